@@ -1,0 +1,174 @@
+"""The result of comparing methods: a table, and its plots."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from smpc.analysis.plots import LIMIT_STYLE, Axes, Canvas, as_axes
+from smpc.analysis.simulation import Simulation
+from smpc.chance.result import rounded_down
+from smpc.errors import InputError
+
+
+@dataclass(frozen=True)
+class Row:
+    """One method under one controller at one confidence. Without a plan, its figures are None.
+
+    Attributes
+    ----------
+    status : {"ok", "infeasible", "refused", "failed"}
+    message : str
+        Why there is no plan.
+    cost, mean_cost, certified, promise
+        Those of the first plan. In closed loop they are not about the run.
+    excess : float
+        The relative cost over "exact": in `mean_cost` for open loop, else in `measured_cost`.
+    safe_rate, interval, worst_window, measured_cost, cost_error, infeasible_steps
+        What the simulation measured.
+    solve_time : float
+        In seconds: the one solve in open loop, else the median step.
+    """
+
+    method: str
+    controller: str
+    confidence: float
+    status: str = "ok"
+    message: str = ""
+    cost: float | None = None
+    mean_cost: float | None = None
+    excess: float | None = None
+    certified: float | None = None
+    promise: str | None = None
+    safe_rate: float | None = None
+    interval: tuple[float, float] | None = None
+    worst_window: float | None = None
+    measured_cost: float | None = None
+    cost_error: float | None = None
+    infeasible_steps: int | None = None
+    solve_time: float | None = None
+    simulation: Simulation | None = field(default=None, repr=False, compare=False)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` found. It prints as a table, and is a sequence of its `rows`.
+
+    Attributes
+    ----------
+    rows : tuple of Row
+    runs, seed : int
+    """
+
+    rows: tuple[Row, ...]
+    runs: int
+    seed: int
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: int) -> Row:
+        return self.rows[index]
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """Return one dict of plain values for each row, ready for JSON or a data frame."""
+        names = [item.name for item in fields(Row) if item.name != "simulation"]
+        return [{name: _plain(getattr(row, name)) for name in names} for row in self.rows]
+
+    def plot(self, axes: Canvas = None) -> list[Axes]:
+        """Draw `plot_sweep` for several confidences, and `plot_trajectories` for one."""
+        several = len({row.confidence for row in self.rows}) > 1
+        return self.plot_sweep(axes) if several else self.plot_trajectories(axes)
+
+    def plot_trajectories(
+        self, axes: Canvas = None, *, confidence: float | None = None, band: float = 0.99
+    ) -> list[Axes]:
+        """Overlay the rows' `Simulation.plot` at one confidence, by default the first."""
+        wanted = self.rows[0].confidence if confidence is None else confidence
+        drawn = None
+        for row in self.rows:
+            if row.confidence == wanted and row.simulation is not None:
+                drawn = row.simulation.plot(drawn or axes, label=self._label(row), band=band)
+        if drawn is None:
+            raise InputError(
+                f"no method has a plan to plot at the confidence {wanted}; see the table"
+            )
+        return drawn
+
+    def plot_sweep(self, axes: Canvas = None) -> list[Axes]:
+        """Draw cost and measured safe rate against the confidence asked, on two axes."""
+        costs, rates = as_axes(axes, 2)
+        solved = sorted(
+            (row for row in self.rows if row.simulation), key=lambda row: row.confidence
+        )
+        for label in dict.fromkeys(map(self._label, self.rows)):
+            if not (rows := [row for row in solved if self._label(row) == label]):
+                continue
+            asked = [row.confidence for row in rows]
+            cost = [row.measured_cost if self._closed_loop else row.mean_cost for row in rows]
+            rate = np.array([row.safe_rate for row in rows])
+            errors = np.abs(np.array([row.interval for row in rows]).T - rate)
+            (line,) = costs.plot(asked, np.array(cost), marker="o", markersize=3, label=label)
+            rates.errorbar(
+                asked, rate, errors, marker="o", markersize=3, color=line.get_color(), label=label
+            )
+        ends = [extreme(row.confidence for row in self.rows) for extreme in (min, max)]
+        rates.plot(ends, ends, label="as asked", **LIMIT_STYLE)
+        costs.set_ylabel("measured cost" if self._closed_loop else "cost of the mean trajectory")
+        for ax in (costs, rates):
+            ax.set_xlabel("confidence asked")
+            ax.grid(alpha=0.3)
+        rates.set_ylabel("measured safe rate")
+        rates.legend(fontsize="small")
+        return [costs, rates]
+
+    def __repr__(self) -> str:
+        cells = [self._cells(row) for row in self.rows]
+        headings = list(max(cells, key=len))
+        lines = _aligned([headings, *([row.get(name, "-") for name in headings] for row in cells)])
+        lines.append(f"{self.runs:,} runs each, seed {self.seed}")
+        notes = (f"{self._label(row)}: {row.message}" for row in self.rows if row.message)
+        return "\n".join(lines + list(dict.fromkeys(notes)))
+
+    @property
+    def _closed_loop(self) -> bool:
+        return any(row.controller != "open-loop" for row in self.rows)
+
+    def _label(self, row: Row) -> str:
+        return f"{row.controller} {row.method}" if self._closed_loop else row.method
+
+    def _cells(self, row: Row) -> dict[str, str]:
+        cells = {"method": self._label(row), "asked": f"{row.confidence:.10g}"}
+        if row.interval is None or row.certified is None or row.solve_time is None:
+            return cells | {"cost": row.status}
+        if self._closed_loop:
+            cells["cost"] = f"{row.measured_cost:.6g} ± {row.cost_error:.2g}"
+        else:
+            cells |= {"cost": f"{row.cost:.6g}", "mean cost": f"{row.mean_cost:.6g}"}
+        if any(other.excess is not None for other in self.rows):
+            cells["over exact"] = "-" if row.excess is None else f"{row.excess:+.1%}"
+        if not self._closed_loop:
+            cells |= {"certified": rounded_down(row.certified), "promise": str(row.promise)}
+        cells["safe rate (95%)"] = (
+            f"{row.safe_rate:.4f} ({row.interval[0]:.3f}-{row.interval[1]:.3f})"
+        )
+        if self._closed_loop:
+            cells |= {
+                "worst window": f"{row.worst_window:.4f}",
+                "infeasible": f"{row.infeasible_steps}",
+            }
+        return cells | {"time": f"{1e3 * row.solve_time:,.2f} ms"}
+
+
+def _plain(value: Any) -> Any:
+    # The standard error of a single run is infinite, which JSON cannot say.
+    return None if value == np.inf else value
+
+
+def _aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in table]

@@ -1,0 +1,64 @@
+"""The array type, and the little linear algebra that every layer needs."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+# A CasADi SX, MX or DM.
+Symbolic = Any
+
+# A sum this small beside its terms is zero, as far as double precision can tell.
+ROUNDING = 1e-14
+
+_AnyArray = TypeVar("_AnyArray", bound=NDArray[Any])
+
+
+def frozen(array: _AnyArray) -> _AnyArray:
+    """Make `array` read-only and return it."""
+    array.setflags(write=False)
+    return array
+
+
+def square_root(cov: Array) -> Array:
+    """Return a square L with ``L @ L.T = cov``; null directions are columns of zeros.
+
+    Factoring the correlations keeps a signal in small units from passing for rounding error.
+    """
+    deviations = np.sqrt(np.maximum(np.diag(cov), 0.0))
+    scale = np.where(deviations > 0, deviations, np.inf)
+    values, vectors = np.linalg.eigh(np.clip(cov / np.outer(scale, scale), -1.0, 1.0))
+    values[values < 4 * len(cov) * np.finfo(float).eps * values.max(initial=0.0)] = 0.0
+    root = vectors * np.sqrt(values)
+    norms = np.linalg.norm(root, axis=1)
+    return np.asarray(root * (deviations / np.where(norms > 0, norms, 1.0))[:, None])
+
+
+def compressed(factor: Array) -> Array:
+    """Return a factor of the same covariance that has no more columns than rows."""
+    factor = factor[:, factor.any(axis=0)]
+    if factor.shape[1] <= factor.shape[0]:
+        return factor
+    return np.asarray(np.linalg.qr(factor.T, mode="r").T, dtype=float)
+
+
+def without_rounding(sums: Array, terms: Array) -> Array:
+    """Zero each row of `sums` that is only what cancellation left of the magnitudes `terms`."""
+    real = (np.abs(sums) > ROUNDING * terms.max(axis=1, keepdims=True, initial=0.0)).any(axis=1)
+    return np.where(real[:, None], sums, 0.0)
+
+
+def spectral_radius(matrix: Array) -> float:
+    """Return the largest modulus of an eigenvalue; infinite if the matrix has overflowed."""
+    if not np.isfinite(matrix).all():
+        return np.inf
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def has_settled(new: Array, old: Array) -> bool:
+    """Tell whether a covariance recursion has stopped moving, whatever the signals' units."""
+    scale = np.sqrt(np.abs(np.diag(new)))
+    return bool((np.abs(new - old) <= 1e-12 * np.outer(scale, scale)).all())

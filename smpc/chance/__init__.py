@@ -1,0 +1,1 @@
+"""The general chance-constrained program. Knows nothing of control."""

@@ -1,0 +1,31 @@
+"""The methods, by name."""
+
+from smpc.chance.bound import Method
+from smpc.chance.methods.boole import Boole, BooleUniform
+from smpc.chance.methods.ellipsoid import Ellipsoid
+from smpc.chance.methods.exact import Exact
+from smpc.chance.methods.scenario import Scenario
+from smpc.chance.methods.spectral import Spectral
+from smpc.chance.methods.tree import Tree
+from smpc.validation import as_choice
+
+__all__ = [
+    "METHODS",
+    "Boole",
+    "BooleUniform",
+    "Ellipsoid",
+    "Exact",
+    "Scenario",
+    "Tree",
+    "as_method",
+]
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method
+    for method in (Spectral, Boole, BooleUniform, Ellipsoid, Tree, Exact, Scenario)
+}
+
+
+def as_method(method: str | Method, argument: str = "method") -> Method:
+    """Return the method object for a name, or the object given."""
+    return method if isinstance(method, Method) else METHODS[as_choice(argument, method, METHODS)]()

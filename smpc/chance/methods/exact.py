@@ -1,0 +1,135 @@
+"""The joint probability itself: optimise a smooth sample average, then certify on fresh samples."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from smpc.arrays import Array
+from smpc.chance.bound import Attempt, Expansion, Method, SmoothBound
+from smpc.chance.methods.boole import LEAST_BEND
+from smpc.chance.methods.tree import TreeBound
+from smpc.chance.noise import Noise
+from smpc.chance.normal import FAR, density, quantile, tail
+from smpc.chance.probability import SampledRisk, sample_risk
+from smpc.validation import as_integer, as_probability, as_seed
+
+_FIT_SAMPLES = 2**14
+# The deviation of a noise common to all rows that is integrated out, in place of a step function.
+_BLUR = 0.2
+# The softness of the maximum over the rows, in deviations.
+_SOFTNESS = 0.02
+# A solve may ask for this many certificates, so each gets that share of the doubt allowed.
+_LOOKS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exact(Method):
+    """Optimisation against the joint probability, as a method object with options.
+
+    Parameters
+    ----------
+    level : float
+        The least fraction of seeds for which `certified` is below the true probability.
+    samples : int
+        Samples for each certificate. More narrow its margin, and so lower the cost.
+    seed : int or None
+        None draws a fresh one, once.
+    """
+
+    name = "exact"
+    level: float = 0.999
+    samples: int = 400_000
+    seed: int | None = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", as_probability("level", self.level))
+        object.__setattr__(self, "samples", as_integer("samples", self.samples, low=1000))
+        object.__setattr__(self, "seed", as_seed(self.seed))
+
+    def bound(self, noise: Noise, risk: float) -> "ExactBound":
+        return ExactBound(noise, risk, self)
+
+
+class ExactBound(SmoothBound):
+    """A smoothed, importance-weighted fraction of samples that violate a row.
+
+    The load only steers the solver. Every certificate comes from samples that it has not seen.
+    """
+
+    name = Exact.name
+    tolerance = 1e-4
+
+    def __init__(self, noise: Noise, risk: float, options: Exact) -> None:
+        super().__init__(noise)
+        self.level = options.level
+        self.looser = TreeBound(noise)
+        self._options = options
+        rows = noise.axes
+        sobol = qmc.Sobol(rows.shape[1], rng=self._stream(0)).random(_FIT_SAMPLES)
+        values = rows @ special.ndtri(sobol + 2.0**-32).T
+        # Each sample is shifted towards one row's violation, so that rare risks are seen too.
+        shift = max(quantile(risk / math.sqrt(self.size)), 0.0)
+        towards = self._stream(1).permutation(_FIT_SAMPLES) % self.size
+        values += shift * self.noise.correlation[:, towards]
+        mixture = special.logsumexp(shift * values - shift**2 / 2, axis=0) - math.log(self.size)
+        self._weights = np.exp(-mixture) / _FIT_SAMPLES
+        self._values = math.sqrt(1 - _BLUR**2) * values
+
+    def load(self, z: Array) -> float:
+        weights, worst, _ = self._excess(z)
+        return float(weights @ tail(-worst / _BLUR)) + 1e-300
+
+    def expand(self, z: Array) -> Expansion:
+        weights, worst, shares = self._excess(z)
+        pull = weights * density(worst / _BLUR) / _BLUR
+        slope = shares @ pull
+        # How often two rows tie for worst gives the Laplacian part of the true Hessian.
+        ties = (shares * pull) @ shares.T / _SOFTNESS
+        bend = np.maximum(z, LEAST_BEND) * np.maximum(slope, 1e-2 * density(z))
+        load = float(weights @ tail(-worst / _BLUR)) + 1e-300
+        return Expansion(load, -slope, np.diag(slope / _SOFTNESS + bend) - ties)
+
+    def start(self, risk: float, hint: Array | None = None) -> Array:
+        return super().start(risk) if hint is None else hint
+
+    def certify(self, margins: Array, z: Array) -> tuple[float, Array]:
+        sampled = self._sample(margins, look=_LOOKS)
+        return sampled.risk + sampled.width, margins
+
+    def calibrate(self, attempt: Attempt, risk: float) -> tuple[float, Array] | None:
+        aim = risk
+        for look in range(_LOOKS):
+            if (solved := attempt(aim)) is None:
+                return None
+            margins, z = solved
+            sampled = self._sample(margins, look)
+            spent = self.load(z) > 0.99 * aim
+            # The first look only measures the fit's bias.
+            if look and sampled.risk + sampled.width <= risk:
+                return sampled.risk + sampled.width, margins
+            wanted = risk - sampled.width - 2.5 * sampled.deviation
+            if spent or sampled.risk > wanted:
+                aim = self.load(z) * max(wanted, risk / 2) / max(sampled.risk, risk / 2)
+                aim = min(aim, (1 + risk) / 2)
+        return None
+
+    def _excess(self, z: Array) -> tuple[Array, Array, Array]:
+        """Return, for samples near failure, the weight, worst excess and each row's share in it."""
+        excess = self._values - np.minimum(z, FAR)[:, None]
+        worst = excess.max(axis=0)
+        near = worst > min(-6 * _BLUR, float(worst.max()) - _BLUR)
+        shares = np.exp(np.maximum((excess[:, near] - worst[near]) / _SOFTNESS, -50.0))
+        total = shares.sum(axis=0)
+        return self._weights[near], worst[near] + _SOFTNESS * np.log(total), shares / total
+
+    def _sample(self, margins: Array, look: int) -> SampledRisk:
+        doubt = (1 - self._options.level) / _LOOKS
+        return sample_risk(
+            self.noise, margins, self._stream(2 + look), self._options.samples, doubt
+        )
+
+    def _stream(self, index: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self._options.seed, spawn_key=[index]))

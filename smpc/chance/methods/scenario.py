@@ -1,0 +1,74 @@
+"""The scenario approach: meet every row for each of many noise samples."""
+
+import bisect
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from smpc.arrays import Array
+from smpc.chance.bound import BACK_OFF, FixedBound, Method
+from smpc.chance.noise import Noise
+from smpc.errors import InputError
+from smpc.validation import as_probability, as_seed
+
+_MOST_SCENARIOS = 10_000_000
+_BATCH = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario(Method):
+    """The scenario approach, as a method object with options.
+
+    Parameters
+    ----------
+    level : float
+        The least fraction of seeds for which the promise is true.
+    seed : int or None
+        None draws a fresh one, once.
+    """
+
+    name = "scenario"
+    level: float = 0.999
+    seed: int | None = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", as_probability("level", self.level))
+        object.__setattr__(self, "seed", as_seed(self.seed))
+
+    def bound(self, noise: Noise, risk: float) -> "ScenarioBound":
+        return ScenarioBound(noise, risk, self)
+
+
+def scenario_count(rows: int, risk: float, level: float) -> int:
+    """Return the sample size of Campi and Garatti (2008) for a program with `rows` variables.
+
+    Those variables are the rows' worst samples. Counting them, and not the user's, makes the
+    promise hold for any cost and mean, convex or not, and for every solve at once.
+    """
+    counts = range(rows, _MOST_SCENARIOS + 1)
+    first = bisect.bisect(counts, False, key=lambda n: special.bdtr(rows - 1, n, risk) <= 1 - level)
+    if first == len(counts):
+        raise InputError(
+            f"method 'scenario' needs over {_MOST_SCENARIOS:,} samples for a confidence of "
+            f"{1 - risk:.12g}; lower the confidence or use method='tree'"
+        )
+    return counts[first]
+
+
+class ScenarioBound(FixedBound):
+    """``zᵢ`` is row i's worst sample."""
+
+    name = Scenario.name
+
+    def __init__(self, noise: Noise, risk: float, options: Scenario) -> None:
+        rng, rows = np.random.default_rng(options.seed), noise.unit_rows
+        count = scenario_count(noise.size, risk, options.level)
+        sizes = (min(_BATCH, count - done) for done in range(0, count, _BATCH))
+        batches = (rng.standard_normal((size, rows.shape[1])) @ rows.T for size in sizes)
+        self._worst = np.max([batch.max(axis=0) for batch in batches], axis=0)
+        self._risk, self.level = risk, options.level
+        super().__init__(noise, self._worst + BACK_OFF)
+
+    def certify(self, margins: Array, z: Array) -> tuple[float, Array]:
+        return (self._risk if (margins >= self._worst).all() else 1.0), margins

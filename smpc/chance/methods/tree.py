@@ -1,0 +1,106 @@
+"""The Hunter–Worsley bound: Boole's sum, less the overlaps along a spanning tree of the rows."""
+
+from dataclasses import dataclass
+
+import casadi
+import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from smpc.arrays import Array, Indices, Symbolic
+from smpc.chance.bound import Expansion, Method, SmoothBound
+from smpc.chance.methods.boole import LEAST_BEND, BooleBound
+from smpc.chance.noise import Noise
+from smpc.chance.normal import (
+    FAR,
+    density,
+    pair_tail,
+    quantile,
+    symbolic_pair_excess,
+    symbolic_tail,
+    tail,
+)
+
+# Lowering a correlation is safe (Slepian), and rounds off the kink that ρ = 1 would give.
+_HIGHEST_CORRELATION = 1 - 1e-6
+# Rows that oppose each other more than this hardly ever fail together.
+_LOWEST_CORRELATION = -0.9
+
+
+@dataclass(frozen=True)
+class Tree(Method):
+    """The Hunter–Worsley bound on the maximum spanning tree of the rows' correlations."""
+
+    name = "tree"
+
+    def bound(self, noise: Noise, risk: float) -> "TreeBound":
+        return TreeBound(noise)
+
+
+def expected_clusters(z: Array, edges: Indices, rho: Array) -> Array:
+    """Return ``Σ Q(zᵢ) − Σ P(Xᵢ > zᵢ and Xⱼ > zⱼ)``, over the last axis of `z` and `rho`.
+
+    This is the expected number of connected groups of failed rows in the forest `edges`, shape
+    (2, edges). A failure makes at least one group, so it bounds the risk.
+    """
+    overlaps = pair_tail(z[..., edges[0]], z[..., edges[1]], rho)
+    return np.asarray(tail(z).sum(axis=-1) - overlaps.sum(axis=-1))
+
+
+def spanning_edges(correlation: Array) -> Indices:
+    """Return the maximum spanning tree, shape (2, edges), without its useless edges."""
+    # Rounding settles ties the same way in any units.
+    tree = minimum_spanning_tree(np.triu(2 - correlation.round(12), 1))
+    edges = np.array(tree.nonzero(), dtype=np.intp)
+    return edges[:, correlation[edges[0], edges[1]] > _LOWEST_CORRELATION]
+
+
+class TreeBound(SmoothBound):
+    """The expected number of groups of rows beyond their quantiles.
+
+    A slack row's quantile may best lie below its margin, where it joins its neighbours' groups.
+    """
+
+    name = Tree.name
+    tolerance = 2e-5
+
+    def __init__(self, noise: Noise) -> None:
+        super().__init__(noise)
+        self.looser = BooleBound(noise)
+        self.edges = spanning_edges(noise.correlation)
+        self._rho = np.minimum(noise.correlation[tuple(self.edges)], _HIGHEST_CORRELATION)
+        self._spread = np.sqrt(1 - self._rho**2)
+
+    def load(self, z: Array) -> float:
+        return float(expected_clusters(z, self.edges, self._rho))
+
+    def expand(self, z: Array) -> Expansion:
+        ends, rho, own = self.edges, self._rho, density(z)
+        # Given one end of an edge at its quantile, how far the other end is from its own.
+        gaps = (z[ends[::-1]] - rho * z[ends]) / self._spread
+        gradient = -own * (1 - self._per_row(tail(gaps)))
+        joint = own[ends[0]] * density(gaps[0]) / self._spread
+        # The Hessian is the tree's Laplacian with these weights, plus a diagonal of either sign.
+        bend = -z * gradient - self._per_row(np.tile((1 - rho) * joint, 2))
+        bend = np.maximum(bend, np.maximum(LEAST_BEND * np.abs(gradient), 1e-2 * own))
+        curvature = np.diag(bend + self._per_row(np.tile(joint, 2)))
+        curvature[ends, ends[::-1]] = -joint
+        return Expansion(self.load(z), gradient, curvature)
+
+    def symbolic_load(self, z: Symbolic) -> Symbolic:
+        risks = symbolic_tail(z)
+        if not self._rho.size:
+            return casadi.sum1(risks)
+        i, j = self.edges.tolist()
+        overlaps = risks[i] * risks[j] + symbolic_pair_excess(z[i], z[j], self._rho)
+        return casadi.sum1(risks) - casadi.sum1(overlaps)
+
+    def settle(self, margins: Array, z: Array) -> Array:
+        return np.minimum(np.minimum(z, FAR), margins)
+
+    def start(self, risk: float, hint: Array | None = None) -> Array:
+        # A quantile far out has no gradient, so it could never come down to join its neighbours.
+        ceiling = quantile(min(risk, 0.4) / self.size)
+        return super().start(risk) if hint is None else np.minimum(hint, ceiling)
+
+    def _per_row(self, at_ends: Array) -> Array:
+        return np.asarray(np.bincount(self.edges.ravel(), at_ends.ravel(), self.size), dtype=float)

@@ -1,0 +1,73 @@
+"""Tails of the standard normal distribution in one and two dimensions, accurate far out."""
+
+import math
+from typing import Any
+
+import casadi
+import numpy as np
+from scipy import special
+
+from smpc.arrays import Array, Symbolic
+
+_PEAK = 1 / math.sqrt(2 * math.pi)
+# Beyond this many deviations a tail underflows.
+FAR = 37.0
+
+
+def density(z: Array) -> Array:
+    """Return φ(z)."""
+    return _PEAK * np.exp(-0.5 * z * z)
+
+
+def tail(z: Array) -> Array:
+    """Return Q(z) = P(X > z)."""
+    return special.ndtr(-z)
+
+
+def quantile(risk: float) -> float:
+    """Return the z with Q(z) = risk."""
+    return -float(special.ndtri(risk))
+
+
+def pair_tail(h: Array, k: Array, rho: Array) -> Array:
+    """Return P(X > h and Y > k) for correlation `rho`, by Owen's T function."""
+    # Owen's formula divides by h, k and √(1 − ρ²); its limits are reached well before 1e-150.
+    h, k = (np.where(np.abs(z) < 1e-150, 1e-150, np.clip(z, -FAR, FAR)) for z in (h, k))
+    spread = np.maximum(np.sqrt((1 - rho) * (1 + rho)), 1e-150)
+    return np.asarray(
+        (tail(h) + tail(k) - ((h < 0) != (k < 0))) / 2
+        - special.owens_t(h, (k - rho * h) / (h * spread))
+        - special.owens_t(k, (h - rho * k) / (k * spread))
+    )
+
+
+def symbolic_tail(z: Symbolic) -> Symbolic:
+    """Return Q(z) as a CasADi expression.
+
+    CasADi has no erfc, and 1 − erf cancels, so the far tail uses Laplace's continued fraction.
+    """
+    x = casadi.SX.sym("x")
+    far = fraction = casadi.fmax(x, 3.5)
+    for depth in range(24, 0, -1):
+        fraction = far + depth / fraction
+    near = (1 - casadi.erf(x / math.sqrt(2))) / 2
+    value = casadi.if_else(x < 4, near, _PEAK * casadi.exp(-(far**2) / 2) / fraction)
+    return casadi.Function("tail", [x], [value]).map(z.numel())(z.T).T
+
+
+def symbolic_pair_excess(h: Symbolic, k: Symbolic, rho: Array) -> Symbolic:
+    """Return P(X > h and Y > k) − Q(h) Q(k) as a CasADi expression, for −0.9 ≤ ρ < 1.
+
+    This is Plackett's integral over t = acos ρ. Its nodes are spaced in log t, to resolve the
+    ridge that the integrand develops as ρ nears 1.
+    """
+    nodes, weights = special.roots_legendre(48)
+    first = np.log(np.arccos(rho))[:, None]
+    half_width = (math.log(math.pi / 2) - first) / 2
+    t = np.exp(first + half_width * (nodes + 1))
+
+    def times(coefficients: Any, column: Symbolic) -> Symbolic:
+        return casadi.DM(coefficients) * casadi.repmat(column, 1, len(nodes))
+
+    exponent = times(-0.5 / np.sin(t) ** 2, (h - k) ** 2) - times(1 / (1 + np.cos(t)), h * k)
+    return casadi.sum2(casadi.DM(half_width * weights * t / (2 * math.pi)) * casadi.exp(exponent))

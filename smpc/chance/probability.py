@@ -1,0 +1,172 @@
+"""The joint Gaussian probability by sampling, with an error bound that needs no asymptotics."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from smpc.arrays import Array, square_root
+from smpc.chance.noise import Noise
+from smpc.chance.normal import FAR, tail
+from smpc.validation import as_array, as_integer, as_matrix, as_seed, as_semidefinite, as_vector
+
+SAMPLES = 1_000_000
+_LEVEL = 0.999
+_BATCH = 2048
+
+_Estimator = Callable[[np.random.Generator], Array]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A probability from samples.
+
+    Attributes
+    ----------
+    value : float
+        The estimate.
+    error : float
+        The truth is within ``value ± error`` for at least 99.9% of seeds.
+    """
+
+    value: float
+    error: float
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        digits = min(15, 1 - math.floor(math.log10(max(self.error, 1e-15))))
+        return f"{self.value:.{digits}f} ± {self.error:.1e}"
+
+
+def probability(
+    mean: ArrayLike,
+    cov: ArrayLike,
+    M: ArrayLike,
+    m: ArrayLike,
+    *,
+    seed: int | None = 0,
+    samples: int = SAMPLES,
+) -> Estimate:
+    """Estimate ``P(M φ ≤ m)`` for a Gaussian φ.
+
+    Parameters
+    ----------
+    mean : (n,) array_like
+        The mean of φ.
+    cov : (n, n) array_like
+        Its covariance, which may be singular; a scalar or a diagonal will do.
+    M : (rows, n) array_like
+    m : (rows,) array_like
+        The rows; ``inf`` in `m` is no limit.
+    seed : int or None
+        None draws a fresh one.
+    samples : int
+        The error falls with the square root of this.
+
+    Returns
+    -------
+    Estimate
+        For rare violations the error is small relative to ``1 − value`` too.
+    """
+    size = as_array("mean", mean).size
+    mean = as_vector("mean", mean, size)
+    M = as_matrix("M", M, None, size)
+    m = as_vector("m", m, len(M), scalar=True, infinite=True)
+    noise = Noise.of(M, square_root(as_semidefinite("cov", cov, size)))
+    return estimate(noise, m - M @ mean, seed, samples)
+
+
+def estimate(noise: Noise, slack: Array, seed: int | None, samples: int) -> Estimate:
+    """Estimate the probability that every row holds."""
+    rng = np.random.default_rng(as_seed(seed))
+    samples = as_integer("samples", samples, low=1000)
+    if not noise.certain_rows_hold(slack):
+        return Estimate(0.0, 0.0)
+    if not noise.size:
+        return Estimate(1.0, 0.0)
+    margins = noise.margins(slack)
+    sampled = sample_risk(noise, margins, rng, samples, doubt=(1 - _LEVEL) / 2)
+    # The union is no less likely than its likeliest row, and no likelier than the sum.
+    least, most = float(tail(margins).max()), min(1.0, float(tail(margins).sum()))
+    risk = min(max(sampled.risk, least), most)
+    return Estimate(1 - risk, min(sampled.width, most - least) + math.ulp(1.0))
+
+
+class SampledRisk(NamedTuple):
+    """An estimate of the risk, its standard error, and its one-sided confidence width."""
+
+    risk: float
+    deviation: float
+    width: float
+
+
+def sample_risk(
+    noise: Noise, margins: Array, rng: np.random.Generator, samples: int, doubt: float
+) -> SampledRisk:
+    """Estimate the risk. The truth is above ``risk + width`` with probability at most `doubt`.
+
+    So is it below ``risk − width``. A trial batch, not used again, picks the better of two
+    unbiased estimators.
+    """
+    margins = np.clip(margins, -FAR, FAR)
+    batches = -(-samples // _BATCH)
+    count, logarithm = batches * _BATCH, math.log(2 / doubt)
+
+    def width(variance: float, ceiling: float) -> float:
+        # The empirical Bernstein bound of Maurer and Pontil (2009), for values in [0, ceiling].
+        spread = math.sqrt(2 * variance * logarithm / count)
+        return ceiling * (spread + 7 * logarithm / (3 * (count - 1)))
+
+    draw, ceiling = min(
+        (_along_main_axis(noise.axes, margins), _given_a_violation(noise.axes, margins)),
+        key=lambda estimator: width(float(estimator[0](rng).var()), estimator[1]),
+    )
+    moments = np.array([(v.mean(), v.var()) for v in (draw(rng) for _ in range(batches))])
+    variance = float(moments[:, 0].var() + moments[:, 1].mean()) * count / (count - 1)
+    return SampledRisk(
+        risk=ceiling * float(moments[:, 0].mean()),
+        deviation=ceiling * math.sqrt(variance / count),
+        width=width(variance, ceiling),
+    )
+
+
+def _along_main_axis(rows: Array, margins: Array) -> tuple[_Estimator, float]:
+    """Sample all axes but the strongest, and integrate along that one exactly."""
+    slopes = np.where(np.abs(rows[:, 0]) < 1e-100, 1e-100, rows[:, 0])
+    order = np.argsort(slopes)
+    falling = int((slopes < 0).sum())
+    others, crossing = (rows[:, 1:] / slopes[:, None])[order], (margins / slopes)[order, None]
+
+    def draw(rng: np.random.Generator) -> Array:
+        crossings = crossing - others @ rng.standard_normal((others.shape[1], _BATCH))
+        first = crossings[:falling].max(axis=0, initial=-np.inf)
+        last = crossings[falling:].min(axis=0, initial=np.inf)
+        return np.minimum(tail(-first) + tail(last), 1.0)
+
+    return draw, 1.0
+
+
+def _given_a_violation(rows: Array, margins: Array) -> tuple[_Estimator, float]:
+    """Force one row to fail, and weigh by how many do (Owen, Maximov and Chertkov, 2019)."""
+    risks = tail(margins)
+    total = float(risks.sum())
+    correlation, columns = rows @ rows.T, np.arange(_BATCH)
+
+    def draw(rng: np.random.Generator) -> Array:
+        forced = rng.choice(len(rows), _BATCH, p=risks / total)
+        beyond = -special.ndtri(np.maximum((1 - rng.random(_BATCH)) * risks[forced], 1e-320))
+        values = rng.standard_normal((_BATCH, rows.shape[1])) @ rows.T
+        values += (
+            correlation[forced] * (np.maximum(beyond, -FAR) - values[columns, forced])[:, None]
+        )
+        failed = values > margins
+        failed[columns, forced] = True
+        return np.asarray(1 / np.count_nonzero(failed, axis=1))
+
+    return draw, total

@@ -1,0 +1,1 @@
+"""Solvers. They propose points; `smpc.chance.search` decides whether to believe them."""

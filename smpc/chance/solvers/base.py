@@ -1,0 +1,36 @@
+"""What a solver is."""
+
+from typing import ClassVar, NamedTuple, Protocol
+
+from smpc.arrays import Array
+from smpc.chance.bound import Bound, SmoothBound
+
+# The safest point is sought only down to this risk; beyond it, cost decides.
+NEGLIGIBLE_RISK = 1e-10
+
+
+class Start(NamedTuple):
+    """Quantiles to start from, and the risk constraint's multiplier if it is known."""
+
+    z: Array
+    multiplier: float = 0.0
+
+
+class Point(NamedTuple):
+    """A solver's proposal."""
+
+    x: Array
+    z: Array
+    multiplier: float = 0.0
+
+
+class Solver(Protocol):
+    """One program with its numbers filled in. None means that no point was found."""
+
+    name: ClassVar[str]
+
+    def cheapest(self, bound: Bound | None, risk: float, start: Start) -> Point | None:
+        """Minimise the cost within the risk. `bound` is None when no row is random."""
+
+    def safest(self, bound: SmoothBound, floor: float, start: Start) -> Point | None:
+        """Minimise the load over quantiles of at least `floor`, with cost as the tie-break."""

@@ -1,0 +1,66 @@
+"""The one quadratic program behind the fast path: the point of a polyhedron nearest the origin."""
+
+import daqp
+import numpy as np
+from scipy.linalg import lapack
+
+from smpc.arrays import Array
+
+_TOLERANCE = 1e-11
+# From this many rows on, a few dense factorisations beat DAQP's one row at a time.
+_MANY_ROWS = 200
+
+
+def nearest_point(A: Array, b: Array, duals: Array | None = None) -> tuple[Array, Array] | None:
+    """Minimise ``½‖x‖²`` subject to ``A x ≤ b``, where no row of A is zero.
+
+    Returns x and the multipliers, or None if there is no such x. The non-zero entries of `duals`
+    are a guess at the active rows. The result does not depend on the scale of any row.
+    """
+    norms = np.sqrt(np.einsum("ij,ij->i", A, A))
+    found = nearest_point_of_unit_rows(A / norms[:, None], b / norms, duals)
+    return None if found is None else (found[0], found[1] / norms)
+
+
+def nearest_point_of_unit_rows(
+    A: Array, b: Array, duals: Array | None = None
+) -> tuple[Array, Array] | None:
+    """Do the work of `nearest_point`, for rows of length one."""
+    scale = -float(b.min(initial=0.0))
+    if not scale > 0:
+        return (np.zeros(A.shape[1]), np.zeros(len(b))) if scale == 0 else None
+    b = np.minimum(b, 1e20 * scale) / scale
+    found = _by_block_pivots(A, b, duals) if duals is not None and len(b) >= _MANY_ROWS else None
+    found = found or _by_daqp(A, b, duals)
+    if found is None and duals is not None:
+        found = _by_daqp(A, b, None)
+    return None if found is None else (scale * found[0], scale * found[1])
+
+
+def _by_daqp(A: Array, b: Array, duals: Array | None) -> tuple[Array, Array] | None:
+    size = A.shape[1]
+    x, _, flag, info = daqp.solve(
+        np.eye(size), np.zeros(size), A, b,
+        dual_start=None if duals is None else (duals > 0).astype(float),
+        primal_tol=_TOLERANCE, sing_tol=1e-14, eps_prox=0,
+    )  # fmt: skip
+    return (x, info["lam"]) if flag > 0 else None
+
+
+def _by_block_pivots(A: Array, b: Array, duals: Array) -> tuple[Array, Array] | None:
+    """Correct the guess of the active rows all at once, until it is optimal or patience ends."""
+    active = duals > 0
+    for _ in range(8):
+        rows = A[active]
+        if not 0 < len(rows) <= A.shape[1]:
+            return None
+        _, multipliers, singular = lapack.dposv((rows @ rows.T).T, -b[active], overwrite_a=True)
+        if singular:
+            return None
+        x, duals = -(multipliers @ rows), np.zeros(len(b))
+        duals[active] = multipliers
+        excess = A @ x - b
+        if multipliers.min() >= 0 and excess.max() <= _TOLERANCE:
+            return (x, duals) if excess[active].min() >= -_TOLERANCE else None
+        active = np.where(active, duals > 0, excess > _TOLERANCE)
+    return None

@@ -1,0 +1,175 @@
+"""The reference solver: the whole program as one CasADi NLP, on IPOPT."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+
+from smpc.arrays import Array, Symbolic
+from smpc.chance.bound import BACK_OFF, Bound, FixedBound, SmoothBound
+from smpc.chance.noise import Noise
+from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Point, Start
+from smpc.chance.solvers.callback import NumericLoad
+from smpc.chance.solvers.session import Ipopt, session
+
+# For the safest point, a change of this fraction in the risk outweighs the whole cost.
+_TIE_BREAK = 1e-6
+
+
+class Nlp:
+    """``min J(x, p)`` subject to ``rows(x, p) + σ T z ≤ m``, ``log load(z) ≤ log budget``, ``g``.
+
+    Parameters
+    ----------
+    function : casadi.Function
+        ``(x, p) → (J, rows, g)``.
+    noise : Noise
+        The rows' noise.
+    """
+
+    def __init__(self, function: casadi.Function, noise: Noise) -> None:
+        self.function, self.noise = function, noise
+        self._solvers: dict[object, tuple[Ipopt, object]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy builds its own solvers: CasADi's would be shared, and callbacks do not pickle.
+        return {**self.__dict__, "_solvers": {}}
+
+    def solver(self, bound: SmoothBound | None) -> Ipopt:
+        """Return the solver, built on first use. Its parameters are p, row units and weights."""
+        if bound not in self._solvers:
+            self._solvers[bound] = self._build(bound)
+        return self._solvers[bound][0]
+
+    def least_violation_solver(self) -> Ipopt:
+        """Return a solver for the least squared excess of the mean over the rows."""
+        x, p, units, (_, rows, side) = self._symbols()
+        excess = casadi.MX.sym("excess", rows.numel())
+        return Ipopt({
+            "x": casadi.vertcat(x, excess),
+            "p": casadi.vertcat(p, units),
+            "f": casadi.sumsqr(excess),
+            "g": casadi.vertcat(rows / units - excess, side),
+        })  # fmt: skip
+
+    def _symbols(self) -> tuple[Symbolic, Symbolic, Symbolic, list[Symbolic]]:
+        x, p = (casadi.MX.sym(name, self.function.numel_in(i)) for i, name in enumerate("xp"))
+        units = casadi.MX.sym("units", self.function.numel_out(1))
+        return x, p, units, self.function.call([x, p], self.function.is_a("MXFunction"), False)
+
+    def _build(self, bound: SmoothBound | None) -> tuple[Ipopt, object]:
+        x, p, units, (cost, rows, side) = self._symbols()
+        weights = casadi.MX.sym("weights", 2)
+        z, log_load, callback = casadi.MX(0, 1), casadi.MX(0, 1), None
+        if bound is not None:
+            z = casadi.MX.sym("z", bound.size)
+            if (load := bound.symbolic_load(z)) is None:
+                callback = NumericLoad(bound)
+                load = callback(z)
+            log_load = casadi.log(load)
+            room = np.zeros((len(self.noise.random), bound.size))
+            T = np.eye(bound.size) if bound.tightening is None else bound.tightening
+            room[self.noise.random] = self.noise.deviations[:, None] * T
+            rows = rows + casadi.mtimes(casadi.sparsify(casadi.DM(room)), z)
+        nlp = {
+            "x": casadi.vertcat(x, z),
+            "p": casadi.vertcat(p, units, weights),
+            "f": casadi.densify(weights[0] * cost + weights[1] * casadi.sum1(log_load)),
+            "g": casadi.densify(casadi.vertcat(rows / units, side, log_load)),
+        }
+        # A sample average is not worth solving to nine digits.
+        options = {"ipopt.tol": 1e-5, "ipopt.max_iter": 150} if callback else {}
+        return Ipopt(nlp, **options), callback
+
+
+@dataclass
+class NlpInstance:
+    """An `Nlp` with its numbers. Its x is the program's x divided by `scale`."""
+
+    name = "ipopt"
+
+    nlp: Nlp
+    parameters: Array
+    limits: Array
+    #: The size of a noticeable change in each row.
+    units: Array
+    guess: Array
+    x_range: tuple[Array, Array]
+    g_range: tuple[Array, Array]
+    scale: float = 1.0
+
+    def cheapest(self, bound: Bound | None, risk: float, start: Start) -> Point | None:
+        if isinstance(bound, SmoothBound):
+            most = math.log(bound.budget(risk)) - BACK_OFF
+            return self._solve(bound, self.limits, start.z, bound.span(risk), most)
+        z = bound.quantiles if isinstance(bound, FixedBound) else np.zeros(0)
+        limits = self.limits.copy()
+        limits[self.nlp.noise.random] -= self.nlp.noise.deviations * z
+        point = self._solve(None, limits, np.zeros(0), (0.0, 1.0), math.inf)
+        return point and Point(point.x, z)
+
+    def safest(self, bound: SmoothBound, floor: float, start: Start) -> Point | None:
+        span = floor, float(bound.start(NEGLIGIBLE_RISK / 10).max())
+        return self._solve(bound, self.limits, start.z, span, None)
+
+    def least_violation(self) -> Array | None:
+        """Return the x whose mean is least beyond the rows, or None if the rest cannot be met."""
+        free = np.full(len(self.limits), np.inf)
+        with session():
+            result = self.nlp.least_violation_solver()(
+                x0=np.r_[self.guess, np.zeros_like(free)],
+                p=np.r_[self.parameters, self.units],
+                lbx=np.r_[self.x_range[0], -free],
+                ubx=np.r_[self.x_range[1], free],
+                lbg=np.r_[-free, self.g_range[0]],
+                ubg=np.r_[self.limits / self.units, self.g_range[1]],
+            )
+        return None if result is None else self.scale * result["x"][: len(self.guess)]
+
+    def _solve(
+        self,
+        bound: SmoothBound | None,
+        limits: Array,
+        z: Array,
+        span: tuple[float, float],
+        most: float | None,
+    ) -> Point | None:
+        """Minimise the cost with log(load) at `most`, or else minimise log(load)."""
+        size, rows, loads = len(self.guess), len(limits), int(bound is not None)
+        start, ceilings = np.r_[self.guess, np.clip(z, *span)], limits / self.units
+        weights = np.array([_TIE_BREAK, 1.0] if most is None else [1.0, 0.0])
+        point = None
+        for _ in range(3):
+            with session():
+                result = self.nlp.solver(bound)(
+                    x0=start,
+                    p=np.r_[self.parameters, self.units, weights],
+                    lbx=np.r_[self.x_range[0], np.full(len(z), span[0])],
+                    ubx=np.r_[self.x_range[1], np.full(len(z), span[1])],
+                    lbg=np.r_[np.full(rows, -np.inf), self.g_range[0], [-np.inf] * loads],
+                    ubg=np.r_[
+                        ceilings, self.g_range[1], [np.inf if most is None else most] * loads
+                    ],
+                )
+                if result is None:
+                    break
+                start, x = result["x"], result["x"][:size]
+                swing = weights[0] * abs(self._cost(x) - self._cost(self.guess))
+            point = Point(self.scale * x, start[size:])
+            # IPOPT's tolerances are absolute, so solve again if the cost's scale was far off,
+            # or if a row with no variance, which must hold exactly, is a hair over.
+            excess = (
+                np.maximum(result["g"][:rows] - limits / self.units, 0) * self.nlp.noise.certain
+            )
+            aim = 1.0 if most is not None else _TIE_BREAK
+            misjudged = 1e-14 < swing < 1e-2 if most is not None else swing > 100 * aim
+            if not misjudged and not excess.any():
+                break
+            weights[0] *= aim / swing if misjudged else 1.0
+            ceilings = ceilings - 10 * excess
+        return point
+
+    def _cost(self, x: Array) -> float:
+        return float(self.nlp.function(x, self.parameters)[0])

@@ -1,0 +1,174 @@
+"""The `smpc` command."""
+
+import argparse
+import inspect
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+import smpc
+from smpc.analysis.study import CONTROLLERS
+from smpc.chance.methods import METHODS
+from smpc.chance.quadratic import SOLVERS
+from smpc.examples import EXAMPLES, Example
+from smpc.validation import as_choice
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 2 for bad input, 1 for any other failure."""
+    try:
+        options = _parser().parse_args(arguments)
+        options.run(options)
+    except (smpc.SmpcError, OSError) as error:
+        print(f"smpc: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, smpc.InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise smpc.InputError(f"{message}; see '{self.prog} --help'")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="smpc", description=smpc.__doc__)
+    parser.add_argument("--version", action="version", version=f"smpc {smpc.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands.add_parser("list", help="list the examples, methods and controllers").set_defaults(
+        run=_list
+    )
+
+    compare = commands.add_parser(
+        "compare", help="solve an example by several methods, and check each"
+    )
+    _add_shared_options(compare)
+    add = compare.add_argument
+    add("--methods", nargs="+", default=["spectral", "boole"], help="default: spectral boole")
+    add("--controllers", nargs="+", default=["open-loop"], help="default: open-loop")
+    add("--confidence", nargs="+", type=float, help="one, or several for a sweep")
+    compare.set_defaults(run=_compare)
+
+    simulate = commands.add_parser("simulate", help="run an example in closed loop, and plot it")
+    _add_shared_options(simulate)
+    add = simulate.add_argument
+    add("--controller", default="receding", help=f"{', '.join(CONTROLLERS)} (default: receding)")
+    add("--method", default="tree", help="default: tree")
+    add("--confidence", type=float, help="default: the example's")
+    add("--no-plot", action="store_true", help="do not save EXAMPLE-CONTROLLER.png")
+    simulate.set_defaults(run=_simulate)
+    return parser
+
+
+def _add_shared_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("example", metavar="EXAMPLE", help=", ".join(EXAMPLES))
+    add("--horizon", type=int, help="default: the example's")
+    add(
+        "--feedback",
+        choices=["none", "lqr"],
+        help="default: lqr for a mission or a tube, else none",
+    )
+    add("--solver", choices=SOLVERS, default="fast", help="default: fast")
+    add(
+        "--runs",
+        type=int,
+        help="Monte Carlo runs (default: 10,000 in open loop, 200 in closed loop)",
+    )
+    add("--steps", type=int, help="steps in a run (default: the horizon)")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--workers", type=int, help="processes, or -1 for one a core (default: 1)")
+    add("--plot", type=Path, metavar="FILE", help="save the plot to this file")
+    add("--json", action="store_true", help="print JSON in place of text")
+
+
+def _list(options: argparse.Namespace) -> None:
+    for heading, entries in (
+        ("examples", EXAMPLES),
+        ("methods", METHODS),
+        ("controllers", CONTROLLERS),
+    ):
+        print(heading)
+        for name, entry in entries.items():
+            print(f"  {name:23}{(inspect.getdoc(entry) or '').partition(chr(10))[0]}")
+
+
+def _compare(options: argparse.Namespace) -> None:
+    methods, controllers = (
+        ",".join(words).split(",") for words in (options.methods, options.controllers)
+    )
+    comparison = _run(options, methods, controllers)
+    print(_as_json(options, comparison) if options.json else comparison)
+    _save_plot(options, comparison)
+
+
+def _simulate(options: argparse.Namespace) -> None:
+    as_choice("--method", options.method, METHODS)
+    as_choice("--controller", options.controller, CONTROLLERS)
+    if options.no_plot:
+        options.plot = None
+    elif options.plot is None:
+        options.plot = Path(f"{options.example}-{options.controller}.png")
+    comparison = _run(options, [options.method], [options.controller])
+    if comparison[0].simulation is None:
+        raise smpc.SmpcError(comparison[0].message)
+    print(_as_json(options, comparison) if options.json else comparison[0].simulation)
+    _save_plot(options, comparison)
+
+
+def _run(
+    options: argparse.Namespace, methods: list[str], controllers: list[str]
+) -> smpc.Comparison:
+    _check_plot_file(options.plot)
+    example = _example(options, controllers)
+    endless = all(name in CONTROLLERS and CONTROLLERS[name]._endless for name in controllers)
+    steps = example.problem.horizon if options.steps is None else options.steps
+    return smpc.compare(
+        example.problem, example.x0, methods=methods, controllers=controllers,
+        confidence=options.confidence, solver=options.solver, runs=options.runs, steps=steps,
+        seed=options.seed, workers=options.workers, **example.conditions(steps if endless else None),
+    )  # fmt: skip
+
+
+def _example(options: argparse.Namespace, controllers: list[str]) -> Example:
+    changes: dict[str, Any] = {} if options.horizon is None else {"horizon": options.horizon}
+    if options.feedback == "lqr" or (
+        options.feedback is None and {"mission", "tube"} & set(controllers)
+    ):
+        changes["feedback"] = "lqr"
+    return EXAMPLES[as_choice("EXAMPLE", options.example, EXAMPLES)](**changes)
+
+
+def _check_plot_file(path: Path | None) -> None:
+    if path is None:
+        return
+    as_choice(
+        "the ending of --plot", path.suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes()
+    )
+    if not path.parent.is_dir():
+        raise smpc.InputError(
+            f"--plot is in a folder that does not exist, {path.parent}; create it first"
+        )
+
+
+def _as_json(options: argparse.Namespace, comparison: smpc.Comparison) -> str:
+    header = {"example": options.example, "runs": comparison.runs, "seed": comparison.seed}
+    return json.dumps(header | {"rows": comparison.to_records()}, indent=2)
+
+
+def _save_plot(options: argparse.Namespace, comparison: smpc.Comparison) -> None:
+    if options.plot is None:
+        return
+    # A figure made without pyplot needs no display.
+    figure = Figure()
+    comparison.plot(figure)
+    figure.suptitle(options.example)
+    figure.savefig(options.plot, dpi=120)
+    if not options.json:
+        print(f"plot saved to {options.plot}")

@@ -1,0 +1,140 @@
+"""Ready problems on the example plants."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+import plants
+from smpc.arrays import Array, frozen
+from smpc.mpc.limits import Polytope
+from smpc.mpc.model import Model
+from smpc.mpc.problem import Problem
+from smpc.validation import as_integer
+
+__all__ = [
+    "EXAMPLES",
+    "Example",
+    "afti_f16",
+    "building",
+    "dc_dc_converter",
+    "mass_spring_damper",
+    "spacecraft_rendezvous",
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """A problem, where it starts, and the keywords that go with it.
+
+    Attributes
+    ----------
+    problem : Problem
+    x0 : (nx,) ndarray
+    """
+
+    problem: Problem
+    x0: Array
+    _schedule: Callable[[int], Mapping[str, Any]] | None = field(default=None, repr=False)
+
+    def conditions(self, steps: int | None = None) -> dict[str, Any]:
+        """Return the forecasts and limits for `solve`, `simulate` and `compare`.
+
+        They cover the horizon, or a closed-loop run of `steps` steps with its last preview.
+        """
+        count = self.problem.horizon + (0 if steps is None else as_integer("steps", steps))
+        return dict(self._schedule(count)) if self._schedule else {}
+
+
+def mass_spring_damper(**changes: Any) -> Example:
+    """Bring two coupled masses up to a wall without touching it (the paper's example 1).
+
+    Here and in the other examples, keywords replace arguments of the `Problem`.
+    """
+    model = Model.from_control(plants.mass_spring_damper(), disturbances=["w"], w_cov=1e-4)
+    arguments = {"horizon": 20, "Q": [1000, 1000, 1, 1], "R": 1, "y_max": 0, "confidence": 0.8}
+    return _example(model, arguments | changes, [-0.5, -0.5, 0, 0])
+
+
+def afti_f16(**changes: Any) -> Example:
+    """Level an unstable aircraft without overshoot or a fast pitch rate (the paper's example 2)."""
+    model = Model.from_control(
+        plants.afti_f16(), disturbances=["w_elevator", "w_flaperon"], w_cov=2.5e-3
+    )
+    arguments = {"horizon": 10, "Q": [1000, 1, 1, 1, 1], "R": 1, "y_max": [0, 1], "confidence": 0.8}
+    return _example(model, arguments | changes, [1, 0, 0, 0, 0])
+
+
+def spacecraft_rendezvous(**changes: Any) -> Example:
+    """Dock within a line-of-sight cone on the least fuel (limits published with SReachTools)."""
+    model = Model.from_control(plants.spacecraft_rendezvous(), w_cov=[1e-4, 1e-4, 5e-8, 5e-8])
+    horizon = as_integer("horizon", changes.get("horizon", 5), 2, 1000)
+
+    def approach_then_dock(approach: list[float], dock: list[float]) -> Array:
+        return np.array([approach] * (horizon - 1) + [dock])
+
+    arguments = {
+        "horizon": horizon, "Q": 0, "R": 1, "confidence": 0.8, "u_min": -0.1, "u_max": 0.1,
+        "y_min": approach_then_dock([-np.inf, -2, -0.5, -0.5], [-0.1, -0.1, -0.01, -0.01]),
+        "y_max": approach_then_dock([np.inf, np.inf, 0.5, 0.5], [0.1, 0, 0.01, 0.01]),
+        "polytopes": [Polytope([[1, 1, 0, 0], [-1, 1, 0, 0]], 0, steps=range(1, horizon))],
+    }  # fmt: skip
+    return _example(model, arguments | changes, [-0.75, -0.75, 0, 0])
+
+
+def dc_dc_converter(**changes: Any) -> Example:
+    """Regulate a converter under a current limit, jointly at 0.9 where the literature asks each step."""
+    model = Model.from_control(plants.dc_dc_converter(), w_cov=0.08**2)
+    arguments = {
+        "horizon": 11, "Q": [1, 10], "R": 1, "confidence": 0.9,
+        "y_max": {"current": 2.8}, "u_min": -0.2, "u_max": 0.2,
+    }  # fmt: skip
+    return _example(model, arguments | changes, [2.5, 4.8])
+
+
+def building(**changes: Any) -> Example:
+    """Heat an office from midnight on a winter forecast, for comfort while it is occupied."""
+    model = Model.from_control(
+        plants.building(), disturbances=["outside", "gains"], w_cov=[1.5**2, 0.3**2]
+    )
+    day = _office_days(as_integer("horizon", changes.get("horizon", 24), 1, 1000))
+    arguments = {
+        "horizon": 24, "Q": 0, "R": 1, "confidence": 0.9, "u_min": 0, "u_max": 8,
+        "y_min": day["y_min"], "y_max": day["y_max"],
+    }  # fmt: skip
+    fixed = changes.keys() & day.keys()
+    return _example(
+        model, arguments | changes, [18, 17],
+        lambda steps: {k: value for k, value in _office_days(steps).items() if k not in fixed},
+    )  # fmt: skip
+
+
+def _office_days(steps: int) -> dict[str, Array]:
+    """Return the hourly forecast from midnight, and the comfort band at the end of each hour."""
+    hour = np.arange(steps) % 24
+    occupied = ((hour + 1 >= 8) & (hour + 1 <= 18))[:, None]
+    outside = 3 - 4 * np.cos(2 * np.pi * (hour - 3) / 24)
+    gains = 0.8 * ((hour >= 8) & (hour < 18)) + np.maximum(
+        np.cos(2 * np.pi * (hour - 12) / 24) - 0.4, 0
+    )
+    return {
+        "w_mean": np.column_stack([outside, gains]),
+        "y_min": np.where(occupied, 20.0, 16.0),
+        "y_max": np.where(occupied, 23.0, 26.0),
+    }
+
+
+def _example(
+    model: Model,
+    arguments: Mapping[str, Any],
+    x0: list[float],
+    schedule: Callable[[int], Mapping[str, Any]] | None = None,
+) -> Example:
+    return Example(Problem(model, **arguments), frozen(np.array(x0, dtype=float)), schedule)
+
+
+EXAMPLES: dict[str, Callable[..., Example]] = {
+    build.__name__.replace("_", "-"): build
+    for build in (mass_spring_damper, afti_f16, spacecraft_rendezvous, dc_dc_converter, building)
+}

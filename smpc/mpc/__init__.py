@@ -1,0 +1,1 @@
+"""Control on top of the general program: models, problems, plans and controllers."""

@@ -1,0 +1,88 @@
+"""From a python-control system to the arguments of a `Model`."""
+
+import math
+from typing import Any
+
+import control
+import numpy as np
+
+from smpc.errors import InputError
+from smpc.validation import as_array, as_choice, as_integer, as_positive
+
+
+def model_arguments(sys: Any, disturbances: Any, dt: float | None) -> dict[str, Any]:
+    """Return the discrete matrices and the names, with the inputs split into u and w."""
+    sys, dt = _discrete(_state_space(sys), None if dt is None else as_positive("dt", dt))
+    labels = list(sys.input_labels)
+    noisy = _indices(disturbances, labels)
+    free = [i for i in range(len(labels)) if i not in noisy]
+    if not free:
+        raise InputError(
+            f"disturbances takes all the inputs of sys, {labels}; leave one to control"
+        )
+    arguments = {
+        "A": sys.A, "B": sys.B[:, free], "C": sys.C, "D": sys.D[:, free], "dt": dt,
+        "states": sys.state_labels, "outputs": sys.output_labels,
+        "inputs": [labels[i] for i in free],
+    }  # fmt: skip
+    if disturbances is None:
+        return arguments
+    names = [labels[i] for i in noisy]
+    return {**arguments, "Bw": sys.B[:, noisy], "Dw": sys.D[:, noisy], "disturbances": names}
+
+
+def _state_space(sys: Any) -> Any:
+    if isinstance(sys, control.TransferFunction):
+        try:
+            sys = control.ss(sys)
+        except control.exception.ControlMIMONotImplemented as error:
+            raise InputError(
+                "sys is a MIMO transfer function, which python-control needs slycot to realise; "
+                "install slycot, or pass a state-space system"
+            ) from error
+        except ValueError as error:
+            raise InputError(f"sys has no state-space form ({error}); pass a proper one") from error
+    if not isinstance(sys, control.StateSpace):
+        raise InputError(
+            f"sys must be a control.StateSpace or TransferFunction, got {type(sys).__name__}; "
+            "linearise a nonlinear system first, or pass matrices to smpc.Model"
+        )
+    if not (sys.nstates and sys.noutputs):
+        raise InputError("sys must have at least one state and one output, but lacks one of them")
+    as_array("sys", np.block([[sys.A, sys.B], [sys.C, sys.D]]))
+    return sys
+
+
+def _discrete(sys: Any, dt: float | None) -> tuple[Any, float | None]:
+    if sys.dt is None:
+        raise InputError(
+            "sys has no time base (its dt is None); build it with dt=0 if it is continuous, "
+            "or with its sampling period if it is discrete"
+        )
+    if sys.dt is True:
+        return sys, dt
+    if sys.dt == 0:
+        if dt is None:
+            raise InputError("sys is continuous, so dt is missing; pass the sampling period as dt=")
+        return sys.sample(dt), dt
+    if dt is not None and not math.isclose(dt, sys.dt):
+        raise InputError(f"dt is {dt:g}, but sys is already sampled at {sys.dt:g}; leave dt out")
+    return sys, float(sys.dt)
+
+
+def _indices(disturbances: Any, labels: list[str]) -> list[int]:
+    if disturbances is None:
+        return []
+    single = isinstance(disturbances, str) or not np.iterable(disturbances)
+    indices = [
+        labels.index(as_choice("disturbances", item, labels))
+        if isinstance(item, str)
+        else as_integer("each index in disturbances", item, 0, len(labels) - 1)
+        for item in ([disturbances] if single else disturbances)
+    ]
+    if not indices or len(set(indices)) < len(indices):
+        raise InputError(
+            f"disturbances must list different inputs, got {disturbances!r}; "
+            "pass None for noise on every state"
+        )
+    return indices

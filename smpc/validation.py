@@ -1,0 +1,217 @@
+"""Turn what people type into clean, read-only values, or say what is wrong with it."""
+
+import difflib
+import numbers
+import reprlib
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from smpc.arrays import Array, frozen, square_root
+from smpc.errors import InputError
+
+_T = TypeVar("_T")
+
+
+def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
+    """Copy `value` to a real array with no NaN, and no infinity unless that is allowed."""
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
+            array = array.astype(float)
+    # CasADi raises a bare Exception for a symbol, so nothing narrower will do.
+    except Exception as error:
+        raise InputError(
+            f"{name} must be a rectangular array of numbers, got {reprlib.repr(value)}"
+        ) from error
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} must be real, got complex values; pass the real part if meant")
+    if array.dtype.kind not in "fiub" or isinstance(value, np.ma.MaskedArray):
+        raise InputError(f"{name} must be a plain array of numbers, got {reprlib.repr(value)}")
+    array = np.array(array, dtype=float, order="C")
+    if not np.isfinite(array).all():
+        if np.isnan(array).any():
+            remedy = "numbers, and inf where there is no limit" if infinite else "finite numbers"
+            raise InputError(f"{name} contains NaN; expected {remedy}")
+        if not infinite:
+            raise InputError(f"{name} contains inf; expected finite numbers")
+    return frozen(array)
+
+
+def is_vector(array: Array, size: int) -> bool:
+    """Tell whether `array` is `size` numbers in a row, a column or one dimension."""
+    return array.shape in ((size,), (1, size), (size, 1)) or (array.ndim == 0 and size == 1)
+
+
+def as_vector(
+    name: str, value: Any, size: int, *, scalar: bool = False, infinite: bool = False
+) -> Array:
+    """Return shape (size,). With `scalar`, one number stands for every entry."""
+    array = as_array(name, value, infinite=infinite)
+    if is_vector(array, size):
+        return array.reshape(size)
+    if scalar and array.size == 1:
+        return frozen(np.full(size, array.item()))
+    expected = f"{'a scalar or ' if scalar else ''}a vector of length {size}"
+    raise InputError(f"{name} must be {expected}, got shape {array.shape}")
+
+
+def as_matrix(
+    name: str, value: Any, rows: int | None, columns: int | None, *, varying: bool = False
+) -> Array:
+    """Return shape (rows, columns), where None is any size. `varying` allows a time axis.
+
+    A vector is read as the one row or column that fits, and a scalar 0 as a matrix of zeros.
+    """
+    array = given = as_array(name, value)
+    if array.ndim == 0 and array == 0 and rows and columns:
+        return frozen(np.zeros((rows, columns)))
+    if array.ndim < 2:
+        is_column = columns == 1 or (columns is None and rows != 1)
+        array = array.reshape((-1, 1) if is_column else (1, -1))
+    fits = all(
+        size in (None, got) for size, got in zip((rows, columns), array.shape[-2:], strict=True)
+    )
+    if not fits or array.ndim > 2 + varying or array.size == 0:
+        expected = f"({rows or 'any'}, {columns or 'any'})"
+        extra = ", with or without a leading time axis" if varying else ""
+        raise InputError(f"{name} must have shape {expected}{extra}, got shape {given.shape}")
+    return array
+
+
+def as_semidefinite(name: str, value: Any, size: int, *, varying: bool = False) -> Array:
+    """Return a weight or covariance, shape (size, size), from a scalar, diagonal or matrix."""
+    array = as_array(name, value)
+    if array.size == 1 and array.ndim < 3:
+        array = array.item() * np.eye(size)
+    elif is_vector(array, size):
+        array = np.diag(array.ravel())
+    elif array.shape[-2:] != (size, size) or array.ndim > 2 + varying or array.size == 0:
+        extra = f", or (steps, {size}, {size})" if varying else ""
+        raise InputError(
+            f"{name} must be a scalar, a diagonal of length {size} or a matrix of shape "
+            f"({size}, {size}){extra}, got shape {array.shape}"
+        )
+    tolerance = 1e-6 if getattr(value, "dtype", None) == np.float32 else 1e-10
+    for matrix in array.reshape(-1, size, size):
+        _check_semidefinite(name, matrix, tolerance)
+    return frozen((array + array.swapaxes(-1, -2)) / 2)
+
+
+def _check_semidefinite(name: str, matrix: Array, tolerance: float) -> None:
+    if not matrix.any():
+        return
+    # Each entry is judged on its own signals' scale, down to the rounding of the largest.
+    scale = np.sqrt(np.abs(np.diag(matrix)) + 1e-15 / tolerance * np.abs(matrix).max())
+    scaled = matrix / np.outer(scale, scale)
+    if np.abs(scaled - scaled.T).max() > 100 * tolerance:
+        raise InputError(
+            f"{name} must be symmetric, but differs from its transpose by "
+            f"{np.abs(matrix - matrix.T).max():.3g}; check its entries"
+        )
+    if np.linalg.eigvalsh((scaled + scaled.T) / 2)[0] < -tolerance * len(matrix):
+        raise InputError(
+            f"{name} must be positive semidefinite, but has the eigenvalue "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}; check its signs and off-diagonal entries"
+        )
+
+
+def is_definite(matrix: Array) -> bool:
+    """Tell whether a semidefinite matrix is definite, whatever its signals' units."""
+    return bool(square_root(matrix).any(axis=0).all())
+
+
+def as_number(name: str, value: Any) -> float:
+    """Return one finite number."""
+    if isinstance(value, bool):
+        raise InputError(f"{name} must be a number, got {value}")
+    array = as_array(name, value)
+    if array.size != 1:
+        raise InputError(f"{name} must be one number, got shape {array.shape}")
+    return float(array.item())
+
+
+def as_positive(name: str, value: Any) -> float:
+    """Return a number above zero."""
+    number = as_number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be positive, got {number:g}")
+    return number
+
+
+def as_probability(name: str, value: Any) -> float:
+    """Return a number strictly between 0 and 1."""
+    number = as_number(name, value)
+    if not 0 < number < 1:
+        hint = f"; for {number:g}% pass {number / 100:g}" if 1 < number < 100 else ""
+        raise InputError(f"{name} must lie strictly between 0 and 1, got {number:g}{hint}")
+    return number
+
+
+def as_integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    """Return a whole number from `low` to `high`."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or value < low or (high is not None and value > high):
+        span = f"of at least {low}" if high is None else f"from {low} to {high:,}"
+        raise InputError(f"{name} must be a whole number {span}, got {reprlib.repr(value)}")
+    return int(value)
+
+
+def as_seed(value: Any) -> int:
+    """Return the seed given, or a fresh one for None."""
+    if value is None:
+        return int(np.random.default_rng().integers(2**32))
+    return as_integer("seed", value, low=0)
+
+
+def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    """Return one of `choices`; for anything else, suggest the nearest."""
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
+        return value
+    near = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise InputError(
+        f"{name} must be one of {', '.join(map(repr, choices))}, got {reprlib.repr(value)}.{hint}"
+    )
+
+
+def as_instance(name: str, value: Any, kind: type[_T]) -> _T:
+    """Return `value` if it is a `kind`."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a smpc.{kind.__name__}, got {type(value).__name__}")
+    return value
+
+
+def check_order(low_name: str, low: Array, high_name: str, high: Array) -> None:
+    """Refuse a pair of limits that no number can meet."""
+    crossed = (low > high) | (low == np.inf) | (high == -np.inf)
+    if crossed.any():
+        raise InputError(
+            f"{low_name} and {high_name} leave no room: got {low[crossed][0]:g} to "
+            f"{high[crossed][0]:g}; expected {low_name} <= {high_name}, with -inf below and "
+            "inf above for no limit"
+        )
+
+
+class Immutable:
+    """A base for objects whose attributes are set once, by `_set`."""
+
+    def _set(self, **attributes: object) -> None:
+        self.__dict__.update(attributes)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(
+            f"a {type(self).__name__} is immutable; build a new one to change {name}"
+        )
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Pickling and deep copies drop an array's read-only flag.
+        self._set(**{k: frozen(v) if isinstance(v, np.ndarray) else v for k, v in state.items()})
