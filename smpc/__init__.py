@@ -6,7 +6,7 @@ from smpc.analysis.monte_carlo import simulate
 from smpc.analysis.plots import plot_plan, plot_risk
 from smpc.analysis.simulation import Simulation
 from smpc.analysis.study import compare
-from smpc.chance.methods import Exact, Scenario
+from smpc.chance.methods import Exact, Scenario, Tree
 from smpc.chance.probability import Estimate, probability
 from smpc.chance.program import ChanceProgram, Solution
 from smpc.errors import InfeasibleError, InfeasibleWarning, InputError, SmpcError, SolverError
@@ -43,6 +43,7 @@ __all__ = [
     "SmpcError",
     "Solution",
     "SolverError",
+    "Tree",
     "TubeController",
     "compare",
     "examples",

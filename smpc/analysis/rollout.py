@@ -3,14 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from smpc.analysis.drivers import Copies, Replay
 from smpc.arrays import Array, Mask, square_root
+from smpc.blas import one_thread
 from smpc.errors import InputError
 from smpc.mpc.conditions import Setting
 from smpc.mpc.model import Model, over_time
@@ -77,8 +76,7 @@ class Experiment:
 
     def run(self, draws: Draws) -> Batch:
         """Simulate one batch."""
-        # More threads only slow matrices this small, and could change their rounding.
-        with _thread_pools().limit(limits=1):
+        with one_thread():
             driver = self.driver(len(draws.x0))
             signals = self._signals(driver, draws)
             safe, costs = self._safe_steps(signals), self._costs(signals)
@@ -125,8 +123,3 @@ class Experiment:
         errors = signals - self.setting.references
         parts = errors[:, :1] @ first.T, errors[:, 1:-1] @ middle.T, errors[:, -1:] @ last.T
         return np.asarray(sum(np.einsum("rts,rts->r", part, part) for part in parts))
-
-
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()

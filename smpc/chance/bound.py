@@ -76,8 +76,8 @@ Attempt = Callable[[float], tuple[Array, Array] | None]
 class SmoothBound(Bound):
     """A bound whose quantiles the solver chooses."""
 
-    #: The relative error in cost at which the fast solver stops.
-    tolerance: ClassVar[float] = 2e-6
+    #: The fast solver stops at this relative error in cost, and aims this far below the budget.
+    tolerance: ClassVar[float] = BACK_OFF
 
     @abstractmethod
     def load(self, z: Array) -> float:
@@ -110,6 +110,10 @@ class SmoothBound(Bound):
     def span(self, risk: float) -> tuple[float, float]:
         """Return a range for the quantiles: below it the risk is overspent, above it unused."""
         return quantile(min(2 * risk, (1 + risk) / 2)), quantile(1e-7 * risk / self.size)
+
+    def refined(self, margins: Array, risk: float) -> "SmoothBound | None":
+        """Return a bound that may be tighter near a solution with these margins, if there is one."""
+        return None
 
     def calibrate(self, attempt: Attempt, risk: float) -> tuple[float, Array] | None:
         """Solve by calling `attempt`, and return the certificate of the last call's result."""

@@ -46,13 +46,11 @@ def symbolic_tail(z: Symbolic) -> Symbolic:
 
     CasADi has no erfc, and 1 − erf cancels, so the far tail uses Laplace's continued fraction.
     """
-    x = casadi.SX.sym("x")
-    far = fraction = casadi.fmax(x, 3.5)
+    far = fraction = casadi.fmax(z, 3.5)
     for depth in range(24, 0, -1):
         fraction = far + depth / fraction
-    near = (1 - casadi.erf(x / math.sqrt(2))) / 2
-    value = casadi.if_else(x < 4, near, _PEAK * casadi.exp(-(far**2) / 2) / fraction)
-    return casadi.Function("tail", [x], [value]).map(z.numel())(z.T).T
+    near = (1 - casadi.erf(z / math.sqrt(2))) / 2
+    return (z < 4) * near + (z >= 4) * _PEAK * casadi.exp(-(far**2) / 2) / fraction
 
 
 def symbolic_pair_excess(h: Symbolic, k: Symbolic, rho: Array) -> Symbolic:

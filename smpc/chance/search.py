@@ -15,6 +15,8 @@ from smpc.errors import SolverError
 
 # With a mean this many deviations beyond a row, no confidence is left worth maximising.
 _HOPELESS = -3.0
+# A bound that gains less than this fraction of the cost over its looser one is not refined.
+_WORTHWHILE = 1e-4
 
 
 class Evaluation(NamedTuple):
@@ -50,8 +52,13 @@ class Outcome(NamedTuple):
     bound: Bound | None
     z: Array
     solver: str
-    #: Warm starts for the next solve: for the bound, its looser bound, and so on.
+    #: Warm starts for the next solve: the bound's, then its refinement's and its looser bound's.
     starts: tuple[Start, ...] = ()
+
+    @property
+    def cost(self) -> float:
+        """The cost of the point."""
+        return self.evaluation.cost
 
 
 class Unreachable(Exception):
@@ -136,27 +143,55 @@ def _without_solving(
 def _descend(
     program: Program, bound: Bound | None, risk: float, starts: Sequence[Start]
 ) -> Outcome | None:
-    """Solve with the first solver, and keep the looser bound's result if that is cheaper."""
+    """Solve from a warm start if there is one, then from cold."""
+    if isinstance(bound, SmoothBound) and bound.looser:
+        return _improve(
+            program, bound, _descend(program, bound.looser, risk, starts[2:]), risk, starts
+        )
+    solver = next(program.solvers())
+    tries = [*_fitting(starts[:1], bound), Start(_cold(bound, risk))]
+    return next(
+        filter(None, (_solve(program, solver, bound, risk, start) for start in tries)), None
+    )
+
+
+def _improve(
+    program: Program, bound: SmoothBound, base: Outcome | None, risk: float, starts: Sequence[Start]
+) -> Outcome | None:
+    """Try to beat `base`, the looser bound's outcome, and return the cheaper of the two."""
     solvers = program.solvers()
-    solver = next(solvers)
-    if not isinstance(bound, SmoothBound):
-        return _solve(program, solver, bound, risk, Start(np.zeros(0)))
-    base = bound.looser and _descend(program, bound.looser, risk, starts[1:])
-    cold = Start(bound.start(risk))
-    if base:
-        cold = Start(bound.start(risk, base.z), base.starts[0].multiplier)
-    warm = [(solver, start) for start in starts[:1] if len(start.z) == bound.size]
-    # What a looser bound has solved is feasible, so a failure there is the solver's.
+    first = next(solvers)
+    cold = (
+        Start(bound.start(risk, base.z), base.starts[0].multiplier)
+        if base
+        else Start(bound.start(risk))
+    )
+    warm = [(first, start) for start in _fitting(starts[:1], bound)]
+    # What the looser bound has solved is feasible, so a failure there is the solver's.
     fallbacks = ((other, cold) for other in solvers) if base and not bound.level else ()
-    own = None
-    for chosen, start in chain(warm, [(solver, cold)], fallbacks):
-        own = _solve(program, chosen, bound, risk, start)
-        if own and (not base or start is cold or own.evaluation.cost <= base.evaluation.cost):
+    for solver, start in chain(warm, [(first, cold)], fallbacks):
+        own = _solve(program, solver, bound, risk, start)
+        if own and (start is cold or not base or own.cost <= base.cost):
             break
-    if not base:
-        return own
-    best = own if own and own.evaluation.cost <= base.evaluation.cost else base
-    return best._replace(starts=(own.starts if own else (cold,)) + base.starts)
+    else:
+        return base and base._replace(starts=(cold, cold, *base.starts))
+    refined = None
+    if not base or own.cost < base.cost - _WORTHWHILE * abs(base.cost):
+        if tighter := bound.refined(program.noise.margins(own.evaluation.slack), risk):
+            start = next(iter(_fitting(starts[1:2], bound)), own.starts[0])
+            refined = _solve(program, solver, tighter, risk, start)
+    best = min(filter(None, (refined, own, base)), key=lambda outcome: outcome.cost)
+    return best._replace(
+        starts=own.starts + (refined or own).starts + (base.starts if base else ())
+    )
+
+
+def _fitting(starts: Sequence[Start], bound: Bound | None) -> list[Start]:
+    return [start for start in starts if bound and len(start.z) == bound.size]
+
+
+def _cold(bound: Bound | None, risk: float) -> Array:
+    return bound.start(risk) if isinstance(bound, SmoothBound) else np.zeros(0)
 
 
 def _solve(

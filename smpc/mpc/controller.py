@@ -3,12 +3,14 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen
+from smpc.blas import one_thread
 from smpc.chance.bound import Method
 from smpc.chance.methods import as_method
 from smpc.chance.quadratic import SOLVERS
@@ -25,6 +27,7 @@ from smpc.validation import as_choice, as_instance, as_vector
 
 # Enough to keep a mission's or a settling filter's planners, without growing for ever.
 _MOST_PLANNERS = 128
+_MOST_UNTHREADED = 200
 
 
 class Controller(ABC):
@@ -39,7 +42,8 @@ class Controller(ABC):
         self._solver = as_choice("solver", solver, SOLVERS)
         self._setting = Setting.of(problem)
         self._planners: dict[tuple[int, int, bytes], Planner] = {}
-        self._build()
+        with one_thread():
+            self._build()
         self.reset()
 
     @property
@@ -147,13 +151,18 @@ class Controller(ABC):
         if kalman:
             update = kalman.update(time, prior)
             x, prior = frozen(update.correct(self._expected_state(memory), x)), update.next_prior
-        decision = self._decide(memory, x, conditions)
+        with self._blas():
+            decision = self._decide(memory, x, conditions)
         if kalman:
             now = problem.model._at(time)
             prediction = now.A @ x + now.Bw @ decision.w_mean
         return Move(
             Memory(time + 1, decision.u, prediction, prior, decision.notes), decision.plan, x
         )
+
+    def _blas(self) -> AbstractContextManager[None]:
+        """Limit BLAS, unless the matrices are too small for it to use threads anyway."""
+        return one_thread() if self._setting.references.size > _MOST_UNTHREADED else nullcontext()
 
     def _expected_state(self, memory: Memory) -> Array:
         if not memory.prediction.size:

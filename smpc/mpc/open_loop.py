@@ -70,7 +70,8 @@ class OpenLoopController(Controller):
         InfeasibleError
             With the best confidence within reach, and the limits that take the most risk.
         """
-        return self._adopt(self._only_planner.cheapest(*self._start(x0, conditions)), x0)
+        with self._blas():
+            return self._adopt(self._only_planner.cheapest(*self._start(x0, conditions)), x0)
 
     def safest(self, x0: ArrayLike, **conditions: Unpack[Conditions]) -> Plan:
         """Return the plan with the highest certified probability; arguments as for `solve`.
@@ -83,7 +84,8 @@ class OpenLoopController(Controller):
                 f"safest needs a method that shares out the risk, and {self._method.name!r} fixes "
                 "it; use method='boole', 'tree', 'spectral' or 'exact'"
             )
-        return self._adopt(self._only_planner.safest(*self._start(x0, conditions)), x0)
+        with self._blas():
+            return self._adopt(self._only_planner.safest(*self._start(x0, conditions)), x0)
 
     def _build(self) -> None:
         self._only_planner = self._planner(0, self._problem._initial_cov, measured=False)

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
 from smpc.arrays import Array
 from smpc.chance.noise import Noise
@@ -159,9 +159,9 @@ class Prediction:
         size = response.shape[2]
         weighted = (self.cost_roots @ response).reshape(-1, size)
         root = np.linalg.qr(weighted[weighted.any(axis=1)], mode="r")
-        moves = response @ scipy.linalg.solve_triangular(root, np.eye(size))
+        moves = (response.reshape(-1, size) @ lapack.dtrtri(root)[0]).reshape(response.shape)
         pull = self.cost_roots.swapaxes(1, 2) @ self.cost_roots @ moves
-        return moves, np.ascontiguousarray(pull.reshape(-1, size).T)
+        return moves, pull.reshape(-1, size).T
 
 
 def _checked_growth(loop: Loop, problem: Problem, argument: str) -> float:

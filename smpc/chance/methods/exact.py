@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from smpc.arrays import Array
 from smpc.chance.bound import Attempt, Expansion, Method, SmoothBound
 from smpc.chance.methods.boole import LEAST_BEND
-from smpc.chance.methods.tree import TreeBound
+from smpc.chance.methods.tree import Tree
 from smpc.chance.noise import Noise
 from smpc.chance.normal import FAR, density, quantile, tail
 from smpc.chance.probability import SampledRisk, sample_risk
@@ -65,7 +65,7 @@ class ExactBound(SmoothBound):
     def __init__(self, noise: Noise, risk: float, options: Exact) -> None:
         super().__init__(noise)
         self.level = options.level
-        self.looser = TreeBound(noise)
+        self.looser = Tree().bound(noise, risk)
         self._options = options
         rows = noise.axes
         sobol = qmc.Sobol(rows.shape[1], rng=self._stream(0)).random(_FIT_SAMPLES)

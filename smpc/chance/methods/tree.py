@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import casadi
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from smpc.arrays import Array, Indices, Symbolic
@@ -26,14 +27,22 @@ _HIGHEST_CORRELATION = 1 - 1e-6
 _LOWEST_CORRELATION = -0.9
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Tree(Method):
-    """The Hunter–Worsley bound on the maximum spanning tree of the rows' correlations."""
+    """The Hunter–Worsley bound: Boole's, less the overlaps along a spanning tree of the rows.
+
+    Parameters
+    ----------
+    refine : bool
+        The first tree joins the most correlated rows. With `refine`, a second solve uses the tree
+        that joins the rows most likely to fail together in the first solution.
+    """
 
     name = "tree"
+    refine: bool = True
 
     def bound(self, noise: Noise, risk: float) -> "TreeBound":
-        return TreeBound(noise)
+        return TreeBound(noise, noise.correlation, self.refine)
 
 
 def expected_clusters(z: Array, edges: Indices, rho: Array) -> Array:
@@ -46,12 +55,13 @@ def expected_clusters(z: Array, edges: Indices, rho: Array) -> Array:
     return np.asarray(tail(z).sum(axis=-1) - overlaps.sum(axis=-1))
 
 
-def spanning_edges(correlation: Array) -> Indices:
-    """Return the maximum spanning tree, shape (2, edges), without its useless edges."""
+def _heaviest_tree(weights: Array) -> Indices:
+    """Return the maximum spanning tree, shape (2, edges), for weights from −1 to 1."""
     # Rounding settles ties the same way in any units.
-    tree = minimum_spanning_tree(np.triu(2 - correlation.round(12), 1))
-    edges = np.array(tree.nonzero(), dtype=np.intp)
-    return edges[:, correlation[edges[0], edges[1]] > _LOWEST_CORRELATION]
+    tree = minimum_spanning_tree(csr_array(np.triu(2 - weights.round(12), 1)), overwrite=True)
+    return np.array(
+        [np.repeat(np.arange(len(weights)), np.diff(tree.indptr)), tree.indices], np.intp
+    )
 
 
 class TreeBound(SmoothBound):
@@ -63,10 +73,11 @@ class TreeBound(SmoothBound):
     name = Tree.name
     tolerance = 2e-5
 
-    def __init__(self, noise: Noise) -> None:
+    def __init__(self, noise: Noise, weights: Array, refine: bool) -> None:
         super().__init__(noise)
         self.looser = BooleBound(noise)
-        self.edges = spanning_edges(noise.correlation)
+        self._refine, edges = refine, _heaviest_tree(weights)
+        self.edges = edges[:, noise.correlation[tuple(edges)] > _LOWEST_CORRELATION]
         self._rho = np.minimum(noise.correlation[tuple(self.edges)], _HIGHEST_CORRELATION)
         self._spread = np.sqrt(1 - self._rho**2)
 
@@ -101,6 +112,18 @@ class TreeBound(SmoothBound):
         # A quantile far out has no gradient, so it could never come down to join its neighbours.
         ceiling = quantile(min(risk, 0.4) / self.size)
         return super().start(risk) if hint is None else np.minimum(hint, ceiling)
+
+    def refined(self, margins: Array, risk: float) -> "TreeBound | None":
+        if not self._refine:
+            return None
+        correlation = self.noise.correlation
+        risky = margins < quantile(1e-4 * risk / self.size)
+        i, j = np.nonzero(np.triu(np.outer(risky, risky), 1))
+        overlaps = np.zeros_like(correlation)
+        overlaps[i, j] = pair_tail(margins[i], margins[j], correlation[i, j]) / risk
+        # Overlaps too small to matter leave the choice to the correlations.
+        bound = TreeBound(self.noise, overlaps.round(4) / 2 + 1e-5 * correlation, refine=False)
+        return None if np.array_equal(bound.edges, self.edges) else bound
 
     def _per_row(self, at_ends: Array) -> Array:
         return np.asarray(np.bincount(self.edges.ravel(), at_ends.ravel(), self.size), dtype=float)

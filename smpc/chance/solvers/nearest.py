@@ -50,7 +50,7 @@ def _by_daqp(A: Array, b: Array, duals: Array | None) -> tuple[Array, Array] | N
 def _by_block_pivots(A: Array, b: Array, duals: Array) -> tuple[Array, Array] | None:
     """Correct the guess of the active rows all at once, until it is optimal or patience ends."""
     active = duals > 0
-    for _ in range(8):
+    for _ in range(20):
         rows = A[active]
         if not 0 < len(rows) <= A.shape[1]:
             return None
@@ -62,5 +62,6 @@ def _by_block_pivots(A: Array, b: Array, duals: Array) -> tuple[Array, Array] | 
         excess = A @ x - b
         if multipliers.min() >= 0 and excess.max() <= _TOLERANCE:
             return (x, duals) if excess[active].min() >= -_TOLERANCE else None
-        active = np.where(active, duals > 0, excess > _TOLERANCE)
+        # Dropping rows before adding any keeps the guesses from going round in circles.
+        active = duals > 0 if multipliers.min() < 0 else active | (excess > _TOLERANCE)
     return None

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import casadi
 import numpy as np
@@ -16,10 +17,22 @@ from smpc.chance.solvers.session import Ipopt, session
 
 # For the safest point, a change of this fraction in the risk outweighs the whole cost.
 _TIE_BREAK = 1e-6
+# A sample average with an approximate Hessian is solved once its cost stops moving.
+_SAMPLED_OPTIONS = {
+    "ipopt.tol": 1e-5,
+    "ipopt.max_iter": 150,
+    "ipopt.acceptable_tol": 1e-1,
+    "ipopt.acceptable_iter": 3,
+    "ipopt.acceptable_obj_change_tol": 1e-5,
+    "ipopt.acceptable_constr_viol_tol": 1e-4,
+    "ipopt.acceptable_compl_inf_tol": 1e-4,
+}
 
 
 class Nlp:
-    """``min J(x, p)`` subject to ``rows(x, p) + σ T z ≤ m``, ``log load(z) ≤ log budget``, ``g``.
+    """``min J(x, p)`` subject to ``rows(x, p) + σ T z ≤ m``, ``load(z) ≤ eᵗ`` and bounds on g.
+
+    Fixing t sets the budget, and minimising it finds the safest point.
 
     Parameters
     ----------
@@ -31,17 +44,22 @@ class Nlp:
 
     def __init__(self, function: casadi.Function, noise: Noise) -> None:
         self.function, self.noise = function, noise
-        self._solvers: dict[object, tuple[Ipopt, object]] = {}
+        self._fixed: Ipopt | None = None
+        # A bound made for one solve takes its solver with it when it goes.
+        self._smooth: WeakKeyDictionary[SmoothBound, tuple[Ipopt, object]] = WeakKeyDictionary()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         # A copy builds its own solvers: CasADi's would be shared, and callbacks do not pickle.
-        return {**self.__dict__, "_solvers": {}}
+        return Nlp, (self.function, self.noise)
 
     def solver(self, bound: SmoothBound | None) -> Ipopt:
         """Return the solver, built on first use. Its parameters are p, row units and weights."""
-        if bound not in self._solvers:
-            self._solvers[bound] = self._build(bound)
-        return self._solvers[bound][0]
+        if bound is None:
+            self._fixed = self._fixed or self._build(None)[0]
+            return self._fixed
+        if bound not in self._smooth:
+            self._smooth[bound] = self._build(bound)
+        return self._smooth[bound][0]
 
     def least_violation_solver(self) -> Ipopt:
         """Return a solver for the least squared excess of the mean over the rows."""
@@ -62,25 +80,26 @@ class Nlp:
     def _build(self, bound: SmoothBound | None) -> tuple[Ipopt, object]:
         x, p, units, (cost, rows, side) = self._symbols()
         weights = casadi.MX.sym("weights", 2)
-        z, log_load, callback = casadi.MX(0, 1), casadi.MX(0, 1), None
+        z = t = spent = casadi.MX(0, 1)
+        callback = None
         if bound is not None:
-            z = casadi.MX.sym("z", bound.size)
+            z, t = casadi.MX.sym("z", bound.size), casadi.MX.sym("t")
             if (load := bound.symbolic_load(z)) is None:
                 callback = NumericLoad(bound)
                 load = callback(z)
-            log_load = casadi.log(load)
+            # Taking the logarithm of the load instead would make the Hessian dense.
+            spent = load * casadi.exp(-t)
             room = np.zeros((len(self.noise.random), bound.size))
             T = np.eye(bound.size) if bound.tightening is None else bound.tightening
             room[self.noise.random] = self.noise.deviations[:, None] * T
             rows = rows + casadi.mtimes(casadi.sparsify(casadi.DM(room)), z)
         nlp = {
-            "x": casadi.vertcat(x, z),
+            "x": casadi.vertcat(x, z, t),
             "p": casadi.vertcat(p, units, weights),
-            "f": casadi.densify(weights[0] * cost + weights[1] * casadi.sum1(log_load)),
-            "g": casadi.densify(casadi.vertcat(rows / units, side, log_load)),
+            "f": casadi.densify(weights[0] * cost + weights[1] * casadi.sum1(t)),
+            "g": casadi.densify(casadi.vertcat(rows / units, side, spent)),
         }
-        # A sample average is not worth solving to nine digits.
-        options = {"ipopt.tol": 1e-5, "ipopt.max_iter": 150} if callback else {}
+        options = _SAMPLED_OPTIONS if callback else {}
         return Ipopt(nlp, **options), callback
 
 
@@ -137,8 +156,15 @@ class NlpInstance:
         most: float | None,
     ) -> Point | None:
         """Minimise the cost with log(load) at `most`, or else minimise log(load)."""
-        size, rows, loads = len(self.guess), len(limits), int(bound is not None)
-        start, ceilings = np.r_[self.guess, np.clip(z, *span)], limits / self.units
+        size, rows, ceilings = len(self.guess), len(limits), limits / self.units
+        start, (lowest, highest) = self.guess, self.x_range
+        g_low, g_high = self.g_range
+        if bound is not None:
+            z = np.clip(z, *span)
+            start = np.r_[start, z, math.log(bound.load(z)) if most is None else most]
+            lowest = np.r_[lowest, np.full(len(z), span[0]), -np.inf if most is None else most]
+            highest = np.r_[highest, np.full(len(z), span[1]), np.inf if most is None else most]
+            g_low, g_high = np.r_[g_low, -np.inf], np.r_[g_high, 1.0]
         weights = np.array([_TIE_BREAK, 1.0] if most is None else [1.0, 0.0])
         point = None
         for _ in range(3):
@@ -146,18 +172,16 @@ class NlpInstance:
                 result = self.nlp.solver(bound)(
                     x0=start,
                     p=np.r_[self.parameters, self.units, weights],
-                    lbx=np.r_[self.x_range[0], np.full(len(z), span[0])],
-                    ubx=np.r_[self.x_range[1], np.full(len(z), span[1])],
-                    lbg=np.r_[np.full(rows, -np.inf), self.g_range[0], [-np.inf] * loads],
-                    ubg=np.r_[
-                        ceilings, self.g_range[1], [np.inf if most is None else most] * loads
-                    ],
+                    lbx=lowest,
+                    ubx=highest,
+                    lbg=np.r_[np.full(rows, -np.inf), g_low],
+                    ubg=np.r_[ceilings, g_high],
                 )
                 if result is None:
                     break
                 start, x = result["x"], result["x"][:size]
                 swing = weights[0] * abs(self._cost(x) - self._cost(self.guess))
-            point = Point(self.scale * x, start[size:])
+            point = Point(self.scale * x, start[size : size + len(z)])
             # IPOPT's tolerances are absolute, so solve again if the cost's scale was far off,
             # or if a row with no variance, which must hold exactly, is a hair over.
             excess = (

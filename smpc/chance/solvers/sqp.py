@@ -14,6 +14,8 @@ from smpc.chance.solvers.nearest import nearest_point
 _MOST_ITERATIONS = 100
 # For the safest point, a change of this fraction in the risk outweighs the whole cost.
 _TIE_BREAK = 1e-5
+# The line search's weight on missing the budget, which keeps a non-convex bound from wandering.
+_PENALTY = 10.0
 
 
 class _Step(NamedTuple):
@@ -82,16 +84,17 @@ class Sqp:
             model = bound.expand(z)
             if not 0 < model.load < math.inf:
                 return None
-            wanted = math.log(budget / model.load) - BACK_OFF
+            wanted = math.log(budget / model.load) - bound.tolerance
             step = self._step(bound, z, model, multiplier, floor, wanted, duals)
             if step is None and wanted < -0.1:
                 # A smaller cut may be within reach of the linearisation.
-                step = self._step(bound, z, model, multiplier, floor, math.expm1(wanted) / 2, None)
+                wanted = math.expm1(wanted) / 2
+                step = self._step(bound, z, model, multiplier, floor, wanted, None)
             if step is None:
                 return None
             duals, price = step.duals, float(step.duals[-1])
-            multiplier = max(price, multiplier / 30)
-            moved = self._search(bound, x, z, model.load, step, price)
+            multiplier, assumed = max(price, multiplier / 30), multiplier
+            moved = self._search(bound, x, z, model.load, step, price, wanted if price else None)
             if moved is None or multiplier > 1e12 * (self._scale**2 + self._offset):
                 return None
             x, z, load = moved
@@ -100,9 +103,11 @@ class Sqp:
             cost = float(x @ x) / 2
             allowed = bound.tolerance * min(cost + self._offset, 10 * cost + least_cost)
             unspent = math.log(budget / load)
+            # A multiplier that was assumed too high makes the step look shorter than it should be.
+            distance = 2 * step.decrement * max(assumed / multiplier, 1.0)
             if (
                 unspent > BACK_OFF / 100
-                and step.decrement + price * (unspent - BACK_OFF) <= allowed
+                and distance + price * (unspent - bound.tolerance) <= allowed
             ):
                 return Point(x, z, multiplier)
             z = np.clip(self._settled(bound, x, z), floor, ceiling)
@@ -138,9 +143,9 @@ class Sqp:
         b = np.concatenate([self._h, origin - floor, [math.inf if wanted is None else wanted]])
         b[:random] -= origin if T is None else T @ origin
         if duals is None and T is None:
-            # Every row with a quantile of its own is likely to press on it.
+            # A row with a quantile of its own, and no room to spare, is likely to press on it.
             duals = np.zeros(len(b))
-            duals[:random], duals[-1] = np.isfinite(b[:random]), wanted is not None
+            duals[:random], duals[-1] = b[:random] < 0.1, wanted is not None
         if not slope.any() or (found := nearest_point(A, b, duals)) is None:
             return None
         x, e = found[0][:size], found[0][size:]
@@ -149,9 +154,16 @@ class Sqp:
         return _Step(x, whitener @ e, found[1], float(e @ e) / 2)
 
     def _search(
-        self, bound: SmoothBound, x: Array | None, z: Array, load: float, step: _Step, price: float
+        self,
+        bound: SmoothBound,
+        x: Array | None,
+        z: Array,
+        load: float,
+        step: _Step,
+        price: float,
+        wanted: float | None = None,
     ) -> tuple[Array | None, Array, float] | None:
-        """Backtrack on the Lagrangian. Until a whole step has met the rows, there is no x."""
+        """Backtrack on an augmented Lagrangian. There is no x until a whole step meets the rows."""
         length = 1.0
         for _ in range(25):
             new_z = z + length * step.change
@@ -161,6 +173,10 @@ class Sqp:
                     return (step.x if length == 1 else None), new_z, new_load
                 new_x = x + length * (step.x - x)
                 gain = float((x - new_x) @ (x + new_x)) / 2 + price * (1 - new_load / load)
+                if wanted is not None:
+                    gain += (
+                        _PENALTY * price * (wanted**2 - (math.log(new_load / load) - wanted) ** 2)
+                    )
                 # The allowance lets through a last step that only restores the rows' rounding.
                 if gain >= 0.1 * length * step.decrement - 1e-9 * (price + float(x @ x)):
                     return new_x, new_z, new_load

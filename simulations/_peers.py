@@ -1,0 +1,105 @@
+"""The two controllers that the benchmark measures smpc against."""
+
+import warnings
+
+import casadi
+import numpy as np
+from numpy.typing import NDArray
+
+import smpc
+
+Array = NDArray[np.float64]
+_QUIET = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+}
+
+
+class LiteralProgram:
+    """The paper's Theorem 1 as printed, in `casadi.Opti`: built once, started from its last result."""
+
+    def __init__(self, problem: smpc.Problem) -> None:
+        model, N = problem.model, problem.horizon
+        powers = [model.C @ np.linalg.matrix_power(model.A, k) @ model.Bw for k in range(N)]
+        response = np.block([[powers[i - j] * (j <= i) for j in range(N)] for i in range(N)])
+        variances, theta = np.linalg.eigh(response @ np.kron(np.eye(N), model.w_cov) @ response.T)
+        scaled = theta * np.sqrt(2 * np.maximum(variances, 0))
+
+        self._opti = opti = casadi.Opti()
+        self._x0, self._u = opti.parameter(model.nx), opti.variable(model.nu, N)
+        x, beta = opti.variable(model.nx, N), opti.variable(len(theta), 2)
+        opti.subject_to(x == model.A @ casadi.horzcat(self._x0, x[:, :-1]) + model.B @ self._u)
+        opti.minimize(casadi.dot(x, problem.Q @ x) + casadi.dot(self._u, problem.R @ self._u))
+        inside, quantiles = casadi.sum2(beta) - 1, casadi.erfinv(2 * beta - 1)
+        product = casadi.MX(1)
+        for factor in casadi.vertsplit(inside):
+            product *= factor
+        opti.subject_to(product >= problem.confidence)
+        opti.subject_to(inside >= 0)
+        opti.subject_to(opti.bounded(1e-9, casadi.vec(beta), 1 - 1e-9))
+        room = np.maximum(scaled, 0) @ quantiles[:, 0] + np.maximum(-scaled, 0) @ quantiles[:, 1]
+        opti.subject_to(room + casadi.vec(model.C @ x) <= np.tile(problem.y_max, N))
+        opti.set_initial(beta, 1 - (1 - problem.confidence) / (4 * len(theta)))
+        # Without these, and the bounds' margin, erfinv is evaluated at 1 and every solve fails.
+        care = {"detect_simple_bounds": True, "ipopt.bound_relax_factor": 0, "ipopt.tol": 1e-5}
+        opti.solver("ipopt", {**_QUIET, **care, "expand": True, "ipopt.mu_strategy": "adaptive"})
+        self.failures = 0
+
+    def reset(self) -> None:
+        """Keep the warm start, as the last solution is still a fair guess."""
+
+    def step(self, x: Array) -> Array | None:
+        """Return the first input, or None if IPOPT fails."""
+        self._opti.set_value(self._x0, x)
+        try:
+            solution = self._opti.solve()
+        except RuntimeError:
+            self.failures += 1
+            return None
+        self._opti.set_initial(solution.value_variables())
+        return np.atleast_1d(solution.value(self._u[:, 0]))
+
+
+class DeterministicMpc:
+    """do-mpc on the same plant, horizon, cost and limits, with no noise in its model."""
+
+    def __init__(self, problem: smpc.Problem) -> None:
+        with warnings.catch_warnings():
+            # It warns of its optional features, and of its own use of CasADi.
+            warnings.simplefilter("ignore")
+            self._build(problem)
+
+    def _build(self, problem: smpc.Problem) -> None:
+        import do_mpc
+
+        model = do_mpc.model.Model("discrete")
+        x = model.set_variable("_x", "x", (problem.model.nx, 1))
+        u = model.set_variable("_u", "u", (problem.model.nu, 1))
+        model.set_rhs("x", problem.model.A @ x + problem.model.B @ u)
+        model.setup()
+        self._mpc = mpc = do_mpc.controller.MPC(model)
+        mpc.set_param(
+            n_horizon=problem.horizon, t_step=problem.model.dt, use_terminal_bounds=True,
+            store_full_solution=False, nlpsol_opts=_QUIET,
+        )  # fmt: skip
+        state_cost = casadi.bilin(problem.Q, x, x)
+        mpc.set_objective(mterm=state_cost, lterm=state_cost + casadi.bilin(problem.R, u, u))
+        mpc.set_rterm(u=np.zeros(problem.model.nu))
+        # Each output of the examples is a state or its negative, so bounds are its cheapest form.
+        for row, limit in zip(problem.model.C, problem.y_max, strict=True):
+            state = int(np.argmax(np.abs(row)))
+            mpc.bounds["upper" if row[state] > 0 else "lower", "_x", "x", state] = (
+                limit * row[state]
+            )
+        mpc.setup()
+        mpc.set_initial_guess()
+
+    def reset(self) -> None:
+        """Drop the history, which would otherwise slow each step."""
+        self._mpc.reset_history()
+
+    def step(self, x: Array) -> Array:
+        """Return the first input."""
+        return np.asarray(self._mpc.make_step(x[:, None].copy())).ravel()

@@ -1,0 +1,109 @@
+"""Measure how smpc grows: with the horizon, the plant, the runs and the workers.
+
+Each memory figure is the peak of a fresh process, imports included. Needs Linux or macOS.
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+
+import smpc
+from simulations._report import options, print_table
+
+
+def build_and_solve(horizon: int, method: str) -> str:
+    """Solve example 1 with LQR, from the problem's construction on."""
+    example = smpc.examples.mass_spring_damper(horizon=horizon, feedback="lqr")
+    plan = smpc.OpenLoopController(example.problem, method=method).solve(example.x0)
+    return f"mean cost {plan.mean_cost:.2f} by {plan.solver}"
+
+
+def large_plant(method: str) -> str:
+    """Solve a random plant with 50 states, 10 inputs and 10 outputs limited on both sides."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(50, 50))
+    A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
+    model = smpc.Model(A, rng.normal(size=(50, 10)), rng.normal(size=(10, 50)) / 7, w_cov=1e-3)
+    problem = smpc.Problem(
+        model,
+        horizon=30,
+        Q=1,
+        R=1,
+        output_weight=100,
+        y_min=-1,
+        y_max=1,
+        confidence=0.9,
+        feedback="lqr",
+    )
+    plan = smpc.OpenLoopController(problem, method=method).solve(np.zeros(50), y_ref=1.0)
+    return f"certified {plan.certified:.4f} by {plan.solver}"
+
+
+def million_runs() -> str:
+    """Simulate example 1 in open loop a million times."""
+    example = smpc.examples.mass_spring_damper()
+    controller = smpc.OpenLoopController(example.problem, method="spectral")
+    return (
+        f"safe rate {smpc.simulate(controller, example.x0, runs=1_000_000, seed=0).safe_rate:.4f}"
+    )
+
+
+def closed_loop(workers: int, runs: int) -> str:
+    """Simulate example 1 under a receding horizon."""
+    example = smpc.examples.mass_spring_damper()
+    controller = smpc.RecedingHorizonController(example.problem, method="boole")
+    return (
+        f"cost {smpc.simulate(controller, example.x0, runs=runs, seed=0, workers=workers).cost!r}"
+    )
+
+
+def measured(task: Callable[[], str], repeats: int) -> tuple[float, float, str]:
+    """Return the median seconds, the process's peak megabytes, and the task's result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = task()
+        seconds.append(time.perf_counter() - began)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return float(np.median(seconds)), peak / (1e6 if sys.platform == "darwin" else 1e3), result
+
+
+def in_fresh_process(task: Callable[[], str], repeats: int) -> tuple[float, float, str]:
+    """Call `measured` where nothing else has used memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measured, task, repeats).result()
+
+
+def rows(runs: int) -> Iterator[list[str]]:
+    """Yield the table's rows."""
+    for method in ("boole", "tree", "spectral"):
+        short = 0.0
+        for horizon in (20, 200):
+            seconds, peak, result = in_fresh_process(partial(build_and_solve, horizon, method), 9)
+            short = short or seconds
+            taken = f"{1e3 * seconds:.1f} ms ({seconds / short:.1f}×)"
+            yield [f"N = {horizon}, {method}", taken, f"{peak:.0f} MB", result]
+    tasks: dict[str, Callable[[], str]] = {
+        "50 states, boole": partial(large_plant, "boole"),
+        "50 states, tree": partial(large_plant, "tree"),
+        "a million open-loop runs": million_runs,
+    }
+    for label, task in tasks.items():
+        seconds, peak, result = in_fresh_process(task, 1)
+        yield [label, f"{seconds:.2f} s", f"{peak:.0f} MB", result]
+    serial = 0.0
+    for workers in (1, 2):
+        seconds, _, result = measured(partial(closed_loop, workers, runs), 1)
+        serial = serial or seconds
+        taken = f"{seconds:.1f} s ({serial / seconds:.2f}× as fast)"
+        yield [f"{runs:,} closed-loop runs, workers={workers}", taken, "-", result]
+
+
+if __name__ == "__main__":
+    print_table(["task", "time", "peak memory", "result"], rows(options(__doc__, runs=2000).runs))
