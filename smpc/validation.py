@@ -173,7 +173,8 @@ def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     choices = list(choices)
     if isinstance(value, str) and value in choices:
         return value
-    near = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    typed = str(value).lower()
+    near = difflib.get_close_matches(typed, choices, n=1) or [c for c in choices if typed and typed in c]
     hint = f" Did you mean {near[0]!r}?" if near else ""
     raise InputError(
         f"{name} must be one of {', '.join(map(repr, choices))}, got {reprlib.repr(value)}.{hint}"

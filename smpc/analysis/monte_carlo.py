@@ -24,6 +24,7 @@ from smpc.mpc.open_loop import OpenLoopController
 from smpc.mpc.plan import Plan
 from smpc.validation import as_instance, as_integer, as_seed, as_vector
 
+_BAR_DELAY = 1.0
 _MOST_KEPT_BYTES = 200e6
 _MOST_STEPS = 1_000_000
 _MOST_RUN_STEPS = 1_000_000_000
@@ -102,7 +103,7 @@ def simulate(
     tasks = map(joblib.delayed(experiment.run), experiment.draws(x0, runs, seed, noise, size))
     shown = progress and sys.stderr is not None and sys.stderr.isatty()
     batches = []
-    with _Bar(total=runs, unit="run", leave=False, delay=1, disable=not shown) as bar:
+    with _Bar(total=runs, unit="run", leave=False, delay=_BAR_DELAY, disable=not shown) as bar:
         for batch in joblib.Parallel(n_jobs=workers, return_as="generator")(tasks):
             batches.append(batch)
             bar.update(len(batch.costs))

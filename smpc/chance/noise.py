@@ -24,7 +24,7 @@ class Noise:
     """
 
     def __init__(self, rows: Array, signals: Array) -> None:
-        deviations = np.linalg.norm(rows, axis=1)
+        self.row_deviations = deviations = np.linalg.norm(rows, axis=1)
         self.random = deviations > 0
         self.certain = ~self.random
         self.deviations = deviations[self.random]
@@ -55,7 +55,7 @@ class Noise:
 
     def certain_rows_hold(self, slack: Array) -> bool:
         """Tell whether every row with no variance is met."""
-        return bool((slack[self.certain] >= 0).all())
+        return bool(slack.min(where=self.certain, initial=0.0) >= 0)
 
     def row_risks(self, slack: Array) -> Array:
         """Return each row's own probability of violation."""

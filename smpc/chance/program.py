@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, Symbolic, frozen, square_root
-from smpc.chance import search
 from smpc.chance.bound import Method
+from smpc.chance.cheapest import Unreachable, cheapest
 from smpc.chance.methods import as_method
 from smpc.chance.noise import Noise
+from smpc.chance.outcome import Evaluation, Outcome
 from smpc.chance.result import Certified, allowed_risk, describe_reach
-from smpc.chance.search import Evaluation, Outcome
 from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.nlp import Nlp, NlpInstance
 from smpc.chance.solvers.session import session
@@ -163,8 +163,8 @@ class ChanceProgram:
         guess = as_vector("guess", guess, len(self._x_range[0]), scalar=True)
         instance = _Instance(self, values, np.clip(guess, *self._x_range))
         try:
-            outcome = search.cheapest(instance, self._bound, self._risk)
-        except search.Unreachable as unreachable:
+            outcome = cheapest(instance, self._bound, self._risk)
+        except Unreachable as unreachable:
             raise self._explain(unreachable.best, instance) from None
         slack = np.full(len(self._limited), np.inf)
         slack[self._limited] = outcome.evaluation.slack

@@ -8,7 +8,7 @@ import numpy as np
 
 from smpc.arrays import Array, Mask
 from smpc.chance.noise import Noise
-from smpc.chance.search import Evaluation
+from smpc.chance.outcome import Evaluation
 from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.nearest import nearest_point_of_unit_rows
 from smpc.chance.solvers.nlp import Nlp, NlpInstance
@@ -42,18 +42,17 @@ class QuadraticProgram:
         self.back_off = np.where(hard, 0.0, _ROW_BACK_OFF + rounding) * np.linalg.norm(G, axis=1)
         self.reach = np.linalg.norm(G, axis=1)
         self.movable = self.reach > 0
+        self.divisors = np.where(self.movable, self.reach, 1.0)
         self.unit_rows = G[self.movable] / self.reach[self.movable, None]
-        self.deviations = np.zeros(len(G))
-        self.deviations[noise.random] = noise.deviations
         # The fast solver takes the random rows first, in deviations.
         self.order = np.r_[
             np.flatnonzero(noise.random), np.flatnonzero(noise.certain & self.movable)
         ]
-        self.units = np.where(noise.random, self.deviations, self.reach)[self.order]
+        self.units = np.where(noise.random, noise.row_deviations, self.reach)[self.order]
         self.ordered_rows = G[self.order] / self.units[:, None]
         both = noise.random & self.movable
         self.least_move = (
-            float((self.deviations[both] / self.reach[both]).min()) if both.any() else 0.0
+            float((noise.row_deviations[both] / self.reach[both]).min()) if both.any() else 0.0
         )
         self._G = G
 
@@ -79,11 +78,10 @@ class QuadraticInstance:
     ) -> None:
         self.noise, self.evaluate = program.noise, evaluate
         self._program, self._offset = program, offset
-        distances = h[program.movable] / program.reach[program.movable]
-        self._scale = max(-float(distances.min(initial=0.0)), program.least_move)
-        self._h = h - self._scale * program.back_off
-        self._scale = self._scale or 1.0
-        self.free_optimum: Array | None = np.zeros(program.unit_rows.shape[1])
+        outside = -float((h / program.divisors).min(where=program.movable, initial=0.0))
+        scale = max(outside, program.least_move)
+        self._h, self._scale = h - scale * program.back_off, scale or 1.0
+        self.free_optimum = None if outside else np.zeros(program.unit_rows.shape[1])
 
     def solvers(self) -> Iterator[Solver]:
         program = self._program
@@ -94,7 +92,7 @@ class QuadraticInstance:
 
     def _ipopt(self) -> NlpInstance:
         program, scale = self._program, self._scale
-        units = np.hypot(program.deviations, scale * program.reach)
+        units = np.hypot(self.noise.row_deviations, scale * program.reach)
         # A row that nothing moves is only checked afterwards: it would leave IPOPT no interior.
         limits = np.where(units > 0, self._h, np.inf)
         free, none = np.full(program.unit_rows.shape[1], np.inf), np.zeros(0)

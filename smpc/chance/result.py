@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from smpc.chance.noise import Noise
+from smpc.chance.outcome import Outcome
 from smpc.chance.probability import SAMPLES, Estimate, estimate
-from smpc.chance.search import Outcome
 from smpc.validation import Immutable
 
 

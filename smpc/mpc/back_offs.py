@@ -35,6 +35,8 @@ def window_quantile(window: Prediction, first: Array, method: Method, risk: floa
     No row's variance ever exceeds its stationary one, which is all that Boole's bound and the
     ellipsoid need. The tree's bound depends on correlations too, so it is checked in every window.
     """
+    if not window.noise.size:
+        return 0.0
     aim, bound = risk * (1 - BACK_OFF), method.bound(window.noise, risk)
     if isinstance(bound, FixedBound):
         return max(float(bound.quantiles[0]), 0.0)

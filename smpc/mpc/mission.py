@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.chance import search
+from smpc.chance.cheapest import attempt
 from smpc.chance.methods import Boole, Tree
 from smpc.chance.methods.tree import TreeBound, expected_clusters
-from smpc.chance.search import Evaluation, Outcome
+from smpc.chance.outcome import Evaluation, Outcome
 from smpc.mpc.conditions import Setting
 from smpc.mpc.controller import Controller, Decision
 from smpc.mpc.memory import Memory
@@ -99,13 +99,13 @@ def _replan(
     # A smaller budget is always safe, and a larger one would plan to fail.
     budget = min(old_risk + float(old.spare[0]), max(planner.risk, 0.5))
     instance = planner.instance(x, u_prev, setting)
-    new = search.attempt(instance, planner.bound, max(budget, _LEAST_RISK))
+    new = attempt(instance, planner.bound, max(budget, _LEAST_RISK))
     new = new if new and new.risk <= budget else None
     finished = prediction.finished(signals, u_prev, setting, 0.0)
     if finished and prediction.noise.certain_rows_hold(finished[1]):
         kept = Evaluation(finished[0], prediction.cost(signals - setting.references), finished[1])
         if new is None or kept.cost < new.evaluation.cost:
-            outcome = Outcome(kept, min(old_risk, 1.0), None, np.zeros(0), "none")
+            outcome = Outcome(kept, min(old_risk, 1.0))
             spare = np.array([max(budget - old_risk, 0.0)])
             return planner.plan(outcome, u_prev, setting, "kept"), old._replace(
                 signals=kept.value, spare=spare

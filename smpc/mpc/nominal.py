@@ -18,17 +18,18 @@ class NominalPlans:
         rank = int((strengths > 1e-9).sum())
         self._settling = (right[:rank].T / strengths[:rank]) @ (left[:, :rank] / units).T
         self._free = right[rank:].T
-        self._moves = window.moved(self._free)
+        self._shape, size = window.moves.shape[:2], window.moves[..., 0].size
+        self._moves = window.moved(self._free).reshape(size, -1)
         self.G = without_rounding(window.G @ self._free, 1e3 * np.abs(window.G))
         # The deviation from the nominal plan is paid for in the cost, but moves no limit.
         start, deviation = window.from_start, window.from_deviation
         self._from_start = np.concatenate(
             [self._best(start, start), self._best(0 * start, deviation)], axis=2
-        )
+        ).reshape(size, -1)
 
     def centre(self, start: Array) -> Array:
         """Return the best plan without limits, from the nominal ``(x, u_prev)`` and the deviation."""
-        return np.asarray(self._from_start @ start)
+        return (self._from_start @ start).reshape(self._shape)
 
     def towards(self, references: Array) -> Array:
         """Return what the references add to the centre."""
@@ -36,7 +37,7 @@ class NominalPlans:
 
     def moved(self, move: Array) -> Array:
         """Return ``moves @ η``."""
-        return np.asarray(self._moves @ move)
+        return (self._moves @ move).reshape(self._shape)
 
     def ends_steady(self, signals: Array) -> bool:
         """Tell whether the last two states agree, which the inputs may be unable to arrange."""

@@ -7,8 +7,8 @@ import control
 import numpy as np
 
 from smpc.arrays import Array, frozen
+from smpc.chance.outcome import Outcome
 from smpc.chance.result import Certified
-from smpc.chance.search import Outcome
 from smpc.mpc.conditions import Setting
 from smpc.mpc.model import Model, over_time
 from smpc.mpc.prediction import Prediction

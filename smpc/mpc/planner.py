@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from smpc.arrays import ROUNDING, Array
-from smpc.chance import search
 from smpc.chance.bound import Method
+from smpc.chance.cheapest import Unreachable, cheapest
+from smpc.chance.outcome import Evaluation, Outcome
 from smpc.chance.quadratic import QuadraticInstance, QuadraticProgram
 from smpc.chance.result import allowed_risk, describe_reach
-from smpc.chance.search import Evaluation, Outcome
+from smpc.chance.safest import safest
 from smpc.chance.solvers.base import Start
 from smpc.errors import InfeasibleError, SolverError
 from smpc.mpc.conditions import Setting
@@ -57,10 +58,8 @@ class Planner:
         """Return the cheapest safe plan. If there is none, raise, or with `recover` the safest."""
         instance = self.instance(x, u_prev, setting)
         try:
-            return self.plan(
-                search.cheapest(instance, self.bound, self.risk, starts), u_prev, setting
-            )
-        except search.Unreachable as unreachable:
+            return self.plan(cheapest(instance, self.bound, self.risk, starts), u_prev, setting)
+        except Unreachable as unreachable:
             if recover or unreachable.best is None:
                 return self._safest_plan(unreachable.best, u_prev, setting)
             raise explain(self.prediction, self._method, unreachable.best) from None
@@ -71,7 +70,7 @@ class Planner:
 
     def safest(self, x: Array, u_prev: Array, setting: Setting) -> Plan:
         """Return the plan of highest certified probability within the hard limits."""
-        best = search.safest(self.instance(x, u_prev, setting), self.bound)
+        best = safest(self.instance(x, u_prev, setting), self.bound)
         return self._safest_plan(best, u_prev, setting)
 
     def plan(

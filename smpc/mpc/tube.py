@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from smpc.arrays import Array, spectral_radius, square_root
-from smpc.chance import search
+from smpc.chance.cheapest import Unreachable, cheapest
 from smpc.chance.methods import Boole, BooleUniform, Ellipsoid, Tree
 from smpc.chance.noise import Noise
+from smpc.chance.outcome import Evaluation, Outcome
 from smpc.chance.quadratic import QuadraticInstance, QuadraticProgram
 from smpc.chance.result import allowed_risk
-from smpc.chance.search import Evaluation, Outcome
-from smpc.errors import InfeasibleError
+from smpc.chance.solvers.base import Start
+from smpc.errors import InfeasibleError, SolverError
 from smpc.mpc.back_offs import stationary_covariance, window_quantile
 from smpc.mpc.conditions import Setting
 from smpc.mpc.controller import Controller, Decision
@@ -53,27 +54,22 @@ class TubeController(Controller):
         settled = stationary_covariance(Loop(problem, 0, 1, 2, prior))
         self._window = window = Prediction(problem, square_root(settled), prior, endless=True)
         noise, first = window.noise, initial_spread(problem, 0, prior, measured=True)
-        z = (
-            window_quantile(window, first @ first.T, self._method, self._risk)
-            if noise.size
-            else 0.0
-        )
-        deviations = np.zeros(len(noise.random))
-        deviations[noise.random] = noise.deviations
-        self._back_offs = z * deviations
-        self._tightened = window.rows.limits(self._setting.limits) - (z + _SPARE) * deviations
+        z = window_quantile(window, first @ first.T, self._method, self._risk)
+        self._back_offs = z * noise.row_deviations
+        self._limits = window.rows.limits(self._setting.limits)
+        self._tightened = self._limits - (z + _SPARE) * noise.row_deviations
         self._refuse_forced_changes()
         self._nominal = NominalPlans(window)
-        certain = Noise(np.zeros((len(deviations), 0)), np.zeros((0, 0)))
-        self._program = QuadraticProgram(
-            self._nominal.G, certain, window.hard | noise.random, self._solver
-        )
+        certain = Noise(np.zeros((len(self._limits), 0)), np.zeros((0, 0)))
+        self._program = QuadraticProgram(self._nominal.G, certain, window.hard, self._solver)
 
     def _decide(self, memory: Memory, x: Array, conditions: Mapping[str, Any]) -> Decision:
         window, nominal, at = self._window, self._nominal, self._problem.model._layout
         setting = self._with_references(conditions)
-        (old,) = memory.notes or (None,)
-        z, v_prev = (x, memory.u_prev) if old is None else (old[1, at.x], old[0, at.u])
+        z, v_prev = x, memory.u_prev
+        if memory.notes:
+            old = memory.notes[0]
+            z, v_prev = old[1, at.x], old[0, at.u]
         centre = nominal.centre(np.concatenate([z, v_prev, x - z, memory.u_prev - v_prev]))
         if setting is not self._setting:
             centre += nominal.towards(setting.references)
@@ -86,23 +82,39 @@ class TubeController(Controller):
         instance = QuadraticInstance(
             self._program, self._tightened - window.rows.values(centre), 0.0, evaluate
         )
-        outcome = search.attempt(instance, None, 0.0)
-        if outcome and (old is not None or nominal.ends_steady(outcome.evaluation.value)):
-            signals, solver, status = outcome.evaluation.value, outcome.solver, "optimal"
-        elif old is not None:
-            # The old plan, staying in its steady state one step longer, is always admissible.
-            signals, solver, status = np.vstack([old[1:], old[-1:]]), "none", "kept"
+        if not memory.notes:
+            found = self._first(instance)
+        elif (later := self._later(instance, Start(memory.notes[1]))) is not None:
+            found = later
         else:
-            raise self._explain(instance)
-        slack = window.rows.limits(setting.limits) - window.rows.values(signals)
-        outcome = Outcome(Evaluation(signals, 0.0, slack), self._risk, None, slack[:0], solver)
+            # The old plan, staying in its steady state one step longer, is always admissible.
+            signals = np.vstack([old[1:], old[-1:]])
+            slack = self._limits - self._back_offs - window.rows.values(signals)
+            found = Outcome(Evaluation(signals, 0.0, slack), 0.0)
+        signals, _, slack = found.evaluation
+        outcome = Outcome(Evaluation(signals, 0.0, slack + self._back_offs), self._risk, solver=found.solver)
+        status = "kept" if memory.notes and later is None else "optimal"
         plan = Plan(window, setting, v_prev, outcome, self._method.name, status)
-        return Decision(
-            signals[0, at.u] - self._gain @ (x - z), plan, (signals,), setting.w_mean[0]
-        )
+        notes = signals, (found.starts[0] if found.starts else Start()).z
+        return Decision(signals[0, at.u] - self._gain @ (x - z), plan, notes, setting.w_mean[0])
 
-    def _explain(self, instance: QuadraticInstance) -> InfeasibleError:
-        nearest = search.safest(instance, None)
+    def _first(self, instance: QuadraticInstance) -> Outcome:
+        try:
+            outcome = cheapest(instance, None, 0.0)
+        except Unreachable as unreachable:
+            raise self._explain(unreachable.best) from None
+        if not self._nominal.ends_steady(outcome.evaluation.value):
+            raise self._explain(None)
+        return outcome
+
+    @staticmethod
+    def _later(instance: QuadraticInstance, start: Start) -> Outcome | None:
+        try:
+            return cheapest(instance, None, 0.0, [start])
+        except (Unreachable, SolverError):
+            return None
+
+    def _explain(self, nearest: Outcome | None) -> InfeasibleError:
         horizon, names = self._problem.horizon, self._window.rows.names()
         opening = f"the tube has no first plan that is steady by step {horizon - 1}"
         remedy = "Lengthen horizon, lower the confidence, relax the limits, or use " + _ELSEWHERE

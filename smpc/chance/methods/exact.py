@@ -21,8 +21,10 @@ _FIT_SAMPLES = 2**14
 _BLUR = 0.2
 # The softness of the maximum over the rows, in deviations.
 _SOFTNESS = 0.02
-# A solve may ask for this many certificates, so each gets that share of the doubt allowed.
+# A calibration looks at this many samples in turn; the safest point has one more of its own.
 _LOOKS = 4
+# A search calibrates up to six times, so each certificate gets this share of the doubt allowed.
+_SHARE = 1 / (6 * (_LOOKS - 1) + 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +128,7 @@ class ExactBound(SmoothBound):
         return self._weights[near], worst[near] + _SOFTNESS * np.log(total), shares / total
 
     def _sample(self, margins: Array, look: int) -> SampledRisk:
-        doubt = (1 - self._options.level) / _LOOKS
+        doubt = (1 - self._options.level) * _SHARE
         return sample_risk(
             self.noise, margins, self._stream(2 + look), self._options.samples, doubt
         )

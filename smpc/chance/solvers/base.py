@@ -1,6 +1,8 @@
 """What a solver is."""
 
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from smpc.arrays import Array
 from smpc.chance.bound import Bound, SmoothBound
@@ -10,14 +12,17 @@ NEGLIGIBLE_RISK = 1e-10
 
 
 class Start(NamedTuple):
-    """Quantiles to start from, and the risk constraint's multiplier if it is known."""
+    """Quantiles to start from, and the risk constraint's multiplier if it is known.
 
-    z: Array
+    A program with no free quantiles keeps its rows' multipliers in `z` instead.
+    """
+
+    z: Array = np.zeros(0)
     multiplier: float = 0.0
 
 
 class Point(NamedTuple):
-    """A solver's proposal."""
+    """A solver's proposal, and the `Start` that it makes for the next solve."""
 
     x: Array
     z: Array
@@ -27,7 +32,7 @@ class Point(NamedTuple):
 class Solver(Protocol):
     """One program with its numbers filled in. None means that no point was found."""
 
-    name: ClassVar[str]
+    name: str
 
     def cheapest(self, bound: Bound | None, risk: float, start: Start) -> Point | None:
         """Minimise the cost within the risk. `bound` is None when no row is random."""

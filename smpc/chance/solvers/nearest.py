@@ -1,5 +1,7 @@
 """The one quadratic program behind the fast path: the point of a polyhedron nearest the origin."""
 
+from functools import lru_cache
+
 import daqp
 import numpy as np
 from scipy.linalg import lapack
@@ -38,13 +40,17 @@ def nearest_point_of_unit_rows(
 
 
 def _by_daqp(A: Array, b: Array, duals: Array | None) -> tuple[Array, Array] | None:
-    size = A.shape[1]
     x, _, flag, info = daqp.solve(
-        np.eye(size), np.zeros(size), A, b,
-        dual_start=None if duals is None else (duals > 0).astype(float),
+        *_distance(A.shape[1]), A, b,
+        dual_start=None if duals is None else np.sign(duals),
         primal_tol=_TOLERANCE, sing_tol=1e-14, eps_prox=0,
     )  # fmt: skip
     return (x, info["lam"]) if flag > 0 else None
+
+
+@lru_cache(maxsize=8)
+def _distance(size: int) -> tuple[Array, Array]:
+    return np.eye(size), np.zeros(size)
 
 
 def _by_block_pivots(A: Array, b: Array, duals: Array) -> tuple[Array, Array] | None:

@@ -126,8 +126,7 @@ class NlpInstance:
         z = bound.quantiles if isinstance(bound, FixedBound) else np.zeros(0)
         limits = self.limits.copy()
         limits[self.nlp.noise.random] -= self.nlp.noise.deviations * z
-        point = self._solve(None, limits, np.zeros(0), (0.0, 1.0), math.inf)
-        return point and Point(point.x, z)
+        return self._solve(None, limits, np.zeros(0), (0.0, 1.0), math.inf)
 
     def safest(self, bound: SmoothBound, floor: float, start: Start) -> Point | None:
         span = floor, float(bound.start(NEGLIGIBLE_RISK / 10).max())

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from smpc.arrays import Array
 from smpc.chance.bound import BACK_OFF, Bound, Expansion, FixedBound, SmoothBound
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Point, Start
-from smpc.chance.solvers.nearest import nearest_point
+from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
 
 _MOST_ITERATIONS = 100
 # For the safest point, a change of this fraction in the risk outweighs the whole cost.
@@ -32,7 +32,7 @@ class Sqp:
     Parameters
     ----------
     G, h : (rows, n) and (rows,) arrays
-        The random rows come first, in standard deviations. No other row of G is zero.
+        The random rows come first, in standard deviations. The other rows of G have length one.
     offset : float
         The rest of the cost, against which accuracy is judged.
     scale : float
@@ -47,12 +47,13 @@ class Sqp:
     def cheapest(self, bound: Bound | None, risk: float, start: Start) -> Point | None:
         if isinstance(bound, SmoothBound):
             return self._allocate(bound, risk, start)
-        z = bound.quantiles if isinstance(bound, FixedBound) else np.zeros(0)
-        h = self._h.copy()
-        h[: len(z)] -= z
-        movable = self._G.any(axis=1)
-        found = nearest_point(self._G[movable], h[movable])
-        return None if found is None else Point(found[0], z)
+        G, h = self._G, self._h
+        if isinstance(bound, FixedBound):
+            h = h - np.pad(bound.quantiles, (0, len(h) - bound.size))
+            G, h = G[G.any(axis=1)], h[G.any(axis=1)]
+        nearest = nearest_point if bound else nearest_point_of_unit_rows
+        found = nearest(G, h, start.z if len(start.z) == len(h) else None)
+        return None if found is None else Point(*found)
 
     def safest(self, bound: SmoothBound, floor: float, start: Start) -> Point | None:
         ceiling = bound.span(NEGLIGIBLE_RISK)[1]

@@ -1,0 +1,59 @@
+"""Run each endless controller for 10,000 steps, with a kick of ten deviations now and then."""
+
+import gc
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+import smpc
+from simulations._report import options, print_table
+
+Array = NDArray[np.float64]
+Endless = smpc.RecedingHorizonController | smpc.TubeController
+
+
+def endure(controller: Endless, x0: Array, steps: int, every: int) -> tuple[Array, Counter[str]]:
+    """Return the inputs of a kicked run, and its steps counted by status and by solver."""
+    model, rng = controller.problem.model, np.random.default_rng(0)
+    x, inputs, counts = x0, np.empty((steps, model.nu)), Counter[str]()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smpc.InfeasibleWarning)
+        for t in range(steps):
+            inputs[t] = controller.step(x)
+            assert controller.plan is not None
+            counts.update([controller.plan.status, controller.plan.solver])
+            w = rng.choice([-10, 10], model.nw) if t % every == every - 1 else rng.normal(size=model.nw)
+            x = model.A @ x + model.B @ inputs[t] + model.Bw @ (np.sqrt(np.diag(model.w_cov)) * w)
+    return inputs, counts
+
+
+def rows(steps: int) -> Iterator[list[object]]:
+    """Yield a row for each plant and controller."""
+    cases = [(smpc.RecedingHorizonController, method) for method in ("spectral", "boole", "tree")]
+    for name, limit in (("mass-spring-damper", 2.0), ("afti-f16", 3.0)):
+        example = smpc.examples.EXAMPLES[name](feedback="lqr", u_min=-limit, u_max=limit)
+        for kind, method in [*cases, (smpc.TubeController, "tree")]:
+            controller = kind(example.problem, method=method)
+            endure(controller, example.x0, steps // 10, every=97)
+            gc.collect()
+            before = sys.getallocatedblocks()
+            controller.reset()
+            inputs, counts = endure(controller, example.x0, steps, every=97)
+            gc.collect()
+            yield [
+                name, f"{'tube' if kind is smpc.TubeController else 'receding'}, {method}",
+                np.isfinite(inputs).all(), int((np.abs(inputs) > limit).any(axis=1).sum()),
+                counts["safest"] + counts["least-violation"], counts["ipopt"],
+                sys.getallocatedblocks() - before,
+            ]  # fmt: skip
+
+
+if __name__ == "__main__":
+    print_table(
+        ["example", "controller", "finite", "steps beyond u limits", "infeasible", "fallbacks", "objects gained"],
+        rows(options(__doc__, steps=10_000).steps),
+    )

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+
+import smpc
+from simulations.random_problems import FEATURES, random_case
+from smpc.chance.solvers import nearest
+from smpc.chance.solvers.base import Point
+from smpc.chance.solvers.nlp import NlpInstance
+from smpc.chance.solvers.sqp import Sqp
+from tests.support import METHODS, solve
+
+
+def cost_or_best(case, method, solver):
+    try:
+        plan = solve(case.problem, case.x0, method, solver, **case.conditions)
+    except smpc.InfeasibleError as error:
+        return pytest.approx(error.best_confidence, abs=1e-3)
+    assert plan.solver in (solver, "none")
+    return plan.mean_cost
+
+
+@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("method", ["spectral", "boole", "boole-uniform", "tree"])
+def test_the_fast_solver_agrees_with_ipopt(method, seed):
+    case = random_case(seed, FEATURES if seed == 0 else None)
+    fast, reference = (cost_or_best(case, method, solver) for solver in ("fast", "ipopt"))
+    if isinstance(reference, float):
+        assert fast == pytest.approx(reference, rel=5e-3 if method == "tree" else 1e-5)
+    else:
+        assert fast == reference.expected
+
+
+@pytest.mark.parametrize("method", ["spectral", "boole", "tree"])
+def test_warm_steps_agree_with_ipopt_from_cold(method):
+    case = smpc.examples.afti_f16()
+    controller = smpc.RecedingHorizonController(case.problem, method=method)
+    for x in smpc.simulate(controller, case.x0, runs=1, steps=8, seed=0).x[0]:
+        controller.step(x)
+        reference = solve(case.problem, x, method, "ipopt").mean_cost
+        assert controller.plan.mean_cost == pytest.approx(reference, rel=5e-3 if method == "tree" else 1e-5)
+
+
+def unsafe_point(self, bound, risk, start):
+    """What a broken solver might claim: no effort at all, and generous quantiles."""
+    return Point(np.zeros(20), np.full(bound.size, 9.0))
+
+
+@pytest.mark.parametrize("method", ["spectral", "boole", "boole-uniform", "tree"])
+def test_a_wrong_fast_solver_falls_back_on_ipopt(method, springs, monkeypatch):
+    right = solve(springs.problem, springs.x0, method)
+    monkeypatch.setattr(Sqp, "cheapest", unsafe_point)
+    plan = solve(springs.problem, springs.x0, method)
+    assert plan.solver == "ipopt"
+    assert plan.mean_cost == pytest.approx(right.mean_cost, rel=5e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_solver_is_believed(method, springs, monkeypatch):
+    monkeypatch.setattr(Sqp, "cheapest", unsafe_point)
+    monkeypatch.setattr(NlpInstance, "cheapest", unsafe_point)
+    with pytest.raises(smpc.SolverError):
+        solve(springs.problem, springs.x0, method)
+
+
+def test_block_pivots_agree_with_daqp():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(250, 400)), rng.normal(size=250)
+    x, duals = nearest._by_block_pivots(A, b, (b < 0).astype(float))
+    reference = nearest._by_daqp(A, b, None)
+    np.testing.assert_allclose(x, reference[0], atol=1e-9)
+    np.testing.assert_allclose(duals, reference[1], atol=1e-9)

@@ -1,0 +1,23 @@
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+import smpc
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def springs():
+    return smpc.examples.mass_spring_damper()
+
+
+@pytest.fixture
+def springs_lqr():
+    return smpc.examples.mass_spring_damper(horizon=8, feedback="lqr")

@@ -1,0 +1,46 @@
+import ast
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# Each layer may import those before it. Modules not listed are the base.
+LAYERS = ["chance", "mpc", "analysis", "examples", "__init__", "cli", "__main__"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def rank(module):
+    layer = [*module.split("."), "__init__"][1]
+    if layer in LAYERS:
+        return LAYERS.index(layer)
+    return -1 if (ROOT / "smpc" / f"{layer}.py").exists() else LAYERS.index("__init__")
+
+
+def name_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("smpc/**/*.py")), ids=name_of)
+def test_imports_run_one_way(path):
+    for imported in imports(path):
+        package = imported.partition(".")[0]
+        assert package != "smpc" or rank(imported) <= rank(name_of(path)), imported
+        assert package != "plants" or path.name == "examples.py"
+        assert package not in ("simulations", "tests")
+        assert "methods" not in path.parts or ".solvers" not in imported
+        assert "chance" not in path.parts or package not in ("control", "matplotlib")
+
+
+def test_plants_know_nothing_of_smpc_and_scripts_only_its_public_names():
+    for path in ROOT.glob("plants/*.py"):
+        assert not [name for name in imports(path) if name.startswith("smpc")]
+    for path in ROOT.glob("simulations/*.py"):
+        assert not [name for name in imports(path) if name.startswith("smpc.")]
