@@ -18,7 +18,7 @@ _QUIET = {
 
 
 class LiteralProgram:
-    """The paper's Theorem 1 as printed, in `casadi.Opti`: built once, started from its last result."""
+    """The paper's Theorem 1 as printed, in `casadi.Opti`: built once, and warm-started."""
 
     def __init__(self, problem: smpc.Problem) -> None:
         model, N = problem.model, problem.horizon

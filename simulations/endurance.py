@@ -26,7 +26,11 @@ def endure(controller: Endless, x0: Array, steps: int, every: int) -> tuple[Arra
             inputs[t] = controller.step(x)
             assert controller.plan is not None
             counts.update([controller.plan.status, controller.plan.solver])
-            w = rng.choice([-10, 10], model.nw) if t % every == every - 1 else rng.normal(size=model.nw)
+            w = (
+                rng.choice([-10, 10], model.nw)
+                if t % every == every - 1
+                else rng.normal(size=model.nw)
+            )
             x = model.A @ x + model.B @ inputs[t] + model.Bw @ (np.sqrt(np.diag(model.w_cov)) * w)
     return inputs, counts
 
@@ -54,6 +58,14 @@ def rows(steps: int) -> Iterator[list[object]]:
 
 if __name__ == "__main__":
     print_table(
-        ["example", "controller", "finite", "steps beyond u limits", "infeasible", "fallbacks", "objects gained"],
+        [
+            "example",
+            "controller",
+            "finite",
+            "steps beyond u limits",
+            "infeasible",
+            "fallbacks",
+            "objects gained",
+        ],
         rows(options(__doc__, steps=10_000).steps),
     )

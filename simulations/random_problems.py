@@ -12,10 +12,23 @@ import smpc
 Array = NDArray[np.float64]
 
 FEATURES = (
-    "two-sided", "input limits", "rate limits", "polytope", "varying limits", "preview",
-    "output weight", "rate weight", "terminal weight", "control horizon", "forecast",
-    "varying model", "feedthrough", "x0_cov", "feedback", "sensor",
-)  # fmt: skip
+    "two-sided",
+    "input limits",
+    "rate limits",
+    "polytope",
+    "varying limits",
+    "preview",
+    "output weight",
+    "rate weight",
+    "terminal weight",
+    "control horizon",
+    "forecast",
+    "varying model",
+    "feedthrough",
+    "x0_cov",
+    "feedback",
+    "sensor",
+)
 
 
 class Case(NamedTuple):
@@ -67,9 +80,14 @@ def _problem_without_limits(rng: np.random.Generator, has: set[str], horizon: in
         w_cov = w_cov * rng.uniform(0.5, 2, (horizon + 1, 1, 1))
     through = 0.3 * ("feedthrough" in has)
     model = smpc.Model(
-        A, B, C, through * rng.normal(size=(ny, nu)), w_cov=w_cov,
-        Bw=rng.normal(size=(nx, nw)), Dw=through * rng.normal(size=(ny, nw)),
-    )  # fmt: skip
+        A,
+        B,
+        C,
+        through * rng.normal(size=(ny, nu)),
+        w_cov=w_cov,
+        Bw=rng.normal(size=(nx, nw)),
+        Dw=through * rng.normal(size=(ny, nw)),
+    )
     options: dict[str, dict[str, Any]] = {
         "output weight": {"output_weight": rng.uniform(0.5, 2, ny)},
         "rate weight": {"rate_weight": rng.uniform(0.1, 2, nu)},
@@ -82,10 +100,17 @@ def _problem_without_limits(rng: np.random.Generator, has: set[str], horizon: in
     if {"sensor", "varying model"} <= has:
         has = has | {"x0_cov"}
     return smpc.Problem(
-        model, horizon=horizon, Q=rng.uniform(0.5, 2, nx), R=rng.uniform(0.05, 1, nu),
+        model,
+        horizon=horizon,
+        Q=rng.uniform(0.5, 2, nx),
+        R=rng.uniform(0.05, 1, nu),
         confidence=rng.choice([0.6, 0.8, 0.9, 0.95, 0.99]),
-        **{name: value for feature in has & options.keys() for name, value in options[feature].items()},
-    )  # fmt: skip
+        **{
+            name: value
+            for feature in has & options.keys()
+            for name, value in options[feature].items()
+        },
+    )
 
 
 def _limits_round(

@@ -8,7 +8,8 @@ from smpc.analysis.simulation import Simulation
 from smpc.analysis.study import compare
 from smpc.chance.methods import Exact, Scenario, Tree
 from smpc.chance.probability import Estimate, probability
-from smpc.chance.program import ChanceProgram, Solution
+from smpc.chance.program import ChanceProgram
+from smpc.chance.solution import Solution
 from smpc.errors import InfeasibleError, InfeasibleWarning, InputError, SmpcError, SolverError
 from smpc.mpc.kalman import Sensor
 from smpc.mpc.limits import Polytope

@@ -34,7 +34,7 @@ def square_root(cov: Array) -> Array:
     values[values < 4 * len(cov) * np.finfo(float).eps * values.max(initial=0.0)] = 0.0
     root = vectors * np.sqrt(values)
     norms = np.linalg.norm(root, axis=1)
-    return np.asarray(root * (deviations / np.where(norms > 0, norms, 1.0))[:, None])
+    return root * (deviations / np.where(norms > 0, norms, 1.0))[:, None]
 
 
 def compressed(factor: Array) -> Array:
@@ -42,7 +42,7 @@ def compressed(factor: Array) -> Array:
     factor = factor[:, factor.any(axis=0)]
     if factor.shape[1] <= factor.shape[0]:
         return factor
-    return np.asarray(np.linalg.qr(factor.T, mode="r").T, dtype=float)
+    return np.asarray(np.linalg.qr(factor.T, mode="r"), dtype=float).T
 
 
 def without_rounding(sums: Array, terms: Array) -> Array:

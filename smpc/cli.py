@@ -130,10 +130,18 @@ def _run(
     endless = all(name in CONTROLLERS and CONTROLLERS[name]._endless for name in controllers)
     steps = example.problem.horizon if options.steps is None else options.steps
     return smpc.compare(
-        example.problem, example.x0, methods=methods, controllers=controllers,
-        confidence=options.confidence, solver=options.solver, runs=options.runs, steps=steps,
-        seed=options.seed, workers=options.workers, **example.conditions(steps if endless else None),
-    )  # fmt: skip
+        example.problem,
+        example.x0,
+        methods=methods,
+        controllers=controllers,
+        confidence=options.confidence,
+        solver=options.solver,
+        runs=options.runs,
+        steps=steps,
+        seed=options.seed,
+        workers=options.workers,
+        **example.conditions(steps if endless else None),
+    )
 
 
 def _example(options: argparse.Namespace, controllers: list[str]) -> Example:

@@ -75,21 +75,34 @@ def spacecraft_rendezvous(**changes: Any) -> Example:
         return np.array([approach] * (horizon - 1) + [dock])
 
     arguments = {
-        "horizon": horizon, "Q": 0, "R": 1, "confidence": 0.8, "u_min": -0.1, "u_max": 0.1,
+        "horizon": horizon,
+        "Q": 0,
+        "R": 1,
+        "confidence": 0.8,
+        "u_min": -0.1,
+        "u_max": 0.1,
         "y_min": approach_then_dock([-np.inf, -2, -0.5, -0.5], [-0.1, -0.1, -0.01, -0.01]),
         "y_max": approach_then_dock([np.inf, np.inf, 0.5, 0.5], [0.1, 0, 0.01, 0.01]),
         "polytopes": [Polytope([[1, 1, 0, 0], [-1, 1, 0, 0]], 0, steps=range(1, horizon))],
-    }  # fmt: skip
+    }
     return _example(model, arguments | changes, [-0.75, -0.75, 0, 0])
 
 
 def dc_dc_converter(**changes: Any) -> Example:
-    """Regulate a converter under a current limit, jointly at 0.9 where the literature asks each step."""
+    """Regulate a converter under a current limit, with a bounded duty cycle.
+
+    The literature asks for 0.9 at each step; this asks for it jointly.
+    """
     model = Model.from_control(plants.dc_dc_converter(), w_cov=0.08**2)
     arguments = {
-        "horizon": 11, "Q": [1, 10], "R": 1, "confidence": 0.9,
-        "y_max": {"current": 2.8}, "u_min": -0.2, "u_max": 0.2,
-    }  # fmt: skip
+        "horizon": 11,
+        "Q": [1, 10],
+        "R": 1,
+        "confidence": 0.9,
+        "y_max": {"current": 2.8},
+        "u_min": -0.2,
+        "u_max": 0.2,
+    }
     return _example(model, arguments | changes, [2.5, 4.8])
 
 
@@ -100,14 +113,22 @@ def building(**changes: Any) -> Example:
     )
     day = _office_days(as_integer("horizon", changes.get("horizon", 24), 1, 1000))
     arguments = {
-        "horizon": 24, "Q": 0, "R": 1, "confidence": 0.9, "u_min": 0, "u_max": 8,
-        "y_min": day["y_min"], "y_max": day["y_max"],
-    }  # fmt: skip
+        "horizon": 24,
+        "Q": 0,
+        "R": 1,
+        "confidence": 0.9,
+        "u_min": 0,
+        "u_max": 8,
+        "y_min": day["y_min"],
+        "y_max": day["y_max"],
+    }
     fixed = changes.keys() & day.keys()
     return _example(
-        model, arguments | changes, [18, 17],
+        model,
+        arguments | changes,
+        [18, 17],
         lambda steps: {k: value for k, value in _office_days(steps).items() if k not in fixed},
-    )  # fmt: skip
+    )
 
 
 def _office_days(steps: int) -> dict[str, Array]:

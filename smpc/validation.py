@@ -174,7 +174,9 @@ def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
     typed = str(value).lower()
-    near = difflib.get_close_matches(typed, choices, n=1) or [c for c in choices if typed and typed in c]
+    near = difflib.get_close_matches(typed, choices, n=1) or [
+        c for c in choices if typed and typed in c
+    ]
     hint = f" Did you mean {near[0]!r}?" if near else ""
     raise InputError(
         f"{name} must be one of {', '.join(map(repr, choices))}, got {reprlib.repr(value)}.{hint}"

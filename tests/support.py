@@ -70,7 +70,7 @@ def rollout(plan, runs=20_000, seed=0, **conditions):
         Cm = m.C if sensor.C is None else sensor.C
         V = sensor.v_cov * np.eye(len(Cm))
         if problem.x0_cov is None:
-            P = scipy.linalg.solve_discrete_are(m.A.T, Cm.T, m.Bw @ m.w_cov @ m.Bw.T, V)
+            P = scipy.linalg.solve_discrete_are(at(m.A, 0).T, Cm.T, m.Bw @ m.w_cov @ m.Bw.T, V)
     x, guess, xs, us, ys = plan.x[0] + gaussian(P), plan.x[0], [], [], []
     for t in range(N + 1):
         A, B, C, D, Bw, Dw, W = (at(a, t) for a in (m.A, m.B, m.C, m.D, m.Bw, m.Dw, m.w_cov))
@@ -81,13 +81,27 @@ def rollout(plan, runs=20_000, seed=0, **conditions):
             P = A @ (P - L @ Cm @ P) @ A.T + Bw @ W @ Bw.T
         seen = guess if sensor else x
         u = us[-1] if t == N else plan.u[t] - (seen - plan.x[t]) @ at(plan.gain, t).T
+        if t < N and plan.gain.any():
+            u = saturated(plan, t, u, us[-1] if us else conditions.get("u_prev", 0), seen)
         w = w_mean + gaussian(W)
         xs.append(x)
         us.append(u)
         ys.append(x @ C.T + u @ D.T + w @ Dw.T)
         x, guess = x @ A.T + u @ B.T + w @ Bw.T, seen @ A.T + u @ B.T + Bw @ w_mean
     x, u, y = (np.stack(signal, axis=1) for signal in (xs, us[:-1], ys))
-    return Rollout(x, u, y, kept_limits(problem, u, y, conditions), costs(problem, x, u, y, conditions))
+    return Rollout(
+        x, u, y, kept_limits(problem, u, y, conditions), costs(problem, x, u, y, conditions)
+    )
+
+
+def saturated(plan, t, u, u_prev, x):
+    """Keep rounding in the feedback from moving an input with no variance off its hard limits."""
+    problem, inside = plan.problem, 1 - 1e-13
+    rates = [u_prev + inside * row(limit, t) for limit in (problem.du_min, problem.du_max)]
+    clipped = np.clip(np.clip(u, *rates), row(problem.u_min, t), row(problem.u_max, t))
+    hard = (plan.u_std[t] == 0) & (plan.u_std[max(t - 1, 0)] == 0)
+    rounding = 1e-11 * (np.abs(u).max() + (np.abs(x) @ np.abs(at(plan.gain, t)).T).max())
+    return np.where(hard & (np.abs(clipped - u) <= rounding), clipped, u)
 
 
 def changes(u, conditions):

@@ -25,10 +25,18 @@ def test_compare_runs_on_every_example(name, capsys, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "controller"),
-    [("building", "receding"), ("building", "mission"), ("afti-f16", "tube"), ("dc-dc-converter", "open-loop")],
+    [
+        ("building", "receding"),
+        ("building", "mission"),
+        ("afti-f16", "tube"),
+        ("dc-dc-converter", "open-loop"),
+    ],
 )
 def test_simulate_runs_and_plots(name, controller, capsys, tmp_path):
-    assert main(["simulate", name, "--controller", controller, "--method", "boole", "--runs", "3"]) == 0
+    assert (
+        main(["simulate", name, "--controller", controller, "--method", "boole", "--runs", "3"])
+        == 0
+    )
     assert "safe rate" in capsys.readouterr().out
     assert (tmp_path / f"{name}-{controller}.png").exists()
 
@@ -36,7 +44,9 @@ def test_simulate_runs_and_plots(name, controller, capsys, tmp_path):
 def test_the_command_needs_no_display(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "DISPLAY"} | {"MPLBACKEND": "TkAgg"}
     arguments = ["compare", "mass-spring-damper", "--confidence", "0.6", "0.8", "--plot", "a.svg"]
-    done = subprocess.run([sys.executable, "-m", "smpc", *arguments], env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "smpc", *arguments], env=environment, capture_output=True, text=True
+    )
     assert (done.returncode, done.stderr) == (0, "")
     assert "597.73" in done.stdout
     assert (tmp_path / "a.svg").exists()
@@ -48,7 +58,9 @@ def test_list_help_and_version(capsys):
         with pytest.raises(SystemExit, match="0"):
             main([flag])
     output = capsys.readouterr().out
-    assert all(word in output for word in ("building", "scenario", "tube", "usage", smpc.__version__))
+    assert all(
+        word in output for word in ("building", "scenario", "tube", "usage", smpc.__version__)
+    )
 
 
 @pytest.mark.parametrize(
@@ -65,7 +77,11 @@ def test_list_help_and_version(capsys):
         ("compare afti-f16 --plot missing/a.png", 2, "--plot"),
         ("compare afti-f16 --plot a.doc", 2, "--plot"),
         ("simulate building --controller tube", 2, "RecedingHorizonController"),
-        ("simulate spacecraft-rendezvous --controller open-loop --confidence 0.99", 1, "within reach"),
+        (
+            "simulate spacecraft-rendezvous --controller open-loop --confidence 0.99",
+            1,
+            "within reach",
+        ),
     ],
 )
 def test_an_error_is_one_line(arguments, status, words, capsys):

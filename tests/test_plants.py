@@ -16,12 +16,16 @@ def test_the_masses_conserve_momentum_and_ring_at_their_frequency():
     plant = plants.mass_spring_damper(m1=2, m2=3, k=6, c=0, dt=0)
     assert np.abs(plant.poles().imag).max() == pytest.approx(np.sqrt(6 / 2 + 6 / 3))
     momentum = np.array([0, 0, 2, 3])
-    np.testing.assert_allclose(momentum @ np.hstack([plant.A, plant.B]), [0, 0, 0, 0, 1, 1], atol=1e-14)
+    np.testing.assert_allclose(
+        momentum @ np.hstack([plant.A, plant.B]), [0, 0, 0, 0, 1, 1], atol=1e-14
+    )
 
 
 def test_the_building_settles_where_its_conductances_say():
     resistance = 1 / (0.1 + 1 / (1 / 1.0 + 1 / 0.15))
-    np.testing.assert_allclose(np.ravel(control.dcgain(plants.building())), [resistance, 1, resistance])
+    np.testing.assert_allclose(
+        np.ravel(control.dcgain(plants.building())), [resistance, 1, resistance]
+    )
 
 
 def test_a_spacecraft_ahead_on_the_same_orbit_stays_there():

@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Unpack
 
@@ -79,7 +79,7 @@ def simulate(
     """
     if not isinstance(controller, Controller):
         raise InputError(
-            f"controller must be one of smpc's, such as OpenLoopController(problem, method='tree'), "
+            "controller must be one of smpc's, such as OpenLoopController(problem, method=...), "
             f"got {type(controller).__name__}"
         )
     problem, model = controller.problem, controller.problem.model
@@ -123,9 +123,10 @@ def _prepare(
     keep: bool,
     conditions: Mapping[str, Any],
 ) -> tuple[Experiment, Plan]:
-    """Return the experiment and its first plan, whose errors are better raised here than in a worker."""
+    """Return the experiment, and its first plan, so that no worker is started in vain."""
     problem, plan, controller = controller.problem, controller.plan, copy.copy(controller)
-    driver: Any
+    driver: Callable[[int], Replay | Copies]
+    preview: Callable[[int], Mapping[str, Any]]
     if isinstance(controller, OpenLoopController):
         if plan is None or conditions or not np.array_equal(plan.x[0], x0):
             plan = controller.solve(x0, **conditions)
@@ -161,5 +162,6 @@ def _check_plant(experiment: Experiment) -> None:
     for size in sizes:
         if getattr(plant, size) != getattr(model, size):
             raise InputError(
-                f"plant must have the model's {size} of {getattr(model, size)}, got {getattr(plant, size)}"
+                f"plant must have the model's {size} of {getattr(model, size)}, "
+                f"got {getattr(plant, size)}"
             )

@@ -17,8 +17,6 @@ from smpc.mpc.plan import Plan
 from smpc.mpc.problem import Problem
 from smpc.validation import as_instance, as_probability
 
-__all__ = ["Axes", "Canvas", "as_axes", "plot_plan", "plot_risk", "plot_runs"]
-
 Canvas = Sequence[Axes] | Axes | Figure | SubFigure | None
 LIMIT_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
@@ -41,9 +39,15 @@ def plot_plan(
     plan, band = as_instance("plan", plan, Plan), as_probability("band", band)
     widths = quantile((1 - band) / 2) * np.array([0, -1, 1])[:, None, None]
     return _plot_signals(
-        plan.problem, plan.y + widths * plan.y_std, plan.u + widths * plan.u_std, plan._setting.limits,
-        axes, plan.method if label is None else label, band, plan._prediction.start,
-    )  # fmt: skip
+        plan.problem,
+        plan.y + widths * plan.y_std,
+        plan.u + widths * plan.u_std,
+        plan._setting.limits,
+        axes,
+        plan.method if label is None else label,
+        band,
+        plan._prediction.start,
+    )
 
 
 def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:
@@ -112,28 +116,53 @@ def _plot_signals(
     """Draw `y` and `u`, each of which stacks a mean, a lower and an upper curve."""
     model, table = problem.model, problem._limits
     axes = as_axes(canvas, model.ny + model.nu)
-    times = (start + np.arange(y.shape[1])) * (model.dt or 1)
+    times = (start + np.arange(y.shape[1], dtype=np.float64)) * (model.dt or 1.0)
     limits = np.where(table.in_force(len(times) - 1, model._at(start).D), limits, np.inf)
     # An input lasts until the next step, so its last value is drawn twice.
     limits[-1, table.on_inputs] = limits[-2, table.on_inputs]
     panels = [("y", i, name, y) for i, name in enumerate(model.outputs)]
     panels += [("u", i, name, np.hstack([u, u[:, -1:]])) for i, name in enumerate(model.inputs)]
     for ax, (kind, i, name, curves) in zip(axes, panels, strict=True):
-        style = "steps-post" if kind == "u" else "default"
-        first = not ax.lines
-        (line,) = ax.plot(times, curves[0, :, i], drawstyle=style, label=label)
-        ax.fill_between(
-            times, curves[1, :, i], curves[2, :, i], step="post" if kind == "u" else None,
-            color=line.get_color(), alpha=0.15, linewidth=0,
-        )  # fmt: skip
         sides = [table.box(limits, f"{kind}_{side}")[:, i] for side in ("min", "max")]
-        for n, side in enumerate(side for side in sides if first and np.isfinite(side).any()):
-            shown = np.where(np.isfinite(side), side, np.nan)
-            ax.plot(times, shown, drawstyle="steps-post" if kind == "u" else "steps-mid",
-                    label="_" * n + "limit", **LIMIT_STYLE)  # fmt: skip
+        _draw(ax, times, curves[:, :, i], [] if ax.lines else sides, label, stepped=kind == "u")
         ax.set(xlabel="time" if model.dt else "step", ylabel=name)
         ax.grid(alpha=0.3)
+    entries = sorted(
+        zip(*axes[0].get_legend_handles_labels(), strict=True), key=lambda e: e[1] == "limit"
+    )
+    title = f"mean and {100 * band:g}% envelope"
     axes[0].legend(
-        title=f"mean and {100 * band:g}% envelope", fontsize="small", title_fontsize="small"
+        *zip(*entries, strict=True), title=title, fontsize="small", title_fontsize="small"
     )
     return axes
+
+
+def _draw(
+    ax: Axes, times: Array, curves: Array, limits: list[Array], label: str, stepped: bool
+) -> None:
+    style = "steps-post" if stepped else "default"
+    mean, low, high = curves
+    colour = ax.plot(times, mean, drawstyle=style, label=label)[0].get_color()
+    # Outlines keep overlaid envelopes apart, where fills alone would blend.
+    ax.fill_between(
+        times,
+        low,
+        high,
+        step="post" if stepped else None,
+        facecolor=(colour, 0.08),
+        edgecolor=(colour, 0.6),
+        linewidth=0.6,
+    )
+    for n, limit in enumerate(limit for limit in limits if np.isfinite(limit).any()):
+        finite = np.isfinite(limit)
+        alone = finite & ~np.r_[False, finite[:-1]] & ~np.r_[finite[1:], False]
+        ax.plot(
+            times,
+            np.where(finite, limit, np.nan),
+            drawstyle=style,
+            label="_" * n + "limit",
+            marker="_" if alone.any() else "",
+            markevery=alone.tolist(),
+            markersize=12,
+            **LIMIT_STYLE,
+        )

@@ -1,4 +1,4 @@
-"""Roll the plant forward under sampled noise, and judge each run. Uses nothing of the prediction."""
+"""Roll the plant forward under sampled noise, and judge each run, without the prediction."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -12,6 +12,7 @@ from smpc.arrays import Array, Mask, square_root
 from smpc.blas import one_thread
 from smpc.errors import InputError
 from smpc.mpc.conditions import Setting
+from smpc.mpc.cost import cost_roots
 from smpc.mpc.model import Model, over_time
 from smpc.mpc.problem import Problem
 from smpc.validation import as_array
@@ -116,10 +117,10 @@ class Experiment:
             held[:, :, kind[used]].all(axis=2) for kind in (limits.on_inputs, ~limits.on_inputs)
         )
         outputs[:, 1] &= outputs[:, 0]
-        return np.asarray(inputs[:, :-1] & outputs[:, 1:])
+        return inputs[:, :-1] & outputs[:, 1:]
 
     def _costs(self, signals: Array) -> Array:
-        first, middle, last = self.problem._cost_roots(self.steps - 2, 2)
+        first, middle, last = cost_roots(self.problem, self.steps - 2, 2)
         errors = signals - self.setting.references
         parts = errors[:, :1] @ first.T, errors[:, 1:-1] @ middle.T, errors[:, -1:] @ last.T
         return np.asarray(sum(np.einsum("rts,rts->r", part, part) for part in parts))

@@ -29,11 +29,14 @@ class Schedule:
         self._problem = problem
         self._series = {
             name: as_series(
-                name, value, problem._names_of(name), range(steps, sys.maxsize),
+                name,
+                value,
+                problem._names_of(name),
+                range(steps, sys.maxsize),
                 limits.box(next_limits, name) if name in BOXES else 0.0,
             )
             for name, value in given_series(conditions).items()
-        }  # fmt: skip
+        }
         run = {name: self._rows(name, -first_step(name), steps + 1) for name in self._series}
         references = np.zeros((steps + 1, model._layout.size))
         for name in run.keys() & REFERENCES:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy.stats import binomtest
 
-from smpc.analysis.plots import Axes, Canvas, plot_runs
+from smpc.analysis.plots import Canvas, plot_runs
 from smpc.analysis.rollout import Batch, Experiment
 from smpc.arrays import Array, Mask, frozen
 from smpc.errors import InputError
@@ -102,13 +103,13 @@ class Simulation(Immutable):
 
     @property
     def step_rates(self) -> Array:
-        return np.asarray(self.safe.mean(axis=0))
+        return self.safe.mean(axis=0)
 
     @property
     def window_rates(self) -> Array:
         width = min(self.plan.problem.horizon, self.steps)
         windows = np.lib.stride_tricks.sliding_window_view(self.safe, width, axis=1)
-        return np.asarray(windows.all(axis=2).mean(axis=0))
+        return windows.all(axis=2).mean(axis=0)
 
     @property
     def cost(self) -> float:
@@ -150,7 +151,8 @@ class Simulation(Immutable):
         if self.step_times.size:
             median, slow = 1e3 * np.quantile(self.step_times, [0.5, 0.99])
             lines += [
-                f"  worst rate  {self.window_rates.min():.4f} of a window, {self.step_rates.min():.4f} of a step",
+                f"  worst rate  {self.window_rates.min():.4f} of a window, "
+                f"{self.step_rates.min():.4f} of a step",
                 f"  step time   {median:.3g} ms median, {slow:.3g} ms at the 99th percentile",
                 f"  infeasible  {self.infeasible_steps:,} of {self.step_times.size:,} steps",
             ]

@@ -89,9 +89,16 @@ def compare(
     runs = as_integer("runs", (10_000 if kinds == ["open-loop"] else 200) if runs is None else runs)
     seed = as_seed(seed)
     run = partial(
-        simulate, x0=x0, runs=runs, steps=steps, seed=seed, plant=plant, noise=noise,
-        workers=workers, progress=progress,
-    )  # fmt: skip
+        simulate,
+        x0=x0,
+        runs=runs,
+        steps=steps,
+        seed=seed,
+        plant=plant,
+        noise=noise,
+        workers=workers,
+        progress=progress,
+    )
     rows = []
     for variant, kind in product(problems, kinds):
         rows += _with_excess(
@@ -134,12 +141,20 @@ def _row(
         return replace(row, status=statuses[type(error)], message=str(error))
     plan = simulation.plan
     return replace(
-        row, cost=plan.cost, mean_cost=plan.mean_cost, certified=plan.certified, promise=plan.promise,
-        safe_rate=simulation.safe_rate, interval=simulation.interval,
-        worst_window=float(simulation.window_rates.min()), infeasible_steps=simulation.infeasible_steps,
-        measured_cost=simulation.cost, cost_error=simulation.cost_error,
-        solve_time=seconds, simulation=simulation,
-    )  # fmt: skip
+        row,
+        cost=plan.cost,
+        mean_cost=plan.mean_cost,
+        certified=plan.certified,
+        promise=plan.promise,
+        safe_rate=simulation.safe_rate,
+        interval=simulation.interval,
+        worst_window=float(simulation.window_rates.min()),
+        infeasible_steps=simulation.infeasible_steps,
+        measured_cost=simulation.cost,
+        cost_error=simulation.cost_error,
+        solve_time=seconds,
+        simulation=simulation,
+    )
 
 
 def _with_excess(rows: list[Row]) -> list[Row]:

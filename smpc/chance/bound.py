@@ -112,7 +112,7 @@ class SmoothBound(Bound):
         return quantile(min(2 * risk, (1 + risk) / 2)), quantile(1e-7 * risk / self.size)
 
     def refined(self, margins: Array, risk: float) -> "SmoothBound | None":
-        """Return a bound that may be tighter near a solution with these margins, if there is one."""
+        """Return a bound that may be tighter near a solution with these margins, or None."""
         return None
 
     def calibrate(self, attempt: Attempt, risk: float) -> tuple[float, Array] | None:

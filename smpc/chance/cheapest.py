@@ -45,7 +45,7 @@ def cheapest(
     if isinstance(bound, FixedBound):
         if (best.z < bound.quantiles).any():
             raise Unreachable(best)
-    elif best.risk > 0.99 * risk:
+    elif best.risk > (0.8 if bound and bound.level else 0.99) * risk:
         # So close to the edge of feasibility, this is all but the only point.
         return best
     raise SolverError(

@@ -47,7 +47,7 @@ class Noise:
         """The unit rows on their principal axes, strongest first, without null directions."""
         rows = compressed(self.unit_rows)
         _, strengths, directions = np.linalg.svd(rows, full_matrices=False)
-        return np.asarray(rows @ directions[strengths > 1e-14 * strengths[0]].T)
+        return rows @ directions[strengths > 1e-14 * strengths[0]].T
 
     def margins(self, slack: Array) -> Array:
         """Return the margins of the random rows."""

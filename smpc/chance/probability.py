@@ -167,6 +167,6 @@ def _given_a_violation(rows: Array, margins: Array) -> tuple[_Estimator, float]:
         )
         failed = values > margins
         failed[columns, forced] = True
-        return np.asarray(1 / np.count_nonzero(failed, axis=1))
+        return 1 / np.count_nonzero(failed, axis=1)
 
     return draw, total

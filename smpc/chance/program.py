@@ -6,19 +6,21 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, Symbolic, frozen, square_root
+from smpc.arrays import Array, Symbolic, square_root
 from smpc.chance.bound import Method
 from smpc.chance.cheapest import Unreachable, cheapest
+from smpc.chance.diagnosis import out_of_reach
+from smpc.chance.expressions import as_columns
 from smpc.chance.methods import as_method
 from smpc.chance.noise import Noise
 from smpc.chance.outcome import Evaluation, Outcome
-from smpc.chance.result import Certified, allowed_risk, describe_reach
+from smpc.chance.result import allowed_risk
+from smpc.chance.solution import Solution
 from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.nlp import Nlp, NlpInstance
 from smpc.chance.solvers.session import session
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.validation import (
-    as_array,
     as_matrix,
     as_probability,
     as_semidefinite,
@@ -27,37 +29,6 @@ from smpc.validation import (
 )
 
 _SIDE_TOLERANCE = 1e-7
-
-
-class Solution(Certified):
-    """The result of `ChanceProgram.solve`.
-
-    Attributes
-    ----------
-    x : (n,) ndarray
-    cost : float
-    risks : (rows,) ndarray
-        Each row's own probability of violation.
-    certified : float
-        A lower bound on the probability that all rows hold together.
-    promise : {"proven", "statistical"}
-    level : float
-        The least fraction of seeds for which the bound is true; 1 when it is proven.
-    method, solver : str
-    """
-
-    x: Array
-    cost: float
-    risks: Array
-
-    def __init__(self, outcome: Outcome, noise: Noise, method: str) -> None:
-        x, cost, slack = outcome.evaluation
-        self._set(x=frozen(x), cost=cost, risks=frozen(noise.row_risks(slack)), method=method)
-        self._set(_outcome=outcome, _noise=noise)
-
-    def __repr__(self) -> str:
-        x = np.array2string(self.x, precision=4, threshold=8)
-        return f"Solution by {self.method}: cost {self.cost:.6g}, {self._describe_certificate()}, x = {x}"
 
 
 class ChanceProgram:
@@ -112,7 +83,7 @@ class ChanceProgram:
         self._confidence = as_probability("confidence", confidence)
         self._method = as_method(method)
         with session():
-            x, p, (cost, mean, g) = _expressions(x, parameters, cost=cost, mean=mean, g=g)
+            x, p, (cost, mean, g) = as_columns(x, parameters, cost=cost, mean=mean, g=g)
             if cost.numel() != 1:
                 raise InputError(f"cost must be a scalar, got {cost.numel()} entries")
             M = as_matrix("M", M, None, mean.numel())
@@ -174,10 +145,7 @@ class ChanceProgram:
     def _explain(self, best: Outcome | None, instance: "_Instance") -> Exception:
         if best is not None:
             names = [f"row {i}" for i in np.flatnonzero(self._limited)]
-            message = describe_reach(
-                self._method.name, self._confidence, best, instance.noise, names
-            )
-            return InfeasibleError(message, 1 - best.risk)
+            return out_of_reach(self._method.name, self._confidence, best, instance.noise, names)
         if len(self._g_range[0]) and instance.values(instance.guess) is not None:
             return InfeasibleError(
                 "no x within x_min and x_max was found that meets g_min <= g <= g_max"
@@ -232,38 +200,3 @@ def _range(name: str, low: ArrayLike, high: ArrayLike, size: int) -> tuple[Array
     high = as_vector(f"{name}_max", high, size, scalar=True, infinite=True)
     check_order(f"{name}_min", low, f"{name}_max", high)
     return low, high
-
-
-def _expressions(
-    x: Symbolic, parameters: Symbolic, **expressions: Symbolic
-) -> tuple[Symbolic, Symbolic, list[Symbolic]]:
-    """Return the symbols and the expressions as columns, all of x's own kind."""
-    kind = type(x)
-    if kind not in (casadi.SX, casadi.MX) or not (
-        x.is_valid_input() and x.is_column() and x.numel()
-    ):
-        raise InputError(f"x must be a column of CasADi symbols, as from SX.sym('x', n), got {x!r}")
-    p = kind.sym("p", 0) if parameters is None else parameters
-    if type(p) is not kind or not (p.is_valid_input() and p.is_column()) or casadi.depends_on(p, x):
-        raise InputError(
-            f"parameters must be a column of {kind.__name__} symbols not in x, got {p!r}"
-        )
-    columns = []
-    for name, value in expressions.items():
-        items = [] if value is None else value if isinstance(value, list | tuple) else [value]
-        column = kind(casadi.vertcat(kind(0, 1), *(_column(name, item, kind) for item in items)))
-        probe = casadi.Function("probe", [x, p], [column], {"allow_free": True})
-        if probe.has_free():
-            raise InputError(f"{name} depends on {probe.get_free()}; list them in x or parameters")
-        columns.append(casadi.densify(column))
-    return x, p, columns
-
-
-def _column(name: str, item: Symbolic, kind: type) -> Symbolic:
-    if not isinstance(item, casadi.SX | casadi.MX):
-        item = kind(casadi.DM(np.array(as_array(name, item))))
-    if type(item) is not kind:
-        raise InputError(f"{name} is {type(item).__name__} but x is {kind.__name__}; use one kind")
-    if not item.is_vector():
-        raise InputError(f"{name} must be a vector, got shape {item.shape}")
-    return casadi.vec(item)

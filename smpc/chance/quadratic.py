@@ -1,4 +1,4 @@
-"""The chance program with a whitened quadratic cost and linear rows, which both solvers can take."""
+"""The chance program with a whitened quadratic cost and linear rows, for both solvers."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -97,9 +97,15 @@ class QuadraticInstance:
         limits = np.where(units > 0, self._h, np.inf)
         free, none = np.full(program.unit_rows.shape[1], np.inf), np.zeros(0)
         return NlpInstance(
-            program.nlp, np.array([scale]), limits, np.where(units > 0, units, 1.0),
-            guess=np.zeros_like(free), x_range=(-free, free), g_range=(none, none), scale=scale,
-        )  # fmt: skip
+            program.nlp,
+            np.array([scale]),
+            limits,
+            np.where(units > 0, units, 1.0),
+            guess=np.zeros_like(free),
+            x_range=(-free, free),
+            g_range=(none, none),
+            scale=scale,
+        )
 
     def least_violation(self) -> Array | None:
         program = self._program

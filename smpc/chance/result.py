@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from smpc.chance.noise import Noise
 from smpc.chance.outcome import Outcome
 from smpc.chance.probability import SAMPLES, Estimate, estimate
@@ -67,29 +65,3 @@ def rounded_down(probability: float) -> str:
     digits = 4 if probability >= 1 else min(max(4, 2 - math.floor(math.log10(1 - probability))), 14)
     text = f"{probability:.{digits}f}"
     return text if float(text) <= probability else f"{float(text) - 10.0**-digits:.{digits}f}"
-
-
-def describe_reach(
-    method: str, confidence: float, best: Outcome, noise: Noise, names: list[str]
-) -> str:
-    """Say why `confidence` is out of reach, from the safest point and the rows' names."""
-    slack = best.evaluation.slack
-    opening = f"method {method!r} cannot certify a confidence of {confidence:.12g}: "
-    if best.bound is None:
-        # A row beyond help is worst, then the first one: later rows often just follow from it.
-        risks = noise.row_risks(slack)
-        beyond = [i for i in np.argsort(-risks.round(3), kind="stable") if slack[i] < 0]
-        if beyond:
-            others = f" ({len(beyond) - 1} more fail too)" if len(beyond) > 1 else ""
-            return (
-                f"{opening}even the mean misses {names[beyond[0]]} by {-slack[beyond[0]]:.4g}"
-                f"{others}. Relax that limit or those that hold the inputs back."
-            )
-    risks = noise.row_risks(slack)
-    worst = [i for i in np.argsort(-risks, kind="stable")[:3] if risks[i] >= risks.max() / 100]
-    by = "" if best.bound is None or best.bound.name == method else f" with {best.bound.name!r}"
-    return (
-        f"{opening}the best within reach is {rounded_down(1 - best.risk)}{by}. The most risk is in "
-        + ", ".join(f"{names[i]} ({risks[i]:.3g})" for i in worst)
-        + ". Lower the confidence, relax those limits, or try a tighter method."
-    )

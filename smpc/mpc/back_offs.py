@@ -57,7 +57,7 @@ def window_quantile(window: Prediction, first: Array, method: Method, risk: floa
 
 
 def _transients(window: Prediction, first: Array, bound: TreeBound) -> tuple[Array, Array]:
-    """Return, for each window, the rows' deviations over their last ones and the edges' correlations."""
+    """Return, by window, the rows' deviations as fractions of the last, and the edges' ρ."""
     loop, noise, (i, j) = window.loop, window.noise, bound.edges
     rows = window.rows.response(loop.respond(np.eye(loop.size), loop.noise_drives))[noise.random]
     carried, fresh = np.split(rows / noise.deviations[:, None], [loop.size], axis=1)

@@ -126,7 +126,8 @@ class Controller(ABC):
         return as_iosystem(self, name, signals, conditions)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__} by {self._method.name} at step {self._memory.time} of {self._problem!r}"
+        name = f"{type(self).__name__} by {self._method.name}"
+        return f"{name} at step {self._memory.time} of {self._problem!r}"
 
     @abstractmethod
     def _build(self) -> None:
@@ -141,8 +142,8 @@ class Controller(ABC):
         problem, kalman, time = self._problem, self._problem._filter, memory.time
         if not self._endless and time >= problem.horizon:
             raise InputError(
-                f"step was called after the horizon's {problem.horizon} steps; call reset() to start "
-                "again, or use a RecedingHorizonController or TubeController, which run for ever"
+                f"step was called after the horizon's {problem.horizon} steps; call reset(), "
+                "or use a RecedingHorizonController or a TubeController, which run for ever"
             )
         if conditions.get("u_prev") is not None:
             memory = memory._replace(u_prev=self._as_input(conditions["u_prev"]))

@@ -21,10 +21,15 @@ def model_arguments(sys: Any, disturbances: Any, dt: float | None) -> dict[str, 
             f"disturbances takes all the inputs of sys, {labels}; leave one to control"
         )
     arguments = {
-        "A": sys.A, "B": sys.B[:, free], "C": sys.C, "D": sys.D[:, free], "dt": dt,
-        "states": sys.state_labels, "outputs": sys.output_labels,
+        "A": sys.A,
+        "B": sys.B[:, free],
+        "C": sys.C,
+        "D": sys.D[:, free],
+        "dt": dt,
+        "states": sys.state_labels,
+        "outputs": sys.output_labels,
         "inputs": [labels[i] for i in free],
-    }  # fmt: skip
+    }
     if disturbances is None:
         return arguments
     names = [labels[i] for i in noisy]

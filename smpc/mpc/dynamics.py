@@ -1,8 +1,10 @@
 """How the signals of every step respond to the start, the inputs and the noise."""
 
+from itertools import pairwise
+
 import numpy as np
 
-from smpc.arrays import Array, spectral_radius, square_root
+from smpc.arrays import Array, square_root
 from smpc.mpc.model import over_time
 from smpc.mpc.problem import Problem
 
@@ -43,12 +45,20 @@ class Loop:
         self._known = model.nx + model.nu
 
     def growth(self) -> float:
-        """Return the factor by which the fastest mode grows over all the steps."""
-        product = np.eye(self.size)
+        """Return the most that a rounding error can grow by, from any step to a later one."""
+        steps = self.transition[:-1, :, : self.size]
+        # Growth is greatest from a step at which the dynamics change, and up to another.
+        changes = [0, *np.flatnonzero((steps[1:] != steps[:-1]).any(axis=(1, 2))) + 1, len(steps)]
+        products, growth = np.zeros((0, self.size, self.size)), 1.0
         with np.errstate(all="ignore"):
-            for transition in self.transition[:-1, :, : self.size]:
-                product = transition @ product
-        return spectral_radius(product)
+            for first, last in pairwise(changes):
+                stretch = np.linalg.matrix_power(steps[first], last - first)
+                products = np.concatenate([stretch @ products, [stretch]])
+                # An entry times its mirror image does not depend on the states' units.
+                growth = np.maximum(
+                    growth, np.sqrt(np.abs(products * products.swapaxes(1, 2)).max())
+                )
+        return float(growth) if np.isfinite(growth) else np.inf
 
     def from_start(self) -> Array:
         """Return the response to ``(d, u_prev)`` at the first step."""
@@ -72,7 +82,7 @@ class Loop:
             states[k + 1] += self.transition[k, :, :size] @ states[k]
         signals = self._output[:, :, :size] @ states[:-1]
         signals[own[0], :, own[1]] = (self._output[:driven] @ drives).swapaxes(1, 2)
-        return np.asarray(signals)
+        return signals
 
 
 def initial_spread(problem: Problem, start: int, prior: Array, measured: bool) -> Array:

@@ -68,7 +68,7 @@ def lqr(model: Model, Q: Array, R: Array, Qy: Array, argument: str) -> tuple[Arr
     for time in reversed(range(model._steps - 1)):
         A, B, C, D, *_ = model._at(time)
         state_weight, input_weight = weights(C, D)
-        K = np.linalg.solve(input_weight + B.T @ P @ B, B.T @ P @ A)
+        K = np.linalg.solve(input_weight + B.T @ P @ B, B.T @ P @ A).astype(float)
         P = state_weight + K.T @ input_weight @ K + (A - B @ K).T @ P @ (A - B @ K)
         values.append(P - C.T @ Qy @ C)
         gains.append(K)

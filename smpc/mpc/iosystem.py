@@ -25,9 +25,14 @@ def as_iosystem(
     """Do the work of `Controller.to_iosystem`."""
     block, model = _Block(controller, signals, conditions), controller.problem.model
     return control.nlsys(
-        block.update, block.output, inputs=block.inputs, outputs=list(model.inputs),
-        states=block.size, dt=model.dt or True, name=name,
-    )  # fmt: skip
+        block.update,
+        block.output,
+        inputs=block.inputs,
+        outputs=list(model.inputs),
+        states=block.size,
+        dt=model.dt or True,
+        name=name,
+    )
 
 
 class _Block:

@@ -48,7 +48,7 @@ class Update(NamedTuple):
 
     def correct(self, prior: Array, measurement: Array) -> Array:
         """Return the estimate. Both arguments may have a leading axis of runs."""
-        return np.asarray(prior + (measurement - prior @ self.C.T) @ self.gain.T)
+        return prior + (measurement - prior @ self.C.T) @ self.gain.T
 
 
 class KalmanFilter:

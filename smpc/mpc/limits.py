@@ -130,4 +130,4 @@ def saturate(u: Array, u_prev: Array, h: Array) -> Array:
     # Adding a rate and subtracting it again may round beyond it.
     u = np.where((u - u_prev > rise), np.nextafter(u, -np.inf), u)
     u = np.where((u_prev - u > fall), np.nextafter(u, np.inf), u)
-    return np.asarray(np.clip(u, -below, above))
+    return np.clip(u, -below, above)

@@ -10,6 +10,7 @@ from smpc.chance.cheapest import attempt
 from smpc.chance.methods import Boole, Tree
 from smpc.chance.methods.tree import TreeBound, expected_clusters
 from smpc.chance.outcome import Evaluation, Outcome
+from smpc.errors import InfeasibleError
 from smpc.mpc.conditions import Setting
 from smpc.mpc.controller import Controller, Decision
 from smpc.mpc.memory import Memory
@@ -34,7 +35,7 @@ class _Pledge(NamedTuple):
 
 
 class MissionController(Controller):
-    """Re-plans a shrinking horizon, so that the whole mission is safe with the problem's confidence.
+    """Re-plans a shrinking horizon, so that the whole mission keeps the problem's confidence.
 
     Only the first step can be infeasible. After it ``plan.certified`` is about the steps left,
     given the present state, and may be above or below the confidence.
@@ -104,15 +105,32 @@ def _replan(
     finished = prediction.finished(signals, u_prev, setting, 0.0)
     if finished and prediction.noise.certain_rows_hold(finished[1]):
         kept = Evaluation(finished[0], prediction.cost(signals - setting.references), finished[1])
-        if new is None or kept.cost < new.evaluation.cost:
-            outcome = Outcome(kept, min(old_risk, 1.0))
+        if (new is None or kept.cost < new.cost) and old_risk < 1:
+            outcome = Outcome(kept, old_risk)
             spare = np.array([max(budget - old_risk, 0.0)])
             return planner.plan(outcome, u_prev, setting, "kept"), old._replace(
                 signals=kept.value, spare=spare
             )
     # If the old policy is now sure to fail, that failure was in the budget, and any plan will do.
-    plan = planner.plan(new, u_prev, setting) if new else planner.safest(x, u_prev, setting)
+    plan = planner.plan(new, u_prev, setting) if new else _last_resort(planner, x, u_prev, setting)
     return plan, _pledge(plan, budget)
+
+
+def _last_resort(planner: Planner, x: Array, u_prev: Array, setting: Setting) -> Plan:
+    """Return the safest plan, giving up the rate limits if the other input limits demand it."""
+    try:
+        return planner.safest(x, u_prev, setting)
+    except InfeasibleError:
+        prediction, free = (
+            planner.prediction,
+            {"du_min": np.array([-np.inf]), "du_max": np.array([np.inf])},
+        )
+        limits = prediction.problem._limits.changed(setting.limits, free)
+        signals = planner.safest(x, u_prev, setting._replace(limits=limits))._signals
+        slack = prediction.rows.limits(setting.limits) - prediction.rows.values(signals)
+        return planner.plan(
+            Outcome(Evaluation(signals, 0.0, slack), 1.0), u_prev, setting, "least-violation"
+        )
 
 
 def _pledge(plan: Plan, budget: float) -> _Pledge:

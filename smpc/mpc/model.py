@@ -104,7 +104,14 @@ class Model(Immutable):
         Bw = as_matrix("Bw", np.eye(nx) if Bw is None else Bw, nx, None, varying=True)
         nu, ny, nw = B.shape[-1], C.shape[-2], Bw.shape[-1]
         self._set(
-            A=A, B=B, C=C, Bw=Bw, nx=nx, nu=nu, ny=ny, nw=nw,
+            A=A,
+            B=B,
+            C=C,
+            Bw=Bw,
+            nx=nx,
+            nu=nu,
+            ny=ny,
+            nw=nw,
             D=as_matrix("D", D, ny, nu, varying=True),
             Dw=as_matrix("Dw", Dw, ny, nw, varying=True),
             w_cov=as_semidefinite("w_cov", w_cov, nw, varying=True),
@@ -113,7 +120,7 @@ class Model(Immutable):
             inputs=_names("inputs", inputs, "u", nu),
             outputs=_names("outputs", outputs, "y", ny),
             disturbances=_names("disturbances", disturbances, "w", nw),
-        )  # fmt: skip
+        )
 
     @classmethod
     def from_control(

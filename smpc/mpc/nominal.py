@@ -28,7 +28,7 @@ class NominalPlans:
         ).reshape(size, -1)
 
     def centre(self, start: Array) -> Array:
-        """Return the best plan without limits, from the nominal ``(x, u_prev)`` and the deviation."""
+        """Return the best plan without limits, from the nominal ``(x, u_prev)`` and its error."""
         return (self._from_start @ start).reshape(self._shape)
 
     def towards(self, references: Array) -> Array:

@@ -63,9 +63,14 @@ class Plan(Certified):
     ) -> None:
         frozen(outcome.evaluation.value)
         self._set(
-            _prediction=prediction, _setting=setting, _u_prev=u_prev, _outcome=outcome,
-            _noise=prediction.noise, method=method, status=status,
-        )  # fmt: skip
+            _prediction=prediction,
+            _setting=setting,
+            _u_prev=u_prev,
+            _outcome=outcome,
+            _noise=prediction.noise,
+            method=method,
+            status=status,
+        )
 
     @property
     def problem(self) -> Problem:
@@ -141,7 +146,14 @@ def time_response(model: Model, x: Array, u: Array, y: Array, start: int = 0) ->
     """Wrap signals of shape (steps, n), or (runs, steps, n) for several traces."""
     y, x, u = (np.moveaxis(signal, -1, 0).copy() for signal in (y, x, u))
     return control.TimeResponseData(
-        (start + np.arange(x.shape[-1])) * (model.dt or 1.0), y, x, u,
-        output_labels=list(model.outputs), state_labels=list(model.states),
-        input_labels=list(model.inputs), issiso=False, multi_trace=x.ndim == 3, sysname="smpc",
-    )  # fmt: skip
+        (start + np.arange(x.shape[-1])) * (model.dt or 1.0),
+        y,
+        x,
+        u,
+        output_labels=list(model.outputs),
+        state_labels=list(model.states),
+        input_labels=list(model.inputs),
+        issiso=False,
+        multi_trace=x.ndim == 3,
+        sysname="smpc",
+    )

@@ -7,9 +7,10 @@ import numpy as np
 from smpc.arrays import ROUNDING, Array
 from smpc.chance.bound import Method
 from smpc.chance.cheapest import Unreachable, cheapest
+from smpc.chance.diagnosis import out_of_reach
 from smpc.chance.outcome import Evaluation, Outcome
 from smpc.chance.quadratic import QuadraticInstance, QuadraticProgram
-from smpc.chance.result import allowed_risk, describe_reach
+from smpc.chance.result import allowed_risk
 from smpc.chance.safest import safest
 from smpc.chance.solvers.base import Start
 from smpc.errors import InfeasibleError, SolverError
@@ -62,7 +63,14 @@ class Planner:
         except Unreachable as unreachable:
             if recover or unreachable.best is None:
                 return self._safest_plan(unreachable.best, u_prev, setting)
-            raise explain(self.prediction, self._method, unreachable.best) from None
+            prediction = self.prediction
+            raise out_of_reach(
+                self._method,
+                prediction.problem.confidence,
+                unreachable.best,
+                prediction.noise,
+                prediction.rows.names(),
+            ) from None
         except SolverError:
             if not recover:
                 raise
@@ -98,17 +106,10 @@ class Planner:
                 name = problem.model.inputs[int(np.argmax(low - high))]
                 return InfeasibleError(
                     f"the hard limits of input {name} conflict by {shortfall:.4g} at step "
-                    f"{self.prediction.elapsed + step}: u_min and u_max are out of reach from u_prev "
-                    "within du_min, du_max and control_horizon. Check u_prev, or relax a limit."
+                    f"{self.prediction.elapsed + step}: u_min and u_max are out of reach from "
+                    "u_prev within du_min, du_max and control_horizon. Check u_prev, or relax a "
+                    "limit."
                 )
         return SolverError(
             "no solver found inputs within their hard limits; check the problem's scaling"
         )
-
-
-def explain(prediction: Prediction, method: str, best: Outcome) -> InfeasibleError:
-    """Return the error that says what is within reach, and which limits take the risk."""
-    confidence, names = prediction.problem.confidence, prediction.rows.names()
-    return InfeasibleError(
-        describe_reach(method, confidence, best, prediction.noise, names), 1 - best.risk
-    )

@@ -9,6 +9,7 @@ from smpc.arrays import Array
 from smpc.chance.noise import Noise
 from smpc.errors import InputError
 from smpc.mpc.conditions import Setting
+from smpc.mpc.cost import cost_roots
 from smpc.mpc.dynamics import Loop
 from smpc.mpc.limits import saturate
 from smpc.mpc.problem import Problem
@@ -61,7 +62,7 @@ class Prediction:
                 self.growth, _checked_growth(self._planned, problem, "control_horizon")
             )
         self.rows = Rows(problem, start, elapsed)
-        self.cost_roots = problem._cost_roots(start, steps)
+        self.cost_roots = cost_roots(problem, start, steps)
 
         self.noise_response = self.loop.respond(spread, self.loop.noise_drives)
         self.noise = Noise(
@@ -85,12 +86,12 @@ class Prediction:
 
     def best_move(self, error: Array) -> Array:
         """Return the v that best cancels `error`, the signals less their references."""
-        return np.asarray(-(self._pull @ error.reshape(self._pull.shape[1], *error.shape[2:])))
+        return -(self._pull @ error.reshape(self._pull.shape[1], *error.shape[2:]))
 
     def moved(self, v: Array) -> Array:
         """Return ``moves @ v``."""
         steps, signals, size = self.moves.shape
-        return np.asarray((self.moves.reshape(-1, size) @ v).reshape(steps, signals, *v.shape[1:]))
+        return (self.moves.reshape(-1, size) @ v).reshape(steps, signals, *v.shape[1:])
 
     def cost(self, error: Array) -> float:
         """Return the cost of signals that are `error` away from their references."""
@@ -139,7 +140,7 @@ class Prediction:
     @cached_property
     def deviations(self) -> Array:
         """The standard deviation of every signal."""
-        return np.asarray(np.linalg.norm(self.noise_response, axis=2))
+        return np.linalg.norm(self.noise_response, axis=2)
 
     @cached_property
     def noise_cost(self) -> float:

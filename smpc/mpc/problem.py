@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, frozen, square_root
+from smpc.arrays import Array, frozen
 from smpc.errors import InputError
 from smpc.mpc.gains import check_stabilises, lqr
 from smpc.mpc.kalman import KalmanFilter, Sensor
 from smpc.mpc.limits import BOXES, Limits, Polytope, sign
-from smpc.mpc.model import Model, over_time
+from smpc.mpc.model import Model
 from smpc.mpc.series import as_series
 from smpc.validation import (
     Immutable,
@@ -175,8 +175,9 @@ class Problem(Immutable):
         limits += [f"{len(self.polytopes)} polytopes"] * bool(self.polytopes)
         extras = [name for name in ("feedback", "sensor") if getattr(self, name) is not None]
         return (
-            f"Problem on {self.model!r}: horizon {self.horizon}, confidence {self.confidence:.12g}, "
-            f"limits {', '.join(limits) or 'none'}" + "".join(f", with {name}" for name in extras)
+            f"Problem on {self.model!r}: horizon {self.horizon}, "
+            f"confidence {self.confidence:.12g}, limits {', '.join(limits) or 'none'}"
+            + "".join(f", with {name}" for name in extras)
         )
 
     def _set_limits(self, given: Mapping[str, Series | None]) -> None:
@@ -243,17 +244,6 @@ class Problem(Immutable):
         lengths = range(self.horizon, self.horizon + 1 + self._takes_extra_row(name))
         return as_series(name, value, self._names_of(name), lengths, default)
 
-    def _cost_roots(self, start: int, steps: int) -> Array:
-        """Return W for the steps 0…`steps`, whose cost is ``Σ ‖W[t] (signals − references)‖²``."""
-        at = self.model._layout
-        roots = np.zeros((steps + 1, at.size, at.size))
-        roots[1:-1, at.x, at.x] = square_root(self.Q).T
-        roots[-1, at.x, at.x] = square_root(over_time(self._terminal, start + steps, 1)[0]).T
-        roots[int(not self.model.D.any()) :, at.y, at.y] = square_root(self.output_weight).T
-        roots[:-1, at.u, at.u] = square_root(self.R).T
-        roots[:-1, at.du, at.du] = square_root(self.rate_weight).T
-        return roots
-
 
 def _as_polytopes(polytopes: Any, model: Model, horizon: int) -> tuple[Polytope, ...]:
     listed = (
@@ -272,8 +262,8 @@ def _check_size(model: Model, horizon: int, polytopes: Sequence[Polytope]) -> No
     per_step += sum(len(polytope.H) for polytope in polytopes if polytope.steps is None)
     if (horizon + 1) * per_step > _MOST_ENTRIES:
         raise InputError(
-            f"horizon must be at most {max(_MOST_ENTRIES // per_step - 1, 0):,} for a model of this "
-            f"size, got {horizon:,}; sample more coarsely, or re-plan with a receding horizon"
+            f"horizon must be at most {max(_MOST_ENTRIES // per_step - 1, 0):,} for a model of "
+            f"this size, got {horizon:,}; sample more coarsely, or use a receding horizon"
         )
 
 

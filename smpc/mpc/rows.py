@@ -37,7 +37,7 @@ class Rows:
 
     def values(self, signals: Array) -> Array:
         """Return the rows' values for signals of shape (steps + 1, signals)."""
-        return np.asarray((signals @ self._H.T).take(self._picked))
+        return (signals @ self._H.T).take(self._picked)
 
     def response(self, response: Array) -> Array:
         """Return the rows' response, exactly zero for a row on which the causes cancel."""

@@ -19,6 +19,7 @@ from smpc.mpc.conditions import Setting
 from smpc.mpc.controller import Controller, Decision
 from smpc.mpc.dynamics import Loop, initial_spread
 from smpc.mpc.gains import STABLE
+from smpc.mpc.limits import saturate
 from smpc.mpc.memory import Memory
 from smpc.mpc.nominal import NominalPlans
 from smpc.mpc.plan import Plan
@@ -58,6 +59,7 @@ class TubeController(Controller):
         self._back_offs = z * noise.row_deviations
         self._limits = window.rows.limits(self._setting.limits)
         self._tightened = self._limits - (z + _SPARE) * noise.row_deviations
+        self._hard_limits = window.hard_limits(self._setting)[0] if window.hard.any() else None
         self._refuse_forced_changes()
         self._nominal = NominalPlans(window)
         certain = Noise(np.zeros((len(self._limits), 0)), np.zeros((0, 0)))
@@ -92,11 +94,17 @@ class TubeController(Controller):
             slack = self._limits - self._back_offs - window.rows.values(signals)
             found = Outcome(Evaluation(signals, 0.0, slack), 0.0)
         signals, _, slack = found.evaluation
-        outcome = Outcome(Evaluation(signals, 0.0, slack + self._back_offs), self._risk, solver=found.solver)
+        outcome = Outcome(
+            Evaluation(signals, 0.0, slack + self._back_offs), self._risk, solver=found.solver
+        )
         status = "kept" if memory.notes and later is None else "optimal"
         plan = Plan(window, setting, v_prev, outcome, self._method.name, status)
         notes = signals, (found.starts[0] if found.starts else Start()).z
-        return Decision(signals[0, at.u] - self._gain @ (x - z), plan, notes, setting.w_mean[0])
+        u = signals[0, at.u] - self._gain @ (x - z)
+        if self._hard_limits is not None:
+            # The feedback on an input with no variance is only rounding, but a hard limit is exact.
+            u = saturate(u, memory.u_prev, self._hard_limits)
+        return Decision(u, plan, notes, setting.w_mean[0])
 
     def _first(self, instance: QuadraticInstance) -> Outcome:
         try:
@@ -176,7 +184,7 @@ class TubeController(Controller):
         if (broken := on_rates & (self._tightened < 0)).any():
             row = int(np.argmax(broken))
             raise InfeasibleError(
-                f"{limits.labels[rows.columns[row]]}, backed off by {self._back_offs[row]:.4g}, does "
-                "not let the tube's input stay constant. Relax it, lower the confidence, or use a "
-                "gentler feedback."
+                f"{limits.labels[rows.columns[row]]}, backed off by {self._back_offs[row]:.4g}, "
+                "does not let the tube's input stay constant. Relax it, lower the confidence, or "
+                "use a gentler feedback."
             )

@@ -12,17 +12,27 @@ def test_a_sweep_reports_each_method_at_each_confidence(springs):
     comparison = smpc.compare(
         springs.problem, springs.x0, methods=["spectral", "boole"], confidence=[0.6, 0.8], seed=0
     )
-    assert [row.mean_cost for row in comparison] == pytest.approx([597.7, 729.7, 695.9, 788.4], abs=0.06)
-    assert all(row.safe_rate > row.certified >= row.confidence and row.solve_time > 0 for row in comparison)
+    assert [row.mean_cost for row in comparison] == pytest.approx(
+        [597.7, 729.7, 695.9, 788.4], abs=0.06
+    )
+    assert all(
+        row.safe_rate > row.certified >= row.confidence and row.solve_time > 0 for row in comparison
+    )
     costs, rates = comparison.plot()
-    assert costs.lines[1].get_xydata() == pytest.approx(np.array([[0.6, 729.65], [0.8, 788.39]]), rel=1e-4)
+    assert costs.lines[1].get_xydata() == pytest.approx(
+        np.array([[0.6, 729.65], [0.8, 788.39]]), rel=1e-4
+    )
     assert rates.get_ylabel() == "measured safe rate"
 
 
 def test_infeasible_and_refused_methods_are_rows():
     case = smpc.examples.spacecraft_rendezvous()
     comparison = smpc.compare(
-        case.problem, case.x0, methods=["spectral", "boole"], controllers=["open-loop", "mission"], runs=5
+        case.problem,
+        case.x0,
+        methods=["spectral", "boole"],
+        controllers=["open-loop", "mission"],
+        runs=5,
     )
     assert [row.status for row in comparison] == ["infeasible", "ok", "refused", "ok"]
     assert "best within reach" in str(comparison)
@@ -31,7 +41,9 @@ def test_infeasible_and_refused_methods_are_rows():
 
 
 def test_the_excess_over_exact(springs):
-    comparison = smpc.compare(springs.problem, springs.x0, methods=["spectral", quick("exact")], runs=100)
+    comparison = smpc.compare(
+        springs.problem, springs.x0, methods=["spectral", quick("exact")], runs=100
+    )
     assert [row.excess for row in comparison] == pytest.approx([695.87 / 566.9 - 1, 0], abs=0.01)
     assert "over exact" in str(comparison)
 
@@ -53,7 +65,9 @@ def test_bad_arguments_raise(arguments, message, springs):
 
 def test_plots_draw_the_data_on_the_axes_given(springs):
     plan = solve(springs.problem, springs.x0)
-    runs = smpc.simulate(smpc.OpenLoopController(springs.problem, method="tree"), springs.x0, runs=50)
+    runs = smpc.simulate(
+        smpc.OpenLoopController(springs.problem, method="tree"), springs.x0, runs=50
+    )
     _, given = plt.subplots(3)
     axes = runs.plot(smpc.plot_plan(plan, given))
     assert axes == list(given)

@@ -56,7 +56,9 @@ def test_rates_by_run_window_and_step():
     assert runs.safe_rate == 0.5
     assert runs.step_rates.tolist() == [0.5, 1, 1, 1, 0.75, 1]
     assert runs.window_rates.tolist() == [0.5, 1, 0.75, 0.75]
-    assert runs.interval == pytest.approx((stats.beta.ppf(0.025, 2, 3), stats.beta.ppf(0.975, 3, 2)))
+    assert runs.interval == pytest.approx(
+        (stats.beta.ppf(0.025, 2, 3), stats.beta.ppf(0.975, 3, 2))
+    )
     assert (runs.cost, runs.step_times.shape) == (7500, (4, 6))
 
 
@@ -84,7 +86,9 @@ def test_the_plan_that_a_controller_holds_is_played():
     case = smpc.examples.spacecraft_rendezvous(confidence=0.99)
     controller = smpc.OpenLoopController(case.problem, method="boole")
     controller.safest(case.x0)
-    assert smpc.simulate(controller, case.x0, runs=20_000, seed=0).safe_rate == pytest.approx(0.867, abs=0.01)
+    assert smpc.simulate(controller, case.x0, runs=20_000, seed=0).safe_rate == pytest.approx(
+        0.867, abs=0.01
+    )
 
 
 def test_trajectories_can_be_dropped(springs):
@@ -109,7 +113,12 @@ def test_workers_do_not_change_the_numbers(springs_lqr):
 
 def test_nor_does_a_dask_cluster(springs_lqr):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with (
         distributed.LocalCluster(**options) as cluster,
         distributed.Client(cluster),

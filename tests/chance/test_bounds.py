@@ -18,7 +18,9 @@ def test_the_symbolic_tail_is_accurate_far_out():
 
 
 @pytest.mark.parametrize("rho", [-0.85, 0.0, 0.6, 0.999, 1 - 1e-6])
-@pytest.mark.parametrize(("h", "k"), [(1.0, 1.001), (0.0, 0.0), (-0.5, 2.0), (0.0, -1.0), (6.0, 6.1)])
+@pytest.mark.parametrize(
+    ("h", "k"), [(1.0, 1.001), (0.0, 0.0), (-0.5, 2.0), (0.0, -1.0), (6.0, 6.1)]
+)
 def test_both_pair_tails_match_an_integral(h, k, rho):
     spread = np.sqrt(1 - rho**2)
 
@@ -29,7 +31,9 @@ def test_both_pair_tails_match_an_integral(h, k, rho):
     truth = integrate.quad(integrand, h, 12, points=ridge, epsabs=1e-24, epsrel=1e-11, limit=200)[0]
     rho, scale = np.array([rho]), special.ndtr(-min(h, k))
     symbolic = float(symbolic_pair_excess(casadi.DM(h), casadi.DM(k), rho))
-    assert pair_tail(np.array([h]), np.array([k]), rho)[0] == pytest.approx(truth, abs=1e-11 * scale)
+    assert pair_tail(np.array([h]), np.array([k]), rho)[0] == pytest.approx(
+        truth, abs=1e-11 * scale
+    )
     assert symbolic + special.ndtr(-h) * special.ndtr(-k) == pytest.approx(truth, abs=1e-8 * scale)
 
 

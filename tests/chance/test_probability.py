@@ -33,7 +33,9 @@ def test_a_rare_violation_has_a_small_relative_error():
 
 def test_the_error_covers_the_truth_for_every_seed():
     for seed in range(50):
-        estimate = smpc.probability(np.zeros(6), (1 + np.eye(6)) / 2, np.eye(6), 0, seed=seed, samples=1000)
+        estimate = smpc.probability(
+            np.zeros(6), (1 + np.eye(6)) / 2, np.eye(6), 0, seed=seed, samples=1000
+        )
         assert abs(estimate.value - 1 / 7) <= estimate.error
 
 
@@ -44,7 +46,8 @@ def test_a_row_with_no_variance_holds_or_fails_for_certain(limit, truth):
 
 def test_a_seed_repeats():
     first, again, other = (
-        smpc.probability(np.zeros(3), MVTNORM, np.eye(3), 0, seed=seed, samples=5000) for seed in (1, 1, 2)
+        smpc.probability(np.zeros(3), MVTNORM, np.eye(3), 0, seed=seed, samples=5000)
+        for seed in (1, 1, 2)
     )
     assert first == again != other
     assert "±" in str(first)

@@ -13,7 +13,15 @@ from tests.support import METHODS, assert_not_below, quick
 def one_row(kind=casadi.SX, **changes):
     """Maximise x, with x + 2ξ ≤ 1."""
     x = kind.sym("x")
-    arguments = {"cost": -x, "mean": x, "cov": 4, "M": 1, "m": 1, "confidence": 0.9, "method": "boole"}
+    arguments = {
+        "cost": -x,
+        "mean": x,
+        "cov": 4,
+        "M": 1,
+        "m": 1,
+        "confidence": 0.9,
+        "method": "boole",
+    }
     changes = {name: value(x) if callable(value) else value for name, value in changes.items()}
     return smpc.ChanceProgram(x, **arguments | changes)
 
@@ -32,7 +40,14 @@ def test_the_ellipsoid_backs_off_by_the_radius_of_its_rank():
     x = casadi.SX.sym("x", 3)
     cov = [[1, 1, 0], [1, 1, 0], [0, 0, 1]]
     program = smpc.ChanceProgram(
-        x, cost=-casadi.sum1(x), mean=x, cov=cov, M=np.eye(3), m=0, confidence=0.9, method="ellipsoid"
+        x,
+        cost=-casadi.sum1(x),
+        mean=x,
+        cov=cov,
+        M=np.eye(3),
+        m=0,
+        confidence=0.9,
+        method="ellipsoid",
     )
     np.testing.assert_allclose(program.solve().x, -np.sqrt(stats.chi2.ppf(0.9, 2)), rtol=1e-5)
 
@@ -53,7 +68,9 @@ def test_random_nonlinear_programs_keep_their_promise(method, seed):
     held = phi @ M.T <= m
     assert solution.certified >= 0.85
     assert_not_below(held.all(axis=1).mean(), len(held), solution.certified)
-    assert solution.probability(samples=50_000).value == pytest.approx(held.all(axis=1).mean(), abs=0.01)
+    assert solution.probability(samples=50_000).value == pytest.approx(
+        held.all(axis=1).mean(), abs=0.01
+    )
     np.testing.assert_allclose(solution.risks, 1 - held.mean(axis=0), atol=0.01)
     assert solution.cost == pytest.approx(((solution.x - target) ** 2).sum())
 
@@ -88,7 +105,9 @@ def test_bounds_side_constraints_and_parameters():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_rows_without_variance_or_limit_spend_no_risk(method):
-    program = one_row(method=method, mean=lambda x: [x, x**3], cov=[0, 0], M=np.eye(2), m=[np.inf, 8])
+    program = one_row(
+        method=method, mean=lambda x: [x, x**3], cov=[0, 0], M=np.eye(2), m=[np.inf, 8]
+    )
     solution = program.solve()
     assert 2 - 1e-6 < solution.x[0] <= 2
     assert solution.certified == 1

@@ -37,7 +37,9 @@ def test_warm_steps_agree_with_ipopt_from_cold(method):
     for x in smpc.simulate(controller, case.x0, runs=1, steps=8, seed=0).x[0]:
         controller.step(x)
         reference = solve(case.problem, x, method, "ipopt").mean_cost
-        assert controller.plan.mean_cost == pytest.approx(reference, rel=5e-3 if method == "tree" else 1e-5)
+        assert controller.plan.mean_cost == pytest.approx(
+            reference, rel=5e-3 if method == "tree" else 1e-5
+        )
 
 
 def unsafe_point(self, bound, risk, start):

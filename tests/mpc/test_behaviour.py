@@ -31,7 +31,11 @@ def test_a_failed_step_leaves_the_controller_as_it_was(kind, springs_lqr):
     _, x = run(clean, springs_lqr.x0, 2)
     run(tried, springs_lqr.x0, 2)
     plan = tried.plan
-    for bad, conditions in ((np.full(4, np.nan), {}), (x[:3], {}), (x, {"u_prev": 9, "x_ref": "a"})):
+    for bad, conditions in (
+        (np.full(4, np.nan), {}),
+        (x[:3], {}),
+        (x, {"u_prev": 9, "x_ref": "a"}),
+    ):
         with pytest.raises(smpc.InputError):
             tried.step(bad, **conditions)
     assert tried.plan is plan
@@ -97,7 +101,9 @@ def test_ctrl_c_inside_ipopt_raises_and_applies_nothing(springs, monkeypatch, ca
         controller.step(springs.x0)
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
     assert (len(iterations), controller.plan) == (3, None)
-    assert controller.step(springs.x0) == pytest.approx(solve(springs.problem, springs.x0).u[0], rel=1e-3)
+    assert controller.step(springs.x0) == pytest.approx(
+        solve(springs.problem, springs.x0).u[0], rel=1e-3
+    )
     assert capfd.readouterr() == ("", "")
 
 
@@ -113,7 +119,11 @@ def test_an_ipopt_opt_file_changes_nothing(springs, tmp_path, monkeypatch, capfd
 def test_nothing_is_printed_and_no_global_state_is_touched(solver, capfd):
     def global_state():
         legacy = np.random.get_state()  # noqa: NPY002
-        pools = {p["filepath"]: p["num_threads"] for p in threadpoolctl.threadpool_info() if "scipy" in p["filepath"]}
+        pools = {
+            p["filepath"]: p["num_threads"]
+            for p in threadpoolctl.threadpool_info()
+            if "scipy" in p["filepath"]
+        }
         return legacy[1].tolist(), legacy[2], dict(matplotlib.rcParams), np.geterr(), pools
 
     case, before = smpc.examples.spacecraft_rendezvous(), global_state()
@@ -145,9 +155,15 @@ class TestPythonControlBlock:
         model = controller.problem.model
         block = controller.to_iosystem(name="controller", **arguments)
         plant = control.ss(
-            model.A, np.hstack([model.B, model.Bw]), np.eye(4) if sensor is None else model.C, 0, model.dt,
-            inputs=["u", "w"], outputs=list(model.outputs if sensor else model.states), name="plant",
-        )  # fmt: skip
+            model.A,
+            np.hstack([model.B, model.Bw]),
+            np.eye(4) if sensor is None else model.C,
+            0,
+            model.dt,
+            inputs=["u", "w"],
+            outputs=list(model.outputs if sensor else model.states),
+            name="plant",
+        )
         extra = block.input_labels[plant.noutputs :]
         return control.interconnect([plant, block], inplist=["w", *extra], outlist=["u"])
 
@@ -160,7 +176,9 @@ class TestPythonControlBlock:
         loop, model = self.loop(controller, sensor, x_ref=0.01, u_prev=0.2), problem.model
         w = np.random.default_rng(0).normal(0, 0.01, 8)
         start = np.pad(springs_lqr.x0, (0, loop.nstates - 4))
-        responses = [control.input_output_response(loop, 0.5 * np.arange(8), w, start) for _ in range(2)]
+        responses = [
+            control.input_output_response(loop, 0.5 * np.arange(8), w, start) for _ in range(2)
+        ]
         assert controller.plan is None
         x = springs_lqr.x0
         for t in range(8):
@@ -183,7 +201,9 @@ class TestPythonControlBlock:
         block = smpc.MissionController(problem, method="boole").to_iosystem()
         plant = control.ss(1, 1, 1, 0, True, inputs="u[0]", outputs="x[0]")
         loop = control.interconnect([plant, block], inplist=[], outlist=["x[0]"])
-        response = control.input_output_response(loop, np.arange(5), 0, np.pad([6.0], (0, block.nstates)))
+        response = control.input_output_response(
+            loop, np.arange(5), 0, np.pad([6.0], (0, block.nstates))
+        )
         assert 5 < np.min(response.outputs) < 5.1
         with pytest.raises(smpc.InfeasibleError):
             control.input_output_response(loop, np.arange(5), 0, np.zeros(loop.nstates))

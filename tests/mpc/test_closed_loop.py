@@ -17,7 +17,9 @@ SENSOR = smpc.Sensor(v_cov=1e-4)
 def pressed(**changes):
     """A plant that its reference of 2 presses against the limit at every step."""
     arguments = {"horizon": 5, "R": 0.1, "y_max": 1, "confidence": 0.7, "feedback": "lqr"}
-    model = smpc.Model([[0.9, 0.3], [0, 0.6]], [0.3, 1], [1, 0], w_cov=[0.004, 0.02], **changes.pop("model", {}))
+    model = smpc.Model(
+        [[0.9, 0.3], [0, 0.6]], [0.3, 1], [1, 0], w_cov=[0.004, 0.02], **changes.pop("model", {})
+    )
     return smpc.Problem(model, Q=[1, 0], **arguments | changes)
 
 
@@ -38,7 +40,9 @@ def test_the_receding_horizon_plans_afresh(method, springs_lqr):
     for x in (springs_lqr.x0, [-0.2, -0.3, 0.2, 0.1]):
         u = controller.step(x)
         assert np.array_equal(u, controller.plan.u[0])
-        assert controller.plan.cost == pytest.approx(solve(springs_lqr.problem, x, method).cost, rel=1e-3)
+        assert controller.plan.cost == pytest.approx(
+            solve(springs_lqr.problem, x, method).cost, rel=1e-3
+        )
 
 
 def test_it_remembers_its_last_input_until_reset():
@@ -124,7 +128,12 @@ def test_the_risk_left_is_a_supermartingale(variant, method):
 def test_the_mission_beats_the_fixed_policy_on_the_paper_examples(example):
     case = example(feedback="lqr")
     fixed, mission = smpc.compare(
-        case.problem, case.x0, methods="boole", controllers=["open-loop", "mission"], runs=150, seed=0
+        case.problem,
+        case.x0,
+        methods="boole",
+        controllers=["open-loop", "mission"],
+        runs=150,
+        seed=0,
     )
     assert_not_below(mission.safe_rate, 150, 0.8)
     assert mission.measured_cost < fixed.measured_cost
@@ -140,7 +149,9 @@ def test_a_plan_always_exists_under_wild_noise(kind, seed):
     def wild(rng, shape):
         return 3 * rng.standard_normal(shape)
 
-    runs = smpc.simulate(kind(problem, method="tree"), 0 * x0, runs=3, seed=0, noise=wild, **conditions)
+    runs = smpc.simulate(
+        kind(problem, method="tree"), 0 * x0, runs=3, seed=0, noise=wild, **conditions
+    )
     assert np.isfinite(runs.u).all()
     assert kind is smpc.TubeController or (np.abs(runs.u) <= problem.u_max).all()
 
@@ -216,7 +227,10 @@ def test_the_filter_is_kalmans_and_its_error_is_in_the_plan(x0_cov):
         u = controller.step(measurement, w_mean=[0.01, 0])
         np.testing.assert_allclose(controller.estimate, estimate, atol=1e-10)
         np.testing.assert_allclose(controller.plan.x_std[0], np.sqrt(np.diag(P)))
-        estimate, P = model.A @ estimate + model.B @ u + [0.01, 0], model.A @ P @ model.A.T + model.w_cov
+        estimate, P = (
+            model.A @ estimate + model.B @ u + [0.01, 0],
+            model.A @ P @ model.A.T + model.w_cov,
+        )
 
 
 @pytest.mark.parametrize(
@@ -238,7 +252,9 @@ def test_what_cannot_be_promised_is_refused(kind, method, changes, alternative):
         kind(integrator(**{"y_max": 1, "feedback": "lqr"} | changes), method=method)
 
 
-@pytest.mark.parametrize("kind", [smpc.OpenLoopController, smpc.MissionController, smpc.TubeController])
+@pytest.mark.parametrize(
+    "kind", [smpc.OpenLoopController, smpc.MissionController, smpc.TubeController]
+)
 @pytest.mark.parametrize("change", [{"y_max": 0.5}, {"w_mean": 0.1}])
 def test_a_promise_is_not_changed_on_the_way(kind, change):
     controller = kind(integrator(y_max=1, feedback="lqr"), method="boole")
@@ -266,3 +282,30 @@ def test_a_tube_that_cannot_start_says_why():
     case = mass_spring_damper(horizon=2, feedback="lqr")
     with pytest.raises(smpc.InfeasibleError, match="cannot settle"):
         smpc.TubeController(case.problem, method="boole").step([-1, -0.5, 0.1, 0])
+
+
+def test_the_tube_keeps_an_input_with_no_variance_exactly_within_its_limits():
+    model = smpc.Model(np.diag([0.9, 1]), np.diag([0.7, 0.1]), w_cov=[0.01, 0])
+    problem = smpc.Problem(
+        model,
+        horizon=8,
+        Q=1,
+        R=0.1,
+        confidence=0.9,
+        y_max=[3, np.inf],
+        u_min=[-np.inf, -0.5],
+        feedback="lqr",
+    )
+    controller = smpc.TubeController(problem, method="boole")
+    runs = smpc.simulate(controller, [0, 3], runs=10, steps=16, seed=0, x_ref=[0, -3])
+    assert runs.u[:, :, 1].min() == -0.5
+
+
+def test_a_mission_that_has_failed_still_returns_inputs():
+    problem = integrator(w_cov=0.04, horizon=3, u_max=[2, 2, 0], du_min=-0.5, feedback=0.1)
+    controller = smpc.MissionController(problem, method="boole")
+    controller.step(-8)
+    controller.step(-7)
+    with pytest.warns(smpc.InfeasibleWarning):
+        assert controller.step(-7, u_prev=2)[0] <= 0
+    assert (controller.plan.status, controller.plan.certified) == ("least-violation", 0)

@@ -16,7 +16,9 @@ def test_each_feature_with_each_method_against_rollouts(feature, method):
     for seed in range(60):
         problem, x0, conditions = random_case(seed, FEATURES if feature == "all" else [feature])
         if feature == "all" and method in ("spectral", "ellipsoid"):
-            wider = {name: 5 * getattr(problem, name) for name in ("u_min", "u_max", "du_min", "du_max")}
+            wider = {
+                name: 5 * getattr(problem, name) for name in ("u_min", "u_max", "du_min", "du_max")
+            }
             problem = problem.replace(y_min=problem.y_min - 20, y_max=problem.y_max + 2, **wider)
         try:
             plan = solve(problem, x0, method, **conditions)
@@ -32,7 +34,10 @@ def test_each_feature_with_each_method_against_rollouts(feature, method):
 @pytest.mark.parametrize("seed", range(100, 120))
 def test_random_problems_keep_their_promise_and_their_order(seed):
     problem, x0, conditions = random_case(seed)
-    plans = [solve(problem, x0, method, **conditions) for method in ("exact", "tree", "boole", "boole-uniform")]
+    plans = [
+        solve(problem, x0, method, **conditions)
+        for method in ("exact", "tree", "boole", "boole-uniform")
+    ]
     for plan in plans:
         measured = assert_rollouts_agree(plan, **conditions)
     # Uniform shares are a special case of Boole's, found to a tolerance; the others are promised.
@@ -60,7 +65,9 @@ def test_the_stacked_covariance_against_rollouts(feedback):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("feedback", [None, "lqr"])
 def test_slack_limits_and_the_riccati_weight_give_lqr(method, feedback):
-    case = smpc.examples.afti_f16(y_max=1e3, terminal_weight="riccati", horizon=3, feedback=feedback)
+    case = smpc.examples.afti_f16(
+        y_max=1e3, terminal_weight="riccati", horizon=3, feedback=feedback
+    )
     problem = case.problem
     K = control.dlqr(problem.model.A, problem.model.B, problem.Q, problem.R)[0]
     plan = solve(problem, case.x0, method)
@@ -70,7 +77,9 @@ def test_slack_limits_and_the_riccati_weight_give_lqr(method, feedback):
 
 def test_the_gain_of_a_varying_model_is_optimal():
     A = np.array([2.0, 0.5, 1.0]).reshape(3, 1, 1)
-    problem = smpc.Problem(smpc.Model(A, 1, w_cov=1), horizon=3, Q=1, R=1, confidence=0.9, feedback="lqr")
+    problem = smpc.Problem(
+        smpc.Model(A, 1, w_cov=1), horizon=3, Q=1, R=1, confidence=0.9, feedback="lqr"
+    )
     P2 = (1 + np.sqrt(5)) / 2
     P1 = 1 + 0.25 * P2 / (1 + P2)
     expected = [2 * P1 / (1 + P1), 0.5 * P2 / (1 + P2), P2 / (1 + P2)]
@@ -136,7 +145,9 @@ def test_new_limits_give_the_plan_of_a_new_problem(springs):
     for limit in ([0.1, -0.05], {"x2": np.linspace(0.1, -0.1, 20)}, [np.inf, 0]):
         whole = {"x1": 0} | limit if isinstance(limit, dict) else limit
         rebuilt = solve(springs.problem.replace(y_max=whole), springs.x0)
-        assert controller.solve(springs.x0, y_max=limit).cost == pytest.approx(rebuilt.cost, rel=1e-5)
+        assert controller.solve(springs.x0, y_max=limit).cost == pytest.approx(
+            rebuilt.cost, rel=1e-5
+        )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -154,7 +165,9 @@ def test_infeasibility_says_what_is_within_reach(method):
 def test_the_safest_plan_stops_at_a_negligible_risk(method, springs):
     plan = smpc.OpenLoopController(springs.problem, method=quick(method)).safest(springs.x0)
     assert plan.certified >= 1 - 1e-9
-    assert plan.cost < 2 * solve(springs.problem.replace(confidence=1 - 1e-9), springs.x0, method).cost
+    assert (
+        plan.cost < 2 * solve(springs.problem.replace(confidence=1 - 1e-9), springs.x0, method).cost
+    )
 
 
 def test_the_safest_plan_with_its_mean_outside():

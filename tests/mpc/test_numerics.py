@@ -12,7 +12,9 @@ def in_units(problem, x0, conditions, x=1.0, u=1.0, y=1.0, cost=1.0):
     m = problem.model
     x, u, y = x * np.ones(m.nx), u * np.ones(m.nu), y * np.ones(m.ny)
     X, Y = x[:, None], y[:, None]
-    model = smpc.Model(X * m.A / x, X * m.B / u, Y * m.C / x, Y * m.D / u, w_cov=m.w_cov, Bw=X * m.Bw, Dw=Y * m.Dw)
+    model = smpc.Model(
+        X * m.A / x, X * m.B / u, Y * m.C / x, Y * m.D / u, w_cov=m.w_cov, Bw=X * m.Bw, Dw=Y * m.Dw
+    )
     factors = {"x": x, "u": u, "d": u, "y": y, "w": 1}
     weights = {"Q": x, "R": u, "rate_weight": u, "output_weight": y}
     limits = ("y_min", "y_max", "u_min", "u_max", "du_min", "du_max")
@@ -35,7 +37,10 @@ def rescalings(model):
 
 
 def cases():
-    for example in (smpc.examples.mass_spring_damper(horizon=10), smpc.examples.afti_f16(feedback="lqr")):
+    for example in (
+        smpc.examples.mass_spring_damper(horizon=10),
+        smpc.examples.afti_f16(feedback="lqr"),
+    ):
         yield example.problem, example.x0, {}
     yield random_case(3, set(FEATURES) - {"varying model", "x0_cov"})
 
@@ -55,12 +60,16 @@ def test_units_do_not_matter(method, solver, index):
             continue
         problem, x0, conditions = in_units(*case, **factors)
         plan = solve(problem, x0, method, solver, **conditions)
-        assert plan.cost / factors.get("cost", 1) == pytest.approx(reference.cost, rel=1e-5), factors
+        assert plan.cost / factors.get("cost", 1) == pytest.approx(reference.cost, rel=1e-5), (
+            factors
+        )
         error = np.abs(plan.u / factors.get("u", 1) - reference.u).max()
         assert error < 1e-4 * np.abs(reference.u).max(), factors
 
 
-@pytest.mark.parametrize("kind", [smpc.RecedingHorizonController, smpc.MissionController, smpc.TubeController])
+@pytest.mark.parametrize(
+    "kind", [smpc.RecedingHorizonController, smpc.MissionController, smpc.TubeController]
+)
 def test_units_do_not_matter_in_closed_loop(kind):
     example = smpc.examples.afti_f16(feedback="lqr", sensor=smpc.Sensor(np.eye(2, 5), v_cov=1e-5))
     states = [[1, 0], [0.97, -0.6], [0.9, -0.9]]
@@ -126,7 +135,9 @@ def test_no_limits_at_all(method):
 @pytest.mark.parametrize("angle", [0, 0.7])
 def test_an_output_that_nothing_reaches(method, angle):
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    model = smpc.Model(turn @ np.diag([1, 0.9]) @ turn.T, turn[:, 0], turn.T, w_cov=0.01, Bw=turn[:, 0])
+    model = smpc.Model(
+        turn @ np.diag([1, 0.9]) @ turn.T, turn[:, 0], turn.T, w_cov=0.01, Bw=turn[:, 0]
+    )
     problem = smpc.Problem(model, horizon=6, Q=1, R=1, y_max=[0, 1], confidence=0.9)
     plan = solve(problem, turn @ [-1, 1], method)
     alone = solve(problem.replace(y_max=[0, np.inf]), turn @ [-1, 1], method)
@@ -149,3 +160,19 @@ def test_an_input_pinned_by_equal_limits():
     case = smpc.examples.afti_f16(u_min=[-np.inf, 0.1], u_max=[np.inf, 0.1])
     for solver in ("fast", "ipopt"):
         assert (solve(case.problem, case.x0, "tree", solver).u[:, 1] == 0.1).all()
+
+
+@pytest.mark.parametrize("poles", [[2] * 40 + [0], [2] * 40 + [0.5] * 40, [0] + [2] * 60])
+def test_growth_is_seen_even_if_the_plant_contracts_before_or_after(poles):
+    model = smpc.Model([np.diag([0.5, pole]) for pole in poles], np.eye(2), w_cov=[0.01, 0])
+    problem = smpc.Problem(model, horizon=len(poles), Q=1, R=1, confidence=0.9, y_min=-1, y_max=1)
+    with pytest.raises(smpc.InputError, match="feedback='lqr'"):
+        smpc.OpenLoopController(problem, method="boole")
+    plan = solve(problem.replace(feedback="lqr"), [0, 0.3], x_ref=[0, 3])
+    assert_rollouts_agree(plan, runs=1000, x_ref=[0, 3])
+
+
+def test_growth_is_seen_after_the_control_horizon():
+    case = smpc.examples.afti_f16(horizon=80, control_horizon=40, feedback="lqr")
+    with pytest.raises(smpc.InputError, match="lengthen control_horizon"):
+        smpc.OpenLoopController(case.problem, method="boole")

@@ -62,7 +62,12 @@ def test_exact_runs_on_ipopt_too():
 
 @pytest.mark.parametrize(
     ("method", "confidence", "published"),
-    [("spectral", 0.6, 0.7737), ("boole", 0.6, 0.9577), ("spectral", 0.8, 0.9107), ("boole", 0.8, 0.9782)],
+    [
+        ("spectral", 0.6, 0.7737),
+        ("boole", 0.6, 0.9577),
+        ("spectral", 0.8, 0.9107),
+        ("boole", 0.8, 0.9782),
+    ],
 )
 def test_the_rates_of_table_1(method, confidence, published):
     case = mass_spring_damper(confidence=confidence)

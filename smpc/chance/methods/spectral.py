@@ -1,4 +1,4 @@
-"""Theorem 1 of Li, Kolmanovsky and Girard: keep a box of independent noise modes inside every row."""
+"""Theorem 1 of Li, Kolmanovsky and Girard: keep a box of noise modes inside every row."""
 
 import math
 from dataclasses import dataclass
@@ -66,7 +66,7 @@ class SpectralBound(SmoothBound):
 
     def _outside(self, z: Array) -> Array:
         above, below = tail(z).reshape(2, -1)
-        return np.asarray(above + below)
+        return above + below
 
 
 def _rows_on_modes(noise: Noise) -> Array:
@@ -78,4 +78,4 @@ def _rows_on_modes(noise: Noise) -> Array:
     count = len(noise.signals)
     both = compressed(np.vstack([noise.signals, noise.unit_rows]))
     modes = both[count:] @ np.linalg.svd(both[:count])[2].T
-    return np.asarray(modes[:, np.abs(modes).max(axis=0) > 1e-13])
+    return modes[:, np.abs(modes).max(axis=0) > 1e-13]

@@ -52,7 +52,7 @@ def expected_clusters(z: Array, edges: Indices, rho: Array) -> Array:
     (2, edges). A failure makes at least one group, so it bounds the risk.
     """
     overlaps = pair_tail(z[..., edges[0]], z[..., edges[1]], rho)
-    return np.asarray(tail(z).sum(axis=-1) - overlaps.sum(axis=-1))
+    return tail(z).sum(axis=-1) - overlaps.sum(axis=-1)
 
 
 def _heaviest_tree(weights: Array) -> Indices:

@@ -41,10 +41,14 @@ def nearest_point_of_unit_rows(
 
 def _by_daqp(A: Array, b: Array, duals: Array | None) -> tuple[Array, Array] | None:
     x, _, flag, info = daqp.solve(
-        *_distance(A.shape[1]), A, b,
+        *_distance(A.shape[1]),
+        A,
+        b,
         dual_start=None if duals is None else np.sign(duals),
-        primal_tol=_TOLERANCE, sing_tol=1e-14, eps_prox=0,
-    )  # fmt: skip
+        primal_tol=_TOLERANCE,
+        sing_tol=1e-14,
+        eps_prox=0,
+    )
     return (x, info["lam"]) if flag > 0 else None
 
 

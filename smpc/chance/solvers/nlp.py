@@ -65,12 +65,14 @@ class Nlp:
         """Return a solver for the least squared excess of the mean over the rows."""
         x, p, units, (_, rows, side) = self._symbols()
         excess = casadi.MX.sym("excess", rows.numel())
-        return Ipopt({
-            "x": casadi.vertcat(x, excess),
-            "p": casadi.vertcat(p, units),
-            "f": casadi.sumsqr(excess),
-            "g": casadi.vertcat(rows / units - excess, side),
-        })  # fmt: skip
+        return Ipopt(
+            {
+                "x": casadi.vertcat(x, excess),
+                "p": casadi.vertcat(p, units),
+                "f": casadi.sumsqr(excess),
+                "g": casadi.vertcat(rows / units - excess, side),
+            }
+        )
 
     def _symbols(self) -> tuple[Symbolic, Symbolic, Symbolic, list[Symbolic]]:
         x, p = (casadi.MX.sym(name, self.function.numel_in(i)) for i, name in enumerate("xp"))

@@ -1,0 +1,80 @@
+"""Measure every method against "exact", on the examples and on seeded random problems."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.stats import binomtest
+
+import smpc
+from simulations._report import options, print_table
+from simulations.random_problems import Case, random_case
+
+METHODS: dict[str, Any] = {
+    "exact": "exact",
+    "tree": "tree",
+    "tree, not refined": smpc.Tree(refine=False),
+    **{name: name for name in ("spectral", "boole", "boole-uniform", "scenario", "ellipsoid")},
+}
+EXAMPLES: list[tuple[str, dict[str, Any]]] = [
+    *(("mass-spring-damper", {"confidence": level}) for level in (0.6, 0.8, 0.95, 0.99)),
+    ("mass-spring-damper", {"feedback": "lqr"}),
+    *(("afti-f16", {"confidence": level}) for level in (0.5, 0.8, 0.95, 0.99)),
+    ("afti-f16", {"feedback": "lqr"}),
+    *((name, {}) for name in ("spacecraft-rendezvous", "dc-dc-converter", "building")),
+]
+RUNS = 20_000
+
+
+def compare(case: Case, seed: int) -> smpc.Comparison:
+    """Compare all methods on one case."""
+    methods = list(METHODS.values())
+    return smpc.compare(
+        case.problem, case.x0, methods=methods, runs=RUNS, seed=seed, **case.conditions
+    )
+
+
+def example_rows() -> Iterator[list[str]]:
+    """Yield the exact mean cost of each example, and each other method's excess."""
+    for name, changes in EXAMPLES:
+        example = smpc.examples.EXAMPLES[name](**changes)
+        exact, *others = compare(Case(example.problem, example.x0, example.conditions()), seed=0)
+        excesses = ["infeasible" if row.excess is None else f"{row.excess:+.1%}" for row in others]
+        label = name + ", LQR" * ("feedback" in changes)
+        yield [label, f"{exact.confidence}", f"{exact.mean_cost:.5g}", *excesses]
+
+
+def random_rows(count: int) -> Iterator[list[object]]:
+    """Yield, for each method, its record over the random problems."""
+    excesses: dict[str, list[float]] = {label: [] for label in METHODS}
+    times: dict[str, list[float]] = {label: [] for label in METHODS}
+    counts = Counter[tuple[str, str]]()
+    for seed in range(count):
+        rows = dict(zip(METHODS, compare(random_case(seed), seed), strict=True))
+        for label, row in rows.items():
+            counts[label, row.status] += 1
+            if row.simulation is None or row.excess is None or row.solve_time is None:
+                continue
+            excesses[label].append(row.excess)
+            times[label].append(row.solve_time)
+            safe, plan = round(row.simulation.safe_rate * RUNS), row.simulation.plan
+            # At this level, chance alone flags one of a thousand true promises in one study of ten.
+            counts[label, "below"] += binomtest(safe, RUNS, plan.certified, "less").pvalue < 1e-4
+            counts[label, "dearer"] += row.excess > (rows["boole"].excess or 0) + 1e-12
+    for label in METHODS:
+        yield [
+            label, *(counts[label, status] for status in ("ok", "infeasible", "failed")),
+            f"{np.median(excesses[label]):+.2%}", f"{max(excesses[label]):+.1%}",
+            counts[label, "dearer"], counts[label, "below"], f"{1e3 * np.median(times[label]):.1f}",
+        ]  # fmt: skip
+
+
+if __name__ == "__main__":
+    problems = options(__doc__, problems=200).problems
+    print_table(["example", "β", *METHODS], example_rows())
+    print_table(
+        ["method", "solved", "infeasible", "solver failed", "median excess", "worst excess",
+         "dearer than Boole", "rate below certified", "median ms"],
+        random_rows(problems),
+    )  # fmt: skip
