@@ -35,6 +35,14 @@ def compare(case: Case, seed: int) -> smpc.Comparison:
     )
 
 
+def cost_without_noise(case: Case) -> float:
+    """Return the cost that no method can avoid: that of keeping the limits if there were no noise."""
+    m = case.problem.model
+    quiet = smpc.Model(m.A, m.B, m.C, m.D, Bw=m.Bw, Dw=m.Dw, w_cov=0)
+    problem = case.problem.replace(model=quiet, x0_cov=None, sensor=None)
+    return smpc.OpenLoopController(problem, method="boole").solve(case.x0, **case.conditions).cost
+
+
 def example_rows() -> Iterator[list[str]]:
     """Yield the exact mean cost of each example, and each other method's excess."""
     for name, changes in EXAMPLES:
@@ -48,15 +56,20 @@ def example_rows() -> Iterator[list[str]]:
 def random_rows(count: int) -> Iterator[list[object]]:
     """Yield, for each method, its record over the random problems."""
     excesses: dict[str, list[float]] = {label: [] for label in METHODS}
+    back_offs: dict[str, list[float]] = {label: [] for label in METHODS}
     times: dict[str, list[float]] = {label: [] for label in METHODS}
     counts = Counter[tuple[str, str]]()
     for seed in range(count):
-        rows = dict(zip(METHODS, compare(random_case(seed), seed), strict=True))
+        case = random_case(seed)
+        rows = dict(zip(METHODS, compare(case, seed), strict=True))
+        # The share of the exact cost that goes to backing off from the limits.
+        share = 1 - cost_without_noise(case) / (rows["exact"].mean_cost or np.nan)
         for label, row in rows.items():
             counts[label, row.status] += 1
             if row.simulation is None or row.excess is None or row.solve_time is None:
                 continue
             excesses[label].append(row.excess)
+            back_offs[label] += [row.excess / share] if share > 1e-6 else []
             times[label].append(row.solve_time)
             safe, plan = round(row.simulation.safe_rate * RUNS), row.simulation.plan
             # At this level, chance alone flags one of a thousand true promises in one study of ten.
@@ -65,7 +78,8 @@ def random_rows(count: int) -> Iterator[list[object]]:
     for label in METHODS:
         yield [
             label, *(counts[label, status] for status in ("ok", "infeasible", "failed")),
-            f"{np.median(excesses[label]):+.2%}", f"{max(excesses[label]):+.1%}",
+            f"{np.median(excesses[label]):+.2%}", f"{max(excesses[label]):+,.1%}",
+            f"{np.median(back_offs[label]):+.1%}",
             counts[label, "dearer"], counts[label, "below"], f"{1e3 * np.median(times[label]):.1f}",
         ]  # fmt: skip
 
@@ -75,6 +89,6 @@ if __name__ == "__main__":
     print_table(["example", "β", *METHODS], example_rows())
     print_table(
         ["method", "solved", "infeasible", "solver failed", "median excess", "worst excess",
-         "dearer than Boole", "rate below certified", "median ms"],
+         "median excess in back-off", "dearer than Boole", "rate below certified", "median ms"],
         random_rows(problems),
     )  # fmt: skip

@@ -69,7 +69,8 @@ def rollout(plan, runs=20_000, seed=0, **conditions):
     if sensor:
         Cm = m.C if sensor.C is None else sensor.C
         V = sensor.v_cov * np.eye(len(Cm))
-        if problem.x0_cov is None:
+        unstable = np.abs(np.linalg.eigvals(at(m.A, 0))).max() > 1
+        if problem.x0_cov is None and (unstable or (m.Bw @ m.w_cov).any()):
             P = scipy.linalg.solve_discrete_are(at(m.A, 0).T, Cm.T, m.Bw @ m.w_cov @ m.Bw.T, V)
     x, guess, xs, us, ys = plan.x[0] + gaussian(P), plan.x[0], [], [], []
     for t in range(N + 1):

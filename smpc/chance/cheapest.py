@@ -38,7 +38,9 @@ def cheapest(
         raise Unreachable(best)
     start = Start()
     if isinstance(bound, SmoothBound):
-        start = Start(bound.start(risk, best.z) if bound.looser else best.z)
+        # At a low confidence, giving up one row is a trap from which no solver comes back.
+        floor = min(float(best.z.min()), 0.0) if bound.tightening is None else -np.inf
+        start = Start(bound.start(risk, best.z) if bound.looser else best.z, floor=floor)
     for rank, _ in enumerate(program.solvers()):
         if outcome := _descend(program, bound, risk, [start], rank):
             return outcome

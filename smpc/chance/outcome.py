@@ -78,7 +78,7 @@ def solve(
         point = solver.cheapest(bound, aim, start)
         if point is None or (evaluation := _evaluate(program, point)) is None:
             return None
-        start = Start(point.z, point.multiplier)
+        start = start._replace(z=point.z, multiplier=point.multiplier)
         return program.noise.margins(evaluation.slack), point.z
 
     certificate = bound.calibrate(solve_at, risk)

@@ -38,30 +38,27 @@ class QuadraticProgram:
     def __init__(
         self, G: Array, noise: Noise, hard: Mask, solver: str, rounding: float = 0.0
     ) -> None:
-        self.noise, self.hard, self.solver = noise, hard, solver
-        self.back_off = np.where(hard, 0.0, _ROW_BACK_OFF + rounding) * np.linalg.norm(G, axis=1)
+        self.G, self.noise, self.hard, self.solver = G, noise, hard, solver
         self.reach = np.linalg.norm(G, axis=1)
         self.movable = self.reach > 0
-        self.divisors = np.where(self.movable, self.reach, 1.0)
-        self.unit_rows = G[self.movable] / self.reach[self.movable, None]
+        #: What each row is divided by to make it a distance in x.
+        self.lengths = np.where(self.movable, self.reach, 1.0)
+        self.back_off = np.where(hard, 0.0, _ROW_BACK_OFF + rounding) * self.reach
         # The fast solver takes the random rows first, in deviations.
-        self.order = np.r_[
-            np.flatnonzero(noise.random), np.flatnonzero(noise.certain & self.movable)
-        ]
+        certain = noise.certain & self.movable
+        self.order = np.r_[np.flatnonzero(noise.random), np.flatnonzero(certain)]
         self.units = np.where(noise.random, noise.row_deviations, self.reach)[self.order]
         self.ordered_rows = G[self.order] / self.units[:, None]
-        both = noise.random & self.movable
-        self.least_move = (
-            float((noise.row_deviations[both] / self.reach[both]).min()) if both.any() else 0.0
-        )
-        self._G = G
+        moves = (noise.row_deviations / self.lengths)[noise.random & self.movable]
+        #: The shortest distance in x that shifts some row by a deviation.
+        self.least_move = float(moves.min()) if moves.size else 0.0
 
     @cached_property
     def nlp(self) -> Nlp:
         """The same program for IPOPT, in x divided by a scale that is the parameter."""
         with session():
-            x, scale = casadi.MX.sym("x", self._G.shape[1]), casadi.MX.sym("scale")
-            rows = scale * casadi.mtimes(casadi.sparsify(casadi.DM(self._G)), x)
+            x, scale = casadi.MX.sym("x", self.G.shape[1]), casadi.MX.sym("scale")
+            rows = scale * casadi.mtimes(casadi.sparsify(casadi.DM(self.G)), x)
             outputs = [casadi.sumsqr(x), rows, casadi.MX(0, 1)]
             return Nlp(casadi.Function("program", [x, scale], outputs), self.noise)
 
@@ -78,10 +75,10 @@ class QuadraticInstance:
     ) -> None:
         self.noise, self.evaluate = program.noise, evaluate
         self._program, self._offset = program, offset
-        outside = -float((h / program.divisors).min(where=program.movable, initial=0.0))
+        outside = -float((h / program.lengths).min(where=program.movable, initial=0.0))
         scale = max(outside, program.least_move)
         self._h, self._scale = h - scale * program.back_off, scale or 1.0
-        self.free_optimum = None if outside else np.zeros(program.unit_rows.shape[1])
+        self.free_optimum = None if outside else np.zeros(program.G.shape[1])
 
     def solvers(self) -> Iterator[Solver]:
         program = self._program
@@ -95,7 +92,7 @@ class QuadraticInstance:
         units = np.hypot(self.noise.row_deviations, scale * program.reach)
         # A row that nothing moves is only checked afterwards: it would leave IPOPT no interior.
         limits = np.where(units > 0, self._h, np.inf)
-        free, none = np.full(program.unit_rows.shape[1], np.inf), np.zeros(0)
+        free, none = np.full(program.G.shape[1], np.inf), np.zeros(0)
         return NlpInstance(
             program.nlp,
             np.array([scale]),
@@ -108,11 +105,22 @@ class QuadraticInstance:
         )
 
     def least_violation(self) -> Array | None:
-        program = self._program
-        rows, h = program.unit_rows, self._h[program.movable] / program.reach[program.movable]
+        program, movable = self._program, self._program.movable
+        rows, h = (
+            (program.G / program.lengths[:, None])[movable],
+            (self._h / program.lengths)[movable],
+        )
         if found := nearest_point_of_unit_rows(rows, h):
+            self._learn_scale(float(np.linalg.norm(found[0])))
             return found[0]
-        # Each soft row gets a variable of its own, so dear that x's cost only breaks ties.
-        excess = -1e-4 * np.eye(len(h))[:, ~program.hard[program.movable]]
-        found = nearest_point_of_unit_rows(np.hstack([rows, excess]), h)
-        return found[0][: rows.shape[1]] if found else None
+        # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
+        excess = -np.eye(len(h))[:, ~program.hard[movable]]
+        for cheapness in (1e-4, 1e-2, 1.0):
+            if found := nearest_point_of_unit_rows(np.hstack([rows, cheapness * excess]), h):
+                return found[0][: rows.shape[1]]
+        return None
+
+    def _learn_scale(self, size: float) -> None:
+        """Rows that nearly oppose each other put x much further out than any one of them does."""
+        if size > 100 * self._scale:
+            self._h, self._scale = self._h - 1e-4 * size * self._program.back_off, size

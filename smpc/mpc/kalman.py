@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, frozen, has_settled, square_root
+from smpc.arrays import Array, frozen, has_settled, spectral_radius, square_root
 from smpc.errors import InputError
-from smpc.mpc.gains import riccati
+from smpc.mpc.gains import STABLE, riccati
 from smpc.mpc.model import Model, over_time
 from smpc.validation import Immutable, as_array, as_matrix, as_semidefinite, is_definite
 
@@ -79,6 +79,9 @@ class KalmanFilter:
             raise InputError("x0_cov is missing; a filter on a time-varying model never settles")
         now = self._model._at(0)
         spread = now.Bw @ now.w_root
+        if not spread.any() and spectral_radius(now.A) < STABLE:
+            # A Riccati solver would return rounding error, which would then pass for noise.
+            return frozen(np.zeros_like(now.A))
         solved = riccati(now.A.T, over_time(self.C, 0, 1)[0].T, spread @ spread.T, self._v_cov)
         if solved is None:
             raise InputError(

@@ -131,7 +131,7 @@ class TubeController(Controller):
                 f"{opening}: the inputs cannot settle every state in time. {remedy}."
             )
         slack = nearest.evaluation.slack
-        worst = int(np.argmin(slack / np.where(self._program.movable, self._program.reach, 1e-300)))
+        worst = int(np.argmin(slack / self._program.lengths))
         return InfeasibleError(
             f"{opening}: the nearest misses {names[worst]}, backed off by "
             f"{self._back_offs[worst]:.4g}, by {-slack[worst]:.4g}. {remedy}."

@@ -176,3 +176,20 @@ def test_growth_is_seen_after_the_control_horizon():
     case = smpc.examples.afti_f16(horizon=80, control_horizon=40, feedback="lqr")
     with pytest.raises(smpc.InputError, match="lengthen control_horizon"):
         smpc.OpenLoopController(case.problem, method="boole")
+
+
+def test_a_settled_filter_on_a_plant_without_noise_has_no_error():
+    model = smpc.Model([[0.5, 0.3], [-0.2, 0.9]], [0, 1], w_cov=0)
+    sensor = smpc.Sensor([0.3, 0.7], v_cov=1e-3)
+    problem = smpc.Problem(
+        model, horizon=5, Q=1, R=1, confidence=0.9, feedback="lqr", sensor=sensor
+    )
+    assert not solve(problem, [1, 1]).u_std.any()
+
+
+@pytest.mark.parametrize("method", ["boole", "tree", "ellipsoid"])
+def test_limits_that_only_ever_growing_inputs_can_keep(method):
+    # The output has a zero at 20, so holding it takes an input 20 times larger at each step.
+    model = smpc.Model([[0, 1], [0, 0]], [0, 1], [-20, 1], w_cov=1e-6)
+    problem = smpc.Problem(model, horizon=6, Q=0, R=1, y_max=0, confidence=0.8)
+    assert_rollouts_agree(solve(problem, [0, -1], method))

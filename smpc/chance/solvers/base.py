@@ -19,6 +19,13 @@ class Start(NamedTuple):
 
     z: Array = np.zeros(0)
     multiplier: float = 0.0
+    #: No quantile may go below this.
+    floor: float = -np.inf
+
+    def span(self, bound: SmoothBound, risk: float) -> tuple[float, float]:
+        """Return the range in which to look for the quantiles."""
+        low, high = bound.span(risk)
+        return max(low, self.floor), high
 
 
 class Point(NamedTuple):

@@ -124,7 +124,7 @@ class NlpInstance:
     def cheapest(self, bound: Bound | None, risk: float, start: Start) -> Point | None:
         if isinstance(bound, SmoothBound):
             most = math.log(bound.budget(risk)) - BACK_OFF
-            return self._solve(bound, self.limits, start.z, bound.span(risk), most)
+            return self._solve(bound, self.limits, start.z, start.span(bound, risk), most)
         z = bound.quantiles if isinstance(bound, FixedBound) else np.zeros(0)
         limits = self.limits.copy()
         limits[self.nlp.noise.random] -= self.nlp.noise.deviations * z

@@ -77,7 +77,7 @@ class Sqp:
 
     def _allocate(self, bound: SmoothBound, risk: float, start: Start) -> Point | None:
         """Solve for x and z together. The risk constraint is linearised in logarithms."""
-        budget, (floor, ceiling) = bound.budget(risk), bound.span(risk)
+        budget, (floor, ceiling) = bound.budget(risk), start.span(bound, risk)
         x, z, duals = None, np.clip(start.z, floor, ceiling), None
         multiplier = start.multiplier or self._scale**2
         least_cost = 1e-3 * self._offset + 1e-9 * self._scale**2
