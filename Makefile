@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark test-lowest test-install
 
 demo: $(VENV)/.has-base
 	$(BIN)/smpc compare mass-spring-damper --methods spectral boole tree exact --plot demo.png
@@ -30,3 +30,19 @@ $(VENV)/.has-base: pyproject.toml | $(BIN)/python
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
+
+test-lowest: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable ".[test,dask]"
+	OPENBLAS_NUM_THREADS=1 $(VENV)-lowest/bin/pytest -q -n auto --maxprocesses 4
+
+test-install: | $(BIN)/python
+	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$scratch" .; \
+	cd "$$scratch"; \
+	for source in *.whl "git+file://$(CURDIR)"; do \
+		$(PYTHON) -m venv --clear new; \
+		new/bin/python -m pip install --quiet "$$source"; \
+		new/bin/smpc compare mass-spring-damper; \
+	done

@@ -45,6 +45,18 @@ def large_plant(method: str) -> str:
     return f"certified {plan.certified:.4f} by {plan.solver}"
 
 
+def exact_against_boole(name: str) -> list[str]:
+    """Time "exact", build included, against a Boole solve on an IPOPT that is already built."""
+    example = smpc.examples.EXAMPLES[name]()
+    boole = smpc.OpenLoopController(example.problem, method="boole", solver="ipopt")
+    baseline = measured(lambda: str(boole.solve(example.x0)), 7)[0]
+    seconds = measured(
+        lambda: str(smpc.OpenLoopController(example.problem, method="exact").solve(example.x0)), 3
+    )[0]
+    result = f"{seconds / baseline:.0f}× the {1e3 * baseline:.0f} ms of Boole on IPOPT"
+    return [f"{name}, exact", f"{seconds:.2f} s", "-", result]
+
+
 def million_runs() -> str:
     """Simulate example 1 in open loop a million times."""
     example = smpc.examples.mass_spring_damper()
@@ -97,6 +109,7 @@ def rows(runs: int) -> Iterator[list[str]]:
     for label, task in tasks.items():
         seconds, peak, result = in_fresh_process(task, 1)
         yield [label, f"{seconds:.2f} s", f"{peak:.0f} MB", result]
+    yield from map(exact_against_boole, ("mass-spring-damper", "afti-f16"))
     serial = 0.0
     for workers in (1, 2):
         seconds, _, result = measured(partial(closed_loop, workers, runs), 1)
@@ -106,4 +119,4 @@ def rows(runs: int) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    print_table(["task", "time", "peak memory", "result"], rows(options(__doc__, runs=2000).runs))
+    print_table(["task", "time", "peak memory", "result"], rows(options(__doc__, runs=4000).runs))

@@ -14,10 +14,11 @@ import smpc
 from simulations._peers import Array, DeterministicMpc, LiteralProgram
 from simulations._report import options, print_table
 
-CASES = [
+CASES: list[tuple[str, Any, Any, str | None]] = [
     ("receding", smpc.RecedingHorizonController, "spectral", None),
     ("receding", smpc.RecedingHorizonController, "boole", None),
     ("receding", smpc.RecedingHorizonController, "tree", None),
+    ("receding", smpc.RecedingHorizonController, smpc.Tree(refine=False), None),
     ("tube", smpc.TubeController, "tree", "lqr"),
 ]
 

@@ -51,8 +51,8 @@ def cheapest(
         # So close to the edge of feasibility, this is all but the only point.
         return best
     raise SolverError(
-        "no solver converged, though the limits can be met; check the scaling of the problem, "
-        "or try another method"
+        "no solver converged, though the limits can be met; check that the cost is bounded below "
+        "and the problem is well scaled, or try another method"
     )
 
 

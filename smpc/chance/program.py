@@ -92,9 +92,8 @@ class ChanceProgram:
                 raise InputError("m contains -inf, which nothing can meet; use inf for no limit")
             self._limited = m < np.inf
             self._M, self._m = M[self._limited], m[self._limited]
-            rows = casadi.mtimes(casadi.sparsify(casadi.DM(M)), mean)[
-                np.flatnonzero(self._limited).tolist(), 0
-            ]
+            rows = casadi.mtimes(casadi.sparsify(casadi.DM(M)), mean)
+            rows = rows[np.flatnonzero(self._limited).tolist(), 0]
             self._values = casadi.Function("values", [x, p], [cost, mean, g])
             program = casadi.Function("program", [x, p], [cost, rows, g])
         self._x_range = _range("x", x_min, x_max, x.numel())
@@ -167,7 +166,8 @@ class _Instance:
         units[self.noise.random] = self.noise.deviations
         # Rows are solved in deviations, unless those would be lost beside the limit.
         units = np.maximum(units, 1e-4 * np.abs(program._m))
-        limits = program._m - 1e-12 * np.abs(program._m) * self.noise.random
+        # The certificate sums each row in another order than IPOPT does.
+        limits = program._m - 1e-12 * np.abs(program._m)
         self._ipopt = NlpInstance(
             program._nlp, parameters, limits, units, guess, program._x_range, program._g_range
         )

@@ -51,7 +51,7 @@ class TubeController(Controller):
     def _build(self) -> None:
         self._refuse_what_varies()
         problem, prior = self._problem, self._problem._initial_cov
-        self._gain, self._risk = problem.gain, allowed_risk(problem.confidence)
+        self._risk = allowed_risk(problem.confidence)
         settled = stationary_covariance(Loop(problem, 0, 1, 2, prior))
         self._window = window = Prediction(problem, square_root(settled), prior, endless=True)
         noise, first = window.noise, initial_spread(problem, 0, prior, measured=True)
@@ -66,13 +66,35 @@ class TubeController(Controller):
         self._program = QuadraticProgram(self._nominal.G, certain, window.hard, self._solver)
 
     def _decide(self, memory: Memory, x: Array, conditions: Mapping[str, Any]) -> Decision:
-        window, nominal, at = self._window, self._nominal, self._problem.model._layout
-        setting = self._with_references(conditions)
-        z, v_prev = x, memory.u_prev
+        at, setting = self._problem.model._layout, self._with_references(conditions)
         if memory.notes:
-            old = memory.notes[0]
+            old, multipliers = memory.notes
             z, v_prev = old[1, at.x], old[0, at.u]
-        centre = nominal.centre(np.concatenate([z, v_prev, x - z, memory.u_prev - v_prev]))
+            instance = self._instance(z, v_prev, x - z, memory.u_prev - v_prev, setting)
+            found, status = self._later(instance, old, Start(multipliers))
+        else:
+            z, v_prev = x, memory.u_prev
+            found, status = (
+                self._first(self._instance(z, v_prev, 0 * z, 0 * v_prev, setting)),
+                "optimal",
+            )
+        signals, cost, slack = found.evaluation
+        outcome = Outcome(
+            Evaluation(signals, cost, slack + self._back_offs), self._risk, solver=found.solver
+        )
+        plan = Plan(self._window, setting, v_prev, outcome, self._method.name, status)
+        u = signals[0, at.u] - self._problem.gain @ (x - z)
+        if self._hard_limits is not None:
+            # The feedback on an input with no variance is only rounding, but a hard limit is exact.
+            u = saturate(u, memory.u_prev, self._hard_limits)
+        return Decision(u, plan, (signals, (found.starts or [Start()])[0].z), setting.w_mean[0])
+
+    def _instance(
+        self, z: Array, v_prev: Array, error: Array, input_error: Array, setting: Setting
+    ) -> QuadraticInstance:
+        """Return the QP from the nominal state and input, and how far the real ones are off."""
+        window, nominal = self._window, self._nominal
+        centre = nominal.centre(np.concatenate([z, v_prev, error, input_error]))
         if setting is not self._setting:
             centre += nominal.towards(setting.references)
 
@@ -81,30 +103,8 @@ class TubeController(Controller):
             finished = window.finished(centre + nominal.moved(move), v_prev, setting, size**0.5)
             return finished and Evaluation(finished[0], size, finished[1] - self._back_offs)
 
-        instance = QuadraticInstance(
-            self._program, self._tightened - window.rows.values(centre), 0.0, evaluate
-        )
-        if not memory.notes:
-            found = self._first(instance)
-        elif (later := self._later(instance, Start(memory.notes[1]))) is not None:
-            found = later
-        else:
-            # The old plan, staying in its steady state one step longer, is always admissible.
-            signals = np.vstack([old[1:], old[-1:]])
-            slack = self._limits - self._back_offs - window.rows.values(signals)
-            found = Outcome(Evaluation(signals, 0.0, slack), 0.0)
-        signals, _, slack = found.evaluation
-        outcome = Outcome(
-            Evaluation(signals, 0.0, slack + self._back_offs), self._risk, solver=found.solver
-        )
-        status = "kept" if memory.notes and later is None else "optimal"
-        plan = Plan(window, setting, v_prev, outcome, self._method.name, status)
-        notes = signals, (found.starts[0] if found.starts else Start()).z
-        u = signals[0, at.u] - self._gain @ (x - z)
-        if self._hard_limits is not None:
-            # The feedback on an input with no variance is only rounding, but a hard limit is exact.
-            u = saturate(u, memory.u_prev, self._hard_limits)
-        return Decision(u, plan, notes, setting.w_mean[0])
+        slack = self._tightened - window.rows.values(centre)
+        return QuadraticInstance(self._program, slack, 0.0, evaluate)
 
     def _first(self, instance: QuadraticInstance) -> Outcome:
         try:
@@ -115,12 +115,14 @@ class TubeController(Controller):
             raise self._explain(None)
         return outcome
 
-    @staticmethod
-    def _later(instance: QuadraticInstance, start: Start) -> Outcome | None:
+    def _later(self, instance: QuadraticInstance, old: Array, start: Start) -> tuple[Outcome, str]:
         try:
-            return cheapest(instance, None, 0.0, [start])
+            return cheapest(instance, None, 0.0, [start]), "optimal"
         except (Unreachable, SolverError):
-            return None
+            # The old plan, staying in its steady state one step longer, is always admissible.
+            signals = np.vstack([old[1:], old[-1:]])
+            slack = self._limits - self._back_offs - self._window.rows.values(signals)
+            return Outcome(Evaluation(signals, 0.0, slack), 0.0), "kept"
 
     def _explain(self, nearest: Outcome | None) -> InfeasibleError:
         horizon, names = self._problem.horizon, self._window.rows.names()

@@ -158,16 +158,17 @@ class NlpInstance:
     ) -> Point | None:
         """Minimise the cost with log(load) at `most`, or else minimise log(load)."""
         size, rows, ceilings = len(self.guess), len(limits), limits / self.units
-        start, (lowest, highest) = self.guess, self.x_range
-        g_low, g_high = self.g_range
+        # Each column is a variable's start, lowest and highest value: x, then z and t.
+        variables, g_range = np.array([self.guess, *self.x_range]), np.array(self.g_range)
         if bound is not None:
             z = np.clip(z, *span)
-            start = np.r_[start, z, math.log(bound.load(z)) if most is None else most]
-            lowest = np.r_[lowest, np.full(len(z), span[0]), -np.inf if most is None else most]
-            highest = np.r_[highest, np.full(len(z), span[1]), np.inf if most is None else most]
-            g_low, g_high = np.r_[g_low, -np.inf], np.r_[g_high, 1.0]
+            t = [math.log(bound.load(z)), -np.inf, np.inf] if most is None else [most] * 3
+            variables = np.c_[variables, [z, *np.outer(span, np.ones_like(z))], t]
+            g_range = np.c_[g_range, [-np.inf, 1.0]]
+        start, lowest, highest = variables
         weights = np.array([_TIE_BREAK, 1.0] if most is None else [1.0, 0.0])
         point = None
+        # IPOPT's tolerances are absolute, so a solve may have to be repeated on a better footing.
         for _ in range(3):
             with session():
                 result = self.nlp.solver(bound)(
@@ -175,26 +176,28 @@ class NlpInstance:
                     p=np.r_[self.parameters, self.units, weights],
                     lbx=lowest,
                     ubx=highest,
-                    lbg=np.r_[np.full(rows, -np.inf), g_low],
-                    ubg=np.r_[ceilings, g_high],
+                    lbg=np.r_[np.full(rows, -np.inf), g_range[0]],
+                    ubg=np.r_[ceilings, g_range[1]],
                 )
-                if result is None:
-                    break
-                start, x = result["x"], result["x"][:size]
-                swing = weights[0] * abs(self._cost(x) - self._cost(self.guess))
-            point = Point(self.scale * x, start[size : size + len(z)])
-            # IPOPT's tolerances are absolute, so solve again if the cost's scale was far off,
-            # or if a row with no variance, which must hold exactly, is a hair over.
-            excess = (
-                np.maximum(result["g"][:rows] - limits / self.units, 0) * self.nlp.noise.certain
-            )
-            aim = 1.0 if most is not None else _TIE_BREAK
-            misjudged = 1e-14 < swing < 1e-2 if most is not None else swing > 100 * aim
-            if not misjudged and not excess.any():
+            if result is None:
                 break
-            weights[0] *= aim / swing if misjudged else 1.0
+            start = result["x"]
+            point = Point(self.scale * start[:size], start[size : size + len(z)])
+            rescale = self._cost_correction(start[:size], weights)
+            excess = result["g"][:rows] - limits / self.units
+            # A row may be over by what the risk's back-off absorbs, and a certain one not at all.
+            excess[excess <= BACK_OFF / 100 * self.nlp.noise.row_deviations / self.units] = 0.0
+            if rescale == 1 and not excess.any():
+                break
+            weights[0] *= rescale
             ceilings = ceilings - 10 * excess
         return point
 
-    def _cost(self, x: Array) -> float:
-        return float(self.nlp.function(x, self.parameters)[0])
+    def _cost_correction(self, x: Array, weights: Array) -> float:
+        """Return the factor that mends a cost weighed too faintly, or as more than a tie-break."""
+        with session():
+            costs = [float(self.nlp.function(at, self.parameters)[0]) for at in (x, self.guess)]
+        swing = weights[0] * abs(costs[0] - costs[1])
+        if weights[1]:
+            return _TIE_BREAK / swing if swing > 100 * _TIE_BREAK else 1.0
+        return 1 / swing if 1e-14 < swing < 1e-2 else 1.0
