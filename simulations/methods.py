@@ -36,7 +36,7 @@ def compare(case: Case, seed: int) -> smpc.Comparison:
 
 
 def cost_without_noise(case: Case) -> float:
-    """Return the cost that no method can avoid: that of keeping the limits if there were no noise."""
+    """Return the cost that no method can avoid: that of keeping the limits without noise."""
     m = case.problem.model
     quiet = smpc.Model(m.A, m.B, m.C, m.D, Bw=m.Bw, Dw=m.Dw, w_cov=0)
     problem = case.problem.replace(model=quiet, x0_cov=None, sensor=None)

@@ -74,10 +74,8 @@ class TubeController(Controller):
             found, status = self._later(instance, old, Start(multipliers))
         else:
             z, v_prev = x, memory.u_prev
-            found, status = (
-                self._first(self._instance(z, v_prev, 0 * z, 0 * v_prev, setting)),
-                "optimal",
-            )
+            instance = self._instance(z, v_prev, 0 * z, 0 * v_prev, setting)
+            found, status = self._first(instance), "optimal"
         signals, cost, slack = found.evaluation
         outcome = Outcome(
             Evaluation(signals, cost, slack + self._back_offs), self._risk, solver=found.solver
