@@ -1,6 +1,7 @@
 """The `smpc` command."""
 
 import argparse
+import contextlib
 import inspect
 import json
 import sys
@@ -8,7 +9,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 import smpc
@@ -25,7 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
         options.run(options)
     except (smpc.SmpcError, OSError) as error:
-        print(f"smpc: error: {error}", file=sys.stderr)
+        message = str(error).replace("pass feedback='lqr'", "pass --feedback lqr")
+        print(f"smpc: error: {message}", file=sys.stderr)
         return 2 if isinstance(error, smpc.InputError) else 1
     except KeyboardInterrupt:
         return 130
@@ -145,20 +146,19 @@ def _run(
 
 
 def _example(options: argparse.Namespace, controllers: list[str]) -> Example:
+    build = EXAMPLES[as_choice("EXAMPLE", options.example, EXAMPLES)]
     changes: dict[str, Any] = {} if options.horizon is None else {"horizon": options.horizon}
-    if options.feedback == "lqr" or (
-        options.feedback is None and {"mission", "tube"} & set(controllers)
-    ):
-        changes["feedback"] = "lqr"
-    return EXAMPLES[as_choice("EXAMPLE", options.example, EXAMPLES)](**changes)
+    if options.feedback is None and {"mission", "tube"} & set(controllers):
+        # The rendezvous weighs fuel alone, so it has no LQR gain.
+        with contextlib.suppress(smpc.InputError):
+            return build(feedback="lqr", **changes)
+    return build(feedback="lqr" if options.feedback == "lqr" else None, **changes)
 
 
 def _check_plot_file(path: Path | None) -> None:
     if path is None:
         return
-    as_choice(
-        "the ending of --plot", path.suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes()
-    )
+    as_choice("the ending of --plot", path.suffix.lower(), [".png", ".jpg", ".pdf", ".svg", ".eps"])
     if not path.parent.is_dir():
         raise smpc.InputError(
             f"--plot is in a folder that does not exist, {path.parent}; create it first"

@@ -13,6 +13,8 @@ from smpc.arrays import Array, frozen, square_root
 from smpc.errors import InputError
 
 _T = TypeVar("_T")
+# Larger numbers overflow when a cost squares them.
+HUGE = 1e100
 
 
 def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
@@ -31,14 +33,19 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real, got complex values; pass the real part if meant")
     if array.dtype.kind not in "fiub" or isinstance(value, np.ma.MaskedArray):
-        raise InputError(f"{name} must be a plain array of numbers, got {reprlib.repr(value)}")
+        hint = "; use inf for no limit" * infinite
+        raise InputError(
+            f"{name} must be a plain array of numbers, got {reprlib.repr(value)}{hint}"
+        )
     array = np.array(array, dtype=float, order="C")
-    if not np.isfinite(array).all():
+    if not (np.abs(array) <= HUGE).all():
         if np.isnan(array).any():
             remedy = "numbers, and inf where there is no limit" if infinite else "finite numbers"
             raise InputError(f"{name} contains NaN; expected {remedy}")
         if not infinite:
-            raise InputError(f"{name} contains inf; expected finite numbers")
+            worst = np.abs(array).max()
+            raise InputError(f"{name} contains {worst:g}; expected finite numbers below {HUGE:g}")
+        array = np.where(np.isinf(array), array, np.clip(array, -HUGE, HUGE))
     return frozen(array)
 
 
@@ -177,7 +184,7 @@ def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     near = difflib.get_close_matches(typed, choices, n=1) or [
         c for c in choices if typed and typed in c
     ]
-    hint = f" Did you mean {near[0]!r}?" if near else ""
+    hint = f" Did you mean {near[0]!r}?" if near and isinstance(value, str) else ""
     raise InputError(
         f"{name} must be one of {', '.join(map(repr, choices))}, got {reprlib.repr(value)}.{hint}"
     )

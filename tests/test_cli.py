@@ -28,6 +28,7 @@ def test_compare_runs_on_every_example(name, capsys, tmp_path):
     [
         ("building", "receding"),
         ("building", "mission"),
+        ("spacecraft-rendezvous", "mission"),
         ("afti-f16", "tube"),
         ("dc-dc-converter", "open-loop"),
     ],

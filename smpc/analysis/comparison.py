@@ -1,5 +1,7 @@
 """The result of comparing methods: a table, and its plots."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -166,7 +168,7 @@ class Comparison:
 
 
 def _plain(value: Any) -> Any:
-    # The standard error of a single run is infinite, which JSON cannot say.
+    # JSON cannot say that a diverged run's cost, or a single run's error, is infinite.
     return None if value == np.inf else value
 
 

@@ -56,6 +56,10 @@ class Copies:
     def __call__(self, time: int, x: Array) -> Array:
         conditions, inputs, seconds = self._preview(time), [], []
         for controller, state in zip(self._controllers, x, strict=True):
+            if np.isnan(state).any():
+                inputs.append(np.full(controller.problem.model.nu, np.nan))
+                seconds.append(np.nan)
+                continue
             began = clock.perf_counter()
             inputs.append(controller.step(state, **conditions))
             seconds.append(clock.perf_counter() - began)

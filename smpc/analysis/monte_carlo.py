@@ -1,6 +1,9 @@
 """Monte Carlo simulation of a controller on its plant."""
 
+from __future__ import annotations
+
 import copy
+import math
 import sys
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -46,8 +49,9 @@ def simulate(
 ) -> Simulation:
     """Run a controller on its plant many times, and count how often the limits held.
 
-    The controller is left as it was. An `OpenLoopController` that holds a plan from `x0` plays
-    that plan, unless conditions are given. One seed gives every controller the same noise.
+    The controller is left as it was, and one seed gives every controller the same noise. An
+    `OpenLoopController` that holds a plan plays it. For another `x0` or new conditions it solves
+    again, with that plan's conditions for those not given.
 
     Parameters
     ----------
@@ -84,8 +88,12 @@ def simulate(
         )
     problem, model = controller.problem, controller.problem.model
     x0, seed = as_vector("x0", x0, model.nx), as_seed(seed)
-    most = _MOST_STEPS if controller._endless else problem.horizon
-    steps = problem.horizon if steps is None else as_integer("steps", steps, 1, most)
+    steps = problem.horizon if steps is None else as_integer("steps", steps, 1, _MOST_STEPS)
+    if steps > problem.horizon and not controller._endless:
+        raise InputError(
+            f"steps must be at most the horizon of {problem.horizon}, got {steps}; only a receding "
+            "horizon or a tube runs for longer"
+        )
     runs = as_integer("runs", runs, 1, _MOST_RUN_STEPS // steps)
     if workers not in (None, -1):
         workers = as_integer("workers, unless it is -1,", workers)
@@ -128,8 +136,11 @@ def _prepare(
     driver: Callable[[int], Replay | Copies]
     preview: Callable[[int], Mapping[str, Any]]
     if isinstance(controller, OpenLoopController):
-        if plan is None or conditions or not np.array_equal(plan.x[0], x0):
+        if plan is None:
             plan = controller.solve(x0, **conditions)
+        elif conditions or not np.array_equal(plan.x[0], x0):
+            controller._setting = plan._setting
+            plan = controller.solve(x0, **{"u_prev": plan._u_prev, **conditions})
         driver, setting, u_prev = partial(Replay, plan), plan._setting, plan._u_prev
     else:
         u_prev = controller._as_input(conditions.get("u_prev"))
@@ -158,6 +169,8 @@ def _only_at_first(conditions: Mapping[str, Any], time: int) -> Mapping[str, Any
 
 def _check_plant(experiment: Experiment) -> None:
     plant, model = experiment.plant, experiment.problem.model
+    if plant.dt and model.dt and not math.isclose(plant.dt, model.dt):
+        raise InputError(f"plant must have the model's dt of {model.dt:g}, got {plant.dt:g}")
     sizes = ["nx", "nu", "ny"] + ["nw"] * bool(experiment.setting.w_mean.any())
     for size in sizes:
         if getattr(plant, size) != getattr(model, size):

@@ -1,5 +1,7 @@
 """Plots of plans, runs and sweeps. Each takes and returns matplotlib axes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -21,6 +21,8 @@ Sampler = Callable[[np.random.Generator, tuple[int, int, int]], Any]
 
 # Noise is drawn, and open-loop runs are rolled out, about this many signal values at a time.
 _BLOCK_VALUES = 1_000_000
+# A run whose state passes this is given up: NaN from there on, unsafe, and of infinite cost.
+_DIVERGED = 1e50
 
 
 class Draws(NamedTuple):
@@ -95,6 +97,7 @@ class Experiment:
                 u = driver(time, self._measured(time, x, draws.v[:, time]))
             signals[:, time] = np.hstack([x, u, x @ C.T + u @ D.T + w @ Dw.T, u - u_prev])
             x = x @ A.T + u @ B.T + w @ Bw.T
+            x[np.abs(x).max(axis=1) > _DIVERGED] = np.nan
         return signals
 
     def _measured(self, time: int, x: Array, v: Array) -> Array:
@@ -123,4 +126,5 @@ class Experiment:
         first, middle, last = cost_roots(self.problem, self.steps - 2, 2)
         errors = signals - self.setting.references
         parts = errors[:, :1] @ first.T, errors[:, 1:-1] @ middle.T, errors[:, -1:] @ last.T
-        return np.asarray(sum(np.einsum("rts,rts->r", part, part) for part in parts))
+        costs = sum(np.einsum("rts,rts->r", part, part) for part in parts)
+        return np.where(np.isnan(costs), np.inf, costs)

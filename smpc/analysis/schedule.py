@@ -19,8 +19,9 @@ class Schedule:
     Attributes
     ----------
     setting : Setting
-        What the run is judged by, over the steps 0…`steps`. A limit that is not scheduled is the
-        one that the problem sets for the very next step.
+        What the run is judged by, over the steps 0…`steps`. Within one horizon, limits that are not
+        scheduled are the problem's own, step by step, so that all controllers face one event. In a
+        longer run they are those that the problem sets for the very next step.
     """
 
     def __init__(self, problem: Problem, steps: int, conditions: Mapping[str, Any]) -> None:
@@ -37,6 +38,8 @@ class Schedule:
             )
             for name, value in given_series(conditions).items()
         }
+        within_horizon = steps <= problem.horizon
+        table = limits.h[: steps + 1] if within_horizon else np.tile(next_limits, (steps + 1, 1))
         run = {name: self._rows(name, -first_step(name), steps + 1) for name in self._series}
         references = np.zeros((steps + 1, model._layout.size))
         for name in run.keys() & REFERENCES:
@@ -44,9 +47,7 @@ class Schedule:
         self.setting = Setting(
             references,
             np.zeros((steps + 1, model.nw)) + run.get("w_mean", 0.0),
-            limits.changed(
-                np.tile(next_limits, (steps + 1, 1)), {k: run[k] for k in BOXES if k in run}
-            ),
+            limits.changed(table, {k: run[k] for k in BOXES if k in run}),
         )
 
     def preview(self, time: int) -> dict[str, Array]:

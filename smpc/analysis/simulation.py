@@ -1,5 +1,7 @@
 """The result of a Monte Carlo simulation."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +20,8 @@ from smpc.validation import Immutable, as_probability
 
 class Simulation(Immutable):
     """What `simulate` measured. Step t is *safe* if ``u[t]`` and ``y[t + 1]`` keep their limits.
+
+    A run that diverges beyond 1e50 is NaN from there on, unsafe, and of infinite cost.
 
     Attributes
     ----------
@@ -117,7 +121,8 @@ class Simulation(Immutable):
 
     @property
     def cost_error(self) -> float:
-        return float(self.costs.std(ddof=1) / np.sqrt(self.runs)) if self.runs > 1 else np.inf
+        known = self.runs > 1 and self.cost < np.inf
+        return float(self.costs.std(ddof=1) / np.sqrt(self.runs)) if known else np.inf
 
     def plot(
         self, axes: Canvas = None, *, label: str | None = None, band: float = 0.99
@@ -149,7 +154,7 @@ class Simulation(Immutable):
             f"  cost        {self.cost:.6g} ± {self.cost_error:.2g}",
         ]
         if self.step_times.size:
-            median, slow = 1e3 * np.quantile(self.step_times, [0.5, 0.99])
+            median, slow = 1e3 * np.nanquantile(self.step_times, [0.5, 0.99])
             lines += [
                 f"  worst rate  {self.window_rates.min():.4f} of a window, "
                 f"{self.step_rates.min():.4f} of a step",

@@ -1,5 +1,7 @@
 """Compare methods and controllers on one problem, under the same noise."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -135,7 +137,7 @@ def _row(
             simulation = run(controller)
         else:
             simulation = run(controller, **conditions)
-            seconds = float(np.median(simulation.step_times))
+            seconds = float(np.nanmedian(simulation.step_times))
     except (InfeasibleError, InputError, SolverError) as error:
         statuses = {InfeasibleError: "infeasible", InputError: "refused", SolverError: "failed"}
         return replace(row, status=statuses[type(error)], message=str(error))

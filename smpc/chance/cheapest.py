@@ -34,25 +34,25 @@ def cheapest(
         return outcome
     # A failure proves nothing. The safest point tells an infeasible program from a hard one.
     best = safest(program, bound)
-    if best is None or 1 - best.risk < 1 - _risk_needed(bound, risk):
+    if best is None or (1 - best.risk < 1 - _risk_needed(bound, risk) and not _unsolved(best)):
         raise Unreachable(best)
     start = Start()
-    if isinstance(bound, SmoothBound):
+    if isinstance(bound, SmoothBound) and best.bound:
         # At a low confidence, giving up one row is a trap from which no solver comes back.
         floor = min(float(best.z.min()), 0.0) if bound.tightening is None else -np.inf
         start = Start(bound.start(risk, best.z) if bound.looser else best.z, floor=floor)
     for rank, _ in enumerate(program.solvers()):
         if outcome := _descend(program, bound, risk, [start], rank):
             return outcome
-    if isinstance(bound, FixedBound):
-        if (best.z < bound.quantiles).any():
-            raise Unreachable(best)
-    elif best.risk > (0.8 if bound and bound.level else 0.99) * risk:
+    fixed = isinstance(bound, FixedBound)
+    if isinstance(bound, FixedBound) and best.bound and (best.z < bound.quantiles).any():
+        raise Unreachable(best)
+    if not fixed and best.bound and best.risk > (0.8 if bound and bound.level else 0.99) * risk:
         # So close to the edge of feasibility, this is all but the only point.
         return best
     raise SolverError(
-        "no solver converged, though the limits can be met; check that the cost is bounded below "
-        "and the problem is well scaled, or try another method"
+        "no solver converged, though the limits look within reach; try another method, or check "
+        "the scaling, and for a ChanceProgram that the cost is bounded below and smooth at guess"
     )
 
 
@@ -123,6 +123,11 @@ def _improve(
     return best._replace(
         starts=own.starts + (refined or own).starts + (base.starts if base else ())
     )
+
+
+def _unsolved(best: Outcome) -> bool:
+    """Tell whether the mean can keep every row, but no solver found the safest point."""
+    return best.bound is None and bool((best.evaluation.slack >= 0).all())
 
 
 def _fitting(starts: Sequence[Start], bound: Bound) -> list[Start]:

@@ -24,6 +24,8 @@ def as_columns(
         )
     columns = []
     for name, value in expressions.items():
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            value = list(value.flat)
         items = [] if value is None else value if isinstance(value, list | tuple) else [value]
         column = kind(casadi.vertcat(kind(0, 1), *(_column(name, item, kind) for item in items)))
         probe = casadi.Function("probe", [x, p], [column], {"allow_free": True})
@@ -35,6 +37,8 @@ def as_columns(
 
 def _column(name: str, item: Symbolic, kind: Symbolic) -> Symbolic:
     if not isinstance(item, casadi.SX | casadi.MX):
+        if callable(item):
+            raise InputError(f"{name} must be a CasADi expression, got a function; call it on x")
         item = kind(casadi.DM(np.array(as_array(name, item))))
     if type(item) is not kind:
         raise InputError(f"{name} is {type(item).__name__} but x is {kind.__name__}; use one kind")

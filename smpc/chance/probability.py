@@ -1,5 +1,7 @@
 """The joint Gaussian probability by sampling, with an error bound that needs no asymptotics."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,6 +40,9 @@ class Estimate:
 
     def __float__(self) -> float:
         return self.value
+
+    def __format__(self, specification: str) -> str:
+        return format(self.value, specification) if specification else str(self)
 
     def __str__(self) -> str:
         digits = min(15, 1 - math.floor(math.log10(max(self.error, 1e-15))))

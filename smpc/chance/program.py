@@ -1,5 +1,7 @@
 """The general chance-constrained program, for any smooth cost and mean."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import casadi
@@ -100,6 +102,10 @@ class ChanceProgram:
         self._g_range = _range("g", g_min, g_max, g.numel())
         if g.numel() and np.isinf(self._g_range).all():
             raise InputError("g has no limits; pass g_min, g_max or both")
+        if not g.numel() and np.isfinite(_range("g", g_min, g_max, 1)).any():
+            raise InputError(
+                "g is missing, though g_min or g_max is given; pass it, or use x_min and x_max"
+            )
         root = square_root(as_semidefinite("cov", cov, mean.numel()))
         self._all_noise = Noise.of(M, root)
         noise = Noise.of(self._M, root)
@@ -141,7 +147,7 @@ class ChanceProgram:
         outcome = outcome._replace(evaluation=outcome.evaluation._replace(slack=slack))
         return Solution(outcome, self._all_noise, self._method.name)
 
-    def _explain(self, best: Outcome | None, instance: "_Instance") -> Exception:
+    def _explain(self, best: Outcome | None, instance: _Instance) -> Exception:
         if best is not None:
             names = [f"row {i}" for i in np.flatnonzero(self._limited)]
             return out_of_reach(self._method.name, self._confidence, best, instance.noise, names)
@@ -176,7 +182,11 @@ class _Instance:
         yield self._ipopt
 
     def least_violation(self) -> Array | None:
-        return self._ipopt.least_violation()
+        x = self._ipopt.least_violation()
+        if x is not None:
+            # Solving has failed from the guess, so the next tries start here.
+            self._ipopt.guess = x
+        return x
 
     def values(self, x: Array) -> list[Array] | None:
         """Return the cost, mean and g, if they are finite."""

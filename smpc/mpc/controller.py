@@ -1,5 +1,7 @@
 """What all controllers share: a fixed machine, and a memory that each step replaces whole."""
 
+from __future__ import annotations
+
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -81,9 +83,9 @@ class Controller(ABC):
         x_ref, u_ref, y_ref : series, optional
             References; zero by default.
         w_mean : series, optional
-            The mean of w: a forecast or a bias.
+            The mean of w: a forecast or a bias. Not for the tube.
         y_min, y_max, u_min, u_max, du_min, du_max : series, optional
-            New values for limits that the problem has.
+            New values for limits that the problem has. Not for the tube.
         u_prev : (nu,) array_like, optional
             The input last applied. By default the last one returned, and zero at first.
 
@@ -110,9 +112,10 @@ class Controller(ABC):
     ) -> Any:
         """Return the controller as a discrete `control.NonlinearIOSystem`.
 
-        Its inputs are named after the model's states, or with a sensor the measurements, and its
-        outputs after the model's inputs. Its state is the controller's memory, where all zeros
-        stand for the memory as it is now. Running the block leaves the controller alone.
+        Its inputs are named after the model's states. With a sensor they are named after the
+        model's outputs, or ``m[0]`` and so on if the sensor has its own C. Its outputs are named
+        after the model's inputs. Its state is the controller's memory, where all zeros stand for
+        the memory as it is now. Running the block leaves the controller alone.
 
         Parameters
         ----------
@@ -134,7 +137,7 @@ class Controller(ABC):
         """Refuse what the controller cannot promise, and build what the first step needs."""
 
     @abstractmethod
-    def _decide(self, memory: Memory, x: Array, conditions: Mapping[str, Any]) -> "Decision":
+    def _decide(self, memory: Memory, x: Array, conditions: Mapping[str, Any]) -> Decision:
         """Choose the input for the state x. Must change nothing that a later step can see."""
 
     def _advance(self, memory: Memory, x: ArrayLike, conditions: Mapping[str, Any]) -> Move:

@@ -7,7 +7,7 @@ import control
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.errors import SmpcError
+from smpc.errors import InputError, SmpcError
 from smpc.mpc.conditions import SERIES, given_series
 from smpc.mpc.memory import Memory, Move
 from smpc.validation import as_choice
@@ -23,7 +23,12 @@ def as_iosystem(
     conditions: Mapping[str, Any],
 ) -> Any:
     """Do the work of `Controller.to_iosystem`."""
-    block, model = _Block(controller, signals, conditions), controller.problem.model
+    block, model = _Block(controller, signals or (), conditions), controller.problem.model
+    for label in ["" if name is None else name, *block.inputs, *model.inputs]:
+        if not isinstance(label, str) or "." in label:
+            raise InputError(
+                f"name and the model's signal names must be text without a '.', got {label!r}"
+            )
     return control.nlsys(
         block.update,
         block.output,
@@ -79,6 +84,9 @@ class _Block:
         key = state.tobytes() + inputs.tobytes()
         if (move := self._recent.get(key)) is None:
             memory = Memory.unpacked(state) if state[0] else self._first
+            if not self._controller._endless and memory.time == self._controller.problem.horizon:
+                # A response that shows the last state asks for one more input; hold the last.
+                return Move(memory._replace(time=memory.time + 1), None, inputs)
             conditions = self._constants | {name: inputs[at] for name, at in self._ports.items()}
             move = self._controller._advance(memory, inputs[: self._measured], conditions)
             # Each step asks for the same few inputs many times over.

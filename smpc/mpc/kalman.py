@@ -1,5 +1,7 @@
 """Noisy measurements, and the Kalman filter that turns them into an estimate of the state."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Every limit of a problem in one table: ``H s ≤ h[t]`` on the signals s of step t."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -69,7 +71,7 @@ class Limits:
         self, model: Model, horizon: int, boxes: Mapping[str, Array], polytopes: Sequence[Polytope]
     ) -> None:
         layout, select = model._layout, np.eye(model._layout.size)
-        self._horizon, self._signals = horizon, layout
+        self._signals = layout
         self.labels: list[str] = []
         self.columns: dict[str, slice] = {}
         rows, tables = [], []
@@ -94,9 +96,7 @@ class Limits:
         """Return the table `h` with new values for some of `BOXES`."""
         h = h.copy()
         for name, series in boxes.items():
-            h[:, self.columns[name]] = sign(name) * over_steps(
-                series, self._horizon, name[0] == "y"
-            )
+            h[:, self.columns[name]] = sign(name) * over_steps(series, len(h) - 1, name[0] == "y")
         for low, high in zip(BOXES[::2], BOXES[1::2], strict=True):
             if low in boxes or high in boxes:
                 check_order(low, self.box(h, low), high, self.box(h, high))

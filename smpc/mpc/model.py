@@ -1,5 +1,7 @@
 """The plant: a discrete linear system driven by Gaussian noise."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self

@@ -1,5 +1,7 @@
 """The paper's controller: one plan, played to its end."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Unpack
 
@@ -27,7 +29,7 @@ class Policy(NamedTuple):
     hard_limits: Array
 
     @classmethod
-    def of(cls, plan: Plan) -> "Policy":
+    def of(cls, plan: Plan) -> Policy:
         """Return the policy that `plan` stands for."""
         return cls(plan.x, plan.u, plan._prediction.hard_limits(plan._setting))
 

@@ -144,6 +144,7 @@ class Plan(Certified):
 
 def time_response(model: Model, x: Array, u: Array, y: Array, start: int = 0) -> Any:
     """Wrap signals of shape (steps, n), or (runs, steps, n) for several traces."""
+    runs = [f"run {i}" for i in range(len(x))] if x.ndim == 3 else None
     y, x, u = (np.moveaxis(signal, -1, 0).copy() for signal in (y, x, u))
     return control.TimeResponseData(
         (start + np.arange(x.shape[-1])) * (model.dt or 1.0),
@@ -154,6 +155,8 @@ def time_response(model: Model, x: Array, u: Array, y: Array, start: int = 0) ->
         state_labels=list(model.states),
         input_labels=list(model.inputs),
         issiso=False,
-        multi_trace=x.ndim == 3,
+        multi_trace=bool(runs),
+        trace_labels=runs,
+        trace_types=runs and ["custom"] * len(runs),
         sysname="smpc",
     )

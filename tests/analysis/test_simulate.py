@@ -143,7 +143,7 @@ def test_the_progress_bar_shows_on_a_terminal_only(terminal, progress, springs_l
     ("arguments", "message"),
     [
         ({"runs": 0}, "runs must be"),
-        ({"steps": 11}, "steps must be a whole number from 1 to 10"),
+        ({"steps": 11}, "steps must be at most the horizon of 10"),
         ({"seed": -1}, "seed must be"),
         ({"workers": 0}, "workers"),
         ({"noise": 3}, "noise must be a function"),
@@ -155,3 +155,50 @@ def test_bad_arguments_are_named(arguments, message):
     controller = smpc.OpenLoopController(integrator(y_max=1), method="boole")
     with pytest.raises(smpc.InputError, match=message):
         smpc.simulate(controller, 0, **{"runs": 5} | arguments)
+
+
+def test_every_controller_is_judged_by_the_same_event_within_a_horizon():
+    problem = integrator(horizon=4, R=100, polytopes=smpc.Polytope(1, -1, steps=4))
+    controller = smpc.RecedingHorizonController(problem, method="boole")
+    runs = smpc.simulate(controller, 0, runs=5, seed=0)
+    assert (runs.y[:, 4] > -1).all()
+    assert runs.safe_rate == 0
+    assert smpc.simulate(controller, 0, runs=5, steps=9, seed=0).safe_rate == 1
+
+
+@pytest.mark.parametrize(("steps", "rows"), [(1, 10), (3, 3), (9, 9), (9, 10), (10, 10), (11, 30)])
+def test_schedules_of_any_length(steps, rows):
+    controller = smpc.RecedingHorizonController(integrator(y_max=99, u_max=9), method="boole")
+    limits = np.linspace(0.1, 0.2, rows)
+    runs = smpc.simulate(
+        controller, 0, runs=1, steps=steps, x_ref=50, u_max=limits, y_max=limits + 60
+    )
+    np.testing.assert_allclose(runs.u[0, :, 0], limits[:steps])
+    assert runs.safe_rate == 1
+
+
+@pytest.mark.parametrize("kind", [smpc.RecedingHorizonController, smpc.TubeController])
+def test_a_run_that_diverges_is_unsafe_and_no_crash(kind):
+    controller = kind(integrator(u_min=-1, u_max=1, y_max=5, feedback="lqr"), method="boole")
+    runs = smpc.simulate(controller, 1, runs=2, steps=120, seed=0, plant=smpc.Model(5, 1, w_cov=0))
+    assert (runs.safe_rate, runs.cost, runs.cost_error) == (0, np.inf, np.inf)
+    assert "inf" in str(runs)
+
+
+def test_a_held_plan_lends_its_conditions_to_another_start():
+    controller = smpc.OpenLoopController(integrator(y_max=2), method="boole")
+    controller.solve(0, x_ref=1)
+    assert smpc.simulate(controller, 0.1, runs=99, seed=0).x[:, -1].mean() == pytest.approx(
+        1, abs=0.02
+    )
+
+
+def test_a_plant_at_another_sampling_period_is_refused(springs):
+    other = smpc.Model(np.eye(4), np.ones(4), np.eye(2, 4), w_cov=1, dt=0.1)
+    with pytest.raises(smpc.InputError, match=r"dt of 0\.5"):
+        smpc.simulate(
+            smpc.OpenLoopController(springs.problem, method="boole"),
+            springs.x0,
+            runs=1,
+            plant=other,
+        )

@@ -146,9 +146,28 @@ def test_failure_raises(method, capfd):
         ({"mean": lambda x: x + casadi.SX.sym("stray")}, "mean depends on.*stray"),
         ({"mean": lambda x: casadi.MX.sym("other")}, "mean is MX"),
         ({"g": lambda x: x}, "g has no limits"),
+        ({"g_min": 0}, "g is missing"),
         ({"parameters": lambda x: x}, "parameters must be"),
     ],
 )
 def test_bad_input_names_the_argument(changes, message):
     with pytest.raises(smpc.InputError, match=message):
         one_row(**changes)
+
+
+@pytest.mark.parametrize("method", ["spectral", "boole", "tree", "ellipsoid"])
+def test_a_solver_failure_is_not_called_infeasible(method):
+    x = casadi.SX.sym("x", 2)
+    arguments = {
+        "mean": 1 - x,
+        "cov": 0.01,
+        "M": np.eye(2),
+        "m": 0,
+        "confidence": 0.9,
+        "method": method,
+    }
+    # The norm has no gradient at the default guess.
+    program = smpc.ChanceProgram(x, cost=casadi.norm_2(x), **arguments)
+    np.testing.assert_allclose(program.solve().x, program.solve(guess=1).x, atol=1e-5)
+    with pytest.raises(smpc.SolverError, match="bounded below"):
+        smpc.ChanceProgram(x, cost=-casadi.sum1(x), **arguments).solve()

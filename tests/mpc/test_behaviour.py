@@ -202,7 +202,7 @@ class TestPythonControlBlock:
         plant = control.ss(1, 1, 1, 0, True, inputs="u[0]", outputs="x[0]")
         loop = control.interconnect([plant, block], inplist=[], outlist=["x[0]"])
         response = control.input_output_response(
-            loop, np.arange(5), 0, np.pad([6.0], (0, block.nstates))
+            loop, np.arange(11), 0, np.pad([6.0], (0, block.nstates))
         )
         assert 5 < np.min(response.outputs) < 5.1
         with pytest.raises(smpc.InfeasibleError):
@@ -215,3 +215,4 @@ class TestPythonControlBlock:
         assert (planned.time[-1], planned.output_labels, simulated.ntraces) == (10, ["x1", "x2"], 3)
         assert np.array_equal(planned.outputs, runs.plan.y.T)
         assert np.array_equal(simulated.states[:, 1], runs.x[1].T)
+        assert simulated.plot().axes.shape == (3, 3)

@@ -29,7 +29,7 @@ _SHARE = 1 / (6 * (_LOOKS - 1) + 1)
 
 @dataclass(frozen=True, kw_only=True)
 class Exact(Method):
-    """Optimisation against the joint probability, as a method object with options.
+    """Optimise against the joint probability itself, and certify by sampling.
 
     Parameters
     ----------

@@ -18,7 +18,7 @@ _BATCH = 4096
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario(Method):
-    """The scenario approach, as a method object with options.
+    """Keep the limits for each of as many noise samples as the scenario theory asks.
 
     Parameters
     ----------

@@ -20,6 +20,7 @@ from smpc.chance.normal import (
     symbolic_tail,
     tail,
 )
+from smpc.errors import InputError
 
 # Lowering a correlation is safe (Slepian), and rounds off the kink that ρ = 1 would give.
 _HIGHEST_CORRELATION = 1 - 1e-6
@@ -40,6 +41,10 @@ class Tree(Method):
 
     name = "tree"
     refine: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.refine, bool | np.bool_):
+            raise InputError(f"refine must be True or False, got {self.refine!r}")
 
     def bound(self, noise: Noise, risk: float) -> "TreeBound":
         return TreeBound(noise, noise.correlation, self.refine)
