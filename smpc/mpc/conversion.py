@@ -38,6 +38,8 @@ def model_arguments(sys: Any, disturbances: Any, dt: float | None) -> dict[str, 
 
 def _state_space(sys: Any) -> Any:
     if isinstance(sys, control.TransferFunction):
+        if all(len(denominator) == 1 for row in sys.den for denominator in row):
+            raise InputError("sys has no poles; pass a proper system with at least one state")
         try:
             sys = control.ss(sys)
         except control.exception.ControlMIMONotImplemented as error:

@@ -63,7 +63,8 @@ class Nlp:
 
     def least_violation_solver(self) -> Ipopt:
         """Return a solver for the least squared excess of the mean over the rows."""
-        x, p, units, (_, rows, side) = self._symbols()
+        # A cost that is not smooth here would spoil the derivatives even if it went unused.
+        x, p, units, (rows, side) = self._symbols(self.function.slice("rows", [0, 1], [1, 2]))
         excess = casadi.MX.sym("excess", rows.numel())
         return Ipopt(
             {
@@ -74,13 +75,15 @@ class Nlp:
             }
         )
 
-    def _symbols(self) -> tuple[Symbolic, Symbolic, Symbolic, list[Symbolic]]:
+    def _symbols(
+        self, function: casadi.Function
+    ) -> tuple[Symbolic, Symbolic, Symbolic, list[Symbolic]]:
         x, p = (casadi.MX.sym(name, self.function.numel_in(i)) for i, name in enumerate("xp"))
         units = casadi.MX.sym("units", self.function.numel_out(1))
-        return x, p, units, self.function.call([x, p], self.function.is_a("MXFunction"), False)
+        return x, p, units, function.call([x, p], function.is_a("MXFunction"), False)
 
     def _build(self, bound: SmoothBound | None) -> tuple[Ipopt, object]:
-        x, p, units, (cost, rows, side) = self._symbols()
+        x, p, units, (cost, rows, side) = self._symbols(self.function)
         weights = casadi.MX.sym("weights", 2)
         z = t = spent = casadi.MX(0, 1)
         callback = None
