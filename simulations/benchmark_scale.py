@@ -110,13 +110,15 @@ def rows(runs: int) -> Iterator[list[str]]:
         seconds, peak, result = in_fresh_process(task, 1)
         yield [label, f"{seconds:.2f} s", f"{peak:.0f} MB", result]
     yield from map(exact_against_boole, ("mass-spring-damper", "afti-f16"))
-    serial = 0.0
-    for workers in (1, 2):
-        seconds, _, result = measured(partial(closed_loop, workers, runs), 1)
-        serial = serial or seconds
-        taken = f"{seconds:.1f} s ({serial / seconds:.2f}× as fast)"
-        yield [f"{runs:,} closed-loop runs, workers={workers}", taken, "-", result]
+    # Taking turns keeps a drift in the machine's speed out of the ratio.
+    for turn in range(3):
+        (one, _, result), (two, _, again) = (
+            measured(partial(closed_loop, workers, runs), 1) for workers in (1, 2)
+        )
+        label = f"{runs:,} closed-loop runs on 1 and 2 workers" + ", with their start" * (turn == 0)
+        taken = f"{one:.1f} s and {two:.1f} s ({one / two:.2f}×)"
+        yield [label, taken, "-", "the same cost" if result == again else "different costs"]
 
 
 if __name__ == "__main__":
-    print_table(["task", "time", "peak memory", "result"], rows(options(__doc__, runs=4000).runs))
+    print_table(["task", "time", "peak memory", "result"], rows(options(__doc__, runs=2000).runs))
