@@ -19,8 +19,8 @@ from smpc.chance.outcome import Evaluation, Outcome
 from smpc.chance.result import allowed_risk
 from smpc.chance.solution import Solution
 from smpc.chance.solvers.base import Solver
+from smpc.chance.solvers.ipopt import guarded
 from smpc.chance.solvers.nlp import Nlp, NlpInstance
-from smpc.chance.solvers.session import session
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.validation import (
     as_matrix,
@@ -84,7 +84,7 @@ class ChanceProgram:
     ) -> None:
         self._confidence = as_probability("confidence", confidence)
         self._method = as_method(method)
-        with session():
+        with guarded():
             x, p, (cost, mean, g) = as_columns(x, parameters, cost=cost, mean=mean, g=g)
             if cost.numel() != 1:
                 raise InputError(f"cost must be a scalar, got {cost.numel()} entries")
@@ -190,7 +190,7 @@ class _Instance:
 
     def values(self, x: Array) -> list[Array] | None:
         """Return the cost, mean and g, if they are finite."""
-        with session():
+        with guarded():
             values = [value.full().ravel() for value in self._program._values(x, self._parameters)]
         return values if np.isfinite(np.concatenate(values)).all() else None
 

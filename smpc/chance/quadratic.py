@@ -10,9 +10,9 @@ from smpc.arrays import Array, Mask
 from smpc.chance.noise import Noise
 from smpc.chance.outcome import Evaluation
 from smpc.chance.solvers.base import Solver
+from smpc.chance.solvers.ipopt import guarded
 from smpc.chance.solvers.nearest import nearest_point_of_unit_rows
 from smpc.chance.solvers.nlp import Nlp, NlpInstance
-from smpc.chance.solvers.session import session
 from smpc.chance.solvers.sqp import Sqp
 
 SOLVERS = ("fast", "ipopt")
@@ -56,7 +56,7 @@ class QuadraticProgram:
     @cached_property
     def nlp(self) -> Nlp:
         """The same program for IPOPT, in x divided by a scale that is the parameter."""
-        with session():
+        with guarded():
             x, scale = casadi.MX.sym("x", self.G.shape[1]), casadi.MX.sym("scale")
             rows = scale * casadi.mtimes(casadi.sparsify(casadi.DM(self.G)), x)
             outputs = [casadi.sumsqr(x), rows, casadi.MX(0, 1)]

@@ -12,7 +12,7 @@ import pytest
 import threadpoolctl
 
 import smpc
-from smpc.chance.solvers import session
+from smpc.chance.solvers import ipopt
 from tests.support import CONTROLLERS, METHODS, integrator, quick, solve
 
 
@@ -87,7 +87,7 @@ def test_ctrl_c_inside_ipopt_raises_and_applies_nothing(springs, monkeypatch, ca
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach the main thread only")
     controller = smpc.RecedingHorizonController(springs.problem, method="boole", solver="ipopt")
-    iterations, evaluate = [], session._StopOnInterrupt.eval
+    iterations, evaluate = [], ipopt._StopOnInterrupt.eval
 
     def interrupt(self, arguments):
         iterations.append(None)
@@ -95,7 +95,7 @@ def test_ctrl_c_inside_ipopt_raises_and_applies_nothing(springs, monkeypatch, ca
             signal.raise_signal(signal.SIGINT)
         return evaluate(self, arguments)
 
-    monkeypatch.setattr(session._StopOnInterrupt, "eval", interrupt)
+    monkeypatch.setattr(ipopt._StopOnInterrupt, "eval", interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         controller.step(springs.x0)

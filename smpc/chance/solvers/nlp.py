@@ -13,7 +13,7 @@ from smpc.chance.bound import BACK_OFF, Bound, FixedBound, SmoothBound
 from smpc.chance.noise import Noise
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Point, Start
 from smpc.chance.solvers.callback import NumericLoad
-from smpc.chance.solvers.session import Ipopt, session
+from smpc.chance.solvers.ipopt import Ipopt, guarded
 
 # For the safest point, a change of this fraction in the risk outweighs the whole cost.
 _TIE_BREAK = 1e-6
@@ -140,7 +140,7 @@ class NlpInstance:
     def least_violation(self) -> Array | None:
         """Return the x whose mean is least beyond the rows, or None if the rest cannot be met."""
         free = np.full(len(self.limits), np.inf)
-        with session():
+        with guarded():
             result = self.nlp.least_violation_solver()(
                 x0=np.r_[self.guess, np.zeros_like(free)],
                 p=np.r_[self.parameters, self.units],
@@ -173,7 +173,7 @@ class NlpInstance:
         point = None
         # IPOPT's tolerances are absolute, so a solve may have to be repeated on a better footing.
         for _ in range(3):
-            with session():
+            with guarded():
                 result = self.nlp.solver(bound)(
                     x0=start,
                     p=np.r_[self.parameters, self.units, weights],
@@ -198,7 +198,7 @@ class NlpInstance:
 
     def _cost_correction(self, x: Array, weights: Array) -> float:
         """Return the factor that mends a cost weighed too faintly, or as more than a tie-break."""
-        with session():
+        with guarded():
             costs = [float(self.nlp.function(at, self.parameters)[0]) for at in (x, self.guess)]
         swing = weights[0] * abs(costs[0] - costs[1])
         if weights[1]:

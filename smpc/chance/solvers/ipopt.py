@@ -32,7 +32,7 @@ _interrupts: list[tuple[Any, ...]] = []
 
 
 @contextmanager
-def session() -> Iterator[None]:
+def guarded() -> Iterator[None]:
     """Hold the lock, and hold back Ctrl-C until CasADi, which would swallow it, has returned."""
     with LOCK:
         handler = signal.getsignal(signal.SIGINT)
@@ -66,7 +66,7 @@ class _StopOnInterrupt(casadi.Callback):  # type: ignore[misc]
 
 
 class Ipopt:
-    """IPOPT on one NLP. Build and call it inside a `session`."""
+    """IPOPT on one NLP. Build and call it inside `guarded`."""
 
     def __init__(self, nlp: dict[str, Symbolic], **options: object) -> None:
         # CasADi does not keep a Python callback alive.
