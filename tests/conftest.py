@@ -14,6 +14,11 @@ def _close_figures():
 
 
 @pytest.fixture
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
 def springs():
     return smpc.examples.mass_spring_damper()
 

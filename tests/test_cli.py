@@ -8,10 +8,7 @@ import pytest
 import smpc
 from smpc.cli import main
 
-
-@pytest.fixture(autouse=True)
-def _in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 
 @pytest.mark.parametrize("name", smpc.examples.EXAMPLES)

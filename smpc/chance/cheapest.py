@@ -44,10 +44,10 @@ def cheapest(
     for rank, _ in enumerate(program.solvers()):
         if outcome := _descend(program, bound, risk, [start], rank):
             return outcome
-    fixed = isinstance(bound, FixedBound)
-    if isinstance(bound, FixedBound) and best.bound and (best.z < bound.quantiles).any():
-        raise Unreachable(best)
-    if not fixed and best.bound and best.risk > (0.8 if bound and bound.level else 0.99) * risk:
+    if isinstance(bound, FixedBound):
+        if best.bound and (best.z < bound.quantiles).any():
+            raise Unreachable(best)
+    elif best.bound and best.risk > (0.8 if bound and bound.level else 0.99) * risk:
         # So close to the edge of feasibility, this is all but the only point.
         return best
     raise SolverError(

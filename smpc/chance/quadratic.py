@@ -106,10 +106,8 @@ class QuadraticInstance:
 
     def least_violation(self) -> Array | None:
         program, movable = self._program, self._program.movable
-        rows, h = (
-            (program.G / program.lengths[:, None])[movable],
-            (self._h / program.lengths)[movable],
-        )
+        rows = (program.G / program.lengths[:, None])[movable]
+        h = (self._h / program.lengths)[movable]
         if found := nearest_point_of_unit_rows(rows, h):
             self._learn_scale(float(np.linalg.norm(found[0])))
             return found[0]

@@ -8,7 +8,6 @@ from scipy.optimize import brentq
 
 from smpc.arrays import Array, has_settled
 from smpc.chance.bound import BACK_OFF, FixedBound, Method
-from smpc.chance.methods import Tree
 from smpc.chance.methods.tree import TreeBound, expected_clusters
 from smpc.chance.normal import quantile
 from smpc.errors import InputError
@@ -41,9 +40,8 @@ def window_quantile(window: Prediction, first: Array, method: Method, risk: floa
     if isinstance(bound, FixedBound):
         return max(float(bound.quantiles[0]), 0.0)
     boole = max(quantile(aim / window.noise.size), 0.0)
-    if not isinstance(method, Tree):
+    if not isinstance(bound, TreeBound):
         return boole
-    assert isinstance(bound, TreeBound)
     shrink, rho = _transients(window, first, bound)
 
     def excess(z: float) -> float:
@@ -51,9 +49,9 @@ def window_quantile(window: Prediction, first: Array, method: Method, risk: floa
 
     if excess(0.0) <= 0:
         return 0.0
-    return (
-        boole if excess(boole) >= 0 else min(brentq(excess, 0.0, boole, xtol=1e-12) + 1e-11, boole)
-    )
+    if excess(boole) >= 0:
+        return boole
+    return min(brentq(excess, 0.0, boole, xtol=1e-12) + 1e-11, boole)
 
 
 def _transients(window: Prediction, first: Array, bound: TreeBound) -> tuple[Array, Array]:

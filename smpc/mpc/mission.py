@@ -121,10 +121,8 @@ def _last_resort(planner: Planner, x: Array, u_prev: Array, setting: Setting) ->
     try:
         return planner.safest(x, u_prev, setting)
     except InfeasibleError:
-        prediction, free = (
-            planner.prediction,
-            {"du_min": np.array([-np.inf]), "du_max": np.array([np.inf])},
-        )
+        prediction = planner.prediction
+        free = {"du_min": np.array([-np.inf]), "du_max": np.array([np.inf])}
         limits = prediction.problem._limits.changed(setting.limits, free)
         signals = planner.safest(x, u_prev, setting._replace(limits=limits))._signals
         slack = prediction.rows.limits(setting.limits) - prediction.rows.values(signals)

@@ -9,7 +9,7 @@ import smpc
 from simulations.endurance import endure
 from simulations.random_problems import random_case
 from smpc.examples import afti_f16, building, mass_spring_damper
-from tests.support import METHODS, assert_not_below, at, integrator, quick, solve
+from tests.support import METHODS, assert_not_below, at, integrator, kept_limits, quick, solve
 
 SENSOR = smpc.Sensor(v_cov=1e-4)
 
@@ -102,6 +102,7 @@ def test_the_mission_keeps_its_promise(variant, method):
         for kind in (smpc.MissionController, smpc.OpenLoopController)
     )
     assert_not_below(mission.safe_rate, 300, problem.confidence)
+    assert mission.safe_rate == kept_limits(problem, mission.u, mission.y, {}).mean()
     assert mission.safe_rate < 0.97
     saved = fixed.costs - mission.costs
     assert saved.mean() > -3 * saved.std() / np.sqrt(300)
@@ -164,6 +165,9 @@ def test_every_window_of_the_tube_keeps_its_promise(variant, method):
     controller = smpc.TubeController(problem, method=method)
     runs = smpc.simulate(controller, [0.3, 0], runs=300, steps=25, seed=0, x_ref=reference)
     assert_not_below(runs.window_rates.min(), 300, problem.confidence)
+    u, du = runs.u[:, :, 0], np.diff(runs.u[:, :, 0], prepend=0)
+    held = (runs.y[:, 1:, 0] <= 1) & (u <= problem.u_max) & (du >= problem.du_min)
+    assert np.array_equal(runs.safe[:, 1:], held[:, 1:])
     assert runs.window_rates.min() < 0.97
     assert runs.y.mean(axis=0)[12, 0] < runs.y.mean(axis=0)[[5, 24], 0].min()
 

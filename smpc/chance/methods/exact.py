@@ -82,7 +82,7 @@ class ExactBound(SmoothBound):
 
     def load(self, z: Array) -> float:
         weights, worst, _ = self._excess(z)
-        return float(weights @ tail(-worst / _BLUR)) + 1e-300
+        return _blurred_risk(weights, worst)
 
     def expand(self, z: Array) -> Expansion:
         weights, worst, shares = self._excess(z)
@@ -91,8 +91,8 @@ class ExactBound(SmoothBound):
         # How often two rows tie for worst gives the Laplacian part of the true Hessian.
         ties = (shares * pull) @ shares.T / _SOFTNESS
         bend = np.maximum(z, LEAST_BEND) * np.maximum(slope, 1e-2 * density(z))
-        load = float(weights @ tail(-worst / _BLUR)) + 1e-300
-        return Expansion(load, -slope, np.diag(slope / _SOFTNESS + bend) - ties)
+        curvature = np.diag(slope / _SOFTNESS + bend) - ties
+        return Expansion(_blurred_risk(weights, worst), -slope, curvature)
 
     def start(self, risk: float, hint: Array | None = None) -> Array:
         return super().start(risk) if hint is None else hint
@@ -135,3 +135,8 @@ class ExactBound(SmoothBound):
 
     def _stream(self, index: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self._options.seed, spawn_key=[index]))
+
+
+def _blurred_risk(weights: Array, worst: Array) -> float:
+    # Solvers take its logarithm, so it must not underflow to zero.
+    return float(weights @ tail(-worst / _BLUR)) + 1e-300
