@@ -1,0 +1,112 @@
+"""Programs written against release 669bbb2, with the numbers that it gave. Never edit them."""
+
+import json
+
+import casadi
+import control
+import numpy as np
+import pytest
+
+import plants
+import smpc
+from smpc.cli import main
+
+
+def close_to(expected):
+    return pytest.approx(expected, rel=1e-3, abs=1e-5)
+
+
+def test_a_plan_with_every_keyword():
+    model = smpc.Model(
+        [[1, 0.2], [0, 0.9]], [0, 0.2], [[1, 0]], 0, w_cov=1e-3, Bw=[0, 1], Dw=0, dt=0.2,
+        states=["position", "speed"], inputs=["force"], outputs=["position"], disturbances=["gust"],
+    )  # fmt: skip
+    problem = smpc.Problem(
+        model, horizon=10, Q=[10, 1], R=0.1, confidence=0.9, y_min=-3, y_max={"position": 0},
+        u_min=-4, u_max=4, du_min=-3, du_max=3, polytopes=[smpc.Polytope([-1], 0.5, steps=[10])],
+        output_weight=1, rate_weight=0.1, terminal_weight="riccati", control_horizon=8,
+        x0_cov=1e-4, feedback="lqr", sensor=smpc.Sensor(v_cov=1e-4),
+    )  # fmt: skip
+    plan = smpc.OpenLoopController(problem, method="boole", solver="fast").solve(
+        [-1, 0], x_ref=[0.2, 0], u_ref=0, y_ref=0.2, w_mean=0.01, u_prev=0.5, y_min=-2,
+        y_max=0.05, u_min=-3, u_max=3, du_min=-2, du_max=2,
+    )  # fmt: skip
+    assert [plan.cost, plan.mean_cost, plan.u[0, 0], plan.y_std[-1, 0]] == close_to(
+        [56.8688, 56.6891, 2.41876, 0.0307716]
+    )
+    assert problem.gain.ravel().tolist() == close_to([4.91221, 3.50818])
+    assert (plan.status, plan.promise, plan.method) == ("optimal", "proven", "boole")
+    assert {"y_max of position", "du_min of force", "polytopes[0] row 0"} <= plan.risks.keys()
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [
+        (smpc.OpenLoopController, [-0.0102788, -0.0105233]),
+        (smpc.RecedingHorizonController, [-0.00452988, -0.00871995]),
+        (smpc.MissionController, [-0.000820287, -0.0122717]),
+    ],
+)
+def test_a_loop_of_the_users_own(kind, expected):
+    plant = plants.mass_spring_damper(dt=0.5)
+    model = smpc.Model.from_control(plant, disturbances=["w"], w_cov=1e-4)
+    problem = smpc.Problem(
+        model, horizon=12, Q=[1000, 1000, 1, 1], R=1, y_max=0, confidence=0.8, feedback="lqr"
+    )
+    controller, x = kind(problem, method="boole"), np.array([-0.5, -0.5, 0, 0])
+    for t in range(12):
+        x = model.A @ x + model.B @ controller.step(x) + model.Bw[:, 0] * 0.01 * np.sin(t)
+    assert x[:2].tolist() == close_to(expected)
+
+
+def test_a_tube_inside_python_control():
+    model = smpc.Model(1, 1, w_cov=0.03, dt=1, states=["level"], inputs=["flow"])
+    problem = smpc.Problem(model, horizon=4, Q=1, R=1e-3, y_max=1, confidence=0.9, feedback=0.5)
+    block = smpc.TubeController(problem, method="boole").to_iosystem(name="mpc", x_ref=5)
+    tank = control.ss(1, 1, 1, 0, 1, inputs="flow", outputs="level")
+    loop = control.interconnect([tank, block], inplist=[], outlist=["level"])
+    response = control.input_output_response(loop, np.arange(30), 0, np.zeros(1 + block.nstates))
+    assert np.ravel(response.outputs)[-1] == close_to(0.608007)
+
+
+def test_a_study_with_a_schedule():
+    office = smpc.examples.building(horizon=6)
+    (row,) = smpc.compare(
+        office.problem, office.x0, methods="boole", controllers="receding", runs=3, steps=12,
+        seed=0, **office.conditions(12),
+    )  # fmt: skip
+    assert [row.measured_cost, row.simulation.y[2, -1, 0]] == close_to([202.032, 20.2044])
+
+
+def test_a_subclass_is_simulated_through_its_own_step():
+    class Saturating(smpc.RecedingHorizonController):
+        def step(self, x, **conditions):
+            return np.clip(super().step(x, **conditions), -0.25, 0.25)
+
+    problem = smpc.Problem(smpc.Model(1, 1, w_cov=0), horizon=3, Q=1, R=0.1, confidence=0.9)
+    runs = smpc.simulate(Saturating(problem, method="boole"), 2, runs=1, seed=0)
+    assert runs.x[0, :, 0].tolist() == close_to([2, 1.75, 1.5, 1.25])
+
+
+def test_a_general_program():
+    order, price = casadi.SX.sym("order", 2), casadi.SX.sym("price", 2)
+    program = smpc.ChanceProgram(
+        order, parameters=price, cost=casadi.dot(price, order**1.5),
+        mean=casadi.DM([100, 80]) - order, cov=[[100, 60], [60, 64]], M=np.eye(2), m=0, x_min=1,
+        confidence=0.95, method=smpc.Tree(refine=False),
+    )  # fmt: skip
+    assert program.solve([1, 3], guess=100).x.tolist() == close_to([120.129, 94.0774])
+
+
+def test_a_script_that_reads_the_commands_json(capsys):
+    words = "compare afti-f16 --methods spectral,boole --confidence 0.8 --runs 500 --seed 1 --json"
+    assert main(words.split()) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["example"], result["runs"], result["seed"]) == ("afti-f16", 500, 1)
+    assert [row["mean_cost"] for row in result["rows"]] == close_to([9692.99, 20146.38])
+    assert [row["measured_cost"] for row in result["rows"]] == close_to([13138.9, 23538.4])
+    assert result["rows"][0].keys() >= {
+        "method", "controller", "confidence", "status", "message", "cost", "mean_cost", "excess",
+        "certified", "promise", "safe_rate", "interval", "worst_window", "measured_cost",
+        "cost_error", "infeasible_steps", "solve_time",
+    }  # fmt: skip
