@@ -17,8 +17,8 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 benchmark: $(VENV)/.has-benchmark
-	$(BIN)/python -m simulations.benchmark_steps
-	$(BIN)/python -m simulations.benchmark_scale
+	$(BIN)/python -m simulations.benchmarks.steps
+	$(BIN)/python -m simulations.benchmarks.scale
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,9 +12,8 @@ def check_positive(*, or_zero: bool = False, **values: float) -> None:
     for name, value in values.items():
         finite = isinstance(value, numbers.Real) and math.isfinite(value)
         if not finite or value < 0 or (value == 0 and not or_zero):
-            raise ValueError(
-                f"{name} must be {'zero or ' * or_zero}a positive number, got {value!r}"
-            )
+            expected = "zero or a positive number" if or_zero else "a positive number"
+            raise ValueError(f"{name} must be {expected}, got {value!r}")
 
 
 def sampled(

@@ -1,1 +1,1 @@
-"""Scripts on the public interface. Run one as ``python -m simulations.NAME``."""
+"""The paper's results, demos and benchmarks, all on the public interface of smpc."""

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 import smpc
-from simulations._report import options, print_table, save
+from simulations.report import options, print_table, save
 
 METHODS = ["spectral", "boole"]
 SWEEP = [0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.97, 0.99]

@@ -1,25 +1,25 @@
 """Stochastic model predictive control with joint chance constraints."""
 
 from smpc import examples
+from smpc.analysis.compare import compare
 from smpc.analysis.comparison import Comparison
-from smpc.analysis.monte_carlo import simulate
 from smpc.analysis.plots import plot_plan, plot_risk
+from smpc.analysis.simulate import simulate
 from smpc.analysis.simulation import Simulation
-from smpc.analysis.study import compare
+from smpc.chance.chance_program import ChanceProgram
 from smpc.chance.methods import Exact, Scenario, Tree
 from smpc.chance.probability import Estimate, probability
-from smpc.chance.program import ChanceProgram
 from smpc.chance.solution import Solution
+from smpc.controllers.mission import MissionController
+from smpc.controllers.open_loop import OpenLoopController
+from smpc.controllers.plan import Plan
+from smpc.controllers.receding import RecedingHorizonController
+from smpc.controllers.tube import TubeController
 from smpc.errors import InfeasibleError, InfeasibleWarning, InputError, SmpcError, SolverError
-from smpc.mpc.kalman import Sensor
-from smpc.mpc.limits import Polytope
-from smpc.mpc.mission import MissionController
-from smpc.mpc.model import Model
-from smpc.mpc.open_loop import OpenLoopController
-from smpc.mpc.plan import Plan
-from smpc.mpc.problem import Problem
-from smpc.mpc.receding import RecedingHorizonController
-from smpc.mpc.tube import TubeController
+from smpc.problem.limits import Polytope
+from smpc.problem.model import Model
+from smpc.problem.problem import Problem
+from smpc.problem.sensor import Sensor
 
 __version__ = "0.1.0"
 

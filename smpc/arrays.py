@@ -62,3 +62,19 @@ def has_settled(new: Array, old: Array) -> bool:
     """Tell whether a covariance recursion has stopped moving, whatever the signals' units."""
     scale = np.sqrt(np.abs(np.diag(new)))
     return bool((np.abs(new - old) <= 1e-12 * np.outer(scale, scale)).all())
+
+
+def steps_of(matrix: Array) -> int:
+    """Return the length of a matrix's time axis; 1 if it has none."""
+    return len(matrix) if matrix.ndim == 3 else 1
+
+
+def at_time(matrix: Array, time: int) -> Array:
+    """Return one step of a matrix that may have a time axis, whose last entry holds for ever."""
+    return matrix[min(time, len(matrix) - 1)] if matrix.ndim == 3 else matrix
+
+
+def over_time(matrix: Array, start: int, count: int) -> Array:
+    """Return `count` steps of such a matrix, shape (count, rows, columns)."""
+    stack = matrix if matrix.ndim == 3 else matrix[None]
+    return stack[np.minimum(np.arange(start, start + count), len(stack) - 1)]

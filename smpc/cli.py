@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from matplotlib.figure import Figure
 
 import smpc
-from smpc.analysis.study import CONTROLLERS
+from smpc.analysis.compare import CONTROLLERS, ENDLESS
 from smpc.chance.methods import METHODS
 from smpc.chance.quadratic import SOLVERS
 from smpc.examples import EXAMPLES, Example
@@ -97,7 +97,8 @@ def _list(options: argparse.Namespace) -> None:
     ):
         print(heading)
         for name, entry in entries.items():
-            print(f"  {name:23}{(inspect.getdoc(entry) or '').partition(chr(10))[0]}")
+            summary, _, _ = (inspect.getdoc(entry) or "").partition("\n")
+            print(f"  {name:23}{summary}")
 
 
 def _compare(options: argparse.Namespace) -> None:
@@ -128,7 +129,7 @@ def _run(
 ) -> smpc.Comparison:
     _check_plot_file(options.plot)
     example = _example(options, controllers)
-    endless = all(name in CONTROLLERS and CONTROLLERS[name]._endless for name in controllers)
+    endless = all(name in ENDLESS for name in controllers)
     steps = example.problem.horizon if options.steps is None else options.steps
     return smpc.compare(
         example.problem,

@@ -8,9 +8,9 @@ import numpy as np
 
 import plants
 from smpc.arrays import Array, frozen
-from smpc.mpc.limits import Polytope
-from smpc.mpc.model import Model
-from smpc.mpc.problem import Problem
+from smpc.problem.limits import Polytope
+from smpc.problem.model import Model
+from smpc.problem.problem import Problem
 from smpc.validation import as_integer
 
 __all__ = [

@@ -33,7 +33,7 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real, got complex values; pass the real part if meant")
     if array.dtype.kind not in "fiub" or isinstance(value, np.ma.MaskedArray):
-        hint = "; use inf for no limit" * infinite
+        hint = "; use inf for no limit" if infinite else ""
         raise InputError(
             f"{name} must be a plain array of numbers, got {reprlib.repr(value)}{hint}"
         )
@@ -83,7 +83,8 @@ def as_matrix(
     fits = all(
         size in (None, got) for size, got in zip((rows, columns), array.shape[-2:], strict=True)
     )
-    if not fits or array.ndim > 2 + varying or array.size == 0:
+    most_axes = 3 if varying else 2
+    if not fits or array.ndim > most_axes or array.size == 0:
         expected = f"({rows or 'any'}, {columns or 'any'})"
         extra = ", with or without a leading time axis" if varying else ""
         raise InputError(f"{name} must have shape {expected}{extra}, got shape {given.shape}")
@@ -93,11 +94,12 @@ def as_matrix(
 def as_semidefinite(name: str, value: Any, size: int, *, varying: bool = False) -> Array:
     """Return a weight or covariance, shape (size, size), from a scalar, diagonal or matrix."""
     array = as_array(name, value)
+    most_axes = 3 if varying else 2
     if array.size == 1 and array.ndim < 3:
         array = array.item() * np.eye(size)
     elif is_vector(array, size):
         array = np.diag(array.ravel())
-    elif array.shape[-2:] != (size, size) or array.ndim > 2 + varying or array.size == 0:
+    elif array.shape[-2:] != (size, size) or array.ndim > most_axes or array.size == 0:
         extra = f", or (steps, {size}, {size})" if varying else ""
         raise InputError(
             f"{name} must be a scalar, a diagonal of length {size} or a matrix of shape "
@@ -181,9 +183,9 @@ def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
     typed = str(value).lower()
-    near = difflib.get_close_matches(typed, choices, n=1) or [
-        c for c in choices if typed and typed in c
-    ]
+    near = difflib.get_close_matches(typed, choices, n=1)
+    if typed and not near:
+        near = [choice for choice in choices if typed in choice]
     hint = f" Did you mean {near[0]!r}?" if near and isinstance(value, str) else ""
     raise InputError(
         f"{name} must be one of {', '.join(map(repr, choices))}, got {reprlib.repr(value)}.{hint}"

@@ -1,10 +1,12 @@
 """Independent references for the tests. Nothing here uses smpc's prediction or simulation."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.stats import binomtest
+from scipy import special
+from scipy.stats import binomtest, qmc
 
 import smpc
 
@@ -154,3 +156,24 @@ def assert_rollouts_agree(plan, runs=20_000, **conditions):
     error = 5 * plan.y_std / np.sqrt(runs) + 1e-7 * np.abs(plan.y).max()
     assert (np.abs(measured.y.mean(axis=0) - plan.y) <= error).all()
     return measured
+
+
+# The error of a rate that `plain_runs` measures.
+TOLERANCE = 0.015
+
+
+def plain_runs(controller, steps, runs=1024, x0=0.0, **conditions):
+    """The states, shape (runs, steps + 1), of a scalar plant in a plain loop under Sobol noise."""
+    model, sensor = controller.problem.model, controller.problem.sensor
+    normals = special.ndtri(qmc.Sobol(2 * steps, rng=0).random(runs))
+    w = np.sqrt(model.w_cov.item()) * normals[:, :steps]
+    v = np.sqrt(sensor.v_cov.item() if sensor else 0) * normals[:, steps:]
+    x = np.full((runs, steps + 1), x0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smpc.InfeasibleWarning)
+        for run in range(runs):
+            controller.reset(x0)
+            for t in range(steps):
+                u = controller.step(x[run, t] + v[run, t], **conditions)
+                x[run, t + 1] = model.A.item() * x[run, t] + model.B.item() * u.item() + w[run, t]
+    return x

@@ -1,11 +1,22 @@
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 # Each layer may import those before it. Modules not listed are the base.
-LAYERS = ["chance", "mpc", "analysis", "examples", "__init__", "cli", "__main__"]
+LAYERS = [
+    "chance",
+    "problem",
+    "prediction",
+    "controllers",
+    "analysis",
+    "examples",
+    "__init__",
+    "cli",
+    "__main__",
+]
 
 
 def imports(path):
@@ -36,11 +47,42 @@ def test_imports_run_one_way(path):
         assert package != "plants" or path.name == "examples.py"
         assert package not in ("simulations", "tests")
         assert "methods" not in path.parts or ".solvers" not in imported
+        assert path.parent.name != "problem" or not imported.startswith("smpc.chance")
         assert "chance" not in path.parts or package not in ("control", "matplotlib")
 
 
 def test_plants_know_nothing_of_smpc_and_scripts_only_its_public_names():
     for path in ROOT.glob("plants/*.py"):
         assert not [name for name in imports(path) if name.startswith("smpc")]
-    for path in ROOT.glob("simulations/*.py"):
+    for path in ROOT.glob("simulations/**/*.py"):
         assert not [name for name in imports(path) if name.startswith("smpc.")]
+
+
+def test_no_imports_run_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    paths = {name_of(path).removesuffix(".__init__"): path for path in ROOT.glob("smpc/**/*.py")}
+
+    def module_of(imported):
+        return imported if imported in paths else imported.rpartition(".")[0]
+
+    graph = {
+        name: set(map(module_of, imports(path))) & paths.keys() for name, path in paths.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("smpc.controllers.law") < order.index("smpc.controllers.base")
+
+
+def test_nothing_asks_which_class_a_method_or_a_bound_is():
+    """They declare what they can do, so that a new one is never mistaken for an old one."""
+    classes = {
+        node.name
+        for path in [ROOT / "smpc/chance/bound.py", *ROOT.glob("smpc/chance/methods/*.py")]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef)
+    }
+    assert {"Tree", "SmoothBound"} <= classes
+    for path in ROOT.glob("smpc/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+                asked = {name.id for name in ast.walk(node.args[1]) if isinstance(name, ast.Name)}
+                assert not asked & classes, f"{path}:{node.lineno}"

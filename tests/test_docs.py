@@ -1,6 +1,4 @@
 import re
-import runpy
-import sys
 from pathlib import Path
 
 import pytest
@@ -42,19 +40,3 @@ def test_links_lead_somewhere(page):
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     assert [name for name in smpc.__all__ if f"`{name}`" not in text] == []
-
-
-@pytest.mark.parametrize(
-    ("command", "expected"),
-    [
-        ("paper --runs 100", "| 597.7 | 597.73 |"),
-        ("springs_loop --steps 5", "closest to the wall"),
-        ("f16_loop --runs 2", "receding spectral"),
-        ("building_loop --runs 2", "receding spectral"),
-        ("reservoir", "| tree | 300 |"),
-    ],
-)
-def test_demo_scripts_run(command, expected, capsys, monkeypatch):
-    monkeypatch.setattr(sys, "argv", command.split())
-    runpy.run_path(str(ROOT / "simulations" / f"{sys.argv[0]}.py"), run_name="__main__")
-    assert expected in capsys.readouterr().out

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from smpc.analysis.plots import LIMIT_STYLE, Canvas, as_axes
 from smpc.analysis.simulation import Simulation
-from smpc.chance.result import rounded_down
+from smpc.chance.certificate import rounded_down
 from smpc.errors import InputError
 
 
@@ -131,7 +131,8 @@ class Comparison:
 
     def __repr__(self) -> str:
         cells = [self._cells(row) for row in self.rows]
-        headings = list(sorted(cells, key=len)[-1])
+        fullest = max(cells, key=len)
+        headings = list(fullest)
         lines = _aligned([headings, *([row.get(name, "-") for name in headings] for row in cells)])
         lines.append(f"{self.runs:,} runs each, seed {self.seed}")
         notes = (f"{self._label(row)}: {row.message}" for row in self.rows if row.message)

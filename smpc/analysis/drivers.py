@@ -4,64 +4,63 @@ import copy
 import time as clock
 from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.mpc.controller import Controller
-from smpc.mpc.open_loop import Policy
-from smpc.mpc.plan import Plan
+from smpc.controllers.base import Controller
+from smpc.controllers.open_loop import OpenLoopLaw
+from smpc.controllers.plan import Plan
+
+
+class Driver(Protocol):
+    """A controller for each run of a batch."""
+
+    #: For each step so far, the seconds that each run's controller took.
+    step_times: list[list[float]]
+    #: The steps by their plan's status, and by the solver that found it.
+    counts: Counter[str]
+
+    def inputs(self, time: int, measurements: Array) -> Array:
+        """Return the inputs, shape (runs, nu), for measurements of shape (runs, signals)."""
 
 
 class Replay:
     """Plays one plan on all runs at once."""
 
-    def __init__(self, plan: Plan, runs: int) -> None:
-        self._problem, self._policy, self._w_mean = (
-            plan.problem,
-            Policy.of(plan),
-            plan._setting.w_mean,
-        )
-        self._u = np.tile(plan._u_prev, (runs, 1))
-        self._prediction, self._prior = plan.x[0], plan.problem._initial_cov
+    def __init__(self, law: OpenLoopLaw, plan: Plan, runs: int) -> None:
+        self._law, self._state = law, law.playing(plan, plan.x[0])
         self.step_times: list[list[float]] = []
         self.counts: Counter[str] = Counter()
 
-    def __call__(self, time: int, x: Array) -> Array:
-        problem, kalman = self._problem, self._problem._filter
-        if kalman:
-            update = kalman.update(time, self._prior)
-            x, self._prior = update.correct(self._prediction, x), update.next_prior
-        self._u = self._policy.input(problem, time, x, self._u)
-        if kalman:
-            now = problem.model._at(time)
-            self._prediction = x @ now.A.T + self._u @ now.B.T + now.Bw @ self._w_mean[time]
-        return self._u
+    def inputs(self, time: int, measurements: Array) -> Array:
+        self._state = self._law.advance(self._state, measurements, {})
+        return self._state.u_prev
 
 
 class Copies:
     """Steps one copy of a controller for each run, as a user's loop would."""
 
     def __init__(
-        self, controller: Controller, runs: int, preview: Callable[[int], Mapping[str, Any]]
+        self, controller: Controller, arguments_at: Callable[[int], Mapping[str, Any]], runs: int
     ) -> None:
-        # Shallow copies share the fixed machinery, and each step replaces a copy's memory whole.
+        # Shallow copies share the law, and each step replaces a copy's state whole.
         self._controllers = [copy.copy(controller) for _ in range(runs)]
-        self._preview = preview
+        self._arguments_at = arguments_at
         self.step_times: list[list[float]] = []
-        #: The steps by their plan's status, and by the solver that found it.
         self.counts: Counter[str] = Counter()
 
-    def __call__(self, time: int, x: Array) -> Array:
-        conditions, inputs, seconds = self._preview(time), [], []
-        for controller, state in zip(self._controllers, x, strict=True):
-            if np.isnan(state).any():
+    def inputs(self, time: int, measurements: Array) -> Array:
+        arguments, inputs, seconds = self._arguments_at(time), [], []
+        for controller, measurement in zip(self._controllers, measurements, strict=True):
+            has_diverged = np.isnan(measurement).any()
+            if has_diverged:
                 inputs.append(np.full(controller.problem.model.nu, np.nan))
                 seconds.append(np.nan)
                 continue
             began = clock.perf_counter()
-            inputs.append(controller.step(state, **conditions))
+            inputs.append(controller.step(measurement, **arguments))
             seconds.append(clock.perf_counter() - began)
             assert controller.plan is not None
             self.counts.update((controller.plan.status, controller.plan.solver))

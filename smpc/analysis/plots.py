@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,15 +12,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from smpc.arrays import Array
+from smpc.arrays import Array, at_time
+from smpc.chance.certificate import describe_certificate
 from smpc.chance.normal import quantile
+from smpc.controllers.plan import Plan
 from smpc.errors import InputError
-from smpc.mpc.plan import Plan
-from smpc.mpc.problem import Problem
+from smpc.problem.problem import Problem
 from smpc.validation import as_instance, as_probability
 
 Canvas = Sequence[Axes] | Axes | Figure | SubFigure | None
 LIMIT_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+
+
+class _Envelope(NamedTuple):
+    """The mean of some signals and a band around it, each of shape (steps, signals)."""
+
+    mean: Array
+    low: Array
+    high: Array
+
+    def column(self, index: int) -> _Envelope:
+        """Return one signal's."""
+        return _Envelope(*(curve[:, index] for curve in self))
 
 
 def plot_plan(
@@ -39,16 +52,16 @@ def plot_plan(
         The probability inside the envelope at each step.
     """
     plan, band = as_instance("plan", plan, Plan), as_probability("band", band)
-    widths = quantile((1 - band) / 2) * np.array([0, -1, 1])[:, None, None]
+    z = quantile((1 - band) / 2)
     return _plot_signals(
         plan.problem,
-        plan.y + widths * plan.y_std,
-        plan.u + widths * plan.u_std,
-        plan._setting.limits,
+        _Envelope(plan.y, plan.y - z * plan.y_std, plan.y + z * plan.y_std),
+        _Envelope(plan.u, plan.u - z * plan.u_std, plan.u + z * plan.u_std),
+        plan.details.conditions.limits,
         axes,
         plan.method if label is None else label,
         band,
-        plan._prediction.start,
+        plan.details.prediction.window.start,
     )
 
 
@@ -60,15 +73,16 @@ def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:
     risks = as_instance("plan", plan, Plan).risks
     (ax,) = as_axes(axes, 1)
     largest = max((risk.max() for risk in risks.values()), default=0.0)
-    below = np.zeros(len(plan.x))
+    steps = plan.details.prediction.window.start + np.arange(len(plan.x))
+    below = np.zeros(len(steps))
     for label, risk in risks.items():
         if risk.max() > largest / 1000:
-            ax.bar(plan._prediction.start + np.arange(len(risk)), risk, bottom=below, label=label)
+            ax.bar(steps, risk, bottom=below, label=label)
             below = below + risk
     ax.set(
         xlabel="step",
         ylabel="probability of violation",
-        title=f"{plan.method}: {plan._describe_certificate()}",
+        title=f"{plan.method}: {describe_certificate(plan)}",
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if below.any():
@@ -82,13 +96,14 @@ def plot_runs(
 ) -> list[Axes]:
     """Do the work of `Simulation.plot`."""
     levels = [(1 - band) / 2, (1 + band) / 2]
-    y, u = (np.array([runs.mean(axis=0), *np.quantile(runs, levels, axis=0)]) for runs in (y, u))
-    return _plot_signals(problem, y, u, limits, axes, label, band, 0)
+    outputs = _Envelope(y.mean(axis=0), *np.quantile(y, levels, axis=0))
+    inputs = _Envelope(u.mean(axis=0), *np.quantile(u, levels, axis=0))
+    return _plot_signals(problem, outputs, inputs, limits, axes, label, band, start=0)
 
 
 def as_axes(axes: Canvas, count: int) -> list[Axes]:
     """Return `count` axes: those given, or a new grid in the figure given or in a new one."""
-    columns = count if count <= 3 else math.ceil(count / 2) if count <= 6 else 4
+    columns = count if count <= 3 else min(math.ceil(count / 2), 4)
     rows = math.ceil(count / columns)
     if axes is None:
         axes = plt.figure()
@@ -107,64 +122,75 @@ def as_axes(axes: Canvas, count: int) -> list[Axes]:
 
 def _plot_signals(
     problem: Problem,
-    y: Array,
-    u: Array,
+    y: _Envelope,
+    u: _Envelope,
     limits: Array,
     canvas: Canvas,
     label: str,
     band: float,
     start: int,
 ) -> list[Axes]:
-    """Draw `y` and `u`, each of which stacks a mean, a lower and an upper curve."""
-    model, table = problem.model, problem._limits
+    """Draw each output and each input on its own axes, with the limits of the table `limits`."""
+    model, table = problem.model, problem.data.limits
     axes = as_axes(canvas, model.ny + model.nu)
-    times = (start + np.arange(y.shape[1], dtype=np.float64)) * (model.dt or 1.0)
-    limits = np.where(table.in_force(len(times) - 1, model._at(start).D), limits, np.inf)
+    steps = len(y.mean) - 1
+    times = (start + np.arange(steps + 1, dtype=np.float64)) * (model.dt or 1.0)
+    limits = np.where(table.in_force(steps, at_time(model.D, start)), limits, np.inf)
     # An input lasts until the next step, so its last value is drawn twice.
     limits[-1, table.on_inputs] = limits[-2, table.on_inputs]
+    u = _Envelope(*(np.vstack([curve, curve[-1:]]) for curve in u))
+
     panels = [("y", i, name, y) for i, name in enumerate(model.outputs)]
-    panels += [("u", i, name, np.hstack([u, u[:, -1:]])) for i, name in enumerate(model.inputs)]
-    for ax, (kind, i, name, curves) in zip(axes, panels, strict=True):
-        sides = [table.box(limits, f"{kind}_{side}")[:, i] for side in ("min", "max")]
-        _draw(ax, times, curves[:, :, i], [] if ax.lines else sides, label, stepped=kind == "u")
+    panels += [("u", i, name, u) for i, name in enumerate(model.inputs)]
+    for ax, (signal, i, name, envelope) in zip(axes, panels, strict=True):
+        is_overlay, stepped = bool(ax.lines), signal == "u"
+        _draw_envelope(ax, times, envelope.column(i), label, stepped)
+        if not is_overlay:
+            sides = [table.box(limits, f"{signal}_{side}")[:, i] for side in ("min", "max")]
+            _draw_limits(ax, times, sides, stepped)
         ax.set(xlabel="time" if model.dt else "step", ylabel=name)
         ax.grid(alpha=0.3)
-    entries = sorted(
-        zip(*axes[0].get_legend_handles_labels(), strict=True), key=lambda e: e[1] == "limit"
-    )
-    title = f"mean and {100 * band:g}% envelope"
-    axes[0].legend(
-        *zip(*entries, strict=True), title=title, fontsize="small", title_fontsize="small"
-    )
+    _add_legend(axes[0], f"mean and {100 * band:g}% envelope")
     return axes
 
 
-def _draw(
-    ax: Axes, times: Array, curves: Array, limits: list[Array], label: str, stepped: bool
-) -> None:
+def _draw_envelope(ax: Axes, times: Array, envelope: _Envelope, label: str, stepped: bool) -> None:
     style = "steps-post" if stepped else "default"
-    mean, low, high = curves
-    colour = ax.plot(times, mean, drawstyle=style, label=label)[0].get_color()
+    (line,) = ax.plot(times, envelope.mean, drawstyle=style, label=label)
     # Outlines keep overlaid envelopes apart, where fills alone would blend.
     ax.fill_between(
         times,
-        low,
-        high,
+        envelope.low,
+        envelope.high,
         step="post" if stepped else None,
-        facecolor=(colour, 0.08),
-        edgecolor=(colour, 0.6),
+        facecolor=(line.get_color(), 0.08),
+        edgecolor=(line.get_color(), 0.6),
         linewidth=0.6,
     )
-    for n, limit in enumerate(limit for limit in limits if np.isfinite(limit).any()):
+
+
+def _draw_limits(ax: Axes, times: Array, limits: list[Array], stepped: bool) -> None:
+    for limit in limits:
         finite = np.isfinite(limit)
+        if not finite.any():
+            continue
+        # A limit at a single step has no line to show it.
         alone = finite & ~np.r_[False, finite[:-1]] & ~np.r_[finite[1:], False]
         ax.plot(
             times,
             np.where(finite, limit, np.nan),
-            drawstyle=style,
-            label="_" * n + "limit",
+            drawstyle="steps-post" if stepped else "default",
+            label="limit",
             marker="_" if alone.any() else "",
             markevery=alone.tolist(),
             markersize=12,
             **LIMIT_STYLE,
         )
+
+
+def _add_legend(ax: Axes, title: str) -> None:
+    """List the curves, and then the limits once."""
+    handles, _ = ax.get_legend_handles_labels()
+    curves = [handle for handle in handles if handle.get_label() != "limit"]
+    limits = [handle for handle in handles if handle.get_label() == "limit"]
+    ax.legend(handles=curves + limits[:1], title=title, fontsize="small", title_fontsize="small")

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpc.analysis.drivers import Copies, Replay
-from smpc.arrays import Array, Mask, square_root
+from smpc.analysis.drivers import Driver
+from smpc.arrays import Array, Mask, at_time, square_root
 from smpc.blas import one_thread
 from smpc.errors import InputError
-from smpc.mpc.conditions import Setting
-from smpc.mpc.cost import cost_roots
-from smpc.mpc.model import Model, over_time
-from smpc.mpc.problem import Problem
+from smpc.problem.conditions import Conditions
+from smpc.problem.cost import cost_roots
+from smpc.problem.model import Model
+from smpc.problem.problem import Problem
 from smpc.validation import as_array
 
 Sampler = Callable[[np.random.Generator, tuple[int, int, int]], Any]
@@ -49,8 +49,10 @@ class Experiment:
 
     problem: Problem
     plant: Model
-    driver: Callable[[int], Replay | Copies]
-    setting: Setting
+    #: Builds the driver for a number of runs.
+    driver: Callable[[int], Driver]
+    #: What the runs are judged by, over the steps 0…`steps`.
+    conditions: Conditions
     u_prev: Array
     steps: int
     #: Whether the controller has an input for the last step, which D feeds through.
@@ -62,15 +64,17 @@ class Experiment:
     ) -> Iterator[Draws]:
         """Yield the noise in batches of at most `size` runs. It does not depend on `size`."""
         initial, process, sensor = np.random.default_rng(seed).spawn(3)
-        plant, kalman, count = self.plant, self.problem._filter, self.steps + 1
-        x0_root, w_roots = square_root(self.problem._initial_cov), plant._over(0, count).w_root
-        v_root = kalman.v_root if kalman else np.zeros((0, 0))
-        block = max(1, _BLOCK_VALUES // (count * (plant._layout.size + plant.nw)))
+        plant, measurement, count = self.plant, self.problem.data.measurement, self.steps + 1
+        x0_root = square_root(self.problem.data.initial_cov)
+        v_root = np.zeros((0, 0)) if measurement is None else measurement.v_root
+        block = max(1, _BLOCK_VALUES // (count * (plant.dynamics.layout.size + plant.nw)))
         for done in range(0, runs, block):
             shape = (min(block, runs - done), count, plant.nw)
             if sampler is None:
-                w = np.einsum("tij,rtj->rti", w_roots, process.standard_normal(shape))
-            elif (w := as_array("the result of noise", sampler(process, shape))).shape != shape:
+                w = plant.dynamics.noise.sample(process, shape[0], count)
+            else:
+                w = as_array("the result of noise", sampler(process, shape))
+            if w.shape != shape:
                 raise InputError(f"noise must return the shape it is given, {shape}, got {w.shape}")
             starts = x0 + initial.standard_normal((len(w), plant.nx)) @ x0_root.T
             v = sensor.standard_normal((len(w), count, len(v_root))) @ v_root.T
@@ -86,45 +90,46 @@ class Experiment:
         times = np.reshape(driver.step_times, (-1, len(signals))).T
         return Batch(signals if self.keep_signals else None, safe, costs, times, driver.counts)
 
-    def _signals(self, driver: Replay | Copies, draws: Draws) -> Array:
-        at, x, u = self.plant._layout, draws.x0, self.u_prev
-        signals = np.zeros((len(x), self.steps + 1, at.size))
-        w_mean = self.setting.w_mean
+    def _signals(self, driver: Driver, draws: Draws) -> Array:
+        """Return ``(x, u, y, Δu)`` for every run and step."""
+        dynamics, x, u = self.plant.dynamics, draws.x0, self.u_prev
+        signals = np.zeros((len(x), self.steps + 1, dynamics.layout.size))
         for time in range(self.steps + 1):
-            A, B, C, D, Bw, Dw, _ = self.plant._at(time)
-            w, u_prev = draws.w[:, time] + (w_mean[time] if w_mean[time].any() else 0.0), u
+            A, B, C, D, Bw, Dw = dynamics.at(time)
+            w, w_mean, u_prev = draws.w[:, time], self.conditions.w_mean[time], u
+            # Without a forecast, the plant may have other disturbances than the model.
+            if w_mean.any():
+                w = w + w_mean
             if time < self.steps or self.drives_last_step:
-                u = driver(time, self._measured(time, x, draws.v[:, time]))
+                u = driver.inputs(time, self._measured(time, x, draws.v[:, time]))
             signals[:, time] = np.hstack([x, u, x @ C.T + u @ D.T + w @ Dw.T, u - u_prev])
             x = x @ A.T + u @ B.T + w @ Bw.T
             x[np.abs(x).max(axis=1) > _DIVERGED] = np.nan
         return signals
 
     def _measured(self, time: int, x: Array, v: Array) -> Array:
-        sensor, kalman = self.problem.sensor, self.problem._filter
-        if sensor is None or kalman is None:
+        sensor, measurement = self.problem.sensor, self.problem.data.measurement
+        if sensor is None or measurement is None:
             return x
-        return np.asarray(
-            x @ over_time(self.plant.C if sensor.C is None else kalman.C, time, 1)[0].T + v
-        )
+        C = self.plant.C if sensor.C is None else measurement.C
+        return x @ at_time(C, time).T + v
 
     def _safe_steps(self, signals: Array) -> Mask:
         """Step t is safe if its input, and the output that follows it, keep their limits."""
-        limits = self.problem._limits
-        cells = limits.in_force(self.steps, self.problem.model._at(0).D) & np.isfinite(
-            self.setting.limits
-        )
+        limits, table = self.problem.data.limits, self.conditions.limits
+        cells = limits.in_force(self.steps, at_time(self.problem.model.D, 0)) & np.isfinite(table)
         used = cells.any(axis=0)
-        held = (signals @ limits.H[used].T <= self.setting.limits[:, used]) | ~cells[:, used]
-        inputs, outputs = (
-            held[:, :, kind[used]].all(axis=2) for kind in (limits.on_inputs, ~limits.on_inputs)
-        )
+        held = (signals @ limits.H[used].T <= table[:, used]) | ~cells[:, used]
+        on_inputs = limits.on_inputs[used]
+        inputs, outputs = held[:, :, on_inputs].all(axis=2), held[:, :, ~on_inputs].all(axis=2)
+        # An output that the first input feeds through belongs to the first step too.
         outputs[:, 1] &= outputs[:, 0]
         return inputs[:, :-1] & outputs[:, 1:]
 
     def _costs(self, signals: Array) -> Array:
+        # All steps between the first and the last have the same weights.
         first, middle, last = cost_roots(self.problem, self.steps - 2, 2)
-        errors = signals - self.setting.references
+        errors = signals - self.conditions.references
         parts = errors[:, :1] @ first.T, errors[:, 1:-1] @ middle.T, errors[:, -1:] @ last.T
         costs = sum(np.einsum("rts,rts->r", part, part) for part in parts)
         return np.where(np.isnan(costs), np.inf, costs)

@@ -13,8 +13,8 @@ from scipy.stats import binomtest
 from smpc.analysis.plots import Canvas, plot_runs
 from smpc.analysis.rollout import Batch, Experiment
 from smpc.arrays import Array, Mask, frozen
+from smpc.controllers.plan import INFEASIBLE, Plan, time_response
 from smpc.errors import InputError
-from smpc.mpc.plan import Plan, time_response
 from smpc.validation import Immutable, as_probability
 
 
@@ -78,10 +78,10 @@ class Simulation(Immutable):
             safe=joined("safe"),
             costs=joined("costs"),
             step_times=joined("step_times")[:, : experiment.steps],
-            infeasible_steps=counts["safest"] + counts["least-violation"],
+            infeasible_steps=sum(counts[status] for status in INFEASIBLE),
             ipopt_steps=counts["ipopt"],
             _signals=joined("signals") if experiment.keep_signals else None,
-            _limits=experiment.setting.limits,
+            _limits=experiment.conditions.limits,
         )
 
     @property
@@ -166,4 +166,4 @@ class Simulation(Immutable):
     def _part(self, name: str) -> Array:
         if self._signals is None:
             raise InputError("the trajectories were not kept; simulate with keep_trajectories=True")
-        return self._signals[:, :, getattr(self.plan.problem.model._layout, name)]
+        return self._signals[:, :, getattr(self.plan.problem.model.dynamics.layout, name)]

@@ -1,121 +1,148 @@
-"""What a method is: a bound on the risk, in terms of quantiles z that the rows must leave room for.
+"""Bounds on the risk, the probability that any row of a joint chance constraint is violated.
 
-Every method turns ``P(M φ ≤ m) ≥ 1 − risk`` into ``T z ≤ margins``, with z either fixed or
-free under ``load(z) ≤ budget(risk)``.
+A bound replaces the chance constraint by the tightened rows ``T z ≤ margins``. The margins are the
+rows' distances from their limits, in standard deviations, and z is a vector of quantiles. A
+`FixedBound` computes z from the risk. A `SmoothBound` leaves z to the solver, subject to
+``value(z) ≤ budget(risk)``: that is optimal risk allocation.
 """
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, Symbolic
-from smpc.chance.noise import Noise
+from smpc.arrays import Array, Indices, Symbolic
 from smpc.chance.normal import quantile
+from smpc.chance.row_noise import RowNoise
 
 # Solvers aim this fraction below the risk allowed, so that certificates need no tolerance.
-BACK_OFF = 1e-6
+RISK_RESERVE = 1e-6
 
 
-class Method(ABC):
-    """A way to bound the risk, together with its options."""
+class Certificate(NamedTuple):
+    """A risk that is sure not to be exceeded, and the quantiles that show it."""
 
-    name: ClassVar[str]
-
-    @abstractmethod
-    def bound(self, noise: Noise, risk: float) -> "Bound":
-        """Return the bound for rows with this noise, at least one of them random."""
+    risk: float
+    quantiles: Array
 
 
-class Bound(ABC):
-    """An upper bound on the probability that any random row is violated."""
+class _Bound(ABC):
+    """What both kinds of bound have."""
 
     #: The method that the bound belongs to.
     name: ClassVar[str]
     #: The probability with which a sampled bound is right; None for a proven one.
     level: float | None = None
     #: A proven bound that is easier to solve. It gives the starting point and the cost to beat.
-    looser: "SmoothBound | None" = None
+    looser: SmoothBound | None = None
     #: The matrix T; None for the identity.
-    tightening: Array | None = None
+    tightening_matrix: Array | None = None
+    #: The pairs of rows, shape (2, edges), whose joint violation the bound counts only once.
+    edges: Indices = np.zeros((2, 0), dtype=np.intp)
 
-    def __init__(self, noise: Noise) -> None:
+    def __init__(self, noise: RowNoise) -> None:
         self.noise = noise
+        #: The length of z.
         self.size = noise.size
 
     @abstractmethod
-    def certify(self, margins: Array, z: Array) -> tuple[float, Array]:
-        """Return the risk that these margins are sure to keep, and the quantiles that show it.
-
-        `z` is only a solver's hint.
-        """
+    def certify(self, margins: Array, z: Array) -> Certificate:
+        """Return the certificate of these margins. It must be right whatever the hint `z` is."""
 
 
-class FixedBound(Bound):
+class FixedBound(_Bound):
     """A bound whose quantiles follow from the risk alone."""
 
-    def __init__(self, noise: Noise, quantiles: Array | float) -> None:
+    allocates_risk: Literal[False] = False
+
+    def __init__(self, noise: RowNoise, quantiles: Array | float) -> None:
         super().__init__(noise)
         self.quantiles = np.full(self.size, quantiles)
 
 
-class Expansion(NamedTuple):
-    """The load, its gradient, and a positive semidefinite stand-in for its Hessian."""
+class NoRisk(FixedBound):
+    """The bound of a program in which no row is random."""
 
-    load: float
+    name = "none"
+
+    def __init__(self, noise: RowNoise) -> None:
+        super().__init__(noise, 0.0)
+
+    def certify(self, margins: Array, z: Array) -> Certificate:
+        return Certificate(0.0, margins)
+
+
+class QuadraticModel(NamedTuple):
+    """A smooth bound's value, gradient, and a positive semidefinite stand-in for its Hessian."""
+
+    value: float
     gradient: Array
     #: A matrix, or a vector for a diagonal one.
     curvature: Array
 
 
-#: Solves the program at a risk, and returns the margins and quantiles; None if it cannot.
-Attempt = Callable[[float], tuple[Array, Array] | None]
+#: Solves the program at a risk, and returns the margins and the quantiles; None if it cannot.
+SolveAt = Callable[[float], tuple[Array, Array] | None]
 
 
-class SmoothBound(Bound):
+class SmoothBound(_Bound):
     """A bound whose quantiles the solver chooses."""
 
+    allocates_risk: Literal[True] = True
     #: The fast solver stops at this relative error in cost, and aims this far below the budget.
-    tolerance: ClassVar[float] = BACK_OFF
+    tolerance: ClassVar[float] = RISK_RESERVE
 
     @abstractmethod
-    def load(self, z: Array) -> float:
+    def value(self, z: Array) -> float:
         """Return the positive quantity that the budget limits; infinite outside its domain."""
 
     @abstractmethod
-    def expand(self, z: Array) -> Expansion:
-        """Return the load with its derivatives."""
+    def quadratic_model(self, z: Array) -> QuadraticModel:
+        """Return the value with its derivatives."""
 
-    def symbolic_load(self, z: Symbolic) -> Symbolic:
-        """Return the load as a CasADi expression; None has IPOPT call `expand` instead."""
+    def symbolic_value(self, z: Symbolic) -> Symbolic:
+        """Return the value as a CasADi expression; None has IPOPT call `quadratic_model`."""
         return None
 
     def budget(self, risk: float) -> float:
-        """Return the load that corresponds to a risk."""
+        """Return the value that corresponds to a risk."""
         return risk
 
-    def settle(self, margins: Array, z: Array) -> Array:
+    def fitted(self, margins: Array, z: Array) -> Array:
         """Return quantiles near `z`, or better ones, that the margins leave room for."""
         return margins
 
-    def certify(self, margins: Array, z: Array) -> tuple[float, Array]:
-        z = self.settle(margins, z)
-        return self.load(z), z
+    def certify(self, margins: Array, z: Array) -> Certificate:
+        z = self.fitted(margins, z)
+        return Certificate(self.value(z), z)
 
-    def start(self, risk: float, hint: Array | None = None) -> Array:
+    def initial_quantiles(self, risk: float, hint: Array | None = None) -> Array:
         """Return quantiles to start from; `hint` is the looser bound's solution."""
         return np.full(self.size, quantile(min(risk, 0.4) / self.size))
 
-    def span(self, risk: float) -> tuple[float, float]:
-        """Return a range for the quantiles: below it the risk is overspent, above it unused."""
-        return quantile(min(2 * risk, (1 + risk) / 2)), quantile(1e-7 * risk / self.size)
+    def lowest_quantile(self, risk: float) -> float:
+        """Return a quantile below which one row alone would overspend the risk."""
+        return quantile(min(2 * risk, (1 + risk) / 2))
 
-    def refined(self, margins: Array, risk: float) -> "SmoothBound | None":
+    def highest_quantile(self, risk: float) -> float:
+        """Return a quantile above which a row's share of the risk is too small to matter."""
+        return quantile(1e-7 * risk / self.size)
+
+    def refined(self, margins: Array, risk: float) -> SmoothBound | None:
         """Return a bound that may be tighter near a solution with these margins, or None."""
         return None
 
-    def calibrate(self, attempt: Attempt, risk: float) -> tuple[float, Array] | None:
-        """Solve by calling `attempt`, and return the certificate of the last call's result."""
-        solved = attempt(risk)
-        return None if solved is None else self.certify(*solved)
+    def solve_and_certify(self, solve_at: SolveAt, risk: float) -> Certificate | None:
+        """Call `solve_at` as often as it takes, and certify the result of the last call."""
+        solved = solve_at(risk)
+        if solved is None:
+            return None
+        margins, z = solved
+        return self.certify(margins, z)
+
+
+#: Tell the two apart by `allocates_risk`.
+Bound = FixedBound | SmoothBound

@@ -1,15 +1,18 @@
-"""The search for the cheapest point that can be certified."""
+"""The search for the cheapest point that can be certified.
 
-from collections.abc import Sequence
-from itertools import chain, islice
+`cheapest` lists the attempts in order. The functions after it do one attempt each.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
-from smpc.chance.bound import Bound, FixedBound, SmoothBound
+from smpc.chance.bound import Bound, SmoothBound
+from smpc.chance.candidate import Candidate, Program, certify, solve
 from smpc.chance.methods.boole import BooleBound
-from smpc.chance.outcome import Outcome, Program, certify, solve
 from smpc.chance.safest import safest
-from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Point, Start
+from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, Proposal, Solver, WarmStart
 from smpc.errors import SolverError
 
 # A bound that gains less than this fraction of the cost over its looser one is not refined.
@@ -19,124 +22,182 @@ _WORTHWHILE = 1e-4
 class Unreachable(Exception):
     """The risk asked is out of reach. `best` is None if even the hard constraints conflict."""
 
-    def __init__(self, best: Outcome | None) -> None:
+    def __init__(self, best: Candidate | None) -> None:
         self.best = best
 
 
-def cheapest(
-    program: Program, bound: Bound | None, risk: float, starts: Sequence[Start] = ()
-) -> Outcome:
+def cheapest(program: Program, bound: Bound, risk: float, start: WarmStart = COLD) -> Candidate:
     """Return the cheapest point whose certified risk is at most `risk`.
 
-    Raises `Unreachable` with the safest point if there is none.
+    Raises
+    ------
+    Unreachable
+        With the safest point, if there is no such point.
+    SolverError
+        If there seems to be one, but no solver finds it.
     """
-    if outcome := attempt(program, bound, risk, starts):
-        return outcome
-    # A failure proves nothing. The safest point tells an infeasible program from a hard one.
+    # 1. The unconstrained optimum, then the first solver. Nearly every search ends here.
+    found = first_attempt(program, bound, risk, start)
+    if found is not None:
+        return found
+
+    # 2. A solver's failure proves nothing. The safest point tells infeasible from difficult.
     best = safest(program, bound)
-    if best is None or (1 - best.risk < 1 - _risk_needed(bound, risk) and not _unsolved(best)):
+    if best is None or _shows_infeasibility(best, bound, risk):
         raise Unreachable(best)
-    start = Start()
-    if isinstance(bound, SmoothBound) and best.bound:
-        # At a low confidence, giving up one row is a trap from which no solver comes back.
-        floor = min(float(best.z.min()), 0.0) if bound.tightening is None else -np.inf
-        start = Start(bound.start(risk, best.z) if bound.looser else best.z, floor=floor)
+
+    # 3. The program is feasible, so each solver in turn starts from the safest point.
+    restart = _start_from_safest(best, bound, risk)
     for rank, _ in enumerate(program.solvers()):
-        if outcome := _descend(program, bound, risk, [start], rank):
-            return outcome
-    if isinstance(bound, FixedBound):
-        if best.bound and (best.z < bound.quantiles).any():
+        found = _solve(program, rank, bound, risk, restart)
+        if found is not None:
+            return found
+
+    # 4. All have failed, as they may at the very edge of feasibility.
+    if best.bound is not None:
+        if bound.allocates_risk and _is_at_the_edge(best, bound, risk):
+            return best
+        if not bound.allocates_risk and (best.quantiles < bound.quantiles).any():
             raise Unreachable(best)
-    elif best.bound and best.risk > (0.8 if bound and bound.level else 0.99) * risk:
-        # So close to the edge of feasibility, this is all but the only point.
-        return best
     raise SolverError(
         "no solver converged, though the limits look within reach; try another method, or check "
         "the scaling, and for a ChanceProgram that the cost is bounded below and smooth at guess"
     )
 
 
-def attempt(
-    program: Program, bound: Bound | None, risk: float, starts: Sequence[Start] = ()
-) -> Outcome | None:
+def first_attempt(
+    program: Program, bound: Bound, risk: float, start: WarmStart = COLD
+) -> Candidate | None:
     """Try the quick ways to the cheapest point, without asking why they fail."""
-    if outcome := _without_solving(program, bound, risk):
-        return outcome._replace(starts=tuple(starts))
-    return _descend(program, bound, risk, starts, rank=0)
+    unconstrained = _unconstrained_optimum(program, bound)
+    if unconstrained is not None and unconstrained.risk <= risk:
+        return unconstrained._replace(warm_start=start)
+    return _solve(program, 0, bound, risk, start)
 
 
-def _without_solving(program: Program, bound: Bound | None, risk: float) -> Outcome | None:
-    """Return the unconstrained optimum, if the simplest bound already certifies it."""
+def _unconstrained_optimum(program: Program, bound: Bound) -> Candidate | None:
+    """Return the unconstrained optimum, certified by the simplest bound at hand."""
     if program.free_optimum is None:
         return None
-    while bound and bound.looser:
+    while bound.looser is not None:
         bound = bound.looser
-    point = Point(program.free_optimum, np.zeros(bound.size if bound else 0))
-    outcome = certify(program, bound, point, "none")
-    return outcome if outcome and outcome.risk <= risk else None
+    proposal = Proposal(program.free_optimum, WarmStart(np.zeros(bound.size)))
+    return certify(program, bound, proposal, "none")
 
 
-def _descend(
-    program: Program, bound: Bound | None, risk: float, starts: Sequence[Start], rank: int
-) -> Outcome | None:
-    """Solve with the solver of this rank: from a warm start if there is one, then from cold."""
-    if isinstance(bound, SmoothBound) and bound.looser:
-        base = _descend(program, bound.looser, risk, starts[2:], rank)
-        return _improve(program, bound, base, risk, starts, rank)
-    solver = next(islice(program.solvers(), rank, None))
-    if not isinstance(bound, SmoothBound):
-        return solve(program, solver, bound, risk, starts[0] if starts else Start())
-    for start in _fitting(starts[:1], bound):
-        if outcome := solve(program, solver, bound, risk, start):
-            return outcome
-    return solve(program, solver, bound, risk, Start(bound.start(risk)))
+def _solve(
+    program: Program, rank: int, bound: Bound, risk: float, start: WarmStart
+) -> Candidate | None:
+    """Solve with the solver of this rank: from the warm start if it fits, then from cold."""
+    solvers = islice(program.solvers(), rank, None)
+    if not bound.allocates_risk:
+        return solve(program, next(solvers), bound, risk, start)
+    if bound.looser is not None:
+        baseline = _solve(program, rank, bound.looser, risk, start.looser or COLD)
+        return _improve(program, solvers, bound, risk, start, baseline)
+    solver = next(solvers)
+    if start.fits(bound):
+        found = solve(program, solver, bound, risk, start)
+        if found is not None:
+            return found
+    return solve(program, solver, bound, risk, WarmStart(bound.initial_quantiles(risk)))
 
 
 def _improve(
     program: Program,
+    solvers: Iterator[Solver],
     bound: SmoothBound,
-    base: Outcome | None,
     risk: float,
-    starts: Sequence[Start],
-    rank: int,
-) -> Outcome | None:
-    """Try to beat `base`, the looser bound's outcome, and return the cheapest of all tries."""
-    solvers = islice(program.solvers(), rank, None)
-    first, cold = next(solvers), Start(bound.start(risk))
-    if base:
-        cold = Start(bound.start(risk, base.z), base.starts[0].multiplier)
-    warm = [(first, start) for start in _fitting(starts[:1], bound)]
-    # What the looser bound has solved is feasible, so a failure there is the solver's.
-    fallbacks = ((other, cold) for other in solvers) if base and bound.level is None else ()
-    for solver, start in chain(warm, [(first, cold)], fallbacks):
-        own = solve(program, solver, bound, risk, start)
-        if own and (start is cold or not base or own.cost <= base.cost):
-            break
+    start: WarmStart,
+    baseline: Candidate | None,
+) -> Candidate | None:
+    """Try to beat `baseline`, the looser bound's solution, and return the cheapest of all tries."""
+    solver = next(solvers)
+    if baseline is None:
+        cold, looser_start = WarmStart(bound.initial_quantiles(risk)), None
     else:
-        return base and base._replace(starts=(cold, cold, *base.starts))
+        looser_start = baseline.warm_start
+        cold = WarmStart(
+            bound.initial_quantiles(risk, baseline.quantiles), looser_start.risk_multiplier
+        )
+
+    # a. From the warm start. The bound is not convex, so that may end above the baseline.
+    own = solve(program, solver, bound, risk, start) if start.fits(bound) else None
+    if own is not None and baseline is not None and own.cost > baseline.cost:
+        own = None
+
+    # b. From the baseline's quantiles.
+    if own is None:
+        own = solve(program, solver, bound, risk, cold)
+
+    # c. With the other solvers. The baseline meets a proven bound, so the failure was the solver's.
+    if own is None and baseline is not None and bound.level is None:
+        for solver in solvers:
+            own = solve(program, solver, bound, risk, cold)
+            if own is not None:
+                break
+
+    if own is None:
+        if baseline is None:
+            return None
+        return baseline._replace(warm_start=cold._replace(refined=cold, looser=looser_start))
+
+    # d. With the bound refined around that solution, if the bound has gained anything so far.
     refined = None
-    worthwhile = not base or own.cost < base.cost - _WORTHWHILE * abs(base.cost)
-    if worthwhile and (tighter := bound.refined(program.noise.margins(own.evaluation.slack), risk)):
-        start = next(iter(_fitting(starts[1:2], bound)), own.starts[0])
-        refined = solve(program, solver, tighter, risk, start)
-    best = min(filter(None, (refined, own, base)), key=lambda outcome: outcome.cost)
-    return best._replace(
-        starts=own.starts + (refined or own).starts + (base.starts if base else ())
-    )
+    if baseline is None or own.cost < baseline.cost - _WORTHWHILE * abs(baseline.cost):
+        refined = _refine(program, solver, bound, risk, own, start.refined or COLD)
+
+    tries = [candidate for candidate in (refined, own, baseline) if candidate is not None]
+    best = min(tries, key=lambda candidate: candidate.cost)
+    next_start = own.warm_start._replace(refined=(refined or own).warm_start, looser=looser_start)
+    return best._replace(warm_start=next_start)
 
 
-def _unsolved(best: Outcome) -> bool:
-    """Tell whether the mean can keep every row, but no solver found the safest point."""
-    return best.bound is None and bool((best.evaluation.slack >= 0).all())
+def _refine(
+    program: Program,
+    solver: Solver,
+    bound: SmoothBound,
+    risk: float,
+    solution: Candidate,
+    start: WarmStart,
+) -> Candidate | None:
+    tighter = bound.refined(program.noise.margins(solution.slack), risk)
+    if tighter is None:
+        return None
+    if not start.fits(tighter):
+        start = solution.warm_start
+    return solve(program, solver, tighter, risk, start)
 
 
-def _fitting(starts: Sequence[Start], bound: Bound) -> list[Start]:
-    return [start for start in starts if len(start.z) == bound.size]
+def _shows_infeasibility(best: Candidate, bound: Bound, risk: float) -> bool:
+    """Tell whether the safest point is riskier than it could be if the program were feasible."""
+    if best.bound is None and (best.slack >= 0).all():
+        # The mean can keep every row, so it is the search for the safest point that has failed.
+        return False
+    if bound.allocates_risk:
+        needed = risk
+    else:
+        # The safest point of a fixed bound is Boole's, so its quantiles are priced by Boole too.
+        by_boole = BooleBound(bound.noise).value(bound.quantiles)
+        needed = min(1.001 * by_boole + 10 * NEGLIGIBLE_RISK, 1 - 1e-9)
+    # Confidences are what users see, and two risks may round to the same one.
+    return 1 - best.risk < 1 - needed
 
 
-def _risk_needed(bound: Bound | None, risk: float) -> float:
-    """Return a risk that the safest point reaches whenever the program is feasible."""
-    if not isinstance(bound, FixedBound):
-        return risk
-    by_boole = BooleBound(bound.noise).load(bound.quantiles)
-    return min(1.001 * by_boole + 10 * NEGLIGIBLE_RISK, 1 - 1e-9)
+def _start_from_safest(best: Candidate, bound: Bound, risk: float) -> WarmStart:
+    if not bound.allocates_risk or best.bound is None:
+        return COLD
+    quantiles = best.quantiles
+    if bound.looser is not None:
+        quantiles = bound.initial_quantiles(risk, quantiles)
+    if bound.tightening_matrix is not None:
+        return WarmStart(quantiles)
+    # At a low confidence, giving up one row is a trap from which no solver comes back.
+    return WarmStart(quantiles, floor=min(float(best.quantiles.min()), 0.0))
+
+
+def _is_at_the_edge(best: Candidate, bound: SmoothBound, risk: float) -> bool:
+    """Tell whether the safest point leaves so little risk that it is all but the only point."""
+    # A sampled certificate keeps part of the risk back for its sampling error.
+    share = 0.99 if bound.level is None else 0.8
+    return best.risk > share * risk

@@ -2,38 +2,47 @@
 
 import numpy as np
 
-from smpc.chance.noise import Noise
-from smpc.chance.outcome import Outcome
-from smpc.chance.result import rounded_down
+from smpc.chance.candidate import Candidate
+from smpc.chance.certificate import rounded_down
+from smpc.chance.row_noise import RowNoise
 from smpc.errors import InfeasibleError
 
 
 def out_of_reach(
-    method: str, confidence: float, best: Outcome, noise: Noise, names: list[str]
+    method: str, confidence: float, best: Candidate, noise: RowNoise, names: list[str]
 ) -> InfeasibleError:
     """Return the error for an infeasible program, from its safest point and its rows' names."""
-    slack = best.evaluation.slack
-    risks = noise.row_risks(slack)
-    if best.bound is None and (missed := np.flatnonzero(slack < 0)).size:
-        # Of the rows all but sure to fail, name the first: later ones often follow from it.
-        row = missed[np.argmax(risks[missed].round(3))]
-        others = f" (and {len(missed) - 1} more)" if len(missed) > 1 else ""
-        reason = (
-            f"even the mean misses {names[row]} by {-slack[row]:.4g}{others}. "
-            "Relax that limit, or those that hold the inputs back."
-        )
+    if best.bound is None and (best.slack < 0).any():
+        reason = _the_mean_misses(best, noise, names)
     else:
-        worst = [i for i in np.argsort(-risks, kind="stable")[:3] if risks[i] >= risks.max() / 100]
-        by = "" if best.bound is None or best.bound.name == method else f" with {best.bound.name!r}"
-        tighter = (
-            ""
-            if method == "exact"
-            else f", or try method={'exact' if method == 'tree' else 'tree'!r}"
-        )
-        reason = (
-            f"the best within reach is {rounded_down(1 - best.risk)}{by}. The most risk is in "
-            f"{', '.join(f'{names[i]} ({risks[i]:.3g})' for i in worst)}. "
-            f"Lower the confidence or relax those limits{tighter}."
-        )
-    opening = f"method {method!r} cannot certify a confidence of {confidence:.12g}"
-    return InfeasibleError(f"{opening}: {reason}", 1 - best.risk)
+        reason = _the_risk_is_too_high(method, best, noise, names)
+    return InfeasibleError(
+        f"method {method!r} cannot certify a confidence of {confidence:.12g}: {reason}",
+        best_confidence=1 - best.risk,
+    )
+
+
+def _the_mean_misses(best: Candidate, noise: RowNoise, names: list[str]) -> str:
+    missed = np.flatnonzero(best.slack < 0)
+    # Of the rows all but sure to fail, name the first: later ones often follow from it.
+    row = missed[np.argmax(noise.row_risks(best.slack)[missed].round(3))]
+    others = f" (and {len(missed) - 1} more)" if len(missed) > 1 else ""
+    return (
+        f"even the mean misses {names[row]} by {-best.slack[row]:.4g}{others}. "
+        "Relax that limit, or those that hold the inputs back."
+    )
+
+
+def _the_risk_is_too_high(method: str, best: Candidate, noise: RowNoise, names: list[str]) -> str:
+    risks = noise.row_risks(best.slack)
+    riskiest = [i for i in np.argsort(-risks, kind="stable")[:3] if risks[i] >= risks.max() / 100]
+    reach = rounded_down(1 - best.risk)
+    if best.bound is not None and best.bound.name != method:
+        reach += f" with {best.bound.name!r}"
+    remedy = "Lower the confidence or relax those limits"
+    if method == "tree":
+        remedy += ", or try method='exact'"
+    elif method != "exact":
+        remedy += ", or try method='tree'"
+    rows = ", ".join(f"{names[i]} ({risks[i]:.3g})" for i in riskiest)
+    return f"the best within reach is {reach}. The most risk is in {rows}. {remedy}."

@@ -26,7 +26,9 @@ def as_columns(
     for name, value in expressions.items():
         if isinstance(value, np.ndarray) and value.dtype == object:
             value = list(value.flat)
-        items = [] if value is None else value if isinstance(value, list | tuple) else [value]
+        if value is None:
+            value = []
+        items = value if isinstance(value, list | tuple) else [value]
         column = kind(casadi.vertcat(kind(0, 1), *(_column(name, item, kind) for item in items)))
         probe = casadi.Function("probe", [x, p], [column], {"allow_free": True})
         if probe.has_free():

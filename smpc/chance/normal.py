@@ -34,8 +34,9 @@ def pair_tail(h: Array, k: Array, rho: Array) -> Array:
     # Owen's formula divides by h, k and √(1 − ρ²); its limits are reached well before 1e-150.
     h, k = (np.where(np.abs(z) < 1e-150, 1e-150, np.clip(z, -FAR, FAR)) for z in (h, k))
     spread = np.maximum(np.sqrt((1 - rho) * (1 + rho)), 1e-150)
+    sign_correction = np.where((h < 0) == (k < 0), 0.0, 1.0)
     return np.asarray(
-        (tail(h) + tail(k) - ((h < 0) != (k < 0))) / 2
+        (tail(h) + tail(k) - sign_correction) / 2
         - special.owens_t(h, (k - rho * h) / (h * spread))
         - special.owens_t(k, (h - rho * k) / (k * spread))
     )
@@ -50,6 +51,7 @@ def symbolic_tail(z: Symbolic) -> Symbolic:
     for depth in range(24, 0, -1):
         fraction = far + depth / fraction
     near = (1 - casadi.erf(z / math.sqrt(2))) / 2
+    # A product, because CasADi's if_else takes no vector of conditions.
     return (z < 4) * near + (z >= 4) * _PEAK * casadi.exp(-(far**2) / 2) / fraction
 
 

@@ -12,15 +12,20 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from smpc.arrays import Array, square_root
-from smpc.chance.noise import Noise
 from smpc.chance.normal import FAR, tail
+from smpc.chance.row_noise import RowNoise
 from smpc.validation import as_array, as_integer, as_matrix, as_seed, as_semidefinite, as_vector
 
 SAMPLES = 1_000_000
 _LEVEL = 0.999
 _BATCH = 2048
 
-_Estimator = Callable[[np.random.Generator], Array]
+
+class _Estimator(NamedTuple):
+    """An unbiased estimator of the risk: `scale` times the mean of draws that lie in [0, 1]."""
+
+    draw: Callable[[np.random.Generator], Array]
+    scale: float
 
 
 @dataclass(frozen=True)
@@ -83,11 +88,11 @@ def probability(
     mean = as_vector("mean", mean, size)
     M = as_matrix("M", M, None, size)
     m = as_vector("m", m, len(M), scalar=True, infinite=True)
-    noise = Noise.of(M, square_root(as_semidefinite("cov", cov, size)))
-    return estimate(noise, m - M @ mean, seed, samples)
+    noise = RowNoise.of(M, square_root(as_semidefinite("cov", cov, size)))
+    return estimate_probability(noise, m - M @ mean, seed, samples)
 
 
-def estimate(noise: Noise, slack: Array, seed: int | None, samples: int) -> Estimate:
+def estimate_probability(noise: RowNoise, slack: Array, seed: int | None, samples: int) -> Estimate:
     """Estimate the probability that every row holds."""
     rng = np.random.default_rng(as_seed(seed))
     samples = as_integer("samples", samples, low=1000)
@@ -112,7 +117,7 @@ class SampledRisk(NamedTuple):
 
 
 def sample_risk(
-    noise: Noise, margins: Array, rng: np.random.Generator, samples: int, doubt: float
+    noise: RowNoise, margins: Array, rng: np.random.Generator, samples: int, doubt: float
 ) -> SampledRisk:
     """Estimate the risk. The truth is above ``risk + width`` with probability at most `doubt`.
 
@@ -130,18 +135,21 @@ def sample_risk(
 
     draw, ceiling = min(
         (_along_main_axis(noise.axes, margins), _given_a_violation(noise.axes, margins)),
-        key=lambda estimator: width(float(estimator[0](rng).var()), estimator[1]),
+        key=lambda estimator: width(float(estimator.draw(rng).var()), estimator.scale),
     )
-    moments = np.array([(v.mean(), v.var()) for v in (draw(rng) for _ in range(batches))])
-    variance = float(moments[:, 0].var() + moments[:, 1].mean()) * count / (count - 1)
+    means, variances = np.empty(batches), np.empty(batches)
+    for batch in range(batches):
+        values = draw(rng)
+        means[batch], variances[batch] = values.mean(), values.var()
+    variance = float(means.var() + variances.mean()) * count / (count - 1)
     return SampledRisk(
-        risk=ceiling * float(moments[:, 0].mean()),
+        risk=ceiling * float(means.mean()),
         deviation=ceiling * math.sqrt(variance / count),
         width=width(variance, ceiling),
     )
 
 
-def _along_main_axis(rows: Array, margins: Array) -> tuple[_Estimator, float]:
+def _along_main_axis(rows: Array, margins: Array) -> _Estimator:
     """Sample all axes but the strongest, and integrate along that one exactly."""
     slopes = np.where(np.abs(rows[:, 0]) < 1e-100, 1e-100, rows[:, 0])
     order = np.argsort(slopes)
@@ -154,10 +162,10 @@ def _along_main_axis(rows: Array, margins: Array) -> tuple[_Estimator, float]:
         last = crossings[falling:].min(axis=0, initial=np.inf)
         return np.minimum(tail(-first) + tail(last), 1.0)
 
-    return draw, 1.0
+    return _Estimator(draw, 1.0)
 
 
-def _given_a_violation(rows: Array, margins: Array) -> tuple[_Estimator, float]:
+def _given_a_violation(rows: Array, margins: Array) -> _Estimator:
     """Force one row to fail, and weigh by how many do (Owen, Maximov and Chertkov, 2019)."""
     risks = tail(margins)
     total = float(risks.sum())
@@ -174,4 +182,4 @@ def _given_a_violation(rows: Array, margins: Array) -> tuple[_Estimator, float]:
         failed[columns, forced] = True
         return 1 / np.count_nonzero(failed, axis=1)
 
-    return draw, total
+    return _Estimator(draw, total)

@@ -7,17 +7,17 @@ import casadi
 import numpy as np
 
 from smpc.arrays import Array, Mask
-from smpc.chance.noise import Noise
-from smpc.chance.outcome import Evaluation
+from smpc.chance.candidate import Candidate
+from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.ipopt import guarded
 from smpc.chance.solvers.nearest import nearest_point_of_unit_rows
-from smpc.chance.solvers.nlp import Nlp, NlpInstance
+from smpc.chance.solvers.nlp import Nlp, NlpInstance, Range
 from smpc.chance.solvers.sqp import Sqp
 
 SOLVERS = ("fast", "ipopt")
-# Rows are backed off by this fraction of x's size, to absorb the solvers' rounding.
-_ROW_BACK_OFF = 1e-9
+# Rows are tightened by this fraction of x's size, to absorb the solvers' rounding.
+_SOLVER_ROUNDING = 1e-9
 
 
 class QuadraticProgram:
@@ -26,24 +26,24 @@ class QuadraticProgram:
     Parameters
     ----------
     G : (rows, n) array
-    noise : Noise
+    noise : RowNoise
     hard : (rows,) bool array
         Rows with no variance that hold even when the others cannot.
     solver : {"fast", "ipopt"}
         The fast solver falls back on IPOPT.
     rounding : float
-        The relative error of G, by which the other rows are backed off.
+        The relative error of G, by which the other rows are tightened.
     """
 
     def __init__(
-        self, G: Array, noise: Noise, hard: Mask, solver: str, rounding: float = 0.0
+        self, G: Array, noise: RowNoise, hard: Mask, solver: str, rounding: float = 0.0
     ) -> None:
         self.G, self.noise, self.hard, self.solver = G, noise, hard, solver
         self.reach = np.linalg.norm(G, axis=1)
         self.movable = self.reach > 0
         #: What each row is divided by to make it a distance in x.
         self.lengths = np.where(self.movable, self.reach, 1.0)
-        self.back_off = np.where(hard, 0.0, _ROW_BACK_OFF + rounding) * self.reach
+        self.rounding_allowance = np.where(hard, 0.0, _SOLVER_ROUNDING + rounding) * self.reach
         # The fast solver takes the random rows first, in deviations.
         certain = noise.certain & self.movable
         self.order = np.r_[np.flatnonzero(noise.random), np.flatnonzero(certain)]
@@ -71,13 +71,14 @@ class QuadraticInstance:
         program: QuadraticProgram,
         h: Array,
         offset: float,
-        evaluate: Callable[[Array], Evaluation | None],
+        evaluate: Callable[[Array], Candidate | None],
     ) -> None:
         self.noise, self.evaluate = program.noise, evaluate
         self._program, self._offset = program, offset
-        outside = -float((h / program.lengths).min(where=program.movable, initial=0.0))
+        # How far x must go to meet the row that x = 0 misses by most.
+        outside = -float((h / program.lengths)[program.movable].min(initial=0.0))
         scale = max(outside, program.least_move)
-        self._h, self._scale = h - scale * program.back_off, scale or 1.0
+        self._h, self._scale = h - scale * program.rounding_allowance, scale or 1.0
         self.free_optimum = None if outside else np.zeros(program.G.shape[1])
 
     def solvers(self) -> Iterator[Solver]:
@@ -99,8 +100,8 @@ class QuadraticInstance:
             limits,
             np.where(units > 0, units, 1.0),
             guess=np.zeros_like(free),
-            x_range=(-free, free),
-            g_range=(none, none),
+            x_range=Range(-free, free),
+            g_range=Range(none, none),
             scale=scale,
         )
 
@@ -109,16 +110,16 @@ class QuadraticInstance:
         rows = (program.G / program.lengths[:, None])[movable]
         h = (self._h / program.lengths)[movable]
         if found := nearest_point_of_unit_rows(rows, h):
-            self._learn_scale(float(np.linalg.norm(found[0])))
-            return found[0]
+            self._learn_scale(float(np.linalg.norm(found.x)))
+            return found.x
         # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
         excess = -np.eye(len(h))[:, ~program.hard[movable]]
         for cheapness in (1e-4, 1e-2, 1.0):
             if found := nearest_point_of_unit_rows(np.hstack([rows, cheapness * excess]), h):
-                return found[0][: rows.shape[1]]
+                return found.x[: rows.shape[1]]
         return None
 
     def _learn_scale(self, size: float) -> None:
         """Rows that nearly oppose each other put x much further out than any one of them does."""
         if size > 100 * self._scale:
-            self._h, self._scale = self._h - 1e-4 * size * self._program.back_off, size
+            self._h, self._scale = self._h - 1e-4 * size * self._program.rounding_allowance, size

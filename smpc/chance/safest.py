@@ -3,9 +3,9 @@
 import numpy as np
 
 from smpc.chance.bound import Bound, SmoothBound
+from smpc.chance.candidate import Candidate, Program, certify, solve
 from smpc.chance.methods.boole import BooleBound
-from smpc.chance.outcome import Outcome, Program, certify, solve
-from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Start
+from smpc.chance.solvers.base import NEGLIGIBLE_RISK, WarmStart
 
 # With a mean this many deviations beyond a row, no confidence is left worth maximising.
 _HOPELESS = -3.0
@@ -13,40 +13,49 @@ _HOPELESS = -3.0
 _ON_THE_LIMIT = -1e-3
 
 
-def safest(program: Program, bound: Bound | None) -> Outcome | None:
+def safest(program: Program, bound: Bound) -> Candidate | None:
     """Return the point of least certified risk, or of least violation if none has any confidence.
 
     A fixed bound has no such point, so Boole's stands in. None means the hard constraints conflict.
     """
-    x, noise = program.least_violation(), program.noise
-    if x is None or (nearest := program.evaluate(x)) is None:
-        return None
-    hopeless = Outcome(nearest, 1.0)
-    if not noise.certain_rows_hold(nearest.slack):
-        return hopeless
-    if bound is None:
-        return Outcome(nearest, 0.0)
-    worst = float(noise.margins(nearest.slack).min())
-    if worst < _HOPELESS:
-        return hopeless
+    noise, x = program.noise, program.least_violation()
+    nearest = None if x is None else program.evaluate(x)
+    if nearest is None or not noise.certain_rows_hold(nearest.slack):
+        return nearest
+    if not noise.size:
+        return nearest._replace(risk=0.0)
+    worst_margin = float(noise.margins(nearest.slack).min())
+    if worst_margin < _HOPELESS:
+        return nearest
+
     # Keeping the mean inside, wherever it can be, stops one row being given up for the others.
-    floor = 1.5 * min(worst, 0.0) + _ON_THE_LIMIT
-    best = _least_risk(
-        program, bound if isinstance(bound, SmoothBound) else BooleBound(noise), floor
-    )
-    return hopeless if best is None or (best.risk >= 1 and worst < _ON_THE_LIMIT) else best
+    floor = 1.5 * min(worst_margin, 0.0) + _ON_THE_LIMIT
+    best = _least_risk(program, bound if bound.allocates_risk else BooleBound(noise), floor)
+    if best is None or (best.risk >= 1 and worst_margin < _ON_THE_LIMIT):
+        return nearest
+    return best
 
 
-def _least_risk(program: Program, bound: SmoothBound, floor: float) -> Outcome | None:
-    base = _least_risk(program, bound.looser, floor) if bound.looser else None
-    if base and base.risk <= 10 * NEGLIGIBLE_RISK:
-        return base
-    z = bound.start(0.5)
-    if base:
-        z = bound.start(min(base.risk, 0.5), np.minimum(base.z, bound.span(NEGLIGIBLE_RISK)[1]))
+def _least_risk(program: Program, bound: SmoothBound, floor: float) -> Candidate | None:
+    """Minimise the bound from the looser bound's safest point, and return the safer of the two."""
+    baseline = None if bound.looser is None else _least_risk(program, bound.looser, floor)
+    if baseline is None:
+        quantiles = bound.initial_quantiles(0.5)
+    elif baseline.risk <= 10 * NEGLIGIBLE_RISK:
+        return baseline
+    else:
+        hint = np.minimum(baseline.quantiles, bound.highest_quantile(NEGLIGIBLE_RISK))
+        quantiles = bound.initial_quantiles(min(baseline.risk, 0.5), hint)
+
     for solver in program.solvers():
-        if own := certify(program, bound, solver.safest(bound, floor, Start(z)), solver.name):
-            if own.risk < NEGLIGIBLE_RISK and bound.level is None:
-                own = solve(program, solver, bound, NEGLIGIBLE_RISK, Start(own.z)) or own
-            return base if base and base.risk <= own.risk else own
-    return base
+        proposal = solver.safest(bound, WarmStart(quantiles, floor=floor))
+        own = certify(program, bound, proposal, solver.name)
+        if own is None:
+            continue
+        if own.risk < NEGLIGIBLE_RISK and bound.level is None:
+            # Safety is plentiful, so take the cheapest of the points that are safe enough.
+            own = solve(program, solver, bound, NEGLIGIBLE_RISK, WarmStart(own.quantiles)) or own
+        if baseline is not None and baseline.risk <= own.risk:
+            return baseline
+        return own
+    return baseline

@@ -3,12 +3,12 @@
 import numpy as np
 
 from smpc.arrays import Array, frozen
-from smpc.chance.noise import Noise
-from smpc.chance.outcome import Outcome
-from smpc.chance.result import Certified
+from smpc.chance.candidate import Candidate
+from smpc.chance.certificate import HasCertificate, describe_certificate
+from smpc.chance.row_noise import RowNoise
 
 
-class Solution(Certified):
+class Solution(HasCertificate):
     """The result of `ChanceProgram.solve`.
 
     Attributes
@@ -29,12 +29,17 @@ class Solution(Certified):
     cost: float
     risks: Array
 
-    def __init__(self, outcome: Outcome, noise: Noise, method: str) -> None:
-        x, cost, slack = outcome.evaluation
-        self._set(x=frozen(x), cost=cost, risks=frozen(noise.row_risks(slack)), method=method)
-        self._set(_outcome=outcome, _noise=noise)
+    def __init__(self, candidate: Candidate, noise: RowNoise, method: str) -> None:
+        self._set(
+            x=frozen(candidate.value),
+            cost=candidate.cost,
+            risks=frozen(noise.row_risks(candidate.slack)),
+            method=method,
+            _candidate=candidate,
+            _noise=noise,
+        )
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, precision=4, threshold=8)
-        certificate = self._describe_certificate()
+        certificate = describe_certificate(self)
         return f"Solution by {self.method}: cost {self.cost:.6g}, {certificate}, x = {x}"

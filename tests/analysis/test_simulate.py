@@ -7,8 +7,7 @@ import pytest
 from scipy import special, stats
 
 import smpc
-from simulations.random_problems import FEATURES, random_case
-from smpc.analysis import monte_carlo
+from tests.random_problems import FEATURES, random_case
 from tests.support import CONTROLLERS, costs, integrator, kept_limits, rollout
 
 
@@ -134,7 +133,7 @@ def test_the_progress_bar_shows_on_a_terminal_only(terminal, progress, springs_l
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(monte_carlo, "_BAR_DELAY", 0)
+    monkeypatch.setattr("smpc.analysis.simulate._BAR_DELAY", 0)
     mission_runs(springs_lqr, progress=progress)
     assert ("/6" in stream.getvalue()) == (terminal and progress)
 

@@ -6,8 +6,8 @@ from scipy import integrate, special, stats
 import smpc
 from smpc.chance.methods import as_method
 from smpc.chance.methods.scenario import scenario_count
-from smpc.chance.noise import Noise
 from smpc.chance.normal import pair_tail, symbolic_pair_excess, symbolic_tail
+from smpc.chance.row_noise import RowNoise
 from tests.support import solve
 
 
@@ -47,10 +47,10 @@ def test_pair_tails_at_perfect_correlation():
 @pytest.mark.parametrize("method", ["spectral", "boole", "tree", "exact"])
 def test_gradients_match_finite_differences(method):
     rng = np.random.default_rng(0)
-    bound = as_method(method).bound(Noise.of(rng.normal(size=(6, 4)) + 1, np.eye(4)), 0.1)
+    bound = as_method(method).bound(RowNoise.of(rng.normal(size=(6, 4)) + 1, np.eye(4)), 0.1)
     z = rng.uniform(1.5, 2.5, bound.size)
-    differences = [(bound.load(z + h) - bound.load(z - h)) / 2e-5 for h in 1e-5 * np.eye(len(z))]
-    np.testing.assert_allclose(bound.expand(z).gradient, differences, rtol=1e-4, atol=1e-8)
+    differences = [(bound.value(z + h) - bound.value(z - h)) / 2e-5 for h in 1e-5 * np.eye(len(z))]
+    np.testing.assert_allclose(bound.quadratic_model(z).gradient, differences, rtol=1e-4, atol=1e-8)
 
 
 @pytest.mark.parametrize("example", [smpc.examples.mass_spring_damper, smpc.examples.afti_f16])
@@ -62,9 +62,9 @@ def test_the_quantiles_meet_theorem_1_as_printed(example):
     L = np.block([[blocks[i - j] * (j <= i) for j in range(N)] for i in range(N)])
     L = L * np.sqrt(model.w_cov[0, 0])
     theta, roots, _ = np.linalg.svd(L, full_matrices=False)
-    above, below = plan._outcome.z.reshape(2, -1)
+    above, below = plan.details.candidate.quantiles.reshape(2, -1)
     # A mode's sign is arbitrary: turn each the way that the solver had it.
-    T = plan._outcome.bound.tightening
+    T = plan.details.candidate.bound.tightening_matrix
     theta = theta * np.sign(((T[:, : len(above)] - T[:, len(above) :]) * theta).sum(axis=0))
     beta1, beta2 = special.ndtr(above), special.ndtr(below)
 

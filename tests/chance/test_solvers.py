@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import smpc
-from simulations.random_problems import FEATURES, random_case
 from smpc.chance.solvers import nearest
-from smpc.chance.solvers.base import Point
+from smpc.chance.solvers.base import Proposal, WarmStart
 from smpc.chance.solvers.nlp import NlpInstance
 from smpc.chance.solvers.sqp import Sqp
+from tests.random_problems import FEATURES, random_case
 from tests.support import METHODS, solve
 
 
@@ -42,15 +42,20 @@ def test_warm_steps_agree_with_ipopt_from_cold(method):
         )
 
 
-def unsafe_point(self, bound, risk, start):
-    """What a broken solver might claim: no effort at all, and generous quantiles."""
-    return Point(np.zeros(20), np.full(bound.size, 9.0))
+def break_solver(solver, monkeypatch):
+    """Have it claim that no effort at all will do, with generous quantiles."""
+
+    def cheapest(self, bound, risk, start):
+        return Proposal(np.zeros(20), WarmStart(np.full(bound.size, 9.0)))
+
+    monkeypatch.setattr(solver, "cheapest", cheapest)
+    monkeypatch.setattr(solver, "cheapest_at", lambda *arguments: Proposal(np.zeros(20)))
 
 
 @pytest.mark.parametrize("method", ["spectral", "boole", "boole-uniform", "tree"])
 def test_a_wrong_fast_solver_falls_back_on_ipopt(method, springs, monkeypatch):
     right = solve(springs.problem, springs.x0, method)
-    monkeypatch.setattr(Sqp, "cheapest", unsafe_point)
+    break_solver(Sqp, monkeypatch)
     plan = solve(springs.problem, springs.x0, method)
     assert plan.solver == "ipopt"
     assert plan.mean_cost == pytest.approx(right.mean_cost, rel=5e-3)
@@ -58,8 +63,8 @@ def test_a_wrong_fast_solver_falls_back_on_ipopt(method, springs, monkeypatch):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_no_solver_is_believed(method, springs, monkeypatch):
-    monkeypatch.setattr(Sqp, "cheapest", unsafe_point)
-    monkeypatch.setattr(NlpInstance, "cheapest", unsafe_point)
+    break_solver(Sqp, monkeypatch)
+    break_solver(NlpInstance, monkeypatch)
     with pytest.raises(smpc.SolverError):
         solve(springs.problem, springs.x0, method)
 

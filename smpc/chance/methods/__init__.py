@@ -1,24 +1,17 @@
 """The methods, by name."""
 
-from smpc.chance.bound import Method
+from smpc.chance.bound import Bound, NoRisk
+from smpc.chance.method import Method
 from smpc.chance.methods.boole import Boole, BooleUniform
 from smpc.chance.methods.ellipsoid import Ellipsoid
 from smpc.chance.methods.exact import Exact
 from smpc.chance.methods.scenario import Scenario
 from smpc.chance.methods.spectral import Spectral
 from smpc.chance.methods.tree import Tree
+from smpc.chance.row_noise import RowNoise
 from smpc.validation import as_choice
 
-__all__ = [
-    "METHODS",
-    "Boole",
-    "BooleUniform",
-    "Ellipsoid",
-    "Exact",
-    "Scenario",
-    "Tree",
-    "as_method",
-]
+__all__ = ["METHODS", "Exact", "Scenario", "Tree", "as_method", "bound_for"]
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -28,4 +21,11 @@ METHODS: dict[str, type[Method]] = {
 
 def as_method(method: str | Method, argument: str = "method") -> Method:
     """Return the method object for a name, or the object given."""
-    return method if isinstance(method, Method) else METHODS[as_choice(argument, method, METHODS)]()
+    if isinstance(method, Method):
+        return method
+    return METHODS[as_choice(argument, method, METHODS)]()
+
+
+def bound_for(method: Method, noise: RowNoise, risk: float) -> Bound:
+    """Return the method's bound, which a program with no random row does not need."""
+    return method.bound(noise, risk) if noise.size else NoRisk(noise)

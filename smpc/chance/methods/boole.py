@@ -1,17 +1,39 @@
-"""Boole's inequality: the risk is at most the sum of the rows' own risks."""
+"""Boole's inequality, the union bound: the risk is at most the sum of the rows' own risks."""
 
 from dataclasses import dataclass
 
 import casadi
 import numpy as np
 
-from smpc.arrays import Array, Symbolic
-from smpc.chance.bound import BACK_OFF, Expansion, FixedBound, Method, SmoothBound
-from smpc.chance.noise import Noise
+from smpc.arrays import Array, Indices, Symbolic
+from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound, QuadraticModel, SmoothBound
+from smpc.chance.method import Method, RemainingRisk, TubeTightening, Windows
 from smpc.chance.normal import density, quantile, symbolic_tail, tail
+from smpc.chance.row_noise import RowNoise
 
 # Q has no curvature at z = 0, where a Newton step would be endless.
 LEAST_BEND = 0.3
+
+
+def equal_share_quantile(risk: float, rows: int) -> float:
+    """Return the quantile that gives each of so many rows the same share of the risk."""
+    return quantile(risk * (1 - RISK_RESERVE) / rows)
+
+
+class _EqualShares(TubeTightening):
+    """No row's variance ever exceeds its stationary one, so the stationary window is the worst."""
+
+    def quantile(self, windows: Windows, risk: float) -> float:
+        return equal_share_quantile(risk, windows.stationary.size)
+
+
+class _SumOfRisks(RemainingRisk):
+    """Boole's bound is the expected number of violated rows."""
+
+    needs_past_rows = False
+
+    def expected_count(self, noise: RowNoise, margins: Array, edges: Indices) -> float:
+        return float(tail(margins).sum())
 
 
 @dataclass(frozen=True)
@@ -19,8 +41,10 @@ class Boole(Method):
     """Boole's inequality, with the risk shared among the rows at least cost."""
 
     name = "boole"
+    tube_tightening = _EqualShares()
+    remaining_risk = _SumOfRisks()
 
-    def bound(self, noise: Noise, risk: float) -> "BooleBound":
+    def bound(self, noise: RowNoise, risk: float) -> "BooleBound":
         return BooleBound(noise)
 
 
@@ -29,9 +53,10 @@ class BooleUniform(Method):
     """Boole's inequality, with the same risk for every row."""
 
     name = "boole-uniform"
+    tube_tightening = _EqualShares()
 
-    def bound(self, noise: Noise, risk: float) -> "UniformBound":
-        return UniformBound(noise, quantile(risk * (1 - BACK_OFF) / noise.size))
+    def bound(self, noise: RowNoise, risk: float) -> "UniformBound":
+        return UniformBound(noise, equal_share_quantile(risk, noise.size))
 
 
 class BooleBound(SmoothBound):
@@ -39,14 +64,14 @@ class BooleBound(SmoothBound):
 
     name = Boole.name
 
-    def load(self, z: Array) -> float:
+    def value(self, z: Array) -> float:
         return float(tail(z).sum())
 
-    def expand(self, z: Array) -> Expansion:
+    def quadratic_model(self, z: Array) -> QuadraticModel:
         slope = density(z)
-        return Expansion(self.load(z), -slope, np.maximum(z, LEAST_BEND) * slope)
+        return QuadraticModel(self.value(z), -slope, np.maximum(z, LEAST_BEND) * slope)
 
-    def symbolic_load(self, z: Symbolic) -> Symbolic:
+    def symbolic_value(self, z: Symbolic) -> Symbolic:
         return casadi.sum1(symbolic_tail(z))
 
 
@@ -55,5 +80,5 @@ class UniformBound(FixedBound):
 
     name = BooleUniform.name
 
-    def certify(self, margins: Array, z: Array) -> tuple[float, Array]:
-        return float(tail(margins).sum()), margins
+    def certify(self, margins: Array, z: Array) -> Certificate:
+        return Certificate(float(tail(margins).sum()), margins)

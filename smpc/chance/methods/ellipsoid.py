@@ -6,8 +6,16 @@ from dataclasses import dataclass
 from scipy import special
 
 from smpc.arrays import Array
-from smpc.chance.bound import BACK_OFF, FixedBound, Method
-from smpc.chance.noise import Noise
+from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound
+from smpc.chance.method import Method, TubeTightening, Windows
+from smpc.chance.row_noise import RowNoise
+
+
+class _StationaryEllipsoid(TubeTightening):
+    """The ellipsoid of every earlier window lies inside the stationary one."""
+
+    def quantile(self, windows: Windows, risk: float) -> float:
+        return float(EllipsoidBound(windows.stationary, risk).quantiles[0])
 
 
 @dataclass(frozen=True)
@@ -15,8 +23,9 @@ class Ellipsoid(Method):
     """Fit the noise's confidence ellipsoid inside the limits."""
 
     name = "ellipsoid"
+    tube_tightening = _StationaryEllipsoid()
 
-    def bound(self, noise: Noise, risk: float) -> "EllipsoidBound":
+    def bound(self, noise: RowNoise, risk: float) -> "EllipsoidBound":
         return EllipsoidBound(noise, risk)
 
 
@@ -25,10 +34,10 @@ class EllipsoidBound(FixedBound):
 
     name = Ellipsoid.name
 
-    def __init__(self, noise: Noise, risk: float) -> None:
+    def __init__(self, noise: RowNoise, risk: float) -> None:
         self._rank = noise.axes.shape[1]
-        super().__init__(noise, math.sqrt(special.chdtri(self._rank, risk * (1 - BACK_OFF))))
+        super().__init__(noise, math.sqrt(special.chdtri(self._rank, risk * (1 - RISK_RESERVE))))
 
-    def certify(self, margins: Array, z: Array) -> tuple[float, Array]:
+    def certify(self, margins: Array, z: Array) -> Certificate:
         radius = min(max(float(margins.min()), 0.0), 1e6)
-        return float(special.chdtrc(self._rank, radius**2)), margins
+        return Certificate(float(special.chdtrc(self._rank, radius**2)), margins)

@@ -8,12 +8,13 @@ from scipy import special
 from scipy.stats import qmc
 
 from smpc.arrays import Array
-from smpc.chance.bound import Attempt, Expansion, Method, SmoothBound
+from smpc.chance.bound import Certificate, QuadraticModel, SmoothBound, SolveAt
+from smpc.chance.method import Method
 from smpc.chance.methods.boole import LEAST_BEND
 from smpc.chance.methods.tree import Tree
-from smpc.chance.noise import Noise
 from smpc.chance.normal import FAR, density, quantile, tail
 from smpc.chance.probability import SampledRisk, sample_risk
+from smpc.chance.row_noise import RowNoise
 from smpc.validation import as_integer, as_probability, as_seed
 
 _FIT_SAMPLES = 2**14
@@ -21,9 +22,9 @@ _FIT_SAMPLES = 2**14
 _BLUR = 0.2
 # The softness of the maximum over the rows, in deviations.
 _SOFTNESS = 0.02
-# A calibration looks at this many samples in turn; the safest point has one more of its own.
+# One solve looks at this many samples in turn; the safest point has one more of its own.
 _LOOKS = 4
-# A search calibrates up to six times, so each certificate gets this share of the doubt allowed.
+# A search solves up to six times, so each certificate gets this share of the doubt allowed.
 _SHARE = 1 / (6 * (_LOOKS - 1) + 1)
 
 
@@ -51,20 +52,20 @@ class Exact(Method):
         object.__setattr__(self, "samples", as_integer("samples", self.samples, low=1000))
         object.__setattr__(self, "seed", as_seed(self.seed))
 
-    def bound(self, noise: Noise, risk: float) -> "ExactBound":
+    def bound(self, noise: RowNoise, risk: float) -> "ExactBound":
         return ExactBound(noise, risk, self)
 
 
 class ExactBound(SmoothBound):
     """A smoothed, importance-weighted fraction of samples that violate a row.
 
-    The load only steers the solver. Every certificate comes from samples that it has not seen.
+    The value only steers the solver. Every certificate comes from samples that it has not seen.
     """
 
     name = Exact.name
     tolerance = 1e-4
 
-    def __init__(self, noise: Noise, risk: float, options: Exact) -> None:
+    def __init__(self, noise: RowNoise, risk: float, options: Exact) -> None:
         super().__init__(noise)
         self.level = options.level
         self.looser = Tree().bound(noise, risk)
@@ -80,11 +81,11 @@ class ExactBound(SmoothBound):
         self._weights = np.exp(-mixture) / _FIT_SAMPLES
         self._values = math.sqrt(1 - _BLUR**2) * values
 
-    def load(self, z: Array) -> float:
+    def value(self, z: Array) -> float:
         weights, worst, _ = self._excess(z)
         return _blurred_risk(weights, worst)
 
-    def expand(self, z: Array) -> Expansion:
+    def quadratic_model(self, z: Array) -> QuadraticModel:
         weights, worst, shares = self._excess(z)
         pull = weights * density(worst / _BLUR) / _BLUR
         slope = shares @ pull
@@ -92,29 +93,30 @@ class ExactBound(SmoothBound):
         ties = (shares * pull) @ shares.T / _SOFTNESS
         bend = np.maximum(z, LEAST_BEND) * np.maximum(slope, 1e-2 * density(z))
         curvature = np.diag(slope / _SOFTNESS + bend) - ties
-        return Expansion(_blurred_risk(weights, worst), -slope, curvature)
+        return QuadraticModel(_blurred_risk(weights, worst), -slope, curvature)
 
-    def start(self, risk: float, hint: Array | None = None) -> Array:
-        return super().start(risk) if hint is None else hint
+    def initial_quantiles(self, risk: float, hint: Array | None = None) -> Array:
+        return super().initial_quantiles(risk) if hint is None else hint
 
-    def certify(self, margins: Array, z: Array) -> tuple[float, Array]:
+    def certify(self, margins: Array, z: Array) -> Certificate:
         sampled = self._sample(margins, look=_LOOKS)
-        return sampled.risk + sampled.width, margins
+        return Certificate(sampled.risk + sampled.width, margins)
 
-    def calibrate(self, attempt: Attempt, risk: float) -> tuple[float, Array] | None:
+    def solve_and_certify(self, solve_at: SolveAt, risk: float) -> Certificate | None:
         aim = risk
         for look in range(_LOOKS):
-            if (solved := attempt(aim)) is None:
+            solved = solve_at(aim)
+            if solved is None:
                 return None
             margins, z = solved
             sampled = self._sample(margins, look)
-            spent = self.load(z) > 0.99 * aim
+            spent = self.value(z) > 0.99 * aim
             # The first look only measures the fit's bias.
-            if look and sampled.risk + sampled.width <= risk:
-                return sampled.risk + sampled.width, margins
+            if look > 0 and sampled.risk + sampled.width <= risk:
+                return Certificate(sampled.risk + sampled.width, margins)
             wanted = risk - sampled.width - 2.5 * sampled.deviation
             if spent or sampled.risk > wanted:
-                aim = self.load(z) * max(wanted, risk / 2) / max(sampled.risk, risk / 2)
+                aim = self.value(z) * max(wanted, risk / 2) / max(sampled.risk, risk / 2)
                 aim = min(aim, (1 + risk) / 2)
         return None
 

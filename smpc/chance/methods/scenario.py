@@ -7,8 +7,9 @@ import numpy as np
 from scipy import special
 
 from smpc.arrays import Array
-from smpc.chance.bound import BACK_OFF, FixedBound, Method
-from smpc.chance.noise import Noise
+from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound
+from smpc.chance.method import Method
+from smpc.chance.row_noise import RowNoise
 from smpc.errors import InputError
 from smpc.validation import as_probability, as_seed
 
@@ -36,7 +37,7 @@ class Scenario(Method):
         object.__setattr__(self, "level", as_probability("level", self.level))
         object.__setattr__(self, "seed", as_seed(self.seed))
 
-    def bound(self, noise: Noise, risk: float) -> "ScenarioBound":
+    def bound(self, noise: RowNoise, risk: float) -> "ScenarioBound":
         return ScenarioBound(noise, risk, self)
 
 
@@ -61,14 +62,15 @@ class ScenarioBound(FixedBound):
 
     name = Scenario.name
 
-    def __init__(self, noise: Noise, risk: float, options: Scenario) -> None:
+    def __init__(self, noise: RowNoise, risk: float, options: Scenario) -> None:
         rng, rows = np.random.default_rng(options.seed), noise.unit_rows
         count = scenario_count(noise.size, risk, options.level)
         sizes = (min(_BATCH, count - done) for done in range(0, count, _BATCH))
         batches = (rng.standard_normal((size, rows.shape[1])) @ rows.T for size in sizes)
         self._worst = np.max([batch.max(axis=0) for batch in batches], axis=0)
         self._risk, self.level = risk, options.level
-        super().__init__(noise, self._worst + BACK_OFF)
+        super().__init__(noise, self._worst + RISK_RESERVE)
 
-    def certify(self, margins: Array, z: Array) -> tuple[float, Array]:
-        return (self._risk if (margins >= self._worst).all() else 1.0), margins
+    def certify(self, margins: Array, z: Array) -> Certificate:
+        every_sample_holds = (margins >= self._worst).all()
+        return Certificate(self._risk if every_sample_holds else 1.0, margins)

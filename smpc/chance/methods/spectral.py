@@ -7,10 +7,11 @@ import casadi
 import numpy as np
 
 from smpc.arrays import Array, Symbolic, compressed
-from smpc.chance.bound import Expansion, Method, SmoothBound
+from smpc.chance.bound import Certificate, QuadraticModel, SmoothBound
+from smpc.chance.method import Method
 from smpc.chance.methods.boole import LEAST_BEND
-from smpc.chance.noise import Noise
 from smpc.chance.normal import FAR, density, symbolic_tail, tail
+from smpc.chance.row_noise import RowNoise
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Spectral(Method):
 
     name = "spectral"
 
-    def bound(self, noise: Noise, risk: float) -> "SpectralBound":
+    def bound(self, noise: RowNoise, risk: float) -> "SpectralBound":
         return SpectralBound(noise)
 
 
@@ -27,49 +28,49 @@ class SpectralBound(SmoothBound):
     """``−Σ log(Φ(aⱼ) + Φ(bⱼ) − 1)`` for ``z = (a, b)``, where mode j lies in ``[−bⱼ, aⱼ]``."""
 
     name = Spectral.name
-    tightening: Array
+    tightening_matrix: Array
 
-    def __init__(self, noise: Noise) -> None:
+    def __init__(self, noise: RowNoise) -> None:
         super().__init__(noise)
         modes = _rows_on_modes(noise)
-        self.tightening = np.hstack([np.maximum(modes, 0), np.maximum(-modes, 0)])
+        self.tightening_matrix = np.hstack([np.maximum(modes, 0), np.maximum(-modes, 0)])
         self.size = 2 * modes.shape[1]
-        self._reach = self.tightening.sum(axis=1)
+        self._reach = self.tightening_matrix.sum(axis=1)
 
     def budget(self, risk: float) -> float:
         return -math.log1p(-risk)
 
-    def load(self, z: Array) -> float:
+    def value(self, z: Array) -> float:
         outside = self._outside(z)
         return -float(np.log1p(-outside).sum()) if outside.max() < 1 else math.inf
 
-    def expand(self, z: Array) -> Expansion:
+    def quadratic_model(self, z: Array) -> QuadraticModel:
         slope = density(z).reshape(2, -1) / (1 - self._outside(z))
         flat = slope.ravel()
         curvature = np.diag(flat * (np.maximum(z, LEAST_BEND) + flat))
         a, b = np.arange(self.size).reshape(2, -1)
         curvature[a, b] = curvature[b, a] = slope[0] * slope[1]
-        return Expansion(self.load(z), -flat, curvature)
+        return QuadraticModel(self.value(z), -flat, curvature)
 
-    def symbolic_load(self, z: Symbolic) -> Symbolic:
+    def symbolic_value(self, z: Symbolic) -> Symbolic:
         above, below = casadi.vertsplit(symbolic_tail(z), self.size // 2)
         return -casadi.sum1(casadi.log1p(-above - below))
 
-    def settle(self, margins: Array, z: Array) -> Array:
-        room = float(((margins - self.tightening @ z) / self._reach).min())
+    def fitted(self, margins: Array, z: Array) -> Array:
+        room = float(((margins - self.tightening_matrix @ z) / self._reach).min())
         # The last term covers the rounding of T z.
         return z + (min(room, FAR) - 1e-12)
 
-    def certify(self, margins: Array, z: Array) -> tuple[float, Array]:
-        load, z = super().certify(margins, z)
-        return -math.expm1(-load), z
+    def certify(self, margins: Array, z: Array) -> Certificate:
+        z = self.fitted(margins, z)
+        return Certificate(-math.expm1(-self.value(z)), z)
 
     def _outside(self, z: Array) -> Array:
         above, below = tail(z).reshape(2, -1)
         return above + below
 
 
-def _rows_on_modes(noise: Noise) -> Array:
+def _rows_on_modes(noise: RowNoise) -> Array:
     """Return the paper's ``M θ √Λ`` for unit rows, without null modes.
 
     It is computed as ``M L V``, where V holds the right singular vectors of L. Any orthogonal V

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import casadi
 import numpy as np
+from scipy.optimize import brentq
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from smpc.arrays import Array, Indices, Symbolic
-from smpc.chance.bound import Expansion, Method, SmoothBound
-from smpc.chance.methods.boole import LEAST_BEND, BooleBound
-from smpc.chance.noise import Noise
+from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
+from smpc.chance.method import Method, RemainingRisk, TubeTightening, Windows
+from smpc.chance.methods.boole import LEAST_BEND, BooleBound, equal_share_quantile
 from smpc.chance.normal import (
     FAR,
     density,
@@ -20,12 +21,44 @@ from smpc.chance.normal import (
     symbolic_tail,
     tail,
 )
+from smpc.chance.row_noise import RowNoise
 from smpc.errors import InputError
 
 # Lowering a correlation is safe (Slepian), and rounds off the kink that ρ = 1 would give.
 _HIGHEST_CORRELATION = 1 - 1e-6
 # Rows that oppose each other more than this hardly ever fail together.
 _LOWEST_CORRELATION = -0.9
+
+
+class _WorstWindow(TubeTightening):
+    """The bound depends on correlations, which are not monotone, so every window is checked."""
+
+    def quantile(self, windows: Windows, risk: float) -> float:
+        noise = windows.stationary
+        edges = TreeBound(noise, noise.correlation, refine=False).edges
+        transient = windows.transient(edges)
+
+        def excess(z: float) -> float:
+            risks = expected_clusters(z / transient.deviation_ratios, edges, transient.correlations)
+            return float(risks.max()) - risk * (1 - RISK_RESERVE)
+
+        by_boole = max(equal_share_quantile(risk, noise.size), 0.0)
+        if excess(0.0) <= 0:
+            return 0.0
+        if excess(by_boole) >= 0:
+            return by_boole
+        return min(brentq(excess, 0.0, by_boole, xtol=1e-12) + 1e-11, by_boole)
+
+
+class _ExpectedClusters(RemainingRisk):
+    """The tree's bound is the expected number of connected groups of violated rows."""
+
+    needs_past_rows = True
+
+    def expected_count(self, noise: RowNoise, margins: Array, edges: Indices) -> float:
+        # The true correlations, not lowered ones: overstating this risk would overspend the budget.
+        rho = noise.correlation[tuple(edges)] if edges.size else np.zeros(0)
+        return max(float(expected_clusters(margins, edges, rho)), 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,13 +73,15 @@ class Tree(Method):
     """
 
     name = "tree"
+    tube_tightening = _WorstWindow()
+    remaining_risk = _ExpectedClusters()
     refine: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.refine, bool | np.bool_):
             raise InputError(f"refine must be True or False, got {self.refine!r}")
 
-    def bound(self, noise: Noise, risk: float) -> "TreeBound":
+    def bound(self, noise: RowNoise, risk: float) -> "TreeBound":
         return TreeBound(noise, noise.correlation, self.refine)
 
 
@@ -78,7 +113,7 @@ class TreeBound(SmoothBound):
     name = Tree.name
     tolerance = 2e-5
 
-    def __init__(self, noise: Noise, weights: Array, refine: bool) -> None:
+    def __init__(self, noise: RowNoise, weights: Array, refine: bool) -> None:
         super().__init__(noise)
         self.looser = BooleBound(noise)
         self._refine, edges = refine, _heaviest_tree(weights)
@@ -86,10 +121,10 @@ class TreeBound(SmoothBound):
         self._rho = np.minimum(noise.correlation[tuple(self.edges)], _HIGHEST_CORRELATION)
         self._spread = np.sqrt(1 - self._rho**2)
 
-    def load(self, z: Array) -> float:
+    def value(self, z: Array) -> float:
         return float(expected_clusters(z, self.edges, self._rho))
 
-    def expand(self, z: Array) -> Expansion:
+    def quadratic_model(self, z: Array) -> QuadraticModel:
         ends, rho, own = self.edges, self._rho, density(z)
         # Given one end of an edge at its quantile, how far the other end is from its own.
         gaps = (z[ends[::-1]] - rho * z[ends]) / self._spread
@@ -100,9 +135,9 @@ class TreeBound(SmoothBound):
         bend = np.maximum(bend, np.maximum(LEAST_BEND * np.abs(gradient), 1e-2 * own))
         curvature = np.diag(bend + self._per_row(np.tile(joint, 2)))
         curvature[ends, ends[::-1]] = -joint
-        return Expansion(self.load(z), gradient, curvature)
+        return QuadraticModel(self.value(z), gradient, curvature)
 
-    def symbolic_load(self, z: Symbolic) -> Symbolic:
+    def symbolic_value(self, z: Symbolic) -> Symbolic:
         risks = symbolic_tail(z)
         if not self._rho.size:
             return casadi.sum1(risks)
@@ -110,13 +145,13 @@ class TreeBound(SmoothBound):
         overlaps = risks[i] * risks[j] + symbolic_pair_excess(z[i], z[j], self._rho)
         return casadi.sum1(risks) - casadi.sum1(overlaps)
 
-    def settle(self, margins: Array, z: Array) -> Array:
+    def fitted(self, margins: Array, z: Array) -> Array:
         return np.minimum(np.minimum(z, FAR), margins)
 
-    def start(self, risk: float, hint: Array | None = None) -> Array:
+    def initial_quantiles(self, risk: float, hint: Array | None = None) -> Array:
         # A quantile far out has no gradient, so it could never come down to join its neighbours.
         ceiling = quantile(min(risk, 0.4) / self.size)
-        return super().start(risk) if hint is None else np.minimum(hint, ceiling)
+        return super().initial_quantiles(risk) if hint is None else np.minimum(hint, ceiling)
 
     def refined(self, margins: Array, risk: float) -> "TreeBound | None":
         if not self._refine:

@@ -1,1 +1,1 @@
-"""Solvers. They propose points; `smpc.chance.outcome` decides whether to believe them."""
+"""Solvers. They propose points; `smpc.chance.candidate` decides whether to believe them."""

@@ -1,48 +1,61 @@
 """What a solver is."""
 
+from __future__ import annotations
+
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.chance.bound import Bound, SmoothBound
+from smpc.chance.bound import SmoothBound
 
 # The safest point is sought only down to this risk; beyond it, cost decides.
 NEGLIGIBLE_RISK = 1e-10
 
 
-class Start(NamedTuple):
-    """Quantiles to start from, and the risk constraint's multiplier if it is known.
+class WarmStart(NamedTuple):
+    """What one solve hands to the next, to save it iterations. By default it is empty."""
 
-    A program with no free quantiles keeps its rows' multipliers in `z` instead.
-    """
-
-    z: Array = np.zeros(0)
-    multiplier: float = 0.0
+    quantiles: Array = np.zeros(0)
+    #: The multiplier of the constraint on the risk; zero if it is not known.
+    risk_multiplier: float = 0.0
+    #: The multipliers of the rows, when the quantiles are fixed.
+    row_multipliers: Array = np.zeros(0)
     #: No quantile may go below this.
     floor: float = -np.inf
+    #: The warm starts of `SmoothBound.refined` and of `SmoothBound.looser`.
+    refined: WarmStart | None = None
+    looser: WarmStart | None = None
 
-    def span(self, bound: SmoothBound, risk: float) -> tuple[float, float]:
+    def fits(self, bound: SmoothBound) -> bool:
+        """Tell whether there is a quantile for each of the bound's."""
+        return len(self.quantiles) == bound.size
+
+    def quantile_range(self, bound: SmoothBound, risk: float) -> tuple[float, float]:
         """Return the range in which to look for the quantiles."""
-        low, high = bound.span(risk)
-        return max(low, self.floor), high
+        return max(bound.lowest_quantile(risk), self.floor), bound.highest_quantile(risk)
 
 
-class Point(NamedTuple):
-    """A solver's proposal, and the `Start` that it makes for the next solve."""
+COLD = WarmStart()
+
+
+class Proposal(NamedTuple):
+    """A solver's x, not yet checked. The solver's quantiles are in `warm_start`."""
 
     x: Array
-    z: Array
-    multiplier: float = 0.0
+    warm_start: WarmStart = COLD
 
 
 class Solver(Protocol):
-    """One program with its numbers filled in. None means that no point was found."""
+    """A solver for one program with its numbers filled in. None means that it found no point."""
 
     name: str
 
-    def cheapest(self, bound: Bound | None, risk: float, start: Start) -> Point | None:
-        """Minimise the cost within the risk. `bound` is None when no row is random."""
+    def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
+        """Minimise the cost, with each random row tightened by its quantile."""
 
-    def safest(self, bound: SmoothBound, floor: float, start: Start) -> Point | None:
-        """Minimise the load over quantiles of at least `floor`, with cost as the tie-break."""
+    def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
+        """Minimise the cost over x and the quantiles, within the risk."""
+
+    def safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
+        """Minimise the bound, with the cost as the tie-break."""

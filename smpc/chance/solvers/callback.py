@@ -1,4 +1,4 @@
-"""A load that exists only in NumPy, made callable from a CasADi expression."""
+"""A bound that exists only in NumPy, made callable from a CasADi expression."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -8,19 +8,19 @@ import casadi
 import numpy as np
 
 from smpc.arrays import Symbolic
-from smpc.chance.bound import Expansion, SmoothBound
+from smpc.chance.bound import QuadraticModel, SmoothBound
 
 
-class NumericLoad:
-    """The load of `bound`, with its own gradient and curvature. Keep it alive while in use."""
+class NumericBound:
+    """The value of `bound`, with its own gradient and curvature. Keep it alive while in use."""
 
     def __init__(self, bound: SmoothBound) -> None:
         @lru_cache(maxsize=1)
-        def expand(z: bytes) -> Expansion:
-            return bound.expand(np.frombuffer(z))
+        def model(z: bytes) -> QuadraticModel:
+            return bound.quadratic_model(np.frombuffer(z))
 
         def curvature(z: bytes) -> Any:
-            matrix = expand(z).curvature
+            matrix = model(z).curvature
             return np.diag(matrix) if matrix.ndim == 1 else matrix
 
         n = bound.size
@@ -29,12 +29,12 @@ class NumericLoad:
             [(n, 1), (1, 1), (1, n)], [(n, n), (n, 1)], lambda z: [curvature(z), np.zeros(n)]
         )
         gradient = _Callback(
-            [(n, 1), (1, 1)], [(1, n)], lambda z: [expand(z).gradient[None]], hessian
+            [(n, 1), (1, 1)], [(1, n)], lambda z: [model(z).gradient[None]], hessian
         )
-        self._load = _Callback([(n, 1)], [(1, 1)], lambda z: [expand(z).load], gradient)
+        self._value = _Callback([(n, 1)], [(1, 1)], lambda z: [model(z).value], gradient)
 
     def __call__(self, z: Symbolic) -> Symbolic:
-        return self._load(z)
+        return self._value(z)
 
 
 class _Callback(casadi.Callback):  # type: ignore[misc]
@@ -48,7 +48,7 @@ class _Callback(casadi.Callback):  # type: ignore[misc]
         super().__init__()
         self._inputs, self._outputs = inputs, outputs
         self._function, self._derivative = function, derivative
-        self.construct("load", {})
+        self.construct("bound", {})
 
     def get_n_in(self) -> int:
         return len(self._inputs)

@@ -68,9 +68,11 @@ class _StopOnInterrupt(casadi.Callback):  # type: ignore[misc]
 class Ipopt:
     """IPOPT on one NLP. Build and call it inside `guarded`."""
 
-    def __init__(self, nlp: dict[str, Symbolic], **options: object) -> None:
+    def __init__(
+        self, nlp: dict[str, Symbolic], keep_alive: object = None, **options: object
+    ) -> None:
         # CasADi does not keep a Python callback alive.
-        self._stop = _StopOnInterrupt()
+        self._stop, self._kept_alive = _StopOnInterrupt(), keep_alive
         options = {**_OPTIONS, "iteration_callback": self._stop, **options}
         self._solver = casadi.nlpsol("ipopt", "ipopt", nlp, options)
 

@@ -1,6 +1,8 @@
 """The one quadratic program behind the fast path: the point of a polyhedron nearest the origin."""
 
+import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import daqp
 import numpy as np
@@ -13,33 +15,43 @@ _TOLERANCE = 1e-11
 _MANY_ROWS = 200
 
 
-def nearest_point(A: Array, b: Array, duals: Array | None = None) -> tuple[Array, Array] | None:
+class Nearest(NamedTuple):
+    """The nearest point, and the multipliers of the rows."""
+
+    x: Array
+    duals: Array
+
+
+def nearest_point(A: Array, b: Array, duals: Array | None = None) -> Nearest | None:
     """Minimise ``½‖x‖²`` subject to ``A x ≤ b``, where no row of A is zero.
 
-    Returns x and the multipliers, or None if there is no such x. The non-zero entries of `duals`
-    are a guess at the active rows. The result does not depend on the scale of any row.
+    Returns None if there is no such x. The non-zero entries of `duals` are a guess at the active
+    rows. The result does not depend on the scale of any row.
     """
     norms = np.sqrt(np.einsum("ij,ij->i", A, A))
     found = nearest_point_of_unit_rows(A / norms[:, None], b / norms, duals)
-    return None if found is None else (found[0], found[1] / norms)
+    return None if found is None else Nearest(found.x, found.duals / norms)
 
 
-def nearest_point_of_unit_rows(
-    A: Array, b: Array, duals: Array | None = None
-) -> tuple[Array, Array] | None:
+def nearest_point_of_unit_rows(A: Array, b: Array, duals: Array | None = None) -> Nearest | None:
     """Do the work of `nearest_point`, for rows of length one."""
     scale = -float(b.min(initial=0.0))
-    if not scale > 0:
-        return (np.zeros(A.shape[1]), np.zeros(len(b))) if scale == 0 else None
+    if scale == 0:
+        return Nearest(np.zeros(A.shape[1]), np.zeros(len(b)))
+    if math.isnan(scale):
+        return None
     b = np.minimum(b, 1e20 * scale) / scale
-    found = _by_block_pivots(A, b, duals) if duals is not None and len(b) >= _MANY_ROWS else None
-    found = found or _by_daqp(A, b, duals)
+    found = None
+    if duals is not None and len(b) >= _MANY_ROWS:
+        found = _by_block_pivots(A, b, duals)
+    if found is None:
+        found = _by_daqp(A, b, duals)
     if found is None and duals is not None:
         found = _by_daqp(A, b, None)
-    return None if found is None else (scale * found[0], scale * found[1])
+    return None if found is None else Nearest(scale * found.x, scale * found.duals)
 
 
-def _by_daqp(A: Array, b: Array, duals: Array | None) -> tuple[Array, Array] | None:
+def _by_daqp(A: Array, b: Array, duals: Array | None) -> Nearest | None:
     x, _, flag, info = daqp.solve(
         *_distance(A.shape[1]),
         A,
@@ -49,7 +61,7 @@ def _by_daqp(A: Array, b: Array, duals: Array | None) -> tuple[Array, Array] | N
         sing_tol=1e-14,
         eps_prox=0,
     )
-    return (x, info["lam"]) if flag > 0 else None
+    return Nearest(x, info["lam"]) if flag > 0 else None
 
 
 @lru_cache(maxsize=8)
@@ -57,7 +69,7 @@ def _distance(size: int) -> tuple[Array, Array]:
     return np.eye(size), np.zeros(size)
 
 
-def _by_block_pivots(A: Array, b: Array, duals: Array) -> tuple[Array, Array] | None:
+def _by_block_pivots(A: Array, b: Array, duals: Array) -> Nearest | None:
     """Correct the guess of the active rows all at once, until it is optimal or patience ends."""
     active = duals > 0
     for _ in range(20):
@@ -71,7 +83,7 @@ def _by_block_pivots(A: Array, b: Array, duals: Array) -> tuple[Array, Array] | 
         duals[active] = multipliers
         excess = A @ x - b
         if multipliers.min() >= 0 and excess.max() <= _TOLERANCE:
-            return (x, duals) if excess[active].min() >= -_TOLERANCE else None
+            return Nearest(x, duals) if excess[active].min() >= -_TOLERANCE else None
         # Dropping rows before adding any keeps the guesses from going round in circles.
         active = duals > 0 if multipliers.min() < 0 else active | (excess > _TOLERANCE)
     return None

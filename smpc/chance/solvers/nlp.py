@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import casadi
 import numpy as np
 
 from smpc.arrays import Array, Symbolic
-from smpc.chance.bound import BACK_OFF, Bound, FixedBound, SmoothBound
-from smpc.chance.noise import Noise
-from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Point, Start
-from smpc.chance.solvers.callback import NumericLoad
+from smpc.chance.bound import RISK_RESERVE, SmoothBound
+from smpc.chance.row_noise import RowNoise
+from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Proposal, WarmStart
+from smpc.chance.solvers.callback import NumericBound
 from smpc.chance.solvers.ipopt import Ipopt, guarded
 
 # For the safest point, a change of this fraction in the risk outweighs the whole cost.
@@ -29,8 +29,15 @@ _SAMPLED_OPTIONS = {
 }
 
 
+class Range(NamedTuple):
+    """The lowest and highest values of a vector."""
+
+    low: Array
+    high: Array
+
+
 class Nlp:
-    """``min J(x, p)`` subject to ``rows(x, p) + σ T z ≤ m``, ``load(z) ≤ eᵗ`` and bounds on g.
+    """``min J(x, p)`` subject to ``rows(x, p) + σ T z ≤ m``, ``bound(z) ≤ eᵗ`` and bounds on g.
 
     Fixing t sets the budget, and minimising it finds the safest point.
 
@@ -38,15 +45,15 @@ class Nlp:
     ----------
     function : casadi.Function
         ``(x, p) → (J, rows, g)``.
-    noise : Noise
+    noise : RowNoise
         The rows' noise.
     """
 
-    def __init__(self, function: casadi.Function, noise: Noise) -> None:
+    def __init__(self, function: casadi.Function, noise: RowNoise) -> None:
         self.function, self.noise = function, noise
         self._fixed: Ipopt | None = None
         # A bound made for one solve takes its solver with it when it goes.
-        self._smooth: WeakKeyDictionary[SmoothBound, tuple[Ipopt, object]] = WeakKeyDictionary()
+        self._smooth: WeakKeyDictionary[SmoothBound, Ipopt] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy builds its own solvers: CasADi's would be shared, and callbacks do not pickle.
@@ -55,11 +62,11 @@ class Nlp:
     def solver(self, bound: SmoothBound | None) -> Ipopt:
         """Return the solver, built on first use. Its parameters are p, row units and weights."""
         if bound is None:
-            self._fixed = self._fixed or self._build(None)[0]
+            self._fixed = self._fixed or self._build(None)
             return self._fixed
         if bound not in self._smooth:
             self._smooth[bound] = self._build(bound)
-        return self._smooth[bound][0]
+        return self._smooth[bound]
 
     def least_violation_solver(self) -> Ipopt:
         """Return a solver for the least squared excess of the mean over the rows."""
@@ -82,30 +89,33 @@ class Nlp:
         units = casadi.MX.sym("units", self.function.numel_out(1))
         return x, p, units, function.call([x, p], function.is_a("MXFunction"), False)
 
-    def _build(self, bound: SmoothBound | None) -> tuple[Ipopt, object]:
+    def _build(self, bound: SmoothBound | None) -> Ipopt:
         x, p, units, (cost, rows, side) = self._symbols(self.function)
         weights = casadi.MX.sym("weights", 2)
+        cost_weight, risk_weight = casadi.vertsplit(weights)
         z = t = spent = casadi.MX(0, 1)
         callback = None
         if bound is not None:
             z, t = casadi.MX.sym("z", bound.size), casadi.MX.sym("t")
-            if (load := bound.symbolic_load(z)) is None:
-                callback = NumericLoad(bound)
-                load = callback(z)
-            # Taking the logarithm of the load instead would make the Hessian dense.
-            spent = load * casadi.exp(-t)
-            room = np.zeros((len(self.noise.random), bound.size))
-            T = np.eye(bound.size) if bound.tightening is None else bound.tightening
-            room[self.noise.random] = self.noise.deviations[:, None] * T
-            rows = rows + casadi.mtimes(casadi.sparsify(casadi.DM(room)), z)
+            value = bound.symbolic_value(z)
+            if value is None:
+                callback = NumericBound(bound)
+                value = callback(z)
+            # Taking the logarithm of the bound instead would make the Hessian dense.
+            spent = value * casadi.exp(-t)
+            T = np.eye(bound.size) if bound.tightening_matrix is None else bound.tightening_matrix
+            tightening = np.zeros((len(self.noise.random), bound.size))
+            tightening[self.noise.random] = self.noise.deviations[:, None] * T
+            rows = rows + casadi.mtimes(casadi.sparsify(casadi.DM(tightening)), z)
         nlp = {
             "x": casadi.vertcat(x, z, t),
             "p": casadi.vertcat(p, units, weights),
-            "f": casadi.densify(weights[0] * cost + weights[1] * casadi.sum1(t)),
+            "f": casadi.densify(cost_weight * cost + risk_weight * casadi.sum1(t)),
             "g": casadi.densify(casadi.vertcat(rows / units, side, spent)),
         }
-        options = _SAMPLED_OPTIONS if callback else {}
-        return Ipopt(nlp, **options), callback
+        if callback is None:
+            return Ipopt(nlp)
+        return Ipopt(nlp, keep_alive=callback, **_SAMPLED_OPTIONS)
 
 
 @dataclass
@@ -120,22 +130,23 @@ class NlpInstance:
     #: The size of a noticeable change in each row.
     units: Array
     guess: Array
-    x_range: tuple[Array, Array]
-    g_range: tuple[Array, Array]
+    x_range: Range
+    g_range: Range
     scale: float = 1.0
 
-    def cheapest(self, bound: Bound | None, risk: float, start: Start) -> Point | None:
-        if isinstance(bound, SmoothBound):
-            most = math.log(bound.budget(risk)) - BACK_OFF
-            return self._solve(bound, self.limits, start.z, start.span(bound, risk), most)
-        z = bound.quantiles if isinstance(bound, FixedBound) else np.zeros(0)
-        limits = self.limits.copy()
-        limits[self.nlp.noise.random] -= self.nlp.noise.deviations * z
-        return self._solve(None, limits, np.zeros(0), (0.0, 1.0), math.inf)
+    def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
+        noise, limits = self.nlp.noise, self.limits.copy()
+        limits[noise.random] -= noise.deviations * quantiles
+        solution = self._solve(None, limits, self.guess, self.x_range, self.g_range, False)
+        return None if solution is None else Proposal(self.scale * solution)
 
-    def safest(self, bound: SmoothBound, floor: float, start: Start) -> Point | None:
-        span = floor, float(bound.start(NEGLIGIBLE_RISK / 10).max())
-        return self._solve(bound, self.limits, start.z, span, None)
+    def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
+        log_budget = math.log(bound.budget(risk)) - RISK_RESERVE
+        return self._allocate(bound, start, start.quantile_range(bound, risk), log_budget)
+
+    def safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
+        ceiling = float(bound.initial_quantiles(NEGLIGIBLE_RISK / 10).max())
+        return self._allocate(bound, start, (start.floor, ceiling), None)
 
     def least_violation(self) -> Array | None:
         """Return the x whose mean is least beyond the rows, or None if the rest cannot be met."""
@@ -144,63 +155,84 @@ class NlpInstance:
             result = self.nlp.least_violation_solver()(
                 x0=np.r_[self.guess, np.zeros_like(free)],
                 p=np.r_[self.parameters, self.units],
-                lbx=np.r_[self.x_range[0], -free],
-                ubx=np.r_[self.x_range[1], free],
-                lbg=np.r_[-free, self.g_range[0]],
-                ubg=np.r_[self.limits / self.units, self.g_range[1]],
+                lbx=np.r_[self.x_range.low, -free],
+                ubx=np.r_[self.x_range.high, free],
+                lbg=np.r_[-free, self.g_range.low],
+                ubg=np.r_[self.limits / self.units, self.g_range.high],
             )
         return None if result is None else self.scale * result["x"][: len(self.guess)]
+
+    def _allocate(
+        self,
+        bound: SmoothBound,
+        start: WarmStart,
+        z_range: tuple[float, float],
+        log_budget: float | None,
+    ) -> Proposal | None:
+        """Minimise the cost with t fixed at `log_budget`, or for None minimise t."""
+        floor, ceiling = z_range
+        z = np.clip(start.quantiles, floor, ceiling)
+        if log_budget is None:
+            t, t_low, t_high = math.log(bound.value(z)), -math.inf, math.inf
+        else:
+            t = t_low = t_high = log_budget
+        variables = Range(
+            np.r_[self.x_range.low, np.full(bound.size, floor), t_low],
+            np.r_[self.x_range.high, np.full(bound.size, ceiling), t_high],
+        )
+        # The last side constraint is bound(z) / eᵗ ≤ 1.
+        sides = Range(np.r_[self.g_range.low, -np.inf], np.r_[self.g_range.high, 1.0])
+        guess = np.r_[self.guess, z, t]
+        solution = self._solve(bound, self.limits, guess, variables, sides, log_budget is None)
+        if solution is None:
+            return None
+        x, z, _ = np.split(solution, [len(self.guess), -1])
+        return Proposal(self.scale * x, WarmStart(z, floor=start.floor))
 
     def _solve(
         self,
         bound: SmoothBound | None,
         limits: Array,
-        z: Array,
-        span: tuple[float, float],
-        most: float | None,
-    ) -> Point | None:
-        """Minimise the cost with log(load) at `most`, or else minimise log(load)."""
-        size, rows, ceilings = len(self.guess), len(limits), limits / self.units
-        # Each column is a variable's start, lowest and highest value: x, then z and t.
-        variables, g_range = np.array([self.guess, *self.x_range]), np.array(self.g_range)
-        if bound is not None:
-            z = np.clip(z, *span)
-            t = [math.log(bound.load(z)), -np.inf, np.inf] if most is None else [most] * 3
-            variables = np.c_[variables, [z, *np.outer(span, np.ones_like(z))], t]
-            g_range = np.c_[g_range, [-np.inf, 1.0]]
-        start, lowest, highest = variables
-        weights = np.array([_TIE_BREAK, 1.0] if most is None else [1.0, 0.0])
-        point = None
+        guess: Array,
+        variables: Range,
+        sides: Range,
+        minimises_risk: bool,
+    ) -> Array | None:
+        """Return all of the NLP's variables, or None if IPOPT fails."""
+        cost_weight, risk_weight = (_TIE_BREAK, 1.0) if minimises_risk else (1.0, 0.0)
+        ceilings, solution = limits / self.units, None
         # IPOPT's tolerances are absolute, so a solve may have to be repeated on a better footing.
         for _ in range(3):
             with guarded():
                 result = self.nlp.solver(bound)(
-                    x0=start,
-                    p=np.r_[self.parameters, self.units, weights],
-                    lbx=lowest,
-                    ubx=highest,
-                    lbg=np.r_[np.full(rows, -np.inf), g_range[0]],
-                    ubg=np.r_[ceilings, g_range[1]],
+                    x0=guess,
+                    p=np.r_[self.parameters, self.units, cost_weight, risk_weight],
+                    lbx=variables.low,
+                    ubx=variables.high,
+                    lbg=np.r_[np.full(len(limits), -np.inf), sides.low],
+                    ubg=np.r_[ceilings, sides.high],
                 )
             if result is None:
                 break
-            start = result["x"]
-            point = Point(self.scale * start[:size], start[size : size + len(z)])
-            rescale = self._cost_correction(start[:size], weights)
-            excess = result["g"][:rows] - limits / self.units
-            # A row may be over by what the risk's back-off absorbs, and a certain one not at all.
-            excess[excess <= BACK_OFF / 100 * self.nlp.noise.row_deviations / self.units] = 0.0
-            if rescale == 1 and not excess.any():
+            solution = guess = result["x"]
+            correction = self._cost_correction(solution, cost_weight, minimises_risk)
+            excess = result["g"][: len(limits)] - limits / self.units
+            # A row may be over by what the risk's reserve absorbs, and a certain one not at all.
+            excess[excess <= RISK_RESERVE / 100 * self.nlp.noise.row_deviations / self.units] = 0.0
+            if correction == 1 and not excess.any():
                 break
-            weights[0] *= rescale
+            cost_weight *= correction
             ceilings = ceilings - 10 * excess
-        return point
+        return solution
 
-    def _cost_correction(self, x: Array, weights: Array) -> float:
+    def _cost_correction(self, solution: Array, weight: float, minimises_risk: bool) -> float:
         """Return the factor that mends a cost weighed too faintly, or as more than a tie-break."""
-        with guarded():
-            costs = [float(self.nlp.function(at, self.parameters)[0]) for at in (x, self.guess)]
-        swing = weights[0] * abs(costs[0] - costs[1])
-        if weights[1]:
+        swing = weight * abs(self._cost(solution[: len(self.guess)]) - self._cost(self.guess))
+        if minimises_risk:
             return _TIE_BREAK / swing if swing > 100 * _TIE_BREAK else 1.0
         return 1 / swing if 1e-14 < swing < 1e-2 else 1.0
+
+    def _cost(self, x: Array) -> float:
+        with guarded():
+            cost, _, _ = self.nlp.function(x, self.parameters)
+            return float(cost)

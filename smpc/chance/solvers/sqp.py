@@ -1,4 +1,9 @@
-"""The fast solver: sequential quadratic programming for a whitened cost and linear rows."""
+"""The fast solver: sequential quadratic programming for a whitened cost and linear rows.
+
+Each iteration takes a quadratic model of the bound at the present quantiles, solves the QP that
+results for x and the quantiles together, and backtracks on an augmented Lagrangian. The bound
+enters by its logarithm, which is nearly linear in the quantiles however small the risk is.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,8 +12,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from smpc.arrays import Array
-from smpc.chance.bound import BACK_OFF, Bound, Expansion, FixedBound, SmoothBound
-from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Point, Start
+from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
+from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Proposal, WarmStart
 from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
 
 _MOST_ITERATIONS = 100
@@ -18,12 +23,31 @@ _TIE_BREAK = 1e-5
 _PENALTY = 10.0
 
 
+class _Iterate(NamedTuple):
+    """The solver's state."""
+
+    #: None until a full step has met the rows.
+    x: Array | None
+    z: Array
+    #: The multipliers of the last QP, as a guess at the next one's active rows.
+    duals: Array | None = None
+    #: The bound at z, as the last line search found it.
+    value: float = math.inf
+
+
 class _Step(NamedTuple):
+    """The solution of one QP."""
+
     x: Array
-    change: Array
+    z_change: Array
     duals: Array
     #: The curvature term of the model, which measures how far the optimum still is.
     decrement: float
+
+    @property
+    def risk_multiplier(self) -> float:
+        """The multiplier of the QP's last row, the linearised risk constraint."""
+        return float(self.duals[-1])
 
 
 class Sqp:
@@ -44,145 +68,175 @@ class Sqp:
     def __init__(self, G: Array, h: Array, offset: float, scale: float) -> None:
         self._G, self._h, self._offset, self._scale = G, h, offset, scale
 
-    def cheapest(self, bound: Bound | None, risk: float, start: Start) -> Point | None:
-        if isinstance(bound, SmoothBound):
-            return self._allocate(bound, risk, start)
-        G, h = self._G, self._h
-        if isinstance(bound, FixedBound):
-            h = h - np.pad(bound.quantiles, (0, len(h) - bound.size))
-            G, h = G[G.any(axis=1)], h[G.any(axis=1)]
-        nearest = nearest_point if bound else nearest_point_of_unit_rows
-        found = nearest(G, h, start.z if len(start.z) == len(h) else None)
-        return None if found is None else Point(*found)
+    def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
+        G, h, nearest = self._G, self._h, nearest_point_of_unit_rows
+        if len(quantiles):
+            h = h - np.pad(quantiles, (0, len(h) - len(quantiles)))
+            movable = G.any(axis=1)
+            G, h, nearest = G[movable], h[movable], nearest_point
+        guess = start.row_multipliers if len(start.row_multipliers) == len(h) else None
+        found = nearest(G, h, guess)
+        if found is None:
+            return None
+        return Proposal(found.x, WarmStart(row_multipliers=found.duals))
 
-    def safest(self, bound: SmoothBound, floor: float, start: Start) -> Point | None:
-        ceiling = bound.span(NEGLIGIBLE_RISK)[1]
-        x, z, duals, weight = None, np.clip(start.z, floor, ceiling), None, self._scale**2
-        for _ in range(2 * _MOST_ITERATIONS):
-            model = bound.expand(z)
-            step = self._step(bound, z, model, weight / _TIE_BREAK, floor, None, duals)
-            moved = step and self._search(bound, x, z, model.load, step, weight / _TIE_BREAK)
-            if not step or not moved:
-                return None if x is None else Point(x, z)
-            (x, z, load), duals = moved, step.duals
-            if x is None:
-                continue
-            size = float(x @ x)
-            if size > 4 * weight:
-                weight = size
-            elif load < NEGLIGIBLE_RISK or step.decrement < 1e-3 * weight:
-                break
-            z = np.clip(self._settled(bound, x, z), floor, ceiling)
-        return None if x is None else Point(x, z)
-
-    def _allocate(self, bound: SmoothBound, risk: float, start: Start) -> Point | None:
-        """Solve for x and z together. The risk constraint is linearised in logarithms."""
-        budget, (floor, ceiling) = bound.budget(risk), start.span(bound, risk)
-        x, z, duals = None, np.clip(start.z, floor, ceiling), None
-        multiplier = start.multiplier or self._scale**2
-        least_cost = 1e-3 * self._offset + 1e-9 * self._scale**2
+    def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
+        budget = bound.budget(risk)
+        floor, ceiling = start.quantile_range(bound, risk)
+        iterate = _Iterate(None, np.clip(start.quantiles, floor, ceiling))
+        multiplier = start.risk_multiplier or self._scale**2
         for _ in range(_MOST_ITERATIONS):
-            model = bound.expand(z)
-            if not 0 < model.load < math.inf:
+            model = bound.quadratic_model(iterate.z)
+            if not 0 < model.value < math.inf:
                 return None
-            wanted = math.log(budget / model.load) - bound.tolerance
-            step = self._step(bound, z, model, multiplier, floor, wanted, duals)
-            if step is None and wanted < -0.1:
-                # A smaller cut may be within reach of the linearisation.
-                wanted = math.expm1(wanted) / 2
-                step = self._step(bound, z, model, multiplier, floor, wanted, None)
+            log_change = math.log(budget / model.value) - bound.tolerance
+            step = self._step(bound, iterate, model, multiplier, floor, log_change)
+            if step is None and log_change < -0.1:
+                # A smaller cut in the risk may be within reach of the linearisation.
+                log_change = math.expm1(log_change) / 2
+                without_guess = iterate._replace(duals=None)
+                step = self._step(bound, without_guess, model, multiplier, floor, log_change)
             if step is None:
                 return None
-            duals, price = step.duals, float(step.duals[-1])
-            multiplier, assumed = max(price, multiplier / 30), multiplier
-            moved = self._search(bound, x, z, model.load, step, price, wanted if price else None)
+
+            assumed, price = multiplier, step.risk_multiplier
+            multiplier = max(price, assumed / 30)
+            moved = _line_search(bound, iterate, model, step, price, log_change if price else None)
             if moved is None or multiplier > 1e12 * (self._scale**2 + self._offset):
                 return None
-            x, z, load = moved
-            if x is None:
+            iterate = moved
+            if iterate.x is None:
                 continue
-            cost = float(x @ x) / 2
-            allowed = bound.tolerance * min(cost + self._offset, 10 * cost + least_cost)
-            unspent = math.log(budget / load)
+
             # A multiplier that was assumed too high makes the step look shorter than it should be.
             distance = 2 * step.decrement * max(assumed / multiplier, 1.0)
-            if (
-                unspent > BACK_OFF / 100
-                and distance + price * (unspent - bound.tolerance) <= allowed
-            ):
-                return Point(x, z, multiplier)
-            z = np.clip(self._settled(bound, x, z), floor, ceiling)
+            unspent = math.log(budget / iterate.value)
+            gap = distance + price * (unspent - bound.tolerance)
+            if unspent > RISK_RESERVE / 100 and gap <= bound.tolerance * self._cost_size(iterate.x):
+                return Proposal(iterate.x, WarmStart(iterate.z, multiplier, floor=start.floor))
+            iterate = self._refitted(bound, iterate, floor, ceiling)
         return None
 
-    def _settled(self, bound: SmoothBound, x: Array, z: Array) -> Array:
-        rows = bound.noise.size
-        return bound.settle(self._h[:rows] - self._G[:rows] @ x, z)
+    def safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
+        floor, ceiling = start.floor, bound.highest_quantile(NEGLIGIBLE_RISK)
+        iterate = _Iterate(None, np.clip(start.quantiles, floor, ceiling))
+        cost_size = self._scale**2
+        for _ in range(2 * _MOST_ITERATIONS):
+            model, price = bound.quadratic_model(iterate.z), cost_size / _TIE_BREAK
+            step = self._step(bound, iterate, model, price, floor, None)
+            if step is None:
+                break
+            moved = _line_search(bound, iterate, model, step, price, None)
+            if moved is None:
+                break
+            iterate = moved
+            if iterate.x is None:
+                continue
+
+            cost = float(iterate.x @ iterate.x)
+            if cost > 4 * cost_size:
+                # The cost has outgrown its role as a tie-break, so the risk gets a higher price.
+                cost_size = cost
+            elif iterate.value < NEGLIGIBLE_RISK or step.decrement < 1e-3 * cost_size:
+                break
+            iterate = self._refitted(bound, iterate, floor, ceiling)
+        if iterate.x is None:
+            return None
+        return Proposal(iterate.x, WarmStart(iterate.z))
+
+    def _cost_size(self, x: Array) -> float:
+        """Return the cost against which the accuracy at x is judged."""
+        cost = float(x @ x) / 2
+        least = 1e-3 * self._offset + 1e-9 * self._scale**2
+        return min(cost + self._offset, 10 * cost + least)
+
+    def _refitted(
+        self, bound: SmoothBound, iterate: _Iterate, floor: float, ceiling: float
+    ) -> _Iterate:
+        """Let the quantiles take up the room that x leaves them."""
+        assert iterate.x is not None
+        random = bound.noise.size
+        z = bound.fitted(self._h[:random] - self._G[:random] @ iterate.x, iterate.z)
+        return _Iterate(iterate.x, np.clip(z, floor, ceiling), iterate.duals)
 
     def _step(
         self,
         bound: SmoothBound,
-        z: Array,
-        model: Expansion,
+        iterate: _Iterate,
+        model: QuadraticModel,
         multiplier: float,
         floor: float,
-        wanted: float | None,
-        duals: Array | None,
+        log_change: float | None,
     ) -> _Step | None:
-        """Solve the quadratic model, changing log(load) by `wanted`; None prices it instead."""
-        # With change = whitener @ e + drift, the model's Hessian in (x, e) is the identity.
-        whitener = _inverse_root(model.curvature * (multiplier / model.load))
+        """Solve the QP in which the bound's logarithm changes by at most `log_change`.
+
+        For None, the bound is not a constraint, but is added to the cost at the price `multiplier`.
+        """
+        # In the variables (x, e), with z = origin + whitener @ e, the Hessian is the identity.
+        whitener = _inverse_root(model.curvature * (multiplier / model.value))
         if whitener is None:
             return None
-        slope = (model.gradient / model.load) @ whitener
-        origin = z if wanted is not None else z - whitener @ (multiplier * slope)
-        T, random, (rows, size) = bound.tightening, bound.noise.size, self._G.shape
-        A = np.zeros((rows + len(z) + 1, size + len(z)))
+        slope = (model.gradient / model.value) @ whitener
+        if not slope.any():
+            return None
+        origin = iterate.z
+        if log_change is None:
+            origin = origin - whitener @ (multiplier * slope)
+
+        # The QP's rows are the program's, then the floor under each quantile, then the risk.
+        rows, size = self._G.shape
+        T, random = bound.tightening_matrix, bound.noise.size
+        A = np.zeros((rows + bound.size + 1, size + bound.size))
         A[:rows, :size] = self._G
         A[:random, size:] = whitener if T is None else T @ whitener
         A[rows:-1, size:] = -whitener
         A[-1, size:] = slope
-        b = np.concatenate([self._h, origin - floor, [math.inf if wanted is None else wanted]])
+        risk_limit = math.inf if log_change is None else log_change
+        b = np.concatenate([self._h, origin - floor, [risk_limit]])
         b[:random] -= origin if T is None else T @ origin
-        if duals is None and T is None:
-            # A row with a quantile of its own, and no room to spare, is likely to press on it.
-            duals = np.zeros(len(b))
-            duals[:random], duals[-1] = b[:random] < 0.1, wanted is not None
-        if not slope.any() or (found := nearest_point(A, b, duals)) is None:
-            return None
-        x, e = found[0][:size], found[0][size:]
-        if wanted is None:
-            e = e - multiplier * slope
-        return _Step(x, whitener @ e, found[1], float(e @ e) / 2)
 
-    def _search(
-        self,
-        bound: SmoothBound,
-        x: Array | None,
-        z: Array,
-        load: float,
-        step: _Step,
-        price: float,
-        wanted: float | None = None,
-    ) -> tuple[Array | None, Array, float] | None:
-        """Backtrack on an augmented Lagrangian. There is no x until a whole step meets the rows."""
-        length = 1.0
-        for _ in range(25):
-            new_z = z + length * step.change
-            new_load = bound.load(new_z)
-            if 0 < new_load < math.inf:
-                if x is None:
-                    return (step.x if length == 1 else None), new_z, new_load
-                new_x = x + length * (step.x - x)
-                gain = float((x - new_x) @ (x + new_x)) / 2 + price * (1 - new_load / load)
-                if wanted is not None:
-                    gain += (
-                        _PENALTY * price * (wanted**2 - (math.log(new_load / load) - wanted) ** 2)
-                    )
-                # The allowance lets through a last step that only restores the rows' rounding.
-                if gain >= 0.1 * length * step.decrement - 1e-9 * (price + float(x @ x)):
-                    return new_x, new_z, new_load
-            length /= 2
-        return None
+        guess = iterate.duals
+        if guess is None and T is None:
+            # A row with a quantile of its own, and no room to spare, is likely to press on it.
+            guess = np.zeros(len(b))
+            guess[:random] = b[:random] < 0.1
+            guess[-1] = 0.0 if log_change is None else 1.0
+        found = nearest_point(A, b, guess)
+        if found is None:
+            return None
+        x, e = found.x[:size], found.x[size:]
+        if log_change is None:
+            e = e - multiplier * slope
+        return _Step(x, whitener @ e, found.duals, float(e @ e) / 2)
+
+
+def _line_search(
+    bound: SmoothBound,
+    iterate: _Iterate,
+    model: QuadraticModel,
+    step: _Step,
+    price: float,
+    log_change: float | None,
+) -> _Iterate | None:
+    """Halve the step until it lowers the augmented Lagrangian enough; None if it never does."""
+    x, length = iterate.x, 1.0
+    for _ in range(25):
+        z = iterate.z + length * step.z_change
+        value = bound.value(z)
+        if 0 < value < math.inf:
+            if x is None:
+                return _Iterate(step.x if length == 1 else None, z, step.duals, value)
+            new_x = x + length * (step.x - x)
+            gain = float((x - new_x) @ (x + new_x)) / 2 + price * (1 - value / model.value)
+            if log_change is not None:
+                miss = math.log(value / model.value) - log_change
+                gain += _PENALTY * price * (log_change**2 - miss**2)
+            # The allowance lets through a last step that only restores the rows' rounding.
+            allowance = 1e-9 * (price + float(x @ x))
+            if gain >= 0.1 * length * step.decrement - allowance:
+                return _Iterate(new_x, z, step.duals, value)
+        length /= 2
+    return None
 
 
 def _inverse_root(curvature: Array) -> Array | None:
@@ -190,4 +244,7 @@ def _inverse_root(curvature: Array) -> Array | None:
     if curvature.ndim == 1:
         return np.diag(curvature**-0.5)
     root, failed = lapack.dpotrf(curvature)
-    return None if failed else np.asarray(lapack.dtrtri(root, overwrite_c=True)[0])
+    if failed:
+        return None
+    inverse, _ = lapack.dtrtri(root, overwrite_c=True)
+    return np.asarray(inverse)

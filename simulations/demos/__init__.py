@@ -1,0 +1,1 @@
+"""Short programs to copy. Each needs nothing but smpc, and saves any picture where it is run."""

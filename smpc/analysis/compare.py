@@ -1,0 +1,173 @@
+"""Compare methods and controllers on one problem, under the same noise."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smpc.analysis.comparison import Comparison, Row
+from smpc.analysis.rollout import Sampler
+from smpc.analysis.simulate import simulate
+from smpc.analysis.simulation import Simulation
+from smpc.chance.method import Method
+from smpc.chance.methods import as_method
+from smpc.controllers.base import Controller
+from smpc.controllers.mission import MissionController
+from smpc.controllers.open_loop import OpenLoopController
+from smpc.controllers.receding import RecedingHorizonController
+from smpc.controllers.tube import TubeController
+from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.problem.keywords import ConditionLike
+from smpc.problem.model import Model
+from smpc.problem.problem import Problem
+from smpc.validation import as_choice, as_instance, as_integer, as_seed
+
+CONTROLLERS: dict[str, type[Controller]] = {
+    "open-loop": OpenLoopController,
+    "receding": RecedingHorizonController,
+    "mission": MissionController,
+    "tube": TubeController,
+}
+#: Those that can run for longer than one horizon.
+ENDLESS = ("receding", "tube")
+
+
+def compare(
+    problem: Problem,
+    x0: ArrayLike,
+    *,
+    methods: Sequence[str | Method] | str | Method,
+    confidence: Iterable[float] | float | None = None,
+    controllers: Sequence[str] | str = "open-loop",
+    solver: str = "fast",
+    runs: int | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+    plant: Model | None = None,
+    noise: Sampler | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    **conditions: ConditionLike,
+) -> Comparison:
+    """Solve and simulate a problem by several methods, all under the same noise.
+
+    A method that is infeasible, or that a controller refuses, gets a row that says so.
+
+    Parameters
+    ----------
+    problem : Problem
+    x0 : (nx,) array_like
+    methods : sequence of str or method objects
+    confidence : float or sequence of float, optional
+        One, or a sweep; by default the problem's.
+    controllers : str or sequence of str
+        Of "open-loop", "receding", "mission" and "tube".
+    solver : {"fast", "ipopt"}
+    runs : int, optional
+        10,000 by default, or 200 if any controller re-plans.
+    steps, seed, plant, noise, workers, progress, **conditions
+        As for `simulate`.
+
+    Returns
+    -------
+    Comparison
+    """
+    problem = as_instance("problem", problem, Problem)
+    chosen = [as_method(method, "each of methods") for method in _listed("methods", methods)]
+    kinds = [
+        as_choice("each of controllers", kind, CONTROLLERS)
+        for kind in _listed("controllers", controllers)
+    ]
+    problems = [problem]
+    if confidence is not None:
+        problems = [
+            problem.replace(confidence=level) for level in _listed("confidence", confidence)
+        ]
+    if runs is None:
+        runs = 10_000 if kinds == ["open-loop"] else 200
+    runs, seed = as_integer("runs", runs), as_seed(seed)
+    run = partial(
+        simulate,
+        x0=x0,
+        runs=runs,
+        steps=steps,
+        seed=seed,
+        plant=plant,
+        noise=noise,
+        workers=workers,
+        progress=progress,
+    )
+    rows = []
+    for variant, kind in product(problems, kinds):
+        rows += _with_excess(
+            [_row(variant, kind, method, solver, x0, run, conditions) for method in chosen]
+        )
+    if all(row.status == "refused" for row in rows):
+        raise InputError(rows[0].message)
+    return Comparison(tuple(rows), runs, seed)
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    listed = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    if not listed:
+        raise InputError(f"{name} is empty; list at least one")
+    return listed
+
+
+def _row(
+    problem: Problem,
+    kind: str,
+    method: Method,
+    solver: str,
+    x0: ArrayLike,
+    run: Callable[..., Simulation],
+    conditions: Mapping[str, Any],
+) -> Row:
+    row = Row(method.name, kind, problem.confidence)
+    try:
+        controller = CONTROLLERS[kind](problem, method=method, solver=solver)
+        if isinstance(controller, OpenLoopController):
+            began = time.perf_counter()
+            controller.solve(x0, **conditions)
+            seconds = time.perf_counter() - began
+            simulation = run(controller)
+        else:
+            simulation = run(controller, **conditions)
+            seconds = float(np.nanmedian(simulation.step_times))
+    except (InfeasibleError, InputError, SolverError) as error:
+        statuses = {InfeasibleError: "infeasible", InputError: "refused", SolverError: "failed"}
+        return replace(row, status=statuses[type(error)], message=str(error))
+    plan = simulation.plan
+    return replace(
+        row,
+        cost=plan.cost,
+        mean_cost=plan.mean_cost,
+        certified=plan.certified,
+        promise=plan.promise,
+        safe_rate=simulation.safe_rate,
+        interval=simulation.interval,
+        worst_window=float(simulation.window_rates.min()),
+        infeasible_steps=simulation.infeasible_steps,
+        measured_cost=simulation.cost,
+        cost_error=simulation.cost_error,
+        solve_time=seconds,
+        simulation=simulation,
+    )
+
+
+def _with_excess(rows: list[Row]) -> list[Row]:
+    costs = [row.mean_cost if row.controller == "open-loop" else row.measured_cost for row in rows]
+    exact = next(
+        (cost for row, cost in zip(rows, costs, strict=True) if row.method == "exact"), None
+    )
+    return [
+        replace(row, excess=cost / exact - 1) if exact and cost is not None else row
+        for row, cost in zip(rows, costs, strict=True)
+    ]

@@ -1,0 +1,202 @@
+"""Monte Carlo simulation of a controller on its plant."""
+
+from __future__ import annotations
+
+import copy
+import math
+import sys
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from smpc.analysis.drivers import Copies, Driver, Replay
+from smpc.analysis.rollout import Experiment, Sampler
+from smpc.analysis.simulation import Simulation
+from smpc.arrays import Array, at_time
+from smpc.controllers.base import Controller
+from smpc.controllers.open_loop import OpenLoopController
+from smpc.controllers.plan import Plan
+from smpc.errors import InputError
+from smpc.problem.conditions import Conditions
+from smpc.problem.keywords import ConditionLike
+from smpc.problem.model import Model
+from smpc.validation import as_instance, as_integer, as_seed, as_vector
+
+_BAR_DELAY = 1.0
+_MOST_KEPT_BYTES = 200e6
+_MOST_STEPS = 1_000_000
+_MOST_RUN_STEPS = 1_000_000_000
+
+
+def simulate(
+    controller: Controller,
+    x0: ArrayLike,
+    *,
+    runs: int,
+    steps: int | None = None,
+    seed: int | None = None,
+    plant: Model | None = None,
+    noise: Sampler | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    keep_trajectories: bool | None = None,
+    **conditions: ConditionLike,
+) -> Simulation:
+    """Run a controller on its plant many times, and count how often the limits held.
+
+    The controller is left as it was, and one seed gives every controller the same noise. An
+    `OpenLoopController` that holds a plan plays it. For another `x0` or new conditions it solves
+    again, with that plan's conditions for those not given.
+
+    Parameters
+    ----------
+    controller : one of the four controllers
+    x0 : (nx,) array_like
+        The initial state, or its mean if it is uncertain.
+    runs : int
+    steps : int, optional
+        The horizon by default. Only the receding horizon and the tube can go beyond it.
+    seed : int, optional
+        By default a fresh one, which the result records.
+    plant : Model, optional
+        The true plant, if it differs from the controller's model.
+    noise : callable, optional
+        ``noise(rng, shape)`` draws w less its mean, for ``shape = (runs, steps + 1, nw)``.
+    workers : int, optional
+        Processes on joblib, or -1 for one a core. The numbers do not depend on it.
+    progress : bool
+        Show a bar during a slow simulation, if standard error is a terminal.
+    keep_trajectories : bool, optional
+        By default they are kept if they take under 200 MB.
+    **conditions
+        As for `step`. For the receding horizon and the tube, a series has a row for each step of
+        the run at least, and its last row holds from there on.
+
+    Returns
+    -------
+    Simulation
+    """
+    if not isinstance(controller, Controller):
+        raise InputError(
+            "controller must be one of smpc's, such as OpenLoopController(problem, method=...), "
+            f"got {type(controller).__name__}"
+        )
+    problem, model = controller.problem, controller.problem.model
+    x0, seed = as_vector("x0", x0, model.nx), as_seed(seed)
+    steps = problem.horizon if steps is None else as_integer("steps", steps, 1, _MOST_STEPS)
+    if steps > problem.horizon and not controller.law.endless:
+        raise InputError(
+            f"steps must be at most the horizon of {problem.horizon}, got {steps}; only a receding "
+            "horizon or a tube runs for longer"
+        )
+    runs = as_integer("runs", runs, 1, _MOST_RUN_STEPS // steps)
+    if workers not in (None, -1):
+        workers = as_integer("workers, unless it is -1,", workers)
+    if noise is not None and not callable(noise):
+        raise InputError(
+            f"noise must be a function (rng, shape) -> array, got {type(noise).__name__}"
+        )
+    if keep_trajectories is None:
+        keep_trajectories = 8 * runs * (steps + 1) * model.dynamics.layout.size < _MOST_KEPT_BYTES
+    plant = model if plant is None else as_instance("plant", plant, Model)
+
+    # The first plan is made here, so that no worker is started in vain.
+    if isinstance(controller, OpenLoopController):
+        setup, batch_size = _open_loop(controller, x0, conditions), runs
+    else:
+        setup = _closed_loop(controller, x0, steps, conditions)
+        batch_size = min(max(runs // 32, 1), 25)
+    has_next_input = controller.law.endless or steps < problem.horizon
+    experiment = Experiment(
+        problem=problem,
+        plant=plant,
+        driver=setup.driver,
+        conditions=setup.conditions.between(0, steps),
+        u_prev=setup.u_prev,
+        steps=steps,
+        drives_last_step=has_next_input and bool(plant.D.any()),
+        keep_signals=keep_trajectories,
+    )
+    _check_plant(experiment)
+
+    draws = experiment.draws(x0, runs, seed, noise, batch_size)
+    tasks = map(joblib.delayed(experiment.run), draws)
+    shown = progress and sys.stderr is not None and sys.stderr.isatty()
+    batches = []
+    with _Bar(total=runs, unit="run", leave=False, delay=_BAR_DELAY, disable=not shown) as bar:
+        for batch in joblib.Parallel(n_jobs=workers, return_as="generator")(tasks):
+            batches.append(batch)
+            bar.update(len(batch.costs))
+    return Simulation(experiment, batches, setup.plan, seed)
+
+
+class _Bar(tqdm):  # type: ignore[misc]
+    # tqdm would otherwise leave a watchdog thread in the user's program.
+    monitor_interval = 0
+
+
+class _Setup(NamedTuple):
+    """A controller that is ready to be simulated."""
+
+    driver: Callable[[int], Driver]
+    plan: Plan
+    conditions: Conditions
+    u_prev: Array
+
+
+def _open_loop(controller: OpenLoopController, x0: Array, arguments: Mapping[str, Any]) -> _Setup:
+    law, plan = controller.law, controller.plan
+    if plan is None:
+        plan = copy.copy(controller).solve(x0, **arguments)
+    elif arguments or not np.array_equal(plan.x[0], x0):
+        u_prev = law.as_input(arguments.get("u_prev", plan.details.u_prev))
+        conditions = plan.details.conditions.changed(law.problem, arguments)
+        with law.blas_limit():
+            plan = law.planner.cheapest(x0, u_prev, conditions)
+    return _Setup(partial(Replay, law, plan), plan, plan.details.conditions, plan.details.u_prev)
+
+
+def _closed_loop(
+    controller: Controller, x0: Array, steps: int, arguments: Mapping[str, Any]
+) -> _Setup:
+    law, problem = controller.law, controller.problem
+    u_prev = law.as_input(arguments.get("u_prev"))
+    arguments_at: Callable[[int], Mapping[str, Any]]
+    if law.endless:
+        conditions = Conditions.of_run(problem, steps, arguments)
+        arguments_at = partial(conditions.preview, problem, arguments)
+    else:
+        conditions = law.conditions.changed(problem, arguments)
+        arguments_at = partial(_only_at_first, arguments)
+
+    measurement = problem.data.measurement
+    without_noise = x0 if measurement is None else at_time(measurement.C, 0) @ x0
+    plan = law.step(law.init(x0, u_prev), without_noise, arguments_at(0)).plan
+    assert plan is not None
+    controller = copy.copy(controller)
+    controller.start_simulated_run(x0, u_prev)
+    return _Setup(partial(Copies, controller, arguments_at), plan, conditions, u_prev)
+
+
+def _only_at_first(arguments: Mapping[str, Any], time: int) -> Mapping[str, Any]:
+    return arguments if time == 0 else {}
+
+
+def _check_plant(experiment: Experiment) -> None:
+    plant, model = experiment.plant, experiment.problem.model
+    if plant.dt and model.dt and not math.isclose(plant.dt, model.dt):
+        raise InputError(f"plant must have the model's dt of {model.dt:g}, got {plant.dt:g}")
+    sizes = ["nx", "nu", "ny"]
+    if experiment.conditions.w_mean.any():
+        sizes.append("nw")
+    for size in sizes:
+        if getattr(plant, size) != getattr(model, size):
+            raise InputError(
+                f"plant must have the model's {size} of {getattr(model, size)}, "
+                f"got {getattr(plant, size)}"
+            )

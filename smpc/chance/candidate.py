@@ -1,0 +1,118 @@
+"""From a solver's proposal to a certified candidate. No solver's word is taken for anything."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from smpc.arrays import Array
+from smpc.chance.bound import Bound, Certificate, SmoothBound
+from smpc.chance.row_noise import RowNoise
+from smpc.chance.solvers.base import COLD, Proposal, Solver, WarmStart
+
+
+class Candidate(NamedTuple):
+    """The numbers that a user may be given, evaluated afresh. Uncertified, its risk is 1."""
+
+    value: Array
+    cost: float
+    #: How far the mean of each row is inside its limit.
+    slack: Array
+    #: An upper bound on the probability of a violation, by `bound` at `quantiles`.
+    risk: float = 1.0
+    bound: Bound | None = None
+    quantiles: Array = np.zeros(0)
+    solver: str = "none"
+    warm_start: WarmStart = COLD
+
+
+class Program(Protocol):
+    """One chance-constrained program with its numbers filled in."""
+
+    noise: RowNoise
+    #: The unconstrained optimum, if it is known without a solver.
+    free_optimum: Array | None
+
+    def solvers(self) -> Iterator[Solver]:
+        """Yield the solvers that take this program, in the order in which to try them."""
+
+    def evaluate(self, x: Array) -> Candidate | None:
+        """Return x as an uncertified candidate; None if it breaks a hard constraint."""
+
+    def least_violation(self) -> Array | None:
+        """Return an x within the hard constraints whose mean is least beyond the rows."""
+
+
+def certify(
+    program: Program, bound: Bound, proposal: Proposal | None, solver: str
+) -> Candidate | None:
+    """Return the proposal with the risk that `bound` gives it; None if it is sure to fail."""
+    if proposal is None:
+        return None
+    candidate = _evaluate(program, proposal)
+    if candidate is None:
+        return None
+    margins = program.noise.margins(candidate.slack)
+    certificate = bound.certify(margins, proposal.warm_start.quantiles)
+    return _certified(candidate, bound, certificate, solver, proposal.warm_start)
+
+
+def solve(
+    program: Program, solver: Solver, bound: Bound, risk: float, start: WarmStart
+) -> Candidate | None:
+    """Return the solver's cheapest point, if its certified risk is at most `risk`."""
+    if bound.allocates_risk:
+        candidate = _solve_with_allocation(program, solver, bound, risk, start)
+    else:
+        candidate = certify(program, bound, solver.cheapest_at(bound.quantiles, start), solver.name)
+    if candidate is None or candidate.risk > risk:
+        return None
+    return candidate
+
+
+def _solve_with_allocation(
+    program: Program, solver: Solver, bound: SmoothBound, risk: float, start: WarmStart
+) -> Candidate | None:
+    """Let the bound lead, since a sampled one solves several times to correct its own bias."""
+    latest: Candidate | None = None
+
+    def solve_at(aim: float) -> tuple[Array, Array] | None:
+        nonlocal start, latest
+        proposal = solver.cheapest(bound, aim, start)
+        if proposal is None:
+            return None
+        latest = _evaluate(program, proposal)
+        if latest is None:
+            return None
+        start = proposal.warm_start
+        return program.noise.margins(latest.slack), start.quantiles
+
+    certificate = bound.solve_and_certify(solve_at, risk)
+    if certificate is None or latest is None:
+        return None
+    # The floor guides one search, and must not hold back the next.
+    return _certified(latest, bound, certificate, solver.name, start._replace(floor=-np.inf))
+
+
+def _evaluate(program: Program, proposal: Proposal) -> Candidate | None:
+    candidate = program.evaluate(proposal.x)
+    if candidate is None or not program.noise.certain_rows_hold(candidate.slack):
+        return None
+    return candidate
+
+
+def _certified(
+    candidate: Candidate, bound: Bound, certificate: Certificate, solver: str, start: WarmStart
+) -> Candidate:
+    # Written so that a bound that is NaN certifies nothing.
+    risk = max(certificate.risk, 0.0) if certificate.risk < 1 else 1.0
+    return Candidate(
+        value=candidate.value,
+        cost=candidate.cost,
+        slack=candidate.slack,
+        risk=risk,
+        bound=bound,
+        quantiles=certificate.quantiles,
+        solver=solver,
+        warm_start=start,
+    )

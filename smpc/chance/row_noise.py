@@ -1,0 +1,67 @@
+"""The noise on the rows of a joint chance constraint."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from smpc.arrays import Array, compressed, without_rounding
+from smpc.chance.normal import FAR, tail
+
+
+class RowNoise:
+    """The random part of the rows ``M φ ≤ m``, where ``φ = μ + L ξ`` and ξ is standard normal.
+
+    A row's *slack* is ``m − M μ``, and its *margin* is its slack in standard deviations. Rows
+    with no variance have no margin: they hold or fail for certain.
+
+    Parameters
+    ----------
+    rows : (rows, k) array
+        ``M L``.
+    signals : (signals, k) array
+        ``L``, whose principal axes the spectral method uses.
+    """
+
+    def __init__(self, rows: Array, signals: Array) -> None:
+        self.row_deviations = deviations = np.linalg.norm(rows, axis=1)
+        self.random = deviations > 0
+        self.certain = ~self.random
+        self.deviations = deviations[self.random]
+        self.unit_rows = rows[self.random] / self.deviations[:, None]
+        self.signals = signals
+        self.size = len(self.deviations)
+
+    @classmethod
+    def of(cls, M: Array, L: Array) -> Self:
+        """Return the noise of ``M φ``."""
+        return cls(without_rounding(M @ L, np.abs(M) @ np.abs(L)), L)
+
+    @cached_property
+    def correlation(self) -> Array:
+        """Correlations of the random rows."""
+        return np.clip(self.unit_rows @ self.unit_rows.T, -1.0, 1.0)
+
+    @cached_property
+    def axes(self) -> Array:
+        """The unit rows on their principal axes, strongest first, without null directions."""
+        rows = compressed(self.unit_rows)
+        _, strengths, directions = np.linalg.svd(rows, full_matrices=False)
+        return rows @ directions[strengths > 1e-14 * strengths[0]].T
+
+    def margins(self, slack: Array) -> Array:
+        """Return the margins of the random rows."""
+        if not self.size:
+            return self.deviations
+        return slack[self.random] / self.deviations
+
+    def certain_rows_hold(self, slack: Array) -> bool:
+        """Tell whether every row with no variance is met."""
+        certain = slack[self.certain]
+        return not certain.size or bool(certain.min() >= 0)
+
+    def row_risks(self, slack: Array) -> Array:
+        """Return each row's own probability of violation."""
+        risks = (slack < 0).astype(float)
+        risks[self.random] = tail(np.minimum(self.margins(slack), 2 * FAR))
+        return risks

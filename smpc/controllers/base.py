@@ -1,0 +1,119 @@
+"""What users see of every controller. The work is done by the `ControlLaw` that it holds."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from smpc.arrays import Array
+from smpc.blas import one_thread
+from smpc.chance.method import Method
+from smpc.chance.methods import as_method
+from smpc.chance.quadratic import SOLVERS
+from smpc.controllers.block import as_iosystem
+from smpc.controllers.law import ControlLaw
+from smpc.controllers.plan import Plan, warn_if_infeasible
+from smpc.problem.keywords import ConditionLike
+from smpc.problem.problem import Problem
+from smpc.validation import as_choice, as_instance
+
+
+class Controller(ABC):
+    """The base of the four controllers: a control law, and its present state."""
+
+    #: For smpc's own modules.
+    law: ControlLaw[Any]
+
+    def __init__(self, problem: Problem, *, method: str | Method, solver: str = "fast") -> None:
+        problem = as_instance("problem", problem, Problem)
+        method, solver = as_method(method), as_choice("solver", solver, SOLVERS)
+        with one_thread():
+            self.law = self._build_law(problem, method, solver)
+        self.reset()
+
+    @abstractmethod
+    def _build_law(self, problem: Problem, method: Method, solver: str) -> ControlLaw[Any]:
+        """Return this kind of controller's law."""
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that the controller solves."""
+        return self.law.problem
+
+    @property
+    def plan(self) -> Plan | None:
+        """The plan behind the last input; None before the first."""
+        return self._state.plan
+
+    @property
+    def estimate(self) -> Array | None:
+        """The state that the last step acted on: with a sensor, the filter's estimate."""
+        return self._state.estimate
+
+    def reset(self, x0: ArrayLike | None = None) -> None:
+        """Forget the run so far. With a sensor, `x0`, shape (nx,), is the initial state's mean."""
+        self._state = self.law.init(x0)
+        self._has_warned = False
+
+    def step(self, x: ArrayLike, **conditions: ConditionLike) -> Array:
+        """Return the input to apply now. A step that raises leaves the controller as it was.
+
+        Each series below is a scalar, a vector, an array of shape (N, signals) or a dict by signal
+        name. The rows for states and outputs are the steps 1…N, and the others 0…N−1.
+
+        Parameters
+        ----------
+        x : (nx,) array_like
+            The state; with a sensor, the measurement.
+        x_ref, u_ref, y_ref : series, optional
+            References; zero by default.
+        w_mean : series, optional
+            The mean of w: a forecast or a bias. Not for the tube.
+        y_min, y_max, u_min, u_max, du_min, du_max : series, optional
+            New values for limits that the problem has. Not for the tube.
+        u_prev : (nu,) array_like, optional
+            The input last applied. By default the last one returned, and zero at first.
+
+        Returns
+        -------
+        (nu,) ndarray
+        """
+        state = self.law.step(self._state, x, conditions)
+        # An open loop plays a plan that the user already has, safest or not.
+        if not self._has_warned and state.plan is not self._state.plan:
+            self._has_warned = warn_if_infeasible(state.plan)
+        self._state = state
+        return state.u_prev.copy()
+
+    def to_iosystem(
+        self, *, name: str | None = None, signals: Sequence[str] = (), **conditions: ConditionLike
+    ) -> Any:
+        """Return the controller as a discrete `control.NonlinearIOSystem`.
+
+        Its inputs are named after the model's states. With a sensor they are named after the
+        model's outputs, or ``m[0]`` and so on if the sensor has its own C. Its outputs are named
+        after the model's inputs. Its state is the controller's, where all zeros stand for the
+        controller as it is now. Running the block leaves the controller alone.
+
+        Parameters
+        ----------
+        name : str, optional
+        signals : sequence of str
+            Keywords of `step` to make further inputs of, such as ``["x_ref"]``. They are named
+            ``x_ref[0]`` and so on, and held over the horizon.
+        **conditions
+            Keywords for every `step`; `u_prev` for the first alone.
+        """
+        return as_iosystem(self.law, self._state, name, signals, conditions)
+
+    def start_simulated_run(self, x0: Array, u_prev: Array) -> None:
+        """For `simulate`, which counts infeasible steps: reset, and issue no warnings."""
+        self.reset(x0)
+        self._state, self._has_warned = self.law.init(x0, u_prev), True
+
+    def __repr__(self) -> str:
+        name = f"{type(self).__name__} by {self.law.method.name}"
+        return f"{name} at step {self._state.time} of {self.problem!r}"

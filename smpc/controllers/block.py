@@ -1,0 +1,159 @@
+"""A control law as a python-control block."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import control
+import numpy as np
+
+from smpc.arrays import Array
+from smpc.controllers.law import ControlLaw, State
+from smpc.controllers.plan import warn_if_infeasible
+from smpc.errors import InputError, SmpcError
+from smpc.prediction.kalman import Prior
+from smpc.problem.conditions import read_for_step
+from smpc.problem.keywords import KEYWORDS, given_keywords
+from smpc.validation import as_choice
+
+# Within one step, python-control asks about the same few inputs many times over.
+_RECENT_STEPS = 4
+
+
+def as_iosystem(
+    law: ControlLaw[Any],
+    first: State[Any],
+    name: str | None,
+    signals: Sequence[str],
+    arguments: Mapping[str, Any],
+) -> Any:
+    """Do the work of `Controller.to_iosystem`, for a block that starts in the state `first`."""
+    signals = [signals] if isinstance(signals, str) else signals or ()
+    block, model = _Block(law, first, signals, arguments), law.problem.model
+    for label in ["" if name is None else name, *block.inputs, *model.inputs]:
+        if not isinstance(label, str) or "." in label:
+            raise InputError(
+                f"name and the model's signal names must be text without a '.', got {label!r}"
+            )
+    return control.nlsys(
+        block.update,
+        block.output,
+        inputs=block.inputs,
+        outputs=list(model.inputs),
+        states=block.size,
+        dt=model.dt or True,
+        name=name,
+    )
+
+
+class _Block:
+    """The block's update and output functions, and its state as a vector.
+
+    The vector holds all that decides the next input. It leaves out the warm start, which only saves
+    iterations, and which is passed on beside it while a run goes from one step to the next.
+    """
+
+    def __init__(
+        self,
+        law: ControlLaw[Any],
+        first: State[Any],
+        signals: Sequence[str],
+        arguments: Mapping[str, Any],
+    ) -> None:
+        problem = law.problem
+        if arguments.get("u_prev") is not None:
+            first = law.with_applied_input(first, arguments["u_prev"])
+        self._law, self._first = law, first
+        self._constants = {
+            keyword.name: read_for_step(problem, keyword, value)
+            for keyword, value in given_keywords(arguments).items()
+        }
+        self.inputs = list(law.measured)
+        self._ports: dict[str, slice] = {}
+        for signal in signals:
+            keyword = KEYWORDS[as_choice("each of signals", signal, KEYWORDS)]
+            count = len(problem.model.dynamics.names[keyword.signal])
+            self._ports[signal] = slice(len(self.inputs), len(self.inputs) + count)
+            self.inputs += [f"{signal}[{i}]" for i in range(count)]
+
+        blank = first._replace(
+            prior=Prior(np.zeros(len(first.prior.cov)), first.prior.cov), memory=law.blank_memory()
+        )
+        self._blank = blank
+        self._blank_fields = self._fields(blank, np.zeros(len(self.inputs)))
+        self.size = sum(field.size for field in self._blank_fields.values())
+        self._recent: dict[bytes, State[Any]] = {}
+        self._latest: dict[bytes, State[Any]] = {}
+        self._has_warned = False
+
+    def output(self, time: float, vector: Array, inputs: Array, parameters: Any) -> Array:
+        """Return the input to the plant."""
+        try:
+            return self._step(vector, inputs).u_prev.copy()
+        except SmpcError:
+            # python-control probes with inputs that no plant produced. If these are the real
+            # ones, `update` gets them next, and raises.
+            return np.zeros(self._law.problem.model.nu)
+
+    def update(self, time: float, vector: Array, inputs: Array, parameters: Any) -> Array:
+        """Return the next state vector."""
+        state = self._step(vector, inputs)
+        if not self._has_warned and state.plan is not self._first.plan:
+            self._has_warned = warn_if_infeasible(state.plan)
+        fields = self._fields(state, np.asarray(inputs, dtype=float))
+        following = np.concatenate([field.ravel() for field in fields.values()], dtype=float)
+        self._latest = {following.tobytes(): state}
+        return following
+
+    def _step(self, vector: Array, inputs: Array) -> State[Any]:
+        vector, inputs = np.asarray(vector, dtype=float), np.asarray(inputs, dtype=float)
+        key, law = vector.tobytes() + inputs.tobytes(), self._law
+        if key in self._recent:
+            return self._recent[key]
+        state = self._state_of(vector)
+        if not law.endless and state.time == law.problem.horizon:
+            # A response that shows the last state asks for one more input; hold the last.
+            return state._replace(time=state.time + 1)
+        following = law.step(state, inputs[: len(law.measured)], self._arguments(inputs))
+        self._recent = dict([*self._recent.items(), (key, following)][-_RECENT_STEPS:])
+        return following
+
+    def _arguments(self, inputs: Array) -> dict[str, Array]:
+        return self._constants | {name: inputs[port] for name, port in self._ports.items()}
+
+    def _fields(self, state: State[Any], inputs: Array) -> dict[str, Array]:
+        """Return the parts of the state vector, in order."""
+        fields = {"time": np.asarray(state.time), "u_prev": state.u_prev}
+        if self._law.kalman is not None:
+            fields |= {"prior mean": np.asarray(state.prior.mean), "prior cov": state.prior.cov}
+        if self._ports and not self._law.endless:
+            # The conditions in force follow from the last inputs, which take far less room.
+            fields["inputs"] = inputs
+        if state.memory is not None:
+            memory = state.memory._asdict()
+            fields |= {f"memory {name}": np.asarray(value) for name, value in memory.items()}
+        return fields
+
+    def _state_of(self, vector: Array) -> State[Any]:
+        """Undo `_fields`."""
+        if not vector.any():
+            return self._first
+        if vector.tobytes() in self._latest:
+            return self._latest[vector.tobytes()]
+
+        fields, position = {}, 0
+        for name, blank in self._blank_fields.items():
+            values = vector[position : position + blank.size]
+            fields[name] = values.reshape(blank.shape).astype(blank.dtype)
+            position += blank.size
+        state = self._blank._replace(time=int(fields["time"]), u_prev=fields["u_prev"])
+        if self._law.kalman is not None:
+            state = state._replace(prior=Prior(fields["prior mean"], fields["prior cov"]))
+        if not self._law.endless:
+            arguments = self._arguments(fields["inputs"]) if self._ports else self._constants
+            state = state._replace(
+                conditions=state.conditions.changed(self._law.problem, arguments)
+            )
+        if state.memory is not None:
+            memory = {name: fields[f"memory {name}"] for name in state.memory._fields}
+            state = state._replace(memory=state.memory._replace(**memory))
+        return state

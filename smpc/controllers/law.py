@@ -1,0 +1,163 @@
+"""A control law: fixed machinery, with `init` and `step` on a state that is never changed in place.
+
+Because a step is a pure function of the state, a failed step changes nothing, a copy of a
+controller goes on alone, and python-control can keep the state in its block.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smpc.arrays import Array, frozen
+from smpc.blas import one_thread
+from smpc.chance.method import Method
+from smpc.chance.solvers.base import COLD, WarmStart
+from smpc.controllers.plan import Plan
+from smpc.errors import InputError
+from smpc.prediction.kalman import KalmanFilter, Prior
+from smpc.prediction.window import Window
+from smpc.problem.conditions import Conditions
+from smpc.problem.problem import Problem
+from smpc.validation import as_vector
+
+# With fewer signals than this in a horizon, BLAS uses no threads anyway.
+_MOST_UNTHREADED = 200
+
+#: What one kind of controller remembers: a named tuple of numbers and arrays of fixed shapes.
+Memory = TypeVar("Memory")
+
+
+class State(NamedTuple, Generic[Memory]):
+    """All that a controller carries from one step to the next."""
+
+    #: The number of steps taken.
+    time: int
+    #: The last input. After `step`, it is the input to apply now.
+    u_prev: Array
+    #: What is known of the state before the next measurement.
+    prior: Prior
+    #: The conditions of the last step. For a controller that ends, they stay in force.
+    conditions: Conditions
+    #: None until there is a first plan.
+    memory: Memory | None = None
+    warm_start: WarmStart = COLD
+    #: For the user: the plan behind the last input, and the state that it acted on.
+    plan: Plan | None = None
+    estimate: Array | None = None
+
+
+class ControlLaw(ABC, Generic[Memory]):
+    """The base of the control laws. A subclass's constructor refuses what it cannot promise.
+
+    Attributes
+    ----------
+    conditions : Conditions
+        The problem's own.
+    first_window : Window
+    measured : tuple of str
+        The names of what `step` takes: the states, or the sensor's signals.
+    """
+
+    #: The public class, for messages.
+    name: ClassVar[str]
+    #: Whether the law runs for ever, and not for one horizon.
+    endless: ClassVar[bool]
+
+    def __init__(self, problem: Problem, method: Method, solver: str) -> None:
+        self.problem, self.method, self.solver = problem, method, solver
+        self.conditions = Conditions.of(problem)
+        self.kalman, self.measured = None, problem.model.states
+        if problem.data.measurement is not None:
+            self.kalman = KalmanFilter(problem.model.dynamics, problem.data.measurement)
+            self.measured = problem.data.measurement.names
+        self.first_window = Window(problem, self.kalman, problem.data.initial_cov)
+
+    @abstractmethod
+    def decide(self, state: State[Memory], x: Array, arguments: Mapping[str, Any]) -> State[Memory]:
+        """Choose the input for the plant's state x, given the keywords of `step`.
+
+        Return `state` with the input as `u_prev`, and with the new conditions, memory and plan.
+        """
+
+    @abstractmethod
+    def blank_memory(self) -> Memory | None:
+        """Return a memory of the right shapes, whatever its values; None if the law needs none."""
+
+    def init(self, x0: ArrayLike | None = None, u_prev: ArrayLike | None = None) -> State[Memory]:
+        """Return the state before the first step. `x0` is the initial state's mean."""
+        mean = None if x0 is None else as_vector("x0", x0, self.problem.model.nx)
+        prior = Prior(mean, self.problem.data.initial_cov)
+        return State(0, self.as_input(u_prev), prior, self.conditions)
+
+    def step(
+        self, state: State[Memory], x: ArrayLike, arguments: Mapping[str, Any]
+    ) -> State[Memory]:
+        """Check a user's arguments to `Controller.step`, and return the state after that step."""
+        if not self.endless and state.time >= self.problem.horizon:
+            raise InputError(
+                f"step was called after the horizon's {self.problem.horizon} steps; call reset(), "
+                "or use a RecedingHorizonController or a TubeController, which run for ever"
+            )
+        if arguments.get("u_prev") is not None:
+            state = self.with_applied_input(state, arguments["u_prev"])
+        measurement = as_vector("x", x, len(self.measured))
+        with self.blas_limit():
+            return self.advance(state, measurement, arguments)
+
+    def advance(
+        self, state: State[Memory], measurement: Array, arguments: Mapping[str, Any]
+    ) -> State[Memory]:
+        """Estimate the plant's state, decide, and predict the next state."""
+        time, prior = state.time, state.prior
+        if self.kalman is None:
+            decided = self.decide(state, measurement, arguments)
+            return decided._replace(time=time + 1, estimate=measurement)
+
+        if prior.mean is None:
+            raise InputError(
+                "the filter has no initial estimate; call reset(x0) before the first step"
+            )
+        update = self.kalman.update(time, prior.cov)
+        x = frozen(update.estimate(prior.mean, measurement))
+        decided = self.decide(state, x, arguments)
+        now = self.problem.model.dynamics.at(time)
+        w_mean = decided.conditions.w_mean[0 if self.endless else time]
+        mean = x @ now.A.T + decided.u_prev @ now.B.T + now.Bw @ w_mean
+        return decided._replace(time=time + 1, estimate=x, prior=Prior(mean, update.next_prior_cov))
+
+    def with_applied_input(self, state: State[Memory], u_prev: ArrayLike) -> State[Memory]:
+        """Return the state as it would be had the last input been `u_prev`."""
+        applied, prior = self.as_input(u_prev), state.prior
+        if self.kalman is not None and prior.mean is not None and state.time > 0:
+            B = self.problem.model.dynamics.at(state.time - 1).B
+            prior = prior._replace(mean=prior.mean + B @ (applied - state.u_prev))
+        return state._replace(u_prev=applied, prior=prior)
+
+    def as_input(self, u_prev: ArrayLike | None) -> Array:
+        """Check a user's `u_prev`, which is zero by default."""
+        if u_prev is None:
+            return np.zeros(self.problem.model.nu)
+        return as_vector("u_prev", u_prev, self.problem.model.nu, scalar=True)
+
+    def blas_limit(self) -> AbstractContextManager[None]:
+        """Limit BLAS to one thread, unless the problem is too small for that to matter."""
+        if self.conditions.references.size > _MOST_UNTHREADED:
+            return one_thread()
+        return nullcontext()
+
+    def refusal(self, what: str, why: str, alternative: str) -> InputError:
+        """Return the error for something that this law cannot promise."""
+        return InputError(f"{self.name} cannot take {what}: {why}. Use {alternative}.")
+
+    def refuse_uncertain_state(self) -> None:
+        """Refuse an initial state that is uncertain, yet fed back as if it were exact."""
+        if self.problem.sensor is None and self.problem.data.initial_cov.any():
+            raise self.refusal(
+                "x0_cov without a sensor",
+                "it feeds back the state given to step, which it takes to be exact",
+                "sensor= for a noisy state, or leave x0_cov out",
+            )

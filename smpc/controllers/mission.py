@@ -1,0 +1,203 @@
+"""The mission: a shrinking horizon, which re-plans the steps left with the risk left.
+
+The bound on the risk is the expectation of a count of failed rows. At each step the old policy's
+count, given the new state, is the budget for a new policy. docs/guarantees.md has the proof.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smpc.arrays import Array, Indices
+from smpc.chance.candidate import Candidate
+from smpc.chance.cheapest import first_attempt
+from smpc.chance.method import Method
+from smpc.controllers.base import Controller
+from smpc.controllers.law import ControlLaw, State
+from smpc.controllers.plan import Plan
+from smpc.controllers.planner import Planner, Planners
+from smpc.errors import InfeasibleError
+from smpc.prediction.prediction import Prediction
+from smpc.problem.conditions import Conditions
+from smpc.problem.problem import Problem
+
+# With less risk left than this, a solver has nothing to share out.
+_LEAST_RISK = 1e-13
+_NO_ROW = -1
+
+
+class MissionMemory(NamedTuple):
+    """The policy in force, and the count of failures whose expectation bounds its risk.
+
+    Steps count from the mission's start, and rows are numbered as in its first plan.
+    """
+
+    #: The policy's mean signals, shape (N + 1, signals).
+    signals: Array
+    #: The value beyond which each row counts as failed; at most its limit.
+    thresholds: Array
+    #: The pairs of rows whose joint failure counts once, shape (2, rows), padded with `_NO_ROW`.
+    edges: Indices
+    #: The risk that was allowed and not used.
+    spare_risk: float
+
+
+class MissionLaw(ControlLaw[MissionMemory]):
+    """Keeps the old policy, unless a cheaper one fits in the risk that the old one has left."""
+
+    name = "MissionController"
+    endless = False
+
+    def __init__(self, problem: Problem, method: Method, solver: str) -> None:
+        super().__init__(problem, method, solver)
+        if method.remaining_risk is None:
+            raise self.refusal(
+                f"method {method.name!r}",
+                "its bound cannot be carried from one step to the next",
+                "method='boole' or 'tree', or an OpenLoopController",
+            )
+        self._remaining_risk = method.remaining_risk
+        if self._remaining_risk.needs_past_rows and problem.sensor is not None:
+            raise self.refusal(
+                f"method {method.name!r} with a sensor",
+                f"the {method.name}'s bound needs to see whether past rows held",
+                "method='boole'",
+            )
+        self.refuse_uncertain_state()
+        self._planners = Planners(self.first_window, method, solver)
+        # Each cell of the table of limits, by its number among the first plan's rows.
+        cells = self._planners.first.prediction.rows.cells
+        self._row_count = int(cells.sum())
+        self._numbers = np.full(cells.shape, _NO_ROW, dtype=np.intp)
+        self._numbers[cells] = np.arange(self._row_count)
+
+    def decide(
+        self, state: State[MissionMemory], x: Array, arguments: Mapping[str, Any]
+    ) -> State[MissionMemory]:
+        time, u_prev = state.time, state.u_prev
+        planner = self._planners.at(time, state.prior.cov, elapsed=time)
+        conditions = state.conditions.changed(self.problem, arguments)
+        if state.memory is None:
+            plan = planner.cheapest(x, u_prev, conditions)
+            memory = self._memory_of(plan, planner.risk)
+        elif conditions.has_constraints_of(state.conditions):
+            left = conditions.between(time, self.problem.horizon)
+            plan, memory = self._replan(planner, state.memory, x, u_prev, left)
+        else:
+            raise self.refusal(
+                "new limits or a new w_mean after the first step",
+                "its promise was made for those of the first",
+                "reset() to begin a new mission, or a RecedingHorizonController",
+            )
+        return state._replace(u_prev=plan.u[0], conditions=conditions, memory=memory, plan=plan)
+
+    def blank_memory(self) -> MissionMemory:
+        return MissionMemory(
+            signals=np.zeros_like(self.conditions.references),
+            thresholds=np.zeros(self._row_count),
+            edges=np.full((2, self._row_count), _NO_ROW, dtype=np.intp),
+            spare_risk=0.0,
+        )
+
+    def _replan(
+        self, planner: Planner, old: MissionMemory, x: Array, u_prev: Array, conditions: Conditions
+    ) -> tuple[Plan, MissionMemory]:
+        """Return the cheaper of the old policy and the best new one within the old one's risk."""
+        prediction, at = planner.prediction, self.problem.model.dynamics.layout
+        time = prediction.window.elapsed
+
+        # 1. The old policy's means and risk, now that the state is known.
+        deviation = np.concatenate(
+            [x - old.signals[time, at.x], u_prev - old.signals[time - 1, at.u]]
+        )
+        signals = old.signals[time:] + prediction.from_deviation @ deviation
+        old_risk = self._risk_of(old, prediction, signals)
+        cost = prediction.cost(signals - conditions.references)
+        kept = prediction.candidate(signals, cost, u_prev, conditions, move_size=0.0)
+
+        # 2. A new policy. A smaller budget is always safe, and a larger one would plan to fail.
+        budget = min(old_risk + float(old.spare_risk), max(planner.risk, 0.5))
+        instance = planner.instance(x, u_prev, conditions)
+        new = first_attempt(instance, planner.bound, max(budget, _LEAST_RISK))
+        if new is not None and new.risk > budget:
+            new = None
+
+        # 3. The cheaper of the two.
+        can_succeed = (
+            kept is not None and prediction.noise.certain_rows_hold(kept.slack) and old_risk < 1
+        )
+        if kept is not None and can_succeed and (new is None or kept.cost < new.cost):
+            plan = planner.plan(kept._replace(risk=old_risk), u_prev, conditions, "kept")
+            signals = np.vstack([old.signals[:time], kept.value])
+            return plan, old._replace(signals=signals, spare_risk=max(budget - old_risk, 0.0))
+        if new is not None:
+            plan = planner.plan(new, u_prev, conditions)
+        else:
+            # The old policy is sure to fail. That failure was in the budget, so any plan will do.
+            plan = _last_resort(planner, x, u_prev, conditions)
+        return plan, self._memory_of(plan, budget)
+
+    def _memory_of(self, plan: Plan, budget: float) -> MissionMemory:
+        """Return the policy and the count behind a plan that was made within `budget`."""
+        prediction, conditions, _, candidate = plan.details
+        rows, noise, numbers = prediction.rows, prediction.noise, self._numbers_of(prediction)
+        memory = self.blank_memory()
+        memory.signals[prediction.window.elapsed :] = candidate.value
+        thresholds = rows.pick(conditions.limits)
+        if candidate.bound is not None and candidate.bound.edges.size:
+            # A count that joins rows may gain by failing one of them short of its limit.
+            means = rows.values(candidate.value)[noise.random]
+            at_quantiles = means + noise.deviations * candidate.quantiles
+            thresholds[noise.random] = np.minimum(thresholds[noise.random], at_quantiles)
+            edges = candidate.bound.edges
+            memory.edges[:, : edges.shape[1]] = numbers[noise.random][edges]
+        memory.thresholds[numbers] = thresholds
+        return memory._replace(spare_risk=max(budget - candidate.risk, 0.0))
+
+    def _risk_of(self, memory: MissionMemory, prediction: Prediction, signals: Array) -> float:
+        """Return the expectation of the memory's count, over the rows that are still random."""
+        noise, numbers = prediction.noise, self._numbers_of(prediction)
+        margins = noise.margins(memory.thresholds[numbers] - prediction.rows.values(signals))
+        random = numbers[noise.random]
+        still_random = np.isin(memory.edges, random).all(axis=0)
+        edges = np.searchsorted(random, memory.edges[:, still_random])
+        return self._remaining_risk.expected_count(noise, margins, edges)
+
+    def _numbers_of(self, prediction: Prediction) -> Indices:
+        """Return the rising numbers that a later window's rows have in the first plan."""
+        return self._numbers[prediction.window.elapsed :][prediction.rows.cells]
+
+
+def _last_resort(planner: Planner, x: Array, u_prev: Array, conditions: Conditions) -> Plan:
+    """Return the safest plan, giving up the rate limits if the other input limits demand it."""
+    try:
+        return planner.safest(x, u_prev, conditions)
+    except InfeasibleError:
+        prediction = planner.prediction
+        without_rates = np.where(prediction.problem.data.limits.on_rates, np.inf, conditions.limits)
+        relaxed = planner.safest(x, u_prev, conditions._replace(limits=without_rates))
+        signals = relaxed.details.candidate.value
+        failed = Candidate(signals, relaxed.mean_cost, prediction.slack(signals, conditions))
+        return planner.plan(failed, u_prev, conditions, "least-violation")
+
+
+class MissionController(Controller):
+    """Re-plans a shrinking horizon, so that the whole mission keeps the problem's confidence.
+
+    Only the first step can be infeasible. After it ``plan.certified`` is about the steps left,
+    given the present state, and may be above or below the confidence.
+
+    Series passed to `step` count their steps from the mission's start, and stay in force.
+    References may change on the way; limits and `w_mean` may not.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : {"boole", "tree"}
+        With a sensor, "boole" alone.
+    solver : {"fast", "ipopt"}
+    """
+
+    def _build_law(self, problem: Problem, method: Method, solver: str) -> MissionLaw:
+        return MissionLaw(problem, method, solver)

@@ -1,0 +1,75 @@
+"""The receding horizon: plan afresh at every step, and apply the first input."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from smpc.arrays import Array
+from smpc.chance.method import Method
+from smpc.controllers.base import Controller
+from smpc.controllers.law import ControlLaw, State
+from smpc.controllers.planner import Planners
+from smpc.problem.problem import Problem
+from smpc.validation import as_choice
+
+
+class RecedingHorizonLaw(ControlLaw[None]):
+    """Plans over a whole horizon from every state. It remembers only a warm start."""
+
+    name = "RecedingHorizonController"
+    endless = True
+
+    def __init__(self, problem: Problem, method: Method, solver: str, recovers: bool) -> None:
+        super().__init__(problem, method, solver)
+        if problem.feedback is not None:
+            self.refuse_uncertain_state()
+        self._planners, self._recovers = Planners(self.first_window, method, solver), recovers
+
+    def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> State[None]:
+        conditions = self.conditions.changed(self.problem, arguments)
+        planner = self._planners.at(state.time, state.prior.cov)
+        search = planner.cheapest_or_safest if self._recovers else planner.cheapest
+        plan = search(x, state.u_prev, conditions, state.warm_start)
+        return state._replace(
+            u_prev=plan.u[0],
+            conditions=conditions,
+            warm_start=plan.details.candidate.warm_start,
+            plan=plan,
+        )
+
+    def blank_memory(self) -> None:
+        return None
+
+
+class RecedingHorizonController(Controller):
+    """Plans afresh at every step. Each plan is certified, but nothing is proven for the run.
+
+    The input returned always keeps its limits. Limits, references and forecasts that vary count
+    their steps from the present; a model that varies counts from the first step.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : str or method object
+        "spectral", "boole", "boole-uniform", "ellipsoid", "tree", "exact" or "scenario".
+    solver : {"fast", "ipopt"}
+        The fast solver falls back on IPOPT when it cannot certify.
+    on_infeasible : {"safest", "raise"}
+        When noise puts the confidence out of reach: apply the safest plan, set ``plan.status`` and
+        warn once; or raise `InfeasibleError`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        method: str | Method,
+        solver: str = "fast",
+        on_infeasible: str = "safest",
+    ) -> None:
+        self._on_infeasible = as_choice("on_infeasible", on_infeasible, ("safest", "raise"))
+        super().__init__(problem, method=method, solver=solver)
+
+    def _build_law(self, problem: Problem, method: Method, solver: str) -> RecedingHorizonLaw:
+        return RecedingHorizonLaw(problem, method, solver, self._on_infeasible == "safest")

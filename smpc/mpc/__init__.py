@@ -1,1 +1,0 @@
-"""Control on top of the general program: models, problems, plans and controllers."""

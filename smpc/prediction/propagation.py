@@ -1,0 +1,128 @@
+"""How the signals of every step respond to the initial state, the inputs and the noise."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from smpc.arrays import Array, over_time, square_root
+from smpc.prediction.window import Window
+
+
+class ClosedLoop:
+    """The plant under the problem's feedback and filter, over the steps 0…N of a window.
+
+    Its state is ``(x̂, u_prev, e)``: the estimate, the last input, and the estimation error, so
+    that ``x = x̂ + e``. Without a filter there is no e. Its drives are ``(c, w, v)``: the offset in
+    the policy ``u = c − K x̂``, the disturbance, and the noise of the next measurement.
+
+    Parameters
+    ----------
+    window : Window
+    hold : int
+        From this step on, the input repeats the one before it.
+
+    Attributes
+    ----------
+    size : int
+        The length of the state.
+    transition : (N + 1, size, size + drives) ndarray
+        The next state, from the state and the drives.
+    input_drives, mean_drives, noise_drives : (N + 1, size + drives, causes) ndarray
+        How c, the mean of w, and the standard normals behind w and v enter that vector.
+    """
+
+    def __init__(self, window: Window, hold: int) -> None:
+        problem, kalman, count = window.problem, window.kalman, window.steps + 1
+        model = problem.model
+        A, B, C, D, Bw, Dw = model.dynamics.over(window.start, count)
+        errors = 0 if kalman is None else model.nx
+        sensors = 0 if kalman is None else len(kalman.measurement.names)
+        self._known = model.nx + model.nu
+        self.size = self._known + errors
+
+        # Below, each signal is the matrix that gives it from (state, drives), at every step.
+        sizes = [model.nx, model.nu, errors, model.nu, model.nw, sensors]
+        identity = np.broadcast_to(np.eye(sum(sizes)), (count, sum(sizes), sum(sizes)))
+        estimate, u_prev, error, c, w, v = np.split(identity, np.cumsum(sizes[:-1]), axis=1)
+        is_held = (np.arange(count) >= hold)[:, None, None]
+        u = np.where(is_held, u_prev, c - over_time(problem.gain, window.start, count) @ estimate)
+
+        self.input_drives, self.mean_drives = c.swapaxes(1, 2), w.swapaxes(1, 2)
+        w_roots = over_time(model.dynamics.noise.root, window.start, count)
+        self.noise_drives = self.mean_drives @ w_roots
+        if kalman is None:
+            x, correction, next_error = estimate, Bw @ w, error
+        else:
+            later = kalman.updates(window.start, count + 1, window.prior_cov)[1:]
+            sensor = np.array([update.C for update in later])
+            gain = np.array([update.gain for update in later])
+            x, prior_error = estimate + error, A @ error + Bw @ w
+            correction = gain @ (sensor @ prior_error + v)
+            next_error = prior_error - correction
+            sensor_drives = v.swapaxes(1, 2) @ kalman.measurement.v_root
+            self.noise_drives = np.concatenate([self.noise_drives, sensor_drives], axis=2)
+
+        next_estimate = A @ estimate + B @ u + correction
+        self.transition = np.concatenate([next_estimate, u, next_error], axis=1)
+        self._signals = np.concatenate([x, u, C @ x + D @ u + Dw @ w, u - u_prev], axis=1)
+
+    def growth(self) -> float:
+        """Return the most that a rounding error can grow by, from any step to a later one."""
+        steps = self.transition[:-1, :, : self.size]
+        # Growth is greatest from a step at which the dynamics change, and up to another.
+        changes = np.flatnonzero((steps[1:] != steps[:-1]).any(axis=(1, 2))) + 1
+        products, growth = np.zeros((0, self.size, self.size)), 1.0
+        with np.errstate(all="ignore"):
+            for first, last in pairwise([0, *changes, len(steps)]):
+                stretch = np.linalg.matrix_power(steps[first], last - first)
+                products = np.concatenate([stretch @ products, [stretch]])
+                # An entry times its mirror image does not depend on the states' units.
+                largest = np.sqrt(np.abs(products * products.swapaxes(1, 2)).max())
+                growth = np.maximum(growth, largest)
+        return float(growth) if np.isfinite(growth) else np.inf
+
+    def from_start(self) -> Array:
+        """Return the response to ``(x̂, u_prev)`` at the first step."""
+        return self.respond(initial=np.eye(self.size, self._known))
+
+    def respond(self, *, initial: Array | None = None, drives: Array | None = None) -> Array:
+        """Return the response of ``(x, u, y, Δu)``, shape (N + 1, signals, causes).
+
+        The causes are the columns of the first state `initial`, and then, step by step, the columns
+        of `drives`, which may end before the last step.
+        """
+        count, size = len(self.transition), self.size
+        initial = np.zeros((size, 0)) if initial is None else initial
+        drives = self.input_drives[:0] if drives is None else drives
+        at_start, (driven, _, width) = initial.shape[1], drives.shape
+        # Each driven step, and the columns of the causes that act at it.
+        step = np.arange(driven)[:, None]
+        columns = at_start + np.arange(driven * width).reshape(driven, width)
+
+        states = np.zeros((count + 1, size, at_start + driven * width))
+        states[0, :, :at_start] = initial
+        states[step + 1, :, columns] = (self.transition[:driven] @ drives).swapaxes(1, 2)
+        for k in range(count - 1):
+            states[k + 1] += self.transition[k, :, :size] @ states[k]
+        signals = self._signals[:, :, :size] @ states[:-1]
+        signals[step, :, columns] = (self._signals[:driven] @ drives).swapaxes(1, 2)
+        return signals
+
+
+def initial_root(window: Window) -> Array:
+    """Return a square root of the covariance of a `ClosedLoop`'s first state."""
+    kalman, model = window.kalman, window.problem.model
+    if kalman is None:
+        estimate, error = square_root(window.prior_cov), np.zeros((0, model.nx))
+    elif window.measured:
+        update = kalman.update(window.start, window.prior_cov)
+        estimate, error = np.zeros((model.nx, model.nx)), square_root(update.posterior_cov)
+    else:
+        # The first estimate is still random, through the state and through the sensor's noise.
+        update = kalman.update(window.start, window.prior_cov)
+        x, v = square_root(window.prior_cov), kalman.measurement.v_root
+        estimate = update.gain @ np.hstack([update.C @ x, v])
+        error = np.hstack([x, np.zeros((model.nx, len(v)))]) - estimate
+    u_prev = np.zeros((model.nu, estimate.shape[1]))
+    root = np.vstack([estimate, u_prev, error])
+    return root[:, root.any(axis=0)]

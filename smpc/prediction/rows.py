@@ -1,0 +1,65 @@
+"""The limits over one window, as rows on the stacked signals."""
+
+import numpy as np
+
+from smpc.arrays import Array, without_rounding
+from smpc.prediction.window import Window
+
+
+class ConstraintRows:
+    """The cells of the table of limits that a window must keep, in order of step.
+
+    Attributes
+    ----------
+    cells : (steps + 1, columns) bool ndarray
+        Which cells are rows.
+    steps, columns : (rows,) int ndarray
+        Each row's cell.
+    on_inputs : (rows,) bool ndarray
+    signals : (steps + 1, signals) bool ndarray
+        Which signals, by step, some row depends on.
+    """
+
+    def __init__(self, window: Window) -> None:
+        limits, dynamics = window.problem.data.limits, window.problem.model.dynamics
+        plant, at = dynamics.over(window.start, window.steps + 1), dynamics.layout
+        feedthrough = plant.D[0]
+        if window.elapsed > 0:
+            # Within a mission, this step's noise has yet to decide the outputs it feeds through.
+            feedthrough = np.hstack([feedthrough, plant.Dw[0]])
+        in_force = limits.in_force(window.steps, feedthrough)
+        self.cells = np.isfinite(limits.h[window.elapsed :]) & in_force
+        self.steps, self.columns = np.nonzero(self.cells)
+        self.on_inputs = limits.on_inputs[self.columns]
+        self.signals = self.cells @ np.abs(limits.H) > 0
+        self._labels, self._elapsed = limits.labels, window.elapsed
+
+        # Most columns of the table are empty, and are left out of the products.
+        used = self.cells.any(axis=0)
+        self._H, self._used_cells = limits.H[used], self.cells[:, used]
+        self._in_table, self._in_used = np.flatnonzero(self.cells), np.flatnonzero(self._used_cells)
+        # The sizes of the terms that each row sums, in x and u.
+        self._terms = np.repeat(np.abs(self._H)[None], window.steps + 1, axis=0)
+        self._terms[:, :, at.x] += np.abs(self._H[:, at.y]) @ np.abs(plant.C)
+        self._terms[:, :, at.u] += np.abs(self._H[:, at.y]) @ np.abs(plant.D)
+
+    def pick(self, table: Array) -> Array:
+        """Return the rows' entries of a table like that of the limits."""
+        return table.take(self._in_table)
+
+    def values(self, signals: Array) -> Array:
+        """Return the rows' values for signals of shape (steps + 1, signals)."""
+        return (signals @ self._H.T).take(self._in_used)
+
+    def response(self, response: Array) -> Array:
+        """Return the rows' response, exactly zero for a row on which the causes cancel."""
+        sums = (self._H @ response)[self._used_cells]
+        terms = (self._terms @ np.abs(response))[self._used_cells]
+        return without_rounding(sums, terms)
+
+    def names(self) -> list[str]:
+        """Return each row's limit and step, in words."""
+        return [
+            f"{self._labels[column]} at step {self._elapsed + step}"
+            for step, column in zip(self.steps, self.columns, strict=True)
+        ]

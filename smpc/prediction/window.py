@@ -1,0 +1,30 @@
+"""Which stretch of a run a prediction covers, and what is known at its start."""
+
+from typing import NamedTuple
+
+from smpc.arrays import Array
+from smpc.prediction.kalman import KalmanFilter
+from smpc.problem.problem import Problem
+
+
+class Window(NamedTuple):
+    """The steps from `start` to the end of a problem's horizon."""
+
+    problem: Problem
+    #: None if the controller sees the state itself.
+    kalman: KalmanFilter | None
+    #: The covariance of the state at the first step, before that step's measurement.
+    prior_cov: Array
+    #: The time of the first step.
+    start: int = 0
+    #: The steps of the horizon that have already passed, in a mission.
+    elapsed: int = 0
+    #: Whether the plan is made after the first measurement, and not before it.
+    measured: bool = True
+    #: Whether the run goes on afterwards, so that the feedback acts at the last step too.
+    continues: bool = False
+
+    @property
+    def steps(self) -> int:
+        """The number of inputs."""
+        return self.problem.horizon - self.elapsed

@@ -1,0 +1,1 @@
+"""What the user states, as checked and immutable data."""

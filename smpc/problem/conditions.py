@@ -1,0 +1,149 @@
+"""What may change over time without a rebuild: references, the forecast and the limits."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smpc.arrays import Array
+from smpc.errors import InputError
+from smpc.problem.keywords import KEYWORDS, Keyword, given_keywords
+from smpc.problem.problem import Problem
+from smpc.problem.series import over_horizon, rows_of
+
+
+class Conditions(NamedTuple):
+    """References, the forecast and the limits, in tables that have a row for each step from 0.
+
+    A controller plans on the conditions of a horizon. A simulation is judged by those of a run.
+
+    Attributes
+    ----------
+    references : (steps + 1, signals) ndarray
+        Laid out as ``(x, u, y, Δu)``.
+    w_mean : (steps + 1, nw) ndarray
+    limits : (steps + 1, columns) ndarray
+        The h of the problem's `Limits`.
+    """
+
+    references: Array
+    w_mean: Array
+    limits: Array
+
+    @classmethod
+    def of(cls, problem: Problem, limits: Array | None = None) -> Conditions:
+        """Return no references and no forecast, with the problem's own limits or those given."""
+        limits = problem.data.limits.h if limits is None else limits
+        steps, model = len(limits), problem.model
+        return cls(
+            np.zeros((steps, model.dynamics.layout.size)), np.zeros((steps, model.nw)), limits
+        )
+
+    @classmethod
+    def of_run(cls, problem: Problem, steps: int, arguments: Mapping[str, Any]) -> Conditions:
+        """Return the conditions of an endless controller's run, and of one horizon beyond it.
+
+        A series in `arguments` counts its steps from the start of the run. Limits that are not
+        given are the problem's own, step by step, in a run of at most one horizon: all controllers
+        then face one event. In a longer run they are those that the problem sets for the next step.
+        """
+        limits, count = problem.data.limits, steps + problem.horizon + 2
+        next_step = np.where(limits.on_inputs, limits.h[0], limits.h[1])
+        if steps <= problem.horizon:
+            table = rows_of(limits.h, 0, count)
+        else:
+            table = np.tile(next_step, (count, 1))
+        tables = {}
+        for keyword, value in given_keywords(arguments).items():
+            default = limits.box(next_step, keyword.name) if keyword.is_limit else 0.0
+            series = keyword.read(value, problem.model, range(steps, sys.maxsize), default)
+            tables[keyword] = rows_of(series, -keyword.first_step, count)
+        return cls.of(problem, table).with_tables(problem, tables)
+
+    def changed(self, problem: Problem, arguments: Mapping[str, Any]) -> Conditions:
+        """Return the conditions of a horizon, with a user's `arguments` in place of its values."""
+        tables = {}
+        for keyword, value in given_keywords(arguments).items():
+            series = read_for_step(problem, keyword, value)
+            tables[keyword] = over_horizon(series, problem.horizon, keyword.first_step)
+        if not tables:
+            return self
+        _check_references(problem, tables)
+        changed = self.with_tables(problem, tables)
+        if changed.limits is not self.limits:
+            _check_no_limit_is_new(problem, changed.limits)
+        return changed
+
+    def with_tables(self, problem: Problem, tables: Mapping[Keyword, Array]) -> Conditions:
+        """Return these conditions with new values, each constant or with a row for every step."""
+        references, w_mean, boxes = self.references.copy(), self.w_mean.copy(), {}
+        for keyword, table in tables.items():
+            if keyword.is_limit:
+                boxes[keyword.name] = table
+            elif keyword.role == "forecast":
+                w_mean[:] = table
+            else:
+                references[:, getattr(problem.model.dynamics.layout, keyword.signal)] = table
+        limits = problem.data.limits.changed(self.limits, boxes) if boxes else self.limits
+        return Conditions(references, w_mean, limits)
+
+    def table(self, problem: Problem, keyword: Keyword) -> Array:
+        """Return one keyword's values at every step, as a user would write them."""
+        if keyword.is_limit:
+            return problem.data.limits.box(self.limits, keyword.name)
+        if keyword.role == "forecast":
+            return self.w_mean
+        return self.references[:, getattr(problem.model.dynamics.layout, keyword.signal)]
+
+    def preview(self, problem: Problem, arguments: Mapping[str, Any], time: int) -> dict[str, Any]:
+        """Return the keywords for `step` at one time of a run that was given `arguments`."""
+        previews, horizon = {}, problem.horizon
+        for keyword in given_keywords(arguments):
+            if keyword.spans_both_ends(problem.model):
+                steps = slice(time, time + horizon + 1)
+            else:
+                steps = slice(time + keyword.first_step, time + keyword.first_step + horizon)
+            previews[keyword.name] = self.table(problem, keyword)[steps]
+        return previews
+
+    def between(self, first: int, last: int) -> Conditions:
+        """Return the conditions of the steps `first`…`last`, which then count from 0."""
+        return Conditions(*(table[first : last + 1] for table in self))
+
+    def has_constraints_of(self, other: Conditions) -> bool:
+        """Tell whether the forecast and the limits, which decide what is safe, are the same."""
+        return np.array_equal(self.w_mean, other.w_mean) and np.array_equal(
+            self.limits, other.limits
+        )
+
+
+def read_for_step(problem: Problem, keyword: Keyword, value: Any) -> Array:
+    """Check a value given to `step` or `solve`. A dict leaves other signals their limits."""
+    default = getattr(problem, keyword.name) if keyword.is_limit else keyword.neutral
+    return keyword.read_over_horizon(value, problem.model, problem.horizon, default)
+
+
+def _check_references(problem: Problem, tables: Mapping[Keyword, Array]) -> None:
+    y_ref = tables.get(KEYWORDS["y_ref"])
+    if y_ref is None:
+        return
+    if not problem.output_weight.any():
+        raise InputError("y_ref would have no effect; give the Problem an output_weight")
+    if isinstance(problem.terminal_weight, str) and KEYWORDS["x_ref"] not in tables and y_ref.any():
+        raise InputError(
+            "y_ref needs an x_ref too, because terminal_weight='riccati' pulls the last state "
+            "towards x_ref; pass the steady state that gives y_ref"
+        )
+
+
+def _check_no_limit_is_new(problem: Problem, table: Array) -> None:
+    limits = problem.data.limits
+    is_new = (np.isfinite(table) & np.isinf(limits.h)).any(axis=0)
+    if is_new.any():
+        raise InputError(
+            f"{limits.labels[np.argmax(is_new)]} is set at a step where the Problem has no "
+            "such limit; build the Problem with any finite value there"
+        )

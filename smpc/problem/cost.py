@@ -1,0 +1,21 @@
+"""The cost, as a weight on each step's signals."""
+
+import numpy as np
+
+from smpc.arrays import Array, at_time, square_root
+from smpc.problem.problem import Problem
+
+
+def cost_roots(problem: Problem, start: int, steps: int) -> Array:
+    """Return W for the steps 0…`steps`, whose cost is ``Σ ‖W[t] (signals − references)‖²``."""
+    at = problem.model.dynamics.layout
+    terminal_weight = at_time(problem.data.terminal_weight, start + steps)
+    # Only feedthrough lets a decision change the output of step 0.
+    first_output = 0 if problem.model.D.any() else 1
+    roots = np.zeros((steps + 1, at.size, at.size))
+    roots[1:-1, at.x, at.x] = square_root(problem.Q).T
+    roots[-1, at.x, at.x] = square_root(terminal_weight).T
+    roots[first_output:, at.y, at.y] = square_root(problem.output_weight).T
+    roots[:-1, at.u, at.u] = square_root(problem.R).T
+    roots[:-1, at.du, at.du] = square_root(problem.rate_weight).T
+    return roots

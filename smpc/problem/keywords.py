@@ -1,0 +1,91 @@
+"""The keywords that take values over time: references, the forecast and the limits."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smpc.arrays import Array
+from smpc.problem.dynamics import Signal
+from smpc.problem.model import Model
+from smpc.problem.series import as_series
+from smpc.validation import as_choice
+
+#: What a keyword takes: a scalar, a vector, an array over time, or a dict of these by signal name.
+ConditionLike = ArrayLike | Mapping[str, ArrayLike] | None
+
+
+class Keyword(NamedTuple):
+    """One keyword of `step`, `solve` and `simulate`, and what it means."""
+
+    name: str
+    signal: Signal
+    role: Literal["reference", "forecast", "lower limit", "upper limit"]
+
+    @property
+    def is_limit(self) -> bool:
+        """Whether it is a limit."""
+        return self.role in ("lower limit", "upper limit")
+
+    @property
+    def sign(self) -> float:
+        """The factor that turns a lower limit into an upper one; 1 for any other keyword."""
+        return -1.0 if self.role == "lower limit" else 1.0
+
+    @property
+    def neutral(self) -> float:
+        """The value that has no effect."""
+        return self.sign * np.inf if self.is_limit else 0.0
+
+    @property
+    def first_step(self) -> int:
+        """The step of a series' first row. The present state and output cannot be chosen."""
+        return 1 if self.signal in ("x", "y") else 0
+
+    def spans_both_ends(self, model: Model) -> bool:
+        """Tell whether feedthrough makes it matter at step 0 and at step N, and so N + 1 times."""
+        if self.signal == "w":
+            return bool(model.Dw.any())
+        return self.signal == "y" and bool(model.D.any())
+
+    def read(self, value: Any, model: Model, lengths: range, default: Array | float) -> Array:
+        """Check a user's value, as `as_series` does."""
+        names = model.dynamics.names[self.signal]
+        return as_series(self.name, value, names, lengths, default, infinite=self.is_limit)
+
+    def read_over_horizon(
+        self, value: Any, model: Model, horizon: int, default: Array | float
+    ) -> Array:
+        """Check a value that is constant, or has a row for each step of the horizon."""
+        longest = horizon + 1 if self.spans_both_ends(model) else horizon
+        return self.read(value, model, range(horizon, longest + 1), default)
+
+
+KEYWORDS = {
+    keyword.name: keyword
+    for keyword in (
+        Keyword("x_ref", "x", "reference"),
+        Keyword("u_ref", "u", "reference"),
+        Keyword("y_ref", "y", "reference"),
+        Keyword("w_mean", "w", "forecast"),
+        Keyword("y_min", "y", "lower limit"),
+        Keyword("y_max", "y", "upper limit"),
+        Keyword("u_min", "u", "lower limit"),
+        Keyword("u_max", "u", "upper limit"),
+        Keyword("du_min", "du", "lower limit"),
+        Keyword("du_max", "du", "upper limit"),
+    )
+}
+LIMITS = {name: keyword for name, keyword in KEYWORDS.items() if keyword.is_limit}
+
+
+def given_keywords(arguments: Mapping[str, Any]) -> dict[Keyword, Any]:
+    """Return the arguments that are not None, but for `u_prev`. Refuse an unknown one."""
+    given = {}
+    for name, value in arguments.items():
+        if name not in KEYWORDS:
+            as_choice("each keyword", name, (*KEYWORDS, "u_prev"))
+        elif value is not None:
+            given[KEYWORDS[name]] = value
+    return given

@@ -1,0 +1,298 @@
+"""The control problem: a model, a horizon, a cost, limits, and the confidence to keep them with."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smpc.arrays import Array, frozen, spectral_radius
+from smpc.errors import InputError
+from smpc.problem.defaults import lqr, settled_error_covariance
+from smpc.problem.keywords import LIMITS, ConditionLike
+from smpc.problem.limits import Limits, Polytope
+from smpc.problem.model import Model
+from smpc.problem.sensor import Measurement, Sensor
+from smpc.riccati import Regulator, is_stable
+from smpc.validation import (
+    Immutable,
+    as_choice,
+    as_instance,
+    as_integer,
+    as_matrix,
+    as_probability,
+    as_semidefinite,
+    is_definite,
+)
+
+# The prediction is dense, so its memory grows with the square of this count.
+_MOST_ENTRIES = 20_000
+
+
+class ProblemData(NamedTuple):
+    """What a problem's arguments come to, once they are checked and the defaults are filled in."""
+
+    limits: Limits
+    #: The weight on the last state, with a time axis if it varies.
+    terminal_weight: Array
+    #: None if the state itself is seen.
+    measurement: Measurement | None
+    initial_cov: Array
+
+
+class Problem(Immutable):
+    """Minimise the expected cost, keeping all limits together with probability `confidence`.
+
+    With N the horizon, and each signal taken relative to its reference, the cost is::
+
+        Σ (t = 1…N) xᵀ Q x + yᵀ Qy y   +   Σ (t = 0…N−1) uᵀ R u + Δuᵀ Rd Δu
+
+    Outputs are limited at steps 1…N and inputs at 0…N−1. Where D is not zero, the last input is
+    held for step N, and the outputs are weighted at step 0 too, and limited there if the input
+    feeds through to them.
+
+    A weight or covariance is a scalar, a diagonal or a matrix. A limit is a scalar, a vector, an
+    array of shape (N, signals) or a dict by signal name, and ±inf is no limit.
+
+    Parameters
+    ----------
+    model : Model
+    horizon : int
+    Q : (nx, nx) array_like
+    R : (nu, nu) array_like
+        ``R + rate_weight`` must be positive definite.
+    confidence : float
+        Strictly between 0 and 1.
+    y_min, y_max, u_min, u_max, du_min, du_max : array_like or dict, optional
+        Limits on outputs, inputs, and the change of the inputs in one step.
+    polytopes : sequence of Polytope, optional
+    output_weight : (ny, ny) array_like, optional
+        Qy, which `y_ref` needs.
+    rate_weight : (nu, nu) array_like, optional
+        Rd.
+    terminal_weight : (nx, nx) array_like or "riccati", optional
+        Takes the place of Q at step N.
+    control_horizon : int, optional
+        The planned inputs stay constant after this many.
+    x0_cov : (nx, nx) array_like, optional
+        The covariance of the initial state. By default zero, or with a `sensor` the error of a
+        filter that has settled.
+    feedback : "lqr" or (nu, nx) array_like, optional
+        A gain K, which makes a plan the policy ``u = plan.u[t] − K (x − plan.x[t])``. The limits
+        of the inputs that it makes random join the joint event; all others are hard.
+    sensor : Sensor, optional
+        Controllers then take measurements, and run a Kalman filter.
+
+    Attributes
+    ----------
+    gain : (nu, nx) ndarray
+        K; zero without feedback, and with a time axis if it varies. Every argument is an
+        attribute too.
+    """
+
+    model: Model
+    horizon: int
+    Q: Array
+    R: Array
+    confidence: float
+    y_min: Array
+    y_max: Array
+    u_min: Array
+    u_max: Array
+    du_min: Array
+    du_max: Array
+    polytopes: tuple[Polytope, ...]
+    output_weight: Array
+    rate_weight: Array
+    terminal_weight: Array | str | None
+    control_horizon: int | None
+    x0_cov: Array | None
+    feedback: Array | str | None
+    sensor: Sensor | None
+    gain: Array
+    #: For smpc's own modules.
+    data: ProblemData
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        horizon: int,
+        Q: ArrayLike,
+        R: ArrayLike,
+        confidence: float,
+        y_min: ConditionLike = None,
+        y_max: ConditionLike = None,
+        u_min: ConditionLike = None,
+        u_max: ConditionLike = None,
+        du_min: ConditionLike = None,
+        du_max: ConditionLike = None,
+        polytopes: Sequence[Polytope] | Polytope | None = (),
+        output_weight: ArrayLike = 0,
+        rate_weight: ArrayLike = 0,
+        terminal_weight: ArrayLike | str | None = None,
+        control_horizon: int | None = None,
+        x0_cov: ArrayLike | None = None,
+        feedback: ArrayLike | str | None = None,
+        sensor: Sensor | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(
+                f"model must be a smpc.Model, got {type(model).__name__}; "
+                "smpc.Model.from_control converts a python-control system"
+            )
+        horizon = as_integer("horizon", horizon)
+        polytopes = _as_polytopes(polytopes, model, horizon)
+        _check_size(model, horizon, polytopes)
+        if control_horizon is not None:
+            control_horizon = as_integer("control_horizon", control_horizon, 1, horizon)
+        self._set(
+            model=model,
+            horizon=horizon,
+            control_horizon=control_horizon,
+            confidence=as_probability("confidence", confidence),
+            polytopes=polytopes,
+            Q=as_semidefinite("Q", Q, model.nx),
+            R=as_semidefinite("R", R, model.nu),
+            output_weight=as_semidefinite("output_weight", output_weight, model.ny),
+            rate_weight=as_semidefinite("rate_weight", rate_weight, model.nu),
+        )
+        if not is_definite(self.R + self.rate_weight):
+            raise InputError(
+                "R must be positive definite, alone or added to rate_weight, but some input is "
+                "free of cost; give it a small weight"
+            )
+        limits = self._set_limits(
+            {
+                "y_min": y_min,
+                "y_max": y_max,
+                "u_min": u_min,
+                "u_max": u_max,
+                "du_min": du_min,
+                "du_max": du_max,
+            }
+        )
+        self._set_feedback(feedback)
+        terminal = self._set_terminal_weight(terminal_weight)
+        measurement = None
+        if sensor is not None:
+            measurement = Measurement.of(as_instance("sensor", sensor, Sensor), model)
+        initial_cov = self._set_initial_covariance(x0_cov, measurement)
+        self._set(sensor=sensor, data=ProblemData(limits, terminal, measurement, initial_cov))
+        _check_time_axes(self)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a problem like this one, with the arguments given changed."""
+        names = inspect.signature(Problem).parameters
+        for name in changes:
+            as_choice("each argument of replace", name, names)
+        return type(self)(**{name: getattr(self, name) for name in names} | changes)
+
+    def __repr__(self) -> str:
+        limits = [name for name in LIMITS if np.isfinite(getattr(self, name)).any()]
+        if self.polytopes:
+            limits.append(f"{len(self.polytopes)} polytopes")
+        extras = [name for name in ("feedback", "sensor") if getattr(self, name) is not None]
+        return (
+            f"Problem on {self.model!r}: horizon {self.horizon}, "
+            f"confidence {self.confidence:.12g}, limits {', '.join(limits) or 'none'}"
+            + "".join(f", with {name}" for name in extras)
+        )
+
+    def _set_limits(self, given: Mapping[str, ConditionLike]) -> Limits:
+        boxes = {}
+        for name, keyword in LIMITS.items():
+            value = keyword.neutral if given[name] is None else given[name]
+            boxes[name] = keyword.read_over_horizon(
+                value, self.model, self.horizon, keyword.neutral
+            )
+        self._set(**boxes)
+        return Limits(self.model, self.horizon, boxes, self.polytopes)
+
+    def _set_feedback(self, feedback: ArrayLike | str | None) -> None:
+        model = self.model
+        if feedback is None:
+            gain = frozen(np.zeros((model.nu, model.nx)))
+        elif isinstance(feedback, str):
+            as_choice("feedback, unless it is a gain,", feedback, ["lqr"])
+            gain = self._lqr("feedback='lqr'").K
+        else:
+            gain = feedback = as_matrix("feedback", feedback, model.nu, model.nx, varying=True)
+            _check_stabilises(model, gain)
+        self._set(feedback=feedback, gain=gain)
+
+    def _set_terminal_weight(self, weight: ArrayLike | str | None) -> Array:
+        if weight is None:
+            terminal = self.Q
+        elif isinstance(weight, str):
+            as_choice("terminal_weight, unless it is a matrix,", weight, ["riccati"])
+            terminal = self._lqr("terminal_weight='riccati'").P
+        else:
+            terminal = weight = as_semidefinite("terminal_weight", weight, self.model.nx)
+        self._set(terminal_weight=weight)
+        return terminal
+
+    def _set_initial_covariance(
+        self, x0_cov: ArrayLike | None, measurement: Measurement | None
+    ) -> Array:
+        if x0_cov is not None:
+            initial = x0_cov = as_semidefinite("x0_cov", x0_cov, self.model.nx)
+        elif measurement is not None:
+            initial = settled_error_covariance(self.model, measurement)
+        else:
+            initial = np.zeros((self.model.nx, self.model.nx))
+        self._set(x0_cov=x0_cov)
+        return initial
+
+    def _lqr(self, argument: str) -> Regulator:
+        return lqr(self.model, self.Q, self.R + self.rate_weight, self.output_weight, argument)
+
+
+def _check_stabilises(model: Model, gain: Array) -> None:
+    """Refuse a constant gain that leaves a constant plant unstable."""
+    is_constant = gain.ndim == model.A.ndim == model.B.ndim == 2
+    if is_constant and not is_stable(model.A - model.B @ gain):
+        radius = spectral_radius(model.A - model.B @ gain)
+        raise InputError(
+            f"feedback must stabilise the plant, but A - B K has a pole of size {radius:.4g}; "
+            "the sign is u = -K x, and feedback='lqr' computes a gain"
+        )
+
+
+def _as_polytopes(polytopes: Any, model: Model, horizon: int) -> tuple[Polytope, ...]:
+    if polytopes is None:
+        return ()
+    listed = tuple(polytopes) if np.iterable(polytopes) else (polytopes,)
+    for index, polytope in enumerate(listed):
+        name = f"polytopes[{index}]"
+        as_matrix(f"H of {name}", as_instance(name, polytope, Polytope).H, None, model.ny)
+        for step in polytope.steps or ():
+            as_integer(f"each step of {name}", step, 1, horizon)
+    return listed
+
+
+def _check_size(model: Model, horizon: int, polytopes: Sequence[Polytope]) -> None:
+    per_step = model.dynamics.layout.size + model.nw
+    per_step += sum(len(polytope.H) for polytope in polytopes if polytope.steps is None)
+    if (horizon + 1) * per_step > _MOST_ENTRIES:
+        raise InputError(
+            f"horizon must be at most {max(_MOST_ENTRIES // per_step - 1, 0):,} for a model of "
+            f"this size, got {horizon:,}; sample more coarsely, or use a receding horizon"
+        )
+
+
+def _check_time_axes(problem: Problem) -> None:
+    matrices = {
+        name: getattr(problem.model, name) for name in ("A", "B", "C", "D", "Bw", "Dw", "w_cov")
+    }
+    if isinstance(problem.feedback, np.ndarray):
+        matrices["feedback"] = problem.feedback
+    for name, matrix in matrices.items():
+        if matrix.ndim == 3 and len(matrix) < problem.horizon:
+            raise InputError(
+                f"{name} covers {len(matrix)} steps, but horizon is {problem.horizon}; "
+                "give a matrix for every step, with time as the first axis"
+            )

@@ -1,0 +1,77 @@
+"""Values that may be constant or change from step to step: limits, references and forecasts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from smpc.arrays import Array, frozen
+from smpc.errors import InputError
+from smpc.validation import as_array, as_choice, is_vector
+
+
+def as_series(
+    name: str,
+    value: Any,
+    signals: Sequence[str],
+    lengths: range,
+    default: Array | float,
+    *,
+    infinite: bool,
+) -> Array:
+    """Return shape (signals,) or (steps, signals), with a number of steps that is in `lengths`.
+
+    `value` is a scalar, a vector, an array over time, or a dict of scalars or sequences by signal
+    name, in which the signals left out take `default`. `infinite` allows ±inf.
+    """
+    size = len(signals)
+    if isinstance(value, Mapping):
+        value = _from_names(name, value, signals, default, infinite)
+    array = as_array(name, value, infinite=infinite)
+    if is_vector(array, size):
+        return array.reshape(size)
+    if array.size == 1:
+        return frozen(np.full(size, array.item()))
+    series = array.reshape(-1, 1) if size == 1 and is_vector(array, array.size) else array
+    if series.ndim == 2 and series.shape[1] == size and len(series) in lengths:
+        return series
+    steps = " or ".join(map(str, lengths)) if len(lengths) <= 2 else f"at least {lengths[0]}"
+    raise InputError(
+        f"{name} must be a scalar, a vector of length {size}, or an array of shape "
+        f"({steps}, {size}) with time first, got shape {array.shape}"
+    )
+
+
+def rows_of(series: Array, first: int, count: int) -> Array:
+    """Return `count` rows from row `first` on, repeating the first and the last beyond the ends.
+
+    A constant series is returned as it is.
+    """
+    if series.ndim == 1:
+        return series
+    return series[np.clip(np.arange(first, first + count), 0, len(series) - 1)]
+
+
+def over_horizon(series: Array, horizon: int, first_step: int) -> Array:
+    """Spread a series over the steps 0…horizon. Unless it has a row for each, it starts later."""
+    if len(series) > horizon:
+        return series
+    return rows_of(series, -first_step, horizon + 1)
+
+
+def _from_names(
+    name: str,
+    value: Mapping[str, Any],
+    signals: Sequence[str],
+    default: Array | float,
+    infinite: bool,
+) -> Array:
+    default = np.asarray(default) + np.zeros(len(signals))
+    columns = {signal: default[..., i] for i, signal in enumerate(signals)}
+    for signal, column in value.items():
+        key = as_choice(f"each signal in {name}", signal, signals)
+        columns[key] = as_array(f"{name}[{signal!r}]", column, infinite=infinite).squeeze()
+    shapes = {column.shape for column in columns.values()} - {()}
+    if len(shapes) > 1:
+        raise InputError(f"{name} must give sequences of one length, got shapes {sorted(shapes)}")
+    return np.stack(np.broadcast_arrays(*columns.values()), axis=-1)

@@ -1,0 +1,72 @@
+"""The discrete algebraic Riccati equation, solved in whatever units it comes in."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from smpc.arrays import Array, spectral_radius
+
+# Poles this close to the unit circle are on it, as far as a Riccati solver can tell.
+_STABLE = 1 - 1e-7
+
+
+class Regulator(NamedTuple):
+    """The cost-to-go ``xᵀ P x`` and the gain of ``u = −K x``."""
+
+    P: Array
+    K: Array
+
+
+def is_stable(A: Array) -> bool:
+    """Tell whether all poles are clearly inside the unit circle."""
+    return spectral_radius(A) < _STABLE
+
+
+def is_stabilisable(A: Array, B: Array) -> bool:
+    """Tell whether the inputs reach every mode that is not stable."""
+    on_every_state = np.diag(_balancing_units(A, B, np.zeros_like(A)) ** -2)
+    return riccati(A, B, on_every_state, np.eye(B.shape[1])) is not None
+
+
+def riccati(A: Array, B: Array, Q: Array, R: Array) -> Regulator | None:
+    """Return the stabilising solution, or None if there is none. R is positive definite."""
+    # The solver is accurate only in units where states, inputs and cost are all of one size.
+    inputs = np.diag(R) ** -0.5
+    states = _balancing_units(A, B * inputs, Q)
+    a, b = A * states / states[:, None], B * inputs / states[:, None]
+    q, r = Q * np.outer(states, states), R * np.outer(inputs, inputs)
+    try:
+        with np.errstate(all="ignore"):
+            p = scipy.linalg.solve_discrete_are(a, b, (q + q.T) / 2, (r + r.T) / 2, balanced=False)
+            k = np.linalg.solve(r + b.T @ p @ b, b.T @ p @ a)
+    except ValueError:
+        return None
+    if not is_stable(a - b @ k):
+        return None
+    return Regulator(P=p / np.outer(states, states), K=k * inputs[:, None] / states)
+
+
+def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Regulator:
+    """Return the regulator of one step, from the cost-to-go P of the step after it."""
+    K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A).astype(float)
+    closed = A - B @ K
+    return Regulator(P=Q + K.T @ R @ K + closed.T @ P @ closed, K=K)
+
+
+def _balancing_units(A: Array, B: Array, Q: Array) -> Array:
+    """Return a unit for each state in which it is as cheap to move as it is dear to leave."""
+    # Gramians over as many steps as there are states, summed by doubling.
+    A = A / max(1.0, spectral_radius(A))
+    reach, weight = B @ B.T, Q
+    for _ in range(len(A).bit_length()):
+        reach, weight, A = reach + A @ reach @ A.T, weight + A.T @ weight @ A, A @ A
+    squares = []
+    for r, w in zip(np.maximum(np.diag(reach), 0), np.maximum(np.diag(weight), 0), strict=True):
+        if r * w > 1e-16:
+            squares.append(np.sqrt(r / w))
+        elif w > 0:
+            squares.append(1 / w)
+        else:
+            squares.append(r if r > 0 else 1.0)
+    return np.sqrt(squares)

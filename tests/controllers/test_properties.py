@@ -1,0 +1,166 @@
+"""Awkward problems of every kind. Set SMPC_EXAMPLES for more than the quick default."""
+
+import os
+import warnings
+
+import numpy as np
+from hypothesis import HealthCheck, assume, event, given, seed, settings
+from hypothesis import strategies as st
+from scipy import special
+
+import smpc
+from tests.support import ANALYTICAL, CONTROLLERS, assert_not_below, rollout
+
+SCALES = st.sampled_from([1.0, 1.0, 1.0, 1e-6, 1e6])
+CONFIDENCES = st.sampled_from([0.01, 0.4, 0.8, 0.9, 0.99, 1 - 1e-9])
+METHODS = st.sampled_from(
+    [*ANALYTICAL, "boole", "tree", "tree", "scenario", smpc.Exact(samples=2000)]
+)
+
+
+@st.composite
+def cases(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    nx, nu, ny, nw, N = (draw(st.integers(1, most)) for most in (4, 2, 3, 3, 8))
+
+    def often(odds=3):
+        return draw(st.integers(1, odds)) == odds
+
+    def matrix(*shape):
+        # Zeros and whole numbers make for ties, repeated rows and signals that nothing reaches.
+        values = rng.normal(size=shape)
+        return values.round() if often() else values
+
+    def varying(value):
+        return value + 0.05 * rng.normal(size=(N, *value.shape)) if often(12) else value
+
+    A = matrix(nx, nx)
+    A *= draw(st.sampled_from([0.5, 0.95, 1.0, 1.3])) / max(np.abs(np.linalg.eigvals(A)).max(), 0.5)
+    su, sy, cost = draw(SCALES), draw(SCALES), draw(SCALES)
+    model = smpc.Model(
+        varying(A),
+        varying(matrix(nx, nu)) / su,
+        sy * matrix(ny, nx),
+        sy / su * matrix(ny, nu) * often(4),
+        w_cov=draw(st.sampled_from([1e-3, 1e-2, 1e-2, 0, 1e-16])),
+        Bw=matrix(nx, nw),
+        Dw=sy * matrix(ny, nw) * often(4),
+    )
+    optional = {
+        "y_min": -sy * rng.uniform(0, 3, ny),
+        "u_min": -su * rng.choice([0, 0.3, 2], nu),
+        "u_max": su * rng.choice([0, 0.3, 2], nu),
+        "du_min": -su * rng.choice([0.1, 2], nu),
+        "du_max": su * rng.choice([0.1, 2], nu),
+        "polytopes": smpc.Polytope(matrix(2, ny) / sy, 1, steps=None if often() else N),
+        "output_weight": cost / sy**2,
+        "rate_weight": cost / su**2,
+        "terminal_weight": cost * 10 if often() else "riccati",
+        "control_horizon": draw(st.integers(1, N)),
+        "x0_cov": 1e-3 * rng.integers(0, 2, nx),
+        "sensor": smpc.Sensor(rng.normal(size=(2, nx)), v_cov=1e-3),
+    }
+    arguments = {name: value for name, value in optional.items() if often(5)}
+    arguments |= {
+        "horizon": N,
+        "Q": cost * rng.choice([0, 1, 1, 100], nx),
+        "R": cost / su**2,
+        "confidence": draw(CONFIDENCES),
+        "feedback": "lqr" if often(2) else None,
+        "y_max": sy * rng.uniform(0, 1, (N, ny) if often(8) else ny) if not often(10) else None,
+    }
+    conditions = {"x_ref": 3 * matrix(nx)}
+    if often(6):
+        conditions["w_mean"] = 0.1 * matrix(nw)
+    return model, arguments, 0.3 * matrix(nx), conditions, rng
+
+
+SEED = int(os.environ.get("SMPC_SEED", 0))
+SETTINGS = settings(
+    max_examples=int(os.environ.get("SMPC_EXAMPLES", 150)),
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+
+
+@seed(SEED)
+@SETTINGS
+@given(cases(), METHODS, st.sampled_from(CONTROLLERS), st.sampled_from(["fast"] * 7 + ["ipopt"]))
+def test_every_case_ends_in_a_certified_result_or_a_clear_refusal(case, method, kind, solver):
+    model, arguments, x, conditions, rng = case
+    if kind in CONTROLLERS[2:] and method not in ("boole", "tree") and rng.random() < 0.9:
+        method = "tree"
+    try:
+        problem = smpc.Problem(model, **arguments)
+        controller = kind(problem, method=method, solver=solver)
+        controller.reset(x)
+        u = step(controller, x, conditions)
+    except (smpc.InputError, smpc.InfeasibleError) as error:
+        event(type(error).__name__)
+        return
+    event("solved")
+    plan = controller.plan
+    assert plan.certified >= problem.confidence or plan.status != "optimal"
+    estimate = plan.probability(samples=2000)
+    assert estimate.value + estimate.error >= plan.certified - 1e-12
+    if kind is smpc.OpenLoopController:
+        rate = rollout(plan, 1000, **conditions).safe.mean()
+        assert_not_below(rate, 1000, min(plan.certified, 0.999))
+    # From a feasible start, no later step may fail.
+    for t in range(1, min(problem.horizon, 4)):
+        A, B, _, _, Bw, _ = model.dynamics.at(t - 1)
+        w_root = model.dynamics.noise.root
+        x = (
+            A @ x
+            + B @ u
+            + Bw @ (conditions.get("w_mean", 0) + 2 * w_root @ rng.normal(size=model.nw))
+        )
+        u = step(controller, x, conditions)
+        event(controller.plan.status)
+
+
+@seed(SEED)
+@SETTINGS
+@given(cases(), st.sampled_from(["boole", "boole-uniform", "tree"]), st.sampled_from(CONTROLLERS))
+def test_a_case_that_is_feasible_by_construction_is_solved(case, method, kind):
+    """The limits leave room for the noise round the plan that stays at rest."""
+    model, arguments, _, conditions, _ = case
+    limits = ("y_min", "y_max", "u_min", "u_max", "du_min", "du_max", "polytopes")
+    arguments = {name: value for name, value in arguments.items() if name not in limits}
+    rest, horizon = np.zeros(model.nx), arguments["horizon"]
+    try:
+        unlimited = kind(smpc.Problem(model, **arguments), method=method)
+    except smpc.InputError:
+        assume(False)
+    unlimited.reset(rest)
+    step(unlimited, rest, {})
+    at_rest = unlimited.plan
+    assert not at_rest.u.any()
+
+    rows = 2 * (horizon + 1) * (model.ny + model.nu)
+    z = 0.1 - special.ndtri((1 - arguments["confidence"]) / rows)
+    unlimited.reset(rest)
+    step(unlimited, rest, {"x_ref": conditions["x_ref"]})
+    pulled = unlimited.plan
+    y_max = z * at_rest.y_std.max(axis=0) + 0.3 * np.abs(pulled.y).max() + 1e-9
+    u_max = z * at_rest.u_std.max(axis=0) + 0.6 * np.abs(pulled.u).max() + 1e-9
+    problem = unlimited.problem.replace(y_min=-y_max, y_max=y_max, u_min=-u_max, u_max=u_max)
+    controller = kind(problem, method=method)
+    controller.reset(rest)
+    step(controller, rest, {"x_ref": conditions["x_ref"]})
+    event(f"solved by {controller.plan.solver}")
+    assert controller.plan.status == "optimal"
+    assert controller.plan.certified >= problem.confidence
+
+
+def step(controller, x, conditions):
+    problem = controller.problem
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smpc.InfeasibleWarning)
+        u = controller.step(problem.sensor.C @ x if problem.sensor else x, **conditions)
+    assert np.isfinite(u).all()
+    replans = isinstance(controller, smpc.RecedingHorizonController | smpc.MissionController)
+    if replans or problem.feedback is None:
+        assert ((problem.u_min <= u) & (u <= problem.u_max)).all()
+    return u

@@ -1,0 +1,39 @@
+"""A quick run of every script under simulations/."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+SIMULATIONS = Path(__file__).parents[1] / "simulations"
+NOT_SCRIPTS = {"__init__", "report", "peers"}
+# Each script's arguments for a quick run, and something that only a finished run prints.
+QUICK_RUNS = {
+    "paper": ("--runs 100", "| 597.7 | 597.73 |"),
+    "demos/springs_loop": ("", "closest to the wall"),
+    "demos/f16_loop": ("", "receding spectral"),
+    "demos/building_loop": ("", "receding spectral"),
+    "demos/reservoir": ("", "tree from 300"),
+    "benchmarks/steps": ("--runs 1 --steps 2", "| afti-f16 | tube, tree |"),
+    "benchmarks/scale": ("--runs 2 --horizon 25 --repeats 1 --fresh 0", "the same cost"),
+    "benchmarks/endurance": ("--steps 10", "| afti-f16 | tube, tree | True |"),
+    "benchmarks/guarantees": ("--runs 2 --workers 1", "| afti-f16 | 30 | receding | tree |"),
+    "benchmarks/methods": ("--examples 1 --problems 1", "| boole | 1 | 0 | 0 |"),
+}
+
+
+def test_every_script_is_listed():
+    paths = [path for path in SIMULATIONS.rglob("*.py") if path.stem not in NOT_SCRIPTS]
+    assert {path.relative_to(SIMULATIONS).with_suffix("").as_posix() for path in paths} == set(
+        QUICK_RUNS
+    )
+
+
+@pytest.mark.usefixtures("in_empty_folder")
+@pytest.mark.parametrize("script", QUICK_RUNS)
+def test_it_runs(script, capsys, monkeypatch):
+    arguments, expected = QUICK_RUNS[script]
+    monkeypatch.setattr(sys, "argv", [script, *arguments.split()])
+    runpy.run_path(str(SIMULATIONS / f"{script}.py"), run_name="__main__")
+    assert expected in capsys.readouterr().out
