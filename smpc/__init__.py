@@ -16,8 +16,8 @@ from smpc.controllers.plan import Plan
 from smpc.controllers.receding import RecedingHorizonController
 from smpc.controllers.tube import TubeController
 from smpc.errors import InfeasibleError, InfeasibleWarning, InputError, SmpcError, SolverError
-from smpc.problem.limits import Polytope
 from smpc.problem.model import Model
+from smpc.problem.polytope import Polytope
 from smpc.problem.problem import Problem
 from smpc.problem.sensor import Sensor
 

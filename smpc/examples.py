@@ -8,8 +8,8 @@ import numpy as np
 
 import plants
 from smpc.arrays import Array, frozen
-from smpc.problem.limits import Polytope
 from smpc.problem.model import Model
+from smpc.problem.polytope import Polytope
 from smpc.problem.problem import Problem
 from smpc.validation import as_integer
 

@@ -3,7 +3,7 @@
 import difflib
 import numbers
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ import scipy.sparse
 
 from smpc.arrays import Array, frozen, square_root
 from smpc.errors import InputError
+from smpc.labels import symmetric_by_name, vector_by_name
 
 _T = TypeVar("_T")
 # Larger numbers overflow when a cost squares them.
@@ -19,7 +20,7 @@ HUGE = 1e100
 
 def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     """Copy `value` to a real array with no NaN, and no infinity unless that is allowed."""
-    if scipy.sparse.issparse(value):
+    if type(value) is not np.ndarray and scipy.sparse.issparse(value):
         value = value.toarray()
     try:
         array = np.asarray(value)
@@ -65,6 +66,22 @@ def as_vector(
         return frozen(np.full(size, array.item()))
     expected = f"{'a scalar or ' if scalar else ''}a vector of length {size}"
     raise InputError(f"{name} must be {expected}, got shape {array.shape}")
+
+
+def as_signals(name: str, value: Any, signals: Sequence[str], *, scalar: bool = False) -> Array:
+    """Return a vector with one value for each signal, read by name if it is labelled."""
+    return as_vector(name, vector_by_name(name, value, signals), len(signals), scalar=scalar)
+
+
+def as_weight(name: str, value: Any, signals: Sequence[str]) -> Array:
+    """Return a weight on the signals. A labelled one may leave some out, to weigh nothing."""
+    return as_semidefinite(name, symmetric_by_name(name, value, signals, missing=0.0), len(signals))
+
+
+def as_covariance(name: str, value: Any, signals: Sequence[str], *, varying: bool = False) -> Array:
+    """Return a covariance of the signals. A labelled one must name them all."""
+    value = symmetric_by_name(name, value, signals)
+    return as_semidefinite(name, value, len(signals), varying=varying)
 
 
 def as_matrix(

@@ -25,7 +25,7 @@ from smpc.errors import InputError
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.model import Model
-from smpc.validation import as_instance, as_integer, as_seed, as_vector
+from smpc.validation import as_instance, as_integer, as_seed, as_signals
 
 _BAR_DELAY = 1.0
 _MOST_KEPT_BYTES = 200e6
@@ -87,7 +87,7 @@ def simulate(
             f"got {type(controller).__name__}"
         )
     problem, model = controller.problem, controller.problem.model
-    x0, seed = as_vector("x0", x0, model.nx), as_seed(seed)
+    x0, seed = as_signals("x0", x0, model.states), as_seed(seed)
     steps = problem.horizon if steps is None else as_integer("steps", steps, 1, _MOST_STEPS)
     if steps > problem.horizon and not controller.law.endless:
         raise InputError(
@@ -111,7 +111,8 @@ def simulate(
     else:
         setup = _closed_loop(controller, x0, steps, conditions)
         batch_size = min(max(runs // 32, 1), 25)
-    has_next_input = controller.law.endless or steps < problem.horizon
+    # The problem's own event holds the last input of a horizon, for every controller.
+    has_next_input = steps != problem.horizon
     experiment = Experiment(
         problem=problem,
         plant=plant,

@@ -1,5 +1,6 @@
 """A control law as a python-control block."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,6 @@ from smpc.controllers.law import ControlLaw, State
 from smpc.controllers.plan import warn_if_infeasible
 from smpc.errors import InputError, SmpcError
 from smpc.prediction.kalman import Prior
-from smpc.problem.conditions import read_for_step
 from smpc.problem.keywords import KEYWORDS, given_keywords
 from smpc.validation import as_choice
 
@@ -63,11 +63,12 @@ class _Block:
         if arguments.get("u_prev") is not None:
             first = law.with_applied_input(first, arguments["u_prev"])
         self._law, self._first = law, first
-        self._constants = {
-            keyword.name: read_for_step(problem, keyword, value)
-            for keyword, value in given_keywords(arguments).items()
-        }
-        self.inputs = list(law.measured)
+        self._constants = {}
+        for keyword, value in given_keywords(arguments).items():
+            keyword.read_over_horizon(value, problem.model, problem.horizon)
+            self._constants[keyword.name] = copy.deepcopy(value)
+        measurement = problem.data.measurement
+        self.inputs = list(problem.model.states if measurement is None else measurement.ports)
         self._ports: dict[str, slice] = {}
         for signal in signals:
             keyword = KEYWORDS[as_choice("each of signals", signal, KEYWORDS)]
@@ -117,7 +118,7 @@ class _Block:
         self._recent = dict([*self._recent.items(), (key, following)][-_RECENT_STEPS:])
         return following
 
-    def _arguments(self, inputs: Array) -> dict[str, Array]:
+    def _arguments(self, inputs: Array) -> dict[str, Any]:
         return self._constants | {name: inputs[port] for name, port in self._ports.items()}
 
     def _fields(self, state: State[Any], inputs: Array) -> dict[str, Array]:

@@ -22,7 +22,7 @@ from smpc.prediction.kalman import KalmanFilter, Prior
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.problem import Problem
-from smpc.validation import as_vector
+from smpc.validation import as_signals
 
 # With fewer signals than this in a horizon, BLAS uses no threads anyway.
 _MOST_UNTHREADED = 200
@@ -89,7 +89,7 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def init(self, x0: ArrayLike | None = None, u_prev: ArrayLike | None = None) -> State[Memory]:
         """Return the state before the first step. `x0` is the initial state's mean."""
-        mean = None if x0 is None else as_vector("x0", x0, self.problem.model.nx)
+        mean = None if x0 is None else as_signals("x0", x0, self.problem.model.states)
         prior = Prior(mean, self.problem.data.initial_cov)
         return State(0, self.as_input(u_prev), prior, self.conditions)
 
@@ -104,7 +104,7 @@ class ControlLaw(ABC, Generic[Memory]):
             )
         if arguments.get("u_prev") is not None:
             state = self.with_applied_input(state, arguments["u_prev"])
-        measurement = as_vector("x", x, len(self.measured))
+        measurement = as_signals("x", x, self.measured)
         with self.blas_limit():
             return self.advance(state, measurement, arguments)
 
@@ -141,7 +141,7 @@ class ControlLaw(ABC, Generic[Memory]):
         """Check a user's `u_prev`, which is zero by default."""
         if u_prev is None:
             return np.zeros(self.problem.model.nu)
-        return as_vector("u_prev", u_prev, self.problem.model.nu, scalar=True)
+        return as_signals("u_prev", u_prev, self.problem.model.inputs, scalar=True)
 
     def blas_limit(self) -> AbstractContextManager[None]:
         """Limit BLAS to one thread, unless the problem is too small for that to matter."""

@@ -18,7 +18,7 @@ from smpc.errors import InputError
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.problem import Problem
-from smpc.validation import as_vector
+from smpc.validation import as_signals
 
 
 class PlannedMeans(NamedTuple):
@@ -136,7 +136,7 @@ class OpenLoopController(Controller):
     ) -> Plan:
         """Make a plan by `search`, and get ready to play it."""
         law = self.law
-        x0 = as_vector("x0", x0, self.problem.model.nx)
+        x0 = as_signals("x0", x0, self.problem.model.states)
         u_prev = law.as_input(arguments.get("u_prev"))
         with law.blas_limit():
             plan = search(x0, u_prev, law.conditions.changed(self.problem, arguments))

@@ -10,9 +10,10 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.errors import InputError
+from smpc.labels import series_by_name
 from smpc.problem.keywords import KEYWORDS, Keyword, given_keywords
 from smpc.problem.problem import Problem
-from smpc.problem.series import over_horizon, rows_of
+from smpc.problem.series import filled, over_horizon, rows_of
 
 
 class Conditions(NamedTuple):
@@ -46,28 +47,31 @@ class Conditions(NamedTuple):
     def of_run(cls, problem: Problem, steps: int, arguments: Mapping[str, Any]) -> Conditions:
         """Return the conditions of an endless controller's run, and of one horizon beyond it.
 
-        A series in `arguments` counts its steps from the start of the run. Limits that are not
-        given are the problem's own, step by step, in a run of at most one horizon: all controllers
-        then face one event. In a longer run they are those that the problem sets for the next step.
+        A series in `arguments` counts its steps from the start of the run. A run of at most one
+        horizon is the problem's own event, the same for every controller: its series are read as
+        `solve` reads them, and its other limits are the problem's, step by step. In a longer run
+        the other limits are those that the problem sets for the next step.
         """
-        limits, count = problem.data.limits, steps + problem.horizon + 2
-        next_step = np.where(limits.on_inputs, limits.h[0], limits.h[1])
-        if steps <= problem.horizon:
+        limits, model, horizon = problem.data.limits, problem.model, problem.horizon
+        count, is_within_horizon = steps + horizon + 2, steps <= horizon
+        if is_within_horizon:
             table = rows_of(limits.h, 0, count)
         else:
-            table = np.tile(next_step, (count, 1))
+            next_step = np.where(limits.on_inputs, limits.h[0], limits.h[1])
+            table = np.broadcast_to(next_step, (count, len(next_step)))
         tables = {}
         for keyword, value in given_keywords(arguments).items():
-            default = limits.box(next_step, keyword.name) if keyword.is_limit else 0.0
-            series = keyword.read(value, problem.model, range(steps, sys.maxsize), default)
-            tables[keyword] = rows_of(series, -keyword.first_step, count)
+            series = keyword.read(value, model, range(steps, sys.maxsize))
+            has_step_0 = keyword.spans_both_ends(model) and len(series) == horizon + 1
+            first_step = 0 if is_within_horizon and has_step_0 else keyword.first_step
+            tables[keyword] = rows_of(series, -first_step, count)
         return cls.of(problem, table).with_tables(problem, tables)
 
     def changed(self, problem: Problem, arguments: Mapping[str, Any]) -> Conditions:
         """Return the conditions of a horizon, with a user's `arguments` in place of its values."""
         tables = {}
         for keyword, value in given_keywords(arguments).items():
-            series = read_for_step(problem, keyword, value)
+            series = keyword.read_over_horizon(value, problem.model, problem.horizon)
             tables[keyword] = over_horizon(series, problem.horizon, keyword.first_step)
         if not tables:
             return self
@@ -78,15 +82,19 @@ class Conditions(NamedTuple):
         return changed
 
     def with_tables(self, problem: Problem, tables: Mapping[Keyword, Array]) -> Conditions:
-        """Return these conditions with new values, each constant or with a row for every step."""
-        references, w_mean, boxes = self.references.copy(), self.w_mean.copy(), {}
+        """Return these conditions with new values, each constant or with a row for every step.
+
+        Where a new value is NaN, the old one stays.
+        """
+        references, w_mean, boxes = self.references.copy(), self.w_mean, {}
         for keyword, table in tables.items():
             if keyword.is_limit:
                 boxes[keyword.name] = table
             elif keyword.role == "forecast":
-                w_mean[:] = table
+                w_mean = filled(table, w_mean)
             else:
-                references[:, getattr(problem.model.dynamics.layout, keyword.signal)] = table
+                signal = getattr(problem.model.dynamics.layout, keyword.signal)
+                references[:, signal] = filled(table, references[:, signal])
         limits = problem.data.limits.changed(self.limits, boxes) if boxes else self.limits
         return Conditions(references, w_mean, limits)
 
@@ -100,13 +108,23 @@ class Conditions(NamedTuple):
 
     def preview(self, problem: Problem, arguments: Mapping[str, Any], time: int) -> dict[str, Any]:
         """Return the keywords for `step` at one time of a run that was given `arguments`."""
-        previews, horizon = {}, problem.horizon
-        for keyword in given_keywords(arguments):
+        previews: dict[str, Any] = {}
+        horizon = problem.horizon
+        for keyword, value in given_keywords(arguments).items():
             if keyword.spans_both_ends(problem.model):
                 steps = slice(time, time + horizon + 1)
             else:
                 steps = slice(time + keyword.first_step, time + keyword.first_step + horizon)
-            previews[keyword.name] = self.table(problem, keyword)[steps]
+            table, names = (
+                self.table(problem, keyword)[steps],
+                problem.model.dynamics.names[keyword.signal],
+            )
+            value = series_by_name(keyword.name, value, names)
+            if isinstance(value, Mapping):
+                # The controller carries the problem's own limits for the other signals.
+                previews[keyword.name] = {name: table[:, names.index(name)] for name in value}
+            else:
+                previews[keyword.name] = table
         return previews
 
     def between(self, first: int, last: int) -> Conditions:
@@ -120,19 +138,14 @@ class Conditions(NamedTuple):
         )
 
 
-def read_for_step(problem: Problem, keyword: Keyword, value: Any) -> Array:
-    """Check a value given to `step` or `solve`. A dict leaves other signals their limits."""
-    default = getattr(problem, keyword.name) if keyword.is_limit else keyword.neutral
-    return keyword.read_over_horizon(value, problem.model, problem.horizon, default)
-
-
 def _check_references(problem: Problem, tables: Mapping[Keyword, Array]) -> None:
     y_ref = tables.get(KEYWORDS["y_ref"])
     if y_ref is None:
         return
     if not problem.output_weight.any():
         raise InputError("y_ref would have no effect; give the Problem an output_weight")
-    if isinstance(problem.terminal_weight, str) and KEYWORDS["x_ref"] not in tables and y_ref.any():
+    lacks_x_ref = KEYWORDS["x_ref"] not in tables and filled(y_ref, 0.0).any()
+    if isinstance(problem.terminal_weight, str) and lacks_x_ref:
         raise InputError(
             "y_ref needs an x_ref too, because terminal_weight='riccati' pulls the last state "
             "towards x_ref; pass the steady state that gives y_ref"

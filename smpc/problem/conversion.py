@@ -56,6 +56,16 @@ def _state_space(sys: Any) -> Any:
         )
     if not (sys.nstates and sys.noutputs):
         raise InputError("sys must have at least one state and one output, but lacks one of them")
+    for signals, labels, count in (
+        ("inputs", sys.input_labels, sys.ninputs),
+        ("outputs", sys.output_labels, sys.noutputs),
+        ("states", sys.state_labels, sys.nstates),
+    ):
+        # python-control keeps one label for each name, so a repeated one shifts the rest.
+        if len(labels) < count:
+            raise InputError(
+                f"sys has {count} {signals} but only the names {labels}; give each its own name"
+            )
     as_array("sys", np.block([[sys.A, sys.B], [sys.C, sys.D]]))
     return sys
 

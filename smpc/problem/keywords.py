@@ -49,17 +49,15 @@ class Keyword(NamedTuple):
             return bool(model.Dw.any())
         return self.signal == "y" and bool(model.D.any())
 
-    def read(self, value: Any, model: Model, lengths: range, default: Array | float) -> Array:
+    def read(self, value: Any, model: Model, lengths: range) -> Array:
         """Check a user's value, as `as_series` does."""
         names = model.dynamics.names[self.signal]
-        return as_series(self.name, value, names, lengths, default, infinite=self.is_limit)
+        return as_series(self.name, value, names, lengths, infinite=self.is_limit)
 
-    def read_over_horizon(
-        self, value: Any, model: Model, horizon: int, default: Array | float
-    ) -> Array:
+    def read_over_horizon(self, value: Any, model: Model, horizon: int) -> Array:
         """Check a value that is constant, or has a row for each step of the horizon."""
         longest = horizon + 1 if self.spans_both_ends(model) else horizon
-        return self.read(value, model, range(horizon, longest + 1), default)
+        return self.read(value, model, range(horizon, longest + 1))
 
 
 KEYWORDS = {

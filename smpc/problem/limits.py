@@ -2,55 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, Mask, frozen
-from smpc.errors import InputError
 from smpc.problem.keywords import LIMITS
 from smpc.problem.model import Model
-from smpc.problem.series import over_horizon
-from smpc.validation import Immutable, as_array, as_integer, as_matrix, as_vector, check_order
-
-
-class Polytope(Immutable):
-    """The limits ``H y ≤ h`` on the outputs, at chosen steps.
-
-    Parameters
-    ----------
-    H : (rows, ny) array_like
-    h : (rows,) array_like
-    steps : int or iterable of int, optional
-        Steps from 1 to the horizon; by default all. The last alone makes a terminal set.
-    """
-
-    H: Array
-    h: Array
-    steps: tuple[int, ...] | None
-
-    def __init__(
-        self, H: ArrayLike, h: ArrayLike, steps: Iterable[int] | int | None = None
-    ) -> None:
-        h = as_array("h", h, infinite=True)
-        H = as_array("H", H)
-        # A flat H is one row, unless h has several.
-        H = as_matrix("H", H, h.size if H.ndim < 2 else None, None)
-        h = as_vector("h", h, len(H), scalar=True, infinite=True)
-        if (h == -np.inf).any():
-            raise InputError("h contains -inf, which nothing can meet; use inf for no limit")
-        chosen = None
-        if steps is not None:
-            listed = steps if isinstance(steps, Iterable) else [steps]
-            chosen = tuple(sorted({as_integer("each of steps", step) for step in listed}))
-            if not chosen:
-                raise InputError("steps is empty; list steps from 1 on, or pass None for all")
-        self._set(H=H, h=h, steps=chosen)
-
-    def __repr__(self) -> str:
-        return f"Polytope({len(self.H)} rows at steps {self.steps or 'all'})"
+from smpc.problem.polytope import Polytope
+from smpc.problem.series import filled, over_horizon
+from smpc.validation import check_order
 
 
 class InputLimits(NamedTuple):
@@ -122,10 +84,10 @@ class Limits:
         self.h = self.changed(np.hstack(tables), by_step)
 
     def changed(self, h: Array, boxes: Mapping[str, Array]) -> Array:
-        """Return the table `h` with new boxes, each constant or with a row for every step."""
+        """Return the table `h` with new boxes, as for `Conditions.with_tables`."""
         h = h.copy()
         for name, values in boxes.items():
-            h[:, self.columns[name]] = LIMITS[name].sign * values
+            h[:, self.columns[name]] = filled(LIMITS[name].sign * values, h[:, self.columns[name]])
         for low, high in (("y_min", "y_max"), ("u_min", "u_max"), ("du_min", "du_max")):
             if low in boxes or high in boxes:
                 check_order(low, self.box(h, low), high, self.box(h, high))

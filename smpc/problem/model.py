@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
 from smpc.errors import InputError
+from smpc.labels import matrix_by_name
 from smpc.problem.conversion import model_arguments
 from smpc.problem.dynamics import Dynamics, Matrices, Signal
 from smpc.problem.noise import WhiteNoise
-from smpc.validation import Immutable, as_matrix, as_positive, as_semidefinite
+from smpc.validation import Immutable, as_covariance, as_matrix, as_positive
 
 
 class Model(Immutable):
@@ -75,43 +76,43 @@ class Model(Immutable):
         outputs: Sequence[str] | None = None,
         disturbances: Sequence[str] | None = None,
     ) -> None:
-        A = as_matrix("A", A, None, None, varying=True)
-        nx = A.shape[-1]
-        if A.shape[-2] != nx:
-            raise InputError(f"A must be square, got shape {A.shape}")
+        # The shapes tell how many names there are, and the names how to read labelled matrices.
+        shape = as_matrix("A", A, None, None, varying=True).shape
+        nx = shape[-1]
+        if shape[-2] != nx:
+            raise InputError(f"A must be square, got shape {shape}")
         if C is None and outputs is None:
             outputs = states
-        B = as_matrix("B", B, nx, None, varying=True)
-        C = as_matrix("C", np.eye(nx) if C is None else C, None, nx, varying=True)
-        Bw = as_matrix("Bw", np.eye(nx) if Bw is None else Bw, nx, None, varying=True)
-        nu, ny, nw = B.shape[-1], C.shape[-2], Bw.shape[-1]
+        C, Bw = (np.eye(nx) if matrix is None else matrix for matrix in (C, Bw))
+        nu = as_matrix("B", B, nx, None, varying=True).shape[-1]
+        ny = as_matrix("C", C, None, nx, varying=True).shape[-2]
+        nw = as_matrix("Bw", Bw, nx, None, varying=True).shape[-1]
+        x, u = _names("states", states, "x", nx), _names("inputs", inputs, "u", nu)
+        y, w = _names("outputs", outputs, "y", ny), _names("disturbances", disturbances, "w", nw)
+        matrices = Matrices(
+            A=_matrix("A", A, x, x),
+            B=_matrix("B", B, x, u),
+            C=_matrix("C", C, y, x),
+            D=_matrix("D", D, y, u),
+            Bw=_matrix("Bw", Bw, x, w),
+            Dw=_matrix("Dw", Dw, y, w),
+        )
+        w_cov = as_covariance("w_cov", w_cov, w, varying=True)
+        names: dict[Signal, tuple[str, ...]] = {"x": x, "u": u, "du": u, "y": y, "w": w}
         self._set(
-            A=A,
-            B=B,
-            C=C,
-            Bw=Bw,
+            **matrices._asdict(),
+            w_cov=w_cov,
+            dt=None if dt is None else as_positive("dt", dt),
             nx=nx,
             nu=nu,
             ny=ny,
             nw=nw,
-            D=as_matrix("D", D, ny, nu, varying=True),
-            Dw=as_matrix("Dw", Dw, ny, nw, varying=True),
-            w_cov=as_semidefinite("w_cov", w_cov, nw, varying=True),
-            dt=None if dt is None else as_positive("dt", dt),
-            states=_names("states", states, "x", nx),
-            inputs=_names("inputs", inputs, "u", nu),
-            outputs=_names("outputs", outputs, "y", ny),
-            disturbances=_names("disturbances", disturbances, "w", nw),
+            states=x,
+            inputs=u,
+            outputs=y,
+            disturbances=w,
+            dynamics=Dynamics(matrices, WhiteNoise(w_cov), names),
         )
-        names: dict[Signal, tuple[str, ...]] = {
-            "x": self.states,
-            "u": self.inputs,
-            "du": self.inputs,
-            "y": self.outputs,
-            "w": self.disturbances,
-        }
-        matrices = Matrices(A, B, C, self.D, Bw, self.Dw)
-        self._set(dynamics=Dynamics(matrices, WhiteNoise(self.w_cov), names))
 
     @classmethod
     def from_control(
@@ -142,6 +143,11 @@ class Model(Immutable):
         period = "" if self.dt is None else f", dt={self.dt:g}"
         sizes = f"nx={self.nx}, nu={self.nu}, ny={self.ny}, nw={self.nw}"
         return f"Model({sizes}{period}{varying})"
+
+
+def _matrix(name: str, value: ArrayLike, rows: Sequence[str], columns: Sequence[str]) -> Array:
+    value = matrix_by_name(name, value, rows, columns)
+    return as_matrix(name, value, len(rows), len(columns), varying=True)
 
 
 def _names(argument: str, names: Sequence[str] | None, letter: str, size: int) -> tuple[str, ...]:

@@ -11,20 +11,24 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen, spectral_radius
 from smpc.errors import InputError
+from smpc.labels import matrix_by_name
 from smpc.problem.defaults import lqr, settled_error_covariance
 from smpc.problem.keywords import LIMITS, ConditionLike
-from smpc.problem.limits import Limits, Polytope
+from smpc.problem.limits import Limits
 from smpc.problem.model import Model
+from smpc.problem.polytope import Polytope, polytopes_for
 from smpc.problem.sensor import Measurement, Sensor
+from smpc.problem.series import filled
 from smpc.riccati import Regulator, is_stable
 from smpc.validation import (
     Immutable,
     as_choice,
+    as_covariance,
     as_instance,
     as_integer,
     as_matrix,
     as_probability,
-    as_semidefinite,
+    as_weight,
     is_definite,
 )
 
@@ -145,7 +149,7 @@ class Problem(Immutable):
                 "smpc.Model.from_control converts a python-control system"
             )
         horizon = as_integer("horizon", horizon)
-        polytopes = _as_polytopes(polytopes, model, horizon)
+        polytopes = polytopes_for(model, horizon, polytopes)
         _check_size(model, horizon, polytopes)
         if control_horizon is not None:
             control_horizon = as_integer("control_horizon", control_horizon, 1, horizon)
@@ -155,10 +159,10 @@ class Problem(Immutable):
             control_horizon=control_horizon,
             confidence=as_probability("confidence", confidence),
             polytopes=polytopes,
-            Q=as_semidefinite("Q", Q, model.nx),
-            R=as_semidefinite("R", R, model.nu),
-            output_weight=as_semidefinite("output_weight", output_weight, model.ny),
-            rate_weight=as_semidefinite("rate_weight", rate_weight, model.nu),
+            Q=as_weight("Q", Q, model.states),
+            R=as_weight("R", R, model.inputs),
+            output_weight=as_weight("output_weight", output_weight, model.outputs),
+            rate_weight=as_weight("rate_weight", rate_weight, model.inputs),
         )
         if not is_definite(self.R + self.rate_weight):
             raise InputError(
@@ -180,6 +184,7 @@ class Problem(Immutable):
         measurement = None
         if sensor is not None:
             measurement = Measurement.of(as_instance("sensor", sensor, Sensor), model)
+            sensor = measurement.sensor
         initial_cov = self._set_initial_covariance(x0_cov, measurement)
         self._set(sensor=sensor, data=ProblemData(limits, terminal, measurement, initial_cov))
         _check_time_axes(self)
@@ -206,9 +211,8 @@ class Problem(Immutable):
         boxes = {}
         for name, keyword in LIMITS.items():
             value = keyword.neutral if given[name] is None else given[name]
-            boxes[name] = keyword.read_over_horizon(
-                value, self.model, self.horizon, keyword.neutral
-            )
+            series = keyword.read_over_horizon(value, self.model, self.horizon)
+            boxes[name] = frozen(filled(series, keyword.neutral))
         self._set(**boxes)
         return Limits(self.model, self.horizon, boxes, self.polytopes)
 
@@ -220,6 +224,7 @@ class Problem(Immutable):
             as_choice("feedback, unless it is a gain,", feedback, ["lqr"])
             gain = self._lqr("feedback='lqr'").K
         else:
+            feedback = matrix_by_name("feedback", feedback, model.inputs, model.states, missing=0.0)
             gain = feedback = as_matrix("feedback", feedback, model.nu, model.nx, varying=True)
             _check_stabilises(model, gain)
         self._set(feedback=feedback, gain=gain)
@@ -231,7 +236,7 @@ class Problem(Immutable):
             as_choice("terminal_weight, unless it is a matrix,", weight, ["riccati"])
             terminal = self._lqr("terminal_weight='riccati'").P
         else:
-            terminal = weight = as_semidefinite("terminal_weight", weight, self.model.nx)
+            terminal = weight = as_weight("terminal_weight", weight, self.model.states)
         self._set(terminal_weight=weight)
         return terminal
 
@@ -239,7 +244,7 @@ class Problem(Immutable):
         self, x0_cov: ArrayLike | None, measurement: Measurement | None
     ) -> Array:
         if x0_cov is not None:
-            initial = x0_cov = as_semidefinite("x0_cov", x0_cov, self.model.nx)
+            initial = x0_cov = as_covariance("x0_cov", x0_cov, self.model.states)
         elif measurement is not None:
             initial = settled_error_covariance(self.model, measurement)
         else:
@@ -260,18 +265,6 @@ def _check_stabilises(model: Model, gain: Array) -> None:
             f"feedback must stabilise the plant, but A - B K has a pole of size {radius:.4g}; "
             "the sign is u = -K x, and feedback='lqr' computes a gain"
         )
-
-
-def _as_polytopes(polytopes: Any, model: Model, horizon: int) -> tuple[Polytope, ...]:
-    if polytopes is None:
-        return ()
-    listed = tuple(polytopes) if np.iterable(polytopes) else (polytopes,)
-    for index, polytope in enumerate(listed):
-        name = f"polytopes[{index}]"
-        as_matrix(f"H of {name}", as_instance(name, polytope, Polytope).H, None, model.ny)
-        for step in polytope.steps or ():
-            as_integer(f"each step of {name}", step, 1, horizon)
-    return listed
 
 
 def _check_size(model: Model, horizon: int, polytopes: Sequence[Polytope]) -> None:

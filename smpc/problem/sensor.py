@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, square_root
 from smpc.errors import InputError
+from smpc.labels import labelled_copy, matrix_by_name, row_names, symmetric_by_name
 from smpc.problem.model import Model
-from smpc.validation import Immutable, as_array, as_matrix, as_semidefinite, is_definite
+from smpc.validation import Immutable, as_array, as_covariance, as_matrix, is_definite
 
 
 class Sensor(Immutable):
@@ -18,16 +19,21 @@ class Sensor(Immutable):
     Parameters
     ----------
     C : (nm, nx) array_like, optional
-        By default the model's own C, which needs its D and Dw to be zero.
+        By default the model's own C, which needs its D and Dw to be zero. The rows of a DataFrame
+        name the measurements.
     v_cov : (nm, nm) array_like
         The covariance of v, positive definite; a scalar or a diagonal will do.
     """
 
     C: Array | None
     v_cov: Array
+    #: For smpc's own modules: the arguments, if they have labels to read once the model is known.
+    labelled_C: Any
+    labelled_v_cov: Any
 
     def __init__(self, C: ArrayLike | None = None, *, v_cov: ArrayLike) -> None:
         self._set(C=None if C is None else as_array("C", C), v_cov=as_array("v_cov", v_cov))
+        self._set(labelled_C=labelled_copy(C), labelled_v_cov=labelled_copy(v_cov))
 
     def __repr__(self) -> str:
         if self.C is None:
@@ -42,22 +48,32 @@ class Measurement(NamedTuple):
     C: Array
     v_cov: Array
     v_root: Array
+    #: The names of a python-control block's inputs, and those by which labels are read.
+    ports: tuple[str, ...]
     names: tuple[str, ...]
+    #: The sensor, with its labelled arguments in the model's order.
+    sensor: Sensor
 
     @classmethod
     def of(cls, sensor: Sensor, model: Model) -> Measurement:
         """Check the sensor's shapes, and fill in its defaults."""
         if sensor.C is not None:
-            C = as_matrix("the sensor's C", sensor.C, None, model.nx)
-            names = tuple(f"m[{i}]" for i in range(len(C)))
+            given: Any = sensor.C if sensor.labelled_C is None else sensor.labelled_C
+            given = matrix_by_name("the sensor's C", given, (), model.states, missing=0.0)
+            C = as_matrix("the sensor's C", given, None, model.nx)
+            ports = tuple(f"m[{i}]" for i in range(len(C)))
+            names = row_names(given) or ports
         elif model.D.any() or model.Dw.any():
             raise InputError(
                 "sensor needs a C of its own when the model has D or Dw; "
                 "pass Sensor(C, v_cov=...), and subtract D u from the measurements"
             )
         else:
-            C, names = model.C, model.outputs
-        v_cov = as_semidefinite("v_cov", sensor.v_cov, len(names))
+            given, C, ports, names = None, model.C, model.outputs, model.outputs
+        given_cov = sensor.v_cov if sensor.labelled_v_cov is None else sensor.labelled_v_cov
+        v_cov = as_covariance("v_cov", given_cov, names)
         if not is_definite(v_cov):
             raise InputError("v_cov must be positive definite; give exact sensors a tiny variance")
-        return cls(C, v_cov, square_root(v_cov), names)
+        if sensor.labelled_C is not None or sensor.labelled_v_cov is not None:
+            sensor = Sensor(given, v_cov=symmetric_by_name("v_cov", given_cov, names))
+        return cls(C, v_cov, square_root(v_cov), ports, names, sensor)

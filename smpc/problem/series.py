@@ -7,27 +7,23 @@ import numpy as np
 
 from smpc.arrays import Array, frozen
 from smpc.errors import InputError
+from smpc.labels import series_by_name
 from smpc.validation import as_array, as_choice, is_vector
 
 
 def as_series(
-    name: str,
-    value: Any,
-    signals: Sequence[str],
-    lengths: range,
-    default: Array | float,
-    *,
-    infinite: bool,
+    name: str, value: Any, signals: Sequence[str], lengths: range, *, infinite: bool
 ) -> Array:
     """Return shape (signals,) or (steps, signals), with a number of steps that is in `lengths`.
 
-    `value` is a scalar, a vector, an array over time, or a dict of scalars or sequences by signal
-    name, in which the signals left out take `default`. `infinite` allows ±inf.
+    `value` is a scalar, a vector, an array over time, or scalars or sequences by signal name. The
+    signals that it leaves out are NaN, for `filled` to replace. `infinite` allows ±inf.
     """
-    size = len(signals)
+    size, value = len(signals), series_by_name(name, value, signals)
     if isinstance(value, Mapping):
-        value = _from_names(name, value, signals, default, infinite)
-    array = as_array(name, value, infinite=infinite)
+        array = _from_names(name, value, signals, infinite)
+    else:
+        array = as_array(name, value, infinite=infinite)
     if is_vector(array, size):
         return array.reshape(size)
     if array.size == 1:
@@ -40,6 +36,11 @@ def as_series(
         f"{name} must be a scalar, a vector of length {size}, or an array of shape "
         f"({steps}, {size}) with time first, got shape {array.shape}"
     )
+
+
+def filled(series: Array, others: Array | float) -> Array:
+    """Return the series with `others` for the signals that it leaves out."""
+    return np.where(np.isnan(series), others, series)
 
 
 def rows_of(series: Array, first: int, count: int) -> Array:
@@ -60,14 +61,9 @@ def over_horizon(series: Array, horizon: int, first_step: int) -> Array:
 
 
 def _from_names(
-    name: str,
-    value: Mapping[str, Any],
-    signals: Sequence[str],
-    default: Array | float,
-    infinite: bool,
+    name: str, value: Mapping[str, Any], signals: Sequence[str], infinite: bool
 ) -> Array:
-    default = np.asarray(default) + np.zeros(len(signals))
-    columns = {signal: default[..., i] for i, signal in enumerate(signals)}
+    columns = dict.fromkeys(signals, np.array(np.nan))
     for signal, column in value.items():
         key = as_choice(f"each signal in {name}", signal, signals)
         columns[key] = as_array(f"{name}[{signal!r}]", column, infinite=infinite).squeeze()

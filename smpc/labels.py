@@ -1,0 +1,123 @@
+"""Read a pandas Series or DataFrame by the names of its signals.
+
+An axis whose labels are all names of the signals is read by name. Any other is read by position,
+unless a signal's name stands in another signal's place. pandas itself is never imported.
+"""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from smpc.errors import InputError
+
+Names = Sequence[str]
+
+
+def is_labelled(value: Any) -> bool:
+    """Tell whether `value` is a Series or a DataFrame."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def labelled_copy(value: Any) -> Any:
+    """Return a copy to read later, when the names are known; None if `value` has no labels."""
+    return value.copy() if is_labelled(value) else None
+
+
+def row_names(value: Any) -> tuple[str, ...]:
+    """Return the names that a DataFrame gives its rows; none for anything else."""
+    if not is_labelled(value) or value.ndim == 1 or not value.index.is_unique:
+        return ()
+    return tuple(value.index) if all(isinstance(label, str) for label in value.index) else ()
+
+
+def vector_by_name(name: str, value: Any, signals: Names, missing: float | None = None) -> Any:
+    """Put a vector, which may be a row or a column of a DataFrame, in the order of `signals`.
+
+    Signals that are left out take the value `missing`, or for None are refused.
+    """
+    if not is_labelled(value):
+        return value
+    for axis, labels in enumerate(value.axes):
+        if len(labels) == value.size and _are_names(name, labels, signals):
+            return _reordered(name, value, axis, signals, missing)
+    return value
+
+
+def matrix_by_name(
+    name: str, value: Any, rows: Names, columns: Names, missing: float | None = None
+) -> Any:
+    """Put a matrix's rows and columns in the order of their signals; no names leave an axis alone.
+
+    A Series is the matrix's only row or column. `missing` is as for `vector_by_name`.
+    """
+    if not is_labelled(value):
+        return value
+    if value.ndim == 1:
+        is_column = len(columns) <= 1 and set(value.index) & set(rows)
+        return vector_by_name(name, value, rows if is_column else columns, missing)
+    if _is_transposed(value, rows, columns):
+        value = value.T
+    for axis, signals in enumerate((rows, columns)):
+        if _are_names(name, value.axes[axis], signals):
+            value = _reordered(name, value, axis, signals, missing)
+    return value
+
+
+def symmetric_by_name(name: str, value: Any, signals: Names, missing: float | None = None) -> Any:
+    """Put a weight or a covariance, or its diagonal, in the order of `signals`."""
+    if not is_labelled(value):
+        return value
+    if value.ndim == 1 or value.shape[0] != value.shape[1]:
+        return vector_by_name(name, value, signals, missing)
+    # The rows of a symmetric matrix are in the order of its columns, so one axis names both.
+    named = [labels for labels in value.axes if _are_names(name, labels, signals)]
+    if len(named) == 1:
+        value = value.set_axis(named[0], axis=0).set_axis(named[0], axis=1)
+    return matrix_by_name(name, value, signals, signals, missing)
+
+
+def series_by_name(name: str, value: Any, signals: Names) -> Any:
+    """Return values over time as a dict by signal name, if they are labelled so."""
+    if not is_labelled(value):
+        return value
+    if value.ndim == 2 and set(value.index) <= set(signals) and set(signals).isdisjoint(value):
+        value = value.T
+    if _are_names(name, value.axes[-1], signals):
+        return dict(value.items())
+    is_one_column = value.ndim == 1 and value.name in signals and len(value) != len(signals)
+    if is_one_column:
+        return {value.name: value}
+    return value
+
+
+def _is_transposed(frame: Any, rows: Names, columns: Names) -> bool:
+    """Tell whether the labels make sense only with the two axes exchanged."""
+    index, header = set(frame.index), set(frame.columns)
+    if index & set(rows) or header & set(columns):
+        return False
+    return index <= set(columns) and header <= set(rows)
+
+
+def _are_names(name: str, labels: Any, signals: Names) -> bool:
+    """Tell whether to read an axis by name. Refuse it if reading by position would be wrong."""
+    labels = list(labels)
+    known = [label for label in labels if isinstance(label, str) and label in signals]
+    if labels and len(known) == len(labels):
+        if len(set(labels)) < len(labels):
+            raise InputError(f"{name} has a label twice, in {labels}; expected {list(signals)}")
+        return True
+    for position, label in enumerate(labels):
+        if label in known and signals.index(label) != position:
+            raise InputError(
+                f"{name} has the labels {labels}, so it would be read by position, but {label!r} "
+                f"is in another signal's place; expected the names {list(signals)}"
+            )
+    return False
+
+
+def _reordered(name: str, value: Any, axis: int, signals: Names, missing: float | None) -> Any:
+    left_out = [signal for signal in signals if signal not in value.axes[axis]]
+    if left_out and missing is None:
+        raise InputError(f"{name} has no value for {left_out}; expected all of {list(signals)}")
+    return value.reindex(list(signals), axis=axis, fill_value=missing)
