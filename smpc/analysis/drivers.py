@@ -21,6 +21,8 @@ class Driver(Protocol):
     step_times: list[list[float]]
     #: The steps by their plan's status, and by the solver that found it.
     counts: Counter[str]
+    #: For each run and limit, the tolerance of its plans; zero unless an output had no variance.
+    tolerances: Array
 
     def inputs(self, time: int, measurements: Array) -> Array:
         """Return the inputs, shape (runs, nu), for measurements of shape (runs, signals)."""
@@ -31,6 +33,8 @@ class Replay:
 
     def __init__(self, law: OpenLoopLaw, plan: Plan, runs: int) -> None:
         self._law, self._state = law, law.playing(plan, plan.x[0])
+        self.tolerances = np.zeros((runs, len(law.problem.data.limits.H)))
+        plan.details.widen(self.tolerances)
         self.step_times: list[list[float]] = []
         self.counts: Counter[str] = Counter()
 
@@ -48,12 +52,14 @@ class Copies:
         # Shallow copies share the law, and each step replaces a copy's state whole.
         self._controllers = [copy.copy(controller) for _ in range(runs)]
         self._arguments_at = arguments_at
+        self.tolerances = np.zeros((runs, len(controller.problem.data.limits.H)))
         self.step_times: list[list[float]] = []
         self.counts: Counter[str] = Counter()
 
     def inputs(self, time: int, measurements: Array) -> Array:
         arguments, inputs, seconds = self._arguments_at(time), [], []
-        for controller, measurement in zip(self._controllers, measurements, strict=True):
+        for run, controller in enumerate(self._controllers):
+            measurement = measurements[run]
             has_diverged = np.isnan(measurement).any()
             if has_diverged:
                 inputs.append(np.full(controller.problem.model.nu, np.nan))
@@ -64,5 +70,6 @@ class Copies:
             seconds.append(clock.perf_counter() - began)
             assert controller.plan is not None
             self.counts.update((controller.plan.status, controller.plan.solver))
+            controller.plan.details.widen(self.tolerances[run])
         self.step_times.append(seconds)
         return np.array(inputs)

@@ -86,7 +86,7 @@ class Experiment:
         with one_thread():
             driver = self.driver(len(draws.x0))
             signals = self._signals(driver, draws)
-            safe, costs = self._safe_steps(signals), self._costs(signals)
+            safe, costs = self._safe_steps(signals, driver.tolerances), self._costs(signals)
         times = np.reshape(driver.step_times, (-1, len(signals))).T
         return Batch(signals if self.keep_signals else None, safe, costs, times, driver.counts)
 
@@ -114,12 +114,13 @@ class Experiment:
         C = self.plant.C if sensor.C is None else measurement.C
         return x @ at_time(C, time).T + v
 
-    def _safe_steps(self, signals: Array) -> Mask:
+    def _safe_steps(self, signals: Array, tolerances: Array) -> Mask:
         """Step t is safe if its input, and the output that follows it, keep their limits."""
         limits, table = self.problem.data.limits, self.conditions.limits
         cells = limits.in_force(self.steps, at_time(self.problem.model.D, 0)) & np.isfinite(table)
         used = cells.any(axis=0)
-        held = (signals @ limits.H[used].T <= table[:, used]) | ~cells[:, used]
+        excess = signals @ limits.H[used].T - table[:, used]
+        held = (excess <= tolerances[:, None, used]) | ~cells[:, used]
         on_inputs = limits.on_inputs[used]
         inputs, outputs = held[:, :, on_inputs].all(axis=2), held[:, :, ~on_inputs].all(axis=2)
         # An output that the first input feeds through belongs to the first step too.

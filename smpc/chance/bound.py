@@ -52,6 +52,10 @@ class _Bound(ABC):
     def certify(self, margins: Array, z: Array) -> Certificate:
         """Return the certificate of these margins. It must be right whatever the hint `z` is."""
 
+    def highest_quantile(self, risk: float) -> float:
+        """Return a quantile above which a row's share of the risk is too small to matter."""
+        return quantile(1e-7 * risk / self.size)
+
 
 class FixedBound(_Bound):
     """A bound whose quantiles follow from the risk alone."""
@@ -126,10 +130,6 @@ class SmoothBound(_Bound):
     def lowest_quantile(self, risk: float) -> float:
         """Return a quantile below which one row alone would overspend the risk."""
         return quantile(min(2 * risk, (1 + risk) / 2))
-
-    def highest_quantile(self, risk: float) -> float:
-        """Return a quantile above which a row's share of the risk is too small to matter."""
-        return quantile(1e-7 * risk / self.size)
 
     def refined(self, margins: Array, risk: float) -> SmoothBound | None:
         """Return a bound that may be tighter near a solution with these margins, or None."""

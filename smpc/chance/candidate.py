@@ -24,6 +24,8 @@ class Candidate(NamedTuple):
     quantiles: Array = np.zeros(0)
     solver: str = "none"
     warm_start: WarmStart = COLD
+    #: How far each row with no variance may be beyond its limit; None if there is no such row.
+    tolerance: Array | None = None
 
 
 class Program(Protocol):
@@ -38,6 +40,12 @@ class Program(Protocol):
 
     def evaluate(self, x: Array) -> Candidate | None:
         """Return x as an uncertified candidate; None if it breaks a hard constraint."""
+
+    def relax(self) -> bool:
+        """If the rows with no variance can be met only on their limits, let the solvers do that.
+
+        Solvers otherwise aim a little inside. Tell whether this has changed anything.
+        """
 
     def least_violation(self) -> Array | None:
         """Return an x within the hard constraints whose mean is least beyond the rows."""
@@ -115,4 +123,5 @@ def _certified(
         quantiles=certificate.quantiles,
         solver=solver,
         warm_start=start,
+        tolerance=candidate.tolerance,
     )

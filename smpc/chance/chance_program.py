@@ -198,6 +198,10 @@ class _Instance:
     def solvers(self) -> Iterator[Solver]:
         yield self._ipopt
 
+    def relax(self) -> bool:
+        # IPOPT meets rows that have no interior as they are.
+        return False
+
     def least_violation(self) -> Array | None:
         x = self._ipopt.least_violation()
         if x is not None:
@@ -222,7 +226,7 @@ class _Instance:
         violation = np.abs(g - np.clip(g, *definition.g_range))
         if (violation > _SIDE_TOLERANCE * (1 + np.abs(g))).any():
             return None
-        return Candidate(x, cost.item(), definition.m - definition.M @ mean)
+        return Candidate(x, cost.item(), self.noise.slack(definition.M, definition.m, mean))
 
 
 def _range(name: str, low: ArrayLike, high: ArrayLike, size: int) -> Range:

@@ -72,7 +72,10 @@ def first_attempt(
     unconstrained = _unconstrained_optimum(program, bound)
     if unconstrained is not None and unconstrained.risk <= risk:
         return unconstrained._replace(warm_start=start)
-    return _solve(program, 0, bound, risk, start)
+    found = _solve(program, 0, bound, risk, start)
+    if found is None and program.relax():
+        found = _solve(program, 0, bound, risk, start)
+    return found
 
 
 def _unconstrained_optimum(program: Program, bound: Bound) -> Candidate | None:
@@ -144,13 +147,21 @@ def _improve(
 
     # d. With the bound refined around that solution, if the bound has gained anything so far.
     refined = None
-    if baseline is None or own.cost < baseline.cost - _WORTHWHILE * abs(baseline.cost):
+    if baseline is None or _is_worthwhile(own, baseline):
         refined = _refine(program, solver, bound, risk, own, start.refined or COLD)
 
     tries = [candidate for candidate in (refined, own, baseline) if candidate is not None]
     best = min(tries, key=lambda candidate: candidate.cost)
     next_start = own.warm_start._replace(refined=(refined or own).warm_start, looser=looser_start)
     return best._replace(warm_start=next_start)
+
+
+def _is_worthwhile(own: Candidate, baseline: Candidate) -> bool:
+    size = abs(baseline.cost)
+    if baseline.warm_start.risk_multiplier > 0:
+        # The price of risk tells what is at stake, where the cost may be mostly a constant.
+        size = min(size, 1e3 * baseline.warm_start.risk_multiplier)
+    return own.cost < baseline.cost - _WORTHWHILE * size
 
 
 def _refine(

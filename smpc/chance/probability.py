@@ -89,7 +89,7 @@ def probability(
     M = as_matrix("M", M, None, size)
     m = as_vector("m", m, len(M), scalar=True, infinite=True)
     noise = RowNoise.of(M, square_root(as_semidefinite("cov", cov, size)))
-    return estimate_probability(noise, m - M @ mean, seed, samples)
+    return estimate_probability(noise, noise.slack(M, m, mean), seed, samples)
 
 
 def estimate_probability(noise: RowNoise, slack: Array, seed: int | None, samples: int) -> Estimate:

@@ -1,5 +1,7 @@
 """The chance program with a whitened quadratic cost and linear rows, for both solvers."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
@@ -11,17 +13,22 @@ from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.ipopt import guarded
-from smpc.chance.solvers.nearest import nearest_point_of_unit_rows
+from smpc.chance.solvers.nearest import least_excess, nearest_point_of_unit_rows
 from smpc.chance.solvers.nlp import Nlp, NlpInstance, Range
 from smpc.chance.solvers.sqp import Sqp
 
 SOLVERS = ("fast", "ipopt")
 # Rows are tightened by this fraction of x's size, to absorb the solvers' rounding.
 _SOLVER_ROUNDING = 1e-9
+# A target is distant if it is this many times further from the rows than the origin is.
+_DISTANT = 1e3
+
+#: Makes a candidate of v, given its cost and the length beside which its rounding is judged.
+Evaluate = Callable[[Array, float, float], Candidate | None]
 
 
 class QuadraticProgram:
-    """``min ‖x‖²`` subject to ``P(G x + noise ≤ h) ≥ 1 − risk``, built once for many h.
+    """``min ‖v − target‖²`` subject to ``P(G v + noise ≤ h) ≥ 1 − risk``, for many h and targets.
 
     Parameters
     ----------
@@ -38,10 +45,10 @@ class QuadraticProgram:
     def __init__(
         self, G: Array, noise: RowNoise, hard: Mask, solver: str, rounding: float = 0.0
     ) -> None:
-        self.G, self.noise, self.hard, self.solver = G, noise, hard, solver
+        self.G, self.noise, self.hard, self.solver, self.rounding = G, noise, hard, solver, rounding
         self.reach = np.linalg.norm(G, axis=1)
         self.movable = self.reach > 0
-        #: What each row is divided by to make it a distance in x.
+        #: What each row is divided by to make it a distance in v.
         self.lengths = np.where(self.movable, self.reach, 1.0)
         self.rounding_allowance = np.where(hard, 0.0, _SOLVER_ROUNDING + rounding) * self.reach
         # The fast solver takes the random rows first, in deviations.
@@ -50,53 +57,140 @@ class QuadraticProgram:
         self.units = np.where(noise.random, noise.row_deviations, self.reach)[self.order]
         self.ordered_rows = G[self.order] / self.units[:, None]
         moves = (noise.row_deviations / self.lengths)[noise.random & self.movable]
-        #: The shortest distance in x that shifts some row by a deviation.
+        #: The shortest distance in v that shifts some row by a deviation.
         self.least_move = float(moves.min()) if moves.size else 0.0
 
     @cached_property
     def nlp(self) -> Nlp:
-        """The same program for IPOPT, in x divided by a scale that is the parameter."""
+        """The same program for IPOPT, in x divided by a scale; that and the pull are parameters."""
         with guarded():
-            x, scale = casadi.MX.sym("x", self.G.shape[1]), casadi.MX.sym("scale")
+            x = casadi.MX.sym("x", self.G.shape[1])
+            parameters = casadi.MX.sym("parameters", 2 + x.numel())
+            scale, weight, pull = casadi.vertsplit(parameters, [0, 1, 2, parameters.numel()])
+            cost = weight * (casadi.sumsqr(x) - 2 * casadi.dot(pull, x))
             rows = scale * casadi.mtimes(casadi.sparsify(casadi.DM(self.G)), x)
-            outputs = [casadi.sumsqr(x), rows, casadi.MX(0, 1)]
-            return Nlp(casadi.Function("program", [x, scale], outputs), self.noise)
+            outputs = [cost, rows, casadi.MX(0, 1)]
+            return Nlp(casadi.Function("program", [x, parameters], outputs), self.noise)
+
+    def distance_outside(self, h: Array) -> float:
+        """Return how far it is from the origin to the row that the origin misses by most."""
+        return -float((h / self.lengths)[self.movable].min(initial=0.0))
+
+    def typical_distance(self, h: Array) -> float:
+        """Return how far a typical row is from the origin, either way; 0 if all go through it."""
+        distances = ((np.abs(h) + self.noise.row_deviations) / self.lengths)[self.movable]
+        distances = np.sort(distances[(distances > 0) & (distances < np.inf)])
+        return float(distances[(len(distances) - 1) // 2]) if distances.size else 0.0
+
+    def least_excess(self, h: Array, soft: Mask, kept: Mask) -> Array | None:
+        """Return the point that is least beyond the `soft` rows, within the `kept` ones."""
+        used = (soft | kept) & self.movable
+        return least_excess(
+            self.G[used] / self.lengths[used, None], (h / self.lengths)[used], soft[used]
+        )
 
 
 class QuadraticInstance:
-    """A `QuadraticProgram` with its limits `h`, and the cost `offset` at x = 0."""
+    """A `QuadraticProgram` with its numbers.
+
+    Solvers work in ``x = v − target``, where the cost is ``‖x‖²``. From a distant target that would
+    lose the rows in rounding, so then they work in ``x = v``, and the target is a *pull* on x.
+
+    Parameters
+    ----------
+    program : QuadraticProgram
+    h : (rows,) array
+    target : (n,) array or None
+        None for zero.
+    least_cost : float
+        The cost at the target.
+    evaluate : callable
+    """
 
     def __init__(
         self,
         program: QuadraticProgram,
         h: Array,
-        offset: float,
-        evaluate: Callable[[Array], Candidate | None],
+        target: Array | None,
+        least_cost: float,
+        evaluate: Evaluate,
     ) -> None:
-        self.noise, self.evaluate = program.noise, evaluate
-        self._program, self._offset = program, offset
-        # How far x must go to meet the row that x = 0 misses by most.
-        outside = -float((h / program.lengths)[program.movable].min(initial=0.0))
+        self.program, self.noise, self.h = program, program.noise, h
+        self.target, self.least_cost, self._evaluate = target, least_cost, evaluate
+        #: The v at which x is zero, and the x at which the cost is least; None for zero.
+        self.origin: Array | None = target
+        self._pull: Array | None = None
+        self._exact_h = h if target is None else h - program.G @ target
+        outside = program.distance_outside(self._exact_h)
         scale = max(outside, program.least_move)
-        self._h, self._scale = h - scale * program.rounding_allowance, scale or 1.0
+        if target is not None and outside > _DISTANT * program.least_move:
+            typical = max(program.typical_distance(h), program.distance_outside(h))
+            if outside > _DISTANT * typical > 0:
+                self.origin, self._pull, self._exact_h, scale = None, target, h, typical
+        self._h, self._scale = self._exact_h - scale * program.rounding_allowance, scale or 1.0
+        self._effort = scale if self.origin is None else scale + float(np.linalg.norm(self.origin))
+        self._has_relaxed = False
         self.free_optimum = None if outside else np.zeros(program.G.shape[1])
 
+    def evaluate(self, x: Array) -> Candidate | None:
+        error = x if self._pull is None else x - self._pull
+        v = x if self.origin is None else x + self.origin
+        effort = self._effort + float(x @ x) ** 0.5
+        return self._evaluate(v, self.least_cost + float(error @ error), effort)
+
     def solvers(self) -> Iterator[Solver]:
-        program = self._program
+        program = self.program
         if program.solver == "fast":
             h = self._h[program.order] / program.units
-            yield Sqp(program.ordered_rows, h, self._offset / 2, self._scale)
+            yield Sqp(program.ordered_rows, h, self.least_cost / 2, self._scale, self._pull)
         yield self._ipopt()
 
+    def relax(self) -> bool:
+        program, certain = self.program, self.noise.certain
+        soft = certain & ~program.hard & program.movable
+        if self._has_relaxed or not soft.any():
+            return False
+        self._has_relaxed = True
+        if self._nearest_within(certain) is not None:
+            return False
+        x = program.least_excess(self._exact_h, soft, kept=program.hard)
+        candidate = None if x is None else self.evaluate(x)
+        if x is None or candidate is None or (candidate.slack[soft] < 0).any():
+            return False
+        self._h = np.where(soft, np.maximum(self._exact_h, program.G @ x), self._h)
+        return True
+
+    def least_violation(self) -> Array | None:
+        self.relax()
+        program = self.program
+        x = self._nearest_within(program.movable)
+        if x is None:
+            return program.least_excess(self._h, soft=~program.hard, kept=program.hard)
+        # Rows that nearly oppose each other put x much further out than any one of them does.
+        size = float(np.linalg.norm(x))
+        if size > 100 * self._scale:
+            allowance = np.where(self._h < self._exact_h, program.rounding_allowance, 0.0)
+            self._h, self._scale = self._h - 1e-4 * size * allowance, size
+        return x
+
+    def _nearest_within(self, rows: Mask) -> Array | None:
+        program, rows = self.program, rows & self.program.movable
+        unit_rows = program.G[rows] / program.lengths[rows, None]
+        found = nearest_point_of_unit_rows(unit_rows, (self._h / program.lengths)[rows])
+        return None if found is None else found.x
+
     def _ipopt(self) -> NlpInstance:
-        program, scale = self._program, self._scale
+        program, scale = self.program, self._scale
         units = np.hypot(self.noise.row_deviations, scale * program.reach)
         # A row that nothing moves is only checked afterwards: it would leave IPOPT no interior.
         limits = np.where(units > 0, self._h, np.inf)
         free, none = np.full(program.G.shape[1], np.inf), np.zeros(0)
+        pull = np.zeros_like(free) if self._pull is None else self._pull / scale
+        # IPOPT's tolerances are absolute, so the cost's gradient must not be huge.
+        weight = _DISTANT / max(float(np.linalg.norm(pull)), _DISTANT)
         return NlpInstance(
             program.nlp,
-            np.array([scale]),
+            np.r_[scale, weight, pull],
             limits,
             np.where(units > 0, units, 1.0),
             guess=np.zeros_like(free),
@@ -105,21 +199,24 @@ class QuadraticInstance:
             scale=scale,
         )
 
-    def least_violation(self) -> Array | None:
-        program, movable = self._program, self._program.movable
-        rows = (program.G / program.lengths[:, None])[movable]
-        h = (self._h / program.lengths)[movable]
-        if found := nearest_point_of_unit_rows(rows, h):
-            self._learn_scale(float(np.linalg.norm(found.x)))
-            return found.x
-        # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
-        excess = -np.eye(len(h))[:, ~program.hard[movable]]
-        for cheapness in (1e-4, 1e-2, 1.0):
-            if found := nearest_point_of_unit_rows(np.hstack([rows, cheapness * excess]), h):
-                return found.x[: rows.shape[1]]
-        return None
+    def within(self, rows: Mask) -> QuadraticInstance:
+        """Return the program of some rows alone. Its candidates hold v as their value."""
+        whole = self.program
+        program = QuadraticProgram(
+            whole.G[rows], self.noise.of_rows(rows), whole.hard[rows], whole.solver, whole.rounding
+        )
 
-    def _learn_scale(self, size: float) -> None:
-        """Rows that nearly oppose each other put x much further out than any one of them does."""
-        if size > 100 * self._scale:
-            self._h, self._scale = self._h - 1e-4 * size * self._program.rounding_allowance, size
+        def evaluate(v: Array, cost: float, effort: float) -> Candidate | None:
+            candidate = self._evaluate(v, cost, effort)
+            return None if candidate is None else Candidate(v, cost, candidate.slack[rows])
+
+        return QuadraticInstance(program, self.h[rows], self.target, self.least_cost, evaluate)
+
+    def least_excess_from(self, v: Array, soft: Mask, room: Array) -> Candidate | None:
+        """Move from v to be least beyond the `soft` rows, using up at most the others' `room`."""
+        program = self.program
+        h = np.where(soft, self.h - program.G @ v, room)
+        move = program.least_excess(h, soft, kept=~soft)
+        if move is None:
+            return None
+        return self.evaluate(v + move if self.origin is None else v + move - self.origin)

@@ -5,8 +5,19 @@ from typing import Self
 
 import numpy as np
 
-from smpc.arrays import Array, compressed, without_rounding
+from smpc.arrays import Array, Mask, compressed, without_rounding
 from smpc.chance.normal import FAR, tail
+
+#: A row with no variance holds if it is beyond its limit by at most this fraction of its size.
+TOLERANCE = 1e-9
+
+
+def within_tolerance(slack: Array, tolerance: Array) -> Array:
+    """Return the slack, with zero where a row is beyond its limit by rounding alone.
+
+    Half of the tolerance is kept back for the rounding of whoever applies the result.
+    """
+    return np.where(slack >= -tolerance / 2, np.maximum(slack, 0.0), slack)
 
 
 class RowNoise:
@@ -36,6 +47,19 @@ class RowNoise:
     def of(cls, M: Array, L: Array) -> Self:
         """Return the noise of ``M φ``."""
         return cls(without_rounding(M @ L, np.abs(M) @ np.abs(L)), L)
+
+    def of_rows(self, rows: Mask) -> Self:
+        """Return the noise of some of the rows."""
+        whole = np.zeros((len(rows), self.unit_rows.shape[1]))
+        whole[self.random] = self.unit_rows * self.deviations[:, None]
+        return type(self)(whole[rows], self.signals)
+
+    def slack(self, M: Array, m: Array, mean: Array) -> Array:
+        """Return ``m − M mean``, within the tolerance of the rows that have no variance."""
+        sizes = np.maximum(np.abs(m), np.abs(M) @ np.abs(mean))
+        return within_tolerance(
+            m - M @ mean, np.where(self.certain & (m > -np.inf), TOLERANCE * sizes, 0.0)
+        )
 
     @cached_property
     def correlation(self) -> Array:

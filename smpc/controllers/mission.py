@@ -114,7 +114,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
         signals = old.signals[time:] + prediction.from_deviation @ deviation
         old_risk = self._risk_of(old, prediction, signals)
         cost = prediction.cost(signals - conditions.references)
-        kept = prediction.candidate(signals, cost, u_prev, conditions, move_size=0.0)
+        effort = prediction.cost(signals) ** 0.5
+        kept = prediction.candidate(signals, cost, u_prev, conditions, effort)
 
         # 2. A new policy. A smaller budget is always safe, and a larger one would plan to fail.
         budget = min(old_risk + float(old.spare_risk), max(planner.risk, 0.5))

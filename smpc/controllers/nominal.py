@@ -7,7 +7,7 @@ from smpc.prediction.prediction import Prediction
 
 
 class NominalPlans:
-    """The plans ``optimum + moves @ η`` with ``z_N = z_{N−1}``, at a further cost of ``‖η‖²``.
+    """The plans ``base + moves @ η`` with ``z_N = z_{N−1}``, at a cost of ``‖η − target‖²``.
 
     The equality is eliminated: η spans those of the prediction's moves that leave it alone.
 
@@ -37,7 +37,7 @@ class NominalPlans:
         from_deviation = self._best(np.zeros_like(start), error=prediction.from_deviation)
         self._from_start = np.concatenate([from_nominal, from_deviation], axis=2).reshape(size, -1)
 
-    def optimum(self, z: Array, v_prev: Array, x: Array, u_prev: Array) -> Array:
+    def base(self, z: Array, v_prev: Array, x: Array, u_prev: Array) -> Array:
         """Return the best plan without limits or references.
 
         z and `v_prev` are the nominal state and last input; x and `u_prev` are the real ones.
@@ -45,9 +45,9 @@ class NominalPlans:
         start = np.concatenate([z, v_prev, x - z, u_prev - v_prev])
         return (self._from_start @ start).reshape(self._shape)
 
-    def towards(self, references: Array) -> Array:
-        """Return what the references add to the optimum."""
-        return self.moved(self._null_space.T @ self._prediction.best_move(-references))
+    def target(self, references: Array) -> Array:
+        """Return the η of the best plan without limits."""
+        return self._null_space.T @ self._prediction.best_move(-references)
 
     def moved(self, move: Array) -> Array:
         """Return ``moves @ η``."""

@@ -29,6 +29,13 @@ class PlanDetails(NamedTuple):
     u_prev: Array
     candidate: Candidate
 
+    def widen(self, tolerances: Array) -> None:
+        """Raise each limit's entry of `tolerances`, shape (..., columns), to this plan's."""
+        if self.candidate.tolerance is not None:
+            of_plan = np.zeros(tolerances.shape[-1])
+            np.maximum.at(of_plan, self.prediction.rows.columns, self.candidate.tolerance)
+            np.maximum(tolerances, of_plan, out=tolerances)
+
 
 class Plan(HasCertificate):
     """The policy ``u_t = u[t] − gain (x_t − x[t])``, which without feedback is just ``u[t]``.

@@ -10,6 +10,7 @@ from smpc.chance.diagnosis import out_of_reach
 from smpc.chance.method import Method
 from smpc.chance.methods import bound_for
 from smpc.chance.quadratic import QuadraticInstance, QuadraticProgram
+from smpc.chance.recovery import give_up_fewest
 from smpc.chance.safest import safest
 from smpc.chance.solvers.base import COLD, WarmStart
 from smpc.controllers.plan import Plan, PlanDetails
@@ -29,7 +30,7 @@ class Planner:
         self.prediction = prediction = Prediction(window)
         self.risk = allowed_risk(window.problem.confidence)
         self.bound = bound_for(method, prediction.noise, self.risk)
-        self._method = method.name
+        self._method = method
         self._program = QuadraticProgram(
             prediction.G, prediction.noise, prediction.hard, solver, ROUNDING * prediction.growth
         )
@@ -37,17 +38,19 @@ class Planner:
     def instance(self, x: Array, u_prev: Array, conditions: Conditions) -> QuadraticInstance:
         """Return the chance-constrained program for one state."""
         prediction = self.prediction
-        optimum = prediction.optimum(x, u_prev, conditions)
+        base = optimum = prediction.base(x, u_prev, conditions)
+        target = None
+        if conditions.references.any():
+            target = prediction.best_move(-conditions.references)
+            optimum = base + prediction.moved(target)
+
+        def evaluate(v: Array, cost: float, effort: float) -> Candidate | None:
+            signals = base + prediction.moved(v)
+            return prediction.candidate(signals, cost, u_prev, conditions, effort)
+
+        slack = prediction.slack(base, conditions)
         least_cost = prediction.cost(optimum - conditions.references)
-
-        def evaluate(v: Array) -> Candidate | None:
-            signals, extra_cost = optimum + prediction.moved(v), float(v @ v)
-            return prediction.candidate(
-                signals, least_cost + extra_cost, u_prev, conditions, extra_cost**0.5
-            )
-
-        slack = prediction.slack(optimum, conditions)
-        return QuadraticInstance(self._program, slack, least_cost, evaluate)
+        return QuadraticInstance(self._program, slack, target, least_cost, evaluate)
 
     def cheapest(
         self, x: Array, u_prev: Array, conditions: Conditions, start: WarmStart = COLD
@@ -60,7 +63,7 @@ class Planner:
                 raise self._conflict(u_prev, conditions) from None
             prediction = self.prediction
             raise out_of_reach(
-                self._method,
+                self._method.name,
                 prediction.problem.confidence,
                 unreachable.best,
                 prediction.noise,
@@ -72,31 +75,41 @@ class Planner:
         self, x: Array, u_prev: Array, conditions: Conditions, start: WarmStart = COLD
     ) -> Plan:
         """Return the cheapest safe plan, or if there is none the safest."""
+        instance = self.instance(x, u_prev, conditions)
         try:
-            found = cheapest(self.instance(x, u_prev, conditions), self.bound, self.risk, start)
+            return self.plan(cheapest(instance, self.bound, self.risk, start), u_prev, conditions)
         except Unreachable as unreachable:
-            return self._safest_plan(unreachable.best, u_prev, conditions)
+            best = unreachable.best
         except SolverError:
-            return self.safest(x, u_prev, conditions)
-        return self.plan(found, u_prev, conditions)
+            best = safest(instance, self.bound)
+        return self._safest_plan(instance, best, u_prev, conditions)
 
     def safest(self, x: Array, u_prev: Array, conditions: Conditions) -> Plan:
         """Return the plan of highest certified probability within the hard limits."""
-        best = safest(self.instance(x, u_prev, conditions), self.bound)
-        return self._safest_plan(best, u_prev, conditions)
+        instance = self.instance(x, u_prev, conditions)
+        return self._safest_plan(instance, safest(instance, self.bound), u_prev, conditions)
 
     def plan(
         self, candidate: Candidate, u_prev: Array, conditions: Conditions, status: str = "optimal"
     ) -> Plan:
         """Return a candidate as a plan."""
         details = PlanDetails(self.prediction, conditions, u_prev, candidate)
-        return Plan(details, self._method, status)
+        return Plan(details, self._method.name, status)
 
-    def _safest_plan(self, best: Candidate | None, u_prev: Array, conditions: Conditions) -> Plan:
+    def _safest_plan(
+        self,
+        instance: QuadraticInstance,
+        best: Candidate | None,
+        u_prev: Array,
+        conditions: Conditions,
+    ) -> Plan:
         if best is None:
-            raise self._conflict(u_prev, conditions) from None
-        is_outside = best.bound is None and (best.slack < 0).any()
-        return self.plan(best, u_prev, conditions, "least-violation" if is_outside else "safest")
+            raise self._conflict(u_prev, conditions)
+        if best.bound is not None or (best.slack >= 0).all():
+            return self.plan(best, u_prev, conditions, "safest")
+        columns = self.prediction.rows.columns
+        best = give_up_fewest(instance, self._method, self.risk, columns, best)
+        return self.plan(best, u_prev, conditions, "least-violation")
 
     def _conflict(self, u_prev: Array, conditions: Conditions) -> Exception:
         """Find the first hard limit that no inputs can meet, by following their range forward."""

@@ -102,7 +102,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
             u = self._hard_limits.saturate(u, state.u_prev)
         # Users see the slack to their own limits, and the promise for a window.
         slack = nominal.slack + self._tightening
-        shown = Candidate(nominal.value, nominal.cost, slack, self._risk, solver=nominal.solver)
+        shown = nominal._replace(slack=slack, risk=self._risk, bound=None)
         details = PlanDetails(self._prediction, conditions, v_prev, shown)
         return state._replace(
             u_prev=u,
@@ -120,19 +120,19 @@ class TubeLaw(ControlLaw[TubeMemory]):
     ) -> QuadraticInstance:
         """Return the QP from the nominal state and input. The real ones enter its cost alone."""
         prediction, nominal = self._prediction, self._nominal
-        optimum = nominal.optimum(z, v_prev, x, u_prev)
-        if conditions is not self.conditions:
-            optimum += nominal.towards(conditions.references)
+        base = nominal.base(z, v_prev, x, u_prev)
+        target = None if conditions is self.conditions else nominal.target(conditions.references)
 
-        def evaluate(move: Array) -> Candidate | None:
-            signals, cost = optimum + nominal.moved(move), float(move @ move)
-            found = prediction.candidate(signals, cost, v_prev, conditions, cost**0.5)
+        def evaluate(move: Array, cost: float, effort: float) -> Candidate | None:
+            signals = base + nominal.moved(move)
+            found = prediction.candidate(signals, cost, v_prev, conditions, effort)
             if found is None:
                 return None
-            return Candidate(found.value, cost, found.slack - self._tightening)
+            slack = found.slack - self._tightening
+            return Candidate(found.value, cost, slack, tolerance=found.tolerance)
 
-        slack = self._tightened_limits - prediction.rows.values(optimum)
-        return QuadraticInstance(self._program, slack, 0.0, evaluate)
+        slack = self._tightened_limits - prediction.rows.values(base)
+        return QuadraticInstance(self._program, slack, target, 0.0, evaluate)
 
     def _first_plan(self, instance: QuadraticInstance) -> Candidate:
         try:

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from smpc.arrays import Array
 from smpc.chance.candidate import Candidate
-from smpc.chance.row_noise import RowNoise
+from smpc.chance.row_noise import TOLERANCE, RowNoise, within_tolerance
 from smpc.errors import InputError
 from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.rows import ConstraintRows
@@ -21,14 +21,17 @@ from smpc.problem.problem import Problem
 _MOST_GROWTH = 1e8
 # A solver may overstep a hard limit by this fraction of the input's size; it is then saturated.
 _SOLVER_ERROR = 1e-8
+# A signal that should be zero is off by this fraction of what the plan's effort could move it.
+_EFFORT_ROUNDING = 1e-12
 
 
 class Prediction:
-    """The mean signals ``optimum + moves @ v``, whose cost is the optimum's plus ``‖v‖²``.
+    """The mean signals ``base + moves @ v``, whose cost is a constant plus ``‖v − target‖²``.
 
-    Signals have the shape (steps + 1, signals), with ``(x, u, y, Δu)`` in each row. The optimum is
-    the best plan without limits, and v is the decision. The inputs are taken relative to the
-    feedback, which keeps the responses of an unstable plant bounded.
+    Signals have the shape (steps + 1, signals), with ``(x, u, y, Δu)`` in each row. The base is the
+    best plan without limits or references, v is the decision, and the references set the target.
+    The inputs are taken relative to the feedback,
+    which keeps the responses of an unstable plant bounded.
 
     Parameters
     ----------
@@ -81,14 +84,17 @@ class Prediction:
         self.G = rows.response(self.moves)
         weighted_moves = self._cost_roots.swapaxes(1, 2) @ self._cost_roots @ self.moves
         self._cost_gradient = weighted_moves.reshape(-1, self.moves.shape[2]).T
-        self._hard_reach = np.linalg.norm(self.G[self.hard], axis=1)
+        self._reach = np.linalg.norm(self.G, axis=1)
+        self._has_hard_rows = bool(self.hard.any())
+        certain_outputs = self.noise.certain & ~rows.on_inputs
+        self._certain_outputs = certain_outputs if certain_outputs.any() else None
 
-    def optimum(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
-        """Return the mean signals of the best plan without limits."""
+    def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
+        """Return the mean signals of the best plan without limits or references."""
         free = self.from_start @ np.concatenate([x, u_prev])
         if conditions.w_mean.any():
             free = free + self._from_forecast @ conditions.w_mean.ravel()
-        return free + self.moved(self.best_move(free - conditions.references))
+        return free + self.moved(self.best_move(free))
 
     def best_move(self, error: Array) -> Array:
         """Return the v that best cancels `error`, the signals less their references.
@@ -113,15 +119,29 @@ class Prediction:
         return self.rows.pick(conditions.limits) - self.rows.values(signals)
 
     def candidate(
-        self, signals: Array, cost: float, u_prev: Array, conditions: Conditions, move_size: float
+        self, signals: Array, cost: float, u_prev: Array, conditions: Conditions, effort: float
     ) -> Candidate | None:
         """Return the signals with their slack, and with the hard limits kept exactly.
 
-        None means that a hard limit is broken by more than the error of solving for a v whose
-        length is `move_size`.
+        `effort` is the length of the moves that made them, on which their rounding depends. None
+        means that a hard limit is broken by more than that.
         """
-        if not self._hard_reach.size:
-            return Candidate(signals, cost, self.slack(signals, conditions))
+        if self._has_hard_rows:
+            found = self._within_hard_limits(signals, cost, u_prev, conditions, effort)
+        else:
+            found = Candidate(signals, cost, self.slack(signals, conditions))
+        if found is None or self._certain_outputs is None:
+            return found
+        limits = self.rows.pick(conditions.limits)
+        sizes = self.rows.sizes(np.abs(found.value) + self.deviations)
+        sizes = np.maximum(sizes, np.abs(np.where(np.isfinite(limits), limits, 0.0)))
+        tolerance = TOLERANCE * sizes + _EFFORT_ROUNDING * self._reach * effort
+        tolerance = np.where(self._certain_outputs, tolerance, 0.0)
+        return found._replace(slack=within_tolerance(found.slack, tolerance), tolerance=tolerance)
+
+    def _within_hard_limits(
+        self, signals: Array, cost: float, u_prev: Array, conditions: Conditions, effort: float
+    ) -> Candidate | None:
         at, signals = self.problem.model.dynamics.layout, signals.copy()
         u = signals[:, at.u]
         signals[0, at.du], signals[1:, at.du] = u[0] - u_prev, u[1:] - u[:-1]
@@ -130,7 +150,7 @@ class Prediction:
             return Candidate(signals, cost, slack)
 
         limits = self.rows.pick(conditions.limits)[self.hard]
-        allowed = _SOLVER_ERROR * (self._hard_reach * move_size + np.abs(limits))
+        allowed = _SOLVER_ERROR * (self._reach[self.hard] * effort + np.abs(limits))
         if (slack[self.hard] < -allowed).any():
             return None
         before, hard_limits = u.copy(), self.hard_limits(conditions)

@@ -57,6 +57,11 @@ class ConstraintRows:
         terms = (self._terms @ np.abs(response))[self._used_cells]
         return without_rounding(sums, terms)
 
+    def sizes(self, magnitudes: Array) -> Array:
+        """Return, for each row, the most that its limit's terms add up to at any step."""
+        by_limit = (self._terms @ magnitudes[:, :, None]).max(axis=(0, 2))
+        return np.broadcast_to(by_limit, self._used_cells.shape)[self._used_cells]
+
     def names(self) -> list[str]:
         """Return each row's limit and step, in words."""
         return [

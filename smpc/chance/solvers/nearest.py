@@ -8,7 +8,7 @@ import daqp
 import numpy as np
 from scipy.linalg import lapack
 
-from smpc.arrays import Array
+from smpc.arrays import Array, Mask
 
 _TOLERANCE = 1e-11
 # From this many rows on, a few dense factorisations beat DAQP's one row at a time.
@@ -49,6 +49,25 @@ def nearest_point_of_unit_rows(A: Array, b: Array, duals: Array | None = None) -
     if found is None and duals is not None:
         found = _by_daqp(A, b, None)
     return None if found is None else Nearest(scale * found.x, scale * found.duals)
+
+
+def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
+    """Return the x that is least beyond the `soft` rows, and within the others, all of length one.
+
+    Of several, it is the nearest to the origin. None means that the other rows conflict.
+    """
+    size, excess = A.shape[1], -np.eye(len(b))[:, soft]
+    # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
+    for cheapness in (1e-4, 1e-2, 1.0):
+        widened = np.hstack([A, cheapness * excess])
+        first = nearest_point_of_unit_rows(widened, b)
+        if first is None:
+            continue
+        # That trades a little excess for nearness. A second pass from there takes it back.
+        x = first.x[:size]
+        second = nearest_point_of_unit_rows(widened, b - A @ x, first.duals)
+        return x if second is None else x + second.x[:size]
+    return None
 
 
 def _by_daqp(A: Array, b: Array, duals: Array | None) -> Nearest | None:

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from smpc.arrays import Array
 from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Proposal, WarmStart
+from smpc.chance.solvers.distant import nearest_to_distant_point
 from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
 
 _MOST_ITERATIONS = 100
@@ -21,6 +22,8 @@ _MOST_ITERATIONS = 100
 _TIE_BREAK = 1e-5
 # The line search's weight on missing the budget, which keeps a non-convex bound from wandering.
 _PENALTY = 10.0
+# The error in the cost may be this many times the bound's tolerance, in units of the risk's price.
+_PRICE_MULTIPLE = 100.0
 
 
 class _Iterate(NamedTuple):
@@ -51,7 +54,7 @@ class _Step(NamedTuple):
 
 
 class Sqp:
-    """Solve ``min ½‖x‖²`` subject to ``G x + T z ≤ h`` and the bound on z.
+    """Solve ``min ½‖x − pull‖²`` subject to ``G x + T z ≤ h`` and the bound on z.
 
     Parameters
     ----------
@@ -61,12 +64,21 @@ class Sqp:
         The rest of the cost, against which accuracy is judged.
     scale : float
         A rough size of x.
+    pull : (n,) array, optional
+        A target that is far larger than that; zero by default.
     """
 
     name = "fast"
 
-    def __init__(self, G: Array, h: Array, offset: float, scale: float) -> None:
-        self._G, self._h, self._offset, self._scale = G, h, offset, scale
+    def __init__(
+        self, G: Array, h: Array, offset: float, scale: float, pull: Array | None = None
+    ) -> None:
+        self._G, self._h, self._offset, self._scale, self._pull = G, h, offset, scale, pull
+        #: What it costs to move x by its own size, and the error to which a QP finds the cost.
+        self._cost_scale, self._cost_error = scale**2, 1e-11 * scale**2
+        if pull is not None:
+            self._cost_scale = scale * float(np.linalg.norm(pull))
+            self._cost_error = 1e-14 * self._cost_scale
 
     def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
         G, h, nearest = self._G, self._h, nearest_point_of_unit_rows
@@ -75,7 +87,10 @@ class Sqp:
             movable = G.any(axis=1)
             G, h, nearest = G[movable], h[movable], nearest_point
         guess = start.row_multipliers if len(start.row_multipliers) == len(h) else None
-        found = nearest(G, h, guess)
+        if self._pull is None:
+            found = nearest(G, h, guess)
+        else:
+            found = nearest_to_distant_point(G, h, self._pull, np.full(G.shape[1], self._scale))
         if found is None:
             return None
         return Proposal(found.x, WarmStart(row_multipliers=found.duals))
@@ -84,7 +99,7 @@ class Sqp:
         budget = bound.budget(risk)
         floor, ceiling = start.quantile_range(bound, risk)
         iterate = _Iterate(None, np.clip(start.quantiles, floor, ceiling))
-        multiplier = start.risk_multiplier or self._scale**2
+        multiplier = start.risk_multiplier or self._cost_scale
         for _ in range(_MOST_ITERATIONS):
             model = bound.quadratic_model(iterate.z)
             if not 0 < model.value < math.inf:
@@ -101,18 +116,20 @@ class Sqp:
 
             assumed, price = multiplier, step.risk_multiplier
             multiplier = max(price, assumed / 30)
-            moved = _line_search(bound, iterate, model, step, price, log_change if price else None)
-            if moved is None or multiplier > 1e12 * (self._scale**2 + self._offset):
+            moved = self._line_search(
+                bound, iterate, model, step, price, log_change if price else None
+            )
+            if moved is None or multiplier > 1e12 * (self._cost_scale + self._offset):
                 return None
             iterate = moved
             if iterate.x is None:
                 continue
 
             # A multiplier that was assumed too high makes the step look shorter than it should be.
-            distance = 2 * step.decrement * max(assumed / multiplier, 1.0)
+            distance = 2 * step.decrement * max(assumed / max(price, self._cost_error), 1.0)
             unspent = math.log(budget / iterate.value)
             gap = distance + price * (unspent - bound.tolerance)
-            if unspent > RISK_RESERVE / 100 and gap <= bound.tolerance * self._cost_size(iterate.x):
+            if unspent > RISK_RESERVE / 100 and gap <= self._allowed_gap(bound, iterate.x, step):
                 return Proposal(iterate.x, WarmStart(iterate.z, multiplier, floor=start.floor))
             iterate = self._refitted(bound, iterate, floor, ceiling)
         return None
@@ -120,20 +137,20 @@ class Sqp:
     def safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
         floor, ceiling = start.floor, bound.highest_quantile(NEGLIGIBLE_RISK)
         iterate = _Iterate(None, np.clip(start.quantiles, floor, ceiling))
-        cost_size = self._scale**2
+        cost_size = self._cost_scale
         for _ in range(2 * _MOST_ITERATIONS):
             model, price = bound.quadratic_model(iterate.z), cost_size / _TIE_BREAK
             step = self._step(bound, iterate, model, price, floor, None)
             if step is None:
                 break
-            moved = _line_search(bound, iterate, model, step, price, None)
+            moved = self._line_search(bound, iterate, model, step, price, None)
             if moved is None:
                 break
             iterate = moved
             if iterate.x is None:
                 continue
 
-            cost = float(iterate.x @ iterate.x)
+            cost = 2 * abs(self._saving(iterate.x, np.zeros_like(iterate.x)))
             if cost > 4 * cost_size:
                 # The cost has outgrown its role as a tie-break, so the risk gets a higher price.
                 cost_size = cost
@@ -144,11 +161,25 @@ class Sqp:
             return None
         return Proposal(iterate.x, WarmStart(iterate.z))
 
-    def _cost_size(self, x: Array) -> float:
-        """Return the cost against which the accuracy at x is judged."""
-        cost = float(x @ x) / 2
-        least = 1e-3 * self._offset + 1e-9 * self._scale**2
-        return min(cost + self._offset, 10 * cost + least)
+    def _allowed_gap(self, bound: SmoothBound, x: Array, step: _Step) -> float:
+        """Return the duality gap at which x counts as optimal.
+
+        A gap that is small beside the cost is not enough, since the cost may be mostly one that no
+        allocation of the risk can change. It must also be small beside the multipliers.
+        """
+        error = x if self._pull is None else x - self._pull
+        cost = float(error @ error) / 2
+        beside_cost = min(
+            cost + self._offset, 10 * cost + 1e-3 * self._offset + 1e-9 * self._scale**2
+        )
+        prices = step.risk_multiplier + float(step.duals[: bound.noise.size].sum())
+        beside_prices = _PRICE_MULTIPLE * prices + self._cost_error / bound.tolerance
+        return bound.tolerance * min(beside_cost, beside_prices)
+
+    def _saving(self, x: Array, new_x: Array) -> float:
+        """Return how much less `new_x` costs than x, without forming either cost."""
+        middle = (x + new_x) / 2
+        return float((x - new_x) @ (middle if self._pull is None else middle - self._pull))
 
     def _refitted(
         self, bound: SmoothBound, iterate: _Iterate, floor: float, ceiling: float
@@ -201,7 +232,11 @@ class Sqp:
             guess = np.zeros(len(b))
             guess[:random] = b[:random] < 0.1
             guess[-1] = 0.0 if log_change is None else 1.0
-        found = nearest_point(A, b, guess)
+        if self._pull is None:
+            found = nearest_point(A, b, guess)
+        else:
+            sizes = np.r_[np.full(size, self._scale), np.full(bound.size, math.sqrt(multiplier))]
+            found = nearest_to_distant_point(A, b, np.pad(self._pull, (0, bound.size)), sizes)
         if found is None:
             return None
         x, e = found.x[:size], found.x[size:]
@@ -209,34 +244,34 @@ class Sqp:
             e = e - multiplier * slope
         return _Step(x, whitener @ e, found.duals, float(e @ e) / 2)
 
-
-def _line_search(
-    bound: SmoothBound,
-    iterate: _Iterate,
-    model: QuadraticModel,
-    step: _Step,
-    price: float,
-    log_change: float | None,
-) -> _Iterate | None:
-    """Halve the step until it lowers the augmented Lagrangian enough; None if it never does."""
-    x, length = iterate.x, 1.0
-    for _ in range(25):
-        z = iterate.z + length * step.z_change
-        value = bound.value(z)
-        if 0 < value < math.inf:
-            if x is None:
-                return _Iterate(step.x if length == 1 else None, z, step.duals, value)
-            new_x = x + length * (step.x - x)
-            gain = float((x - new_x) @ (x + new_x)) / 2 + price * (1 - value / model.value)
-            if log_change is not None:
-                miss = math.log(value / model.value) - log_change
-                gain += _PENALTY * price * (log_change**2 - miss**2)
-            # The allowance lets through a last step that only restores the rows' rounding.
-            allowance = 1e-9 * (price + float(x @ x))
-            if gain >= 0.1 * length * step.decrement - allowance:
-                return _Iterate(new_x, z, step.duals, value)
-        length /= 2
-    return None
+    def _line_search(
+        self,
+        bound: SmoothBound,
+        iterate: _Iterate,
+        model: QuadraticModel,
+        step: _Step,
+        price: float,
+        log_change: float | None,
+    ) -> _Iterate | None:
+        """Halve the step until it lowers the augmented Lagrangian enough; None if it never does."""
+        x, length = iterate.x, 1.0
+        for _ in range(25):
+            z = iterate.z + length * step.z_change
+            value = bound.value(z)
+            if 0 < value < math.inf:
+                if x is None:
+                    return _Iterate(step.x if length == 1 else None, z, step.duals, value)
+                new_x = x + length * (step.x - x)
+                gain = self._saving(x, new_x) + price * (1 - value / model.value)
+                if log_change is not None:
+                    miss = math.log(value / model.value) - log_change
+                    gain += _PENALTY * price * (log_change**2 - miss**2)
+                # The allowance lets through a last step that only restores the rows' rounding.
+                allowance = 1e-9 * (price + float(x @ x)) + self._cost_error
+                if gain >= 0.1 * length * step.decrement - allowance:
+                    return _Iterate(new_x, z, step.duals, value)
+            length /= 2
+        return None
 
 
 def _inverse_root(curvature: Array) -> Array | None:

@@ -1,0 +1,71 @@
+"""The point of a polyhedron nearest a target that is very far away.
+
+A far reference, or a small weight on a large one, makes the cost nearly linear. DAQP then loses the
+polyhedron in the rounding of the distance. A primal active-set method never leaves the polyhedron,
+so its accuracy does not depend on the distance. It is slower, and is kept for that case.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from smpc.arrays import Array
+from smpc.chance.solvers.nearest import Nearest, nearest_point_of_unit_rows
+
+# The start is the point nearest a target that is brought in to this many times the variables' size.
+_NEAR_ENOUGH = 1e2
+
+
+def nearest_to_distant_point(A: Array, b: Array, target: Array, sizes: Array) -> Nearest | None:
+    """Minimise ``½‖x − target‖²`` subject to ``A x ≤ b``; None if that fails.
+
+    `sizes` is a rough size for each entry of a feasible x. No row of A may be zero.
+    """
+    # In y = x / sizes the rows are well scaled, and the cost is ½‖sizes · y − target‖².
+    norms = np.linalg.norm(A * sizes, axis=1)
+    A, b = A * sizes / norms[:, None], b / norms
+    direction = target * sizes
+    brought_in = _NEAR_ENOUGH * direction / np.linalg.norm(direction)
+    start = nearest_point_of_unit_rows(A, b - A @ brought_in)
+    if start is None:
+        return None
+    y, active = brought_in + start.x, np.flatnonzero(start.duals > 0).tolist()
+
+    for _ in range(10 * sum(A.shape)):
+        basis, triangle = scipy.linalg.qr(A[active].T, check_finite=False)
+        normal, tangent = np.split(basis, [len(active)], axis=1)
+        triangle = triangle[: len(active)]
+        # Stay on the active rows exactly: a far target puts a high price on any gap.
+        y = y + normal @ _solve(triangle.T, b[active] - A[active] @ y, lower=True)
+        step = tangent @ _least_squares(sizes[:, None] * tangent, target - sizes * y)
+
+        rates = A @ step
+        rates[active] = 0.0
+        approaching = np.flatnonzero(rates > 1e-11 * np.linalg.norm(step))
+        lengths = np.maximum(b - A @ y, 0.0)[approaching] / rates[approaching]
+        if lengths.min(initial=1.0) < 1:
+            y = y + lengths.min() * step
+            active.append(int(approaching[np.argmin(lengths)]))
+            continue
+
+        y = y + step
+        gradient = sizes * (sizes * y - target)
+        multipliers = _solve(triangle, -normal.T @ gradient, lower=False)
+        if multipliers.min(initial=0.0) >= -1e-14 * np.linalg.norm(gradient):
+            duals = np.zeros(len(b))
+            duals[active] = np.maximum(multipliers, 0.0)
+            return Nearest(sizes * y, duals / norms)
+        del active[int(np.argmin(multipliers))]
+    return None
+
+
+def _solve(triangle: Array, right: Array, lower: bool) -> Array:
+    if not len(right):
+        return right
+    return scipy.linalg.solve_triangular(triangle, right, lower=lower, check_finite=False)
+
+
+def _least_squares(matrix: Array, right: Array) -> Array:
+    if not matrix.shape[1]:
+        return np.zeros(0)
+    basis, triangle = scipy.linalg.qr(matrix, mode="economic", check_finite=False)
+    return _solve(triangle, basis.T @ right, lower=False)
