@@ -45,6 +45,27 @@ def compressed(factor: Array) -> Array:
     return np.asarray(np.linalg.qr(factor.T, mode="r"), dtype=float).T
 
 
+def squared_up(factor: Array) -> Array:
+    """Return a square factor of the same covariance."""
+    factor = compressed(factor)
+    return np.pad(factor, [(0, 0), (0, len(factor) - factor.shape[1])])
+
+
+def stationary_root(transition: Array, noise: Array) -> Array:
+    """Return a square root of the stationary covariance of ``x⁺ = transition x + noise ξ``.
+
+    The covariance itself would lose a small difference between two signals with large spreads.
+    """
+    # Doubling sums the series in any units; a Lyapunov solver needs well-scaled states.
+    root = noise
+    for _ in range(40):
+        root = compressed(np.hstack([root, transition @ root]))
+        transition = transition @ transition
+        if not transition.any():
+            break
+    return squared_up(root)
+
+
 def without_rounding(sums: Array, terms: Array) -> Array:
     """Zero each row of `sums` that is only what cancellation left of the magnitudes `terms`."""
     real = (np.abs(sums) > ROUNDING * terms.max(axis=1, keepdims=True, initial=0.0)).any(axis=1)
@@ -59,9 +80,14 @@ def spectral_radius(matrix: Array) -> float:
 
 
 def has_settled(new: Array, old: Array) -> bool:
-    """Tell whether a covariance recursion has stopped moving, whatever the signals' units."""
-    scale = np.sqrt(np.abs(np.diag(new)))
-    return bool((np.abs(new - old) <= 1e-12 * np.outer(scale, scale)).all())
+    """Tell whether two square roots stand for one covariance, in its small directions too."""
+    deviations = np.maximum(np.linalg.norm(new, axis=1), np.linalg.norm(old, axis=1))
+    units = np.where(deviations > 0, deviations, 1.0)[:, None]
+    axes, strengths, _ = np.linalg.svd(squared_up(old) / units)
+    turned = axes.T @ (new / units)
+    change = np.abs(turned @ turned.T - np.diag(strengths**2))
+    rounding = ROUNDING * (np.add.outer(strengths, strengths) + ROUNDING)
+    return bool((change <= 1e-12 * np.outer(strengths, strengths) + rounding).all())
 
 
 def steps_of(matrix: Array) -> int:

@@ -1,11 +1,11 @@
-"""The discrete algebraic Riccati equation, solved in whatever units it comes in."""
+"""Riccati equations, of the regulator and of the filter, solved in whatever units they come in."""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from smpc.arrays import Array, spectral_radius
+from smpc.arrays import Array, compressed, spectral_radius, squared_up
 
 # Poles this close to the unit circle are on it, as far as a Riccati solver can tell.
 _STABLE = 1 - 1e-7
@@ -16,6 +16,20 @@ class Regulator(NamedTuple):
 
     P: Array
     K: Array
+
+
+class Update(NamedTuple):
+    """One step of the Kalman filter's covariance recursion, in square roots."""
+
+    #: The sensor's matrix, and the filter's gain: ``x̂ = mean + gain (measurement − C mean)``.
+    C: Array
+    gain: Array
+    posterior_root: Array
+    next_prior_root: Array
+
+    def estimate(self, mean: Array, measurement: Array) -> Array:
+        """Return x̂. Both arguments may have a leading axis of runs."""
+        return mean + (measurement - mean @ self.C.T) @ self.gain.T
 
 
 def is_stable(A: Array) -> bool:
@@ -52,6 +66,18 @@ def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Regulator:
     K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A).astype(float)
     closed = A - B @ K
     return Regulator(P=Q + K.T @ R @ K + closed.T @ P @ closed, K=K)
+
+
+def filter_step(A: Array, noise: Array, C: Array, v_root: Array, prior_root: Array) -> Update:
+    """Return the update for ``x⁺ = A x + noise ξ``, measured as ``C x + v_root ν``."""
+    seen = C @ prior_root
+    innovation = np.hstack([seen, v_root])
+    units = np.linalg.norm(innovation, axis=1)
+    inverse = np.linalg.pinv(innovation / units[:, None], rcond=1e-15) / units
+    gain = prior_root @ inverse[: prior_root.shape[1]]
+    # Joseph's form, which is the error's true covariance whatever the gain's rounding.
+    posterior_root = compressed(np.hstack([prior_root - gain @ seen, gain @ v_root]))
+    return Update(C, gain, posterior_root, squared_up(np.hstack([A @ posterior_root, noise])))
 
 
 def _balancing_units(A: Array, B: Array, Q: Array) -> Array:

@@ -180,11 +180,21 @@ def as_probability(name: str, value: Any) -> float:
 
 def as_integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     """Return a whole number from `low` to `high`."""
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        # As `scipy.io.loadmat` gives every number.
+        value = value.item()
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if not whole or isinstance(value, bool) or value < low or (high is not None and value > high):
         span = f"of at least {low}" if high is None else f"from {low} to {high:,}"
         raise InputError(f"{name} must be a whole number {span}, got {reprlib.repr(value)}")
     return int(value)
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return the items of a collection or of an array of any shape, or else one item as a list."""
+    if isinstance(value, np.ndarray):
+        return list(np.asarray(value).ravel())
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
 
 
 def as_seed(value: Any) -> int:

@@ -27,7 +27,7 @@ from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
-from smpc.validation import as_choice, as_instance, as_integer, as_seed
+from smpc.validation import as_choice, as_instance, as_integer, as_list, as_seed
 
 CONTROLLERS: dict[str, type[Controller]] = {
     "open-loop": OpenLoopController,
@@ -115,7 +115,7 @@ def compare(
 
 
 def _listed(name: str, value: Any) -> list[Any]:
-    listed = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    listed = as_list(value)
     if not listed:
         raise InputError(f"{name} is empty; list at least one")
     return listed

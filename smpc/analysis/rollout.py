@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpc.analysis.drivers import Driver
-from smpc.arrays import Array, Mask, at_time, square_root
+from smpc.arrays import Array, Mask, at_time
 from smpc.blas import one_thread
 from smpc.errors import InputError
 from smpc.problem.conditions import Conditions
@@ -65,7 +65,7 @@ class Experiment:
         """Yield the noise in batches of at most `size` runs. It does not depend on `size`."""
         initial, process, sensor = np.random.default_rng(seed).spawn(3)
         plant, measurement, count = self.plant, self.problem.data.measurement, self.steps + 1
-        x0_root = square_root(self.problem.data.initial_cov)
+        x0_root = self.problem.data.initial_root
         v_root = np.zeros((0, 0)) if measurement is None else measurement.v_root
         block = max(1, _BLOCK_VALUES // (count * (plant.dynamics.layout.size + plant.nw)))
         for done in range(0, runs, block):

@@ -77,7 +77,8 @@ class _Block:
             self.inputs += [f"{signal}[{i}]" for i in range(count)]
 
         blank = first._replace(
-            prior=Prior(np.zeros(len(first.prior.cov)), first.prior.cov), memory=law.blank_memory()
+            prior=Prior(np.zeros(len(first.prior.root)), first.prior.root),
+            memory=law.blank_memory(),
         )
         self._blank = blank
         self._blank_fields = self._fields(blank, np.zeros(len(self.inputs)))
@@ -125,7 +126,7 @@ class _Block:
         """Return the parts of the state vector, in order."""
         fields = {"time": np.asarray(state.time), "u_prev": state.u_prev}
         if self._law.kalman is not None:
-            fields |= {"prior mean": np.asarray(state.prior.mean), "prior cov": state.prior.cov}
+            fields |= {"prior mean": np.asarray(state.prior.mean), "prior root": state.prior.root}
         if self._ports and not self._law.endless:
             # The conditions in force follow from the last inputs, which take far less room.
             fields["inputs"] = inputs
@@ -148,7 +149,7 @@ class _Block:
             position += blank.size
         state = self._blank._replace(time=int(fields["time"]), u_prev=fields["u_prev"])
         if self._law.kalman is not None:
-            state = state._replace(prior=Prior(fields["prior mean"], fields["prior cov"]))
+            state = state._replace(prior=Prior(fields["prior mean"], fields["prior root"]))
         if not self._law.endless:
             arguments = self._arguments(fields["inputs"]) if self._ports else self._constants
             state = state._replace(

@@ -74,7 +74,7 @@ class ControlLaw(ABC, Generic[Memory]):
         if problem.data.measurement is not None:
             self.kalman = KalmanFilter(problem.model.dynamics, problem.data.measurement)
             self.measured = problem.data.measurement.names
-        self.first_window = Window(problem, self.kalman, problem.data.initial_cov)
+        self.first_window = Window(problem, self.kalman, problem.data.initial_root)
 
     @abstractmethod
     def decide(self, state: State[Memory], x: Array, arguments: Mapping[str, Any]) -> State[Memory]:
@@ -90,7 +90,7 @@ class ControlLaw(ABC, Generic[Memory]):
     def init(self, x0: ArrayLike | None = None, u_prev: ArrayLike | None = None) -> State[Memory]:
         """Return the state before the first step. `x0` is the initial state's mean."""
         mean = None if x0 is None else as_signals("x0", x0, self.problem.model.states)
-        prior = Prior(mean, self.problem.data.initial_cov)
+        prior = Prior(mean, self.problem.data.initial_root)
         return State(0, self.as_input(u_prev), prior, self.conditions)
 
     def step(
@@ -121,13 +121,15 @@ class ControlLaw(ABC, Generic[Memory]):
             raise InputError(
                 "the filter has no initial estimate; call reset(x0) before the first step"
             )
-        update = self.kalman.update(time, prior.cov)
+        update = self.kalman.update(time, prior.root)
         x = frozen(update.estimate(prior.mean, measurement))
         decided = self.decide(state, x, arguments)
         now = self.problem.model.dynamics.at(time)
         w_mean = decided.conditions.w_mean[0 if self.endless else time]
         mean = x @ now.A.T + decided.u_prev @ now.B.T + now.Bw @ w_mean
-        return decided._replace(time=time + 1, estimate=x, prior=Prior(mean, update.next_prior_cov))
+        return decided._replace(
+            time=time + 1, estimate=x, prior=Prior(mean, update.next_prior_root)
+        )
 
     def with_applied_input(self, state: State[Memory], u_prev: ArrayLike) -> State[Memory]:
         """Return the state as it would be had the last input been `u_prev`."""
@@ -155,7 +157,7 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def refuse_uncertain_state(self) -> None:
         """Refuse an initial state that is uncertain, yet fed back as if it were exact."""
-        if self.problem.sensor is None and self.problem.data.initial_cov.any():
+        if self.problem.sensor is None and self.problem.data.initial_root.any():
             raise self.refusal(
                 "x0_cov without a sensor",
                 "it feeds back the state given to step, which it takes to be exact",

@@ -143,15 +143,15 @@ class Planners:
         # From this time on, neither the model nor the gain changes.
         self._constant_from = max(problem.model.dynamics.steps, steps_of(problem.gain)) - 1
         self._built: dict[tuple[int, int, bytes], Planner] = {}
-        self.first = self.at(0, first.prior_cov)
+        self.first = self.at(0, first.prior_root)
 
-    def at(self, time: int, prior_cov: Array, elapsed: int = 0) -> Planner:
+    def at(self, time: int, prior_root: Array, elapsed: int = 0) -> Planner:
         """Return the planner for a window, which is an earlier one's if the two are alike."""
         start = min(time, self._constant_from)
-        key = (start, elapsed, prior_cov.tobytes())
+        key = (start, elapsed, prior_root.tobytes())
         planner = self._built.get(key)
         if planner is None:
-            window = self._first._replace(start=start, elapsed=elapsed, prior_cov=prior_cov)
+            window = self._first._replace(start=start, elapsed=elapsed, prior_root=prior_root)
             planner = Planner(window, self._method, self._solver)
             if len(self._built) >= _MOST_PLANNERS:
                 self._built.popitem()

@@ -28,7 +28,7 @@ class RecedingHorizonLaw(ControlLaw[None]):
 
     def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> State[None]:
         conditions = self.conditions.changed(self.problem, arguments)
-        planner = self._planners.at(state.time, state.prior.cov)
+        planner = self._planners.at(state.time, state.prior.root)
         search = planner.cheapest_or_safest if self._recovers else planner.cheapest
         plan = search(x, state.u_prev, conditions, state.warm_start)
         return state._replace(

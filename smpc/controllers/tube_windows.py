@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from smpc.arrays import Array, Indices, has_settled, square_root
+from smpc.arrays import Array, Indices, compressed, has_settled, stationary_root
 from smpc.chance.method import Transient
 from smpc.errors import InputError
 from smpc.prediction.prediction import Prediction
@@ -29,10 +29,10 @@ class TubeWindows:
     def __init__(self, first: Window) -> None:
         self._first = first
         loop = ClosedLoop(first, hold=first.steps + 1)
-        noise = loop.transition[0] @ loop.noise_drives[0]
-        # The covariance of the loop's state obeys Σ⁺ = transition Σ transitionᵀ + added.
-        self._transition, self._added = loop.transition[0, :, : loop.size], noise @ noise.T
-        self.prediction = Prediction(first, root=square_root(self._stationary_covariance()))
+        # The loop's state obeys s⁺ = transition s + noise ξ.
+        self._transition = loop.transition[0, :, : loop.size]
+        self._noise = loop.transition[0] @ loop.noise_drives[0]
+        self.prediction = Prediction(first, root=stationary_root(self._transition, self._noise))
         self.stationary = self.prediction.noise
 
     def transient(self, edges: Indices) -> Transient:
@@ -44,10 +44,10 @@ class TubeWindows:
         carried, fresh = np.split(rows, [loop.size], axis=1)
         fresh_variances, fresh_pairs = (fresh**2).sum(axis=1), (fresh[i] * fresh[j]).sum(axis=1)
         variances, pairs = [], []
-        for covariance in islice(self._covariances(), _MOST_WINDOWS):
-            weighted = carried @ covariance
-            variances.append(fresh_variances + (weighted * carried).sum(axis=1))
-            pairs.append(fresh_pairs + (weighted[i] * carried[j]).sum(axis=1))
+        for root in islice(self._roots(), _MOST_WINDOWS):
+            weighted = carried @ root
+            variances.append(fresh_variances + (weighted**2).sum(axis=1))
+            pairs.append(fresh_pairs + (weighted[i] * weighted[j]).sum(axis=1))
         if len(pairs) == _MOST_WINDOWS:
             raise InputError(
                 "method 'tree' checks every window until the tube's error settles, which takes "
@@ -58,20 +58,11 @@ class TubeWindows:
         # Lowering the correlations a little covers the windows between the last one and the limit.
         return Transient(ratios, np.clip(rho - 1e-9, -1.0, 1 - 1e-9))
 
-    def _stationary_covariance(self) -> Array:
-        transition, covariance = self._transition, self._added
-        # Doubling sums the series in any units; a Lyapunov solver needs well-scaled states.
-        for _ in range(40):
-            covariance = covariance + transition @ covariance @ transition.T
-            transition = transition @ transition
-        return covariance
-
-    def _covariances(self) -> Iterator[Array]:
+    def _roots(self) -> Iterator[Array]:
+        """Yield a square root of the loop's covariance at each step, until it has settled."""
         root = initial_root(self._first)
-        covariance = root @ root.T
         while True:
-            yield covariance
-            previous = covariance
-            covariance = self._transition @ previous @ self._transition.T + self._added
-            if has_settled(covariance, previous):
+            yield root
+            previous, root = root, compressed(np.hstack([self._transition @ root, self._noise]))
+            if has_settled(root, previous):
                 return

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from smpc.arrays import Array, over_time, square_root
+from smpc.arrays import Array, over_time
 from smpc.prediction.window import Window
 
 
@@ -53,7 +53,7 @@ class ClosedLoop:
         if kalman is None:
             x, correction, next_error = estimate, Bw @ w, error
         else:
-            later = kalman.updates(window.start, count + 1, window.prior_cov)[1:]
+            later = kalman.updates(window.start, count + 1, window.prior_root)[1:]
             sensor = np.array([update.C for update in later])
             gain = np.array([update.gain for update in later])
             x, prior_error = estimate + error, A @ error + Bw @ w
@@ -113,14 +113,14 @@ def initial_root(window: Window) -> Array:
     """Return a square root of the covariance of a `ClosedLoop`'s first state."""
     kalman, model = window.kalman, window.problem.model
     if kalman is None:
-        estimate, error = square_root(window.prior_cov), np.zeros((0, model.nx))
+        estimate, error = window.prior_root, np.zeros((0, model.nx))
     elif window.measured:
-        update = kalman.update(window.start, window.prior_cov)
-        estimate, error = np.zeros((model.nx, model.nx)), square_root(update.posterior_cov)
+        update = kalman.update(window.start, window.prior_root)
+        estimate, error = np.zeros_like(update.posterior_root), update.posterior_root
     else:
         # The first estimate is still random, through the state and through the sensor's noise.
-        update = kalman.update(window.start, window.prior_cov)
-        x, v = square_root(window.prior_cov), kalman.measurement.v_root
+        update = kalman.update(window.start, window.prior_root)
+        x, v = window.prior_root, kalman.measurement.v_root
         estimate = update.gain @ np.hstack([update.C @ x, v])
         error = np.hstack([x, np.zeros((model.nx, len(v)))]) - estimate
     u_prev = np.zeros((model.nu, estimate.shape[1]))

@@ -13,8 +13,8 @@ class Window(NamedTuple):
     problem: Problem
     #: None if the controller sees the state itself.
     kalman: KalmanFilter | None
-    #: The covariance of the state at the first step, before that step's measurement.
-    prior_cov: Array
+    #: A square root of the state's covariance at the first step, before that step's measurement.
+    prior_root: Array
     #: The time of the first step.
     start: int = 0
     #: The steps of the horizon that have already passed, in a mission.

@@ -1,13 +1,15 @@
-"""From a python-control system to the arguments of a `Model`."""
+"""From a python-control or SciPy system to the arguments of a `Model`."""
 
 import math
 from typing import Any
 
 import control
 import numpy as np
+import scipy.linalg
+import scipy.signal
 
 from smpc.errors import InputError
-from smpc.validation import as_array, as_choice, as_integer, as_positive
+from smpc.validation import as_array, as_choice, as_integer, as_list, as_positive
 
 
 def model_arguments(sys: Any, disturbances: Any, dt: float | None) -> dict[str, Any]:
@@ -37,6 +39,8 @@ def model_arguments(sys: Any, disturbances: Any, dt: float | None) -> dict[str, 
 
 
 def _state_space(sys: Any) -> Any:
+    if isinstance(sys, scipy.signal.lti | scipy.signal.dlti):
+        sys = _from_scipy(sys)
     if isinstance(sys, control.TransferFunction):
         if all(len(denominator) == 1 for row in sys.den for denominator in row):
             raise InputError("sys has no poles; pass a proper system with at least one state")
@@ -51,8 +55,9 @@ def _state_space(sys: Any) -> Any:
             raise InputError(f"sys has no state-space form ({error}); pass a proper one") from error
     if not isinstance(sys, control.StateSpace):
         raise InputError(
-            f"sys must be a control.StateSpace or TransferFunction, got {type(sys).__name__}; "
-            "linearise a nonlinear system first, or pass matrices to smpc.Model"
+            f"sys must be a control.StateSpace or TransferFunction, or a SciPy system, "
+            f"got {type(sys).__name__}; linearise a nonlinear system first, or pass matrices to "
+            "smpc.Model"
         )
     if not (sys.nstates and sys.noutputs):
         raise InputError("sys must have at least one state and one output, but lacks one of them")
@@ -70,6 +75,36 @@ def _state_space(sys: Any) -> Any:
     return sys
 
 
+def _from_scipy(sys: Any) -> Any:
+    try:
+        realised = sys.to_ss()
+    except ValueError as error:
+        raise InputError(f"sys has no state-space form ({error}); pass a proper one") from error
+    matrices = (as_array("sys", getattr(realised, name)) for name in "ABCD")
+    # SciPy marks a continuous system by None, which python-control takes for either kind.
+    return control.ss(*matrices, 0 if sys.dt is None else sys.dt)
+
+
+def _sampled(sys: Any, dt: float) -> Any:
+    """Return the system under a zero-order hold, in its own coordinates.
+
+    The matrix exponential is accurate only beside its largest entries, and a transfer function's
+    realisation spans many orders of magnitude. So it is taken in balanced coordinates.
+    """
+    _, (states, _) = scipy.linalg.matrix_balance(sys.A, permute=False, separate=True)
+    A, B = dt * sys.A * states / states[:, None], dt * sys.B / states[:, None]
+    inputs = np.where(B.any(axis=0), np.abs(B).max(axis=0), 1.0)
+    with np.errstate(all="ignore"):
+        held = scipy.linalg.expm(np.pad(np.hstack([A, B / inputs]), [(0, sys.ninputs), (0, 0)]))
+        A, B = np.split(held[: sys.nstates] * states[:, None], [sys.nstates], axis=1)
+    if not np.isfinite(held).all():
+        raise InputError(f"sys grows beyond any number within dt of {dt:g}; sample it faster")
+    names = {"states": sys.state_labels, "inputs": sys.input_labels, "outputs": sys.output_labels}
+    return control.ss(
+        A / states, B * inputs, sys.C, sys.D, dt, remove_useless_states=False, **names
+    )
+
+
 def _discrete(sys: Any, dt: float | None) -> tuple[Any, float | None]:
     if sys.dt is None:
         raise InputError(
@@ -81,7 +116,7 @@ def _discrete(sys: Any, dt: float | None) -> tuple[Any, float | None]:
     if sys.dt == 0:
         if dt is None:
             raise InputError("sys is continuous, so dt is missing; pass the sampling period as dt=")
-        return sys.sample(dt), dt
+        return _sampled(sys, dt), dt
     if dt is not None and not math.isclose(dt, sys.dt):
         raise InputError(f"dt is {dt:g}, but sys is already sampled at {sys.dt:g}; leave dt out")
     return sys, float(sys.dt)
@@ -90,12 +125,11 @@ def _discrete(sys: Any, dt: float | None) -> tuple[Any, float | None]:
 def _indices(disturbances: Any, labels: list[str]) -> list[int]:
     if disturbances is None:
         return []
-    single = isinstance(disturbances, str) or not np.iterable(disturbances)
     indices = [
         labels.index(as_choice("disturbances", item, labels))
         if isinstance(item, str)
         else as_integer("each index in disturbances", item, 0, len(labels) - 1)
-        for item in ([disturbances] if single else disturbances)
+        for item in as_list(disturbances)
     ]
     if not indices or len(set(indices)) < len(indices):
         raise InputError(

@@ -2,19 +2,22 @@
 
 import numpy as np
 
-from smpc.arrays import Array, at_time, frozen
+from smpc.arrays import Array, at_time, frozen, has_settled, square_root, steps_of
 from smpc.errors import InputError
 from smpc.problem.dynamics import Matrices
 from smpc.problem.model import Model
 from smpc.problem.sensor import Measurement
-from smpc.riccati import Regulator, is_stabilisable, is_stable, riccati, riccati_step
+from smpc.riccati import Regulator, filter_step, is_stabilisable, is_stable, riccati, riccati_step
+
+_MOST_SETTLING_STEPS = 2000
 
 
 def lqr(model: Model, Q: Array, R: Array, Qy: Array, argument: str) -> Regulator:
     """Return the best regulator, with the outputs' share taken out of its cost-to-go.
 
     For a model that varies, P and K have a time axis, and the model's last matrices hold for ever.
-    Errors name `argument`.
+    If those have no regulator, the cost ends where the model's time axis does. Errors name
+    `argument`.
     """
 
     def weights(now: Matrices) -> tuple[Array, Array]:
@@ -22,16 +25,21 @@ def lqr(model: Model, Q: Array, R: Array, Qy: Array, argument: str) -> Regulator
 
     dynamics = model.dynamics
     last = dynamics.at(dynamics.steps - 1)
-    regulator = riccati(last.A, last.B, *weights(last))
-    if regulator is None:
+    regulator, end = riccati(last.A, last.B, *weights(last)), dynamics.steps - 1
+    if regulator is not None:
+        P, gains = regulator.P, [regulator.K]
+    elif max(steps_of(model.A), steps_of(model.B)) > 1:
+        # A plant may be controllable over time, though at no single step.
+        P, _ = weights(last)
+        gains, end = [], dynamics.steps
+    else:
         raise _no_regulator(last, argument)
-    values, gains = [], []
-    for time in reversed(range(dynamics.steps)):
+    values = [P - last.C.T @ Qy @ last.C]
+    for time in reversed(range(end)):
         now = dynamics.at(time)
-        if time < dynamics.steps - 1:
-            regulator = riccati_step(now.A, now.B, *weights(now), regulator.P)
-        values.append(regulator.P - now.C.T @ Qy @ now.C)
-        gains.append(regulator.K)
+        P, K = riccati_step(now.A, now.B, *weights(now), P)
+        values.append(P - now.C.T @ Qy @ now.C)
+        gains.append(K)
     if dynamics.steps == 1:
         return Regulator(P=frozen(values[0]), K=frozen(gains[0]))
     return Regulator(P=frozen(np.array(values[::-1])), K=frozen(np.array(gains[::-1])))
@@ -49,8 +57,8 @@ def _no_regulator(plant: Matrices, argument: str) -> InputError:
     )
 
 
-def settled_error_covariance(model: Model, measurement: Measurement) -> Array:
-    """Return the covariance of a settled Kalman filter's error, just before a measurement."""
+def settled_error_root(model: Model, measurement: Measurement) -> Array:
+    """Return a square root of a settled filter's error covariance, just before a measurement."""
     dynamics = model.dynamics
     if dynamics.steps > 1:
         raise InputError("x0_cov is missing; a filter on a time-varying model never settles")
@@ -59,10 +67,18 @@ def settled_error_covariance(model: Model, measurement: Measurement) -> Array:
     if not noise.any() and is_stable(now.A):
         # A Riccati solver would return rounding error, which would then pass for noise.
         return frozen(np.zeros_like(now.A))
-    dual = riccati(now.A.T, at_time(measurement.C, 0).T, noise @ noise.T, measurement.v_cov)
+    C, v_root = at_time(measurement.C, 0), measurement.v_root
+    dual = riccati(now.A.T, C.T, noise @ noise.T, measurement.v_cov)
     if dual is None:
         raise InputError(
             "sensor has no stable steady-state filter: it must see every unstable mode, and "
             "noise must reach every mode on the unit circle; measure more, or pass x0_cov"
         )
-    return frozen(dual.P)
+    # That covariance is right only to the rounding of its largest entries. Steps of the filter
+    # itself, in square roots, restore the small directions.
+    root = square_root(dual.P)
+    for _ in range(_MOST_SETTLING_STEPS):
+        previous, root = root, filter_step(now.A, noise, C, v_root, root).next_prior_root
+        if has_settled(root, previous):
+            break
+    return frozen(root)

@@ -14,14 +14,14 @@ from smpc.labels import matrix_by_name
 from smpc.problem.conversion import model_arguments
 from smpc.problem.dynamics import Dynamics, Matrices, Signal
 from smpc.problem.noise import WhiteNoise
-from smpc.validation import Immutable, as_covariance, as_matrix, as_positive
+from smpc.validation import Immutable, as_covariance, as_list, as_matrix, as_positive
 
 
 class Model(Immutable):
     """``x⁺ = A x + B u + Bw w`` and ``y = C x + D u + Dw w``, with independent Gaussian w.
 
-    Any matrix, and `w_cov`, may have a leading time axis. Entry t then belongs to step t, and the
-    last entry holds from there on.
+    Any matrix, and `w_cov`, may have a leading time axis. Entry t then belongs to step t. The axis
+    must cover a problem's horizon, and its last entry holds from there on.
 
     Parameters
     ----------
@@ -123,11 +123,11 @@ class Model(Immutable):
         disturbances: Sequence[str | int] | str | int | None = None,
         dt: float | None = None,
     ) -> Self:
-        """Build a model from a python-control system, keeping its signals' names.
+        """Build a model from a python-control or SciPy system, keeping its states and names.
 
         Parameters
         ----------
-        sys : control.StateSpace or control.TransferFunction
+        sys : control.StateSpace, control.TransferFunction, scipy.signal.lti or dlti
         w_cov : (nw, nw) array_like
             The covariance of each sample of w, in the order of `disturbances`.
         disturbances : sequence of str or int, optional
@@ -153,7 +153,7 @@ def _matrix(name: str, value: ArrayLike, rows: Sequence[str], columns: Sequence[
 def _names(argument: str, names: Sequence[str] | None, letter: str, size: int) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{letter}[{i}]" for i in range(size))
-    listed = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    listed = as_list(names)
     are_text = all(isinstance(name, str) for name in listed)
     if not are_text or len(listed) != size or len(set(listed)) != size:
         raise InputError(f"{argument} must be {size} different names, got {names!r}")

@@ -12,7 +12,15 @@ from smpc.arrays import Array
 from smpc.errors import InputError
 from smpc.labels import labelled_copy, matrix_by_name, row_names, vector_by_name
 from smpc.problem.model import Model
-from smpc.validation import Immutable, as_array, as_instance, as_integer, as_matrix, as_vector
+from smpc.validation import (
+    Immutable,
+    as_array,
+    as_instance,
+    as_integer,
+    as_list,
+    as_matrix,
+    as_vector,
+)
 
 
 class Polytope(Immutable):
@@ -70,7 +78,7 @@ def polytopes_for(model: Model, horizon: int, polytopes: Any) -> tuple[Polytope,
 
 
 def _as_steps(steps: Iterable[int] | int) -> tuple[int, ...]:
-    listed = steps if isinstance(steps, Iterable) else [steps]
+    listed = as_list(steps)
     chosen = tuple(sorted({as_integer("each of steps", step) for step in listed}))
     if not chosen:
         raise InputError("steps is empty; list steps from 1 on, or pass None for all")

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, frozen, spectral_radius
+from smpc.arrays import Array, frozen, spectral_radius, square_root
 from smpc.errors import InputError
 from smpc.labels import matrix_by_name
-from smpc.problem.defaults import lqr, settled_error_covariance
+from smpc.problem.defaults import lqr, settled_error_root
 from smpc.problem.keywords import LIMITS, ConditionLike
 from smpc.problem.limits import Limits
 from smpc.problem.model import Model
@@ -44,7 +44,8 @@ class ProblemData(NamedTuple):
     terminal_weight: Array
     #: None if the state itself is seen.
     measurement: Measurement | None
-    initial_cov: Array
+    #: A square root of the initial state's covariance.
+    initial_root: Array
 
 
 class Problem(Immutable):
@@ -185,8 +186,8 @@ class Problem(Immutable):
         if sensor is not None:
             measurement = Measurement.of(as_instance("sensor", sensor, Sensor), model)
             sensor = measurement.sensor
-        initial_cov = self._set_initial_covariance(x0_cov, measurement)
-        self._set(sensor=sensor, data=ProblemData(limits, terminal, measurement, initial_cov))
+        initial_root = self._set_initial_covariance(x0_cov, measurement)
+        self._set(sensor=sensor, data=ProblemData(limits, terminal, measurement, initial_root))
         _check_time_axes(self)
 
     def replace(self, **changes: Any) -> Self:
@@ -244,9 +245,10 @@ class Problem(Immutable):
         self, x0_cov: ArrayLike | None, measurement: Measurement | None
     ) -> Array:
         if x0_cov is not None:
-            initial = x0_cov = as_covariance("x0_cov", x0_cov, self.model.states)
+            x0_cov = as_covariance("x0_cov", x0_cov, self.model.states)
+            initial = square_root(x0_cov)
         elif measurement is not None:
-            initial = settled_error_covariance(self.model, measurement)
+            initial = settled_error_root(self.model, measurement)
         else:
             initial = np.zeros((self.model.nx, self.model.nx))
         self._set(x0_cov=x0_cov)
