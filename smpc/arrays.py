@@ -72,6 +72,16 @@ def without_rounding(sums: Array, terms: Array) -> Array:
     return np.where(real[:, None], sums, 0.0)
 
 
+def flushed(array: Array, axis: int | tuple[int, ...]) -> Array:
+    """Zero, in place, what is negligible beside the largest entry along `axis`, and return `array`.
+
+    A decaying response ends in subnormal numbers, which slow a matrix product tenfold.
+    """
+    sizes = np.abs(array)
+    array[sizes < 1e-60 * sizes.max(axis=axis, keepdims=True, initial=0.0)] = 0.0
+    return array
+
+
 def spectral_radius(matrix: Array) -> float:
     """Return the largest modulus of an eigenvalue; infinite if the matrix has overflowed."""
     if not np.isfinite(matrix).all():
@@ -101,6 +111,7 @@ def at_time(matrix: Array, time: int) -> Array:
 
 
 def over_time(matrix: Array, start: int, count: int) -> Array:
-    """Return `count` steps of such a matrix, shape (count, rows, columns)."""
-    stack = matrix if matrix.ndim == 3 else matrix[None]
-    return stack[np.minimum(np.arange(start, start + count), len(stack) - 1)]
+    """Return `count` steps of such a matrix, shape (count, rows, columns); a view if they agree."""
+    if start >= steps_of(matrix) - 1:
+        return np.broadcast_to(at_time(matrix, start), (count, *matrix.shape[-2:]))
+    return matrix[np.minimum(np.arange(start, start + count), len(matrix) - 1)]

@@ -6,31 +6,30 @@ waiting for each other than computing, and the number of threads can change the 
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_users: list[None] = []
-_limit = ExitStack()
+_limiting = threading.Lock()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Limit the pools until the last thread that asked for it is done, then restore them."""
-    with _lock:
-        if not _users:
-            _limit.enter_context(_pools().limit(limits=1, user_api="blas"))
-        _users.append(None)
-    try:
+    """Limit the pools, unless smpc already has, and restore them afterwards.
+
+    Only the thread that has set a limit can restore it. So the first caller does both, and a caller
+    in another thread has the limit for as long as the first one runs.
+    """
+    if not _limiting.acquire(blocking=False):
         yield
+        return
+    try:
+        with _pools().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _lock:
-            _users.pop()
-            if not _users:
-                _limit.close()
+        _limiting.release()
 
 
 @cache

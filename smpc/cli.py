@@ -13,10 +13,11 @@ from matplotlib.figure import Figure
 
 import smpc
 from smpc.analysis.compare import CONTROLLERS, ENDLESS
+from smpc.analysis.simulate import MOST_STEPS
 from smpc.chance.methods import METHODS
 from smpc.chance.quadratic import SOLVERS
 from smpc.examples import EXAMPLES, Example
-from smpc.validation import as_choice
+from smpc.validation import as_choice, as_integer
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -130,7 +131,9 @@ def _run(
     _check_plot_file(options.plot)
     example = _example(options, controllers)
     endless = all(name in ENDLESS for name in controllers)
-    steps = example.problem.horizon if options.steps is None else options.steps
+    steps = example.problem.horizon
+    if options.steps is not None:
+        steps = as_integer("--steps", options.steps, 1, MOST_STEPS)
     return smpc.compare(
         example.problem,
         example.x0,

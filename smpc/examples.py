@@ -8,6 +8,7 @@ import numpy as np
 
 import plants
 from smpc.arrays import Array, frozen
+from smpc.memory import check_memory
 from smpc.problem.model import Model
 from smpc.problem.polytope import Polytope
 from smpc.problem.problem import Problem
@@ -133,6 +134,7 @@ def building(**changes: Any) -> Example:
 
 def _office_days(steps: int) -> dict[str, Array]:
     """Return the hourly forecast from midnight, and the comfort band at the end of each hour."""
+    check_memory(8 * steps, f"a forecast of {steps:,} steps", "ask for fewer steps")
     hour = np.arange(steps) % 24
     occupied = ((hour + 1 >= 8) & (hour + 1 <= 18))[:, None]
     outside = 3 - 4 * np.cos(2 * np.pi * (hour - 3) / 24)

@@ -12,10 +12,12 @@ import scipy.sparse
 from smpc.arrays import Array, frozen, square_root
 from smpc.errors import InputError
 from smpc.labels import symmetric_by_name, vector_by_name
+from smpc.memory import check_memory
 
 _T = TypeVar("_T")
 # Larger numbers overflow when a cost squares them.
 HUGE = 1e100
+_UNREADABLE = (OverflowError, RuntimeError, TypeError, ValueError)
 
 
 def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
@@ -26,8 +28,10 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
         array = np.asarray(value)
         if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
             array = array.astype(float)
-    # CasADi raises a bare Exception for a symbol, so nothing narrower will do.
     except Exception as error:
+        # CasADi raises a bare Exception for a symbol. Other kinds may be a signal handler's.
+        if type(error) is not Exception and not isinstance(error, _UNREADABLE):
+            raise
         raise InputError(
             f"{name} must be a rectangular array of numbers, got {reprlib.repr(value)}"
         ) from error
@@ -112,6 +116,7 @@ def as_semidefinite(name: str, value: Any, size: int, *, varying: bool = False) 
     """Return a weight or covariance, shape (size, size), from a scalar, diagonal or matrix."""
     array = as_array(name, value)
     most_axes = 3 if varying else 2
+    check_memory(4 * size**2, f"{name} for {size:,} signals", "use fewer signals")
     if array.size == 1 and array.ndim < 3:
         array = array.item() * np.eye(size)
     elif is_vector(array, size):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import threadpoolctl
 from scipy import special
 from scipy.stats import binomtest, qmc
 
@@ -40,6 +41,13 @@ def assert_not_below(rate, runs, promised):
     """Fail if a rate this low would come up under once in 10,000 were the promise true."""
     chance = binomtest(round(rate * runs), runs, promised, alternative="less").pvalue
     assert chance > 1e-4, f"measured {rate} in {runs} runs, but promised {promised}"
+
+
+def blas_threads():
+    """The limits of NumPy's and SciPy's pools."""
+    return {
+        pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "scipy" in pool["prefix"]
+    }
 
 
 def at(matrix, t):

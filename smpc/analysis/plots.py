@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
@@ -22,6 +23,10 @@ from smpc.validation import as_instance, as_probability
 
 Canvas = Sequence[Axes] | Axes | Figure | SubFigure | None
 LIMIT_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+# Names are the user's own text, which matplotlib would read as mathematics between two $ signs.
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+# What marks smpc's own lines, to find them again when plots are overlaid.
+_CURVE, _LIMIT = "smpc-curve", "smpc-limit"
 
 
 class _Envelope(NamedTuple):
@@ -74,10 +79,10 @@ def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:
     (ax,) = as_axes(axes, 1)
     largest = max((risk.max() for risk in risks.values()), default=0.0)
     steps = plan.details.prediction.window.start + np.arange(len(plan.x))
-    below = np.zeros(len(steps))
+    below, bars = np.zeros(len(steps)), {}
     for label, risk in risks.items():
         if risk.max() > largest / 1000:
-            ax.bar(steps, risk, bottom=below, label=label)
+            bars[label] = ax.bar(steps, risk, bottom=below, label=label)
             below = below + risk
     ax.set(
         xlabel="step",
@@ -87,7 +92,7 @@ def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if below.any():
         ax.set_ylim(0, 1.3 * below.max())
-        ax.legend(fontsize="small", ncols=2)
+        add_legend(ax, list(bars.values()), list(bars), ncols=2)
     return ax
 
 
@@ -148,15 +153,16 @@ def _plot_signals(
         if not is_overlay:
             sides = [table.box(limits, f"{signal}_{side}")[:, i] for side in ("min", "max")]
             _draw_limits(ax, times, sides, stepped)
-        ax.set(xlabel="time" if model.dt else "step", ylabel=name)
+        ax.set_xlabel("time" if model.dt else "step")
+        ax.set_ylabel(name, **PLAIN_TEXT)
         ax.grid(alpha=0.3)
-    _add_legend(axes[0], f"mean and {100 * band:g}% envelope")
+    _list_curves(axes[0], f"mean and {100 * band:g}% envelope")
     return axes
 
 
 def _draw_envelope(ax: Axes, times: Array, envelope: _Envelope, label: str, stepped: bool) -> None:
     style = "steps-post" if stepped else "default"
-    (line,) = ax.plot(times, envelope.mean, drawstyle=style, label=label)
+    (line,) = ax.plot(times, envelope.mean, drawstyle=style, label=label, gid=_CURVE)
     # Outlines keep overlaid envelopes apart, where fills alone would blend.
     ax.fill_between(
         times,
@@ -181,6 +187,7 @@ def _draw_limits(ax: Axes, times: Array, limits: list[Array], stepped: bool) -> 
             np.where(finite, limit, np.nan),
             drawstyle="steps-post" if stepped else "default",
             label="limit",
+            gid=_LIMIT,
             marker="_" if alone.any() else "",
             markevery=alone.tolist(),
             markersize=12,
@@ -188,9 +195,19 @@ def _draw_limits(ax: Axes, times: Array, limits: list[Array], stepped: bool) -> 
         )
 
 
-def _add_legend(ax: Axes, title: str) -> None:
-    """List the curves, and then the limits once."""
-    handles, _ = ax.get_legend_handles_labels()
-    curves = [handle for handle in handles if handle.get_label() != "limit"]
-    limits = [handle for handle in handles if handle.get_label() == "limit"]
-    ax.legend(handles=curves + limits[:1], title=title, fontsize="small", title_fontsize="small")
+def _list_curves(ax: Axes, title: str) -> None:
+    """List smpc's curves, then whatever else has a label, and then the limits once."""
+    labelled, _ = ax.get_legend_handles_labels()
+    ours = [line for line in ax.lines if line.get_gid() in (_CURVE, _LIMIT)]
+    handles: list[Artist] = [line for line in ax.lines if line.get_gid() == _CURVE]
+    handles += [handle for handle in labelled if handle not in ours]
+    handles += [line for line in ax.lines if line.get_gid() == _LIMIT][:1]
+    labels = [str(handle.get_label()) for handle in handles]
+    add_legend(ax, handles, labels, title=title, title_fontsize="small")
+
+
+def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+    """Add a legend whose labels are plain text, even if they start with an underscore."""
+    legend = ax.legend(handles, labels, fontsize="small", **options)
+    for text in legend.get_texts():
+        text.set(**PLAIN_TEXT)

@@ -11,6 +11,7 @@ from smpc.analysis.drivers import Driver
 from smpc.arrays import Array, Mask, at_time
 from smpc.blas import one_thread
 from smpc.errors import InputError
+from smpc.memory import check_memory
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import cost_roots
 from smpc.problem.model import Model
@@ -21,6 +22,8 @@ Sampler = Callable[[np.random.Generator, tuple[int, int, int]], Any]
 
 # Noise is drawn, and open-loop runs are rolled out, about this many signal values at a time.
 _BLOCK_VALUES = 1_000_000
+# A batch has at most about this many values of limits to judge.
+_JUDGED_VALUES = 10_000_000
 # A run whose state passes this is given up: NaN from there on, unsafe, and of infinite cost.
 _DIVERGED = 1e50
 
@@ -68,6 +71,7 @@ class Experiment:
         x0_root = self.problem.data.initial_root
         v_root = np.zeros((0, 0)) if measurement is None else measurement.v_root
         block = max(1, _BLOCK_VALUES // (count * (plant.dynamics.layout.size + plant.nw)))
+        size = min(size, max(1, _JUDGED_VALUES // (count * len(self.problem.data.limits.H))))
         for done in range(0, runs, block):
             shape = (min(block, runs - done), count, plant.nw)
             if sampler is None:
@@ -119,6 +123,8 @@ class Experiment:
         limits, table = self.problem.data.limits, self.conditions.limits
         cells = limits.in_force(self.steps, at_time(self.problem.model.D, 0)) & np.isfinite(table)
         used = cells.any(axis=0)
+        numbers = 3 * signals[:, :, 0].size * int(used.sum())
+        check_memory(numbers, f"judging {self.steps:,} steps", "simulate fewer steps")
         excess = signals @ limits.H[used].T - table[:, used]
         held = (excess <= tolerances[:, None, used]) | ~cells[:, used]
         on_inputs = limits.on_inputs[used]

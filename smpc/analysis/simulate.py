@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import copy
 import math
-import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import joblib
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
+from smpc.analysis.batches import run_batches
 from smpc.analysis.drivers import Copies, Driver, Replay
 from smpc.analysis.rollout import Experiment, Sampler
 from smpc.analysis.simulation import Simulation
@@ -22,14 +20,15 @@ from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.plan import Plan
 from smpc.errors import InputError
+from smpc.memory import check_memory
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.model import Model
+from smpc.problem.problem import Problem
 from smpc.validation import as_instance, as_integer, as_seed, as_signals
 
-_BAR_DELAY = 1.0
 _MOST_KEPT_BYTES = 200e6
-_MOST_STEPS = 1_000_000
+MOST_STEPS = 1_000_000
 _MOST_RUN_STEPS = 1_000_000_000
 
 
@@ -88,7 +87,7 @@ def simulate(
         )
     problem, model = controller.problem, controller.problem.model
     x0, seed = as_signals("x0", x0, model.states), as_seed(seed)
-    steps = problem.horizon if steps is None else as_integer("steps", steps, 1, _MOST_STEPS)
+    steps = problem.horizon if steps is None else as_integer("steps", steps, 1, MOST_STEPS)
     if steps > problem.horizon and not controller.law.endless:
         raise InputError(
             f"steps must be at most the horizon of {problem.horizon}, got {steps}; only a receding "
@@ -103,6 +102,7 @@ def simulate(
         )
     if keep_trajectories is None:
         keep_trajectories = 8 * runs * (steps + 1) * model.dynamics.layout.size < _MOST_KEPT_BYTES
+    _check_size(problem, runs, steps, keep_trajectories)
     plant = model if plant is None else as_instance("plant", plant, Model)
 
     # The first plan is made here, so that no worker is started in vain.
@@ -126,19 +126,8 @@ def simulate(
     _check_plant(experiment)
 
     draws = experiment.draws(x0, runs, seed, noise, batch_size)
-    tasks = map(joblib.delayed(experiment.run), draws)
-    shown = progress and sys.stderr is not None and sys.stderr.isatty()
-    batches = []
-    with _Bar(total=runs, unit="run", leave=False, delay=_BAR_DELAY, disable=not shown) as bar:
-        for batch in joblib.Parallel(n_jobs=workers, return_as="generator")(tasks):
-            batches.append(batch)
-            bar.update(len(batch.costs))
+    batches = run_batches(experiment.run, draws, runs, workers, progress)
     return Simulation(experiment, batches, setup.plan, seed)
-
-
-class _Bar(tqdm):  # type: ignore[misc]
-    # tqdm would otherwise leave a watchdog thread in the user's program.
-    monitor_interval = 0
 
 
 class _Setup(NamedTuple):
@@ -186,6 +175,21 @@ def _closed_loop(
 
 def _only_at_first(arguments: Mapping[str, Any], time: int) -> Mapping[str, Any]:
     return arguments if time == 0 else {}
+
+
+def _check_size(problem: Problem, runs: int, steps: int, keeps_trajectories: bool) -> None:
+    signals, limits = problem.model.dynamics.layout.size, len(problem.data.limits.H)
+    # The tables of the conditions, and one run's noise, signals and limits.
+    for_one_run = steps * (4 * signals + 3 * problem.model.nw + limits)
+    check_memory(for_one_run, f"a run of {steps:,} steps", "simulate fewer steps")
+    # Results are held twice while the batches are joined. A step's safety takes one byte.
+    check_memory(2 * runs * (1 + steps / 8), f"simulating {runs:,} runs", "simulate fewer runs")
+    if keeps_trajectories:
+        check_memory(
+            2 * runs * (steps + 1) * signals,
+            f"keeping {runs:,} runs of {steps:,} steps",
+            "pass keep_trajectories=False, or simulate fewer runs",
+        )
 
 
 def _check_plant(experiment: Experiment) -> None:

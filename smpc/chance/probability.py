@@ -14,6 +14,7 @@ from scipy import special
 from smpc.arrays import Array, square_root
 from smpc.chance.normal import FAR, tail
 from smpc.chance.row_noise import RowNoise
+from smpc.memory import check_memory
 from smpc.validation import as_array, as_integer, as_matrix, as_seed, as_semidefinite, as_vector
 
 SAMPLES = 1_000_000
@@ -124,6 +125,9 @@ def sample_risk(
     So is it below ``risk − width``. A trial batch, not used again, picks the better of two
     unbiased estimators.
     """
+    check_memory(
+        noise.size * (noise.size + 3 * _BATCH), f"sampling {noise.size:,} rows", "use fewer"
+    )
     margins = np.clip(margins, -FAR, FAR)
     batches = -(-samples // _BATCH)
     count, logarithm = batches * _BATCH, math.log(2 / doubt)

@@ -7,6 +7,7 @@ import numpy as np
 
 from smpc.arrays import Array, Mask, compressed, without_rounding
 from smpc.chance.normal import FAR, tail
+from smpc.memory import FEWER_RANDOM_ROWS, FEWER_ROWS, check_memory
 
 #: A row with no variance holds if it is beyond its limit by at most this fraction of its size.
 TOLERANCE = 1e-9
@@ -46,6 +47,7 @@ class RowNoise:
     @classmethod
     def of(cls, M: Array, L: Array) -> Self:
         """Return the noise of ``M φ``."""
+        check_memory(4 * len(M) * L.shape[1], f"the noise of {len(M):,} rows", FEWER_ROWS)
         return cls(without_rounding(M @ L, np.abs(M) @ np.abs(L)), L)
 
     def of_rows(self, rows: Mask) -> Self:
@@ -64,6 +66,7 @@ class RowNoise:
     @cached_property
     def correlation(self) -> Array:
         """Correlations of the random rows."""
+        check_memory(2 * self.size**2, f"correlating {self.size:,} rows", FEWER_RANDOM_ROWS)
         return np.clip(self.unit_rows @ self.unit_rows.T, -1.0, 1.0)
 
     @cached_property

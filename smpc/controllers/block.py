@@ -93,7 +93,12 @@ class _Block:
             return self._step(vector, inputs).u_prev.copy()
         except SmpcError:
             # python-control probes with inputs that no plant produced. If these are the real
-            # ones, `update` gets them next, and raises.
+            # ones, `update` gets them next, and raises. But no probe is to blame for the
+            # controller's own state, or is NaN.
+            self._law.check_can_step(self._state_of(np.asarray(vector, dtype=float)))
+            measured, ports = np.split(inputs, [len(self._law.measured)])
+            if not np.isfinite(measured).all() or np.isnan(ports).any():
+                raise
             return np.zeros(self._law.problem.model.nu)
 
     def update(self, time: float, vector: Array, inputs: Array, parameters: Any) -> Array:

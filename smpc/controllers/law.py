@@ -97,16 +97,24 @@ class ControlLaw(ABC, Generic[Memory]):
         self, state: State[Memory], x: ArrayLike, arguments: Mapping[str, Any]
     ) -> State[Memory]:
         """Check a user's arguments to `Controller.step`, and return the state after that step."""
-        if not self.endless and state.time >= self.problem.horizon:
-            raise InputError(
-                f"step was called after the horizon's {self.problem.horizon} steps; call reset(), "
-                "or use a RecedingHorizonController or a TubeController, which run for ever"
-            )
+        self.check_can_step(state)
         if arguments.get("u_prev") is not None:
             state = self.with_applied_input(state, arguments["u_prev"])
         measurement = as_signals("x", x, self.measured)
         with self.blas_limit():
             return self.advance(state, measurement, arguments)
+
+    def check_can_step(self, state: State[Memory]) -> None:
+        """Refuse a step that no arguments could make possible."""
+        if not self.endless and state.time >= self.problem.horizon:
+            raise InputError(
+                f"step was called after the horizon's {self.problem.horizon} steps; call reset(), "
+                "or use a RecedingHorizonController or a TubeController, which run for ever"
+            )
+        if self.kalman is not None and state.prior.mean is None:
+            raise InputError(
+                "the filter has no initial estimate; call reset(x0) before the first step"
+            )
 
     def advance(
         self, state: State[Memory], measurement: Array, arguments: Mapping[str, Any]
@@ -117,10 +125,7 @@ class ControlLaw(ABC, Generic[Memory]):
             decided = self.decide(state, measurement, arguments)
             return decided._replace(time=time + 1, estimate=measurement)
 
-        if prior.mean is None:
-            raise InputError(
-                "the filter has no initial estimate; call reset(x0) before the first step"
-            )
+        assert prior.mean is not None
         update = self.kalman.update(time, prior.root)
         x = frozen(update.estimate(prior.mean, measurement))
         decided = self.decide(state, x, arguments)

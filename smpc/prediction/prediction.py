@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from smpc.arrays import Array
+from smpc.arrays import Array, flushed
 from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import TOLERANCE, RowNoise, within_tolerance
 from smpc.errors import InputError
@@ -197,7 +197,7 @@ class Prediction:
         weighted = (self._cost_roots @ response).reshape(-1, size)
         root = np.linalg.qr(weighted[weighted.any(axis=1)], mode="r")
         inverse, _ = lapack.dtrtri(root)
-        return (response.reshape(-1, size) @ inverse).reshape(response.shape)
+        return (response.reshape(-1, size) @ flushed(inverse, axis=1)).reshape(response.shape)
 
 
 def _remedy_for_growth(problem: Problem) -> str:

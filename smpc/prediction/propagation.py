@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from smpc.arrays import Array, over_time
+from smpc.arrays import Array, flushed, over_time
+from smpc.memory import check_memory
 from smpc.prediction.window import Window
 
 
@@ -42,6 +43,8 @@ class ClosedLoop:
 
         # Below, each signal is the matrix that gives it from (state, drives), at every step.
         sizes = [model.nx, model.nu, errors, model.nu, model.nw, sensors]
+        numbers = 3 * count * sum(sizes) * (self.size + model.dynamics.layout.size)
+        check_memory(numbers, f"predicting {model.nx:,} states", "use a shorter horizon")
         identity = np.broadcast_to(np.eye(sum(sizes)), (count, sum(sizes), sum(sizes)))
         estimate, u_prev, error, c, w, v = np.split(identity, np.cumsum(sizes[:-1]), axis=1)
         is_held = (np.arange(count) >= hold)[:, None, None]
@@ -99,6 +102,8 @@ class ClosedLoop:
         step = np.arange(driven)[:, None]
         columns = at_start + np.arange(driven * width).reshape(driven, width)
 
+        numbers = count * (size + self._signals.shape[1]) * (at_start + driven * width)
+        check_memory(numbers, f"predicting {count - 1:,} steps", "use a shorter horizon")
         states = np.zeros((count + 1, size, at_start + driven * width))
         states[0, :, :at_start] = initial
         states[step + 1, :, columns] = (self.transition[:driven] @ drives).swapaxes(1, 2)
@@ -106,7 +111,7 @@ class ClosedLoop:
             states[k + 1] += self.transition[k, :, :size] @ states[k]
         signals = self._signals[:, :, :size] @ states[:-1]
         signals[step, :, columns] = (self._signals[:driven] @ drives).swapaxes(1, 2)
-        return signals
+        return flushed(signals, axis=2)
 
 
 def initial_root(window: Window) -> Array:

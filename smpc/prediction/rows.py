@@ -3,6 +3,7 @@
 import numpy as np
 
 from smpc.arrays import Array, without_rounding
+from smpc.memory import FEWER_ROWS, check_memory, memory_for
 from smpc.prediction.window import Window
 
 
@@ -38,6 +39,8 @@ class ConstraintRows:
         used = self.cells.any(axis=0)
         self._H, self._used_cells = limits.H[used], self.cells[:, used]
         self._in_table, self._in_used = np.flatnonzero(self.cells), np.flatnonzero(self._used_cells)
+        self._what = f"predicting {len(self.steps):,} limits over {window.steps:,} steps"
+        check_memory(2 * self._used_cells.size * at.size, self._what, FEWER_ROWS)
         # The sizes of the terms that each row sums, in x and u.
         self._terms = np.repeat(np.abs(self._H)[None], window.steps + 1, axis=0)
         self._terms[:, :, at.x] += np.abs(self._H[:, at.y]) @ np.abs(plant.C)
@@ -53,9 +56,18 @@ class ConstraintRows:
 
     def response(self, response: Array) -> Array:
         """Return the rows' response, exactly zero for a row on which the causes cancel."""
-        sums = (self._H @ response)[self._used_cells]
-        terms = (self._terms @ np.abs(response))[self._used_cells]
-        return without_rounding(sums, terms)
+        with memory_for(3 * len(self.steps) * response.shape[2], self._what, FEWER_ROWS):
+            if 2 * len(self.steps) > self._used_cells.size:
+                sums = (self._H @ response)[self._used_cells]
+                terms = (self._terms @ np.abs(response))[self._used_cells]
+            else:
+                # Most limits are in force at few steps, and are not evaluated at the others.
+                by_step = list(zip(self._used_cells, self._terms, response, strict=True))
+                sums = np.vstack([self._H[used] @ signals for used, _, signals in by_step])
+                terms = np.vstack(
+                    [sizes[used] @ np.abs(signals) for used, sizes, signals in by_step]
+                )
+            return without_rounding(sums, terms)
 
     def sizes(self, magnitudes: Array) -> Array:
         """Return, for each row, the most that its limit's terms add up to at any step."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, Mask, frozen
+from smpc.memory import FEWER_ROWS, check_memory
 from smpc.problem.keywords import LIMITS
 from smpc.problem.model import Model
 from smpc.problem.polytope import Polytope
@@ -58,6 +59,8 @@ class Limits:
         self, model: Model, horizon: int, boxes: Mapping[str, Array], polytopes: Sequence[Polytope]
     ) -> None:
         self._layout = layout = model.dynamics.layout
+        count = 2 * model.ny + 4 * model.nu + sum(len(polytope.H) for polytope in polytopes)
+        check_memory(3 * (horizon + 1) * count, f"a table of {count:,} limits", FEWER_ROWS)
         select = np.eye(layout.size)
         self.labels: list[str] = []
         self.columns: dict[str, slice] = {}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smpc.arrays import Array, frozen, over_time, square_root
+from smpc.arrays import Array, at_time, frozen, over_time, square_root, steps_of
 
 
 class WhiteNoise:
@@ -22,4 +22,8 @@ class WhiteNoise:
     def sample(self, rng: np.random.Generator, runs: int, steps: int) -> Array:
         """Return shape (runs, steps, nw)."""
         normals = rng.standard_normal((runs, steps, self.size))
-        return np.einsum("tij,rtj->rti", over_time(self.root, 0, steps), normals)
+        # Beyond its time axis the root is the same at every step, and is not copied for each.
+        varying = min(steps_of(self.root) - 1, steps)
+        early = np.einsum("tij,rtj->rti", over_time(self.root, 0, varying), normals[:, :varying])
+        late = normals[:, varying:] @ at_time(self.root, varying).T
+        return np.concatenate([early, late], axis=1)

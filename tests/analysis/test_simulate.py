@@ -133,7 +133,7 @@ def test_the_progress_bar_shows_on_a_terminal_only(terminal, progress, springs_l
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("smpc.analysis.simulate._BAR_DELAY", 0)
+    monkeypatch.setattr("smpc.analysis.batches._BAR_DELAY", 0)
     mission_runs(springs_lqr, progress=progress)
     assert ("/6" in stream.getvalue()) == (terminal and progress)
 

@@ -14,7 +14,7 @@ import threadpoolctl
 import smpc
 from smpc.chance.solvers import ipopt
 from smpc.chance.solvers.sqp import Sqp
-from tests.support import CONTROLLERS, METHODS, integrator, quick, solve
+from tests.support import CONTROLLERS, METHODS, blas_threads, integrator, quick, solve
 
 
 def run(controller, x, steps, **conditions):
@@ -134,13 +134,6 @@ def test_nothing_is_printed_and_no_global_state_is_touched(solver, capfd):
     assert {row.status for row in comparison} == {"ok", "infeasible"}
     assert global_state() == before
     assert capfd.readouterr() == ("", "")
-
-
-def blas_threads():
-    """The limits of NumPy's and SciPy's pools."""
-    return {
-        pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "scipy" in pool["prefix"]
-    }
 
 
 def test_blas_has_one_thread_during_a_solve_and_its_own_limit_afterwards(monkeypatch):

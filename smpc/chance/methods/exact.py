@@ -15,6 +15,7 @@ from smpc.chance.methods.tree import Tree
 from smpc.chance.normal import FAR, density, quantile, tail
 from smpc.chance.probability import SampledRisk, sample_risk
 from smpc.chance.row_noise import RowNoise
+from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 from smpc.validation import as_integer, as_probability, as_seed
 
 _FIT_SAMPLES = 2**14
@@ -53,6 +54,9 @@ class Exact(Method):
         object.__setattr__(self, "seed", as_seed(self.seed))
 
     def bound(self, noise: RowNoise, risk: float) -> "ExactBound":
+        check_memory(
+            4 * _FIT_SAMPLES * noise.size, f"sampling {noise.size:,} rows", FEWER_RANDOM_ROWS
+        )
         return ExactBound(noise, risk, self)
 
 

@@ -2,6 +2,7 @@
 
 import bisect
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import special
@@ -11,6 +12,7 @@ from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound
 from smpc.chance.method import Method
 from smpc.chance.row_noise import RowNoise
 from smpc.errors import InputError
+from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 from smpc.validation import as_probability, as_seed
 
 _MOST_SCENARIOS = 10_000_000
@@ -65,9 +67,10 @@ class ScenarioBound(FixedBound):
     def __init__(self, noise: RowNoise, risk: float, options: Scenario) -> None:
         rng, rows = np.random.default_rng(options.seed), noise.unit_rows
         count = scenario_count(noise.size, risk, options.level)
+        check_memory(2 * _BATCH * noise.size, f"sampling {noise.size:,} rows", FEWER_RANDOM_ROWS)
         sizes = (min(_BATCH, count - done) for done in range(0, count, _BATCH))
         batches = (rng.standard_normal((size, rows.shape[1])) @ rows.T for size in sizes)
-        self._worst = np.max([batch.max(axis=0) for batch in batches], axis=0)
+        self._worst = reduce(np.maximum, (batch.max(axis=0) for batch in batches))
         self._risk, self.level = risk, options.level
         super().__init__(noise, self._worst + RISK_RESERVE)
 

@@ -12,6 +12,7 @@ from smpc.chance.method import Method
 from smpc.chance.methods.boole import LEAST_BEND
 from smpc.chance.normal import FAR, density, symbolic_tail, tail
 from smpc.chance.row_noise import RowNoise
+from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,10 @@ class Spectral(Method):
     name = "spectral"
 
     def bound(self, noise: RowNoise, risk: float) -> "SpectralBound":
+        # Finding the modes is slow, so ask first whether a solver could hold a quantile for each.
+        quantiles = 2 * min(noise.signals.shape)
+        numbers = 6 * quantiles * (noise.size + 2 * quantiles)
+        check_memory(numbers, f"method 'spectral' on {noise.size:,} rows", FEWER_RANDOM_ROWS)
         return SpectralBound(noise)
 
 

@@ -23,6 +23,7 @@ from smpc.chance.normal import (
 )
 from smpc.chance.row_noise import RowNoise
 from smpc.errors import InputError
+from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
 # Lowering a correlation is safe (Slepian), and rounds off the kink that ρ = 1 would give.
 _HIGHEST_CORRELATION = 1 - 1e-6
@@ -82,6 +83,7 @@ class Tree(Method):
             raise InputError(f"refine must be True or False, got {self.refine!r}")
 
     def bound(self, noise: RowNoise, risk: float) -> "TreeBound":
+        check_memory(5 * noise.size**2, f"a tree on {noise.size:,} rows", FEWER_RANDOM_ROWS)
         return TreeBound(noise, noise.correlation, self.refine)
 
 

@@ -1,8 +1,8 @@
-"""Running CasADi as a good guest: silent, one thread at a time, and open to Ctrl-C."""
+"""Running CasADi as a good guest: silent, one thread at a time, and open to signals."""
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from smpc.arrays import Symbolic
 # Neither CasADi's symbols nor IPOPT's linear solver may be used from two threads at once.
 LOCK = threading.RLock()
 
+_SIGNALS = signal.valid_signals()
 _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -28,26 +29,48 @@ _OPTIONS = {
     "ipopt.acceptable_constr_viol_tol": 1e-7,
     "ipopt.max_iter": 500,
 }
-_interrupts: list[tuple[Any, ...]] = []
+# What signal handlers have raised during the present call into CasADi.
+_interrupts: list[BaseException] = []
 
 
 @contextmanager
 def guarded() -> Iterator[None]:
-    """Hold the lock, and hold back Ctrl-C until CasADi, which would swallow it, has returned."""
+    """Hold the lock, and get past CasADi whatever a signal handler raises, Ctrl-C included.
+
+    CasADi would swallow the exception and report a failed solve. So handlers run as usual, but an
+    exception is kept, stops IPOPT at its next iteration, and is raised when CasADi has returned.
+    """
     with LOCK:
-        handler = signal.getsignal(signal.SIGINT)
-        if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        if threading.current_thread() is not threading.main_thread():
             yield
             return
-        signal.signal(signal.SIGINT, lambda *arguments: _interrupts.append(arguments))
+        handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+        keepers = {
+            number: _keeping(handler) for number, handler in handlers.items() if callable(handler)
+        }
         try:
+            for number, keeper in keepers.items():
+                signal.signal(number, keeper)
             yield
         finally:
-            signal.signal(signal.SIGINT, handler)
+            for number, keeper in keepers.items():
+                # A handler may have installed another one meanwhile.
+                if signal.getsignal(number) is keeper:
+                    signal.signal(number, handlers[number])
             if _interrupts:
-                arguments = _interrupts.pop()
+                first = _interrupts[0]
                 _interrupts.clear()
-                handler(*arguments)
+                raise first
+
+
+def _keeping(handler: Callable[..., object]) -> Callable[..., None]:
+    def keep_exception(*arguments: object) -> None:
+        try:
+            handler(*arguments)
+        except BaseException as exception:
+            _interrupts.append(exception)
+
+    return keep_exception
 
 
 class _StopOnInterrupt(casadi.Callback):  # type: ignore[misc]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from smpc.arrays import Array, Mask
+from smpc.memory import FEWER_ROWS, check_memory
 
 _TOLERANCE = 1e-11
 # From this many rows on, a few dense factorisations beat DAQP's one row at a time.
@@ -20,6 +21,11 @@ class Nearest(NamedTuple):
 
     x: Array
     duals: Array
+
+
+def qp_numbers(rows: int, variables: int) -> int:
+    """Return how many numbers it takes to solve a QP: its rows twice, and DAQP's factors."""
+    return 3 * rows * variables + 2 * variables**2
 
 
 def nearest_point(A: Array, b: Array, duals: Array | None = None) -> Nearest | None:
@@ -56,7 +62,10 @@ def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
 
     Of several, it is the nearest to the origin. None means that the other rows conflict.
     """
-    size, excess = A.shape[1], -np.eye(len(b))[:, soft]
+    size, count = A.shape[1], int(soft.sum())
+    check_memory(qp_numbers(len(b), size + count), f"relaxing {count:,} rows", FEWER_ROWS)
+    excess = np.zeros((len(b), count))
+    excess[soft, np.arange(count)] = -1.0
     # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
     for cheapness in (1e-4, 1e-2, 1.0):
         widened = np.hstack([A, cheapness * excess])
@@ -71,9 +80,13 @@ def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
 
 
 def _by_daqp(A: Array, b: Array, duals: Array | None) -> Nearest | None:
+    rows, variables = A.shape
+    # DAQP crashes the process if it runs out of memory.
+    check_memory(rows * variables + 2 * variables**2, f"a QP with {rows:,} rows", FEWER_ROWS)
     x, _, flag, info = daqp.solve(
         *_distance(A.shape[1]),
-        A,
+        # DAQP takes only arrays that it could write to, and joblib maps large ones read-only.
+        A if A.flags.writeable else A.copy(),
         b,
         dual_start=None if duals is None else np.sign(duals),
         primal_tol=_TOLERANCE,
@@ -83,7 +96,7 @@ def _by_daqp(A: Array, b: Array, duals: Array | None) -> Nearest | None:
     return Nearest(x, info["lam"]) if flag > 0 else None
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=4)
 def _distance(size: int) -> tuple[Array, Array]:
     return np.eye(size), np.zeros(size)
 

@@ -14,6 +14,7 @@ from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Proposal, WarmStart
 from smpc.chance.solvers.callback import NumericBound
 from smpc.chance.solvers.ipopt import Ipopt, guarded
+from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
 # For the safest point, a change of this fraction in the risk outweighs the whole cost.
 _TIE_BREAK = 1e-6
@@ -96,6 +97,8 @@ class Nlp:
         z = t = spent = casadi.MX(0, 1)
         callback = None
         if bound is not None:
+            what = f"allocating the risk to {self.noise.size:,} rows"
+            check_memory(5 * rows.numel() * bound.size, what, FEWER_RANDOM_ROWS)
             z, t = casadi.MX.sym("z", bound.size), casadi.MX.sym("t")
             value = bound.symbolic_value(z)
             if value is None:

@@ -15,7 +15,8 @@ from smpc.arrays import Array
 from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Proposal, WarmStart
 from smpc.chance.solvers.distant import nearest_to_distant_point
-from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
+from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows, qp_numbers
+from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
 _MOST_ITERATIONS = 100
 # For the safest point, a change of this fraction in the risk outweighs the whole cost.
@@ -96,6 +97,7 @@ class Sqp:
         return Proposal(found.x, WarmStart(row_multipliers=found.duals))
 
     def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
+        self._check_memory(bound)
         budget = bound.budget(risk)
         floor, ceiling = start.quantile_range(bound, risk)
         iterate = _Iterate(None, np.clip(start.quantiles, floor, ceiling))
@@ -135,6 +137,7 @@ class Sqp:
         return None
 
     def safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
+        self._check_memory(bound)
         floor, ceiling = start.floor, bound.highest_quantile(NEGLIGIBLE_RISK)
         iterate = _Iterate(None, np.clip(start.quantiles, floor, ceiling))
         cost_size = self._cost_scale
@@ -160,6 +163,13 @@ class Sqp:
         if iterate.x is None:
             return None
         return Proposal(iterate.x, WarmStart(iterate.z))
+
+    def _check_memory(self, bound: SmoothBound) -> None:
+        rows, size = self._G.shape
+        numbers = qp_numbers(rows + bound.size, size + bound.size) + 3 * bound.size**2
+        check_memory(
+            numbers, f"allocating the risk to {bound.noise.size:,} rows", FEWER_RANDOM_ROWS
+        )
 
     def _allowed_gap(self, bound: SmoothBound, x: Array, step: _Step) -> float:
         """Return the duality gap at which x counts as optimal.
