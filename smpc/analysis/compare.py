@@ -140,6 +140,8 @@ def _row(
             simulation = run(controller)
         else:
             simulation = run(controller, **conditions)
+            if simulation.unstarted_runs == simulation.runs:
+                raise InfeasibleError("no run had a first plan after its first measurement")
             seconds = float(np.nanmedian(simulation.step_times))
     except (InfeasibleError, InputError, SolverError) as error:
         statuses = {InfeasibleError: "infeasible", InputError: "refused", SolverError: "failed"}

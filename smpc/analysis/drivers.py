@@ -8,10 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from smpc.arrays import Array
+from smpc.arrays import Array, Mask
 from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopLaw
 from smpc.controllers.plan import Plan
+from smpc.errors import InfeasibleError
 
 
 class Driver(Protocol):
@@ -23,6 +24,8 @@ class Driver(Protocol):
     counts: Counter[str]
     #: For each run and limit, the tolerance of its plans; zero unless an output had no variance.
     tolerances: Array
+    #: The runs whose first measurement left the controller without a plan.
+    unstarted: Mask
 
     def inputs(self, time: int, measurements: Array) -> Array:
         """Return the inputs, shape (runs, nu), for measurements of shape (runs, signals)."""
@@ -35,6 +38,7 @@ class Replay:
         self._law, self._state = law, law.playing(plan, plan.x[0])
         self.tolerances = np.zeros((runs, len(law.problem.data.limits.H)))
         plan.details.widen(self.tolerances)
+        self.unstarted = np.zeros(runs, dtype=bool)
         self.step_times: list[list[float]] = []
         self.counts: Counter[str] = Counter()
 
@@ -52,24 +56,28 @@ class Copies:
         # Shallow copies share the law, and each step replaces a copy's state whole.
         self._controllers = [copy.copy(controller) for _ in range(runs)]
         self._arguments_at = arguments_at
+        self.unstarted = np.zeros(runs, dtype=bool)
         self.tolerances = np.zeros((runs, len(controller.problem.data.limits.H)))
         self.step_times: list[list[float]] = []
         self.counts: Counter[str] = Counter()
 
     def inputs(self, time: int, measurements: Array) -> Array:
-        arguments, inputs, seconds = self._arguments_at(time), [], []
-        for run, controller in enumerate(self._controllers):
-            measurement = measurements[run]
-            has_diverged = np.isnan(measurement).any()
-            if has_diverged:
-                inputs.append(np.full(controller.problem.model.nu, np.nan))
-                seconds.append(np.nan)
+        arguments, runs = self._arguments_at(time), len(measurements)
+        # A run that has diverged, or never started, goes on as NaN.
+        inputs = np.full((runs, self._controllers[0].problem.model.nu), np.nan)
+        seconds = [np.nan] * runs
+        for run in np.flatnonzero(~np.isnan(measurements).any(axis=1) & ~self.unstarted):
+            controller, began = self._controllers[run], clock.perf_counter()
+            try:
+                inputs[run] = controller.step(measurements[run], **arguments)
+            except InfeasibleError:
+                if time > 0:
+                    raise
+                self.unstarted[run] = True
                 continue
-            began = clock.perf_counter()
-            inputs.append(controller.step(measurement, **arguments))
-            seconds.append(clock.perf_counter() - began)
+            seconds[run] = clock.perf_counter() - began
             assert controller.plan is not None
             self.counts.update((controller.plan.status, controller.plan.solver))
             controller.plan.details.widen(self.tolerances[run])
         self.step_times.append(seconds)
-        return np.array(inputs)
+        return inputs

@@ -44,6 +44,7 @@ class Batch(NamedTuple):
     costs: Array
     step_times: Array
     counts: Counter[str]
+    unstarted: Mask
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,9 @@ class Experiment:
             signals = self._signals(driver, draws)
             safe, costs = self._safe_steps(signals, driver.tolerances), self._costs(signals)
         times = np.reshape(driver.step_times, (-1, len(signals))).T
-        return Batch(signals if self.keep_signals else None, safe, costs, times, driver.counts)
+        safe[driver.unstarted], costs[driver.unstarted] = False, np.nan
+        kept = signals if self.keep_signals else None
+        return Batch(kept, safe, costs, times, driver.counts, driver.unstarted)
 
     def _signals(self, driver: Driver, draws: Draws) -> Array:
         """Return ``(x, u, y, Δu)`` for every run and step."""

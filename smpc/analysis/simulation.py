@@ -21,7 +21,8 @@ from smpc.validation import Immutable, as_probability
 class Simulation(Immutable):
     """What `simulate` measured. Step t is *safe* if ``u[t]`` and ``y[t + 1]`` keep their limits.
 
-    A run that diverges beyond 1e50 is NaN from there on, unsafe, and of infinite cost.
+    A run that diverges beyond 1e50 is NaN from there on, unsafe, and of infinite cost. A run
+    whose first measurement leaves the controller without a plan is NaN, unsafe, and has no cost.
 
     Attributes
     ----------
@@ -40,11 +41,13 @@ class Simulation(Immutable):
     step_rates : (steps,) ndarray
     costs : (runs,) ndarray
     cost, cost_error : float
-        The mean cost of a run, and its standard error.
+        The mean cost of a run that started, and its standard error.
     step_times : (runs, steps) ndarray
         The seconds that each `step` took; no columns in open loop.
     infeasible_steps : int
         The steps, over all runs, at which a safest or least-violation plan was applied.
+    unstarted_runs : int
+        The runs that had no first plan. Each counts as one infeasible step too.
     ipopt_steps : int
         Those whose plan came from IPOPT: under the fast solver, its fallbacks.
     plan : Plan
@@ -58,6 +61,7 @@ class Simulation(Immutable):
     costs: Array
     step_times: Array
     infeasible_steps: int
+    unstarted_runs: int
     ipopt_steps: int
     plan: Plan
     _signals: Array | None
@@ -70,6 +74,7 @@ class Simulation(Immutable):
             return frozen(np.concatenate([getattr(batch, name) for batch in batches]))
 
         counts = sum((batch.counts for batch in batches), Counter())
+        unstarted_runs = int(joined("unstarted").sum())
         self._set(
             runs=sum(len(batch.costs) for batch in batches),
             steps=experiment.steps,
@@ -78,7 +83,8 @@ class Simulation(Immutable):
             safe=joined("safe"),
             costs=joined("costs"),
             step_times=joined("step_times")[:, : experiment.steps],
-            infeasible_steps=sum(counts[status] for status in INFEASIBLE),
+            infeasible_steps=sum(counts[status] for status in INFEASIBLE) + unstarted_runs,
+            unstarted_runs=unstarted_runs,
             ipopt_steps=counts["ipopt"],
             _signals=joined("signals") if experiment.keep_signals else None,
             _limits=experiment.conditions.limits,
@@ -117,12 +123,15 @@ class Simulation(Immutable):
 
     @property
     def cost(self) -> float:
-        return float(self.costs.mean())
+        costs = self.costs[self._started]
+        return float(costs.mean()) if len(costs) else np.inf
 
     @property
     def cost_error(self) -> float:
-        known = self.runs > 1 and self.cost < np.inf
-        return float(self.costs.std(ddof=1) / np.sqrt(self.runs)) if known else np.inf
+        costs = self.costs[self._started]
+        if len(costs) < 2 or self.cost == np.inf:
+            return np.inf
+        return float(costs.std(ddof=1) / np.sqrt(len(costs)))
 
     def plot(
         self, axes: Canvas = None, *, label: str | None = None, band: float = 0.99
@@ -140,7 +149,9 @@ class Simulation(Immutable):
         """
         band = 1.0 if band == 1 else as_probability("band, unless it is 1,", band)
         label = self.plan.method if label is None else label
-        return plot_runs(self.plan.problem, self.y, self.u, self._limits, axes, label, band)
+        shown = self._started if self._started.any() else slice(None)
+        y, u = self.y[shown], self.u[shown]
+        return plot_runs(self.plan.problem, y, u, self._limits, axes, label, band)
 
     def to_response(self) -> Any:
         """Return the runs as the traces of a `control.TimeResponseData`."""
@@ -153,7 +164,11 @@ class Simulation(Immutable):
             f"  safe rate   {self.safe_rate:.4f} (95% interval {low:.4f} to {high:.4f})",
             f"  cost        {self.cost:.6g} ± {self.cost_error:.2g}",
         ]
-        if self.step_times.size:
+        if self.unstarted_runs:
+            lines.append(
+                f"  unstarted   {self.unstarted_runs:,} runs had no first plan, and count as unsafe"
+            )
+        if np.isfinite(self.step_times).any():
             median, slow = 1e3 * np.nanquantile(self.step_times, [0.5, 0.99])
             lines += [
                 f"  worst rate  {self.window_rates.min():.4f} of a window, "
@@ -162,6 +177,10 @@ class Simulation(Immutable):
                 f"  infeasible  {self.infeasible_steps:,} of {self.step_times.size:,} steps",
             ]
         return "\n".join(lines)
+
+    @property
+    def _started(self) -> Mask:
+        return ~np.isnan(self.costs)
 
     def _part(self, name: str) -> Array:
         if self._signals is None:

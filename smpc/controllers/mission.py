@@ -187,7 +187,8 @@ class MissionController(Controller):
     """Re-plans a shrinking horizon, so that the whole mission keeps the problem's confidence.
 
     Only the first step can be infeasible. After it ``plan.certified`` is about the steps left,
-    given the present state, and may be above or below the confidence.
+    given the present state, and may be above or below the confidence. It is usually cheaper than
+    the open loop, but saves a limit that the old policy is sure to break at any price.
 
     Series passed to `step` count their steps from the mission's start, and stay in force.
     References may change on the way; limits and `w_mean` may not.

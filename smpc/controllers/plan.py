@@ -51,7 +51,8 @@ class Plan(HasCertificate):
     gain : (nu, nx) ndarray
         Zero without feedback; (N, nu, nx) if it varies.
     cost : float
-        The expected cost.
+        The expected cost of the horizon under this policy. For the tube that is the cost of the
+        nominal plan plus that of the stationary spread, and not the run's expected cost.
     mean_cost : float
         The cost of the mean trajectory.
     certified : float
@@ -157,6 +158,8 @@ def warn_if_infeasible(plan: Plan | None) -> bool:
         f"the confidence is out of reach at this step, so the {plan.status} plan was applied "
         f"({describe_certificate(plan)}). Further such steps show only in plan.status."
     )
+    if fault := plan.details.prediction.fault_of_the_gain(plan.details.conditions):
+        message += f" The cause: {fault}"
     warnings.warn(message, InfeasibleWarning, stacklevel=3)
     return True
 

@@ -62,6 +62,8 @@ class Planner:
             if unreachable.best is None:
                 raise self._conflict(u_prev, conditions) from None
             prediction = self.prediction
+            if fault := prediction.fault_of_the_gain(conditions):
+                raise InfeasibleError(fault, 1 - unreachable.best.risk) from None
             raise out_of_reach(
                 self._method.name,
                 prediction.problem.confidence,

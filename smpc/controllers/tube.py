@@ -67,6 +67,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self._tightening = quantile * deviations
         limits = prediction.rows.pick(self.conditions.limits)
         self._tightened_limits = limits - (quantile + _SPARE) * deviations
+        if fault := prediction.fault_of_the_gain(self.conditions):
+            raise InfeasibleError(fault)
         self._refuse_forced_changes()
         self._hard_limits = None
         if prediction.hard.any():
@@ -220,7 +222,7 @@ class TubeController(Controller):
     Only the first step can be infeasible. `step` takes references, which may change at will.
     ``plan`` is the nominal plan, with the stationary spread: the input applied is
     ``plan.u[0] − plan.gain (x − plan.x[0])``. Under feedback the input limits are part of the joint
-    event, and the input is not saturated.
+    event, and the input is not saturated. ``plan.cost`` is not the run's expected cost.
 
     Parameters
     ----------

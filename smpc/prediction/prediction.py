@@ -168,6 +168,25 @@ class Prediction:
         table[self.rows.cells] = np.where(self.hard, self.rows.pick(conditions.limits), np.inf)
         return self.problem.data.limits.of_inputs(table[:-1])
 
+    def fault_of_the_gain(self, conditions: Conditions) -> str | None:
+        """Say so if the feedback moves an input that equal limits pin, which no plan can mend."""
+        limits, names = self.problem.data.limits, self.problem.model.inputs
+        table = np.full(self.rows.cells.shape, np.inf)
+        table[self.rows.cells] = np.where(self.hard, np.inf, self.rows.pick(conditions.limits))
+        random = limits.of_inputs(table)
+        for signal, is_pinned in (
+            ("u", random.u_min == random.u_max),
+            ("du", random.du_min == random.du_max),
+        ):
+            if is_pinned.any():
+                name = names[int(np.argmax(is_pinned.any(axis=0)))]
+                return (
+                    f"{signal}_min and {signal}_max pin the input {name}, but the gain of feedback "
+                    "moves it with the noise, so no confidence can be met. Pass as feedback a gain "
+                    "whose row for that input is zero, or no feedback."
+                )
+        return None
+
     @cached_property
     def from_deviation(self) -> Array:
         """The policy's response to being off its plan in ``(x, u_prev)`` at the first step."""

@@ -14,7 +14,9 @@ from smpc.validation import Immutable, as_array, as_covariance, as_matrix, is_de
 
 
 class Sensor(Immutable):
-    """Measurements ``C x + v`` in place of the state, with independent Gaussian v.
+    """Measurements ``C x + v`` in place of the state, with Gaussian v.
+
+    v must be independent from step to step, and of w: a measurement must not hold ``Dw w``.
 
     Parameters
     ----------
@@ -63,9 +65,16 @@ class Measurement(NamedTuple):
             C = as_matrix("the sensor's C", given, None, model.nx)
             ports = tuple(f"m[{i}]" for i in range(len(C)))
             names = row_names(given) or ports
-        elif model.D.any() or model.Dw.any():
+        elif model.Dw.any():
             raise InputError(
-                "sensor needs a C of its own when the model has D or Dw; "
+                "sensor cannot measure outputs that Dw feeds w through: the filter and the promise "
+                "need the measurement's noise to be independent of w. Pass Sensor(C, v_cov=...) "
+                "for measurements that do not hold w, or make w a state of the model, so that Dw "
+                "becomes part of C"
+            )
+        elif model.D.any():
+            raise InputError(
+                "sensor needs a C of its own when the model has D; "
                 "pass Sensor(C, v_cov=...), and subtract D u from the measurements"
             )
         else:
