@@ -23,6 +23,11 @@ def frozen(array: _AnyArray) -> _AnyArray:
     return array
 
 
+def smallest(vector: Array) -> float:
+    """Return the least entry, NaN if there is one, or infinity for none; quicker than `min`."""
+    return float(vector[vector.argmin()]) if len(vector) else np.inf
+
+
 def square_root(cov: Array) -> Array:
     """Return a square L with ``L @ L.T = cov``; null directions are columns of zeros.
 

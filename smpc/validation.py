@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse
 
-from smpc.arrays import Array, frozen, square_root
+from smpc.arrays import Array, frozen, smallest, square_root
 from smpc.errors import InputError
 from smpc.labels import symmetric_by_name, vector_by_name
 from smpc.memory import check_memory
@@ -43,7 +43,7 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
             f"{name} must be a plain array of numbers, got {reprlib.repr(value)}{hint}"
         )
     array = np.array(array, dtype=float, order="C")
-    if not (np.abs(array) <= HUGE).all():
+    if not smallest(-np.abs(array).ravel()) >= -HUGE:
         if np.isnan(array).any():
             remedy = "numbers, and inf where there is no limit" if infinite else "finite numbers"
             raise InputError(f"{name} contains NaN; expected {remedy}")

@@ -8,7 +8,7 @@ from functools import cached_property
 import casadi
 import numpy as np
 
-from smpc.arrays import Array, Mask
+from smpc.arrays import Array, Mask, smallest
 from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import Solver
@@ -48,6 +48,7 @@ class QuadraticProgram:
         self.G, self.noise, self.hard, self.solver, self.rounding = G, noise, hard, solver, rounding
         self.reach = np.linalg.norm(G, axis=1)
         self.movable = self.reach > 0
+        self._all_movable = bool(self.movable.all())
         #: What each row is divided by to make it a distance in v.
         self.lengths = np.where(self.movable, self.reach, 1.0)
         self.rounding_allowance = np.where(hard, 0.0, _SOLVER_ROUNDING + rounding) * self.reach
@@ -74,7 +75,8 @@ class QuadraticProgram:
 
     def distance_outside(self, h: Array) -> float:
         """Return how far it is from the origin to the row that the origin misses by most."""
-        return -float((h / self.lengths)[self.movable].min(initial=0.0))
+        distances = h / self.lengths
+        return -min(smallest(distances if self._all_movable else distances[self.movable]), 0.0)
 
     def typical_distance(self, h: Array) -> float:
         """Return how far a typical row is from the origin, either way; 0 if all go through it."""

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from smpc.arrays import Array, Mask, compressed, without_rounding
+from smpc.arrays import Array, Mask, compressed, smallest, without_rounding
 from smpc.chance.normal import FAR, tail
 from smpc.memory import FEWER_RANDOM_ROWS, FEWER_ROWS, check_memory
 
@@ -84,8 +84,7 @@ class RowNoise:
 
     def certain_rows_hold(self, slack: Array) -> bool:
         """Tell whether every row with no variance is met."""
-        certain = slack[self.certain]
-        return not certain.size or bool(certain.min() >= 0)
+        return smallest(slack[self.certain]) >= 0
 
     def row_risks(self, slack: Array) -> Array:
         """Return each row's own probability of violation."""

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from smpc.arrays import Array, flushed
+from smpc.arrays import Array, flushed, smallest
 from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import TOLERANCE, RowNoise, within_tolerance
 from smpc.errors import InputError
@@ -146,7 +146,7 @@ class Prediction:
         u = signals[:, at.u]
         signals[0, at.du], signals[1:, at.du] = u[0] - u_prev, u[1:] - u[:-1]
         slack = self.slack(signals, conditions)
-        if (slack[self.hard] >= 0).all():
+        if smallest(slack[self.hard]) >= 0:
             return Candidate(signals, cost, slack)
 
         limits = self.rows.pick(conditions.limits)[self.hard]

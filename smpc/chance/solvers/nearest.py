@@ -8,7 +8,7 @@ import daqp
 import numpy as np
 from scipy.linalg import lapack
 
-from smpc.arrays import Array, Mask
+from smpc.arrays import Array, Mask, smallest
 from smpc.memory import FEWER_ROWS, check_memory
 
 _TOLERANCE = 1e-11
@@ -41,7 +41,7 @@ def nearest_point(A: Array, b: Array, duals: Array | None = None) -> Nearest | N
 
 def nearest_point_of_unit_rows(A: Array, b: Array, duals: Array | None = None) -> Nearest | None:
     """Do the work of `nearest_point`, for rows of length one."""
-    scale = -float(b.min(initial=0.0))
+    scale = -min(smallest(b), 0.0)
     if scale == 0:
         return Nearest(np.zeros(A.shape[1]), np.zeros(len(b)))
     if math.isnan(scale):

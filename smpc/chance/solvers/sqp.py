@@ -84,7 +84,7 @@ class Sqp:
     def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
         G, h, nearest = self._G, self._h, nearest_point_of_unit_rows
         if len(quantiles):
-            h = h - np.pad(quantiles, (0, len(h) - len(quantiles)))
+            h = np.concatenate([h[: len(quantiles)] - quantiles, h[len(quantiles) :]])
             movable = G.any(axis=1)
             G, h, nearest = G[movable], h[movable], nearest_point
         guess = start.row_multipliers if len(start.row_multipliers) == len(h) else None
@@ -100,7 +100,7 @@ class Sqp:
         self._check_memory(bound)
         budget = bound.budget(risk)
         floor, ceiling = start.quantile_range(bound, risk)
-        iterate = _Iterate(None, np.clip(start.quantiles, floor, ceiling))
+        iterate = _Iterate(None, start.quantiles.clip(floor, ceiling))
         multiplier = start.risk_multiplier or self._cost_scale
         for _ in range(_MOST_ITERATIONS):
             model = bound.quadratic_model(iterate.z)
@@ -139,7 +139,7 @@ class Sqp:
     def safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
         self._check_memory(bound)
         floor, ceiling = start.floor, bound.highest_quantile(NEGLIGIBLE_RISK)
-        iterate = _Iterate(None, np.clip(start.quantiles, floor, ceiling))
+        iterate = _Iterate(None, start.quantiles.clip(floor, ceiling))
         cost_size = self._cost_scale
         for _ in range(2 * _MOST_ITERATIONS):
             model, price = bound.quadratic_model(iterate.z), cost_size / _TIE_BREAK
@@ -198,7 +198,7 @@ class Sqp:
         assert iterate.x is not None
         random = bound.noise.size
         z = bound.fitted(self._h[:random] - self._G[:random] @ iterate.x, iterate.z)
-        return _Iterate(iterate.x, np.clip(z, floor, ceiling), iterate.duals)
+        return _Iterate(iterate.x, z.clip(floor, ceiling), iterate.duals)
 
     def _step(
         self,
