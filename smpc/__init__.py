@@ -1,9 +1,12 @@
 """Stochastic model predictive control with joint chance constraints."""
 
 from smpc import examples
+from smpc.analysis.calibrate import calibrate
+from smpc.analysis.calibration import Calibration
 from smpc.analysis.compare import compare
 from smpc.analysis.comparison import Comparison
 from smpc.analysis.plots import plot_plan, plot_risk
+from smpc.analysis.recorded import Recorded
 from smpc.analysis.simulate import simulate
 from smpc.analysis.simulation import Simulation
 from smpc.chance.chance_program import ChanceProgram
@@ -16,6 +19,7 @@ from smpc.controllers.plan import Plan
 from smpc.controllers.receding import RecedingHorizonController
 from smpc.controllers.tube import TubeController
 from smpc.errors import InfeasibleError, InfeasibleWarning, InputError, SmpcError, SolverError
+from smpc.problem.autoregressive import Autoregressive
 from smpc.problem.model import Model
 from smpc.problem.polytope import Polytope
 from smpc.problem.problem import Problem
@@ -24,6 +28,8 @@ from smpc.problem.sensor import Sensor
 __version__ = "0.1.0"
 
 __all__ = [
+    "Autoregressive",
+    "Calibration",
     "ChanceProgram",
     "Comparison",
     "Estimate",
@@ -38,6 +44,7 @@ __all__ = [
     "Polytope",
     "Problem",
     "RecedingHorizonController",
+    "Recorded",
     "Scenario",
     "Sensor",
     "Simulation",
@@ -46,6 +53,7 @@ __all__ = [
     "SolverError",
     "Tree",
     "TubeController",
+    "calibrate",
     "compare",
     "examples",
     "plot_plan",

@@ -91,7 +91,7 @@ def spectral_radius(matrix: Array) -> float:
     """Return the largest modulus of an eigenvalue; infinite if the matrix has overflowed."""
     if not np.isfinite(matrix).all():
         return np.inf
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
 
 
 def has_settled(new: Array, old: Array) -> bool:

@@ -9,11 +9,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+import numpy as np
 from matplotlib.figure import Figure
 
 import smpc
-from smpc.analysis.compare import CONTROLLERS, ENDLESS
-from smpc.analysis.simulate import MOST_STEPS
+from smpc.analysis.compare import CONTROLLERS, ENDLESS, default_runs
+from smpc.analysis.comparison import Row
+from smpc.analysis.simulator import MOST_STEPS
 from smpc.chance.methods import METHODS
 from smpc.chance.quadratic import SOLVERS
 from smpc.examples import EXAMPLES, Example
@@ -63,6 +65,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--controller", default="receding", help=f"{', '.join(CONTROLLERS)} (default: receding)")
     add("--method", default="tree", help="default: tree")
     add("--confidence", type=float, help="default: the example's")
+    add(
+        "--calibrate",
+        action="store_true",
+        help="first tune the controller until fresh runs certify the confidence",
+    )
     add("--no-plot", action="store_true", help="do not save EXAMPLE-CONTROLLER.png")
     simulate.set_defaults(run=_simulate)
     return parser
@@ -118,6 +125,9 @@ def _simulate(options: argparse.Namespace) -> None:
         options.plot = None
     elif options.plot is None:
         options.plot = Path(f"{options.example}-{options.controller}.png")
+    if options.calibrate:
+        _calibrate(options)
+        return
     comparison = _run(options, [options.method], [options.controller])
     if comparison[0].simulation is None:
         raise smpc.SmpcError(comparison[0].message)
@@ -125,15 +135,30 @@ def _simulate(options: argparse.Namespace) -> None:
     _save_plot(options, comparison)
 
 
+def _calibrate(options: argparse.Namespace) -> None:
+    example, arguments = _experiment(options, [options.controller])
+    problem = example.problem
+    if options.confidence is not None:
+        problem = problem.replace(confidence=options.confidence)
+    kind = CONTROLLERS[options.controller]
+    controller = kind(problem, method=options.method, solver=options.solver)
+    result = smpc.calibrate(controller, example.x0, **arguments)
+
+    simulation = result.simulation
+    step_time = float(np.nanmedian(simulation.step_times)) if simulation.step_times.size else None
+    row = Row(options.method, options.controller, problem.confidence)
+    comparison = smpc.Comparison(
+        (row.with_figures(simulation, step_time),), simulation.runs, result.seed
+    )
+    figures = {"scale": result.scale, "certified": result.certified, "level": result.level}
+    print(_as_json(options, comparison, calibration=figures) if options.json else result)
+    _save_plot(options, comparison)
+
+
 def _run(
     options: argparse.Namespace, methods: list[str], controllers: list[str]
 ) -> smpc.Comparison:
-    _check_plot_file(options.plot)
-    example = _example(options, controllers)
-    endless = all(name in ENDLESS for name in controllers)
-    steps = example.problem.horizon
-    if options.steps is not None:
-        steps = as_integer("--steps", options.steps, 1, MOST_STEPS)
+    example, arguments = _experiment(options, controllers)
     return smpc.compare(
         example.problem,
         example.x0,
@@ -141,12 +166,27 @@ def _run(
         controllers=controllers,
         confidence=options.confidence,
         solver=options.solver,
-        runs=options.runs,
-        steps=steps,
-        seed=options.seed,
-        workers=options.workers,
-        **example.conditions(steps if endless else None),
+        **arguments,
     )
+
+
+def _experiment(
+    options: argparse.Namespace, controllers: list[str]
+) -> tuple[Example, dict[str, Any]]:
+    """Return the example, and the keywords with which to simulate it."""
+    _check_plot_file(options.plot)
+    example = _example(options, controllers)
+    steps = example.problem.horizon
+    if options.steps is not None:
+        steps = as_integer("--steps", options.steps, 1, MOST_STEPS)
+    endless = all(name in ENDLESS for name in controllers)
+    return example, {
+        "runs": default_runs(controllers) if options.runs is None else options.runs,
+        "steps": steps,
+        "seed": options.seed,
+        "workers": options.workers,
+        **example.conditions(steps if endless else None),
+    }
 
 
 def _example(options: argparse.Namespace, controllers: list[str]) -> Example:
@@ -169,9 +209,9 @@ def _check_plot_file(path: Path | None) -> None:
         )
 
 
-def _as_json(options: argparse.Namespace, comparison: smpc.Comparison) -> str:
+def _as_json(options: argparse.Namespace, comparison: smpc.Comparison, **more: Any) -> str:
     header = {"example": options.example, "runs": comparison.runs, "seed": comparison.seed}
-    return json.dumps(header | {"rows": comparison.to_records()}, indent=2)
+    return json.dumps(header | more | {"rows": comparison.to_records()}, indent=2)
 
 
 def _save_plot(options: argparse.Namespace, comparison: smpc.Comparison) -> None:

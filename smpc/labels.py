@@ -31,6 +31,29 @@ def row_names(value: Any) -> tuple[str, ...]:
     return tuple(value.index) if all(isinstance(label, str) for label in value.index) else ()
 
 
+def column_names(value: Any) -> tuple[str, ...]:
+    """Return the names of a table's columns, or of the one column that a Series is."""
+    if not is_labelled(value):
+        return ()
+    return row_names((value.to_frame() if value.ndim == 1 else value).iloc[:0].T)
+
+
+def axis_names(value: Any) -> tuple[str, ...]:
+    """Return the names that a vector, or a square matrix, gives its signals."""
+    if not is_labelled(value):
+        return ()
+    return (
+        row_names(value.to_frame()) if value.ndim == 1 else column_names(value) or row_names(value)
+    )
+
+
+def positions_of(name: str, labels: Names, signals: Names) -> list[int]:
+    """Return where each signal is, among as many columns with these labels or with none."""
+    if _are_names(name, labels, signals):
+        return [labels.index(signal) for signal in signals]
+    return list(range(len(signals)))
+
+
 def vector_by_name(name: str, value: Any, signals: Names, missing: float | None = None) -> Any:
     """Put a vector, which may be a row or a column of a DataFrame, in the order of `signals`.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from smpc.arrays import Array, compressed, spectral_radius, squared_up
+from smpc.arrays import Array, compressed, spectral_radius, squared_up, without_rounding
 
 # Poles this close to the unit circle are on it, as far as a Riccati solver can tell.
 _STABLE = 1 - 1e-7
@@ -78,6 +78,24 @@ def filter_step(A: Array, noise: Array, C: Array, v_root: Array, prior_root: Arr
     # Joseph's form, which is the error's true covariance whatever the gain's rounding.
     posterior_root = compressed(np.hstack([prior_root - gain @ seen, gain @ v_root]))
     return Update(C, gain, posterior_root, squared_up(np.hstack([A @ posterior_root, noise])))
+
+
+def exact_filter_step(A: Array, noise: Array, seen: int, prior_root: Array) -> Update:
+    """Return the update when the first `seen` states are measured without noise."""
+    of_seen, of_rest = np.split(prior_root, [seen])
+    deviations = np.linalg.norm(of_seen, axis=1)
+    units = np.where(deviations > 0, deviations, np.inf)
+    # Noise seldom reaches every direction of the state, and the others hold only rounding.
+    regression = of_rest @ np.linalg.pinv(of_seen / units[:, None], rcond=1e-10) / units
+    explained = regression @ of_seen
+    unexplained = without_rounding(of_rest - explained, 1e3 * np.abs(of_rest))
+    posterior_root = compressed(np.vstack([np.zeros_like(of_seen), unexplained]))
+    return Update(
+        C=np.eye(seen, len(A)),
+        gain=np.vstack([np.eye(seen), regression]),
+        posterior_root=posterior_root,
+        next_prior_root=squared_up(np.hstack([A @ posterior_root, noise])),
+    )
 
 
 def _balancing_units(A: Array, B: Array, Q: Array) -> Array:

@@ -20,8 +20,8 @@ HUGE = 1e100
 _UNREADABLE = (OverflowError, RuntimeError, TypeError, ValueError)
 
 
-def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
-    """Copy `value` to a real array with no NaN, and no infinity unless that is allowed."""
+def as_array(name: str, value: Any, *, infinite: bool = False, gaps: bool = False) -> Array:
+    """Copy `value` to a real array. `infinite` allows ±inf in it, and `gaps` allows NaN."""
     if type(value) is not np.ndarray and scipy.sparse.issparse(value):
         value = value.toarray()
     try:
@@ -43,12 +43,13 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
             f"{name} must be a plain array of numbers, got {reprlib.repr(value)}{hint}"
         )
     array = np.array(array, dtype=float, order="C")
-    if not smallest(-np.abs(array).ravel()) >= -HUGE:
-        if np.isnan(array).any():
+    known = array[~np.isnan(array)] if gaps else array
+    if not smallest(-np.abs(known).ravel()) >= -HUGE:
+        if np.isnan(known).any():
             remedy = "numbers, and inf where there is no limit" if infinite else "finite numbers"
             raise InputError(f"{name} contains NaN; expected {remedy}")
         if not infinite:
-            worst = np.abs(array).max()
+            worst = np.abs(known).max()
             raise InputError(f"{name} contains {worst:g}; expected finite numbers below {HUGE:g}")
         array = np.where(np.isinf(array), array, np.clip(array, -HUGE, HUGE))
     return frozen(array)

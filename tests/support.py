@@ -170,11 +170,15 @@ def assert_rollouts_agree(plan, runs=20_000, **conditions):
 TOLERANCE = 0.015
 
 
-def plain_runs(controller, steps, runs=1024, x0=0.0, **conditions):
-    """The states, shape (runs, steps + 1), of a scalar plant in a plain loop under Sobol noise."""
+def plain_runs(controller, steps, runs=1024, x0=0.0, w_cov=None, **conditions):
+    """The states, shape (runs, steps + 1), of a scalar plant in a plain loop under Sobol noise.
+
+    `w_cov`, shape (steps, steps), is the covariance of w over time; by default w is white.
+    """
     model, sensor = controller.problem.model, controller.problem.sensor
     normals = special.ndtri(qmc.Sobol(2 * steps, rng=0).random(runs))
-    w = np.sqrt(model.w_cov.item()) * normals[:, :steps]
+    w_cov = model.w_cov.item() * np.eye(steps) if w_cov is None else w_cov
+    w = normals[:, :steps] @ np.linalg.cholesky(w_cov).T
     v = np.sqrt(sensor.v_cov.item() if sensor else 0) * normals[:, steps:]
     x = np.full((runs, steps + 1), x0)
     with warnings.catch_warnings():

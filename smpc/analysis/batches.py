@@ -15,30 +15,38 @@ from smpc.analysis.rollout import Batch, Draws
 _BAR_DELAY = 1.0
 
 
-class _Bar(tqdm):  # type: ignore[misc]
+class ProgressBar(tqdm):  # type: ignore[misc]
+    """A count of runs on standard error, which shows once the work has taken a while."""
+
     # tqdm would otherwise leave a watchdog thread in the user's program.
     monitor_interval = 0
 
+    def restart(self, label: str) -> None:
+        """Count another simulation's runs from zero. Unlike `reset`, this keeps the delay."""
+        if not self.disable:
+            self.set_description(label, refresh=False)
+            self.n = self.last_print_n = 0
+
 
 # tqdm's own lock comes from multiprocessing, and would fix its start method for good.
-_Bar.set_lock(threading.RLock())
+ProgressBar.set_lock(threading.RLock())
+
+
+def progress_bar(wanted: bool, total: int) -> ProgressBar:
+    """Return a bar, which stays hidden unless it is wanted and standard error is a terminal."""
+    is_terminal = getattr(sys.stderr, "isatty", lambda: False)
+    shown = wanted and not getattr(sys.stderr, "closed", False) and is_terminal()
+    return ProgressBar(total=total, unit="run", leave=False, delay=_BAR_DELAY, disable=not shown)
 
 
 def run_batches(
-    run: Callable[[Draws], Batch],
-    draws: Iterable[Draws],
-    runs: int,
-    workers: int | None,
-    progress: bool,
+    run: Callable[[Draws], Batch], draws: Iterable[Draws], workers: int | None, bar: ProgressBar
 ) -> list[Batch]:
-    """Return the result of each batch, in order. `runs` is the number of runs in them all."""
-    is_terminal = getattr(sys.stderr, "isatty", lambda: False)
-    shown = progress and not getattr(sys.stderr, "closed", False) and is_terminal()
+    """Return the result of each batch, in order."""
     batches = []
-    with _Bar(total=runs, unit="run", leave=False, delay=_BAR_DELAY, disable=not shown) as bar:
-        for batch in _results(run, draws, workers):
-            batches.append(batch)
-            bar.update(len(batch.costs))
+    for batch in _results(run, draws, workers):
+        batches.append(batch)
+        bar.update(len(batch.costs))
     return batches
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.analysis.comparison import Comparison, Row
-from smpc.analysis.rollout import Sampler
+from smpc.analysis.disturbances import NoiseLike, windows_for
+from smpc.analysis.recorded import Recorded
 from smpc.analysis.simulate import simulate
 from smpc.analysis.simulation import Simulation
 from smpc.chance.method import Method
@@ -51,7 +52,7 @@ def compare(
     steps: int | None = None,
     seed: int | None = None,
     plant: Model | None = None,
-    noise: Sampler | None = None,
+    noise: NoiseLike = None,
     workers: int | None = None,
     progress: bool = True,
     **conditions: ConditionLike,
@@ -71,7 +72,8 @@ def compare(
         Of "open-loop", "receding", "mission" and "tube".
     solver : {"fast", "ipopt"}
     runs : int, optional
-        10,000 by default, or 200 if any controller re-plans.
+        10,000 by default, or 200 if any controller re-plans. A `Recorded` noise lowers that to the
+        windows that it holds without overlap.
     steps, seed, plant, noise, workers, progress, **conditions
         As for `simulate`.
 
@@ -91,7 +93,11 @@ def compare(
             problem.replace(confidence=level) for level in _listed("confidence", confidence)
         ]
     if runs is None:
-        runs = 10_000 if kinds == ["open-loop"] else 200
+        runs = default_runs(kinds)
+        if isinstance(noise, Recorded):
+            true_plant = problem.model if plant is None else as_instance("plant", plant, Model)
+            length = problem.horizon if steps is None else as_integer("steps", steps)
+            runs = min(runs, max(len(windows_for(noise, true_plant, length).separate), 1))
     runs, seed = as_integer("runs", runs), as_seed(seed)
     run = partial(
         simulate,
@@ -112,6 +118,11 @@ def compare(
     if all(row.status == "refused" for row in rows):
         raise InputError(rows[0].message)
     return Comparison(tuple(rows), runs, seed)
+
+
+def default_runs(controllers: list[str]) -> int:
+    """Return as many runs as these controllers simulate in a short while."""
+    return 10_000 if controllers == ["open-loop"] else 200
 
 
 def _listed(name: str, value: Any) -> list[Any]:
@@ -146,22 +157,7 @@ def _row(
     except (InfeasibleError, InputError, SolverError) as error:
         statuses = {InfeasibleError: "infeasible", InputError: "refused", SolverError: "failed"}
         return replace(row, status=statuses[type(error)], message=str(error))
-    plan = simulation.plan
-    return replace(
-        row,
-        cost=plan.cost,
-        mean_cost=plan.mean_cost,
-        certified=plan.certified,
-        promise=plan.promise,
-        safe_rate=simulation.safe_rate,
-        interval=simulation.interval,
-        worst_window=float(simulation.window_rates.min()),
-        infeasible_steps=simulation.infeasible_steps,
-        measured_cost=simulation.cost,
-        cost_error=simulation.cost_error,
-        solve_time=seconds,
-        simulation=simulation,
-    )
+    return row.with_figures(simulation, seconds)
 
 
 def _with_excess(rows: list[Row]) -> list[Row]:

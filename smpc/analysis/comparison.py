@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,25 @@ class Row:
     infeasible_steps: int | None = None
     solve_time: float | None = None
     simulation: Simulation | None = field(default=None, repr=False, compare=False)
+
+    def with_figures(self, simulation: Simulation, solve_time: float | None) -> Row:
+        """For smpc's own modules: return this row with what a simulation measured."""
+        plan = simulation.plan
+        return replace(
+            self,
+            cost=plan.cost,
+            mean_cost=plan.mean_cost,
+            certified=plan.certified,
+            promise=plan.promise,
+            safe_rate=simulation.safe_rate,
+            interval=simulation.interval,
+            worst_window=float(simulation.window_rates.min()),
+            infeasible_steps=simulation.infeasible_steps,
+            measured_cost=simulation.cost,
+            cost_error=simulation.cost_error,
+            solve_time=solve_time,
+            simulation=simulation,
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,8 +155,16 @@ class Comparison:
         headings = list(fullest)
         lines = _aligned([headings, *([row.get(name, "-") for name in headings] for row in cells)])
         lines.append(f"{self.runs:,} runs each, seed {self.seed}")
+        counts = [row.simulation.independent_runs for row in self.rows if row.simulation]
+        if counts and counts[0] < self.runs:
+            lines[-1] += f"; they overlap, and count as {counts[0]:,.0f} independent ones"
         notes = (f"{self._label(row)}: {row.message}" for row in self.rows if row.message)
-        return "\n".join(lines + list(dict.fromkeys(notes)))
+        lines += dict.fromkeys(notes)
+        for row in self.rows:
+            if row.simulation is not None and (shortfall := row.simulation.shortfall):
+                warning = f"WARNING for {self._label(row)}: {shortfall}"
+                lines += textwrap.wrap(warning, 100, subsequent_indent="  ")
+        return "\n".join(lines)
 
     @property
     def _closed_loop(self) -> bool:

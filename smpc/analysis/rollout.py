@@ -3,22 +3,18 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from smpc.analysis.drivers import Driver
 from smpc.arrays import Array, Mask, at_time
 from smpc.blas import one_thread
-from smpc.errors import InputError
 from smpc.memory import check_memory
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import cost_roots
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
-from smpc.validation import as_array
-
-Sampler = Callable[[np.random.Generator, tuple[int, int, int]], Any]
 
 # Noise is drawn, and open-loop runs are rolled out, about this many signal values at a time.
 _BLOCK_VALUES = 1_000_000
@@ -29,7 +25,7 @@ _DIVERGED = 1e50
 
 
 class Draws(NamedTuple):
-    """The randomness of some runs: the initial states, w less its mean, and the sensor's noise."""
+    """The randomness of some runs: the initial states, ``w − w_mean``, and the sensor's noise."""
 
     x0: Array
     w: Array
@@ -64,23 +60,22 @@ class Experiment:
     keep_signals: bool
 
     def draws(
-        self, x0: Array, runs: int, seed: int, sampler: Sampler | None, size: int
+        self,
+        x0: Array,
+        runs: int,
+        size: int,
+        disturbances: Callable[[slice], Array],
+        initial: np.random.Generator,
+        sensor: np.random.Generator,
     ) -> Iterator[Draws]:
         """Yield the noise in batches of at most `size` runs. It does not depend on `size`."""
-        initial, process, sensor = np.random.default_rng(seed).spawn(3)
         plant, measurement, count = self.plant, self.problem.data.measurement, self.steps + 1
         x0_root = self.problem.data.initial_root
         v_root = np.zeros((0, 0)) if measurement is None else measurement.v_root
         block = max(1, _BLOCK_VALUES // (count * (plant.dynamics.layout.size + plant.nw)))
         size = min(size, max(1, _JUDGED_VALUES // (count * len(self.problem.data.limits.H))))
         for done in range(0, runs, block):
-            shape = (min(block, runs - done), count, plant.nw)
-            if sampler is None:
-                w = plant.dynamics.noise.sample(process, shape[0], count)
-            else:
-                w = as_array("the result of noise", sampler(process, shape))
-            if w.shape != shape:
-                raise InputError(f"noise must return the shape it is given, {shape}, got {w.shape}")
+            w = disturbances(slice(done, min(done + block, runs)))
             starts = x0 + initial.standard_normal((len(w), plant.nx)) @ x0_root.T
             v = sensor.standard_normal((len(w), count, len(v_root))) @ v_root.T
             for first in range(0, len(w), size):

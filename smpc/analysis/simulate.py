@@ -2,34 +2,16 @@
 
 from __future__ import annotations
 
-import copy
-import math
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NamedTuple
-
-import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.analysis.batches import run_batches
-from smpc.analysis.drivers import Copies, Driver, Replay
-from smpc.analysis.rollout import Experiment, Sampler
+from smpc.analysis.batches import progress_bar
+from smpc.analysis.disturbances import NoiseLike, as_source
 from smpc.analysis.simulation import Simulation
-from smpc.arrays import Array, at_time
+from smpc.analysis.simulator import Simulator
 from smpc.controllers.base import Controller
-from smpc.controllers.open_loop import OpenLoopController
-from smpc.controllers.plan import Plan
-from smpc.errors import InputError
-from smpc.memory import check_memory
-from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.model import Model
-from smpc.problem.problem import Problem
-from smpc.validation import as_instance, as_integer, as_seed, as_signals
-
-_MOST_KEPT_BYTES = 200e6
-MOST_STEPS = 1_000_000
-_MOST_RUN_STEPS = 1_000_000_000
+from smpc.validation import as_seed
 
 
 def simulate(
@@ -40,7 +22,7 @@ def simulate(
     steps: int | None = None,
     seed: int | None = None,
     plant: Model | None = None,
-    noise: Sampler | None = None,
+    noise: NoiseLike = None,
     workers: int | None = None,
     progress: bool = True,
     keep_trajectories: bool | None = None,
@@ -64,8 +46,9 @@ def simulate(
         By default a fresh one, which the result records.
     plant : Model, optional
         The true plant, if it differs from the controller's model.
-    noise : callable, optional
-        ``noise(rng, shape)`` draws w less its mean, for ``shape = (runs, steps + 1, nw)``.
+    noise : Recorded, Autoregressive or callable, optional
+        The true ``w − w_mean``, in place of the plant's own noise. A function is called once, as
+        ``noise(rng, shape)``, and returns an array of ``shape = (runs, steps + 1, nw)``.
     workers : int, optional
         Processes on joblib, or -1 for one a core. The numbers do not depend on it.
     progress : bool
@@ -80,128 +63,7 @@ def simulate(
     -------
     Simulation
     """
-    if not isinstance(controller, Controller):
-        raise InputError(
-            "controller must be one of smpc's, such as OpenLoopController(problem, method=...), "
-            f"got {type(controller).__name__}"
-        )
-    problem, model = controller.problem, controller.problem.model
-    x0, seed = as_signals("x0", x0, model.states), as_seed(seed)
-    steps = problem.horizon if steps is None else as_integer("steps", steps, 1, MOST_STEPS)
-    if steps > problem.horizon and not controller.law.endless:
-        raise InputError(
-            f"steps must be at most the horizon of {problem.horizon}, got {steps}; only a receding "
-            "horizon or a tube runs for longer"
-        )
-    runs = as_integer("runs", runs, 1, _MOST_RUN_STEPS // steps)
-    if workers not in (None, -1):
-        workers = as_integer("workers, unless it is -1,", workers)
-    if noise is not None and not callable(noise):
-        raise InputError(
-            f"noise must be a function (rng, shape) -> array, got {type(noise).__name__}"
-        )
-    if keep_trajectories is None:
-        keep_trajectories = 8 * runs * (steps + 1) * model.dynamics.layout.size < _MOST_KEPT_BYTES
-    _check_size(problem, runs, steps, keep_trajectories)
-    plant = model if plant is None else as_instance("plant", plant, Model)
-
-    # The first plan is made here, so that no worker is started in vain.
-    if isinstance(controller, OpenLoopController):
-        setup, batch_size = _open_loop(controller, x0, conditions), runs
-    else:
-        setup = _closed_loop(controller, x0, steps, conditions)
-        batch_size = min(max(runs // 32, 1), 25)
-    # The problem's own event holds the last input of a horizon, for every controller.
-    has_next_input = steps != problem.horizon
-    experiment = Experiment(
-        problem=problem,
-        plant=plant,
-        driver=setup.driver,
-        conditions=setup.conditions.between(0, steps),
-        u_prev=setup.u_prev,
-        steps=steps,
-        drives_last_step=has_next_input and bool(plant.D.any()),
-        keep_signals=keep_trajectories,
-    )
-    _check_plant(experiment)
-
-    draws = experiment.draws(x0, runs, seed, noise, batch_size)
-    batches = run_batches(experiment.run, draws, runs, workers, progress)
-    return Simulation(experiment, batches, setup.plan, seed)
-
-
-class _Setup(NamedTuple):
-    """A controller that is ready to be simulated."""
-
-    driver: Callable[[int], Driver]
-    plan: Plan
-    conditions: Conditions
-    u_prev: Array
-
-
-def _open_loop(controller: OpenLoopController, x0: Array, arguments: Mapping[str, Any]) -> _Setup:
-    law, plan = controller.law, controller.plan
-    if plan is None:
-        plan = copy.copy(controller).solve(x0, **arguments)
-    elif arguments or not np.array_equal(plan.x[0], x0):
-        u_prev = law.as_input(arguments.get("u_prev", plan.details.u_prev))
-        conditions = plan.details.conditions.changed(law.problem, arguments)
-        with law.blas_limit():
-            plan = law.planner.cheapest(x0, u_prev, conditions)
-    return _Setup(partial(Replay, law, plan), plan, plan.details.conditions, plan.details.u_prev)
-
-
-def _closed_loop(
-    controller: Controller, x0: Array, steps: int, arguments: Mapping[str, Any]
-) -> _Setup:
-    law, problem = controller.law, controller.problem
-    u_prev = law.as_input(arguments.get("u_prev"))
-    arguments_at: Callable[[int], Mapping[str, Any]]
-    if law.endless:
-        conditions = Conditions.of_run(problem, steps, arguments)
-        arguments_at = partial(conditions.preview, problem, arguments)
-    else:
-        conditions = law.conditions.changed(problem, arguments)
-        arguments_at = partial(_only_at_first, arguments)
-
-    measurement = problem.data.measurement
-    without_noise = x0 if measurement is None else at_time(measurement.C, 0) @ x0
-    plan = law.step(law.init(x0, u_prev), without_noise, arguments_at(0)).plan
-    assert plan is not None
-    controller = copy.copy(controller)
-    controller.start_simulated_run(x0, u_prev)
-    return _Setup(partial(Copies, controller, arguments_at), plan, conditions, u_prev)
-
-
-def _only_at_first(arguments: Mapping[str, Any], time: int) -> Mapping[str, Any]:
-    return arguments if time == 0 else {}
-
-
-def _check_size(problem: Problem, runs: int, steps: int, keeps_trajectories: bool) -> None:
-    signals, limits = problem.model.dynamics.layout.size, len(problem.data.limits.H)
-    # The tables of the conditions, and one run's noise, signals and limits.
-    for_one_run = steps * (4 * signals + 3 * problem.model.nw + limits)
-    check_memory(for_one_run, f"a run of {steps:,} steps", "simulate fewer steps")
-    # Results are held twice while the batches are joined. A step's safety takes one byte.
-    check_memory(2 * runs * (1 + steps / 8), f"simulating {runs:,} runs", "simulate fewer runs")
-    if keeps_trajectories:
-        check_memory(
-            2 * runs * (steps + 1) * signals,
-            f"keeping {runs:,} runs of {steps:,} steps",
-            "pass keep_trajectories=False, or simulate fewer runs",
-        )
-
-
-def _check_plant(experiment: Experiment) -> None:
-    plant, model = experiment.plant, experiment.problem.model
-    if plant.dt and model.dt and not math.isclose(plant.dt, model.dt):
-        raise InputError(f"plant must have the model's dt of {model.dt:g}, got {plant.dt:g}")
-    sizes = ["nx", "nu", "ny"]
-    if experiment.conditions.w_mean.any():
-        sizes.append("nw")
-    for size in sizes:
-        if getattr(plant, size) != getattr(model, size):
-            raise InputError(
-                f"plant must have the model's {size} of {getattr(model, size)}, "
-                f"got {getattr(plant, size)}"
-            )
+    simulator = Simulator(controller, x0, runs, steps, plant, workers, conditions)
+    source = as_source(noise, simulator.plant, simulator.steps)
+    with progress_bar(progress, total=simulator.runs) as bar:
+        return simulator.run(controller, source, as_seed(seed), keep_trajectories, bar)

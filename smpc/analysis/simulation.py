@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.stats import binomtest
 
 from smpc.analysis.plots import Canvas, plot_runs
+from smpc.analysis.rates import lower_bound, upper_bound
 from smpc.analysis.rollout import Batch, Experiment
 from smpc.arrays import Array, Mask, frozen
 from smpc.controllers.plan import INFEASIBLE, Plan, time_response
 from smpc.errors import InputError
 from smpc.validation import Immutable, as_probability
+
+# A rate is called too low if chance alone would make it so low less often than this.
+_SIGNIFICANCE = 1e-3
+
+
+class Trial(NamedTuple):
+    """How a simulation was set up, as far as that bears on what its rates show."""
+
+    seed: int
+    independent_runs: float
+    promises_the_run: bool
+    has_other_plant: bool
+    has_other_noise: bool
 
 
 class Simulation(Immutable):
@@ -35,7 +49,12 @@ class Simulation(Immutable):
     safe_rate : float
         The fraction of runs that were safe at every step.
     interval : (float, float)
-        Its exact 95% confidence interval.
+        Its exact 95% confidence interval, for `independent_runs`.
+    independent_runs : float
+        The same as `runs`, unless the runs replay windows of a record that overlap.
+    shortfall : str
+        Empty, unless the rate of a window is significantly below the confidence. It then says so,
+        and names the remedies.
     window_rates : (windows,) ndarray
         The safe rate of each stretch of `horizon` steps.
     step_rates : (steps,) ndarray
@@ -57,6 +76,7 @@ class Simulation(Immutable):
     runs: int
     steps: int
     seed: int
+    independent_runs: float
     safe: Mask
     costs: Array
     step_times: Array
@@ -66,9 +86,10 @@ class Simulation(Immutable):
     plan: Plan
     _signals: Array | None
     _limits: Array
+    _trial: Trial
 
     def __init__(
-        self, experiment: Experiment, batches: Sequence[Batch], plan: Plan, seed: int
+        self, experiment: Experiment, batches: Sequence[Batch], plan: Plan, trial: Trial
     ) -> None:
         def joined(name: str) -> Any:
             return frozen(np.concatenate([getattr(batch, name) for batch in batches]))
@@ -78,7 +99,9 @@ class Simulation(Immutable):
         self._set(
             runs=sum(len(batch.costs) for batch in batches),
             steps=experiment.steps,
-            seed=seed,
+            seed=trial.seed,
+            independent_runs=trial.independent_runs,
+            _trial=trial,
             plan=plan,
             safe=joined("safe"),
             costs=joined("costs"),
@@ -108,8 +131,21 @@ class Simulation(Immutable):
 
     @property
     def interval(self) -> tuple[float, float]:
-        low, high = binomtest(int(self.safe.all(axis=1).sum()), self.runs).proportion_ci(0.95)
-        return float(low), float(high)
+        rate, runs = self.safe_rate, self.independent_runs
+        return lower_bound(rate, runs, 0.025), upper_bound(rate, runs, 0.025)
+
+    @property
+    def shortfall(self) -> str:
+        rates, confidence = self.window_rates, self.plan.problem.confidence
+        # The worst of many windows is low by chance more often than any one is.
+        doubt = _SIGNIFICANCE / len(rates)
+        if upper_bound(float(rates.min()), self.independent_runs, doubt) >= confidence:
+            return ""
+        what = "the safe rate" if len(rates) == 1 else "the worst window's safe rate"
+        return (
+            f"{what}, {rates.min():.4f}, is significantly below the confidence of "
+            f"{confidence:.12g}. {' '.join(self._remedies())}"
+        )
 
     @property
     def step_rates(self) -> Array:
@@ -131,7 +167,8 @@ class Simulation(Immutable):
         costs = self.costs[self._started]
         if len(costs) < 2 or self.cost == np.inf:
             return np.inf
-        return float(costs.std(ddof=1) / np.sqrt(len(costs)))
+        independent = len(costs) * self.independent_runs / self.runs
+        return float(costs.std(ddof=1) / np.sqrt(independent))
 
     def plot(
         self, axes: Canvas = None, *, label: str | None = None, band: float = 0.99
@@ -164,6 +201,10 @@ class Simulation(Immutable):
             f"  safe rate   {self.safe_rate:.4f} (95% interval {low:.4f} to {high:.4f})",
             f"  cost        {self.cost:.6g} ± {self.cost_error:.2g}",
         ]
+        if self.independent_runs < self.runs:
+            lines.append(
+                f"  overlap     the runs count as {self.independent_runs:,.0f} independent ones"
+            )
         if self.unstarted_runs:
             lines.append(
                 f"  unstarted   {self.unstarted_runs:,} runs had no first plan, and count as unsafe"
@@ -176,7 +217,30 @@ class Simulation(Immutable):
                 f"  step time   {median:.3g} ms median, {slow:.3g} ms at the 99th percentile",
                 f"  infeasible  {self.infeasible_steps:,} of {self.step_times.size:,} steps",
             ]
+        if shortfall := self.shortfall:
+            lines += textwrap.wrap(
+                shortfall, 100, initial_indent="  WARNING     ", subsequent_indent=" " * 14
+            )
         return "\n".join(lines)
+
+    def _remedies(self) -> list[str]:
+        """Return a sentence for each likely cause of a rate that is too low."""
+        trial, remedies = self._trial, []
+        if self.infeasible_steps or self.plan.status in INFEASIBLE:
+            remedies.append("Some steps had no safe plan: relax the limits, or add feedback.")
+        if not trial.promises_the_run:
+            remedies.append(
+                "A receding horizon certifies each plan and not the run; a MissionController or a "
+                "TubeController promises the run."
+            )
+        if trial.has_other_plant:
+            remedies.append("The plant is not the controller's model.")
+        if trial.has_other_noise:
+            remedies.append(
+                "If the noise is correlated in time, give the model Autoregressive.fit(errors); if "
+                "it is not Gaussian, method='cantelli' holds for any distribution."
+            )
+        return [*remedies, "smpc.calibrate finds a controller that meets it on this simulator."]
 
     @property
     def _started(self) -> Mask:

@@ -67,7 +67,8 @@ class ChanceProgram:
     confidence : float
         Strictly between 0 and 1.
     method : str or method object
-        "spectral", "boole", "boole-uniform", "ellipsoid", "tree", "exact" or "scenario".
+        "spectral", "boole", "boole-uniform", "ellipsoid", "tree", "exact", "scenario" or
+        "cantelli".
     x_min, x_max : scalar or (n,) array_like, optional
         Bounds, which hold exactly.
     g : (j,) expression, optional
@@ -166,7 +167,7 @@ class ChanceProgram:
     def _explain(self, best: Candidate | None, instance: _Instance) -> Exception:
         if best is not None:
             names = [f"row {i}" for i in np.flatnonzero(self._limited)]
-            return out_of_reach(self._method.name, self._confidence, best, instance.noise, names)
+            return out_of_reach(self._method, self._confidence, best, instance.noise, names)
         has_side_constraints = len(self._definition.g_range.low) > 0
         if has_side_constraints and instance.values(instance.guess) is not None:
             return InfeasibleError(

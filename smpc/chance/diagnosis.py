@@ -4,12 +4,13 @@ import numpy as np
 
 from smpc.chance.candidate import Candidate
 from smpc.chance.certificate import rounded_down
+from smpc.chance.method import Method
 from smpc.chance.row_noise import RowNoise
 from smpc.errors import InfeasibleError
 
 
 def out_of_reach(
-    method: str, confidence: float, best: Candidate, noise: RowNoise, names: list[str]
+    method: Method, confidence: float, best: Candidate, noise: RowNoise, names: list[str]
 ) -> InfeasibleError:
     """Return the error for an infeasible program, from its safest point and its rows' names."""
     if best.bound is None and (best.slack < 0).any():
@@ -17,7 +18,7 @@ def out_of_reach(
     else:
         reason = _the_risk_is_too_high(method, best, noise, names)
     return InfeasibleError(
-        f"method {method!r} cannot certify a confidence of {confidence:.12g}: {reason}",
+        f"method {method.name!r} cannot certify a confidence of {confidence:.12g}: {reason}",
         best_confidence=1 - best.risk,
     )
 
@@ -33,16 +34,16 @@ def _the_mean_misses(best: Candidate, noise: RowNoise, names: list[str]) -> str:
     )
 
 
-def _the_risk_is_too_high(method: str, best: Candidate, noise: RowNoise, names: list[str]) -> str:
+def _the_risk_is_too_high(
+    method: Method, best: Candidate, noise: RowNoise, names: list[str]
+) -> str:
     risks = noise.row_risks(best.slack)
     riskiest = [i for i in np.argsort(-risks, kind="stable")[:3] if risks[i] >= risks.max() / 100]
     reach = rounded_down(1 - best.risk)
-    if best.bound is not None and best.bound.name != method:
+    if best.bound is not None and best.bound.name != method.name:
         reach += f" with {best.bound.name!r}"
     remedy = "Lower the confidence or relax those limits"
-    if method == "tree":
-        remedy += ", or try method='exact'"
-    elif method != "exact":
-        remedy += ", or try method='tree'"
+    if method.if_infeasible:
+        remedy += f", or {method.if_infeasible}"
     rows = ", ".join(f"{names[i]} ({risks[i]:.3g})" for i in riskiest)
     return f"the best within reach is {reach}. The most risk is in {rows}. {remedy}."

@@ -73,6 +73,8 @@ class Method(ABC):
     name: ClassVar[str]
     tube_tightening: ClassVar[TubeTightening | None] = None
     remaining_risk: ClassVar[RemainingRisk | None] = None
+    #: What else a user can do when the method certifies too little, as the end of a sentence.
+    if_infeasible: ClassVar[str | None] = "try method='tree'"
 
     @abstractmethod
     def bound(self, noise: RowNoise, risk: float) -> Bound:

@@ -14,7 +14,7 @@ from smpc.chance.method import Method
 from smpc.chance.methods import as_method
 from smpc.chance.quadratic import SOLVERS
 from smpc.controllers.block import as_iosystem
-from smpc.controllers.law import ControlLaw
+from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.plan import Plan, warn_if_infeasible
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.problem import Problem
@@ -29,13 +29,10 @@ class Controller(ABC):
 
     def __init__(self, problem: Problem, *, method: str | Method, solver: str = "fast") -> None:
         problem = as_instance("problem", problem, Problem)
-        method, solver = as_method(method), as_choice("solver", solver, SOLVERS)
-        with one_thread():
-            self.law = self._build_law(problem, method, solver)
-        self.reset()
+        self.rebuild(Design(problem, as_method(method), as_choice("solver", solver, SOLVERS)))
 
     @abstractmethod
-    def _build_law(self, problem: Problem, method: Method, solver: str) -> ControlLaw[Any]:
+    def _build_law(self, design: Design) -> ControlLaw[Any]:
         """Return this kind of controller's law."""
 
     @property
@@ -109,6 +106,12 @@ class Controller(ABC):
         """
         return as_iosystem(self.law, self._state, name, signals, conditions)
 
+    def rebuild(self, design: Design) -> None:
+        """For `calibrate`: take a new law of the same kind, and reset."""
+        with one_thread():
+            self.law = self._build_law(design)
+        self.reset()
+
     def start_simulated_run(self, x0: Array, u_prev: Array) -> None:
         """For `simulate`, which counts infeasible steps: reset, and issue no warnings."""
         self.reset(x0)
@@ -116,4 +119,6 @@ class Controller(ABC):
 
     def __repr__(self) -> str:
         name = f"{type(self).__name__} by {self.law.method.name}"
+        if self.law.design.noise_scale != 1:
+            name += f", calibrated to a noise scale of {self.law.design.noise_scale:.3g},"
         return f"{name} at step {self._state.time} of {self.problem!r}"

@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen
@@ -29,6 +30,16 @@ _MOST_UNTHREADED = 200
 
 #: What one kind of controller remembers: a named tuple of numbers and arrays of fixed shapes.
 Memory = TypeVar("Memory")
+
+
+class Design(NamedTuple):
+    """What a control law is built from."""
+
+    problem: Problem
+    method: Method
+    solver: str
+    #: The limits are tightened for noise this many times as large; `calibrate` chooses it.
+    noise_scale: float = 1.0
 
 
 class State(NamedTuple, Generic[Memory]):
@@ -66,20 +77,29 @@ class ControlLaw(ABC, Generic[Memory]):
     name: ClassVar[str]
     #: Whether the law runs for ever, and not for one horizon.
     endless: ClassVar[bool]
+    #: Whether it plans again on the way, and so gains by inferring the noise's states.
+    replans: ClassVar[bool] = True
+    #: Whether its promise covers a run, and not only each plan.
+    promises_the_run: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem, method: Method, solver: str) -> None:
-        self.problem, self.method, self.solver = problem, method, solver
+    def __init__(self, design: Design) -> None:
+        self.design, self.problem, self.method = design, design.problem, design.method
+        problem, dynamics = design.problem, design.problem.model.dynamics
         self.conditions = Conditions.of(problem)
-        self.kalman, self.measured = None, problem.model.states
-        if problem.data.measurement is not None:
-            self.kalman = KalmanFilter(problem.model.dynamics, problem.data.measurement)
-            self.measured = problem.data.measurement.names
-        self.first_window = Window(problem, self.kalman, problem.data.initial_root)
+        measurement = problem.data.measurement
+        self.measured = problem.model.states if measurement is None else measurement.names
+        self.kalman = None
+        if measurement is not None or (self.replans and dynamics.noise.states):
+            self.kalman = KalmanFilter(dynamics, measurement)
+        # The initial state is independent of the noise that went before it.
+        root = scipy.linalg.block_diag(problem.data.initial_root, dynamics.noise.state_root)
+        self.first_window = Window(problem, self.kalman, root, noise_scale=design.noise_scale)
 
     @abstractmethod
     def decide(self, state: State[Memory], x: Array, arguments: Mapping[str, Any]) -> State[Memory]:
-        """Choose the input for the plant's state x, given the keywords of `step`.
+        """Choose the input for the state x, given the keywords of `step`.
 
+        Under a filter, x is the estimate of the augmented state.
         Return `state` with the input as `u_prev`, and with the new conditions, memory and plan.
         """
 
@@ -89,8 +109,13 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def init(self, x0: ArrayLike | None = None, u_prev: ArrayLike | None = None) -> State[Memory]:
         """Return the state before the first step. `x0` is the initial state's mean."""
-        mean = None if x0 is None else as_signals("x0", x0, self.problem.model.states)
-        prior = Prior(mean, self.problem.data.initial_root)
+        model, mean = self.problem.model, None
+        if x0 is not None:
+            mean = model.dynamics.padded(as_signals("x0", x0, model.states))
+        elif self.problem.sensor is None:
+            # The first step sees the plant's state, so only the noise's mean of zero is used.
+            mean = np.zeros(model.dynamics.augmented.states)
+        prior = Prior(mean, self.first_window.prior_root)
         return State(0, self.as_input(u_prev), prior, self.conditions)
 
     def step(
@@ -127,20 +152,25 @@ class ControlLaw(ABC, Generic[Memory]):
 
         assert prior.mean is not None
         update = self.kalman.update(time, prior.root)
-        x = frozen(update.estimate(prior.mean, measurement))
-        decided = self.decide(state, x, arguments)
-        now = self.problem.model.dynamics.at(time)
+        dynamics, x = self.problem.model.dynamics, update.estimate(prior.mean, measurement)
+        if self.problem.sensor is None:
+            # The filter gives the same, but for rounding.
+            x[: dynamics.states] = measurement
+        decided = self.decide(state, frozen(x), arguments)
+        now = dynamics.augmented.at(time)
         w_mean = decided.conditions.w_mean[0 if self.endless else time]
-        mean = x @ now.A.T + decided.u_prev @ now.B.T + now.Bw @ w_mean
+        mean = x @ now.A.T + decided.u_prev @ now.B.T + dynamics.mean_drive(time, w_mean)
         return decided._replace(
-            time=time + 1, estimate=x, prior=Prior(mean, update.next_prior_root)
+            time=time + 1,
+            estimate=x[..., : dynamics.states],
+            prior=Prior(mean, update.next_prior_root),
         )
 
     def with_applied_input(self, state: State[Memory], u_prev: ArrayLike) -> State[Memory]:
         """Return the state as it would be had the last input been `u_prev`."""
         applied, prior = self.as_input(u_prev), state.prior
         if self.kalman is not None and prior.mean is not None and state.time > 0:
-            B = self.problem.model.dynamics.at(state.time - 1).B
+            B = self.problem.model.dynamics.augmented.at(state.time - 1).B
             prior = prior._replace(mean=prior.mean + B @ (applied - state.u_prev))
         return state._replace(u_prev=applied, prior=prior)
 
@@ -165,6 +195,6 @@ class ControlLaw(ABC, Generic[Memory]):
         if self.problem.sensor is None and self.problem.data.initial_root.any():
             raise self.refusal(
                 "x0_cov without a sensor",
-                "it feeds back the state given to step, which it takes to be exact",
+                "it takes the state given to step to be exact",
                 "sensor= for a noisy state, or leave x0_cov out",
             )

@@ -12,9 +12,8 @@ import numpy as np
 from smpc.arrays import Array, Indices
 from smpc.chance.candidate import Candidate
 from smpc.chance.cheapest import first_attempt
-from smpc.chance.method import Method
 from smpc.controllers.base import Controller
-from smpc.controllers.law import ControlLaw, State
+from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Planner, Planners
 from smpc.errors import InfeasibleError
@@ -49,8 +48,9 @@ class MissionLaw(ControlLaw[MissionMemory]):
     name = "MissionController"
     endless = False
 
-    def __init__(self, problem: Problem, method: Method, solver: str) -> None:
-        super().__init__(problem, method, solver)
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        problem, method = design.problem, design.method
         if method.remaining_risk is None:
             raise self.refusal(
                 f"method {method.name!r}",
@@ -58,14 +58,14 @@ class MissionLaw(ControlLaw[MissionMemory]):
                 "method='boole' or 'tree', or an OpenLoopController",
             )
         self._remaining_risk = method.remaining_risk
-        if self._remaining_risk.needs_past_rows and problem.sensor is not None:
+        if self._remaining_risk.needs_past_rows and (hidden_by := _what_hides_past_rows(problem)):
             raise self.refusal(
-                f"method {method.name!r} with a sensor",
+                f"method {method.name!r} with {hidden_by}",
                 f"the {method.name}'s bound needs to see whether past rows held",
                 "method='boole'",
             )
         self.refuse_uncertain_state()
-        self._planners = Planners(self.first_window, method, solver)
+        self._planners = Planners(self.first_window, method, design.solver)
         # Each cell of the table of limits, by its number among the first plan's rows.
         cells = self._planners.first.prediction.rows.cells
         self._row_count = int(cells.sum())
@@ -83,7 +83,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
             memory = self._memory_of(plan, planner.risk)
         elif conditions.has_constraints_of(state.conditions):
             left = conditions.between(time, self.problem.horizon)
-            plan, memory = self._replan(planner, state.memory, x, u_prev, left)
+            plan, memory = self._replan(planner, state, x, left)
         else:
             raise self.refusal(
                 "new limits or a new w_mean after the first step",
@@ -101,16 +101,18 @@ class MissionLaw(ControlLaw[MissionMemory]):
         )
 
     def _replan(
-        self, planner: Planner, old: MissionMemory, x: Array, u_prev: Array, conditions: Conditions
+        self, planner: Planner, state: State[MissionMemory], x: Array, conditions: Conditions
     ) -> tuple[Plan, MissionMemory]:
         """Return the cheaper of the old policy and the best new one within the old one's risk."""
         prediction, at = planner.prediction, self.problem.model.dynamics.layout
-        time = prediction.window.elapsed
+        time, u_prev, old = state.time, state.u_prev, state.memory
+        assert old is not None
+        assert state.prior.mean is not None
 
-        # 1. The old policy's means and risk, now that the state is known.
-        deviation = np.concatenate(
-            [x - old.signals[time, at.x], u_prev - old.signals[time - 1, at.u]]
-        )
+        # 1. The old policy's means and risk, now that the state is known. That policy expected the
+        # noise's states to be what the filter expected.
+        expected = np.concatenate([old.signals[time, at.x], state.prior.mean[at.x.stop :]])
+        deviation = np.concatenate([x - expected, u_prev - old.signals[time - 1, at.u]])
         signals = old.signals[time:] + prediction.from_deviation @ deviation
         old_risk = self._risk_of(old, prediction, signals)
         cost = prediction.cost(signals - conditions.references)
@@ -170,6 +172,19 @@ class MissionLaw(ControlLaw[MissionMemory]):
         return self._numbers[prediction.window.elapsed :][prediction.rows.cells]
 
 
+def _what_hides_past_rows(problem: Problem) -> str | None:
+    """Return what keeps the controller from knowing the outputs that have passed, if anything."""
+    if problem.sensor is not None:
+        return "a sensor"
+    model = problem.model
+    if model.dynamics.noise.states and model.Dw.any():
+        # A white w may stay unseen, since it tells nothing of the future. A correlated one does.
+        shows_w = np.all(np.linalg.matrix_rank(model.Bw) == model.nw)
+        if not shows_w:
+            return "correlated noise that reaches the outputs through Dw, unseen in the state"
+    return None
+
+
 def _last_resort(planner: Planner, x: Array, u_prev: Array, conditions: Conditions) -> Plan:
     """Return the safest plan, giving up the rate limits if the other input limits demand it."""
     try:
@@ -201,5 +216,5 @@ class MissionController(Controller):
     solver : {"fast", "ipopt"}
     """
 
-    def _build_law(self, problem: Problem, method: Method, solver: str) -> MissionLaw:
-        return MissionLaw(problem, method, solver)
+    def _build_law(self, design: Design) -> MissionLaw:
+        return MissionLaw(design)

@@ -9,15 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, at_time
-from smpc.chance.method import Method
 from smpc.controllers.base import Controller
-from smpc.controllers.law import ControlLaw, State
+from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Planner
 from smpc.errors import InputError
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import ConditionLike
-from smpc.problem.problem import Problem
 from smpc.validation import as_signals
 
 
@@ -36,10 +34,12 @@ class OpenLoopLaw(ControlLaw[PlannedMeans]):
 
     name = "OpenLoopController"
     endless = False
+    replans = False
 
-    def __init__(self, problem: Problem, method: Method, solver: str) -> None:
-        super().__init__(problem, method, solver)
-        self.planner = Planner(self.first_window._replace(measured=False), method, solver)
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        window = self.first_window._replace(measured=False)
+        self.planner = Planner(window, design.method, design.solver)
 
     def playing(self, plan: Plan, x0: Array) -> State[PlannedMeans]:
         """Return the state that plays `plan` from its first step."""
@@ -62,7 +62,8 @@ class OpenLoopLaw(ControlLaw[PlannedMeans]):
             )
         assert state.memory is not None
         time, planned, prediction = state.time, state.memory, self.planner.prediction
-        u = planned.u[time] - (x - planned.x[time]) @ at_time(self.problem.gain, time).T
+        deviation = x[..., : self.problem.model.nx] - planned.x[time]
+        u = planned.u[time] - deviation @ at_time(self.problem.gain, time).T
         if prediction.hard.any():
             u = prediction.hard_limits(conditions).at(time).saturate(u, state.u_prev)
         return state._replace(u_prev=u)
@@ -87,15 +88,16 @@ class OpenLoopController(Controller):
     ----------
     problem : Problem
     method : str or method object
-        "spectral", "boole", "boole-uniform", "ellipsoid", "tree", "exact" or "scenario".
+        "spectral", "boole", "boole-uniform", "ellipsoid", "tree", "exact", "scenario" or
+        "cantelli".
     solver : {"fast", "ipopt"}
         The fast solver falls back on IPOPT when it cannot certify.
     """
 
     law: OpenLoopLaw
 
-    def _build_law(self, problem: Problem, method: Method, solver: str) -> OpenLoopLaw:
-        return OpenLoopLaw(problem, method, solver)
+    def _build_law(self, design: Design) -> OpenLoopLaw:
+        return OpenLoopLaw(design)
 
     def solve(self, x0: ArrayLike, **conditions: ConditionLike) -> Plan:
         """Return the cheapest plan that the method can certify.

@@ -57,11 +57,13 @@ class Plan(HasCertificate):
         The cost of the mean trajectory.
     certified : float
         A lower bound on the probability that all limits hold together.
-    promise : {"proven", "statistical"}
+    promise : {"proven", "statistical", "calibrated"}
+        "calibrated" is no promise of the plan's own: `certified`, `risks` and `probability` are
+        then for the scaled noise of a `Calibration`, which holds the promise.
     level : float
         The least fraction of seeds for which the bound is true; 1 when it is proven.
     risks : dict of str to (N + 1,) ndarray
-        Each limit's own probability of violation, by step.
+        Each limit's own probability of violation under Gaussian noise, by step.
     status : {"optimal", "safest", "least-violation", "kept"}
         The cheapest plan that is safe enough; the safest one; the one whose mean is least beyond
         the limits, when no confidence is left; or the previous plan, carried on.
@@ -87,6 +89,10 @@ class Plan(HasCertificate):
     @property
     def problem(self) -> Problem:
         return self.details.prediction.problem
+
+    @property
+    def promise(self) -> str:
+        return super().promise if self.details.prediction.window.noise_scale == 1 else "calibrated"
 
     @property
     def u(self) -> Array:

@@ -65,7 +65,7 @@ class Planner:
             if fault := prediction.fault_of_the_gain(conditions):
                 raise InfeasibleError(fault, 1 - unreachable.best.risk) from None
             raise out_of_reach(
-                self._method.name,
+                self._method,
                 prediction.problem.confidence,
                 unreachable.best,
                 prediction.noise,

@@ -8,7 +8,7 @@ from typing import Any
 from smpc.arrays import Array
 from smpc.chance.method import Method
 from smpc.controllers.base import Controller
-from smpc.controllers.law import ControlLaw, State
+from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.planner import Planners
 from smpc.problem.problem import Problem
 from smpc.validation import as_choice
@@ -19,12 +19,17 @@ class RecedingHorizonLaw(ControlLaw[None]):
 
     name = "RecedingHorizonController"
     endless = True
+    promises_the_run = False
 
-    def __init__(self, problem: Problem, method: Method, solver: str, recovers: bool) -> None:
-        super().__init__(problem, method, solver)
-        if problem.feedback is not None:
+    def __init__(self, design: Design, recovers: bool) -> None:
+        super().__init__(design)
+        problem, method = design.problem, design.method
+        if problem.feedback is not None or self.kalman is not None:
             self.refuse_uncertain_state()
-        self._planners, self._recovers = Planners(self.first_window, method, solver), recovers
+        self._planners, self._recovers = (
+            Planners(self.first_window, method, design.solver),
+            recovers,
+        )
 
     def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> State[None]:
         conditions = self.conditions.changed(self.problem, arguments)
@@ -52,7 +57,8 @@ class RecedingHorizonController(Controller):
     ----------
     problem : Problem
     method : str or method object
-        "spectral", "boole", "boole-uniform", "ellipsoid", "tree", "exact" or "scenario".
+        "spectral", "boole", "boole-uniform", "ellipsoid", "tree", "exact", "scenario" or
+        "cantelli".
     solver : {"fast", "ipopt"}
         The fast solver falls back on IPOPT when it cannot certify.
     on_infeasible : {"safest", "raise"}
@@ -71,5 +77,5 @@ class RecedingHorizonController(Controller):
         self._on_infeasible = as_choice("on_infeasible", on_infeasible, ("safest", "raise"))
         super().__init__(problem, method=method, solver=solver)
 
-    def _build_law(self, problem: Problem, method: Method, solver: str) -> RecedingHorizonLaw:
-        return RecedingHorizonLaw(problem, method, solver, self._on_infeasible == "safest")
+    def _build_law(self, design: Design) -> RecedingHorizonLaw:
+        return RecedingHorizonLaw(design, self._on_infeasible == "safest")

@@ -15,17 +15,15 @@ from smpc.chance.bound import NoRisk
 from smpc.chance.candidate import Candidate
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.cheapest import Unreachable, cheapest
-from smpc.chance.method import Method
 from smpc.chance.quadratic import QuadraticInstance, QuadraticProgram
 from smpc.chance.row_noise import RowNoise
 from smpc.controllers.base import Controller
-from smpc.controllers.law import ControlLaw, State
+from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.nominal import NominalPlans
 from smpc.controllers.plan import Plan, PlanDetails
 from smpc.controllers.tube_windows import TubeWindows
 from smpc.errors import InfeasibleError, SolverError
 from smpc.problem.conditions import Conditions
-from smpc.problem.problem import Problem
 from smpc.riccati import is_stable
 
 # The QP keeps this many deviations more than the promise needs, to absorb its own rounding.
@@ -46,8 +44,9 @@ class TubeLaw(ControlLaw[TubeMemory]):
     name = "TubeController"
     endless = True
 
-    def __init__(self, problem: Problem, method: Method, solver: str) -> None:
-        super().__init__(problem, method, solver)
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        problem, method = design.problem, design.method
         if method.tube_tightening is None:
             raise self.refusal(
                 f"method {method.name!r}",
@@ -76,7 +75,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
 
         self._nominal = NominalPlans(prediction)
         no_noise = RowNoise(np.zeros((len(limits), 0)), np.zeros((0, 0)))
-        self._program = QuadraticProgram(self._nominal.G, no_noise, prediction.hard, solver)
+        self._program = QuadraticProgram(self._nominal.G, no_noise, prediction.hard, design.solver)
         self._no_risk = NoRisk(no_noise)
 
     def decide(
@@ -184,6 +183,12 @@ class TubeLaw(ControlLaw[TubeMemory]):
             raise self.refusal(
                 "a model or gain that varies", "its error would never settle", _ELSEWHERE
             )
+        if dynamics.noise.states or dynamics.noise.bias.any():
+            raise self.refusal(
+                "noise that is correlated in time, or has a mean",
+                "its tightening is proven for white noise alone",
+                f"{_ELSEWHERE}, or a model with w_cov and calibrate(..., noise=)",
+            )
         if (limits != limits[0]).any():
             raise self.refusal(
                 "limits that vary, or polytopes on chosen steps",
@@ -227,10 +232,10 @@ class TubeController(Controller):
     Parameters
     ----------
     problem : Problem
-        Constant in its model, gain and limits, and stable under its feedback.
-    method : {"tree", "boole", "boole-uniform", "ellipsoid"}
+        Constant in its model, gain and limits, stable under its feedback, and with white noise.
+    method : {"tree", "boole", "boole-uniform", "ellipsoid", "cantelli"}
     solver : {"fast", "ipopt"}
     """
 
-    def _build_law(self, problem: Problem, method: Method, solver: str) -> TubeLaw:
-        return TubeLaw(problem, method, solver)
+    def _build_law(self, design: Design) -> TubeLaw:
+        return TubeLaw(design)

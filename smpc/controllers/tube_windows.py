@@ -39,7 +39,8 @@ class TubeWindows:
         """Return the noise of each window, until the covariance has settled."""
         loop, noise, (i, j) = self.prediction.loop, self.stationary, edges
         response = loop.respond(initial=np.eye(loop.size), drives=loop.noise_drives)
-        rows = self.prediction.rows.response(response)[noise.random] / noise.deviations[:, None]
+        deviations = noise.deviations / self._first.noise_scale
+        rows = self.prediction.rows.response(response)[noise.random] / deviations[:, None]
         # A window's rows carry the state at its start, and add the noise of its own steps.
         carried, fresh = np.split(rows, [loop.size], axis=1)
         fresh_variances, fresh_pairs = (fresh**2).sum(axis=1), (fresh[i] * fresh[j]).sum(axis=1)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 from smpc.arrays import Array, at_time, has_settled
 from smpc.problem.dynamics import Dynamics
 from smpc.problem.sensor import Measurement
-from smpc.riccati import Update, filter_step
+from smpc.riccati import Update, exact_filter_step, filter_step
 
 
 class Prior(NamedTuple):
-    """What is known of the state before a step's measurement."""
+    """What is known of the augmented state before a step's measurement."""
 
     #: None until the user has given the initial state's mean. It may have a leading axis of runs.
     mean: Array | None
@@ -21,9 +21,12 @@ class Prior(NamedTuple):
 
 
 class KalmanFilter:
-    """The gains and covariances of the filter for a plant and its sensor."""
+    """The gains and covariances of the filter for a plant's states and its noise's.
 
-    def __init__(self, dynamics: Dynamics, measurement: Measurement) -> None:
+    Without a `measurement`, the plant's states are seen exactly, and only the noise's are inferred.
+    """
+
+    def __init__(self, dynamics: Dynamics, measurement: Measurement | None) -> None:
         self._dynamics, self.measurement = dynamics, measurement
         self._cache: dict[tuple[int, bytes], Update] = {}
 
@@ -46,9 +49,14 @@ class KalmanFilter:
         return updates
 
     def _compute(self, time: int, prior: Array) -> Update:
-        now, C = self._dynamics.at(time), at_time(self.measurement.C, time)
-        noise = now.Bw @ at_time(self._dynamics.noise.root, time)
-        update = filter_step(now.A, noise, C, self.measurement.v_root, prior)
+        dynamics, measurement = self._dynamics, self.measurement
+        now = dynamics.augmented.at(time)
+        noise = now.Bw @ at_time(dynamics.noise.root, time)
+        if measurement is None:
+            update = exact_filter_step(now.A, noise, dynamics.states, prior)
+        else:
+            C = dynamics.padded(at_time(measurement.C, time))
+            update = filter_step(now.A, noise, C, measurement.v_root, prior)
         # Once settled it repeats exactly, so that what was built for it can be used again.
         if has_settled(update.next_prior_root, prior):
             return update._replace(next_prior_root=prior)

@@ -49,8 +49,8 @@ class Prediction:
     hard : (rows,) bool ndarray
         The limits on inputs with no variance, which hold even when the others cannot.
     noise_response : (steps + 1, signals, normals) ndarray
-    from_start : (steps + 1, signals, nx + nu) ndarray
-        The response of the mean to ``(x, u_prev)`` at the first step.
+    from_start : (steps + 1, signals, states + nu) ndarray
+        The response of the mean to the augmented state and `u_prev` at the first step.
     moves : (steps + 1, signals, decisions) ndarray
     G : (rows, decisions) ndarray
         The rows' response to v.
@@ -75,7 +75,8 @@ class Prediction:
         self._cost_roots = cost_roots(problem, window.start, window.steps)
         root = initial_root(window) if root is None else root
         self.noise_response = self.loop.respond(initial=root, drives=self.loop.noise_drives)
-        self.noise = RowNoise(rows.response(self.noise_response), self.noise_response[rows.signals])
+        row_response = window.noise_scale * rows.response(self.noise_response)
+        self.noise = RowNoise(row_response, self.noise_response[rows.signals])
         self.hard = rows.on_inputs & self.noise.certain
 
         self.from_start = self._mean_loop.from_start()
@@ -90,10 +91,15 @@ class Prediction:
         self._certain_outputs = certain_outputs if certain_outputs.any() else None
 
     def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
-        """Return the mean signals of the best plan without limits or references."""
-        free = self.from_start @ np.concatenate([x, u_prev])
-        if conditions.w_mean.any():
-            free = free + self._from_forecast @ conditions.w_mean.ravel()
+        """Return the mean signals of the best plan without limits or references.
+
+        If x is the plant's state alone, the noise's states have their stationary mean.
+        """
+        dynamics = self.problem.model.dynamics
+        free = self.from_start @ np.concatenate([dynamics.padded(x), u_prev])
+        w_mean = conditions.w_mean + dynamics.noise.bias
+        if w_mean.any():
+            free = free + self._from_forecast @ w_mean.ravel()
         return free + self.moved(self.best_move(free))
 
     def best_move(self, error: Array) -> Array:

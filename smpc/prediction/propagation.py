@@ -13,8 +13,9 @@ class ClosedLoop:
     """The plant under the problem's feedback and filter, over the steps 0…N of a window.
 
     Its state is ``(x̂, u_prev, e)``: the estimate, the last input, and the estimation error, so
-    that ``x = x̂ + e``. Without a filter there is no e. Its drives are ``(c, w, v)``: the offset in
-    the policy ``u = c − K x̂``, the disturbance, and the noise of the next measurement.
+    that ``x = x̂ + e``. Both x̂ and e include the noise's states. Without a sensor there is no e,
+    and the feedback acts on the plant's state itself. Its drives are ``(c, m, ε, v)``: the offset
+    in the policy ``u = c − K x̂``, the mean of w, its white noise, and the next measurement's noise.
 
     Parameters
     ----------
@@ -29,45 +30,53 @@ class ClosedLoop:
     transition : (N + 1, size, size + drives) ndarray
         The next state, from the state and the drives.
     input_drives, mean_drives, noise_drives : (N + 1, size + drives, causes) ndarray
-        How c, the mean of w, and the standard normals behind w and v enter that vector.
+        How c, m, and the standard normals behind ε and v enter that vector.
     """
 
     def __init__(self, window: Window, hold: int) -> None:
-        problem, kalman, count = window.problem, window.kalman, window.steps + 1
-        model = problem.model
-        A, B, C, D, Bw, Dw = model.dynamics.over(window.start, count)
-        errors = 0 if kalman is None else model.nx
-        sensors = 0 if kalman is None else len(kalman.measurement.names)
-        self._known = model.nx + model.nu
+        problem, count = window.problem, window.steps + 1
+        model, dynamics, measurement = (
+            problem.model,
+            problem.model.dynamics,
+            problem.data.measurement,
+        )
+        A, B, C, D, Bw, Dw = dynamics.augmented.over(window.start, count)
+        states = dynamics.augmented.states
+        errors, sensors = (0, 0) if measurement is None else (states, len(measurement.names))
+        self._known = states + model.nu
         self.size = self._known + errors
 
         # Below, each signal is the matrix that gives it from (state, drives), at every step.
-        sizes = [model.nx, model.nu, errors, model.nu, model.nw, sensors]
+        sizes = [states, model.nu, errors, model.nu, model.nw, model.nw, sensors]
         numbers = 3 * count * sum(sizes) * (self.size + model.dynamics.layout.size)
         check_memory(numbers, f"predicting {model.nx:,} states", "use a shorter horizon")
         identity = np.broadcast_to(np.eye(sum(sizes)), (count, sum(sizes), sum(sizes)))
-        estimate, u_prev, error, c, w, v = np.split(identity, np.cumsum(sizes[:-1]), axis=1)
+        estimate, u_prev, error, c, m, w, v = np.split(identity, np.cumsum(sizes[:-1]), axis=1)
+        K = over_time(dynamics.padded(problem.gain), window.start, count)
         is_held = (np.arange(count) >= hold)[:, None, None]
-        u = np.where(is_held, u_prev, c - over_time(problem.gain, window.start, count) @ estimate)
+        u = np.where(is_held, u_prev, c - K @ estimate)
 
-        self.input_drives, self.mean_drives = c.swapaxes(1, 2), w.swapaxes(1, 2)
-        w_roots = over_time(model.dynamics.noise.root, window.start, count)
-        self.noise_drives = self.mean_drives @ w_roots
-        if kalman is None:
+        self.input_drives, self.mean_drives = c.swapaxes(1, 2), m.swapaxes(1, 2)
+        self.noise_drives = w.swapaxes(1, 2) @ over_time(dynamics.noise.root, window.start, count)
+        if measurement is None:
             x, correction, next_error = estimate, Bw @ w, error
         else:
-            later = kalman.updates(window.start, count + 1, window.prior_root)[1:]
+            assert window.kalman is not None
+            later = window.kalman.updates(window.start, count + 1, window.prior_root)[1:]
             sensor = np.array([update.C for update in later])
             gain = np.array([update.gain for update in later])
             x, prior_error = estimate + error, A @ error + Bw @ w
             correction = gain @ (sensor @ prior_error + v)
             next_error = prior_error - correction
-            sensor_drives = v.swapaxes(1, 2) @ kalman.measurement.v_root
+            sensor_drives = v.swapaxes(1, 2) @ measurement.v_root
             self.noise_drives = np.concatenate([self.noise_drives, sensor_drives], axis=2)
 
         next_estimate = A @ estimate + B @ u + correction
+        # The mean of w moves the plant, but is no part of the noise's states.
+        next_estimate[:, : model.nx] += Bw[:, : model.nx] @ m
         self.transition = np.concatenate([next_estimate, u, next_error], axis=1)
-        self._signals = np.concatenate([x, u, C @ x + D @ u + Dw @ w, u - u_prev], axis=1)
+        y = C @ x + D @ u + Dw @ (m + w)
+        self._signals = np.concatenate([x[:, : model.nx], u, y, u - u_prev], axis=1)
 
     def growth(self) -> float:
         """Return the most that a rounding error can grow by, from any step to a later one."""
@@ -116,18 +125,20 @@ class ClosedLoop:
 
 def initial_root(window: Window) -> Array:
     """Return a square root of the covariance of a `ClosedLoop`'s first state."""
-    kalman, model = window.kalman, window.problem.model
+    kalman, model, prior = window.kalman, window.problem.model, window.prior_root
     if kalman is None:
-        estimate, error = window.prior_root, np.zeros((0, model.nx))
+        estimate, error = prior, prior[:0]
+    elif kalman.measurement is None:
+        estimate = kalman.update(window.start, prior).posterior_root
+        error = estimate[:0]
     elif window.measured:
-        update = kalman.update(window.start, window.prior_root)
-        estimate, error = np.zeros_like(update.posterior_root), update.posterior_root
+        error = kalman.update(window.start, prior).posterior_root
+        estimate = np.zeros_like(error)
     else:
         # The first estimate is still random, through the state and through the sensor's noise.
-        update = kalman.update(window.start, window.prior_root)
-        x, v = window.prior_root, kalman.measurement.v_root
-        estimate = update.gain @ np.hstack([update.C @ x, v])
-        error = np.hstack([x, np.zeros((model.nx, len(v)))]) - estimate
+        update, v = kalman.update(window.start, prior), kalman.measurement.v_root
+        estimate = update.gain @ np.hstack([update.C @ prior, v])
+        error = np.hstack([prior, np.zeros((len(prior), len(v)))]) - estimate
     u_prev = np.zeros((model.nu, estimate.shape[1]))
     root = np.vstack([estimate, u_prev, error])
     return root[:, root.any(axis=0)]

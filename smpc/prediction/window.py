@@ -11,9 +11,9 @@ class Window(NamedTuple):
     """The steps from `start` to the end of a problem's horizon."""
 
     problem: Problem
-    #: None if the controller sees the state itself.
+    #: None if there is nothing to estimate.
     kalman: KalmanFilter | None
-    #: A square root of the state's covariance at the first step, before that step's measurement.
+    #: A square root of the augmented state's covariance, before the first step's measurement.
     prior_root: Array
     #: The time of the first step.
     start: int = 0
@@ -23,6 +23,8 @@ class Window(NamedTuple):
     measured: bool = True
     #: Whether the run goes on afterwards, so that the feedback acts at the last step too.
     continues: bool = False
+    #: The limits are tightened for noise this many times as large as the problem's.
+    noise_scale: float = 1.0
 
     @property
     def steps(self) -> int:

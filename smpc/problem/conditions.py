@@ -127,6 +127,17 @@ class Conditions(NamedTuple):
                 previews[keyword.name] = table
         return previews
 
+    def as_arguments(self, problem: Problem) -> dict[str, Any]:
+        """Return keywords that turn the problem's own conditions into these, over a horizon."""
+        own = Conditions.of(problem)
+        differing = [
+            name
+            for name, keyword in KEYWORDS.items()
+            if not np.array_equal(self.table(problem, keyword), own.table(problem, keyword))
+        ]
+        # A y_ref may need an x_ref, even if that is zero.
+        return self.preview(problem, dict.fromkeys(["x_ref", *differing], 0.0), time=0)
+
     def between(self, first: int, last: int) -> Conditions:
         """Return the conditions of the steps `first`…`last`, which then count from 0."""
         return Conditions(*(table[first : last + 1] for table in self))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smpc.arrays import Array, at_time, frozen, has_settled, square_root, steps_of
+from smpc.arrays import Array, at_time, frozen, has_settled, square_root, squared_up, steps_of
 from smpc.errors import InputError
 from smpc.problem.dynamics import Matrices
 from smpc.problem.model import Model
@@ -62,12 +62,12 @@ def settled_error_root(model: Model, measurement: Measurement) -> Array:
     dynamics = model.dynamics
     if dynamics.steps > 1:
         raise InputError("x0_cov is missing; a filter on a time-varying model never settles")
-    now = dynamics.at(0)
+    now = dynamics.augmented.at(0)
     noise = now.Bw @ at_time(dynamics.noise.root, 0)
     if not noise.any() and is_stable(now.A):
         # A Riccati solver would return rounding error, which would then pass for noise.
-        return frozen(np.zeros_like(now.A))
-    C, v_root = at_time(measurement.C, 0), measurement.v_root
+        return frozen(np.zeros((model.nx, model.nx)))
+    C, v_root = dynamics.padded(at_time(measurement.C, 0)), measurement.v_root
     dual = riccati(now.A.T, C.T, noise @ noise.T, measurement.v_cov)
     if dual is None:
         raise InputError(
@@ -81,4 +81,4 @@ def settled_error_root(model: Model, measurement: Measurement) -> Array:
         previous, root = root, filter_step(now.A, noise, C, v_root, root).next_prior_root
         if has_settled(root, previous):
             break
-    return frozen(root)
+    return frozen(squared_up(root[: model.nx]))

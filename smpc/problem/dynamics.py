@@ -2,8 +2,10 @@
 
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from smpc.arrays import Array, at_time, over_time, steps_of
-from smpc.problem.noise import WhiteNoise
+from smpc.problem.noise import Noise
 
 #: The state, the input, the output, the input's change in one step, and the disturbance.
 Signal = Literal["x", "u", "y", "du", "w"]
@@ -39,26 +41,19 @@ class Layout(NamedTuple):
         return cls(x, u, y, du, size=du.stop)
 
 
-class Dynamics:
-    """The matrices and the noise of a `Model`, at any time.
+class System:
+    """Matrices that may vary, at any time.
 
     Attributes
     ----------
-    noise : WhiteNoise
-    names : dict of str to tuple of str
-        The names of each `Signal`'s entries.
-    layout : Layout
     steps : int
         The length of the longest time axis; 1 if nothing varies.
+    states : int
     """
 
-    def __init__(
-        self, matrices: Matrices, noise: WhiteNoise, names: dict[Signal, tuple[str, ...]]
-    ) -> None:
-        self._matrices, self.noise, self.names = matrices, noise, names
-        self.layout = Layout.of(len(names["x"]), len(names["u"]), len(names["y"]))
-        self.steps = max(steps_of(matrix) for matrix in (*matrices, noise.root))
-        self._last = Matrices(*(at_time(matrix, self.steps) for matrix in matrices))
+    def __init__(self, matrices: Matrices, steps: int) -> None:
+        self._matrices, self.steps, self.states = matrices, steps, matrices.A.shape[-1]
+        self._last = Matrices(*(at_time(matrix, steps) for matrix in matrices))
 
     def at(self, time: int) -> Matrices:
         """Return the matrices of one step."""
@@ -69,3 +64,57 @@ class Dynamics:
     def over(self, start: int, count: int) -> Matrices:
         """Return the matrices of `count` steps, each with a leading time axis."""
         return Matrices(*(over_time(matrix, start, count) for matrix in self._matrices))
+
+
+class Dynamics(System):
+    """The plant of a `Model`, and its noise.
+
+    Attributes
+    ----------
+    noise : Noise
+    augmented : System
+        The plant in series with the noise's shaping filter. Its state is ``(x, s)``, and its Bw and
+        Dw take the white noise ε. Predictions and filters work on it, and users never see it.
+    names : dict of str to tuple of str
+        The names of each `Signal`'s entries.
+    layout : Layout
+    """
+
+    def __init__(
+        self, matrices: Matrices, noise: Noise, names: dict[Signal, tuple[str, ...]]
+    ) -> None:
+        super().__init__(matrices, max(steps_of(matrix) for matrix in (*matrices, noise.root)))
+        self.noise, self.names = noise, names
+        self.layout = Layout.of(len(names["x"]), len(names["u"]), len(names["y"]))
+        if noise.states:
+            matrices = _in_series(self.over(0, self.steps), noise)
+        self.augmented = System(matrices, self.steps)
+
+    def padded(self, array: Array) -> Array:
+        """Widen the last axis from the plant's states to the augmented ones, with zeros."""
+        missing = self.augmented.states - array.shape[-1]
+        if not missing:
+            return array
+        return np.concatenate([array, np.zeros((*array.shape[:-1], missing))], axis=-1)
+
+    def mean_drive(self, time: int, w_mean: Array) -> Array:
+        """Return what the forecast and the noise's bias add to the next augmented state."""
+        return self.padded(self.at(time).Bw @ (w_mean + self.noise.bias))
+
+
+def _in_series(plant: Matrices, noise: Noise) -> Matrices:
+    """Return the augmented matrices, for a plant's that all have a time axis."""
+    steps, nx, nu = plant.B.shape
+
+    def every_step(matrix: Array) -> Array:
+        return over_time(matrix, 0, steps)
+
+    unreached = np.zeros((steps, noise.states, nx))
+    return Matrices(
+        A=np.block([[plant.A, plant.Bw @ noise.H], [unreached, every_step(noise.F)]]),
+        B=np.block([[plant.B], [np.zeros((steps, noise.states, nu))]]),
+        C=np.block([plant.C, plant.Dw @ noise.H]),
+        D=plant.D,
+        Bw=np.block([[plant.Bw], [every_step(noise.G)]]),
+        Dw=plant.Dw,
+    )

@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 from smpc.arrays import Array
 from smpc.errors import InputError
 from smpc.labels import matrix_by_name
+from smpc.problem.autoregressive import Autoregressive
 from smpc.problem.conversion import model_arguments
 from smpc.problem.dynamics import Dynamics, Matrices, Signal
-from smpc.problem.noise import WhiteNoise
-from smpc.validation import Immutable, as_covariance, as_list, as_matrix, as_positive
+from smpc.problem.noise import Noise
+from smpc.validation import Immutable, as_covariance, as_instance, as_list, as_matrix, as_positive
 
 
 class Model(Immutable):
-    """``x⁺ = A x + B u + Bw w`` and ``y = C x + D u + Dw w``, with independent Gaussian w.
+    """``x⁺ = A x + B u + Bw w`` and ``y = C x + D u + Dw w``, with Gaussian w.
 
     Any matrix, and `w_cov`, may have a leading time axis. Entry t then belongs to step t. The axis
     must cover a problem's horizon, and its last entry holds from there on.
@@ -31,7 +32,11 @@ class Model(Immutable):
         By default the outputs are the states.
     D : (ny, nu) array_like, optional
     w_cov : (nw, nw) array_like
-        The covariance of w, which may be singular; a scalar or a diagonal will do.
+        The covariance of a w that is independent from step to step. It may be singular, and a
+        scalar or a diagonal will do.
+    noise : Autoregressive
+        In place of `w_cov`, for a w that is correlated in time. The attribute `w_cov` is then its
+        stationary covariance.
     Bw : (nx, nw) array_like, optional
         By default w acts on every state.
     Dw : (ny, nw) array_like, optional
@@ -48,6 +53,7 @@ class Model(Immutable):
     Bw: Array
     Dw: Array
     w_cov: Array
+    noise: Autoregressive | None
     dt: float | None
     nx: int
     nu: int
@@ -67,7 +73,8 @@ class Model(Immutable):
         C: ArrayLike | None = None,
         D: ArrayLike = 0,
         *,
-        w_cov: ArrayLike,
+        w_cov: ArrayLike | None = None,
+        noise: Autoregressive | None = None,
         Bw: ArrayLike | None = None,
         Dw: ArrayLike = 0,
         dt: float | None = None,
@@ -97,11 +104,22 @@ class Model(Immutable):
             Bw=_matrix("Bw", Bw, x, w),
             Dw=_matrix("Dw", Dw, y, w),
         )
-        w_cov = as_covariance("w_cov", w_cov, w, varying=True)
+        if (w_cov is None) == (noise is None):
+            raise InputError(
+                "a model takes exactly one of w_cov, for noise that is independent from step to "
+                "step, and noise, for an Autoregressive one; w_cov=0 is no noise"
+            )
+        if noise is None:
+            w_cov = as_covariance("w_cov", w_cov, w, varying=True)
+            process = Noise(w_cov)
+        else:
+            process = as_instance("noise", noise, Autoregressive).for_disturbances(w)
+            w_cov = process.stationary_covariance()
         names: dict[Signal, tuple[str, ...]] = {"x": x, "u": u, "du": u, "y": y, "w": w}
         self._set(
             **matrices._asdict(),
             w_cov=w_cov,
+            noise=noise,
             dt=None if dt is None else as_positive("dt", dt),
             nx=nx,
             nu=nu,
@@ -111,7 +129,7 @@ class Model(Immutable):
             inputs=u,
             outputs=y,
             disturbances=w,
-            dynamics=Dynamics(matrices, WhiteNoise(w_cov), names),
+            dynamics=Dynamics(matrices, process, names),
         )
 
     @classmethod
@@ -119,7 +137,8 @@ class Model(Immutable):
         cls,
         sys: Any,
         *,
-        w_cov: ArrayLike,
+        w_cov: ArrayLike | None = None,
+        noise: Autoregressive | None = None,
         disturbances: Sequence[str | int] | str | int | None = None,
         dt: float | None = None,
     ) -> Self:
@@ -130,19 +149,22 @@ class Model(Immutable):
         sys : control.StateSpace, control.TransferFunction, scipy.signal.lti or dlti
         w_cov : (nw, nw) array_like
             The covariance of each sample of w, in the order of `disturbances`.
+        noise : Autoregressive
+            In place of `w_cov`, for a w that is correlated in time.
         disturbances : sequence of str or int, optional
             The inputs of `sys` that are noise. By default noise acts on every discrete state.
         dt : float, optional
             Required for a continuous system, which is then sampled with a zero-order hold.
         """
-        return cls(w_cov=w_cov, **model_arguments(sys, disturbances, dt))
+        return cls(w_cov=w_cov, noise=noise, **model_arguments(sys, disturbances, dt))
 
     def __repr__(self) -> str:
         steps = self.dynamics.steps
         varying = f", varying over {steps} steps" if steps > 1 else ""
         period = "" if self.dt is None else f", dt={self.dt:g}"
         sizes = f"nx={self.nx}, nu={self.nu}, ny={self.ny}, nw={self.nw}"
-        return f"Model({sizes}{period}{varying})"
+        noise = "" if self.noise is None else f", noise of order {self.noise.order}"
+        return f"Model({sizes}{period}{varying}{noise})"
 
 
 def _matrix(name: str, value: ArrayLike, rows: Sequence[str], columns: Sequence[str]) -> Array:

@@ -1,29 +1,75 @@
-"""The process noise w, less its mean: its moments for the prediction, and samples for runs."""
+"""The process noise: its moments for the prediction, and samples for simulated runs."""
 
 import numpy as np
 
-from smpc.arrays import Array, at_time, frozen, over_time, square_root, steps_of
+from smpc.arrays import Array, at_time, frozen, over_time, square_root, stationary_root, steps_of
 
 
-class WhiteNoise:
-    """Gaussian noise that is independent from step to step.
+class Noise:
+    """Gaussian noise from a shaping filter. White noise is a filter with no states.
+
+    The disturbance is ``w = w_mean + bias + H s + ε``, where ε is white, and the *noise states* s
+    are the last few values of ``H s + ε``, newest first: ``s⁺ = F s + G ε``.
 
     Parameters
     ----------
     cov : (nw, nw) or (steps, nw, nw) ndarray
+        The covariance of ε. It has a time axis only if there are no states.
+    coefficients : (order, nw, nw) ndarray, optional
+        Those of an autoregression.
+    bias : (nw,) ndarray, optional
+
+    Attributes
+    ----------
+    root : ndarray
+        A square root of `cov`.
+    states : int
+    F, G, H : ndarray
+    state_root : (states, states) ndarray
+        A square root of the states' stationary covariance, from which they start.
     """
 
-    def __init__(self, cov: Array) -> None:
-        self.size = cov.shape[-1]
-        roots = [square_root(matrix) for matrix in cov.reshape(-1, self.size, self.size)]
-        #: A square root of the covariance, with the same time axis.
+    def __init__(
+        self, cov: Array, coefficients: Array | None = None, bias: Array | None = None
+    ) -> None:
+        self.size = size = cov.shape[-1]
+        roots = [square_root(matrix) for matrix in cov.reshape(-1, size, size)]
         self.root = frozen(np.reshape(roots, cov.shape))
+        self.bias = np.zeros(size) if bias is None else bias
+        coefficients = np.zeros((0, size, size)) if coefficients is None else coefficients
+        self.states = len(coefficients) * size
+        self.F = companion(coefficients)
+        self.G = np.eye(self.states, size)
+        self.H = self.G.T @ self.F
+        self.state_root = np.zeros((0, 0))
+        if self.states:
+            self.state_root = stationary_root(self.F, self.G @ self.root)
+
+    def stationary_covariance(self) -> Array:
+        """Return the covariance of w at one step, for a `cov` with no time axis."""
+        root = np.hstack([self.H @ self.state_root, self.root])
+        return frozen(root @ root.T)
 
     def sample(self, rng: np.random.Generator, runs: int, steps: int) -> Array:
-        """Return shape (runs, steps, nw)."""
+        """Return ``w − w_mean``, shape (runs, steps, nw)."""
         normals = rng.standard_normal((runs, steps, self.size))
         # Beyond its time axis the root is the same at every step, and is not copied for each.
         varying = min(steps_of(self.root) - 1, steps)
         early = np.einsum("tij,rtj->rti", over_time(self.root, 0, varying), normals[:, :varying])
         late = normals[:, varying:] @ at_time(self.root, varying).T
-        return np.concatenate([early, late], axis=1)
+        w = np.concatenate([early, late], axis=1)
+        if self.states:
+            past = rng.standard_normal((runs, self.states)) @ self.state_root.T
+            for step in range(steps):
+                w[:, step] += past @ self.H.T
+                past = np.hstack([w[:, step], past[:, : -self.size]])
+        return w + self.bias
+
+
+def companion(coefficients: Array) -> Array:
+    """Return the matrix that advances an autoregression's last values, newest first."""
+    order, size, _ = coefficients.shape
+    matrix = np.eye(order * size, k=-size)
+    if order:
+        matrix[:size] = np.hstack(list(coefficients))
+    return matrix

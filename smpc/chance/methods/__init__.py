@@ -3,6 +3,7 @@
 from smpc.chance.bound import Bound, NoRisk
 from smpc.chance.method import Method
 from smpc.chance.methods.boole import Boole, BooleUniform
+from smpc.chance.methods.cantelli import Cantelli
 from smpc.chance.methods.ellipsoid import Ellipsoid
 from smpc.chance.methods.exact import Exact
 from smpc.chance.methods.scenario import Scenario
@@ -15,7 +16,7 @@ __all__ = ["METHODS", "Exact", "Scenario", "Tree", "as_method", "bound_for"]
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (Spectral, Boole, BooleUniform, Ellipsoid, Tree, Exact, Scenario)
+    for method in (Spectral, Boole, BooleUniform, Ellipsoid, Tree, Exact, Scenario, Cantelli)
 }
 
 

@@ -44,6 +44,7 @@ class Exact(Method):
     """
 
     name = "exact"
+    if_infeasible = None
     level: float = 0.999
     samples: int = 400_000
     seed: int | None = 0

@@ -76,6 +76,7 @@ class Tree(Method):
     name = "tree"
     tube_tightening = _WorstWindow()
     remaining_risk = _ExpectedClusters()
+    if_infeasible = "try method='exact'"
     refine: bool = True
 
     def __post_init__(self) -> None:

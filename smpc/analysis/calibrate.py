@@ -1,0 +1,257 @@
+"""A promise where no theorem gives one: tune a controller on a simulator, then certify it there."""
+
+from __future__ import annotations
+
+import bisect
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smpc.analysis.batches import progress_bar
+from smpc.analysis.calibration import Calibration
+from smpc.analysis.disturbances import NoiseLike, Sampler, Source, as_source
+from smpc.analysis.rates import lower_bound
+from smpc.analysis.recorded import RecordWindows
+from smpc.analysis.scale_search import Measured, ScaleSearch
+from smpc.analysis.simulator import Simulator
+from smpc.arrays import Array
+from smpc.chance.certificate import rounded_down
+from smpc.controllers.base import Controller
+from smpc.controllers.open_loop import OpenLoopController
+from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.problem.keywords import ConditionLike
+from smpc.problem.model import Model
+from smpc.validation import as_array, as_probability, as_seed
+
+_MOST_CERTIFICATIONS = 4
+# The search aims this many standard errors above the rate that a certification needs. With the
+# errors of both sets of runs, about five in six first certifications then succeed.
+_HEADROOM = 1.3
+
+
+class _Reached(NamedTuple):
+    """A certification that fell short."""
+
+    certified: float
+    rate: float
+    scale: float
+
+
+def calibrate(
+    controller: Controller,
+    x0: ArrayLike,
+    *,
+    runs: int,
+    steps: int | None = None,
+    noise: NoiseLike = None,
+    plant: Model | None = None,
+    level: float = 0.99,
+    seed: int | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    **conditions: ConditionLike,
+) -> Calibration:
+    """Return the cheapest controller of this kind that is certified to be safe on your simulator.
+
+    The controller is rebuilt for noise `scale` times as large as the model's. One set of runs
+    finds the least scale that is safe enough, and fresh runs certify it by a binomial bound. If
+    they cannot, the scale goes up, and further fresh runs try again with a share of the level.
+
+    The promise is about the simulator: this plant, noise, start, conditions and number of steps.
+
+    Parameters
+    ----------
+    controller : one of the four controllers
+        It is left as it was.
+    x0 : (nx,) array_like
+    runs : int
+        The runs in each set. The result is safer than asked by about four standard errors of a
+        rate, so more runs give a cheaper controller. A `Recorded` noise must hold two sets of
+        windows that do not overlap, and with up to five it allows more tries.
+    level : float
+        The least fraction of seeds for which the certificate is true.
+    steps, noise, plant, seed, workers, progress, **conditions
+        As for `simulate`. A `noise` function must draw fresh, independent runs from its `rng`.
+
+    Returns
+    -------
+    Calibration
+
+    Raises
+    ------
+    InputError
+        If there are too few runs, or the record is too short, with the number needed.
+    InfeasibleError
+        If no scale can be certified, with what was reached.
+
+    Examples
+    --------
+    Gaussian margins are too small for a skewed noise of the same variance:
+
+    >>> import smpc
+    >>> model = smpc.Model(1, 1, w_cov=1)
+    >>> problem = smpc.Problem(model, horizon=1, Q=1, R=0.1, y_max=0, confidence=0.98)
+    >>> controller = smpc.OpenLoopController(problem, method="boole")
+    >>> def skewed(rng, shape):
+    ...     return rng.exponential(size=shape) - 1
+    >>> result = smpc.calibrate(controller, 0, runs=20_000, noise=skewed, seed=0)
+    >>> round(result.scale, 1), result.certified >= 0.98
+    (1.5, True)
+    """
+    simulator = Simulator(controller, x0, runs, steps, plant, workers, conditions)
+    simulator.arguments = _with_held_conditions(controller, conditions)
+    level, seed = as_probability("level", level), as_seed(seed)
+    runs, confidence = simulator.runs, controller.problem.confidence
+    rng = np.random.default_rng(seed)
+    for_search, *fresh = _sources(as_source(noise, simulator.plant, simulator.steps), runs, rng)
+    search_seed, *fresh_seeds = rng.integers(2**63, size=1 + len(fresh)).tolist()
+    doubts = _shares(1 - level, len(fresh))
+    _check_runs(runs, confidence, level, doubts[0])
+    standard_error = math.sqrt(confidence * (1 - confidence) / runs)
+
+    with progress_bar(progress, total=runs) as bar:
+        failures: list[Exception] = []
+
+        def measure(scale: float) -> Measured | None:
+            bar.restart(f"scale {scale:.3f}")
+            try:
+                tried = simulator.run(
+                    _scaled(controller, scale), for_search, search_seed, False, bar
+                )
+            except (InfeasibleError, SolverError) as error:
+                failures.append(error)
+                return None
+            return Measured(float(tried.window_rates.min()), tried.cost)
+
+        search, target, scale = ScaleSearch(measure, runs), 0.0, 0.0
+        best = _Reached(certified=0.0, rate=0.0, scale=1.0)
+        for source, fresh_seed, doubt in zip(fresh, fresh_seeds, doubts, strict=True):
+            needed = _rate_needed(runs, confidence, doubt)
+            target = min(max(target + standard_error, needed + _HEADROOM * standard_error), 1.0)
+            found = search.least_scale(target, standard_error / 2)
+            if found is None:
+                # No scale has the headroom, so the safest one gets its chance without.
+                found = search.safest_scale()
+            elif found <= scale:
+                found = 1.1 * scale
+            if found is None:
+                raise failures[-1]
+            scale = found
+
+            bar.restart(f"certifying {scale:.3f}")
+            try:
+                calibrated = _scaled(controller, scale)
+                simulation = simulator.run(calibrated, source, fresh_seed, None, bar)
+            except (InfeasibleError, SolverError):
+                break
+            rate = float(simulation.window_rates.min())
+            # Were any window's truth below its bound, the worst window's would have to be.
+            certified = lower_bound(rate, runs, doubt)
+            if certified >= confidence:
+                _make_ready(calibrated, simulator.x0, simulator.arguments)
+                return Calibration(calibrated, scale, certified, level, simulation, seed)
+            best = max(best, _Reached(certified, rate, scale))
+            if rate < confidence - 2 * standard_error and scale == search.safest_scale():
+                break
+    raise _no_scale_works(confidence, runs, best)
+
+
+def _scaled(controller: Controller, scale: float) -> Controller:
+    scaled = copy.copy(controller)
+    scaled.rebuild(controller.law.design._replace(noise_scale=scale))
+    return scaled
+
+
+def _with_held_conditions(
+    controller: Controller, arguments: Mapping[str, Any]
+) -> Mapping[str, Any]:
+    """Add the conditions of an open loop's plan, as `simulate` does; its copies have no plan."""
+    if not isinstance(controller, OpenLoopController) or controller.plan is None:
+        return arguments
+    problem, held = controller.problem, controller.plan.details
+    u_prev = held.u_prev if arguments.get("u_prev") is None else arguments["u_prev"]
+    return {**held.conditions.changed(problem, arguments).as_arguments(problem), "u_prev": u_prev}
+
+
+def _make_ready(controller: Controller, x0: Array, arguments: Mapping[str, Any]) -> None:
+    if isinstance(controller, OpenLoopController):
+        controller.solve(x0, **arguments)
+    else:
+        controller.reset(x0)
+
+
+def _sources(source: Source, runs: int, rng: np.random.Generator) -> list[Source]:
+    """Return the noise of the search, and then that of each certification."""
+    if isinstance(source, RecordWindows):
+        windows = len(source.separate)
+        if windows < 2 * runs:
+            raise InputError(
+                f"the record in noise is too short: runs={runs:,} needs {2 * runs:,} windows of "
+                f"{source.length} steps without overlap, half to search and half to certify, which "
+                f"is {2 * runs * source.length:,} rows. It has {windows:,}; record more, or pass "
+                f"runs={windows // 2:,} or fewer"
+            )
+        return [*source.deal(runs, min(windows // runs, 1 + _MOST_CERTIFICATIONS), rng)]
+    if callable(source):
+        return [source, *[_refusing_repeats(source)] * _MOST_CERTIFICATIONS]
+    return [source] * (1 + _MOST_CERTIFICATIONS)
+
+
+def _refusing_repeats(sampler: Sampler) -> Sampler:
+    """Wrap a function so that it cannot pass a replay off as fresh runs."""
+
+    def checked(rng: np.random.Generator, shape: tuple[int, int, int]) -> Array:
+        other, values = (
+            as_array("the result of noise", sampler(stream, shape)) for stream in rng.spawn(2)
+        )
+        if np.array_equal(other, values) and values.ndim == 3 and (values != values[0]).any():
+            raise InputError(
+                "noise gives the same runs whatever its rng, so none would be fresh; draw from "
+                "rng, or replay data with smpc.Recorded(errors)"
+            )
+        return values
+
+    return checked
+
+
+def _shares(doubt: float, tries: int) -> list[float]:
+    """Split the chance of a false certificate: a half, a quarter, and so on, and the rest."""
+    return [doubt / 2 ** min(index + 1, tries - 1) for index in range(tries)]
+
+
+def _check_runs(runs: int, confidence: float, level: float, doubt: float) -> None:
+    fewest = math.ceil(math.log(doubt) / math.log(confidence))
+    if runs < fewest:
+        raise InputError(
+            f"runs must be at least {fewest:,} to certify a confidence of {confidence:.12g} at "
+            f"level {level:g}, even if all are safe; got {runs:,}. Ten times as many give a "
+            "controller that is not needlessly careful"
+        )
+
+
+def _rate_needed(runs: int, confidence: float, doubt: float) -> float:
+    """Return the least measured rate that certifies the confidence; 1 if none does."""
+    safe = bisect.bisect(
+        range(runs), False, key=lambda safe: lower_bound(safe / runs, runs, doubt) >= confidence
+    )
+    return safe / runs
+
+
+def _no_scale_works(confidence: float, runs: int, best: _Reached) -> InfeasibleError:
+    if best.rate > confidence:
+        remedy = "More runs may certify it"
+    else:
+        remedy = (
+            "Lower the confidence, relax the limits, add feedback, or bring the model closer to "
+            "the plant and its noise"
+        )
+    return InfeasibleError(
+        f"no noise scale could be certified for a confidence of {confidence:.12g}. The best, "
+        f"{best.scale:.3g}, was safe in {best.rate:.4f} of {runs:,} fresh runs, which certifies "
+        f"{rounded_down(best.certified)}. {remedy}.",
+        best_confidence=best.certified,
+    )

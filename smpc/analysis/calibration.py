@@ -1,0 +1,48 @@
+"""The result of calibrating a controller."""
+
+from dataclasses import dataclass
+
+from smpc.analysis.simulation import Simulation
+from smpc.chance.certificate import rounded_down
+from smpc.controllers.base import Controller
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration:
+    """What `calibrate` found.
+
+    Attributes
+    ----------
+    controller : a controller of the kind given
+        Ready for its first step. It tightens the limits for noise `scale` times as large as the
+        model's, sensor noise and `x0_cov` included. Its `problem` is the one given.
+    scale : float
+    certified : float
+        A lower bound on the probability that a run of the simulator is safe, and at least the
+        problem's confidence. For a run beyond one horizon, it is about each window of that length.
+    level : float
+        The least fraction of seeds for which that bound is true.
+    simulation : Simulation
+        The fresh runs behind the bound.
+    seed : int
+    """
+
+    controller: Controller
+    scale: float
+    certified: float
+    level: float
+    simulation: Simulation
+    seed: int
+
+    def __repr__(self) -> str:
+        simulation, horizon = self.simulation, self.controller.problem.horizon
+        event = f"a run of {simulation.steps} steps"
+        if simulation.steps > horizon:
+            event = f"each window of {horizon} steps in {event}"
+        return (
+            f"Calibration of {type(self.controller).__name__} by {simulation.plan.method}: "
+            f"noise scale {self.scale:.4g}\n"
+            f"  certified   {rounded_down(self.certified)} for {event}, at level {self.level:g}\n"
+            f"  measured    {simulation.window_rates.min():.4f} in {simulation.runs:,} fresh runs\n"
+            f"  cost        {simulation.cost:.6g} ± {simulation.cost_error:.2g}"
+        )

@@ -1,0 +1,106 @@
+"""A record of real disturbances, to replay in simulated runs."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smpc.arrays import Array, Indices
+from smpc.errors import InputError
+from smpc.problem.stretches import Record, as_record, columns_for
+from smpc.validation import Immutable
+
+
+class Recorded(Immutable):
+    """A record to replay, for `noise=` in `simulate`, `compare` and `calibrate`.
+
+    Each run gets a *window* of consecutive rows, and no window is used twice. The windows do not
+    overlap if the record is long enough. If they do, the intervals count fewer runs accordingly.
+
+    Parameters
+    ----------
+    errors : (time, nw) array_like, DataFrame, or a list of such stretches
+        The disturbances less their forecasts, as for `Autoregressive.fit`. No window spans a gap.
+
+    Attributes
+    ----------
+    samples : int
+        The number of rows, without gaps.
+
+    Examples
+    --------
+    >>> Recorded([0.3, -0.1, 0.2, float("nan"), 0.5, 0.4])
+    Recorded(5 samples of 1 disturbances in 2 stretches)
+    """
+
+    samples: int
+    #: For smpc's own modules.
+    record: Record
+
+    def __init__(self, errors: Any) -> None:
+        record = as_record(errors)
+        self._set(record=record, samples=record.samples)
+
+    def __repr__(self) -> str:
+        record = self.record
+        return (
+            f"Recorded({self.samples:,} samples of {record.size} disturbances in "
+            f"{len(record.stretches):,} stretches)"
+        )
+
+
+class RecordWindows:
+    """The windows of one length in a record, each known by its first row.
+
+    Attributes
+    ----------
+    separate : (windows,) int ndarray
+        As many windows as there can be without overlap.
+    """
+
+    def __init__(self, record: Record, length: int, disturbances: Sequence[str]) -> None:
+        columns = columns_for("noise", record.labels, record.size, disturbances)
+        self._rows, self.length = np.concatenate(record.stretches)[:, columns], length
+        ends = np.cumsum([len(stretch) for stretch in record.stretches])
+        bounds = list(zip([0, *ends[:-1]], ends, strict=True))
+        self._all = np.concatenate([np.arange(first, end - length + 1) for first, end in bounds])
+        self.separate = np.concatenate(
+            [np.arange(first, end - length + 1, length) for first, end in bounds]
+        )
+
+    def choose(self, runs: int, rng: np.random.Generator) -> Indices:
+        """Return a different window for each run, with as little overlap as there can be."""
+        if runs <= len(self.separate):
+            return np.sort(rng.choice(self.separate, runs, replace=False))
+        if runs > len(self._all):
+            raise InputError(
+                f"runs is {runs:,}, but the record in noise has {len(self._all):,} windows of "
+                f"{self.length} steps, and {len(self.separate):,} without overlap. Simulate no "
+                f"more than that, or give a record of {runs * self.length:,} rows"
+            )
+        return self._all[np.arange(runs) * len(self._all) // runs]
+
+    def independent(self, starts: Indices) -> float:
+        """Return how many independent runs these rising windows are worth, at the least.
+
+        If at most k of them share a row, they fall into k sets without overlap.
+        """
+        sharing = np.searchsorted(starts, starts + self.length) - np.arange(len(starts))
+        return len(starts) / int(sharing.max())
+
+    def values(self, starts: Indices) -> Array:
+        """Return shape (windows, length, nw)."""
+        return self._rows[starts[:, None] + np.arange(self.length)]
+
+    def deal(self, runs: int, parts: int, rng: np.random.Generator) -> list[RecordWindows]:
+        """Deal out windows without overlap at random, `runs` to each of so many parts."""
+        hands = rng.permutation(self.separate)[: parts * runs].reshape(parts, runs)
+        return [copy.copy(self).restricted_to(np.sort(hand)) for hand in hands]
+
+    def restricted_to(self, starts: Indices) -> RecordWindows:
+        """Keep these windows alone, which do not overlap, and return self."""
+        self._all = self.separate = starts
+        return self

@@ -1,0 +1,190 @@
+"""The checked arguments of a simulation, and running a controller under them."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smpc.analysis.batches import ProgressBar, run_batches
+from smpc.analysis.disturbances import Source, draw
+from smpc.analysis.drivers import Copies, Driver, Replay
+from smpc.analysis.rollout import Experiment
+from smpc.analysis.simulation import Simulation, Trial
+from smpc.arrays import Array, at_time
+from smpc.controllers.base import Controller
+from smpc.controllers.open_loop import OpenLoopController
+from smpc.controllers.plan import Plan
+from smpc.errors import InputError
+from smpc.memory import check_memory
+from smpc.problem.conditions import Conditions
+from smpc.problem.model import Model
+from smpc.problem.problem import Problem
+from smpc.validation import as_instance, as_integer, as_signals
+
+MOST_STEPS = 1_000_000
+_MOST_RUN_STEPS = 1_000_000_000
+_MOST_KEPT_BYTES = 200e6
+
+
+class Simulator:
+    """Runs controllers like `controller`, with the arguments of `simulate`."""
+
+    def __init__(
+        self,
+        controller: Controller,
+        x0: ArrayLike,
+        runs: int,
+        steps: int | None,
+        plant: Model | None,
+        workers: int | None,
+        arguments: Mapping[str, Any],
+    ) -> None:
+        if not isinstance(controller, Controller):
+            raise InputError(
+                "controller must be one of smpc's, such as OpenLoopController(problem, "
+                f"method=...), got {type(controller).__name__}"
+            )
+        self.problem = problem = controller.problem
+        self.x0, self.arguments = as_signals("x0", x0, problem.model.states), arguments
+        self.steps = problem.horizon if steps is None else as_integer("steps", steps, 1, MOST_STEPS)
+        if self.steps > problem.horizon and not controller.law.endless:
+            raise InputError(
+                f"steps must be at most the horizon of {problem.horizon}, got {self.steps}; only a "
+                "receding horizon or a tube runs for longer"
+            )
+        self.runs = as_integer("runs", runs, 1, _MOST_RUN_STEPS // self.steps)
+        if workers not in (None, -1):
+            workers = as_integer("workers, unless it is -1,", workers)
+        self._workers = workers
+        self.plant = problem.model if plant is None else as_instance("plant", plant, Model)
+
+    def run(
+        self,
+        controller: Controller,
+        source: Source,
+        seed: int,
+        keep_trajectories: bool | None,
+        bar: ProgressBar,
+    ) -> Simulation:
+        """Simulate the controller under the disturbances of `source`."""
+        problem, plant, runs, steps = self.problem, self.plant, self.runs, self.steps
+        if keep_trajectories is None:
+            signals = problem.model.dynamics.layout.size
+            keep_trajectories = 8 * runs * (steps + 1) * signals < _MOST_KEPT_BYTES
+        _check_size(problem, runs, steps, keep_trajectories)
+
+        # The first plan is made here, so that no worker is started in vain.
+        if isinstance(controller, OpenLoopController):
+            setup, batch_size = _open_loop(controller, self.x0, self.arguments), runs
+        else:
+            setup = _closed_loop(controller, self.x0, steps, self.arguments)
+            batch_size = min(max(runs // 32, 1), 25)
+        # The problem's own event holds the last input of a horizon, for every controller.
+        has_next_input = steps != problem.horizon
+        experiment = Experiment(
+            problem=problem,
+            plant=plant,
+            driver=setup.driver,
+            conditions=setup.conditions.between(0, steps),
+            u_prev=setup.u_prev,
+            steps=steps,
+            drives_last_step=has_next_input and bool(plant.D.any()),
+            keep_signals=keep_trajectories,
+        )
+        _check_plant(experiment)
+
+        initial, process, sensor = np.random.default_rng(seed).spawn(3)
+        disturbances = draw(source, process, (runs, steps + 1, plant.nw))
+        draws = experiment.draws(self.x0, runs, batch_size, disturbances.take, initial, sensor)
+        batches = run_batches(experiment.run, draws, self._workers, bar)
+        trial = Trial(
+            seed=seed,
+            independent_runs=disturbances.independent_runs,
+            promises_the_run=controller.law.promises_the_run,
+            has_other_plant=plant is not problem.model,
+            has_other_noise=source is not plant.dynamics.noise,
+        )
+        return Simulation(experiment, batches, setup.plan, trial)
+
+
+class _Setup(NamedTuple):
+    """A controller that is ready to be simulated."""
+
+    driver: Callable[[int], Driver]
+    plan: Plan
+    conditions: Conditions
+    u_prev: Array
+
+
+def _open_loop(controller: OpenLoopController, x0: Array, arguments: Mapping[str, Any]) -> _Setup:
+    law, plan = controller.law, controller.plan
+    if plan is None:
+        plan = copy.copy(controller).solve(x0, **arguments)
+    elif arguments or not np.array_equal(plan.x[0], x0):
+        u_prev = law.as_input(arguments.get("u_prev", plan.details.u_prev))
+        conditions = plan.details.conditions.changed(law.problem, arguments)
+        with law.blas_limit():
+            plan = law.planner.cheapest(x0, u_prev, conditions)
+    return _Setup(partial(Replay, law, plan), plan, plan.details.conditions, plan.details.u_prev)
+
+
+def _closed_loop(
+    controller: Controller, x0: Array, steps: int, arguments: Mapping[str, Any]
+) -> _Setup:
+    law, problem = controller.law, controller.problem
+    u_prev = law.as_input(arguments.get("u_prev"))
+    arguments_at: Callable[[int], Mapping[str, Any]]
+    if law.endless:
+        conditions = Conditions.of_run(problem, steps, arguments)
+        arguments_at = partial(conditions.preview, problem, arguments)
+    else:
+        conditions = law.conditions.changed(problem, arguments)
+        arguments_at = partial(_only_at_first, arguments)
+
+    measurement = problem.data.measurement
+    without_noise = x0 if measurement is None else at_time(measurement.C, 0) @ x0
+    plan = law.step(law.init(x0, u_prev), without_noise, arguments_at(0)).plan
+    assert plan is not None
+    controller = copy.copy(controller)
+    controller.start_simulated_run(x0, u_prev)
+    return _Setup(partial(Copies, controller, arguments_at), plan, conditions, u_prev)
+
+
+def _only_at_first(arguments: Mapping[str, Any], time: int) -> Mapping[str, Any]:
+    return arguments if time == 0 else {}
+
+
+def _check_size(problem: Problem, runs: int, steps: int, keeps_trajectories: bool) -> None:
+    signals, limits = problem.model.dynamics.layout.size, len(problem.data.limits.H)
+    # The tables of the conditions, and one run's noise, signals and limits.
+    for_one_run = steps * (4 * signals + 3 * problem.model.nw + limits)
+    check_memory(for_one_run, f"a run of {steps:,} steps", "simulate fewer steps")
+    # Results are held twice while the batches are joined. A step's safety takes one byte.
+    check_memory(2 * runs * (1 + steps / 8), f"simulating {runs:,} runs", "simulate fewer runs")
+    if keeps_trajectories:
+        check_memory(
+            2 * runs * (steps + 1) * signals,
+            f"keeping {runs:,} runs of {steps:,} steps",
+            "pass keep_trajectories=False, or simulate fewer runs",
+        )
+
+
+def _check_plant(experiment: Experiment) -> None:
+    plant, model = experiment.plant, experiment.problem.model
+    if plant.dt and model.dt and not math.isclose(plant.dt, model.dt):
+        raise InputError(f"plant must have the model's dt of {model.dt:g}, got {plant.dt:g}")
+    sizes = ["nx", "nu", "ny"]
+    if experiment.conditions.w_mean.any():
+        sizes.append("nw")
+    for size in sizes:
+        if getattr(plant, size) != getattr(model, size):
+            raise InputError(
+                f"plant must have the model's {size} of {getattr(model, size)}, "
+                f"got {getattr(plant, size)}"
+            )

@@ -1,0 +1,72 @@
+"""Cantelli's inequality under the union bound, which holds for any distribution."""
+
+import math
+from dataclasses import dataclass
+
+import casadi
+import numpy as np
+
+from smpc.arrays import Array, Symbolic
+from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
+from smpc.chance.method import Method, TubeTightening, Windows
+from smpc.chance.row_noise import RowNoise
+
+# Beyond this many deviations, the powers of z would overflow. A smaller z only overstates the risk.
+_FAR = 1e30
+
+
+def _quantile(risk: float) -> float:
+    """Return the z with ``1 / (1 + z²) = risk``."""
+    return math.sqrt(1 / risk - 1)
+
+
+class _EqualShares(TubeTightening):
+    """No row's variance ever exceeds its stationary one, so the stationary window is the worst."""
+
+    def quantile(self, windows: Windows, risk: float) -> float:
+        return _quantile(risk * (1 - RISK_RESERVE) / windows.stationary.size)
+
+
+@dataclass(frozen=True)
+class Cantelli(Method):
+    """Boole's inequality on Cantelli's, for any distribution with the stated moments."""
+
+    name = "cantelli"
+    tube_tightening = _EqualShares()
+    if_infeasible = "use method='boole' and calibrate it on your noise"
+
+    def bound(self, noise: RowNoise, risk: float) -> "CantelliBound":
+        return CantelliBound(noise)
+
+
+class CantelliBound(SmoothBound):
+    """``Σ 1 / (1 + zᵢ²)``, for zᵢ ≥ 0.
+
+    A row whose mean is beyond its limit may fail for certain. There its term goes on rising from 1,
+    as ``1 + z² / (1 + z²)``, which leads a solver back.
+    """
+
+    name = Cantelli.name
+
+    def value(self, z: Array) -> float:
+        z = z.clip(-_FAR, _FAR)
+        return float(((1 + 2 * np.minimum(z, 0) ** 2) / (1 + z**2)).sum())
+
+    def quadratic_model(self, z: Array) -> QuadraticModel:
+        square = z.clip(-_FAR, _FAR) ** 2
+        gradient = -2 * np.sqrt(square) / (1 + square) ** 2
+        # Below z = 1/√3 the true curvature is negative.
+        curvature = np.maximum(6 * square - 2, 1.0) / (1 + square) ** 3
+        return QuadraticModel(self.value(z), gradient, curvature)
+
+    def symbolic_value(self, z: Symbolic) -> Symbolic:
+        return casadi.sum1((1 + 2 * casadi.fmin(z, 0) ** 2) / (1 + z**2))
+
+    def initial_quantiles(self, risk: float, hint: Array | None = None) -> Array:
+        return np.full(self.size, _quantile(min(risk, 0.4) / self.size))
+
+    def lowest_quantile(self, risk: float) -> float:
+        return _quantile(min(2 * risk, (1 + risk) / 2))
+
+    def highest_quantile(self, risk: float) -> float:
+        return _quantile(1e-7 * risk / self.size)
