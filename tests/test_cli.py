@@ -39,6 +39,20 @@ def test_simulate_runs_and_plots(name, controller, capsys, tmp_path):
     assert (tmp_path / f"{name}-{controller}.png").exists()
 
 
+def test_simulate_calibrates(capsys, tmp_path):
+    words = "simulate mass-spring-damper --controller open-loop --method boole --calibrate"
+    assert main([*words.split(), "--confidence", "0.9", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    (row,) = result["rows"]
+    assert row["safe_rate"] > result["calibration"]["certified"] >= 0.9
+    # Boole's bound is far too careful here.
+    assert (result["calibration"]["scale"] < 0.8, row["promise"]) == (True, "calibrated")
+    assert (tmp_path / "mass-spring-damper-open-loop.png").exists()
+    words = "simulate dc-dc-converter --horizon 2 --method boole --calibrate --runs 60 --no-plot"
+    assert main([*words.split(), "--confidence", "0.6"]) == 0
+    assert "Calibration of RecedingHorizonController" in capsys.readouterr().out
+
+
 def test_the_command_needs_no_display(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "DISPLAY"} | {"MPLBACKEND": "TkAgg"}
     arguments = ["compare", "mass-spring-damper", "--confidence", "0.6", "0.8", "--plot", "a.svg"]
