@@ -28,7 +28,8 @@ def test_commands_run():
     commands = [line.split()[1:] for line in lines if re.match("smpc (compare|simulate)", line)]
     assert commands
     for arguments in commands:
-        assert main([*arguments, "--runs", "2"]) == 0
+        quick = [] if "--runs" in arguments else ["--runs", "2"]
+        assert main([*arguments, *quick]) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
