@@ -1,9 +1,17 @@
 """Example plants, as labelled `control.StateSpace` systems."""
 
 from plants._afti_f16 import afti_f16
+from plants._battery import battery
 from plants._building import building
 from plants._dc_dc_converter import dc_dc_converter
 from plants._mass_spring_damper import mass_spring_damper
 from plants._spacecraft_rendezvous import spacecraft_rendezvous
 
-__all__ = ["afti_f16", "building", "dc_dc_converter", "mass_spring_damper", "spacecraft_rendezvous"]
+__all__ = [
+    "afti_f16",
+    "battery",
+    "building",
+    "dc_dc_converter",
+    "mass_spring_damper",
+    "spacecraft_rendezvous",
+]

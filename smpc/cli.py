@@ -19,6 +19,7 @@ from smpc.analysis.simulator import MOST_STEPS
 from smpc.chance.methods import METHODS
 from smpc.chance.quadratic import SOLVERS
 from smpc.examples import EXAMPLES, Example
+from smpc.problem.scope import SCOPES
 from smpc.validation import as_choice, as_integer
 
 
@@ -81,9 +82,10 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, help="default: the example's")
     add(
         "--feedback",
-        choices=["none", "lqr"],
+        choices=["none", "lqr", "optimal"],
         help="default: lqr for a mission or a tube, else none",
     )
+    add("--scope", choices=list(SCOPES), help="what the confidence is about (default: horizon)")
     add("--solver", choices=SOLVERS, default="fast", help="default: fast")
     add(
         "--runs",
@@ -146,7 +148,7 @@ def _calibrate(options: argparse.Namespace) -> None:
 
     simulation = result.simulation
     step_time = float(np.nanmedian(simulation.step_times)) if simulation.step_times.size else None
-    row = Row(options.method, options.controller, problem.confidence)
+    row = Row(options.method, options.controller, problem.data.confidence, scope=problem.scope)
     comparison = smpc.Comparison(
         (row.with_figures(simulation, step_time),), simulation.runs, result.seed
     )
@@ -192,11 +194,13 @@ def _experiment(
 def _example(options: argparse.Namespace, controllers: list[str]) -> Example:
     build = EXAMPLES[as_choice("EXAMPLE", options.example, EXAMPLES)]
     changes: dict[str, Any] = {} if options.horizon is None else {"horizon": options.horizon}
+    if options.scope is not None:
+        changes["scope"] = options.scope
     if options.feedback is None and {"mission", "tube"} & set(controllers):
         # The rendezvous weighs fuel alone, so it has no LQR gain.
         with contextlib.suppress(smpc.InputError):
             return build(feedback="lqr", **changes)
-    return build(feedback="lqr" if options.feedback == "lqr" else None, **changes)
+    return build(feedback=None if options.feedback == "none" else options.feedback, **changes)
 
 
 def _check_plot_file(path: Path | None) -> None:

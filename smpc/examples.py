@@ -9,6 +9,7 @@ import numpy as np
 import plants
 from smpc.arrays import Array, frozen
 from smpc.memory import check_memory
+from smpc.problem.autoregressive import Autoregressive
 from smpc.problem.model import Model
 from smpc.problem.polytope import Polytope
 from smpc.problem.problem import Problem
@@ -18,7 +19,9 @@ __all__ = [
     "EXAMPLES",
     "Example",
     "afti_f16",
+    "battery",
     "building",
+    "building_tariff",
     "dc_dc_converter",
     "mass_spring_damper",
     "spacecraft_rendezvous",
@@ -40,7 +43,7 @@ class Example:
     _schedule: Callable[[int], Mapping[str, Any]] | None = field(default=None, repr=False)
 
     def conditions(self, steps: int | None = None) -> dict[str, Any]:
-        """Return the forecasts and limits for `solve`, `simulate` and `compare`.
+        """Return the forecasts, prices and limits for `solve`, `simulate` and `compare`.
 
         They cover the horizon, or a closed-loop run of `steps` steps with its last preview.
         """
@@ -132,6 +135,56 @@ def building(**changes: Any) -> Example:
     )
 
 
+def building_tariff(**changes: Any) -> Example:
+    """Heat the same office for the lowest bill, with dear power from 7 to 21 o'clock."""
+    office = building(**{"R": 0} | changes)
+
+    def with_prices(steps: int) -> dict[str, Any]:
+        hour = np.arange(steps) % 24
+        prices = np.where((hour >= 7) & (hour <= 20), 0.30, 0.12)[:, None]
+        beyond = steps - office.problem.horizon
+        return office.conditions(beyond or None) | {"u_price": prices}
+
+    return Example(office.problem, office.x0, with_prices)
+
+
+def battery(**changes: Any) -> Example:
+    """Trade a home battery on hourly prices, while uncertain sunshine charges it.
+
+    It must end the day as full as it began, on average. The numbers are illustrative.
+    """
+    # The error in the solar forecast persists for hours, as cloud does.
+    clouds = Autoregressive(0.7, 0.15**2 * (1 - 0.7**2))
+    model = Model.from_control(plants.battery(), disturbances="solar", noise=clouds)
+    arguments = {
+        "horizon": 24,
+        "Q": 0,
+        "R": 0,
+        "fuel_weight": 0.01,
+        "confidence": 0.9,
+        "y_min": 1,
+        "y_max": 13,
+        "u_min": -4,
+        "u_max": 4,
+        "terminal_mean": 6,
+    }
+    return _example(model, arguments | changes, [6], _sunny_days)
+
+
+def _sunny_days(steps: int) -> dict[str, Array]:
+    """Return the solar forecast in kW and the price of a kWh, by the hour from midnight."""
+    check_memory(8 * steps, f"a forecast of {steps:,} steps", "ask for fewer steps")
+    hour = (np.arange(steps) % 24)[:, None]
+
+    def peak(at: float, width: float) -> Array:
+        return np.exp(-(((hour - at) / width) ** 2))
+
+    return {
+        "w_mean": 2.5 * peak(12.5, 3.5),
+        "u_price": 0.15 + 0.12 * peak(8, 2) - 0.08 * peak(13, 3) + 0.25 * peak(19, 2.5),
+    }
+
+
 def _office_days(steps: int) -> dict[str, Array]:
     """Return the hourly forecast from midnight, and the comfort band at the end of each hour."""
     check_memory(8 * steps, f"a forecast of {steps:,} steps", "ask for fewer steps")
@@ -159,5 +212,13 @@ def _example(
 
 EXAMPLES: dict[str, Callable[..., Example]] = {
     build.__name__.replace("_", "-"): build
-    for build in (mass_spring_damper, afti_f16, spacecraft_rendezvous, dc_dc_converter, building)
+    for build in (
+        mass_spring_damper,
+        afti_f16,
+        spacecraft_rendezvous,
+        dc_dc_converter,
+        building,
+        building_tariff,
+        battery,
+    )
 }

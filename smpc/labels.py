@@ -5,7 +5,7 @@ unless a signal's name stands in another signal's place. pandas itself is never 
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from smpc.errors import InputError
@@ -17,6 +17,32 @@ def is_labelled(value: Any) -> bool:
     """Tell whether `value` is a Series or a DataFrame."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def labels_in(value: Any) -> set[Any]:
+    """Return whatever might be a signal's name in a dict, a Series or a DataFrame."""
+    if isinstance(value, Mapping):
+        return set(value)
+    if _is_list_of_labelled(value):
+        return labels_in(value[0])
+    if not is_labelled(value):
+        return set()
+    return {*value.index, value.name} if value.ndim == 1 else {*value.index, *value.columns}
+
+
+def preferred(names: Names, aliases: Names, labels: Iterable[Any]) -> Names:
+    """Return the signals' other names if the labels use those, and otherwise their own."""
+    return names if set(aliases).isdisjoint(labels) else aliases
+
+
+def times_of(value: Any) -> Any:
+    """Return an index of dates or durations as whole numbers; None for any other."""
+    if not is_labelled(value):
+        return None
+    index = value.index
+    if index.inferred_type in ("date", "datetime"):
+        index = sys.modules["pandas"].to_datetime(index, utc=True)
+    return index.asi8 if index.dtype.kind in "Mm" or index.inferred_type == "period" else None
 
 
 def labelled_copy(value: Any) -> Any:
@@ -40,6 +66,8 @@ def column_names(value: Any) -> tuple[str, ...]:
 
 def axis_names(value: Any) -> tuple[str, ...]:
     """Return the names that a vector, or a square matrix, gives its signals."""
+    if _is_list_of_labelled(value):
+        value = value[0]
     if not is_labelled(value):
         return ()
     return (
@@ -74,6 +102,8 @@ def matrix_by_name(
 
     A Series is the matrix's only row or column. `missing` is as for `vector_by_name`.
     """
+    if _is_list_of_labelled(value) and value[0].ndim == 2:
+        return [matrix_by_name(name, matrix, rows, columns, missing) for matrix in value]
     if not is_labelled(value):
         return value
     if value.ndim == 1:
@@ -89,6 +119,8 @@ def matrix_by_name(
 
 def symmetric_by_name(name: str, value: Any, signals: Names, missing: float | None = None) -> Any:
     """Put a weight or a covariance, or its diagonal, in the order of `signals`."""
+    if _is_list_of_labelled(value) and value[0].ndim == 2:
+        return [symmetric_by_name(name, matrix, signals, missing) for matrix in value]
     if not is_labelled(value):
         return value
     if value.ndim == 1 or value.shape[0] != value.shape[1]:
@@ -102,16 +134,22 @@ def symmetric_by_name(name: str, value: Any, signals: Names, missing: float | No
 
 def series_by_name(name: str, value: Any, signals: Names) -> Any:
     """Return values over time as a dict by signal name, if they are labelled so."""
+    if _is_list_of_labelled(value) and value[0].ndim == 1:
+        value = sys.modules["pandas"].DataFrame(list(value))
     if not is_labelled(value):
         return value
     if value.ndim == 2 and set(value.index) <= set(signals) and set(signals).isdisjoint(value):
         value = value.T
     if _are_names(name, value.axes[-1], signals):
         return dict(value.items())
-    is_one_column = value.ndim == 1 and value.name in signals and len(value) != len(signals)
-    if is_one_column:
+    is_over_time = len(value) != len(signals) or times_of(value) is not None
+    if value.ndim == 1 and value.name in signals and is_over_time:
         return {value.name: value}
     return value
+
+
+def _is_list_of_labelled(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 0 and is_labelled(value[0])
 
 
 def _is_transposed(frame: Any, rows: Names, columns: Names) -> bool:

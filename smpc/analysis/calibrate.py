@@ -17,6 +17,7 @@ from smpc.analysis.disturbances import NoiseLike, Sampler, Source, as_source
 from smpc.analysis.rates import lower_bound
 from smpc.analysis.recorded import RecordWindows
 from smpc.analysis.scale_search import Measured, ScaleSearch
+from smpc.analysis.simulation import Simulation, worst_rates
 from smpc.analysis.simulator import Simulator
 from smpc.arrays import Array
 from smpc.chance.certificate import rounded_down
@@ -105,12 +106,15 @@ def calibrate(
     simulator = Simulator(controller, x0, runs, steps, plant, workers, conditions)
     simulator.arguments = _with_held_conditions(controller, conditions)
     level, seed = as_probability("level", level), as_seed(seed)
-    runs, confidence = simulator.runs, controller.problem.confidence
+    runs, confidence = simulator.runs, controller.problem.data.confidence
     rng = np.random.default_rng(seed)
-    for_search, *fresh = _sources(as_source(noise, simulator.plant, simulator.steps), runs, rng)
+    most_tries = _tries_that_can_succeed(
+        runs, float(controller.problem.data.confidences.max()), level
+    )
+    source = as_source(noise, simulator.plant, simulator.steps)
+    for_search, *fresh = _sources(source, runs, most_tries, rng)
     search_seed, *fresh_seeds = rng.integers(2**63, size=1 + len(fresh)).tolist()
     doubts = _shares(1 - level, len(fresh))
-    _check_runs(runs, confidence, level, doubts[0])
     standard_error = math.sqrt(confidence * (1 - confidence) / runs)
 
     with progress_bar(progress, total=runs) as bar:
@@ -125,7 +129,7 @@ def calibrate(
             except (InfeasibleError, SolverError) as error:
                 failures.append(error)
                 return None
-            return Measured(float(tried.window_rates.min()), tried.cost)
+            return Measured(_one_rate(tried, doubts[0]), tried.cost)
 
         search, target, scale = ScaleSearch(measure, runs), 0.0, 0.0
         best = _Reached(certified=0.0, rate=0.0, scale=1.0)
@@ -148,10 +152,11 @@ def calibrate(
                 simulation = simulator.run(calibrated, source, fresh_seed, None, bar)
             except (InfeasibleError, SolverError):
                 break
-            rate = float(simulation.window_rates.min())
-            # Were any window's truth below its bound, the worst window's would have to be.
-            certified = lower_bound(rate, runs, doubt)
-            if certified >= confidence:
+            # Were any event's truth below the least of the bounds, the worst event's would be too.
+            worsts = worst_rates(simulation)
+            bounds = [lower_bound(worst.rate, runs, doubt) for worst in worsts]
+            certified, rate = min(bounds), _one_rate(simulation, doubt)
+            if all(bound >= worst.confidence for bound, worst in zip(bounds, worsts, strict=True)):
                 _make_ready(calibrated, simulator.x0, simulator.arguments)
                 return Calibration(calibrated, scale, certified, level, simulation, seed)
             best = max(best, _Reached(certified, rate, scale))
@@ -184,7 +189,7 @@ def _make_ready(controller: Controller, x0: Array, arguments: Mapping[str, Any])
         controller.reset(x0)
 
 
-def _sources(source: Source, runs: int, rng: np.random.Generator) -> list[Source]:
+def _sources(source: Source, runs: int, most_tries: int, rng: np.random.Generator) -> list[Source]:
     """Return the noise of the search, and then that of each certification."""
     if isinstance(source, RecordWindows):
         windows = len(source.separate)
@@ -195,10 +200,10 @@ def _sources(source: Source, runs: int, rng: np.random.Generator) -> list[Source
                 f"is {2 * runs * source.length:,} rows. It has {windows:,}; record more, or pass "
                 f"runs={windows // 2:,} or fewer"
             )
-        return [*source.deal(runs, min(windows // runs, 1 + _MOST_CERTIFICATIONS), rng)]
+        return [*source.deal(runs, min(windows // runs, 1 + most_tries), rng)]
     if callable(source):
-        return [source, *[_refusing_repeats(source)] * _MOST_CERTIFICATIONS]
-    return [source] * (1 + _MOST_CERTIFICATIONS)
+        return [source, *[_refusing_repeats(source)] * most_tries]
+    return [source] * (1 + most_tries)
 
 
 def _refusing_repeats(sampler: Sampler) -> Sampler:
@@ -223,14 +228,33 @@ def _shares(doubt: float, tries: int) -> list[float]:
     return [doubt / 2 ** min(index + 1, tries - 1) for index in range(tries)]
 
 
-def _check_runs(runs: int, confidence: float, level: float, doubt: float) -> None:
-    fewest = math.ceil(math.log(doubt) / math.log(confidence))
-    if runs < fewest:
-        raise InputError(
-            f"runs must be at least {fewest:,} to certify a confidence of {confidence:.12g} at "
-            f"level {level:g}, even if all are safe; got {runs:,}. Ten times as many give a "
-            "controller that is not needlessly careful"
-        )
+def _tries_that_can_succeed(runs: int, confidence: float, level: float) -> int:
+    """Return among how many tries the level can be split, so that runs that are all safe pass."""
+    for tries in range(_MOST_CERTIFICATIONS, 0, -1):
+        if confidence**runs <= min(_shares(1 - level, tries)):
+            return tries
+    fewest = math.ceil(math.log(1 - level) / math.log(confidence))
+    raise InputError(
+        f"runs must be at least {fewest:,} to certify a confidence of {confidence:.12g} at level "
+        f"{level:g}, even if all are safe; got {runs:,}. Ten times as many give a controller that "
+        "is not needlessly careful"
+    )
+
+
+def _one_rate(simulation: Simulation, doubt: float) -> float:
+    """Return the worst rate, as one figure for the search.
+
+    If confidences differ by limit, a stricter limit's rate counts as the rate that is as many
+    standard errors from passing at the lowest confidence.
+    """
+    (lowest, rate, _), *stricter = worst_rates(simulation)
+    runs = simulation.runs
+    for confidence, own_rate, _ in stricter:
+        if own_rate < 1:
+            ratio = math.sqrt(lowest * (1 - lowest) / (confidence * (1 - confidence)))
+            spare = own_rate - _rate_needed(runs, confidence, doubt)
+            rate = min(rate, max(_rate_needed(runs, lowest, doubt) + ratio * spare, 0.0))
+    return rate
 
 
 def _rate_needed(runs: int, confidence: float, doubt: float) -> float:

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
-from smpc.analysis.simulation import Simulation
+from smpc.analysis.simulation import Simulation, worst_rates
 from smpc.chance.certificate import rounded_down
 from smpc.controllers.base import Controller
+
+_EVENTS = {"step": "each step", "limit": "each limit at each step"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -20,6 +22,8 @@ class Calibration:
     certified : float
         A lower bound on the probability that a run of the simulator is safe, and at least the
         problem's confidence. For a run beyond one horizon, it is about each window of that length.
+        With another `scope`, it is about each step, or each limit at each step; each of those
+        limits is then certified for its own confidence.
     level : float
         The least fraction of seeds for which that bound is true.
     simulation : Simulation
@@ -36,13 +40,16 @@ class Calibration:
 
     def __repr__(self) -> str:
         simulation, horizon = self.simulation, self.controller.problem.horizon
+        rate = min(worst.rate for worst in worst_rates(simulation))
         event = f"a run of {simulation.steps} steps"
-        if simulation.steps > horizon:
+        if simulation.scope != "horizon":
+            event = f"{_EVENTS[simulation.scope]} of {event}"
+        elif simulation.steps > horizon:
             event = f"each window of {horizon} steps in {event}"
         return (
             f"Calibration of {type(self.controller).__name__} by {simulation.plan.method}: "
             f"noise scale {self.scale:.4g}\n"
             f"  certified   {rounded_down(self.certified)} for {event}, at level {self.level:g}\n"
-            f"  measured    {simulation.window_rates.min():.4f} in {simulation.runs:,} fresh runs\n"
+            f"  measured    {rate:.4f} in {simulation.runs:,} fresh runs\n"
             f"  cost        {simulation.cost:.6g} ± {simulation.cost_error:.2g}"
         )

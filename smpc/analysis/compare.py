@@ -28,6 +28,7 @@ from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
+from smpc.problem.scope import ConfidenceLike
 from smpc.validation import as_choice, as_instance, as_integer, as_list, as_seed
 
 CONTROLLERS: dict[str, type[Controller]] = {
@@ -45,7 +46,7 @@ def compare(
     x0: ArrayLike,
     *,
     methods: Sequence[str | Method] | str | Method,
-    confidence: Iterable[float] | float | None = None,
+    confidence: Iterable[ConfidenceLike] | ConfidenceLike | None = None,
     controllers: Sequence[str] | str = "open-loop",
     solver: str = "fast",
     runs: int | None = None,
@@ -88,7 +89,9 @@ def compare(
         for kind in _listed("controllers", controllers)
     ]
     problems = [problem]
-    if confidence is not None:
+    if isinstance(confidence, Mapping):
+        problems = [problem.replace(confidence=confidence)]
+    elif confidence is not None:
         problems = [
             problem.replace(confidence=level) for level in _listed("confidence", confidence)
         ]
@@ -141,7 +144,7 @@ def _row(
     run: Callable[..., Simulation],
     conditions: Mapping[str, Any],
 ) -> Row:
-    row = Row(method.name, kind, problem.confidence)
+    row = Row(method.name, kind, problem.data.confidence, scope=problem.scope)
     try:
         controller = CONTROLLERS[kind](problem, method=method, solver=solver)
         if isinstance(controller, OpenLoopController):
@@ -166,6 +169,6 @@ def _with_excess(rows: list[Row]) -> list[Row]:
         (cost for row, cost in zip(rows, costs, strict=True) if row.method == "exact"), None
     )
     return [
-        replace(row, excess=cost / exact - 1) if exact and cost is not None else row
+        replace(row, excess=(cost - exact) / abs(exact)) if exact and cost is not None else row
         for row, cost in zip(rows, costs, strict=True)
     ]

@@ -11,9 +11,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from smpc.analysis.plots import LIMIT_STYLE, Canvas, as_axes
-from smpc.analysis.simulation import Simulation
+from smpc.analysis.simulation import WORST, Simulation
 from smpc.chance.certificate import rounded_down
 from smpc.errors import InputError
+from smpc.problem.scope import SCOPES
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,10 @@ class Row:
     Attributes
     ----------
     status : {"ok", "infeasible", "refused", "failed"}
+    confidence : float
+        The lowest, if it differs by limit.
+    scope : {"horizon", "step", "limit"}
+        What `confidence`, `certified` and `safe_rate` are about.
     message : str
         Why there is no plan.
     cost, mean_cost, certified, promise
@@ -53,6 +58,7 @@ class Row:
     infeasible_steps: int | None = None
     solve_time: float | None = None
     simulation: Simulation | None = field(default=None, repr=False, compare=False)
+    scope: str = "horizon"
 
     def with_figures(self, simulation: Simulation, solve_time: float | None) -> Row:
         """For smpc's own modules: return this row with what a simulation measured."""
@@ -145,7 +151,7 @@ class Comparison:
         for ax in (costs, rates):
             ax.set_xlabel("confidence asked")
             ax.grid(alpha=0.3)
-        rates.set_ylabel("measured safe rate")
+        rates.set_ylabel(f"measured safe rate{WORST[self.rows[0].scope]}")
         rates.legend(fontsize="small")
         return [costs, rates]
 
@@ -158,6 +164,9 @@ class Comparison:
         counts = [row.simulation.independent_runs for row in self.rows if row.simulation]
         if counts and counts[0] < self.runs:
             lines[-1] += f"; they overlap, and count as {counts[0]:,.0f} independent ones"
+        scope = self.rows[0].scope
+        if scope != "horizon":
+            lines.append(f"the confidence is{SCOPES[scope]}, and the safe rate{WORST[scope]}")
         notes = (f"{self._label(row)}: {row.message}" for row in self.rows if row.message)
         lines += dict.fromkeys(notes)
         for row in self.rows:

@@ -36,7 +36,7 @@ def as_source(noise: NoiseLike, plant: Model, steps: int) -> Source:
     if noise is None:
         return plant.dynamics.noise
     if isinstance(noise, Autoregressive):
-        return noise.for_disturbances(plant.disturbances)
+        return noise.for_disturbances(plant.disturbances, plant.dynamics.w_aliases)
     if isinstance(noise, Recorded):
         return windows_for(noise, plant, steps)
     if not callable(noise):
@@ -51,7 +51,7 @@ def windows_for(noise: Recorded, plant: Model, steps: int) -> RecordWindows:
     """Return the record's windows for runs of so many steps."""
     # The w of the last step matters only if it feeds through to the outputs.
     length = steps + 1 if plant.Dw.any() else steps
-    return RecordWindows(noise.record, length, plant.disturbances)
+    return RecordWindows(noise.record, length, plant.dynamics.names_in("w", noise.record.labels))
 
 
 def draw(source: Source, rng: np.random.Generator, shape: tuple[int, int, int]) -> Disturbances:

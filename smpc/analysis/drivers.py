@@ -15,6 +15,25 @@ from smpc.controllers.plan import Plan
 from smpc.errors import InfeasibleError
 
 
+class Tolerances:
+    """How far the plans let each output with no variance exceed its limit, by run and step."""
+
+    def __init__(self, runs: int, steps: int) -> None:
+        self._runs, self._steps = runs, steps
+        #: Shape (runs, steps + 1, limits); None while it is all zero.
+        self.table: Array | None = None
+
+    def add(self, run: int, time: int, plan: Plan) -> None:
+        """Take in the plan that a run made at some time."""
+        of_plan = plan.details.tolerances(is_first=time == 0)
+        if of_plan is None:
+            return
+        if self.table is None:
+            self.table = np.zeros((self._runs, self._steps + 1, of_plan.shape[1]))
+        steps = self.table[run, time : time + len(of_plan)]
+        np.maximum(steps, of_plan[: len(steps)], out=steps)
+
+
 class Driver(Protocol):
     """A controller for each run of a batch."""
 
@@ -22,8 +41,7 @@ class Driver(Protocol):
     step_times: list[list[float]]
     #: The steps by their plan's status, and by the solver that found it.
     counts: Counter[str]
-    #: For each run and limit, the tolerance of its plans; zero unless an output had no variance.
-    tolerances: Array
+    tolerances: Tolerances
     #: The runs whose first measurement left the controller without a plan.
     unstarted: Mask
 
@@ -34,10 +52,11 @@ class Driver(Protocol):
 class Replay:
     """Plays one plan on all runs at once."""
 
-    def __init__(self, law: OpenLoopLaw, plan: Plan, runs: int) -> None:
+    def __init__(self, law: OpenLoopLaw, plan: Plan, runs: int, steps: int) -> None:
         self._law, self._state = law, law.playing(plan, plan.x[0])
-        self.tolerances = np.zeros((runs, len(law.problem.data.limits.H)))
-        plan.details.widen(self.tolerances)
+        # One plan serves all runs.
+        self.tolerances = Tolerances(1, steps)
+        self.tolerances.add(0, 0, plan)
         self.unstarted = np.zeros(runs, dtype=bool)
         self.step_times: list[list[float]] = []
         self.counts: Counter[str] = Counter()
@@ -51,13 +70,17 @@ class Copies:
     """Steps one copy of a controller for each run, as a user's loop would."""
 
     def __init__(
-        self, controller: Controller, arguments_at: Callable[[int], Mapping[str, Any]], runs: int
+        self,
+        controller: Controller,
+        arguments_at: Callable[[int], Mapping[str, Any]],
+        runs: int,
+        steps: int,
     ) -> None:
         # Shallow copies share the law, and each step replaces a copy's state whole.
         self._controllers = [copy.copy(controller) for _ in range(runs)]
         self._arguments_at = arguments_at
         self.unstarted = np.zeros(runs, dtype=bool)
-        self.tolerances = np.zeros((runs, len(controller.problem.data.limits.H)))
+        self.tolerances = Tolerances(runs, steps)
         self.step_times: list[list[float]] = []
         self.counts: Counter[str] = Counter()
 
@@ -66,7 +89,7 @@ class Copies:
         # A run that has diverged, or never started, goes on as NaN.
         inputs = np.full((runs, self._controllers[0].problem.model.nu), np.nan)
         seconds = [np.nan] * runs
-        for run in np.flatnonzero(~np.isnan(measurements).any(axis=1) & ~self.unstarted):
+        for run in np.flatnonzero(~np.isnan(measurements).any(axis=1) & ~self.unstarted).tolist():
             controller, began = self._controllers[run], clock.perf_counter()
             try:
                 inputs[run] = controller.step(measurements[run], **arguments)
@@ -78,6 +101,6 @@ class Copies:
             seconds[run] = clock.perf_counter() - began
             assert controller.plan is not None
             self.counts.update((controller.plan.status, controller.plan.solver))
-            controller.plan.details.widen(self.tolerances[run])
+            self.tolerances.add(run, time, controller.plan)
         self.step_times.append(seconds)
         return inputs

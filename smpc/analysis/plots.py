@@ -14,9 +14,8 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from smpc.arrays import Array, at_time
-from smpc.chance.certificate import describe_certificate
 from smpc.chance.normal import quantile
-from smpc.controllers.plan import Plan
+from smpc.controllers.plan import Plan, certificate_of
 from smpc.errors import InputError
 from smpc.problem.problem import Problem
 from smpc.validation import as_instance, as_probability
@@ -87,7 +86,7 @@ def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:
     ax.set(
         xlabel="step",
         ylabel="probability of violation",
-        title=f"{plan.method}: {describe_certificate(plan)}",
+        title=f"{plan.method}: {certificate_of(plan)}",
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if below.any():

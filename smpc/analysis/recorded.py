@@ -20,6 +20,9 @@ class Recorded(Immutable):
     Each run gets a *window* of consecutive rows, and no window is used twice. The windows do not
     overlap if the record is long enough. If they do, the intervals count fewer runs accordingly.
 
+    Windows without overlap follow each other from the start of each stretch, so those of 24 hours
+    all begin at the same time of day. Start each stretch at the time at which your runs start.
+
     Parameters
     ----------
     errors : (time, nw) array_like, DataFrame, or a list of such stretches

@@ -3,16 +3,17 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from smpc.analysis.drivers import Driver
-from smpc.arrays import Array, Mask, at_time
+from smpc.arrays import Array, Indices, Mask, at_time
 from smpc.blas import one_thread
 from smpc.memory import check_memory
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import cost_roots
+from smpc.problem.cost import bill, cost_roots
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 
@@ -37,6 +38,8 @@ class Batch(NamedTuple):
 
     signals: Array | None
     safe: Mask
+    #: How many of them kept each limit that is judged, at each step.
+    kept: Array
     costs: Array
     step_times: Array
     counts: Counter[str]
@@ -49,8 +52,8 @@ class Experiment:
 
     problem: Problem
     plant: Model
-    #: Builds the driver for a number of runs.
-    driver: Callable[[int], Driver]
+    #: Builds the driver for a number of runs and of steps.
+    driver: Callable[[int, int], Driver]
     #: What the runs are judged by, over the steps 0…`steps`.
     conditions: Conditions
     u_prev: Array
@@ -58,6 +61,17 @@ class Experiment:
     #: Whether the controller has an input for the last step, which D feeds through.
     drives_last_step: bool
     keep_signals: bool
+
+    @cached_property
+    def cells(self) -> Mask:
+        """The cells of the table of limits by which the runs are judged."""
+        in_force = self.problem.data.limits.in_force(self.steps, at_time(self.problem.model.D, 0))
+        return in_force & np.isfinite(self.conditions.limits)
+
+    @cached_property
+    def judged(self) -> Indices:
+        """The columns that have such a cell."""
+        return np.flatnonzero(self.cells.any(axis=0))
 
     def draws(
         self,
@@ -84,13 +98,20 @@ class Experiment:
     def run(self, draws: Draws) -> Batch:
         """Simulate one batch."""
         with one_thread():
-            driver = self.driver(len(draws.x0))
+            driver = self.driver(len(draws.x0), self.steps)
             signals = self._signals(driver, draws)
-            safe, costs = self._safe_steps(signals, driver.tolerances), self._costs(signals)
+            held, costs = self._limits_held(signals, driver.tolerances.table), self._costs(signals)
         times = np.reshape(driver.step_times, (-1, len(signals))).T
-        safe[driver.unstarted], costs[driver.unstarted] = False, np.nan
-        kept = signals if self.keep_signals else None
-        return Batch(kept, safe, costs, times, driver.counts, driver.unstarted)
+        held[driver.unstarted], costs[driver.unstarted] = ~self.cells[:, self.judged], np.nan
+        return Batch(
+            signals=signals if self.keep_signals else None,
+            safe=self._safe_steps(held) & ~driver.unstarted[:, None],
+            kept=held.sum(axis=0, dtype=float),
+            costs=costs,
+            step_times=times,
+            counts=driver.counts,
+            unstarted=driver.unstarted,
+        )
 
     def _signals(self, driver: Driver, draws: Draws) -> Array:
         """Return ``(x, u, y, Δu)`` for every run and step."""
@@ -116,17 +137,20 @@ class Experiment:
         C = self.plant.C if sensor.C is None else measurement.C
         return x @ at_time(C, time).T + v
 
-    def _safe_steps(self, signals: Array, tolerances: Array) -> Mask:
-        """Step t is safe if its input, and the output that follows it, keep their limits."""
-        limits, table = self.problem.data.limits, self.conditions.limits
-        cells = limits.in_force(self.steps, at_time(self.problem.model.D, 0)) & np.isfinite(table)
-        used = cells.any(axis=0)
-        numbers = 3 * signals[:, :, 0].size * int(used.sum())
+    def _limits_held(self, signals: Array, tolerances: Array | None) -> Mask:
+        """Return, by run, step and judged limit, whether it held or was not in force."""
+        limits, judged = self.problem.data.limits, self.judged
+        numbers = 3 * signals[:, :, 0].size * len(judged)
         check_memory(numbers, f"judging {self.steps:,} steps", "simulate fewer steps")
-        excess = signals @ limits.H[used].T - table[:, used]
-        held = (excess <= tolerances[:, None, used]) | ~cells[:, used]
-        on_inputs = limits.on_inputs[used]
-        inputs, outputs = held[:, :, on_inputs].all(axis=2), held[:, :, ~on_inputs].all(axis=2)
+        excess = signals @ limits.H[judged].T - self.conditions.limits[:, judged]
+        allowed = 0.0 if tolerances is None else tolerances[:, :, judged]
+        return (excess <= allowed) | ~self.cells[:, judged]
+
+    def _safe_steps(self, held: Mask) -> Mask:
+        """Step t is safe if its input, and the output that follows it, keep their limits."""
+        on_inputs = self.problem.data.limits.on_inputs[self.judged]
+        inputs = np.asarray(held[:, :, on_inputs].all(axis=2))
+        outputs = np.asarray(held[:, :, ~on_inputs].all(axis=2))
         # An output that the first input feeds through belongs to the first step too.
         outputs[:, 1] &= outputs[:, 0]
         return inputs[:, :-1] & outputs[:, 1:]
@@ -137,4 +161,6 @@ class Experiment:
         errors = signals - self.conditions.references
         parts = errors[:, :1] @ first.T, errors[:, 1:-1] @ middle.T, errors[:, -1:] @ last.T
         costs = sum(np.einsum("rts,rts->r", part, part) for part in parts)
+        u = signals[:, :-1, self.plant.dynamics.layout.u]
+        costs += bill(self.problem, u, self.conditions.prices[:-1])
         return np.where(np.isnan(costs), np.inf, costs)

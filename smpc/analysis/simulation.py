@@ -20,6 +20,8 @@ from smpc.validation import Immutable, as_probability
 
 # A rate is called too low if chance alone would make it so low less often than this.
 _SIGNIFICANCE = 1e-3
+#: For each scope, the words that follow a measured rate.
+WORST = {"horizon": "", "step": " at the worst step", "limit": " for the worst limit and step"}
 
 
 class Trial(NamedTuple):
@@ -30,6 +32,14 @@ class Trial(NamedTuple):
     promises_the_run: bool
     has_other_plant: bool
     has_other_noise: bool
+
+
+class Worst(NamedTuple):
+    """The lowest rate among the events that were asked to have one confidence."""
+
+    confidence: float
+    rate: float
+    events: int
 
 
 class Simulation(Immutable):
@@ -47,18 +57,24 @@ class Simulation(Immutable):
         These three raise `InputError` if the trajectories were not kept.
     safe : (runs, steps) bool ndarray
     safe_rate : float
-        The fraction of runs that were safe at every step.
+        For the problem's `scope`: the fraction of runs that were safe at every step; the least of
+        `step_rates`; or the one of `limit_rates` that is worst beside its confidence.
+    scope : {"horizon", "step", "limit"}
     interval : (float, float)
         Its exact 95% confidence interval, for `independent_runs`.
     independent_runs : float
         The same as `runs`, unless the runs replay windows of a record that overlap.
     shortfall : str
-        Empty, unless the rate of a window is significantly below the confidence. It then says so,
+        Empty, unless the rate of a window, or of the scope's step or limit, is
+        significantly below the confidence. It then says so,
         and names the remedies.
     window_rates : (windows,) ndarray
         The safe rate of each stretch of `horizon` steps.
     step_rates : (steps,) ndarray
+    limit_rates : dict of str to (steps + 1,) ndarray
+        The fraction of runs that kept each limit, by step; 1 where it is not in force.
     costs : (runs,) ndarray
+        The fuel in them is that of the inputs applied, and not of their mean.
     cost, cost_error : float
         The mean cost of a run that started, and its standard error.
     step_times : (runs, steps) ndarray
@@ -78,6 +94,7 @@ class Simulation(Immutable):
     seed: int
     independent_runs: float
     safe: Mask
+    limit_rates: dict[str, Array]
     costs: Array
     step_times: Array
     infeasible_steps: int
@@ -96,8 +113,12 @@ class Simulation(Immutable):
 
         counts = sum((batch.counts for batch in batches), Counter())
         unstarted_runs = int(joined("unstarted").sum())
+        runs, data = sum(len(batch.costs) for batch in batches), experiment.problem.data
+        rates = frozen(np.sum([batch.kept for batch in batches], axis=0) / runs)
+        labels = [data.limits.labels[column] for column in experiment.judged]
         self._set(
-            runs=sum(len(batch.costs) for batch in batches),
+            runs=runs,
+            limit_rates=dict(zip(labels, rates.T, strict=True)),
             steps=experiment.steps,
             seed=trial.seed,
             independent_runs=trial.independent_runs,
@@ -126,8 +147,16 @@ class Simulation(Immutable):
         return self._part("y")
 
     @property
+    def scope(self) -> str:
+        return self.plan.scope
+
+    @property
     def safe_rate(self) -> float:
-        return float(self.safe.all(axis=1).mean())
+        if self.scope == "horizon":
+            return float(self.safe.all(axis=1).mean())
+        return max(
+            worst_rates(self), key=lambda worst: (1 - worst.rate) / (1 - worst.confidence)
+        ).rate
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -136,16 +165,18 @@ class Simulation(Immutable):
 
     @property
     def shortfall(self) -> str:
-        rates, confidence = self.window_rates, self.plan.problem.confidence
-        # The worst of many windows is low by chance more often than any one is.
-        doubt = _SIGNIFICANCE / len(rates)
-        if upper_bound(float(rates.min()), self.independent_runs, doubt) >= confidence:
-            return ""
-        what = "the safe rate" if len(rates) == 1 else "the worst window's safe rate"
-        return (
-            f"{what}, {rates.min():.4f}, is significantly below the confidence of "
-            f"{confidence:.12g}. {' '.join(self._remedies())}"
-        )
+        worsts = worst_rates(self)
+        # The worst of many events is low by chance more often than any one is.
+        doubt = _SIGNIFICANCE / sum(worst.events for worst in worsts)
+        for confidence, rate, events in worsts:
+            if upper_bound(rate, self.independent_runs, doubt) < confidence:
+                event = "window" if self.scope == "horizon" else self.scope
+                what = "the safe rate" if events == 1 else f"the worst {event}'s safe rate"
+                return (
+                    f"{what}, {rate:.4f}, is significantly below the confidence of "
+                    f"{confidence:.12g}. {' '.join(self._remedies())}"
+                )
+        return ""
 
     @property
     def step_rates(self) -> Array:
@@ -198,7 +229,8 @@ class Simulation(Immutable):
         low, high = self.interval
         lines = [
             f"Simulation of {self.runs:,} runs of {self.steps} steps by {self.plan.method}",
-            f"  safe rate   {self.safe_rate:.4f} (95% interval {low:.4f} to {high:.4f})",
+            f"  safe rate   {self.safe_rate:.4f}{WORST[self.scope]} "
+            f"(95% interval {low:.4f} to {high:.4f})",
             f"  cost        {self.cost:.6g} ± {self.cost_error:.2g}",
         ]
         if self.independent_runs < self.runs:
@@ -228,7 +260,7 @@ class Simulation(Immutable):
         trial, remedies = self._trial, []
         if self.infeasible_steps or self.plan.status in INFEASIBLE:
             remedies.append("Some steps had no safe plan: relax the limits, or add feedback.")
-        if not trial.promises_the_run:
+        if not trial.promises_the_run and self.scope == "horizon":
             remedies.append(
                 "A receding horizon certifies each plan and not the run; a MissionController or a "
                 "TubeController promises the run."
@@ -250,3 +282,20 @@ class Simulation(Immutable):
         if self._signals is None:
             raise InputError("the trajectories were not kept; simulate with keep_trajectories=True")
         return self._signals[:, :, getattr(self.plan.problem.model.dynamics.layout, name)]
+
+
+def worst_rates(simulation: Simulation) -> list[Worst]:
+    """Return the worst rate for each confidence that the problem asks, the lowest first."""
+    data = simulation.plan.problem.data
+    if simulation.scope != "limit":
+        rates = simulation.step_rates if simulation.scope == "step" else simulation.window_rates
+        return [Worst(data.confidence, float(rates.min()), len(rates))]
+    confidences = dict(zip(data.limits.labels, data.confidences.tolist(), strict=True))
+    worsts = []
+    for confidence in sorted(set(confidences.values())):
+        asked = [
+            r for label, r in simulation.limit_rates.items() if confidences[label] == confidence
+        ]
+        rate = float(np.min(asked, initial=1.0))
+        worsts.append(Worst(confidence, rate, max(len(asked), 1) * simulation.steps))
+    return worsts

@@ -10,9 +10,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
+import casadi
 import numpy as np
+from scipy import special
 
 from smpc.arrays import Array, Indices, Symbolic
 from smpc.chance.normal import quantile
@@ -33,7 +35,7 @@ class _Bound(ABC):
     """What both kinds of bound have."""
 
     #: The method that the bound belongs to.
-    name: ClassVar[str]
+    name: str
     #: The probability with which a sampled bound is right; None for a proven one.
     level: float | None = None
     #: A proven bound that is easier to solve. It gives the starting point and the cost to beat.
@@ -61,6 +63,8 @@ class FixedBound(_Bound):
     """A bound whose quantiles follow from the risk alone."""
 
     allocates_risk: Literal[False] = False
+    #: The bound whose safest point stands in for this one's; Boole's by default.
+    stand_in: SmoothBound | None = None
 
     def __init__(self, noise: RowNoise, quantiles: Array | float) -> None:
         super().__init__(noise)
@@ -82,7 +86,8 @@ class NoRisk(FixedBound):
 class QuadraticModel(NamedTuple):
     """A smooth bound's value, gradient, and a positive semidefinite stand-in for its Hessian."""
 
-    value: float
+    #: For a bound with `groups`, one value for each.
+    value: float | Array
     gradient: Array
     #: A matrix, or a vector for a diagonal one.
     curvature: Array
@@ -97,18 +102,24 @@ class SmoothBound(_Bound):
 
     allocates_risk: Literal[True] = True
     #: The fast solver stops at this relative error in cost, and aims this far below the budget.
-    tolerance: ClassVar[float] = RISK_RESERVE
+    tolerance: float = RISK_RESERVE
+    #: If the budget limits several values, the number of the one that each quantile belongs to.
+    groups: Indices | None = None
 
     @abstractmethod
     def value(self, z: Array) -> float:
         """Return the positive quantity that the budget limits; infinite outside its domain."""
+
+    def values(self, z: Array) -> Array:
+        """Return the value of each group. Without `groups` there is one."""
+        return np.array([self.value(z)])
 
     @abstractmethod
     def quadratic_model(self, z: Array) -> QuadraticModel:
         """Return the value with its derivatives."""
 
     def symbolic_value(self, z: Symbolic) -> Symbolic:
-        """Return the value as a CasADi expression; None has IPOPT call `quadratic_model`."""
+        """Return the values as a CasADi expression; None has IPOPT call `quadratic_model`."""
         return None
 
     def budget(self, risk: float) -> float:
@@ -142,6 +153,30 @@ class SmoothBound(_Bound):
             return None
         margins, z = solved
         return self.certify(margins, z)
+
+
+class SeparableBound(SmoothBound):
+    """A bound that is a sum with a term for each row, any part of which bounds its own rows."""
+
+    looser: SeparableBound | None = None
+
+    @abstractmethod
+    def terms(self, z: Array) -> Array:
+        """Return each row's term."""
+
+    @abstractmethod
+    def symbolic_terms(self, z: Symbolic) -> Symbolic:
+        """Return the terms as a CasADi expression."""
+
+    def row_quantiles(self, risks: Array) -> Array:
+        """Return the quantile at which a row on its own has each of these risks."""
+        return -special.ndtri(risks)
+
+    def value(self, z: Array) -> float:
+        return float(self.terms(z).sum())
+
+    def symbolic_value(self, z: Symbolic) -> Symbolic:
+        return casadi.sum1(self.symbolic_terms(z))
 
 
 #: Tell the two apart by `allocates_risk`.

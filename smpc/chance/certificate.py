@@ -52,12 +52,12 @@ class HasCertificate(Immutable):
         return estimate_probability(self._noise, self._candidate.slack, seed, samples)
 
 
-def describe_certificate(result: HasCertificate) -> str:
-    """Return the certificate in words."""
+def describe_certificate(result: HasCertificate, event: str = "") -> str:
+    """Return the certificate in words, with those of `event` after the probability."""
     promise = result.promise
     if result.level < 1:
         promise += f" at level {result.level:g}"
-    return f"certified {rounded_down(result.certified)} ({promise})"
+    return f"certified {rounded_down(result.certified)}{event} ({promise})"
 
 
 def allowed_risk(confidence: float) -> float:

@@ -16,8 +16,9 @@ from smpc.chance.cheapest import Unreachable, cheapest
 from smpc.chance.diagnosis import out_of_reach
 from smpc.chance.expressions import as_columns
 from smpc.chance.method import Method
-from smpc.chance.methods import as_method, bound_for
+from smpc.chance.methods import as_method
 from smpc.chance.row_noise import RowNoise
+from smpc.chance.scope import bound_for
 from smpc.chance.solution import Solution
 from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.ipopt import guarded

@@ -185,7 +185,7 @@ def _shows_infeasibility(best: Candidate, bound: Bound, risk: float) -> bool:
     if best.bound is None and (best.slack >= 0).all():
         # The mean can keep every row, so it is the search for the safest point that has failed.
         return False
-    if bound.allocates_risk:
+    if bound.allocates_risk or bound.stand_in is not None:
         needed = risk
     else:
         # The safest point of a fixed bound is Boole's, so its quantiles are priced by Boole too.

@@ -10,7 +10,12 @@ from smpc.errors import InfeasibleError
 
 
 def out_of_reach(
-    method: Method, confidence: float, best: Candidate, noise: RowNoise, names: list[str]
+    method: Method,
+    confidence: float,
+    best: Candidate,
+    noise: RowNoise,
+    names: list[str],
+    event: str = "",
 ) -> InfeasibleError:
     """Return the error for an infeasible program, from its safest point and its rows' names."""
     if best.bound is None and (best.slack < 0).any():
@@ -18,7 +23,7 @@ def out_of_reach(
     else:
         reason = _the_risk_is_too_high(method, best, noise, names)
     return InfeasibleError(
-        f"method {method.name!r} cannot certify a confidence of {confidence:.12g}: {reason}",
+        f"method {method.name!r} cannot certify a confidence of {confidence:.12g}{event}: {reason}",
         best_confidence=1 - best.risk,
     )
 

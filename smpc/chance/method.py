@@ -1,14 +1,16 @@
 """What a method is, and what it may declare that it can do.
 
 Every method bounds the risk of one program. The tube and the mission need more from it, because
-their promises span many programs. They refuse a method that does not declare that it has more.
+their promises span many programs, and so does a chance constraint for each step or limit. They
+refuse a method that does not declare that it has more.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
 
 from smpc.arrays import Array, Indices
-from smpc.chance.bound import Bound
+from smpc.chance.bound import Bound, SeparableBound
 from smpc.chance.row_noise import RowNoise
 
 
@@ -67,12 +69,24 @@ class RemainingRisk(ABC):
         """
 
 
+class ByGroups(NamedTuple):
+    """A method's bound for separate chance constraints on groups of rows."""
+
+    #: Takes the noise and each random row's group. No term may depend on a row of another group.
+    bound: Callable[[RowNoise, Indices], SeparableBound]
+    #: Whether a solver shares out each group's risk, and not equal shares.
+    allocates_risk: bool = True
+
+
 class Method(ABC):
     """A safe approximation of a joint chance constraint, together with its options."""
 
     name: ClassVar[str]
     tube_tightening: ClassVar[TubeTightening | None] = None
     remaining_risk: ClassVar[RemainingRisk | None] = None
+    by_groups: ClassVar[ByGroups | None] = None
+    #: Whether it is convex and quick, and so judges the gains of optimal feedback itself.
+    chooses_gains: ClassVar[bool] = False
     #: What else a user can do when the method certifies too little, as the end of a sentence.
     if_infeasible: ClassVar[str | None] = "try method='tree'"
 

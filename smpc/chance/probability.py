@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from smpc.arrays import Array, square_root
+from smpc.arrays import Array, Indices, square_root
 from smpc.chance.normal import FAR, tail
 from smpc.chance.row_noise import RowNoise
 from smpc.memory import check_memory
@@ -93,7 +93,30 @@ def probability(
     return estimate_probability(noise, noise.slack(M, m, mean), seed, samples)
 
 
-def estimate_probability(noise: RowNoise, slack: Array, seed: int | None, samples: int) -> Estimate:
+def estimate_worst_group(
+    noise: RowNoise, slack: Array, groups: Indices, seed: int | None, samples: int
+) -> Estimate:
+    """Estimate the least probability with which all rows of one group hold."""
+    risks = noise.row_risks(slack)
+    # A group whose risks sum to less than some single row's cannot be the worst.
+    suspects = [g for g in np.unique(groups) if risks[groups == g].sum() >= risks.max(initial=0.0)]
+    estimates = [
+        estimate_probability(
+            noise.of_rows(groups == g),
+            slack[groups == g],
+            seed,
+            samples,
+            (1 - _LEVEL) / len(suspects),
+        )
+        for g in suspects
+    ]
+    value = min((estimate.value for estimate in estimates), default=1.0)
+    return Estimate(value, max((estimate.error for estimate in estimates), default=0.0))
+
+
+def estimate_probability(
+    noise: RowNoise, slack: Array, seed: int | None, samples: int, doubt: float = 1 - _LEVEL
+) -> Estimate:
     """Estimate the probability that every row holds."""
     rng = np.random.default_rng(as_seed(seed))
     samples = as_integer("samples", samples, low=1000)
@@ -102,7 +125,9 @@ def estimate_probability(noise: RowNoise, slack: Array, seed: int | None, sample
     if not noise.size:
         return Estimate(1.0, 0.0)
     margins = noise.margins(slack)
-    sampled = sample_risk(noise, margins, rng, samples, doubt=(1 - _LEVEL) / 2)
+    if noise.size == 1:
+        return Estimate(1 - float(tail(margins).item()), math.ulp(1.0))
+    sampled = sample_risk(noise, margins, rng, samples, doubt / 2)
     # The union is no less likely than its likeliest row, and no likelier than the sum.
     least, most = float(tail(margins).max()), min(1.0, float(tail(margins).sum()))
     risk = min(max(sampled.risk, least), most)

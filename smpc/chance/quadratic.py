@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import combinations
+from typing import Protocol
 
 import casadi
 import numpy as np
@@ -27,6 +29,15 @@ _DISTANT = 1e3
 Evaluate = Callable[[Array, float, float], Candidate | None]
 
 
+class OtherCost(Protocol):
+    """A cost on the same decisions that is not ``‖v − target‖²``, and so needs its own solver."""
+
+    def solver(
+        self, rows: Mask | None, noise: RowNoise, limits: Array, units: Array
+    ) -> NlpInstance:
+        """Return the solver for ``G v + noise ≤ limits`` on these rows, or for None on all."""
+
+
 class QuadraticProgram:
     """``min ‖v − target‖²`` subject to ``P(G v + noise ≤ h) ≥ 1 − risk``, for many h and targets.
 
@@ -40,10 +51,18 @@ class QuadraticProgram:
         The fast solver falls back on IPOPT.
     rounding : float
         The relative error of G, by which the other rows are tightened.
+    exact : (rows,) bool array, optional
+        Rows that come in opposing pairs, and are not tightened though they are not hard.
     """
 
     def __init__(
-        self, G: Array, noise: RowNoise, hard: Mask, solver: str, rounding: float = 0.0
+        self,
+        G: Array,
+        noise: RowNoise,
+        hard: Mask,
+        solver: str,
+        rounding: float = 0.0,
+        exact: Mask | None = None,
     ) -> None:
         self.G, self.noise, self.hard, self.solver, self.rounding = G, noise, hard, solver, rounding
         self.reach = np.linalg.norm(G, axis=1)
@@ -51,7 +70,10 @@ class QuadraticProgram:
         self._all_movable = bool(self.movable.all())
         #: What each row is divided by to make it a distance in v.
         self.lengths = np.where(self.movable, self.reach, 1.0)
-        self.rounding_allowance = np.where(hard, 0.0, _SOLVER_ROUNDING + rounding) * self.reach
+        self.exact = hard if exact is None else hard | exact
+        self.rounding_allowance = (
+            np.where(self.exact, 0.0, _SOLVER_ROUNDING + rounding) * self.reach
+        )
         # The fast solver takes the random rows first, in deviations.
         certain = noise.certain & self.movable
         self.order = np.r_[np.flatnonzero(noise.random), np.flatnonzero(certain)]
@@ -107,6 +129,11 @@ class QuadraticInstance:
     least_cost : float
         The cost at the target.
     evaluate : callable
+    other_cost : OtherCost, optional
+        Takes the place of the cost, for which `evaluate` must then answer. `target` is None, and v
+        is about one in size.
+    rows : (all rows,) bool array, optional
+        Which of that cost's rows these are.
     """
 
     def __init__(
@@ -116,7 +143,10 @@ class QuadraticInstance:
         target: Array | None,
         least_cost: float,
         evaluate: Evaluate,
+        other_cost: OtherCost | None = None,
+        rows: Mask | None = None,
     ) -> None:
+        self._other_cost, self._rows = other_cost, rows
         self.program, self.noise, self.h = program, program.noise, h
         self.target, self.least_cost, self._evaluate = target, least_cost, evaluate
         #: The v at which x is zero, and the x at which the cost is least; None for zero.
@@ -124,7 +154,7 @@ class QuadraticInstance:
         self._pull: Array | None = None
         self._exact_h = h if target is None else h - program.G @ target
         outside = program.distance_outside(self._exact_h)
-        scale = max(outside, program.least_move)
+        scale = max(outside, program.least_move, 0.0 if other_cost is None else 1.0)
         if target is not None and outside > _DISTANT * program.least_move:
             typical = max(program.typical_distance(h), program.distance_outside(h))
             if outside > _DISTANT * typical > 0:
@@ -132,7 +162,7 @@ class QuadraticInstance:
         self._h, self._scale = self._exact_h - scale * program.rounding_allowance, scale or 1.0
         self._effort = scale if self.origin is None else scale + float(np.linalg.norm(self.origin))
         self._has_relaxed = False
-        self.free_optimum = None if outside else np.zeros(program.G.shape[1])
+        self.free_optimum = None if outside or other_cost else np.zeros(program.G.shape[1])
 
     def evaluate(self, x: Array) -> Candidate | None:
         error = x if self._pull is None else x - self._pull
@@ -142,10 +172,21 @@ class QuadraticInstance:
 
     def solvers(self) -> Iterator[Solver]:
         program = self.program
-        if program.solver == "fast":
+        if program.solver == "fast" and self._other_cost is None:
             h = self._h[program.order] / program.units
-            yield Sqp(program.ordered_rows, h, self.least_cost / 2, self._scale, self._pull)
+            yield Sqp(program.ordered_rows, h, abs(self.least_cost) / 2, self._scale, self._pull)
         yield self._ipopt()
+
+    def prices(self, candidate: Candidate) -> Array:
+        """Return, for each row, how much the cost would fall for a unit more of its limit."""
+        program, multipliers = self.program, candidate.warm_start.row_multipliers
+        if candidate.solver == "ipopt":
+            return np.maximum(multipliers, 0.0)
+        prices = np.zeros(len(program.G))
+        if candidate.solver == "fast":
+            # The fast solver minimises half the cost.
+            prices[program.order] = 2 * multipliers / program.units
+        return prices
 
     def relax(self) -> bool:
         program, certain = self.program, self.noise.certain
@@ -175,6 +216,10 @@ class QuadraticInstance:
             self._h, self._scale = self._h - 1e-4 * size * allowance, size
         return x
 
+    def can_meet(self, rows: Mask) -> bool:
+        """Tell whether the mean can be within these rows, of which those that do not move are."""
+        return self._nearest_within(rows) is not None
+
     def _nearest_within(self, rows: Mask) -> Array | None:
         program, rows = self.program, rows & self.program.movable
         unit_rows = program.G[rows] / program.lengths[rows, None]
@@ -182,10 +227,23 @@ class QuadraticInstance:
         return None if found is None else found.x
 
     def _ipopt(self) -> NlpInstance:
+        """Return IPOPT, with each exact pair as one equality, since it would have no interior."""
+        program, solver = self.program, self._ipopt_on_inequalities()
+        pairs = np.flatnonzero(program.exact & ~program.hard & program.movable)
+        solver.equalities = np.zeros(len(solver.limits), dtype=bool)
+        for first, second in combinations(pairs, 2):
+            if np.array_equal(program.G[first], -program.G[second]):
+                solver.equalities[first], solver.limits[second] = True, np.inf
+        return solver
+
+    def _ipopt_on_inequalities(self) -> NlpInstance:
         program, scale = self.program, self._scale
         units = np.hypot(self.noise.row_deviations, scale * program.reach)
         # A row that nothing moves is only checked afterwards: it would leave IPOPT no interior.
         limits = np.where(units > 0, self._h, np.inf)
+        units = np.where(units > 0, units, 1.0)
+        if self._other_cost is not None:
+            return self._other_cost.solver(self._rows, self.noise, limits, units)
         free, none = np.full(program.G.shape[1], np.inf), np.zeros(0)
         pull = np.zeros_like(free) if self._pull is None else self._pull / scale
         # IPOPT's tolerances are absolute, so the cost's gradient must not be huge.
@@ -194,25 +252,35 @@ class QuadraticInstance:
             program.nlp,
             np.r_[scale, weight, pull],
             limits,
-            np.where(units > 0, units, 1.0),
+            units,
             guess=np.zeros_like(free),
             x_range=Range(-free, free),
             g_range=Range(none, none),
-            scale=scale,
+            to_program=partial(np.multiply, scale),
+            cost_unit=scale**2 / weight,
         )
 
     def within(self, rows: Mask) -> QuadraticInstance:
         """Return the program of some rows alone. Its candidates hold v as their value."""
         whole = self.program
         program = QuadraticProgram(
-            whole.G[rows], self.noise.of_rows(rows), whole.hard[rows], whole.solver, whole.rounding
+            whole.G[rows],
+            self.noise.of_rows(rows),
+            whole.hard[rows],
+            whole.solver,
+            whole.rounding,
+            whole.exact[rows],
         )
 
         def evaluate(v: Array, cost: float, effort: float) -> Candidate | None:
             candidate = self._evaluate(v, cost, effort)
-            return None if candidate is None else Candidate(v, cost, candidate.slack[rows])
+            return (
+                None if candidate is None else Candidate(v, candidate.cost, candidate.slack[rows])
+            )
 
-        return QuadraticInstance(program, self.h[rows], self.target, self.least_cost, evaluate)
+        return QuadraticInstance(
+            program, self.h[rows], self.target, self.least_cost, evaluate, self._other_cost, rows
+        )
 
     def least_excess_from(self, v: Array, soft: Mask, room: Array) -> Candidate | None:
         """Move from v to be least beyond the `soft` rows, using up at most the others' `room`."""

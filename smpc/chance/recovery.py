@@ -6,14 +6,19 @@ from smpc.arrays import Indices, Mask
 from smpc.chance.candidate import Candidate
 from smpc.chance.cheapest import Unreachable, cheapest
 from smpc.chance.method import Method
-from smpc.chance.methods import bound_for
 from smpc.chance.quadratic import QuadraticInstance
 from smpc.chance.safest import safest
+from smpc.chance.scope import Groups, bound_for
 from smpc.errors import SolverError
 
 
 def give_up_fewest(
-    instance: QuadraticInstance, method: Method, risk: float, limits: Indices, nearest: Candidate
+    instance: QuadraticInstance,
+    method: Method,
+    risk: float,
+    groups: Groups | None,
+    limits: Indices,
+    nearest: Candidate,
 ) -> Candidate:
     """Return a point that keeps what rows it can within `risk`, and is least beyond the rest.
 
@@ -26,7 +31,7 @@ def give_up_fewest(
     """
     lost = _rows_to_give_up(instance, limits, nearest)
     others = instance.within(~lost)
-    bound = bound_for(method, others.noise, risk)
+    bound = bound_for(method, others.noise, risk, None if groups is None else groups.of_rows(~lost))
     try:
         safe: Candidate | None = cheapest(others, bound, risk)
     except Unreachable as unreachable:
@@ -64,4 +69,10 @@ def _rows_to_give_up(instance: QuadraticInstance, limits: Indices, nearest: Cand
             return lost | missed
         slack = np.zeros(len(lost))
         slack[~lost] = candidate.slack
+
+    # A limit's later steps may be within reach once its first ones are given up.
+    for row in np.flatnonzero(lost & program.movable)[::-1]:
+        kept = ~lost
+        kept[row] = True
+        lost[row] = not instance.can_meet(kept)
     return lost

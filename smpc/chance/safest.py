@@ -16,7 +16,7 @@ _ON_THE_LIMIT = -1e-3
 def safest(program: Program, bound: Bound) -> Candidate | None:
     """Return the point of least certified risk, or of least violation if none has any confidence.
 
-    A fixed bound has no such point, so Boole's stands in. None means the hard constraints conflict.
+    A fixed bound has no such point, so another stands in. None means the hard constraints conflict.
     """
     noise, x = program.noise, program.least_violation()
     nearest = None if x is None else program.evaluate(x)
@@ -30,7 +30,8 @@ def safest(program: Program, bound: Bound) -> Candidate | None:
 
     # Keeping the mean inside, wherever it can be, stops one row being given up for the others.
     floor = 1.5 * min(worst_margin, 0.0) + _ON_THE_LIMIT
-    best = _least_risk(program, bound if bound.allocates_risk else BooleBound(noise), floor)
+    smooth = bound if bound.allocates_risk else bound.stand_in or BooleBound(noise)
+    best = _least_risk(program, smooth, floor)
     if best is None or (best.risk >= 1 and worst_margin < _ON_THE_LIMIT):
         return nearest
     return best

@@ -69,6 +69,8 @@ class Controller(ABC):
             References; zero by default.
         w_mean : series, optional
             The mean of w: a forecast or a bias. Not for the tube.
+        u_price : series, optional
+            Adds ``Σ u_priceᵀ u`` to the cost.
         y_min, y_max, u_min, u_max, du_min, du_max : series, optional
             New values for limits that the problem has. Not for the tube.
         u_prev : (nu,) array_like, optional

@@ -85,6 +85,12 @@ class ControlLaw(ABC, Generic[Memory]):
     def __init__(self, design: Design) -> None:
         self.design, self.problem, self.method = design, design.problem, design.method
         problem, dynamics = design.problem, design.problem.model.dynamics
+        if problem.scope != "horizon" and self.method.by_groups is None:
+            raise self.refusal(
+                f"method {self.method.name!r} with scope={problem.scope!r}",
+                "its bound is for all limits and steps together",
+                "method='tree' or 'boole', or scope='horizon'",
+            )
         self.conditions = Conditions.of(problem)
         measurement = problem.data.measurement
         self.measured = problem.model.states if measurement is None else measurement.names

@@ -11,14 +11,15 @@ import numpy as np
 
 from smpc.arrays import Array, Indices
 from smpc.chance.candidate import Candidate
-from smpc.chance.cheapest import first_attempt
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Planner, Planners
+from smpc.controllers.planner import Situation
+from smpc.controllers.planners import AnyPlanner, Planners
 from smpc.errors import InfeasibleError
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
+from smpc.problem.limits import Limits
 from smpc.problem.problem import Problem
 
 # With less risk left than this, a solver has nothing to share out.
@@ -34,6 +35,8 @@ class MissionMemory(NamedTuple):
 
     #: The policy's mean signals, shape (N + 1, signals).
     signals: Array
+    #: Its gains, shape (N, nu, nx), if they are chosen with the plan; otherwise empty.
+    gain: Array
     #: The value beyond which each row counts as failed; at most its limit.
     thresholds: Array
     #: The pairs of rows whose joint failure counts once, shape (2, rows), padded with `_NO_ROW`.
@@ -57,6 +60,12 @@ class MissionLaw(ControlLaw[MissionMemory]):
                 "its bound cannot be carried from one step to the next",
                 "method='boole' or 'tree', or an OpenLoopController",
             )
+        if problem.scope != "horizon":
+            raise self.refusal(
+                f"scope={problem.scope!r}",
+                "it keeps one budget of risk for the whole mission",
+                "scope='horizon', an OpenLoopController or a RecedingHorizonController",
+            )
         self._remaining_risk = method.remaining_risk
         if self._remaining_risk.needs_past_rows and (hidden_by := _what_hides_past_rows(problem)):
             raise self.refusal(
@@ -67,7 +76,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
         self.refuse_uncertain_state()
         self._planners = Planners(self.first_window, method, design.solver)
         # Each cell of the table of limits, by its number among the first plan's rows.
-        cells = self._planners.first.prediction.rows.cells
+        cells = self._planners.first.rows.cells
         self._row_count = int(cells.sum())
         self._numbers = np.full(cells.shape, _NO_ROW, dtype=np.intp)
         self._numbers[cells] = np.arange(self._row_count)
@@ -79,7 +88,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
         planner = self._planners.at(time, state.prior.root, elapsed=time)
         conditions = state.conditions.changed(self.problem, arguments)
         if state.memory is None:
-            plan = planner.cheapest(x, u_prev, conditions)
+            plan = planner.cheapest(Situation(x, u_prev, conditions))
             memory = self._memory_of(plan, planner.risk)
         elif conditions.has_constraints_of(state.conditions):
             left = conditions.between(time, self.problem.horizon)
@@ -93,21 +102,25 @@ class MissionLaw(ControlLaw[MissionMemory]):
         return state._replace(u_prev=plan.u[0], conditions=conditions, memory=memory, plan=plan)
 
     def blank_memory(self) -> MissionMemory:
+        model = self.problem.model
+        gain_steps = self.problem.horizon if self.problem.data.optimises_gains else 0
         return MissionMemory(
             signals=np.zeros_like(self.conditions.references),
+            gain=np.zeros((gain_steps, model.nu, model.nx)),
             thresholds=np.zeros(self._row_count),
             edges=np.full((2, self._row_count), _NO_ROW, dtype=np.intp),
             spare_risk=0.0,
         )
 
     def _replan(
-        self, planner: Planner, state: State[MissionMemory], x: Array, conditions: Conditions
+        self, planner: AnyPlanner, state: State[MissionMemory], x: Array, conditions: Conditions
     ) -> tuple[Plan, MissionMemory]:
         """Return the cheaper of the old policy and the best new one within the old one's risk."""
-        prediction, at = planner.prediction, self.problem.model.dynamics.layout
         time, u_prev, old = state.time, state.u_prev, state.memory
         assert old is not None
         assert state.prior.mean is not None
+        current = planner.with_gain(old.gain[time:])
+        prediction, at = current.prediction, current.prediction.layout
 
         # 1. The old policy's means and risk, now that the state is known. That policy expected the
         # noise's states to be what the filter expected.
@@ -115,30 +128,28 @@ class MissionLaw(ControlLaw[MissionMemory]):
         deviation = np.concatenate([x - expected, u_prev - old.signals[time - 1, at.u]])
         signals = old.signals[time:] + prediction.from_deviation @ deviation
         old_risk = self._risk_of(old, prediction, signals)
-        cost = prediction.cost(signals - conditions.references)
-        effort = prediction.cost(signals) ** 0.5
-        kept = prediction.candidate(signals, cost, u_prev, conditions, effort)
+        situation = Situation(x, u_prev, _with_terminal_mean_of(signals, prediction, conditions))
+        cost, effort = prediction.cost(signals, conditions), prediction.effort(signals)
+        kept = prediction.candidate(signals, cost, u_prev, situation.conditions, effort)
+        if kept is not None and not (
+            prediction.noise.certain_rows_hold(kept.slack) and old_risk < 1
+        ):
+            kept = None
 
         # 2. A new policy. A smaller budget is always safe, and a larger one would plan to fail.
         budget = min(old_risk + float(old.spare_risk), max(planner.risk, 0.5))
-        instance = planner.instance(x, u_prev, conditions)
-        new = first_attempt(instance, planner.bound, max(budget, _LEAST_RISK))
-        if new is not None and new.risk > budget:
+        new = planner.attempt(situation, max(budget, _LEAST_RISK), current)
+        if new is not None and new.details.candidate.risk > budget:
             new = None
 
         # 3. The cheaper of the two.
-        can_succeed = (
-            kept is not None and prediction.noise.certain_rows_hold(kept.slack) and old_risk < 1
-        )
-        if kept is not None and can_succeed and (new is None or kept.cost < new.cost):
-            plan = planner.plan(kept._replace(risk=old_risk), u_prev, conditions, "kept")
+        if kept is not None and (new is None or kept.cost + prediction.noise_cost < new.cost):
+            plan = current.plan(kept._replace(risk=old_risk), situation, "kept")
             signals = np.vstack([old.signals[:time], kept.value])
             return plan, old._replace(signals=signals, spare_risk=max(budget - old_risk, 0.0))
-        if new is not None:
-            plan = planner.plan(new, u_prev, conditions)
-        else:
-            # The old policy is sure to fail. That failure was in the budget, so any plan will do.
-            plan = _last_resort(planner, x, u_prev, conditions)
+        # If there is neither, the old policy is sure to fail. That failure was in the budget, so
+        # any plan will do.
+        plan = new or _last_resort(planner, situation, self.problem.data.limits)
         return plan, self._memory_of(plan, budget)
 
     def _memory_of(self, plan: Plan, budget: float) -> MissionMemory:
@@ -147,6 +158,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
         rows, noise, numbers = prediction.rows, prediction.noise, self._numbers_of(prediction)
         memory = self.blank_memory()
         memory.signals[prediction.window.elapsed :] = candidate.value
+        if self.problem.data.optimises_gains:
+            memory.gain[prediction.window.elapsed :] = plan.gain
         thresholds = rows.pick(conditions.limits)
         if candidate.bound is not None and candidate.bound.edges.size:
             # A count that joins rows may gain by failing one of them short of its limit.
@@ -185,17 +198,33 @@ def _what_hides_past_rows(problem: Problem) -> str | None:
     return None
 
 
-def _last_resort(planner: Planner, x: Array, u_prev: Array, conditions: Conditions) -> Plan:
+def _with_terminal_mean_of(
+    signals: Array, prediction: Prediction, conditions: Conditions
+) -> Conditions:
+    """Hand `terminal_mean` on as the old policy's mean, given the state, as the risk is handed on.
+
+    The old policy then still meets it, and over all runs the last state has the mean asked for.
+    """
+    limits = prediction.problem.data.limits
+    if not limits.on_mean.any():
+        return conditions
+    table = conditions.limits.copy()
+    table[-1, limits.on_mean] = limits.H[limits.on_mean] @ signals[-1]
+    return conditions._replace(limits=table)
+
+
+def _last_resort(planner: AnyPlanner, situation: Situation, limits: Limits) -> Plan:
     """Return the safest plan, giving up the rate limits if the other input limits demand it."""
     try:
-        return planner.safest(x, u_prev, conditions)
+        return planner.safest(situation)
     except InfeasibleError:
-        prediction = planner.prediction
-        without_rates = np.where(prediction.problem.data.limits.on_rates, np.inf, conditions.limits)
-        relaxed = planner.safest(x, u_prev, conditions._replace(limits=without_rates))
-        signals = relaxed.details.candidate.value
+        conditions, on_rates = situation.conditions, limits.on_rates
+        without_rates = conditions._replace(limits=np.where(on_rates, np.inf, conditions.limits))
+        relaxed = planner.safest(situation._replace(conditions=without_rates))
+        prediction, signals = relaxed.details.prediction, relaxed.details.candidate.value
         failed = Candidate(signals, relaxed.mean_cost, prediction.slack(signals, conditions))
-        return planner.plan(failed, u_prev, conditions, "least-violation")
+        details = relaxed.details._replace(conditions=conditions, candidate=failed)
+        return Plan(details, relaxed.method, "least-violation")
 
 
 class MissionController(Controller):
@@ -206,7 +235,7 @@ class MissionController(Controller):
     the open loop, but saves a limit that the old policy is sure to break at any price.
 
     Series passed to `step` count their steps from the mission's start, and stay in force.
-    References may change on the way; limits and `w_mean` may not.
+    References and prices may change on the way; limits and `w_mean` may not.
 
     Parameters
     ----------

@@ -4,6 +4,7 @@ import numpy as np
 
 from smpc.arrays import Array, without_rounding
 from smpc.prediction.prediction import Prediction
+from smpc.problem.conditions import Conditions
 
 
 class NominalPlans:
@@ -45,9 +46,10 @@ class NominalPlans:
         start = np.concatenate([z, v_prev, x - z, u_prev - v_prev])
         return (self._from_start @ start).reshape(self._shape)
 
-    def target(self, references: Array) -> Array:
-        """Return the η of the best plan without limits."""
-        return self._null_space.T @ self._prediction.best_move(-references)
+    def target(self, conditions: Conditions) -> Array | None:
+        """Return the η of the best plan without limits; None for zero."""
+        target = self._prediction.target(conditions)
+        return None if target is None else self._null_space.T @ target
 
     def moved(self, move: Array) -> Array:
         """Return ``moves @ η``."""

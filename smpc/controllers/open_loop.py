@@ -8,25 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, at_time
+from smpc.arrays import Array, Mask, at_time
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Planner
+from smpc.controllers.planner import Planner, Situation
+from smpc.controllers.planners import planner_for
 from smpc.errors import InputError
-from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import ConditionLike
 from smpc.validation import as_signals
 
 
-class PlannedMeans(NamedTuple):
-    """The means in the policy ``u = u[t] − K (x − x[t])``."""
+class Policy(NamedTuple):
+    """``u = u[t] − gain[t] (x − x[t])``, saturated in the rows that are `hard`.
+
+    The last two are empty unless they are chosen with the plan.
+    """
 
     x: Array
     u: Array
+    gain: Array
+    hard: Mask
 
 
-class OpenLoopLaw(ControlLaw[PlannedMeans]):
+class OpenLoopLaw(ControlLaw[Policy]):
     """Plans at the first step, if it has no plan yet, and then plays that plan.
 
     Once there is a plan, `advance` also takes measurements with a leading axis of runs.
@@ -39,21 +44,20 @@ class OpenLoopLaw(ControlLaw[PlannedMeans]):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
         window = self.first_window._replace(measured=False)
-        self.planner = Planner(window, design.method, design.solver)
+        self.planner = planner_for(window, design.method, design.solver)
 
-    def playing(self, plan: Plan, x0: Array) -> State[PlannedMeans]:
+    def playing(self, plan: Plan, x0: Array) -> State[Policy]:
         """Return the state that plays `plan` from its first step."""
-        return _with_plan(self.init(x0, plan.details.u_prev), plan)
+        return self._with_plan(self.init(x0, plan.details.u_prev), plan)
 
-    def decide(
-        self, state: State[PlannedMeans], x: Array, arguments: Mapping[str, Any]
-    ) -> State[PlannedMeans]:
+    def decide(self, state: State[Policy], x: Array, arguments: Mapping[str, Any]) -> State[Policy]:
         conditions = state.conditions.changed(self.problem, arguments)
         if state.memory is None:
             # The plan is for the state before its measurement, as in `solve`.
             mean = x if self.problem.sensor is None else state.prior.mean
             assert mean is not None
-            state = _with_plan(state, self.planner.cheapest(mean, state.u_prev, conditions))
+            plan = self.planner.cheapest(Situation(mean, state.u_prev, conditions))
+            state = self._with_plan(state, plan)
         elif not all(map(np.array_equal, conditions, state.conditions)):
             raise self.refusal(
                 "new references, forecasts or limits in step",
@@ -61,21 +65,32 @@ class OpenLoopLaw(ControlLaw[PlannedMeans]):
                 "solve() to plan again, or a RecedingHorizonController",
             )
         assert state.memory is not None
-        time, planned, prediction = state.time, state.memory, self.planner.prediction
-        deviation = x[..., : self.problem.model.nx] - planned.x[time]
-        u = planned.u[time] - deviation @ at_time(self.problem.gain, time).T
-        if prediction.hard.any():
-            u = prediction.hard_limits(conditions).at(time).saturate(u, state.u_prev)
+        time, policy = state.time, state.memory
+        if isinstance(self.planner, Planner):
+            gain, hard = self.problem.gain, self.planner.prediction.hard
+        else:
+            gain, hard = policy.gain, policy.hard
+        deviation = x[..., : self.problem.model.nx] - policy.x[time]
+        u = policy.u[time] - deviation @ at_time(gain, time).T
+        if hard.any():
+            limits = self.planner.rows.input_limits(self.problem, conditions.limits, hard)
+            u = limits.at(time).saturate(u, state.u_prev)
         return state._replace(u_prev=u)
 
-    def blank_memory(self) -> PlannedMeans:
+    def blank_memory(self) -> Policy:
         model, horizon = self.problem.model, self.problem.horizon
-        return PlannedMeans(x=np.zeros((horizon + 1, model.nx)), u=np.zeros((horizon, model.nu)))
+        x, u = np.zeros((horizon + 1, model.nx)), np.zeros((horizon, model.nu))
+        hard = np.zeros(len(self.planner.rows.H), dtype=bool)
+        return self._policy(x, u, np.zeros((horizon, model.nu, model.nx)), hard)
 
+    def _with_plan(self, state: State[Policy], plan: Plan) -> State[Policy]:
+        memory = self._policy(plan.x, plan.u, plan.gain, plan.details.prediction.hard)
+        return state._replace(conditions=plan.details.conditions, memory=memory, plan=plan)
 
-def _with_plan(state: State[PlannedMeans], plan: Plan) -> State[PlannedMeans]:
-    memory = PlannedMeans(x=plan.x, u=plan.u)
-    return state._replace(conditions=plan.details.conditions, memory=memory, plan=plan)
+    def _policy(self, x: Array, u: Array, gain: Array, hard: Mask) -> Policy:
+        if self.problem.data.optimises_gains:
+            return Policy(x, u, gain, hard)
+        return Policy(x, u, gain[:0], hard[:0])
 
 
 class OpenLoopController(Controller):
@@ -123,7 +138,7 @@ class OpenLoopController(Controller):
         one whose mean is least beyond the limits.
         """
         planner = self.law.planner
-        if planner.prediction.noise.size and not planner.bound.allocates_risk:
+        if not planner.can_seek_safest:
             raise InputError(
                 f"safest needs a method that shares out the risk, and {self.law.method.name!r} "
                 "fixes it; use method='boole', 'tree', 'spectral' or 'exact'"
@@ -132,7 +147,7 @@ class OpenLoopController(Controller):
 
     def _adopt(
         self,
-        search: Callable[[Array, Array, Conditions], Plan],
+        search: Callable[[Situation], Plan],
         x0: ArrayLike,
         arguments: Mapping[str, Any],
     ) -> Plan:
@@ -141,7 +156,7 @@ class OpenLoopController(Controller):
         x0 = as_signals("x0", x0, self.problem.model.states)
         u_prev = law.as_input(arguments.get("u_prev"))
         with law.blas_limit():
-            plan = search(x0, u_prev, law.conditions.changed(self.problem, arguments))
+            plan = search(Situation(x0, u_prev, law.conditions.changed(self.problem, arguments)))
         self.reset(x0)
         self._state = law.playing(plan, x0)
         return plan

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import control
 import numpy as np
 
-from smpc.arrays import Array, frozen, over_time
+from smpc.arrays import Array, frozen
 from smpc.chance.candidate import Candidate
 from smpc.chance.certificate import HasCertificate, describe_certificate
+from smpc.chance.probability import SAMPLES, Estimate, estimate_worst_group
 from smpc.errors import InfeasibleWarning
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 from smpc.problem.dynamics import Layout
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
+from smpc.problem.scope import SCOPES
 
 #: The statuses of a plan that falls short of the confidence.
 INFEASIBLE = ("safest", "least-violation")
@@ -29,12 +31,18 @@ class PlanDetails(NamedTuple):
     u_prev: Array
     candidate: Candidate
 
-    def widen(self, tolerances: Array) -> None:
-        """Raise each limit's entry of `tolerances`, shape (..., columns), to this plan's."""
-        if self.candidate.tolerance is not None:
-            of_plan = np.zeros(tolerances.shape[-1])
-            np.maximum.at(of_plan, self.prediction.rows.columns, self.candidate.tolerance)
-            np.maximum(tolerances, of_plan, out=tolerances)
+    def tolerances(self, is_first: bool) -> Array | None:
+        """Return how far each cell of the table of limits may be exceeded; None if none may.
+
+        After a run's first plan, an output that no input can move has been decided already, perhaps
+        by noise, and so gets no tolerance from this plan.
+        """
+        tolerance, prediction = self.candidate.tolerance, self.prediction
+        if tolerance is None:
+            return None
+        table = np.zeros(prediction.rows.cells.shape)
+        table[prediction.rows.cells] = np.where(prediction.G.any(axis=1) | is_first, tolerance, 0.0)
+        return table
 
 
 class Plan(HasCertificate):
@@ -49,14 +57,16 @@ class Plan(HasCertificate):
     u_std, x_std, y_std : ndarray
         Their standard deviations.
     gain : (nu, nx) ndarray
-        Zero without feedback; (N, nu, nx) if it varies.
+        Zero without feedback; (N, nu, nx) if it varies, as optimal feedback does.
     cost : float
         The expected cost of the horizon under this policy. For the tube that is the cost of the
         nominal plan plus that of the stationary spread, and not the run's expected cost.
     mean_cost : float
         The cost of the mean trajectory.
     certified : float
-        A lower bound on the probability that all limits hold together.
+        A lower bound on the probability of the event that `scope` names: that all limits hold
+        together over the horizon, or at each step, or each limit at each step.
+    scope : {"horizon", "step", "limit"}
     promise : {"proven", "statistical", "calibrated"}
         "calibrated" is no promise of the plan's own: `certified`, `risks` and `probability` are
         then for the scaled noise of a `Calibration`, which holds the promise.
@@ -91,6 +101,10 @@ class Plan(HasCertificate):
         return self.details.prediction.problem
 
     @property
+    def scope(self) -> str:
+        return self.problem.scope
+
+    @property
     def promise(self) -> str:
         return super().promise if self.details.prediction.window.noise_scale == 1 else "calibrated"
 
@@ -120,13 +134,15 @@ class Plan(HasCertificate):
 
     @property
     def gain(self) -> Array:
-        gain, window = self.problem.gain, self.details.prediction.window
-        return gain if gain.ndim == 2 else frozen(over_time(gain, window.start, window.steps))
+        window = self.details.prediction.window
+        if window.gain is None and self.problem.gain.ndim == 2:
+            return self.problem.gain
+        return frozen(window.gains(window.steps))
 
     @cached_property
     def mean_cost(self) -> float:
         details = self.details
-        return details.prediction.cost(self._candidate.value - details.conditions.references)
+        return details.prediction.cost(self._candidate.value, details.conditions)
 
     @property
     def cost(self) -> float:
@@ -134,10 +150,20 @@ class Plan(HasCertificate):
 
     @property
     def risks(self) -> dict[str, Array]:
-        cells, labels = self.details.prediction.rows.cells, self.problem.data.limits.labels
+        cells, limits = self.details.prediction.rows.cells, self.problem.data.limits
         table = np.zeros(cells.shape)
         table[cells] = self._noise.row_risks(self._candidate.slack)
-        return {labels[column]: table[:, column] for column in np.flatnonzero(cells.any(axis=0))}
+        columns = np.flatnonzero(cells.any(axis=0) & ~limits.on_mean)
+        return {limits.labels[column]: table[:, column] for column in columns}
+
+    def probability(self, *, seed: int | None = 0, samples: int = SAMPLES) -> Estimate:
+        """Estimate the true probability that `certified` bounds; see `smpc.probability`."""
+        groups = self.details.prediction.rows.groups(self.problem)
+        if groups is None:
+            return super().probability(seed=seed, samples=samples)
+        return estimate_worst_group(
+            self._noise, self._candidate.slack, groups.labels, seed, samples
+        )
 
     def to_response(self) -> Any:
         """Return the means as a `control.TimeResponseData`, with the last input held."""
@@ -148,12 +174,17 @@ class Plan(HasCertificate):
         status = "" if self.status == "optimal" else f" ({self.status})"
         return (
             f"Plan by {self.method}{status} over {len(self.u)} steps: cost {self.cost:.6g}, "
-            f"{describe_certificate(self)}, first input {np.array2string(self.u[0], precision=4)}"
+            f"{certificate_of(self)}, first input {np.array2string(self.u[0], precision=4)}"
         )
 
     @property
     def _layout(self) -> Layout:
         return self.problem.model.dynamics.layout
+
+
+def certificate_of(plan: Plan) -> str:
+    """Return a plan's certificate in words, with the event that it is about."""
+    return describe_certificate(plan, SCOPES[plan.scope])
 
 
 def warn_if_infeasible(plan: Plan | None) -> bool:
@@ -162,7 +193,7 @@ def warn_if_infeasible(plan: Plan | None) -> bool:
         return False
     message = (
         f"the confidence is out of reach at this step, so the {plan.status} plan was applied "
-        f"({describe_certificate(plan)}). Further such steps show only in plan.status."
+        f"({certificate_of(plan)}). Further such steps show only in plan.status."
     )
     if fault := plan.details.prediction.fault_of_the_gain(plan.details.conditions):
         message += f" The cause: {fault}"

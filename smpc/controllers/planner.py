@@ -1,117 +1,137 @@
-"""From a state to a certified plan, for one window of a problem."""
+"""From a state to a certified plan, for one window of a problem under one feedback."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import ROUNDING, Array, steps_of
+from smpc.arrays import ROUNDING, Array
 from smpc.chance.candidate import Candidate
 from smpc.chance.certificate import allowed_risk
-from smpc.chance.cheapest import Unreachable, cheapest
+from smpc.chance.cheapest import Unreachable, cheapest, first_attempt
 from smpc.chance.diagnosis import out_of_reach
 from smpc.chance.method import Method
-from smpc.chance.methods import bound_for
 from smpc.chance.quadratic import QuadraticInstance, QuadraticProgram
 from smpc.chance.recovery import give_up_fewest
 from smpc.chance.safest import safest
+from smpc.chance.scope import bound_for
 from smpc.chance.solvers.base import COLD, WarmStart
 from smpc.controllers.plan import Plan, PlanDetails
 from smpc.errors import InfeasibleError, SolverError
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.window import Window
+from smpc.prediction.stagewise import StagewiseProgram
 from smpc.problem.conditions import Conditions
+from smpc.problem.scope import SCOPES
 
-# Enough to keep a mission's or a settling filter's planners, without growing for ever.
-_MOST_PLANNERS = 128
+
+class Situation(NamedTuple):
+    """All that a plan depends on besides its window."""
+
+    x: Array
+    u_prev: Array
+    conditions: Conditions
 
 
 class Planner:
     """A window's prediction, joined to a method and a solver. Solving changes nothing in it."""
 
-    def __init__(self, window: Window, method: Method, solver: str) -> None:
-        self.prediction = prediction = Prediction(window)
-        self.risk = allowed_risk(window.problem.confidence)
-        self.bound = bound_for(method, prediction.noise, self.risk)
-        self._method = method
+    def __init__(self, prediction: Prediction, method: Method, solver: str) -> None:
+        problem, noise = prediction.problem, prediction.noise
+        self.prediction, self.rows, self._method = prediction, prediction.rows, method
+        self.risk = allowed_risk(problem.data.confidence)
+        self._groups = self.rows.groups(problem)
+        self.bound = bound = bound_for(method, noise, self.risk, self._groups)
+        #: Whether the method has a safest plan of its own.
+        self.can_seek_safest = bound.allocates_risk or bound.stand_in is not None or not noise.size
+        rounding = ROUNDING * prediction.growth
         self._program = QuadraticProgram(
-            prediction.G, prediction.noise, prediction.hard, solver, ROUNDING * prediction.growth
+            prediction.G, noise, prediction.hard, solver, rounding, exact=self.rows.on_mean
         )
+        self._stagewise = None if prediction.is_whitened else StagewiseProgram(prediction)
 
-    def instance(self, x: Array, u_prev: Array, conditions: Conditions) -> QuadraticInstance:
+    def with_gain(self, gain: Array) -> Planner:
+        """Return the planner for the gains of one of its own plans, which is itself."""
+        return self
+
+    def instance(self, situation: Situation) -> QuadraticInstance:
         """Return the chance-constrained program for one state."""
-        prediction = self.prediction
-        base = optimum = prediction.base(x, u_prev, conditions)
-        target = None
-        if conditions.references.any():
-            target = prediction.best_move(-conditions.references)
-            optimum = base + prediction.moved(target)
+        prediction, (x, u_prev, conditions) = self.prediction, situation
+        base = prediction.base(x, u_prev, conditions)
+        slack = prediction.slack(base, conditions)
 
         def evaluate(v: Array, cost: float, effort: float) -> Candidate | None:
             signals = base + prediction.moved(v)
+            if not prediction.is_whitened:
+                cost = prediction.cost(signals, conditions)
             return prediction.candidate(signals, cost, u_prev, conditions, effort)
 
-        slack = prediction.slack(base, conditions)
-        least_cost = prediction.cost(optimum - conditions.references)
+        if self._stagewise is not None:
+            stagewise = self._stagewise.instance(base, conditions)
+            return QuadraticInstance(self._program, slack, None, 0.0, evaluate, stagewise)
+        target = prediction.target(conditions)
+        optimum = base if target is None else base + prediction.moved(target)
+        least_cost = prediction.cost(optimum, conditions)
         return QuadraticInstance(self._program, slack, target, least_cost, evaluate)
 
-    def cheapest(
-        self, x: Array, u_prev: Array, conditions: Conditions, start: WarmStart = COLD
-    ) -> Plan:
+    def attempt(self, situation: Situation, risk: float, current: Planner) -> Plan | None:
+        """Return the cheapest plan within `risk`, if the quick ways find it.
+
+        `current` is the planner of the policy in force, which only optimal feedback has a use for.
+        """
+        found = first_attempt(self.instance(situation), self.bound, risk)
+        return None if found is None else self.plan(found, situation)
+
+    def cheapest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
         """Return the cheapest safe plan, or raise `InfeasibleError`."""
         try:
-            found = cheapest(self.instance(x, u_prev, conditions), self.bound, self.risk, start)
+            found = cheapest(self.instance(situation), self.bound, self.risk, start)
         except Unreachable as unreachable:
-            if unreachable.best is None:
-                raise self._conflict(u_prev, conditions) from None
-            prediction = self.prediction
-            if fault := prediction.fault_of_the_gain(conditions):
-                raise InfeasibleError(fault, 1 - unreachable.best.risk) from None
-            raise out_of_reach(
-                self._method,
-                prediction.problem.confidence,
-                unreachable.best,
-                prediction.noise,
-                prediction.rows.names(),
-            ) from None
-        return self.plan(found, u_prev, conditions)
+            raise self._explain(unreachable.best, situation) from None
+        return self.plan(found, situation)
 
-    def cheapest_or_safest(
-        self, x: Array, u_prev: Array, conditions: Conditions, start: WarmStart = COLD
-    ) -> Plan:
+    def cheapest_or_safest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
         """Return the cheapest safe plan, or if there is none the safest."""
-        instance = self.instance(x, u_prev, conditions)
+        instance = self.instance(situation)
         try:
-            return self.plan(cheapest(instance, self.bound, self.risk, start), u_prev, conditions)
+            return self.plan(cheapest(instance, self.bound, self.risk, start), situation)
         except Unreachable as unreachable:
             best = unreachable.best
         except SolverError:
             best = safest(instance, self.bound)
-        return self._safest_plan(instance, best, u_prev, conditions)
+        return self._safest_plan(instance, best, situation)
 
-    def safest(self, x: Array, u_prev: Array, conditions: Conditions) -> Plan:
+    def safest(self, situation: Situation) -> Plan:
         """Return the plan of highest certified probability within the hard limits."""
-        instance = self.instance(x, u_prev, conditions)
-        return self._safest_plan(instance, safest(instance, self.bound), u_prev, conditions)
+        instance = self.instance(situation)
+        return self._safest_plan(instance, safest(instance, self.bound), situation)
 
-    def plan(
-        self, candidate: Candidate, u_prev: Array, conditions: Conditions, status: str = "optimal"
-    ) -> Plan:
+    def plan(self, candidate: Candidate, situation: Situation, status: str = "optimal") -> Plan:
         """Return a candidate as a plan."""
-        details = PlanDetails(self.prediction, conditions, u_prev, candidate)
+        details = PlanDetails(self.prediction, situation.conditions, situation.u_prev, candidate)
         return Plan(details, self._method.name, status)
 
     def _safest_plan(
-        self,
-        instance: QuadraticInstance,
-        best: Candidate | None,
-        u_prev: Array,
-        conditions: Conditions,
+        self, instance: QuadraticInstance, best: Candidate | None, situation: Situation
     ) -> Plan:
         if best is None:
-            raise self._conflict(u_prev, conditions)
+            raise self._conflict(situation.u_prev, situation.conditions)
         if best.bound is not None or (best.slack >= 0).all():
-            return self.plan(best, u_prev, conditions, "safest")
-        columns = self.prediction.rows.columns
-        best = give_up_fewest(instance, self._method, self.risk, columns, best)
-        return self.plan(best, u_prev, conditions, "least-violation")
+            return self.plan(best, situation, "safest")
+        columns = self.rows.columns
+        best = give_up_fewest(instance, self._method, self.risk, self._groups, columns, best)
+        return self.plan(best, situation, "least-violation")
+
+    def _explain(self, best: Candidate | None, situation: Situation) -> Exception:
+        prediction, problem = self.prediction, self.prediction.problem
+        if best is None:
+            return self._conflict(situation.u_prev, situation.conditions)
+        if fault := prediction.fault_of_the_gain(situation.conditions):
+            return InfeasibleError(fault, 1 - best.risk)
+        confidence, event = problem.data.confidence, SCOPES[problem.scope]
+        return out_of_reach(
+            self._method, confidence, best, prediction.noise, self.rows.names(), event
+        )
 
     def _conflict(self, u_prev: Array, conditions: Conditions) -> Exception:
         """Find the first hard limit that no inputs can meet, by following their range forward."""
@@ -119,7 +139,7 @@ class Planner:
         free = window.problem.control_horizon or window.problem.horizon
         low = high = u_prev
         for step in range(window.steps):
-            u_min, u_max, du_min, du_max = hard_limits.at(step)
+            u_min, u_max, du_min, du_max, _, _ = hard_limits.at(step)
             if step >= free:
                 du_min, du_max = np.maximum(du_min, 0), np.minimum(du_max, 0)
             low, high = np.maximum(low + du_min, u_min), np.minimum(high + du_max, u_max)
@@ -131,31 +151,13 @@ class Planner:
                     "u_prev within du_min, du_max and control_horizon. Check u_prev, or relax a "
                     "limit."
                 )
+        if np.isfinite(hard_limits.h).any():
+            polytopes = enumerate(window.problem.polytopes)
+            names = [p.name or f"polytopes[{i}]" for i, p in polytopes if p.on == "u"]
+            return InfeasibleError(
+                f"no inputs keep {', '.join(names)} together with the other hard limits on the "
+                "inputs and their rates. Check u_prev, or relax one of them."
+            )
         return SolverError(
             "no solver found inputs within their hard limits; check the problem's scaling"
         )
-
-
-class Planners:
-    """The planners of a run's windows, each built when it is first needed."""
-
-    def __init__(self, first: Window, method: Method, solver: str) -> None:
-        self._first, self._method, self._solver = first, method, solver
-        problem = first.problem
-        # From this time on, neither the model nor the gain changes.
-        self._constant_from = max(problem.model.dynamics.steps, steps_of(problem.gain)) - 1
-        self._built: dict[tuple[int, int, bytes], Planner] = {}
-        self.first = self.at(0, first.prior_root)
-
-    def at(self, time: int, prior_root: Array, elapsed: int = 0) -> Planner:
-        """Return the planner for a window, which is an earlier one's if the two are alike."""
-        start = min(time, self._constant_from)
-        key = (start, elapsed, prior_root.tobytes())
-        planner = self._built.get(key)
-        if planner is None:
-            window = self._first._replace(start=start, elapsed=elapsed, prior_root=prior_root)
-            planner = Planner(window, self._method, self._solver)
-            if len(self._built) >= _MOST_PLANNERS:
-                self._built.popitem()
-            self._built[key] = planner
-        return planner

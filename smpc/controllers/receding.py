@@ -9,7 +9,8 @@ from smpc.arrays import Array
 from smpc.chance.method import Method
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
-from smpc.controllers.planner import Planners
+from smpc.controllers.planner import Situation
+from smpc.controllers.planners import Planners
 from smpc.problem.problem import Problem
 from smpc.validation import as_choice
 
@@ -35,7 +36,7 @@ class RecedingHorizonLaw(ControlLaw[None]):
         conditions = self.conditions.changed(self.problem, arguments)
         planner = self._planners.at(state.time, state.prior.root)
         search = planner.cheapest_or_safest if self._recovers else planner.cheapest
-        plan = search(x, state.u_prev, conditions, state.warm_start)
+        plan = search(Situation(x, state.u_prev, conditions), state.warm_start)
         return state._replace(
             u_prev=plan.u[0],
             conditions=conditions,

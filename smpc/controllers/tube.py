@@ -53,10 +53,17 @@ class TubeLaw(ControlLaw[TubeMemory]):
                 "its bound for one window does not carry over to the others",
                 "method='tree' or 'boole'",
             )
+        self._refuse_what_it_has_no_form_for()
         self._refuse_what_never_settles()
-        self._risk = allowed_risk(problem.confidence)
+        self._risk = allowed_risk(problem.data.confidence)
         windows = TubeWindows(self.first_window._replace(continues=True))
         self._prediction = prediction = windows.prediction
+        if not prediction.is_whitened:
+            raise self.refusal(
+                "fuel_weight, or a cost that leaves some input free",
+                "its QP needs a strictly convex quadratic cost",
+                f"a weight in R and no fuel_weight, or {_ELSEWHERE}",
+            )
 
         quantile = 0.0
         if windows.stationary.size:
@@ -122,7 +129,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         """Return the QP from the nominal state and input. The real ones enter its cost alone."""
         prediction, nominal = self._prediction, self._nominal
         base = nominal.base(z, v_prev, x, u_prev)
-        target = None if conditions is self.conditions else nominal.target(conditions.references)
+        target = None if conditions is self.conditions else nominal.target(conditions)
 
         def evaluate(move: Array, cost: float, effort: float) -> Candidate | None:
             signals = base + nominal.moved(move)
@@ -172,6 +179,21 @@ class TubeLaw(ControlLaw[TubeMemory]):
                 "w_mean or new limits", "they could leave it without a steady state", _ELSEWHERE
             )
         return conditions
+
+    def _refuse_what_it_has_no_form_for(self) -> None:
+        problem = self.problem
+        if problem.scope != "horizon":
+            raise self.refusal(
+                f"scope={problem.scope!r}",
+                "its tightening is for whole windows",
+                "scope='horizon', or a RecedingHorizonController",
+            )
+        if problem.data.optimises_gains:
+            raise self.refusal(
+                "feedback='optimal'", "its gain must not change", f"feedback='lqr', or {_ELSEWHERE}"
+            )
+        if problem.terminal_mean is not None:
+            raise self.refusal("terminal_mean", "it has a terminal set of its own", _ELSEWHERE)
 
     def _refuse_what_never_settles(self) -> None:
         problem, dynamics, limits = (

@@ -13,14 +13,17 @@ from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import cost_roots
-from smpc.problem.limits import InputLimits
+from smpc.problem.cost import bill, cost_roots
+from smpc.problem.input_limits import InputLimits
+from smpc.problem.keywords import LIMITS
 from smpc.problem.problem import Problem
 
 # Beyond this growth, rounding takes more than half the digits of a plan's last steps.
 _MOST_GROWTH = 1e8
 # A solver may overstep a hard limit by this fraction of the input's size; it is then saturated.
 _SOLVER_ERROR = 1e-8
+# A cost whose Hessian's square root is conditioned worse than this counts as singular.
+_WORST_CONDITIONING = 1e5
 # A signal that should be zero is off by this fraction of what the plan's effort could move it.
 _EFFORT_ROUNDING = 1e-12
 
@@ -32,6 +35,9 @@ class Prediction:
     best plan without limits or references, v is the decision, and the references set the target.
     The inputs are taken relative to the feedback,
     which keeps the responses of an unstable plant bounded.
+
+    A cost that is not strictly convex, or has fuel in it, has no such form. Then `is_whitened` is
+    False, the base is the plan with no decision, and v is the inputs in their `input_sizes`.
 
     Parameters
     ----------
@@ -59,12 +65,13 @@ class Prediction:
     def __init__(self, window: Window, root: Array | None = None) -> None:
         self.window = window
         self.problem = problem = window.problem
+        self.layout = problem.model.dynamics.layout
         with_feedback = window.steps + 1 if window.continues else window.steps
         self.loop = ClosedLoop(window, hold=with_feedback)
         self.growth = _checked_growth(self.loop, problem, _remedy_for_growth(problem))
 
         # The means hold their input after the control horizon, though the feedback goes on.
-        free = min(problem.control_horizon or window.steps, window.steps)
+        self.free_steps = free = min(problem.control_horizon or window.steps, window.steps)
         self._mean_loop = self.loop
         if free < with_feedback:
             self._mean_loop = ClosedLoop(window, hold=free)
@@ -72,21 +79,29 @@ class Prediction:
             self.growth = max(self.growth, _checked_growth(self._mean_loop, problem, remedy))
 
         self.rows = rows = ConstraintRows(window)
-        self._cost_roots = cost_roots(problem, window.start, window.steps)
+        self.cost_roots = cost_roots(problem, window.start, window.steps)
         root = initial_root(window) if root is None else root
         self.noise_response = self.loop.respond(initial=root, drives=self.loop.noise_drives)
         row_response = window.noise_scale * rows.response(self.noise_response)
+        row_response[rows.on_mean] = 0.0
         self.noise = RowNoise(row_response, self.noise_response[rows.signals])
         self.hard = rows.on_inputs & self.noise.certain
 
         self.from_start = self._mean_loop.from_start()
         from_inputs = self._mean_loop.respond(drives=self._mean_loop.input_drives[:free])
-        self.moves = self._whitened(from_inputs)
+        whitened = self._whitened(from_inputs)
+        self.is_whitened = whitened is not None
+        if whitened is None:
+            self.input_sizes = self._input_sizes(from_inputs)
+            self.moves = from_inputs * np.tile(self.input_sizes, free)
+        else:
+            self.moves = whitened
         self.G = rows.response(self.moves)
-        weighted_moves = self._cost_roots.swapaxes(1, 2) @ self._cost_roots @ self.moves
+        weighted_moves = self.cost_roots.swapaxes(1, 2) @ self.cost_roots @ self.moves
         self._cost_gradient = weighted_moves.reshape(-1, self.moves.shape[2]).T
         self._reach = np.linalg.norm(self.G, axis=1)
         self._has_hard_rows = bool(self.hard.any())
+        self._has_input_polytopes = any(polytope.on == "u" for polytope in problem.polytopes)
         certain_outputs = self.noise.certain & ~rows.on_inputs
         self._certain_outputs = certain_outputs if certain_outputs.any() else None
 
@@ -100,7 +115,21 @@ class Prediction:
         w_mean = conditions.w_mean + dynamics.noise.bias
         if w_mean.any():
             free = free + self._from_forecast @ w_mean.ravel()
-        return free + self.moved(self.best_move(free))
+        return free + self.moved(self.best_move(free)) if self.is_whitened else free
+
+    def target(self, conditions: Conditions) -> Array | None:
+        """Return the v of the best plan without limits, for a whitened cost; None for zero."""
+        target = self.best_move(-conditions.references) if conditions.references.any() else None
+        if conditions.prices.any():
+            pull = -np.tensordot(conditions.prices[:-1], self.moves[:-1, self.layout.u], 2) / 2
+            target = pull if target is None else target + pull
+        return target
+
+    def decision_for(self, change: Array) -> Array:
+        """Return the v that changes the signals so, for a cost that is not whitened."""
+        free, at = self.free_steps, self.layout
+        feedback = self.window.gains(free) @ change[:free, at.x, None]
+        return ((change[:free, at.u] + feedback[:, :, 0]) / self.input_sizes).ravel()
 
     def best_move(self, error: Array) -> Array:
         """Return the v that best cancels `error`, the signals less their references.
@@ -115,10 +144,23 @@ class Prediction:
         steps, signals, size = self.moves.shape
         return (self.moves.reshape(-1, size) @ v).reshape(steps, signals, *v.shape[1:])
 
-    def cost(self, error: Array) -> float:
-        """Return the cost of signals that are `error` away from their references."""
-        weighted = (self._cost_roots @ error[:, :, None]).ravel()
+    def cost(self, signals: Array, conditions: Conditions) -> float:
+        """Return the cost of the mean signals."""
+        cost = self.quadratic_cost(signals - conditions.references)
+        if self.is_whitened and not conditions.prices.any():
+            return cost
+        return cost + float(bill(self.problem, signals[:-1, self.layout.u], conditions.prices[:-1]))
+
+    def quadratic_cost(self, error: Array) -> float:
+        """Return the weights' cost of signals that are `error` away from their references."""
+        weighted = (self.cost_roots @ error[:, :, None]).ravel()
         return float(weighted @ weighted)
+
+    def effort(self, signals: Array) -> float:
+        """Return about the length of the v that it takes to make these signals from nothing."""
+        if self.is_whitened:
+            return self.quadratic_cost(signals) ** 0.5
+        return 1 + float(np.linalg.norm(self.decision_for(signals)))
 
     def slack(self, signals: Array, conditions: Conditions) -> Array:
         """Return how far each row is inside its limit."""
@@ -148,11 +190,11 @@ class Prediction:
     def _within_hard_limits(
         self, signals: Array, cost: float, u_prev: Array, conditions: Conditions, effort: float
     ) -> Candidate | None:
-        at, signals = self.problem.model.dynamics.layout, signals.copy()
+        at, signals = self.layout, signals.copy()
         u = signals[:, at.u]
         signals[0, at.du], signals[1:, at.du] = u[0] - u_prev, u[1:] - u[:-1]
         slack = self.slack(signals, conditions)
-        if smallest(slack[self.hard]) >= 0:
+        if smallest(slack[self.hard]) >= 0 and not self._has_input_polytopes:
             return Candidate(signals, cost, slack)
 
         limits = self.rows.pick(conditions.limits)[self.hard]
@@ -170,28 +212,21 @@ class Prediction:
 
     def hard_limits(self, conditions: Conditions) -> InputLimits:
         """Return the hard limits of the steps 0…N−1; the others are infinite there."""
-        table = np.full(self.rows.cells.shape, np.inf)
-        table[self.rows.cells] = np.where(self.hard, self.rows.pick(conditions.limits), np.inf)
-        return self.problem.data.limits.of_inputs(table[:-1])
+        return self.rows.input_limits(self.problem, conditions.limits, self.hard)
 
     def fault_of_the_gain(self, conditions: Conditions) -> str | None:
         """Say so if the feedback moves an input that equal limits pin, which no plan can mend."""
-        limits, names = self.problem.data.limits, self.problem.model.inputs
-        table = np.full(self.rows.cells.shape, np.inf)
-        table[self.rows.cells] = np.where(self.hard, np.inf, self.rows.pick(conditions.limits))
-        random = limits.of_inputs(table)
-        for signal, is_pinned in (
-            ("u", random.u_min == random.u_max),
-            ("du", random.du_min == random.du_max),
-        ):
-            if is_pinned.any():
-                name = names[int(np.argmax(is_pinned.any(axis=0)))]
-                return (
-                    f"{signal}_min and {signal}_max pin the input {name}, but the gain of feedback "
-                    "moves it with the noise, so no confidence can be met. Pass as feedback a gain "
-                    "whose row for that input is zero, or no feedback."
-                )
-        return None
+        limits = self.problem.data.limits
+        is_moved = limits.pinned(conditions.limits)[self.rows.cells] & self.noise.random
+        if not is_moved.any():
+            return None
+        keyword, _, name = limits.labels[self.rows.columns[np.argmax(is_moved)]].partition(" of ")
+        signal = LIMITS[keyword].signal
+        return (
+            f"{signal}_min and {signal}_max pin the input {name}, but the gain of feedback moves "
+            "it with the noise, so no confidence can be met. Use feedback='optimal', or a gain "
+            "whose row for that input is zero."
+        )
 
     @cached_property
     def from_deviation(self) -> Array:
@@ -206,7 +241,7 @@ class Prediction:
     @cached_property
     def noise_cost(self) -> float:
         """What the noise adds to the expected cost, whatever the plan."""
-        return float(np.square(self._cost_roots @ self.noise_response).sum())
+        return float(np.square(self.cost_roots @ self.noise_response).sum())
 
     @cached_property
     def _from_forecast(self) -> Array:
@@ -216,13 +251,33 @@ class Prediction:
     def _row_sensitivity(self) -> Array:
         return np.abs(self.rows.response(self.loop.respond(drives=self.loop.input_drives[:-1])))
 
-    def _whitened(self, response: Array) -> Array:
+    def _whitened(self, response: Array) -> Array | None:
         """Return moves that span `response`, and in which the cost's Hessian is the identity."""
-        size = response.shape[2]
-        weighted = (self._cost_roots @ response).reshape(-1, size)
-        root = np.linalg.qr(weighted[weighted.any(axis=1)], mode="r")
-        inverse, _ = lapack.dtrtri(root)
+        problem, size = self.problem, response.shape[2]
+        weighted = (self.cost_roots @ response).reshape(-1, size)
+        weighted = weighted[weighted.any(axis=1)]
+        if problem.fuel_weight.any() or len(weighted) < size:
+            return None
+        root = np.linalg.qr(weighted, mode="r")
+        inverse, is_singular = lapack.dtrtri(root)
+        if not problem.data.weighs_every_input:
+            # The weights on the states and outputs may make up for that, or nearly so.
+            conditioning = np.abs(inverse * np.linalg.norm(root, axis=0)[:, None]).max()
+            if is_singular or not conditioning < _WORST_CONDITIONING:
+                return None
         return (response.reshape(-1, size) @ flushed(inverse, axis=1)).reshape(response.shape)
+
+    def _input_sizes(self, response: Array) -> Array:
+        """Return for each input the typical change that takes some row across its whole limit."""
+        nu, limits = self.problem.model.nu, self.problem.data.limits.h[self.window.elapsed :]
+        effects = np.abs(self.rows.response(response)).reshape(len(self.hard), self.free_steps, nu)
+        spans = np.abs(self.rows.pick(limits)) + self.noise.row_deviations
+        sizes = np.ones(nu)
+        for index, effect in enumerate(effects.max(axis=1).T):
+            telling = (effect > 0) & (spans > 0)
+            if telling.any():
+                sizes[index] = np.quantile(spans[telling] / effect[telling], 0.5, method="lower")
+        return sizes
 
 
 def _remedy_for_growth(problem: Problem) -> str:

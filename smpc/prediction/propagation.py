@@ -29,6 +29,8 @@ class ClosedLoop:
         The length of the state.
     transition : (N + 1, size, size + drives) ndarray
         The next state, from the state and the drives.
+    signals : (N + 1, signals, size + drives) ndarray
+        ``(x, u, y, Δu)``, likewise.
     input_drives, mean_drives, noise_drives : (N + 1, size + drives, causes) ndarray
         How c, m, and the standard normals behind ε and v enter that vector.
     """
@@ -52,7 +54,7 @@ class ClosedLoop:
         check_memory(numbers, f"predicting {model.nx:,} states", "use a shorter horizon")
         identity = np.broadcast_to(np.eye(sum(sizes)), (count, sum(sizes), sum(sizes)))
         estimate, u_prev, error, c, m, w, v = np.split(identity, np.cumsum(sizes[:-1]), axis=1)
-        K = over_time(dynamics.padded(problem.gain), window.start, count)
+        K = dynamics.padded(window.gains(count))
         is_held = (np.arange(count) >= hold)[:, None, None]
         u = np.where(is_held, u_prev, c - K @ estimate)
 
@@ -76,7 +78,7 @@ class ClosedLoop:
         next_estimate[:, : model.nx] += Bw[:, : model.nx] @ m
         self.transition = np.concatenate([next_estimate, u, next_error], axis=1)
         y = C @ x + D @ u + Dw @ (m + w)
-        self._signals = np.concatenate([x[:, : model.nx], u, y, u - u_prev], axis=1)
+        self.signals = np.concatenate([x[:, : model.nx], u, y, u - u_prev], axis=1)
 
     def growth(self) -> float:
         """Return the most that a rounding error can grow by, from any step to a later one."""
@@ -111,15 +113,15 @@ class ClosedLoop:
         step = np.arange(driven)[:, None]
         columns = at_start + np.arange(driven * width).reshape(driven, width)
 
-        numbers = count * (size + self._signals.shape[1]) * (at_start + driven * width)
+        numbers = count * (size + self.signals.shape[1]) * (at_start + driven * width)
         check_memory(numbers, f"predicting {count - 1:,} steps", "use a shorter horizon")
         states = np.zeros((count + 1, size, at_start + driven * width))
         states[0, :, :at_start] = initial
         states[step + 1, :, columns] = (self.transition[:driven] @ drives).swapaxes(1, 2)
         for k in range(count - 1):
             states[k + 1] += self.transition[k, :, :size] @ states[k]
-        signals = self._signals[:, :, :size] @ states[:-1]
-        signals[step, :, columns] = (self._signals[:driven] @ drives).swapaxes(1, 2)
+        signals = self.signals[:, :, :size] @ states[:-1]
+        signals[step, :, columns] = (self.signals[:driven] @ drives).swapaxes(1, 2)
         return flushed(signals, axis=2)
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from smpc.arrays import Array
+from smpc.arrays import Array, over_time
 from smpc.prediction.kalman import KalmanFilter
 from smpc.problem.problem import Problem
 
@@ -25,8 +25,16 @@ class Window(NamedTuple):
     continues: bool = False
     #: The limits are tightened for noise this many times as large as the problem's.
     noise_scale: float = 1.0
+    #: The gain of each of the window's steps, shape (steps, nu, nx), if not the problem's own.
+    gain: Array | None = None
 
     @property
     def steps(self) -> int:
         """The number of inputs."""
         return self.problem.horizon - self.elapsed
+
+    def gains(self, count: int) -> Array:
+        """Return the gains of the first `count` steps, where the last one holds."""
+        if self.gain is None:
+            return over_time(self.problem.gain, self.start, count)
+        return over_time(self.gain, 0, count)

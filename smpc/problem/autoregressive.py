@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen, spectral_radius
 from smpc.errors import InputError
-from smpc.labels import axis_names, matrix_by_name, symmetric_by_name
+from smpc.labels import axis_names, matrix_by_name, preferred, symmetric_by_name
 from smpc.problem import fitting
 from smpc.problem.noise import Noise, companion
 from smpc.problem.stretches import as_record, columns_for
@@ -39,7 +39,8 @@ class Autoregressive(Immutable):
     ----------
     coefficients : array_like
         The matrices a, shape (order, nw, nw), or one of shape (nw, nw). A number, or a vector with
-        a number for each lag, applies to each disturbance alike.
+        a number for each lag, applies to each disturbance alike. A Series by name gives each
+        disturbance its own coefficient for the first lag.
     cov : (nw, nw) array_like
         The covariance of ε, not of w; a scalar or a diagonal will do. If no argument tells nw, the
         noise fits any model, with independent disturbances.
@@ -77,7 +78,9 @@ class Autoregressive(Immutable):
         if labels:
             cov = symmetric_by_name("cov", cov, labels)
             mean = as_signals("mean", mean, labels, scalar=True)
-            if np.ndim(coefficients) == 2:
+            if np.ndim(coefficients) == 1 and axis_names(coefficients):
+                coefficients = np.diag(as_signals("coefficients", coefficients, labels))
+            elif np.ndim(coefficients) > 1:
                 coefficients = matrix_by_name("coefficients", coefficients, labels, labels)
         lags = as_array("coefficients", coefficients)
         size = max(
@@ -130,8 +133,9 @@ class Autoregressive(Immutable):
         noise._set(_labels=record.labels, _fits_any_size=False, _report=report)
         return noise
 
-    def for_disturbances(self, names: Sequence[str]) -> Noise:
+    def for_disturbances(self, names: Sequence[str], aliases: Sequence[str]) -> Noise:
         """For smpc's own modules: return the noise of a model with these disturbances."""
+        names = preferred(names, aliases, self._labels)
         if self._fits_any_size:
             each = np.eye(len(names))
             return Noise(self.cov * each, self.coefficients * each, self.mean * np.ones(len(names)))

@@ -1,4 +1,4 @@
-"""What may change over time without a rebuild: references, the forecast and the limits."""
+"""What may change over time without a rebuild: references, forecasts, prices and limits."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.errors import InputError
-from smpc.labels import series_by_name
+from smpc.labels import labels_in, series_by_name
 from smpc.problem.keywords import KEYWORDS, Keyword, given_keywords
 from smpc.problem.problem import Problem
 from smpc.problem.series import filled, over_horizon, rows_of
 
 
 class Conditions(NamedTuple):
-    """References, the forecast and the limits, in tables that have a row for each step from 0.
+    """References, the forecast, prices and limits, in tables with a row for each step from 0.
 
     A controller plans on the conditions of a horizon. A simulation is judged by those of a run.
 
@@ -26,21 +26,26 @@ class Conditions(NamedTuple):
     references : (steps + 1, signals) ndarray
         Laid out as ``(x, u, y, Δu)``.
     w_mean : (steps + 1, nw) ndarray
+    prices : (steps + 1, nu) ndarray
     limits : (steps + 1, columns) ndarray
         The h of the problem's `Limits`.
     """
 
     references: Array
     w_mean: Array
+    prices: Array
     limits: Array
 
     @classmethod
     def of(cls, problem: Problem, limits: Array | None = None) -> Conditions:
-        """Return no references and no forecast, with the problem's own limits or those given."""
+        """Return the problem's own limits, or those given, and zero for all else."""
         limits = problem.data.limits.h if limits is None else limits
         steps, model = len(limits), problem.model
         return cls(
-            np.zeros((steps, model.dynamics.layout.size)), np.zeros((steps, model.nw)), limits
+            np.zeros((steps, model.dynamics.layout.size)),
+            np.zeros((steps, model.nw)),
+            np.zeros((steps, model.nu)),
+            limits,
         )
 
     @classmethod
@@ -86,17 +91,19 @@ class Conditions(NamedTuple):
 
         Where a new value is NaN, the old one stays.
         """
-        references, w_mean, boxes = self.references.copy(), self.w_mean, {}
+        references, w_mean, prices, boxes = self.references.copy(), self.w_mean, self.prices, {}
         for keyword, table in tables.items():
             if keyword.is_limit:
                 boxes[keyword.name] = table
             elif keyword.role == "forecast":
                 w_mean = filled(table, w_mean)
+            elif keyword.role == "price":
+                prices = filled(table, prices)
             else:
                 signal = getattr(problem.model.dynamics.layout, keyword.signal)
                 references[:, signal] = filled(table, references[:, signal])
         limits = problem.data.limits.changed(self.limits, boxes) if boxes else self.limits
-        return Conditions(references, w_mean, limits)
+        return Conditions(references, w_mean, prices, limits)
 
     def table(self, problem: Problem, keyword: Keyword) -> Array:
         """Return one keyword's values at every step, as a user would write them."""
@@ -104,6 +111,8 @@ class Conditions(NamedTuple):
             return problem.data.limits.box(self.limits, keyword.name)
         if keyword.role == "forecast":
             return self.w_mean
+        if keyword.role == "price":
+            return self.prices
         return self.references[:, getattr(problem.model.dynamics.layout, keyword.signal)]
 
     def preview(self, problem: Problem, arguments: Mapping[str, Any], time: int) -> dict[str, Any]:
@@ -117,7 +126,7 @@ class Conditions(NamedTuple):
                 steps = slice(time + keyword.first_step, time + keyword.first_step + horizon)
             table, names = (
                 self.table(problem, keyword)[steps],
-                problem.model.dynamics.names[keyword.signal],
+                problem.model.dynamics.names_in(keyword.signal, labels_in(value)),
             )
             value = series_by_name(keyword.name, value, names)
             if isinstance(value, Mapping):

@@ -1,4 +1,4 @@
-"""The cost, as a weight on each step's signals."""
+"""The cost: a quadratic weight on each step's signals, and the bill for the inputs."""
 
 import numpy as np
 
@@ -19,3 +19,8 @@ def cost_roots(problem: Problem, start: int, steps: int) -> Array:
     roots[:-1, at.u, at.u] = square_root(problem.R).T
     roots[:-1, at.du, at.du] = square_root(problem.rate_weight).T
     return roots
+
+
+def bill(problem: Problem, u: Array, prices: Array) -> Array:
+    """Return ``Σ priceᵀ u + fuel_weightᵀ |u|`` for inputs of shape (..., steps, nu)."""
+    return (prices * u + problem.fuel_weight * np.abs(u)).sum(axis=(-2, -1))

@@ -8,6 +8,7 @@ from smpc.problem.dynamics import Matrices
 from smpc.problem.model import Model
 from smpc.problem.sensor import Measurement
 from smpc.riccati import Regulator, filter_step, is_stabilisable, is_stable, riccati, riccati_step
+from smpc.validation import is_definite
 
 _MOST_SETTLING_STEPS = 2000
 
@@ -21,7 +22,8 @@ def lqr(model: Model, Q: Array, R: Array, Qy: Array, argument: str) -> Regulator
     """
 
     def weights(now: Matrices) -> tuple[Array, Array]:
-        return Q + now.C.T @ Qy @ now.C, R + now.D.T @ Qy @ now.D
+        on_states, on_inputs = Q + now.C.T @ Qy @ now.C, R + now.D.T @ Qy @ now.D
+        return on_states, _definite(on_inputs, now, on_states, argument)
 
     dynamics = model.dynamics
     last = dynamics.at(dynamics.steps - 1)
@@ -43,6 +45,21 @@ def lqr(model: Model, Q: Array, R: Array, Qy: Array, argument: str) -> Regulator
     if dynamics.steps == 1:
         return Regulator(P=frozen(values[0]), K=frozen(gains[0]))
     return Regulator(P=frozen(np.array(values[::-1])), K=frozen(np.array(gains[::-1])))
+
+
+def _definite(R: Array, plant: Matrices, Q: Array, argument: str) -> Array:
+    """Give inputs that are free a weight that is negligible beside their effect on the cost."""
+    if is_definite(R):
+        return R
+    effect, response = np.diag(R), plant.B
+    for _ in range(len(plant.A)):
+        effect, response = effect + np.diag(response.T @ Q @ response), plant.A @ response
+    if not effect.all():
+        raise InputError(
+            f"{argument} needs every input to matter to the quadratic cost, through R or through "
+            "a weighted state; give the others a weight, or use feedback='optimal'"
+        )
+    return R + 1e-9 * np.diag(effect)
 
 
 def _no_regulator(plant: Matrices, argument: str) -> InputError:

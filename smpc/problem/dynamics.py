@@ -1,10 +1,12 @@
 """A model in the form that the rest of the package computes with."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from smpc.arrays import Array, at_time, over_time, steps_of
+from smpc.labels import preferred
 from smpc.problem.noise import Noise
 
 #: The state, the input, the output, the input's change in one step, and the disturbance.
@@ -77,18 +79,28 @@ class Dynamics(System):
         Dw take the white noise ε. Predictions and filters work on it, and users never see it.
     names : dict of str to tuple of str
         The names of each `Signal`'s entries.
+    w_aliases : tuple of str
+        The states' names, if w acts on every state and has no names of its own; otherwise empty.
     layout : Layout
     """
 
     def __init__(
-        self, matrices: Matrices, noise: Noise, names: dict[Signal, tuple[str, ...]]
+        self,
+        matrices: Matrices,
+        noise: Noise,
+        names: dict[Signal, tuple[str, ...]],
+        w_aliases: tuple[str, ...],
     ) -> None:
         super().__init__(matrices, max(steps_of(matrix) for matrix in (*matrices, noise.root)))
-        self.noise, self.names = noise, names
+        self.noise, self.names, self.w_aliases = noise, names, w_aliases
         self.layout = Layout.of(len(names["x"]), len(names["u"]), len(names["y"]))
         if noise.states:
             matrices = _in_series(self.over(0, self.steps), noise)
         self.augmented = System(matrices, self.steps)
+
+    def names_in(self, signal: Signal, labels: Iterable[Any]) -> Sequence[str]:
+        """Return the names by which a value with these labels gives a signal."""
+        return preferred(self.names[signal], self.w_aliases if signal == "w" else (), labels)
 
     def padded(self, array: Array) -> Array:
         """Widen the last axis from the plant's states to the augmented ones, with zeros."""

@@ -1,4 +1,4 @@
-"""The keywords that take values over time: references, the forecast and the limits."""
+"""The keywords that take values over time: references, the forecast, prices and the limits."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
+from smpc.labels import labels_in
 from smpc.problem.dynamics import Signal
 from smpc.problem.model import Model
 from smpc.problem.series import as_series
@@ -21,7 +22,7 @@ class Keyword(NamedTuple):
 
     name: str
     signal: Signal
-    role: Literal["reference", "forecast", "lower limit", "upper limit"]
+    role: Literal["reference", "forecast", "price", "lower limit", "upper limit"]
 
     @property
     def is_limit(self) -> bool:
@@ -51,7 +52,7 @@ class Keyword(NamedTuple):
 
     def read(self, value: Any, model: Model, lengths: range) -> Array:
         """Check a user's value, as `as_series` does."""
-        names = model.dynamics.names[self.signal]
+        names = model.dynamics.names_in(self.signal, labels_in(value) if self.signal == "w" else ())
         return as_series(self.name, value, names, lengths, infinite=self.is_limit)
 
     def read_over_horizon(self, value: Any, model: Model, horizon: int) -> Array:
@@ -67,6 +68,7 @@ KEYWORDS = {
         Keyword("u_ref", "u", "reference"),
         Keyword("y_ref", "y", "reference"),
         Keyword("w_mean", "w", "forecast"),
+        Keyword("u_price", "u", "price"),
         Keyword("y_min", "y", "lower limit"),
         Keyword("y_max", "y", "upper limit"),
         Keyword("u_min", "u", "lower limit"),

@@ -3,38 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from smpc.arrays import Array, Mask, frozen
+from smpc.errors import InputError
 from smpc.memory import FEWER_ROWS, check_memory
+from smpc.problem.input_limits import InputLimits
 from smpc.problem.keywords import LIMITS
 from smpc.problem.model import Model
 from smpc.problem.polytope import Polytope
 from smpc.problem.series import filled, over_horizon
 from smpc.validation import check_order
-
-
-class InputLimits(NamedTuple):
-    """Limits on the inputs and their changes, each of shape (nu,) or (steps, nu)."""
-
-    u_min: Array
-    u_max: Array
-    du_min: Array
-    du_max: Array
-
-    def at(self, step: int) -> InputLimits:
-        """Return the limits of one step."""
-        return InputLimits(*(table[step] for table in self))
-
-    def saturate(self, u: Array, u_prev: Array) -> Array:
-        """Move `u` into the limits of one step, exactly. In a conflict the rate gives way."""
-        u = np.clip(u, u_prev + self.du_min, u_prev + self.du_max)
-        # Adding a rate and subtracting it again may round beyond it.
-        u = np.where(u - u_prev > self.du_max, np.nextafter(u, -np.inf), u)
-        u = np.where(u - u_prev < self.du_min, np.nextafter(u, np.inf), u)
-        return np.clip(u, self.u_min, self.u_max)
 
 
 class Limits:
@@ -50,13 +30,20 @@ class Limits:
         Infinite where there is no limit.
     labels : list of str
     columns : dict of str to slice
-        Where each box sits.
+        Where each box and each polytope sits.
     on_inputs, on_rates : (columns,) bool ndarray
         The limits on u or Δu, and those on Δu alone.
+    on_mean : (columns,) bool ndarray
+        The two sides of `terminal_mean`. They bind the mean, and are no part of a run's safety.
     """
 
     def __init__(
-        self, model: Model, horizon: int, boxes: Mapping[str, Array], polytopes: Sequence[Polytope]
+        self,
+        model: Model,
+        horizon: int,
+        boxes: Mapping[str, Array],
+        polytopes: Sequence[Polytope],
+        terminal_mean: Array,
     ) -> None:
         self._layout = layout = model.dynamics.layout
         count = 2 * model.ny + 4 * model.nu + sum(len(polytope.H) for polytope in polytopes)
@@ -64,22 +51,44 @@ class Limits:
         select = np.eye(layout.size)
         self.labels: list[str] = []
         self.columns: dict[str, slice] = {}
-        rows, tables = [], []
+        rows: list[Array] = []
+        tables: list[Array] = []
+        on_inputs: list[bool] = []
+
+        def add(name: str, labels: list[str], H: Array, is_on_inputs: bool) -> Array:
+            """Append columns to the table, and return their part of it to fill in."""
+            if name in self.columns or not set(labels).isdisjoint(self.labels):
+                raise InputError(f"two limits have the name {name!r}; give the polytope another")
+            self.columns[name] = slice(len(self.labels), len(self.labels) + len(labels))
+            self.labels += labels
+            on_inputs.extend([is_on_inputs] * len(labels))
+            rows.append(H)
+            tables.append(np.full((horizon + 1, len(labels)), np.inf))
+            return tables[-1]
+
         for name, keyword in LIMITS.items():
-            names = model.dynamics.names[keyword.signal]
-            self.columns[name] = slice(len(self.labels), len(self.labels) + len(names))
-            self.labels += [f"{name} of {label}" for label in names]
-            rows.append(keyword.sign * select[getattr(layout, keyword.signal)])
-            tables.append(np.full((horizon + 1, len(names)), np.inf))
+            labels = [f"{name} of {signal}" for signal in model.dynamics.names[keyword.signal]]
+            H = keyword.sign * select[getattr(layout, keyword.signal)]
+            add(name, labels, H, keyword.signal != "y")
         for index, polytope in enumerate(polytopes):
-            self.labels += [f"polytopes[{index}] row {row}" for row in range(len(polytope.H))]
-            rows.append(polytope.H @ select[layout.y])
-            table = np.full((horizon + 1, len(polytope.H)), np.inf)
+            name = polytope.name or f"polytopes[{index}]"
+            labels = [f"{name} row {row}" for row in range(len(polytope.H))]
+            if polytope.name is not None and len(labels) == 1:
+                labels = [name]
+            H = polytope.H @ select[getattr(layout, polytope.on)]
+            table = add(name, labels, H, polytope.on == "u")
             table[slice(None) if polytope.steps is None else list(polytope.steps)] = polytope.h
-            tables.append(table)
+        named = np.flatnonzero(~np.isnan(terminal_mean))
+        labels = [f"terminal_mean of {model.states[state]}" for state in named]
+        H, values = select[layout.x][named], terminal_mean[named]
+        add("terminal_mean", 2 * labels, np.vstack([H, -H]), False)[-1] = np.r_[values, -values]
+
         self.H = frozen(np.vstack(rows))
         self.on_rates: Mask = np.asarray(self.H[:, layout.du].any(axis=1))
-        self.on_inputs: Mask = self.H[:, layout.u].any(axis=1) | self.on_rates
+        self.on_inputs: Mask = np.array(on_inputs)
+        self.on_mean: Mask = np.arange(len(self.H)) >= self.columns["terminal_mean"].start
+        self._input_polytopes = self.on_inputs.copy()
+        self._input_polytopes[: self.columns["du_max"].stop] = False
         by_step = {
             name: over_horizon(series, horizon, LIMITS[name].first_step)
             for name, series in boxes.items()
@@ -101,8 +110,18 @@ class Limits:
         return LIMITS[name].sign * h[..., self.columns[name]]
 
     def of_inputs(self, h: Array) -> InputLimits:
-        """Return the inputs' boxes from the table `h`."""
-        return InputLimits(*(self.box(h, name) for name in InputLimits._fields))
+        """Return the inputs' limits from the table `h`."""
+        boxes = {name: self.box(h, name) for name in ("u_min", "u_max", "du_min", "du_max")}
+        polytopes = self._input_polytopes
+        return InputLimits(**boxes, H=self.H[polytopes, self._layout.u], h=h[..., polytopes])
+
+    def pinned(self, h: Array) -> Mask:
+        """Return the cells of the table `h` at which equal limits pin an input or its rate."""
+        cells = np.zeros(h.shape, dtype=bool)
+        for low, high in (("u_min", "u_max"), ("du_min", "du_max")):
+            are_equal = self.box(h, low) == self.box(h, high)
+            cells[:, self.columns[low]] = cells[:, self.columns[high]] = are_equal
+        return cells
 
     def in_force(self, steps: int, feedthrough: Array) -> Mask:
         """Return which cells of a table over the steps 0…`steps` belong to the joint event.
@@ -113,4 +132,4 @@ class Limits:
         cells = np.ones((steps + 1, len(self.H)), dtype=bool)
         cells[0] = self.on_inputs | (self.H[:, self._layout.y] @ feedthrough).any(axis=1)
         cells[-1] = ~self.on_inputs
-        return cells
+        return cells & ~self.on_mean

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
 from smpc.errors import InputError
-from smpc.labels import matrix_by_name
+from smpc.labels import labels_in, matrix_by_name, preferred
 from smpc.problem.autoregressive import Autoregressive
 from smpc.problem.conversion import model_arguments
 from smpc.problem.dynamics import Dynamics, Matrices, Signal
@@ -38,7 +38,7 @@ class Model(Immutable):
         In place of `w_cov`, for a w that is correlated in time. The attribute `w_cov` is then its
         stationary covariance.
     Bw : (nx, nw) array_like, optional
-        By default w acts on every state.
+        By default w acts on every state, and may be labelled by the states' names.
     Dw : (ny, nw) array_like, optional
     dt : float, optional
         The sampling period, for time axes only.
@@ -90,12 +90,14 @@ class Model(Immutable):
             raise InputError(f"A must be square, got shape {shape}")
         if C is None and outputs is None:
             outputs = states
+        is_on_every_state = Bw is None and disturbances is None
         C, Bw = (np.eye(nx) if matrix is None else matrix for matrix in (C, Bw))
         nu = as_matrix("B", B, nx, None, varying=True).shape[-1]
         ny = as_matrix("C", C, None, nx, varying=True).shape[-2]
         nw = as_matrix("Bw", Bw, nx, None, varying=True).shape[-1]
         x, u = _names("states", states, "x", nx), _names("inputs", inputs, "u", nu)
         y, w = _names("outputs", outputs, "y", ny), _names("disturbances", disturbances, "w", nw)
+        w_aliases = x if is_on_every_state else ()
         matrices = Matrices(
             A=_matrix("A", A, x, x),
             B=_matrix("B", B, x, u),
@@ -110,10 +112,12 @@ class Model(Immutable):
                 "step, and noise, for an Autoregressive one; w_cov=0 is no noise"
             )
         if noise is None:
-            w_cov = as_covariance("w_cov", w_cov, w, varying=True)
+            w_cov = as_covariance(
+                "w_cov", w_cov, preferred(w, w_aliases, labels_in(w_cov)), varying=True
+            )
             process = Noise(w_cov)
         else:
-            process = as_instance("noise", noise, Autoregressive).for_disturbances(w)
+            process = as_instance("noise", noise, Autoregressive).for_disturbances(w, w_aliases)
             w_cov = process.stationary_covariance()
         names: dict[Signal, tuple[str, ...]] = {"x": x, "u": u, "du": u, "y": y, "w": w}
         self._set(
@@ -129,7 +133,7 @@ class Model(Immutable):
             inputs=u,
             outputs=y,
             disturbances=w,
-            dynamics=Dynamics(matrices, process, names),
+            dynamics=Dynamics(matrices, process, names, w_aliases),
         )
 
     @classmethod

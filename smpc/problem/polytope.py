@@ -1,4 +1,4 @@
-"""Limits on combinations of the outputs."""
+"""Limits on combinations of the outputs, or of the inputs."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from smpc.problem.model import Model
 from smpc.validation import (
     Immutable,
     as_array,
+    as_choice,
     as_instance,
     as_integer,
     as_list,
@@ -24,25 +25,42 @@ from smpc.validation import (
 
 
 class Polytope(Immutable):
-    """The limits ``H y ≤ h`` on the outputs, at chosen steps.
+    """The limits ``H y ≤ h`` on the outputs, or ``H u ≤ h`` on the inputs, at chosen steps.
 
     Parameters
     ----------
-    H : (rows, ny) array_like
+    H : (rows, ny) or (rows, nu) array_like
     h : (rows,) array_like
     steps : int or iterable of int, optional
-        Steps from 1 to the horizon; by default all. The last alone makes a terminal set.
+        Steps from 1 to N for outputs, and from 0 to N − 1 for inputs; by default all. The last
+        alone makes a terminal set.
+    on : {"y", "u"}
+        A polytope on the inputs is hard wherever they have no variance, as `u_max` is.
+    name : str, optional
+        What errors and `Plan.risks` call it.
     """
 
     H: Array
     h: Array
     steps: tuple[int, ...] | None
+    on: str
+    name: str | None
     #: For smpc's own modules: H, if it has labels to read once the model is known.
     labelled_H: Any
 
     def __init__(
-        self, H: ArrayLike, h: ArrayLike, steps: Iterable[int] | int | None = None
+        self,
+        H: ArrayLike,
+        h: ArrayLike,
+        steps: Iterable[int] | int | None = None,
+        *,
+        on: str = "y",
+        name: str | None = None,
     ) -> None:
+        on = as_choice("on", on, ("y", "u"))
+        if name is not None and not (isinstance(name, str) and name):
+            raise InputError(f"name must be some text, got {name!r}")
+        self._set(on=on, name=name)
         labelled_H = labelled_copy(H)
         h = as_array("h", vector_by_name("h", h, row_names(H)), infinite=True)
         H = as_array("H", H)
@@ -52,34 +70,42 @@ class Polytope(Immutable):
         if (h == -np.inf).any():
             raise InputError("h contains -inf, which nothing can meet; use inf for no limit")
         self._set(
-            H=H, h=h, steps=None if steps is None else _as_steps(steps), labelled_H=labelled_H
+            H=H,
+            h=h,
+            steps=None if steps is None else _as_steps(steps, 1 if on == "y" else 0),
+            labelled_H=labelled_H,
         )
 
     def __repr__(self) -> str:
-        return f"Polytope({len(self.H)} rows at steps {self.steps or 'all'})"
+        name = "" if self.name is None else f"{self.name!r}: "
+        return f"Polytope({name}{len(self.H)} rows on {self.on} at steps {self.steps or 'all'})"
 
 
 def polytopes_for(model: Model, horizon: int, polytopes: Any) -> tuple[Polytope, ...]:
-    """Check a problem's polytopes, and put their columns in the order of the model's outputs."""
+    """Check a problem's polytopes, and put their columns in the order of the model's signals."""
     if polytopes is None:
         return ()
     checked = []
     for index, given in enumerate(polytopes if np.iterable(polytopes) else [polytopes]):
         name = f"polytopes[{index}]"
         polytope = as_instance(name, given, Polytope)
+        name = polytope.name or name
+        signals = model.outputs if polytope.on == "y" else model.inputs
         if polytope.labelled_H is not None:
-            H = matrix_by_name(f"H of {name}", polytope.labelled_H, (), model.outputs, missing=0.0)
-            polytope = Polytope(as_array("H", H), polytope.h, polytope.steps)
-        as_matrix(f"H of {name}", polytope.H, None, model.ny)
+            H = matrix_by_name(f"H of {name}", polytope.labelled_H, (), signals, missing=0.0)
+            polytope = Polytope(
+                as_array("H", H), polytope.h, polytope.steps, on=polytope.on, name=polytope.name
+            )
+        as_matrix(f"H of {name}", polytope.H, None, len(signals))
+        first, last = (1, horizon) if polytope.on == "y" else (0, horizon - 1)
         for step in polytope.steps or ():
-            as_integer(f"each step of {name}", step, 1, horizon)
+            as_integer(f"each step of {name}", step, first, last)
         checked.append(polytope)
     return tuple(checked)
 
 
-def _as_steps(steps: Iterable[int] | int) -> tuple[int, ...]:
-    listed = as_list(steps)
-    chosen = tuple(sorted({as_integer("each of steps", step) for step in listed}))
+def _as_steps(steps: Iterable[int] | int, first: int) -> tuple[int, ...]:
+    chosen = tuple(sorted({as_integer("each of steps", step, first) for step in as_list(steps)}))
     if not chosen:
-        raise InputError("steps is empty; list steps from 1 on, or pass None for all")
+        raise InputError(f"steps is empty; list steps from {first} on, or pass None for all")
     return chosen

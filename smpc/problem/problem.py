@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -17,8 +18,9 @@ from smpc.problem.keywords import LIMITS, ConditionLike
 from smpc.problem.limits import Limits
 from smpc.problem.model import Model
 from smpc.problem.polytope import Polytope, polytopes_for
+from smpc.problem.scope import SCOPES, ConfidenceLike, as_confidence, confidence_by_limit
 from smpc.problem.sensor import Measurement, Sensor
-from smpc.problem.series import filled
+from smpc.problem.series import as_series, filled
 from smpc.riccati import Regulator, is_stable
 from smpc.validation import (
     Immutable,
@@ -27,7 +29,6 @@ from smpc.validation import (
     as_instance,
     as_integer,
     as_matrix,
-    as_probability,
     as_weight,
     is_definite,
 )
@@ -46,6 +47,13 @@ class ProblemData(NamedTuple):
     measurement: Measurement | None
     #: A square root of the initial state's covariance.
     initial_root: Array
+    #: The confidence of each column of the limits, and the lowest of them.
+    confidences: Array
+    confidence: float
+    #: Whether the gains are chosen with each plan.
+    optimises_gains: bool
+    #: Whether the weights on u and Δu alone make the cost strictly convex.
+    weighs_every_input: bool
 
 
 class Problem(Immutable):
@@ -54,6 +62,8 @@ class Problem(Immutable):
     With N the horizon, and each signal taken relative to its reference, the cost is::
 
         Σ (t = 1…N) xᵀ Q x + yᵀ Qy y   +   Σ (t = 0…N−1) uᵀ R u + Δuᵀ Rd Δu
+
+    To that come ``Σ u_priceᵀ u``, where `u_price` is a keyword of `solve` and `step`, and the fuel.
 
     Outputs are limited at steps 1…N and inputs at 0…N−1. Where D is not zero, the last input is
     held for step N, and the outputs are weighted at step 0 too, and limited there if the input
@@ -68,9 +78,13 @@ class Problem(Immutable):
     horizon : int
     Q : (nx, nx) array_like
     R : (nu, nu) array_like
-        ``R + rate_weight`` must be positive definite.
-    confidence : float
-        Strictly between 0 and 1.
+        May be zero. A cost that is then not strictly convex is solved by IPOPT.
+    confidence : float or dict
+        Strictly between 0 and 1. With ``scope="limit"`` it may be a dict by keyword, polytope or
+        single limit, such as ``{"y_max": {"level": 0.8}, "u_max": 0.99}``.
+    scope : {"horizon", "step", "limit"}
+        What holds with that probability: all limits at all steps together; all limits of a step,
+        for each step; or each limit at each step. Step t is ``u[t]`` and ``y[t + 1]``.
     y_min, y_max, u_min, u_max, du_min, du_max : array_like or dict, optional
         Limits on outputs, inputs, and the change of the inputs in one step.
     polytopes : sequence of Polytope, optional
@@ -80,29 +94,37 @@ class Problem(Immutable):
         Rd.
     terminal_weight : (nx, nx) array_like or "riccati", optional
         Takes the place of Q at step N.
+    fuel_weight : scalar or (nu,) array_like, optional
+        Adds ``Σ fuel_weightᵀ |u|``, on the plan's mean inputs.
+    terminal_mean : (nx,) array_like or dict, optional
+        The mean of the state at step N. A dict names some of the states.
     control_horizon : int, optional
         The planned inputs stay constant after this many.
     x0_cov : (nx, nx) array_like, optional
         The covariance of the initial state. By default zero, or with a `sensor` the error of a
         filter that has settled.
-    feedback : "lqr" or (nu, nx) array_like, optional
+    feedback : "optimal", "lqr" or (nu, nx) array_like, optional
         A gain K, which makes a plan the policy ``u = plan.u[t] − K (x − plan.x[t])``. The limits
-        of the inputs that it makes random join the joint event; all others are hard.
+        of the inputs that it makes random join the joint event; all others are hard. "optimal"
+        chooses a gain for each step with each plan, and is never dearer than none or "lqr".
     sensor : Sensor, optional
         Controllers then take measurements, and run a Kalman filter.
 
     Attributes
     ----------
     gain : (nu, nx) ndarray
-        K; zero without feedback, and with a time axis if it varies. Every argument is an
-        attribute too.
+        K, with a time axis if it varies. It is zero without feedback, and for "optimal", whose
+        gains are in `Plan.gain`. Every argument is an attribute too.
     """
 
     model: Model
     horizon: int
     Q: Array
     R: Array
-    confidence: float
+    confidence: Any
+    scope: str
+    fuel_weight: Array
+    terminal_mean: Array | dict[str, float] | None
     y_min: Array
     y_max: Array
     u_min: Array
@@ -128,7 +150,7 @@ class Problem(Immutable):
         horizon: int,
         Q: ArrayLike,
         R: ArrayLike,
-        confidence: float,
+        confidence: ConfidenceLike,
         y_min: ConditionLike = None,
         y_max: ConditionLike = None,
         u_min: ConditionLike = None,
@@ -143,6 +165,9 @@ class Problem(Immutable):
         x0_cov: ArrayLike | None = None,
         feedback: ArrayLike | str | None = None,
         sensor: Sensor | None = None,
+        scope: str = "horizon",
+        fuel_weight: ArrayLike | Mapping[str, float] = 0,
+        terminal_mean: ArrayLike | Mapping[str, float] | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(
@@ -158,18 +183,15 @@ class Problem(Immutable):
             model=model,
             horizon=horizon,
             control_horizon=control_horizon,
-            confidence=as_probability("confidence", confidence),
+            scope=as_choice("scope", scope, SCOPES),
+            confidence=as_confidence(confidence, scope),
+            fuel_weight=_as_fuel_weight(fuel_weight, model),
             polytopes=polytopes,
             Q=as_weight("Q", Q, model.states),
             R=as_weight("R", R, model.inputs),
             output_weight=as_weight("output_weight", output_weight, model.outputs),
             rate_weight=as_weight("rate_weight", rate_weight, model.inputs),
         )
-        if not is_definite(self.R + self.rate_weight):
-            raise InputError(
-                "R must be positive definite, alone or added to rate_weight, but some input is "
-                "free of cost; give it a small weight"
-            )
         limits = self._set_limits(
             {
                 "y_min": y_min,
@@ -178,7 +200,8 @@ class Problem(Immutable):
                 "u_max": u_max,
                 "du_min": du_min,
                 "du_max": du_max,
-            }
+            },
+            self._set_terminal_mean(terminal_mean),
         )
         self._set_feedback(feedback)
         terminal = self._set_terminal_weight(terminal_weight)
@@ -187,7 +210,18 @@ class Problem(Immutable):
             measurement = Measurement.of(as_instance("sensor", sensor, Sensor), model)
             sensor = measurement.sensor
         initial_root = self._set_initial_covariance(x0_cov, measurement)
-        self._set(sensor=sensor, data=ProblemData(limits, terminal, measurement, initial_root))
+        confidences = confidence_by_limit(self.confidence, limits, self.feedback is not None)
+        data = ProblemData(
+            limits=limits,
+            terminal_weight=terminal,
+            measurement=measurement,
+            initial_root=initial_root,
+            confidences=confidences,
+            confidence=float(confidences.min()),
+            optimises_gains=isinstance(feedback, str) and feedback == "optimal",
+            weighs_every_input=is_definite(self.R + self.rate_weight),
+        )
+        self._set(sensor=sensor, data=data)
         _check_time_axes(self)
 
     def replace(self, **changes: Any) -> Self:
@@ -201,30 +235,48 @@ class Problem(Immutable):
         limits = [name for name in LIMITS if np.isfinite(getattr(self, name)).any()]
         if self.polytopes:
             limits.append(f"{len(self.polytopes)} polytopes")
-        extras = [name for name in ("feedback", "sensor") if getattr(self, name) is not None]
+        extras = [
+            name
+            for name in ("terminal_mean", "feedback", "sensor")
+            if getattr(self, name) is not None
+        ]
         return (
             f"Problem on {self.model!r}: horizon {self.horizon}, "
-            f"confidence {self.confidence:.12g}, limits {', '.join(limits) or 'none'}"
-            + "".join(f", with {name}" for name in extras)
+            f"confidence {self.data.confidence:.12g}{SCOPES[self.scope]}, "
+            f"limits {', '.join(limits) or 'none'}" + "".join(f", with {name}" for name in extras)
         )
 
-    def _set_limits(self, given: Mapping[str, ConditionLike]) -> Limits:
+    def _set_limits(self, given: Mapping[str, ConditionLike], terminal_mean: Array) -> Limits:
         boxes = {}
         for name, keyword in LIMITS.items():
             value = keyword.neutral if given[name] is None else given[name]
             series = keyword.read_over_horizon(value, self.model, self.horizon)
             boxes[name] = frozen(filled(series, keyword.neutral))
         self._set(**boxes)
-        return Limits(self.model, self.horizon, boxes, self.polytopes)
+        return Limits(self.model, self.horizon, boxes, self.polytopes, terminal_mean)
+
+    def _set_terminal_mean(self, given: Any) -> Array:
+        """Return the mean of each state, NaN for those that are free."""
+        states = self.model.states
+        if given is None:
+            self._set(terminal_mean=None)
+            return np.full(len(states), np.nan)
+        values = _by_signal("terminal_mean", given, states)
+        named = {
+            name: float(value)
+            for name, value in zip(states, values, strict=True)
+            if not np.isnan(value)
+        }
+        self._set(terminal_mean=frozen(values) if len(named) == len(states) else named)
+        return values
 
     def _set_feedback(self, feedback: ArrayLike | str | None) -> None:
         model = self.model
-        if feedback is None:
-            gain = frozen(np.zeros((model.nu, model.nx)))
-        elif isinstance(feedback, str):
-            as_choice("feedback, unless it is a gain,", feedback, ["lqr"])
-            gain = self._lqr("feedback='lqr'").K
-        else:
+        gain = frozen(np.zeros((model.nu, model.nx)))
+        if isinstance(feedback, str):
+            if as_choice("feedback, unless it is a gain,", feedback, ["optimal", "lqr"]) == "lqr":
+                gain = self._lqr("feedback='lqr'").K
+        elif feedback is not None:
             feedback = matrix_by_name("feedback", feedback, model.inputs, model.states, missing=0.0)
             gain = feedback = as_matrix("feedback", feedback, model.nu, model.nx, varying=True)
             _check_stabilises(model, gain)
@@ -256,6 +308,25 @@ class Problem(Immutable):
 
     def _lqr(self, argument: str) -> Regulator:
         return lqr(self.model, self.Q, self.R + self.rate_weight, self.output_weight, argument)
+
+
+def _by_signal(name: str, value: Any, signals: Sequence[str]) -> Array:
+    """Return a scalar, a vector or a dict as a vector, NaN for the signals that it leaves out."""
+    values = as_series(name, value, signals, range(1, sys.maxsize), infinite=False)
+    if values.ndim > 1:
+        raise InputError(
+            f"{name} must be one number for each of {list(signals)}, got shape {values.shape}"
+        )
+    return values
+
+
+def _as_fuel_weight(value: Any, model: Model) -> Array:
+    weights = filled(_by_signal("fuel_weight", value, model.inputs), 0.0)
+    if (weights < 0).any():
+        raise InputError(
+            f"fuel_weight must not be negative, got {weights.min():g}; for a reward, use u_price"
+        )
+    return frozen(weights)
 
 
 def _check_stabilises(model: Model, gain: Array) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from smpc.arrays import Array, Indices, Mask, frozen
 from smpc.errors import InputError
-from smpc.labels import column_names, is_labelled, matrix_by_name, positions_of
+from smpc.labels import column_names, is_labelled, matrix_by_name, positions_of, times_of
 from smpc.validation import as_array
 
 
@@ -107,8 +107,9 @@ def _values(table: Any) -> tuple[Array, Mask]:
 
 def _jumps(table: Any) -> Indices:
     """Return the rows at which an index of dates skips, or runs backwards."""
-    if not is_labelled(table) or table.index.dtype.kind not in "Mm" or len(table) < 3:
+    times = times_of(table)
+    if times is None or len(times) < 3:
         return np.zeros(0, dtype=np.intp)
-    steps = np.diff(table.index.asi8)
+    steps = np.diff(times)
     # Months and the like differ a little in length.
     return np.flatnonzero((steps <= 0) | (steps > 1.5 * np.median(steps))) + 1

@@ -152,3 +152,35 @@ def test_a_system_that_repeats_a_name_is_refused(names):
 def test_pandas_is_not_needed():
     code = "import sys; sys.modules['pandas'] = None; import smpc; smpc.examples.building()"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_noise_on_every_state_may_be_labelled_by_the_states():
+    model = smpc.Model(np.eye(2), np.eye(2), states=X, w_cov=pd.Series({"vel": 0.01, "pos": 4.0}))
+    assert np.diag(model.w_cov).tolist() == [4, 0.01]
+    controller = smpc.RecedingHorizonController(cart(), method="boole")
+    record = smpc.Recorded(frame(RAMP, TIME, ["vel", "pos"]))
+    runs = smpc.simulate(controller, [0, 0], runs=1, noise=record, w_mean={"vel": 3})
+    kicks = runs.x[0, 1:] - 0.5 * runs.x[0, :-1] - runs.u[0]
+    np.testing.assert_allclose(kicks, RAMP[:, ::-1] + [0, 3], atol=1e-12)
+
+
+def test_a_named_series_over_dates_is_one_signals_whatever_its_length():
+    problem = cart(horizon=2, y_max=pd.Series([3, 2], TIME[:2], name="pos"))
+    assert problem.y_max.tolist() == [[3, np.inf], [2, np.inf]]
+
+
+def test_lists_of_labelled_values_are_read_by_name():
+    turned = frame([[0.1, 0], [0, 0.9]], X[::-1], X[::-1])
+    model = smpc.Model([turned] * 2, np.eye(2), w_cov=[turned] * 2, states=X)
+    assert np.diag(model.A[1]).tolist() == np.diag(model.w_cov[1]).tolist() == [0.9, 0.1]
+    for coefficients in ([turned], pd.Series({"vel": 0.1, "pos": 0.9})):
+        noise = smpc.Autoregressive(coefficients, pd.Series(1.0, X))
+        assert noise.coefficients.tolist() == [[[0.9, 0], [0, 0.1]]]
+    rows = [pd.Series({"vel": step, "pos": 9}) for step in range(4)]
+    assert cart(y_max=rows).y_max.tolist() == [[9, step] for step in range(4)]
+
+
+@pytest.mark.parametrize("convert", [lambda days: days.to_period("D"), lambda days: days.date])
+def test_a_jump_in_any_kind_of_dates_is_a_gap(convert):
+    days = pd.date_range("2026-01-01", periods=9).delete(4)
+    assert "in 2 stretches" in str(smpc.Recorded(pd.Series(np.arange(8.0), convert(days))))

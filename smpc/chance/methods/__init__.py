@@ -1,6 +1,5 @@
 """The methods, by name."""
 
-from smpc.chance.bound import Bound, NoRisk
 from smpc.chance.method import Method
 from smpc.chance.methods.boole import Boole, BooleUniform
 from smpc.chance.methods.cantelli import Cantelli
@@ -9,10 +8,9 @@ from smpc.chance.methods.exact import Exact
 from smpc.chance.methods.scenario import Scenario
 from smpc.chance.methods.spectral import Spectral
 from smpc.chance.methods.tree import Tree
-from smpc.chance.row_noise import RowNoise
 from smpc.validation import as_choice
 
-__all__ = ["METHODS", "Exact", "Scenario", "Tree", "as_method", "bound_for"]
+__all__ = ["METHODS", "Boole", "Exact", "Scenario", "Tree", "as_method"]
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -25,8 +23,3 @@ def as_method(method: str | Method, argument: str = "method") -> Method:
     if isinstance(method, Method):
         return method
     return METHODS[as_choice(argument, method, METHODS)]()
-
-
-def bound_for(method: Method, noise: RowNoise, risk: float) -> Bound:
-    """Return the method's bound, which a program with no random row does not need."""
-    return method.bound(noise, risk) if noise.size else NoRisk(noise)

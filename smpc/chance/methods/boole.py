@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
-import casadi
 import numpy as np
 
 from smpc.arrays import Array, Indices, Symbolic
-from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound, QuadraticModel, SmoothBound
-from smpc.chance.method import Method, RemainingRisk, TubeTightening, Windows
+from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound, QuadraticModel, SeparableBound
+from smpc.chance.method import ByGroups, Method, RemainingRisk, TubeTightening, Windows
 from smpc.chance.normal import density, quantile, symbolic_tail, tail
 from smpc.chance.row_noise import RowNoise
 
@@ -43,6 +42,8 @@ class Boole(Method):
     name = "boole"
     tube_tightening = _EqualShares()
     remaining_risk = _SumOfRisks()
+    by_groups = ByGroups(lambda noise, groups: BooleBound(noise))
+    chooses_gains = True
 
     def bound(self, noise: RowNoise, risk: float) -> "BooleBound":
         return BooleBound(noise)
@@ -54,25 +55,26 @@ class BooleUniform(Method):
 
     name = "boole-uniform"
     tube_tightening = _EqualShares()
+    by_groups = ByGroups(lambda noise, groups: BooleBound(noise), allocates_risk=False)
 
     def bound(self, noise: RowNoise, risk: float) -> "UniformBound":
         return UniformBound(noise, equal_share_quantile(risk, noise.size))
 
 
-class BooleBound(SmoothBound):
+class BooleBound(SeparableBound):
     """``Σ Q(zᵢ)``."""
 
     name = Boole.name
 
-    def value(self, z: Array) -> float:
-        return float(tail(z).sum())
+    def terms(self, z: Array) -> Array:
+        return tail(z)
 
     def quadratic_model(self, z: Array) -> QuadraticModel:
         slope = density(z)
         return QuadraticModel(self.value(z), -slope, np.maximum(z, LEAST_BEND) * slope)
 
-    def symbolic_value(self, z: Symbolic) -> Symbolic:
-        return casadi.sum1(symbolic_tail(z))
+    def symbolic_terms(self, z: Symbolic) -> Symbolic:
+        return symbolic_tail(z)
 
 
 class UniformBound(FixedBound):

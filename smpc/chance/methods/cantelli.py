@@ -7,8 +7,8 @@ import casadi
 import numpy as np
 
 from smpc.arrays import Array, Symbolic
-from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
-from smpc.chance.method import Method, TubeTightening, Windows
+from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SeparableBound
+from smpc.chance.method import ByGroups, Method, TubeTightening, Windows
 from smpc.chance.row_noise import RowNoise
 
 # Beyond this many deviations, the powers of z would overflow. A smaller z only overstates the risk.
@@ -33,13 +33,15 @@ class Cantelli(Method):
 
     name = "cantelli"
     tube_tightening = _EqualShares()
+    by_groups = ByGroups(lambda noise, groups: CantelliBound(noise))
+    chooses_gains = True
     if_infeasible = "use method='boole' and calibrate it on your noise"
 
     def bound(self, noise: RowNoise, risk: float) -> "CantelliBound":
         return CantelliBound(noise)
 
 
-class CantelliBound(SmoothBound):
+class CantelliBound(SeparableBound):
     """``Σ 1 / (1 + zᵢ²)``, for zᵢ ≥ 0.
 
     A row whose mean is beyond its limit may fail for certain. There its term goes on rising from 1,
@@ -48,9 +50,9 @@ class CantelliBound(SmoothBound):
 
     name = Cantelli.name
 
-    def value(self, z: Array) -> float:
+    def terms(self, z: Array) -> Array:
         z = z.clip(-_FAR, _FAR)
-        return float(((1 + 2 * np.minimum(z, 0) ** 2) / (1 + z**2)).sum())
+        return (1 + 2 * np.minimum(z, 0) ** 2) / (1 + z**2)
 
     def quadratic_model(self, z: Array) -> QuadraticModel:
         square = z.clip(-_FAR, _FAR) ** 2
@@ -59,8 +61,11 @@ class CantelliBound(SmoothBound):
         curvature = np.maximum(6 * square - 2, 1.0) / (1 + square) ** 3
         return QuadraticModel(self.value(z), gradient, curvature)
 
-    def symbolic_value(self, z: Symbolic) -> Symbolic:
-        return casadi.sum1((1 + 2 * casadi.fmin(z, 0) ** 2) / (1 + z**2))
+    def symbolic_terms(self, z: Symbolic) -> Symbolic:
+        return (1 + 2 * casadi.fmin(z, 0) ** 2) / (1 + z**2)
+
+    def row_quantiles(self, risks: Array) -> Array:
+        return np.sqrt(1 / risks - 1)
 
     def initial_quantiles(self, risk: float, hint: Array | None = None) -> Array:
         return np.full(self.size, _quantile(min(risk, 0.4) / self.size))

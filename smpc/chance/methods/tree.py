@@ -9,8 +9,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from smpc.arrays import Array, Indices, Symbolic
-from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
-from smpc.chance.method import Method, RemainingRisk, TubeTightening, Windows
+from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SeparableBound
+from smpc.chance.method import ByGroups, Method, RemainingRisk, TubeTightening, Windows
 from smpc.chance.methods.boole import LEAST_BEND, BooleBound, equal_share_quantile
 from smpc.chance.normal import (
     FAR,
@@ -76,6 +76,7 @@ class Tree(Method):
     name = "tree"
     tube_tightening = _WorstWindow()
     remaining_risk = _ExpectedClusters()
+    by_groups = ByGroups(lambda noise, groups: TreeBound(noise, noise.correlation, False, groups))
     if_infeasible = "try method='exact'"
     refine: bool = True
 
@@ -107,7 +108,7 @@ def _heaviest_tree(weights: Array) -> Indices:
     )
 
 
-class TreeBound(SmoothBound):
+class TreeBound(SeparableBound):
     """The expected number of groups of rows beyond their quantiles.
 
     A slack row's quantile may best lie below its margin, where it joins its neighbours' groups.
@@ -116,16 +117,26 @@ class TreeBound(SmoothBound):
     name = Tree.name
     tolerance = 2e-5
 
-    def __init__(self, noise: RowNoise, weights: Array, refine: bool) -> None:
+    def __init__(
+        self, noise: RowNoise, weights: Array, refine: bool, groups: Indices | None = None
+    ) -> None:
         super().__init__(noise)
         self.looser = BooleBound(noise)
-        self._refine, edges = refine, _heaviest_tree(weights)
+        self._refine = refine
+        if groups is None:
+            edges = _heaviest_tree(weights)
+        else:
+            # A tree for each group: edges between groups come last, and are then dropped.
+            edges = _heaviest_tree(np.where(groups[:, None] == groups, weights / 2, -1.0))
+            edges = edges[:, groups[edges[0]] == groups[edges[1]]]
         self.edges = edges[:, noise.correlation[tuple(edges)] > _LOWEST_CORRELATION]
         self._rho = np.minimum(noise.correlation[tuple(self.edges)], _HIGHEST_CORRELATION)
         self._spread = np.sqrt(1 - self._rho**2)
 
-    def value(self, z: Array) -> float:
-        return float(expected_clusters(z, self.edges, self._rho))
+    def terms(self, z: Array) -> Array:
+        # Each edge's overlap is taken off the term of its first row.
+        first, second = self.edges
+        return tail(z) - np.bincount(first, pair_tail(z[first], z[second], self._rho), self.size)
 
     def quadratic_model(self, z: Array) -> QuadraticModel:
         ends, rho, own = self.edges, self._rho, density(z)
@@ -140,13 +151,16 @@ class TreeBound(SmoothBound):
         curvature[ends, ends[::-1]] = -joint
         return QuadraticModel(self.value(z), gradient, curvature)
 
-    def symbolic_value(self, z: Symbolic) -> Symbolic:
+    def symbolic_terms(self, z: Symbolic) -> Symbolic:
         risks = symbolic_tail(z)
         if not self._rho.size:
-            return casadi.sum1(risks)
+            return risks
         i, j = self.edges.tolist()
         overlaps = risks[i] * risks[j] + symbolic_pair_excess(z[i], z[j], self._rho)
-        return casadi.sum1(risks) - casadi.sum1(overlaps)
+        to_first_row = casadi.DM(
+            casadi.Sparsity.triplet(self.size, len(i), i, list(range(len(i)))), 1.0
+        )
+        return risks - casadi.mtimes(to_first_row, overlaps)
 
     def fitted(self, margins: Array, z: Array) -> Array:
         return np.minimum(np.minimum(z, FAR), margins)

@@ -17,9 +17,9 @@ class WarmStart(NamedTuple):
     """What one solve hands to the next, to save it iterations. By default it is empty."""
 
     quantiles: Array = np.zeros(0)
-    #: The multiplier of the constraint on the risk; zero if it is not known.
+    #: The multiplier of the constraint on the risk, or the largest of several; zero if unknown.
     risk_multiplier: float = 0.0
-    #: The multipliers of the rows, when the quantiles are fixed.
+    #: The multipliers of the rows, in the solver's own order and units.
     row_multipliers: Array = np.zeros(0)
     #: No quantile may go below this.
     floor: float = -np.inf

@@ -1,6 +1,7 @@
 """The reference solver: the whole program as one CasADi NLP, on IPOPT."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -8,7 +9,7 @@ from weakref import WeakKeyDictionary
 import casadi
 import numpy as np
 
-from smpc.arrays import Array, Symbolic
+from smpc.arrays import Array, Mask, Symbolic
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Proposal, WarmStart
@@ -18,6 +19,8 @@ from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
 # For the safest point, a change of this fraction in the risk outweighs the whole cost.
 _TIE_BREAK = 1e-6
+# With several groups of rows, the others' risks weigh this much beside the worst one's.
+_OTHER_GROUPS = 1e-3
 # A sample average with an approximate Hessian is solved once its cost stops moving.
 _SAMPLED_OPTIONS = {
     "ipopt.tol": 1e-5,
@@ -35,6 +38,13 @@ class Range(NamedTuple):
 
     low: Array
     high: Array
+
+
+class _Optimum(NamedTuple):
+    """All of an NLP's variables, and what a unit of each row's limit is worth in the cost."""
+
+    variables: Array
+    prices: Array
 
 
 class Nlp:
@@ -95,6 +105,7 @@ class Nlp:
         weights = casadi.MX.sym("weights", 2)
         cost_weight, risk_weight = casadi.vertsplit(weights)
         z = t = spent = casadi.MX(0, 1)
+        risk = casadi.MX(0)
         callback = None
         if bound is not None:
             what = f"allocating the risk to {self.noise.size:,} rows"
@@ -105,7 +116,9 @@ class Nlp:
                 callback = NumericBound(bound)
                 value = callback(z)
             # Taking the logarithm of the bound instead would make the Hessian dense.
-            spent = value * casadi.exp(-t)
+            spent, risk = value * casadi.exp(-t), t
+            if bound.groups is not None:
+                risk += _OTHER_GROUPS * casadi.sum1(spent) / spent.numel()
             T = np.eye(bound.size) if bound.tightening_matrix is None else bound.tightening_matrix
             tightening = np.zeros((len(self.noise.random), bound.size))
             tightening[self.noise.random] = self.noise.deviations[:, None] * T
@@ -113,7 +126,7 @@ class Nlp:
         nlp = {
             "x": casadi.vertcat(x, z, t),
             "p": casadi.vertcat(p, units, weights),
-            "f": casadi.densify(cost_weight * cost + risk_weight * casadi.sum1(t)),
+            "f": casadi.densify(cost_weight * cost + risk_weight * risk),
             "g": casadi.densify(casadi.vertcat(rows / units, side, spent)),
         }
         if callback is None:
@@ -123,7 +136,7 @@ class Nlp:
 
 @dataclass
 class NlpInstance:
-    """An `Nlp` with its numbers. Its x is the program's x divided by `scale`."""
+    """An `Nlp` with its numbers."""
 
     name = "ipopt"
 
@@ -135,13 +148,21 @@ class NlpInstance:
     guess: Array
     x_range: Range
     g_range: Range
-    scale: float = 1.0
+    #: Gives the program's x from the NLP's, and what the program pays for a unit of its cost.
+    to_program: Callable[[Array], Array] = np.asarray
+    cost_unit: float = 1.0
+    #: The rows that must equal their limits.
+    equalities: Mask | bool = False
 
     def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
         noise, limits = self.nlp.noise, self.limits.copy()
         limits[noise.random] -= noise.deviations * quantiles
         solution = self._solve(None, limits, self.guess, self.x_range, self.g_range, False)
-        return None if solution is None else Proposal(self.scale * solution)
+        if solution is None:
+            return None
+        return Proposal(
+            self.to_program(solution.variables), WarmStart(row_multipliers=solution.prices)
+        )
 
     def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
         log_budget = math.log(bound.budget(risk)) - RISK_RESERVE
@@ -163,7 +184,7 @@ class NlpInstance:
                 lbg=np.r_[-free, self.g_range.low],
                 ubg=np.r_[self.limits / self.units, self.g_range.high],
             )
-        return None if result is None else self.scale * result["x"][: len(self.guess)]
+        return None if result is None else self.to_program(result["x"][: len(self.guess)])
 
     def _allocate(
         self,
@@ -183,14 +204,15 @@ class NlpInstance:
             np.r_[self.x_range.low, np.full(bound.size, floor), t_low],
             np.r_[self.x_range.high, np.full(bound.size, ceiling), t_high],
         )
-        # The last side constraint is bound(z) / eᵗ ≤ 1.
-        sides = Range(np.r_[self.g_range.low, -np.inf], np.r_[self.g_range.high, 1.0])
+        # The last side constraints are bound(z) / eᵗ ≤ 1.
+        ones = np.ones(1 if bound.groups is None else bound.groups.max() + 1)
+        sides = Range(np.r_[self.g_range.low, -np.inf * ones], np.r_[self.g_range.high, ones])
         guess = np.r_[self.guess, z, t]
         solution = self._solve(bound, self.limits, guess, variables, sides, log_budget is None)
         if solution is None:
             return None
-        x, z, _ = np.split(solution, [len(self.guess), -1])
-        return Proposal(self.scale * x, WarmStart(z, floor=start.floor))
+        x, z, _ = np.split(solution.variables, [len(self.guess), -1])
+        return Proposal(self.to_program(x), WarmStart(z, 0.0, solution.prices, start.floor))
 
     def _solve(
         self,
@@ -200,8 +222,8 @@ class NlpInstance:
         variables: Range,
         sides: Range,
         minimises_risk: bool,
-    ) -> Array | None:
-        """Return all of the NLP's variables, or None if IPOPT fails."""
+    ) -> _Optimum | None:
+        """Return None if IPOPT fails."""
         cost_weight, risk_weight = (_TIE_BREAK, 1.0) if minimises_risk else (1.0, 0.0)
         ceilings, solution = limits / self.units, None
         # IPOPT's tolerances are absolute, so a solve may have to be repeated on a better footing.
@@ -212,14 +234,18 @@ class NlpInstance:
                     p=np.r_[self.parameters, self.units, cost_weight, risk_weight],
                     lbx=variables.low,
                     ubx=variables.high,
-                    lbg=np.r_[np.full(len(limits), -np.inf), sides.low],
+                    lbg=np.r_[np.where(self.equalities, ceilings, -np.inf), sides.low],
                     ubg=np.r_[ceilings, sides.high],
                 )
             if result is None:
                 break
-            solution = guess = result["x"]
-            correction = self._cost_correction(solution, cost_weight, minimises_risk)
-            excess = result["g"][: len(limits)] - limits / self.units
+            guess = result["x"]
+            prices = result["lam_g"][: len(limits)] / self.units * self.cost_unit / cost_weight
+            solution = _Optimum(guess, prices)
+            correction = self._cost_correction(guess, cost_weight, minimises_risk)
+            excess = np.where(
+                self.equalities, 0.0, result["g"][: len(limits)] - limits / self.units
+            )
             # A row may be over by what the risk's reserve absorbs, and a certain one not at all.
             excess[excess <= RISK_RESERVE / 100 * self.nlp.noise.row_deviations / self.units] = 0.0
             if correction == 1 and not excess.any():

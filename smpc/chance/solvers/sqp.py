@@ -3,6 +3,7 @@
 Each iteration takes a quadratic model of the bound at the present quantiles, solves the QP that
 results for x and the quantiles together, and backtracks on an augmented Lagrangian. The bound
 enters by its logarithm, which is nearly linear in the quantiles however small the risk is.
+A bound on groups of rows has a value, a constraint and a multiplier for each group.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from smpc.arrays import Array
+from smpc.arrays import Array, Mask, smallest
 from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Proposal, WarmStart
 from smpc.chance.solvers.distant import nearest_to_distant_point
@@ -35,8 +36,8 @@ class _Iterate(NamedTuple):
     z: Array
     #: The multipliers of the last QP, as a guess at the next one's active rows.
     duals: Array | None = None
-    #: The bound at z, as the last line search found it.
-    value: float = math.inf
+    #: The bound's values at z, as the last line search found them.
+    values: Array = np.zeros(0)
 
 
 class _Step(NamedTuple):
@@ -45,13 +46,10 @@ class _Step(NamedTuple):
     x: Array
     z_change: Array
     duals: Array
-    #: The curvature term of the model, which measures how far the optimum still is.
-    decrement: float
-
-    @property
-    def risk_multiplier(self) -> float:
-        """The multiplier of the QP's last row, the linearised risk constraint."""
-        return float(self.duals[-1])
+    #: For each of the bound's values, the multiplier of its constraint, and the curvature term of
+    #: the model, which measures how far the optimum still is.
+    prices: Array
+    decrements: Array
 
 
 class Sqp:
@@ -83,70 +81,81 @@ class Sqp:
 
     def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
         G, h, nearest = self._G, self._h, nearest_point_of_unit_rows
+        movable: Mask | slice = slice(None)
         if len(quantiles):
+            movable, nearest = np.asarray(G.any(axis=1)), nearest_point
             h = np.concatenate([h[: len(quantiles)] - quantiles, h[len(quantiles) :]])
-            movable = G.any(axis=1)
-            G, h, nearest = G[movable], h[movable], nearest_point
-        guess = start.row_multipliers if len(start.row_multipliers) == len(h) else None
+        guess = start.row_multipliers[movable] if len(start.row_multipliers) == len(h) else None
         if self._pull is None:
-            found = nearest(G, h, guess)
+            found = nearest(G[movable], h[movable], guess)
         else:
-            found = nearest_to_distant_point(G, h, self._pull, np.full(G.shape[1], self._scale))
+            sizes = np.full(G.shape[1], self._scale)
+            found = nearest_to_distant_point(G[movable], h[movable], self._pull, sizes)
         if found is None:
             return None
-        return Proposal(found.x, WarmStart(row_multipliers=found.duals))
+        multipliers = np.zeros(len(h))
+        multipliers[movable] = found.duals
+        return Proposal(found.x, WarmStart(row_multipliers=multipliers))
 
     def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
         self._check_memory(bound)
-        budget = bound.budget(risk)
+        log_budget = math.log(bound.budget(risk))
         floor, ceiling = start.quantile_range(bound, risk)
         iterate = _Iterate(None, start.quantiles.clip(floor, ceiling))
-        multiplier = start.risk_multiplier or self._cost_scale
+        multipliers = np.array([start.risk_multiplier or self._cost_scale])
         for _ in range(_MOST_ITERATIONS):
             model = bound.quadratic_model(iterate.z)
-            if not 0 < model.value < math.inf:
+            values = np.array(model.value, ndmin=1)
+            if not _are_positive(values):
                 return None
-            log_change = math.log(budget / model.value) - bound.tolerance
-            step = self._step(bound, iterate, model, multiplier, floor, log_change)
-            if step is None and log_change < -0.1:
+            log_changes = (log_budget - bound.tolerance) - np.log(values)
+            step = self._step(bound, iterate, model, multipliers, floor, log_changes)
+            if step is None and log_changes.min() < -0.1:
                 # A smaller cut in the risk may be within reach of the linearisation.
-                log_change = math.expm1(log_change) / 2
+                log_changes = np.where(log_changes < 0, np.expm1(log_changes) / 2, log_changes)
                 without_guess = iterate._replace(duals=None)
-                step = self._step(bound, without_guess, model, multiplier, floor, log_change)
+                step = self._step(bound, without_guess, model, multipliers, floor, log_changes)
             if step is None:
                 return None
 
-            assumed, price = multiplier, step.risk_multiplier
-            multiplier = max(price, assumed / 30)
-            moved = self._line_search(
-                bound, iterate, model, step, price, log_change if price else None
-            )
-            if moved is None or multiplier > 1e12 * (self._cost_scale + self._offset):
+            assumed, prices = multipliers, step.prices
+            multipliers = np.maximum(prices, assumed / 30)
+            largest = -smallest(-multipliers)
+            # A group whose risk is free would otherwise lose all curvature.
+            multipliers = np.maximum(multipliers, 1e-8 * largest)
+            moved = self._line_search(bound, iterate, values, step, prices, log_changes)
+            if moved is None or largest > 1e12 * (self._cost_scale + self._offset):
                 return None
             iterate = moved
             if iterate.x is None:
                 continue
 
             # A multiplier that was assumed too high makes the step look shorter than it should be.
-            distance = 2 * step.decrement * max(assumed / max(price, self._cost_error), 1.0)
-            unspent = math.log(budget / iterate.value)
-            gap = distance + price * (unspent - bound.tolerance)
-            if unspent > RISK_RESERVE / 100 and gap <= self._allowed_gap(bound, iterate.x, step):
-                return Proposal(iterate.x, WarmStart(iterate.z, multiplier, floor=start.floor))
+            overstated = np.maximum(assumed / np.maximum(prices, self._cost_error), 1.0)
+            unspent = log_budget - np.log(iterate.values)
+            gap = float(2 * step.decrements @ overstated + prices @ (unspent - bound.tolerance))
+            is_safe = smallest(unspent) > RISK_RESERVE / 100
+            if is_safe and gap <= self._allowed_gap(bound, iterate.x, step):
+                duals = step.duals[: len(self._h)]
+                return Proposal(iterate.x, WarmStart(iterate.z, largest, duals, start.floor))
             iterate = self._refitted(bound, iterate, floor, ceiling)
         return None
 
     def safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
+        if bound.groups is not None:
+            # The worst of several values has no single price, so that is left to IPOPT.
+            return None
         self._check_memory(bound)
         floor, ceiling = start.floor, bound.highest_quantile(NEGLIGIBLE_RISK)
         iterate = _Iterate(None, start.quantiles.clip(floor, ceiling))
         cost_size = self._cost_scale
         for _ in range(2 * _MOST_ITERATIONS):
-            model, price = bound.quadratic_model(iterate.z), cost_size / _TIE_BREAK
+            model, price = bound.quadratic_model(iterate.z), np.array([cost_size / _TIE_BREAK])
             step = self._step(bound, iterate, model, price, floor, None)
             if step is None:
                 break
-            moved = self._line_search(bound, iterate, model, step, price, None)
+            values = np.array(model.value, ndmin=1)
+            moved = self._line_search(bound, iterate, values, step, price, None)
             if moved is None:
                 break
             iterate = moved
@@ -157,12 +166,15 @@ class Sqp:
             if cost > 4 * cost_size:
                 # The cost has outgrown its role as a tie-break, so the risk gets a higher price.
                 cost_size = cost
-            elif iterate.value < NEGLIGIBLE_RISK or step.decrement < 1e-3 * cost_size:
+            elif (
+                iterate.values.item() < NEGLIGIBLE_RISK or step.decrements.item() < 1e-3 * cost_size
+            ):
                 break
             iterate = self._refitted(bound, iterate, floor, ceiling)
-        if iterate.x is None:
+        if iterate.x is None or iterate.duals is None:
             return None
-        return Proposal(iterate.x, WarmStart(iterate.z))
+        duals = iterate.duals[: len(self._h)]
+        return Proposal(iterate.x, WarmStart(iterate.z, row_multipliers=duals))
 
     def _check_memory(self, bound: SmoothBound) -> None:
         rows, size = self._G.shape
@@ -182,7 +194,7 @@ class Sqp:
         beside_cost = min(
             cost + self._offset, 10 * cost + 1e-3 * self._offset + 1e-9 * self._scale**2
         )
-        prices = step.risk_multiplier + float(step.duals[: bound.noise.size].sum())
+        prices = float(step.prices.sum() + step.duals[: bound.noise.size].sum())
         beside_prices = _PRICE_MULTIPLE * prices + self._cost_error / bound.tolerance
         return bound.tolerance * min(beside_cost, beside_prices)
 
@@ -205,35 +217,40 @@ class Sqp:
         bound: SmoothBound,
         iterate: _Iterate,
         model: QuadraticModel,
-        multiplier: float,
+        multipliers: Array,
         floor: float,
-        log_change: float | None,
+        log_changes: Array | None,
     ) -> _Step | None:
-        """Solve the QP in which the bound's logarithm changes by at most `log_change`.
+        """Solve the QP in which each value's logarithm changes by at most its `log_changes`.
 
-        For None, the bound is not a constraint, but is added to the cost at the price `multiplier`.
+        For None, the bound is not a constraint, but is added to the cost at its multiplier.
         """
         # In the variables (x, e), with z = origin + whitener @ e, the Hessian is the identity.
-        whitener = _inverse_root(model.curvature * (multiplier / model.value))
+        groups, weights = bound.groups, multipliers / model.value
+        whitener = _inverse_root(model.curvature * (weights if groups is None else weights[groups]))
         if whitener is None:
             return None
-        slope = (model.gradient / model.value) @ whitener
-        if not slope.any():
+        if groups is None:
+            slopes = (model.gradient / model.value)[None] @ whitener
+        else:
+            members = groups == np.arange(len(weights))[:, None]
+            slopes = (members * model.gradient / np.reshape(model.value, (-1, 1))) @ whitener
+        if not slopes.any(axis=1).all():
             return None
-        origin = iterate.z
-        if log_change is None:
-            origin = origin - whitener @ (multiplier * slope)
+        origin, count = iterate.z, len(slopes)
+        if log_changes is None:
+            origin = origin - whitener @ (multipliers @ slopes)
 
-        # The QP's rows are the program's, then the floor under each quantile, then the risk.
+        # The QP's rows are the program's, then the floor under each quantile, then the risks.
         rows, size = self._G.shape
         T, random = bound.tightening_matrix, bound.noise.size
-        A = np.zeros((rows + bound.size + 1, size + bound.size))
+        A = np.zeros((rows + bound.size + count, size + bound.size))
         A[:rows, :size] = self._G
         A[:random, size:] = whitener if T is None else T @ whitener
-        A[rows:-1, size:] = -whitener
-        A[-1, size:] = slope
-        risk_limit = math.inf if log_change is None else log_change
-        b = np.concatenate([self._h, origin - floor, [risk_limit]])
+        A[rows:-count, size:] = -whitener
+        A[-count:, size:] = slopes
+        risk_limits = [math.inf] if log_changes is None else log_changes
+        b = np.concatenate([self._h, origin - floor, risk_limits])
         b[:random] -= origin if T is None else T @ origin
 
         guess = iterate.duals
@@ -241,47 +258,54 @@ class Sqp:
             # A row with a quantile of its own, and no room to spare, is likely to press on it.
             guess = np.zeros(len(b))
             guess[:random] = b[:random] < 0.1
-            guess[-1] = 0.0 if log_change is None else 1.0
+            if log_changes is not None and groups is None:
+                guess[-1] = 1.0
         if self._pull is None:
             found = nearest_point(A, b, guess)
         else:
-            sizes = np.r_[np.full(size, self._scale), np.full(bound.size, math.sqrt(multiplier))]
+            of_each = np.broadcast_to(multipliers, count)[0 if groups is None else groups]
+            sizes = np.r_[np.full(size, self._scale), np.sqrt(np.full(bound.size, of_each))]
             found = nearest_to_distant_point(A, b, np.pad(self._pull, (0, bound.size)), sizes)
         if found is None:
             return None
         x, e = found.x[:size], found.x[size:]
-        if log_change is None:
-            e = e - multiplier * slope
-        return _Step(x, whitener @ e, found.duals, float(e @ e) / 2)
+        if log_changes is None:
+            e = e - multipliers @ slopes
+        squares = e[None] @ e if groups is None else np.bincount(groups, e * e)
+        return _Step(x, whitener @ e, found.duals, found.duals[-count:], squares / 2)
 
     def _line_search(
         self,
         bound: SmoothBound,
         iterate: _Iterate,
-        model: QuadraticModel,
+        before: Array,
         step: _Step,
-        price: float,
-        log_change: float | None,
+        prices: Array,
+        log_changes: Array | None,
     ) -> _Iterate | None:
         """Halve the step until it lowers the augmented Lagrangian enough; None if it never does."""
         x, length = iterate.x, 1.0
         for _ in range(25):
             z = iterate.z + length * step.z_change
-            value = bound.value(z)
-            if 0 < value < math.inf:
+            values = bound.values(z)
+            if _are_positive(values):
                 if x is None:
-                    return _Iterate(step.x if length == 1 else None, z, step.duals, value)
-                new_x = x + length * (step.x - x)
-                gain = self._saving(x, new_x) + price * (1 - value / model.value)
-                if log_change is not None:
-                    miss = math.log(value / model.value) - log_change
-                    gain += _PENALTY * price * (log_change**2 - miss**2)
+                    return _Iterate(step.x if length == 1 else None, z, step.duals, values)
+                new_x, ratios = x + length * (step.x - x), values / before
+                risk_gains = 1 - ratios
+                if log_changes is not None:
+                    risk_gains += _PENALTY * (log_changes**2 - (np.log(ratios) - log_changes) ** 2)
                 # The allowance lets through a last step that only restores the rows' rounding.
-                allowance = 1e-9 * (price + float(x @ x)) + self._cost_error
-                if gain >= 0.1 * length * step.decrement - allowance:
-                    return _Iterate(new_x, z, step.duals, value)
+                gain = self._saving(x, new_x) + float(prices @ (risk_gains + 1e-9))
+                allowance = 1e-9 * float(x @ x) + self._cost_error
+                if gain >= 0.1 * length * float(step.decrements.sum()) - allowance:
+                    return _Iterate(new_x, z, step.duals, values)
             length /= 2
         return None
+
+
+def _are_positive(values: Array) -> bool:
+    return all(0 < value < math.inf for value in values.tolist())
 
 
 def _inverse_root(curvature: Array) -> Array | None:

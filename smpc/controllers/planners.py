@@ -1,0 +1,46 @@
+"""The planners of a run's windows."""
+
+from smpc.arrays import Array, steps_of
+from smpc.chance.method import Method
+from smpc.controllers.optimal_feedback import OptimalPlanner
+from smpc.controllers.planner import Planner
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.window import Window
+
+# Enough to keep a mission's or a settling filter's planners, without growing for ever.
+_MOST_PLANNERS = 128
+
+#: Both have `cheapest`, `cheapest_or_safest`, `safest`, `attempt`, `with_gain`, `rows` and `risk`.
+AnyPlanner = Planner | OptimalPlanner
+
+
+def planner_for(window: Window, method: Method, solver: str) -> AnyPlanner:
+    """Return the planner for the problem's kind of feedback."""
+    if window.problem.data.optimises_gains:
+        return OptimalPlanner(window, method, solver)
+    return Planner(Prediction(window), method, solver)
+
+
+class Planners:
+    """The planners of a run's windows, each built when it is first needed."""
+
+    def __init__(self, first: Window, method: Method, solver: str) -> None:
+        self._first, self._method, self._solver = first, method, solver
+        problem = first.problem
+        # From this time on, neither the model nor the gain changes.
+        self._constant_from = max(problem.model.dynamics.steps, steps_of(problem.gain)) - 1
+        self._built: dict[tuple[int, int, bytes], AnyPlanner] = {}
+        self.first = self.at(0, first.prior_root)
+
+    def at(self, time: int, prior_root: Array, elapsed: int = 0) -> AnyPlanner:
+        """Return the planner for a window, which is an earlier one's if the two are alike."""
+        start = min(time, self._constant_from)
+        key = (start, elapsed, prior_root.tobytes())
+        planner = self._built.get(key)
+        if planner is None:
+            window = self._first._replace(start=start, elapsed=elapsed, prior_root=prior_root)
+            planner = planner_for(window, self._method, self._solver)
+            if len(self._built) >= _MOST_PLANNERS:
+                self._built.popitem()
+            self._built[key] = planner
+        return planner

@@ -1,0 +1,122 @@
+"""Better feedback gains for a plan, by a Riccati recursion with the plan's multipliers as weights.
+
+A row ``gᵀ s ≤ h`` with deviation σ, quantile z and multiplier λ costs λ z σ. To first order in its
+variance that is the weight ``λ z / (2σ) · g gᵀ`` on the signals s of its step. With those weights
+added to the cost's, the best gains are those of a finite-horizon LQR.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from smpc.arrays import Array, Mask
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.propagation import initial_root
+
+
+class Improved(NamedTuple):
+    """New gains, shape (steps, nu, nx), and what they save if the multipliers stay as they are."""
+
+    gain: Array
+    saving: float
+
+
+def improved_gains(
+    prediction: Prediction, row_weights: Array, certain: Mask, step_length: float = 1.0
+) -> Improved:
+    """Move each gain towards the best one, from the last step back to the first.
+
+    Parameters
+    ----------
+    row_weights : (rows,) ndarray
+        What a unit of each row's variance costs.
+    certain : (rows,) bool ndarray
+        Limits on the inputs that the feedback must not move.
+    step_length : float
+        1 goes all the way.
+    """
+    loop, window, rows = prediction.loop, prediction.window, prediction.rows
+    size, nx = loop.size, window.problem.model.nx
+    weights = prediction.cost_roots.swapaxes(1, 2) @ prediction.cost_roots
+    np.add.at(
+        weights, rows.steps, row_weights[:, None, None] * rows.H[:, :, None] * rows.H[:, None]
+    )
+    # The next state and the signals of each step, from the loop's state and from a change of input.
+    A, B = loop.transition[:, :, :size], loop.transition @ loop.input_drives
+    C, D = loop.signals[:, :, :size], loop.signals @ loop.input_drives
+    covariances, free_directions = _covariances(prediction), _free_directions(prediction, certain)
+
+    old, gains, saving = window.gains(window.steps), [], 0.0
+    P = C[-1].T @ weights[-1] @ C[-1]
+    for t in reversed(range(window.steps)):
+        curvature = D[t].T @ weights[t] @ D[t] + B[t].T @ P @ B[t]
+        slope = D[t].T @ weights[t] @ C[t] + B[t].T @ P @ A[t]
+        slope = _on_plant_states(slope, covariances[t], nx)
+        # The cost is quadratic in this step's gain. Find its least value along the free directions.
+        free = free_directions[t]
+        kept = free @ (free.T @ old[t])
+        pull = free.T @ (slope + curvature @ (old[t] - kept))
+        gain = kept + step_length * free @ _solve(free.T @ curvature @ free, pull)
+        change = gain - old[t]
+        saving += float(
+            np.sum((2 * slope - curvature @ change) * (change @ covariances[t][:nx, :nx]))
+        )
+
+        feedback = np.pad(change, [(0, 0), (0, size - nx)])
+        closed, signals = A[t] - B[t] @ feedback, C[t] - D[t] @ feedback
+        P = signals.T @ weights[t] @ signals + closed.T @ P @ closed
+        gains.append(gain)
+    return Improved(np.array(gains[::-1]), saving)
+
+
+def _covariances(prediction: Prediction) -> list[Array]:
+    """Return the covariance of the loop's state at each step, under the present gains."""
+    loop, root = prediction.loop, initial_root(prediction.window)
+    noises = loop.transition @ loop.noise_drives
+    covariances = [root @ root.T]
+    for transition, noise in zip(loop.transition[:-2, :, : loop.size], noises, strict=False):
+        covariances.append(transition @ covariances[-1] @ transition.T + noise @ noise.T)
+    return covariances
+
+
+def _on_plant_states(slope: Array, covariance: Array, nx: int) -> Array:
+    """Return the part of `slope` that a gain on the plant's states can use.
+
+    The best policy would also feed back the last input and the noise's states. A gain cannot, so
+    they are replaced by their regression on the plant's states.
+    """
+    on_states, on_rest = slope[:, :nx], slope[:, nx:]
+    through_rest = on_rest @ covariance[nx:, :nx]
+    if not through_rest.any():
+        return on_states
+    return on_states + _solve(covariance[:nx, :nx], through_rest.T).T
+
+
+def _free_directions(prediction: Prediction, certain: Mask) -> list[Array]:
+    """Return for each step an orthonormal basis of the inputs that move none of these rows."""
+    rows, at, nu = prediction.rows, prediction.layout, prediction.problem.model.nu
+    fixed: list[list[Array]] = [[] for _ in range(prediction.window.steps)]
+    for step, row in zip(rows.steps[certain], rows.H[certain], strict=True):
+        fixed[step].append(row[at.u] + row[at.du])
+        if step > 0 and row[at.du].any():
+            fixed[step - 1].append(row[at.du])
+    bases = []
+    for directions in fixed:
+        matrix = np.reshape(directions, (-1, nu))
+        # A single input is left out exactly, so that its gain is exactly zero.
+        is_single = np.count_nonzero(matrix, axis=1) == 1
+        basis = np.eye(nu)[:, ~matrix[is_single].any(axis=0)]
+        combinations = matrix[~is_single] @ basis
+        if combinations.size:
+            basis = basis @ scipy.linalg.null_space(combinations)
+        bases.append(basis)
+    return bases
+
+
+def _solve(semidefinite: Array, right: Array) -> Array:
+    """Solve in the matrix's own units, and leave alone the directions in which it is singular."""
+    units = np.sqrt(np.abs(np.diag(semidefinite)))
+    inverse_units = 1 / np.where(units > 0, units, np.inf)[:, None]
+    scaled = inverse_units * semidefinite * inverse_units.T + 1e-10 * np.eye(len(units))
+    return inverse_units * np.linalg.solve(scaled, inverse_units * right)
