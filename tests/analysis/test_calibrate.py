@@ -167,10 +167,10 @@ def test_when_no_scale_works_it_says_what_was_reached():
 
 
 def test_it_says_how_many_runs_are_needed():
-    with pytest.raises(smpc.InputError, match="runs must be at least 104"):
-        smpc.calibrate(one_row(0.95), 0, runs=103)
+    with pytest.raises(smpc.InputError, match="runs must be at least 90"):
+        smpc.calibrate(one_row(0.95), 0, runs=89)
     assert (
-        smpc.calibrate(one_row(0.95), 0, runs=104, noise=DISTRIBUTIONS["uniform"], seed=0).certified
+        smpc.calibrate(one_row(0.95), 0, runs=90, noise=DISTRIBUTIONS["uniform"], seed=0).certified
         >= 0.95
     )
 

@@ -121,3 +121,25 @@ def test_a_lost_limit_does_not_drag_down_one_that_opposes_it():
     plan = smpc.OpenLoopController(problem, method="boole").safest([5, 0.5])
     assert plan.status == "least-violation"
     assert plan.risks["y_min of y[1]"][1] == pytest.approx(0.1, abs=1e-4)
+
+
+def test_a_limit_is_given_up_only_at_the_steps_that_are_out_of_reach():
+    model = smpc.Model([[-0.2, 0.2], [-0.8, 0.5]], [1.2, 0.6], w_cov=1e-4)
+    limits = {"y_min": -1, "y_max": 1, "u_min": -1, "u_max": 1}
+    problem = smpc.Problem(model, horizon=4, Q=1, R=1, confidence=0.9, **limits)
+    plan = smpc.OpenLoopController(problem, method="boole").safest([2, -15])
+    assert plan.status == "least-violation"
+    assert np.abs(plan.y[2:]).max() < 1
+
+
+@pytest.mark.parametrize("kind", CONTROLLERS[:3])
+def test_an_output_has_no_tolerance_at_the_steps_where_it_has_noise(kind):
+    """A position of 7e6 has a tolerance of 7e-3, and from the second step on a noise of 1e-3."""
+    model = smpc.Model([[1, 1], [0, 1]], [0, 1], [1, 0], Bw=[0, 1], w_cov=1e-6)
+    problem = smpc.Problem(model, horizon=4, Q=[1, 0], R=1e-3, y_max=7e6, confidence=0.6)
+    runs = smpc.simulate(
+        kind(problem, method="boole"), [7e6 - 1, 0], runs=60, seed=0, x_ref=[7e6 + 1, 0],
+        noise=lambda rng, shape: 5e-3 * rng.normal(size=shape),
+    )  # fmt: skip
+    assert np.array_equal(runs.safe, runs.y[:, 1:, 0] <= 7e6)
+    assert runs.safe_rate < 0.9

@@ -89,7 +89,7 @@ def test_inputs_are_copied_and_results_are_read_only():
         ({"Q": [[1, 1], [0, 1]]}, "Q must be symmetric"),
         ({"Q": [1, 2, 3]}, "Q must be a scalar, a diagonal of length 2"),
         ({"Q": [0, 1]}, "Q leaves a mode on the unit circle"),
-        ({"R": 0}, "R must be positive definite"),
+        ({"R": -1}, "R must be positive semidefinite"),
         ({"y_max": [1, np.nan]}, "y_max contains NaN"),
         ({"y_max": np.ones(5)}, r"y_max must be.*\(5, 2\)"),
         ({"y_max": np.ones((6, 2))}, r"y_max must be.*\(5, 2\)"),
