@@ -17,7 +17,7 @@ from smpc.controllers.mission import MissionController
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.plan import Plan
 from smpc.controllers.receding import RecedingHorizonController
-from smpc.controllers.tube import TubeController
+from smpc.controllers.tube.controller import TubeController
 from smpc.errors import InfeasibleError, InfeasibleWarning, InputError, SmpcError, SolverError
 from smpc.problem.autoregressive import Autoregressive
 from smpc.problem.model import Model

@@ -27,6 +27,7 @@ def test_compare_runs_on_every_example(name, capsys, tmp_path):
         ("building", "mission"),
         ("spacecraft-rendezvous", "mission"),
         ("afti-f16", "tube"),
+        ("building", "tube"),
         ("dc-dc-converter", "open-loop"),
     ],
 )
@@ -88,7 +89,7 @@ def test_list_help_and_version(capsys):
         ("compare afti-f16 --runs many", 2, "--runs"),
         ("compare afti-f16 --plot missing/a.png", 2, "--plot"),
         ("compare afti-f16 --plot a.doc", 2, "--plot"),
-        ("simulate building --controller tube", 2, "RecedingHorizonController"),
+        ("simulate spacecraft-rendezvous --controller tube", 2, "RecedingHorizonController"),
         (
             "simulate spacecraft-rendezvous --controller open-loop --confidence 0.99",
             1,

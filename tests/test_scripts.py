@@ -18,6 +18,7 @@ QUICK_RUNS = {
     "demos/weather": ("", "correlated, asked 0.99"),
     "benchmarks/real_noise": ("--runs 300 --closed 30 --workers 1", "| mission |"),
     "benchmarks/feedback": ("--repeats 1", "| spacecraft-rendezvous | 0.0188139 | fails |"),
+    "benchmarks/tube": ("--plants 1 --runs 2", "converter, violations"),
     "benchmarks/steps": ("--runs 1 --steps 2", "| afti-f16 | tube, tree |"),
     "benchmarks/scale": ("--runs 2 --horizon 25 --repeats 1 --fresh 0", "the same cost"),
     "benchmarks/endurance": ("--steps 10", "| afti-f16 | tube, tree | True |"),

@@ -23,7 +23,7 @@ from smpc.controllers.base import Controller
 from smpc.controllers.mission import MissionController
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.receding import RecedingHorizonController
-from smpc.controllers.tube import TubeController
+from smpc.controllers.tube.controller import TubeController
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.model import Model

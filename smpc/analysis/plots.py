@@ -65,7 +65,7 @@ def plot_plan(
         axes,
         plan.method if label is None else label,
         band,
-        plan.details.prediction.window.start,
+        plan.details.window.start,
     )
 
 
@@ -77,7 +77,7 @@ def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:
     risks = as_instance("plan", plan, Plan).risks
     (ax,) = as_axes(axes, 1)
     largest = max((risk.max() for risk in risks.values()), default=0.0)
-    steps = plan.details.prediction.window.start + np.arange(len(plan.x))
+    steps = plan.details.window.start + np.arange(len(plan.x))
     below, bars = np.zeros(len(steps)), {}
     for label, risk in risks.items():
         if risk.max() > largest / 1000:

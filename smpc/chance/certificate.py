@@ -26,7 +26,11 @@ class HasCertificate(Immutable):
 
     method: str
     _candidate: Candidate
-    _noise: RowNoise
+
+    @property
+    def _noise(self) -> RowNoise:
+        """The noise of the candidate's rows."""
+        raise NotImplementedError
 
     @property
     def certified(self) -> float:

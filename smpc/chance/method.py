@@ -9,45 +9,55 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
 
-from smpc.arrays import Array, Indices
+from smpc.arrays import Array, Indices, Mask
 from smpc.chance.bound import Bound, SeparableBound
 from smpc.chance.row_noise import RowNoise
 
 
 class Transient(NamedTuple):
-    """The noise of every window of a run, beside that of the stationary one.
+    """The noise in each window of a run, up to one that is stationary.
 
     Attributes
     ----------
-    deviation_ratios : (windows, rows) ndarray
-        Each row's standard deviation over its stationary one; at most 1.
+    is_random : (windows, rows) bool ndarray
     correlations : (windows, edges) ndarray
         Those of the pairs of rows that were asked for.
     """
 
-    deviation_ratios: Array
+    is_random: Mask
     correlations: Array
 
 
 class Windows(Protocol):
-    """The rows' noise in all windows of an endless run. It grows towards a stationary value."""
+    """The random rows in all windows of an endless run. Each row is one limit at one step."""
+
+    #: The limit of each row, and the number of rows that each limit has.
+    limits: Indices
+    counts: Indices
 
     @property
-    def stationary(self) -> RowNoise:
-        """The noise of a window late in the run."""
+    def rank(self) -> int:
+        """The most independent normals that the rows of any window depend on."""
 
-    def transient(self, edges: Indices) -> Transient:
-        """Return the noise of each window until then, for `edges` of shape (2, edges)."""
+    def stationary_correlation(self) -> Array:
+        """Return the correlations of the rows of a window late in the run."""
+
+    def transient(self, edges: Indices) -> Transient | None:
+        """Return the noise of each window until then; None if that takes too long to follow."""
 
 
 class TubeTightening(ABC):
     """A method's constraint tightening for the tube."""
 
-    @abstractmethod
-    def quantile(self, windows: Windows, risk: float) -> float:
-        """Return a z such that, in every window, ``P(some row's noise > z σ) ≤ risk``.
+    #: Whether `quantiles` heeds the shares.
+    takes_shares: bool = False
 
-        σ is the row's stationary standard deviation.
+    @abstractmethod
+    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        """Return a z for each limit such that, in every window, ``P(some row > z σ) ≤ risk``.
+
+        σ is the row's own standard deviation at that step. `shares` is the fraction of the risk
+        that each limit should get.
         """
 
 

@@ -15,7 +15,7 @@ from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.ipopt import guarded
-from smpc.chance.solvers.nearest import least_excess, nearest_point_of_unit_rows
+from smpc.chance.solvers.nearest import is_empty, least_excess, nearest_point_of_unit_rows
 from smpc.chance.solvers.nlp import Nlp, NlpInstance, Range
 from smpc.chance.solvers.sqp import Sqp
 
@@ -219,6 +219,12 @@ class QuadraticInstance:
     def can_meet(self, rows: Mask) -> bool:
         """Tell whether the mean can be within these rows, of which those that do not move are."""
         return self._nearest_within(rows) is not None
+
+    def is_out_of_reach(self) -> bool:
+        """Tell whether it is shown that the mean cannot be within all the rows that move."""
+        program, rows = self.program, self.program.movable
+        unit_rows = program.G[rows] / program.lengths[rows, None]
+        return is_empty(unit_rows, (self._exact_h / program.lengths)[rows])
 
     def _nearest_within(self, rows: Mask) -> Array | None:
         program, rows = self.program, rows & self.program.movable

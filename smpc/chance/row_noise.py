@@ -11,6 +11,8 @@ from smpc.memory import FEWER_RANDOM_ROWS, FEWER_ROWS, check_memory
 
 #: A row with no variance holds if it is beyond its limit by at most this fraction of its size.
 TOLERANCE = 1e-9
+#: A row that should be zero is off by this fraction of what the solution's effort could move it.
+EFFORT_ROUNDING = 1e-12
 
 
 def within_tolerance(slack: Array, tolerance: Array) -> Array:

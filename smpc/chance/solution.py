@@ -28,6 +28,7 @@ class Solution(HasCertificate):
     x: Array
     cost: float
     risks: Array
+    _row_noise: RowNoise
 
     def __init__(self, candidate: Candidate, noise: RowNoise, method: str) -> None:
         self._set(
@@ -36,8 +37,12 @@ class Solution(HasCertificate):
             risks=frozen(noise.row_risks(candidate.slack)),
             method=method,
             _candidate=candidate,
-            _noise=noise,
+            _row_noise=noise,
         )
+
+    @property
+    def _noise(self) -> RowNoise:
+        return self._row_noise
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, precision=4, threshold=8)

@@ -68,11 +68,11 @@ class Controller(ABC):
         x_ref, u_ref, y_ref : series, optional
             References; zero by default.
         w_mean : series, optional
-            The mean of w: a forecast or a bias. Not for the tube.
+            The mean of w: a forecast or a bias.
         u_price : series, optional
             Adds ``Σ u_priceᵀ u`` to the cost.
         y_min, y_max, u_min, u_max, du_min, du_max : series, optional
-            New values for limits that the problem has. Not for the tube.
+            New values for limits that the problem has.
         u_prev : (nu,) array_like, optional
             The input last applied. By default the last one returned, and zero at first.
 

@@ -154,13 +154,13 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def _memory_of(self, plan: Plan, budget: float) -> MissionMemory:
         """Return the policy and the count behind a plan that was made within `budget`."""
-        prediction, conditions, _, candidate = plan.details
+        prediction, candidate = plan.details.prediction, plan.details.candidate
         rows, noise, numbers = prediction.rows, prediction.noise, self._numbers_of(prediction)
         memory = self.blank_memory()
         memory.signals[prediction.window.elapsed :] = candidate.value
         if self.problem.data.optimises_gains:
             memory.gain[prediction.window.elapsed :] = plan.gain
-        thresholds = rows.pick(conditions.limits)
+        thresholds = rows.pick(plan.details.conditions.limits)
         if candidate.bound is not None and candidate.bound.edges.size:
             # A count that joins rows may gain by failing one of them short of its limit.
             means = rows.values(candidate.value)[noise.random]

@@ -1,6 +1,7 @@
 """A plan: the mean inputs, states and outputs over the horizon, with their certificate."""
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ from smpc.arrays import Array, frozen
 from smpc.chance.candidate import Candidate
 from smpc.chance.certificate import HasCertificate, describe_certificate
 from smpc.chance.probability import SAMPLES, Estimate, estimate_worst_group
+from smpc.chance.row_noise import RowNoise
 from smpc.errors import InfeasibleWarning
 from smpc.prediction.prediction import Prediction
+from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.dynamics import Layout
 from smpc.problem.model import Model
@@ -26,10 +29,17 @@ INFEASIBLE = ("safest", "least-violation")
 class PlanDetails(NamedTuple):
     """What a plan was made from. The candidate's value is the mean signals."""
 
-    prediction: Prediction
+    window: Window
+    #: Returns the window's prediction. The tube builds one only if a user asks for the spread.
+    predict: Callable[[], Prediction]
     conditions: Conditions
     u_prev: Array
     candidate: Candidate
+
+    @property
+    def prediction(self) -> Prediction:
+        """The window's spread and rows."""
+        return self.predict()
 
     def tolerances(self, is_first: bool) -> Array | None:
         """Return how far each cell of the table of limits may be exceeded; None if none may.
@@ -37,9 +47,10 @@ class PlanDetails(NamedTuple):
         After a run's first plan, an output that no input can move has been decided already, perhaps
         by noise, and so gets no tolerance from this plan.
         """
-        tolerance, prediction = self.candidate.tolerance, self.prediction
+        tolerance = self.candidate.tolerance
         if tolerance is None:
             return None
+        prediction = self.prediction
         table = np.zeros(prediction.rows.cells.shape)
         table[prediction.rows.cells] = np.where(prediction.G.any(axis=1) | is_first, tolerance, 0.0)
         return table
@@ -93,12 +104,11 @@ class Plan(HasCertificate):
             method=method,
             status=status,
             _candidate=details.candidate,
-            _noise=details.prediction.noise,
         )
 
     @property
     def problem(self) -> Problem:
-        return self.details.prediction.problem
+        return self.details.window.problem
 
     @property
     def scope(self) -> str:
@@ -106,7 +116,7 @@ class Plan(HasCertificate):
 
     @property
     def promise(self) -> str:
-        return super().promise if self.details.prediction.window.noise_scale == 1 else "calibrated"
+        return super().promise if self.details.window.noise_scale == 1 else "calibrated"
 
     @property
     def u(self) -> Array:
@@ -134,10 +144,9 @@ class Plan(HasCertificate):
 
     @property
     def gain(self) -> Array:
-        window = self.details.prediction.window
-        if window.gain is None and self.problem.gain.ndim == 2:
-            return self.problem.gain
-        return frozen(window.gains(window.steps))
+        window = self.details.window
+        gain = self.problem.gain if window.gain is None else window.gain
+        return frozen(gain if gain.ndim == 2 else window.gains(window.steps))
 
     @cached_property
     def mean_cost(self) -> float:
@@ -167,7 +176,7 @@ class Plan(HasCertificate):
 
     def to_response(self) -> Any:
         """Return the means as a `control.TimeResponseData`, with the last input held."""
-        u, start = self._candidate.value[:, self._layout.u], self.details.prediction.window.start
+        u, start = self._candidate.value[:, self._layout.u], self.details.window.start
         return time_response(self.problem.model, self.x, u, self.y, start)
 
     def __repr__(self) -> str:
@@ -176,6 +185,10 @@ class Plan(HasCertificate):
             f"Plan by {self.method}{status} over {len(self.u)} steps: cost {self.cost:.6g}, "
             f"{certificate_of(self)}, first input {np.array2string(self.u[0], precision=4)}"
         )
+
+    @property
+    def _noise(self) -> RowNoise:
+        return self.details.prediction.noise
 
     @property
     def _layout(self) -> Layout:

@@ -108,7 +108,13 @@ class Planner:
 
     def plan(self, candidate: Candidate, situation: Situation, status: str = "optimal") -> Plan:
         """Return a candidate as a plan."""
-        details = PlanDetails(self.prediction, situation.conditions, situation.u_prev, candidate)
+        details = PlanDetails(
+            self.prediction.window,
+            self.prediction.itself,
+            situation.conditions,
+            situation.u_prev,
+            candidate,
+        )
         return Plan(details, self._method.name, status)
 
     def _safest_plan(

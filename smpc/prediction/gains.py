@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from smpc.arrays import Array, Mask
+from smpc.arrays import Array, Mask, square_root, stationary_root
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.propagation import initial_root
+from smpc.prediction.propagation import ClosedLoop, initial_root
 
 
 class Improved(NamedTuple):
@@ -68,6 +68,32 @@ def improved_gains(
         P = signals.T @ weights[t] @ signals + closed.T @ P @ closed
         gains.append(gain)
     return Improved(np.array(gains[::-1]), saving)
+
+
+def improved_stationary_gain(
+    loop: ClosedLoop, root: Array, gain: Array, weight: Array, is_free: Mask, step_length: float
+) -> Array:
+    """Move a constant gain towards the best one: a step of policy iteration.
+
+    Parameters
+    ----------
+    loop : ClosedLoop
+        Under `gain`. Its last step holds for ever.
+    root : ndarray
+        A square root of its state's stationary covariance.
+    weight : (signals, signals) ndarray
+    is_free : (nu,) bool ndarray
+        The inputs whose gain may change.
+    """
+    A, B = loop.transition[-1, :, : loop.size], loop.transition[-1] @ loop.input_drives[-1]
+    C, D = loop.signals[-1, :, : loop.size], loop.signals[-1] @ loop.input_drives[-1]
+    cost_to_go = stationary_root(A.T, C.T @ square_root(weight))
+    P = cost_to_go @ cost_to_go.T
+    curvature = D.T @ weight @ D + B.T @ P @ B
+    slope = _on_plant_states(D.T @ weight @ C + B.T @ P @ A, root @ root.T, gain.shape[1])
+    change = np.zeros_like(gain)
+    change[is_free] = _solve(curvature[np.ix_(is_free, is_free)], slope[is_free])
+    return gain + step_length * change
 
 
 def _covariances(prediction: Prediction) -> list[Array]:

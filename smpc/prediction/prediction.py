@@ -1,13 +1,14 @@
 """Condensing: one window's signals as an affine function of the decisions, with their noise."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import lapack
 
 from smpc.arrays import Array, flushed, smallest
 from smpc.chance.candidate import Candidate
-from smpc.chance.row_noise import TOLERANCE, RowNoise, within_tolerance
+from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
 from smpc.errors import InputError
 from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.rows import ConstraintRows
@@ -24,8 +25,6 @@ _MOST_GROWTH = 1e8
 _SOLVER_ERROR = 1e-8
 # A cost whose Hessian's square root is conditioned worse than this counts as singular.
 _WORST_CONDITIONING = 1e5
-# A signal that should be zero is off by this fraction of what the plan's effort could move it.
-_EFFORT_ROUNDING = 1e-12
 
 
 class Prediction:
@@ -73,7 +72,7 @@ class Prediction:
         # The means hold their input after the control horizon, though the feedback goes on.
         self.free_steps = free = min(problem.control_horizon or window.steps, window.steps)
         self._mean_loop = self.loop
-        if free < with_feedback:
+        if free < window.steps and not window.continues:
             self._mean_loop = ClosedLoop(window, hold=free)
             remedy = "lengthen control_horizon, since inputs that are held cannot stabilise a plant"
             self.growth = max(self.growth, _checked_growth(self._mean_loop, problem, remedy))
@@ -104,6 +103,10 @@ class Prediction:
         self._has_input_polytopes = any(polytope.on == "u" for polytope in problem.polytopes)
         certain_outputs = self.noise.certain & ~rows.on_inputs
         self._certain_outputs = certain_outputs if certain_outputs.any() else None
+
+    def itself(self) -> Self:
+        """Return this prediction, for a plan that would otherwise build one on demand."""
+        return self
 
     def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
         """Return the mean signals of the best plan without limits or references.
@@ -183,7 +186,7 @@ class Prediction:
         limits = self.rows.pick(conditions.limits)
         sizes = self.rows.sizes(np.abs(found.value) + self.deviations)
         sizes = np.maximum(sizes, np.abs(np.where(np.isfinite(limits), limits, 0.0)))
-        tolerance = TOLERANCE * sizes + _EFFORT_ROUNDING * self._reach * effort
+        tolerance = TOLERANCE * sizes + EFFORT_ROUNDING * self._reach * effort
         tolerance = np.where(self._certain_outputs, tolerance, 0.0)
         return found._replace(slack=within_tolerance(found.slack, tolerance), tolerance=tolerance)
 

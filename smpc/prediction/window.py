@@ -25,13 +25,15 @@ class Window(NamedTuple):
     continues: bool = False
     #: The limits are tightened for noise this many times as large as the problem's.
     noise_scale: float = 1.0
-    #: The gain of each of the window's steps, shape (steps, nu, nx), if not the problem's own.
+    #: The gain of each of the window's steps, or one for all, if not the problem's own.
     gain: Array | None = None
+    #: The number of steps, if not those left of the horizon.
+    length: int | None = None
 
     @property
     def steps(self) -> int:
         """The number of inputs."""
-        return self.problem.horizon - self.elapsed
+        return self.problem.horizon - self.elapsed if self.length is None else self.length
 
     def gains(self, count: int) -> Array:
         """Return the gains of the first `count` steps, where the last one holds."""

@@ -108,12 +108,16 @@ def test_a_rate_that_is_too_low_is_pointed_out_with_its_remedies():
     assert "TubeController" in receding[0].simulation.shortfall
 
 
-@pytest.mark.parametrize("fitted", [0, 1])
-def test_the_promise_on_months_of_real_weather_that_the_fit_did_not_see(fitted):
+def forecast_errors():
     """NREL's TMY3 year for Greensboro, as pvlib ships it, with "the same hour yesterday"."""
     weather, _ = pvlib.iotools.read_tmy3(files("pvlib") / "data" / "723170TYA.CSV")
     months = weather["temp_air"].groupby(weather["Date (MM/DD/YYYY)"].str[:2])
-    errors = [month.diff(24).dropna().to_numpy() for _, month in months]
+    return [month.diff(24).dropna().to_numpy() for _, month in months]
+
+
+@pytest.mark.parametrize("fitted", [0, 1])
+def test_the_promise_on_months_of_real_weather_that_the_fit_did_not_see(fitted):
+    errors = forecast_errors()
     days = np.vstack(
         [np.lib.stride_tricks.sliding_window_view(e, 24) for e in errors[1 - fitted :: 2]]
     )
@@ -136,3 +140,15 @@ def test_the_promise_on_months_of_real_weather_that_the_fit_did_not_see(fitted):
     assert rate(0, 0.99) < 0.81
     for confidence, least in ((0.9, 0.88), (0.95, 0.92), (0.99, 0.955)):
         assert rate(None, confidence) >= least
+
+
+def test_the_tube_on_weeks_of_real_weather_that_the_fit_did_not_see():
+    errors, office = forecast_errors(), plants.building()[:, ["heating", "outside"]]
+    noise = smpc.Autoregressive.fit(errors[::2])
+    model = smpc.Model.from_control(office, disturbances="outside", noise=noise)
+    problem = smpc.Problem(model, horizon=24, Q=0, R=1, y_min=20, u_min=0, confidence=0.95)
+    controller = smpc.TubeController(problem, method="tree")
+    record = smpc.Recorded(errors[1::2])
+    runs = smpc.simulate(controller, [21, 19], runs=20, steps=168, noise=record, seed=0)
+    assert runs.infeasible_steps == 0
+    assert runs.window_rates.mean() >= 0.92

@@ -122,7 +122,7 @@ def test_calibration_certifies_each_limit_for_its_own_confidence():
             for name in ("spectral", "ellipsoid", "exact", "scenario")
         ),
         (smpc.MissionController, "boole", "RecedingHorizonController"),
-        (smpc.TubeController, "boole", "RecedingHorizonController"),
+        (smpc.TubeController, "ellipsoid", "'tree' or 'boole'"),
     ],
 )
 def test_what_has_no_proof_for_a_scope_names_the_alternative(kind, method, alternative):

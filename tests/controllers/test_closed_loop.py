@@ -172,15 +172,6 @@ def test_every_window_of_the_tube_keeps_its_promise(variant, method):
     assert runs.y.mean(axis=0)[12, 0] < runs.y.mean(axis=0)[[5, 24], 0].min()
 
 
-def test_the_tube_backs_off_by_the_closed_form():
-    problem = integrator(w_cov=0.03, horizon=4, feedback=0.5, y_max=1, R=1e-3)
-    controller, x = smpc.TubeController(problem, method="boole"), np.zeros(1)
-    for _ in range(10):
-        x = x + controller.step(x, x_ref=5)
-    deviation = np.sqrt(0.03 / (1 - 0.5**2))
-    assert x[0] == pytest.approx(1 + deviation * special.ndtri(0.1 / 4), abs=1e-5)
-
-
 @pytest.mark.parametrize("method", ["boole", "tree", "ellipsoid"])
 @pytest.mark.parametrize("example", [mass_spring_damper, afti_f16])
 def test_the_tube_on_the_paper_examples(example, method):
@@ -245,10 +236,8 @@ def test_the_filter_is_kalmans_and_its_error_is_in_the_plan(x0_cov):
         (smpc.RecedingHorizonController, "boole", {"x0_cov": 1}, "sensor="),
         (smpc.TubeController, "exact", {}, "method='tree'"),
         (smpc.TubeController, "tree", {"feedback": None}, "feedback='lqr'"),
-        (smpc.TubeController, "tree", {"y_max": np.arange(10)}, "RecedingHorizonController"),
         (smpc.TubeController, "tree", {"polytopes": smpc.Polytope(1, 1, 10)}, "MissionController"),
-        (smpc.TubeController, "tree", {"feedback": np.full((10, 1, 1), 0.5)}, "MissionController"),
-        (smpc.TubeController, "tree", {"sensor": SENSOR, "x0_cov": 1}, "no x0_cov"),
+        (smpc.TubeController, "tree", {"x0_cov": 1}, "sensor="),
     ],
 )
 def test_what_cannot_be_promised_is_refused(kind, method, changes, alternative):
@@ -256,9 +245,7 @@ def test_what_cannot_be_promised_is_refused(kind, method, changes, alternative):
         kind(integrator(**{"y_max": 1, "feedback": "lqr"} | changes), method=method)
 
 
-@pytest.mark.parametrize(
-    "kind", [smpc.OpenLoopController, smpc.MissionController, smpc.TubeController]
-)
+@pytest.mark.parametrize("kind", [smpc.OpenLoopController, smpc.MissionController])
 @pytest.mark.parametrize("change", [{"y_max": 0.5}, {"w_mean": 0.1}])
 def test_a_promise_is_not_changed_on_the_way(kind, change):
     controller = kind(integrator(y_max=1, feedback="lqr"), method="boole")
@@ -275,17 +262,6 @@ def test_a_finite_controller_says_when_it_is_over(kind):
     controller.step(0)
     with pytest.raises(smpc.InputError, match="reset"):
         controller.step(0)
-
-
-def test_a_tube_that_cannot_start_says_why():
-    problem = integrator(y_max=1, u_min=-0.1, feedback="lqr")
-    with pytest.raises(smpc.InfeasibleError, match=r"misses .* at step \d"):
-        smpc.TubeController(problem, method="boole").step(5)
-    with pytest.raises(smpc.InfeasibleError, match=r"du_max.*stay constant"):
-        smpc.TubeController(problem.replace(du_max=1e-3), method="boole")
-    case = mass_spring_damper(horizon=2, feedback="lqr")
-    with pytest.raises(smpc.InfeasibleError, match="cannot settle"):
-        smpc.TubeController(case.problem, method="boole").step([-1, -0.5, 0.1, 0])
 
 
 def test_the_tube_keeps_an_input_with_no_variance_exactly_within_its_limits():

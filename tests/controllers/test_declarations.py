@@ -35,8 +35,8 @@ class Chebyshev(Method):
 
 
 class EqualShares(TubeTightening):
-    def quantile(self, windows, risk):
-        return np.sqrt(windows.stationary.size / risk)
+    def quantiles(self, windows, risk, shares):
+        return np.full(len(shares), np.sqrt(len(windows.limits) / risk))
 
 
 PROBLEM = integrator(w_cov=0.01, horizon=5, R=1e-3, y_max=1, feedback=1)

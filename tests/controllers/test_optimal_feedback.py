@@ -162,8 +162,3 @@ def test_copies_and_blocks_carry_the_gains(kind):
     controller.step(0, x_ref=2)
     for clone in (copy.deepcopy(controller), pickle.loads(pickle.dumps(controller))):
         assert second.output(1, state, [0.7]) == pytest.approx(clone.step(0.7), abs=1e-6)
-
-
-def test_the_tube_names_the_alternative():
-    with pytest.raises(smpc.InputError, match="feedback='lqr'"):
-        smpc.TubeController(integrator(feedback="optimal"), method="boole")

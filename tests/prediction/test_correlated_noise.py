@@ -171,7 +171,6 @@ def test_the_python_control_block_infers_the_noise_too(kind):
 @pytest.mark.parametrize(
     ("kind", "method", "problem", "alternative"),
     [
-        (smpc.TubeController, "boole", scalar(3, feedback=1), "calibrate"),
         (smpc.RecedingHorizonController, "boole", scalar(3, x0_cov=1), "sensor="),
         (
             smpc.MissionController,

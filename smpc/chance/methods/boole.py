@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from smpc.arrays import Array, Indices, Symbolic
 from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound, QuadraticModel, SeparableBound
@@ -19,11 +20,23 @@ def equal_share_quantile(risk: float, rows: int) -> float:
     return quantile(risk * (1 - RISK_RESERVE) / rows)
 
 
-class _EqualShares(TubeTightening):
-    """No row's variance ever exceeds its stationary one, so the stationary window is the worst."""
+def shared_risks(windows: Windows, risk: float, shares: Array) -> Array:
+    """Return the risk of one row of each limit, if the limits have these shares of a window's."""
+    return risk * (1 - RISK_RESERVE) * shares / shares.sum() / windows.counts
 
-    def quantile(self, windows: Windows, risk: float) -> float:
-        return equal_share_quantile(risk, windows.stationary.size)
+
+class _GivenShares(TubeTightening):
+    """Each row fails with exactly its own risk, whatever its variance, and those add up."""
+
+    takes_shares = True
+
+    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        return -special.ndtri(shared_risks(windows, risk, shares))
+
+
+class _EqualShares(TubeTightening):
+    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        return np.full(len(shares), equal_share_quantile(risk, len(windows.limits)))
 
 
 class _SumOfRisks(RemainingRisk):
@@ -40,7 +53,7 @@ class Boole(Method):
     """Boole's inequality, with the risk shared among the rows at least cost."""
 
     name = "boole"
-    tube_tightening = _EqualShares()
+    tube_tightening = _GivenShares()
     remaining_risk = _SumOfRisks()
     by_groups = ByGroups(lambda noise, groups: BooleBound(noise))
     chooses_gains = True

@@ -7,8 +7,9 @@ import casadi
 import numpy as np
 
 from smpc.arrays import Array, Symbolic
-from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SeparableBound
+from smpc.chance.bound import QuadraticModel, SeparableBound
 from smpc.chance.method import ByGroups, Method, TubeTightening, Windows
+from smpc.chance.methods.boole import shared_risks
 from smpc.chance.row_noise import RowNoise
 
 # Beyond this many deviations, the powers of z would overflow. A smaller z only overstates the risk.
@@ -20,11 +21,13 @@ def _quantile(risk: float) -> float:
     return math.sqrt(1 / risk - 1)
 
 
-class _EqualShares(TubeTightening):
-    """No row's variance ever exceeds its stationary one, so the stationary window is the worst."""
+class _GivenShares(TubeTightening):
+    """Each row fails with at most its own risk, whatever its variance, and those add up."""
 
-    def quantile(self, windows: Windows, risk: float) -> float:
-        return _quantile(risk * (1 - RISK_RESERVE) / windows.stationary.size)
+    takes_shares = True
+
+    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        return np.sqrt(1 / shared_risks(windows, risk, shares) - 1)
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Cantelli(Method):
     """Boole's inequality on Cantelli's, for any distribution with the stated moments."""
 
     name = "cantelli"
-    tube_tightening = _EqualShares()
+    tube_tightening = _GivenShares()
     by_groups = ByGroups(lambda noise, groups: CantelliBound(noise))
     chooses_gains = True
     if_infeasible = "use method='boole' and calibrate it on your noise"

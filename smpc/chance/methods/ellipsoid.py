@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 from scipy import special
 
 from smpc.arrays import Array
@@ -11,11 +12,15 @@ from smpc.chance.method import Method, TubeTightening, Windows
 from smpc.chance.row_noise import RowNoise
 
 
-class _StationaryEllipsoid(TubeTightening):
-    """The ellipsoid of every earlier window lies inside the stationary one."""
+def _radius(rank: int, risk: float) -> float:
+    return math.sqrt(special.chdtri(rank, risk * (1 - RISK_RESERVE)))
 
-    def quantile(self, windows: Windows, risk: float) -> float:
-        return float(EllipsoidBound(windows.stationary, risk).quantiles[0])
+
+class _LargestBall(TubeTightening):
+    """The ball of the window with the most directions of noise serves every window."""
+
+    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        return np.full(len(shares), _radius(windows.rank, risk))
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,7 @@ class Ellipsoid(Method):
     """Fit the noise's confidence ellipsoid inside the limits."""
 
     name = "ellipsoid"
-    tube_tightening = _StationaryEllipsoid()
+    tube_tightening = _LargestBall()
 
     def bound(self, noise: RowNoise, risk: float) -> "EllipsoidBound":
         return EllipsoidBound(noise, risk)
@@ -36,7 +41,7 @@ class EllipsoidBound(FixedBound):
 
     def __init__(self, noise: RowNoise, risk: float) -> None:
         self._rank = noise.axes.shape[1]
-        super().__init__(noise, math.sqrt(special.chdtri(self._rank, risk * (1 - RISK_RESERVE))))
+        super().__init__(noise, _radius(self._rank, risk))
 
     def certify(self, margins: Array, z: Array) -> Certificate:
         radius = min(max(float(margins.min()), 0.0), 1e6)

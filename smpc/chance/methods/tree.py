@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import casadi
 import numpy as np
+from scipy import special
 from scipy.optimize import brentq
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
@@ -11,7 +12,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from smpc.arrays import Array, Indices, Symbolic
 from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SeparableBound
 from smpc.chance.method import ByGroups, Method, RemainingRisk, TubeTightening, Windows
-from smpc.chance.methods.boole import LEAST_BEND, BooleBound, equal_share_quantile
+from smpc.chance.methods.boole import LEAST_BEND, BooleBound, shared_risks
 from smpc.chance.normal import (
     FAR,
     density,
@@ -34,21 +35,32 @@ _LOWEST_CORRELATION = -0.9
 class _WorstWindow(TubeTightening):
     """The bound depends on correlations, which are not monotone, so every window is checked."""
 
-    def quantile(self, windows: Windows, risk: float) -> float:
-        noise = windows.stationary
-        edges = TreeBound(noise, noise.correlation, refine=False).edges
+    takes_shares = True
+
+    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        risks = shared_risks(windows, risk, shares)
+        by_boole, correlation = -special.ndtri(risks), windows.stationary_correlation()
+        edges = _heaviest_tree(_overlaps(by_boole[windows.limits], correlation, risk))
         transient = windows.transient(edges)
-
-        def excess(z: float) -> float:
-            risks = expected_clusters(z / transient.deviation_ratios, edges, transient.correlations)
-            return float(risks.max()) - risk * (1 - RISK_RESERVE)
-
-        by_boole = max(equal_share_quantile(risk, noise.size), 0.0)
-        if excess(0.0) <= 0:
-            return 0.0
-        if excess(by_boole) >= 0:
+        if transient is None:
             return by_boole
-        return min(brentq(excess, 0.0, by_boole, xtol=1e-12) + 1e-11, by_boole)
+
+        def scaled(factor: float) -> Array:
+            return -special.ndtri(np.minimum(factor * risks, 0.5))
+
+        def excess(factor: float) -> float:
+            z = np.where(transient.is_random, scaled(factor)[windows.limits], FAR)
+            worst = expected_clusters(z, edges, transient.correlations).max()
+            return float(worst) - risk * (1 - RISK_RESERVE)
+
+        # Every limit's risk is raised by one factor, which is at most the number of rows.
+        most = float(len(windows.limits))
+        if excess(1.0) >= 0:
+            return by_boole
+        if excess(most) <= 0:
+            return scaled(most)
+        factor = brentq(excess, 1.0, most, xtol=1e-9) - 1e-8
+        return scaled(factor) if excess(factor) <= 0 else by_boole
 
 
 class _ExpectedClusters(RemainingRisk):
@@ -97,6 +109,16 @@ def expected_clusters(z: Array, edges: Indices, rho: Array) -> Array:
     """
     overlaps = pair_tail(z[..., edges[0]], z[..., edges[1]], rho)
     return tail(z).sum(axis=-1) - overlaps.sum(axis=-1)
+
+
+def _overlaps(z: Array, correlation: Array, risk: float) -> Array:
+    """Return weights, from −1 to 1, for the tree that joins the rows likeliest to fail together."""
+    risky = z < quantile(1e-4 * risk / len(z))
+    i, j = np.nonzero(np.triu(np.outer(risky, risky), 1))
+    overlaps = np.zeros_like(correlation)
+    overlaps[i, j] = pair_tail(z[i], z[j], correlation[i, j]) / risk
+    # Overlaps too small to matter leave the choice to the correlations.
+    return overlaps.round(4) / 2 + 1e-5 * correlation
 
 
 def _heaviest_tree(weights: Array) -> Indices:
@@ -173,13 +195,8 @@ class TreeBound(SeparableBound):
     def refined(self, margins: Array, risk: float) -> "TreeBound | None":
         if not self._refine:
             return None
-        correlation = self.noise.correlation
-        risky = margins < quantile(1e-4 * risk / self.size)
-        i, j = np.nonzero(np.triu(np.outer(risky, risky), 1))
-        overlaps = np.zeros_like(correlation)
-        overlaps[i, j] = pair_tail(margins[i], margins[j], correlation[i, j]) / risk
-        # Overlaps too small to matter leave the choice to the correlations.
-        bound = TreeBound(self.noise, overlaps.round(4) / 2 + 1e-5 * correlation, refine=False)
+        weights = _overlaps(margins, self.noise.correlation, risk)
+        bound = TreeBound(self.noise, weights, refine=False)
         return None if np.array_equal(bound.edges, self.edges) else bound
 
     def _per_row(self, at_ends: Array) -> Array:

@@ -14,6 +14,8 @@ from smpc.memory import FEWER_ROWS, check_memory
 _TOLERANCE = 1e-11
 # From this many rows on, a few dense factorisations beat DAQP's one row at a time.
 _MANY_ROWS = 200
+# DAQP's exit flag.
+_INFEASIBLE = -1
 
 
 class Nearest(NamedTuple):
@@ -57,6 +59,15 @@ def nearest_point_of_unit_rows(A: Array, b: Array, duals: Array | None = None) -
     return None if found is None else Nearest(scale * found.x, scale * found.duals)
 
 
+def is_empty(A: Array, b: Array) -> bool:
+    """Tell whether ``A x ≤ b``, with rows of length one, is shown to have no solution.
+
+    A solver that merely fails, as it may on degenerate rows, shows nothing.
+    """
+    scale = -min(smallest(b), 0.0)
+    return scale > 0 and _daqp(A, np.minimum(b, 1e20 * scale) / scale, None)[1] == _INFEASIBLE
+
+
 def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
     """Return the x that is least beyond the `soft` rows, and within the others, all of length one.
 
@@ -80,6 +91,11 @@ def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
 
 
 def _by_daqp(A: Array, b: Array, duals: Array | None) -> Nearest | None:
+    found, flag = _daqp(A, b, duals)
+    return found if flag > 0 else None
+
+
+def _daqp(A: Array, b: Array, duals: Array | None) -> tuple[Nearest, int]:
     rows, variables = A.shape
     # DAQP crashes the process if it runs out of memory.
     check_memory(rows * variables + 2 * variables**2, f"a QP with {rows:,} rows", FEWER_ROWS)
@@ -93,7 +109,7 @@ def _by_daqp(A: Array, b: Array, duals: Array | None) -> Nearest | None:
         sing_tol=1e-14,
         eps_prox=0,
     )
-    return Nearest(x, info["lam"]) if flag > 0 else None
+    return Nearest(x, info["lam"]), flag
 
 
 @lru_cache(maxsize=4)

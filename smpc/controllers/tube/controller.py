@@ -1,0 +1,313 @@
+"""The tube's control law, and its public class."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smpc.arrays import Array, at_time, smallest
+from smpc.chance.candidate import Candidate
+from smpc.chance.certificate import allowed_risk
+from smpc.chance.method import Method
+from smpc.chance.recovery import give_up_fewest
+from smpc.controllers.base import Controller
+from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.plan import Plan, PlanDetails
+from smpc.controllers.tube.design import TubeDesign, design, starting_errors
+from smpc.controllers.tube.diagnosis import (
+    ELSEWHERE,
+    no_first_plan,
+    refuse_what_it_cannot_promise,
+    refuse_what_no_input_can_keep,
+)
+from smpc.controllers.tube.error import TubeError
+from smpc.controllers.tube.nominal import Start
+from smpc.controllers.tube.planner import Nominal, TubePlanner
+from smpc.errors import InputError
+from smpc.problem.conditions import Conditions
+from smpc.problem.keywords import LIMITS
+from smpc.problem.problem import Problem
+
+_MOST_DESIGNS = 8
+_NO_GAIN = np.zeros(0)
+
+
+class TubeMemory(NamedTuple):
+    """The nominal run, and what the tube chose at its start."""
+
+    #: The nominal state now, and the last nominal input.
+    z: Array
+    v_prev: Array
+    #: The input that was returned, from which the one applied may differ.
+    returned: Array
+    #: How far the last step's nominal signals, and this step's outputs, were planned to be inside
+    #: their tightened limits, shape (2, limits); and the forecast for this step in that plan.
+    room: Array
+    w_mean: Array
+    quantiles: Array
+    #: Empty unless the tube chose it.
+    gain: Array
+
+
+class TubeLaw(ControlLaw[TubeMemory]):
+    """Solves one QP for the nominal plan, and adds the feedback on the error."""
+
+    name = "TubeController"
+    endless = True
+
+    def __init__(self, design: Design, saturates: bool) -> None:
+        super().__init__(design)
+        self._saturates, problem = saturates, design.problem
+        refuse_what_it_cannot_promise(self)
+        self._risk = allowed_risk(problem.data.confidence)
+        self._starting = starting_errors(self.first_window._replace(continues=True))
+        self._columns = self._starting[0].columns
+        self._H = problem.data.limits.H[self._columns]
+        self._on_inputs = problem.data.limits.on_inputs[self._columns]
+        self._varying_limits = [name for name in LIMITS if _varies(getattr(problem, name))]
+        if not problem.data.optimises_gains:
+            refuse_what_no_input_can_keep(self._starting[0], self.method, self.conditions)
+        self._designs: dict[bytes, TubeDesign] = {}
+        self._planners: dict[bytes, TubePlanner] = {}
+        # Built now, so that a cost that it cannot take is refused now.
+        self._planner(self._starting[0].gain, self._starting[0])
+
+    def decide(
+        self, state: State[TubeMemory], x: Array, arguments: Mapping[str, Any]
+    ) -> State[TubeMemory]:
+        time, model, memory = state.time, self.problem.model, state.memory
+        conditions = self._conditions(arguments)
+
+        # 1. The nominal state. Whatever was applied beyond the input returned goes into it.
+        if memory is None:
+            error, quantiles = self._design(state, x, conditions)
+            planner = self._planner(error.gain, error)
+            z, v_prev, was_covered = x[: model.nx], state.u_prev, True
+        else:
+            planner, quantiles = self._planner(memory.gain), memory.quantiles
+            z, v_prev, was_covered = self._absorb(memory, state, conditions)
+        deviation = np.concatenate([x - model.dynamics.padded(z), state.u_prev - v_prev])
+        start = Start(time, z, v_prev, deviation)
+
+        # 2. The nominal plan.
+        nominal = planner.solve(start, conditions, quantiles, state.warm_start)
+        if nominal is None:
+            nominal = self._without_terminal_set(
+                planner, start, conditions, quantiles, memory is None
+            )
+        plans, candidate = nominal.problem.plans, nominal.candidate
+        signals, slack = plans.signals(candidate.value), candidate.slack[: plans.horizon_rows]
+        room = np.full(plans.cells.shape, np.inf)
+        room[plans.cells] = slack
+
+        # 3. The input. What saturation cuts off goes into the nominal state too.
+        at, now = model.dynamics.layout, model.dynamics.at(time)
+        v, next_z = signals[0, at.u], signals[1, at.x]
+        unlimited = v - at_time(planner.error.gain, time) @ deviation[: model.nx]
+        u = self._saturated(unlimited, state, planner, conditions)
+        is_covered = was_covered and smallest(slack) >= 0
+        if u is not unlimited and (cut := u - unlimited).any():
+            v, next_z = v + cut, next_z + now.B @ cut
+            if self._saturates:
+                room[:2] -= np.where(self._on_inputs, 0.0, self._effect_of_input(cut, time))
+                is_covered = is_covered and self._is_within(room[:2], signals)
+
+        chosen = planner.error.gain if self.problem.data.optimises_gains else _NO_GAIN
+        memory = TubeMemory(next_z, v, u, room[:2], conditions.w_mean[1], quantiles, chosen)
+        return state._replace(
+            u_prev=u,
+            conditions=conditions,
+            memory=memory,
+            warm_start=candidate.warm_start,
+            plan=self._plan(planner, nominal, start, is_covered),
+        )
+
+    def blank_memory(self) -> TubeMemory:
+        model, limits = self.problem.model, len(self._columns)
+        gain = np.zeros((model.nu, model.nx)) if self.problem.data.optimises_gains else _NO_GAIN
+        return TubeMemory(
+            z=np.zeros(model.nx),
+            v_prev=np.zeros(model.nu),
+            returned=np.zeros(model.nu),
+            room=np.zeros((2, limits)),
+            w_mean=np.zeros(model.nw),
+            quantiles=np.zeros(limits),
+            gain=gain,
+        )
+
+    def _design(self, state: State[TubeMemory], x: Array, conditions: Conditions) -> TubeDesign:
+        """Choose from the start's mean, so that with a sensor every run gets the same design."""
+        model = self.problem.model
+        mean = x if self.problem.sensor is None else state.prior.mean
+        assert mean is not None
+        key = b"".join(part.tobytes() for part in (mean, state.u_prev, *conditions))
+        chosen = self._designs.get(key)
+        if chosen is None:
+            start = Start(0, mean[: model.nx], state.u_prev, np.zeros(len(mean) + model.nu))
+            chosen = design(self._starting, self.method, start, conditions)
+            self._designs = _with_entry(self._designs, key, chosen)
+        return chosen
+
+    def _planner(self, gain: Array, error: TubeError | None = None) -> TubePlanner:
+        """Return the planner for a gain, whose error is computed again if it is not given."""
+        key = gain.tobytes() if self.problem.data.optimises_gains else b""
+        planner = self._planners.get(key)
+        if planner is None:
+            error = error or TubeError(self._starting[0].first._replace(gain=gain))
+            planner = TubePlanner(error, self.design.solver)
+            self._planners = _with_entry(self._planners, key, planner)
+        return planner
+
+    def _absorb(
+        self, memory: TubeMemory, state: State[TubeMemory], conditions: Conditions
+    ) -> tuple[Array, Array, bool]:
+        """Return the nominal state and last input, and whether their rows turned out as covered."""
+        dynamics, time = self.problem.model.dynamics, state.time
+        has_other_input = state.u_prev is not memory.returned and not np.array_equal(
+            state.u_prev, memory.returned
+        )
+        if not has_other_input and not self.problem.model.Dw.any():
+            return memory.z, memory.v_prev, True
+        extra, at = state.u_prev - memory.returned, dynamics.layout
+        z, v_prev = memory.z + dynamics.at(time - 1).B @ extra, memory.v_prev + extra
+        effect = self._effect_of_input(extra, time - 1)
+        effect[1] += (
+            self._H[:, at.y] @ dynamics.at(time).Dw @ (conditions.w_mean[0] - memory.w_mean)
+        )
+        return z, v_prev, not ((effect > 0) & (effect > memory.room)).any()
+
+    def _effect_of_input(self, change: Array, time: int) -> Array:
+        """Return what a change of a step's input does to each limit, then and at the next step."""
+        dynamics, at = self.problem.model.dynamics, self.problem.model.dynamics.layout
+        now, following = dynamics.at(time), dynamics.at(time + 1)
+        on_outputs = self._H[:, at.y]
+        at_once = (self._H[:, at.u] + self._H[:, at.du] + on_outputs @ now.D) @ change
+        return np.array([at_once, on_outputs @ following.C @ now.B @ change])
+
+    def _is_within(self, room: Array, signals: Array) -> bool:
+        """Tell whether no row is beyond its tightened limit by more than saturation's rounding."""
+        return bool((room >= -1e-13 * np.abs(self._H) @ np.abs(signals).max(axis=0)).all())
+
+    def _saturated(
+        self, u: Array, state: State[TubeMemory], planner: TubePlanner, conditions: Conditions
+    ) -> Array:
+        """Keep all input limits if asked to, or else the hard ones: those with no variance."""
+        kept = self._on_inputs
+        if not self._saturates and kept.any():
+            kept = kept & (planner.error.deviations(state.time, 1)[0] == 0)
+        if not kept.any():
+            return u
+        limits, columns = np.full(conditions.limits.shape[1], np.inf), self._columns[kept]
+        limits[columns] = conditions.limits[0, columns]
+        return self.problem.data.limits.of_inputs(limits).saturate(u, state.u_prev)
+
+    def _without_terminal_set(
+        self,
+        planner: TubePlanner,
+        start: Start,
+        conditions: Conditions,
+        quantiles: Array,
+        is_first: bool,
+    ) -> Nominal:
+        """Do without the terminal set, and then give up what limits must be, or at first refuse."""
+        problem = next(planner.problems(start, conditions, quantiles))
+        count = problem.plans.horizon_rows
+        are_constant = not _varies(conditions.limits) and not _varies(conditions.w_mean)
+        are_constant = are_constant and self.problem.model.dynamics.steps == 1
+        found = None if is_first and are_constant else problem.solve_rows(count)
+        if found is not None:
+            return found
+        if is_first:
+            raise no_first_plan(planner, start, conditions, quantiles)
+        instance = problem.instance(count)
+        x = instance.least_violation()
+        nearest = None if x is None else instance.evaluate(x)
+        if nearest is None:
+            return problem.least_excess(np.arange(len(problem.limits)) < count)
+        limits = problem.plans.limits[:count]
+        return Nominal(
+            problem, instance, give_up_fewest(instance, self.method, 0.0, None, limits, nearest)
+        )
+
+    def _plan(self, planner: TubePlanner, nominal: Nominal, start: Start, is_covered: bool) -> Plan:
+        """Return the horizon's part of the nominal plan, with the promise for a window."""
+        problem, candidate, horizon = nominal.problem, nominal.candidate, self.problem.horizon
+        plans = problem.plans
+        rows = plans.shown_rows
+        shown = Candidate(
+            value=plans.signals(candidate.value)[: horizon + 1],
+            cost=candidate.cost,
+            slack=candidate.slack[rows] + problem.tightening[rows],
+            risk=self._risk if is_covered else 1.0,
+            solver=candidate.solver,
+            tolerance=None if candidate.tolerance is None else candidate.tolerance[rows],
+        )
+        predict = partial(planner.error.prediction, start.time)
+        details = PlanDetails(
+            planner.error.window(start.time), predict, problem.conditions, start.v_prev, shown
+        )
+        return Plan(details, self.method.name, "optimal" if is_covered else "least-violation")
+
+    def _conditions(self, arguments: Mapping[str, Any]) -> Conditions:
+        for name in self._varying_limits:
+            if arguments.get(name) is None:
+                raise self.refusal(
+                    f"a {name} that varies in the Problem alone",
+                    "those limits would stay the same number of steps ahead for ever",
+                    f"{name}= at every step, as the schedule from now on, or {ELSEWHERE}",
+                )
+        return self.conditions.changed(self.problem, arguments) if arguments else self.conditions
+
+
+def _varies(table: Array) -> bool:
+    return table.ndim == 2 and bool((table != table[0]).any())
+
+
+def _with_entry(cache: dict[bytes, Any], key: bytes, value: Any) -> dict[bytes, Any]:
+    """Return the cache with a new entry, and without its oldest if it is full."""
+    return dict([*cache.items(), (key, value)][-_MOST_DESIGNS:])
+
+
+class TubeController(Controller):
+    """Solves one QP a step, so that every window of N steps is safe with the problem's confidence.
+
+    With constant limits and forecasts only the first step can be infeasible, whatever references
+    and prices do. If limits or forecasts change, or the input is saturated, a later step may have
+    no safe plan. The promise does not cover that step: its ``plan.status`` is "least-violation",
+    the first such step warns, and the tube recovers by itself.
+
+    ``plan`` is the nominal plan, with the spread as seen from the start of the run. The input is
+    ``plan.u[0] − K (x − plan.x[0])``, where K is ``plan.gain``, or its first entry if it varies.
+    ``plan.cost`` is not the run's expected cost. The first step also shares out the risk among the
+    limits, and with ``feedback="optimal"`` chooses one gain for the whole run.
+
+    Parameters
+    ----------
+    problem : Problem
+        Stable under its feedback. After `control_horizon` steps the nominal plan follows the
+        feedback to a steady state, and the cost of that takes the place of `terminal_weight`.
+    method : {"tree", "boole", "boole-uniform", "ellipsoid", "cantelli"}
+    solver : {"fast", "ipopt"}
+    saturate : bool
+        Whether the input returned always keeps its limits. Otherwise, under feedback, they hold as
+        part of the joint event.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        method: str | Method,
+        solver: str = "fast",
+        saturate: bool = False,
+    ) -> None:
+        if not isinstance(saturate, bool | np.bool_):
+            raise InputError(f"saturate must be True or False, got {saturate!r}")
+        self._saturate = bool(saturate)
+        super().__init__(problem, method=method, solver=solver)
+
+    def _build_law(self, design: Design) -> TubeLaw:
+        return TubeLaw(design, self._saturate)

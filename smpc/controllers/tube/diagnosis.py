@@ -1,0 +1,119 @@
+"""Tell the user why a problem has no tube, or no first plan, and what would give it one."""
+
+from typing import Any
+
+import numpy as np
+
+from smpc.arrays import Array, Mask, at_time, steps_of
+from smpc.chance.method import Method
+from smpc.controllers.law import ControlLaw
+from smpc.controllers.tube.design import quantiles_for
+from smpc.controllers.tube.error import TubeError
+from smpc.controllers.tube.nominal import Start
+from smpc.controllers.tube.planner import NominalProblem, TubePlanner
+from smpc.errors import InfeasibleError
+from smpc.problem.conditions import Conditions
+from smpc.riccati import is_stable
+
+ELSEWHERE = "a RecedingHorizonController or a MissionController"
+_LESS_NOISE = "lower the confidence, or use feedback='optimal' or another gain"
+
+
+def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
+    """Raise an `InputError` for a problem or method that the tube's proof does not cover."""
+    problem, dynamics = law.problem, law.problem.model.dynamics
+    if law.method.tube_tightening is None:
+        raise law.refusal(
+            f"method {law.method.name!r}",
+            "its bound for one window does not carry over to the others",
+            "method='tree' or 'boole'",
+        )
+    if problem.terminal_mean is not None:
+        raise law.refusal("terminal_mean", "it has a terminal set of its own", ELSEWHERE)
+    if problem.fuel_weight.any():
+        raise law.refusal("fuel_weight", "it solves a QP", f"a weight in R, or {ELSEWHERE}")
+    if any(polytope.steps is not None for polytope in problem.polytopes):
+        raise law.refusal(
+            "polytopes on chosen steps", "its run has no step that is the last", ELSEWHERE
+        )
+    law.refuse_uncertain_state()
+    plant, gain = dynamics.at(dynamics.steps), at_time(problem.gain, steps_of(problem.gain))
+    if not problem.data.optimises_gains and not is_stable(plant.A - plant.B @ gain):
+        raise law.refusal(
+            "a plant that is not stable under its last gain, or without feedback",
+            "its error would grow",
+            "feedback='lqr' or 'optimal'",
+        )
+
+
+def refuse_what_no_input_can_keep(error: TubeError, method: Method, conditions: Conditions) -> None:
+    """Raise if the gain moves a pinned input, or Δu = 0 breaks a rate limit with all the risk."""
+    limits, deviations = error.first.problem.data.limits, error.ceiling(error.settled_from)
+    if (limits.pinned(limits.h)[:, error.columns].all(axis=0) & error.is_random).any():
+        fault = error.prediction(error.settled_from).fault_of_the_gain(conditions)
+        raise InfeasibleError(fault or "")
+    for index in np.flatnonzero(limits.on_rates[error.columns]):
+        shares = np.where(np.flatnonzero(error.is_random) == index, 1.0, 1e-9)
+        tightening = quantiles_for(error, method, shares)[index] * deviations[index]
+        if tightening > limits.h[:, error.columns[index]].max():
+            raise InfeasibleError(
+                f"{limits.labels[error.columns[index]]}, tightened by {tightening:.4g}, does not "
+                "let the tube's input stay constant. Relax it, lower the confidence, or use a "
+                "gentler feedback, such as 'optimal'."
+            )
+
+
+def no_first_plan(
+    planner: TubePlanner, start: Start, conditions: Conditions, quantiles: Array
+) -> InfeasibleError:
+    """Return the error that names the cause, found on the plans with the most free moves."""
+    error = planner.error
+    if fault := error.prediction(error.settled_from).fault_of_the_gain(conditions):
+        return InfeasibleError(fault)
+    *_, problem = planner.problems(start, conditions, quantiles)
+    *_, untightened = planner.problems(start, conditions, np.zeros_like(quantiles))
+    labels = [error.first.problem.data.limits.labels[column] for column in error.columns]
+    plans = problem.plans
+    rows = np.arange(len(plans.G))
+    in_horizon = rows < plans.horizon_rows
+    is_steady = ~in_horizon & (rows < plans.horizon_rows + len(labels))
+
+    def names(missed: Mask) -> str:
+        return " and ".join(
+            f"{labels[plans.limits[row]]} (tightened by {problem.tightening[row]:.4g})"
+            for row in np.flatnonzero(missed)[:3]
+        )
+
+    if (missed := _misses(untightened, is_steady) > 0).any():
+        limits = " and ".join(labels[limit] for limit in plans.limits[missed][:3])
+        reason = (
+            f"the plant has no steady state within {limits}, even without noise. Relax that, or "
+            "for a task that ends use a MissionController."
+        )
+    elif (missed := _misses(problem, is_steady) > 0).any():
+        reason = (
+            f"the noise leaves no steady state within {names(missed)}. Relax that, {_LESS_NOISE}."
+        )
+    elif (misses := _misses(problem, in_horizon)).any():
+        # Later misses often follow from the first.
+        row = int(np.argmax(misses > 0))
+        step = int(np.nonzero(plans.cells)[0][row])
+        reason = (
+            f"from this start the nearest plan misses {labels[plans.limits[row]]} at step {step}, "
+            f"tightened by {problem.tightening[row]:.4g}, by {misses[row]:.4g}. Start nearer, or "
+            "relax that limit or those that hold the inputs back"
+        )
+        is_the_noise = not _misses(untightened, in_horizon).any()
+        reason += f", {_LESS_NOISE}." if is_the_noise else "."
+    else:
+        reason = (
+            f"from this start, no plan of {plans.steps} free steps comes near enough to a steady "
+            "state within the limits. Start nearer, relax the limits on the inputs, or make "
+            f"horizon longer than {plans.steps}."
+        )
+    return InfeasibleError(f"the tube has no first plan: {reason}")
+
+
+def _misses(problem: NominalProblem, rows: Mask) -> Array:
+    """Return by how much each of these rows is missed when only they count; zero for the rest."""
+    return np.where(rows, np.maximum(-problem.least_excess(rows).candidate.slack, 0.0), 0.0)

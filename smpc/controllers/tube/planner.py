@@ -1,0 +1,194 @@
+"""From a nominal state to the cheapest nominal plan within the tightened limits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from smpc.arrays import Array, Mask, at_time, smallest, steps_of
+from smpc.chance.bound import NoRisk
+from smpc.chance.candidate import Candidate
+from smpc.chance.cheapest import Unreachable, cheapest, first_attempt
+from smpc.chance.quadratic import QuadraticInstance
+from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
+from smpc.chance.solvers.base import COLD, WarmStart
+from smpc.controllers.tube.error import TubeError
+from smpc.controllers.tube.nominal import NominalPlans, Start, Tail
+from smpc.errors import SolverError
+from smpc.problem.conditions import Conditions
+
+# The QP keeps this many deviations more than the promise needs, to absorb its own rounding.
+_SPARE = 1e-6
+# The steady state keeps this many more again, so that the late rows of the tail are implied.
+_STEADY_MARGIN = 1e-3
+# If the terminal set is out of reach, the plan takes more free moves, up to this many.
+_MOST_MOVES = 128
+_MOST_PLANS = 64
+# Enough for the steady state to matter, and too few for it to distort the plan's first steps.
+_COSTED_STEPS = 512
+LONG_RUN = 2**20
+_NO_RISK = NoRisk(RowNoise(np.zeros((0, 0)), np.zeros((0, 0))))
+
+
+class TubePlanner:
+    """Solves the nominal plans for one error.
+
+    A planner that is `far_sighted` counts `LONG_RUN` steps of the tail, and has more free moves
+    in which to reach the best steady state.
+    """
+
+    def __init__(self, error: TubeError, solver: str, *, far_sighted: bool = False) -> None:
+        self.error, self._solver, problem = error, solver, error.first.problem
+        H = problem.data.limits.H[error.columns]
+        costed_steps = LONG_RUN if far_sighted else _COSTED_STEPS
+        self._tail = Tail(problem, at_time(error.gain, steps_of(error.gain)), H, costed_steps)
+        self._constant_from = max(problem.model.dynamics.steps, steps_of(error.gain)) - 1
+        self._move_counts = [problem.control_horizon or problem.horizon]
+        while self._move_counts[-1] < _MOST_MOVES:
+            self._move_counts.append(min(4 * self._move_counts[-1], _MOST_MOVES))
+        if far_sighted and len(self._move_counts) > 1:
+            del self._move_counts[0]
+        self._plans: dict[tuple[int, int], NominalPlans] = {}
+        self.plans(0, self._move_counts[0])
+
+    def plans(self, time: int, moves: int) -> NominalPlans:
+        """Return the nominal plans from a time on, building them when they are first needed."""
+        key = (min(time, self._constant_from), moves)
+        plans = self._plans.get(key)
+        if plans is None:
+            window = self.error.window(key[0])
+            plans = NominalPlans(window, self._tail, self.error.columns, moves, self._solver)
+            if len(self._plans) >= _MOST_PLANS:
+                self._plans.popitem()
+            self._plans[key] = plans
+        return plans
+
+    def problems(
+        self, start: Start, conditions: Conditions, quantiles: Array
+    ) -> Iterator[NominalProblem]:
+        """Yield the problem with the usual number of free moves, and then with ever more."""
+        for moves in self._move_counts:
+            plans = self.plans(start.time, moves)
+            yield NominalProblem(plans, self.error, start, conditions, quantiles)
+
+    def solve(
+        self, start: Start, conditions: Conditions, quantiles: Array, warm: WarmStart = COLD
+    ) -> Nominal | None:
+        """Return the cheapest plan that ends in the terminal set; None if there is none."""
+        for problem in self.problems(start, conditions, quantiles):
+            found = problem.solve(warm)
+            if found is not None:
+                return found
+            # More moves cannot mend the rows of steps that are free already.
+            plans = problem.plans
+            if plans.all_steps_are_free and problem.solve_rows(plans.horizon_rows) is None:
+                break
+        return None
+
+
+class Nominal(NamedTuple):
+    """A nominal plan, with the problem and the QP that it solves."""
+
+    problem: NominalProblem
+    instance: QuadraticInstance
+    candidate: Candidate
+
+
+class NominalProblem:
+    """One step's QP, with the limits tightened by so many deviations of the error.
+
+    Attributes
+    ----------
+    deviations, tightening, limits : (rows,) ndarray
+    """
+
+    def __init__(
+        self,
+        plans: NominalPlans,
+        error: TubeError,
+        start: Start,
+        conditions: Conditions,
+        quantiles: Array,
+    ) -> None:
+        self.plans, self.conditions = plans, conditions
+        # A later step may have a larger variance, so the terminal set allows for the largest.
+        ceiling = error.ceiling(start.time + plans.steps + 1)
+        self.deviations = plans.by_row(
+            error.deviations(start.time, plans.steps + 1), ceiling, ceiling
+        )
+        self.tightening = quantiles[plans.limits] * self.deviations
+        table = conditions.limits[:, error.columns]
+        self.limits = plans.by_row(table, table[-1] - _STEADY_MARGIN * ceiling, table[-1])
+        self._tightened = self.limits - self.tightening
+        self._base, self._target = plans.base(start, conditions), plans.target(conditions)
+        self._room = self._tightened - _SPARE * self.deviations - plans.values(self._base)
+        self._has_certain_rows = not smallest(self.deviations) > 0
+
+    def solve(self, warm: WarmStart = COLD) -> Nominal | None:
+        """Solve with the first rows of the tail, and with more if the plan breaks a later one."""
+        counts = self.plans.row_counts
+        if len(warm.row_multipliers) in counts:
+            counts = counts[counts.index(len(warm.row_multipliers)) :]
+        for count in counts:
+            found = self.solve_rows(count, warm)
+            if found is None:
+                return None
+            later = self.slack(found.candidate.value, 0.0)[0][count:]
+            if smallest(later) >= 0:
+                return found
+        raise AssertionError("the last count is that of all rows")
+
+    def solve_rows(self, count: int, warm: WarmStart = COLD) -> Nominal | None:
+        """Return the cheapest plan within the first so many rows; None if there is none."""
+        instance = self.instance(count)
+        found = first_attempt(instance, _NO_RISK, 0.0, warm)
+        if found is None and not instance.is_out_of_reach():
+            try:
+                found = cheapest(instance, _NO_RISK, 0.0)
+            except (Unreachable, SolverError):
+                return None
+        return None if found is None else Nominal(self, instance, found)
+
+    def least_excess(self, rows: Mask) -> Nominal:
+        """Return the plan that is least beyond some rows, and if it can be within their inputs'."""
+        instance = self.instance(len(rows))
+        for kept in (rows & instance.program.hard, np.zeros_like(rows)):
+            move = instance.program.least_excess(self._room, soft=rows & ~kept, kept=kept)
+            if move is not None:
+                plan = self._base + self.plans.moves @ move
+                slack, tolerance = self.slack(plan, float(np.linalg.norm(move)))
+                return Nominal(self, instance, Candidate(plan, 0.0, slack, tolerance=tolerance))
+        raise SolverError(
+            "no solver found a nominal plan for the tube; check the problem's scaling"
+        )
+
+    def instance(self, count: int, noise: RowNoise | None = None) -> QuadraticInstance:
+        """Return the QP of the first so many rows, whose slack is to the tightened limits."""
+
+        def evaluate(move: Array, cost: float, effort: float) -> Candidate | None:
+            plan = self._base + self.plans.moves @ move
+            slack, tolerance = self.slack(plan, effort)
+            if smallest(slack[:count][program.hard]) < 0:
+                return None
+            return Candidate(plan, cost, slack[:count], tolerance=tolerance)
+
+        program = self.plans.program(count, noise)
+        return QuadraticInstance(program, self._room[:count], self._target, 0.0, evaluate)
+
+    def slack(self, plan: Array, effort: float) -> tuple[Array, Array | None]:
+        """Return every row's slack to its tightened limit, and the tolerances in that, if any."""
+        plans, slack = self.plans, self._tightened - self.plans.values(plan)
+        if not self._has_certain_rows and smallest(slack) >= 0:
+            return slack, None
+        limits = np.abs(np.where(np.isfinite(self.limits), self.limits, 0.0))
+        tolerance = TOLERANCE * np.maximum(plans.sizes(plan), limits)
+        tolerance += EFFORT_ROUNDING * effort * plans.reach
+        # Hard inputs are saturated afterwards, and no promise rests on the terminal rows.
+        is_terminal = np.arange(len(slack)) >= plans.horizon_rows
+        is_certain = self.deviations == 0
+        is_lenient = is_terminal | (plans.on_inputs & is_certain)
+        of_outputs = np.where(is_certain & ~is_lenient, tolerance, 0.0)
+        slack = within_tolerance(slack, np.where(is_lenient, 100 * tolerance, of_outputs))
+        return slack, of_outputs if of_outputs.any() else None

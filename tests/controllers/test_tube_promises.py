@@ -1,0 +1,116 @@
+"""Each of the tube's features, on a plant so small that its bound is nearly the truth.
+
+A reference presses the state against its limit. The noise is a scrambled Sobol sequence, which
+measures a window's rate well enough to see an overclaim of two points.
+"""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import special
+from scipy.stats import qmc
+
+import smpc
+from tests.support import TOLERANCE, at
+
+CONFIDENCE, STEPS, RUNS = 0.8, 4, 1024
+DEVIATION = 0.2
+
+
+def pressed(model=None, **arguments):
+    defaults = {"horizon": 2, "Q": 1, "R": 1e-3, "confidence": CONFIDENCE, "y_max": 1}
+    model = smpc.Model(1, 1, w_cov=DEVIATION**2) if model is None else model
+    return smpc.Problem(model, **defaults | {"feedback": 0.6} | arguments)
+
+
+def run(controller, rho=0.0, actuator=None, x0_deviation=0.0, **schedules):
+    """Return the states after each step, and whether that step's plan was optimal."""
+    problem = controller.problem
+    model, sensor_deviation = problem.model, DEVIATION if problem.sensor else 0.0
+    normals = special.ndtri(qmc.Sobol(2 * STEPS + 1, rng=0).random(RUNS))
+    lags = np.abs(np.subtract.outer(np.arange(STEPS), np.arange(STEPS)))
+    w = DEVIATION * normals[:, :STEPS] @ np.linalg.cholesky(rho**lags).T
+    w = w + np.asarray(schedules.get("w_mean", np.zeros(STEPS)))[:STEPS]
+    states, is_covered = np.zeros((RUNS, STEPS)), np.zeros((RUNS, STEPS), dtype=bool)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smpc.InfeasibleWarning)
+        for index in range(RUNS):
+            controller.reset(0)
+            x, applied = x0_deviation * normals[index, -1], {}
+            for t in range(STEPS):
+                ahead = {name: series[t : t + 2] for name, series in schedules.items()}
+                seen = x + sensor_deviation * normals[index, STEPS + t]
+                u = controller.step(seen, **{"x_ref": 10} | ahead | applied).item()
+                if actuator is not None:
+                    u = actuator(u, t)
+                    applied = {"u_prev": u}
+                x = at(model.A, t).item() * x + at(model.B, t).item() * u + w[index, t]
+                states[index, t], is_covered[index, t] = x, controller.plan.status == "optimal"
+    return states, is_covered
+
+
+def assert_tight(held, at_most=CONFIDENCE):
+    rates = (held[:, :-1] & held[:, 1:]).mean(axis=0)
+    assert CONFIDENCE - TOLERANCE <= rates.min() <= at_most + TOLERANCE
+
+
+def tree(problem, **options):
+    return smpc.TubeController(problem, method="tree", **options)
+
+
+def test_a_forecast_and_a_schedule():
+    y_max = np.array([1, 0.2, 1.5, 0.7, 1, 1, 1])
+    x, is_covered = run(tree(pressed()), w_mean=[0.5, -0.4, 0.8, 0.3, 0, 0, 0], y_max=y_max)
+    assert is_covered.all()
+    assert_tight(x <= y_max[:STEPS])
+
+
+def test_prices():
+    x, _ = run(tree(pressed(Q=0.01, R=1)), x_ref=np.zeros(7), u_price=-50 * np.arange(7, 0, -1))
+    assert_tight(x <= 1)
+
+
+def test_a_model_that_varies():
+    A, B = np.reshape([1, 1.6, 0.2, 1.4, 1], (-1, 1, 1)), np.reshape([1, 0.5, 2, 1, 1], (-1, 1, 1))
+    x, _ = run(tree(pressed(smpc.Model(A, B, w_cov=DEVIATION**2))))
+    assert_tight(x <= 1)
+
+
+@pytest.mark.parametrize("rho", [0.8, -0.8])
+def test_correlated_noise(rho):
+    noise = smpc.Autoregressive(rho, DEVIATION**2 * (1 - rho**2))
+    x, _ = run(tree(pressed(smpc.Model(1, 1, noise=noise))), rho=rho)
+    assert_tight(x <= 1)
+
+
+def test_a_filter_that_is_still_settling():
+    problem = pressed(sensor=smpc.Sensor(v_cov=DEVIATION**2), x0_cov=1)
+    x, _ = run(tree(problem), x0_deviation=1)
+    assert_tight(x <= 1)
+
+
+def test_an_optimal_gain_and_the_risk_on_the_limit_that_binds():
+    x, _ = run(tree(pressed(feedback="optimal", y_min=-5)))
+    assert_tight(np.abs(x + 2) <= 3, at_most=CONFIDENCE + 0.01)
+
+
+@pytest.mark.parametrize(("scope", "at_most"), [("step", CONFIDENCE + 0.01), ("limit", CONFIDENCE)])
+def test_the_narrower_scopes(scope, at_most):
+    x, _ = run(smpc.TubeController(pressed(scope=scope, y_min=-5), method="boole"))
+    rates = (x <= 1).mean(axis=0)
+    assert CONFIDENCE - TOLERANCE <= rates.min() <= rates.max() <= at_most + TOLERANCE
+
+
+def test_saturation():
+    problem = pressed(u_min=-0.35, feedback=1)
+    x, is_covered = run(smpc.TubeController(problem, method="boole", saturate=True))
+    assert 0.8 < is_covered.mean() < 1
+    held = (x <= 1) | ~is_covered
+    assert (held[:, :-1] & held[:, 1:]).mean(axis=0).min() >= CONFIDENCE - TOLERANCE
+
+
+def test_an_actuator_that_applies_less_than_it_is_told():
+    x, is_covered = run(tree(pressed()), actuator=lambda u, t: u - 0.5 if t == 0 else u)
+    assert is_covered.all()
+    assert_tight(x <= 1)
