@@ -69,13 +69,20 @@ def first_attempt(
     program: Program, bound: Bound, risk: float, start: WarmStart = COLD
 ) -> Candidate | None:
     """Try the quick ways to the cheapest point, without asking why they fail."""
-    unconstrained = _unconstrained_optimum(program, bound)
-    if unconstrained is not None and unconstrained.risk <= risk:
-        return unconstrained._replace(warm_start=start)
-    found = _solve(program, 0, bound, risk, start)
+    found = quickest_attempt(program, bound, risk, start)
     if found is None and program.relax():
         found = _solve(program, 0, bound, risk, start)
     return found
+
+
+def quickest_attempt(
+    program: Program, bound: Bound, risk: float, start: WarmStart = COLD
+) -> Candidate | None:
+    """Try the unconstrained optimum, and then the first solver."""
+    unconstrained = _unconstrained_optimum(program, bound)
+    if unconstrained is not None and unconstrained.risk <= risk:
+        return unconstrained._replace(warm_start=start)
+    return _solve(program, 0, bound, risk, start)
 
 
 def _unconstrained_optimum(program: Program, bound: Bound) -> Candidate | None:

@@ -220,11 +220,13 @@ class QuadraticInstance:
         """Tell whether the mean can be within these rows, of which those that do not move are."""
         return self._nearest_within(rows) is not None
 
-    def is_out_of_reach(self) -> bool:
-        """Tell whether it is shown that the mean cannot be within all the rows that move."""
+    def is_out_of_reach(self, spare: Array) -> bool:
+        """Tell whether it is shown that the mean must miss some row by more than its `spare`."""
         program, rows = self.program, self.program.movable
+        room = (self._exact_h + spare) / program.lengths + 1e-6 * self._scale
         unit_rows = program.G[rows] / program.lengths[rows, None]
-        return is_empty(unit_rows, (self._exact_h / program.lengths)[rows])
+        is_stuck_outside = ((self._exact_h + spare)[~rows] < 0).any()
+        return bool(is_stuck_outside) or is_empty(unit_rows, room[rows])
 
     def _nearest_within(self, rows: Mask) -> Array | None:
         program, rows = self.program, rows & self.program.movable

@@ -210,7 +210,7 @@ class TestPythonControlBlock:
         [
             (smpc.RecedingHorizonController, 0),
             (smpc.OpenLoopController, 9 * 4 + 8),
-            (smpc.TubeController, 4 + 1 + 1 + 2 * 2 + 4 + 2),
+            (smpc.TubeController, 4 + 1 + 1 + 2 * 2 + 1 + 2),
             (smpc.MissionController, 9 * 8 + 3 * 16 + 1),
         ],
     )

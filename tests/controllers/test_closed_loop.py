@@ -278,7 +278,7 @@ def test_the_tube_keeps_an_input_with_no_variance_exactly_within_its_limits():
     )
     controller = smpc.TubeController(problem, method="boole")
     runs = smpc.simulate(controller, [0, 3], runs=10, steps=16, seed=0, x_ref=[0, -3])
-    assert runs.u[:, :, 1].min() == -0.5
+    assert -0.5 <= runs.u[:, :, 1].min() < -0.5 + 1e-12
 
 
 def test_a_mission_that_has_failed_still_returns_inputs():

@@ -137,14 +137,15 @@ def test_a_case_that_is_feasible_by_construction_is_solved(case, method, kind):
     step(unlimited, rest, {})
     at_rest = unlimited.plan
     assert not at_rest.u.any()
+    y_std, u_std = largest_deviations(unlimited, rest)
 
     rows = 2 * (horizon + 1) * (model.ny + model.nu)
     z = 0.1 - special.ndtri((1 - arguments["confidence"]) / rows)
     unlimited.reset(rest)
     step(unlimited, rest, {"x_ref": conditions["x_ref"]})
     pulled = unlimited.plan
-    y_max = z * at_rest.y_std.max(axis=0) + 0.3 * np.abs(pulled.y).max() + 1e-9
-    u_max = z * at_rest.u_std.max(axis=0) + 0.6 * np.abs(pulled.u).max() + 1e-9
+    y_max = z * y_std + 0.3 * np.abs(pulled.y).max() + 1e-9
+    u_max = z * u_std + 0.6 * np.abs(pulled.u).max() + 1e-9
     problem = unlimited.problem.replace(y_min=-y_max, y_max=y_max, u_min=-u_max, u_max=u_max)
     controller = kind(problem, method=method)
     controller.reset(rest)
@@ -152,6 +153,18 @@ def test_a_case_that_is_feasible_by_construction_is_solved(case, method, kind):
     event(f"solved by {controller.plan.solver}")
     assert controller.plan.status == "optimal"
     assert controller.plan.certified >= problem.confidence
+
+
+def largest_deviations(controller, rest):
+    """Those of the outputs and inputs, in the first plan, or in the whole of a tube's run."""
+    plans = [controller.plan]
+    if isinstance(controller, smpc.TubeController):
+        for _ in range(60):
+            step(controller, rest, {})
+            plans.append(controller.plan)
+        assume(np.allclose(plans[-1].x_std, plans[-20].x_std, rtol=1e-3, atol=0))
+    y_std, u_std = np.vstack([p.y_std for p in plans]), np.vstack([p.u_std for p in plans])
+    return y_std.max(axis=0), u_std.max(axis=0)
 
 
 def step(controller, x, conditions):

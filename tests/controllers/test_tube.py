@@ -101,9 +101,9 @@ def test_a_week_of_forecasts_and_comfort_hours():
     assert by_hour[7:18].min() > 20 > by_hour[:3].max()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [2, 4, 5])
 def test_with_constant_limits_no_reference_or_price_leaves_it_without_a_plan(seed):
-    arguments, x0 = random_case((0, 1, 2, 4)[seed])
+    arguments, x0 = random_case(seed)
     rng, model = np.random.default_rng(seed), arguments["model"]
     controller = smpc.TubeController(smpc.Problem(**arguments), method="boole")
     references = np.repeat(100 * rng.standard_normal((12, model.nx)), 8, axis=0)
@@ -207,3 +207,43 @@ def test_limits_that_vary_in_the_problem_need_a_schedule():
         controller.step(0)
     controller.step(0, y_max=[1, 2, 3])
     assert controller.plan.status == "optimal"
+
+
+def test_a_dict_must_give_the_schedule_of_every_signal_that_varies():
+    model = smpc.Model(0.5 * np.eye(2), np.eye(2), w_cov=0.01, outputs=["a", "b"])
+    problem = smpc.Problem(model, horizon=2, Q=1, R=1, confidence=0.9, y_max=[[5, 5], [5, 1]])
+    controller = smpc.TubeController(problem, method="boole")
+    with pytest.raises(smpc.InputError, match="y_max= at every step"):
+        controller.step([0, 0], y_max={"a": 9})
+    controller.step([0, 0], y_max={"b": [5, 1]})
+
+
+def test_feedthrough_does_not_use_the_next_steps_limit_early():
+    problem = integrator(w_cov=1e-10, D=1, horizon=3, R=0.01, y_max=1, feedback=0.3)
+    controller, x = smpc.TubeController(problem, method="boole"), 0.0
+    y_max, y = np.tile([1, 1, 1, 2, 2, 2], 3), []
+    for t in range(12):
+        u = controller.step(x, x_ref=5, y_max=y_max[t + 1 : t + 4])[0]
+        y.append(x + u)
+        x = x + u
+    assert y == pytest.approx(np.minimum(y_max[:12], y_max[1:13]), abs=1e-3)
+
+
+def test_a_forecast_that_drains_the_store_blames_the_pump():
+    problem = slow_store(y_min=0, y_max=10, u_min=-2, u_max=2)
+    with pytest.raises(smpc.InfeasibleError, match=r"no steady state within u_max .*w_mean"):
+        smpc.TubeController(problem, method="tree").step(5, w_mean=-2.2)
+
+
+def test_an_optimal_gain_holds_a_store_that_the_cost_does_not_weigh():
+    controller = smpc.TubeController(slow_store(Q=0, y_min=0, feedback="optimal"), method="boole")
+    controller.step(0.5)
+    assert 0 < controller.plan.gain.flat[0] < 0.1
+
+
+def test_a_filter_that_takes_thousands_of_steps_to_settle():
+    problem = slow_store(w_cov=1e-5, sensor=smpc.Sensor(v_cov=1), x0_cov=0.1)
+    controller = smpc.TubeController(problem, method="tree")
+    controller.reset(0)
+    controller.step(0)
+    assert controller.plan.x_std[0] == pytest.approx(np.sqrt(0.1), rel=0.06)

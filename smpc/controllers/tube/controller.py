@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,8 @@ class TubeMemory(NamedTuple):
     #: their tightened limits, shape (2, limits); and the forecast for this step in that plan.
     room: Array
     w_mean: Array
+    #: The limits that the last step had for this step's outputs; empty without feedthrough.
+    output_limits: Array
     quantiles: Array
     #: Empty unless the tube chose it.
     gain: Array
@@ -67,7 +70,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self._columns = self._starting[0].columns
         self._H = problem.data.limits.H[self._columns]
         self._on_inputs = problem.data.limits.on_inputs[self._columns]
-        self._varying_limits = [name for name in LIMITS if _varies(getattr(problem, name))]
+        self._fed_through = self._columns[~self._on_inputs & problem.model.D.any()]
+        self._varying_limits = _varying_limits(problem)
         if not problem.data.optimises_gains:
             refuse_what_no_input_can_keep(self._starting[0], self.method, self.conditions)
         self._designs: dict[bytes, TubeDesign] = {}
@@ -79,7 +83,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self, state: State[TubeMemory], x: Array, arguments: Mapping[str, Any]
     ) -> State[TubeMemory]:
         time, model, memory = state.time, self.problem.model, state.memory
-        conditions = self._conditions(arguments)
+        conditions = self._conditions(arguments, memory)
 
         # 1. The nominal state. Whatever was applied beyond the input returned goes into it.
         if memory is None:
@@ -116,7 +120,16 @@ class TubeLaw(ControlLaw[TubeMemory]):
                 is_covered = is_covered and self._is_within(room[:2], signals)
 
         chosen = planner.error.gain if self.problem.data.optimises_gains else _NO_GAIN
-        memory = TubeMemory(next_z, v, u, room[:2], conditions.w_mean[1], quantiles, chosen)
+        memory = TubeMemory(
+            z=next_z,
+            v_prev=v,
+            returned=u,
+            room=room[:2],
+            w_mean=conditions.w_mean[1],
+            output_limits=conditions.limits[1, self._fed_through],
+            quantiles=quantiles,
+            gain=chosen,
+        )
         return state._replace(
             u_prev=u,
             conditions=conditions,
@@ -134,6 +147,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
             returned=np.zeros(model.nu),
             room=np.zeros((2, limits)),
             w_mean=np.zeros(model.nw),
+            output_limits=np.zeros(len(self._fed_through)),
             quantiles=np.zeros(limits),
             gain=gain,
         )
@@ -177,6 +191,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
         effect[1] += (
             self._H[:, at.y] @ dynamics.at(time).Dw @ (conditions.w_mean[0] - memory.w_mean)
         )
+        # An output that the input feeds through is planned again at this step.
+        effect[1, (self._H[:, at.y] @ dynamics.at(time).D).any(axis=1)] = 0.0
         return z, v_prev, not ((effect > 0) & (effect > memory.room)).any()
 
     def _effect_of_input(self, change: Array, time: int) -> Array:
@@ -251,15 +267,35 @@ class TubeLaw(ControlLaw[TubeMemory]):
         )
         return Plan(details, self.method.name, "optimal" if is_covered else "least-violation")
 
-    def _conditions(self, arguments: Mapping[str, Any]) -> Conditions:
-        for name in self._varying_limits:
-            if arguments.get(name) is None:
+    def _conditions(self, arguments: Mapping[str, Any], memory: TubeMemory | None) -> Conditions:
+        for name, signals in self._varying_limits.items():
+            given = arguments.get(name)
+            if given is None or (isinstance(given, Mapping) and not signals <= given.keys()):
                 raise self.refusal(
                     f"a {name} that varies in the Problem alone",
                     "those limits would stay the same number of steps ahead for ever",
                     f"{name}= at every step, as the schedule from now on, or {ELSEWHERE}",
                 )
-        return self.conditions.changed(self.problem, arguments) if arguments else self.conditions
+        conditions = self.conditions
+        if arguments:
+            conditions = conditions.changed(self.problem, arguments)
+        if memory is None or not len(self._fed_through):
+            return conditions
+        # A schedule of N rows has none for the present outputs, which this input still moves.
+        limits, columns = conditions.limits.copy(), self._fed_through
+        limits[0, columns] = np.minimum(limits[0, columns], memory.output_limits)
+        return conditions._replace(limits=limits)
+
+
+def _varying_limits(problem: Problem) -> dict[str, set[str]]:
+    """Return, for each limit that varies over the horizon, the signals for which it does."""
+    varying = {}
+    for name, keyword in LIMITS.items():
+        table = getattr(problem, name)
+        if _varies(table):
+            signals = problem.model.dynamics.names_in(keyword.signal, ())
+            varying[name] = set(compress(signals, (table != table[0]).any(axis=0)))
+    return varying
 
 
 def _varies(table: Array) -> bool:

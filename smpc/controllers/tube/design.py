@@ -57,13 +57,15 @@ def starting_errors(first: Window) -> list[TubeError]:
     """Return the error under the problem's gain, or under those that the search for one tries."""
     if not first.problem.data.optimises_gains:
         return [TubeError(first)]
-    errors = [TubeError(first._replace(gain=gain)) for gain in _gains(first.problem)]
-    if not errors:
+    # A cost that does not weigh an integrator, as for a store, gives no regulator for it.
+    problem = first.problem
+    gains = _gains(problem, problem.Q) or _gains(problem, np.eye(problem.model.nx))
+    if not gains:
         raise InputError(
             "feedback='optimal' found no gain that stabilises the plant; check that the inputs "
-            "which are not pinned reach every unstable mode, and that Q weighs it"
+            "which are not pinned reach every unstable mode"
         )
-    return errors
+    return [TubeError(first._replace(gain=gain)) for gain in gains]
 
 
 def design(
@@ -185,7 +187,7 @@ def _allocate(
     members = problem.plans.limits[:count][noise.random, None] == limits
     bound = _ByLimit(noise, marginal, counts, members.astype(float))
     instance = problem.instance(count, noise)
-    if instance.is_out_of_reach():
+    if problem.is_out_of_reach(instance):
         return None
     try:
         return cheapest(instance, bound, risk).quantiles
@@ -227,7 +229,7 @@ class _ByLimit(SmoothBound):
         return self._marginal.highest_quantile(risk / float(self._counts.max()))
 
 
-def _gains(problem: Problem) -> list[Array]:
+def _gains(problem: Problem, Q: Array) -> list[Array]:
     """Return regulators from sharp to gentle that leave pinned inputs alone, and no feedback."""
     model, limits = problem.model, problem.data.limits
     pinned = limits.pinned(limits.h)
@@ -241,7 +243,7 @@ def _gains(problem: Problem) -> list[Array]:
         with contextlib.suppress(InputError):
             free = Model(A, B[:, is_free], C, D[:, is_free], w_cov=0)
             gain = np.zeros((model.nu, model.nx))
-            gain[is_free] = lqr(free, problem.Q, factor * R, problem.output_weight, "").K
+            gain[is_free] = lqr(free, Q, factor * R, problem.output_weight, "").K
             gains.append(gain)
     gains.append(np.zeros((model.nu, model.nx)))
     distinct = {gain.tobytes(): gain for gain in gains}

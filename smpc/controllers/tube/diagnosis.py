@@ -87,8 +87,9 @@ def no_first_plan(
     if (missed := _misses(untightened, is_steady) > 0).any():
         limits = " and ".join(labels[limit] for limit in plans.limits[missed][:3])
         reason = (
-            f"the plant has no steady state within {limits}, even without noise. Relax that, or "
-            "for a task that ends use a MissionController."
+            f"the plant has no steady state within {limits}, even without noise, if the last "
+            "limits and w_mean hold for ever. Relax that, or for a task that ends use a "
+            "MissionController."
         )
     elif (missed := _misses(problem, is_steady) > 0).any():
         reason = (

@@ -1,5 +1,6 @@
 """The tube's error over a whole run: its spread in each limit, and its correlations."""
 
+from bisect import bisect_left
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from smpc.arrays import (
     Array,
     Indices,
     Mask,
+    compressed,
     has_settled,
     over_time,
     squared_up,
@@ -23,7 +25,8 @@ from smpc.prediction.window import Window
 
 # The covariance is followed for this many steps after the loop has become constant. If it has not
 # settled by then, a bound on it serves for the rest of the run.
-_MOST_STEPS = 2000
+_MOST_STEPS = 2048
+_MOST_FILTER_STEPS = 20_000
 _MOST_PREDICTIONS = 128
 
 
@@ -60,19 +63,15 @@ class TubeError:
         self.final_root = stationary_root(self._transitions[-1], self._noises[-1])
 
         roots = [squared_up(initial_root(first))]
-        for time in range(constant_from + _MOST_STEPS):
-            step = min(time, constant_from)
-            grown = np.hstack([self._transitions[step] @ roots[-1], self._noises[step]])
-            roots.append(squared_up(grown))
-            # The test takes longer than the step.
-            self.has_settled = time >= constant_from and time % 8 == 7 and has_settled(*roots[-2:])
-            if self.has_settled:
-                break
+        for transition, noise in zip(self._transitions[:-1], self._noises, strict=False):
+            roots.append(squared_up(np.hstack([transition @ roots[-1], noise])))
+        later, self.has_settled = _until_settled(roots[-1], self._transitions[-1], self._noises[-1])
+        roots += list(later[1:])
         last = self.final_root
         if not self.has_settled:
             # From here on, the covariance is at most the stationary one plus what is left of the
             # start, and that is at most its own sum over all later steps.
-            decayed = np.linalg.matrix_power(self._transitions[-1], _MOST_STEPS)
+            decayed = np.linalg.matrix_power(self._transitions[-1], len(later))
             left = stationary_root(self._transitions[-1], decayed @ roots[constant_from])
             last = squared_up(np.hstack([last, left]))
         self._roots = np.array([*roots, last])
@@ -188,7 +187,7 @@ class ErrorWindows:
     def transient(self, edges: Indices) -> Transient | None:
         """Return the rows of every window up to that one; None if the error settles too slowly."""
         error = self._error
-        if not error.has_settled:
+        if not error.has_settled or error.settled_from > 2 * _MOST_STEPS:
             return None
         i, j = edges
         starts = np.arange(error.settled_from + 1)[:, None]
@@ -211,18 +210,37 @@ class ErrorWindows:
         return by_lag[lags, times, self._columns[later], self._columns[earlier]]
 
 
+def _until_settled(root: Array, transition: Array, noise: Array) -> tuple[Array, bool]:
+    """Return the covariance's square roots from `root` on, and whether the last has settled."""
+    roots = root[None]
+
+    def is_settled(step: int) -> bool:
+        return has_settled(roots[step], roots[step - 1])
+
+    # Each round doubles the steps: `transition` and `noise` are those of as many as are known.
+    while len(roots) < _MOST_STEPS:
+        fresh = np.broadcast_to(noise, (len(roots), *noise.shape))
+        grown = np.concatenate([transition @ roots, fresh], axis=2).swapaxes(1, 2)
+        roots = np.concatenate([roots, np.asarray(np.linalg.qr(grown, mode="r")).swapaxes(1, 2)])
+        if is_settled(len(roots) - 1):
+            return roots[: bisect_left(range(len(roots)), True, lo=1, key=is_settled) + 1], True
+        noise = compressed(np.hstack([noise, transition @ noise]))
+        transition = transition @ transition
+    return roots, False
+
+
 def _priors_until_constant(first: Window) -> list[Array]:
     """Return the filter's prior at each step, until the model, gain and filter no longer change."""
     problem, priors = first.problem, [first.prior_root]
     varies_for = max(problem.model.dynamics.steps, steps_of(problem.gain)) - 1
     if first.kalman is None or problem.sensor is None:
         return priors * (varies_for + 1)
-    for time in range(varies_for + _MOST_STEPS):
+    for time in range(varies_for + _MOST_FILTER_STEPS):
         following = first.kalman.update(time, priors[-1]).next_prior_root
         if time >= varies_for and np.array_equal(following, priors[-1]):
             return priors
         priors.append(following)
     raise InputError(
-        f"the tube needs a filter that settles, and this one has not after {_MOST_STEPS:,} steps; "
-        "leave x0_cov out, let noise reach every slow mode, or use a RecedingHorizonController"
+        f"the tube needs a filter that settles, and this one has not after {len(priors) - 1:,} "
+        "steps; let more noise reach every slow mode, or use a RecedingHorizonController"
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from smpc.arrays import Array, Indices, at_time, compressed, flushed, without_rounding
+from smpc.arrays import ROUNDING, Array, Indices, at_time, compressed, flushed, without_rounding
 from smpc.chance.quadratic import QuadraticProgram
 from smpc.chance.row_noise import RowNoise
 from smpc.errors import InputError
@@ -59,8 +59,10 @@ class Tail:
             power = power @ power
         for _ in range(30):
             power = power @ power
-        steady, terms = signals @ power, np.abs(signals) @ np.abs(power)
-        self.steady_rows = without_rounding(H @ steady, 1e3 * np.abs(H) @ terms)
+        # An integrator's steady input does not depend on c, whatever rounding leaves of it.
+        steady, terms = H @ signals @ power, 1e3 * np.abs(H) @ np.abs(signals) @ np.abs(power)
+        steady[np.abs(steady) <= ROUNDING * terms] = 0.0
+        self.steady_rows = without_rounding(steady, terms)
 
         self.rows, power = (H @ signals)[None], transition
         while len(self.rows) < _MOST_TAIL_STEPS and not self._has_decayed(model.nx + model.nu):

@@ -10,7 +10,7 @@ import numpy as np
 from smpc.arrays import Array, Mask, at_time, smallest, steps_of
 from smpc.chance.bound import NoRisk
 from smpc.chance.candidate import Candidate
-from smpc.chance.cheapest import Unreachable, cheapest, first_attempt
+from smpc.chance.cheapest import Unreachable, cheapest, quickest_attempt
 from smpc.chance.quadratic import QuadraticInstance
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
 from smpc.chance.solvers.base import COLD, WarmStart
@@ -25,7 +25,7 @@ _SPARE = 1e-6
 _STEADY_MARGIN = 1e-3
 # If the terminal set is out of reach, the plan takes more free moves, up to this many.
 _MOST_MOVES = 128
-_MOST_PLANS = 64
+_MOST_PLANS, _MOST_KNOWN_ROWS = 64, 200_000
 # Enough for the steady state to matter, and too few for it to distort the plan's first steps.
 _COSTED_STEPS = 512
 LONG_RUN = 2**20
@@ -51,6 +51,7 @@ class TubePlanner:
         if far_sighted and len(self._move_counts) > 1:
             del self._move_counts[0]
         self._plans: dict[tuple[int, int], NominalPlans] = {}
+        self._known_rows: dict[tuple[NominalPlans, int, bytes, bytes], Rows] = {}
         self.plans(0, self._move_counts[0])
 
     def plans(self, time: int, moves: int) -> NominalPlans:
@@ -71,7 +72,8 @@ class TubePlanner:
         """Yield the problem with the usual number of free moves, and then with ever more."""
         for moves in self._move_counts:
             plans = self.plans(start.time, moves)
-            yield NominalProblem(plans, self.error, start, conditions, quantiles)
+            rows = self._rows(plans, start.time, conditions.limits, quantiles)
+            yield NominalProblem(plans, rows, start, conditions)
 
     def solve(
         self, start: Start, conditions: Conditions, quantiles: Array, warm: WarmStart = COLD
@@ -87,6 +89,25 @@ class TubePlanner:
                 break
         return None
 
+    def _rows(self, plans: NominalPlans, time: int, limits: Array, quantiles: Array) -> Rows:
+        """Return the rows at a time. Those of a run that has settled are the same at every step."""
+        error, time = self.error, min(time, self.error.settled_from)
+        key = (plans, time, limits.tobytes(), quantiles.tobytes())
+        rows = self._known_rows.get(key)
+        if rows is None:
+            # A later step may have a larger variance, so the terminal set allows for the largest.
+            ceiling = error.ceiling(time + plans.steps + 1)
+            deviations = plans.by_row(error.deviations(time, plans.steps + 1), ceiling, ceiling)
+            table = limits[:, error.columns]
+            by_row = plans.by_row(table, table[-1] - _STEADY_MARGIN * ceiling, table[-1])
+            tightening = quantiles[plans.limits] * deviations
+            tightened = by_row - tightening
+            rows = Rows(deviations, tightening, by_row, tightened, tightened - _SPARE * deviations)
+            if len(self._known_rows) * len(by_row) >= _MOST_KNOWN_ROWS:
+                self._known_rows.popitem()
+            self._known_rows[key] = rows
+        return rows
+
 
 class Nominal(NamedTuple):
     """A nominal plan, with the problem and the QP that it solves."""
@@ -96,34 +117,29 @@ class Nominal(NamedTuple):
     candidate: Candidate
 
 
-class NominalProblem:
-    """One step's QP, with the limits tightened by so many deviations of the error.
+class Rows(NamedTuple):
+    """The numbers of a QP's rows that do not depend on the state, each of shape (rows,)."""
 
-    Attributes
-    ----------
-    deviations, tightening, limits : (rows,) ndarray
-    """
+    deviations: Array
+    tightening: Array
+    limits: Array
+    tightened: Array
+    #: The tightened limits, less the QP's spare.
+    aimed_at: Array
+
+
+class NominalProblem:
+    """One step's QP, with the limits tightened by so many deviations of the error."""
 
     def __init__(
-        self,
-        plans: NominalPlans,
-        error: TubeError,
-        start: Start,
-        conditions: Conditions,
-        quantiles: Array,
+        self, plans: NominalPlans, rows: Rows, start: Start, conditions: Conditions
     ) -> None:
         self.plans, self.conditions = plans, conditions
-        # A later step may have a larger variance, so the terminal set allows for the largest.
-        ceiling = error.ceiling(start.time + plans.steps + 1)
-        self.deviations = plans.by_row(
-            error.deviations(start.time, plans.steps + 1), ceiling, ceiling
-        )
-        self.tightening = quantiles[plans.limits] * self.deviations
-        table = conditions.limits[:, error.columns]
-        self.limits = plans.by_row(table, table[-1] - _STEADY_MARGIN * ceiling, table[-1])
-        self._tightened = self.limits - self.tightening
+        self.deviations, self.tightening = rows.deviations, rows.tightening
+        self.limits, self._tightened = rows.limits, rows.tightened
         self._base, self._target = plans.base(start, conditions), plans.target(conditions)
-        self._room = self._tightened - _SPARE * self.deviations - plans.values(self._base)
+        self._room = rows.aimed_at - plans.values(self._base)
+        self._judged: Array | None = None
         self._has_certain_rows = not smallest(self.deviations) > 0
 
     def solve(self, warm: WarmStart = COLD) -> Nominal | None:
@@ -135,21 +151,26 @@ class NominalProblem:
             found = self.solve_rows(count, warm)
             if found is None:
                 return None
-            later = self.slack(found.candidate.value, 0.0)[0][count:]
-            if smallest(later) >= 0:
+            plan = found.candidate.value
+            if count == len(self.limits) or smallest(self.slack(plan, 0.0)[0][count:]) >= 0:
                 return found
         raise AssertionError("the last count is that of all rows")
 
     def solve_rows(self, count: int, warm: WarmStart = COLD) -> Nominal | None:
         """Return the cheapest plan within the first so many rows; None if there is none."""
         instance = self.instance(count)
-        found = first_attempt(instance, _NO_RISK, 0.0, warm)
-        if found is None and not instance.is_out_of_reach():
+        found = quickest_attempt(instance, _NO_RISK, 0.0, warm)
+        if found is None and not self.is_out_of_reach(instance):
             try:
                 found = cheapest(instance, _NO_RISK, 0.0)
             except (Unreachable, SolverError):
                 return None
         return None if found is None else Nominal(self, instance, found)
+
+    def is_out_of_reach(self, instance: QuadraticInstance) -> bool:
+        """Tell whether no plan comes within the instance's rows, or anywhere near by rounding."""
+        sizes = np.maximum(self.plans.sizes(self._base), _finite_sizes(self.limits))
+        return instance.is_out_of_reach(1e3 * TOLERANCE * sizes[: len(instance.h)])
 
     def least_excess(self, rows: Mask) -> Nominal:
         """Return the plan that is least beyond some rows, and if it can be within their inputs'."""
@@ -179,11 +200,13 @@ class NominalProblem:
 
     def slack(self, plan: Array, effort: float) -> tuple[Array, Array | None]:
         """Return every row's slack to its tightened limit, and the tolerances in that, if any."""
-        plans, slack = self.plans, self._tightened - self.plans.values(plan)
+        # The same plan is judged on the QP's rows and then on the rest of the tail.
+        if plan is not self._judged:
+            self._judged, self._plain_slack = plan, self._tightened - self.plans.values(plan)
+        plans, slack = self.plans, self._plain_slack
         if not self._has_certain_rows and smallest(slack) >= 0:
             return slack, None
-        limits = np.abs(np.where(np.isfinite(self.limits), self.limits, 0.0))
-        tolerance = TOLERANCE * np.maximum(plans.sizes(plan), limits)
+        tolerance = TOLERANCE * np.maximum(plans.sizes(plan), _finite_sizes(self.limits))
         tolerance += EFFORT_ROUNDING * effort * plans.reach
         # Hard inputs are saturated afterwards, and no promise rests on the terminal rows.
         is_terminal = np.arange(len(slack)) >= plans.horizon_rows
@@ -192,3 +215,7 @@ class NominalProblem:
         of_outputs = np.where(is_certain & ~is_lenient, tolerance, 0.0)
         slack = within_tolerance(slack, np.where(is_lenient, 100 * tolerance, of_outputs))
         return slack, of_outputs if of_outputs.any() else None
+
+
+def _finite_sizes(limits: Array) -> Array:
+    return np.abs(np.where(np.isfinite(limits), limits, 0.0))
