@@ -4,6 +4,7 @@ from plants._afti_f16 import afti_f16
 from plants._battery import battery
 from plants._building import building
 from plants._dc_dc_converter import dc_dc_converter
+from plants._lane_keeping import lane_keeping
 from plants._mass_spring_damper import mass_spring_damper
 from plants._spacecraft_rendezvous import spacecraft_rendezvous
 
@@ -12,6 +13,7 @@ __all__ = [
     "battery",
     "building",
     "dc_dc_converter",
+    "lane_keeping",
     "mass_spring_damper",
     "spacecraft_rendezvous",
 ]

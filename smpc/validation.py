@@ -61,10 +61,16 @@ def is_vector(array: Array, size: int) -> bool:
 
 
 def as_vector(
-    name: str, value: Any, size: int, *, scalar: bool = False, infinite: bool = False
+    name: str,
+    value: Any,
+    size: int,
+    *,
+    scalar: bool = False,
+    infinite: bool = False,
+    gaps: bool = False,
 ) -> Array:
     """Return shape (size,). With `scalar`, one number stands for every entry."""
-    array = as_array(name, value, infinite=infinite)
+    array = as_array(name, value, infinite=infinite, gaps=gaps)
     if is_vector(array, size):
         return array.reshape(size)
     if scalar and array.size == 1:
@@ -73,9 +79,12 @@ def as_vector(
     raise InputError(f"{name} must be {expected}, got shape {array.shape}")
 
 
-def as_signals(name: str, value: Any, signals: Sequence[str], *, scalar: bool = False) -> Array:
+def as_signals(
+    name: str, value: Any, signals: Sequence[str], *, scalar: bool = False, gaps: bool = False
+) -> Array:
     """Return a vector with one value for each signal, read by name if it is labelled."""
-    return as_vector(name, vector_by_name(name, value, signals), len(signals), scalar=scalar)
+    value = vector_by_name(name, value, signals)
+    return as_vector(name, value, len(signals), scalar=scalar, gaps=gaps)
 
 
 def as_weight(name: str, value: Any, signals: Sequence[str]) -> Array:

@@ -14,6 +14,7 @@ QUICK_RUNS = {
     "demos/springs_loop": ("", "closest to the wall"),
     "demos/f16_loop": ("", "receding spectral"),
     "demos/building_loop": ("", "receding spectral"),
+    "demos/lane_keeping": ("", "fastest steering"),
     "demos/reservoir": ("", "tree from 300"),
     "demos/weather": ("", "correlated, asked 0.99"),
     "benchmarks/real_noise": ("--runs 300 --closed 30 --workers 1", "| mission |"),

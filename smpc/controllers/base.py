@@ -17,6 +17,7 @@ from smpc.controllers.block import as_iosystem
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.plan import Plan, warn_if_infeasible
 from smpc.problem.keywords import ConditionLike
+from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 from smpc.validation import as_choice, as_instance
 
@@ -55,7 +56,9 @@ class Controller(ABC):
         self._state = self.law.init(x0)
         self._has_warned = False
 
-    def step(self, x: ArrayLike, **conditions: ConditionLike) -> Array:
+    def step(
+        self, x: ArrayLike, *, model: Model | None = None, **conditions: ConditionLike
+    ) -> Array:
         """Return the input to apply now. A step that raises leaves the controller as it was.
 
         Each series below is a scalar, a vector, an array of shape (N, signals) or a dict by signal
@@ -64,7 +67,10 @@ class Controller(ABC):
         Parameters
         ----------
         x : (nx,) array_like
-            The state; with a sensor, the measurement.
+            The state; with a sensor, the measurement, in which NaN is an entry that was lost.
+        model : Model, optional
+            For the receding horizon: the model from now on, also after `reset`. The last input, the
+            estimate and the warm start carry over, and a gain that was given by name is made anew.
         x_ref, u_ref, y_ref : series, optional
             References; zero by default.
         w_mean : series, optional
@@ -80,11 +86,18 @@ class Controller(ABC):
         -------
         (nu,) ndarray
         """
-        state = self.law.step(self._state, x, conditions)
+        law, state = self.law, self._state
+        if model is not None and model is not law.problem.model:
+            # The last input acted under the old model.
+            if (u_prev := conditions.pop("u_prev", None)) is not None:
+                state = law.with_applied_input(state, u_prev)
+            with law.blas_limit():
+                law, state = law.with_model(model, state)
+        state = law.step(state, x, conditions)
         # An open loop plays a plan that the user already has, safest or not.
         if not self._has_warned and state.plan is not self._state.plan:
             self._has_warned = warn_if_infeasible(state.plan)
-        self._state = state
+        self.law, self._state = law, state
         return state.u_prev.copy()
 
     def to_iosystem(

@@ -63,6 +63,7 @@ class _Block:
         if arguments.get("u_prev") is not None:
             first = law.with_applied_input(first, arguments["u_prev"])
         self._law, self._first = law, first
+        self._reports_gaps = problem.sensor is not None and law.promises_the_run
         self._constants = {}
         for keyword, value in given_keywords(arguments).items():
             keyword.read_over_horizon(value, problem.model, problem.horizon)
@@ -132,6 +133,8 @@ class _Block:
         fields = {"time": np.asarray(state.time), "u_prev": state.u_prev}
         if self._law.kalman is not None:
             fields |= {"prior mean": np.asarray(state.prior.mean), "prior root": state.prior.root}
+        if self._reports_gaps:
+            fields["covered from"] = np.asarray(state.covered_from)
         if self._ports and not self._law.endless:
             # The conditions in force follow from the last inputs, which take far less room.
             fields["inputs"] = inputs
@@ -155,6 +158,8 @@ class _Block:
         state = self._blank._replace(time=int(fields["time"]), u_prev=fields["u_prev"])
         if self._law.kalman is not None:
             state = state._replace(prior=Prior(fields["prior mean"], fields["prior root"]))
+        if self._reports_gaps:
+            state = state._replace(covered_from=int(fields["covered from"]))
         if not self._law.endless:
             arguments = self._arguments(fields["inputs"]) if self._ports else self._constants
             state = state._replace(

@@ -7,7 +7,7 @@ controller goes on alone, and python-control can keep the state in its block.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -17,11 +17,12 @@ from smpc.arrays import Array, frozen
 from smpc.blas import one_thread
 from smpc.chance.method import Method
 from smpc.chance.solvers.base import COLD, WarmStart
-from smpc.controllers.plan import Plan
+from smpc.controllers.plan import Plan, without_promise
 from smpc.errors import InputError
-from smpc.prediction.kalman import KalmanFilter, Prior
+from smpc.prediction.kalman import KalmanFilter, Lost, Prior
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
+from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 from smpc.validation import as_signals
 
@@ -59,6 +60,10 @@ class State(NamedTuple, Generic[Memory]):
     #: For the user: the plan behind the last input, and the state that it acted on.
     plan: Plan | None = None
     estimate: Array | None = None
+    #: What the measurement of this step, or after it of the last one, lacks.
+    lost: Lost = ()
+    #: The first step that the promise covers again after a lost sample.
+    covered_from: int = 0
 
 
 class ControlLaw(ABC, Generic[Memory]):
@@ -131,9 +136,46 @@ class ControlLaw(ABC, Generic[Memory]):
         self.check_can_step(state)
         if arguments.get("u_prev") is not None:
             state = self.with_applied_input(state, arguments["u_prev"])
-        measurement = as_signals("x", x, self.measured)
+        if self.problem.sensor is None:
+            measurement = as_signals("x", x, self.measured)
+            with self.blas_limit():
+                return self.advance(state, measurement, arguments)
+
+        measurement = as_signals("x", x, self.measured, gaps=True)
+        is_lost = np.isnan(measurement)
         with self.blas_limit():
-            return self.advance(state, measurement, arguments)
+            # The filter's gain for an entry that is lost is zero.
+            after = self.advance(
+                state._replace(lost=tuple(np.flatnonzero(is_lost).tolist())),
+                np.where(is_lost, 0.0, measurement),
+                arguments,
+            )
+        return self._with_gaps_reported(state, after)
+
+    def steps_spoilt_by_gap(self, time: int) -> int:
+        """Return how many steps, from a lost sample on, the promise does not cover."""
+        has_feedback = self.problem.data.optimises_gains or self.problem.gain.any()
+        return self.problem.horizon if has_feedback else 0
+
+    def with_model(self, model: Model, state: State[Memory]) -> tuple[Self, State[Memory]]:
+        """Return the law for a model that holds from now on, and the state carried over to it."""
+        raise self.refusal(
+            "model= in step",
+            "its promise was made for one model",
+            "a Model with a time axis if the change is known ahead, or a RecedingHorizonController",
+        )
+
+    def _with_gaps_reported(self, before: State[Memory], after: State[Memory]) -> State[Memory]:
+        """A policy that feeds back the estimate was certified for a filter with every sample."""
+        time, covered_from = before.time, before.covered_from
+        is_recovering = time < covered_from and not np.array_equal(
+            after.prior.root, before.prior.root
+        )
+        if after.lost or is_recovering:
+            covered_from = max(covered_from, time + self.steps_spoilt_by_gap(time))
+        if time >= covered_from or after.plan is None:
+            return after._replace(covered_from=covered_from)
+        return after._replace(covered_from=covered_from, plan=without_promise(after.plan))
 
     def check_can_step(self, state: State[Memory]) -> None:
         """Refuse a step that no arguments could make possible."""
@@ -157,7 +199,7 @@ class ControlLaw(ABC, Generic[Memory]):
             return decided._replace(time=time + 1, estimate=measurement)
 
         assert prior.mean is not None
-        update = self.kalman.update(time, prior.root)
+        update = self.kalman.update(time, prior.root, state.lost)
         dynamics, x = self.problem.model.dynamics, update.estimate(prior.mean, measurement)
         if self.problem.sensor is None:
             # The filter gives the same, but for rounding.
@@ -172,7 +214,7 @@ class ControlLaw(ABC, Generic[Memory]):
             prior=Prior(mean, update.next_prior_root),
         )
 
-    def with_applied_input(self, state: State[Memory], u_prev: ArrayLike) -> State[Memory]:
+    def with_applied_input(self, state: State[Memory], u_prev: Any) -> State[Memory]:
         """Return the state as it would be had the last input been `u_prev`."""
         applied, prior = self.as_input(u_prev), state.prior
         if self.kalman is not None and prior.mean is not None and state.time > 0:

@@ -85,7 +85,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
         self, state: State[MissionMemory], x: Array, arguments: Mapping[str, Any]
     ) -> State[MissionMemory]:
         time, u_prev = state.time, state.u_prev
-        planner = self._planners.at(time, state.prior.root, elapsed=time)
+        planner = self._planners.at(time, state.prior.root, state.lost, elapsed=time)
         conditions = state.conditions.changed(self.problem, arguments)
         if state.memory is None:
             plan = planner.cheapest(Situation(x, u_prev, conditions))

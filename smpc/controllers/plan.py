@@ -23,7 +23,7 @@ from smpc.problem.problem import Problem
 from smpc.problem.scope import SCOPES
 
 #: The statuses of a plan that falls short of the confidence.
-INFEASIBLE = ("safest", "least-violation")
+INFEASIBLE = ("safest", "least-violation", "lost-sample")
 
 
 class PlanDetails(NamedTuple):
@@ -71,7 +71,7 @@ class Plan(HasCertificate):
         Zero without feedback; (N, nu, nx) if it varies, as optimal feedback does.
     cost : float
         The expected cost of the horizon under this policy. For the tube that is the cost of the
-        nominal plan plus that of the stationary spread, and not the run's expected cost.
+        nominal plan plus that of its spread, and not the run's expected cost.
     mean_cost : float
         The cost of the mean trajectory.
     certified : float
@@ -85,9 +85,10 @@ class Plan(HasCertificate):
         The least fraction of seeds for which the bound is true; 1 when it is proven.
     risks : dict of str to (N + 1,) ndarray
         Each limit's own probability of violation under Gaussian noise, by step.
-    status : {"optimal", "safest", "least-violation", "kept"}
+    status : {"optimal", "safest", "least-violation", "kept", "lost-sample"}
         The cheapest plan that is safe enough; the safest one; the one whose mean is least beyond
-        the limits, when no confidence is left; or the previous plan, carried on.
+        the limits, when no confidence is left; the previous plan, carried on; or a plan
+        whose promise a missing measurement has voided, and which certifies 0.
     method : str
     solver : {"fast", "ipopt", "none"}
     problem : Problem
@@ -200,6 +201,12 @@ def certificate_of(plan: Plan) -> str:
     return describe_certificate(plan, SCOPES[plan.scope])
 
 
+def without_promise(plan: Plan) -> Plan:
+    """Return the plan as it stands after a lost sample."""
+    candidate = plan.details.candidate._replace(risk=1.0)
+    return Plan(plan.details._replace(candidate=candidate), plan.method, "lost-sample")
+
+
 def warn_if_infeasible(plan: Plan | None) -> bool:
     """Warn the user if the plan falls short of the confidence, and tell whether it does."""
     if plan is None or plan.status not in INFEASIBLE:
@@ -208,7 +215,12 @@ def warn_if_infeasible(plan: Plan | None) -> bool:
         f"the confidence is out of reach at this step, so the {plan.status} plan was applied "
         f"({certificate_of(plan)}). Further such steps show only in plan.status."
     )
-    if fault := plan.details.prediction.fault_of_the_gain(plan.details.conditions):
+    if plan.status == "lost-sample":
+        message = (
+            "a measurement was lost, and this controller needs them all for its promise. Further "
+            "such steps show only in plan.status. A RecedingHorizonController allows for the gap."
+        )
+    elif fault := plan.details.prediction.fault_of_the_gain(plan.details.conditions):
         message += f" The cause: {fault}"
     warnings.warn(message, InfeasibleWarning, stacklevel=3)
     return True

@@ -4,6 +4,7 @@ from smpc.arrays import Array, steps_of
 from smpc.chance.method import Method
 from smpc.controllers.optimal_feedback import OptimalPlanner
 from smpc.controllers.planner import Planner
+from smpc.prediction.kalman import Lost
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window
 
@@ -29,16 +30,18 @@ class Planners:
         problem = first.problem
         # From this time on, neither the model nor the gain changes.
         self._constant_from = max(problem.model.dynamics.steps, steps_of(problem.gain)) - 1
-        self._built: dict[tuple[int, int, bytes], AnyPlanner] = {}
+        self._built: dict[tuple[int, int, bytes, Lost], AnyPlanner] = {}
         self.first = self.at(0, first.prior_root)
 
-    def at(self, time: int, prior_root: Array, elapsed: int = 0) -> AnyPlanner:
+    def at(self, time: int, prior_root: Array, lost: Lost = (), elapsed: int = 0) -> AnyPlanner:
         """Return the planner for a window, which is an earlier one's if the two are alike."""
         start = min(time, self._constant_from)
-        key = (start, elapsed, prior_root.tobytes())
+        key = (start, elapsed, prior_root.tobytes(), lost)
         planner = self._built.get(key)
         if planner is None:
-            window = self._first._replace(start=start, elapsed=elapsed, prior_root=prior_root)
+            window = self._first._replace(
+                start=start, elapsed=elapsed, prior_root=prior_root, lost=lost
+            )
             planner = planner_for(window, self._method, self._solver)
             if len(self._built) >= _MOST_PLANNERS:
                 self._built.popitem()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from smpc.arrays import Array
 from smpc.chance.method import Method
@@ -11,6 +11,7 @@ from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.planner import Situation
 from smpc.controllers.planners import Planners
+from smpc.problem.model import Model, check_can_replace
 from smpc.problem.problem import Problem
 from smpc.validation import as_choice
 
@@ -34,7 +35,7 @@ class RecedingHorizonLaw(ControlLaw[None]):
 
     def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> State[None]:
         conditions = self.conditions.changed(self.problem, arguments)
-        planner = self._planners.at(state.time, state.prior.root)
+        planner = self._planners.at(state.time, state.prior.root, state.lost)
         search = planner.cheapest_or_safest if self._recovers else planner.cheapest
         plan = search(Situation(x, state.u_prev, conditions), state.warm_start)
         return state._replace(
@@ -47,12 +48,27 @@ class RecedingHorizonLaw(ControlLaw[None]):
     def blank_memory(self) -> None:
         return None
 
+    def steps_spoilt_by_gap(self, time: int) -> int:
+        return 0
+
+    def with_model(self, model: Model, state: State[None]) -> tuple[Self, State[None]]:
+        check_can_replace(self.problem.model, model)
+        law = type(self)(
+            self.design._replace(problem=self.problem.replace(model=model)), self._recovers
+        )
+        prior = state.prior
+        if state.time == 0:
+            prior = prior._replace(root=law.first_window.prior_root)
+        # A model that varies counts its steps from now.
+        return law, state._replace(time=0, prior=prior, conditions=law.conditions)
+
 
 class RecedingHorizonController(Controller):
     """Plans afresh at every step. Each plan is certified, but nothing is proven for the run.
 
     The input returned always keeps its limits. Limits, references and forecasts that vary count
-    their steps from the present; a model that varies counts from the first step.
+    their steps from the present; a model that varies counts from the step that it was
+    given at.
 
     Parameters
     ----------

@@ -5,10 +5,15 @@ Covariances are carried as square roots, so that small spreads survive beside la
 
 from typing import NamedTuple
 
+import numpy as np
+
 from smpc.arrays import Array, at_time, has_settled
 from smpc.problem.dynamics import Dynamics
 from smpc.problem.sensor import Measurement
 from smpc.riccati import Update, exact_filter_step, filter_step
+
+#: The entries of a measurement that did not arrive.
+Lost = tuple[int, ...]
 
 
 class Prior(NamedTuple):
@@ -28,27 +33,27 @@ class KalmanFilter:
 
     def __init__(self, dynamics: Dynamics, measurement: Measurement | None) -> None:
         self._dynamics, self.measurement = dynamics, measurement
-        self._cache: dict[tuple[int, bytes], Update] = {}
+        self._cache: dict[tuple[int, bytes, Lost], Update] = {}
 
-    def update(self, time: int, prior_root: Array) -> Update:
+    def update(self, time: int, prior_root: Array, lost: Lost = ()) -> Update:
         """Return the measurement update at `time`."""
         # A filter that has settled is asked for the same update at every step.
-        key = (min(time, self._dynamics.steps), prior_root.tobytes())
+        key = (min(time, self._dynamics.steps), prior_root.tobytes(), lost)
         update = self._cache.get(key)
         if update is None:
-            update = self._compute(time, prior_root)
+            update = self._compute(time, prior_root, lost)
             self._cache = {key: update}
         return update
 
-    def updates(self, start: int, count: int, prior_root: Array) -> list[Update]:
-        """Return the updates of `count` steps in a row."""
+    def updates(self, start: int, count: int, prior_root: Array, lost: Lost = ()) -> list[Update]:
+        """Return the updates of `count` steps in a row, of which the first lacks some entries."""
         updates = []
         for time in range(start, start + count):
-            updates.append(self.update(time, prior_root))
+            updates.append(self.update(time, prior_root, lost if time == start else ()))
             prior_root = updates[-1].next_prior_root
         return updates
 
-    def _compute(self, time: int, prior: Array) -> Update:
+    def _compute(self, time: int, prior: Array, lost: Lost) -> Update:
         dynamics, measurement = self._dynamics, self.measurement
         now = dynamics.augmented.at(time)
         noise = now.Bw @ at_time(dynamics.noise.root, time)
@@ -56,7 +61,11 @@ class KalmanFilter:
             update = exact_filter_step(now.A, noise, dynamics.states, prior)
         else:
             C = dynamics.padded(at_time(measurement.C, time))
-            update = filter_step(now.A, noise, C, measurement.v_root, prior)
+            arrived = np.delete(np.arange(len(C)), lost)
+            update = filter_step(now.A, noise, C[arrived], measurement.v_root[arrived], prior)
+            gain = np.zeros(C.T.shape)
+            gain[:, arrived] = update.gain
+            update = update._replace(C=C, gain=gain)
         # Once settled it repeats exactly, so that what was built for it can be used again.
         if has_settled(update.next_prior_root, prior):
             return update._replace(next_prior_root=prior)

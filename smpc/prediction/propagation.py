@@ -64,7 +64,9 @@ class ClosedLoop:
             x, correction, next_error = estimate, Bw @ w, error
         else:
             assert window.kalman is not None
-            later = window.kalman.updates(window.start, count + 1, window.prior_root)[1:]
+            _, *later = window.kalman.updates(
+                window.start, count + 1, window.prior_root, window.lost
+            )
             sensor = np.array([update.C for update in later])
             gain = np.array([update.gain for update in later])
             x, prior_error = estimate + error, A @ error + Bw @ w
@@ -134,7 +136,7 @@ def initial_root(window: Window) -> Array:
         estimate = kalman.update(window.start, prior).posterior_root
         error = estimate[:0]
     elif window.measured:
-        error = kalman.update(window.start, prior).posterior_root
+        error = kalman.update(window.start, prior, window.lost).posterior_root
         estimate = np.zeros_like(error)
     else:
         # The first estimate is still random, through the state and through the sensor's noise.

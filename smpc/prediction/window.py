@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from smpc.arrays import Array, over_time
-from smpc.prediction.kalman import KalmanFilter
+from smpc.prediction.kalman import KalmanFilter, Lost
 from smpc.problem.problem import Problem
 
 
@@ -29,6 +29,8 @@ class Window(NamedTuple):
     gain: Array | None = None
     #: The number of steps, if not those left of the horizon.
     length: int | None = None
+    #: What the first step's measurement lacks. The later ones are taken to be whole.
+    lost: Lost = ()
 
     @property
     def steps(self) -> int:

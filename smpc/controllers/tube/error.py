@@ -1,5 +1,6 @@
 """The tube's error over a whole run: its spread in each limit, and its correlations."""
 
+import math
 from bisect import bisect_left
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from smpc.arrays import (
     compressed,
     has_settled,
     over_time,
+    spectral_radius,
     squared_up,
     stationary_root,
     steps_of,
@@ -41,6 +43,8 @@ class TubeError:
         Those limits' columns in the problem's table.
     is_random : (limits,) bool ndarray
         Whether each has any variance, at any time.
+    memory : int
+        The steps that the loop takes to forget a change in its covariance.
     loop : ClosedLoop
         Up to a step from which it is constant, which is its last.
     final_root : ndarray
@@ -86,6 +90,12 @@ class TubeError:
     def settled_from(self) -> int:
         """The time from which every step has the same deviations."""
         return len(self._roots) - 1
+
+    @cached_property
+    def memory(self) -> int:
+        radius = spectral_radius(self._transitions[-1])
+        decay = math.log(1e-9) / math.log(radius) if radius > 0 else 0.0
+        return len(self._priors) + self.loop.size + math.ceil(decay)
 
     def deviations(self, start: int, count: int) -> Array:
         """Return the standard deviation in each limit over some steps, shape (count, limits)."""
