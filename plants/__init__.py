@@ -1,11 +1,13 @@
-"""Example plants, as labelled `control.StateSpace` systems."""
+"""Example plants, as labelled python-control systems."""
 
 from plants._afti_f16 import afti_f16
 from plants._battery import battery
 from plants._building import building
 from plants._dc_dc_converter import dc_dc_converter
+from plants._four_tanks import four_tanks
 from plants._lane_keeping import lane_keeping
 from plants._mass_spring_damper import mass_spring_damper
+from plants._reactor import reactor
 from plants._spacecraft_rendezvous import spacecraft_rendezvous
 
 __all__ = [
@@ -13,7 +15,9 @@ __all__ = [
     "battery",
     "building",
     "dc_dc_converter",
+    "four_tanks",
     "lane_keeping",
     "mass_spring_damper",
+    "reactor",
     "spacecraft_rendezvous",
 ]
