@@ -9,7 +9,7 @@ demo: $(VENV)/.has-base
 
 # One BLAS thread for each test process, or they fight over the cores.
 test: $(VENV)/.has-test $(VENV)/.has-dask
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -35,7 +35,7 @@ test-lowest: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
 	$(PYTHON) -m venv $(VENV)-lowest
 	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable ".[test,dask]"
-	OPENBLAS_NUM_THREADS=1 $(VENV)-lowest/bin/pytest -q -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(VENV)-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test-install: | $(BIN)/python
 	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \

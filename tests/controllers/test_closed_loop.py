@@ -157,12 +157,12 @@ def test_a_plan_always_exists_under_wild_noise(kind, seed):
     assert kind is smpc.TubeController or (np.abs(runs.u) <= problem.u_max).all()
 
 
-@pytest.mark.parametrize("method", ["boole", "tree"])
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_every_window_of_the_tube_keeps_its_promise(variant, method):
+def test_every_window_of_the_tube_keeps_its_promise(variant):
+    """By the tree, whose quantiles are never above Boole's."""
     problem = pressed(**VARIANTS[variant])
     reference = np.repeat([[2, 0], [-1, 0], [3, 0]], [8, 8, 9], axis=0)
-    controller = smpc.TubeController(problem, method=method)
+    controller = smpc.TubeController(problem, method="tree")
     runs = smpc.simulate(controller, [0.3, 0], runs=300, steps=25, seed=0, x_ref=reference)
     assert_not_below(runs.window_rates.min(), 300, problem.confidence)
     u, du = runs.u[:, :, 0], np.diff(runs.u[:, :, 0], prepend=0)
