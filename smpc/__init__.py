@@ -21,6 +21,7 @@ from smpc.controllers.tube.controller import TubeController
 from smpc.errors import InfeasibleError, InfeasibleWarning, InputError, SmpcError, SolverError
 from smpc.problem.autoregressive import Autoregressive
 from smpc.problem.model import Model
+from smpc.problem.nonlinear import NonlinearModel
 from smpc.problem.polytope import Polytope
 from smpc.problem.problem import Problem
 from smpc.problem.sensor import Sensor
@@ -39,6 +40,7 @@ __all__ = [
     "InputError",
     "MissionController",
     "Model",
+    "NonlinearModel",
     "OpenLoopController",
     "Plan",
     "Polytope",

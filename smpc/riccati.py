@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from smpc.arrays import Array, compressed, spectral_radius, squared_up, without_rounding
+from smpc.arrays import Array, Mask, compressed, spectral_radius, squared_up, without_rounding
 
 # Poles this close to the unit circle are on it, as far as a Riccati solver can tell.
 _STABLE = 1 - 1e-7
@@ -38,9 +38,9 @@ def is_stable(A: Array) -> bool:
 
 
 def is_stabilisable(A: Array, B: Array) -> bool:
-    """Tell whether the inputs reach every mode that is not stable."""
+    """Tell whether the inputs reach every mode that is not stable, disturbance states apart."""
     on_every_state = np.diag(_balancing_units(A, B, np.zeros_like(A)) ** -2)
-    return riccati(A, B, on_every_state, np.eye(B.shape[1])) is not None
+    return regulator_with_disturbances(A, B, on_every_state, np.eye(B.shape[1])) is not None
 
 
 def riccati(A: Array, B: Array, Q: Array, R: Array) -> Regulator | None:
@@ -59,6 +59,53 @@ def riccati(A: Array, B: Array, Q: Array, R: Array) -> Regulator | None:
     if not is_stable(a - b @ k):
         return None
     return Regulator(P=p / np.outer(states, states), K=k * inputs[:, None] / states)
+
+
+def reached_states(A: Array, B: Array) -> Mask:
+    """Return the states to which some path leads from an input."""
+    reached = np.count_nonzero(B, axis=1) > 0
+    for _ in range(len(A)):
+        reached |= np.count_nonzero(A[:, reached], axis=1) > 0
+    return reached
+
+
+def is_stabilised(A: Array, B: Array, K: Array) -> bool:
+    """Tell whether ``A − B K`` is stable, but for disturbance states that do not grow."""
+    reached = reached_states(A, B)
+    if not _are_disturbances(A, reached):
+        return is_stable(A - B @ K)
+    return is_stable((A - B @ K)[np.ix_(reached, reached)])
+
+
+def regulator_with_disturbances(A: Array, B: Array, Q: Array, R: Array) -> Regulator | None:
+    """Return `riccati`'s regulator, also where no input reaches an integrating or periodic state.
+
+    Such a state costs something for ever. That is left out of P, since no input can change it.
+    """
+    found, reached = riccati(A, B, Q, R), reached_states(A, B)
+    if found is not None or not _are_disturbances(A, reached):
+        return found
+    own, cross, rest = (
+        np.ix_(*pair) for pair in ((reached,) * 2, (reached, ~reached), (~reached,) * 2)
+    )
+    found = riccati(A[own], B[reached], Q[own], R)
+    if found is None:
+        return None
+    closed, P = A[own] - B[reached] @ found.K, np.zeros_like(A)
+    # The cross term X solves X = Q + closedᵀ (P A_cross + X A_rest).
+    known = Q[cross] + closed.T @ found.P @ A[cross]
+    system = np.eye(known.size) - np.kron(closed.T, A[rest].T)
+    P[own], P[cross] = found.P, np.linalg.solve(system, known.ravel()).reshape(known.shape)
+    P.T[cross] = P[cross]
+    to_come = P - Q
+    P[rest] = Q[rest] + to_come[cross].T @ np.linalg.pinv(to_come[own]) @ to_come[cross]
+    return Regulator(P, riccati_step(A, B, Q, R, P).K)
+
+
+def _are_disturbances(A: Array, reached: Mask) -> bool:
+    if reached.all() or not reached.any():
+        return False
+    return spectral_radius(A[np.ix_(~reached, ~reached)]) < 2 - _STABLE
 
 
 def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Regulator:

@@ -269,3 +269,13 @@ class Immutable:
     def __setstate__(self, state: dict[str, object]) -> None:
         # Pickling and deep copies drop an array's read-only flag.
         self._set(**{k: frozen(v) if isinstance(v, np.ndarray) else v for k, v in state.items()})
+
+
+_Changed = TypeVar("_Changed", bound=Immutable)
+
+
+def changed(original: Immutable, kind: type[_Changed], **changes: Any) -> _Changed:
+    """Return an object of `kind` with the original's attributes but for `changes`, unchecked."""
+    new = object.__new__(kind)
+    vars(new).update(vars(original), **changes)
+    return new

@@ -19,13 +19,13 @@ from smpc.analysis.recorded import RecordWindows
 from smpc.analysis.scale_search import Measured, ScaleSearch
 from smpc.analysis.simulation import Simulation, worst_rates
 from smpc.analysis.simulator import Simulator
+from smpc.analysis.true_plant import PlantLike
 from smpc.arrays import Array
 from smpc.chance.certificate import rounded_down
 from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.problem.keywords import ConditionLike
-from smpc.problem.model import Model
 from smpc.validation import as_array, as_probability, as_seed
 
 _MOST_CERTIFICATIONS = 4
@@ -49,7 +49,7 @@ def calibrate(
     runs: int,
     steps: int | None = None,
     noise: NoiseLike = None,
-    plant: Model | None = None,
+    plant: PlantLike = None,
     level: float = 0.99,
     seed: int | None = None,
     workers: int | None = None,

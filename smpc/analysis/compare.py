@@ -17,6 +17,7 @@ from smpc.analysis.disturbances import NoiseLike, windows_for
 from smpc.analysis.recorded import Recorded
 from smpc.analysis.simulate import simulate
 from smpc.analysis.simulation import Simulation
+from smpc.analysis.true_plant import PlantLike, as_plant
 from smpc.chance.method import Method
 from smpc.chance.methods import as_method
 from smpc.controllers.base import Controller
@@ -26,7 +27,6 @@ from smpc.controllers.receding import RecedingHorizonController
 from smpc.controllers.tube.controller import TubeController
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.problem.keywords import ConditionLike
-from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 from smpc.problem.scope import ConfidenceLike
 from smpc.validation import as_choice, as_instance, as_integer, as_list, as_seed
@@ -52,7 +52,7 @@ def compare(
     runs: int | None = None,
     steps: int | None = None,
     seed: int | None = None,
-    plant: Model | None = None,
+    plant: PlantLike = None,
     noise: NoiseLike = None,
     workers: int | None = None,
     progress: bool = True,
@@ -98,7 +98,7 @@ def compare(
     if runs is None:
         runs = default_runs(kinds)
         if isinstance(noise, Recorded):
-            true_plant = problem.model if plant is None else as_instance("plant", plant, Model)
+            true_plant = as_plant(plant, problem.model)
             length = problem.horizon if steps is None else as_integer("steps", steps)
             runs = min(runs, max(len(windows_for(noise, true_plant, length).separate), 1))
     runs, seed = as_integer("runs", runs), as_seed(seed)

@@ -53,7 +53,7 @@ class Replay:
     """Plays one plan on all runs at once."""
 
     def __init__(self, law: OpenLoopLaw, plan: Plan, runs: int, steps: int) -> None:
-        self._law, self._state = law, law.playing(plan, plan.x[0])
+        self._law, self._states = law, [law.playing(plan, plan.x[0])] * runs
         # One plan serves all runs.
         self.tolerances = Tolerances(1, steps)
         self.tolerances.add(0, 0, plan)
@@ -62,8 +62,16 @@ class Replay:
         self.counts: Counter[str] = Counter()
 
     def inputs(self, time: int, measurements: Array) -> Array:
-        self._state = self._law.advance(self._state, measurements, {})
-        return self._state.u_prev
+        law = self._law
+        if not law.is_nonlinear or law.kalman is None:
+            self._states = [law.advance(self._states[0], measurements, {})]
+            return self._states[0].u_prev
+        # An extended filter has a covariance of its own in each run.
+        inputs = np.full((len(measurements), law.problem.model.nu), np.nan)
+        for run in np.flatnonzero(~np.isnan(measurements).any(axis=1)):
+            self._states[run] = law.advance(self._states[run], measurements[run], {})
+            inputs[run] = self._states[run].u_prev
+        return inputs
 
 
 class Copies:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from smpc.analysis.drivers import Driver
+from smpc.analysis.true_plant import TruePlant
 from smpc.arrays import Array, Indices, Mask, at_time
 from smpc.blas import one_thread
 from smpc.memory import check_memory
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import bill, cost_roots
-from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 
 # Noise is drawn, and open-loop runs are rolled out, about this many signal values at a time.
@@ -51,7 +51,7 @@ class Experiment:
     """Everything about a simulation but its noise."""
 
     problem: Problem
-    plant: Model
+    plant: TruePlant
     #: Builds the driver for a number of runs and of steps.
     driver: Callable[[int, int], Driver]
     #: What the runs are judged by, over the steps 0…`steps`.
@@ -83,14 +83,14 @@ class Experiment:
         sensor: np.random.Generator,
     ) -> Iterator[Draws]:
         """Yield the noise in batches of at most `size` runs. It does not depend on `size`."""
-        plant, measurement, count = self.plant, self.problem.data.measurement, self.steps + 1
+        plant, measurement, count = self.plant.model, self.problem.data.measurement, self.steps + 1
         x0_root = self.problem.data.initial_root
         v_root = np.zeros((0, 0)) if measurement is None else measurement.v_root
         block = max(1, _BLOCK_VALUES // (count * (plant.dynamics.layout.size + plant.nw)))
         size = min(size, max(1, _JUDGED_VALUES // (count * len(self.problem.data.limits.H))))
         for done in range(0, runs, block):
             w = disturbances(slice(done, min(done + block, runs)))
-            starts = x0 + initial.standard_normal((len(w), plant.nx)) @ x0_root.T
+            starts = x0 + initial.standard_normal((len(w), len(x0))) @ x0_root.T
             v = sensor.standard_normal((len(w), count, len(v_root))) @ v_root.T
             for first in range(0, len(w), size):
                 yield Draws(*(part[first : first + size].copy() for part in (starts, w, v)))
@@ -101,6 +101,7 @@ class Experiment:
             driver = self.driver(len(draws.x0), self.steps)
             signals = self._signals(driver, draws)
             held, costs = self._limits_held(signals, driver.tolerances.table), self._costs(signals)
+        signals[:, :, np.flatnonzero(~self.plant.is_known)] = np.nan
         times = np.reshape(driver.step_times, (-1, len(signals))).T
         held[driver.unstarted], costs[driver.unstarted] = ~self.cells[:, self.judged], np.nan
         return Batch(
@@ -115,27 +116,26 @@ class Experiment:
 
     def _signals(self, driver: Driver, draws: Draws) -> Array:
         """Return ``(x, u, y, Δu)`` for every run and step."""
-        dynamics, x, u = self.plant.dynamics, draws.x0, self.u_prev
-        signals = np.zeros((len(x), self.steps + 1, dynamics.layout.size))
+        plant, at, u = self.plant, self.problem.model.dynamics.layout, self.u_prev
+        x = plant.starts(draws.x0, u)
+        signals = np.zeros((len(x), self.steps + 1, at.size))
         for time in range(self.steps + 1):
-            A, B, C, D, Bw, Dw = dynamics.at(time)
             w, w_mean, u_prev = draws.w[:, time], self.conditions.w_mean[time], u
             # Without a forecast, the plant may have other disturbances than the model.
             if w_mean.any():
                 w = w + w_mean
             if time < self.steps or self.drives_last_step:
-                u = driver.inputs(time, self._measured(time, x, draws.v[:, time]))
-            signals[:, time] = np.hstack([x, u, x @ C.T + u @ D.T + w @ Dw.T, u - u_prev])
-            x = x @ A.T + u @ B.T + w @ Bw.T
-            x[np.abs(x).max(axis=1) > _DIVERGED] = np.nan
+                measured = plant.measured(time, x)
+                if self.problem.sensor is not None:
+                    measured = measured + draws.v[:, time]
+                u = driver.inputs(time, measured)
+            # A state that the plant lacks costs nothing.
+            states = plant.as_models(x, self.conditions.references[time, at.x])
+            signals[:, time] = np.hstack([states, u, plant.outputs(time, x, u, w), u - u_prev])
+            if time < self.steps:
+                x = plant.next_states(time, x, u, w)
+                x[~(np.abs(x).max(axis=1) <= _DIVERGED)] = np.nan
         return signals
-
-    def _measured(self, time: int, x: Array, v: Array) -> Array:
-        sensor, measurement = self.problem.sensor, self.problem.data.measurement
-        if sensor is None or measurement is None:
-            return x
-        C = self.plant.C if sensor.C is None else measurement.C
-        return x @ at_time(C, time).T + v
 
     def _limits_held(self, signals: Array, tolerances: Array | None) -> Mask:
         """Return, by run, step and judged limit, whether it held or was not in force."""
@@ -161,6 +161,6 @@ class Experiment:
         errors = signals - self.conditions.references
         parts = errors[:, :1] @ first.T, errors[:, 1:-1] @ middle.T, errors[:, -1:] @ last.T
         costs = sum(np.einsum("rts,rts->r", part, part) for part in parts)
-        u = signals[:, :-1, self.plant.dynamics.layout.u]
+        u = signals[:, :-1, self.problem.model.dynamics.layout.u]
         costs += bill(self.problem, u, self.conditions.prices[:-1])
         return np.where(np.isnan(costs), np.inf, costs)

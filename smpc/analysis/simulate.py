@@ -8,9 +8,9 @@ from smpc.analysis.batches import progress_bar
 from smpc.analysis.disturbances import NoiseLike, as_source
 from smpc.analysis.simulation import Simulation
 from smpc.analysis.simulator import Simulator
+from smpc.analysis.true_plant import PlantLike
 from smpc.controllers.base import Controller
 from smpc.problem.keywords import ConditionLike
-from smpc.problem.model import Model
 from smpc.validation import as_seed
 
 
@@ -21,7 +21,7 @@ def simulate(
     runs: int,
     steps: int | None = None,
     seed: int | None = None,
-    plant: Model | None = None,
+    plant: PlantLike = None,
     noise: NoiseLike = None,
     workers: int | None = None,
     progress: bool = True,
@@ -44,8 +44,10 @@ def simulate(
         The horizon by default. Only the receding horizon and the tube can go beyond it.
     seed : int, optional
         By default a fresh one, which the result records.
-    plant : Model, optional
-        The true plant, if it differs from the controller's model.
+    plant : Model, NonlinearModel or python-control system, optional
+        The true plant, if it differs from the controller's model. A system, continuous or
+        discrete, gets the model's noise. Behind a sensor the plant may have other states; the
+        model's states that it lacks are NaN in the result, and cost nothing.
     noise : Recorded, Autoregressive or callable, optional
         The true ``w − w_mean``, in place of the plant's own noise. A function is called once, as
         ``noise(rng, shape)``, and returns an array of ``shape = (runs, steps + 1, nw)``.

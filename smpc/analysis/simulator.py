@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +15,8 @@ from smpc.analysis.disturbances import Source, draw
 from smpc.analysis.drivers import Copies, Driver, Replay
 from smpc.analysis.rollout import Experiment
 from smpc.analysis.simulation import Simulation, Trial
-from smpc.arrays import Array, at_time
+from smpc.analysis.true_plant import PlantLike, TruePlant, as_plant
+from smpc.arrays import Array
 from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.plan import Plan
@@ -24,9 +24,8 @@ from smpc.controllers.planner import Situation
 from smpc.errors import InputError
 from smpc.memory import check_memory
 from smpc.problem.conditions import Conditions
-from smpc.problem.model import Model
 from smpc.problem.problem import Problem
-from smpc.validation import as_instance, as_integer, as_signals
+from smpc.validation import as_integer, as_signals
 
 MOST_STEPS = 1_000_000
 _MOST_RUN_STEPS = 1_000_000_000
@@ -42,7 +41,7 @@ class Simulator:
         x0: ArrayLike,
         runs: int,
         steps: int | None,
-        plant: Model | None,
+        plant: PlantLike,
         workers: int | None,
         arguments: Mapping[str, Any],
     ) -> None:
@@ -63,7 +62,7 @@ class Simulator:
         if workers not in (None, -1):
             workers = as_integer("workers, unless it is -1,", workers)
         self._workers = workers
-        self.plant = problem.model if plant is None else as_instance("plant", plant, Model)
+        self.plant = as_plant(plant, problem.model)
 
     def run(
         self,
@@ -90,7 +89,7 @@ class Simulator:
         has_next_input = steps != problem.horizon
         experiment = Experiment(
             problem=problem,
-            plant=plant,
+            plant=TruePlant(plant, problem, bool(setup.conditions.w_mean[: steps + 1].any())),
             driver=setup.driver,
             conditions=setup.conditions.between(0, steps),
             u_prev=setup.u_prev,
@@ -98,7 +97,6 @@ class Simulator:
             drives_last_step=has_next_input and bool(plant.D.any()),
             keep_signals=keep_trajectories,
         )
-        _check_plant(experiment)
 
         initial, process, sensor = np.random.default_rng(seed).spawn(3)
         disturbances = draw(source, process, (runs, steps + 1, plant.nw))
@@ -148,8 +146,7 @@ def _closed_loop(
         conditions = law.conditions.changed(problem, arguments)
         arguments_at = partial(_only_at_first, arguments)
 
-    measurement = problem.data.measurement
-    without_noise = x0 if measurement is None else at_time(measurement.C, 0) @ x0
+    without_noise = TruePlant(problem.model, problem, False).measured(0, x0[None])[0]
     plan = law.step(law.init(x0, u_prev), without_noise, arguments_at(0)).plan
     assert plan is not None
     controller = copy.copy(controller)
@@ -174,18 +171,3 @@ def _check_size(problem: Problem, runs: int, steps: int, keeps_trajectories: boo
             f"keeping {runs:,} runs of {steps:,} steps",
             "pass keep_trajectories=False, or simulate fewer runs",
         )
-
-
-def _check_plant(experiment: Experiment) -> None:
-    plant, model = experiment.plant, experiment.problem.model
-    if plant.dt and model.dt and not math.isclose(plant.dt, model.dt):
-        raise InputError(f"plant must have the model's dt of {model.dt:g}, got {plant.dt:g}")
-    sizes = ["nx", "nu", "ny"]
-    if experiment.conditions.w_mean.any():
-        sizes.append("nw")
-    for size in sizes:
-        if getattr(plant, size) != getattr(model, size):
-            raise InputError(
-                f"plant must have the model's {size} of {getattr(model, size)}, "
-                f"got {getattr(plant, size)}"
-            )

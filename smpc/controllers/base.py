@@ -72,7 +72,7 @@ class Controller(ABC):
             For the receding horizon: the model from now on, also after `reset`. The last input, the
             estimate and the warm start carry over, and a gain that was given by name is made anew.
         x_ref, u_ref, y_ref : series, optional
-            References; zero by default.
+            References; by default zero, or the model's operating point.
         w_mean : series, optional
             The mean of w: a forecast or a bias.
         u_price : series, optional
@@ -80,7 +80,7 @@ class Controller(ABC):
         y_min, y_max, u_min, u_max, du_min, du_max : series, optional
             New values for limits that the problem has.
         u_prev : (nu,) array_like, optional
-            The input last applied. By default the last one returned, and zero at first.
+            The input last applied. By default the last one returned, and at first `u_op`.
 
         Returns
         -------

@@ -19,10 +19,12 @@ from smpc.chance.method import Method
 from smpc.chance.solvers.base import COLD, WarmStart
 from smpc.controllers.plan import Plan, without_promise
 from smpc.errors import InputError
+from smpc.prediction.extended import ExtendedKalmanFilter
 from smpc.prediction.kalman import KalmanFilter, Lost, Prior
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.model import Model
+from smpc.problem.nonlinear import NonlinearModel
 from smpc.problem.problem import Problem
 from smpc.validation import as_signals
 
@@ -99,11 +101,21 @@ class ControlLaw(ABC, Generic[Memory]):
         self.conditions = Conditions.of(problem)
         measurement = problem.data.measurement
         self.measured = problem.model.states if measurement is None else measurement.names
-        self.kalman = None
-        if measurement is not None or (self.replans and dynamics.noise.states):
-            self.kalman = KalmanFilter(dynamics, measurement)
+        self.is_nonlinear = isinstance(problem.model, NonlinearModel)
+        if problem.offset_free and self.promises_the_run:
+            raise self.refusal(
+                "offset_free",
+                "its promise is for a plant that is the model",
+                "a RecedingHorizonController, and calibrate it for a promise about the run",
+            )
+        self.kalman: KalmanFilter | None = None
+        if measurement is not None or (self.replans and len(dynamics.hidden_root)):
+            if self.is_nonlinear:
+                self.kalman = ExtendedKalmanFilter(problem.model, measurement)
+            else:
+                self.kalman = KalmanFilter(dynamics, measurement)
         # The initial state is independent of the noise that went before it.
-        root = scipy.linalg.block_diag(problem.data.initial_root, dynamics.noise.state_root)
+        root = scipy.linalg.block_diag(problem.data.initial_root, dynamics.hidden_root)
         self.first_window = Window(problem, self.kalman, root, noise_scale=design.noise_scale)
 
     @abstractmethod
@@ -154,7 +166,7 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def steps_spoilt_by_gap(self, time: int) -> int:
         """Return how many steps, from a lost sample on, the promise does not cover."""
-        has_feedback = self.problem.data.optimises_gains or self.problem.gain.any()
+        has_feedback = isinstance(self.problem.feedback, str) or self.problem.gain.any()
         return self.problem.horizon if has_feedback else 0
 
     def with_model(self, model: Model, state: State[Memory]) -> tuple[Self, State[Memory]]:
@@ -175,7 +187,9 @@ class ControlLaw(ABC, Generic[Memory]):
             covered_from = max(covered_from, time + self.steps_spoilt_by_gap(time))
         if time >= covered_from or after.plan is None:
             return after._replace(covered_from=covered_from)
-        return after._replace(covered_from=covered_from, plan=without_promise(after.plan))
+        return after._replace(
+            covered_from=covered_from, plan=without_promise(after.plan, "lost-sample")
+        )
 
     def check_can_step(self, state: State[Memory]) -> None:
         """Refuse a step that no arguments could make possible."""
@@ -198,34 +212,31 @@ class ControlLaw(ABC, Generic[Memory]):
             decided = self.decide(state, measurement, arguments)
             return decided._replace(time=time + 1, estimate=measurement)
 
-        assert prior.mean is not None
-        update = self.kalman.update(time, prior.root, state.lost)
-        dynamics, x = self.problem.model.dynamics, update.estimate(prior.mean, measurement)
-        if self.problem.sensor is None:
-            # The filter gives the same, but for rounding.
-            x[: dynamics.states] = measurement
+        update, x = self.kalman.correct(time, prior, measurement, state.u_prev, state.lost)
         decided = self.decide(state, frozen(x), arguments)
-        now = dynamics.augmented.at(time)
         w_mean = decided.conditions.w_mean[0 if self.endless else time]
-        mean = x @ now.A.T + decided.u_prev @ now.B.T + dynamics.mean_drive(time, w_mean)
         return decided._replace(
             time=time + 1,
-            estimate=x[..., : dynamics.states],
-            prior=Prior(mean, update.next_prior_root),
+            estimate=x[..., : self.problem.model.nx],
+            prior=self.kalman.predict(time, update, x, decided.u_prev, w_mean),
         )
 
     def with_applied_input(self, state: State[Memory], u_prev: Any) -> State[Memory]:
         """Return the state as it would be had the last input been `u_prev`."""
         applied, prior = self.as_input(u_prev), state.prior
         if self.kalman is not None and prior.mean is not None and state.time > 0:
-            B = self.problem.model.dynamics.augmented.at(state.time - 1).B
-            prior = prior._replace(mean=prior.mean + B @ (applied - state.u_prev))
+            assert state.estimate is not None
+            dynamics = self.problem.model.dynamics
+            x, w = np.tile(state.estimate, (2, 1)), np.tile(state.conditions.w_mean[0], (2, 1))
+            inputs = np.array([applied, state.u_prev])
+            actual, expected = dynamics.next_states(state.time - 1, x, inputs, w)
+            prior = prior._replace(mean=prior.mean + dynamics.padded(actual - expected))
         return state._replace(u_prev=applied, prior=prior)
 
     def as_input(self, u_prev: ArrayLike | None) -> Array:
-        """Check a user's `u_prev`, which is zero by default."""
+        """Check a user's `u_prev`, which by default is the operating point's."""
         if u_prev is None:
-            return np.zeros(self.problem.model.nu)
+            return self.problem.model.u_op
         return as_signals("u_prev", u_prev, self.problem.model.inputs, scalar=True)
 
     def blas_limit(self) -> AbstractContextManager[None]:
@@ -237,6 +248,15 @@ class ControlLaw(ABC, Generic[Memory]):
     def refusal(self, what: str, why: str, alternative: str) -> InputError:
         """Return the error for something that this law cannot promise."""
         return InputError(f"{self.name} cannot take {what}: {why}. Use {alternative}.")
+
+    def refuse_nonlinear_model(self) -> None:
+        """Refuse a model whose spread depends on the plan."""
+        if self.is_nonlinear:
+            raise self.refusal(
+                "a NonlinearModel",
+                "its proof needs a linear plant",
+                "a RecedingHorizonController or an OpenLoopController, and calibrate it",
+            )
 
     def refuse_uncertain_state(self) -> None:
         """Refuse an initial state that is uncertain, yet fed back as if it were exact."""

@@ -13,9 +13,11 @@ from smpc.arrays import Array, Indices
 from smpc.chance.candidate import Candidate
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.nonlinear import NonlinearPlanner
+from smpc.controllers.optimal_feedback import LinearPlanner
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Situation
-from smpc.controllers.planners import AnyPlanner, Planners
+from smpc.controllers.planners import Planners
 from smpc.errors import InfeasibleError
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
@@ -54,6 +56,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
         problem, method = design.problem, design.method
+        self.refuse_nonlinear_model()
         if method.remaining_risk is None:
             raise self.refusal(
                 f"method {method.name!r}",
@@ -86,6 +89,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
     ) -> State[MissionMemory]:
         time, u_prev = state.time, state.u_prev
         planner = self._planners.at(time, state.prior.root, state.lost, elapsed=time)
+        assert not isinstance(planner, NonlinearPlanner)
         conditions = state.conditions.changed(self.problem, arguments)
         if state.memory is None:
             plan = planner.cheapest(Situation(x, u_prev, conditions))
@@ -113,7 +117,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
         )
 
     def _replan(
-        self, planner: AnyPlanner, state: State[MissionMemory], x: Array, conditions: Conditions
+        self, planner: LinearPlanner, state: State[MissionMemory], x: Array, conditions: Conditions
     ) -> tuple[Plan, MissionMemory]:
         """Return the cheaper of the old policy and the best new one within the old one's risk."""
         time, u_prev, old = state.time, state.u_prev, state.memory
@@ -213,7 +217,7 @@ def _with_terminal_mean_of(
     return conditions._replace(limits=table)
 
 
-def _last_resort(planner: AnyPlanner, situation: Situation, limits: Limits) -> Plan:
+def _last_resort(planner: LinearPlanner, situation: Situation, limits: Limits) -> Plan:
     """Return the safest plan, giving up the rate limits if the other input limits demand it."""
     try:
         return planner.safest(situation)

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, Mask, at_time
+from smpc.arrays import Array, Mask, at_time, over_time
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.nonlinear import seek_safest
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Planner, Situation
 from smpc.controllers.planners import planner_for
-from smpc.errors import InputError
 from smpc.problem.keywords import ConditionLike
 from smpc.validation import as_signals
 
@@ -34,7 +35,8 @@ class Policy(NamedTuple):
 class OpenLoopLaw(ControlLaw[Policy]):
     """Plans at the first step, if it has no plan yet, and then plays that plan.
 
-    Once there is a plan, `advance` also takes measurements with a leading axis of runs.
+    Once there is a plan, `advance` also takes measurements with a leading axis of runs, unless the
+    filter is an extended one.
     """
 
     name = "OpenLoopController"
@@ -45,6 +47,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         super().__init__(design)
         window = self.first_window._replace(measured=False)
         self.planner = planner_for(window, design.method, design.solver)
+        self._has_own_gains = not isinstance(self.planner, Planner)
 
     def playing(self, plan: Plan, x0: Array) -> State[Policy]:
         """Return the state that plays `plan` from its first step."""
@@ -88,8 +91,8 @@ class OpenLoopLaw(ControlLaw[Policy]):
         return state._replace(conditions=plan.details.conditions, memory=memory, plan=plan)
 
     def _policy(self, x: Array, u: Array, gain: Array, hard: Mask) -> Policy:
-        if self.problem.data.optimises_gains:
-            return Policy(x, u, gain, hard)
+        if self._has_own_gains:
+            return Policy(x, u, over_time(gain, 0, len(u)), hard)
         return Policy(x, u, gain[:0], hard[:0])
 
 
@@ -137,13 +140,8 @@ class OpenLoopController(Controller):
         Past a risk of 1e-10 it is the cheapest such plan. If no plan has any confidence, it is the
         one whose mean is least beyond the limits.
         """
-        planner = self.law.planner
-        if not planner.can_seek_safest:
-            raise InputError(
-                f"safest needs a method that shares out the risk, and {self.law.method.name!r} "
-                "fixes it; use method='boole', 'tree', 'spectral' or 'exact'"
-            )
-        return self._adopt(planner.safest, x0, conditions)
+        search = partial(seek_safest, self.law.planner, self.law.method)
+        return self._adopt(search, x0, conditions)
 
     def _adopt(
         self,

@@ -275,3 +275,14 @@ def _saturated_rows(
     is_squeezed = deviations <= (_SATURATED * usual[rows.columns] if may_snap else 0.0)
     pinned = prediction.problem.data.limits.pinned(situation.conditions.limits)[rows.cells]
     return pinned | (binds & is_squeezed)
+
+
+#: Both have `attempt`, `with_gain`, `risk` and `can_seek_safest` too.
+LinearPlanner = Planner | OptimalPlanner
+
+
+def linear_planner(window: Window, method: Method, solver: str) -> LinearPlanner:
+    """Return the planner for a linear problem's kind of feedback."""
+    if window.problem.data.optimises_gains:
+        return OptimalPlanner(window, method, solver)
+    return Planner(Prediction(window), method, solver)

@@ -78,7 +78,9 @@ class Plan(HasCertificate):
         A lower bound on the probability of the event that `scope` names: that all limits hold
         together over the horizon, or at each step, or each limit at each step.
     scope : {"horizon", "step", "limit"}
-    promise : {"proven", "statistical", "calibrated"}
+    promise : {"proven", "statistical", "linearised", "calibrated"}
+        "linearised" holds for a nonlinear model's linearisation along the plan, which is then the
+        model of `problem`, and not for the plant.
         "calibrated" is no promise of the plan's own: `certified`, `risks` and `probability` are
         then for the scaled noise of a `Calibration`, which holds the promise.
     level : float
@@ -117,7 +119,10 @@ class Plan(HasCertificate):
 
     @property
     def promise(self) -> str:
-        return super().promise if self.details.window.noise_scale == 1 else "calibrated"
+        window = self.details.window
+        if window.noise_scale != 1:
+            return "calibrated"
+        return "linearised" if window.is_linearised else super().promise
 
     @property
     def u(self) -> Array:
@@ -201,10 +206,10 @@ def certificate_of(plan: Plan) -> str:
     return describe_certificate(plan, SCOPES[plan.scope])
 
 
-def without_promise(plan: Plan) -> Plan:
-    """Return the plan as it stands after a lost sample."""
+def without_promise(plan: Plan, status: str) -> Plan:
+    """Return the same plan, certifying 0."""
     candidate = plan.details.candidate._replace(risk=1.0)
-    return Plan(plan.details._replace(candidate=candidate), plan.method, "lost-sample")
+    return Plan(plan.details._replace(candidate=candidate), plan.method, status)
 
 
 def warn_if_infeasible(plan: Plan | None) -> bool:

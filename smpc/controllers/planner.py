@@ -31,6 +31,9 @@ class Situation(NamedTuple):
     x: Array
     u_prev: Array
     conditions: Conditions
+    #: For a nonlinear model: the step, and the plan of the one before it, as a first guess.
+    time: int = 0
+    last_plan: Plan | None = None
 
 
 class Planner:
@@ -56,8 +59,8 @@ class Planner:
 
     def instance(self, situation: Situation) -> QuadraticInstance:
         """Return the chance-constrained program for one state."""
-        prediction, (x, u_prev, conditions) = self.prediction, situation
-        base = prediction.base(x, u_prev, conditions)
+        prediction, u_prev, conditions = self.prediction, situation.u_prev, situation.conditions
+        base = prediction.base(situation.x, u_prev, conditions)
         slack = prediction.slack(base, conditions)
 
         def evaluate(v: Array, cost: float, effort: float) -> Candidate | None:

@@ -2,24 +2,24 @@
 
 from smpc.arrays import Array, steps_of
 from smpc.chance.method import Method
-from smpc.controllers.optimal_feedback import OptimalPlanner
-from smpc.controllers.planner import Planner
+from smpc.controllers.nonlinear import NonlinearPlanner
+from smpc.controllers.optimal_feedback import LinearPlanner, linear_planner
 from smpc.prediction.kalman import Lost
-from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window
+from smpc.problem.nonlinear import NonlinearModel
 
 # Enough to keep a mission's or a settling filter's planners, without growing for ever.
 _MOST_PLANNERS = 128
 
-#: Both have `cheapest`, `cheapest_or_safest`, `safest`, `attempt`, `with_gain`, `rows` and `risk`.
-AnyPlanner = Planner | OptimalPlanner
+#: All have `cheapest`, `cheapest_or_safest`, `safest` and `rows`.
+AnyPlanner = LinearPlanner | NonlinearPlanner
 
 
 def planner_for(window: Window, method: Method, solver: str) -> AnyPlanner:
-    """Return the planner for the problem's kind of feedback."""
-    if window.problem.data.optimises_gains:
-        return OptimalPlanner(window, method, solver)
-    return Planner(Prediction(window), method, solver)
+    """Return the planner for the problem's kind of model and of feedback."""
+    if isinstance(window.problem.model, NonlinearModel):
+        return NonlinearPlanner(window, method, solver)
+    return linear_planner(window, method, solver)
 
 
 class Planners:

@@ -11,6 +11,7 @@ from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.planner import Situation
 from smpc.controllers.planners import Planners
+from smpc.controllers.steady_target import at_steady_targets
 from smpc.problem.model import Model, check_can_replace
 from smpc.problem.problem import Problem
 from smpc.validation import as_choice
@@ -37,7 +38,10 @@ class RecedingHorizonLaw(ControlLaw[None]):
         conditions = self.conditions.changed(self.problem, arguments)
         planner = self._planners.at(state.time, state.prior.root, state.lost)
         search = planner.cheapest_or_safest if self._recovers else planner.cheapest
-        plan = search(Situation(x, state.u_prev, conditions), state.warm_start)
+        if self.problem.offset_free:
+            conditions = at_steady_targets(self.problem, state.time, x, conditions)
+        situation = Situation(x, state.u_prev, conditions, state.time, state.plan)
+        plan = search(situation, state.warm_start)
         return state._replace(
             u_prev=plan.u[0],
             conditions=conditions,

@@ -45,6 +45,26 @@ class KalmanFilter:
             self._cache = {key: update}
         return update
 
+    def correct(
+        self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost
+    ) -> tuple[Update, Array]:
+        """Return the update, and the estimate of the augmented state."""
+        assert prior.mean is not None
+        update, sensor = self.update(time, prior.root, lost), self.measurement
+        if sensor is not None and sensor.reads_outputs:
+            measurement = measurement - self._dynamics.offsets.at(time).y
+        x = update.estimate(prior.mean, measurement)
+        if sensor is None:
+            # The filter gives the same, but for rounding.
+            x[: self._dynamics.states] = measurement
+        return update, x
+
+    def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
+        """Return what is known of the next state."""
+        now = self._dynamics.augmented.at(time)
+        mean = x @ now.A.T + u @ now.B.T + self._dynamics.mean_drive(time, w_mean)
+        return Prior(mean, update.next_prior_root)
+
     def updates(self, start: int, count: int, prior_root: Array, lost: Lost = ()) -> list[Update]:
         """Return the updates of `count` steps in a row, of which the first lacks some entries."""
         updates = []
@@ -56,7 +76,7 @@ class KalmanFilter:
     def _compute(self, time: int, prior: Array, lost: Lost) -> Update:
         dynamics, measurement = self._dynamics, self.measurement
         now = dynamics.augmented.at(time)
-        noise = now.Bw @ at_time(dynamics.noise.root, time)
+        noise = now.Bw @ at_time(dynamics.white_root, time)
         if measurement is None:
             update = exact_filter_step(now.A, noise, dynamics.states, prior)
         else:

@@ -118,6 +118,8 @@ class Prediction:
         w_mean = conditions.w_mean + dynamics.noise.bias
         if w_mean.any():
             free = free + self._from_forecast @ w_mean.ravel()
+        if dynamics.has_offsets:
+            free = free + self._from_offsets
         return free + self.moved(self.best_move(free)) if self.is_whitened else free
 
     def target(self, conditions: Conditions) -> Array | None:
@@ -249,6 +251,10 @@ class Prediction:
     @cached_property
     def _from_forecast(self) -> Array:
         return self._mean_loop.respond(drives=self._mean_loop.mean_drives)
+
+    @cached_property
+    def _from_offsets(self) -> Array:
+        return self._mean_loop.from_offsets()
 
     @cached_property
     def _row_sensitivity(self) -> Array:

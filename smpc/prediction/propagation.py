@@ -47,9 +47,10 @@ class ClosedLoop:
         errors, sensors = (0, 0) if measurement is None else (states, len(measurement.names))
         self._known = states + model.nu
         self.size = self._known + errors
+        self._window = window
 
         # Below, each signal is the matrix that gives it from (state, drives), at every step.
-        sizes = [states, model.nu, errors, model.nu, model.nw, model.nw, sensors]
+        sizes = [states, model.nu, errors, model.nu, model.nw, Bw.shape[2], sensors]
         numbers = 3 * count * sum(sizes) * (self.size + model.dynamics.layout.size)
         check_memory(numbers, f"predicting {model.nx:,} states", "use a shorter horizon")
         identity = np.broadcast_to(np.eye(sum(sizes)), (count, sum(sizes), sum(sizes)))
@@ -59,7 +60,7 @@ class ClosedLoop:
         u = np.where(is_held, u_prev, c - K @ estimate)
 
         self.input_drives, self.mean_drives = c.swapaxes(1, 2), m.swapaxes(1, 2)
-        self.noise_drives = w.swapaxes(1, 2) @ over_time(dynamics.noise.root, window.start, count)
+        self.noise_drives = w.swapaxes(1, 2) @ over_time(dynamics.white_root, window.start, count)
         if measurement is None:
             x, correction, next_error = estimate, Bw @ w, error
         else:
@@ -77,9 +78,9 @@ class ClosedLoop:
 
         next_estimate = A @ estimate + B @ u + correction
         # The mean of w moves the plant, but is no part of the noise's states.
-        next_estimate[:, : model.nx] += Bw[:, : model.nx] @ m
+        next_estimate[:, : model.nx] += Bw[:, : model.nx, : model.nw] @ m
         self.transition = np.concatenate([next_estimate, u, next_error], axis=1)
-        y = C @ x + D @ u + Dw @ (m + w)
+        y = C @ x + D @ u + Dw[:, :, : model.nw] @ m + Dw @ w
         self.signals = np.concatenate([x[:, : model.nx], u, y, u - u_prev], axis=1)
 
     def growth(self) -> float:
@@ -100,6 +101,18 @@ class ClosedLoop:
     def from_start(self) -> Array:
         """Return the response to ``(x̂, u_prev)`` at the first step."""
         return self.respond(initial=np.eye(self.size, self._known))
+
+    def from_offsets(self) -> Array:
+        """Return the response to the model's constant terms, shape (N + 1, signals)."""
+        window, count = self._window, len(self.transition)
+        dynamics = window.problem.model.dynamics
+        offsets, states = dynamics.offsets.over(window.start, count), np.zeros((count, self.size))
+        states[1:, : dynamics.states] = offsets.x[:-1]
+        for k in range(count - 1):
+            states[k + 1] += self.transition[k, :, : self.size] @ states[k]
+        signals = (self.signals[:, :, : self.size] @ states[:, :, None])[:, :, 0]
+        signals[:, dynamics.layout.y] += offsets.y
+        return signals
 
     def respond(self, *, initial: Array | None = None, drives: Array | None = None) -> Array:
         """Return the response of ``(x, u, y, Δu)``, shape (N + 1, signals, causes).

@@ -31,6 +31,8 @@ class Window(NamedTuple):
     length: int | None = None
     #: What the first step's measurement lacks. The later ones are taken to be whole.
     lost: Lost = ()
+    #: Whether the problem's model is a nonlinear one's linearisation.
+    is_linearised: bool = False
 
     @property
     def steps(self) -> int:

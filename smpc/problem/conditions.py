@@ -38,11 +38,12 @@ class Conditions(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, limits: Array | None = None) -> Conditions:
-        """Return the problem's own limits, or those given, and zero for all else."""
+        """Return the problem's own limits, or those given, the operating point, and zeros."""
         limits = problem.data.limits.h if limits is None else limits
         steps, model = len(limits), problem.model
+        operating_point = np.concatenate([model.x_op, model.u_op, model.y_op, np.zeros(model.nu)])
         return cls(
-            np.zeros((steps, model.dynamics.layout.size)),
+            np.tile(operating_point, (steps, 1)),
             np.zeros((steps, model.nw)),
             np.zeros((steps, model.nu)),
             limits,

@@ -8,20 +8,21 @@ import numpy as np
 import scipy.linalg
 import scipy.signal
 
+from smpc.arrays import Array
 from smpc.errors import InputError
-from smpc.validation import as_array, as_choice, as_integer, as_list, as_positive
+from smpc.problem.differences import jacobians
+from smpc.validation import as_array, as_choice, as_integer, as_list, as_positive, as_signals
 
 
 def model_arguments(sys: Any, disturbances: Any, dt: float | None) -> dict[str, Any]:
     """Return the discrete matrices and the names, with the inputs split into u and w."""
-    sys, dt = _discrete(_state_space(sys), None if dt is None else as_positive("dt", dt))
+    sys = state_space(sys)
+    dt = period_of(sys, dt)
+    if sys.dt == 0:
+        assert dt is not None
+        sys = _sampled(sys, dt)
     labels = list(sys.input_labels)
-    noisy = _indices(disturbances, labels)
-    free = [i for i in range(len(labels)) if i not in noisy]
-    if not free:
-        raise InputError(
-            f"disturbances takes all the inputs of sys, {labels}; leave one to control"
-        )
+    free, noisy = split_inputs(sys, disturbances)
     arguments = {
         "A": sys.A,
         "B": sys.B[:, free],
@@ -38,7 +39,67 @@ def model_arguments(sys: Any, disturbances: Any, dt: float | None) -> dict[str, 
     return {**arguments, "Bw": sys.B[:, noisy], "Dw": sys.D[:, noisy], "disturbances": names}
 
 
-def _state_space(sys: Any) -> Any:
+def is_nonlinear(sys: Any) -> bool:
+    """Tell whether `sys` is a python-control system that is given by functions."""
+    return isinstance(sys, control.NonlinearIOSystem) and not isinstance(sys, control.StateSpace)
+
+
+def split_inputs(sys: Any, disturbances: Any) -> tuple[list[int], list[int]]:
+    """Return the positions of u and of w among the system's inputs."""
+    labels = list(sys.input_labels)
+    noisy = _indices(disturbances, labels)
+    free = [i for i in range(len(labels)) if i not in noisy]
+    if not free:
+        raise InputError(
+            f"disturbances takes all the inputs of sys, {labels}; leave one to control"
+        )
+    return free, noisy
+
+
+def check_sizes(sys: Any) -> None:
+    """Refuse a nonlinear system that does not say how many signals it has."""
+    if not (sys.nstates and sys.ninputs and sys.noutputs):
+        raise InputError(
+            "sys must have at least one state, input and output; give control.nlsys their "
+            "numbers or names as states=, inputs= and outputs="
+        )
+
+
+def linearised_arguments(
+    sys: Any, disturbances: Any, dt: float | None, x_op: Any, u_op: Any
+) -> tuple[dict[str, Any], Array]:
+    """Return a nonlinear system's `model_arguments` at a point, and its drift there in one step."""
+    check_sizes(sys)
+    free, _ = split_inputs(sys, disturbances)
+    nx, inputs = sys.nstates, np.zeros(sys.ninputs)
+    x_op = as_signals("x_op", x_op, sys.state_labels, scalar=True)
+    names = [sys.input_labels[i] for i in free]
+    inputs[free] = as_signals("u_op", 0.0 if u_op is None else u_op, names, scalar=True)
+
+    def evaluate(points: Array) -> Array:
+        split = [(point[:nx], point[nx:]) for point in points]
+        return np.array([np.r_[sys.dynamics(0, x, u), sys.output(0, x, u)] for x, u in split])
+
+    point = np.r_[x_op, inputs][None]
+    with np.errstate(all="ignore"):
+        values, slopes = evaluate(point)[0], jacobians(evaluate, point)[0]
+    if not np.isfinite(slopes).all():
+        raise InputError("sys has no finite derivatives at x_op and u_op; choose another point")
+    A, B, C, D = slopes[:nx, :nx], slopes[:nx, nx:], slopes[nx:, :nx], slopes[nx:, nx:]
+    labels = {"states": sys.state_labels, "inputs": sys.input_labels, "outputs": sys.output_labels}
+    linear = control.ss(A, B, C, D, sys.dt, remove_useless_states=False, **labels)
+    arguments = model_arguments(linear, disturbances, dt)
+    if sys.dt == 0:
+        # What is left of the derivative acts as one more input, held at one.
+        with_drift = control.ss(A, values[:nx, None], C, 0, 0, remove_useless_states=False)
+        drift = _sampled(with_drift, arguments["dt"]).B[:, 0]
+    else:
+        drift = values[:nx] - x_op
+    return arguments | {"x_op": x_op, "u_op": inputs[free], "y_op": values[nx:]}, drift
+
+
+def state_space(sys: Any) -> Any:
+    """Return a linear system as a checked `control.StateSpace`."""
     if isinstance(sys, scipy.signal.lti | scipy.signal.dlti):
         sys = _from_scipy(sys)
     if isinstance(sys, control.TransferFunction):
@@ -55,9 +116,8 @@ def _state_space(sys: Any) -> Any:
             raise InputError(f"sys has no state-space form ({error}); pass a proper one") from error
     if not isinstance(sys, control.StateSpace):
         raise InputError(
-            f"sys must be a control.StateSpace or TransferFunction, or a SciPy system, "
-            f"got {type(sys).__name__}; linearise a nonlinear system first, or pass matrices to "
-            "smpc.Model"
+            f"sys must be a python-control or SciPy system, got {type(sys).__name__}; for "
+            "matrices, use smpc.Model"
         )
     if not (sys.nstates and sys.noutputs):
         raise InputError("sys must have at least one state and one output, but lacks one of them")
@@ -105,21 +165,23 @@ def _sampled(sys: Any, dt: float) -> Any:
     )
 
 
-def _discrete(sys: Any, dt: float | None) -> tuple[Any, float | None]:
+def period_of(sys: Any, dt: float | None) -> float | None:
+    """Return the sampling period, from the system's own and the `dt` that was given."""
+    dt = None if dt is None else as_positive("dt", dt)
     if sys.dt is None:
         raise InputError(
             "sys has no time base (its dt is None); build it with dt=0 if it is continuous, "
             "or with its sampling period if it is discrete"
         )
     if sys.dt is True:
-        return sys, dt
+        return dt
     if sys.dt == 0:
         if dt is None:
             raise InputError("sys is continuous, so dt is missing; pass the sampling period as dt=")
-        return _sampled(sys, dt), dt
+        return dt
     if dt is not None and not math.isclose(dt, sys.dt):
         raise InputError(f"dt is {dt:g}, but sys is already sampled at {sys.dt:g}; leave dt out")
-    return sys, float(sys.dt)
+    return float(sys.dt)
 
 
 def _indices(disturbances: Any, labels: list[str]) -> list[int]:

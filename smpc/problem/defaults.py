@@ -6,8 +6,17 @@ from smpc.arrays import Array, at_time, frozen, has_settled, square_root, square
 from smpc.errors import InputError
 from smpc.problem.dynamics import Matrices
 from smpc.problem.model import Model
+from smpc.problem.nonlinear import NonlinearModel
 from smpc.problem.sensor import Measurement
-from smpc.riccati import Regulator, filter_step, is_stabilisable, is_stable, riccati, riccati_step
+from smpc.riccati import (
+    Regulator,
+    filter_step,
+    is_stabilisable,
+    is_stable,
+    regulator_with_disturbances,
+    riccati,
+    riccati_step,
+)
 from smpc.validation import is_definite
 
 _MOST_SETTLING_STEPS = 2000
@@ -27,7 +36,8 @@ def lqr(model: Model, Q: Array, R: Array, Qy: Array, argument: str) -> Regulator
 
     dynamics = model.dynamics
     last = dynamics.at(dynamics.steps - 1)
-    regulator, end = riccati(last.A, last.B, *weights(last)), dynamics.steps - 1
+    regulator = regulator_with_disturbances(last.A, last.B, *weights(last))
+    end = dynamics.steps - 1
     if regulator is not None:
         P, gains = regulator.P, [regulator.K]
     elif max(steps_of(model.A), steps_of(model.B)) > 1:
@@ -77,6 +87,8 @@ def _no_regulator(plant: Matrices, argument: str) -> InputError:
 def settled_error_root(model: Model, measurement: Measurement) -> Array:
     """Return a square root of a settled filter's error covariance, just before a measurement."""
     dynamics = model.dynamics
+    if isinstance(model, NonlinearModel):
+        raise InputError("x0_cov is missing; a filter on a nonlinear model has no settled state")
     if dynamics.steps > 1:
         raise InputError("x0_cov is missing; a filter on a time-varying model never settles")
     now = dynamics.augmented.at(0)

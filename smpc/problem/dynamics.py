@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from smpc.arrays import Array, at_time, over_time, steps_of
 from smpc.labels import preferred
@@ -22,6 +23,31 @@ class Matrices(NamedTuple):
     D: Array
     Bw: Array
     Dw: Array
+
+
+class Offsets(NamedTuple):
+    """The constant terms of ``x⁺`` and of y, with a row for each step; the last holds for ever."""
+
+    x: Array
+    y: Array
+
+    def over(self, start: int, count: int) -> "Offsets":
+        """Return the rows of `count` steps."""
+        steps = np.minimum(np.arange(start, start + count), len(self.x) - 1)
+        return Offsets(self.x[steps], self.y[steps])
+
+    def at(self, time: int) -> "Offsets":
+        """Return the vectors of one step."""
+        step = min(time, len(self.x) - 1)
+        return Offsets(self.x[step], self.y[step])
+
+
+class Integrators(NamedTuple):
+    """Disturbances ``d⁺ = d + root ξ`` that add ``B d`` to ``x⁺``, from ``initial_root ξ``."""
+
+    B: Array
+    root: Array
+    initial_root: Array
 
 
 class Layout(NamedTuple):
@@ -77,11 +103,17 @@ class Dynamics(System):
     augmented : System
         The plant in series with the noise's shaping filter. Its state is ``(x, s)``, and its Bw and
         Dw take the white noise ε. Predictions and filters work on it, and users never see it.
+    integrators : Integrators or None
+        Those of ``offset_free=True``. They follow s in the augmented state, and their ξ follows ε.
+    white_root, hidden_root : ndarray
+        Square roots of the covariance of that white noise, and of the first states after x.
     names : dict of str to tuple of str
         The names of each `Signal`'s entries.
     w_aliases : tuple of str
         The states' names, if w acts on every state and has no names of its own; otherwise empty.
     layout : Layout
+    offsets : Offsets
+        Zero, unless the model has an operating point.
     """
 
     def __init__(
@@ -90,13 +122,35 @@ class Dynamics(System):
         noise: Noise,
         names: dict[Signal, tuple[str, ...]],
         w_aliases: tuple[str, ...],
+        offsets: Offsets,
+        integrators: Integrators | None = None,
     ) -> None:
         super().__init__(matrices, max(steps_of(matrix) for matrix in (*matrices, noise.root)))
         self.noise, self.names, self.w_aliases = noise, names, w_aliases
         self.layout = Layout.of(len(names["x"]), len(names["u"]), len(names["y"]))
+        self.offsets, self.has_offsets = offsets, bool(offsets.x.any() or offsets.y.any())
         if noise.states:
             matrices = _in_series(self.over(0, self.steps), noise)
+        self.integrators = integrators
+        self.white_root, self.hidden_root = noise.root, noise.state_root
+        if integrators is not None:
+            matrices = _with_integrators(
+                System(matrices, self.steps).over(0, self.steps), integrators
+            )
+            roots = over_time(noise.root, 0, steps_of(noise.root))
+            self.white_root = np.array([block_diag(root, integrators.root) for root in roots])
+            self.hidden_root = block_diag(noise.state_root, integrators.initial_root)
         self.augmented = System(matrices, self.steps)
+
+    def replaced(
+        self,
+        matrices: Matrices | None = None,
+        offsets: Offsets | None = None,
+        integrators: Integrators | None = None,
+    ) -> "Dynamics":
+        """Return linear dynamics with the same noise and names, and only these integrators."""
+        matrices, offsets = matrices or self._matrices, offsets or self.offsets
+        return Dynamics(matrices, self.noise, self.names, self.w_aliases, offsets, integrators)
 
     def names_in(self, signal: Signal, labels: Iterable[Any]) -> Sequence[str]:
         """Return the names by which a value with these labels gives a signal."""
@@ -110,8 +164,18 @@ class Dynamics(System):
         return np.concatenate([array, np.zeros((*array.shape[:-1], missing))], axis=-1)
 
     def mean_drive(self, time: int, w_mean: Array) -> Array:
-        """Return what the forecast and the noise's bias add to the next augmented state."""
-        return self.padded(self.at(time).Bw @ (w_mean + self.noise.bias))
+        """Return what the forecast, the noise's bias and the offset add to the next state."""
+        return self.padded(self.at(time).Bw @ (w_mean + self.noise.bias) + self.offsets.at(time).x)
+
+    def next_states(self, time: int, x: Array, u: Array, w: Array) -> Array:
+        """Return ``x⁺``. All signals have a leading axis of runs."""
+        now = self.at(time)
+        return x @ now.A.T + u @ now.B.T + w @ now.Bw.T + self.offsets.at(time).x
+
+    def outputs(self, time: int, x: Array, u: Array, w: Array) -> Array:
+        """Return y, likewise."""
+        now = self.at(time)
+        return x @ now.C.T + u @ now.D.T + w @ now.Dw.T + self.offsets.at(time).y
 
 
 def _in_series(plant: Matrices, noise: Noise) -> Matrices:
@@ -130,3 +194,17 @@ def _in_series(plant: Matrices, noise: Noise) -> Matrices:
         Bw=np.block([[plant.Bw], [every_step(noise.G)]]),
         Dw=plant.Dw,
     )
+
+
+def _with_integrators(plant: Matrices, integrators: Integrators) -> Matrices:
+    """Return the matrices with d as further states, for a plant's that all have a time axis."""
+    states, count = plant.A.shape[-1], integrators.B.shape[1]
+
+    def padded(matrix: Array, rows: int, columns: int) -> Array:
+        return np.pad(matrix, [(0, 0), (0, rows), (0, columns)])
+
+    A, Bw = padded(plant.A, count, count), padded(plant.Bw, count, count)
+    A[:, : len(integrators.B), states:] = integrators.B
+    A[:, states:, states:] = Bw[:, states:, -count:] = np.eye(count)
+    B, C, Dw = padded(plant.B, count, 0), padded(plant.C, 0, count), padded(plant.Dw, 0, count)
+    return Matrices(A, B, C, plant.D, Bw, Dw)

@@ -9,14 +9,23 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array
+from smpc.arrays import Array, frozen, over_time, steps_of
 from smpc.errors import InputError
 from smpc.labels import labels_in, matrix_by_name, preferred
 from smpc.problem.autoregressive import Autoregressive
-from smpc.problem.conversion import model_arguments
-from smpc.problem.dynamics import Dynamics, Matrices, Signal
+from smpc.problem.conversion import is_nonlinear, linearised_arguments, model_arguments
+from smpc.problem.dynamics import Dynamics, Matrices, Offsets, Signal
 from smpc.problem.noise import Noise
-from smpc.validation import Immutable, as_covariance, as_instance, as_list, as_matrix, as_positive
+from smpc.validation import (
+    Immutable,
+    as_covariance,
+    as_instance,
+    as_list,
+    as_matrix,
+    as_positive,
+    as_signals,
+    changed,
+)
 
 
 class Model(Immutable):
@@ -45,6 +54,10 @@ class Model(Immutable):
         The sampling period, for time axes only.
     states, inputs, outputs, disturbances : sequence of str, optional
         Names, for limits, messages and plots.
+    x_op, u_op, y_op : array_like, optional
+        An operating point. The equations then hold for the deviations from it, and all that you
+        pass or get back is in physical values. It is also the default of the references and of
+        `u_prev`. By default `y_op` is ``C x_op + D u_op``.
     """
 
     A: Array
@@ -64,6 +77,9 @@ class Model(Immutable):
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     disturbances: tuple[str, ...]
+    x_op: Array
+    u_op: Array
+    y_op: Array
     #: For smpc's own modules.
     dynamics: Dynamics
 
@@ -83,6 +99,9 @@ class Model(Immutable):
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         disturbances: Sequence[str] | None = None,
+        x_op: ArrayLike | None = None,
+        u_op: ArrayLike | None = None,
+        y_op: ArrayLike | None = None,
     ) -> None:
         # The shapes tell how many names there are, and the names how to read labelled matrices.
         shape = as_matrix("A", A, None, None, varying=True).shape
@@ -121,6 +140,9 @@ class Model(Immutable):
             process = as_instance("noise", noise, Autoregressive).for_disturbances(w, w_aliases)
             w_cov = process.stationary_covariance()
         names: dict[Signal, tuple[str, ...]] = {"x": x, "u": u, "du": u, "y": y, "w": w}
+        x_op, u_op = operating_values("x_op", x_op, x), operating_values("u_op", u_op, u)
+        given_y_op = None if y_op is None else operating_values("y_op", y_op, y)
+        y_op, offsets = _operating_point(matrices, x_op, u_op, given_y_op)
         self._set(
             **matrices._asdict(),
             w_cov=w_cov,
@@ -134,7 +156,10 @@ class Model(Immutable):
             inputs=u,
             outputs=y,
             disturbances=w,
-            dynamics=Dynamics(matrices, process, names, w_aliases),
+            x_op=x_op,
+            u_op=u_op,
+            y_op=y_op,
+            dynamics=Dynamics(matrices, process, names, w_aliases, offsets),
         )
 
     @classmethod
@@ -146,12 +171,17 @@ class Model(Immutable):
         noise: Autoregressive | None = None,
         disturbances: Sequence[str | int] | str | int | None = None,
         dt: float | None = None,
+        x_op: ArrayLike | None = None,
+        u_op: ArrayLike | None = None,
+        y_op: ArrayLike | None = None,
     ) -> Self:
         """Build a model from a python-control or SciPy system, keeping its states and names.
 
         Parameters
         ----------
         sys : control.StateSpace, control.TransferFunction, scipy.signal.lti or dlti
+            Or a `control.nlsys`, which is linearised at the operating point, with w at zero. That
+            point need not be an equilibrium.
         w_cov : (nw, nw) array_like
             The covariance of each sample of w, in the order of `disturbances`.
         noise : Autoregressive
@@ -160,8 +190,22 @@ class Model(Immutable):
             The inputs of `sys` that are noise. By default noise acts on every discrete state.
         dt : float, optional
             Required for a continuous system, which is then sampled with a zero-order hold.
+        x_op, u_op, y_op : array_like, optional
+            As for `Model`. A nonlinear system needs `x_op`, and has its own `y_op`.
         """
-        return cls(w_cov=w_cov, noise=noise, **model_arguments(sys, disturbances, dt))
+        if not is_nonlinear(sys):
+            arguments = model_arguments(sys, disturbances, dt)
+            return cls(w_cov=w_cov, noise=noise, x_op=x_op, u_op=u_op, y_op=y_op, **arguments)
+        if x_op is None or y_op is not None:
+            raise InputError(
+                "sys is nonlinear, so pass x_op and u_op to linearise it there, and no y_op; or "
+                "use smpc.NonlinearModel.from_control to keep it as it is"
+            )
+        arguments, drift = linearised_arguments(sys, disturbances, dt, x_op, u_op)
+        model = cls(w_cov=w_cov, noise=noise, **arguments)
+        offsets = model.dynamics.offsets
+        dynamics = model.dynamics.replaced(offsets=offsets._replace(x=offsets.x + drift))
+        return changed(model, cls, dynamics=dynamics)
 
     def __repr__(self) -> str:
         steps = self.dynamics.steps
@@ -188,6 +232,29 @@ def check_can_replace(old: Model, new: Model) -> None:
             "model must have a noise of the same order and size as the one before it, since what "
             "was inferred about that carries over; pad the shorter Autoregressive with zeros"
         )
+
+
+def operating_values(name: str, value: ArrayLike | None, signals: Sequence[str]) -> Array:
+    """Check `x_op`, `u_op` or `y_op`, which are zero by default."""
+    return as_signals(name, 0.0 if value is None else value, signals, scalar=True)
+
+
+def with_dynamics(model: Model, dynamics: Dynamics, matrices: Matrices | None = None) -> Model:
+    """Return a linear model with the names, noise and operating point of `model`, unchecked."""
+    changes = {"dynamics": dynamics} | ({} if matrices is None else matrices._asdict())
+    return changed(model, Model, **changes)
+
+
+def _operating_point(
+    plant: Matrices, x_op: Array, u_op: Array, y_op: Array | None
+) -> tuple[Array, Offsets]:
+    """Return `y_op`, and the constant terms that the equations have in physical values."""
+    steps = max(steps_of(matrix) for matrix in plant)
+    A, B, C, D = (over_time(matrix, 0, steps) for matrix in (plant.A, plant.B, plant.C, plant.D))
+    x_offsets, y = x_op - A @ x_op - B @ u_op, C @ x_op + D @ u_op
+    if y_op is None:
+        return frozen(y[0].copy()), Offsets(x_offsets, np.zeros_like(y))
+    return y_op, Offsets(x_offsets, y_op - y)
 
 
 def _matrix(name: str, value: ArrayLike, rows: Sequence[str], columns: Sequence[str]) -> Array:

@@ -10,18 +10,20 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, frozen, spectral_radius, square_root
+from smpc.arrays import Array, frozen, over_time, spectral_radius, square_root
 from smpc.errors import InputError
 from smpc.labels import matrix_by_name
 from smpc.problem.defaults import lqr, settled_error_root
 from smpc.problem.keywords import LIMITS, ConditionLike
 from smpc.problem.limits import Limits
-from smpc.problem.model import Model
+from smpc.problem.model import Model, with_dynamics
+from smpc.problem.nonlinear import NonlinearModel
+from smpc.problem.offset_free import integrators_for
 from smpc.problem.polytope import Polytope, polytopes_for
 from smpc.problem.scope import SCOPES, ConfidenceLike, as_confidence, confidence_by_limit
 from smpc.problem.sensor import Measurement, Sensor
 from smpc.problem.series import as_series, filled
-from smpc.riccati import Regulator, is_stable
+from smpc.riccati import Regulator, is_stabilised
 from smpc.validation import (
     Immutable,
     as_choice,
@@ -30,6 +32,7 @@ from smpc.validation import (
     as_integer,
     as_matrix,
     as_weight,
+    changed,
     is_definite,
 )
 
@@ -74,7 +77,7 @@ class Problem(Immutable):
 
     Parameters
     ----------
-    model : Model
+    model : Model or NonlinearModel
     horizon : int
     Q : (nx, nx) array_like
     R : (nu, nu) array_like
@@ -109,6 +112,9 @@ class Problem(Immutable):
         chooses a gain for each step with each plan, and is never dearer than none or "lqr".
     sensor : Sensor, optional
         Controllers then take measurements, and run a Kalman filter.
+    offset_free : bool
+        For the receding horizon: estimate a constant disturbance and cancel it, so that measured
+        outputs reach their reference for any R. The estimate's uncertainty is in the certificate.
 
     Attributes
     ----------
@@ -139,6 +145,7 @@ class Problem(Immutable):
     x0_cov: Array | None
     feedback: Array | str | None
     sensor: Sensor | None
+    offset_free: bool
     gain: Array
     #: For smpc's own modules.
     data: ProblemData
@@ -168,12 +175,16 @@ class Problem(Immutable):
         scope: str = "horizon",
         fuel_weight: ArrayLike | Mapping[str, float] = 0,
         terminal_mean: ArrayLike | Mapping[str, float] | None = None,
+        offset_free: bool = False,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(
                 f"model must be a smpc.Model, got {type(model).__name__}; "
                 "smpc.Model.from_control converts a python-control system"
             )
+        if model.dynamics.integrators is not None:
+            # It comes from another problem, whose disturbance model was for its own sensor.
+            model = with_dynamics(model, model.dynamics.replaced())
         horizon = as_integer("horizon", horizon)
         polytopes = polytopes_for(model, horizon, polytopes)
         _check_size(model, horizon, polytopes)
@@ -222,6 +233,7 @@ class Problem(Immutable):
             weighs_every_input=is_definite(self.R + self.rate_weight),
         )
         self._set(sensor=sensor, data=data)
+        self._set_offset_free(offset_free)
         _check_time_axes(self)
 
     def replace(self, **changes: Any) -> Self:
@@ -306,8 +318,46 @@ class Problem(Immutable):
         self._set(x0_cov=x0_cov)
         return initial
 
+    def _set_offset_free(self, offset_free: bool) -> None:
+        if not isinstance(offset_free, bool | np.bool_):
+            raise InputError(f"offset_free must be True or False, got {offset_free!r}")
+        self._set(offset_free=bool(offset_free))
+        if not offset_free:
+            return
+        if isinstance(self.model, NonlinearModel):
+            raise InputError(
+                "offset_free needs a linear model; linearise it with Model.from_control(x_op=, "
+                "u_op=), or give the NonlinearModel an integrating disturbance state"
+            )
+        integrators = integrators_for(self.model, self.data.measurement)
+        self._set(
+            model=with_dynamics(self.model, self.model.dynamics.replaced(integrators=integrators))
+        )
+
     def _lqr(self, argument: str) -> Regulator:
+        if isinstance(self.model, NonlinearModel):
+            # `on_linearisation` has the real one, along each plan.
+            return Regulator(P=self.Q, K=frozen(np.zeros((self.model.nu, self.model.nx))))
         return lqr(self.model, self.Q, self.R + self.rate_weight, self.output_weight, argument)
+
+
+def on_linearisation(problem: Problem, linear: Model, start: int) -> Problem:
+    """Return a nonlinear problem on a linear model, whose steps count from `start`."""
+    gain, data = problem.gain, problem.data
+    if gain.ndim == 3:
+        gain = over_time(gain, start, problem.horizon + 1)
+    wants_gain = isinstance(problem.feedback, str) and problem.feedback == "lqr"
+    wants_weight = isinstance(problem.terminal_weight, str)
+    if wants_gain or wants_weight:
+        weights = problem.Q, problem.R + problem.rate_weight, problem.output_weight
+        regulator = lqr(linear, *weights, "the regulator along the plan")
+        if wants_gain:
+            gain = regulator.K
+        if wants_weight:
+            data = data._replace(terminal_weight=regulator.P)
+    if data.measurement is not None:
+        data = data._replace(measurement=data.measurement.on(linear))
+    return changed(problem, Problem, model=linear, gain=gain, data=data)
 
 
 def _by_signal(name: str, value: Any, signals: Sequence[str]) -> Array:
@@ -332,7 +382,8 @@ def _as_fuel_weight(value: Any, model: Model) -> Array:
 def _check_stabilises(model: Model, gain: Array) -> None:
     """Refuse a constant gain that leaves a constant plant unstable."""
     is_constant = gain.ndim == model.A.ndim == model.B.ndim == 2
-    if is_constant and not is_stable(model.A - model.B @ gain):
+    is_linear = not isinstance(model, NonlinearModel)
+    if is_constant and is_linear and not is_stabilised(model.A, model.B, gain):
         radius = spectral_radius(model.A - model.B @ gain)
         raise InputError(
             f"feedback must stabilise the plant, but A - B K has a pole of size {radius:.4g}; "

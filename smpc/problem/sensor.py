@@ -56,6 +56,15 @@ class Measurement(NamedTuple):
     #: The sensor, with its labelled arguments in the model's order.
     sensor: Sensor
 
+    @property
+    def reads_outputs(self) -> bool:
+        """Whether it measures the model's outputs, and has no C of its own."""
+        return self.sensor.C is None
+
+    def on(self, model: Model) -> Measurement:
+        """Return the same sensor on a linearisation of its model."""
+        return self._replace(C=model.C) if self.reads_outputs else self
+
     @classmethod
     def of(cls, sensor: Sensor, model: Model) -> Measurement:
         """Check the sensor's shapes, and fill in its defaults."""

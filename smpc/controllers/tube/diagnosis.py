@@ -13,7 +13,7 @@ from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.planner import NominalProblem, TubePlanner
 from smpc.errors import InfeasibleError
 from smpc.problem.conditions import Conditions
-from smpc.riccati import is_stable
+from smpc.riccati import is_stable, reached_states
 
 ELSEWHERE = "a RecedingHorizonController or a MissionController"
 _LESS_NOISE = "lower the confidence, or use feedback='optimal' or another gain"
@@ -22,6 +22,7 @@ _LESS_NOISE = "lower the confidence, or use feedback='optimal' or another gain"
 def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
     """Raise an `InputError` for a problem or method that the tube's proof does not cover."""
     problem, dynamics = law.problem, law.problem.model.dynamics
+    law.refuse_nonlinear_model()
     if law.method.tube_tightening is None:
         raise law.refusal(
             f"method {law.method.name!r}",
@@ -38,6 +39,13 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
         )
     law.refuse_uncertain_state()
     plant, gain = dynamics.at(dynamics.steps), at_time(problem.gain, steps_of(problem.gain))
+    unreached = ~reached_states(plant.A, plant.B)
+    if unreached.any() and not is_stable(plant.A[np.ix_(unreached, unreached)]):
+        raise law.refusal(
+            "a state that no input reaches and that does not decay",
+            "its error would grow",
+            "a pole slightly below 1 for that state, or a RecedingHorizonController",
+        )
     if not problem.data.optimises_gains and not is_stable(plant.A - plant.B @ gain):
         raise law.refusal(
             "a plant that is not stable under its last gain, or without feedback",

@@ -26,7 +26,7 @@ _DECAYED, _MOST_TAIL_STEPS = 1e-9, 4096
 
 
 class Tail:
-    """The run beyond a plan, from its *tail state* ``(z, v_prev, c, w)``, under the last model.
+    """The run beyond a plan, from its *tail state* ``(z, v_prev, c, w, 1)``, under the last model.
 
     Its cost counts `costed_steps` steps, a power of two.
 
@@ -44,11 +44,12 @@ class Tail:
     def __init__(self, problem: Problem, gain: Array, H: Array, costed_steps: int) -> None:
         model = problem.model
         A, B, C, D, Bw, Dw = model.dynamics.at(model.dynamics.steps)
-        sizes = [model.nx, model.nu, model.nu, model.nw]
-        z, v_prev, c, w = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+        sizes = [model.nx, model.nu, model.nu, model.nw, 1]
+        z, v_prev, c, w, one = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
         v = c - gain @ z
-        transition = np.vstack([A @ z + B @ v + Bw @ w, v, c, w])
-        signals = np.vstack([z, v, C @ z + D @ v + Dw @ w, v - v_prev])
+        offsets = model.dynamics.offsets.at(model.dynamics.steps)
+        transition = np.vstack([A @ z + B @ v + Bw @ w + offsets.x[:, None] * one, v, c, w, one])
+        signals = np.vstack([z, v, C @ z + D @ v + Dw @ w + offsets.y[:, None] * one, v - v_prev])
         _, self.stage_root, _ = cost_roots(problem, 0, 2)
 
         # Each round doubles the number of steps.
@@ -126,9 +127,9 @@ class NominalPlans:
 
         # One step more than the plan has gives the state from which its tail starts.
         loop = ClosedLoop(window._replace(length=steps + 1), hold=steps + 2)
-        offsets = np.eye(moves + 1)[np.minimum(np.arange(steps + 2), moves)]
-        from_offsets = loop.respond(drives=loop.input_drives) @ np.kron(offsets, np.eye(model.nu))
-        from_offsets = self._as_plans(from_offsets, c=np.eye((moves + 1) * model.nu)[-model.nu :])
+        c_by_step = np.eye(moves + 1)[np.minimum(np.arange(steps + 2), moves)]
+        from_c = loop.respond(drives=loop.input_drives) @ np.kron(c_by_step, np.eye(model.nu))
+        from_c = self._as_plans(from_c, c=np.eye((moves + 1) * model.nu)[-model.nu :])
         held = np.eye(problem.horizon + 1)[np.minimum(np.arange(steps + 2), problem.horizon)]
         forecast = np.kron(held, np.eye(model.nw)).astype(float)
         from_forecast = loop.respond(drives=loop.mean_drives) @ forecast
@@ -136,7 +137,7 @@ class NominalPlans:
         from_deviation = self._as_plans(loop.from_start())
         from_nominal = np.hstack([from_deviation[:, : model.nx], from_deviation[:, -model.nu :]])
 
-        root = np.asarray(np.linalg.qr(self._weighted(from_offsets), mode="r"))
+        root = np.asarray(np.linalg.qr(self._weighted(from_c), mode="r"))
         inverse, is_singular = lapack.dtrtri(root) if len(root) == root.shape[1] else (root.T, True)
         conditioning = np.abs(inverse * np.linalg.norm(root, axis=0)[:, None]).max(initial=0.0)
         if not problem.data.weighs_every_input and (is_singular or not conditioning < 1e6):
@@ -145,7 +146,7 @@ class NominalPlans:
                 "strictly convex one. Use a small weight in R, or a RecedingHorizonController or "
                 "a MissionController."
             )
-        self.moves = from_offsets @ flushed(inverse, axis=1)
+        self.moves = from_c @ flushed(inverse, axis=1)
         self.G = without_rounding(self.values(self.moves), 1e2 * self._magnitudes(self.moves))
 
         self.reach = np.linalg.norm(self.G, axis=1)
@@ -161,6 +162,9 @@ class NominalPlans:
 
         self._from_start = np.hstack([from_nominal + best(from_nominal), best(from_deviation)])
         self._from_forecast = from_forecast + best(from_forecast)
+        from_offsets = self._as_plans(loop.from_offsets()[:, :, None])
+        from_offsets[-1] = 1.0
+        self._from_offsets = (from_offsets + best(from_offsets))[:, 0]
         self._programs: dict[int, QuadraticProgram] = {}
 
     def base(self, start: Start, conditions: Conditions) -> Array:
@@ -169,7 +173,7 @@ class NominalPlans:
         noise = self._problem.model.dynamics.noise
         if conditions.w_mean.any() or noise.bias.any():
             plan += self._from_forecast @ (conditions.w_mean + noise.bias).ravel()
-        return plan
+        return plan + self._from_offsets
 
     def target(self, conditions: Conditions) -> Array | None:
         """Return the η of the best plan without limits; None for zero."""
@@ -230,7 +234,13 @@ class NominalPlans:
         model, causes = self._problem.model, response.shape[2]
         c = np.zeros((model.nu, causes)) if c is None else c
         w = np.zeros((model.nw, causes)) if w is None else w
-        tail_state = [response[-1, self._at.x], response[-2, self._at.u], c, w]
+        tail_state = [
+            response[-1, self._at.x],
+            response[-2, self._at.u],
+            c,
+            w,
+            np.zeros((1, causes)),
+        ]
         return np.vstack([response[:-1].reshape(-1, causes), *tail_state])
 
     def _weighted(self, plans: Array) -> Array:

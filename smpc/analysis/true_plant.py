@@ -1,0 +1,156 @@
+"""The plant that a simulation runs, which need not be the controller's model."""
+
+import math
+from typing import Any, TypeAlias
+
+import control
+import numpy as np
+import scipy.signal
+
+from smpc.arrays import Array, at_time
+from smpc.errors import InputError
+from smpc.problem.conversion import is_nonlinear, state_space
+from smpc.problem.differences import jacobians
+from smpc.problem.model import Model
+from smpc.problem.nonlinear import NonlinearModel, with_noise_of
+from smpc.problem.problem import Problem
+
+#: A `Model`, a `NonlinearModel`, or a python-control or SciPy system.
+PlantLike: TypeAlias = (
+    Model | control.InputOutputSystem | scipy.signal.lti | scipy.signal.dlti | None
+)
+
+
+def as_plant(plant: PlantLike, model: Model) -> Model:
+    """Check a user's `plant`. A system gets the model's noise and sampling period."""
+    if plant is None or isinstance(plant, Model):
+        return model if plant is None else plant
+    if not isinstance(plant, PlantLike):
+        raise InputError(
+            "plant must be a smpc.Model, a smpc.NonlinearModel or a python-control system, "
+            f"got {type(plant).__name__}"
+        )
+    sys: Any = plant if is_nonlinear(plant) else state_space(plant)
+    kind = NonlinearModel if is_nonlinear(sys) else Model
+    noise: dict[str, Any] = {"noise": model.noise} if model.noise else {"w_cov": model.w_cov}
+    if sys.dt == 0 and model.dt is None:
+        raise InputError("plant is continuous, so the model needs a sampling period; give it dt=")
+    if sys.ninputs == model.nu + model.nw:
+        has_names = set(model.disturbances) <= set(sys.input_labels)
+        disturbances = model.disturbances if has_names else range(model.nu, sys.ninputs)
+        return kind.from_control(sys, disturbances=list(disturbances), dt=model.dt, **noise)
+    if sys.ninputs == model.nu and sys.nstates == model.nx:
+        if model.dynamics.w_aliases:
+            return kind.from_control(sys, dt=model.dt, **noise)
+        if not isinstance(model, NonlinearModel) and model.Bw.ndim == 2 and not model.Dw.any():
+            return with_noise_of(NonlinearModel.from_control(sys, dt=model.dt, w_cov=0), model)
+    raise InputError(
+        f"plant has {sys.ninputs} inputs and {sys.nstates} states, so it is unclear where the "
+        f"model's noise acts on it; pass plant=smpc.{kind.__name__}.from_control(plant, w_cov=...)"
+    )
+
+
+class TruePlant:
+    """A plant, and how its states and measurements relate to the model's.
+
+    Behind a sensor it may have other states. Those that share a name with the model's are the same.
+
+    Attributes
+    ----------
+    model : Model
+        The plant itself.
+    is_known : (model's nx,) bool ndarray
+        Which of the model's states it has.
+    """
+
+    def __init__(self, plant: Model, problem: Problem, has_forecast: bool) -> None:
+        self.model, self._problem, own = plant, problem, problem.model
+        _check_fits(plant, problem, has_forecast)
+        self._inputs = _order(plant.inputs, own.inputs)
+        self._outputs = _order(own.outputs, plant.outputs)
+        if plant.nx == own.nx:
+            self.is_known, self._states = np.ones(own.nx, bool), _order(own.states, plant.states)
+        else:
+            # Names such as x[0] say nothing of what a state is.
+            names = [name for name in plant.states if not name.startswith("x[")]
+            self.is_known = np.isin(own.states, names)
+            self._states = [plant.states.index(name) for name in own.states if name in names]
+        sensor = problem.data.measurement
+        if sensor is not None and not sensor.reads_outputs and sensor.C[:, ~self.is_known].any():
+            raise InputError(
+                "the sensor's C measures a state that plant does not have; give the plant's state "
+                "the model's name for it, or let the sensor measure the outputs"
+            )
+
+    def starts(self, x0: Array, u_prev: Array) -> Array:
+        """Return the plant's initial states, for the model's, shape (runs, nx).
+
+        The plant's other states start as near its operating point as gives the model's outputs.
+        """
+        plant, own = self.model, self._problem.model
+        x = np.tile(plant.x_op, (len(x0), 1))
+        x[:, self._states] = x0[:, self.is_known]
+        others = np.delete(np.arange(plant.nx), self._states)
+        if not len(others):
+            return x
+
+        def outputs(states: Array) -> Array:
+            u = np.tile(u_prev, (len(states), 1))
+            return self.outputs(0, states, u, np.zeros((len(states), plant.nw)))
+
+        y = own.dynamics.outputs(0, x0, np.tile(u_prev, (len(x), 1)), np.zeros((len(x), own.nw)))
+        for _ in range(5):
+            inverses = np.linalg.pinv(np.nan_to_num(jacobians(outputs, x)[:, :, others]), 1e-8)
+            x[:, others] += (inverses @ (y - outputs(x))[:, :, None])[:, :, 0]
+        return x
+
+    def next_states(self, time: int, x: Array, u: Array, w: Array) -> Array:
+        """Return the plant's next states, for inputs in the model's order."""
+        return self.model.dynamics.next_states(time, x, u[:, self._inputs], w)
+
+    def outputs(self, time: int, x: Array, u: Array, w: Array) -> Array:
+        """Return the outputs, in the model's order."""
+        return self.model.dynamics.outputs(time, x, u[:, self._inputs], w)[:, self._outputs]
+
+    def as_models(self, x: Array, otherwise: Array) -> Array:
+        """Return the model's states, with `otherwise` for those that the plant lacks."""
+        if self.is_known.all():
+            return x[:, self._states]
+        states = np.tile(otherwise, (len(x), 1))
+        states[:, self.is_known] = x[:, self._states]
+        return states
+
+    def measured(self, time: int, x: Array) -> Array:
+        """Return what the controller sees of the plant's states, without the sensor's noise."""
+        own, sensor = self._problem.model, self._problem.data.measurement
+        if sensor is not None and sensor.reads_outputs:
+            return self.outputs(
+                time, x, np.zeros((len(x), own.nu)), np.zeros((len(x), self.model.nw))
+            )
+        states = self.as_models(x, np.zeros(own.nx))
+        return states if sensor is None else states @ at_time(sensor.C, time).T
+
+
+def _order(wanted: tuple[str, ...], given: tuple[str, ...]) -> Any:
+    """Return where each wanted signal is among those given: by name, or else by position."""
+    if wanted != given and set(wanted) == set(given):
+        return [given.index(name) for name in wanted]
+    return slice(None)
+
+
+def _check_fits(plant: Model, problem: Problem, has_forecast: bool) -> None:
+    model = problem.model
+    if plant.dt and model.dt and not math.isclose(plant.dt, model.dt):
+        raise InputError(f"plant must have the model's dt of {model.dt:g}, got {plant.dt:g}")
+    sizes = ["nu", "ny"]
+    if problem.sensor is None:
+        sizes.insert(0, "nx")
+    if has_forecast:
+        sizes.append("nw")
+    for size in sizes:
+        if getattr(plant, size) != getattr(model, size):
+            remedy = "; only behind a sensor may its states differ" if size == "nx" else ""
+            raise InputError(
+                f"plant must have the model's {size} of {getattr(model, size)}, "
+                f"got {getattr(plant, size)}{remedy}"
+            )

@@ -1,0 +1,182 @@
+"""Plans for a nonlinear model: linearise along the plan, solve, and repeat until the two agree.
+
+This is sequential quadratic programming on the multiple-shooting problem, with the spreads
+linearised anew in each round. So every method, solver and feedback of the linear case applies.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smpc.arrays import Array
+from smpc.chance.method import Method
+from smpc.chance.solvers.base import COLD, WarmStart
+from smpc.controllers.optimal_feedback import LinearPlanner, linear_planner
+from smpc.controllers.plan import Plan, without_promise
+from smpc.controllers.planner import Situation
+from smpc.errors import InputError, SolverError
+from smpc.prediction.kalman import KalmanFilter
+from smpc.prediction.rows import ConstraintRows
+from smpc.prediction.window import Window
+from smpc.problem.dynamics import Matrices
+from smpc.problem.model import Model
+from smpc.problem.nonlinear import NonlinearDynamics, linearised
+from smpc.problem.problem import on_linearisation
+
+_MOST_ROUNDS, _SHORTEST_STEP = 80, 1e-3
+# A plan is taken once it is this near the trajectory that it was linearised along, as a fraction of
+# each signal's range, and misses the equations by at most this many deviations.
+_NEAR, _DEFECT = 2e-2, 2e-3
+
+
+class _Trajectory(NamedTuple):
+    """States and inputs at the steps 0…N, with the last input held."""
+
+    x: Array
+    u: Array
+
+    @classmethod
+    def of(cls, plan: Plan) -> _Trajectory:
+        return cls(plan.x, np.vstack([plan.u, plan.u[-1]]))
+
+    def towards(self, other: _Trajectory, length: float) -> _Trajectory:
+        return _Trajectory(*(a + length * (b - a) for a, b in zip(self, other, strict=True)))
+
+
+class NonlinearPlanner:
+    """Does what a `Planner` does, with one linear planner after another."""
+
+    def __init__(self, window: Window, method: Method, solver: str) -> None:
+        self._window, self._method, self._solver = window, method, solver
+        self.rows = ConstraintRows(window)
+
+    def cheapest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
+        """Return the cheapest safe plan, or raise `InfeasibleError`."""
+        planner, plan, has_converged = self._iterate(situation, start, seeks_safety=False)
+        if plan.status != "optimal":
+            # For the error, which names the limits at fault.
+            plan = planner.cheapest(situation)
+        return _converged(plan, has_converged)
+
+    def cheapest_or_safest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
+        """Return the cheapest safe plan, or if there is none the safest."""
+        _, plan, has_converged = self._iterate(situation, start, seeks_safety=False)
+        return plan if has_converged else without_promise(plan, "least-violation")
+
+    def safest(self, situation: Situation) -> Plan:
+        """Return the plan of highest certified probability within the hard limits."""
+        _, plan, has_converged = self._iterate(situation, COLD, seeks_safety=True)
+        return _converged(plan, has_converged)
+
+    def _iterate(
+        self, situation: Situation, start: WarmStart, seeks_safety: bool
+    ) -> tuple[LinearPlanner, Plan, bool]:
+        along, linear = self._first_guess(situation)
+        length, last_step = 1.0, None
+        for _ in range(_MOST_ROUNDS):
+            planner = self._planner_on(linear)
+            if seeks_safety:
+                plan = seek_safest(planner, self._method, situation)
+            else:
+                plan = planner.cheapest_or_safest(situation, start)
+            start, planned = plan.details.candidate.warm_start, _Trajectory.of(plan)
+            step = _scaled_step(along, planned, plan)
+            if np.abs(step).max() <= _NEAR and self._follows_the_equations(plan, situation):
+                return planner, plan, True
+
+            # Without the equations' curvature, whole steps may swing from side to side.
+            swings = last_step is not None and step @ last_step < -0.5 * (last_step @ last_step)
+            length, last_step = length / 2 if swings else min(1.0, 1.25 * length), step
+            while (next_linear := self._linear(along.towards(planned, length), situation)) is None:
+                length /= 2
+                if length < _SHORTEST_STEP:
+                    return planner, plan, False
+            # Where the equations are linear, another round would solve the same problem.
+            if _have_same_slopes(linear, next_linear) and self._follows_the_equations(
+                plan, situation
+            ):
+                return planner, plan, True
+            along, linear = along.towards(planned, length), next_linear
+        return planner, plan, False
+
+    def _follows_the_equations(self, plan: Plan, situation: Situation) -> bool:
+        dynamics, linear = self._window.problem.model.dynamics, plan.problem.model.dynamics
+        assert isinstance(dynamics, NonlinearDynamics)
+        x, u = _Trajectory.of(plan)
+        w = situation.conditions.w_mean + dynamics.noise.bias
+        steps, (A, B, C, D, Bw, Dw) = situation.time + np.arange(len(x)), linear.over(0, len(x))
+        point = np.hstack([x, u, w])[:, :, None]
+        expected = (np.block([[A, B, Bw], [C, D, Dw]]) @ point)[:, :, 0] + np.hstack(linear.offsets)
+        found = np.hstack([dynamics.next_states(steps, x, u, w), dynamics.outputs(steps, x, u, w)])
+        # The least spread that a signal has at any step, or for one with none, its size.
+        spreads = np.hstack([plan.x_std, plan.y_std])
+        least = np.where(spreads > 0, spreads, spreads.max(axis=0)).min(axis=0)
+        allowed = _DEFECT * least + 1e-9 * np.abs(expected).max(axis=0)
+        return bool((np.abs(found - expected) <= allowed).all())
+
+    def _first_guess(self, situation: Situation) -> tuple[_Trajectory, Model]:
+        """Return the last plan moved on by a step, or else the present state, held."""
+        problem = self._window.problem
+        x, steps = situation.x[: problem.model.nx], np.arange(problem.horizon + 1)
+        limits = problem.data.limits.of_inputs(situation.conditions.limits[:-1])
+        inputs = np.clip(situation.u_prev, limits.u_min, limits.u_max)
+        held = inputs[np.minimum(steps, problem.horizon - 1)]
+        guesses = [_Trajectory(np.tile(x, (len(steps), 1)), held)]
+        if situation.last_plan is not None:
+            last, later = _Trajectory.of(situation.last_plan), np.minimum(steps + 1, steps[-1])
+            guesses.insert(0, _Trajectory(np.vstack([x, last.x[later[1:]]]), last.u[later]))
+        for guess in guesses:
+            if (linear := self._linear(guess, situation)) is not None:
+                return guess, linear
+        raise InputError(
+            f"the model has no finite derivatives at x = {x} and u = {held[0]}; pass a state and a "
+            "u_prev at which it has"
+        )
+
+    def _linear(self, along: _Trajectory, situation: Situation) -> Model | None:
+        model = self._window.problem.model
+        return linearised(model, situation.time, along.x, along.u, situation.conditions.w_mean)
+
+    def _planner_on(self, linear: Model) -> LinearPlanner:
+        window = self._window
+        problem, kalman = on_linearisation(window.problem, linear, window.start), None
+        if window.kalman is not None:
+            kalman = KalmanFilter(linear.dynamics, problem.data.measurement)
+        window = window._replace(problem=problem, kalman=kalman, start=0, is_linearised=True)
+        return linear_planner(window, self._method, self._solver)
+
+
+def seek_safest(
+    planner: LinearPlanner | NonlinearPlanner, method: Method, situation: Situation
+) -> Plan:
+    """Return a planner's safest plan, or refuse a method that has none."""
+    if not isinstance(planner, NonlinearPlanner) and not planner.can_seek_safest:
+        raise InputError(
+            f"safest needs a method that shares out the risk, and {method.name!r} "
+            "fixes it; use method='boole', 'tree', 'spectral' or 'exact'"
+        )
+    return planner.safest(situation)
+
+
+def _scaled_step(along: _Trajectory, planned: _Trajectory, plan: Plan) -> Array:
+    """Return the change in each signal, over how much that signal varies within the plan."""
+    old, new = np.hstack(along), np.hstack(planned)
+    spreads = np.r_[plan.x_std.max(axis=0), plan.u_std.max(axis=0)]
+    units = np.ptp(new, axis=0) + spreads + 1e-2 * np.abs(np.vstack([old, new])).max(axis=0)
+    return ((new - old) / np.where(units > 0, units, 1.0)).ravel()
+
+
+def _have_same_slopes(first: Model, second: Model) -> bool:
+    pairs = ((getattr(first, name), getattr(second, name)) for name in Matrices._fields)
+    return all(np.abs(a - b).max() <= 1e-10 * np.abs(a).max() for a, b in pairs)
+
+
+def _converged(plan: Plan, has_converged: bool) -> Plan:
+    if not has_converged:
+        raise SolverError(
+            "the plan and its linearisation did not come to agree; raise R or rate_weight, limit "
+            "the inputs, shorten horizon, or pass a u_prev nearer the plan"
+        )
+    return plan
