@@ -1,4 +1,4 @@
-"""The two controllers that the benchmark measures smpc against."""
+"""The controllers that the benchmarks measure smpc against."""
 
 import warnings
 
@@ -6,6 +6,7 @@ import casadi
 import numpy as np
 from numpy.typing import NDArray
 
+import plants
 import smpc
 
 Array = NDArray[np.float64]
@@ -103,3 +104,35 @@ class DeterministicMpc:
     def step(self, x: Array) -> Array:
         """Return the first input."""
         return np.asarray(self._mpc.make_step(x[:, None].copy())).ravel()
+
+
+class DeterministicReactorMpc(DeterministicMpc):
+    """do-mpc's nonlinear MPC of the reactor, by its default collocation."""
+
+    def __init__(self, problem: smpc.Problem, x_ref: list[float], u_ref: float) -> None:
+        self._x_ref, self._u_ref = x_ref, u_ref
+        super().__init__(problem)
+
+    def _build(self, problem: smpc.Problem) -> None:
+        import do_mpc
+
+        model = do_mpc.model.Model("continuous")
+        x, u = model.set_variable("_x", "x", (2, 1)), model.set_variable("_u", "u")
+        model.set_rhs("x", casadi.vertcat(*plants.reactor().updfcn(0, (x[0], x[1]), (u,), {})))
+        model.setup()
+        self._mpc = mpc = do_mpc.controller.MPC(model)
+        mpc.set_param(
+            n_horizon=problem.horizon, t_step=problem.model.dt, use_terminal_bounds=True,
+            store_full_solution=False, nlpsol_opts=_QUIET,
+        )  # fmt: skip
+        state_cost = casadi.bilin(problem.Q, x - self._x_ref, x - self._x_ref)
+        input_cost = problem.R.item() * (u - self._u_ref) ** 2
+        mpc.set_objective(mterm=state_cost, lterm=state_cost + input_cost)
+        mpc.set_rterm(u=0)
+        mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = (
+            problem.u_min,
+            problem.u_max,
+        )
+        mpc.bounds["upper", "_x", "x", 1] = problem.y_max[1]
+        mpc.setup()
+        mpc.set_initial_guess()

@@ -1,0 +1,170 @@
+"""Nonlinear models, against linear plans, SciPy's integrator and a textbook extended filter."""
+
+import math
+import pickle
+
+import casadi
+import control
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import plants
+import smpc
+from simulations.benchmarks.reactor import REFERENCES, X0
+from simulations.benchmarks.reactor import problem as reactor_problem
+from tests.support import ANALYTICAL
+
+
+def test_the_reactors_cost_and_its_rate_on_the_nonlinear_plant():
+    plan = smpc.OpenLoopController(reactor_problem(), method="boole").solve(X0, **REFERENCES)
+    assert plan.mean_cost == pytest.approx(118.42, rel=5e-3)
+    assert plan.promise == "linearised"
+
+    def rates(time, x, u):
+        a, b = x.reshape(2, -1)
+        return np.r_[-50 * a - 100 * a**2 + (1 - a) * u, 50 * a - 100 * b - b * u]
+
+    # The first run has no noise.
+    rng, runs = np.random.default_rng(0), 20_000
+    x, safe = np.repeat(X0, runs).reshape(2, runs), True
+    for step, u in enumerate(plan.u[:, 0]):
+        x = solve_ivp(rates, (0, 1e-3), x.ravel(), args=(u,), rtol=1e-9).y[:, -1].reshape(2, runs)
+        x[:, 1:] += 1e-3 * rng.standard_normal((2, runs - 1))
+        assert x[:, 0] == pytest.approx(plan.x[step + 1], abs=2e-5)
+        safe &= x[1] <= 0.125
+    assert safe.mean() == pytest.approx(0.973, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("method", "solver", "changes"),
+    [
+        *((method, "fast", {}) for method in ANALYTICAL),
+        ("boole", "ipopt", {}),
+        ("boole", "fast", {"feedback": "lqr", "terminal_weight": "riccati"}),
+        ("boole", "fast", {"feedback": "optimal"}),
+        ("tree", "fast", {"feedback": "lqr", "sensor": smpc.Sensor(v_cov=1e-5), "x0_cov": 1e-5}),
+    ],
+)
+def test_a_linear_plant_gives_the_linear_plan(method, solver, changes):
+    plant, plans = plants.mass_spring_damper(dt=0), []
+    for kind in (smpc.Model, smpc.NonlinearModel):
+        model = kind.from_control(plant, disturbances=1, w_cov=1e-4, dt=0.5)
+        problem = smpc.examples.mass_spring_damper(horizon=8, **changes).problem.replace(
+            model=model
+        )
+        controller = smpc.OpenLoopController(problem, method=method, solver=solver)
+        plans.append(controller.solve([-0.5, -0.5, 0, 0], w_mean=0.01))
+    for name in ("u", "x", "y_std", "certified"):
+        np.testing.assert_allclose(*(getattr(plan, name) for plan in plans), atol=1e-6, rtol=1e-6)
+
+
+def pendulum(sine):
+    def rates(time, x, u, parameters):
+        return [x[1], -4 * sine(x[0]) - 0.3 * x[1] + u[0]]
+
+    sys = control.nlsys(rates, lambda t, x, u, p: x[:1], states=2, inputs=1, outputs=1)
+    return smpc.NonlinearModel.from_control(sys, w_cov=1e-4, dt=0.1)
+
+
+def swing(model, **changes):
+    arguments = {"horizon": 6, "Q": [10, 0.1], "R": 0.01, "confidence": 0.9, "y_max": 1.5}
+    return smpc.Problem(model, **arguments | changes)
+
+
+def test_expressions_traced_functions_and_finite_differences_agree():
+    x, u = casadi.MX.sym("x", 2), casadi.MX.sym("u")
+    derivative = [x[1], -4 * casadi.sin(x[0]) - 0.3 * x[1] + u]
+    models = [
+        smpc.NonlinearModel(x, u, derivative=derivative, y=x[0], w_cov=1e-4, dt=0.1),
+        pendulum(np.sin),
+        # One turns a symbol into NaN, and the other raises.
+        pendulum(math.sin),
+        pendulum(lambda angle: np.sin(angle) if angle > 0 else -np.sin(-angle)),
+    ]
+    models[0] = pickle.loads(pickle.dumps(models[0]))
+    plans = [
+        smpc.OpenLoopController(swing(model, feedback="lqr"), method="boole").solve(
+            [0, 0], x_ref=[2, 0]
+        )
+        for model in models
+    ]
+    assert plans[0].certified == pytest.approx(0.9, abs=1e-3)
+    for plan in plans[1:]:
+        np.testing.assert_allclose(plan.u, plans[0].u, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"feedback": "lqr"}, {"feedback": [5, 2], "sensor": smpc.Sensor(v_cov=1e-4)}]
+)
+def test_the_spread_follows_the_linearisation_along_the_plan(changes):
+    problem = swing(pendulum(np.sin), x0_cov=1e-4, **changes)
+    controller = smpc.OpenLoopController(problem, method="tree")
+    runs = smpc.simulate(
+        controller, [0, 0], runs=150 if problem.sensor else 5000, seed=0, x_ref=[2, 0]
+    )
+    error = 3.5 / np.sqrt(2 * runs.runs)
+    np.testing.assert_allclose(runs.x.std(axis=0), runs.plan.x_std, rtol=error)
+    assert runs.safe_rate == pytest.approx(0.9, abs=3.5 * np.sqrt(0.09 / runs.runs))
+
+
+def test_the_filter_is_the_textbook_extended_one():
+    x, u = casadi.SX.sym("x"), casadi.SX.sym("u")
+    model = smpc.NonlinearModel(x, u, next_state=casadi.sin(x) + x * u, y=x**3, w_cov=0.01)
+    problem = smpc.Problem(
+        model, horizon=2, Q=1, R=1, confidence=0.9, sensor=smpc.Sensor(v_cov=0.04), x0_cov=0.02
+    )
+    controller, mean, P, applied = (
+        smpc.RecedingHorizonController(problem, method="boole"),
+        1.0,
+        0.02,
+        0,
+    )
+    controller.reset(mean)
+    for measurement in (1.2, 0.7, np.nan, 0.9):
+        applied = controller.step(measurement, x_ref=1).item()
+        if not np.isnan(measurement):
+            H = 3 * mean**2
+            gain = P * H / (H * P * H + 0.04)
+            mean, P = mean + gain * (measurement - mean**3), (1 - gain * H) * P
+        assert controller.estimate == pytest.approx(mean)
+        mean, P = np.sin(mean) + mean * applied, (np.cos(mean) + applied) ** 2 * P + 0.01
+
+
+def test_noise_inside_the_equations_is_scaled_by_them():
+    x, u, w = (casadi.SX.sym(name) for name in "xuw")
+    model = smpc.NonlinearModel(x, u, next_state=x + u * (1 + w), w=w, w_cov=0.01)
+    problem = smpc.Problem(model, horizon=1, Q=1, R=1e-6, confidence=0.9, y_max=1)
+    plan = smpc.OpenLoopController(problem, method="boole").solve(0, x_ref=5)
+    assert plan.u[0, 0] == pytest.approx(1 / (1 + 0.1 * 1.28155), rel=2e-3)
+
+
+def test_limits_out_of_reach_are_named_and_have_a_safest_plan():
+    controller = smpc.OpenLoopController(swing(pendulum(np.sin), u_min=-1), method="boole")
+    with pytest.raises(smpc.InfeasibleError, match="y_max"):
+        controller.solve([1.4, 3])
+    assert controller.safest([1.4, 3]).u[0] == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("kind", [smpc.MissionController, smpc.TubeController])
+def test_the_proofs_for_a_run_need_a_linear_plant(kind):
+    with pytest.raises(smpc.InputError, match=r"NonlinearModel.*calibrate"):
+        kind(swing(pendulum(np.sin), feedback="lqr"), method="boole")
+
+
+X, U = casadi.SX.sym("x"), casadi.SX.sym("u")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "exactly one of next_state and derivative"),
+        ({"derivative": X}, "dt="),
+        ({"next_state": [X, U]}, "x's 1 entries"),
+        ({"next_state": casadi.SX.sym("p") * X}, "x, u and w alone"),
+        ({"next_state": X, "w": 2 * U}, "w must be a column of CasADi symbols"),
+    ],
+)
+def test_bad_expressions_are_named(arguments, message):
+    with pytest.raises(smpc.InputError, match=message):
+        smpc.NonlinearModel(X, U, w_cov=1, **arguments)
