@@ -125,7 +125,7 @@ class Experiment:
             if w_mean.any():
                 w = w + w_mean
             if time < self.steps or self.drives_last_step:
-                measured = plant.measured(time, x)
+                measured = plant.measured(time, x, u_prev)
                 if self.problem.sensor is not None:
                     measured = measured + draws.v[:, time]
                 u = driver.inputs(time, measured)

@@ -146,7 +146,7 @@ def _closed_loop(
         conditions = law.conditions.changed(problem, arguments)
         arguments_at = partial(_only_at_first, arguments)
 
-    without_noise = TruePlant(problem.model, problem, False).measured(0, x0[None])[0]
+    without_noise = TruePlant(problem.model, problem, False).measured(0, x0[None], u_prev)[0]
     plan = law.step(law.init(x0, u_prev), without_noise, arguments_at(0)).plan
     assert plan is not None
     controller = copy.copy(controller)

@@ -12,8 +12,9 @@ from smpc.errors import InputError
 from smpc.problem.conversion import is_nonlinear, state_space
 from smpc.problem.differences import jacobians
 from smpc.problem.model import Model
-from smpc.problem.nonlinear import NonlinearModel, with_noise_of
+from smpc.problem.nonlinear import NonlinearDynamics, NonlinearModel
 from smpc.problem.problem import Problem
+from smpc.validation import changed
 
 #: A `Model`, a `NonlinearModel`, or a python-control or SciPy system.
 PlantLike: TypeAlias = (
@@ -31,23 +32,71 @@ def as_plant(plant: PlantLike, model: Model) -> Model:
             f"got {type(plant).__name__}"
         )
     sys: Any = plant if is_nonlinear(plant) else state_space(plant)
-    kind = NonlinearModel if is_nonlinear(sys) else Model
-    noise: dict[str, Any] = {"noise": model.noise} if model.noise else {"w_cov": model.w_cov}
     if sys.dt == 0 and model.dt is None:
         raise InputError("plant is continuous, so the model needs a sampling period; give it dt=")
+    noisy = _with_noise(sys, model)
+    if isinstance(noisy, NonlinearModel):
+        return noisy
+    # As in `Model.from_control`, a linear system is in deviations from the operating point.
+    return _rebuilt(
+        noisy,
+        x_op=_by_name(model.x_op, model.states, noisy.states),
+        u_op=_by_name(model.u_op, model.inputs, noisy.inputs),
+        y_op=_by_name(model.y_op, model.outputs, noisy.outputs),
+    )
+
+
+def _with_noise(sys: Any, model: Model) -> Model:
+    """Let the model's noise act through the system's further inputs, or on its sampled state."""
+    kind = NonlinearModel if is_nonlinear(sys) else Model
+    noise = _noise_of(model)
     if sys.ninputs == model.nu + model.nw:
         has_names = set(model.disturbances) <= set(sys.input_labels)
         disturbances = model.disturbances if has_names else range(model.nu, sys.ninputs)
         return kind.from_control(sys, disturbances=list(disturbances), dt=model.dt, **noise)
-    if sys.ninputs == model.nu and sys.nstates == model.nx:
-        if model.dynamics.w_aliases:
-            return kind.from_control(sys, dt=model.dt, **noise)
-        if not isinstance(model, NonlinearModel) and model.Bw.ndim == 2 and not model.Dw.any():
-            return with_noise_of(NonlinearModel.from_control(sys, dt=model.dt, w_cov=0), model)
-    raise InputError(
-        f"plant has {sys.ninputs} inputs and {sys.nstates} states, so it is unclear where the "
-        f"model's noise acts on it; pass plant=smpc.{kind.__name__}.from_control(plant, w_cov=...)"
-    )
+
+    aliases = model.dynamics.w_aliases
+    has_Bw = not isinstance(model, NonlinearModel) and model.Bw.ndim == 2 and not model.Dw.any()
+    if sys.ninputs != model.nu or sys.nstates != model.nx or not (aliases or has_Bw):
+        raise InputError(
+            f"plant has {sys.ninputs} inputs and {sys.nstates} states, so it is unclear where the "
+            f"model's noise acts; pass plant=smpc.{kind.__name__}.from_control(plant, w_cov=...)"
+        )
+    quiet = kind.from_control(sys, dt=model.dt, w_cov=0)
+    # The disturbances keep the model's order, whatever the order of the plant's states.
+    Bw = model.Bw[_order(quiet.states, model.states)]
+    if aliases and np.array_equal(Bw, np.eye(model.nx)):
+        return kind.from_control(sys, dt=model.dt, **noise)
+    names = aliases or model.disturbances
+    noisy = _rebuilt(quiet, Bw=Bw, Dw=0, disturbances=names, **{"w_cov": None} | noise)
+    if isinstance(quiet, NonlinearModel):
+        return changed(noisy, kind, dynamics=NonlinearDynamics(noisy, quiet.dynamics.flow, Bw))
+    return noisy
+
+
+def _noise_of(model: Model) -> dict[str, Any]:
+    return {"w_cov": model.w_cov} if model.noise is None else {"noise": model.noise}
+
+
+def _rebuilt(model: Model, **changes: Any) -> Model:
+    """Return a linear model with the matrices, names and noise of this one, but for `changes`."""
+    names = ["A", "B", "C", "D", "Dw", "dt", "states", "inputs", "outputs"]
+    if not model.dynamics.w_aliases:
+        names += ["Bw", "disturbances"]
+    return Model(**{name: getattr(model, name) for name in names} | _noise_of(model) | changes)
+
+
+def _by_name(values: Array, names: tuple[str, ...], wanted: tuple[str, ...]) -> Array:
+    """Return the model's values for the plant's signals; zero for those that it does not have."""
+    if len(names) == len(wanted):
+        return values[_order(wanted, names)]
+    known = dict(zip(names, values, strict=True))
+    return np.array([known.get(name, 0.0) if _is_telling(name) else 0.0 for name in wanted])
+
+
+def _is_telling(name: str) -> bool:
+    """A name such as x[0] says nothing of what a state is."""
+    return not name.startswith("x[")
 
 
 class TruePlant:
@@ -71,8 +120,7 @@ class TruePlant:
         if plant.nx == own.nx:
             self.is_known, self._states = np.ones(own.nx, bool), _order(own.states, plant.states)
         else:
-            # Names such as x[0] say nothing of what a state is.
-            names = [name for name in plant.states if not name.startswith("x[")]
+            names = [name for name in plant.states if _is_telling(name)]
             self.is_known = np.isin(own.states, names)
             self._states = [plant.states.index(name) for name in own.states if name in names]
         sensor = problem.data.measurement
@@ -120,13 +168,13 @@ class TruePlant:
         states[:, self.is_known] = x[:, self._states]
         return states
 
-    def measured(self, time: int, x: Array) -> Array:
-        """Return what the controller sees of the plant's states, without the sensor's noise."""
+    def measured(self, time: int, x: Array, u_prev: Array) -> Array:
+        """Return what the controller sees of the plant, without the sensor's noise."""
         own, sensor = self._problem.model, self._problem.data.measurement
         if sensor is not None and sensor.reads_outputs:
-            return self.outputs(
-                time, x, np.zeros((len(x), own.nu)), np.zeros((len(x), self.model.nw))
-            )
+            # If the plant has feedthrough, the last input still acts when it is measured.
+            u = np.broadcast_to(u_prev, (len(x), own.nu))
+            return self.outputs(time, x, u, np.zeros((len(x), self.model.nw)))
         states = self.as_models(x, np.zeros(own.nx))
         return states if sensor is None else states @ at_time(sensor.C, time).T
 

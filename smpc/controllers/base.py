@@ -87,7 +87,8 @@ class Controller(ABC):
         (nu,) ndarray
         """
         law, state = self.law, self._state
-        if model is not None and model is not law.problem.model:
+        # With `offset_free` the problem holds a copy of the model, which shares its matrices.
+        if model is not None and getattr(model, "A", None) is not law.problem.model.A:
             # The last input acted under the old model.
             if (u_prev := conditions.pop("u_prev", None)) is not None:
                 state = law.with_applied_input(state, u_prev)

@@ -28,7 +28,9 @@ from smpc.problem.problem import on_linearisation
 _MOST_ROUNDS, _SHORTEST_STEP = 80, 1e-3
 # A plan is taken once it is this near the trajectory that it was linearised along, as a fraction of
 # each signal's range, and misses the equations by at most this many deviations.
-_NEAR, _DEFECT = 2e-2, 2e-3
+_NEAR, _DEFECT = 1e-3, 2e-3
+# A receding horizon needs speed more, and goes on from where its last step stopped.
+_NEAR_WHEN_WARM = 2e-2
 
 
 class _Trajectory(NamedTuple):
@@ -75,6 +77,7 @@ class NonlinearPlanner:
     ) -> tuple[LinearPlanner, Plan, bool]:
         along, linear = self._first_guess(situation)
         length, last_step = 1.0, None
+        near = _NEAR if situation.last_plan is None else _NEAR_WHEN_WARM
         for _ in range(_MOST_ROUNDS):
             planner = self._planner_on(linear)
             if seeks_safety:
@@ -83,7 +86,7 @@ class NonlinearPlanner:
                 plan = planner.cheapest_or_safest(situation, start)
             start, planned = plan.details.candidate.warm_start, _Trajectory.of(plan)
             step = _scaled_step(along, planned, plan)
-            if np.abs(step).max() <= _NEAR and self._follows_the_equations(plan, situation):
+            if np.abs(step).max() <= near and self._follows_the_equations(plan, situation):
                 return planner, plan, True
 
             # Without the equations' curvature, whole steps may swing from side to side.
@@ -93,10 +96,9 @@ class NonlinearPlanner:
                 length /= 2
                 if length < _SHORTEST_STEP:
                     return planner, plan, False
-            # Where the equations are linear, another round would solve the same problem.
-            if _have_same_slopes(linear, next_linear) and self._follows_the_equations(
-                plan, situation
-            ):
+            # With the same slopes, another round would solve the same problem.
+            is_settled = _have_same_slopes(linear, next_linear, 1e-6 * length)
+            if is_settled and self._follows_the_equations(plan, situation):
                 return planner, plan, True
             along, linear = along.towards(planned, length), next_linear
         return planner, plan, False
@@ -121,9 +123,12 @@ class NonlinearPlanner:
         problem = self._window.problem
         x, steps = situation.x[: problem.model.nx], np.arange(problem.horizon + 1)
         limits = problem.data.limits.of_inputs(situation.conditions.limits[:-1])
-        inputs = np.clip(situation.u_prev, limits.u_min, limits.u_max)
-        held = inputs[np.minimum(steps, problem.horizon - 1)]
-        guesses = [_Trajectory(np.tile(x, (len(steps), 1)), held)]
+        u_ref = situation.conditions.references[:-1, problem.model.dynamics.layout.u]
+        middle = (np.nan_to_num(limits.u_min, neginf=0) + np.nan_to_num(limits.u_max, posinf=0)) / 2
+        guesses = []
+        for u in (situation.u_prev, u_ref, middle):
+            held = np.clip(u, limits.u_min, limits.u_max)[np.minimum(steps, problem.horizon - 1)]
+            guesses.append(_Trajectory(np.tile(x, (len(steps), 1)), held))
         if situation.last_plan is not None:
             last, later = _Trajectory.of(situation.last_plan), np.minimum(steps + 1, steps[-1])
             guesses.insert(0, _Trajectory(np.vstack([x, last.x[later[1:]]]), last.u[later]))
@@ -131,8 +136,9 @@ class NonlinearPlanner:
             if (linear := self._linear(guess, situation)) is not None:
                 return guess, linear
         raise InputError(
-            f"the model has no finite derivatives at x = {x} and u = {held[0]}; pass a state and a "
-            "u_prev at which it has"
+            f"from x = {x}, the model has no finite next state or derivatives under u_prev, u_ref "
+            "or the middle of the input limits; pass a u_prev that keeps the state where the "
+            "equations are defined, or if they are stiff, shorten dt or leave out the fastest mode"
         )
 
     def _linear(self, along: _Trajectory, situation: Situation) -> Model | None:
@@ -164,13 +170,15 @@ def _scaled_step(along: _Trajectory, planned: _Trajectory, plan: Plan) -> Array:
     """Return the change in each signal, over how much that signal varies within the plan."""
     old, new = np.hstack(along), np.hstack(planned)
     spreads = np.r_[plan.x_std.max(axis=0), plan.u_std.max(axis=0)]
-    units = np.ptp(new, axis=0) + spreads + 1e-2 * np.abs(np.vstack([old, new])).max(axis=0)
+    units = np.ptp(new, axis=0) + spreads + 1e-6 * np.abs(np.vstack([old, new])).max(axis=0)
     return ((new - old) / np.where(units > 0, units, 1.0)).ravel()
 
 
-def _have_same_slopes(first: Model, second: Model) -> bool:
+def _have_same_slopes(first: Model, second: Model, tolerance: float) -> bool:
     pairs = ((getattr(first, name), getattr(second, name)) for name in Matrices._fields)
-    return all(np.abs(a - b).max() <= 1e-10 * np.abs(a).max() for a, b in pairs)
+    return all(
+        (np.abs(a - b) <= tolerance * np.abs(a).max(-1, keepdims=True)).all() for a, b in pairs
+    )
 
 
 def _converged(plan: Plan, has_converged: bool) -> Plan:

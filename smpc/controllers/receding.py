@@ -13,7 +13,7 @@ from smpc.controllers.planner import Situation
 from smpc.controllers.planners import Planners
 from smpc.controllers.steady_target import at_steady_targets
 from smpc.problem.model import Model, check_can_replace
-from smpc.problem.problem import Problem
+from smpc.problem.problem import Problem, on_new_model
 from smpc.validation import as_choice
 
 
@@ -58,7 +58,7 @@ class RecedingHorizonLaw(ControlLaw[None]):
     def with_model(self, model: Model, state: State[None]) -> tuple[Self, State[None]]:
         check_can_replace(self.problem.model, model)
         law = type(self)(
-            self.design._replace(problem=self.problem.replace(model=model)), self._recovers
+            self.design._replace(problem=on_new_model(self.problem, model)), self._recovers
         )
         prior = state.prior
         if state.time == 0:

@@ -14,7 +14,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from smpc.arrays import Array
+from smpc.arrays import Array, Mask
 from smpc.problem.differences import jacobians
 
 # Runge-Kutta steps are halved until that changes the next state by less than this fraction.
@@ -22,6 +22,13 @@ _TOLERANCE, _MOST_SUBSTEPS = 2e-7, 1024
 # Up to this many substeps, one flat expression is faster than a loop.
 _MOST_EXPANDED = 32
 _MOST_MAPS = 32
+
+
+def probes(size: int) -> Array:
+    """Return fixed points of many magnitudes and both signs, at which to look at equations."""
+    rng = np.random.default_rng(0)
+    magnitudes = np.repeat(10.0 ** np.arange(-2, 5), 3)[:, None] * rng.uniform(1, 10, (21, size))
+    return np.vstack([magnitudes, magnitudes * rng.choice([-1, 1], magnitudes.shape)])
 
 
 class Flow(ABC):
@@ -47,6 +54,10 @@ class Flow(ABC):
             return values, self._jacobians(points, substeps)
 
     @abstractmethod
+    def feedthrough(self, count: int) -> Mask:
+        """Return which outputs depend on which of the `count` inputs and disturbances."""
+
+    @abstractmethod
     def _values(self, points: Array, substeps: int) -> Array:
         """Return the values by so many Runge-Kutta steps. For zero, x⁺ is the equation itself."""
 
@@ -70,7 +81,11 @@ class Flow(ABC):
             if is_pending.any():
                 # More steps cannot mend a point at which the equations are not defined.
                 is_pending[is_pending] = np.isfinite(self._values(points[is_pending], 0)).all(1)
-            if not is_pending.any() or substeps >= _MOST_SUBSTEPS:
+            if not is_pending.any():
+                return fine, substeps
+            if substeps >= _MOST_SUBSTEPS:
+                # A jump in the equations is integrated slowly, and a stiff mode not at all.
+                fine[is_pending & ~(errors <= 1e-2 * sizes).all(axis=1)] = math.nan
                 return fine, substeps
             coarse, substeps = fine, 2 * substeps
 
@@ -91,6 +106,10 @@ class TracedFlow(Flow):
         self.equations = equations
         self._functions: dict[tuple[int, bool], casadi.Function] = {}
         self._maps: dict[tuple[int, bool, int], casadi.Function] = {}
+
+    def feedthrough(self, count: int) -> Mask:
+        pattern = casadi.DM.ones(self.equations.jac_sparsity(0, 0)).full()
+        return np.asarray(pattern[self._states :, self._states : self._states + count] != 0)
 
     def _values(self, points: Array, substeps: int) -> Array:
         return self._evaluated(points, substeps, False)
@@ -150,6 +169,17 @@ class NumericFlow(Flow):
     ) -> None:
         super().__init__(states, period)
         self._equations, self._size = equations, states + outputs
+
+    def feedthrough(self, count: int) -> Mask:
+        points = probes(self._states + count + 1)
+        y = self.outputs(points)
+        feeds = np.zeros((y.shape[1], count), dtype=bool)
+        for index in range(count):
+            moved = points.copy()
+            moved[:, self._states + index] *= 1.5
+            changed = self.outputs(moved)
+            feeds[:, index] = ((changed < y) | (changed > y)).any(axis=0)
+        return feeds
 
     def _values(self, points: Array, substeps: int) -> Array:
         values = self._at_each(points)

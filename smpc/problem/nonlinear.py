@@ -9,15 +9,15 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, Indices, Mask
+from smpc.arrays import Array, Indices
 from smpc.errors import InputError
 from smpc.problem.autoregressive import Autoregressive
 from smpc.problem.conversion import check_sizes, is_nonlinear, period_of, split_inputs, state_space
 from smpc.problem.dynamics import Dynamics, Matrices, Offsets
 from smpc.problem.flow import Flow, TracedFlow
 from smpc.problem.model import Model, with_dynamics
-from smpc.problem.tracing import flow_of, probes
-from smpc.validation import as_positive, changed
+from smpc.problem.tracing import flow_of
+from smpc.validation import as_positive
 
 
 class NonlinearModel(Model):
@@ -117,7 +117,7 @@ class NonlinearModel(Model):
         self, flow: Flow, nx: int, nu: int, nw: int, added: Array | None, **arguments: Any
     ) -> None:
         """Check the arguments as those of a linear model with the same pattern."""
-        feeds = _feedthrough(flow, nx, nu + nw).astype(float)
+        feeds = flow.feedthrough(nu + nw).astype(float)
         A, B, C = np.ones((nx, nx)), np.ones((nx, nu)), np.ones((len(feeds), nx))
         of_noise = {} if added is not None else {"Bw": np.ones((nx, nw)), "Dw": feeds[:, nu:]}
         matrices: dict[str, Any] = {"A": A, "B": B, "C": C, "D": feeds[:, :nu]} | of_noise
@@ -162,6 +162,11 @@ class NonlinearDynamics(Dynamics):
         constants = values - (slopes @ points[:, :-1, None])[:, :, 0]
         of_x, of_u, of_w = np.split(slopes, [nx, nx + u.shape[1]], axis=2)
         Bw, Dw = (of_w[:, :nx], of_w[:, nx:]) if self._added is None else (self._added, pattern.Dw)
+        if of_u[:, nx:][:, pattern.D == 0].any():
+            raise InputError(
+                "an output of the model depends on an input here, though not at the points where "
+                "it was tried; make that output a state, or write the model in CasADi expressions"
+            )
         # The rows of a plan must not depend on whether a slope happens to be zero.
         D = np.where(of_u[:, nx:] == 0, 1e-100 * pattern.D, of_u[:, nx:])
         matrices = Matrices(of_x[:, :nx], of_u[:, :nx], of_x[:, nx:], D, Bw, Dw)
@@ -178,29 +183,6 @@ def linearised(model: Model, start: int, x: Array, u: Array, w_mean: Array) -> M
     assert isinstance(dynamics, NonlinearDynamics)
     found = dynamics.along(start, x, u, w_mean + dynamics.noise.bias)
     return None if found is None else with_dynamics(model, dynamics.replaced(*found), found[0])
-
-
-def with_noise_of(plant: NonlinearModel, model: Model) -> NonlinearModel:
-    """Return the plant, with the linear model's ``Bw w`` added to its sampled state."""
-    arguments: dict[str, Any] = {"noise": model.noise} if model.noise else {"w_cov": model.w_cov}
-    pattern = Model(
-        plant.A, plant.B, plant.C, plant.D, Bw=model.Bw, disturbances=model.disturbances,
-        states=plant.states, inputs=plant.inputs, outputs=plant.outputs, dt=plant.dt, **arguments,
-    )  # fmt: skip
-    dynamics = NonlinearDynamics(pattern, plant.dynamics.flow, model.Bw)
-    return changed(pattern, NonlinearModel, dynamics=dynamics)
-
-
-def _feedthrough(flow: Flow, nx: int, count: int) -> Mask:
-    """Return which outputs depend on which of the `count` inputs and disturbances."""
-    points = probes(nx + count + 1)
-    y = flow.outputs(points)
-    feeds = np.zeros((y.shape[1], count), dtype=bool)
-    for index in range(count):
-        moved = points.copy()
-        moved[:, nx + index] *= 1.5
-        feeds[:, index] = (np.abs(flow.outputs(moved) - y) > 0).any(axis=0)
-    return feeds
 
 
 def _equations(x: Any, u: Any, w: Any, right_side: Any, y: Any) -> casadi.Function:

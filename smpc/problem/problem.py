@@ -341,6 +341,15 @@ class Problem(Immutable):
         return lqr(self.model, self.Q, self.R + self.rate_weight, self.output_weight, argument)
 
 
+def on_new_model(problem: Problem, model: Model) -> Problem:
+    """Return the problem on another model, in which an estimated disturbance means the same."""
+    new, integrators = problem.replace(model=model), problem.model.dynamics.integrators
+    if integrators is None:
+        return new
+    dynamics = model.dynamics.replaced(integrators=integrators)
+    return changed(new, Problem, model=with_dynamics(model, dynamics))
+
+
 def on_linearisation(problem: Problem, linear: Model, start: int) -> Problem:
     """Return a nonlinear problem on a linear model, whose steps count from `start`."""
     gain, data = problem.gain, problem.data

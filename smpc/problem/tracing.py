@@ -1,22 +1,60 @@
 """From a python-control system to a `Flow`, traced by CasADi where that gives the same numbers."""
 
+import operator
 import warnings
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import casadi
 import numpy as np
 
 from smpc.arrays import Array, Indices
 from smpc.errors import InputError
-from smpc.problem.flow import Flow, NumericFlow, TracedFlow
+from smpc.problem.flow import Flow, NumericFlow, TracedFlow, probes
 
 
-def probes(size: int) -> Array:
-    """Return fixed points of many magnitudes and both signs, at which to look at equations."""
-    rng = np.random.default_rng(0)
-    magnitudes = np.repeat([0.3, 3.0, 300.0], 4)[:, None] * rng.uniform(0.5, 1.5, (12, size))
-    return np.vstack([magnitudes, magnitudes * rng.choice([-1, 1], magnitudes.shape)])
+class _Symbol:
+    """A CasADi scalar that takes arithmetic and NumPy's functions, and never becomes a number.
+
+    CasADi's own turns into NaN for `float` and `math`, which would silently decide a branch.
+    """
+
+    def __init__(self, expression: casadi.SX) -> None:
+        self.expression = expression
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError("a symbol has no truth value")
+
+    def __eq__(self, other: object) -> NoReturn:
+        raise TypeError("a symbol has no value to compare")
+
+
+def _expression(value: Any) -> casadi.SX:
+    return value.expression if isinstance(value, _Symbol) else casadi.SX(float(value))
+
+
+def _method(function: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
+    def method(*operands: Any) -> Any:
+        if any(isinstance(operand, np.ndarray) for operand in operands):
+            # NumPy then calls this again for each entry.
+            return NotImplemented
+        ordered = operands[::-1] if reflected else operands
+        return _Symbol(function(*map(_expression, ordered)))
+
+    return method
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow"):
+    setattr(_Symbol, f"__{_name}__", _method(getattr(operator, _name)))
+    setattr(_Symbol, f"__r{_name}__", _method(getattr(operator, _name), reflected=True))
+for _name, _function in {"neg": operator.neg, "pos": casadi.SX, "abs": casadi.fabs}.items():
+    setattr(_Symbol, f"__{_name}__", _method(_function))
+# NumPy looks for a method of the function's name.
+for _name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tan", "sinh", "cosh", "tanh", "fabs"):
+    setattr(_Symbol, _name, _method(getattr(casadi, _name)))
+for _name in ("sin", "cos", "tan", "tan2"):
+    setattr(_Symbol, f"arc{_name}", _method(getattr(casadi, f"a{_name}")))
 
 
 def flow_of(sys: Any, inputs: list[int], period: float | None) -> Flow:
@@ -32,10 +70,10 @@ def flow_of(sys: Any, inputs: list[int], period: float | None) -> Flow:
         if traced is None:
             return numeric
         expected = NumericFlow(equations, nx, sys.noutputs, None).values(points)
-    # Some functions, such as those of math, turn a symbol into NaN without complaint.
+    # A function may tell a symbol from a number in ways that raise nothing.
     is_defined = np.isfinite(expected).all(axis=1)
     found = TracedFlow(traced, nx, None).values(points)
-    if is_defined.any() and np.allclose(found[is_defined], expected[is_defined], 1e-9, 1e-12):
+    if is_defined.any() and np.allclose(found[is_defined], expected[is_defined], 1e-9, 1e-9):
         return TracedFlow(traced, nx, period)
     return numeric
 
@@ -63,7 +101,7 @@ def _traced(sys: Any, columns: Indices, size: int) -> casadi.Function | None:
     symbols = casadi.SX.sym("point", size)
     point = np.empty(size, dtype=object)
     for index in range(size):
-        point[index] = symbols[index]
+        point[index] = _Symbol(symbols[index])
     x, u, time = point[: sys.nstates], point[columns], point[-1]
     try:
         following = sys.updfcn(time, x.copy(), u.copy(), sys.params)
@@ -76,6 +114,4 @@ def _traced(sys: Any, columns: Indices, size: int) -> casadi.Function | None:
 
 
 def _column(values: Any) -> casadi.SX:
-    if isinstance(values, np.ndarray):
-        values = values.ravel().tolist()
-    return casadi.SX(casadi.vertcat(*values) if isinstance(values, list | tuple) else values)
+    return casadi.vertcat(*map(_expression, np.asarray(values, dtype=object).ravel()))

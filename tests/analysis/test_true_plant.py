@@ -89,3 +89,33 @@ def test_calibrate_and_compare_take_a_nonlinear_plant():
 def test_a_plant_whose_noise_is_unclear_names_the_remedy():
     with pytest.raises(smpc.InputError, match=r"NonlinearModel\.from_control"):
         smpc.simulate(steady(), 1, runs=2, plant=system(lambda t, x, u, p: x, inputs=3))
+
+
+@pytest.mark.parametrize("Bw", [None, [[1, 0], [0, 2]]])
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_the_noise_follows_the_states_by_name(Bw, is_linear):
+    model = smpc.Model(np.diag([0.5, 0.8]), [1, 0], Bw=Bw, w_cov=[1, 1e-6], states=["a", "b"])
+    names = {"states": ["b", "a"], "outputs": ["b", "a"]}
+    plant = control.ss(np.diag([0.8, 0.5]), [[0], [1]], np.eye(2), 0, True, **names)
+    if not is_linear:
+        plant = system(lambda t, x, u, p: [0.8 * x[0], 0.5 * x[1] + u[0]], dt=True, **names)
+    own, other = (
+        smpc.simulate(steady(model), [1, 2], runs=5, seed=0, plant=true, w_mean=[0.3, 0])
+        for true in (None, plant)
+    )
+    np.testing.assert_allclose(other.y, own.y)
+
+
+def test_a_linear_system_is_in_deviations_from_the_models_operating_point():
+    plant = control.ss(-0.1, 0.1, 1, 0)
+    model = smpc.Model.from_control(plant, dt=1, w_cov=0, x_op=50, u_op=3)
+    assert smpc.simulate(steady(model), 50, runs=1, plant=plant).y == pytest.approx(50)
+
+
+def test_a_plant_with_feedthrough_is_measured_under_the_last_input():
+    point = {"w_cov": 0, "x_op": 10, "u_op": 10}
+    problem = steady(smpc.Model(0.5, 0.5, **point), Q=1).problem
+    problem = problem.replace(sensor=smpc.Sensor(v_cov=1e-14), x0_cov=1e-12)
+    controller = smpc.RecedingHorizonController(problem, method="boole")
+    runs = smpc.simulate(controller, 10, runs=1, plant=smpc.Model(0.5, 0.5, 0.9, 0.1, **point))
+    assert runs.y == pytest.approx(10)

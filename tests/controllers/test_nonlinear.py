@@ -13,6 +13,7 @@ import plants
 import smpc
 from simulations.benchmarks.reactor import REFERENCES, X0
 from simulations.benchmarks.reactor import problem as reactor_problem
+from smpc.problem.flow import TracedFlow
 from tests.support import ANALYTICAL
 
 
@@ -131,12 +132,55 @@ def test_the_filter_is_the_textbook_extended_one():
         mean, P = np.sin(mean) + mean * applied, (np.cos(mean) + applied) ** 2 * P + 0.01
 
 
-def test_noise_inside_the_equations_is_scaled_by_them():
+@pytest.mark.parametrize("offset", [0, 300])
+def test_noise_inside_the_equations_is_scaled_by_them(offset):
     x, u, w = (casadi.SX.sym(name) for name in "xuw")
-    model = smpc.NonlinearModel(x, u, next_state=x + u * (1 + w), w=w, w_cov=0.01)
-    problem = smpc.Problem(model, horizon=1, Q=1, R=1e-6, confidence=0.9, y_max=1)
+    model = smpc.NonlinearModel(
+        x, u, next_state=x + (u - offset) * (1 + w), w=w, w_cov=0.01, u_op=offset
+    )
+    problem = smpc.Problem(model, horizon=1, Q=1, R=1e-6, confidence=0.9, y_max=0.01)
     plan = smpc.OpenLoopController(problem, method="boole").solve(0, x_ref=5)
-    assert plan.u[0, 0] == pytest.approx(1 / (1 + 0.1 * 1.28155), rel=2e-3)
+    assert plan.u[0, 0] - offset == pytest.approx(0.01 / (1 + 0.1 * 1.28155), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("update", "x", "u", "expected"),
+    [
+        (lambda x, u: x + (0.0 if math.fabs(u) < 1e-4 else u), 0, 5e-5, 0),
+        (lambda x, u: x + u - max(0.0, float(x) - 1e6), 2e6, 0, 1e6),
+        (lambda x, u: x + (5.0 if u == 0 else u), 1, 0, 6),
+        (lambda x, u: np.float64(2) ** -x / np.hypot(3, 4) - abs(u) * np.arctan(1), 1, 0, 0.1),
+    ],
+)
+def test_tracing_drops_no_branch(update, x, u, expected):
+    sys = control.nlsys(lambda t, x, u, p: update(x[0], u[0]), states=1, inputs=1, outputs=1, dt=1)
+    problem = smpc.Problem(smpc.Model(1, 1, w_cov=0), horizon=1, Q=0, R=1, confidence=0.9)
+    controller = smpc.OpenLoopController(problem, method="boole")
+    assert smpc.simulate(controller, x, runs=1, plant=sys, u_ref=u).x[0, 1] == pytest.approx(
+        expected
+    )
+
+
+@pytest.mark.parametrize("sys", [plants.reactor(), plants.four_tanks(), plants.building(dt=0)])
+def test_ordinary_functions_are_traced(sys):
+    model = smpc.NonlinearModel.from_control(sys, w_cov=0, dt=1e-3)
+    assert isinstance(model.dynamics.flow, TracedFlow)
+
+
+def test_feedthrough_within_a_narrow_range_is_seen():
+    x, u = casadi.SX.sym("x"), casadi.SX.sym("u")
+    valve = casadi.fmin(casadi.fmax(u, 49), 51)
+    model = smpc.NonlinearModel(x, u, next_state=0.9 * x, y=x + valve, w_cov=0, u_op=50)
+    problem = smpc.Problem(model, horizon=2, Q=0, R=1, confidence=0.9, y_max=50.5)
+    assert smpc.OpenLoopController(problem, method="boole").step(1) == pytest.approx(49.5)
+
+
+def test_a_tank_that_would_run_dry_under_no_input_can_be_filled():
+    h, q = casadi.SX.sym("h"), casadi.SX.sym("q")
+    model = smpc.NonlinearModel(h, q, derivative=q - 0.5 * casadi.sqrt(h), w_cov=1e-6, dt=1)
+    problem = smpc.Problem(model, horizon=4, Q=1, R=1e-6, confidence=0.9, u_min=0, u_max=2)
+    plan = smpc.OpenLoopController(problem, method="boole").solve(0.05, x_ref=1)
+    assert (plan.x[-1, 0], plan.u[-1, 0]) == pytest.approx((1, 0.5), abs=1e-3)
 
 
 def test_limits_out_of_reach_are_named_and_have_a_safest_plan():

@@ -54,6 +54,16 @@ def test_the_estimates_uncertainty_is_in_the_spread():
     assert plain.plan.x_std[1:, 0] ** 2 == pytest.approx([0.01, 0.02])
 
 
+@pytest.mark.parametrize("w_cov", [1e-4, 1])
+def test_what_was_learnt_survives_a_new_noise_level(w_cov):
+    problem = integrator(offset_free=True).replace(model=smpc.Model(0.9, 0.1, w_cov=0.01))
+    controller, x = smpc.RecedingHorizonController(problem, method="boole"), 0.0
+    for _ in range(200):
+        x = 0.9 * x + 0.1 * controller.step(x, x_ref=1) + 0.3
+    u = controller.step(x, x_ref=1, model=smpc.Model(0.9, 0.1, w_cov=w_cov))
+    assert controller.plan.x[1] == pytest.approx(0.9 * x + 0.1 * u + 0.3, abs=1e-3)
+
+
 def test_the_four_tanks_with_a_pump_that_is_too_strong():
     levels = [12.263, 12.783, 1.634, 1.409]
     model = smpc.Model.from_control(plants.four_tanks(), w_cov=0.02**2, dt=5, x_op=levels, u_op=3)
