@@ -116,8 +116,8 @@ def state_space(sys: Any) -> Any:
             raise InputError(f"sys has no state-space form ({error}); pass a proper one") from error
     if not isinstance(sys, control.StateSpace):
         raise InputError(
-            f"sys must be a python-control or SciPy system, got {type(sys).__name__}; for "
-            "matrices, use smpc.Model"
+            "sys must be a control.StateSpace, TransferFunction or nlsys, or a SciPy system, "
+            f"got {type(sys).__name__}; for matrices, use smpc.Model"
         )
     if not (sys.nstates and sys.noutputs):
         raise InputError("sys must have at least one state and one output, but lacks one of them")
