@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark test-lowest test-install
+.PHONY: demo test test-all lint benchmark test-lowest test-install
 
 demo: $(VENV)/.has-base
 	$(BIN)/smpc compare mass-spring-damper --methods spectral boole tree exact --plot demo.png
 
 # One BLAS thread for each test process, or they fight over the cores.
 test: $(VENV)/.has-test $(VENV)/.has-dask
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-all: $(VENV)/.has-test $(VENV)/.has-dask
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.has-lint

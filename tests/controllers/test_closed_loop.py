@@ -89,7 +89,7 @@ def test_the_building_follows_its_schedule():
     assert 0 <= runs.u.min() <= runs.u.max() <= 8
 
 
-@pytest.mark.parametrize("method", ["boole", "tree"])
+@pytest.mark.parametrize("method", ["boole", pytest.param("tree", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_mission_keeps_its_promise(variant, method):
     problem = pressed(**VARIANTS[variant])
@@ -126,6 +126,7 @@ def test_the_risk_left_is_a_supermartingale(variant, method):
 
 
 @pytest.mark.parametrize("example", [mass_spring_damper, afti_f16])
+@pytest.mark.slow
 def test_the_mission_beats_the_fixed_policy_on_the_paper_examples(example):
     case = example(feedback="lqr")
     fixed, mission = smpc.compare(
@@ -157,6 +158,7 @@ def test_a_plan_always_exists_under_wild_noise(kind, seed):
     assert kind is smpc.TubeController or (np.abs(runs.u) <= problem.u_max).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_every_window_of_the_tube_keeps_its_promise(variant):
     """By the tree, whose quantiles are never above Boole's."""
