@@ -54,6 +54,7 @@ def test_simulate_calibrates(capsys, tmp_path):
     assert "Calibration of RecedingHorizonController" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_command_needs_no_display(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "DISPLAY"} | {"MPLBACKEND": "TkAgg"}
     arguments = ["compare", "mass-spring-damper", "--confidence", "0.6", "0.8", "--plot", "a.svg"]

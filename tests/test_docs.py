@@ -23,6 +23,7 @@ def test_python_blocks_run(page, capsys):
     assert "certified" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_commands_run():
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     commands = [line.split()[1:] for line in lines if re.match("smpc (compare|simulate)", line)]

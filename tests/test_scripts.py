@@ -39,13 +39,8 @@ def test_every_script_is_listed():
 
 
 @pytest.mark.usefixtures("in_empty_folder")
-@pytest.mark.parametrize(
-    "script",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] if "benchmarks" in name else [])
-        for name in QUICK_RUNS
-    ],
-)
+@pytest.mark.parametrize("script", QUICK_RUNS)
+@pytest.mark.slow
 def test_it_runs(script, capsys, monkeypatch):
     arguments, expected = QUICK_RUNS[script]
     monkeypatch.setattr(sys, "argv", [script, *arguments.split()])

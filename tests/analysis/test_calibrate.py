@@ -109,6 +109,7 @@ def test_the_other_controllers_are_calibrated_under_correlated_noise(kind):
     assert result.scale > 1.5
 
 
+@pytest.mark.slow
 def test_the_numbers_do_not_depend_on_the_workers():
     one, two = (
         smpc.calibrate(careless(), 0, runs=64, seed=3, workers=workers, x_ref=1)

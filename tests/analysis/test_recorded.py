@@ -142,6 +142,7 @@ def test_the_promise_on_months_of_real_weather_that_the_fit_did_not_see(fitted):
         assert rate(None, confidence) >= least
 
 
+@pytest.mark.slow
 def test_the_tube_on_weeks_of_real_weather_that_the_fit_did_not_see():
     errors, office = forecast_errors(), plants.building()[:, ["heating", "outside"]]
     noise = smpc.Autoregressive.fit(errors[::2])

@@ -110,6 +110,7 @@ def test_workers_do_not_change_the_numbers(springs_lqr):
     assert np.array_equal(mission_runs(springs_lqr, workers=2), mission_runs(springs_lqr))
 
 
+@pytest.mark.slow
 def test_nor_does_a_dask_cluster(springs_lqr):
     distributed = pytest.importorskip("distributed")
     options = {

@@ -89,8 +89,9 @@ def test_the_building_follows_its_schedule():
     assert 0 <= runs.u.min() <= runs.u.max() <= 8
 
 
-@pytest.mark.parametrize("method", ["boole", pytest.param("tree", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["boole", "tree"])
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow
 def test_the_mission_keeps_its_promise(variant, method):
     problem = pressed(**VARIANTS[variant])
     if (variant, method) == ("sensor", "tree"):

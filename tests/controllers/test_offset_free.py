@@ -64,6 +64,7 @@ def test_what_was_learnt_survives_a_new_noise_level(w_cov):
     assert controller.plan.x[1] == pytest.approx(0.9 * x + 0.1 * u + 0.3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_four_tanks_with_a_pump_that_is_too_strong():
     levels = [12.263, 12.783, 1.634, 1.409]
     model = smpc.Model.from_control(plants.four_tanks(), w_cov=0.02**2, dt=5, x_op=levels, u_op=3)

@@ -241,6 +241,7 @@ def test_an_optimal_gain_holds_a_store_that_the_cost_does_not_weigh():
     assert 0 < controller.plan.gain.flat[0] < 0.1
 
 
+@pytest.mark.slow
 def test_a_filter_that_takes_thousands_of_steps_to_settle():
     problem = slow_store(w_cov=1e-5, sensor=smpc.Sensor(v_cov=1), x0_cov=0.1)
     controller = smpc.TubeController(problem, method="tree")
