@@ -164,7 +164,7 @@ class ControlLaw(ABC, Generic[Memory]):
             )
         return self._with_gaps_reported(state, after)
 
-    def steps_spoilt_by_gap(self, time: int) -> int:
+    def steps_spoilt_by_gap(self, time: int, memory: Memory | None) -> int:
         """Return how many steps, from a lost sample on, the promise does not cover."""
         has_feedback = isinstance(self.problem.feedback, str) or self.problem.gain.any()
         return self.problem.horizon if has_feedback else 0
@@ -184,7 +184,7 @@ class ControlLaw(ABC, Generic[Memory]):
             after.prior.root, before.prior.root
         )
         if after.lost or is_recovering:
-            covered_from = max(covered_from, time + self.steps_spoilt_by_gap(time))
+            covered_from = max(covered_from, time + self.steps_spoilt_by_gap(time, after.memory))
         if time >= covered_from or after.plan is None:
             return after._replace(covered_from=covered_from)
         return after._replace(

@@ -20,10 +20,10 @@ from smpc.errors import InputError, SolverError
 from smpc.prediction.kalman import KalmanFilter
 from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.window import Window
+from smpc.problem.derived import on_linearisation
 from smpc.problem.dynamics import Matrices
 from smpc.problem.model import Model
 from smpc.problem.nonlinear import NonlinearDynamics, linearised
-from smpc.problem.problem import on_linearisation
 
 _MOST_ROUNDS, _SHORTEST_STEP = 80, 1e-3
 # A plan is taken once it is this near the trajectory that it was linearised along, as a fraction of
@@ -81,7 +81,7 @@ class NonlinearPlanner:
         for _ in range(_MOST_ROUNDS):
             planner = self._planner_on(linear)
             if seeks_safety:
-                plan = seek_safest(planner, self._method, situation)
+                plan = planner.safest(situation)
             else:
                 plan = planner.cheapest_or_safest(situation, start)
             start, planned = plan.details.candidate.warm_start, _Trajectory.of(plan)
@@ -152,18 +152,6 @@ class NonlinearPlanner:
             kalman = KalmanFilter(linear.dynamics, problem.data.measurement)
         window = window._replace(problem=problem, kalman=kalman, start=0, is_linearised=True)
         return linear_planner(window, self._method, self._solver)
-
-
-def seek_safest(
-    planner: LinearPlanner | NonlinearPlanner, method: Method, situation: Situation
-) -> Plan:
-    """Return a planner's safest plan, or refuse a method that has none."""
-    if not isinstance(planner, NonlinearPlanner) and not planner.can_seek_safest:
-        raise InputError(
-            f"safest needs a method that shares out the risk, and {method.name!r} "
-            "fixes it; use method='boole', 'tree', 'spectral' or 'exact'"
-        )
-    return planner.safest(situation)
 
 
 def _scaled_step(along: _Trajectory, planned: _Trajectory, plan: Plan) -> Array:

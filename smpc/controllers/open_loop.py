@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ from numpy.typing import ArrayLike
 from smpc.arrays import Array, Mask, at_time, over_time
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
-from smpc.controllers.nonlinear import seek_safest
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Planner, Situation
 from smpc.controllers.planners import planner_for
@@ -140,8 +138,7 @@ class OpenLoopController(Controller):
         Past a risk of 1e-10 it is the cheapest such plan. If no plan has any confidence, it is the
         one whose mean is least beyond the limits.
         """
-        search = partial(seek_safest, self.law.planner, self.law.method)
-        return self._adopt(search, x0, conditions)
+        return self._adopt(self.law.planner.safest, x0, conditions)
 
     def _adopt(
         self,

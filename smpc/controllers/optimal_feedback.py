@@ -80,7 +80,6 @@ class OptimalPlanner:
         with contextlib.suppress(InputError):
             self._starts.append(self._choosing(Prediction(window._replace(gain=regulator))))
         self.rows, self.risk = rows, self._fixed[0].risk
-        self.can_seek_safest = self._fixed[0].can_seek_safest
 
     def with_gain(self, gain: Array) -> Planner:
         """Return the planner for these gains, shape (steps, nu, nx)."""
@@ -277,7 +276,7 @@ def _saturated_rows(
     return pinned | (binds & is_squeezed)
 
 
-#: Both have `attempt`, `with_gain`, `risk` and `can_seek_safest` too.
+#: Both have `attempt`, `with_gain` and `risk` too.
 LinearPlanner = Planner | OptimalPlanner
 
 

@@ -18,7 +18,7 @@ from smpc.chance.safest import safest
 from smpc.chance.scope import bound_for
 from smpc.chance.solvers.base import COLD, WarmStart
 from smpc.controllers.plan import Plan, PlanDetails
-from smpc.errors import InfeasibleError, SolverError
+from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.stagewise import StagewiseProgram
 from smpc.problem.conditions import Conditions
@@ -44,9 +44,7 @@ class Planner:
         self.prediction, self.rows, self._method = prediction, prediction.rows, method
         self.risk = allowed_risk(problem.data.confidence)
         self._groups = self.rows.groups(problem)
-        self.bound = bound = bound_for(method, noise, self.risk, self._groups)
-        #: Whether the method has a safest plan of its own.
-        self.can_seek_safest = bound.allocates_risk or bound.stand_in is not None or not noise.size
+        self.bound = bound_for(method, noise, self.risk, self._groups)
         rounding = ROUNDING * prediction.growth
         self._program = QuadraticProgram(
             prediction.G, noise, prediction.hard, solver, rounding, exact=self.rows.on_mean
@@ -106,6 +104,12 @@ class Planner:
 
     def safest(self, situation: Situation) -> Plan:
         """Return the plan of highest certified probability within the hard limits."""
+        bound = self.bound
+        if not bound.allocates_risk and bound.stand_in is None and bound.size:
+            raise InputError(
+                f"safest needs a method that shares out the risk, and {self._method.name!r} "
+                "fixes it; use method='boole', 'tree', 'spectral' or 'exact'"
+            )
         instance = self.instance(situation)
         return self._safest_plan(instance, safest(instance, self.bound), situation)
 

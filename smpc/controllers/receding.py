@@ -12,8 +12,9 @@ from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.planner import Situation
 from smpc.controllers.planners import Planners
 from smpc.controllers.steady_target import at_steady_targets
+from smpc.problem.derived import on_new_model
 from smpc.problem.model import Model, check_can_replace
-from smpc.problem.problem import Problem, on_new_model
+from smpc.problem.problem import Problem
 from smpc.validation import as_choice
 
 
@@ -52,7 +53,7 @@ class RecedingHorizonLaw(ControlLaw[None]):
     def blank_memory(self) -> None:
         return None
 
-    def steps_spoilt_by_gap(self, time: int) -> int:
+    def steps_spoilt_by_gap(self, time: int, memory: None) -> int:
         return 0
 
     def with_model(self, model: Model, state: State[None]) -> tuple[Self, State[None]]:

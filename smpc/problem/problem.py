@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, frozen, over_time, spectral_radius, square_root
+from smpc.arrays import Array, frozen, spectral_radius, square_root
 from smpc.errors import InputError
 from smpc.labels import matrix_by_name
 from smpc.problem.defaults import lqr, settled_error_root
@@ -32,7 +32,6 @@ from smpc.validation import (
     as_integer,
     as_matrix,
     as_weight,
-    changed,
     is_definite,
 )
 
@@ -339,34 +338,6 @@ class Problem(Immutable):
             # `on_linearisation` has the real one, along each plan.
             return Regulator(P=self.Q, K=frozen(np.zeros((self.model.nu, self.model.nx))))
         return lqr(self.model, self.Q, self.R + self.rate_weight, self.output_weight, argument)
-
-
-def on_new_model(problem: Problem, model: Model) -> Problem:
-    """Return the problem on another model, in which an estimated disturbance means the same."""
-    new, integrators = problem.replace(model=model), problem.model.dynamics.integrators
-    if integrators is None:
-        return new
-    dynamics = model.dynamics.replaced(integrators=integrators)
-    return changed(new, Problem, model=with_dynamics(model, dynamics))
-
-
-def on_linearisation(problem: Problem, linear: Model, start: int) -> Problem:
-    """Return a nonlinear problem on a linear model, whose steps count from `start`."""
-    gain, data = problem.gain, problem.data
-    if gain.ndim == 3:
-        gain = over_time(gain, start, problem.horizon + 1)
-    wants_gain = isinstance(problem.feedback, str) and problem.feedback == "lqr"
-    wants_weight = isinstance(problem.terminal_weight, str)
-    if wants_gain or wants_weight:
-        weights = problem.Q, problem.R + problem.rate_weight, problem.output_weight
-        regulator = lqr(linear, *weights, "the regulator along the plan")
-        if wants_gain:
-            gain = regulator.K
-        if wants_weight:
-            data = data._replace(terminal_weight=regulator.P)
-    if data.measurement is not None:
-        data = data._replace(measurement=data.measurement.on(linear))
-    return changed(problem, Problem, model=linear, gain=gain, data=data)
 
 
 def _by_signal(name: str, value: Any, signals: Sequence[str]) -> Array:

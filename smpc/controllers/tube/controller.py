@@ -152,11 +152,12 @@ class TubeLaw(ControlLaw[TubeMemory]):
             gain=gain,
         )
 
-    def steps_spoilt_by_gap(self, time: int) -> int:
+    def steps_spoilt_by_gap(self, time: int, memory: TubeMemory | None) -> int:
+        assert memory is not None
         # Without feedback, only the first estimate matters: it is the nominal state.
-        if time > 0 and not super().steps_spoilt_by_gap(time):
+        if time > 0 and not super().steps_spoilt_by_gap(time, memory):
             return 0
-        return max(planner.error.memory for planner in self._planners.values())
+        return self._planner(memory.gain).error.memory
 
     def _design(self, state: State[TubeMemory], x: Array, conditions: Conditions) -> TubeDesign:
         """Choose from the start's mean, so that with a sensor every run gets the same design."""
