@@ -1,7 +1,8 @@
 """Plans for a nonlinear model: linearise along the plan, solve, and repeat until the two agree.
 
-This is sequential quadratic programming on the multiple-shooting problem, with the spreads
-linearised anew in each round. So every method, solver and feedback of the linear case applies.
+The linearisation gives the spreads. On IPOPT the means of each round come from the NLP that has the
+nonlinear equations. The fast solver linearises those too, which is sequential quadratic programming
+on that NLP, and falls back on IPOPT if its rounds do not settle.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpc.arrays import Array
+from smpc.chance.cheapest import first_attempt
 from smpc.chance.method import Method
 from smpc.chance.solvers.base import COLD, WarmStart
 from smpc.controllers.optimal_feedback import LinearPlanner, linear_planner
@@ -19,9 +21,11 @@ from smpc.controllers.planner import Situation
 from smpc.errors import InputError, SolverError
 from smpc.prediction.kalman import KalmanFilter
 from smpc.prediction.rows import ConstraintRows
+from smpc.prediction.shooting import ShootingProgram
 from smpc.prediction.window import Window
 from smpc.problem.derived import on_linearisation
 from smpc.problem.dynamics import Matrices
+from smpc.problem.flow import TracedFlow
 from smpc.problem.model import Model
 from smpc.problem.nonlinear import NonlinearDynamics, linearised
 
@@ -47,12 +51,22 @@ class _Trajectory(NamedTuple):
         return _Trajectory(*(a + length * (b - a) for a, b in zip(self, other, strict=True)))
 
 
+class _Outcome(NamedTuple):
+    """The last round's planner and plan, and whether that plan agrees with its linearisation."""
+
+    planner: LinearPlanner
+    plan: Plan
+    has_converged: bool
+
+
 class NonlinearPlanner:
     """Does what a `Planner` does, with one linear planner after another."""
 
     def __init__(self, window: Window, method: Method, solver: str) -> None:
         self._window, self._method, self._solver = window, method, solver
         self.rows = ConstraintRows(window)
+        assert isinstance(window.problem.model.dynamics, NonlinearDynamics)
+        self._dynamics = window.problem.model.dynamics
 
     def cheapest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
         """Return the cheapest safe plan, or raise `InfeasibleError`."""
@@ -72,9 +86,17 @@ class NonlinearPlanner:
         _, plan, has_converged = self._iterate(situation, COLD, seeks_safety=True)
         return _converged(plan, has_converged)
 
-    def _iterate(
-        self, situation: Situation, start: WarmStart, seeks_safety: bool
-    ) -> tuple[LinearPlanner, Plan, bool]:
+    def _iterate(self, situation: Situation, start: WarmStart, seeks_safety: bool) -> _Outcome:
+        can_shoot = isinstance(self._dynamics.flow, TracedFlow) and not seeks_safety
+        shoots = can_shoot and self._solver == "ipopt"
+        outcome = self._rounds(situation, start, seeks_safety, shoots)
+        if outcome.has_converged or shoots or not can_shoot:
+            return outcome
+        return self._rounds(situation, COLD, seeks_safety, shoots=True)
+
+    def _rounds(
+        self, situation: Situation, start: WarmStart, seeks_safety: bool, shoots: bool
+    ) -> _Outcome:
         along, linear = self._first_guess(situation)
         length, last_step = 1.0, None
         near = _NEAR if situation.last_plan is None else _NEAR_WHEN_WARM
@@ -84,10 +106,12 @@ class NonlinearPlanner:
                 plan = planner.safest(situation)
             else:
                 plan = planner.cheapest_or_safest(situation, start)
+            if shoots and plan.status == "optimal":
+                plan = self._by_shooting(planner, plan, along, situation) or plan
             start, planned = plan.details.candidate.warm_start, _Trajectory.of(plan)
             step = _scaled_step(along, planned, plan)
             if np.abs(step).max() <= near and self._follows_the_equations(plan, situation):
-                return planner, plan, True
+                return _Outcome(planner, plan, has_converged=True)
 
             # Without the equations' curvature, whole steps may swing from side to side.
             swings = last_step is not None and step @ last_step < -0.5 * (last_step @ last_step)
@@ -95,28 +119,46 @@ class NonlinearPlanner:
             while (next_linear := self._linear(along.towards(planned, length), situation)) is None:
                 length /= 2
                 if length < _SHORTEST_STEP:
-                    return planner, plan, False
+                    return _Outcome(planner, plan, has_converged=False)
             # With the same slopes, another round would solve the same problem.
             is_settled = _have_same_slopes(linear, next_linear, 1e-6 * length)
             if is_settled and self._follows_the_equations(plan, situation):
-                return planner, plan, True
+                return _Outcome(planner, plan, has_converged=True)
             along, linear = along.towards(planned, length), next_linear
-        return planner, plan, False
+        return _Outcome(planner, plan, has_converged=False)
+
+    def _by_shooting(
+        self, linear: LinearPlanner, guess: Plan, along: _Trajectory, situation: Situation
+    ) -> Plan | None:
+        """Return the NLP's plan under the spreads and gains of `guess`; None if there is none."""
+        equations = self._dynamics.equations(situation.time, *along, self._mean_of_w(situation))
+        planner, signals = linear.with_gain(guess.gain), guess.details.candidate.value
+        program = ShootingProgram(
+            planner.prediction, equations, signals, situation.u_prev, situation.conditions
+        )
+        # Far from the optimum, the linearisation's own plan may be a wild one.
+        program.start_from(*along)
+        found = first_attempt(program, planner.bound, planner.risk)
+        return None if found is None else planner.plan(found, situation)
 
     def _follows_the_equations(self, plan: Plan, situation: Situation) -> bool:
-        dynamics, linear = self._window.problem.model.dynamics, plan.problem.model.dynamics
-        assert isinstance(dynamics, NonlinearDynamics)
-        x, u = _Trajectory.of(plan)
-        w = situation.conditions.w_mean + dynamics.noise.bias
-        steps, (A, B, C, D, Bw, Dw) = situation.time + np.arange(len(x)), linear.over(0, len(x))
-        point = np.hstack([x, u, w])[:, :, None]
-        expected = (np.block([[A, B, Bw], [C, D, Dw]]) @ point)[:, :, 0] + np.hstack(linear.offsets)
-        found = np.hstack([dynamics.next_states(steps, x, u, w), dynamics.outputs(steps, x, u, w)])
+        (x, u), w = _Trajectory.of(plan), self._mean_of_w(situation)
+        steps = situation.time + np.arange(len(x))
+        next_x = self._dynamics.next_states(steps[:-1], x[:-1], u[:-1], w[:-1])
+        found = np.hstack([np.vstack([x[0], next_x]), self._dynamics.outputs(steps, x, u, w)])
+        planned, spreads = np.hstack([x, plan.y]), np.hstack([plan.x_std, plan.y_std])
         # The least spread that a signal has at any step, or for one with none, its size.
-        spreads = np.hstack([plan.x_std, plan.y_std])
         least = np.where(spreads > 0, spreads, spreads.max(axis=0)).min(axis=0)
-        allowed = _DEFECT * least + 1e-9 * np.abs(expected).max(axis=0)
-        return bool((np.abs(found - expected) <= allowed).all())
+        allowed = _DEFECT * least + 1e-9 * np.abs(planned).max(axis=0)
+        return bool((np.abs(found - planned) <= allowed).all())
+
+    def _mean_of_w(self, situation: Situation) -> Array:
+        """Return the forecast and the bias, with what the filter expects of correlated noise."""
+        noise, w = self._dynamics.noise, situation.conditions.w_mean
+        if noise.states:
+            noise_states = self._dynamics.padded(situation.x)[self._dynamics.states :]
+            w = w + noise.expected(noise_states, len(w))
+        return w + noise.bias
 
     def _first_guess(self, situation: Situation) -> tuple[_Trajectory, Model]:
         """Return the last plan moved on by a step, or else the present state, held."""
@@ -143,7 +185,7 @@ class NonlinearPlanner:
 
     def _linear(self, along: _Trajectory, situation: Situation) -> Model | None:
         model = self._window.problem.model
-        return linearised(model, situation.time, along.x, along.u, situation.conditions.w_mean)
+        return linearised(model, situation.time, along.x, along.u, self._mean_of_w(situation))
 
     def _planner_on(self, linear: Model) -> LinearPlanner:
         window = self._window

@@ -52,7 +52,7 @@ class PlanDetails(NamedTuple):
             return None
         prediction = self.prediction
         table = np.zeros(prediction.rows.cells.shape)
-        table[prediction.rows.cells] = np.where(prediction.G.any(axis=1) | is_first, tolerance, 0.0)
+        table[prediction.rows.cells] = np.where(prediction.is_movable | is_first, tolerance, 0.0)
         return table
 
 

@@ -35,8 +35,8 @@ class ExtendedKalmanFilter(KalmanFilter):
         return Prior(now.A @ x + now.B @ u + dynamics.mean_drive(0, w_mean), root)
 
     def _linearised(self, time: int, x: Array, u: Array, w_mean: Array) -> Model:
-        x = x[: self._model.nx]
-        linear = linearised(self._model, time, x[None], u[None], w_mean[None])
+        x, w = x[: self._model.nx], w_mean + self._model.dynamics.noise.bias
+        linear = linearised(self._model, time, x[None], u[None], w[None])
         if linear is None:
             raise SolverError(
                 f"the model has no finite derivatives at the filter's state {x}; call reset(x0) "

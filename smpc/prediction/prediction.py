@@ -59,6 +59,8 @@ class Prediction:
     moves : (steps + 1, signals, decisions) ndarray
     G : (rows, decisions) ndarray
         The rows' response to v.
+    is_movable : (rows,) bool ndarray
+        The rows that any input moves.
     """
 
     def __init__(self, window: Window, root: Array | None = None) -> None:
@@ -99,6 +101,7 @@ class Prediction:
         weighted_moves = self.cost_roots.swapaxes(1, 2) @ self.cost_roots @ self.moves
         self._cost_gradient = weighted_moves.reshape(-1, self.moves.shape[2]).T
         self._reach = np.linalg.norm(self.G, axis=1)
+        self.is_movable = self._reach > 0
         self._has_hard_rows = bool(self.hard.any())
         self._has_input_polytopes = any(polytope.on == "u" for polytope in problem.polytopes)
         certain_outputs = self.noise.certain & ~rows.on_inputs

@@ -107,6 +107,12 @@ class TracedFlow(Flow):
         self._functions: dict[tuple[int, bool], casadi.Function] = {}
         self._maps: dict[tuple[int, bool, int], casadi.Function] = {}
 
+    def symbolic(self, points: Array) -> casadi.Function:
+        """Return the values as a CasADi function, which is accurate near these points."""
+        with np.errstate(all="ignore"):
+            _, substeps = self._refined(points)
+        return self._function(substeps, False)
+
     def feedthrough(self, count: int) -> Mask:
         pattern = casadi.DM.ones(self.equations.jac_sparsity(0, 0)).full()
         return np.asarray(pattern[self._states :, self._states : self._states + count] != 0)

@@ -50,6 +50,13 @@ class Noise:
         root = np.hstack([self.H @ self.state_root, self.root])
         return frozen(root @ root.T)
 
+    def expected(self, states: Array, steps: int) -> Array:
+        """Return what known noise states add to the mean of w, shape (steps, nw)."""
+        means = np.zeros((steps, self.size))
+        for step in range(steps):
+            means[step], states = self.H @ states, self.F @ states
+        return means
+
     def sample(self, rng: np.random.Generator, runs: int, steps: int) -> Array:
         """Return ``w − w_mean``, shape (runs, steps, nw)."""
         normals = rng.standard_normal((runs, steps, self.size))

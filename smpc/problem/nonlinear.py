@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, Indices
+from smpc.arrays import Array, Indices, Symbolic
 from smpc.errors import InputError
 from smpc.problem.autoregressive import Autoregressive
 from smpc.problem.conversion import check_sizes, is_nonlinear, period_of, split_inputs, state_space
@@ -18,6 +18,9 @@ from smpc.problem.flow import Flow, TracedFlow
 from smpc.problem.model import Model, with_dynamics
 from smpc.problem.tracing import flow_of
 from smpc.validation import as_positive
+
+#: Gives ``x⁺`` and y from x and u, as CasADi expressions with a column for each step.
+Equations = Callable[[Symbolic, Symbolic], tuple[Symbolic, Symbolic]]
 
 
 class NonlinearModel(Model):
@@ -172,16 +175,30 @@ class NonlinearDynamics(Dynamics):
         matrices = Matrices(of_x[:, :nx], of_u[:, :nx], of_x[:, nx:], D, Bw, Dw)
         return matrices, Offsets(constants[:, :nx], constants[:, nx:])
 
+    def equations(self, start: int, x: Array, u: Array, w: Array) -> Equations:
+        """Return the equations of these steps under this w, for a flow that is traced."""
+        assert isinstance(self.flow, TracedFlow)
+        points, nx = self._points(start + np.arange(len(x)), x, u, w), self.states
+        function = self.flow.symbolic(points)
+        given = points[:, nx + u.shape[1] :].T
+        added = np.zeros_like(x.T) if self._added is None else self._added @ w.T
+
+        def equations(x: Symbolic, u: Symbolic) -> tuple[Symbolic, Symbolic]:
+            values = function.map(len(points))(casadi.vertcat(x, u, given))
+            return values[:nx, :] + added, values[nx:, :]
+
+        return equations
+
     def _points(self, steps: int | Indices, x: Array, u: Array, w: Array) -> Array:
         times = np.broadcast_to(steps * self._dt, len(x))
         return np.column_stack([x, u, *([w] if self._added is None else []), times])
 
 
-def linearised(model: Model, start: int, x: Array, u: Array, w_mean: Array) -> Model | None:
+def linearised(model: Model, start: int, x: Array, u: Array, w: Array) -> Model | None:
     """Return the linear model along a trajectory, whose steps count from `start`."""
     dynamics = model.dynamics
     assert isinstance(dynamics, NonlinearDynamics)
-    found = dynamics.along(start, x, u, w_mean + dynamics.noise.bias)
+    found = dynamics.along(start, x, u, w)
     return None if found is None else with_dynamics(model, dynamics.replaced(*found), found[0])
 
 

@@ -17,8 +17,10 @@ from smpc.problem.flow import TracedFlow
 from tests.support import ANALYTICAL
 
 
-def test_the_reactors_cost_and_its_rate_on_the_nonlinear_plant():
-    plan = smpc.OpenLoopController(reactor_problem(), method="boole").solve(X0, **REFERENCES)
+@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+def test_the_reactors_cost_and_its_rate_on_the_nonlinear_plant(solver):
+    controller = smpc.OpenLoopController(reactor_problem(), method="boole", solver=solver)
+    plan = controller.solve(X0, **REFERENCES)
     assert plan.mean_cost == pytest.approx(118.42, rel=5e-3)
     assert plan.promise == "linearised"
 
@@ -32,7 +34,7 @@ def test_the_reactors_cost_and_its_rate_on_the_nonlinear_plant():
     for step, u in enumerate(plan.u[:, 0]):
         x = solve_ivp(rates, (0, 1e-3), x.ravel(), args=(u,), rtol=1e-9).y[:, -1].reshape(2, runs)
         x[:, 1:] += 1e-3 * rng.standard_normal((2, runs - 1))
-        assert x[:, 0] == pytest.approx(plan.x[step + 1], abs=2e-5)
+        assert x[:, 0] == pytest.approx(plan.x[step + 1], abs=2e-5 if solver == "fast" else 1e-7)
         safe &= x[1] <= 0.125
     assert safe.mean() == pytest.approx(0.973, abs=0.005)
 
@@ -107,6 +109,64 @@ def test_the_spread_follows_the_linearisation_along_the_plan(changes):
     error = 3.5 / np.sqrt(2 * runs.runs)
     np.testing.assert_allclose(runs.x.std(axis=0), runs.plan.x_std, rtol=error)
     assert runs.safe_rate == pytest.approx(0.9, abs=3.5 * np.sqrt(0.09 / runs.runs))
+
+
+@pytest.mark.parametrize(
+    ("method", "changes", "conditions"),
+    [
+        ("tree", {"feedback": "optimal"}, {}),
+        ("spectral", {"control_horizon": 3, "du_max": 10, "rate_weight": 1e-3}, {"u_prev": 1}),
+        ("ellipsoid", {"terminal_mean": [1, 0], "u_min": -15}, {"w_mean": [0, 0.1]}),
+        ("boole", {"fuel_weight": 0.1, "R": 0, "u_min": -20, "u_max": 20}, {"u_price": 0.05}),
+    ],
+)
+def test_on_ipopt_the_mean_follows_the_equations_within_the_nlp(method, changes, conditions):
+    model = pendulum(np.sin)
+    fast, plan = (
+        smpc.OpenLoopController(swing(model, **changes), method=method, solver=solver).solve(
+            [0, 0], x_ref=[2, 0], **conditions
+        )
+        for solver in ("fast", "ipopt")
+    )
+    assert plan.cost == pytest.approx(fast.cost, rel=1e-3)
+
+    def rates(time, x, u):
+        return [x[1], -4 * np.sin(x[0]) - 0.3 * x[1] + u]
+
+    for x, u, next_x in zip(plan.x, plan.u[:, 0], plan.x[1:], strict=False):
+        flow = solve_ivp(rates, (0, 0.1), x, args=(u,), rtol=1e-11, atol=1e-11).y[:, -1]
+        assert flow + conditions.get("w_mean", 0) == pytest.approx(next_x, abs=1e-6)
+
+
+def test_one_round_of_the_nlp_solves_a_problem_whose_spread_is_constant(monkeypatch):
+    # Successive linearisation would need several rounds to get u³ right.
+    monkeypatch.setattr("smpc.controllers.nonlinear._MOST_ROUNDS", 2)
+    x, u = casadi.SX.sym("x"), casadi.SX.sym("u")
+    model = smpc.NonlinearModel(x, u, next_state=x + u + u**3, w_cov=1)
+    problem = smpc.Problem(model, horizon=1, Q=1, R=1e-3, confidence=0.9, y_max=10 + 1.2815516)
+    plan = smpc.OpenLoopController(problem, method="boole", solver="ipopt").solve(0, x_ref=50)
+    assert plan.u.item() == pytest.approx(2, abs=1e-6)
+
+
+def test_the_fast_solver_falls_back_on_the_nlp_where_the_curvature_decides():
+    x, heading = casadi.SX.sym("x", 2), casadi.SX.sym("heading")
+    move = casadi.vertcat(casadi.cos(heading), casadi.sin(heading))
+    model = smpc.NonlinearModel(x, heading, next_state=x + move, w_cov=1e-4)
+    problem = smpc.Problem(model, horizon=5, Q=1, R=1e-6, confidence=0.9)
+    plan = smpc.OpenLoopController(problem, method="boole").solve([0, 0], x_ref=[300, 400])
+    assert plan.solver == "ipopt"
+    np.testing.assert_allclose(plan.x[-1], [3, 4], atol=1e-4)
+
+
+def test_correlated_noise_that_the_filter_expects_goes_through_the_equations():
+    x, u, w = (casadi.SX.sym(name) for name in "xuw")
+    noise = smpc.Autoregressive([0.9], 1e-2)
+    model = smpc.NonlinearModel(x, u, next_state=x + u + w, y=x + w**2, w=w, noise=noise)
+    problem = smpc.Problem(model, horizon=2, Q=1, R=1, confidence=0.9)
+    controller = smpc.RecedingHorizonController(problem, method="boole")
+    controller.step(controller.step(0) + 0.5)
+    plan = controller.plan
+    assert (plan.y - plan.x)[:, 0] == pytest.approx((0.5 * 0.9 ** np.arange(1, 4)) ** 2)
 
 
 def test_the_filter_is_the_textbook_extended_one():
