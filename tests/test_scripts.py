@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 SIMULATIONS = Path(__file__).parents[1] / "simulations"
-NOT_SCRIPTS = {"__init__", "report", "peers"}
+NOT_SCRIPTS = {"__init__", "report", "nlp_peers", "qp_peers"}
 # Each script's arguments for a quick run, and something that only a finished run prints.
 QUICK_RUNS = {
     "paper": ("--runs 100", "| 597.7 | 597.73 |"),

@@ -9,7 +9,7 @@ import numpy as np
 
 import plants
 import smpc
-from simulations.benchmarks.peers import DeterministicReactorMpc
+from simulations.benchmarks.nlp_peers import ReactorDoMpc
 from simulations.report import options, print_table
 
 X0 = [0.7, 0.01]
@@ -28,7 +28,7 @@ def problem(confidence: float = 0.95) -> smpc.Problem:
 def timing_rows(runs: int) -> Iterator[list[str]]:
     """Yield the warm steps' times, on closed-loop states that both controllers share."""
     ours = smpc.RecedingHorizonController(problem(), method="boole")
-    theirs = DeterministicReactorMpc(ours.problem, **REFERENCES)
+    theirs = ReactorDoMpc(ours.problem, **REFERENCES)
     milliseconds = []
     for states in smpc.simulate(ours, X0, runs=runs, seed=0, **REFERENCES).x[:, :-1]:
         ours.reset()

@@ -1,81 +1,141 @@
-"""Time whole steps on the paper's examples, against the literal program, do-mpc and IPOPT.
+"""Time whole steps on the paper's examples, against deterministic MPCs and against IPOPT.
 
 Needs the `benchmark` extra. All contenders in a row see the same closed-loop states, run by run in
 turn, so that a drift in the machine's speed falls on all alike.
 """
 
 import time
-from collections.abc import Iterator
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+import plants
 import smpc
-from simulations.benchmarks.peers import Array, DeterministicMpc, LiteralProgram
+from simulations.benchmarks.nlp_peers import DoMpc, LiteralProgram
+from simulations.benchmarks.qp_peers import Array, DaqpMpc, OsqpMpc
 from simulations.report import options, print_table
 
-CASES: list[tuple[str, Any, Any, str | None]] = [
-    ("receding", smpc.RecedingHorizonController, "spectral", None),
-    ("receding", smpc.RecedingHorizonController, "boole", None),
-    ("receding", smpc.RecedingHorizonController, "tree", None),
-    ("receding", smpc.RecedingHorizonController, smpc.Tree(refine=False), None),
-    ("tube", smpc.TubeController, "tree", "lqr"),
+EXAMPLES = ("mass-spring-damper", "afti-f16")
+
+
+class Case(NamedTuple):
+    """A controller to time."""
+
+    label: str
+    kind: Callable[..., Any]
+    method: str
+    feedback: str | None
+
+
+CASES = [
+    *(
+        Case("receding", smpc.RecedingHorizonController, method, feedback)
+        for feedback in ("lqr", None)
+        for method in ("boole", "spectral", "tree")
+    ),
+    Case("tube", smpc.TubeController, "tree", "lqr"),
 ]
 
 
-def step_times(controller: Any, states: Array) -> list[float]:
-    """Return the milliseconds that each step of one run takes."""
-    controller.reset()
-    times = []
-    for x in states:
-        began = time.perf_counter()
-        controller.step(x)
-        times.append(1e3 * (time.perf_counter() - began))
-    return times
+def timed(contenders: Mapping[str, Any], runs: Array) -> dict[str, Array]:
+    """Return the milliseconds of each contender's steps on these runs' states."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    # The first run is repeated, to warm up.
+    for states in (runs[0], *runs):
+        for name, contender in contenders.items():
+            contender.reset()
+            for x in states:
+                began = time.perf_counter()
+                contender.step(x)
+                times[name].append(1e3 * (time.perf_counter() - began))
+    return {name: np.array(taken[len(runs[0]) :]) for name, taken in times.items()}
 
 
-def rows(name: str, runs: int, steps: int) -> Iterator[list[str]]:
-    """Yield a row of the table for each case."""
-    for label, kind, method, feedback in CASES:
-        example = smpc.examples.EXAMPLES[name](feedback=feedback)
-        ours = kind(example.problem, method=method)
-        loop = smpc.simulate(ours, example.x0, runs=runs, steps=steps, seed=0)
-        contenders = {
-            "ours": ours,
-            "do-mpc": DeterministicMpc(example.problem),
-            "ipopt": kind(example.problem, method=method, solver="ipopt"),
-        }
-        if label == "receding":
-            contenders["literal"] = LiteralProgram(example.problem)
-        times: dict[str, list[float]] = {key: [] for key in contenders}
-        for contender in contenders.values():
-            step_times(contender, loop.x[0, :2])
-        for states in loop.x[:, :-1]:
-            for key, contender in contenders.items():
-                times[key] += step_times(contender, states)
-        cells = {
-            key: f"{np.median(t):.3g} / {np.quantile(t, 0.99):.3g}" for key, t in times.items()
-        }
-        for key in times.keys() - {"ours"}:
-            cells[key] += f" ({np.median(times[key]) / np.median(times['ours']):.1f}×)"
-        if failures := getattr(contenders.get("literal"), "failures", 0):
-            cells["literal"] += f", {failures} failed"
-        timings = [cells.get(key, "-") for key in ("ours", "literal", "do-mpc", "ipopt")]
-        yield [name, f"{label}, {method}", *timings, f"{loop.ipopt_steps} of {runs * steps}"]
+def against_deterministic(name: str, case: Case, runs: int, steps: int) -> list[str]:
+    """Return the times, and smpc's over each peer's."""
+    example = smpc.examples.EXAMPLES[name](feedback=case.feedback, confidence=0.9)
+    ours = case.kind(example.problem, method=case.method)
+    loop = smpc.simulate(ours, example.x0, runs=runs, steps=steps, seed=0)
+    problem = example.problem.replace(feedback="lqr")
+    peers = {"OSQP": OsqpMpc(problem), "DAQP": DaqpMpc(problem), "do-mpc": DoMpc(problem)}
+    times = timed({"smpc": ours, **peers}, loop.x[:, :-1])
+    medians = {key: np.median(taken) for key, taken in times.items()}
+    slowest = {key: np.quantile(taken, 0.99) for key, taken in times.items()}
+    return [
+        name,
+        f"{case.label}, {case.method}",
+        case.feedback or "none",
+        f"{medians['smpc']:.2f} / {slowest['smpc']:.2f}",
+        *(f"{medians[peer]:.3g} ({medians['smpc'] / medians[peer]:.2g}×)" for peer in peers),
+        f"{slowest['do-mpc']:.3g} ({slowest['smpc'] / slowest['do-mpc']:.2g}×)",
+    ]
 
 
-def main() -> None:
-    """Print median / 99th percentile in milliseconds, and how many times faster smpc is."""
-    chosen = options(__doc__, runs=10, steps=30)
-    print_table(
-        ["example", "step", "smpc", "(a) literal", "(b) do-mpc", "(c) smpc on IPOPT", "fallbacks"],
-        (
-            row
-            for name in ("mass-spring-damper", "afti-f16")
-            for row in rows(name, chosen.runs, chosen.steps)
-        ),
-    )
+def against_ipopt(name: str, steps: int) -> list[str]:
+    """Return the median times of the paper's method: on both solvers, and as it is printed."""
+    example = smpc.examples.EXAMPLES[name]()
+    contenders: dict[str, Any] = {
+        solver: smpc.RecedingHorizonController(example.problem, method="spectral", solver=solver)
+        for solver in ("fast", "ipopt")
+    }
+    contenders["literal"] = literal = LiteralProgram(example.problem)
+    loop = smpc.simulate(contenders["fast"], example.x0, runs=2, steps=steps, seed=0)
+    times = timed(contenders, loop.x[:, :-1])
+    medians = [f"{np.median(taken):.3g}" for taken in times.values()]
+    return [name, *medians, f"{literal.failures} of {3 * steps}"]
+
+
+def when_infeasible(method: str, steps: int) -> list[str]:
+    """Return the median step of lane keeping at a speed that is feasible, and at one that is not."""
+    medians = []
+    for speed in (20, 28):
+        plant = plants.lane_keeping(speed)
+        problem = smpc.Problem(
+            smpc.Model.from_control(plant, disturbances="wind", w_cov=1.5**2),
+            horizon=20, Q=[10, 0, 1, 0], R=10, feedback="lqr", confidence=0.95,
+            y_min=-0.4, y_max=0.4, u_min=-0.3, u_max=0.3, du_min=-0.02, du_max=0.02,
+        )  # fmt: skip
+        controller = smpc.RecedingHorizonController(problem, method=method)
+        loop = smpc.simulate(controller, np.zeros(4), runs=1, steps=steps, seed=0, x_ref=EDGE)
+        times = []
+        for x in loop.x[0, :-1]:
+            began = time.perf_counter()
+            controller.step(x, x_ref=EDGE)
+            times.append(1e3 * (time.perf_counter() - began))
+        medians.append((np.median(times), loop.infeasible_steps))
+    (feasible, misses), (infeasible, hits) = medians
+    return [
+        method,
+        f"{feasible:.2f} ({misses} of {steps} infeasible)",
+        f"{infeasible:.2f} ({hits} of {steps} infeasible)",
+        f"{infeasible / feasible:.1f}×",
+    ]
+
+
+EDGE = [0.4, 0, 0, 0]
+
+
+def deterministic_rows(runs: int, steps: int) -> Iterator[list[str]]:
+    """Yield a row for each example and case."""
+    for name in EXAMPLES:
+        for case in CASES:
+            yield against_deterministic(name, case, runs, steps)
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", smpc.InfeasibleWarning)
+    chosen = options(__doc__, runs=10, steps=30)
+    print_table(
+        ["example", "step", "feedback", "smpc", "OSQP", "DAQP", "do-mpc", "do-mpc's 99th"],
+        deterministic_rows(chosen.runs, chosen.steps),
+    )
+    print_table(
+        ["method", "at 20 m/s", "at 28 m/s", "ratio"],
+        (when_infeasible(method, 3 * chosen.steps) for method in ("boole", "spectral", "tree")),
+    )
+    print_table(
+        ["example", "fast", "IPOPT", "as printed", "of which failed"],
+        (against_ipopt(name, chosen.steps) for name in EXAMPLES),
+    )

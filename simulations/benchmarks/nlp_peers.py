@@ -1,6 +1,7 @@
-"""The controllers that the benchmarks measure smpc against."""
+"""The controllers on IPOPT that the benchmarks measure smpc against."""
 
 import warnings
+from typing import Any
 
 import casadi
 import numpy as np
@@ -63,39 +64,40 @@ class LiteralProgram:
         return np.atleast_1d(solution.value(self._u[:, 0]))
 
 
-class DeterministicMpc:
+class DoMpc:
     """do-mpc on the same plant, horizon, cost and limits, with no noise in its model."""
 
-    def __init__(self, problem: smpc.Problem) -> None:
+    kind = "discrete"
+
+    def __init__(self, problem: smpc.Problem, x_ref: Any = 0.0, u_ref: Any = 0.0) -> None:
         with warnings.catch_warnings():
             # It warns of its optional features, and of its own use of CasADi.
             warnings.simplefilter("ignore")
-            self._build(problem)
+            import do_mpc
 
-    def _build(self, problem: smpc.Problem) -> None:
-        import do_mpc
-
-        model = do_mpc.model.Model("discrete")
-        x = model.set_variable("_x", "x", (problem.model.nx, 1))
-        u = model.set_variable("_u", "u", (problem.model.nu, 1))
-        model.set_rhs("x", problem.model.A @ x + problem.model.B @ u)
-        model.setup()
-        self._mpc = mpc = do_mpc.controller.MPC(model)
-        mpc.set_param(
-            n_horizon=problem.horizon, t_step=problem.model.dt, use_terminal_bounds=True,
-            store_full_solution=False, nlpsol_opts=_QUIET,
-        )  # fmt: skip
-        state_cost = casadi.bilin(problem.Q, x, x)
-        mpc.set_objective(mterm=state_cost, lterm=state_cost + casadi.bilin(problem.R, u, u))
-        mpc.set_rterm(u=np.zeros(problem.model.nu))
-        # Each output of the examples is a state or its negative, so bounds are its cheapest form.
-        for row, limit in zip(problem.model.C, problem.y_max, strict=True):
-            state = int(np.argmax(np.abs(row)))
-            mpc.bounds["upper" if row[state] > 0 else "lower", "_x", "x", state] = (
-                limit * row[state]
-            )
-        mpc.setup()
-        mpc.set_initial_guess()
+            model = do_mpc.model.Model(self.kind)
+            x = model.set_variable("_x", "x", (problem.model.nx, 1))
+            u = model.set_variable("_u", "u", (problem.model.nu, 1))
+            model.set_rhs("x", self._right_side(problem, x, u))
+            model.setup()
+            self._mpc = mpc = do_mpc.controller.MPC(model)
+            mpc.set_param(
+                n_horizon=problem.horizon, t_step=problem.model.dt, use_terminal_bounds=True,
+                store_full_solution=False, nlpsol_opts=_QUIET,
+            )  # fmt: skip
+            state_cost = casadi.bilin(problem.Q, x - x_ref, x - x_ref)
+            input_cost = casadi.bilin(problem.R, u - u_ref, u - u_ref)
+            mpc.set_objective(mterm=state_cost, lterm=state_cost + input_cost)
+            mpc.set_rterm(u=np.zeros(problem.model.nu))
+            mpc.bounds["lower", "_u", "u"] = problem.u_min
+            mpc.bounds["upper", "_u", "u"] = problem.u_max
+            # Each output is a state or its negative, so bounds are its cheapest form.
+            for row, limit in zip(self._outputs(problem), problem.y_max, strict=True):
+                state = int(np.argmax(np.abs(row)))
+                side = "upper" if row[state] > 0 else "lower"
+                mpc.bounds[side, "_x", "x", state] = limit * row[state]
+            mpc.setup()
+            mpc.set_initial_guess()
 
     def reset(self) -> None:
         """Drop the history, which would otherwise slow each step."""
@@ -105,34 +107,20 @@ class DeterministicMpc:
         """Return the first input."""
         return np.asarray(self._mpc.make_step(x[:, None].copy())).ravel()
 
+    def _right_side(self, problem: smpc.Problem, x: Any, u: Any) -> Any:
+        return problem.model.A @ x + problem.model.B @ u
 
-class DeterministicReactorMpc(DeterministicMpc):
+    def _outputs(self, problem: smpc.Problem) -> Array:
+        return problem.model.C
+
+
+class ReactorDoMpc(DoMpc):
     """do-mpc's nonlinear MPC of the reactor, by its default collocation."""
 
-    def __init__(self, problem: smpc.Problem, x_ref: list[float], u_ref: float) -> None:
-        self._x_ref, self._u_ref = x_ref, u_ref
-        super().__init__(problem)
+    kind = "continuous"
 
-    def _build(self, problem: smpc.Problem) -> None:
-        import do_mpc
+    def _right_side(self, problem: smpc.Problem, x: Any, u: Any) -> Any:
+        return casadi.vertcat(*plants.reactor().updfcn(0, (x[0], x[1]), (u,), {}))
 
-        model = do_mpc.model.Model("continuous")
-        x, u = model.set_variable("_x", "x", (2, 1)), model.set_variable("_u", "u")
-        model.set_rhs("x", casadi.vertcat(*plants.reactor().updfcn(0, (x[0], x[1]), (u,), {})))
-        model.setup()
-        self._mpc = mpc = do_mpc.controller.MPC(model)
-        mpc.set_param(
-            n_horizon=problem.horizon, t_step=problem.model.dt, use_terminal_bounds=True,
-            store_full_solution=False, nlpsol_opts=_QUIET,
-        )  # fmt: skip
-        state_cost = casadi.bilin(problem.Q, x - self._x_ref, x - self._x_ref)
-        input_cost = problem.R.item() * (u - self._u_ref) ** 2
-        mpc.set_objective(mterm=state_cost, lterm=state_cost + input_cost)
-        mpc.set_rterm(u=0)
-        mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = (
-            problem.u_min,
-            problem.u_max,
-        )
-        mpc.bounds["upper", "_x", "x", 1] = problem.y_max[1]
-        mpc.setup()
-        mpc.set_initial_guess()
+    def _outputs(self, problem: smpc.Problem) -> Array:
+        return np.eye(2)
