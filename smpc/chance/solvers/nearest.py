@@ -12,8 +12,9 @@ from smpc.arrays import Array, Mask, smallest
 from smpc.memory import FEWER_ROWS, check_memory
 
 _TOLERANCE = 1e-11
-# From this many rows on, a few dense factorisations beat DAQP's one row at a time.
-_MANY_ROWS = 200
+# A guess at the active rows is corrected this often before DAQP takes over. DAQP adds one row at a
+# time, so with hundreds of rows it pays to be more patient.
+_PIVOTS, _PIVOTS_FOR_MANY_ROWS, _MANY_ROWS = 8, 20, 200
 # DAQP's exit flag.
 _INFEASIBLE = -1
 
@@ -36,27 +37,18 @@ def nearest_point(A: Array, b: Array, duals: Array | None = None) -> Nearest | N
     Returns None if there is no such x. The non-zero entries of `duals` are a guess at the active
     rows. The result does not depend on the scale of any row.
     """
-    norms = np.sqrt(np.einsum("ij,ij->i", A, A))
-    found = nearest_point_of_unit_rows(A / norms[:, None], b / norms, duals)
+    found = None if duals is None else by_pivots(A, b, duals)
+    if found is not None:
+        return found
+    norms = _norms(A)
+    found = _by_daqp(A / norms[:, None], b / norms, duals)
     return None if found is None else Nearest(found.x, found.duals / norms)
 
 
 def nearest_point_of_unit_rows(A: Array, b: Array, duals: Array | None = None) -> Nearest | None:
     """Do the work of `nearest_point`, for rows of length one."""
-    scale = -min(smallest(b), 0.0)
-    if scale == 0:
-        return Nearest(np.zeros(A.shape[1]), np.zeros(len(b)))
-    if math.isnan(scale):
-        return None
-    b = np.minimum(b, 1e20 * scale) / scale
-    found = None
-    if duals is not None and len(b) >= _MANY_ROWS:
-        found = _by_block_pivots(A, b, duals)
-    if found is None:
-        found = _by_daqp(A, b, duals)
-    if found is None and duals is not None:
-        found = _by_daqp(A, b, None)
-    return None if found is None else Nearest(scale * found.x, scale * found.duals)
+    found = None if duals is None else by_pivots(A, b, duals)
+    return found or _by_daqp(A, b, duals)
 
 
 def is_empty(A: Array, b: Array) -> bool:
@@ -85,14 +77,22 @@ def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
             continue
         # That trades a little excess for nearness. A second pass from there takes it back.
         x = first.x[:size]
-        second = nearest_point_of_unit_rows(widened, b - A @ x, first.duals)
+        second = _by_daqp(widened, b - A @ x, first.duals)
         return x if second is None else x + second.x[:size]
     return None
 
 
 def _by_daqp(A: Array, b: Array, duals: Array | None) -> Nearest | None:
+    scale = -min(smallest(b), 0.0)
+    if scale == 0:
+        return Nearest(np.zeros(A.shape[1]), np.zeros(len(b)))
+    if math.isnan(scale):
+        return None
+    b = np.minimum(b, 1e20 * scale) / scale
     found, flag = _daqp(A, b, duals)
-    return found if flag > 0 else None
+    if flag <= 0 and duals is not None:
+        found, flag = _daqp(A, b, None)
+    return Nearest(scale * found.x, scale * found.duals) if flag > 0 else None
 
 
 def _daqp(A: Array, b: Array, duals: Array | None) -> tuple[Nearest, int]:
@@ -117,21 +117,46 @@ def _distance(size: int) -> tuple[Array, Array]:
     return np.eye(size), np.zeros(size)
 
 
-def _by_block_pivots(A: Array, b: Array, duals: Array) -> Nearest | None:
-    """Correct the guess of the active rows all at once, until it is optimal or patience ends."""
-    active = duals > 0
-    for _ in range(20):
-        rows = A[active]
-        if not 0 < len(rows) <= A.shape[1]:
-            return None
-        _, multipliers, singular = lapack.dposv((rows @ rows.T).T, -b[active], overwrite_a=True)
-        if singular:
-            return None
-        x, duals = -(multipliers @ rows), np.zeros(len(b))
-        duals[active] = multipliers
-        excess = A @ x - b
-        if multipliers.min() >= 0 and excess.max() <= _TOLERANCE:
-            return Nearest(x, duals) if excess[active].min() >= -_TOLERANCE else None
-        # Dropping rows before adding any keeps the guesses from going round in circles.
-        active = duals > 0 if multipliers.min() < 0 else active | (excess > _TOLERANCE)
+def _norms(A: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", A, A))
+
+
+def by_pivots(A: Array, b: Array, duals: Array) -> Nearest | None:
+    """Correct a guess at the active rows, many rows at once; None if it does not come right.
+
+    A guess that is right, as the last step's usually is, costs one small factorisation.
+    """
+    active, norms = duals.nonzero()[0], None
+    for _ in range(_PIVOTS_FOR_MANY_ROWS if len(b) >= _MANY_ROWS else _PIVOTS):
+        if len(active) > A.shape[1]:
+            break
+        duals = np.zeros(len(b))
+        if len(active):
+            rows = A.take(active, axis=0)
+            gram = rows.dot(rows.T)
+            # These are the multipliers, with their signs turned.
+            _, pulls, is_singular = lapack.dposv(gram, b[active])
+            if is_singular:
+                break
+            if not pulls[pulls.argmax()] <= 0:
+                # Dropping rows before adding any keeps the guesses from going round in circles.
+                active = active[pulls < 0]
+                continue
+            x = pulls.dot(rows)
+            duals[active] = -pulls
+            excess, allowed = A.dot(x) - b, _TOLERANCE**2 * float(x.dot(x))
+            # Rows that are nearly dependent are met only roughly.
+            misses = excess[active]
+            if not (misses / gram.diagonal()).dot(misses) <= allowed:
+                break
+            excess[active] = 0.0
+        else:
+            x, excess, allowed = np.zeros(A.shape[1]), -b, 0.0
+        if not len(b) or excess[excess.argmax()] <= 0:
+            return Nearest(x, duals)
+        norms = _norms(A) if norms is None else norms
+        is_violated = ~(excess <= allowed**0.5 * norms)
+        if not np.count_nonzero(is_violated):
+            return Nearest(x, duals)
+        active = (is_violated | (duals > 0)).nonzero()[0]
     return None
