@@ -105,14 +105,14 @@ class SmoothBound(_Bound):
     tolerance: float = RISK_RESERVE
     #: If the budget limits several values, the number of the one that each quantile belongs to.
     groups: Indices | None = None
+    #: Whether the value is ``Σ Q(zᵢ)``, whose quantiles a solver can eliminate.
+    is_sum_of_tails: bool = False
+    #: Whether `fitted` may move the quantiles far from those of a QP that has solved for them.
+    gains_by_fitting: bool = True
 
     @abstractmethod
     def value(self, z: Array) -> float:
         """Return the positive quantity that the budget limits; infinite outside its domain."""
-
-    def values(self, z: Array) -> Array:
-        """Return the value of each group. Without `groups` there is one."""
-        return np.array([self.value(z)])
 
     @abstractmethod
     def quadratic_model(self, z: Array) -> QuadraticModel:

@@ -7,6 +7,7 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.chance.bound import Bound, Certificate, SmoothBound
+from smpc.chance.deadline import check_time
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import COLD, Proposal, Solver, WarmStart
 
@@ -34,6 +35,8 @@ class Program(Protocol):
     noise: RowNoise
     #: The unconstrained optimum, if it is known without a solver.
     free_optimum: Array | None
+    #: Every point that has been certified so far, whatever its risk.
+    certified: list[Candidate]
 
     def solvers(self) -> Iterator[Solver]:
         """Yield the solvers that take this program, in the order in which to try them."""
@@ -62,13 +65,14 @@ def certify(
         return None
     margins = program.noise.margins(candidate.slack)
     certificate = bound.certify(margins, proposal.warm_start.quantiles)
-    return _certified(candidate, bound, certificate, solver, proposal.warm_start)
+    return _certified(program, candidate, bound, certificate, solver, proposal.warm_start)
 
 
 def solve(
     program: Program, solver: Solver, bound: Bound, risk: float, start: WarmStart
 ) -> Candidate | None:
     """Return the solver's cheapest point, if its certified risk is at most `risk`."""
+    check_time()
     if bound.allocates_risk:
         candidate = _solve_with_allocation(program, solver, bound, risk, start)
     else:
@@ -99,7 +103,9 @@ def _solve_with_allocation(
     if certificate is None or latest is None:
         return None
     # The floor guides one search, and must not hold back the next.
-    return _certified(latest, bound, certificate, solver.name, start._replace(floor=-np.inf))
+    if start.floor > -np.inf:
+        start = start._replace(floor=-np.inf)
+    return _certified(program, latest, bound, certificate, solver.name, start)
 
 
 def _evaluate(program: Program, proposal: Proposal) -> Candidate | None:
@@ -110,11 +116,16 @@ def _evaluate(program: Program, proposal: Proposal) -> Candidate | None:
 
 
 def _certified(
-    candidate: Candidate, bound: Bound, certificate: Certificate, solver: str, start: WarmStart
+    program: Program,
+    candidate: Candidate,
+    bound: Bound,
+    certificate: Certificate,
+    solver: str,
+    start: WarmStart,
 ) -> Candidate:
     # Written so that a bound that is NaN certifies nothing.
     risk = max(certificate.risk, 0.0) if certificate.risk < 1 else 1.0
-    return Candidate(
+    certified = Candidate(
         value=candidate.value,
         cost=candidate.cost,
         slack=candidate.slack,
@@ -125,3 +136,5 @@ def _certified(
         warm_start=start,
         tolerance=candidate.tolerance,
     )
+    program.certified.append(certified)
+    return certified

@@ -187,6 +187,7 @@ class _Instance:
     def __init__(self, definition: _Definition, parameters: Array, guess: Array) -> None:
         self.noise, self.guess = definition.nlp.noise, guess
         self._definition, self._parameters = definition, parameters
+        self.certified: list[Candidate] = []
         units = np.ones(len(definition.m))
         units[self.noise.random] = self.noise.deviations
         # Rows are solved in deviations, unless those would be lost beside the limit.

@@ -10,6 +10,7 @@ import numpy as np
 
 from smpc.chance.bound import Bound, SmoothBound
 from smpc.chance.candidate import Candidate, Program, certify, solve
+from smpc.chance.deadline import check_time
 from smpc.chance.methods.boole import BooleBound
 from smpc.chance.safest import safest
 from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, Proposal, Solver, WarmStart
@@ -35,16 +36,21 @@ def cheapest(program: Program, bound: Bound, risk: float, start: WarmStart = COL
         With the safest point, if there is no such point.
     SolverError
         If there seems to be one, but no solver finds it.
+    OutOfTime
+        If a deadline has passed. What was found until then is in ``program.certified``.
     """
+    # 0. A program that was infeasible a step ago probably still is, and solvers fail slowly.
+    best = None
+    if start.is_safest:
+        best, start = _safest_if_feasible(program, bound, risk, start), COLD
+
     # 1. The unconstrained optimum, then the first solver. Nearly every search ends here.
     found = first_attempt(program, bound, risk, start)
     if found is not None:
         return found
 
     # 2. A solver's failure proves nothing. The safest point tells infeasible from difficult.
-    best = safest(program, bound)
-    if best is None or _shows_infeasibility(best, bound, risk):
-        raise Unreachable(best)
+    best = best or _safest_if_feasible(program, bound, risk, COLD)
 
     # 3. The program is feasible, so each solver in turn starts from the safest point.
     restart = _start_from_safest(best, bound, risk)
@@ -54,6 +60,7 @@ def cheapest(program: Program, bound: Bound, risk: float, start: WarmStart = COL
             return found
 
     # 4. All have failed, as they may at the very edge of feasibility.
+    check_time()
     if best.bound is not None:
         if bound.allocates_risk and _is_at_the_edge(best, bound, risk):
             return best
@@ -155,7 +162,8 @@ def _improve(
     # d. With the bound refined around that solution, if the bound has gained anything so far.
     refined = None
     if baseline is None or _is_worthwhile(own, baseline):
-        refined = _refine(program, solver, bound, risk, own, start.refined or COLD)
+        guess = COLD if start.refined is None else start.refined.moved_as(start, own.warm_start)
+        refined = _refine(program, solver, bound, risk, own, guess)
 
     tries = [candidate for candidate in (refined, own, baseline) if candidate is not None]
     best = min(tries, key=lambda candidate: candidate.cost)
@@ -185,6 +193,15 @@ def _refine(
     if not start.fits(tighter):
         start = solution.warm_start
     return solve(program, solver, tighter, risk, start)
+
+
+def _safest_if_feasible(program: Program, bound: Bound, risk: float, start: WarmStart) -> Candidate:
+    best = safest(program, bound, start)
+    # A search that was cut short shows nothing.
+    check_time()
+    if best is None or _shows_infeasibility(best, bound, risk):
+        raise Unreachable(best)
+    return best
 
 
 def _shows_infeasibility(best: Candidate, bound: Bound, risk: float) -> bool:

@@ -12,11 +12,13 @@ from smpc.arrays import Array, Symbolic
 _PEAK = 1 / math.sqrt(2 * math.pi)
 # Beyond this many deviations a tail underflows.
 FAR = 37.0
+# Q has no curvature at z = 0, where a Newton step would be endless. Solvers assume this much.
+LEAST_BEND = 0.3
 
 
 def density(z: Array) -> Array:
     """Return φ(z)."""
-    return _PEAK * np.exp(-0.5 * z * z)
+    return np.exp(z * z * -0.5) * _PEAK
 
 
 def tail(z: Array) -> Array:
@@ -32,9 +34,10 @@ def quantile(risk: float) -> float:
 def pair_tail(h: Array, k: Array, rho: Array) -> Array:
     """Return P(X > h and Y > k) for correlation `rho`, by Owen's T function."""
     # Owen's formula divides by h, k and √(1 − ρ²); its limits are reached well before 1e-150.
-    h, k = (np.where(np.abs(z) < 1e-150, 1e-150, np.clip(z, -FAR, FAR)) for z in (h, k))
+    h, k = np.minimum(np.maximum(h, -FAR), FAR), np.minimum(np.maximum(k, -FAR), FAR)
+    h[np.abs(h) < 1e-150] = k[np.abs(k) < 1e-150] = 1e-150
     spread = np.maximum(np.sqrt((1 - rho) * (1 + rho)), 1e-150)
-    sign_correction = np.where((h < 0) == (k < 0), 0.0, 1.0)
+    sign_correction = np.where(h * k < 0, 1.0, 0.0)
     return np.asarray(
         (tail(h) + tail(k) - sign_correction) / 2
         - special.owens_t(h, (k - rho * h) / (h * spread))

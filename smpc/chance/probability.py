@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from smpc.arrays import Array, Indices, square_root
+from smpc.chance.deadline import check_time
 from smpc.chance.normal import FAR, tail
 from smpc.chance.row_noise import RowNoise
 from smpc.memory import check_memory
@@ -168,6 +169,7 @@ def sample_risk(
     )
     means, variances = np.empty(batches), np.empty(batches)
     for batch in range(batches):
+        check_time()
         values = draw(rng)
         means[batch], variances[batch] = values.mean(), values.var()
     variance = float(means.var() + variances.mean()) * count / (count - 1)

@@ -14,8 +14,10 @@ from smpc.arrays import Array, Mask, smallest
 from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import Solver
+from smpc.chance.solvers.dense import DenseRows
 from smpc.chance.solvers.ipopt import guarded
 from smpc.chance.solvers.nearest import is_empty, least_excess, nearest_point_of_unit_rows
+from smpc.chance.solvers.newton import Newton
 from smpc.chance.solvers.nlp import Nlp, NlpInstance, Range
 from smpc.chance.solvers.sqp import Sqp
 
@@ -24,6 +26,8 @@ SOLVERS = ("fast", "ipopt")
 _SOLVER_ROUNDING = 1e-9
 # A target is distant if it is this many times further from the rows than the origin is.
 _DISTANT = 1e3
+# Stands in for an infinite limit, which the solvers' products would turn into NaN.
+_NO_LIMIT = 1e120
 
 #: Makes a candidate of v, given its cost and the length beside which its rounding is judged.
 Evaluate = Callable[[Array, float, float], Candidate | None]
@@ -152,7 +156,7 @@ class QuadraticInstance:
         #: The v at which x is zero, and the x at which the cost is least; None for zero.
         self.origin: Array | None = target
         self._pull: Array | None = None
-        self._exact_h = h if target is None else h - program.G @ target
+        self._exact_h = h if target is None else h - program.G.dot(target)
         outside = program.distance_outside(self._exact_h)
         scale = max(outside, program.least_move, 0.0 if other_cost is None else 1.0)
         if target is not None and outside > _DISTANT * program.least_move:
@@ -162,19 +166,20 @@ class QuadraticInstance:
         self._h, self._scale = self._exact_h - scale * program.rounding_allowance, scale or 1.0
         self._effort = scale if self.origin is None else scale + float(np.linalg.norm(self.origin))
         self._has_relaxed = False
+        self.certified: list[Candidate] = []
+        self._fast: Solver | None = None
         self.free_optimum = None if outside or other_cost else np.zeros(program.G.shape[1])
 
     def evaluate(self, x: Array) -> Candidate | None:
         error = x if self._pull is None else x - self._pull
         v = x if self.origin is None else x + self.origin
-        effort = self._effort + float(x @ x) ** 0.5
-        return self._evaluate(v, self.least_cost + float(error @ error), effort)
+        effort = self._effort + float(x.dot(x)) ** 0.5
+        return self._evaluate(v, self.least_cost + float(error.dot(error)), effort)
 
     def solvers(self) -> Iterator[Solver]:
-        program = self.program
-        if program.solver == "fast" and self._other_cost is None:
-            h = self._h[program.order] / program.units
-            yield Sqp(program.ordered_rows, h, abs(self.least_cost) / 2, self._scale, self._pull)
+        if self.program.solver == "fast" and self._other_cost is None:
+            self._fast = self._fast or self._fast_solver()
+            yield self._fast
         yield self._ipopt()
 
     def prices(self, candidate: Candidate) -> Array:
@@ -201,6 +206,7 @@ class QuadraticInstance:
         if x is None or candidate is None or (candidate.slack[soft] < 0).any():
             return False
         self._h = np.where(soft, np.maximum(self._exact_h, program.G @ x), self._h)
+        self._fast = None
         return True
 
     def least_violation(self) -> Array | None:
@@ -214,6 +220,7 @@ class QuadraticInstance:
         if size > 100 * self._scale:
             allowance = np.where(self._h < self._exact_h, program.rounding_allowance, 0.0)
             self._h, self._scale = self._h - 1e-4 * size * allowance, size
+            self._fast = None
         return x
 
     def can_meet(self, rows: Mask) -> bool:
@@ -233,6 +240,14 @@ class QuadraticInstance:
         unit_rows = program.G[rows] / program.lengths[rows, None]
         found = nearest_point_of_unit_rows(unit_rows, (self._h / program.lengths)[rows])
         return None if found is None else found.x
+
+    def _fast_solver(self) -> Solver:
+        program, G = self.program, self.program.ordered_rows
+        h = np.minimum(self._h[program.order] / program.units, _NO_LIMIT)
+        general = Sqp(G, h, abs(self.least_cost) / 2, self._scale, self._pull)
+        if self._pull is not None:
+            return general
+        return Newton(DenseRows(G, h, self.noise.size, self._scale**2), general)
 
     def _ipopt(self) -> NlpInstance:
         """Return IPOPT, with each exact pair as one equality, since it would have no interior."""

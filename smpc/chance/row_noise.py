@@ -82,11 +82,11 @@ class RowNoise:
         """Return the margins of the random rows."""
         if not self.size:
             return self.deviations
-        return slack[self.random] / self.deviations
+        return (slack if self.size == len(slack) else slack[self.random]) / self.deviations
 
     def certain_rows_hold(self, slack: Array) -> bool:
         """Tell whether every row with no variance is met."""
-        return smallest(slack[self.certain]) >= 0
+        return self.size == len(slack) or smallest(slack[self.certain]) >= 0
 
     def row_risks(self, slack: Array) -> Array:
         """Return each row's own probability of violation."""

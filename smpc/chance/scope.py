@@ -65,17 +65,17 @@ class WorstGroup(SmoothBound):
         if inner.looser is not None:
             self.looser = WorstGroup(inner.looser, groups, shares)
 
-    def values(self, z: Array) -> Array:
+    def _values(self, z: Array) -> Array:
         return np.bincount(self.groups, self._inner.terms(z)) / self._shares
 
     def value(self, z: Array) -> float:
-        return float(self.values(z).max())
+        return float(self._values(z).max())
 
     def quadratic_model(self, z: Array) -> QuadraticModel:
         _, gradient, curvature = self._inner.quadratic_model(z)
         # The curvature joins no two groups, so its columns alone need scaling.
         shares = self._shares[self.groups]
-        return QuadraticModel(self.values(z), gradient / shares, curvature / shares)
+        return QuadraticModel(self._values(z), gradient / shares, curvature / shares)
 
     def symbolic_value(self, z: Symbolic) -> Symbolic:
         entries = (1 / self._shares[self.groups], (self.groups, np.arange(self.size)))

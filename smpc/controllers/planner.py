@@ -129,11 +129,12 @@ class Planner:
     ) -> Plan:
         if best is None:
             raise self._conflict(situation.u_prev, situation.conditions)
-        if best.bound is not None or (best.slack >= 0).all():
-            return self.plan(best, situation, "safest")
-        columns = self.rows.columns
-        best = give_up_fewest(instance, self._method, self.risk, self._groups, columns, best)
-        return self.plan(best, situation, "least-violation")
+        status = "safest"
+        if best.bound is None and not (best.slack >= 0).all():
+            status, columns = "least-violation", self.rows.columns
+            best = give_up_fewest(instance, self._method, self.risk, self._groups, columns, best)
+        start = best.warm_start._replace(is_safest=True)
+        return self.plan(best._replace(warm_start=start), situation, status)
 
     def _explain(self, best: Candidate | None, situation: Situation) -> Exception:
         prediction, problem = self.prediction, self.prediction.problem

@@ -67,7 +67,7 @@ class ConstraintRows:
 
     def values(self, signals: Array) -> Array:
         """Return the rows' values for signals of shape (steps + 1, signals)."""
-        return (signals @ self._H.T).take(self._in_used)
+        return signals.dot(self._H.T).take(self._in_used)
 
     def sparse(self) -> scipy.sparse.csr_array:
         """Return the matrix that gives the rows from the signals of all steps, stacked."""

@@ -45,6 +45,7 @@ class ShootingProgram:
         conditions: Conditions,
     ) -> None:
         self.noise = prediction.noise
+        self.certified: list[Candidate] = []
         self._prediction, self._guess = prediction, guess
         self._u_prev, self._conditions = u_prev, conditions
         # The variables are changes from the guess, in units of how much each signal varies in it.

@@ -4,8 +4,8 @@ import pytest
 import smpc
 from smpc.chance.solvers import nearest
 from smpc.chance.solvers.base import Proposal, WarmStart
+from smpc.chance.solvers.newton import Newton
 from smpc.chance.solvers.nlp import NlpInstance
-from smpc.chance.solvers.sqp import Sqp
 from tests.random_problems import FEATURES, random_case
 from tests.support import METHODS, solve
 
@@ -55,7 +55,7 @@ def break_solver(solver, monkeypatch):
 @pytest.mark.parametrize("method", ["spectral", "boole", "boole-uniform", "tree"])
 def test_a_wrong_fast_solver_falls_back_on_ipopt(method, springs, monkeypatch):
     right = solve(springs.problem, springs.x0, method)
-    break_solver(Sqp, monkeypatch)
+    break_solver(Newton, monkeypatch)
     plan = solve(springs.problem, springs.x0, method)
     assert plan.solver == "ipopt"
     assert plan.mean_cost == pytest.approx(right.mean_cost, rel=5e-3)
@@ -63,7 +63,7 @@ def test_a_wrong_fast_solver_falls_back_on_ipopt(method, springs, monkeypatch):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_no_solver_is_believed(method, springs, monkeypatch):
-    break_solver(Sqp, monkeypatch)
+    break_solver(Newton, monkeypatch)
     break_solver(NlpInstance, monkeypatch)
     with pytest.raises(smpc.SolverError):
         solve(springs.problem, springs.x0, method)
@@ -72,7 +72,7 @@ def test_no_solver_is_believed(method, springs, monkeypatch):
 def test_block_pivots_agree_with_daqp():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(250, 400)), rng.normal(size=250)
-    x, duals = nearest._by_block_pivots(A, b, (b < 0).astype(float))
+    x, duals = nearest.by_pivots(A, b, (b < 0).astype(float))
     reference = nearest._by_daqp(A, b, None)
     np.testing.assert_allclose(x, reference[0], atol=1e-9)
     np.testing.assert_allclose(duals, reference[1], atol=1e-9)

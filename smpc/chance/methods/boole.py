@@ -8,11 +8,8 @@ from scipy import special
 from smpc.arrays import Array, Indices, Symbolic
 from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound, QuadraticModel, SeparableBound
 from smpc.chance.method import ByGroups, Method, RemainingRisk, TubeTightening, Windows
-from smpc.chance.normal import density, quantile, symbolic_tail, tail
+from smpc.chance.normal import LEAST_BEND, density, quantile, symbolic_tail, tail
 from smpc.chance.row_noise import RowNoise
-
-# Q has no curvature at z = 0, where a Newton step would be endless.
-LEAST_BEND = 0.3
 
 
 def equal_share_quantile(risk: float, rows: int) -> float:
@@ -78,6 +75,7 @@ class BooleBound(SeparableBound):
     """``Σ Q(zᵢ)``."""
 
     name = Boole.name
+    is_sum_of_tails = True
 
     def terms(self, z: Array) -> Array:
         return tail(z)

@@ -10,9 +10,8 @@ from scipy.stats import qmc
 from smpc.arrays import Array
 from smpc.chance.bound import Certificate, QuadraticModel, SmoothBound, SolveAt
 from smpc.chance.method import Method
-from smpc.chance.methods.boole import LEAST_BEND
 from smpc.chance.methods.tree import Tree
-from smpc.chance.normal import FAR, density, quantile, tail
+from smpc.chance.normal import FAR, LEAST_BEND, density, quantile, tail
 from smpc.chance.probability import SampledRisk, sample_risk
 from smpc.chance.row_noise import RowNoise
 from smpc.memory import FEWER_RANDOM_ROWS, check_memory

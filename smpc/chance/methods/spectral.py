@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import casadi
 import numpy as np
 
-from smpc.arrays import Array, Symbolic, compressed
+from smpc.arrays import Array, Symbolic, compressed, smallest
 from smpc.chance.bound import Certificate, QuadraticModel, SmoothBound
 from smpc.chance.method import Method
-from smpc.chance.methods.boole import LEAST_BEND
-from smpc.chance.normal import FAR, density, symbolic_tail, tail
+from smpc.chance.normal import FAR, LEAST_BEND, density, symbolic_tail, tail
 from smpc.chance.row_noise import RowNoise
 from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
@@ -34,6 +33,7 @@ class SpectralBound(SmoothBound):
 
     name = Spectral.name
     tightening_matrix: Array
+    gains_by_fitting = False
 
     def __init__(self, noise: RowNoise) -> None:
         super().__init__(noise)
@@ -46,23 +46,24 @@ class SpectralBound(SmoothBound):
         return -math.log1p(-risk)
 
     def value(self, z: Array) -> float:
-        outside = self._outside(z)
-        return -float(np.log1p(-outside).sum()) if outside.max() < 1 else math.inf
+        return _minus_log_product(self._outside(z))
 
     def quadratic_model(self, z: Array) -> QuadraticModel:
-        slope = density(z).reshape(2, -1) / (1 - self._outside(z))
-        flat = slope.ravel()
-        curvature = np.diag(flat * (np.maximum(z, LEAST_BEND) + flat))
-        a, b = np.arange(self.size).reshape(2, -1)
-        curvature[a, b] = curvature[b, a] = slope[0] * slope[1]
-        return QuadraticModel(self.value(z), -flat, curvature)
+        outside = self._outside(z)
+        value = _minus_log_product(outside)
+        if value == math.inf:
+            return QuadraticModel(value, z, z)
+        inside = 1 - outside
+        slope = density(z) / np.concatenate([inside, inside])
+        # The true Hessian also joins a mode's two ends, but only by the product of their slopes.
+        return QuadraticModel(value, -slope, slope * (np.maximum(z, LEAST_BEND) + slope))
 
     def symbolic_value(self, z: Symbolic) -> Symbolic:
         above, below = casadi.vertsplit(symbolic_tail(z), self.size // 2)
         return -casadi.sum1(casadi.log1p(-above - below))
 
     def fitted(self, margins: Array, z: Array) -> Array:
-        room = float(((margins - self.tightening_matrix @ z) / self._reach).min())
+        room = smallest((margins - self.tightening_matrix.dot(z)) / self._reach)
         # The last term covers the rounding of T z.
         return z + (min(room, FAR) - 1e-12)
 
@@ -71,8 +72,14 @@ class SpectralBound(SmoothBound):
         return Certificate(-math.expm1(-self.value(z)), z)
 
     def _outside(self, z: Array) -> Array:
-        above, below = tail(z).reshape(2, -1)
-        return above + below
+        tails, modes = tail(z), self.size // 2
+        return tails[:modes] + tails[modes:]
+
+
+def _minus_log_product(outside: Array) -> float:
+    """Return ``−log Π (1 − outside)``."""
+    losses = -outside
+    return -math.fsum(np.log1p(losses).tolist()) if smallest(losses) > -1 else math.inf
 
 
 def _rows_on_modes(noise: RowNoise) -> Array:

@@ -1,5 +1,6 @@
 """The Hunter–Worsley bound: Boole's sum, less the overlaps along a spanning tree of the rows."""
 
+import math
 from dataclasses import dataclass
 
 import casadi
@@ -9,12 +10,13 @@ from scipy.optimize import brentq
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from smpc.arrays import Array, Indices, Symbolic
+from smpc.arrays import Array, Indices, Symbolic, smallest
 from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SeparableBound
 from smpc.chance.method import ByGroups, Method, RemainingRisk, TubeTightening, Windows
-from smpc.chance.methods.boole import LEAST_BEND, BooleBound, shared_risks
+from smpc.chance.methods.boole import BooleBound, shared_risks
 from smpc.chance.normal import (
     FAR,
+    LEAST_BEND,
     density,
     pair_tail,
     quantile,
@@ -113,8 +115,9 @@ def expected_clusters(z: Array, edges: Indices, rho: Array) -> Array:
 
 def _overlaps(z: Array, correlation: Array, risk: float) -> Array:
     """Return weights, from −1 to 1, for the tree that joins the rows likeliest to fail together."""
-    risky = z < quantile(1e-4 * risk / len(z))
-    i, j = np.nonzero(np.triu(np.outer(risky, risky), 1))
+    # The overlaps of all other rows would round to zero below.
+    risky = np.flatnonzero(z < quantile(4e-5 * risk))
+    i, j = (risky[ends] for ends in _pairs(len(risky)))
     overlaps = np.zeros_like(correlation)
     overlaps[i, j] = pair_tail(z[i], z[j], correlation[i, j]) / risk
     # Overlaps too small to matter leave the choice to the correlations.
@@ -123,11 +126,18 @@ def _overlaps(z: Array, correlation: Array, risk: float) -> Array:
 
 def _heaviest_tree(weights: Array) -> Indices:
     """Return the maximum spanning tree, shape (2, edges), for weights from −1 to 1."""
+    size, (i, j) = len(weights), _pairs(len(weights))
     # Rounding settles ties the same way in any units.
-    tree = minimum_spanning_tree(csr_array(np.triu(2 - weights.round(12), 1)), overwrite=True)
-    return np.array(
-        [np.repeat(np.arange(len(weights)), np.diff(tree.indptr)), tree.indices], np.intp
-    )
+    lengths, row_starts = 2 - weights[i, j].round(12), i.searchsorted(np.arange(size + 1))
+    graph = csr_array((lengths, j.astype(np.int32), row_starts.astype(np.int32)), (size, size))
+    tree = minimum_spanning_tree(graph, overwrite=True)
+    return np.array([np.repeat(np.arange(size), np.diff(tree.indptr)), tree.indices], np.intp)
+
+
+def _pairs(size: int) -> tuple[Indices, ...]:
+    """Return all i and j with ``i < j < size``, in order of i."""
+    numbers = np.arange(size)
+    return (numbers[:, None] < numbers).nonzero()
 
 
 class TreeBound(SeparableBound):
@@ -138,6 +148,7 @@ class TreeBound(SeparableBound):
 
     name = Tree.name
     tolerance = 2e-5
+    gains_by_fitting = False
 
     def __init__(
         self, noise: RowNoise, weights: Array, refine: bool, groups: Indices | None = None
@@ -151,27 +162,39 @@ class TreeBound(SeparableBound):
             # A tree for each group: edges between groups come last, and are then dropped.
             edges = _heaviest_tree(np.where(groups[:, None] == groups, weights / 2, -1.0))
             edges = edges[:, groups[edges[0]] == groups[edges[1]]]
-        self.edges = edges[:, noise.correlation[tuple(edges)] > _LOWEST_CORRELATION]
-        self._rho = np.minimum(noise.correlation[tuple(self.edges)], _HIGHEST_CORRELATION)
-        self._spread = np.sqrt(1 - self._rho**2)
+        rho = noise.correlation[edges[0], edges[1]]
+        are_kept = rho > _LOWEST_CORRELATION
+        self.edges = edges[:, are_kept]
+        self._rho = np.minimum(rho[are_kept], _HIGHEST_CORRELATION)
+        # Below, each edge counts twice, once from either end.
+        self._ends, self._others = self.edges.ravel(), self.edges[::-1].ravel()
+        self._both_rho = np.concatenate([self._rho, self._rho])
+        self._spread = np.sqrt(1 - self._both_rho**2)
+        self._joins = self._ends * self.size + self._others
+        self._tail_weights = 1 - np.bincount(self._ends, minlength=self.size) / 2
 
     def terms(self, z: Array) -> Array:
         # Each edge's overlap is taken off the term of its first row.
         first, second = self.edges
         return tail(z) - np.bincount(first, pair_tail(z[first], z[second], self._rho), self.size)
 
+    def value(self, z: Array) -> float:
+        at_ends, gaps = self._gaps(z)
+        return self._value(z, at_ends, gaps)
+
     def quadratic_model(self, z: Array) -> QuadraticModel:
-        ends, rho, own = self.edges, self._rho, density(z)
-        # Given one end of an edge at its quantile, how far the other end is from its own.
-        gaps = (z[ends[::-1]] - rho * z[ends]) / self._spread
-        gradient = -own * (1 - self._per_row(tail(gaps)))
-        joint = own[ends[0]] * density(gaps[0]) / self._spread
+        ends, size, own = self._ends, self.size, density(z)
+        at_ends, gaps = self._gaps(z)
+        gradient = own * (np.bincount(ends, tail(gaps), size) - 1)
+        joint = own[ends] * density(gaps) / self._spread
         # The Hessian is the tree's Laplacian with these weights, plus a diagonal of either sign.
-        bend = -z * gradient - self._per_row(np.tile((1 - rho) * joint, 2))
+        degrees = np.bincount(ends, joint, size)
+        bend = np.bincount(ends, self._both_rho * joint, size) - degrees - z * gradient
         bend = np.maximum(bend, np.maximum(LEAST_BEND * np.abs(gradient), 1e-2 * own))
-        curvature = np.diag(bend + self._per_row(np.tile(joint, 2)))
-        curvature[ends, ends[::-1]] = -joint
-        return QuadraticModel(self.value(z), gradient, curvature)
+        curvature = np.zeros(size * size)
+        curvature[:: size + 1] = bend + degrees
+        curvature[self._joins] = -joint
+        return QuadraticModel(self._value(z, at_ends, gaps), gradient, curvature.reshape(size, -1))
 
     def symbolic_terms(self, z: Symbolic) -> Symbolic:
         risks = symbolic_tail(z)
@@ -199,5 +222,14 @@ class TreeBound(SeparableBound):
         bound = TreeBound(self.noise, weights, refine=False)
         return None if np.array_equal(bound.edges, self.edges) else bound
 
-    def _per_row(self, at_ends: Array) -> Array:
-        return np.asarray(np.bincount(self.edges.ravel(), at_ends.ravel(), self.size), dtype=float)
+    def _gaps(self, z: Array) -> tuple[Array, Array]:
+        """Return each end's quantile, and given that value, how far the other is from its own."""
+        at_ends = z[self._ends]
+        return at_ends, (z[self._others] - self._both_rho * at_ends) / self._spread
+
+    def _value(self, z: Array, at_ends: Array, gaps: Array) -> float:
+        if not smallest(at_ends) > 1e-150:
+            return float(self.terms(z).sum())
+        # Owen's formula for each pair, as in `pair_tail`, with none of its special cases.
+        owens = math.fsum(special.owens_t(at_ends, gaps / at_ends).tolist())
+        return float(self._tail_weights.dot(tail(z))) + owens

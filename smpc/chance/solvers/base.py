@@ -11,6 +11,8 @@ from smpc.chance.bound import SmoothBound
 
 # The safest point is sought only down to this risk; beyond it, cost decides.
 NEGLIGIBLE_RISK = 1e-10
+# For the fast solvers' safest point, this fraction of the risk outweighs the whole cost.
+TIE_BREAK = 1e-5
 
 
 class WarmStart(NamedTuple):
@@ -26,10 +28,22 @@ class WarmStart(NamedTuple):
     #: The warm starts of `SmoothBound.refined` and of `SmoothBound.looser`.
     refined: WarmStart | None = None
     looser: WarmStart | None = None
+    #: Whether this is the safest point of a program that had no safe one.
+    is_safest: bool = False
 
     def fits(self, bound: SmoothBound) -> bool:
         """Tell whether there is a quantile for each of the bound's."""
         return len(self.quantiles) == bound.size
+
+    def moved_as(self, old: WarmStart, new: WarmStart) -> WarmStart:
+        """Return this start, changed as the solution of a similar bound has just changed."""
+        if len(old.quantiles) != len(self.quantiles) or not old.risk_multiplier:
+            return self
+        return WarmStart(
+            self.quantiles + (new.quantiles - old.quantiles),
+            self.risk_multiplier * new.risk_multiplier / old.risk_multiplier,
+            self.row_multipliers,
+        )
 
     def quantile_range(self, bound: SmoothBound, risk: float) -> tuple[float, float]:
         """Return the range in which to look for the quantiles."""

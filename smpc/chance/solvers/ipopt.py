@@ -9,6 +9,7 @@ from typing import Any
 import casadi
 
 from smpc.arrays import Symbolic
+from smpc.chance.deadline import time_is_up
 
 # Neither CasADi's symbols nor IPOPT's linear solver may be used from two threads at once.
 LOCK = threading.RLock()
@@ -85,7 +86,7 @@ class _StopOnInterrupt(casadi.Callback):  # type: ignore[misc]
         return casadi.Sparsity(0, 0)
 
     def eval(self, arguments: Any) -> list[int]:
-        return [len(_interrupts)]
+        return [1 if _interrupts or time_is_up() else 0]
 
 
 class Ipopt:

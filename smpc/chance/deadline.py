@@ -1,0 +1,52 @@
+"""The time by which a search must end. It reaches every solver without being passed to any."""
+
+import time
+from contextvars import ContextVar
+from types import TracebackType
+
+
+class OutOfTime(Exception):
+    """The deadline has passed. Whoever holds a plan catches this, and makes do with what it has."""
+
+
+class Deadline:
+    """A context in which searches stop after so many seconds.
+
+    Attributes
+    ----------
+    was_reached : bool
+        Whether any search has stopped for it.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self.end, self.was_reached = time.perf_counter() + seconds, False
+
+    def __enter__(self) -> "Deadline":
+        self._token = _current.set(self)
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        _current.reset(self._token)
+
+
+_current: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
+
+
+def time_is_up() -> bool:
+    """Tell whether the caller must stop now, and return what it has."""
+    deadline = _current.get()
+    if deadline is None or time.perf_counter() < deadline.end:
+        return False
+    deadline.was_reached = True
+    return True
+
+
+def check_time() -> None:
+    """Raise `OutOfTime` if it is too late to begin anything."""
+    if time_is_up():
+        raise OutOfTime

@@ -1,0 +1,241 @@
+"""Newton's method for Boole's bound, with the quantiles eliminated.
+
+Each quantile is its row's margin, ``m = h − G x``, and what is left is the convex program
+``min ½‖x‖²`` subject to ``Σ Q(m) ≤ risk``. An iteration takes a quadratic model of every tail Q,
+and solves one linear system of the size of x.
+
+A tail grows exponentially as its margin falls, so a model at the new margin would often be far too
+steep. The point z at which each model is taken therefore follows the margin only as far as its
+slope was predicted to rise. Circuit simulators treat diodes so, and it needs no line search.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from smpc.arrays import Array, smallest
+from smpc.chance.bound import RISK_RESERVE, SmoothBound
+from smpc.chance.deadline import check_time, time_is_up
+from smpc.chance.normal import LEAST_BEND, density, quantile, tail
+from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, TIE_BREAK, Proposal, Solver, WarmStart
+
+_MOST_ITERATIONS = 60
+# The price of risk changes by at most this factor in an iteration.
+_PRICE_STEP = 30.0
+# A slope that rises by less than this fraction is modelled well enough.
+_MILD = 1.0
+# The last step may change the risk by this fraction through its curvature.
+_LAST_STEP, _LAST_STEP_TO_SAFETY = 1e-4, 1e-6
+# No model is taken further out, where it would underflow.
+_FAR = 20.0
+# A row moves freely while it has less than this fraction of an equal share of the risk.
+_HARMLESS = 0.1
+
+
+class Subproblem(NamedTuple):
+    """One iteration's QP: ``min ridge ½‖x‖² + ½ Σ curvature (m − z)²``, within the certain rows.
+
+    It keeps ``slope · (m − z) ≥ saving``, or for None takes that product off the cost.
+    """
+
+    z: Array
+    slope: Array
+    curvature: Array
+    ridge: float
+    saving: float | None
+
+
+class Step(NamedTuple):
+    """A subproblem's solution."""
+
+    x: Array
+    margins: Array
+    #: The multiplier of the constraint on the risk, which is 1 if the price assumed was right.
+    multiplier: float
+    #: Those of the certain rows; None if none of them binds.
+    certain_duals: Array | None = None
+
+
+class LinearRows(Protocol):
+    """A program's cost and rows, with the linear algebra that suits them."""
+
+    #: What it costs to move x by a typical amount.
+    cost_scale: float
+    #: The number of rows with no variance.
+    certain: int
+
+    def step(self, subproblem: Subproblem) -> Step | None:
+        """Solve the subproblem; None if that fails."""
+
+    def cost(self, x: Array) -> float:
+        """Return ``½‖x‖²``."""
+
+    def margins(self, x: Array | None) -> Array:
+        """Return the margins of the random rows; for None, at the unconstrained optimum."""
+
+    def without_risk(self) -> Step | None:
+        """Return the optimum within the certain rows alone."""
+
+
+class _Iterate(NamedTuple):
+    """The solver's state: where the tails are modelled, and the step that has led there."""
+
+    z: Array
+    risk: float
+    step: Step | None = None
+    #: How much that step changed the risk's logarithm through its curvature. It is infinite
+    #: unless z is at the step's margins.
+    bend: float = math.inf
+
+
+class Newton:
+    """The solver for Boole's bound. Other bounds, and its own failures, go to the `general` one."""
+
+    name = "fast"
+
+    def __init__(self, rows: LinearRows, general: Solver) -> None:
+        self._rows, self._general = rows, general
+        # Once it is known, the safest point answers for every risk that is out of reach.
+        self._safest: Proposal | None = None
+
+    def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
+        return self._general.cheapest_at(quantiles, start)
+
+    def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
+        # At a risk of ½ or more the program is not convex.
+        if bound.is_sum_of_tails and risk < 0.5:
+            found = None if self._safest else _cheapest(self._rows, risk, self._warm(start, risk))
+            if found is not None:
+                return found
+            check_time()
+            best = self._convex_safest(bound, WarmStart(bound.initial_quantiles(0.5)))
+            if best is not None:
+                if bound.value(best.warm_start.quantiles) > risk or time_is_up():
+                    return best
+                found = _cheapest(self._rows, risk, WarmStart(best.warm_start.quantiles))
+                if found is not None:
+                    return found
+        return self._general.cheapest(bound, risk, start)
+
+    def safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
+        found = self._convex_safest(bound, start) if bound.is_sum_of_tails else None
+        return found or self._general.safest(bound, start)
+
+    def _convex_safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
+        """Return the safest point if it keeps the mean inside, where the bound is convex."""
+        if self._safest is None:
+            found = _safest(self._rows, start)
+            if found is not None and (smallest(found.warm_start.quantiles) >= 0 or time_is_up()):
+                self._safest = found
+        return self._safest
+
+    def _warm(self, start: WarmStart, risk: float) -> WarmStart:
+        """Without an earlier solution, start from the plan that shares the risk equally."""
+        if start.risk_multiplier:
+            return start
+        equal_share = quantile(risk / len(start.quantiles))
+        equal = self.cheapest_at(np.full(len(start.quantiles), equal_share), COLD)
+        if equal is None:
+            return WarmStart(np.maximum(self._rows.margins(None), equal_share))
+        # A row's multiplier is its tail's slope, which is about its quantile times its risk.
+        pressure = float(equal.warm_start.row_multipliers[: len(start.quantiles)].sum())
+        return WarmStart(self._rows.margins(equal.x), pressure / max(equal_share, 1.0))
+
+
+def _cheapest(rows: LinearRows, risk: float, start: WarmStart) -> Proposal | None:
+    """Return the cheapest point within a risk below ½; None if the iteration does not find it."""
+    log_risk = math.log(risk)
+    iterate, price = _at(start.quantiles), start.risk_multiplier or rows.cost_scale
+    may_be_free = True
+    for _ in range(_MOST_ITERATIONS):
+        saving = iterate.risk * (math.log(iterate.risk) - log_risk + RISK_RESERVE)
+        moved = _moved(rows, iterate, price, saving)
+        if moved is None:
+            return None
+        iterate, step = moved, moved.step
+        assert step is not None
+
+        if step.multiplier == 0 and may_be_free:
+            may_be_free, free = False, rows.without_risk()
+            if free is not None and (at_free := _at(free.margins)).risk < risk:
+                duals = _row_multipliers(rows, np.zeros_like(at_free.z), free, 1.0)
+                return Proposal(free.x, WarmStart(at_free.z, 0.0, duals))
+        price *= min(max(step.multiplier, 1 / _PRICE_STEP), _PRICE_STEP)
+        unspent = (log_risk - math.log(iterate.risk)) / RISK_RESERVE
+        # A price that was assumed too high makes the step look shorter than it should be.
+        is_optimal = iterate.bend <= _LAST_STEP and step.multiplier > 0.5 and 0.01 < unspent < 3
+        if is_optimal or time_is_up():
+            return _proposal(rows, iterate, price)
+        if step.multiplier > 1 and price > _highest_price(rows, step):
+            return None
+    return None
+
+
+def _safest(rows: LinearRows, start: WarmStart) -> Proposal | None:
+    """Return the point of least risk, or one whose risk is negligible; None if that fails."""
+    iterate, price = _at(start.quantiles), start.risk_multiplier or rows.cost_scale / TIE_BREAK
+    for _ in range(_MOST_ITERATIONS):
+        moved = _moved(rows, iterate, price, None)
+        if moved is None:
+            return None
+        iterate, step = moved, moved.step
+        assert step is not None
+
+        is_at_margins, highest = iterate.bend < math.inf, _highest_price(rows, step)
+        if is_at_margins and not highest / 4 < price < 4 * highest:
+            # The cost must stay a tie-break, and no less.
+            price = highest
+        elif iterate.bend <= _LAST_STEP_TO_SAFETY:
+            return _proposal(rows, iterate, price)
+        if (is_at_margins and iterate.risk < NEGLIGIBLE_RISK) or time_is_up():
+            return _proposal(rows, iterate, price)
+    return None
+
+
+def _at(margins: Array, step: Step | None = None) -> _Iterate:
+    z = np.minimum(margins, _FAR)
+    return _Iterate(z, float(tail(z).sum()), step)
+
+
+def _moved(
+    rows: LinearRows, iterate: _Iterate, price: float, saving: float | None
+) -> _Iterate | None:
+    """Do one iteration."""
+    z, risk = iterate.z, iterate.risk
+    if not risk > 0:
+        return None
+    slope, rates = density(z), np.maximum(z, LEAST_BEND)
+    curvature = rates * slope
+    step = rows.step(Subproblem(z, slope, curvature, risk / price, saving))
+    if step is None:
+        return None
+
+    harmless = quantile(_HARMLESS * min(risk, 0.5) / len(z))
+    margins, old = step.margins, np.minimum(z, harmless)
+    rises = rates * (old - np.minimum(margins, harmless))
+    if rises[rises.argmax()] > _MILD:
+        rates = np.minimum(rates, harmless)
+        limited = old - np.log1p(rates * np.maximum(old - margins, 0.0)) / rates
+        return _at(np.where(rises > _MILD, limited, margins), step)
+    moved = _at(margins, step)
+    change = moved.z - z
+    return _Iterate(moved.z, moved.risk, step, float((curvature * change).dot(change)) / risk)
+
+
+def _highest_price(rows: LinearRows, step: Step) -> float:
+    """Return the price at which the risk is all that counts."""
+    return max(rows.cost_scale, 2 * rows.cost(step.x)) / TIE_BREAK
+
+
+def _proposal(rows: LinearRows, iterate: _Iterate, price: float) -> Proposal:
+    assert iterate.step is not None
+    duals = _row_multipliers(rows, density(iterate.z), iterate.step, price / iterate.risk)
+    return Proposal(iterate.step.x, WarmStart(iterate.z, price, duals))
+
+
+def _row_multipliers(rows: LinearRows, slope: Array, step: Step, weight: float) -> Array:
+    if not rows.certain:
+        return weight * slope
+    certain = np.zeros(rows.certain) if step.certain_duals is None else step.certain_duals
+    return weight * np.concatenate([slope, certain])
