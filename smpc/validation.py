@@ -1,6 +1,7 @@
 """Turn what people type into clean, read-only values, or say what is wrong with it."""
 
 import difflib
+import math
 import numbers
 import reprlib
 from collections.abc import Iterable, Sequence
@@ -83,6 +84,10 @@ def as_signals(
     name: str, value: Any, signals: Sequence[str], *, scalar: bool = False, gaps: bool = False
 ) -> Array:
     """Return a vector with one value for each signal, read by name if it is labelled."""
+    # What a control loop passes at every step needs no conversion.
+    is_plain = type(value) is np.ndarray and value.dtype == float and value.shape == (len(signals),)
+    if is_plain and math.hypot(*value.tolist()) <= HUGE:
+        return frozen(value.copy())
     value = vector_by_name(name, value, signals)
     return as_vector(name, value, len(signals), scalar=scalar, gaps=gaps)
 

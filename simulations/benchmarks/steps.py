@@ -88,7 +88,7 @@ def against_ipopt(name: str, steps: int) -> list[str]:
 
 
 def when_infeasible(method: str, steps: int) -> list[str]:
-    """Return the median step of lane keeping at a speed that is feasible, and at one that is not."""
+    """Return the median step of lane keeping at a speed that is feasible, and at one too high."""
     medians = []
     for speed in (20, 28):
         plant = plants.lane_keeping(speed)

@@ -30,6 +30,7 @@ from smpc.validation import as_signals
 
 # With fewer signals than this in a horizon, BLAS uses no threads anyway.
 _MOST_UNTHREADED = 200
+_NO_LIMIT = nullcontext()
 
 #: What one kind of controller remembers: a named tuple of numbers and arrays of fixed shapes.
 Memory = TypeVar("Memory")
@@ -243,7 +244,7 @@ class ControlLaw(ABC, Generic[Memory]):
         """Limit BLAS to one thread, unless the problem is too small for that to matter."""
         if self.conditions.references.size > _MOST_UNTHREADED:
             return one_thread()
-        return nullcontext()
+        return _NO_LIMIT
 
     def refusal(self, what: str, why: str, alternative: str) -> InputError:
         """Return the error for something that this law cannot promise."""

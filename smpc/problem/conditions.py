@@ -75,6 +75,8 @@ class Conditions(NamedTuple):
 
     def changed(self, problem: Problem, arguments: Mapping[str, Any]) -> Conditions:
         """Return the conditions of a horizon, with a user's `arguments` in place of its values."""
+        if not arguments:
+            return self
         tables = {}
         for keyword, value in given_keywords(arguments).items():
             series = keyword.read_over_horizon(value, problem.model, problem.horizon)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 
-from smpc.arrays import Array, Mask
+from smpc.arrays import Array, Mask, smallest
 
 # A polytope's rows are kept this far inside, beside their terms, so that they hold in whatever
 # order a user sums them.
@@ -48,6 +48,10 @@ class InputLimits(NamedTuple):
 
     def _within_boxes(self, u: Array, u_prev: Array) -> Array:
         """Where the two boxes conflict, the rate gives way."""
+        du = u - u_prev
+        rooms = [u - self.u_min, self.u_max - u, du - self.du_min, self.du_max - du]
+        if smallest(np.concatenate(rooms).ravel()) >= 0:
+            return u.copy()
         u = np.clip(u, u_prev + self.du_min, u_prev + self.du_max)
         # Adding a rate and subtracting it again may round beyond it.
         u = np.where(u - u_prev > self.du_max, np.nextafter(u, -np.inf), u)

@@ -71,6 +71,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self._H = problem.data.limits.H[self._columns]
         self._on_inputs = problem.data.limits.on_inputs[self._columns]
         self._fed_through = self._columns[~self._on_inputs & problem.model.D.any()]
+        self._limits_inputs = bool(self._on_inputs.any())
+        self._has_noisy_outputs = bool(problem.model.Dw.any())
         self._varying_limits = _varying_limits(problem)
         if not problem.data.optimises_gains:
             refuse_what_no_input_can_keep(self._starting[0], self.method, self.conditions)
@@ -104,29 +106,28 @@ class TubeLaw(ControlLaw[TubeMemory]):
             )
         plans, candidate = nominal.problem.plans, nominal.candidate
         signals, slack = plans.signals(candidate.value), candidate.slack[: plans.horizon_rows]
-        room = np.full(plans.cells.shape, np.inf)
-        room[plans.cells] = slack
+        room = plans.first_steps(slack)
 
         # 3. The input. What saturation cuts off goes into the nominal state too.
         at, now = model.dynamics.layout, model.dynamics.at(time)
         v, next_z = signals[0, at.u], signals[1, at.x]
-        unlimited = v - at_time(planner.error.gain, time) @ deviation[: model.nx]
+        unlimited = v - at_time(planner.error.gain, time).dot(deviation[: model.nx])
         u = self._saturated(unlimited, state, planner, conditions)
         is_covered = was_covered and smallest(slack) >= 0
         if u is not unlimited and (cut := u - unlimited).any():
             v, next_z = v + cut, next_z + now.B @ cut
             if self._saturates:
-                room[:2] -= np.where(self._on_inputs, 0.0, self._effect_of_input(cut, time))
-                is_covered = is_covered and self._is_within(room[:2], signals)
+                room -= np.where(self._on_inputs, 0.0, self._effect_of_input(cut, time))
+                is_covered = is_covered and self._is_within(room, signals)
 
         chosen = planner.error.gain if self.problem.data.optimises_gains else _NO_GAIN
         memory = TubeMemory(
             z=next_z,
             v_prev=v,
             returned=u,
-            room=room[:2],
+            room=room,
             w_mean=conditions.w_mean[1],
-            output_limits=conditions.limits[1, self._fed_through],
+            output_limits=conditions.limits[1][self._fed_through],
             quantiles=quantiles,
             gain=chosen,
         )
@@ -190,7 +191,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         has_other_input = state.u_prev is not memory.returned and not np.array_equal(
             state.u_prev, memory.returned
         )
-        if not has_other_input and not self.problem.model.Dw.any():
+        if not has_other_input and not self._has_noisy_outputs:
             return memory.z, memory.v_prev, True
         extra, at = state.u_prev - memory.returned, dynamics.layout
         z, v_prev = memory.z + dynamics.at(time - 1).B @ extra, memory.v_prev + extra
@@ -218,10 +219,12 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self, u: Array, state: State[TubeMemory], planner: TubePlanner, conditions: Conditions
     ) -> Array:
         """Keep all input limits if asked to, or else the hard ones: those with no variance."""
+        if not self._limits_inputs:
+            return u
         kept = self._on_inputs
-        if not self._saturates and kept.any():
+        if not self._saturates:
             kept = kept & (planner.error.deviations(state.time, 1)[0] == 0)
-        if not kept.any():
+        if not np.count_nonzero(kept):
             return u
         limits, columns = np.full(conditions.limits.shape[1], np.inf), self._columns[kept]
         limits[columns] = conditions.limits[0, columns]
@@ -251,9 +254,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         if nearest is None:
             return problem.least_excess(np.arange(len(problem.limits)) < count)
         limits = problem.plans.limits[:count]
-        return Nominal(
-            problem, instance, give_up_fewest(instance, self.method, 0.0, None, limits, nearest)
-        )
+        return Nominal(problem, give_up_fewest(instance, self.method, 0.0, None, limits, nearest))
 
     def _plan(self, planner: TubePlanner, nominal: Nominal, start: Start, is_covered: bool) -> Plan:
         """Return the horizon's part of the nominal plan, with the promise for a window."""

@@ -277,7 +277,7 @@ def _expected_cost(trial: _Trial) -> float:
 def _better_gain(error: TubeError, first: Nominal, length: float) -> tuple[Array, float]:
     """Return the gain of one step of policy iteration, and what the noise costs in all."""
     problem, limits = error.first.problem, error.first.problem.data.limits
-    prices = first.instance.prices(first.candidate)
+    prices = first.problem.instance(len(first.candidate.slack)).prices(first.candidate)
     rows = slice(len(prices))
     # What each limit's tightening costs, put down to its stationary variance.
     costs = np.bincount(

@@ -107,9 +107,8 @@ class TubeError:
 
     def window(self, time: int) -> Window:
         """Return the window that begins at a time."""
-        return self.first._replace(
-            start=time, prior_root=self._priors[min(time, len(self._priors) - 1)]
-        )
+        prior_root = self._priors[min(time, len(self._priors) - 1)]
+        return self.first._replace(start=time, prior_root=prior_root)
 
     def prediction(self, time: int) -> Prediction:
         """Return the spread of that window, as seen from the start of the run."""

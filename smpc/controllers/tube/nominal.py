@@ -118,6 +118,8 @@ class NominalPlans:
         self.cells = table.in_force(steps + 1, at_time(model.D, window.start))[:-1, columns]
         self._in_table = np.flatnonzero(self.cells)
         self.horizon_rows = len(self._in_table)
+        self._first_cells = np.flatnonzero(self.cells[:2])
+        self._no_rows = np.full(self.cells[:2].shape, np.inf)
         self._terminal = np.vstack([tail.steady_rows, *tail.rows])
         self.limits = np.r_[
             np.nonzero(self.cells)[1], np.tile(np.arange(len(columns)), 1 + len(tail.rows))
@@ -164,20 +166,22 @@ class NominalPlans:
         self._from_forecast = from_forecast + best(from_forecast)
         from_offsets = self._as_plans(loop.from_offsets()[:, :, None])
         from_offsets[-1] = 1.0
-        self._from_offsets = (from_offsets + best(from_offsets))[:, 0]
+        bias = np.tile(model.dynamics.noise.bias, problem.horizon + 1)
+        self._from_constants = (from_offsets + best(from_offsets))[
+            :, 0
+        ] + self._from_forecast @ bias
         self._programs: dict[int, QuadraticProgram] = {}
 
     def base(self, start: Start, conditions: Conditions) -> Array:
         """Return the best plan without limits, references or prices."""
-        plan = self._from_start @ np.concatenate([start.z, start.v_prev, start.deviation])
-        noise = self._problem.model.dynamics.noise
-        if conditions.w_mean.any() or noise.bias.any():
-            plan += self._from_forecast @ (conditions.w_mean + noise.bias).ravel()
-        return plan + self._from_offsets
+        plan = self._from_start.dot(np.concatenate([start.z, start.v_prev, start.deviation]))
+        if np.count_nonzero(conditions.w_mean):
+            plan += self._from_forecast.dot(conditions.w_mean.ravel())
+        return plan + self._from_constants
 
     def target(self, conditions: Conditions) -> Array | None:
         """Return the η of the best plan without limits; None for zero."""
-        if not conditions.references.any() and not conditions.prices.any():
+        if not np.count_nonzero(conditions.references) and not np.count_nonzero(conditions.prices):
             return None
         return -self._linear_cost(conditions) @ self.moves / 2
 
@@ -195,10 +199,17 @@ class NominalPlans:
     def values(self, plan: Array) -> Array:
         """Return the value of every row. `plan` may have a last axis of causes."""
         if plan.ndim == 1:
-            horizon = (self.signals(plan) @ self._H.T).take(self._in_table)
+            signals = plan[: self._signal_count].reshape(-1, self._at.size)
+            horizon = signals.dot(self._H.T).take(self._in_table)
         else:
             horizon = (self._H @ self.signals(plan))[self.cells]
-        return np.concatenate([horizon, self._terminal @ plan[self._signal_count :]])
+        return np.concatenate([horizon, self._terminal.dot(plan[self._signal_count :])])
+
+    def first_steps(self, slack: Array) -> Array:
+        """Return the slack of the steps 0 and 1, shape (2, limits); infinite where no row is."""
+        table = self._no_rows.copy()
+        table.put(self._first_cells, slack[: len(self._first_cells)])
+        return table
 
     def sizes(self, plan: Array) -> Array:
         """Return, for every row, the most that its limit's terms add up to at any step."""

@@ -14,6 +14,7 @@ from smpc.chance.cheapest import Unreachable, cheapest, quickest_attempt
 from smpc.chance.quadratic import QuadraticInstance
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
 from smpc.chance.solvers.base import COLD, WarmStart
+from smpc.chance.solvers.nearest import by_pivots
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import NominalPlans, Start, Tail
 from smpc.errors import SolverError
@@ -71,15 +72,14 @@ class TubePlanner:
     ) -> Iterator[NominalProblem]:
         """Yield the problem with the usual number of free moves, and then with ever more."""
         for moves in self._move_counts:
-            plans = self.plans(start.time, moves)
-            rows = self._rows(plans, start.time, conditions.limits, quantiles)
-            yield NominalProblem(plans, rows, start, conditions)
+            yield self._problem(moves, start, conditions, quantiles)
 
     def solve(
         self, start: Start, conditions: Conditions, quantiles: Array, warm: WarmStart = COLD
     ) -> Nominal | None:
         """Return the cheapest plan that ends in the terminal set; None if there is none."""
-        for problem in self.problems(start, conditions, quantiles):
+        for moves in self._move_counts:
+            problem = self._problem(moves, start, conditions, quantiles)
             found = problem.solve(warm)
             if found is not None:
                 return found
@@ -88,6 +88,13 @@ class TubePlanner:
             if plans.all_steps_are_free and problem.solve_rows(plans.horizon_rows) is None:
                 break
         return None
+
+    def _problem(
+        self, moves: int, start: Start, conditions: Conditions, quantiles: Array
+    ) -> NominalProblem:
+        plans = self.plans(start.time, moves)
+        rows = self._rows(plans, start.time, conditions.limits, quantiles)
+        return NominalProblem(plans, rows, start, conditions)
 
     def _rows(self, plans: NominalPlans, time: int, limits: Array, quantiles: Array) -> Rows:
         """Return the rows at a time. Those of a run that has settled are the same at every step."""
@@ -102,7 +109,8 @@ class TubePlanner:
             by_row = plans.by_row(table, table[-1] - _STEADY_MARGIN * ceiling, table[-1])
             tightening = quantiles[plans.limits] * deviations
             tightened = by_row - tightening
-            rows = Rows(deviations, tightening, by_row, tightened, tightened - _SPARE * deviations)
+            aimed_at, has_certain_rows = tightened - _SPARE * deviations, not deviations.all()
+            rows = Rows(deviations, tightening, by_row, tightened, aimed_at, has_certain_rows)
             if len(self._known_rows) * len(by_row) >= _MOST_KNOWN_ROWS:
                 self._known_rows.popitem()
             self._known_rows[key] = rows
@@ -110,10 +118,9 @@ class TubePlanner:
 
 
 class Nominal(NamedTuple):
-    """A nominal plan, with the problem and the QP that it solves."""
+    """A nominal plan, with the problem that it solves. Its slack is that of the QP's rows."""
 
     problem: NominalProblem
-    instance: QuadraticInstance
     candidate: Candidate
 
 
@@ -126,6 +133,7 @@ class Rows(NamedTuple):
     tightened: Array
     #: The tightened limits, less the QP's spare.
     aimed_at: Array
+    has_certain_rows: bool
 
 
 class NominalProblem:
@@ -140,13 +148,16 @@ class NominalProblem:
         self._base, self._target = plans.base(start, conditions), plans.target(conditions)
         self._room = rows.aimed_at - plans.values(self._base)
         self._judged: Array | None = None
-        self._has_certain_rows = not smallest(self.deviations) > 0
+        self._has_certain_rows = rows.has_certain_rows
 
     def solve(self, warm: WarmStart = COLD) -> Nominal | None:
         """Solve with the first rows of the tail, and with more if the plan breaks a later one."""
         counts = self.plans.row_counts
         if len(warm.row_multipliers) in counts:
             counts = counts[counts.index(len(warm.row_multipliers)) :]
+        found = self._by_last_active_rows(counts[0], warm.row_multipliers)
+        if found is not None:
+            return found
         for count in counts:
             found = self.solve_rows(count, warm)
             if found is None:
@@ -155,6 +166,33 @@ class NominalProblem:
             if count == len(self.limits) or smallest(self.slack(plan, 0.0)[0][count:]) >= 0:
                 return found
         raise AssertionError("the last count is that of all rows")
+
+    def _by_last_active_rows(self, count: int, multipliers: Array) -> Nominal | None:
+        """Solve the usual step, in which the active rows hardly change and all have a spare."""
+        plans, program = self.plans, self.plans.program(count)
+        if self._has_certain_rows or program.solver != "fast" or len(program.order) < count:
+            return None
+        room, target = self._room[:count], self._target
+        if target is not None:
+            room = room - program.G.dot(target)
+        guess = multipliers if len(multipliers) == count else np.zeros(count)
+        found = by_pivots(program.ordered_rows, room / program.units, guess)
+        if found is None:
+            return None
+        plan = self._base + plans.moves.dot(found.x if target is None else found.x + target)
+        slack = self._tightened - plans.values(plan)
+        if not smallest(slack) >= 0:
+            return None
+        cost = float(found.x.dot(found.x))
+        candidate = Candidate(
+            plan,
+            cost,
+            slack[:count],
+            risk=0.0,
+            solver="fast" if cost else "none",
+            warm_start=WarmStart(row_multipliers=found.duals),
+        )
+        return Nominal(self, candidate)
 
     def solve_rows(self, count: int, warm: WarmStart = COLD) -> Nominal | None:
         """Return the cheapest plan within the first so many rows; None if there is none."""
@@ -165,7 +203,7 @@ class NominalProblem:
                 found = cheapest(instance, _NO_RISK, 0.0)
             except (Unreachable, SolverError):
                 return None
-        return None if found is None else Nominal(self, instance, found)
+        return None if found is None else Nominal(self, found)
 
     def is_out_of_reach(self, instance: QuadraticInstance) -> bool:
         """Tell whether no plan comes within the instance's rows, or anywhere near by rounding."""
@@ -180,7 +218,7 @@ class NominalProblem:
             if move is not None:
                 plan = self._base + self.plans.moves @ move
                 slack, tolerance = self.slack(plan, float(np.linalg.norm(move)))
-                return Nominal(self, instance, Candidate(plan, 0.0, slack, tolerance=tolerance))
+                return Nominal(self, Candidate(plan, 0.0, slack, tolerance=tolerance))
         raise SolverError(
             "no solver found a nominal plan for the tube; check the problem's scaling"
         )
