@@ -9,7 +9,7 @@ from smpc.prediction.window import Window
 from smpc.problem.nonlinear import NonlinearModel
 
 # Enough to keep a mission's or a settling filter's planners, without growing for ever.
-_MOST_PLANNERS = 128
+_MOST_PLANNERS, _MOST_NUMBERS = 128, 12_000_000
 
 #: All have `cheapest`, `cheapest_or_safest`, `safest` and `rows`.
 AnyPlanner = LinearPlanner | NonlinearPlanner
@@ -31,6 +31,8 @@ class Planners:
         # From this time on, neither the model nor the gain changes.
         self._constant_from = max(problem.model.dynamics.steps, steps_of(problem.gain)) - 1
         self._built: dict[tuple[int, int, bytes, Lost], AnyPlanner] = {}
+        # How many numbers each of them holds, in the same order.
+        self._sizes: list[int] = []
         self.first = self.at(0, first.prior_root)
 
     def at(self, time: int, prior_root: Array, lost: Lost = (), elapsed: int = 0) -> AnyPlanner:
@@ -43,7 +45,20 @@ class Planners:
                 start=start, elapsed=elapsed, prior_root=prior_root, lost=lost
             )
             planner = planner_for(window, self._method, self._solver)
-            if len(self._built) >= _MOST_PLANNERS:
+            # The latest ones make way, so that every run finds at least the earliest.
+            size = _numbers_in(window)
+            while len(self._sizes) > 1 and (
+                len(self._sizes) >= _MOST_PLANNERS or sum(self._sizes) + size > _MOST_NUMBERS
+            ):
                 self._built.popitem()
+                self._sizes.pop()
             self._built[key] = planner
+            self._sizes.append(size)
         return planner
+
+
+def _numbers_in(window: Window) -> int:
+    """Return about how many numbers a condensed planner holds: a few responses of every signal."""
+    model = window.problem.model
+    responses = window.steps**2 * model.dynamics.layout.size * (model.nu + model.nw)
+    return (12 if window.problem.data.optimises_gains else 3) * responses
