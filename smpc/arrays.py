@@ -14,6 +14,9 @@ Symbolic = Any
 # A sum this small beside its terms is zero, as far as double precision can tell.
 ROUNDING = 1e-14
 
+# Stands in for an infinite limit, which a solver's products would turn into NaN.
+NO_LIMIT = 1e120
+
 _AnyArray = TypeVar("_AnyArray", bound=NDArray[Any])
 
 

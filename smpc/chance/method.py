@@ -95,6 +95,8 @@ class Method(ABC):
     tube_tightening: ClassVar[TubeTightening | None] = None
     remaining_risk: ClassVar[RemainingRisk | None] = None
     by_groups: ClassVar[ByGroups | None] = None
+    #: Whether its bound uses each row's variance alone, so that a long horizon needs no condensing.
+    needs_only_variances: ClassVar[bool] = False
     #: Whether it is convex and quick, and so judges the gains of optimal feedback itself.
     chooses_gains: ClassVar[bool] = False
     #: What else a user can do when the method certifies too little, as the end of a sentence.

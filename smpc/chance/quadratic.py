@@ -10,7 +10,7 @@ from typing import Protocol
 import casadi
 import numpy as np
 
-from smpc.arrays import Array, Mask, smallest
+from smpc.arrays import NO_LIMIT, Array, Mask, smallest
 from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import Solver
@@ -23,11 +23,9 @@ from smpc.chance.solvers.sqp import Sqp
 
 SOLVERS = ("fast", "ipopt")
 # Rows are tightened by this fraction of x's size, to absorb the solvers' rounding.
-_SOLVER_ROUNDING = 1e-9
+SOLVER_ROUNDING = 1e-9
 # A target is distant if it is this many times further from the rows than the origin is.
 _DISTANT = 1e3
-# Stands in for an infinite limit, which the solvers' products would turn into NaN.
-_NO_LIMIT = 1e120
 
 #: Makes a candidate of v, given its cost and the length beside which its rounding is judged.
 Evaluate = Callable[[Array, float, float], Candidate | None]
@@ -75,9 +73,7 @@ class QuadraticProgram:
         #: What each row is divided by to make it a distance in v.
         self.lengths = np.where(self.movable, self.reach, 1.0)
         self.exact = hard if exact is None else hard | exact
-        self.rounding_allowance = (
-            np.where(self.exact, 0.0, _SOLVER_ROUNDING + rounding) * self.reach
-        )
+        self.rounding_allowance = np.where(self.exact, 0.0, SOLVER_ROUNDING + rounding) * self.reach
         # The fast solver takes the random rows first, in deviations.
         certain = noise.certain & self.movable
         self.order = np.r_[np.flatnonzero(noise.random), np.flatnonzero(certain)]
@@ -243,7 +239,7 @@ class QuadraticInstance:
 
     def _fast_solver(self) -> Solver:
         program, G = self.program, self.program.ordered_rows
-        h = np.minimum(self._h[program.order] / program.units, _NO_LIMIT)
+        h = np.minimum(self._h[program.order] / program.units, NO_LIMIT)
         general = Sqp(G, h, abs(self.least_cost) / 2, self._scale, self._pull)
         if self._pull is not None:
             return general

@@ -1,5 +1,6 @@
 """The noise on the rows of a joint chance constraint."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
@@ -38,12 +39,14 @@ class RowNoise:
     """
 
     def __init__(self, rows: Array, signals: Array) -> None:
-        self.row_deviations = deviations = np.linalg.norm(rows, axis=1)
-        self.random = deviations > 0
-        self.certain = ~self.random
-        self.deviations = deviations[self.random]
+        self._set_deviations(np.linalg.norm(rows, axis=1))
         self.unit_rows = rows[self.random] / self.deviations[:, None]
         self.signals = signals
+
+    def _set_deviations(self, deviations: Array) -> None:
+        self.row_deviations, self.random = deviations, deviations > 0
+        self.certain = ~self.random
+        self.deviations = deviations[self.random]
         self.size = len(self.deviations)
 
     @classmethod
@@ -52,11 +55,11 @@ class RowNoise:
         check_memory(4 * len(M) * L.shape[1], f"the noise of {len(M):,} rows", FEWER_ROWS)
         return cls(without_rounding(M @ L, np.abs(M) @ np.abs(L)), L)
 
-    def of_rows(self, rows: Mask) -> Self:
+    def of_rows(self, rows: Mask) -> "RowNoise":
         """Return the noise of some of the rows."""
         whole = np.zeros((len(rows), self.unit_rows.shape[1]))
         whole[self.random] = self.unit_rows * self.deviations[:, None]
-        return type(self)(whole[rows], self.signals)
+        return RowNoise(whole[rows], self.signals)
 
     def slack(self, M: Array, m: Array, mean: Array) -> Array:
         """Return ``m − M mean``, within the tolerance of the rows that have no variance."""
@@ -93,3 +96,26 @@ class RowNoise:
         risks = (slack < 0).astype(float)
         risks[self.random] = tail(np.minimum(self.margins(slack), 2 * FAR))
         return risks
+
+
+class MarginalNoise(RowNoise):
+    """Rows whose deviations are known. Their joint noise is computed only if it is asked for."""
+
+    def __init__(self, deviations: Array, joint: Callable[[], RowNoise]) -> None:
+        self._set_deviations(deviations)
+        self._compute_joint = joint
+
+    @cached_property
+    def unit_rows(self) -> Array:  # type: ignore[override]
+        # Rounding may leave a row a trace of variance on one path, and none on the other.
+        rows = np.zeros((len(self.random), self._joint.unit_rows.shape[1]))
+        rows[self._joint.random] = self._joint.unit_rows
+        return rows[self.random]
+
+    @cached_property
+    def signals(self) -> Array:  # type: ignore[override]
+        return self._joint.signals
+
+    @cached_property
+    def _joint(self) -> RowNoise:
+        return self._compute_joint()

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, Mask, over_time
-from smpc.chance.candidate import Candidate
+from smpc.chance.candidate import Candidate, Program
 from smpc.chance.cheapest import first_attempt
 from smpc.chance.method import Method
 from smpc.chance.methods import Boole
@@ -24,10 +24,13 @@ from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, WarmStart
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Planner, Situation
 from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.gains import improved_gains
 from smpc.prediction.prediction import Prediction
+from smpc.prediction.recursive import RecursivePrediction
 from smpc.prediction.window import Window
 from smpc.problem.defaults import lqr
+from smpc.problem.size import can_condense
 
 _MOST_ROUNDS = 40
 _SHORTEST_STEP = 0.01
@@ -37,13 +40,15 @@ _COST_TOLERANCE = 5e-5
 _RISK_TOLERANCE = 3e-3
 # A limit that has squeezed its input's deviation to this fraction of the usual one is saturated.
 _SATURATED = 0.05
+# A window with more steps and more decisions than these is not condensed, if that can be avoided.
+_MOST_DENSE_STEPS, _MOST_DENSE_DECISIONS = 300, 600
 
 
 class _Trial(NamedTuple):
     """One set of gains, with its best point, and the figure that the search lowers."""
 
     planner: Planner
-    instance: QuadraticInstance
+    instance: Program
     candidate: Candidate
     score: float
     #: Whether the point is the cheapest safe one, and not the safest.
@@ -78,12 +83,16 @@ class OptimalPlanner:
         no_row = np.zeros(len(rows.H), dtype=bool)
         regulator = improved_gains(predictions[-1], np.zeros(len(rows.H)), no_row).gain
         with contextlib.suppress(InputError):
-            self._starts.append(self._choosing(Prediction(window._replace(gain=regulator))))
+            self._starts.append(
+                self._choosing(CondensedPrediction(window._replace(gain=regulator)))
+            )
         self.rows, self.risk = rows, self._fixed[0].risk
 
     def with_gain(self, gain: Array) -> Planner:
         """Return the planner for these gains, shape (steps, nu, nx)."""
-        return Planner(Prediction(self._window._replace(gain=gain)), self._method, self._solver)
+        return Planner(
+            CondensedPrediction(self._window._replace(gain=gain)), self._method, self._solver
+        )
 
     def attempt(self, situation: Situation, risk: float, current: Planner) -> Plan | None:
         """Return the cheapest plan that the quick ways find; `current` is one more start."""
@@ -175,6 +184,7 @@ class OptimalPlanner:
         """Yield ever better trials, until the Riccati recursion sees nothing left to gain."""
         length = 1.0
         for _ in range(_MOST_ROUNDS):
+            assert isinstance(trial.instance, QuadraticInstance)
             prediction, prices = trial.planner.prediction, trial.instance.prices(trial.candidate)
             weights = _row_weights(prediction, trial.candidate, prices)
             certain = _saturated_rows(prediction, situation, prices, may_snap=length > 0.5)
@@ -190,7 +200,9 @@ class OptimalPlanner:
             new = None
             # The gains are refused if they let the spread grow too far to be certified.
             with contextlib.suppress(InputError):
-                planner = self._choosing(Prediction(self._window._replace(gain=improved.gain)))
+                planner = self._choosing(
+                    CondensedPrediction(self._window._replace(gain=improved.gain))
+                )
                 new = solve(planner, trial.candidate.warm_start)
             if new is not None and scores_cost and improved.saving > 0 and not is_snapping:
                 length = _best_length(length, improved.saving, trial.score - new.score)
@@ -218,10 +230,11 @@ class OptimalPlanner:
 
 def _predictions(window: Window, gains: list[Array]) -> list[Prediction]:
     """Return the prediction under each gain, but for those whose spread grows too far."""
-    predictions, errors = [], []
+    predictions: list[Prediction] = []
+    errors = []
     for gain in gains:
         try:
-            predictions.append(Prediction(window._replace(gain=gain)))
+            predictions.append(CondensedPrediction(window._replace(gain=gain)))
         except InputError as error:
             errors.append(error)
     if not predictions:
@@ -267,7 +280,7 @@ def _saturated_rows(
     those that bind so hard that their variance is on its way to zero.
     """
     rows, deviations = prediction.rows, prediction.noise.row_deviations
-    worth = prices * np.linalg.norm(prediction.G, axis=1)
+    worth = prices * prediction.reach
     binds = rows.on_inputs & (worth > 1e-6 * worth.max(initial=0.0))
     usual = np.zeros(rows.cells.shape[1])
     np.maximum.at(usual, rows.columns, deviations)
@@ -284,4 +297,8 @@ def linear_planner(window: Window, method: Method, solver: str) -> LinearPlanner
     """Return the planner for a linear problem's kind of feedback."""
     if window.problem.data.optimises_gains:
         return OptimalPlanner(window, method, solver)
-    return Planner(Prediction(window), method, solver)
+    decisions = window.steps * window.problem.model.nu
+    is_long = window.steps > _MOST_DENSE_STEPS and decisions > _MOST_DENSE_DECISIONS
+    if method.needs_only_variances and (is_long or not can_condense(window.problem)):
+        return Planner(RecursivePrediction(window), method, solver)
+    return Planner(CondensedPrediction(window), method, solver)

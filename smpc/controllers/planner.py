@@ -6,21 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import ROUNDING, Array
-from smpc.chance.candidate import Candidate
+from smpc.arrays import Array
+from smpc.chance.candidate import Candidate, Program
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.cheapest import Unreachable, cheapest, first_attempt
 from smpc.chance.diagnosis import out_of_reach
 from smpc.chance.method import Method
-from smpc.chance.quadratic import QuadraticInstance, QuadraticProgram
+from smpc.chance.quadratic import QuadraticInstance
 from smpc.chance.recovery import give_up_fewest
 from smpc.chance.safest import safest
 from smpc.chance.scope import bound_for
 from smpc.chance.solvers.base import COLD, WarmStart
 from smpc.controllers.plan import Plan, PlanDetails
 from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.stagewise import StagewiseProgram
+from smpc.prediction.programs import CondensedProgram, LongProgram
 from smpc.problem.conditions import Conditions
 from smpc.problem.scope import SCOPES
 
@@ -45,35 +46,19 @@ class Planner:
         self.risk = allowed_risk(problem.data.confidence)
         self._groups = self.rows.groups(problem)
         self.bound = bound_for(method, noise, self.risk, self._groups)
-        rounding = ROUNDING * prediction.growth
-        self._program = QuadraticProgram(
-            prediction.G, noise, prediction.hard, solver, rounding, exact=self.rows.on_mean
-        )
-        self._stagewise = None if prediction.is_whitened else StagewiseProgram(prediction)
+        self._program: CondensedProgram | LongProgram
+        if isinstance(prediction, CondensedPrediction):
+            self._program = CondensedProgram(prediction, solver)
+        else:
+            self._program = LongProgram(prediction, self.bound, solver)
 
     def with_gain(self, gain: Array) -> Planner:
         """Return the planner for the gains of one of its own plans, which is itself."""
         return self
 
-    def instance(self, situation: Situation) -> QuadraticInstance:
+    def instance(self, situation: Situation) -> Program:
         """Return the chance-constrained program for one state."""
-        prediction, u_prev, conditions = self.prediction, situation.u_prev, situation.conditions
-        base = prediction.base(situation.x, u_prev, conditions)
-        slack = prediction.slack(base, conditions)
-
-        def evaluate(v: Array, cost: float, effort: float) -> Candidate | None:
-            signals = base + prediction.moved(v)
-            if not prediction.is_whitened:
-                cost = prediction.cost(signals, conditions)
-            return prediction.candidate(signals, cost, u_prev, conditions, effort)
-
-        if self._stagewise is not None:
-            stagewise = self._stagewise.instance(base, conditions)
-            return QuadraticInstance(self._program, slack, None, 0.0, evaluate, stagewise)
-        target = prediction.target(conditions)
-        optimum = base if target is None else base + prediction.moved(target)
-        least_cost = prediction.cost(optimum, conditions)
-        return QuadraticInstance(self._program, slack, target, least_cost, evaluate)
+        return self._program.instance(situation.x, situation.u_prev, situation.conditions)
 
     def attempt(self, situation: Situation, risk: float, current: Planner) -> Plan | None:
         """Return the cheapest plan within `risk`, if the quick ways find it.
@@ -124,15 +109,17 @@ class Planner:
         )
         return Plan(details, self._method.name, status)
 
-    def _safest_plan(
-        self, instance: QuadraticInstance, best: Candidate | None, situation: Situation
-    ) -> Plan:
+    def _safest_plan(self, instance: Program, best: Candidate | None, situation: Situation) -> Plan:
         if best is None:
             raise self._conflict(situation.u_prev, situation.conditions)
         status = "safest"
         if best.bound is None and not (best.slack >= 0).all():
             status, columns = "least-violation", self.rows.columns
-            best = give_up_fewest(instance, self._method, self.risk, self._groups, columns, best)
+            # Choosing which limits to give up takes a QP for each, too many for a long window.
+            if isinstance(instance, QuadraticInstance):
+                best = give_up_fewest(
+                    instance, self._method, self.risk, self._groups, columns, best
+                )
         start = best.warm_start._replace(is_safest=True)
         return self.plan(best._replace(warm_start=start), situation, status)
 

@@ -25,8 +25,8 @@ class ClosedLoop:
 
     Attributes
     ----------
-    size : int
-        The length of the state.
+    size, known : int
+        The length of the state, and of its part ``(x̂, u_prev)``.
     transition : (N + 1, size, size + drives) ndarray
         The next state, from the state and the drives.
     signals : (N + 1, signals, size + drives) ndarray
@@ -45,8 +45,8 @@ class ClosedLoop:
         A, B, C, D, Bw, Dw = dynamics.augmented.over(window.start, count)
         states = dynamics.augmented.states
         errors, sensors = (0, 0) if measurement is None else (states, len(measurement.names))
-        self._known = states + model.nu
-        self.size = self._known + errors
+        self.known = states + model.nu
+        self.size = self.known + errors
         self._window = window
 
         # Below, each signal is the matrix that gives it from (state, drives), at every step.
@@ -100,7 +100,7 @@ class ClosedLoop:
 
     def from_start(self) -> Array:
         """Return the response to ``(x̂, u_prev)`` at the first step."""
-        return self.respond(initial=np.eye(self.size, self._known))
+        return self.respond(initial=np.eye(self.size, self.known))
 
     def from_offsets(self) -> Array:
         """Return the response to the model's constant terms, shape (N + 1, signals)."""
@@ -113,6 +113,26 @@ class ClosedLoop:
         signals = (self.signals[:, :, : self.size] @ states[:, :, None])[:, :, 0]
         signals[:, dynamics.layout.y] += offsets.y
         return signals
+
+    def run(
+        self, offsets: Array | None = None, first: Array | None = None, w_mean: Array | None = None
+    ) -> Array:
+        """Return the signals under these c, first state and mean of w, each zero by default.
+
+        All have a last axis of cases. `offsets` may end before the last step.
+        """
+        count, size = len(self.transition), self.size
+        given = next(part for part in (offsets, first, w_mean) if part is not None)
+        causes = np.zeros((count, self.transition.shape[2], given.shape[-1]))
+        if offsets is not None:
+            causes[: len(offsets)] += self.input_drives[: len(offsets)] @ offsets
+        if w_mean is not None:
+            causes += self.mean_drives @ w_mean
+        if first is not None:
+            causes[0, :size] = first
+        for transition, now, following in zip(self.transition, causes, causes[1:], strict=False):
+            np.dot(transition, now, out=following[:size])
+        return self.signals @ causes
 
     def respond(self, *, initial: Array | None = None, drives: Array | None = None) -> Array:
         """Return the response of ``(x, u, y, Δu)``, shape (N + 1, signals, causes).

@@ -75,7 +75,7 @@ class ShootingProgram:
         return False
 
     def least_violation(self) -> Array | None:
-        return self._solver.least_violation()
+        return self._solver.least_violation(kept=self._prediction.hard)
 
     def _build(self, equations: Equations) -> NlpInstance:
         prediction, guess, sizes = self._prediction, self._guess, self._sizes
@@ -112,12 +112,8 @@ class ShootingProgram:
         program = casadi.Function("shooting", [variables, casadi.MX(0, 1)], outputs)
         to_signals = casadi.Function("signals", [variables], [signals])
 
-        # 3. The limits. The two sides of `terminal_mean` are one equality, and a row that nothing
-        # moves is only checked afterwards, since either would leave IPOPT no interior.
-        limits = rows.pick(self._conditions.limits).copy()
-        equalities = rows.on_mean & (rows.H.sum(axis=1) > 0)
-        limits[rows.on_mean & ~equalities] = np.inf
-        limits[self.noise.certain & ~prediction.is_movable] = np.inf
+        # 3. The limits.
+        limits, equalities = prediction.with_interior(rows.pick(self._conditions.limits))
         unbounded = np.full(variables.numel(), np.inf)
         lowest = np.r_[np.zeros(defects.numel()), np.full(excess.numel(), -np.inf)]
         return NlpInstance(

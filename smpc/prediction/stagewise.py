@@ -35,7 +35,7 @@ class StagewiseProgram:
 
         # Below, each signal is the sparse matrix that gives it, at every step, from the variables.
         # A state that no input moves is fixed at zero by its equation, in any unit.
-        reach = np.abs(prediction.moves[:, at.x]).max(axis=(0, 2))
+        reach = prediction.signal_reach[at.x]
         x_sizes, u_sizes = np.where(reach > 0, reach, 1.0), prediction.input_sizes
         self._sizes = np.r_[np.tile(x_sizes, steps), np.tile(u_sizes, steps)]
         self._inputs = slice(steps * nx, None)
@@ -184,9 +184,9 @@ class StagewiseInstance:
 
 def _by_step(matrices: Array) -> scipy.sparse.csr_array:
     """Return the block diagonal matrix of a matrix for each step."""
-    matrix = scipy.sparse.csr_array(
-        scipy.sparse.block_diag(list(map(scipy.sparse.coo_array, matrices)))
-    )
+    count, rows, columns = matrices.shape
+    blocks = (np.array(matrices), np.arange(count), np.arange(count + 1))
+    matrix = scipy.sparse.bsr_array(blocks, shape=(count * rows, count * columns)).tocsr()
     matrix.eliminate_zeros()
     return matrix
 

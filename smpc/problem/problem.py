@@ -23,6 +23,7 @@ from smpc.problem.polytope import Polytope, polytopes_for
 from smpc.problem.scope import SCOPES, ConfidenceLike, as_confidence, confidence_by_limit
 from smpc.problem.sensor import Measurement, Sensor
 from smpc.problem.series import as_series, filled
+from smpc.problem.size import check_horizon
 from smpc.riccati import Regulator, is_stabilised
 from smpc.validation import (
     Immutable,
@@ -34,9 +35,6 @@ from smpc.validation import (
     as_weight,
     is_definite,
 )
-
-# The prediction is dense, so its memory grows with the square of this count.
-_MOST_ENTRIES = 20_000
 
 
 class ProblemData(NamedTuple):
@@ -186,7 +184,7 @@ class Problem(Immutable):
             model = with_dynamics(model, model.dynamics.replaced())
         horizon = as_integer("horizon", horizon)
         polytopes = polytopes_for(model, horizon, polytopes)
-        _check_size(model, horizon, polytopes)
+        check_horizon(model, horizon, polytopes)
         if control_horizon is not None:
             control_horizon = as_integer("control_horizon", control_horizon, 1, horizon)
         self._set(
@@ -368,16 +366,6 @@ def _check_stabilises(model: Model, gain: Array) -> None:
         raise InputError(
             f"feedback must stabilise the plant, but A - B K has a pole of size {radius:.4g}; "
             "the sign is u = -K x, and feedback='lqr' computes a gain"
-        )
-
-
-def _check_size(model: Model, horizon: int, polytopes: Sequence[Polytope]) -> None:
-    per_step = model.dynamics.layout.size + model.nw
-    per_step += sum(len(polytope.H) for polytope in polytopes if polytope.steps is None)
-    if (horizon + 1) * per_step > _MOST_ENTRIES:
-        raise InputError(
-            f"horizon must be at most {max(_MOST_ENTRIES // per_step - 1, 0):,} for a model of "
-            f"this size, got {horizon:,}; sample more coarsely, or use a receding horizon"
         )
 
 

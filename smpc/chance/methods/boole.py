@@ -50,6 +50,7 @@ class Boole(Method):
     """Boole's inequality, with the risk shared among the rows at least cost."""
 
     name = "boole"
+    needs_only_variances = True
     tube_tightening = _GivenShares()
     remaining_risk = _SumOfRisks()
     by_groups = ByGroups(lambda noise, groups: BooleBound(noise))
@@ -64,6 +65,7 @@ class BooleUniform(Method):
     """Boole's inequality, with the same risk for every row."""
 
     name = "boole-uniform"
+    needs_only_variances = True
     tube_tightening = _EqualShares()
     by_groups = ByGroups(lambda noise, groups: BooleBound(noise), allocates_risk=False)
 

@@ -35,6 +35,7 @@ class Cantelli(Method):
     """Boole's inequality on Cantelli's, for any distribution with the stated moments."""
 
     name = "cantelli"
+    needs_only_variances = True
     tube_tightening = _GivenShares()
     by_groups = ByGroups(lambda noise, groups: CantelliBound(noise))
     chooses_gains = True

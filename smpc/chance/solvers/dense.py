@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from smpc.arrays import Array, smallest
 from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
-from smpc.chance.solvers.newton import Step, Subproblem
+from smpc.chance.solvers.newton import Step, Subproblem, multiplier_for
 
 
 class DenseRows:
@@ -18,38 +18,29 @@ class DenseRows:
         # The last QP's multipliers, as a guess at the next one's active rows.
         self._duals: Array | None = None
 
-    def cost(self, x: Array) -> float:
-        return float(x.dot(x)) / 2
-
     def margins(self, x: Array | None) -> Array:
         return self._h if x is None else self._h - self._G.dot(x)
 
     def without_risk(self) -> Step | None:
         found = nearest_point_of_unit_rows(self._A, self._b)
-        return None if found is None else Step(found.x, self.margins(found.x), 0.0, found.duals)
+        return None if found is None else self._step_to(found.x, 0.0, found.duals)
 
     def step(self, subproblem: Subproblem) -> Step | None:
-        z, slope, curvature, ridge, saving = subproblem
+        z, slope, curvature, ridge, _ = subproblem
         G, room = self._G, self._h - z
         weighted = G.T * curvature
         hessian = weighted.dot(G)
         hessian.ravel()[:: len(hessian) + 1] += ridge
-        # Without a price on the risk the optimum is `centre`, and a price moves it against `push`.
         gradient = slope.dot(G)
         right_sides = np.array([weighted.dot(room), gradient]).T
         root, solutions, failed = lapack.dposv(hessian.T, right_sides, overwrite_a=True)
-        if failed:
+        priced = None if failed else multiplier_for(subproblem, room, gradient, solutions)
+        if priced is None:
             return None
-        multiplier, shortfall = 1.0, None
-        if saving is not None:
-            at_centre, effect = gradient.dot(solutions).tolist()
-            if not effect > 0:
-                return None
-            shortfall = saving - float(slope.dot(room)) + at_centre
-            multiplier = max(shortfall / effect, 0.0)
+        multiplier, shortfall = priced
         x = solutions.dot((1.0, -multiplier))
         if not self.certain or smallest(self._b - self._A.dot(x)) >= 0:
-            return Step(x, self._h - G.dot(x), multiplier)
+            return self._step_to(x, multiplier)
 
         # Some certain row binds. In e = root (x − centre), the cost is ½‖e‖².
         if shortfall is None:
@@ -65,4 +56,7 @@ class DenseRows:
         self._duals, x = found.duals, centre + inverse.dot(found.x)
         if shortfall is not None:
             multiplier = float(found.duals[-1])
-        return Step(x, self.margins(x), multiplier, found.duals[: self.certain])
+        return self._step_to(x, multiplier, found.duals[: self.certain])
+
+    def _step_to(self, x: Array, multiplier: float, certain_duals: Array | None = None) -> Step:
+        return Step(x, float(x.dot(x)) / 2, self._h - self._G.dot(x), multiplier, certain_duals)

@@ -50,6 +50,8 @@ class Step(NamedTuple):
     """A subproblem's solution."""
 
     x: Array
+    #: ``½‖x‖²``.
+    cost: float
     margins: Array
     #: The multiplier of the constraint on the risk, which is 1 if the price assumed was right.
     multiplier: float
@@ -68,14 +70,43 @@ class LinearRows(Protocol):
     def step(self, subproblem: Subproblem) -> Step | None:
         """Solve the subproblem; None if that fails."""
 
-    def cost(self, x: Array) -> float:
-        """Return ``½‖x‖²``."""
-
     def margins(self, x: Array | None) -> Array:
         """Return the margins of the random rows; for None, at the unconstrained optimum."""
 
     def without_risk(self) -> Step | None:
         """Return the optimum within the certain rows alone."""
+
+
+class Priced(NamedTuple):
+    """What it takes to meet a subproblem's constraint on the risk, certain rows aside."""
+
+    multiplier: float
+    #: How much saving is lacking with no price on the risk; None if none is demanded.
+    shortfall: float | None
+
+
+def multiplier_for(
+    subproblem: Subproblem, room: Array, gradient: Array, solutions: Array
+) -> Priced | None:
+    """Return the ρ for which ``x = centre − ρ push`` is optimal; None if no x moves the risk.
+
+    Parameters
+    ----------
+    room : ndarray
+        ``h − z``.
+    gradient : ndarray
+        ``Gᵀ slope``.
+    solutions : (n, 2) ndarray
+        The centre, which is the optimum with no price on the risk, and the Hessian's inverse times
+        `gradient`.
+    """
+    if subproblem.saving is None:
+        return Priced(1.0, None)
+    at_centre, effect = gradient.dot(solutions).tolist()
+    if not effect > 0:
+        return None
+    shortfall = subproblem.saving - float(subproblem.slope.dot(room)) + at_centre
+    return Priced(max(shortfall / effect, 0.0), shortfall)
 
 
 class _Iterate(NamedTuple):
@@ -94,13 +125,13 @@ class Newton:
 
     name = "fast"
 
-    def __init__(self, rows: LinearRows, general: Solver) -> None:
+    def __init__(self, rows: LinearRows, general: Solver | None) -> None:
         self._rows, self._general = rows, general
         # Once it is known, the safest point answers for every risk that is out of reach.
         self._safest: Proposal | None = None
 
     def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
-        return self._general.cheapest_at(quantiles, start)
+        return None if self._general is None else self._general.cheapest_at(quantiles, start)
 
     def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
         # At a risk of ½ or more the program is not convex.
@@ -116,11 +147,13 @@ class Newton:
                 found = _cheapest(self._rows, risk, WarmStart(best.warm_start.quantiles))
                 if found is not None:
                     return found
-        return self._general.cheapest(bound, risk, start)
+        return None if self._general is None else self._general.cheapest(bound, risk, start)
 
     def safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
         found = self._convex_safest(bound, start) if bound.is_sum_of_tails else None
-        return found or self._general.safest(bound, start)
+        if found is not None or self._general is None:
+            return found
+        return self._general.safest(bound, start)
 
     def _convex_safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
         """Return the safest point if it keeps the mean inside, where the bound is convex."""
@@ -225,7 +258,7 @@ def _moved(
 
 def _highest_price(rows: LinearRows, step: Step) -> float:
     """Return the price at which the risk is all that counts."""
-    return max(rows.cost_scale, 2 * rows.cost(step.x)) / TIE_BREAK
+    return max(rows.cost_scale, 2 * step.cost) / TIE_BREAK
 
 
 def _proposal(rows: LinearRows, iterate: _Iterate, price: float) -> Proposal:

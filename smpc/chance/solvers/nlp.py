@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import casadi
 import numpy as np
+import scipy.sparse
 
 from smpc.arrays import Array, Mask, Symbolic
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
@@ -108,8 +109,6 @@ class Nlp:
         risk = casadi.MX(0)
         callback = None
         if bound is not None:
-            what = f"allocating the risk to {self.noise.size:,} rows"
-            check_memory(5 * rows.numel() * bound.size, what, FEWER_RANDOM_ROWS)
             z, t = casadi.MX.sym("z", bound.size), casadi.MX.sym("t")
             value = bound.symbolic_value(z)
             if value is None:
@@ -119,10 +118,7 @@ class Nlp:
             spent, risk = value * casadi.exp(-t), t
             if bound.groups is not None:
                 risk += _OTHER_GROUPS * casadi.sum1(spent) / spent.numel()
-            T = np.eye(bound.size) if bound.tightening_matrix is None else bound.tightening_matrix
-            tightening = np.zeros((len(self.noise.random), bound.size))
-            tightening[self.noise.random] = self.noise.deviations[:, None] * T
-            rows = rows + casadi.mtimes(casadi.sparsify(casadi.DM(tightening)), z)
+            rows = rows + casadi.mtimes(self._tightening(bound), z)
         nlp = {
             "x": casadi.vertcat(x, z, t),
             "p": casadi.vertcat(p, units, weights),
@@ -132,6 +128,20 @@ class Nlp:
         if callback is None:
             return Ipopt(nlp)
         return Ipopt(nlp, keep_alive=callback, **_SAMPLED_OPTIONS)
+
+    def _tightening(self, bound: SmoothBound) -> Symbolic:
+        """Return the matrix that gives each row's tightening from the quantiles."""
+        noise, T = self.noise, bound.tightening_matrix
+        places = (np.flatnonzero(noise.random), np.arange(noise.size))
+        matrix = scipy.sparse.csc_matrix(
+            (noise.deviations, places), (len(noise.random), noise.size)
+        )
+        if T is not None:
+            what = f"allocating the risk to {noise.size:,} rows"
+            check_memory(5 * T.size, what, FEWER_RANDOM_ROWS)
+            matrix = matrix @ scipy.sparse.csc_matrix(T)
+            matrix.sort_indices()
+        return casadi.DM(matrix)
 
 
 @dataclass
@@ -172,17 +182,21 @@ class NlpInstance:
         ceiling = float(bound.initial_quantiles(NEGLIGIBLE_RISK / 10).max())
         return self._allocate(bound, start, (start.floor, ceiling), None)
 
-    def least_violation(self) -> Array | None:
-        """Return the x whose mean is least beyond the rows, or None if the rest cannot be met."""
+    def least_violation(self, kept: Mask | bool = False) -> Array | None:
+        """Return the x whose mean is least beyond the rows, or None if the rest cannot be met.
+
+        The rows that are `kept` belong to that rest.
+        """
         free = np.full(len(self.limits), np.inf)
+        excess, ceilings = np.where(kept, 0.0, free), self.limits / self.units
         with guarded():
             result = self.nlp.least_violation_solver()(
                 x0=np.r_[self.guess, np.zeros_like(free)],
                 p=np.r_[self.parameters, self.units],
-                lbx=np.r_[self.x_range.low, -free],
-                ubx=np.r_[self.x_range.high, free],
-                lbg=np.r_[-free, self.g_range.low],
-                ubg=np.r_[self.limits / self.units, self.g_range.high],
+                lbx=np.r_[self.x_range.low, -excess],
+                ubx=np.r_[self.x_range.high, excess],
+                lbg=np.r_[np.where(self.equalities, ceilings, -free), self.g_range.low],
+                ubg=np.r_[ceilings, self.g_range.high],
             )
         return None if result is None else self.to_program(result["x"][: len(self.guess)])
 

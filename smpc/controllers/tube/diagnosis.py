@@ -13,6 +13,7 @@ from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.planner import NominalProblem, TubePlanner
 from smpc.errors import InfeasibleError
 from smpc.problem.conditions import Conditions
+from smpc.problem.size import check_can_condense
 from smpc.riccati import is_stable, reached_states
 
 ELSEWHERE = "a RecedingHorizonController or a MissionController"
@@ -38,6 +39,7 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
             "polytopes on chosen steps", "its run has no step that is the last", ELSEWHERE
         )
     law.refuse_uncertain_state()
+    check_can_condense(problem, "a RecedingHorizonController with method='boole'")
     plant, gain = dynamics.at(dynamics.steps), at_time(problem.gain, steps_of(problem.gain))
     unreached = ~reached_states(plant.A, plant.B)
     if unreached.any() and not is_stable(plant.A[np.ix_(unreached, unreached)]):

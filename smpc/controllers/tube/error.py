@@ -21,7 +21,7 @@ from smpc.arrays import (
 )
 from smpc.chance.method import Transient
 from smpc.errors import InputError
-from smpc.prediction.prediction import Prediction
+from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.window import Window
 
@@ -84,7 +84,7 @@ class TubeError:
         self._deviations = first.noise_scale * np.linalg.norm(self._responses, axis=2)
         self._ceilings = np.maximum.accumulate(self._deviations[::-1])[::-1]
         self.is_random: Mask = self._ceilings[0] > 0
-        self._predictions: dict[int, Prediction] = {}
+        self._predictions: dict[int, CondensedPrediction] = {}
 
     @property
     def settled_from(self) -> int:
@@ -110,12 +110,12 @@ class TubeError:
         prior_root = self._priors[min(time, len(self._priors) - 1)]
         return self.first._replace(start=time, prior_root=prior_root)
 
-    def prediction(self, time: int) -> Prediction:
+    def prediction(self, time: int) -> CondensedPrediction:
         """Return the spread of that window, as seen from the start of the run."""
         time = min(time, self.settled_from)
         prediction = self._predictions.get(time)
         if prediction is None:
-            prediction = Prediction(self.window(time), root=self._roots[time])
+            prediction = CondensedPrediction(self.window(time), root=self._roots[time])
             if len(self._predictions) >= _MOST_PREDICTIONS:
                 self._predictions.popitem()
             self._predictions[time] = prediction

@@ -1,0 +1,134 @@
+"""The linear algebra of Newton's method for a long window: one banded system of all its steps.
+
+Each step has the unknowns ``(λ, s, c)``: the multiplier of its dynamics, the state of the mean's
+loop, and the input's offset. A step touches only its neighbours, so the system is banded.
+"""
+
+import numpy as np
+import scipy.sparse
+from scipy.linalg import lapack
+
+from smpc.arrays import NO_LIMIT, Array, Indices
+from smpc.chance.solvers.newton import Step, Subproblem, multiplier_for
+from smpc.memory import check_memory
+from smpc.prediction.prediction import Prediction
+
+
+class BandedSystem:
+    """A prediction's dynamics, weights and random rows, on the stacked ``(s, c)`` of all steps."""
+
+    def __init__(self, prediction: Prediction) -> None:
+        self._prediction, loop, rows = prediction, prediction.mean_loop, prediction.rows
+        count, states, nu = len(loop.transition), loop.known, prediction.problem.model.nu
+        self._shape = (count, states + nu)
+        #: Each step's signals, from its ``(s, c)``.
+        self.signals = np.concatenate(
+            [loop.signals[:, :, :states], loop.signals @ loop.input_drives], axis=2
+        )
+        weighted = prediction.cost_roots @ self.signals
+        self._weights = weighted.swapaxes(1, 2) @ weighted
+
+        # The random rows, in deviations.
+        random, width = prediction.noise.random, states + nu
+        steps = rows.steps[random]
+        entries = (rows.H[random, None] @ self.signals[steps])[:, 0]
+        entries /= prediction.noise.deviations[:, None]
+        columns = steps[:, None] * width + np.arange(width)
+        self.G = scipy.sparse.csr_array(
+            (entries.ravel(), columns.ravel(), width * np.arange(len(steps) + 1)),
+            shape=(len(steps), count * width),
+        )
+        self._squares = (entries[:, :, None] * entries[:, None]).reshape(len(steps), width**2)
+        self._first_rows = steps.searchsorted(np.arange(count + 1))
+
+        # The rows of λ say that s₀ = 0 and s⁺ = A s + B c. LAPACK wants room above the band.
+        block, self._band = states + width, states + width - 1
+        check_memory(8 * count * block**2, f"planning {count - 1:,} steps", "use a shorter horizon")
+        self._template = np.zeros((3 * self._band + 1, count * block), order="F")
+        first = block * np.arange(count)[:, None]
+        of_lambda, self._of_unknowns = first + np.arange(states), first + np.arange(states, block)
+        dynamics = np.concatenate(
+            [loop.transition[:, :states, :states], loop.transition[:, :states] @ loop.input_drives],
+            axis=2,
+        )
+        for i, j, values in (
+            (of_lambda, self._of_unknowns[:, :states], 1.0),
+            (of_lambda[1:, :, None], self._of_unknowns[:-1, None], -dynamics[:-1]),
+        ):
+            self._template[self._place(i, j)] = self._template[self._place(j, i)] = values
+        self._blocks = self._place(self._of_unknowns[:, :, None], self._of_unknowns[:, None])
+        # An input that is held has an offset that does nothing.
+        held = self._of_unknowns[prediction.free_steps :, states:]
+        self._held = self._place(held, held)
+
+    def solve(self, curvature: Array, ridge: float, right_sides: Array) -> Array | None:
+        """Return the optima of ``½ ridge cost + ½ Σ curvature (G x)² − right_sideᵀ x``.
+
+        Both the right sides and the results are columns of stacked ``(s, c)``.
+        """
+        count, width = self._shape
+        by_step = scipy.sparse.csr_array(
+            (curvature, np.arange(len(curvature)), self._first_rows), (count, len(curvature))
+        )
+        matrix = self._template.copy(order="F")
+        of_rows = (by_step @ self._squares).reshape(count, width, width)
+        matrix[self._blocks] = self._weights + of_rows / ridge
+        matrix[self._held] = 1.0
+        right = np.zeros((matrix.shape[1], right_sides.shape[1]), order="F")
+        right[self._of_unknowns.ravel()] = right_sides / ridge
+        *_, solution, failed = lapack.dgbsv(self._band, self._band, matrix, right, True, True)
+        return None if failed else solution[self._of_unknowns.ravel()]
+
+    def cost(self, x: Array) -> float:
+        """Return the weights' cost of stacked ``(s, c)``."""
+        by_step = x.reshape(self._shape)
+        return float(np.einsum("ti,tij,tj->", by_step, self._weights, by_step))
+
+    def decision(self, x: Array) -> Array:
+        """Return the prediction's v, from stacked ``(s, c)``."""
+        prediction = self._prediction
+        offsets = x.reshape(self._shape)[: prediction.free_steps, prediction.mean_loop.known :]
+        return (offsets / prediction.input_sizes).ravel()
+
+    def _place(self, i: Indices, j: Indices) -> tuple[Indices, Indices]:
+        """Return where LAPACK's band storage has the entries (i, j)."""
+        i, j = np.broadcast_arrays(i, j)
+        return 2 * self._band + i - j, j
+
+
+class BandedRows:
+    """A system's rows around the unconstrained optimum, at which they have this slack.
+
+    It takes no account of the certain rows.
+    """
+
+    certain = 0
+
+    def __init__(self, prediction: Prediction, system: BandedSystem, slack: Array) -> None:
+        self._prediction, self._system = prediction, system
+        self._h = np.minimum(prediction.noise.margins(slack), NO_LIMIT)
+        # A guess that is far too low only takes a few iterations to correct.
+        self.cost_scale = max(prediction.noise_cost / prediction.window.steps, 1e-100)
+
+    def margins(self, x: Array | None) -> Array:
+        if x is None:
+            return self._h
+        prediction = self._prediction
+        return self._h - prediction.noise.margins(prediction.rows.values(prediction.moved(x)))
+
+    def without_risk(self) -> Step | None:
+        return None
+
+    def step(self, subproblem: Subproblem) -> Step | None:
+        system, room = self._system, self._h - subproblem.z
+        right_sides = system.G.T @ np.column_stack([subproblem.curvature * room, subproblem.slope])
+        solutions = system.solve(subproblem.curvature, subproblem.ridge, right_sides)
+        if solutions is None:
+            return None
+        priced = multiplier_for(subproblem, room, right_sides[:, 1], solutions)
+        if priced is None:
+            return None
+        x = solutions.dot((1.0, -priced.multiplier))
+        return Step(
+            system.decision(x), system.cost(x) / 2, self._h - system.G @ x, priced.multiplier
+        )

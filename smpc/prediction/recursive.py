@@ -1,0 +1,73 @@
+"""The prediction of a long window, step by step, in time and memory that grow in step with it.
+
+It has each row's variance but not the rows' correlations, which is all that a union bound needs.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from smpc.arrays import Array, squared_up
+from smpc.chance.row_noise import MarginalNoise, RowNoise
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.window import Window
+from smpc.problem.conditions import Conditions
+
+# The inputs' effects are measured at this many steps, and by this many random decisions.
+_PROBES = 5
+
+
+class RecursivePrediction(Prediction):
+    """The mean signals ``base + moved(v)``, where v is the inputs in their `input_sizes`."""
+
+    def __init__(self, window: Window) -> None:
+        super().__init__(window)
+        free, nu = self.free_steps, self.problem.model.nu
+        pulses = np.zeros((free, nu, _PROBES, nu))
+        for probe, step in enumerate(np.linspace(0, free - 1, _PROBES).astype(int)):
+            pulses[step, :, probe] = np.eye(nu)
+        effects = self._effects(self.mean_loop.run(pulses.reshape(free, nu, -1)))
+        # Most rows are far from every pulse, so each is taken to move as much as its limit's best.
+        by_limit = np.zeros((self.rows.cells.shape[1], nu))
+        np.maximum.at(by_limit, self.rows.columns, effects)
+        self.input_sizes = self._input_sizes(by_limit[self.rows.columns])
+        # A row's response to standard normal decisions has the deviation of its reach.
+        probes = self.moved(np.random.default_rng(0).standard_normal((free * nu, _PROBES)))
+        self.reach = np.linalg.norm(self.rows.response(probes), axis=1) / _PROBES**0.5
+        self._signal_reach = np.abs(probes).max(axis=(0, 2))
+
+    @property
+    def signal_reach(self) -> Array:
+        return self._signal_reach
+
+    def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
+        return self.without_decisions(x, u_prev, conditions)
+
+    def moved(self, v: Array) -> Array:
+        offsets = v.reshape(self.free_steps, len(self.input_sizes), -1) * self.input_sizes[:, None]
+        signals = self.mean_loop.run(offsets)
+        return signals.reshape(*signals.shape[:2], *v.shape[1:])
+
+    def _noise_of(self, root: Array) -> tuple[Array, RowNoise]:
+        loop, size = self.loop, self.loop.size
+        transitions, noises = loop.transition[:, :, :size], loop.transition @ loop.noise_drives
+        # Square roots keep a small difference between two signals with large spreads.
+        roots = np.empty((len(transitions), size, size))
+        roots[0], lower = squared_up(root), np.tri(size)
+        for step in range(len(roots) - 1):
+            grown = np.concatenate([transitions[step].dot(roots[step]), noises[step]], axis=1)
+            factors, *_ = lapack.dgeqrf(grown.T, overwrite_a=True)
+            roots[step + 1] = factors[:size].T * lower
+        carried, fresh = loop.signals[:, :, :size] @ roots, loop.signals @ loop.noise_drives
+        response = np.concatenate([carried, fresh], axis=2)
+        self._first_root = root
+        deviations = np.linalg.norm(self._row_response(response), axis=1)
+        return response, MarginalNoise(deviations, self._joint_noise)
+
+    def _joint_noise(self) -> RowNoise:
+        """Return the rows' noise with its correlations, for `Plan.probability`."""
+        response = self.loop.respond(initial=self._first_root, drives=self.loop.noise_drives)
+        return RowNoise(self._row_response(response), response[self.rows.signals])
+
+    def _effect_of_saturation(self, cuts: Array) -> Array:
+        # Twice the true effect, to cover the rounding in it.
+        return 2 * np.abs(self.rows.values(self.loop.run(cuts[:, :, None])[:, :, 0]))
