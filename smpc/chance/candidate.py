@@ -68,6 +68,16 @@ def certify(
     return _certified(program, candidate, bound, certificate, solver, proposal.warm_start)
 
 
+def certify_plainly(program: Program, bound: Bound, candidate: Candidate) -> Candidate:
+    """Return a point that no solver has seen, certified by the simplest bound at hand."""
+    while bound.looser is not None:
+        bound = bound.looser
+    if not program.noise.certain_rows_hold(candidate.slack):
+        return candidate
+    certificate = bound.certify(program.noise.margins(candidate.slack), np.zeros(bound.size))
+    return _certified(program, candidate, bound, certificate, "none", COLD)
+
+
 def solve(
     program: Program, solver: Solver, bound: Bound, risk: float, start: WarmStart
 ) -> Candidate | None:

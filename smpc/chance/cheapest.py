@@ -6,14 +6,12 @@
 from collections.abc import Iterator
 from itertools import islice
 
-import numpy as np
-
 from smpc.chance.bound import Bound, SmoothBound
-from smpc.chance.candidate import Candidate, Program, certify, solve
+from smpc.chance.candidate import Candidate, Program, certify_plainly, solve
 from smpc.chance.deadline import check_time
 from smpc.chance.methods.boole import BooleBound
 from smpc.chance.safest import safest
-from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, Proposal, Solver, WarmStart
+from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, Solver, WarmStart
 from smpc.errors import SolverError
 
 # A bound that gains less than this fraction of the cost over its looser one is not refined.
@@ -86,20 +84,10 @@ def quickest_attempt(
     program: Program, bound: Bound, risk: float, start: WarmStart = COLD
 ) -> Candidate | None:
     """Try the unconstrained optimum, and then the first solver."""
-    unconstrained = _unconstrained_optimum(program, bound)
-    if unconstrained is not None and unconstrained.risk <= risk:
-        return unconstrained._replace(warm_start=start)
+    free = None if program.free_optimum is None else program.evaluate(program.free_optimum)
+    if free is not None and (free := certify_plainly(program, bound, free)).risk <= risk:
+        return free._replace(warm_start=start)
     return _solve(program, 0, bound, risk, start)
-
-
-def _unconstrained_optimum(program: Program, bound: Bound) -> Candidate | None:
-    """Return the unconstrained optimum, certified by the simplest bound at hand."""
-    if program.free_optimum is None:
-        return None
-    while bound.looser is not None:
-        bound = bound.looser
-    proposal = Proposal(program.free_optimum, WarmStart(np.zeros(bound.size)))
-    return certify(program, bound, proposal, "none")
 
 
 def _solve(

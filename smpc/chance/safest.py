@@ -6,7 +6,7 @@ from smpc.chance.bound import Bound, SmoothBound
 from smpc.chance.candidate import Candidate, Program, certify, solve
 from smpc.chance.deadline import check_time
 from smpc.chance.methods.boole import BooleBound
-from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, WarmStart
+from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, Proposal, WarmStart
 
 # With a mean this many deviations beyond a row, no confidence is left worth maximising.
 _HOPELESS = -3.0
@@ -58,6 +58,8 @@ def _least_risk(
     for solver in program.solvers():
         check_time()
         proposal = solver.safest(bound, start._replace(floor=floor))
+        if proposal is not None:
+            proposal = Proposal(proposal.x, proposal.warm_start._replace(is_safest=True))
         own = certify(program, bound, proposal, solver.name)
         if own is None:
             continue

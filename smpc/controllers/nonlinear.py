@@ -13,6 +13,7 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.chance.cheapest import first_attempt
+from smpc.chance.deadline import OutOfTime, time_is_up
 from smpc.chance.method import Method
 from smpc.chance.solvers.base import COLD, WarmStart
 from smpc.controllers.optimal_feedback import LinearPlanner, linear_planner
@@ -90,7 +91,7 @@ class NonlinearPlanner:
         can_shoot = isinstance(self._dynamics.flow, TracedFlow) and not seeks_safety
         shoots = can_shoot and self._solver == "ipopt"
         outcome = self._rounds(situation, start, seeks_safety, shoots)
-        if outcome.has_converged or shoots or not can_shoot:
+        if outcome.has_converged or shoots or not can_shoot or time_is_up():
             return outcome
         return self._rounds(situation, COLD, seeks_safety, shoots=True)
 
@@ -106,12 +107,14 @@ class NonlinearPlanner:
                 plan = planner.safest(situation)
             else:
                 plan = planner.cheapest_or_safest(situation, start)
-            if shoots and plan.status == "optimal":
+            if shoots and plan.status == "optimal" and not time_is_up():
                 plan = self._by_shooting(planner, plan, along, situation) or plan
             start, planned = plan.details.candidate.warm_start, _Trajectory.of(plan)
             step = _scaled_step(along, planned, plan)
             if np.abs(step).max() <= near and self._follows_the_equations(plan, situation):
                 return _Outcome(planner, plan, has_converged=True)
+            if time_is_up():
+                return _Outcome(planner, plan, self._follows_the_equations(plan, situation))
 
             # Without the equations' curvature, whole steps may swing from side to side.
             swings = last_step is not None and step @ last_step < -0.5 * (last_step @ last_step)
@@ -138,7 +141,10 @@ class NonlinearPlanner:
         )
         # Far from the optimum, the linearisation's own plan may be a wild one.
         program.start_from(*along)
-        found = first_attempt(program, planner.bound, planner.risk)
+        try:
+            found = first_attempt(program, planner.bound, planner.risk)
+        except OutOfTime:
+            return None
         return None if found is None else planner.plan(found, situation)
 
     def _follows_the_equations(self, plan: Plan, situation: Situation) -> bool:

@@ -16,6 +16,7 @@ import numpy as np
 from smpc.arrays import Array, Mask, over_time
 from smpc.chance.candidate import Candidate, Program
 from smpc.chance.cheapest import first_attempt
+from smpc.chance.deadline import OutOfTime, time_is_up
 from smpc.chance.method import Method
 from smpc.chance.methods import Boole
 from smpc.chance.quadratic import QuadraticInstance
@@ -135,7 +136,10 @@ class OptimalPlanner:
 
         def solve(planner: Planner, start: WarmStart) -> _Trial | None:
             instance = planner.instance(situation)
-            found = first_attempt(instance, planner.bound, risk, start)
+            try:
+                found = first_attempt(instance, planner.bound, risk, start)
+            except OutOfTime:
+                return None
             if found is None:
                 return None
             return _Trial(
@@ -163,7 +167,10 @@ class OptimalPlanner:
 
         def solve(planner: Planner, start: WarmStart) -> _Trial | None:
             instance = planner.instance(situation)
-            found = safest(instance, planner.bound)
+            try:
+                found = safest(instance, planner.bound)
+            except OutOfTime:
+                return None
             if found is None or found.bound is None or not found.bound.allocates_risk:
                 return None
             # Unlike the risk, the bound's value goes on falling where it is above 1.
@@ -184,6 +191,8 @@ class OptimalPlanner:
         """Yield ever better trials, until the Riccati recursion sees nothing left to gain."""
         length = 1.0
         for _ in range(_MOST_ROUNDS):
+            if time_is_up():
+                return
             assert isinstance(trial.instance, QuadraticInstance)
             prediction, prices = trial.planner.prediction, trial.instance.prices(trial.candidate)
             weights = _row_weights(prediction, trial.candidate, prices)
@@ -217,6 +226,8 @@ class OptimalPlanner:
         if chosen is not None and chosen.is_cheapest and self._chooser_has_last_word:
             return chosen.planner.plan(chosen.candidate, situation)
         plans = [planner.attempt(situation, risk, planner) for planner in self._finalists(chosen)]
+        if chosen is not None and chosen.is_cheapest and not any(plans) and time_is_up():
+            return chosen.planner.plan(chosen.candidate, situation)
         return min(filter(None, plans), key=lambda plan: plan.cost, default=None)
 
     def _finalists(self, chosen: _Trial | None) -> list[Planner]:

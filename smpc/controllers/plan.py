@@ -23,7 +23,7 @@ from smpc.problem.problem import Problem
 from smpc.problem.scope import SCOPES
 
 #: The statuses of a plan that falls short of the confidence.
-INFEASIBLE = ("safest", "least-violation", "lost-sample")
+INFEASIBLE = ("safest", "least-violation", "lost-sample", "time-limit-safest")
 
 
 class PlanDetails(NamedTuple):
@@ -87,10 +87,13 @@ class Plan(HasCertificate):
         The least fraction of seeds for which the bound is true; 1 when it is proven.
     risks : dict of str to (N + 1,) ndarray
         Each limit's own probability of violation under Gaussian noise, by step.
-    status : {"optimal", "safest", "least-violation", "kept", "lost-sample"}
-        The cheapest plan that is safe enough; the safest one; the one whose mean is least beyond
-        the limits, when no confidence is left; the previous plan, carried on; or a plan
-        whose promise a missing measurement has voided, and which certifies 0.
+    status : str
+        "optimal" is the cheapest plan that is safe enough, and "kept" a mission's previous plan.
+        "time-limit" is safe enough too, but the search for a cheaper one ran out of time.
+        The others fall short of the confidence. "safest" is the plan that comes nearest, and
+        "time-limit-safest" the nearest that was found in time. "least-violation" has its mean
+        least beyond the limits, when no confidence is left. "lost-sample" certifies 0, because a
+        missing measurement has voided the promise.
     method : str
     solver : {"fast", "ipopt", "none"}
     problem : Problem
@@ -224,6 +227,11 @@ def warn_if_infeasible(plan: Plan | None) -> bool:
         message = (
             "a measurement was lost, and this controller needs them all for its promise. Further "
             "such steps show only in plan.status. A RecedingHorizonController allows for the gap."
+        )
+    elif plan.status == "time-limit-safest":
+        message = (
+            f"time_limit ran out before a safe plan was found, so the safest in hand was applied "
+            f"({certificate_of(plan)}). Further such steps show only in plan.status."
         )
     elif fault := plan.details.prediction.fault_of_the_gain(plan.details.conditions):
         message += f" The cause: {fault}"

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.chance.candidate import Candidate, Program
+from smpc.chance.candidate import Candidate, Program, certify_plainly
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.cheapest import Unreachable, cheapest, first_attempt
+from smpc.chance.deadline import Deadline, OutOfTime
 from smpc.chance.diagnosis import out_of_reach
 from smpc.chance.method import Method
 from smpc.chance.quadratic import QuadraticInstance
@@ -17,6 +19,7 @@ from smpc.chance.recovery import give_up_fewest
 from smpc.chance.safest import safest
 from smpc.chance.scope import bound_for
 from smpc.chance.solvers.base import COLD, WarmStart
+from smpc.controllers.in_hand import best_of, following, resumed
 from smpc.controllers.plan import Plan, PlanDetails
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.prediction.condensed import CondensedPrediction
@@ -32,7 +35,7 @@ class Situation(NamedTuple):
     x: Array
     u_prev: Array
     conditions: Conditions
-    #: For a nonlinear model: the step, and the plan of the one before it, as a first guess.
+    #: In a receding horizon: the step, and the plan of the one before it, as a first guess.
     time: int = 0
     last_plan: Plan | None = None
 
@@ -65,27 +68,39 @@ class Planner:
 
         `current` is the planner of the policy in force, which only optimal feedback has a use for.
         """
-        found = first_attempt(self.instance(situation), self.bound, risk)
-        return None if found is None else self.plan(found, situation)
+        instance = self.instance(situation)
+        try:
+            found = first_attempt(instance, self.bound, risk)
+        except OutOfTime:
+            found = best_of(instance.certified, risk)
+        return None if found is None or found.risk > risk else self.plan(found, situation)
 
     def cheapest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
         """Return the cheapest safe plan, or raise `InfeasibleError`."""
+        instance = self.instance(situation)
         try:
-            found = cheapest(self.instance(situation), self.bound, self.risk, start)
+            return self.plan(cheapest(instance, self.bound, self.risk, start), situation)
         except Unreachable as unreachable:
             raise self._explain(unreachable.best, situation) from None
-        return self.plan(found, situation)
+        except OutOfTime:
+            plan = self._in_hand(instance, situation, start)
+        if plan.status != "optimal":
+            raise SolverError("no safe plan was found in time")
+        return plan
 
     def cheapest_or_safest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
         """Return the cheapest safe plan, or if there is none the safest."""
         instance = self.instance(situation)
         try:
-            return self.plan(cheapest(instance, self.bound, self.risk, start), situation)
-        except Unreachable as unreachable:
-            best = unreachable.best
-        except SolverError:
-            best = safest(instance, self.bound)
-        return self._safest_plan(instance, best, situation)
+            try:
+                return self.plan(cheapest(instance, self.bound, self.risk, start), situation)
+            except Unreachable as unreachable:
+                best = unreachable.best
+            except SolverError:
+                best = safest(instance, self.bound)
+            return self._safest_plan(instance, best, situation)
+        except OutOfTime:
+            return self._in_hand(instance, situation, start)
 
     def safest(self, situation: Situation) -> Plan:
         """Return the plan of highest certified probability within the hard limits."""
@@ -108,6 +123,26 @@ class Planner:
             candidate,
         )
         return Plan(details, self._method.name, status)
+
+    def _in_hand(self, instance: Program, situation: Situation, start: WarmStart) -> Plan:
+        """Return the best of the points found so far, and of the last plan carried on."""
+        x, u_prev, conditions, _, last_plan = situation
+        start, candidates = resumed(start, self.bound, instance.certified), [*instance.certified]
+        if not any(candidate.risk <= self.risk for candidate in candidates):
+            guide = conditions.references
+            if last_plan is not None:
+                signals = last_plan.details.candidate.value
+                guide = np.vstack([signals[1:], signals[-1]])
+            carried_on = following(self.prediction, guide, x, u_prev, conditions)
+            if carried_on is not None:
+                candidates.append(certify_plainly(instance, self.bound, carried_on))
+        best = best_of(candidates, self.risk)
+        if best is None:
+            # The hard limits come before the time limit.
+            with Deadline(math.inf):
+                return self.cheapest_or_safest(situation)
+        status = "optimal" if best.risk <= self.risk else "safest"
+        return self.plan(best._replace(warm_start=start), situation, status)
 
     def _safest_plan(self, instance: Program, best: Candidate | None, situation: Situation) -> Plan:
         if best is None:

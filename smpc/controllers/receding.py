@@ -6,16 +6,19 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from smpc.arrays import Array
+from smpc.chance.deadline import Deadline
 from smpc.chance.method import Method
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Situation
 from smpc.controllers.planners import Planners
 from smpc.controllers.steady_target import at_steady_targets
+from smpc.errors import SolverError
 from smpc.problem.derived import on_new_model
 from smpc.problem.model import Model, check_can_replace
 from smpc.problem.problem import Problem
-from smpc.validation import as_choice
+from smpc.validation import as_choice, as_positive
 
 
 class RecedingHorizonLaw(ControlLaw[None]):
@@ -25,15 +28,34 @@ class RecedingHorizonLaw(ControlLaw[None]):
     endless = True
     promises_the_run = False
 
-    def __init__(self, design: Design, recovers: bool) -> None:
+    def __init__(self, design: Design, recovers: bool, time_limit: float | None) -> None:
         super().__init__(design)
         problem, method = design.problem, design.method
         if problem.feedback is not None or self.kalman is not None:
             self.refuse_uncertain_state()
-        self._planners, self._recovers = (
-            Planners(self.first_window, method, design.solver),
-            recovers,
-        )
+        self._planners = Planners(self.first_window, method, design.solver)
+        self._recovers, self._time_limit = recovers, time_limit
+
+    def advance(
+        self, state: State[None], measurement: Array, arguments: Mapping[str, Any]
+    ) -> State[None]:
+        if self._time_limit is None:
+            return super().advance(state, measurement, arguments)
+        with Deadline(self._time_limit) as deadline:
+            try:
+                after = super().advance(state, measurement, arguments)
+            except SolverError as error:
+                if not deadline.was_reached:
+                    raise
+                raise SolverError(
+                    f"no safe plan was found within time_limit={self._time_limit:g}; allow more "
+                    "time, or apply the safest plan in hand with on_infeasible='safest'"
+                ) from error
+        if not deadline.was_reached:
+            return after
+        assert after.plan is not None
+        status = "time-limit" if after.plan.status == "optimal" else "time-limit-safest"
+        return after._replace(plan=Plan(after.plan.details, self.method.name, status))
 
     def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> State[None]:
         conditions = self.conditions.changed(self.problem, arguments)
@@ -58,9 +80,8 @@ class RecedingHorizonLaw(ControlLaw[None]):
 
     def with_model(self, model: Model, state: State[None]) -> tuple[Self, State[None]]:
         check_can_replace(self.problem.model, model)
-        law = type(self)(
-            self.design._replace(problem=on_new_model(self.problem, model)), self._recovers
-        )
+        design = self.design._replace(problem=on_new_model(self.problem, model))
+        law = type(self)(design, self._recovers, self._time_limit)
         prior = state.prior
         if state.time == 0:
             prior = prior._replace(root=law.first_window.prior_root)
@@ -86,6 +107,11 @@ class RecedingHorizonController(Controller):
     on_infeasible : {"safest", "raise"}
         When noise puts the confidence out of reach: apply the safest plan, set ``plan.status`` and
         warn once; or raise `InfeasibleError`.
+    time_limit : float, optional
+        The seconds after which a step stops searching, at the end of its present iteration. It then
+        applies the cheapest plan certified so far, with ``plan.status`` "time-limit". If there is
+        none, it applies the safest in hand as "time-limit-safest", or with
+        ``on_infeasible="raise"`` raises `SolverError`. Hard limits hold regardless.
     """
 
     def __init__(
@@ -95,9 +121,11 @@ class RecedingHorizonController(Controller):
         method: str | Method,
         solver: str = "fast",
         on_infeasible: str = "safest",
+        time_limit: float | None = None,
     ) -> None:
         self._on_infeasible = as_choice("on_infeasible", on_infeasible, ("safest", "raise"))
+        self._time_limit = None if time_limit is None else as_positive("time_limit", time_limit)
         super().__init__(problem, method=method, solver=solver)
 
     def _build_law(self, design: Design) -> RecedingHorizonLaw:
-        return RecedingHorizonLaw(design, self._on_infeasible == "safest")
+        return RecedingHorizonLaw(design, self._on_infeasible == "safest", self._time_limit)

@@ -28,7 +28,7 @@ class WarmStart(NamedTuple):
     #: The warm starts of `SmoothBound.refined` and of `SmoothBound.looser`.
     refined: WarmStart | None = None
     looser: WarmStart | None = None
-    #: Whether this is the safest point of a program that had no safe one.
+    #: Whether this comes from a search for the safest point.
     is_safest: bool = False
 
     def fits(self, bound: SmoothBound) -> bool:

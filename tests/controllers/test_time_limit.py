@@ -1,0 +1,110 @@
+"""`time_limit`, on a clock that ticks once whenever it is read, so that every cut is tried."""
+
+import itertools
+import warnings
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import smpc
+from simulations.benchmarks.reactor import REFERENCES, X0
+from simulations.benchmarks.reactor import problem as reactor_problem
+from tests.support import assert_rollouts_agree, integrator, quick
+
+# Left to itself, this reference drives the masses into the wall.
+PUSH = {"u_ref": 2.0}
+
+
+@pytest.fixture(autouse=True)
+def _ticking_clock(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(
+        "smpc.chance.deadline.time", SimpleNamespace(perf_counter=lambda: next(ticks))
+    )
+
+
+def first_plan(problem, x0, ticks, method="boole", solver="fast", **conditions):
+    controller = smpc.RecedingHorizonController(
+        problem, method=quick(method), solver=solver, time_limit=ticks
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        controller.step(x0, **conditions)
+    assert len(caught) == (controller.plan.status == "time-limit-safest")
+    return controller.plan
+
+
+@pytest.mark.parametrize(
+    ("method", "solver", "feedback"),
+    [
+        ("boole", "fast", None),
+        ("boole", "ipopt", None),
+        ("spectral", "fast", "lqr"),
+        ("tree", "fast", None),
+        ("exact", "fast", None),
+        ("ellipsoid", "fast", None),
+        ("tree", "fast", "optimal"),
+    ],
+)
+def test_wherever_the_search_is_cut_the_plan_is_honest(method, solver, feedback):
+    case = smpc.examples.mass_spring_damper(horizon=6, feedback=feedback, u_min=-30, u_max=30)
+    best = first_plan(case.problem, case.x0, 1e9, method, solver, **PUSH)
+    assert best.status == "optimal"
+    statuses = set()
+    for ticks in (0.5, 1.5, 2.5, 4.5, 7.5, 11.5, 16.5, 25.5, 50.5):
+        plan = first_plan(case.problem, case.x0, ticks, method, solver, **PUSH)
+        statuses.add(plan.status)
+        assert (plan.certified >= 0.8) == (plan.status != "time-limit-safest")
+        assert np.abs(plan.u[0]) <= 30
+        assert_rollouts_agree(plan, runs=4000, **PUSH)
+        if plan.status == "optimal":
+            assert plan.cost == best.cost
+    assert "time-limit-safest" in statuses
+    assert method not in ("tree", "exact") or "time-limit" in statuses
+
+
+def test_with_no_time_the_last_plan_is_carried_on_within_the_hard_limits():
+    problem = integrator(horizon=5, y_max=0, du_min=-0.3, du_max=0.3, R=0.01)
+    limited = smpc.RecedingHorizonController(problem, method="boole", time_limit=1e9)
+    x = -2 + limited.step(-2)
+    planned = limited.plan.u[1]
+    limited.law._time_limit = 0.5
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smpc.InfeasibleWarning)
+        assert limited.step(x) == pytest.approx(planned)
+        assert limited.step(x, u_prev=5) == pytest.approx(4.7)
+    assert limited.plan.status == "time-limit-safest"
+
+
+def test_steps_that_are_cut_short_go_on_with_the_search(springs):
+    best = first_plan(springs.problem, springs.x0, 1e9, **PUSH)
+    controller = smpc.RecedingHorizonController(springs.problem, method="boole", time_limit=3.5)
+    with pytest.warns(smpc.InfeasibleWarning, match="time_limit ran out"):
+        controller.step(springs.x0, **PUSH)
+    for _ in range(5):
+        controller.step(springs.x0, **PUSH)
+    assert (controller.plan.status, controller.plan.cost) == ("optimal", pytest.approx(best.cost))
+
+
+def test_a_nonlinear_plan_that_is_cut_short_of_its_equations_certifies_nothing():
+    plan = first_plan(reactor_problem(), X0, 6.5, **REFERENCES)
+    assert (plan.status, plan.certified) == ("time-limit-safest", 0)
+    assert 10 <= plan.u[0] <= 100
+
+
+def test_a_controller_that_must_raise_names_the_limit_and_stays_usable(springs):
+    controller = smpc.RecedingHorizonController(
+        springs.problem, method="boole", on_infeasible="raise", time_limit=0.5
+    )
+    with pytest.raises(smpc.SolverError, match=r"time_limit=0\.5.*on_infeasible='safest'"):
+        controller.step(springs.x0, **PUSH)
+    assert controller.plan is None
+    # The deadline has gone with the step.
+    assert smpc.OpenLoopController(springs.problem, method="boole").solve(springs.x0).certified > 0
+
+
+@pytest.mark.parametrize("seconds", [0, -1, np.nan, "1ms"])
+def test_it_must_be_a_positive_number(seconds, springs):
+    with pytest.raises(smpc.InputError, match="time_limit"):
+        smpc.RecedingHorizonController(springs.problem, method="boole", time_limit=seconds)
