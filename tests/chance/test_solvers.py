@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -6,8 +8,9 @@ from smpc.chance.solvers import nearest
 from smpc.chance.solvers.base import Proposal, WarmStart
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.solvers.nlp import NlpInstance
+from smpc.chance.solvers.sqp import Sqp
 from tests.random_problems import FEATURES, random_case
-from tests.support import METHODS, solve
+from tests.support import METHODS, integrator, solve
 
 
 def cost_or_best(case, method, solver):
@@ -76,3 +79,28 @@ def test_block_pivots_agree_with_daqp():
     reference = nearest._by_daqp(A, b, None)
     np.testing.assert_allclose(x, reference[0], atol=1e-9)
     np.testing.assert_allclose(duals, reference[1], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16", "dc-dc-converter"])
+@pytest.mark.parametrize("feedback", [None, "lqr"])
+def test_newtons_method_alone_finds_ipopts_optimum(name, feedback, monkeypatch):
+    case = smpc.examples.EXAMPLES[name](feedback=feedback)
+    reference = solve(case.problem, case.x0, "boole", "ipopt")
+    monkeypatch.delattr(Sqp, "cheapest")
+    plan = solve(case.problem, case.x0, "boole")
+    assert (plan.solver, plan.cost) == ("fast", pytest.approx(reference.cost, rel=2e-6))
+
+
+@pytest.mark.parametrize("method", ["boole", "spectral", "tree"])
+def test_steps_in_and_out_of_reach_agree_with_fresh_controllers(method):
+    problem = integrator(horizon=2, w_cov=0.01, y_max=0, u_min=-0.3)
+    controller, statuses = smpc.RecedingHorizonController(problem, method=method), []
+    for x in (-0.1, 0.25, 0.27, 0.9, 0.23, 0.0, 0.25):
+        fresh = smpc.RecedingHorizonController(problem, method=method)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", smpc.InfeasibleWarning)
+            assert controller.step(x) == pytest.approx(fresh.step(x), abs=1e-3)
+        assert controller.plan.certified == pytest.approx(fresh.plan.certified, abs=1e-4)
+        statuses.append((controller.plan.status, fresh.plan.status))
+    expected = ["optimal", "safest", "safest", "least-violation", "safest", "optimal", "safest"]
+    assert statuses == list(zip(expected, expected, strict=True))

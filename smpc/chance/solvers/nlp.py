@@ -136,9 +136,11 @@ class Nlp:
         matrix = scipy.sparse.csc_matrix(
             (noise.deviations, places), (len(noise.random), noise.size)
         )
+        # CasADi takes one sweep through the derivatives for each row that a variable is in.
+        sweeps = np.diff(self.function.jac_sparsity(1, 0).colind()).max() if T is None else len(T)
+        what = f"allocating the risk to {noise.size:,} rows"
+        check_memory(5 * float(sweeps) * bound.size, what, FEWER_RANDOM_ROWS)
         if T is not None:
-            what = f"allocating the risk to {noise.size:,} rows"
-            check_memory(5 * T.size, what, FEWER_RANDOM_ROWS)
             matrix = matrix @ scipy.sparse.csc_matrix(T)
             matrix.sort_indices()
         return casadi.DM(matrix)
