@@ -7,6 +7,7 @@ time of starting those. Needs Linux or macOS.
 import argparse
 import multiprocessing
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -19,11 +20,39 @@ import smpc
 from simulations.report import options, print_table
 
 
-def build_and_solve(horizon: int, method: str) -> str:
-    """Solve example 1 with LQR, from the problem's construction on."""
-    example = smpc.examples.mass_spring_damper(horizon=horizon, feedback="lqr")
+def build_and_solve(horizon: int, method: str, feedback: str | None = "lqr") -> str:
+    """Solve example 1, from the problem's construction on."""
+    example = smpc.examples.mass_spring_damper(horizon=horizon, feedback=feedback)
     plan = smpc.OpenLoopController(example.problem, method=method).solve(example.x0)
-    return f"mean cost {plan.mean_cost:.2f} by {plan.solver}"
+    return f"mean cost {plan.mean_cost:.6g} by {plan.solver}"
+
+
+def whole_mission(horizon: int) -> str:
+    """Fly one mission of example 1 with LQR, by Boole."""
+    example = smpc.examples.mass_spring_damper(horizon=horizon, feedback="lqr")
+    controller = smpc.MissionController(example.problem, method="boole")
+    return f"cost {smpc.simulate(controller, example.x0, runs=1, seed=0).cost:.6g}"
+
+
+def import_times(repeats: int) -> list[str]:
+    """Time `import smpc` and `import control`, in new processes that take turns."""
+
+    def seconds(package: str) -> float:
+        code = f"from time import time; t = time(); import {package}; print(time() - t)"
+        return float(subprocess.check_output([sys.executable, "-c", code]))
+
+    ours, control = np.median([(seconds("smpc"), seconds("control")) for _ in range(repeats)], 0)
+    return ["import smpc", f"{ours:.2f} s", "-", f"{ours / control:.2f}× import control"]
+
+
+def against_equal_shares(horizon: int, repeats: int) -> list[str]:
+    """Time Boole's optimal allocation beside the uniform one, without feedback, in turns."""
+    tasks = [partial(build_and_solve, horizon, name, None) for name in ("boole", "boole-uniform")]
+    optimal, equal = np.median(
+        [[measured(task, 1)[0] for task in tasks] for _ in range(repeats)], 0
+    )
+    label = f"N = {horizon}, boole, no feedback"
+    return [label, f"{1e3 * optimal:,.0f} ms", "-", f"{optimal / equal:.1f}× boole-uniform"]
 
 
 def large_plant(method: str) -> str:
@@ -78,6 +107,8 @@ def closed_loop(workers: int, runs: int) -> str:
 
 def measured(task: Callable[[], str], repeats: int) -> tuple[float, float, str]:
     """Return the median seconds, the process's peak megabytes, and the task's result."""
+    # The examples load python-control on first use, which is no part of any task.
+    smpc.examples.mass_spring_damper()
     seconds = []
     for _ in range(repeats):
         began = time.perf_counter()
@@ -96,16 +127,25 @@ def in_fresh_process(task: Callable[[], str], repeats: int) -> tuple[float, floa
 def rows(chosen: argparse.Namespace) -> Iterator[list[str]]:
     """Yield the table's rows."""
     measure = in_fresh_process if chosen.fresh else measured
-    for method in ("boole", "tree", "spectral"):
-        shortest = None
-        for horizon in (20, chosen.horizon):
-            seconds, peak, result = measure(
-                partial(build_and_solve, horizon, method), chosen.repeats
-            )
-            shortest = shortest or seconds
-            taken = f"{1e3 * seconds:.1f} ms ({seconds / shortest:.1f}×)"
-            yield [f"N = {horizon}, {method}", taken, f"{peak:.0f} MB", result]
+    N = chosen.horizon
+    for method, horizons in (
+        ("boole", (20, N, 10 * N, 100 * N)),
+        ("tree", (20, N)),
+        ("spectral", (20, N)),
+    ):
+        for horizon in horizons:
+            repeats = chosen.repeats if horizon <= 10 * N else 1
+            seconds, peak, result = measure(partial(build_and_solve, horizon, method), repeats)
+            yield [
+                f"N = {horizon:,}, {method}",
+                f"{1e3 * seconds:,.0f} ms",
+                f"{peak:.0f} MB",
+                result,
+            ]
+    for horizon in (N, 5 * N // 2):
+        yield against_equal_shares(horizon, min(3, chosen.repeats))
     tasks: dict[str, Callable[[], str]] = {
+        f"a whole mission, N = {N}": partial(whole_mission, N),
         "50 states, boole": partial(large_plant, "boole"),
         "50 states, tree": partial(large_plant, "tree"),
         f"{500 * chosen.runs:,} open-loop runs": partial(open_loop, 500 * chosen.runs),
@@ -115,8 +155,9 @@ def rows(chosen: argparse.Namespace) -> Iterator[list[str]]:
         yield [label, f"{seconds:.2f} s", f"{peak:.0f} MB", result]
     for name in ("mass-spring-damper", "afti-f16"):
         yield exact_against_boole(name, chosen.repeats)
+    yield import_times(min(3, chosen.repeats))
     # Taking turns keeps a drift in the machine's speed out of the ratio.
-    for turn in range(min(3, chosen.repeats)):
+    for turn in range(min(2, chosen.repeats)):
         one, _, result = measured(partial(closed_loop, 1, chosen.runs), 1)
         two, _, again = measured(partial(closed_loop, 2, chosen.runs), 1)
         label = f"{chosen.runs:,} closed-loop runs on 1 and 2 workers"
@@ -127,5 +168,5 @@ def rows(chosen: argparse.Namespace) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, runs=2000, horizon=200, repeats=9, fresh=1)
+    chosen = options(__doc__, runs=2000, horizon=200, repeats=5, fresh=1)
     print_table(["task", "time", "peak memory", "result"], rows(chosen))

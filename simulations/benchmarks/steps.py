@@ -4,6 +4,8 @@ Needs the `benchmark` extra. All contenders in a row see the same closed-loop st
 turn, so that a drift in the machine's speed falls on all alike.
 """
 
+import copy
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -87,34 +89,62 @@ def against_ipopt(name: str, steps: int) -> list[str]:
     return [name, *medians, f"{literal.failures} of {3 * steps}"]
 
 
+def lane_keeping(speed: float, method: str, steps: int) -> tuple[float, int]:
+    """Return the median milliseconds of a step at this speed, and the number of infeasible ones."""
+    problem = smpc.Problem(
+        smpc.Model.from_control(plants.lane_keeping(speed), disturbances="wind", w_cov=1.5**2),
+        horizon=20, Q=[10, 0, 1, 0], R=10, feedback="lqr", confidence=0.95,
+        y_min=-0.4, y_max=0.4, u_min=-0.3, u_max=0.3, du_min=-0.02, du_max=0.02,
+    )  # fmt: skip
+    controller = smpc.RecedingHorizonController(problem, method=method)
+    loop = smpc.simulate(controller, np.zeros(4), runs=1, steps=steps, seed=0, x_ref=[0.4, 0, 0, 0])
+    return 1e3 * float(np.median(loop.step_times)), loop.infeasible_steps
+
+
 def when_infeasible(method: str, steps: int) -> list[str]:
-    """Return the median step of lane keeping at a speed that is feasible, and at one too high."""
-    medians = []
-    for speed in (20, 28):
-        plant = plants.lane_keeping(speed)
-        problem = smpc.Problem(
-            smpc.Model.from_control(plant, disturbances="wind", w_cov=1.5**2),
-            horizon=20, Q=[10, 0, 1, 0], R=10, feedback="lqr", confidence=0.95,
-            y_min=-0.4, y_max=0.4, u_min=-0.3, u_max=0.3, du_min=-0.02, du_max=0.02,
-        )  # fmt: skip
-        controller = smpc.RecedingHorizonController(problem, method=method)
-        loop = smpc.simulate(controller, np.zeros(4), runs=1, steps=steps, seed=0, x_ref=EDGE)
-        times = []
-        for x in loop.x[0, :-1]:
-            began = time.perf_counter()
-            controller.step(x, x_ref=EDGE)
-            times.append(1e3 * (time.perf_counter() - began))
-        medians.append((np.median(times), loop.infeasible_steps))
-    (feasible, misses), (infeasible, hits) = medians
+    """Return the step at a feasible speed, at one that is too high, and the first of those."""
+    (feasible, few), (infeasible, many) = (lane_keeping(speed, method, steps) for speed in (20, 28))
+    first, _ = lane_keeping(28, method, 1)
     return [
         method,
-        f"{feasible:.2f} ({misses} of {steps} infeasible)",
-        f"{infeasible:.2f} ({hits} of {steps} infeasible)",
-        f"{infeasible / feasible:.1f}×",
+        f"{feasible:.2f} ({few} of {steps} infeasible)",
+        f"{infeasible:.2f} ({many} of {steps} infeasible)",
+        f"{infeasible / feasible:.2g}×",
+        f"{first:.3g} ({first / feasible:.2g}×)",
     ]
 
 
-EDGE = [0.4, 0, 0, 0]
+class WithoutPivots:
+    """A controller whose every QP goes straight to DAQP."""
+
+    def __init__(self, controller: Any) -> None:
+        self._controller = copy.deepcopy(controller)
+        self.reset = self._controller.reset
+        self._solver = sys.modules["smpc.chance.solvers.nearest"]
+
+    def step(self, x: Array) -> Array:
+        """Return the input."""
+        settings = vars(self._solver)
+        pivots, settings["MOST_PIVOTS"] = settings["MOST_PIVOTS"], 0
+        try:
+            return self._controller.step(x)
+        finally:
+            settings["MOST_PIVOTS"] = pivots
+
+
+def without_pivots(case: Case, horizon: int, steps: int) -> list[str]:
+    """Return the median step of example 1, with block pivots and with DAQP alone."""
+    example = smpc.examples.mass_spring_damper(horizon=horizon, feedback="lqr", confidence=0.9)
+    ours = case.kind(example.problem, method=case.method)
+    loop = smpc.simulate(ours, example.x0, runs=2, steps=steps, seed=0)
+    times = timed({"with": ours, "without": WithoutPivots(ours)}, loop.x[:, :-1])
+    quick, slow = np.median(times["with"]), np.median(times["without"])
+    return [
+        f"{case.label}, {case.method}",
+        f"{horizon}",
+        f"{quick:.3g}",
+        f"{slow:.3g} ({slow / quick:.1f}×)",
+    ]
 
 
 def deterministic_rows(runs: int, steps: int) -> Iterator[list[str]]:
@@ -132,8 +162,16 @@ if __name__ == "__main__":
         deterministic_rows(chosen.runs, chosen.steps),
     )
     print_table(
-        ["method", "at 20 m/s", "at 28 m/s", "ratio"],
-        (when_infeasible(method, 3 * chosen.steps) for method in ("boole", "spectral", "tree")),
+        ["method", "at 20 m/s", "at 28 m/s", "ratio", "the first at 28 m/s"],
+        (when_infeasible(method, 3 * chosen.steps) for method in ("boole", "tree")),
+    )
+    _, spectral, tree, *_, tube = CASES
+    print_table(
+        ["step", "N", "with block pivots", "DAQP alone"],
+        (
+            without_pivots(case, horizon, chosen.steps)
+            for case, horizon in ((spectral, 20), (tree, 20), (tree, 60), (tube, 20))
+        ),
     )
     print_table(
         ["example", "fast", "IPOPT", "as printed", "of which failed"],

@@ -12,9 +12,9 @@ from smpc.arrays import Array, Mask, smallest
 from smpc.memory import FEWER_ROWS, check_memory
 
 _TOLERANCE = 1e-11
-# A guess at the active rows is corrected this often before DAQP takes over. DAQP adds one row at a
-# time, so with hundreds of rows it pays to be more patient.
-_PIVOTS, _PIVOTS_FOR_MANY_ROWS, _MANY_ROWS = 8, 20, 200
+# A guess at the active rows is corrected at most this often before DAQP takes over. With few rows
+# DAQP is quick too, so it gets its turn sooner.
+MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS, _FEW_ROWS = 20, 8, 200
 # DAQP's exit flag.
 _INFEASIBLE = -1
 
@@ -127,7 +127,7 @@ def by_pivots(A: Array, b: Array, duals: Array) -> Nearest | None:
     A guess that is right, as the last step's usually is, costs one small factorisation.
     """
     active, norms = duals.nonzero()[0], None
-    for _ in range(_PIVOTS_FOR_MANY_ROWS if len(b) >= _MANY_ROWS else _PIVOTS):
+    for _ in range(min(MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS) if len(b) < _FEW_ROWS else MOST_PIVOTS):
         if len(active) > A.shape[1]:
             break
         duals = np.zeros(len(b))
