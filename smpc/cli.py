@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import smpc
 from smpc.analysis.compare import CONTROLLERS, ENDLESS, default_runs
@@ -221,6 +220,8 @@ def _as_json(options: argparse.Namespace, comparison: smpc.Comparison, **more: A
 def _save_plot(options: argparse.Namespace, comparison: smpc.Comparison) -> None:
     if options.plot is None:
         return
+    from matplotlib.figure import Figure
+
     # A figure made without pyplot needs no display.
     figure = Figure()
     comparison.plot(figure)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-import plants
 from smpc.arrays import Array, frozen
 from smpc.memory import check_memory
 from smpc.problem.autoregressive import Autoregressive
@@ -56,7 +56,7 @@ def mass_spring_damper(**changes: Any) -> Example:
 
     Here and in the other examples, keywords replace arguments of the `Problem`.
     """
-    model = Model.from_control(plants.mass_spring_damper(), disturbances=["w"], w_cov=1e-4)
+    model = Model.from_control(_plants().mass_spring_damper(), disturbances=["w"], w_cov=1e-4)
     arguments = {"horizon": 20, "Q": [1000, 1000, 1, 1], "R": 1, "y_max": 0, "confidence": 0.8}
     return _example(model, arguments | changes, [-0.5, -0.5, 0, 0])
 
@@ -64,7 +64,7 @@ def mass_spring_damper(**changes: Any) -> Example:
 def afti_f16(**changes: Any) -> Example:
     """Level an unstable aircraft without overshoot or a fast pitch rate (the paper's example 2)."""
     model = Model.from_control(
-        plants.afti_f16(), disturbances=["w_elevator", "w_flaperon"], w_cov=2.5e-3
+        _plants().afti_f16(), disturbances=["w_elevator", "w_flaperon"], w_cov=2.5e-3
     )
     arguments = {"horizon": 10, "Q": [1000, 1, 1, 1, 1], "R": 1, "y_max": [0, 1], "confidence": 0.8}
     return _example(model, arguments | changes, [1, 0, 0, 0, 0])
@@ -72,7 +72,7 @@ def afti_f16(**changes: Any) -> Example:
 
 def spacecraft_rendezvous(**changes: Any) -> Example:
     """Dock within a line-of-sight cone on the least fuel (limits published with SReachTools)."""
-    model = Model.from_control(plants.spacecraft_rendezvous(), w_cov=[1e-4, 1e-4, 5e-8, 5e-8])
+    model = Model.from_control(_plants().spacecraft_rendezvous(), w_cov=[1e-4, 1e-4, 5e-8, 5e-8])
     horizon = as_integer("horizon", changes.get("horizon", 5), 2, 1000)
 
     def approach_then_dock(approach: list[float], dock: list[float]) -> Array:
@@ -97,7 +97,7 @@ def dc_dc_converter(**changes: Any) -> Example:
 
     The literature asks for 0.9 at each step; this asks for it jointly.
     """
-    model = Model.from_control(plants.dc_dc_converter(), w_cov=0.08**2)
+    model = Model.from_control(_plants().dc_dc_converter(), w_cov=0.08**2)
     arguments = {
         "horizon": 11,
         "Q": [1, 10],
@@ -113,7 +113,7 @@ def dc_dc_converter(**changes: Any) -> Example:
 def building(**changes: Any) -> Example:
     """Heat an office from midnight on a winter forecast, for comfort while it is occupied."""
     model = Model.from_control(
-        plants.building(), disturbances=["outside", "gains"], w_cov=[1.5**2, 0.3**2]
+        _plants().building(), disturbances=["outside", "gains"], w_cov=[1.5**2, 0.3**2]
     )
     day = _office_days(as_integer("horizon", changes.get("horizon", 24), 1, 1000))
     arguments = {
@@ -155,7 +155,7 @@ def battery(**changes: Any) -> Example:
     """
     # The error in the solar forecast persists for hours, as cloud does.
     clouds = Autoregressive(0.7, 0.15**2 * (1 - 0.7**2))
-    model = Model.from_control(plants.battery(), disturbances="solar", noise=clouds)
+    model = Model.from_control(_plants().battery(), disturbances="solar", noise=clouds)
     arguments = {
         "horizon": 24,
         "Q": 0,
@@ -169,6 +169,13 @@ def battery(**changes: Any) -> Example:
         "terminal_mean": 6,
     }
     return _example(model, arguments | changes, [6], _sunny_days)
+
+
+def _plants() -> ModuleType:
+    """Import the plants on first use, since they bring in python-control, which is slow to load."""
+    import plants
+
+    return plants
 
 
 def _sunny_days(steps: int) -> dict[str, Array]:

@@ -126,6 +126,17 @@ multiprocessing.set_start_method("spawn")
     subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
 
 
+def test_the_slow_libraries_are_loaded_only_when_they_are_used():
+    code = """
+import sys, smpc
+problem = smpc.Problem(smpc.Model(1, 1, w_cov=1), horizon=3, Q=1, R=1, y_max=0, confidence=0.9)
+smpc.simulate(smpc.RecedingHorizonController(problem, method="tree"), -3, runs=1)
+slow = {"control", "matplotlib", "pandas", "scipy.optimize", "scipy.signal", "scipy.stats"}
+assert not slow & sys.modules.keys(), slow & sys.modules.keys()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
+
+
 def closed_file():
     file = io.StringIO()
     file.close()

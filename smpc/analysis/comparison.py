@@ -5,16 +5,18 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from smpc.analysis.plots import LIMIT_STYLE, Canvas, as_axes
 from smpc.analysis.simulation import WORST, Simulation
 from smpc.chance.certificate import rounded_down
 from smpc.errors import InputError
 from smpc.problem.scope import SCOPES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
-from matplotlib.ticker import MaxNLocator
 
 from smpc.arrays import Array, at_time
 from smpc.chance.normal import quantile
@@ -20,7 +15,13 @@ from smpc.errors import InputError
 from smpc.problem.problem import Problem
 from smpc.validation import as_instance, as_probability
 
-Canvas = Sequence[Axes] | Axes | Figure | SubFigure | None
+# matplotlib is slow to load, so that waits until something is drawn.
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
+Canvas: TypeAlias = "Sequence[Axes] | Axes | Figure | SubFigure | None"
 LIMIT_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 # Names are the user's own text, which matplotlib would read as mathematics between two $ signs.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -88,7 +89,7 @@ def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:
         ylabel="probability of violation",
         title=f"{plan.method}: {certificate_of(plan)}",
     )
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.locator_params(axis="x", integer=True)
     if below.any():
         ax.set_ylim(0, 1.3 * below.max())
         add_legend(ax, list(bars.values()), list(bars), ncols=2)
@@ -107,6 +108,10 @@ def plot_runs(
 
 def as_axes(axes: Canvas, count: int) -> list[Axes]:
     """Return `count` axes: those given, or a new grid in the figure given or in a new one."""
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
     columns = count if count <= 3 else min(math.ceil(count / 2), 4)
     rows = math.ceil(count / columns)
     if axes is None:

@@ -5,10 +5,9 @@ from __future__ import annotations
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from smpc.analysis.plots import Canvas, plot_runs
 from smpc.analysis.rates import lower_bound, upper_bound
@@ -17,6 +16,9 @@ from smpc.arrays import Array, Mask, frozen
 from smpc.controllers.plan import INFEASIBLE, Plan, time_response
 from smpc.errors import InputError
 from smpc.validation import Immutable, as_probability
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # A rate is called too low if chance alone would make it so low less often than this.
 _SIGNIFICANCE = 1e-3

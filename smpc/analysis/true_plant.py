@@ -3,13 +3,11 @@
 import math
 from typing import Any, TypeAlias
 
-import control
 import numpy as np
-import scipy.signal
 
 from smpc.arrays import Array, at_time
 from smpc.errors import InputError
-from smpc.problem.conversion import is_nonlinear, state_space
+from smpc.problem.conversion import is_nonlinear, is_system, state_space
 from smpc.problem.differences import jacobians
 from smpc.problem.model import Model
 from smpc.problem.nonlinear import NonlinearDynamics, NonlinearModel
@@ -17,16 +15,14 @@ from smpc.problem.problem import Problem
 from smpc.validation import changed
 
 #: A `Model`, a `NonlinearModel`, or a python-control or SciPy system.
-PlantLike: TypeAlias = (
-    Model | control.InputOutputSystem | scipy.signal.lti | scipy.signal.dlti | None
-)
+PlantLike: TypeAlias = Any
 
 
 def as_plant(plant: PlantLike, model: Model) -> Model:
     """Check a user's `plant`. A system gets the model's noise and sampling period."""
     if plant is None or isinstance(plant, Model):
         return model if plant is None else plant
-    if not isinstance(plant, PlantLike):
+    if not (plant is None or isinstance(plant, Model) or is_system(plant)):
         raise InputError(
             "plant must be a smpc.Model, a smpc.NonlinearModel or a python-control system, "
             f"got {type(plant).__name__}"

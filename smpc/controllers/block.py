@@ -4,7 +4,6 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import control
 import numpy as np
 
 from smpc.arrays import Array
@@ -27,6 +26,8 @@ def as_iosystem(
     arguments: Mapping[str, Any],
 ) -> Any:
     """Do the work of `Controller.to_iosystem`, for a block that starts in the state `first`."""
+    import control
+
     signals = [signals] if isinstance(signals, str) else signals or ()
     block, model = _Block(law, first, signals, arguments), law.problem.model
     for label in ["" if name is None else name, *block.inputs, *model.inputs]:

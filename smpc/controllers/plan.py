@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import control
 import numpy as np
 
 from smpc.arrays import Array, frozen
@@ -241,6 +240,8 @@ def warn_if_infeasible(plan: Plan | None) -> bool:
 
 def time_response(model: Model, x: Array, u: Array, y: Array, start: int = 0) -> Any:
     """Wrap signals of shape (steps, n), or (runs, steps, n) for several traces."""
+    import control
+
     runs = [f"run {i}" for i in range(len(x))] if x.ndim == 3 else None
     y, x, u = (np.moveaxis(signal, -1, 0).copy() for signal in (y, x, u))
     return control.TimeResponseData(

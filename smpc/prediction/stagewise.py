@@ -9,7 +9,6 @@ from functools import cached_property
 
 import casadi
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 
 from smpc.arrays import Array, Mask

@@ -1,12 +1,13 @@
-"""From a python-control or SciPy system to the arguments of a `Model`."""
+"""From a python-control or SciPy system to the arguments of a `Model`.
+
+python-control is slow to load, so it is imported only once a user has brought a system.
+"""
 
 import math
 from typing import Any
 
-import control
 import numpy as np
-import scipy.linalg
-import scipy.signal
+import scipy
 
 from smpc.arrays import Array
 from smpc.errors import InputError
@@ -39,8 +40,17 @@ def model_arguments(sys: Any, disturbances: Any, dt: float | None) -> dict[str, 
     return {**arguments, "Bw": sys.B[:, noisy], "Dw": sys.D[:, noisy], "disturbances": names}
 
 
+def is_system(value: Any) -> bool:
+    """Tell whether `value` is a python-control or SciPy system."""
+    import control
+
+    return isinstance(value, control.InputOutputSystem | scipy.signal.lti | scipy.signal.dlti)
+
+
 def is_nonlinear(sys: Any) -> bool:
     """Tell whether `sys` is a python-control system that is given by functions."""
+    import control
+
     return isinstance(sys, control.NonlinearIOSystem) and not isinstance(sys, control.StateSpace)
 
 
@@ -69,6 +79,8 @@ def linearised_arguments(
     sys: Any, disturbances: Any, dt: float | None, x_op: Any, u_op: Any
 ) -> tuple[dict[str, Any], Array]:
     """Return a nonlinear system's `model_arguments` at a point, and its drift there in one step."""
+    import control
+
     check_sizes(sys)
     free, _ = split_inputs(sys, disturbances)
     nx, inputs = sys.nstates, np.zeros(sys.ninputs)
@@ -100,6 +112,8 @@ def linearised_arguments(
 
 def state_space(sys: Any) -> Any:
     """Return a linear system as a checked `control.StateSpace`."""
+    import control
+
     if isinstance(sys, scipy.signal.lti | scipy.signal.dlti):
         sys = _from_scipy(sys)
     if isinstance(sys, control.TransferFunction):
@@ -136,6 +150,8 @@ def state_space(sys: Any) -> Any:
 
 
 def _from_scipy(sys: Any) -> Any:
+    import control
+
     try:
         realised = sys.to_ss()
     except ValueError as error:
@@ -151,6 +167,8 @@ def _sampled(sys: Any, dt: float) -> Any:
     The matrix exponential is accurate only beside its largest entries, and a transfer function's
     realisation spans many orders of magnitude. So it is taken in balanced coordinates.
     """
+    import control
+
     _, (states, _) = scipy.linalg.matrix_balance(sys.A, permute=False, separate=True)
     A, B = dt * sys.A * states / states[:, None], dt * sys.B / states[:, None]
     inputs = np.where(B.any(axis=0), np.abs(B).max(axis=0), 1.0)

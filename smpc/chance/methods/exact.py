@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.stats import qmc
 
 from smpc.arrays import Array
 from smpc.chance.bound import Certificate, QuadraticModel, SmoothBound, SolveAt
@@ -75,7 +75,7 @@ class ExactBound(SmoothBound):
         self.looser = Tree().bound(noise, risk)
         self._options = options
         rows = noise.axes
-        sobol = qmc.Sobol(rows.shape[1], rng=self._stream(0)).random(_FIT_SAMPLES)
+        sobol = scipy.stats.qmc.Sobol(rows.shape[1], rng=self._stream(0)).random(_FIT_SAMPLES)
         values = rows @ special.ndtri(sobol + 2.0**-32).T
         # Each sample is shifted towards one row's violation, so that rare risks are seen too.
         shift = max(quantile(risk / math.sqrt(self.size)), 0.0)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import casadi
 import numpy as np
+import scipy
 from scipy import special
-from scipy.optimize import brentq
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
@@ -61,7 +61,7 @@ class _WorstWindow(TubeTightening):
             return by_boole
         if excess(most) <= 0:
             return scaled(most)
-        factor = brentq(excess, 1.0, most, xtol=1e-9) - 1e-8
+        factor = scipy.optimize.brentq(excess, 1.0, most, xtol=1e-9) - 1e-8
         return scaled(factor) if excess(factor) <= 0 else by_boole
 
 
