@@ -165,12 +165,12 @@ if __name__ == "__main__":
         ["method", "at 20 m/s", "at 28 m/s", "ratio", "the first at 28 m/s"],
         (when_infeasible(method, 3 * chosen.steps) for method in ("boole", "tree")),
     )
-    _, spectral, tree, *_, tube = CASES
+    _, spectral, tree, *others = CASES
     print_table(
         ["step", "N", "with block pivots", "DAQP alone"],
         (
             without_pivots(case, horizon, chosen.steps)
-            for case, horizon in ((spectral, 20), (tree, 20), (tree, 60), (tube, 20))
+            for case, horizon in ((spectral, 20), (tree, 20), (tree, 60), (others[-1], 20))
         ),
     )
     print_table(
