@@ -45,9 +45,9 @@ class Program(Protocol):
         """Return x as an uncertified candidate; None if it breaks a hard constraint."""
 
     def relax(self) -> bool:
-        """If the rows with no variance can be met only on their limits, let the solvers do that.
+        """Adapt the first solver to rows with no variance, and tell whether anything has changed.
 
-        Solvers otherwise aim a little inside. Tell whether this has changed anything.
+        Solvers aim a little inside such rows, which fails if they can be met only on their limits.
         """
 
     def least_violation(self) -> Array | None:

@@ -95,8 +95,9 @@ class LongInstance:
 
         self._newton: Solver | None = None
         # Newton's method leaves out the certain rows, so it serves only while they do not bind.
-        is_within_certain_rows = (self._slack[self.noise.certain] > 0).all()
-        if program.banded and best is not None and program.suits_newton and is_within_certain_rows:
+        self._certain_row_binds = not (self._slack[self.noise.certain] > 0).all()
+        suits_newton = program.suits_newton and best is not None and not self._certain_row_binds
+        if program.banded is not None and suits_newton:
             self._newton = Newton(BandedRows(prediction, program.banded, self._slack), None)
 
     def solvers(self) -> Iterator[Solver]:
@@ -108,12 +109,16 @@ class LongInstance:
         prediction = self._program.prediction
         signals = self._base + prediction.moved(x)
         cost, effort = prediction.cost(signals, self._conditions), 1 + float(np.linalg.norm(x))
-        return prediction.candidate(signals, cost, self._u_prev, self._conditions, effort)
+        found = prediction.candidate(signals, cost, self._u_prev, self._conditions, effort)
+        if found is None or not self.noise.certain_rows_hold(found.slack):
+            self._certain_row_binds = True
+        return found
 
     def relax(self) -> bool:
-        # A certain row that binds after all is left to IPOPT.
-        had_newton, self._newton = self._newton is not None, None
-        return had_newton
+        if self._newton is None or not self._certain_row_binds:
+            return False
+        self._newton = None
+        return True
 
     def least_violation(self) -> Array | None:
         return self._ipopt.least_violation(kept=self._program.prediction.hard)

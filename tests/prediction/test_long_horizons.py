@@ -88,6 +88,14 @@ def test_an_infeasible_step_keeps_its_hard_limits(stage_wise):
     assert u[0] >= -0.1
 
 
+def test_a_hard_limit_that_only_the_tightening_reaches_is_kept(stage_wise):
+    problem = integrator(w_cov=0.01, y_max=0.2, u_min=-0.06)
+    condensed = solve(problem, 0)
+    assert condensed.u.min() == pytest.approx(-0.06)
+    stage_wise()
+    assert_same(solve(problem, 0), condensed)
+
+
 def test_thousands_of_steps_keep_a_tight_promise_in_little_memory():
     # The feedback leaves each step's error independent, so the true risk is 1 − exp(−0.1).
     problem = integrator(horizon=5000, y_max=0, feedback=1.0, R=1e-3)
