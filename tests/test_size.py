@@ -47,7 +47,7 @@ def many_runs(**arguments):
 
 
 TOO_LARGE = {
-    "boole": (lambda: solve(in_a_disc(), [0, 0], x_ref=2), "boole-uniform"),
+    "cantelli": (lambda: solve(in_a_disc(), [0, 0], "cantelli", x_ref=2), "boole-uniform"),
     "ipopt": (lambda: solve(in_a_disc(), [0, 0], "boole", "ipopt", x_ref=2), "boole-uniform"),
     "tree": (lambda: solve(in_a_disc(), [0, 0], "tree"), "boole-uniform"),
     "exact": (lambda: solve(in_a_disc(), [0, 0], "exact"), "boole-uniform"),
@@ -72,6 +72,7 @@ def test_the_refusal_gives_both_sizes_and_a_remedy(case):
 @pytest.mark.usefixtures("little_memory")
 def test_what_needs_little_memory_is_not_refused():
     assert solve(in_a_disc(), [0, 0], "boole-uniform", x_ref=2).certified >= 0.9
+    assert solve(in_a_disc(), [0, 0], "boole", x_ref=2).certified >= 0.9
     # The unconstrained optimum is safe, so no risk has to be allocated.
     assert solve(in_a_disc(), [0, 0], "boole").solver == "none"
 

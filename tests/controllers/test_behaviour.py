@@ -148,7 +148,7 @@ def test_blas_has_one_thread_during_a_solve_and_its_own_limit_afterwards(monkeyp
     with threadpoolctl.threadpool_limits(3, "blas"):
         if blas_threads() != {3}:
             pytest.skip("this BLAS has no pool of threads")
-        smpc.simulate(smpc.OpenLoopController(case.problem, method="boole"), case.x0, runs=5)
+        smpc.simulate(smpc.OpenLoopController(case.problem, method="spectral"), case.x0, runs=5)
         assert (during, blas_threads()) == ([{1}], {3})
 
 

@@ -113,7 +113,7 @@ def test_bad_arrays_are_named(changes, message):
         ({"confidence": 1}, "confidence must lie strictly"),
         ({"horizon": 0}, "horizon must be a whole number"),
         ({"horizon": 2.5}, "horizon must be a whole number"),
-        ({"horizon": 10**6}, "horizon must be at most 3,999"),
+        ({"horizon": 10**6}, "horizon must be at most 199,999"),
         ({"horizon": 10**30}, "horizon must be at most"),
         ({"control_horizon": 11}, "control_horizon must be a whole number from 1 to 10"),
         ({"u_min": 1, "u_max": 0}, "u_min and u_max leave no room: got 1 to 0"),
