@@ -142,8 +142,6 @@ def rows(chosen: argparse.Namespace) -> Iterator[list[str]]:
                 f"{peak:.0f} MB",
                 result,
             ]
-    for horizon in (N, 5 * N // 2):
-        yield against_equal_shares(horizon, min(3, chosen.repeats))
     tasks: dict[str, Callable[[], str]] = {
         f"a whole mission, N = {N}": partial(whole_mission, N),
         "50 states, boole": partial(large_plant, "boole"),
@@ -153,6 +151,9 @@ def rows(chosen: argparse.Namespace) -> Iterator[list[str]]:
     for label, task in tasks.items():
         seconds, peak, result = measure(task, 1)
         yield [label, f"{seconds:.2f} s", f"{peak:.0f} MB", result]
+    # A new process inherits the peak memory of this one, so what runs here comes last.
+    for horizon in (N, 5 * N // 2):
+        yield against_equal_shares(horizon, min(3, chosen.repeats))
     for name in ("mass-spring-damper", "afti-f16"):
         yield exact_against_boole(name, chosen.repeats)
     yield import_times(min(3, chosen.repeats))
@@ -168,5 +169,5 @@ def rows(chosen: argparse.Namespace) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, runs=2000, horizon=200, repeats=5, fresh=1)
+    chosen = options(__doc__, runs=400, horizon=200, repeats=5, fresh=1)
     print_table(["task", "time", "peak memory", "result"], rows(chosen))

@@ -55,6 +55,11 @@ def timed(contenders: Mapping[str, Any], runs: Array) -> dict[str, Array]:
     return {name: np.array(taken[len(runs[0]) :]) for name, taken in times.items()}
 
 
+def two_digits(ratio: float) -> str:
+    """Format a ratio, without an exponent."""
+    return f"{float(f'{ratio:.2g}'):g}"
+
+
 def against_deterministic(name: str, case: Case, runs: int, steps: int) -> list[str]:
     """Return the times, and smpc's over each peer's."""
     example = smpc.examples.EXAMPLES[name](feedback=case.feedback, confidence=0.9)
@@ -70,7 +75,10 @@ def against_deterministic(name: str, case: Case, runs: int, steps: int) -> list[
         f"{case.label}, {case.method}",
         case.feedback or "none",
         f"{medians['smpc']:.2f} / {slowest['smpc']:.2f}",
-        *(f"{medians[peer]:.3g} ({medians['smpc'] / medians[peer]:.2g}×)" for peer in peers),
+        *(
+            f"{medians[peer]:.3g} ({two_digits(medians['smpc'] / medians[peer])}×)"
+            for peer in peers
+        ),
         f"{slowest['do-mpc']:.3g} ({slowest['smpc'] / slowest['do-mpc']:.2g}×)",
     ]
 
