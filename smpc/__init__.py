@@ -5,7 +5,7 @@ from smpc.analysis.calibrate import calibrate
 from smpc.analysis.calibration import Calibration
 from smpc.analysis.compare import compare
 from smpc.analysis.comparison import Comparison
-from smpc.analysis.plots import plot_plan, plot_risk
+from smpc.analysis.plotting import plot_plan, plot_plane, plot_polytopes, plot_risk
 from smpc.analysis.recorded import Recorded
 from smpc.analysis.simulate import simulate
 from smpc.analysis.simulation import Simulation
@@ -59,6 +59,8 @@ __all__ = [
     "compare",
     "examples",
     "plot_plan",
+    "plot_plane",
+    "plot_polytopes",
     "plot_risk",
     "probability",
     "simulate",

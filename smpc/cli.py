@@ -95,6 +95,7 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="default: 0")
     add("--workers", type=int, help="processes, or -1 for one a core (default: 1)")
     add("--plot", type=Path, metavar="FILE", help="save the plot to this file")
+    add("--plane", nargs=2, metavar="OUTPUT", help="plot these two outputs against each other")
     add("--json", action="store_true", help="print JSON in place of text")
 
 
@@ -177,6 +178,10 @@ def _experiment(
     """Return the example, and the keywords with which to simulate it."""
     _check_plot_file(options.plot)
     example = _example(options, controllers)
+    for output in options.plane or ():
+        as_choice("each of --plane", output, example.problem.model.outputs)
+    if options.plane and options.plot is None:
+        raise smpc.InputError("--plane chooses what --plot FILE shows; pass that too")
     steps = example.problem.horizon
     if options.steps is not None:
         steps = as_integer("--steps", options.steps, 1, MOST_STEPS)
@@ -224,8 +229,21 @@ def _save_plot(options: argparse.Namespace, comparison: smpc.Comparison) -> None
 
     # A figure made without pyplot needs no display.
     figure = Figure()
-    comparison.plot(figure)
+    if options.plane is None:
+        comparison.plot(figure)
+    else:
+        _plot_plane(options.plane, comparison, figure)
     figure.suptitle(options.example)
     figure.savefig(options.plot, dpi=120)
     if not options.json:
         print(f"plot saved to {options.plot}")
+
+
+def _plot_plane(outputs: list[str], comparison: smpc.Comparison, figure: Any) -> None:
+    axes = None
+    for row in comparison:
+        if row.simulation is not None:
+            label = f"{row.controller} {row.method}, {row.confidence:g}"
+            axes = smpc.plot_plane(row.simulation, outputs, axes or figure, label=label)
+    if axes is None:
+        raise smpc.InputError("no method has a plan to plot; see the table")

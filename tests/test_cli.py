@@ -66,6 +66,12 @@ def test_the_command_needs_no_display(tmp_path):
     assert (tmp_path / "a.svg").exists()
 
 
+def test_the_plane_of_two_outputs(tmp_path):
+    words = "compare spacecraft-rendezvous --methods spectral boole --runs 50 --plane x y --plot"
+    assert main([*words.split(), str(tmp_path / "cone.svg")]) == 0
+    assert "limits at step 5" in (tmp_path / "cone.svg").read_text(encoding="utf-8")
+
+
 def test_list_help_and_version(capsys):
     assert main(["list"]) == 0
     for flag in ("--help", "--version"):
@@ -90,6 +96,8 @@ def test_list_help_and_version(capsys):
         ("compare afti-f16 --runs many", 2, "--runs"),
         ("compare afti-f16 --plot missing/a.png", 2, "--plot"),
         ("compare afti-f16 --plot a.doc", 2, "--plot"),
+        ("compare spacecraft-rendezvous --plane x y", 2, "--plot FILE"),
+        ("compare spacecraft-rendezvous --plane x z --plot a.png", 2, "--plane"),
         ("simulate spacecraft-rendezvous --controller tube", 2, "RecedingHorizonController"),
         (
             "simulate spacecraft-rendezvous --controller open-loop --confidence 0.99",

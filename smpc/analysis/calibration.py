@@ -29,6 +29,18 @@ class Calibration:
     simulation : Simulation
         The fresh runs behind the bound.
     seed : int
+
+    Examples
+    --------
+    Boole's bound is too careful for this problem, so calibration finds a scale below 1:
+
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> controller = smpc.OpenLoopController(problem, method="boole")
+    >>> result = smpc.calibrate(controller, -1, runs=20_000, seed=0)
+    >>> result.scale < 1, result.certified >= 0.9
+    (True, True)
     """
 
     controller: Controller

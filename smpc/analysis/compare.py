@@ -81,6 +81,15 @@ def compare(
     Returns
     -------
     Comparison
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> boole, tree = smpc.compare(problem, -1, methods=["boole", "tree"], seed=0)
+    >>> tree.cost < boole.cost, tree.safe_rate < boole.safe_rate
+    (True, True)
     """
     problem = as_instance("problem", problem, Problem)
     chosen = [as_method(method, "each of methods") for method in _listed("methods", methods)]

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smpc.analysis.plots import LIMIT_STYLE, Canvas, as_axes
+from smpc.analysis.plots.canvas import LIMIT_STYLE, Canvas, add_legend, as_axes
 from smpc.analysis.simulation import WORST, Simulation
 from smpc.chance.certificate import rounded_down
 from smpc.errors import InputError
 from smpc.problem.scope import SCOPES
+from smpc.tables import html_table, load_pandas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,6 +91,15 @@ class Comparison:
     ----------
     rows : tuple of Row
     runs, seed : int
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> table = smpc.compare(problem, -1, methods="boole", confidence=[0.8, 0.9], seed=0)
+    >>> [(row.confidence, row.status) for row in table]
+    [(0.8, 'ok'), (0.9, 'ok')]
     """
 
     rows: tuple[Row, ...]
@@ -106,9 +116,13 @@ class Comparison:
         return self.rows[index]
 
     def to_records(self) -> list[dict[str, Any]]:
-        """Return one dict of plain values for each row, ready for JSON or a data frame."""
+        """Return one dict of plain values for each row, ready for JSON."""
         names = [item.name for item in fields(Row) if item.name != "simulation"]
         return [{name: _plain(getattr(row, name)) for name in names} for row in self.rows]
+
+    def to_pandas(self) -> Any:
+        """Return `to_records` as a DataFrame."""
+        return load_pandas().DataFrame(self.to_records())
 
     def plot(self, axes: Canvas = None) -> list[Axes]:
         """Draw `plot_sweep` for several confidences, and `plot_trajectories` for one."""
@@ -154,15 +168,26 @@ class Comparison:
             ax.set_xlabel("confidence asked")
             ax.grid(alpha=0.3)
         rates.set_ylabel(f"measured safe rate{WORST[self.rows[0].scope]}")
-        rates.legend(fontsize="small")
+        add_legend(rates, *rates.get_legend_handles_labels())
         return [costs, rates]
 
     def __repr__(self) -> str:
+        warnings = [textwrap.fill(text, 100, subsequent_indent="  ") for text in self._warnings()]
+        return "\n".join([*_aligned(self._table()), *self._notes(), *warnings])
+
+    def _repr_html_(self) -> str:
+        (headings, *rows), (caption, *notes) = self._table(), self._notes()
+        return html_table(caption, headings, rows, [*notes, *self._warnings()])
+
+    def _table(self) -> list[list[str]]:
+        """Return the headings, and then the cells of each row."""
         cells = [self._cells(row) for row in self.rows]
         fullest = max(cells, key=len)
         headings = list(fullest)
-        lines = _aligned([headings, *([row.get(name, "-") for name in headings] for row in cells)])
-        lines.append(f"{self.runs:,} runs each, seed {self.seed}")
+        return [headings, *([row.get(name, "-") for name in headings] for row in cells)]
+
+    def _notes(self) -> list[str]:
+        lines = [f"{self.runs:,} runs each, seed {self.seed}"]
         counts = [row.simulation.independent_runs for row in self.rows if row.simulation]
         if counts and counts[0] < self.runs:
             lines[-1] += f"; they overlap, and count as {counts[0]:,.0f} independent ones"
@@ -170,12 +195,14 @@ class Comparison:
         if scope != "horizon":
             lines.append(f"the confidence is{SCOPES[scope]}, and the safe rate{WORST[scope]}")
         notes = (f"{self._label(row)}: {row.message}" for row in self.rows if row.message)
-        lines += dict.fromkeys(notes)
-        for row in self.rows:
-            if row.simulation is not None and (shortfall := row.simulation.shortfall):
-                warning = f"WARNING for {self._label(row)}: {shortfall}"
-                lines += textwrap.wrap(warning, 100, subsequent_indent="  ")
-        return "\n".join(lines)
+        return [*lines, *dict.fromkeys(notes)]
+
+    def _warnings(self) -> list[str]:
+        return [
+            f"WARNING for {self._label(row)}: {row.simulation.shortfall}"
+            for row in self.rows
+            if row.simulation is not None and row.simulation.shortfall
+        ]
 
     @property
     def _closed_loop(self) -> bool:

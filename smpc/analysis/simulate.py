@@ -64,6 +64,17 @@ def simulate(
     Returns
     -------
     Simulation
+
+    Examples
+    --------
+    Boole's inequality is exact for a single step, so the plan is as safe as asked:
+
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=1, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> controller = smpc.OpenLoopController(problem, method="boole")
+    >>> round(smpc.simulate(controller, -1, runs=100_000, seed=0).safe_rate, 2)
+    0.9
     """
     simulator = Simulator(controller, x0, runs, steps, plant, workers, conditions)
     source = as_source(noise, simulator.plant, simulator.steps)

@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from smpc.analysis.plots import Canvas, plot_runs
+from smpc.analysis.plots.canvas import Canvas
+from smpc.analysis.plots.signals import draw_signals
+from smpc.analysis.plots.spread import MeasuredSpread
 from smpc.analysis.rates import lower_bound, upper_bound
 from smpc.analysis.rollout import Batch, Experiment
 from smpc.arrays import Array, Mask, frozen
 from smpc.controllers.plan import INFEASIBLE, Plan, time_response
 from smpc.errors import InputError
+from smpc.tables import html_table, load_pandas, signal_frame, with_last_step
 from smpc.validation import Immutable, as_probability
 
 if TYPE_CHECKING:
@@ -67,9 +70,8 @@ class Simulation(Immutable):
     independent_runs : float
         The same as `runs`, unless the runs replay windows of a record that overlap.
     shortfall : str
-        Empty, unless the rate of a window, or of the scope's step or limit, is
-        significantly below the confidence. It then says so,
-        and names the remedies.
+        Empty, unless the rate of a window, or of the scope's step or limit, is significantly below
+        the confidence. It then says so, and names the remedies.
     window_rates : (windows,) ndarray
         The safe rate of each stretch of `horizon` steps.
     step_rates : (steps,) ndarray
@@ -82,13 +84,23 @@ class Simulation(Immutable):
     step_times : (runs, steps) ndarray
         The seconds that each `step` took; no columns in open loop.
     infeasible_steps : int
-        The steps, over all runs, at which a safest or least-violation plan was applied.
+        The steps, over all runs, whose plan fell short of the confidence.
     unstarted_runs : int
         The runs that had no first plan. Each counts as one infeasible step too.
     ipopt_steps : int
         Those whose plan came from IPOPT: under the fast solver, its fallbacks.
     plan : Plan
         The plan made at x0; in closed loop with a sensor, after a measurement without noise.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> controller = smpc.OpenLoopController(problem, method="boole")
+    >>> runs = smpc.simulate(controller, -1, runs=1000, seed=0)
+    >>> runs.y.shape, runs.interval[0] < runs.safe_rate < runs.interval[1]
+    ((1000, 6, 1), True)
     """
 
     runs: int
@@ -104,7 +116,8 @@ class Simulation(Immutable):
     ipopt_steps: int
     plan: Plan
     _signals: Array | None
-    _limits: Array
+    #: For smpc's own modules: the limits by which the runs were judged.
+    limit_table: Array
     _trial: Trial
 
     def __init__(
@@ -133,7 +146,7 @@ class Simulation(Immutable):
             unstarted_runs=unstarted_runs,
             ipopt_steps=counts["ipopt"],
             _signals=joined("signals") if experiment.keep_signals else None,
-            _limits=experiment.conditions.limits,
+            limit_table=experiment.conditions.limits,
         )
 
     @property
@@ -218,44 +231,69 @@ class Simulation(Immutable):
             The fraction of runs inside the envelope at each step; 1 for all.
         """
         band = 1.0 if band == 1 else as_probability("band, unless it is 1,", band)
-        label = self.plan.method if label is None else label
-        shown = self._started if self._started.any() else slice(None)
-        y, u = self.y[shown], self.u[shown]
-        return plot_runs(self.plan.problem, y, u, self._limits, axes, label, band)
+        return draw_signals(spread_of(self), axes, label, band)
 
     def to_response(self) -> Any:
         """Return the runs as the traces of a `control.TimeResponseData`."""
         return time_response(self.plan.problem.model, self.x, self._part("u"), self.y)
 
+    def to_pandas(self) -> Any:
+        """Return the trajectories as a DataFrame, with a row for each run and each step 0…steps.
+
+        Its columns are pairs such as ``("y", name)``, for x, u and y. The last step has no input,
+        so u is NaN there.
+        """
+        model = self.plan.problem.model
+        parts = {
+            "x": (model.states, self.x),
+            "u": (model.inputs, with_last_step(self.u)),
+            "y": (model.outputs, self.y),
+        }
+        signals = {kind: (names, np.concatenate(runs)) for kind, (names, runs) in parts.items()}
+        levels = [range(self.runs), range(self.steps + 1)]
+        return signal_frame(
+            signals, load_pandas().MultiIndex.from_product(levels, names=["run", "step"])
+        )
+
     def __repr__(self) -> str:
-        low, high = self.interval
-        lines = [
-            f"Simulation of {self.runs:,} runs of {self.steps} steps by {self.plan.method}",
-            f"  safe rate   {self.safe_rate:.4f}{WORST[self.scope]} "
-            f"(95% interval {low:.4f} to {high:.4f})",
-            f"  cost        {self.cost:.6g} ± {self.cost_error:.2g}",
-        ]
-        if self.independent_runs < self.runs:
-            lines.append(
-                f"  overlap     the runs count as {self.independent_runs:,.0f} independent ones"
+        lines = [self._title]
+        for name, text in self._figures().items():
+            lines += textwrap.wrap(
+                text, 100, initial_indent=f"  {name:12}", subsequent_indent=" " * 14
             )
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return html_table(self._title, [], list(self._figures().items()))
+
+    @property
+    def _title(self) -> str:
+        return f"Simulation of {self.runs:,} runs of {self.steps} steps by {self.plan.method}"
+
+    def _figures(self) -> dict[str, str]:
+        low, high = self.interval
+        interval = f"(95% interval {low:.4f} to {high:.4f})"
+        figures = {
+            "safe rate": f"{self.safe_rate:.4f}{WORST[self.scope]} {interval}",
+            "cost": f"{self.cost:.6g} ± {self.cost_error:.2g}",
+        }
+        if self.independent_runs < self.runs:
+            figures["overlap"] = f"the runs count as {self.independent_runs:,.0f} independent ones"
         if self.unstarted_runs:
-            lines.append(
-                f"  unstarted   {self.unstarted_runs:,} runs had no first plan, and count as unsafe"
+            figures["unstarted"] = (
+                f"{self.unstarted_runs:,} runs had no first plan, and count as unsafe"
             )
         if np.isfinite(self.step_times).any():
             median, slow = 1e3 * np.nanquantile(self.step_times, [0.5, 0.99])
-            lines += [
-                f"  worst rate  {self.window_rates.min():.4f} of a window, "
-                f"{self.step_rates.min():.4f} of a step",
-                f"  step time   {median:.3g} ms median, {slow:.3g} ms at the 99th percentile",
-                f"  infeasible  {self.infeasible_steps:,} of {self.step_times.size:,} steps",
-            ]
+            window, step = self.window_rates.min(), self.step_rates.min()
+            figures |= {
+                "worst rate": f"{window:.4f} of a window, {step:.4f} of a step",
+                "step time": f"{median:.3g} ms median, {slow:.3g} ms at the 99th percentile",
+                "infeasible": f"{self.infeasible_steps:,} of {self.step_times.size:,} steps",
+            }
         if shortfall := self.shortfall:
-            lines += textwrap.wrap(
-                shortfall, 100, initial_indent="  WARNING     ", subsequent_indent=" " * 14
-            )
-        return "\n".join(lines)
+            figures["WARNING"] = shortfall
+        return figures
 
     def _remedies(self) -> list[str]:
         """Return a sentence for each likely cause of a rate that is too low."""
@@ -284,6 +322,18 @@ class Simulation(Immutable):
         if self._signals is None:
             raise InputError("the trajectories were not kept; simulate with keep_trajectories=True")
         return self._signals[:, :, getattr(self.plan.problem.model.dynamics.layout, name)]
+
+
+def spread_of(simulation: Simulation) -> MeasuredSpread:
+    """Return the runs that started, for a plot."""
+    x, u, y = simulation.x, simulation.u, simulation.y
+    started = ~np.isnan(simulation.costs)
+    inputs = with_last_step(u)
+    # No plot shows Δu.
+    signals = np.concatenate([x, inputs, y, np.zeros_like(inputs)], axis=2)
+    shown = signals[started] if started.any() else signals
+    plan = simulation.plan
+    return MeasuredSpread(plan.problem, shown, simulation.limit_table, plan.method)
 
 
 def worst_rates(simulation: Simulation) -> list[Worst]:

@@ -20,9 +20,11 @@ from smpc.problem.dynamics import Layout
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 from smpc.problem.scope import SCOPES
+from smpc.tables import html_table, load_pandas, signal_frame, with_last_step
 
 #: The statuses of a plan that falls short of the confidence.
 INFEASIBLE = ("safest", "least-violation", "lost-sample", "time-limit-safest")
+_MOST_STEPS_SHOWN = 51
 
 
 class PlanDetails(NamedTuple):
@@ -96,6 +98,17 @@ class Plan(HasCertificate):
     method : str
     solver : {"fast", "ipopt", "none"}
     problem : Problem
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> plan = smpc.OpenLoopController(problem, method="boole").solve(-1)
+    >>> plan.u.shape, plan.promise, round(plan.certified, 4)
+    ((5, 1), 'proven', 0.9)
+    >>> plan.y_std[:, 0].round(3)
+    array([0.   , 0.1  , 0.141, 0.173, 0.2  , 0.224])
     """
 
     status: str
@@ -187,6 +200,38 @@ class Plan(HasCertificate):
         u, start = self._candidate.value[:, self._layout.u], self.details.window.start
         return time_response(self.problem.model, self.x, u, self.y, start)
 
+    def to_pandas(self) -> Any:
+        """Return the means and deviations as a DataFrame, with a row for each step 0…N.
+
+        Its columns are pairs such as ``("y", name)`` and ``("y_std", name)``, for x, u and y. Step
+        N has no input, so u is NaN there.
+        """
+        model = self.problem.model
+        signals = {
+            "x": (model.states, self.x),
+            "u": (model.inputs, with_last_step(self.u)),
+            "y": (model.outputs, self.y),
+            "x_std": (model.states, self.x_std),
+            "u_std": (model.inputs, with_last_step(self.u_std)),
+            "y_std": (model.outputs, self.y_std),
+        }
+        return signal_frame(signals, load_pandas().RangeIndex(len(self.x), name="step"))
+
+    def _repr_html_(self) -> str:
+        model = self.problem.model
+        means = np.hstack([with_last_step(self.u), self.y])
+        deviations = np.hstack([with_last_step(self.u_std), self.y_std])
+        risks = sum(self.risks.values(), np.zeros(len(means)))
+        rows = [
+            [str(step), *map(_with_deviation, means[step], deviations[step]), f"{risks[step]:.2g}"]
+            for step in range(min(len(means), _MOST_STEPS_SHOWN))
+        ]
+        headings = ["step", *model.inputs, *model.outputs, "risk"]
+        note = "Mean ± standard deviation. A step's risk is the sum of its limits' own."
+        if len(rows) < len(means):
+            note += " to_pandas() has the later steps."
+        return html_table(repr(self), headings, rows, [note])
+
     def __repr__(self) -> str:
         status = "" if self.status == "optimal" else f" ({self.status})"
         return (
@@ -201,6 +246,12 @@ class Plan(HasCertificate):
     @property
     def _layout(self) -> Layout:
         return self.problem.model.dynamics.layout
+
+
+def _with_deviation(mean: float, deviation: float) -> str:
+    if np.isnan(mean):
+        return ""
+    return f"{mean:.4g} ± {deviation:.2g}" if deviation else f"{mean:.4g}"
 
 
 def certificate_of(plan: Plan) -> str:

@@ -45,6 +45,8 @@ class Prediction(ABC):
         The most that a rounding error grows by over the window.
     rows : ConstraintRows
     noise : RowNoise
+    noise_roots : (steps + 1, signals, any) ndarray
+        A square root of the covariance of each step's signals.
     hard : (rows,) bool ndarray
         The limits on inputs with no variance, which hold even when the others cannot.
     reach : (rows,) ndarray
@@ -74,9 +76,8 @@ class Prediction(ABC):
 
         self.rows = rows = ConstraintRows(window)
         self.cost_roots = cost_roots(problem, window.start, window.steps)
-        self._noise_response, self.noise = self._noise_of(
-            initial_root(window) if root is None else root
-        )
+        self._first_root = initial_root(window) if root is None else root
+        self.noise_roots, self.noise = self._noise_of(self._first_root)
         self.hard = rows.on_inputs & self.noise.certain
         self._has_fuel = bool(problem.fuel_weight.any())
         self._has_hard_rows = bool(self.hard.any())
@@ -125,6 +126,13 @@ class Prediction(ABC):
         w_mean = conditions.w_mean + dynamics.noise.bias
         signals = loop.run(first=first, w_mean=w_mean[:, :, None])[:, :, 0]
         return signals + loop.from_offsets() if dynamics.has_offsets else signals
+
+    def sample(self, rng: np.random.Generator, runs: int) -> Array:
+        """Return how some runs differ from the mean signals, shape (runs, steps + 1, signals)."""
+        count, _, causes = self.loop.noise_drives.shape
+        first = self._first_root @ rng.standard_normal((self._first_root.shape[1], runs))
+        signals = self.loop.run(first=first, normals=rng.standard_normal((count, causes, runs)))
+        return np.moveaxis(signals, 2, 0)
 
     def decision_for(self, change: Array) -> Array:
         """Return the v that changes the signals so, for a cost that is not whitened."""
@@ -233,12 +241,12 @@ class Prediction(ABC):
     @cached_property
     def deviations(self) -> Array:
         """The standard deviation of every signal."""
-        return np.linalg.norm(self._noise_response, axis=2)
+        return np.linalg.norm(self.noise_roots, axis=2)
 
     @cached_property
     def noise_cost(self) -> float:
         """What the noise adds to the expected cost, whatever the plan."""
-        return float(np.square(self.cost_roots @ self._noise_response).sum())
+        return float(np.square(self.cost_roots @ self.noise_roots).sum())
 
     def _row_response(self, response: Array) -> Array:
         """Return the rows' response to the noise that the limits are tightened for."""

@@ -115,19 +115,25 @@ class ClosedLoop:
         return signals
 
     def run(
-        self, offsets: Array | None = None, first: Array | None = None, w_mean: Array | None = None
+        self,
+        offsets: Array | None = None,
+        first: Array | None = None,
+        w_mean: Array | None = None,
+        normals: Array | None = None,
     ) -> Array:
-        """Return the signals under these c, first state and mean of w, each zero by default.
+        """Return the signals under these c, first state, mean of w and noise, each zero by default.
 
         All have a last axis of cases. `offsets` may end before the last step.
         """
         count, size = len(self.transition), self.size
-        given = next(part for part in (offsets, first, w_mean) if part is not None)
+        given = next(part for part in (offsets, first, w_mean, normals) if part is not None)
         causes = np.zeros((count, self.transition.shape[2], given.shape[-1]))
         if offsets is not None:
             causes[: len(offsets)] += self.input_drives[: len(offsets)] @ offsets
         if w_mean is not None:
             causes += self.mean_drives @ w_mean
+        if normals is not None:
+            causes += self.noise_drives @ normals
         if first is not None:
             causes[0, :size] = first
         for transition, now, following in zip(self.transition, causes, causes[1:], strict=False):

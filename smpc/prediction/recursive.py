@@ -59,7 +59,6 @@ class RecursivePrediction(Prediction):
             roots[step + 1] = factors[:size].T * lower
         carried, fresh = loop.signals[:, :, :size] @ roots, loop.signals @ loop.noise_drives
         response = np.concatenate([carried, fresh], axis=2)
-        self._first_root = root
         deviations = np.linalg.norm(self._row_response(response), axis=1)
         return response, MarginalNoise(deviations, self._joint_noise)
 

@@ -1,172 +1,107 @@
-"""Plots of plans, runs and sweeps. Each takes and returns matplotlib axes."""
+"""Signals over time: the outputs and inputs, or the rows of the polytopes."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, at_time
-from smpc.chance.normal import quantile
-from smpc.controllers.plan import Plan, certificate_of
+from smpc.analysis.plots.canvas import (
+    CURVE,
+    LIMIT,
+    LIMIT_STYLE,
+    PLAIN_TEXT,
+    Canvas,
+    as_axes,
+    label_time,
+    list_curves,
+)
+from smpc.analysis.plots.spread import Envelope, Spread
+from smpc.arrays import Array
 from smpc.errors import InputError
-from smpc.problem.problem import Problem
-from smpc.validation import as_instance, as_probability
+from smpc.problem.keywords import LIMITS
 
-# matplotlib is slow to load, so that waits until something is drawn.
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure, SubFigure
 
-Canvas: TypeAlias = "Sequence[Axes] | Axes | Figure | SubFigure | None"
-LIMIT_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
-# Names are the user's own text, which matplotlib would read as mathematics between two $ signs.
-PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-# What marks smpc's own lines, to find them again when plots are overlaid.
-_CURVE, _LIMIT = "smpc-curve", "smpc-limit"
+# A polytope may have hundreds of rows, and those nearest their limits are the ones worth seeing.
+_MOST_ROWS = 8
 
 
-class _Envelope(NamedTuple):
-    """The mean of some signals and a band around it, each of shape (steps, signals)."""
+class _Panel(NamedTuple):
+    """One signal, as weights on ``(x, u, y, Δu)``, with its limits at each step."""
 
-    mean: Array
-    low: Array
-    high: Array
-
-    def column(self, index: int) -> _Envelope:
-        """Return one signal's."""
-        return _Envelope(*(curve[:, index] for curve in self))
+    name: str
+    weights: Array
+    limits: list[Array]
+    is_input: bool
 
 
-def plot_plan(
-    plan: Plan, axes: Canvas = None, *, label: str | None = None, band: float = 0.99
-) -> list[Axes]:
-    """Draw a plan's mean, spread and limits, for each output and input.
-
-    Parameters
-    ----------
-    plan : Plan
-    axes : sequence of Axes, or Figure, optional
-        One for each output, then each input. Pass the result again to overlay plans.
-    label : str, optional
-        For the legend; by default the method's name.
-    band : float
-        The probability inside the envelope at each step.
-    """
-    plan, band = as_instance("plan", plan, Plan), as_probability("band", band)
-    z = quantile((1 - band) / 2)
-    return _plot_signals(
-        plan.problem,
-        _Envelope(plan.y, plan.y - z * plan.y_std, plan.y + z * plan.y_std),
-        _Envelope(plan.u, plan.u - z * plan.u_std, plan.u + z * plan.u_std),
-        plan.details.conditions.limits,
-        axes,
-        plan.method if label is None else label,
-        band,
-        plan.details.window.start,
-    )
+def draw_signals(spread: Spread, canvas: Canvas, label: str | None, band: float) -> list[Axes]:
+    """Draw each output and each input on its own axes."""
+    model, table = spread.problem.model, spread.problem.data.limits
+    at, panels = model.dynamics.layout, []
+    for signal, names in (("y", model.outputs), ("u", model.inputs)):
+        sides = [table.box(spread.limits, f"{signal}_{side}") for side in ("min", "max")]
+        for index, weights in enumerate(np.eye(at.size)[getattr(at, signal)]):
+            limits = [side[:, index] for side in sides]
+            panels.append(_Panel(names[index], weights, limits, signal == "u"))
+    return _draw_panels(spread, panels, canvas, label, band)
 
 
-def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:
-    """Draw where a plan's risk goes: each limit's own probability of violation, stacked by step.
-
-    Limits with under a thousandth of the largest risk are left out.
-    """
-    risks = as_instance("plan", plan, Plan).risks
-    (ax,) = as_axes(axes, 1)
-    largest = max((risk.max() for risk in risks.values()), default=0.0)
-    steps = plan.details.window.start + np.arange(len(plan.x))
-    below, bars = np.zeros(len(steps)), {}
-    for label, risk in risks.items():
-        if risk.max() > largest / 1000:
-            bars[label] = ax.bar(steps, risk, bottom=below, label=label)
-            below = below + risk
-    ax.set(
-        xlabel="step",
-        ylabel="probability of violation",
-        title=f"{plan.method}: {certificate_of(plan)}",
-    )
-    ax.locator_params(axis="x", integer=True)
-    if below.any():
-        ax.set_ylim(0, 1.3 * below.max())
-        add_legend(ax, list(bars.values()), list(bars), ncols=2)
-    return ax
-
-
-def plot_runs(
-    problem: Problem, y: Array, u: Array, limits: Array, axes: Canvas, label: str, band: float
-) -> list[Axes]:
-    """Do the work of `Simulation.plot`."""
-    levels = [(1 - band) / 2, (1 + band) / 2]
-    outputs = _Envelope(y.mean(axis=0), *np.quantile(y, levels, axis=0))
-    inputs = _Envelope(u.mean(axis=0), *np.quantile(u, levels, axis=0))
-    return _plot_signals(problem, outputs, inputs, limits, axes, label, band, start=0)
-
-
-def as_axes(axes: Canvas, count: int) -> list[Axes]:
-    """Return `count` axes: those given, or a new grid in the figure given or in a new one."""
-    import matplotlib.pyplot as plt
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure, SubFigure
-
-    columns = count if count <= 3 else min(math.ceil(count / 2), 4)
-    rows = math.ceil(count / columns)
-    if axes is None:
-        axes = plt.figure()
-    if isinstance(axes, Figure):
-        axes.set_size_inches(max(4.2 * columns, 6.0), 3.3 * rows + 0.2)
-        axes.set_layout_engine("constrained")
-    if isinstance(axes, Figure | SubFigure):
-        return [axes.add_subplot(rows, columns, i + 1) for i in range(count)]
-    listed = list(np.ravel(np.array(axes, dtype=object)))
-    if len(listed) != count or not all(isinstance(ax, Axes) for ax in listed):
+def draw_polytopes(spread: Spread, canvas: Canvas, label: str | None, band: float) -> list[Axes]:
+    """Draw the value of each polytope's rows on its own axes."""
+    table = spread.problem.data.limits
+    columns = [
+        column
+        for name, place in table.columns.items()
+        if name not in (*LIMITS, "terminal_mean")
+        for column in range(place.start, place.stop)
+    ]
+    if not columns:
         raise InputError(
-            f"axes must be {count} matplotlib axes or a figure, got {len(listed)} objects"
+            "the problem has no polytopes; plot_plan and Simulation.plot show its limits"
         )
-    return listed
+    if len(columns) > _MOST_ROWS:
+        highest = np.array([spread.envelope(table.H[column], band).high for column in columns])
+        rooms = (spread.limits[:, columns].T - highest).min(axis=1)
+        lengths = np.linalg.norm(table.H[columns], axis=1)
+        nearest = np.argsort(rooms / np.where(lengths > 0, lengths, 1.0))[:_MOST_ROWS]
+        columns = [columns[index] for index in sorted(nearest)]
+    panels = [
+        _Panel(table.labels[c], table.H[c], [spread.limits[:, c]], bool(table.on_inputs[c]))
+        for c in columns
+    ]
+    return _draw_panels(spread, panels, canvas, label, band)
 
 
-def _plot_signals(
-    problem: Problem,
-    y: _Envelope,
-    u: _Envelope,
-    limits: Array,
-    canvas: Canvas,
-    label: str,
-    band: float,
-    start: int,
+def _draw_panels(
+    spread: Spread, panels: list[_Panel], canvas: Canvas, label: str | None, band: float
 ) -> list[Axes]:
-    """Draw each output and each input on its own axes, with the limits of the table `limits`."""
-    model, table = problem.model, problem.data.limits
-    axes = as_axes(canvas, model.ny + model.nu)
-    steps = len(y.mean) - 1
-    times = (start + np.arange(steps + 1, dtype=np.float64)) * (model.dt or 1.0)
-    limits = np.where(table.in_force(steps, at_time(model.D, start)), limits, np.inf)
-    # An input lasts until the next step, so its last value is drawn twice.
-    limits[-1, table.on_inputs] = limits[-2, table.on_inputs]
-    u = _Envelope(*(np.vstack([curve, curve[-1:]]) for curve in u))
-
-    panels = [("y", i, name, y) for i, name in enumerate(model.outputs)]
-    panels += [("u", i, name, u) for i, name in enumerate(model.inputs)]
-    for ax, (signal, i, name, envelope) in zip(axes, panels, strict=True):
-        is_overlay, stepped = bool(ax.lines), signal == "u"
-        _draw_envelope(ax, times, envelope.column(i), label, stepped)
+    axes, label = as_axes(canvas, len(panels)), spread.label if label is None else label
+    for ax, panel in zip(axes, panels, strict=True):
+        envelope, limits = spread.envelope(panel.weights, band), panel.limits
+        if panel.is_input:
+            envelope, limits = Envelope(*map(_held, envelope)), [_held(side) for side in limits]
+        is_overlay = bool(ax.lines)
+        _draw_envelope(ax, spread.times, envelope, label, panel.is_input)
         if not is_overlay:
-            sides = [table.box(limits, f"{signal}_{side}")[:, i] for side in ("min", "max")]
-            _draw_limits(ax, times, sides, stepped)
-        ax.set_xlabel("time" if model.dt else "step")
-        ax.set_ylabel(name, **PLAIN_TEXT)
+            _draw_limits(ax, spread.times, limits, panel.is_input)
+        label_time(ax, spread.problem.model.dt)
+        ax.set_ylabel(panel.name, **PLAIN_TEXT)
         ax.grid(alpha=0.3)
-    _list_curves(axes[0], f"mean and {100 * band:g}% envelope")
+    list_curves(axes[0], f"mean and {100 * band:g}% envelope")
     return axes
 
 
-def _draw_envelope(ax: Axes, times: Array, envelope: _Envelope, label: str, stepped: bool) -> None:
+def _held(curve: Array) -> Array:
+    """An input lasts until the next step, so its last value is drawn twice."""
+    return np.append(curve[:-1], curve[-2])
+
+
+def _draw_envelope(ax: Axes, times: Array, envelope: Envelope, label: str, stepped: bool) -> None:
     style = "steps-post" if stepped else "default"
-    (line,) = ax.plot(times, envelope.mean, drawstyle=style, label=label, gid=_CURVE)
+    (line,) = ax.plot(times, envelope.mean, drawstyle=style, label=label, gid=CURVE)
     # Outlines keep overlaid envelopes apart, where fills alone would blend.
     ax.fill_between(
         times,
@@ -191,27 +126,9 @@ def _draw_limits(ax: Axes, times: Array, limits: list[Array], stepped: bool) -> 
             np.where(finite, limit, np.nan),
             drawstyle="steps-post" if stepped else "default",
             label="limit",
-            gid=_LIMIT,
+            gid=LIMIT,
             marker="_" if alone.any() else "",
             markevery=alone.tolist(),
             markersize=12,
             **LIMIT_STYLE,
         )
-
-
-def _list_curves(ax: Axes, title: str) -> None:
-    """List smpc's curves, then whatever else has a label, and then the limits once."""
-    labelled, _ = ax.get_legend_handles_labels()
-    ours = [line for line in ax.lines if line.get_gid() in (_CURVE, _LIMIT)]
-    handles: list[Artist] = [line for line in ax.lines if line.get_gid() == _CURVE]
-    handles += [handle for handle in labelled if handle not in ours]
-    handles += [line for line in ax.lines if line.get_gid() == _LIMIT][:1]
-    labels = [str(handle.get_label()) for handle in handles]
-    add_legend(ax, handles, labels, title=title, title_fontsize="small")
-
-
-def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
-    """Add a legend whose labels are plain text, even if they start with an underscore."""
-    legend = ax.legend(handles, labels, fontsize="small", **options)
-    for text in legend.get_texts():
-        text.set(**PLAIN_TEXT)

@@ -1,0 +1,1 @@
+"""Plots of plans, runs and sweeps. Each takes and returns matplotlib axes."""

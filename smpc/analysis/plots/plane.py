@@ -1,0 +1,126 @@
+"""The plane of two outputs: the regions allowed, confidence ellipses and sample runs."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from smpc.analysis.plots.canvas import (
+    CURVE,
+    LIMIT,
+    LIMIT_STYLE,
+    PLAIN_TEXT,
+    Canvas,
+    as_axes,
+    list_curves,
+)
+from smpc.analysis.plots.spread import Spread
+from smpc.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ELLIPSES = 25
+# With more regions than there are styles, they are drawn alike and listed once.
+_LINE_STYLES = ("--", "-", ":", "-.")
+# A region is cut off this many times the view's size away, so that zooming out still shows it.
+_FAR = 100.0
+
+
+def draw_plane(
+    spread: Spread, outputs: list[int], canvas: Canvas, label: str | None, band: float, runs: int
+) -> Axes:
+    """Draw two of the outputs against each other."""
+    model = spread.problem.model
+    signals = [model.dynamics.layout.y.start + output for output in outputs]
+    (ax,) = as_axes(canvas, 1, height=5.0)
+    is_overlay, mean = bool(ax.lines), spread.mean[:, signals]
+    label = spread.label if label is None else label
+    (line,) = ax.plot(*mean.T, marker="o", markersize=3, label=label, gid=CURVE, zorder=3)
+    for run in spread.runs(runs):
+        ax.plot(*run[:, signals].T, color=line.get_color(), alpha=0.25, linewidth=0.5)
+    covariances, stride = spread.covariances(signals), math.ceil(len(mean) / _MOST_ELLIPSES)
+    for step in range(len(mean) - 1, -1, -stride):
+        if np.isfinite(covariances[step]).all():
+            outline = _ellipse(mean[step], covariances[step], band)
+            ax.fill(*outline.T, facecolor=(line.get_color(), 0.1), edgecolor=line.get_color())
+
+    if not is_overlay:
+        _draw_regions(ax, spread, signals)
+    ax.set_xlabel(model.outputs[outputs[0]], **PLAIN_TEXT)
+    ax.set_ylabel(model.outputs[outputs[1]], **PLAIN_TEXT)
+    ax.grid(alpha=0.3)
+    list_curves(ax, f"mean, {100 * band:g}% ellipses and sample runs")
+    return ax
+
+
+def _ellipse(centre: Array, covariance: Array, band: float) -> Array:
+    """Return the outline of the ellipse in which a Gaussian has the probability `band`."""
+    variances, axes = np.linalg.eigh(covariance)
+    radii = np.sqrt(-2 * math.log1p(-band) * np.maximum(variances, 0.0))
+    angles = np.linspace(0, 2 * math.pi, 80)
+    return centre + (np.column_stack([np.cos(angles), np.sin(angles)]) * radii) @ axes.T
+
+
+def _draw_regions(ax: Axes, spread: Spread, signals: list[int]) -> None:
+    """Outline each region that the limits on these two signals alone allow at some step."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Polygon
+
+    table = spread.problem.data.limits
+    is_in_plane = ~np.delete(table.H, signals, axis=1).any(axis=1) & table.H.any(axis=1)
+    H, regions = table.H[is_in_plane][:, signals], dict[tuple[float, ...], list[int]]()
+    for step, limits in enumerate(spread.limits[:, is_in_plane]):
+        if np.isfinite(limits).any():
+            regions.setdefault(tuple(limits), []).append(step)
+    if not regions or not np.isfinite(ax.dataLim.get_points()).all():
+        return
+
+    low, high = ax.dataLim.get_points().copy()
+    sizes = np.where(high > low, high - low, 1.0)
+    far_low, far_high = low - _FAR * sizes, high + _FAR * sizes
+    box = np.array([far_low, [far_high[0], far_low[1]], far_high, [far_low[0], far_high[1]]])
+    for number, (region, steps) in enumerate(regions.items()):
+        corners = box
+        for normal, limit in zip(H, region, strict=True):
+            if math.isfinite(limit):
+                corners = _clipped(corners, normal, limit)
+        if not len(corners):
+            continue
+        style, name = LIMIT_STYLE, "limits"
+        if 1 < len(regions) <= len(_LINE_STYLES):
+            style = LIMIT_STYLE | {"linestyle": _LINE_STYLES[number]}
+            name = f"limits at {_in_words(steps)}"
+        # Unlike `plot`, `add_artist` leaves the far corners out of the view.
+        shade = ("green", 0.08 / min(len(regions), 2) if len(regions) <= len(_LINE_STYLES) else 0)
+        ax.add_artist(Polygon(corners, facecolor=shade, edgecolor="none", zorder=0))
+        ax.add_artist(Line2D(*np.vstack([corners, corners[0]]).T, label=name, gid=LIMIT, **style))
+        near = ((corners > low - sizes / 2) & (corners < high + sizes / 2)).all(axis=1)
+        if near.any():
+            ax.update_datalim(corners[near])
+    ax.margins(0.1)
+    ax.autoscale_view()
+
+
+def _clipped(corners: Array, normal: Array, limit: float) -> Array:
+    """Return the part of a convex polygon in which ``normal · point ≤ limit``."""
+    excesses, kept = corners @ normal - limit, []
+    for index, (corner, excess) in enumerate(zip(corners, excesses, strict=True)):
+        previous, previous_excess = corners[index - 1], excesses[index - 1]
+        if (excess > 0) != (previous_excess > 0):
+            kept.append(
+                previous + previous_excess / (previous_excess - excess) * (corner - previous)
+            )
+        if excess <= 0:
+            kept.append(corner)
+    return np.reshape(kept, (-1, 2))
+
+
+def _in_words(steps: list[int]) -> str:
+    if len(steps) == 1:
+        return f"step {steps[0]}"
+    if steps[-1] - steps[0] == len(steps) - 1:
+        return f"steps {steps[0]}–{steps[-1]}"
+    return f"{len(steps)} of the steps {steps[0]}–{steps[-1]}"
