@@ -40,6 +40,12 @@ def afti_f16(*, dt: float = _PRINTED_DT) -> control.StateSpace:
     dt : float
         The sampling period. 0.1 gives the matrices as the paper prints them. Any other samples the
         continuous model, and 0 returns it.
+
+    Examples
+    --------
+    >>> import plants
+    >>> bool(abs(plants.afti_f16().poles()).max() > 1)
+    True
     """
     C = -np.eye(2, 5)
     if dt == _PRINTED_DT:

@@ -17,6 +17,12 @@ def battery(*, self_discharge: float = 0.0, dt: float = 1.0) -> control.StateSpa
         The fraction of the charge that is lost in an hour.
     dt : float
         The sampling period in hours; 0 gives the continuous plant.
+
+    Examples
+    --------
+    >>> import plants
+    >>> plants.battery(dt=0.25).input_labels
+    ['grid', 'solar']
     """
     check_positive(or_zero=True, self_discharge=self_discharge)
     return sampled(

@@ -29,6 +29,12 @@ def building(
         Conductances in kW/K.
     dt : float
         The sampling period in hours; 0 gives the continuous plant.
+
+    Examples
+    --------
+    >>> import plants
+    >>> plants.building().input_labels
+    ['heating', 'outside', 'gains']
     """
     check_positive(air_capacity=air_capacity, wall_capacity=wall_capacity, air_to_wall=air_to_wall)
     check_positive(or_zero=True, air_to_outside=air_to_outside, wall_to_outside=wall_to_outside)

@@ -9,6 +9,12 @@ def dc_dc_converter() -> control.StateSpace:
 
     The states and outputs are ``current`` and ``voltage``, and the input is ``duty``, all as
     deviations from the operating point. It has no stated sampling period.
+
+    Examples
+    --------
+    >>> import plants
+    >>> plants.dc_dc_converter().output_labels
+    ['current', 'voltage']
     """
     states = ["current", "voltage"]
     return control.ss(

@@ -23,6 +23,13 @@ def four_tanks(*, pump1: float = 3.33, pump2: float = 3.35) -> control.Nonlinear
     ----------
     pump1, pump2 : float
         The flow of each pump, in cm³/s for a volt.
+
+    Examples
+    --------
+    >>> import plants
+    >>> rates = plants.four_tanks().dynamics(0, [12.263, 12.783, 1.634, 1.409], [3, 3])
+    >>> bool(abs(rates).max() < 1e-4)
+    True
     """
     check_positive(pump1=pump1, pump2=pump2)
 

@@ -34,6 +34,12 @@ def lane_keeping(
         Each axle's cornering stiffness, in N/rad.
     dt : float
         The sampling period in seconds; 0 gives the continuous plant.
+
+    Examples
+    --------
+    >>> import plants
+    >>> plants.lane_keeping(speed=25).input_labels
+    ['steer', 'wind']
     """
     check_positive(speed=speed, mass=mass, inertia=inertia, stiffness=stiffness)
     check_positive(to_front=to_front, to_rear=to_rear)

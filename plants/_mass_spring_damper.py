@@ -22,6 +22,12 @@ def mass_spring_damper(
         The spring's stiffness and the damper's coefficient.
     dt : float
         The sampling period; 0 gives the continuous plant.
+
+    Examples
+    --------
+    >>> import plants
+    >>> plants.mass_spring_damper(m2=2).state_labels
+    ['x1', 'x2', 'v1', 'v2']
     """
     check_positive(m1=m1, m2=m2)
     check_positive(or_zero=True, k=k, c=c)

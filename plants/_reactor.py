@@ -10,6 +10,12 @@ def reactor() -> control.NonlinearIOSystem:
 
     The states and outputs are the concentrations ``a`` and ``b``, and the input is the ``feed``
     rate. Time is in hours, and 0.001 is a usual sampling period.
+
+    Examples
+    --------
+    >>> import plants
+    >>> plants.reactor().dynamics(0, [0.5, 0.1], [10]).tolist()
+    [-45.0, 14.0]
     """
 
     def rates(time: float, x: Any, u: Any, parameters: Any) -> list[Any]:

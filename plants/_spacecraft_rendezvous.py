@@ -21,6 +21,12 @@ def spacecraft_rendezvous(
         The target's angular rate, in radians a second.
     dt : float
         The sampling period in seconds; 0 gives the continuous plant.
+
+    Examples
+    --------
+    >>> import plants
+    >>> plants.spacecraft_rendezvous().state_labels
+    ['x', 'y', 'vx', 'vy']
     """
     check_positive(mass=mass, orbit_rate=orbit_rate)
     n = orbit_rate

@@ -2,11 +2,31 @@
 
 
 class SmpcError(Exception):
-    """Base class of every error that smpc raises."""
+    """Base class of every error that smpc raises.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> try:
+    ...     smpc.Model(A=1, B=1)
+    ... except smpc.SmpcError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(SmpcError, ValueError):
-    """An argument is wrong or ambiguous. The message names it and the remedy."""
+    """An argument is wrong or ambiguous. The message names it and the remedy.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> try:
+    ...     smpc.Problem(smpc.Model(A=1, B=1, w_cov=1), horizon=5, Q=1, R=1, confidence=95)
+    ... except smpc.InputError as error:
+    ...     print(error)
+    confidence must lie strictly between 0 and 1, got 95; for 95% pass 0.95
+    """
 
 
 class InfeasibleError(SmpcError):
@@ -16,6 +36,19 @@ class InfeasibleError(SmpcError):
     ----------
     best_confidence : float
         The highest probability that could be certified; 0 if there is none.
+
+    Examples
+    --------
+    Limits that are one standard deviation either side of the mean hold with probability 0.68:
+
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=1)
+    >>> problem = smpc.Problem(model, horizon=1, Q=1, R=1, y_min=-1, y_max=1, confidence=0.9)
+    >>> try:
+    ...     smpc.OpenLoopController(problem, method="boole").solve(0)
+    ... except smpc.InfeasibleError as error:
+    ...     print(f"{error.best_confidence:.2f}")
+    0.68
     """
 
     def __init__(self, message: str, best_confidence: float = 0.0) -> None:
@@ -24,8 +57,38 @@ class InfeasibleError(SmpcError):
 
 
 class SolverError(SmpcError):
-    """No solver reached a point that could be certified, though one may exist."""
+    """No solver reached a point that could be certified, though one may exist.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> controller = smpc.RecedingHorizonController(
+    ...     problem, method="boole", on_infeasible="raise", time_limit=1e-9
+    ... )
+    >>> try:
+    ...     controller.step(0)
+    ... except smpc.SolverError as error:
+    ...     print(str(error).partition(";")[0])
+    no safe plan was found within time_limit=1e-09
+    """
 
 
 class InfeasibleWarning(UserWarning):
-    """A controller could not keep the confidence asked and applied its safest plan."""
+    """A controller could not keep the confidence asked and applied its safest plan.
+
+    Examples
+    --------
+    It is issued once a run. A loop that reads ``plan.status`` itself can silence it:
+
+    >>> import warnings
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9, u_min=-1)
+    >>> controller = smpc.RecedingHorizonController(problem, method="boole")
+    >>> with warnings.catch_warnings(action="ignore", category=smpc.InfeasibleWarning):
+    ...     u = controller.step(0.9)
+    >>> controller.plan.status
+    'safest'
+    """

@@ -36,6 +36,13 @@ class Example:
     ----------
     problem : Problem
     x0 : (nx,) ndarray
+
+    Examples
+    --------
+    >>> import smpc
+    >>> example = smpc.examples.building()
+    >>> sorted(example.conditions())
+    ['w_mean', 'y_max', 'y_min']
     """
 
     problem: Problem
@@ -52,9 +59,17 @@ class Example:
 
 
 def mass_spring_damper(**changes: Any) -> Example:
-    """Bring two coupled masses up to a wall without touching it (the paper's example 1).
+    """The paper's example 1: two coupled masses approach a wall and must not touch it.
 
     Here and in the other examples, keywords replace arguments of the `Problem`.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> example = smpc.examples.mass_spring_damper()
+    >>> controller = smpc.OpenLoopController(example.problem, method="boole")
+    >>> print(f"{controller.solve(example.x0, **example.conditions()).cost:.4g}")
+    834.4
     """
     model = Model.from_control(_plants().mass_spring_damper(), disturbances=["w"], w_cov=1e-4)
     arguments = {"horizon": 20, "Q": [1000, 1000, 1, 1], "R": 1, "y_max": 0, "confidence": 0.8}
@@ -62,7 +77,16 @@ def mass_spring_damper(**changes: Any) -> Example:
 
 
 def afti_f16(**changes: Any) -> Example:
-    """Level an unstable aircraft without overshoot or a fast pitch rate (the paper's example 2)."""
+    """The paper's example 2: an unstable aircraft, which shows what feedback saves.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> example = smpc.examples.afti_f16()
+    >>> controller = smpc.OpenLoopController(example.problem, method="boole")
+    >>> print(f"{controller.solve(example.x0, **example.conditions()).cost:.4g}")
+    2.373e+04
+    """
     model = Model.from_control(
         _plants().afti_f16(), disturbances=["w_elevator", "w_flaperon"], w_cov=2.5e-3
     )
@@ -71,7 +95,18 @@ def afti_f16(**changes: Any) -> Example:
 
 
 def spacecraft_rendezvous(**changes: Any) -> Example:
-    """Dock within a line-of-sight cone on the least fuel (limits published with SReachTools)."""
+    """Polytopes and a terminal set: docking within a cone, on the least fuel.
+
+    The limits are those published with SReachTools.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> example = smpc.examples.spacecraft_rendezvous()
+    >>> controller = smpc.OpenLoopController(example.problem, method="boole")
+    >>> print(f"{controller.solve(example.x0, **example.conditions()).cost:.4g}")
+    0.01881
+    """
     model = Model.from_control(_plants().spacecraft_rendezvous(), w_cov=[1e-4, 1e-4, 5e-8, 5e-8])
     horizon = as_integer("horizon", changes.get("horizon", 5), 2, 1000)
 
@@ -93,9 +128,17 @@ def spacecraft_rendezvous(**changes: Any) -> Example:
 
 
 def dc_dc_converter(**changes: Any) -> Example:
-    """Regulate a converter under a current limit, with a bounded duty cycle.
+    """Hard input limits: a converter with a bounded duty cycle and a current limit.
 
     The literature asks for 0.9 at each step; this asks for it jointly.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> example = smpc.examples.dc_dc_converter()
+    >>> controller = smpc.OpenLoopController(example.problem, method="boole")
+    >>> print(f"{controller.solve(example.x0, **example.conditions()).cost:.4g}")
+    937.9
     """
     model = Model.from_control(_plants().dc_dc_converter(), w_cov=0.08**2)
     arguments = {
@@ -111,7 +154,16 @@ def dc_dc_converter(**changes: Any) -> Example:
 
 
 def building(**changes: Any) -> Example:
-    """Heat an office from midnight on a winter forecast, for comfort while it is occupied."""
+    """A forecast and a schedule of limits: heating an office on a winter's day.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> example = smpc.examples.building()
+    >>> controller = smpc.OpenLoopController(example.problem, method="boole")
+    >>> print(f"{controller.solve(example.x0, **example.conditions()).cost:.4g}")
+    287.7
+    """
     model = Model.from_control(
         _plants().building(), disturbances=["outside", "gains"], w_cov=[1.5**2, 0.3**2]
     )
@@ -136,7 +188,16 @@ def building(**changes: Any) -> Example:
 
 
 def building_tariff(**changes: Any) -> Example:
-    """Heat the same office for the lowest bill, with dear power from 7 to 21 o'clock."""
+    """Prices as the only cost: that office's lowest bill, with dear power by day.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> example = smpc.examples.building_tariff()
+    >>> controller = smpc.OpenLoopController(example.problem, method="boole")
+    >>> print(f"{controller.solve(example.x0, **example.conditions()).cost:.4g}")
+    15.51
+    """
     office = building(**{"R": 0} | changes)
 
     def with_prices(steps: int) -> dict[str, Any]:
@@ -149,9 +210,16 @@ def building_tariff(**changes: Any) -> Example:
 
 
 def battery(**changes: Any) -> Example:
-    """Trade a home battery on hourly prices, while uncertain sunshine charges it.
+    """Correlated noise and a fuel cost: trading a battery that the sun charges.
 
     It must end the day as full as it began, on average. The numbers are illustrative.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> example = smpc.examples.battery()
+    >>> sorted(example.conditions())
+    ['u_price', 'w_mean']
     """
     # The error in the solar forecast persists for hours, as cloud does.
     clouds = Autoregressive(0.7, 0.15**2 * (1 - 0.7**2))

@@ -77,6 +77,18 @@ class ChanceProgram:
         Side constraints ``g_min ≤ g ≤ g_max``, which hold to 1e-7 of ``1 + |g|``.
     parameters : casadi.SX or casadi.MX, optional
         A vector of symbols whose values `solve` takes.
+
+    Examples
+    --------
+    The least stock that meets a demand of 100 ± 10 with probability 0.9:
+
+    >>> import casadi, smpc
+    >>> stock = casadi.SX.sym("stock")
+    >>> program = smpc.ChanceProgram(
+    ...     stock, cost=stock, mean=100 - stock, cov=10**2, M=1, m=0, confidence=0.9, method="boole"
+    ... )
+    >>> program.solve().x.round(1)
+    array([112.8])
     """
 
     def __init__(

@@ -40,6 +40,13 @@ class Estimate:
         The estimate.
     error : float
         The truth is within ``value ± error`` for at least 99.9% of seeds.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> estimate = smpc.probability([0, 0], 1, [[1, 0], [0, 1]], 0, samples=10_000)
+    >>> abs(estimate.value - 1 / 4) <= estimate.error
+    True
     """
 
     value: float
@@ -85,6 +92,15 @@ def probability(
     -------
     Estimate
         For rare violations the error is small relative to ``1 − value`` too.
+
+    Examples
+    --------
+    Two standard normals with a correlation of ½ are both negative with probability ⅓:
+
+    >>> import smpc
+    >>> cov = [[1, 0.5], [0.5, 1]]
+    >>> print(f"{smpc.probability([0, 0], cov, M=[[1, 0], [0, 1]], m=0):.2f}")
+    0.33
     """
     size = as_array("mean", mean).size
     mean = as_vector("mean", mean, size)

@@ -23,6 +23,17 @@ class Solution(HasCertificate):
     level : float
         The least fraction of seeds for which the bound is true; 1 when it is proven.
     method, solver : str
+
+    Examples
+    --------
+    >>> import casadi, smpc
+    >>> stock = casadi.SX.sym("stock")
+    >>> program = smpc.ChanceProgram(
+    ...     stock, cost=stock, mean=100 - stock, cov=10**2, M=1, m=0, confidence=0.9, method="boole"
+    ... )
+    >>> solution = program.solve()
+    >>> round(solution.cost, 1), solution.risks.round(3)
+    (112.8, array([0.1]))
     """
 
     x: Array

@@ -247,6 +247,21 @@ class MissionController(Controller):
     method : {"boole", "tree"}
         With a sensor, "boole" alone.
     solver : {"fast", "ipopt"}
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(
+    ...     model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9, feedback="lqr"
+    ... )
+    >>> mission, x = smpc.MissionController(problem, method="boole"), -1.0
+    >>> for step in range(3):
+    ...     x = x + mission.step(x)
+    ...     print(len(mission.plan.u), "steps were left")
+    5 steps were left
+    4 steps were left
+    3 steps were left
     """
 
     def _build_law(self, design: Design) -> MissionLaw:

@@ -108,6 +108,17 @@ class OpenLoopController(Controller):
         "cantelli".
     solver : {"fast", "ipopt"}
         The fast solver falls back on IPOPT when it cannot certify.
+
+    Examples
+    --------
+    For one step at 0.9, the mean stays 1.28 standard deviations inside its limit:
+
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=1, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> controller = smpc.OpenLoopController(problem, method="boole")
+    >>> controller.solve(-1).y[1].round(3)
+    array([-0.128])
     """
 
     law: OpenLoopLaw

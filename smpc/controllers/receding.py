@@ -112,6 +112,17 @@ class RecedingHorizonController(Controller):
         applies the cheapest plan certified so far, with ``plan.status`` "time-limit". If there is
         none, it applies the safest in hand as "time-limit-safest", or with
         ``on_infeasible="raise"`` raises `SolverError`. Hard limits hold regardless.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> controller, x = smpc.RecedingHorizonController(problem, method="boole"), -1.0
+    >>> for step in range(20):
+    ...     x = x + controller.step(x, x_ref=-2)
+    >>> x.round(3), controller.plan.status
+    (array([-2.]), 'optimal')
     """
 
     def __init__(

@@ -58,6 +58,18 @@ class Model(Immutable):
         An operating point. The equations then hold for the deviations from it, and all that you
         pass or get back is in physical values. It is also the default of the references and of
         `u_prev`. By default `y_op` is ``C x_op + D u_op``.
+
+    Examples
+    --------
+    A double integrator, whose disturbance is an acceleration:
+
+    >>> import smpc
+    >>> model = smpc.Model(
+    ...     A=[[1, 0.1], [0, 1]], B=[0, 0.1], C=[1, 0], Bw=[0, 0.1], w_cov=0.5**2,
+    ...     states=["position", "speed"], outputs=["position"], dt=0.1,
+    ... )
+    >>> model.nx, model.nu, model.ny, model.nw
+    (2, 1, 1, 1)
     """
 
     A: Array

@@ -45,6 +45,19 @@ class NonlinearModel(Model):
         As for `Model`.
     x_op, u_op, y_op : array_like, optional
         The defaults of the references and of `u_prev`; zero if not given.
+
+    Examples
+    --------
+    A tank that drains through a hole needs an inflow of 0.5 to stay at a level of 1:
+
+    >>> import casadi, smpc
+    >>> level, inflow = casadi.SX.sym("level"), casadi.SX.sym("inflow")
+    >>> rate = inflow - 0.5 * casadi.sqrt(level)
+    >>> model = smpc.NonlinearModel(level, inflow, derivative=rate, w_cov=1e-4, dt=1)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=1e-6, y_max=2, confidence=0.9)
+    >>> plan = smpc.OpenLoopController(problem, method="boole").solve(1, x_ref=1)
+    >>> plan.u[0].round(3), plan.promise
+    (array([0.5]), 'linearised')
     """
 
     dynamics: NonlinearDynamics

@@ -38,6 +38,17 @@ class Polytope(Immutable):
         A polytope on the inputs is hard wherever they have no variance, as `u_max` is.
     name : str, optional
         What errors and `Plan.risks` call it.
+
+    Examples
+    --------
+    Two heaters share one supply:
+
+    >>> import smpc
+    >>> supply = smpc.Polytope(H=[1, 1], h=3, on="u", name="supply")
+    >>> model = smpc.Model(A=0.9, B=[[1, 1]], w_cov=0.01)
+    >>> problem = smpc.Problem(model, horizon=3, Q=1, R=0.1, polytopes=supply, confidence=0.9)
+    >>> smpc.OpenLoopController(problem, method="boole").step(0, x_ref=20).round(3)
+    array([1.5, 1.5])
     """
 
     H: Array

@@ -118,6 +118,16 @@ class Problem(Immutable):
     gain : (nu, nx) ndarray
         K, with a time axis if it varies. It is zero without feedback, and for "optimal", whose
         gains are in `Plan.gain`. Every argument is an attribute too.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2, states=["level"])
+    >>> problem = smpc.Problem(
+    ...     model, horizon=10, Q=1, R=1, y_max={"level": 2}, u_min=-1, u_max=1, confidence=0.95
+    ... )
+    >>> problem.replace(feedback="lqr").gain.round(3)
+    array([[0.618]])
     """
 
     model: Model

@@ -25,6 +25,20 @@ class Sensor(Immutable):
         name the measurements.
     v_cov : (nm, nm) array_like
         The covariance of v, positive definite; a scalar or a diagonal will do.
+
+    Examples
+    --------
+    With equal variances, the estimate is halfway between the prior mean and the measurement:
+
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> problem = problem.replace(sensor=smpc.Sensor(v_cov=0.01), x0_cov=0.01)
+    >>> controller = smpc.RecedingHorizonController(problem, method="boole")
+    >>> controller.reset(-1)
+    >>> u = controller.step(-1.2)
+    >>> controller.estimate.round(3)
+    array([-1.1])
     """
 
     C: Array | None

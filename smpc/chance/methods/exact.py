@@ -40,6 +40,15 @@ class Exact(Method):
         Samples for each certificate. More narrow its margin, and so lower the cost.
     seed : int or None
         None draws a fresh one, once.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> method = smpc.Exact(level=0.99, samples=50_000)
+    >>> smpc.OpenLoopController(problem, method=method).solve(-1).certified >= 0.9
+    True
     """
 
     name = "exact"

@@ -29,6 +29,15 @@ class Scenario(Method):
         The least fraction of seeds for which the promise is true.
     seed : int or None
         None draws a fresh one, once.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> plan = smpc.OpenLoopController(problem, method=smpc.Scenario(seed=1)).solve(-1)
+    >>> plan.promise, plan.certified >= 0.9
+    ('statistical', True)
     """
 
     name = "scenario"

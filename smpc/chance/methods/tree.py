@@ -85,6 +85,15 @@ class Tree(Method):
     refine : bool
         The first tree joins the most correlated rows. With `refine`, a second solve uses the tree
         that joins the rows most likely to fail together in the first solution.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> plan = smpc.OpenLoopController(problem, method=smpc.Tree(refine=False)).solve(-1)
+    >>> plan.promise, plan.certified >= 0.9
+    ('proven', True)
     """
 
     name = "tree"

@@ -338,6 +338,18 @@ class TubeController(Controller):
     saturate : bool
         Whether the input returned always keeps its limits. Otherwise, under feedback, they hold as
         part of the joint event.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(
+    ...     model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9, feedback="lqr"
+    ... )
+    >>> tube = smpc.TubeController(problem, method="boole")
+    >>> runs = smpc.simulate(tube, -1, runs=20, steps=30, seed=0)
+    >>> runs.infeasible_steps, tube.step(-1).shape, round(tube.plan.certified, 4)
+    (0, (1,), 0.9)
     """
 
     def __init__(
