@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from unittest import mock
 
 import numpy as np
 from hypothesis import HealthCheck, assume, event, given, seed, settings
@@ -14,8 +15,12 @@ from tests.support import ANALYTICAL, CONTROLLERS, assert_not_below, rollout
 SCALES = st.sampled_from([1.0, 1.0, 1.0, 1e-6, 1e6])
 CONFIDENCES = st.sampled_from([0.01, 0.4, 0.8, 0.9, 0.99, 1 - 1e-9])
 METHODS = st.sampled_from(
-    [*ANALYTICAL, "boole", "tree", "tree", "scenario", smpc.Exact(samples=2000)]
+    [*ANALYTICAL, "boole", "tree", "tree", "cantelli", "scenario", smpc.Exact(samples=2000)]
 )
+FIELD_FEATURES = (
+    "correlated", "operating point", "prices", "fuel", "step", "limit", "optimal", "offset-free",
+    "terminal mean", "time limit", "stage-wise",
+)  # fmt: skip
 
 
 @st.composite
@@ -153,6 +158,67 @@ def test_a_case_that_is_feasible_by_construction_is_solved(case, method, kind):
     event(f"solved by {controller.plan.solver}")
     assert controller.plan.status == "optimal"
     assert controller.plan.certified >= problem.confidence
+
+
+@st.composite
+def field_cases(draw):
+    """Add what real problems have: correlated noise, prices, scopes and operating points."""
+    model, arguments, x, conditions, rng = draw(cases())
+    if arguments["confidence"] > 0.99:
+        arguments["confidence"] = 0.99
+    features = draw(st.sets(st.sampled_from(FIELD_FEATURES), min_size=1, max_size=3))
+    more = {"w_cov": model.w_cov}
+    if "correlated" in features:
+        more = {"noise": smpc.Autoregressive(rng.uniform(-0.9, 0.9), model.w_cov)}
+    if "operating point" in features:
+        more |= {"x_op": 0.1 * rng.normal(size=model.nx), "y_op": 0.0}
+    model = smpc.Model(model.A, model.B, model.C, model.D, Bw=model.Bw, Dw=model.Dw, **more)
+    price = np.sqrt(arguments["R"] * max(arguments["Q"].max(), 1e-6))
+    if "prices" in features:
+        conditions["u_price"] = price * rng.normal(size=model.nu)
+    changes = {
+        "fuel": {"fuel_weight": 0.1 * price},
+        "step": {"scope": "step"},
+        "limit": {"scope": "limit"},
+        "optimal": {"feedback": "optimal"},
+        "offset-free": {"offset_free": True},
+        "terminal mean": {"terminal_mean": {"x[0]": 0.0}},
+    }
+    for feature in sorted(features & changes.keys()):
+        arguments |= changes[feature]
+    return model, arguments, x, conditions, features
+
+
+@seed(SEED)
+@settings(SETTINGS, max_examples=SETTINGS.max_examples // 2)
+@given(field_cases(), st.sampled_from(["boole", "tree", "cantelli"]), st.sampled_from(CONTROLLERS))
+def test_with_field_features_a_plan_keeps_its_promise_or_is_refused(case, method, kind):
+    model, arguments, x, conditions, features = case
+    options = {}
+    if features & {"offset-free", "time limit"}:
+        kind = smpc.RecedingHorizonController
+        options = {"time_limit": 1e-9} if "time limit" in features else {}
+    most_dense = 0 if "stage-wise" in features else 1000
+    sizes = {"_MOST_DENSE_STEPS": most_dense, "_MOST_DENSE_DECISIONS": most_dense}
+    with mock.patch.multiple("smpc.controllers.optimal_feedback", **sizes):
+        try:
+            problem = smpc.Problem(model, **arguments)
+            controller = kind(problem, method=method, **options)
+            controller.reset(x)
+            step(controller, x, conditions)
+        except (smpc.InputError, smpc.InfeasibleError) as error:
+            event(type(error).__name__)
+            return
+    plan = controller.plan
+    event(plan.status)
+    assert plan.certified >= problem.confidence or plan.status not in ("optimal", "time-limit")
+    estimate = plan.probability(samples=2000)
+    assert estimate.value + estimate.error >= plan.certified - 1e-12
+    if kind is smpc.OpenLoopController:
+        runs = smpc.simulate(controller, x, runs=1000, seed=0)
+        # The worst of many events is low by chance more often than any one is.
+        allowance = 0.0 if problem.scope == "horizon" else 0.02
+        assert_not_below(runs.safe_rate, 1000, max(min(plan.certified, 0.999) - allowance, 0))
 
 
 def largest_deviations(controller, rest):
