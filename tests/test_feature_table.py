@@ -1,0 +1,106 @@
+"""Every cell of the manual's table of which features go with which controller."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+import pytest
+
+import smpc
+from docs.outputs import ROOT
+from tests.support import CONTROLLERS, quick
+
+
+class Use(NamedTuple):
+    """One way to use a feature: keywords for the model, the problem, the controller and a step."""
+
+    model: Any = None
+    problem: dict | None = None
+    controller: dict | None = None
+    first_step: dict | None = None
+    second_step: dict | None = None
+
+
+def model(A=0.9, **arguments):
+    return smpc.Model(A, 1, **(arguments if "noise" in arguments else {"w_cov": 0.01} | arguments))
+
+
+def methods(*names):
+    return [Use(controller={"method": quick(name)}) for name in names]
+
+
+X, U = casadi.SX.sym("x"), casadi.SX.sym("u")
+SENSOR = {"sensor": smpc.Sensor(v_cov=1e-3)}
+USES = {
+    '`"tree"`, `"boole"`': methods("tree", "boole"),
+    '`"boole-uniform"`, `"ellipsoid"`, `"cantelli"`': methods(
+        "boole-uniform", "ellipsoid", "cantelli"
+    ),
+    '`"spectral"`': methods("spectral"),
+    '`"exact"`, `"scenario"`': [
+        Use(problem={"feedback": 0.9, "horizon": 12, "confidence": 0.5}, controller=use.controller)
+        for use in methods("exact", "scenario")
+    ],
+    '`feedback="optimal"`': [Use(problem={"feedback": "optimal"})],
+    "An unstable plant without feedback": [Use(model(1.1), {"feedback": None})],
+    '`scope="step"`, `scope="limit"`': [Use(problem={"scope": s}) for s in ("step", "limit")],
+    "`Autoregressive` noise": [Use(model(noise=smpc.Autoregressive(0.5, 0.01)))],
+    'A sensor, by `"boole"`': [Use(problem=SENSOR)],
+    'A sensor, by `"tree"`': [Use(problem=SENSOR, controller={"method": "tree"})],
+    "A lost sample, under feedback": [Use(problem=SENSOR, second_step={"x": np.nan})],
+    "`x0_cov` under feedback, without a sensor": [Use(problem={"x0_cov": 0.01})],
+    "Prices and forecasts": [Use(first_step={"u_price": 0.1, "w_mean": 0.05})],
+    "New limits at a later step": [Use(second_step={"y_max": 0.1})],
+    "`fuel_weight`, or a cost that is not strictly convex": [
+        Use(problem={"fuel_weight": 0.1}),
+        Use(problem={"Q": 0, "R": 0, "feedback": 0.5}),
+    ],
+    "`terminal_mean`, or a polytope at chosen steps": [
+        Use(problem={"terminal_mean": -1}),
+        Use(problem={"polytopes": smpc.Polytope(1, -0.1, steps=3)}),
+    ],
+    "A model with a time axis, or an operating point": [
+        Use(model(np.linspace(0.8, 0.9, 3)[:, None, None])),
+        Use(model(x_op=-1, u_op=1)),
+    ],
+    "`step(x, model=)`": [Use(second_step={"model": model(0.8)})],
+    "`offset_free`": [Use(problem={"offset_free": True})],
+    "`NonlinearModel`": [Use(smpc.NonlinearModel(X, U, next_state=casadi.sin(X) + U, w_cov=0.01))],
+}
+
+
+def table():
+    section = (ROOT / "docs/choosing.md").read_text(encoding="utf-8").partition("## What goes")[2]
+    lines = [
+        line.strip("| ").split(" | ") for line in section.splitlines() if line.startswith("| ")
+    ]
+    assert lines[0] == ["feature", "open loop", "receding horizon", "mission", "tube"]
+    return {feature: cells for feature, *cells in lines[1:]}
+
+
+def outcome(kind, use):
+    arguments = {"horizon": 3, "Q": 1, "R": 0.1, "y_max": 0, "confidence": 0.9, "feedback": "lqr"}
+    problem = smpc.Problem(use.model or model(), **arguments | (use.problem or {}))
+    try:
+        controller = kind(problem, **{"method": "boole"} | (use.controller or {}))
+        controller.reset(-1)
+        controller.step(-1, **(use.first_step or {}))
+        with warnings.catch_warnings(action="ignore", category=smpc.InfeasibleWarning):
+            controller.step(**{"x": -0.4} | (use.second_step or {}))
+    except smpc.InputError as error:
+        refusal = str(error)
+    else:
+        return controller.plan.promise if controller.plan.certified else "void"
+    assert ". Use " in refusal
+    return "no"
+
+
+def test_every_row_has_its_uses():
+    assert list(table()) == list(USES)
+
+
+@pytest.mark.parametrize("feature", USES)
+def test_the_table_is_true(feature):
+    for use in USES[feature]:
+        assert [outcome(kind, use) for kind in CONTROLLERS] == table()[feature]
