@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint benchmark test-lowest test-install
+.PHONY: demo test test-all lint docs docs-outputs benchmark test-lowest test-install
 
 demo: $(VENV)/.has-base
 	$(BIN)/smpc compare mass-spring-damper --methods spectral boole tree exact --plot demo.png
@@ -19,6 +19,14 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The site goes to build/docs. Its gallery runs every demo, and each leaves its picture behind.
+docs: $(VENV)/.has-docs
+	OPENBLAS_NUM_THREADS=1 $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+	rm -f simulations/demos/*.png
+
+docs-outputs: $(VENV)/.has-docs
+	MPLBACKEND=agg $(BIN)/python docs/outputs.py
+
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m simulations.benchmarks.steps
 	$(BIN)/python -m simulations.benchmarks.scale
@@ -27,11 +35,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
 test-lowest: | $(BIN)/python

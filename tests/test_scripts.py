@@ -1,4 +1,4 @@
-"""A quick run of every script under simulations/."""
+"""A quick run of the paper's script and of every benchmark. `make docs` runs the demos."""
 
 import runpy
 import sys
@@ -11,15 +11,7 @@ NOT_SCRIPTS = {"__init__", "report", "nlp_peers", "qp_peers"}
 # Each script's arguments for a quick run, and something that only a finished run prints.
 QUICK_RUNS = {
     "paper": ("--runs 100", "| 597.7 | 597.73 |"),
-    "demos/springs_loop": ("", "closest to the wall"),
-    "demos/f16_loop": ("", "receding spectral"),
-    "demos/building_loop": ("", "receding spectral"),
-    "demos/lane_keeping": ("", "fastest steering"),
-    "demos/reactor": ("", "nonlinear plan"),
-    "demos/four_tanks": ("", "offset_free=True"),
     "benchmarks/reactor": ("--timed 1 --runs 0", "| do-mpc |"),
-    "demos/reservoir": ("", "tree from 300"),
-    "demos/weather": ("", "correlated, asked 0.99"),
     "benchmarks/real_noise": ("--runs 300 --closed 30 --workers 1", "| mission |"),
     "benchmarks/feedback": ("--repeats 1", "| spacecraft-rendezvous | 0.0188139 | fails |"),
     "benchmarks/tube": ("--plants 1 --runs 2", "converter, violations"),
@@ -33,6 +25,7 @@ QUICK_RUNS = {
 
 def test_every_script_is_listed():
     paths = [path for path in SIMULATIONS.rglob("*.py") if path.stem not in NOT_SCRIPTS]
+    paths = [path for path in paths if path.parent.name != "demos"]
     assert {path.relative_to(SIMULATIONS).with_suffix("").as_posix() for path in paths} == set(
         QUICK_RUNS
     )

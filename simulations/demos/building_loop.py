@@ -1,4 +1,8 @@
-"""Heat an office for two days under a receding horizon, by the paper's method and by Boole's.
+"""
+Heating on a forecast
+=====================
+
+Heat an office for two days under a receding horizon, by the paper's method and by Boole's.
 
 The paper's method cannot fit a whole day's noise into the comfort band, so it plans six hours.
 """

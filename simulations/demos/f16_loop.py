@@ -1,4 +1,9 @@
-"""Level the F-16, then pitch up, under a receding horizon, by the paper's method and Boole's."""
+"""
+A change of reference on the F-16
+=================================
+
+Level the F-16, then pitch up, under a receding horizon, by the paper's method and Boole's.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

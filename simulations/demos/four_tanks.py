@@ -1,4 +1,9 @@
-"""Raise two of four tanks by a centimetre, with a pump that is 10% stronger than its model."""
+"""
+Offset-free control of four tanks
+=================================
+
+Raise two of four tanks by a centimetre, with a pump that is 10% stronger than its model.
+"""
 
 import matplotlib.pyplot as plt
 

@@ -1,4 +1,9 @@
-"""Hold a car beside the edge of its lane in a side wind, at a speed that is known only online."""
+"""
+A model that changes online
+===========================
+
+Hold a car beside the edge of its lane in a side wind, at a speed that is known only online.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

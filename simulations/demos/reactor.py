@@ -1,4 +1,9 @@
-"""Plan a reactor's change of operating point on its nonlinear equations, and then calibrate."""
+"""
+A nonlinear reactor
+===================
+
+Plan a reactor's change of operating point on its nonlinear equations, and then calibrate.
+"""
 
 import matplotlib.pyplot as plt
 

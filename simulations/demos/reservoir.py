@@ -1,10 +1,15 @@
-"""`ChanceProgram` outside control: a reservoir's releases for a year, under uncertain inflows.
+"""
+A chance constraint outside control
+===================================
+
+`ChanceProgram` outside control: a reservoir's releases for a year, under uncertain inflows.
 
 Power is release times head, so the revenue is not quadratic. The level must stay between the
 intake and the spillway in all twelve months together. The numbers are illustrative.
 """
 
 import casadi
+import matplotlib.pyplot as plt
 import numpy as np
 
 import smpc
@@ -31,6 +36,7 @@ def schedule(method: str) -> smpc.ChanceProgram:
     )  # fmt: skip
 
 
+figure, ax = plt.subplots(figsize=(7, 3.5), layout="constrained")
 for method in ("spectral", "boole", "tree"):
     program = schedule(method)
     for start in (250, 300):
@@ -39,3 +45,10 @@ for method in ("spectral", "boole", "tree"):
             f"{method} from {start}: revenue {-best.cost:.1f}, certified {best.certified:.4f}, "
             f"true probability {best.probability(samples=100_000)}"
         )
+    volumes = start + np.cumsum(INFLOW - best.x)
+    ax.plot(MONTHS + 1, volumes, marker="o", markersize=3, label=method)
+
+ax.hlines([LOWEST, HIGHEST], 1, 12, colors="black", linestyles="--", linewidth=1, label="limits")
+ax.set(xlabel="month", ylabel="mean volume, from 300", xticks=MONTHS + 1)
+figure.legend(loc="outside upper center", ncols=4)
+figure.savefig("reservoir.png")

@@ -1,4 +1,9 @@
-"""The springs under a receding horizon in a plain loop, by the paper's method and by Boole's."""
+"""
+Two masses in your own loop
+===========================
+
+The springs under a receding horizon in a plain loop, by the paper's method and by Boole's.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -27,5 +32,5 @@ for method in ("spectral", "boole"):
 for ax, name in zip(axes, model.outputs, strict=True):
     ax.axhline(0, color="black", linestyle="--", linewidth=1, label="limit")
     ax.set(xlabel="time", ylabel=name)
-axes[0].legend()
+axes[0].legend(loc="lower right")
 figure.savefig("springs-loop.png")

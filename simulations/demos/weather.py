@@ -1,4 +1,8 @@
-"""Keep an office warm under a year of real forecast errors, with and without their correlation.
+"""
+Real weather
+============
+
+Keep an office warm under a year of real forecast errors, with and without their correlation.
 
 The forecast of the outside temperature is "the same hour yesterday". Its errors are fitted on the
 odd months and replayed from the even ones. The data are NREL's typical meteorological year (TMY3)
