@@ -16,7 +16,7 @@ myst_heading_anchors = 3
 
 default_role = "py:obj"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-napoleon_use_ivar, napoleon_use_rtype = True, False
+napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = True, False, False
 
 sphinx_gallery_conf = {
     "examples_dirs": "../simulations/demos",
