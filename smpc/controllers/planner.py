@@ -11,7 +11,7 @@ from smpc.arrays import Array
 from smpc.chance.candidate import Candidate, Program, certify_plainly
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.cheapest import Unreachable, cheapest, first_attempt
-from smpc.chance.deadline import Deadline, OutOfTime
+from smpc.chance.deadline import Deadline, OutOfTime, check_time
 from smpc.chance.diagnosis import out_of_reach
 from smpc.chance.method import Method
 from smpc.chance.quadratic import QuadraticInstance
@@ -146,6 +146,8 @@ class Planner:
 
     def _safest_plan(self, instance: Program, best: Candidate | None, situation: Situation) -> Plan:
         if best is None:
+            # A solver that was stopped has shown no conflict.
+            check_time()
             raise self._conflict(situation.u_prev, situation.conditions)
         status = "safest"
         if best.bound is None and not (best.slack >= 0).all():

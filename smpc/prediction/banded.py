@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.linalg import lapack
 
 from smpc.arrays import NO_LIMIT, Array, Indices
-from smpc.chance.solvers.newton import Step, Subproblem, multiplier_for
+from smpc.chance.solvers.subproblem import Step, Subproblem, multiplier_for
 from smpc.memory import check_memory
 from smpc.prediction.prediction import Prediction
 

@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from smpc.arrays import Array, smallest
 from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
-from smpc.chance.solvers.newton import Step, Subproblem, multiplier_for
+from smpc.chance.solvers.subproblem import Step, Subproblem, multiplier_for
 
 
 class DenseRows:

@@ -10,7 +10,7 @@ slope was predicted to rise. Circuit simulators treat diodes so, and it needs no
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,11 @@ from smpc.chance.bound import RISK_RESERVE, SmoothBound
 from smpc.chance.deadline import check_time, time_is_up
 from smpc.chance.normal import LEAST_BEND, density, quantile, tail
 from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, TIE_BREAK, Proposal, Solver, WarmStart
+from smpc.chance.solvers.subproblem import LinearRows, Step, Subproblem
 
 _MOST_ITERATIONS = 60
-# The price of risk changes by at most this factor in an iteration.
-_PRICE_STEP = 30.0
+# The price of risk changes by at most this factor in an iteration, and stays above zero.
+_PRICE_STEP, _LOWEST_PRICE = 30.0, 1e-30
 # A slope that rises by less than this fraction is modelled well enough.
 _MILD = 1.0
 # The last step may change the risk by this fraction through its curvature.
@@ -31,82 +32,6 @@ _LAST_STEP, _LAST_STEP_TO_SAFETY = 1e-4, 1e-6
 _FAR = 20.0
 # A row moves freely while it has less than this fraction of an equal share of the risk.
 _HARMLESS = 0.1
-
-
-class Subproblem(NamedTuple):
-    """One iteration's QP: ``min ridge ½‖x‖² + ½ Σ curvature (m − z)²``, within the certain rows.
-
-    It keeps ``slope · (m − z) ≥ saving``, or for None takes that product off the cost.
-    """
-
-    z: Array
-    slope: Array
-    curvature: Array
-    ridge: float
-    saving: float | None
-
-
-class Step(NamedTuple):
-    """A subproblem's solution."""
-
-    x: Array
-    #: ``½‖x‖²``.
-    cost: float
-    margins: Array
-    #: The multiplier of the constraint on the risk, which is 1 if the price assumed was right.
-    multiplier: float
-    #: Those of the certain rows; None if none of them binds.
-    certain_duals: Array | None = None
-
-
-class LinearRows(Protocol):
-    """A program's cost and rows, with the linear algebra that suits them."""
-
-    #: What it costs to move x by a typical amount.
-    cost_scale: float
-    #: The number of rows with no variance.
-    certain: int
-
-    def step(self, subproblem: Subproblem) -> Step | None:
-        """Solve the subproblem; None if that fails."""
-
-    def margins(self, x: Array | None) -> Array:
-        """Return the margins of the random rows; for None, at the unconstrained optimum."""
-
-    def without_risk(self) -> Step | None:
-        """Return the optimum within the certain rows alone."""
-
-
-class Priced(NamedTuple):
-    """What it takes to meet a subproblem's constraint on the risk, certain rows aside."""
-
-    multiplier: float
-    #: How much saving is lacking with no price on the risk; None if none is demanded.
-    shortfall: float | None
-
-
-def multiplier_for(
-    subproblem: Subproblem, room: Array, gradient: Array, solutions: Array
-) -> Priced | None:
-    """Return the ρ for which ``x = centre − ρ push`` is optimal; None if no x moves the risk.
-
-    Parameters
-    ----------
-    room : ndarray
-        ``h − z``.
-    gradient : ndarray
-        ``Gᵀ slope``.
-    solutions : (n, 2) ndarray
-        The centre, which is the optimum with no price on the risk, and the Hessian's inverse times
-        `gradient`.
-    """
-    if subproblem.saving is None:
-        return Priced(1.0, None)
-    at_centre, effect = gradient.dot(solutions).tolist()
-    if not effect > 0:
-        return None
-    shortfall = subproblem.saving - float(subproblem.slope.dot(room)) + at_centre
-    return Priced(max(shortfall / effect, 0.0), shortfall)
 
 
 class _Iterate(NamedTuple):
@@ -195,6 +120,7 @@ def _cheapest(rows: LinearRows, risk: float, start: WarmStart) -> Proposal | Non
                 duals = _row_multipliers(rows, np.zeros_like(at_free.z), free, 1.0)
                 return Proposal(free.x, WarmStart(at_free.z, 0.0, duals))
         price *= min(max(step.multiplier, 1 / _PRICE_STEP), _PRICE_STEP)
+        price = max(price, _LOWEST_PRICE * rows.cost_scale)
         unspent = (log_risk - math.log(iterate.risk)) / RISK_RESERVE
         # A price that was assumed too high makes the step look shorter than it should be.
         is_optimal = iterate.bend <= _LAST_STEP and step.multiplier > 0.5 and 0.01 < unspent < 3
