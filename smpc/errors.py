@@ -65,7 +65,7 @@ class SolverError(SmpcError):
     >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
     >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
     >>> controller = smpc.RecedingHorizonController(
-    ...     problem, method="boole", on_infeasible="raise", time_limit=1e-9
+    ...     problem, method="boole", solver="ipopt", on_infeasible="raise", time_limit=1e-9
     ... )
     >>> try:
     ...     controller.step(0)

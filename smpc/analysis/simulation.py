@@ -85,6 +85,8 @@ class Simulation(Immutable):
         The seconds that each `step` took; no columns in open loop.
     infeasible_steps : int
         The steps, over all runs, whose plan fell short of the confidence.
+    timed_out_steps : int
+        The steps at which `time_limit` ran out, whether or not a safe plan had been found.
     unstarted_runs : int
         The runs that had no first plan. Each counts as one infeasible step too.
     ipopt_steps : int
@@ -112,6 +114,7 @@ class Simulation(Immutable):
     costs: Array
     step_times: Array
     infeasible_steps: int
+    timed_out_steps: int
     unstarted_runs: int
     ipopt_steps: int
     plan: Plan
@@ -143,6 +146,7 @@ class Simulation(Immutable):
             costs=joined("costs"),
             step_times=joined("step_times")[:, : experiment.steps],
             infeasible_steps=sum(counts[status] for status in INFEASIBLE) + unstarted_runs,
+            timed_out_steps=counts["time-limit"] + counts["time-limit-safest"],
             unstarted_runs=unstarted_runs,
             ipopt_steps=counts["ipopt"],
             _signals=joined("signals") if experiment.keep_signals else None,
@@ -273,8 +277,11 @@ class Simulation(Immutable):
     def _figures(self) -> dict[str, str]:
         low, high = self.interval
         interval = f"(95% interval {low:.4f} to {high:.4f})"
+        problem, event = self.plan.problem, WORST[self.scope]
+        if self.scope == "horizon" and self.steps > problem.horizon:
+            event = f" over all {self.steps} steps"
         figures = {
-            "safe rate": f"{self.safe_rate:.4f}{WORST[self.scope]} {interval}",
+            "safe rate": f"{self.safe_rate:.4f}{event} {interval}",
             "cost": f"{self.cost:.6g} ± {self.cost_error:.2g}",
         }
         if self.independent_runs < self.runs:
@@ -286,11 +293,16 @@ class Simulation(Immutable):
         if np.isfinite(self.step_times).any():
             median, slow = 1e3 * np.nanquantile(self.step_times, [0.5, 0.99])
             window, step = self.window_rates.min(), self.step_rates.min()
+            asked = f" (asked {problem.data.confidence:.12g})" if self.scope == "horizon" else ""
+            width = min(problem.horizon, self.steps)
             figures |= {
-                "worst rate": f"{window:.4f} of a window, {step:.4f} of a step",
+                "worst rate": f"{window:.4f} in a window of {width} steps{asked}, "
+                f"{step:.4f} at a single step",
                 "step time": f"{median:.3g} ms median, {slow:.3g} ms at the 99th percentile",
                 "infeasible": f"{self.infeasible_steps:,} of {self.step_times.size:,} steps",
             }
+        if self.timed_out_steps:
+            figures["timed out"] = f"{self.timed_out_steps:,} of {self.step_times.size:,} steps"
         if shortfall := self.shortfall:
             figures["WARNING"] = shortfall
         return figures
@@ -298,9 +310,13 @@ class Simulation(Immutable):
     def _remedies(self) -> list[str]:
         """Return a sentence for each likely cause of a rate that is too low."""
         trial, remedies = self._trial, []
-        if self.infeasible_steps or self.plan.status in INFEASIBLE:
+        if self.timed_out_steps and self.infeasible_steps:
+            remedies.append("Some steps ran out of time: raise time_limit, or shorten the horizon.")
+        elif self.infeasible_steps or self.plan.status in INFEASIBLE:
             remedies.append("Some steps had no safe plan: relax the limits, or add feedback.")
-        if not trial.promises_the_run and self.scope == "horizon":
+        if self.plan.details.window.is_linearised:
+            remedies.append("A nonlinear model's plans are certified only for their linearisation.")
+        elif not trial.promises_the_run and self.scope == "horizon":
             remedies.append(
                 "A receding horizon certifies each plan and not the run; a MissionController or a "
                 "TubeController promises the run."

@@ -16,10 +16,13 @@ class Deadline:
     ----------
     was_reached : bool
         Whether any search has stopped for it.
+    has_iterated : bool
+        Whether a solver has finished an iteration.
     """
 
     def __init__(self, seconds: float) -> None:
         self.end, self.was_reached = time.perf_counter() + seconds, False
+        self.has_iterated = False
 
     def __enter__(self) -> "Deadline":
         self._token = _current.set(self)
@@ -40,13 +43,21 @@ _current: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
 def time_is_up() -> bool:
     """Tell whether the caller must stop now, and return what it has."""
     deadline = _current.get()
-    if deadline is None or time.perf_counter() < deadline.end:
+    if deadline is None:
+        return False
+    deadline.has_iterated = True
+    if time.perf_counter() < deadline.end:
         return False
     deadline.was_reached = True
     return True
 
 
 def check_time() -> None:
-    """Raise `OutOfTime` if it is too late to begin anything."""
-    if time_is_up():
+    """Raise `OutOfTime` if it is too late to begin anything.
+
+    The first iteration is always allowed. Without it, a limit that is shorter than the time to
+    build the prediction would let no step ever make progress.
+    """
+    deadline = _current.get()
+    if deadline is not None and deadline.has_iterated and time_is_up():
         raise OutOfTime

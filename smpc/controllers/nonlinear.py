@@ -114,7 +114,8 @@ class NonlinearPlanner:
             if np.abs(step).max() <= near and self._follows_the_equations(plan, situation):
                 return _Outcome(planner, plan, has_converged=True)
             if time_is_up():
-                return _Outcome(planner, plan, self._follows_the_equations(plan, situation))
+                # Even if the means are right, the spreads are those of another trajectory.
+                return _Outcome(planner, plan, has_converged=False)
 
             # Without the equations' curvature, whole steps may swing from side to side.
             swings = last_step is not None and step @ last_step < -0.5 * (last_step @ last_step)

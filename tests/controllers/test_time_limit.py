@@ -4,8 +4,10 @@ import itertools
 import warnings
 from types import SimpleNamespace
 
+import casadi
 import numpy as np
 import pytest
+from scipy import special
 
 import smpc
 from simulations.benchmarks.reactor import REFERENCES, X0
@@ -43,7 +45,7 @@ def first_plan(problem, x0, ticks, method="boole", solver="fast", **conditions):
         ("spectral", "fast", "lqr"),
         ("tree", "fast", None),
         ("exact", "fast", None),
-        ("ellipsoid", "fast", None),
+        ("ellipsoid", "ipopt", None),
         ("tree", "fast", "optimal"),
     ],
 )
@@ -60,13 +62,16 @@ def test_wherever_the_search_is_cut_the_plan_is_honest(method, solver, feedback)
         assert_rollouts_agree(plan, runs=4000, **PUSH)
         if plan.status == "optimal":
             assert plan.cost == best.cost
-    assert "time-limit-safest" in statuses
+    assert statuses - {"optimal"}
     assert method not in ("tree", "exact") or "time-limit" in statuses
 
 
 def test_with_no_time_the_last_plan_is_carried_on_within_the_hard_limits():
     problem = integrator(horizon=5, y_max=0, du_min=-0.3, du_max=0.3, R=0.01)
-    limited = smpc.RecedingHorizonController(problem, method="boole", time_limit=1e9)
+    # IPOPT, when it is stopped, offers no point of its own.
+    limited = smpc.RecedingHorizonController(
+        problem, method="boole", solver="ipopt", time_limit=1e9
+    )
     x = -2 + limited.step(-2)
     planned = limited.plan.u[1]
     limited.law._time_limit = 0.5
@@ -91,6 +96,36 @@ def test_a_nonlinear_plan_that_is_cut_short_of_its_equations_certifies_nothing()
     plan = first_plan(reactor_problem(), X0, 6.5, **REFERENCES)
     assert (plan.status, plan.certified) == ("time-limit-safest", 0)
     assert 10 <= plan.u[0] <= 100
+
+
+def test_nor_does_one_whose_spread_is_that_of_another_trajectory():
+    # At the first guess of u = 0 no noise enters, and the mean's equation is linear.
+    x, u, w = (casadi.SX.sym(name) for name in "xuw")
+    model = smpc.NonlinearModel(x, u, next_state=x + u * (1 + w), w=w, w_cov=0.09)
+    problem = smpc.Problem(model, horizon=1, Q=1, R=0.01, y_max=0, confidence=0.95)
+    for ticks in np.arange(0.5, 12):
+        plan = first_plan(problem, -1, ticks, x_ref=0.5)
+        u = max(plan.u.item(), 1e-9)
+        assert plan.certified <= special.ndtr((1 - u) / (0.3 * u)) + 5e-3
+
+
+def test_a_limit_that_no_step_can_keep_still_makes_progress(springs):
+    best = first_plan(springs.problem, springs.x0, 1e9, **PUSH)
+    controller = smpc.RecedingHorizonController(springs.problem, method="boole", time_limit=0.5)
+    with warnings.catch_warnings(action="ignore", category=smpc.InfeasibleWarning):
+        for _ in range(20):
+            controller.step(springs.x0, **PUSH)
+    assert controller.plan.cost == pytest.approx(best.cost)
+
+
+def test_a_simulation_counts_the_steps_and_names_the_remedy():
+    problem = integrator(w_cov=0.01, horizon=8, y_max=0, confidence=0.999)
+    controller = smpc.RecedingHorizonController(
+        problem, method="boole", solver="ipopt", time_limit=0.5
+    )
+    runs = smpc.simulate(controller, 0, runs=5, seed=0, u_ref=1)
+    assert runs.timed_out_steps == 40
+    assert "raise time_limit" in runs.shortfall
 
 
 def test_a_controller_that_must_raise_names_the_limit_and_stays_usable(springs):
