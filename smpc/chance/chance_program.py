@@ -22,7 +22,7 @@ from smpc.chance.scope import bound_for
 from smpc.chance.solution import Solution
 from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.ipopt import guarded
-from smpc.chance.solvers.nlp import Nlp, NlpInstance, Range
+from smpc.chance.solvers.nlp import Nlp, NlpInstance, OpposingRows, Range
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.validation import (
     as_matrix,
@@ -205,10 +205,13 @@ class _Instance:
         # Rows are solved in deviations, unless those would be lost beside the limit.
         units = np.maximum(units, 1e-4 * np.abs(definition.m))
         # The certificate sums each row in another order than IPOPT does.
-        limits = definition.m - 1e-12 * np.abs(definition.m)
+        m = definition.m
+        pairs = OpposingRows.among(self.noise.certain, np.column_stack([definition.M, m]))
+        limits = pairs.limits(m, m - 1e-12 * np.abs(m))
         self._ipopt = NlpInstance(
             definition.nlp, parameters, limits, units, guess, definition.x_range, definition.g_range
         )
+        self._ipopt.equalities = pairs.first
 
     def solvers(self) -> Iterator[Solver]:
         yield self._ipopt

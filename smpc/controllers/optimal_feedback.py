@@ -31,7 +31,7 @@ from smpc.prediction.prediction import Prediction
 from smpc.prediction.recursive import RecursivePrediction
 from smpc.prediction.window import Window
 from smpc.problem.defaults import lqr
-from smpc.problem.size import can_condense
+from smpc.problem.size import can_condense, check_can_condense
 
 _MOST_ROUNDS = 40
 _SHORTEST_STEP = 0.01
@@ -43,6 +43,8 @@ _RISK_TOLERANCE = 3e-3
 _SATURATED = 0.05
 # A window with more steps and more decisions than these is not condensed, if that can be avoided.
 _MOST_DENSE_STEPS, _MOST_DENSE_DECISIONS = 300, 600
+# The stage-wise program is scaled by the inputs' effects, which must not grow by much more.
+_MOST_STAGE_WISE_GROWTH = 100.0
 
 
 class _Trial(NamedTuple):
@@ -311,5 +313,8 @@ def linear_planner(window: Window, method: Method, solver: str) -> LinearPlanner
     decisions = window.steps * window.problem.model.nu
     is_long = window.steps > _MOST_DENSE_STEPS and decisions > _MOST_DENSE_DECISIONS
     if method.needs_only_variances and (is_long or not can_condense(window.problem)):
-        return Planner(RecursivePrediction(window), method, solver)
+        prediction = RecursivePrediction(window)
+        if prediction.growth <= _MOST_STAGE_WISE_GROWTH:
+            return Planner(prediction, method, solver)
+        check_can_condense(window.problem, "feedback='lqr'")
     return Planner(CondensedPrediction(window), method, solver)

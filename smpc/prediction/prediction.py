@@ -9,6 +9,7 @@ import numpy as np
 from smpc.arrays import Array, Mask, smallest
 from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
+from smpc.chance.solvers.nlp import OpposingRows
 from smpc.errors import InputError
 from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.rows import ConstraintRows
@@ -204,16 +205,17 @@ class Prediction(ABC):
         slack[self.hard] = np.maximum(slack[self.hard], 0.0)
         return Candidate(signals, cost, slack)
 
-    def with_interior(self, limits: Array) -> tuple[Array, Mask]:
+    def with_interior(self, exact: Array, tightened: Array) -> tuple[Array, Mask]:
         """Return the rows' limits as an interior-point method needs them, and its equalities.
 
-        The two sides of `terminal_mean` become one equality. A row that neither the inputs nor the
-        noise moves is dropped, and is only checked afterwards.
+        Equal limits on a signal with no variance become one equality. A row that neither the inputs
+        nor the noise moves is dropped, and is only checked afterwards.
         """
-        rows = self.rows
-        is_stuck = self.noise.certain & ~self.is_movable
-        equalities = rows.on_mean & (rows.H.sum(axis=1) > 0) & ~is_stuck
-        return np.where(is_stuck | (rows.on_mean & ~equalities), np.inf, limits), equalities
+        rows, certain, is_movable = self.rows, self.noise.certain, self.is_movable
+        pairs = OpposingRows.among(
+            certain & is_movable, np.column_stack([rows.H, exact]), rows.steps
+        )
+        return np.where(certain & ~is_movable, np.inf, pairs.limits(exact, tightened)), pairs.first
 
     def hard_limits(self, conditions: Conditions) -> InputLimits:
         """Return the hard limits of the steps 0…N−1; the others are infinite there."""

@@ -126,9 +126,8 @@ class LongInstance:
     @cached_property
     def _ipopt(self) -> NlpInstance:
         prediction = self._program.prediction
-        is_exact = prediction.hard | prediction.rows.on_mean
-        allowance = np.where(is_exact, 0.0, SOLVER_ROUNDING * prediction.reach)
-        limits, equalities = prediction.with_interior(self._slack - allowance)
+        allowance = np.where(prediction.hard, 0.0, SOLVER_ROUNDING * prediction.reach)
+        limits, equalities = prediction.with_interior(self._slack, self._slack - allowance)
         units = np.hypot(self.noise.row_deviations, prediction.reach)
         nlp = self._program.stagewise.instance(self._base, self._conditions)
         solver = nlp.solver(None, self.noise, limits, np.where(units > 0, units, 1.0))

@@ -113,7 +113,8 @@ class ShootingProgram:
         to_signals = casadi.Function("signals", [variables], [signals])
 
         # 3. The limits.
-        limits, equalities = prediction.with_interior(rows.pick(self._conditions.limits))
+        stated = rows.pick(self._conditions.limits)
+        limits, equalities = prediction.with_interior(stated, stated)
         unbounded = np.full(variables.numel(), np.inf)
         lowest = np.r_[np.zeros(defects.numel()), np.full(excess.numel(), -np.inf)]
         return NlpInstance(

@@ -101,7 +101,9 @@ class StagewiseProgram:
                 cost += casadi.dot(casadi.DM(self._fuel), magnitudes)
                 inputs = base_inputs + w[burning]
                 sides += [inputs - magnitudes, -inputs - magnitudes]
-            cost = weight * cost + _TIE_BREAK * casadi.sumsqr(w[self._inputs.start :])
+            cost *= weight
+            if not self._prediction.problem.data.weighs_every_input:
+                cost += _TIE_BREAK * casadi.sumsqr(w[self._inputs.start :])
             outputs = [cost, _times(self._rows[rows], w), casadi.vertcat(*sides)]
             return Nlp(casadi.Function("stagewise", [variables, p], outputs), noise)
 

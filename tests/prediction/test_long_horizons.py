@@ -19,6 +19,7 @@ def stage_wise(monkeypatch):
     def switch():
         for name in ("_MOST_DENSE_STEPS", "_MOST_DENSE_DECISIONS"):
             monkeypatch.setattr(f"smpc.controllers.optimal_feedback.{name}", 0)
+        monkeypatch.setattr("smpc.controllers.optimal_feedback._MOST_STAGE_WISE_GROWTH", np.inf)
 
     return switch
 
@@ -94,6 +95,25 @@ def test_a_hard_limit_that_only_the_tightening_reaches_is_kept(stage_wise):
     assert condensed.u.min() == pytest.approx(-0.06)
     stage_wise()
     assert_same(solve(problem, 0), condensed)
+
+
+def test_equal_limits_on_an_output_in_which_the_noise_cancels():
+    model = smpc.Model([[0.7, 0.3], [0.3, 0.7]], np.eye(2), [1, 1], Bw=[1, -1], w_cov=0.01)
+    problem = smpc.Problem(model, horizon=301, Q=1, R=1, y_min=1, y_max=1, confidence=0.9)
+    plan = solve(problem, [0.8, 0.2])
+    assert (plan.certified, plan.y[:, 0]) == (1, pytest.approx(1, abs=1e-9))
+
+
+def test_an_unstable_plant_is_planned_as_cheaply_beyond_the_threshold():
+    problem = integrator(R=0.1, y_max=0).replace(model=smpc.Model(1.025, 1, w_cov=0))
+    plan = solve(problem.replace(horizon=601), -1, x_ref=1)
+    assert plan.cost == pytest.approx(601.1, abs=0.05)
+
+
+def test_both_solvers_agree_where_the_spread_grows_as_a_power():
+    case = smpc.examples.mass_spring_damper(horizon=610)
+    fast, reference = (solve(case.problem, case.x0, solver=name) for name in ("fast", "ipopt"))
+    assert fast.cost == pytest.approx(reference.cost, rel=1e-5)
 
 
 def test_thousands_of_steps_keep_a_tight_promise_in_little_memory():

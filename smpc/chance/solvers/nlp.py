@@ -10,7 +10,7 @@ import casadi
 import numpy as np
 import scipy.sparse
 
-from smpc.arrays import Array, Mask, Symbolic
+from smpc.arrays import Array, Indices, Mask, Symbolic
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Proposal, WarmStart
@@ -39,6 +39,31 @@ class Range(NamedTuple):
 
     low: Array
     high: Array
+
+
+class OpposingRows(NamedTuple):
+    """Pairs of rows that together are an equality, and so would leave IPOPT no interior."""
+
+    first: Mask
+    second: Mask
+
+    @classmethod
+    def among(cls, candidates: Mask, rows: Array, places: Indices | None = None) -> "OpposingRows":
+        """Pair the candidates whose `rows`, limits included, are opposite and in the same place."""
+        first, second = np.zeros((2, len(rows)), dtype=bool)
+        seen: dict[tuple[float, ...], int] = {}
+        for row in np.flatnonzero(candidates):
+            place = 0 if places is None else places[row]
+            partner = seen.pop((place, *(-rows[row]).tolist()), None)
+            if partner is None:
+                seen[(place, *rows[row].tolist())] = int(row)
+            else:
+                first[partner] = second[row] = True
+        return cls(first, second)
+
+    def limits(self, exact: Array, tightened: Array) -> Array:
+        """Return `exact` for the first of a pair, no limit for the second, else `tightened`."""
+        return np.where(self.first, exact, np.where(self.second, np.inf, tightened))
 
 
 class _Optimum(NamedTuple):
