@@ -37,6 +37,9 @@ def lqr(model: Model, Q: Array, R: Array, Qy: Array, argument: str) -> Regulator
     dynamics = model.dynamics
     last = dynamics.at(dynamics.steps - 1)
     regulator = regulator_with_disturbances(last.A, last.B, *weights(last))
+    if regulator is not None and not weights(last)[0].any() and is_stable(last.A):
+        # Rounding would leave a trace of a gain, which makes hard limits on the inputs random.
+        regulator = Regulator(P=np.zeros_like(regulator.P), K=np.zeros_like(regulator.K))
     end = dynamics.steps - 1
     if regulator is not None:
         P, gains = regulator.P, [regulator.K]

@@ -188,3 +188,10 @@ def test_the_tube_names_the_alternative(changes):
 def test_bad_arguments_are_named(changes, message):
     with pytest.raises(smpc.InputError, match=message):
         integrator(**changes)
+
+
+def test_lqr_without_a_weight_on_a_stable_plant_leaves_the_input_limits_hard():
+    model = smpc.Model([[0.98, 0.005], [0.01, 0.95]], [[-0.04, 0], [0, -0.08]], w_cov=0.01)
+    problem = smpc.Problem(model, horizon=5, Q=0, R=1e-5, u_min=0, confidence=0.9, feedback="lqr")
+    plan = smpc.OpenLoopController(problem, method="boole").solve([0, 0], u_price=1)
+    assert (problem.gain.any(), plan.certified) == (False, 1)
