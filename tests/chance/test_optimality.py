@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, seed, settings
+from hypothesis import example, given, seed, settings
 from hypothesis import strategies as st
 from scipy import optimize, special
 
@@ -50,6 +50,7 @@ def test_a_far_reference_for_one_output_leaves_the_others_plan_alone(kind, far):
         np.testing.assert_allclose(distant.plan.u, near.plan.u, atol=1e-3)
 
 
+@example(77, 7, 1e-8, True)
 @seed(0)
 @settings(max_examples=60, deadline=None, database=None)
 @given(st.integers(0, 2**32), st.integers(0, 9), st.sampled_from([1, 1e-4, 1e-8]), st.booleans())

@@ -50,7 +50,9 @@ def nearest_to_distant_point(A: Array, b: Array, target: Array, sizes: Array) ->
         y = y + step
         gradient = sizes * (sizes * y - target)
         multipliers = _solve(triangle, -normal.T @ gradient, lower=False)
-        if multipliers.min(initial=0.0) >= -1e-14 * np.linalg.norm(gradient):
+        # Rows that nearly oppose each other have multipliers far larger than the gradient.
+        size = max(float(np.linalg.norm(gradient)), float(np.linalg.norm(multipliers)))
+        if multipliers.min(initial=0.0) >= -1e-14 * size:
             duals = np.zeros(len(b))
             duals[active] = np.maximum(multipliers, 0.0)
             return Nearest(sizes * y, duals / norms)
