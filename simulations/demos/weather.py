@@ -17,7 +17,7 @@ import pvlib
 import plants
 import smpc
 
-weather, _ = pvlib.iotools.read_tmy3(files("pvlib") / "data" / "723170TYA.CSV")
+weather, _ = pvlib.iotools.read_tmy3(files("pvlib") / "data" / "723170TYA.CSV", map_variables=True)
 # Each month comes from another year, so the errors are taken within a month.
 months = weather["temp_air"].rename("outside").groupby(weather["Date (MM/DD/YYYY)"].str[:2])
 errors = [month.diff(24) for _, month in months]
@@ -29,7 +29,7 @@ noises = {
 }
 print(*noises.values(), sep="\n")
 
-office = plants.building()[:, ["heating", "outside"]]
+office = plants.building()[:, :2]  # the inputs "heating" and "outside"
 figure, axes = plt.subplots(2, 2, sharex=True, sharey="row", figsize=(10, 6), layout="constrained")
 for column, (name, noise) in zip(axes.T, noises.items(), strict=True):
     model = smpc.Model.from_control(office, disturbances="outside", noise=noise)

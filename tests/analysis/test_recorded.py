@@ -110,7 +110,9 @@ def test_a_rate_that_is_too_low_is_pointed_out_with_its_remedies():
 
 def forecast_errors():
     """NREL's TMY3 year for Greensboro, as pvlib ships it, with "the same hour yesterday"."""
-    weather, _ = pvlib.iotools.read_tmy3(files("pvlib") / "data" / "723170TYA.CSV")
+    weather, _ = pvlib.iotools.read_tmy3(
+        files("pvlib") / "data" / "723170TYA.CSV", map_variables=True
+    )
     months = weather["temp_air"].groupby(weather["Date (MM/DD/YYYY)"].str[:2])
     return [month.diff(24).dropna().to_numpy() for _, month in months]
 
@@ -121,7 +123,7 @@ def test_the_promise_on_months_of_real_weather_that_the_fit_did_not_see(fitted):
     days = np.vstack(
         [np.lib.stride_tricks.sliding_window_view(e, 24) for e in errors[1 - fitted :: 2]]
     )
-    office = plants.building()[:, ["heating", "outside"]]
+    office = plants.building()[:, :2]  # the inputs "heating" and "outside"
 
     def rate(order, confidence):
         noise = smpc.Autoregressive.fit(errors[fitted::2], order)
@@ -144,7 +146,10 @@ def test_the_promise_on_months_of_real_weather_that_the_fit_did_not_see(fitted):
 
 @pytest.mark.slow
 def test_the_tube_on_weeks_of_real_weather_that_the_fit_did_not_see():
-    errors, office = forecast_errors(), plants.building()[:, ["heating", "outside"]]
+    errors, office = (
+        forecast_errors(),
+        plants.building()[:, :2],
+    )  # the inputs "heating" and "outside"
     noise = smpc.Autoregressive.fit(errors[::2])
     model = smpc.Model.from_control(office, disturbances="outside", noise=noise)
     problem = smpc.Problem(model, horizon=24, Q=0, R=1, y_min=20, u_min=0, confidence=0.95)
