@@ -236,8 +236,12 @@ class Plan(HasCertificate):
         status = "" if self.status == "optimal" else f" ({self.status})"
         return (
             f"Plan by {self.method}{status} over {len(self.u)} steps: cost {self.cost:.6g}, "
-            f"{certificate_of(self)}, first input {np.array2string(self.u[0], precision=4)}"
+            f"{certificate_of(self)}, first input {self._first_input_in_words()}"
         )
+
+    def _first_input_in_words(self) -> str:
+        is_rounding = np.abs(self.u[0]) < 1e-12 * np.abs(self.u).max(axis=0)
+        return np.array2string(np.where(is_rounding, 0.0, self.u[0]), precision=4)
 
     @property
     def _noise(self) -> RowNoise:

@@ -144,16 +144,17 @@ class Autoregressive(Immutable):
         return Noise(self.cov[np.ix_(columns, columns)], lags, self.mean[columns])
 
     def __repr__(self) -> str:
-        def numbers(values: Array) -> str:
-            return ", ".join(f"{value:.3g}" for value in values)
-
-        deviations = np.sqrt(np.diag(self.stationary_cov))
-        summary = (
-            f"Autoregressive noise of order {self.order}: mean {numbers(self.mean)}; "
-            f"deviation {numbers(deviations)}, of which {numbers(np.sqrt(np.diag(self.cov)))} "
-            "is new at each step"
-        )
-        return "\n  ".join([summary, *self._report])
+        deviations, news = np.sqrt(np.diag(self.stationary_cov)), np.sqrt(np.diag(self.cov))
+        lines = [
+            f"mean {mean:.3g}; deviation {deviation:.3g}, of which {new:.3g} is new at each step"
+            for mean, deviation, new in zip(self.mean, deviations, news, strict=True)
+        ]
+        title = f"Autoregressive noise of order {self.order}:"
+        if len(lines) == 1:
+            return "\n  ".join([f"{title} {lines[0]}", *self._report])
+        names = self._labels or [f"w[{i}]" for i in range(len(lines))]
+        named = [f"{name}: {line}" for name, line in zip(names, lines, strict=True)]
+        return "\n  ".join([title, *named, *self._report])
 
 
 def _as_matrices(coefficients: Array, size: int) -> Array:

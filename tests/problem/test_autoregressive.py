@@ -131,3 +131,9 @@ def test_a_printed_fit_says_what_is_left_and_what_to_do(errors, order, words):
 def test_bad_input_is_named(attempt, message):
     with pytest.raises(smpc.InputError, match=message):
         attempt()
+
+
+def test_several_disturbances_are_printed_on_lines_of_their_own():
+    _, first, second = repr(smpc.Autoregressive(0.6, [0.64, 2.56], mean=[1, 2])).splitlines()
+    assert first == "  w[0]: mean 1; deviation 1, of which 0.8 is new at each step"
+    assert second.startswith("  w[1]: mean 2; deviation 2,")

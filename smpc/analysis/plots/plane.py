@@ -22,7 +22,8 @@ from smpc.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_ELLIPSES = 25
+# Ellipses are at least this fraction of the mean's range apart.
+_APART = 0.06
 # With more regions than there are styles, they are drawn alike and listed once.
 _LINE_STYLES = ("--", "-", ":", "-.")
 # A region is cut off this many times the view's size away, so that zooming out still shows it.
@@ -41,8 +42,9 @@ def draw_plane(
     (line,) = ax.plot(*mean.T, marker="o", markersize=3, label=label, gid=CURVE, zorder=3)
     for run in spread.runs(runs):
         ax.plot(*run[:, signals].T, color=line.get_color(), alpha=0.25, linewidth=0.5)
-    covariances, stride = spread.covariances(signals), math.ceil(len(mean) / _MOST_ELLIPSES)
-    for step in range(len(mean) - 1, -1, -stride):
+    ax.annotate("start", mean[0], xytext=(6, -10), textcoords="offset points", fontsize="small")
+    covariances = spread.covariances(signals)
+    for step in _steps_apart(mean):
         if np.isfinite(covariances[step]).all():
             outline = _ellipse(mean[step], covariances[step], band)
             ax.fill(*outline.T, facecolor=(line.get_color(), 0.1), edgecolor=line.get_color())
@@ -54,6 +56,15 @@ def draw_plane(
     ax.grid(alpha=0.3)
     list_curves(ax, f"mean, {100 * band:g}% ellipses and sample runs")
     return ax
+
+
+def _steps_apart(mean: Array) -> list[int]:
+    """Return steps, from the last one back, whose ellipses do not pile up where the mean rests."""
+    ranges, steps = np.ptp(mean, axis=0), [len(mean) - 1]
+    for step in reversed(range(len(mean) - 1)):
+        if (np.abs(mean[steps] - mean[step]) > _APART * ranges).any(axis=1).all():
+            steps.append(step)
+    return steps
 
 
 def _ellipse(centre: Array, covariance: Array, band: float) -> Array:
