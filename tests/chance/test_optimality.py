@@ -51,6 +51,8 @@ def test_a_far_reference_for_one_output_leaves_the_others_plan_alone(kind, far):
 
 
 @example(77, 7, 1e-8, True)
+@example(4587, 8, 1e-8, True)
+@example(24399, 9, 1e-4, True)
 @seed(0)
 @settings(max_examples=60, deadline=None, database=None)
 @given(st.integers(0, 2**32), st.integers(0, 9), st.sampled_from([1, 1e-4, 1e-8]), st.booleans())

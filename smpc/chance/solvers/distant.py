@@ -29,6 +29,8 @@ def nearest_to_distant_point(A: Array, b: Array, target: Array, sizes: Array) ->
     if start is None:
         return None
     y, active = brought_in + start.x, np.flatnonzero(start.duals > 0).tolist()
+    # The row last dropped with its multiplier, and how large a multiplier is known to be rounding.
+    dropped, its_multiplier, rounding = None, 0.0, 0.0
 
     for _ in range(10 * sum(A.shape)):
         basis, triangle = scipy.linalg.qr(A[active].T, check_finite=False)
@@ -45,18 +47,20 @@ def nearest_to_distant_point(A: Array, b: Array, target: Array, sizes: Array) ->
         if lengths.min(initial=1.0) < 1:
             y = y + lengths.min() * step
             active.append(int(approaching[np.argmin(lengths)]))
+            if active[-1] == dropped:
+                # A row with a truly negative multiplier would have been left behind.
+                rounding = max(rounding, -2 * its_multiplier)
+            dropped = None
             continue
 
         y = y + step
         gradient = sizes * (sizes * y - target)
         multipliers = _solve(triangle, -normal.T @ gradient, lower=False)
-        # Rows that nearly oppose each other have multipliers far larger than the gradient.
-        size = max(float(np.linalg.norm(gradient)), float(np.linalg.norm(multipliers)))
-        if multipliers.min(initial=0.0) >= -1e-14 * size:
+        if multipliers.min(initial=0.0) >= -max(rounding, 1e-14 * float(np.linalg.norm(gradient))):
             duals = np.zeros(len(b))
             duals[active] = np.maximum(multipliers, 0.0)
             return Nearest(sizes * y, duals / norms)
-        del active[int(np.argmin(multipliers))]
+        dropped, its_multiplier = active.pop(int(np.argmin(multipliers))), float(multipliers.min())
     return None
 
 
