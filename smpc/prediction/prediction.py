@@ -119,15 +119,6 @@ class Prediction(ABC):
         """The rows that some input moves."""
         return self.reach > 0
 
-    def without_decisions(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
-        """Return the mean signals under the feedback alone, step by step."""
-        dynamics, loop = self.problem.model.dynamics, self.mean_loop
-        first = np.zeros((loop.size, 1))
-        first[: loop.known, 0] = np.concatenate([dynamics.padded(x), u_prev])
-        w_mean = conditions.w_mean + dynamics.noise.bias
-        signals = loop.run(first=first, w_mean=w_mean[:, :, None])[:, :, 0]
-        return signals + loop.from_offsets() if dynamics.has_offsets else signals
-
     def sample(self, rng: np.random.Generator, runs: int) -> Array:
         """Return how some runs differ from the mean signals, shape (runs, steps + 1, signals)."""
         count, _, causes = self.loop.noise_drives.shape

@@ -40,7 +40,13 @@ class RecursivePrediction(Prediction):
         return self._signal_reach
 
     def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
-        return self.without_decisions(x, u_prev, conditions)
+        """Return the mean signals under the feedback alone, step by step."""
+        dynamics, loop = self.problem.model.dynamics, self.mean_loop
+        first = np.zeros((loop.size, 1))
+        first[: loop.known, 0] = np.concatenate([dynamics.padded(x), u_prev])
+        w_mean = conditions.w_mean + dynamics.noise.bias
+        signals = loop.run(first=first, w_mean=w_mean[:, :, None])[:, :, 0]
+        return signals + loop.from_offsets() if dynamics.has_offsets else signals
 
     def moved(self, v: Array) -> Array:
         offsets = v.reshape(self.free_steps, len(self.input_sizes), -1) * self.input_sizes[:, None]
