@@ -127,7 +127,10 @@ def _improve(
         )
 
     # a. From the warm start. The bound is not convex, so that may end above the baseline.
-    own = solve(program, solver, bound, risk, start) if start.fits(bound) else None
+    own = None
+    if start.fits(bound):
+        guess = start.following(looser_start, bound.highest_quantile(risk))
+        own = solve(program, solver, bound, risk, guess)
     if own is not None and baseline is not None and own.cost > baseline.cost:
         own = None
 

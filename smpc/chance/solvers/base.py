@@ -13,6 +13,8 @@ from smpc.chance.bound import SmoothBound
 NEGLIGIBLE_RISK = 1e-10
 # For the fast solvers' safest point, this fraction of the risk outweighs the whole cost.
 TIE_BREAK = 1e-5
+# A quantile that is this far below the looser bound's is low by choice, not for lack of room.
+_HELD_BACK = 0.5
 
 
 class WarmStart(NamedTuple):
@@ -42,6 +44,24 @@ class WarmStart(NamedTuple):
         return WarmStart(
             self.quantiles + (new.quantiles - old.quantiles),
             self.risk_multiplier * new.risk_multiplier / old.risk_multiplier,
+            self.row_multipliers,
+        )
+
+    def following(self, looser: WarmStart | None, ceiling: float) -> WarmStart:
+        """Return this start, changed as the looser bound's solution has since changed to `looser`.
+
+        That is solved first and far more cheaply, and shows which rows have gained or lost room.
+        """
+        before = self.looser
+        if looser is None or before is None or not before.risk_multiplier:
+            return self
+        if len(before.quantiles) != len(self.quantiles):
+            return self
+        old, new = np.minimum(before.quantiles, ceiling), np.minimum(looser.quantiles, ceiling)
+        gaps = self.quantiles - old
+        return WarmStart(
+            np.where(gaps > -_HELD_BACK, new + gaps, np.minimum(self.quantiles, new)),
+            self.risk_multiplier * looser.risk_multiplier / before.risk_multiplier,
             self.row_multipliers,
         )
 
