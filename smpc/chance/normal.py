@@ -14,6 +14,8 @@ _PEAK = 1 / math.sqrt(2 * math.pi)
 FAR = 37.0
 # Q has no curvature at z = 0, where a Newton step would be endless. Solvers assume this much.
 LEAST_BEND = 0.3
+WEAK = 0.25
+_FACTORIALS = np.array([[24.0], [6.0], [2.0], [1.0]])
 
 
 def density(z: Array) -> Array:
@@ -24,6 +26,11 @@ def density(z: Array) -> Array:
 def tail(z: Array) -> Array:
     """Return Q(z) = P(X > z)."""
     return special.ndtr(-z)
+
+
+def total_tail(z: Array) -> float:
+    """Return Σ Q(zᵢ)."""
+    return math.fsum(special.ndtr(-z).tolist())
 
 
 def quantile(risk: float) -> float:
@@ -43,6 +50,22 @@ def pair_tail(h: Array, k: Array, rho: Array) -> Array:
         - special.owens_t(h, (k - rho * h) / (h * spread))
         - special.owens_t(k, (h - rho * k) / (k * spread))
     )
+
+
+def weak_pair_tails(z: Array, correlation: Array) -> Array:
+    """Return nearly the `pair_tail` of all pairs, for correlations up to `WEAK` in size.
+
+    These are the first five terms of the tetrachoric series, good to 2e-5, and to 1e-6 for z > 2.
+    """
+    # Term m has the product of the two rows' (m − 1)th derivatives of the density.
+    own, square = density(z), z * z
+    derivatives = np.array([own * z * (square - 3), own * (square - 1), own * z, own])
+    products = (derivatives / _FACTORIALS)[:, :, None] * derivatives[:, None, :]
+    series = products[0] * correlation
+    for product in products[1:]:
+        series = (series + product) * correlation
+    risks = tail(z)
+    return risks[:, None] * risks + series
 
 
 def symbolic_tail(z: Symbolic) -> Symbolic:

@@ -116,6 +116,9 @@ class BandedRows:
         prediction = self._prediction
         return self._h - prediction.noise.margins(prediction.rows.values(prediction.moved(x)))
 
+    def keeps_certain_rows(self, x: Array) -> bool:
+        return True
+
     def without_risk(self) -> Step | None:
         return None
 

@@ -8,7 +8,7 @@ from scipy import special
 from smpc.arrays import Array, Indices, Symbolic
 from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound, QuadraticModel, SeparableBound
 from smpc.chance.method import ByGroups, Method, RemainingRisk, TubeTightening, Windows
-from smpc.chance.normal import LEAST_BEND, density, quantile, symbolic_tail, tail
+from smpc.chance.normal import LEAST_BEND, density, quantile, symbolic_tail, tail, total_tail
 from smpc.chance.row_noise import RowNoise
 
 
@@ -42,7 +42,7 @@ class _SumOfRisks(RemainingRisk):
     needs_past_rows = False
 
     def expected_count(self, noise: RowNoise, margins: Array, edges: Indices) -> float:
-        return float(tail(margins).sum())
+        return total_tail(margins)
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,9 @@ class BooleBound(SeparableBound):
     def terms(self, z: Array) -> Array:
         return tail(z)
 
+    def value(self, z: Array) -> float:
+        return total_tail(z)
+
     def quadratic_model(self, z: Array) -> QuadraticModel:
         slope = density(z)
         return QuadraticModel(self.value(z), -slope, np.maximum(z, LEAST_BEND) * slope)
@@ -96,4 +99,4 @@ class UniformBound(FixedBound):
     name = BooleUniform.name
 
     def certify(self, margins: Array, z: Array) -> Certificate:
-        return Certificate(float(tail(margins).sum()), margins)
+        return Certificate(total_tail(margins), margins)

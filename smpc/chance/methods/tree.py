@@ -7,22 +7,23 @@ import casadi
 import numpy as np
 import scipy
 from scipy import special
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import minimum_spanning_tree
 
 from smpc.arrays import Array, Indices, Symbolic, smallest
 from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SeparableBound
 from smpc.chance.method import ByGroups, Method, RemainingRisk, TubeTightening, Windows
 from smpc.chance.methods.boole import BooleBound, shared_risks
+from smpc.chance.methods.spanning_tree import heaviest_tree
 from smpc.chance.normal import (
     FAR,
     LEAST_BEND,
+    WEAK,
     density,
     pair_tail,
     quantile,
     symbolic_pair_excess,
     symbolic_tail,
     tail,
+    weak_pair_tails,
 )
 from smpc.chance.row_noise import RowNoise
 from smpc.errors import InputError
@@ -42,7 +43,7 @@ class _WorstWindow(TubeTightening):
     def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
         risks = shared_risks(windows, risk, shares)
         by_boole, correlation = -special.ndtri(risks), windows.stationary_correlation()
-        edges = _heaviest_tree(_overlaps(by_boole[windows.limits], correlation, risk))
+        edges = heaviest_tree(_overlaps(by_boole[windows.limits], correlation, risk))
         transient = windows.transient(edges)
         if transient is None:
             return by_boole
@@ -108,7 +109,7 @@ class Tree(Method):
             raise InputError(f"refine must be True or False, got {self.refine!r}")
 
     def bound(self, noise: RowNoise, risk: float) -> "TreeBound":
-        check_memory(5 * noise.size**2, f"a tree on {noise.size:,} rows", FEWER_RANDOM_ROWS)
+        check_memory(9 * noise.size**2, f"a tree on {noise.size:,} rows", FEWER_RANDOM_ROWS)
         return TreeBound(noise, noise.correlation, self.refine)
 
 
@@ -123,30 +124,18 @@ def expected_clusters(z: Array, edges: Indices, rho: Array) -> Array:
 
 
 def _overlaps(z: Array, correlation: Array, risk: float) -> Array:
-    """Return weights, from −1 to 1, for the tree that joins the rows likeliest to fail together."""
+    """Return weights, above the diagonal, that join the rows likeliest to fail together."""
+    z = np.minimum(np.maximum(z, -FAR), FAR)
+    # Most pairs are weakly correlated, and a tree needs their overlaps only roughly.
+    overlaps = np.where(correlation < -WEAK, 0.0, weak_pair_tails(z, correlation))
     # The overlaps of all other rows would round to zero below.
-    risky = np.flatnonzero(z < quantile(4e-5 * risk))
-    i, j = (risky[ends] for ends in _pairs(len(risky)))
-    overlaps = np.zeros_like(correlation)
-    overlaps[i, j] = pair_tail(z[i], z[j], correlation[i, j]) / risk
+    is_risky = z < quantile(4e-5 * risk)
+    overlaps[~is_risky] = overlaps[:, ~is_risky] = 0.0
+    i, j = ((correlation > WEAK) & is_risky & is_risky[:, None]).nonzero()
+    i, j = i[i < j], j[i < j]
+    overlaps[i, j] = pair_tail(z[i], z[j], correlation[i, j])
     # Overlaps too small to matter leave the choice to the correlations.
-    return overlaps.round(4) / 2 + 1e-5 * correlation
-
-
-def _heaviest_tree(weights: Array) -> Indices:
-    """Return the maximum spanning tree, shape (2, edges), for weights from −1 to 1."""
-    size, (i, j) = len(weights), _pairs(len(weights))
-    # Rounding settles ties the same way in any units.
-    lengths, row_starts = 2 - weights[i, j].round(12), i.searchsorted(np.arange(size + 1))
-    graph = csr_array((lengths, j.astype(np.int32), row_starts.astype(np.int32)), (size, size))
-    tree = minimum_spanning_tree(graph, overwrite=True)
-    return np.array([np.repeat(np.arange(size), np.diff(tree.indptr)), tree.indices], np.intp)
-
-
-def _pairs(size: int) -> tuple[Indices, ...]:
-    """Return all i and j with ``i < j < size``, in order of i."""
-    numbers = np.arange(size)
-    return (numbers[:, None] < numbers).nonzero()
+    return (overlaps / risk).round(4) / 2 + 1e-5 * correlation
 
 
 class TreeBound(SeparableBound):
@@ -166,10 +155,10 @@ class TreeBound(SeparableBound):
         self.looser = BooleBound(noise)
         self._refine = refine
         if groups is None:
-            edges = _heaviest_tree(weights)
+            edges = heaviest_tree(weights)
         else:
             # A tree for each group: edges between groups come last, and are then dropped.
-            edges = _heaviest_tree(np.where(groups[:, None] == groups, weights / 2, -1.0))
+            edges = heaviest_tree(np.where(groups[:, None] == groups, weights / 2, -1.0))
             edges = edges[:, groups[edges[0]] == groups[edges[1]]]
         rho = noise.correlation[edges[0], edges[1]]
         are_kept = rho > _LOWEST_CORRELATION

@@ -21,6 +21,9 @@ class DenseRows:
     def margins(self, x: Array | None) -> Array:
         return self._h if x is None else self._h - self._G.dot(x)
 
+    def keeps_certain_rows(self, x: Array) -> bool:
+        return not self.certain or smallest(self._b - self._A.dot(x)) >= 0
+
     def without_risk(self) -> Step | None:
         found = nearest_point_of_unit_rows(self._A, self._b)
         return None if found is None else self._step_to(found.x, 0.0, found.duals)
@@ -39,7 +42,7 @@ class DenseRows:
             return None
         multiplier, shortfall = priced
         x = solutions.dot((1.0, -multiplier))
-        if not self.certain or smallest(self._b - self._A.dot(x)) >= 0:
+        if self.keeps_certain_rows(x):
             return self._step_to(x, multiplier)
 
         # Some certain row binds. In e = root (x − centre), the cost is ½‖e‖².

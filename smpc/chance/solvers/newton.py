@@ -17,7 +17,7 @@ import numpy as np
 from smpc.arrays import Array, smallest
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
 from smpc.chance.deadline import check_time, time_is_up
-from smpc.chance.normal import LEAST_BEND, density, quantile, tail
+from smpc.chance.normal import LEAST_BEND, density, quantile, total_tail
 from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, TIE_BREAK, Proposal, Solver, WarmStart
 from smpc.chance.solvers.subproblem import LinearRows, Step, Subproblem
 
@@ -26,8 +26,12 @@ _MOST_ITERATIONS = 60
 _PRICE_STEP, _LOWEST_PRICE = 30.0, 1e-30
 # A slope that rises by less than this fraction is modelled well enough.
 _MILD = 1.0
-# The last step may change the risk by this fraction through its curvature.
-_LAST_STEP, _LAST_STEP_TO_SAFETY = 1e-4, 1e-6
+# A step is not the last if it changes the risk by more than this fraction through its curvature.
+_LAST_STEP, _LAST_STEP_TO_SAFETY = 1e-2, 1e-6
+# The last step may leave the cost too high by the price of this fraction of the risk.
+_GAP = 2 * RISK_RESERVE
+# The last x may be scaled by this fraction.
+_MOST_STRETCH = 1e-3
 # No model is taken further out, where it would underflow.
 _FAR = 20.0
 # A row moves freely while it has less than this fraction of an equal share of the risk.
@@ -38,11 +42,15 @@ class _Iterate(NamedTuple):
     """The solver's state: where the tails are modelled, and the step that has led there."""
 
     z: Array
+    #: The density at z, which is how fast each tail falls.
+    slope: Array
     risk: float
     step: Step | None = None
     #: How much that step changed the risk's logarithm through its curvature. It is infinite
     #: unless z is at the step's margins.
     bend: float = math.inf
+    #: About how much of the risk's price a further step could save; infinite until it is small.
+    gap: float = math.inf
 
 
 class Newton:
@@ -121,14 +129,47 @@ def _cheapest(rows: LinearRows, risk: float, start: WarmStart) -> Proposal | Non
                 return Proposal(free.x, WarmStart(at_free.z, 0.0, duals))
         price *= min(max(step.multiplier, 1 / _PRICE_STEP), _PRICE_STEP)
         price = max(price, _LOWEST_PRICE * rows.cost_scale)
-        unspent = (log_risk - math.log(iterate.risk)) / RISK_RESERVE
         # A price that was assumed too high makes the step look shorter than it should be.
-        is_optimal = iterate.bend <= _LAST_STEP and step.multiplier > 0.5 and 0.01 < unspent < 3
-        if is_optimal or time_is_up():
+        if iterate.gap <= _GAP and step.multiplier > 0.5:
+            landed = _on_budget(rows, iterate, log_risk)
+            if landed is not None:
+                return _proposal(rows, landed, price)
+        if time_is_up():
             return _proposal(rows, iterate, price)
         if step.multiplier > 1 and price > _highest_price(rows, step):
             return None
     return None
+
+
+def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> _Iterate | None:
+    """Return a nearly optimal iterate, stretched to spend the risk exactly; None if it cannot be.
+
+    At the optimum, every direction trades cost for risk at the same price. So scaling x mends the
+    last error in the risk as well as another iteration would.
+    """
+    step = iterate.step
+    assert step is not None
+    if _spends(iterate.risk, log_risk):
+        return iterate
+    if step.certain_duals is not None:
+        return None
+    gained = step.margins - rows.margins(None)
+    effect = float(iterate.slope.dot(gained)) / iterate.risk
+    excess = math.log(iterate.risk) - log_risk + RISK_RESERVE
+    if not abs(excess) < _MOST_STRETCH * effect:
+        return None
+    stretch = excess / effect
+    x, margins = (1 + stretch) * step.x, step.margins + stretch * gained
+    risk = total_tail(margins)
+    if not _spends(risk, log_risk) or not rows.keeps_certain_rows(x):
+        return None
+    stretched = Step(x, step.cost * (1 + stretch) ** 2, margins, step.multiplier)
+    return _Iterate(iterate.z, iterate.slope, risk, stretched)
+
+
+def _spends(risk: float, log_allowed: float) -> bool:
+    """Tell whether the risk is below the one allowed, by about the reserve."""
+    return 0.01 < (log_allowed - math.log(risk)) / RISK_RESERVE < 3
 
 
 def _safest(rows: LinearRows, start: WarmStart) -> Proposal | None:
@@ -154,17 +195,17 @@ def _safest(rows: LinearRows, start: WarmStart) -> Proposal | None:
 
 def _at(margins: Array, step: Step | None = None) -> _Iterate:
     z = np.minimum(margins, _FAR)
-    return _Iterate(z, float(tail(z).sum()), step)
+    return _Iterate(z, density(z), total_tail(z), step)
 
 
 def _moved(
     rows: LinearRows, iterate: _Iterate, price: float, saving: float | None
 ) -> _Iterate | None:
     """Do one iteration."""
-    z, risk = iterate.z, iterate.risk
+    z, slope, risk = iterate.z, iterate.slope, iterate.risk
     if not risk > 0:
         return None
-    slope, rates = density(z), np.maximum(z, LEAST_BEND)
+    rates = np.maximum(z, LEAST_BEND)
     curvature = rates * slope
     step = rows.step(Subproblem(z, slope, curvature, risk / price, saving))
     if step is None:
@@ -179,7 +220,13 @@ def _moved(
         return _at(np.where(rises > _MILD, limited, margins), step)
     moved = _at(margins, step)
     change = moved.z - z
-    return _Iterate(moved.z, moved.risk, step, float((curvature * change).dot(change)) / risk)
+    flattening = curvature * change
+    bend, gap = float(flattening.dot(change)) / risk, math.inf
+    if bend <= _LAST_STEP:
+        # The step is optimal for the slopes that the model predicted, so their error is the gap.
+        error = (slope - moved.slope) * step.multiplier - flattening
+        gap = float(error.dot(error / (curvature + moved.slope))) / (2 * risk)
+    return _Iterate(moved.z, moved.slope, moved.risk, step, bend, gap)
 
 
 def _highest_price(rows: LinearRows, step: Step) -> float:
@@ -189,7 +236,7 @@ def _highest_price(rows: LinearRows, step: Step) -> float:
 
 def _proposal(rows: LinearRows, iterate: _Iterate, price: float) -> Proposal:
     assert iterate.step is not None
-    duals = _row_multipliers(rows, density(iterate.z), iterate.step, price / iterate.risk)
+    duals = _row_multipliers(rows, iterate.slope, iterate.step, price / iterate.risk)
     return Proposal(iterate.step.x, WarmStart(iterate.z, price, duals))
 
 

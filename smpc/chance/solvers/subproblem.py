@@ -45,6 +45,9 @@ class LinearRows(Protocol):
     def margins(self, x: Array | None) -> Array:
         """Return the margins of the random rows; for None, at the unconstrained optimum."""
 
+    def keeps_certain_rows(self, x: Array) -> bool:
+        """Tell whether x is within the rows that have no variance."""
+
     def without_risk(self) -> Step | None:
         """Return the optimum within the certain rows alone."""
 
