@@ -13,6 +13,7 @@ import numpy as np
 from smpc.arrays import NO_LIMIT, Array, Mask, smallest
 from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import RowNoise
+from smpc.chance.solvers.allocation import WhitenedProgram
 from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.dense import DenseRows
 from smpc.chance.solvers.ipopt import guarded
@@ -240,7 +241,7 @@ class QuadraticInstance:
     def _fast_solver(self) -> Solver:
         program, G = self.program, self.program.ordered_rows
         h = np.minimum(self._h[program.order] / program.units, NO_LIMIT)
-        general = Sqp(G, h, abs(self.least_cost) / 2, self._scale, self._pull)
+        general = Sqp(WhitenedProgram(G, h, self._scale, self._pull), abs(self.least_cost) / 2)
         if self._pull is not None:
             return general
         return Newton(DenseRows(G, h, self.noise.size, self._scale**2), general)

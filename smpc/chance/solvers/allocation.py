@@ -1,0 +1,181 @@
+"""The QP of one iteration of `Sqp`, in x and the quantiles together."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from smpc.arrays import Array
+from smpc.chance.bound import QuadraticModel, SmoothBound
+from smpc.chance.solvers.distant import nearest_to_distant_point
+from smpc.chance.solvers.nearest import Nearest, nearest_point, qp_numbers
+from smpc.memory import FEWER_RANDOM_ROWS, check_memory
+
+#: A number for each of a bound's values. Mostly there is one, which is too few to repay NumPy.
+ByValue = list[float]
+
+
+class WhitenedProgram(NamedTuple):
+    """``min ½‖x − pull‖²`` subject to ``G x + T z ≤ h``, and to a bound on z."""
+
+    #: The random rows come first, in standard deviations. The other rows have length one.
+    G: Array
+    h: Array
+    #: A rough size of x.
+    scale: float
+    #: A target that is far larger than that; None for zero.
+    pull: Array | None
+
+
+class Step(NamedTuple):
+    """The solution of one QP."""
+
+    x: Array
+    z_change: Array
+    #: The multipliers of the program's rows, of the floor under each quantile, and of the risks.
+    duals: Array
+    #: The last of those again.
+    prices: ByValue
+    #: The curvature term of the model, which measures how far the optimum still is.
+    decrements: ByValue
+
+
+class AllocationQp:
+    """The QPs of one search, which share a matrix.
+
+    With ``z = origin + whitener @ e``, a QP's Hessian in (x, e) is the identity, so its solution is
+    a nearest point. Only the columns of e change from one iteration to the next.
+    """
+
+    def __init__(self, program: WhitenedProgram, bound: SmoothBound, floor: float) -> None:
+        self._program, self._floor = program, floor
+        self._T, self._groups = bound.tightening_matrix, bound.groups
+        count = 1 if bound.groups is None else int(bound.groups.max()) + 1
+        (rows, size), random = program.G.shape, bound.noise.size
+        numbers = qp_numbers(rows + bound.size, size + bound.size) + 3 * bound.size**2
+        check_memory(numbers, f"allocating the risk to {random:,} rows", FEWER_RANDOM_ROWS)
+
+        self._random = slice(random)
+        self._floors = slice(rows, rows + bound.size)
+        self._risks = slice(rows + bound.size, None)
+        self._A = np.zeros((rows + bound.size + count, size + bound.size))
+        self._b = np.zeros(len(self._A))
+        self._A[:rows, :size], self._b[:rows] = program.G, program.h
+        self._on_e = self._A[:, size:]
+
+    def guess_from(self, row_multipliers: Array) -> Array | None:
+        """Return a guess at the active rows from another search's; None if those do not fit."""
+        if len(row_multipliers) != len(self._program.h) or self._groups is not None:
+            return None
+        guess = np.zeros(len(self._b))
+        guess[: len(row_multipliers)], guess[-1] = row_multipliers, 1.0
+        return guess
+
+    def solve(
+        self,
+        z: Array,
+        model: QuadraticModel,
+        multipliers: ByValue,
+        log_changes: ByValue | None,
+        guess: Array | None,
+    ) -> Step | None:
+        """Solve the QP in which each value's logarithm changes by at most its `log_changes`.
+
+        For None, the bound is not a constraint, but is added to the cost at its multiplier.
+        """
+        whitener = self._set_columns(model, multipliers)
+        if whitener is None:
+            return None
+        b, slopes = self._b, self._on_e[self._risks]
+        origin = z
+        if log_changes is None:
+            downhill = -np.dot(multipliers, slopes)
+            origin = z + _times(whitener, downhill)
+        tightening = origin if self._T is None else self._T.dot(origin)
+        b[self._random] = self._program.h[self._random] - tightening
+        b[self._floors] = origin - self._floor
+        b[self._risks] = math.inf if log_changes is None else log_changes
+
+        if guess is None and self._T is None:
+            # A row with a quantile of its own, and no room to spare, is likely to press on it.
+            guess = np.zeros(len(b))
+            guess[self._random] = b[self._random] < 0.1
+            if log_changes is not None and self._groups is None:
+                guess[-1] = 1.0
+        elif guess is not None and log_changes is None:
+            guess = np.append(guess[:-1], 0.0)
+        found = self._nearest(multipliers, guess)
+        if found is None:
+            return None
+
+        x, e = found.x[: -len(z)], found.x[-len(z) :]
+        if log_changes is None:
+            e = e + downhill
+        if self._groups is None:
+            decrements = [float(e.dot(e)) / 2]
+        else:
+            decrements = np.bincount(self._groups, e * e / 2).tolist()
+        prices = found.duals[self._risks].tolist()
+        return Step(x, _times(whitener, e), found.duals, prices, decrements)
+
+    def _set_columns(self, model: QuadraticModel, multipliers: ByValue) -> Array | None:
+        """Fill in the columns of e, and return the whitener; None if the model is degenerate."""
+        (value, gradient, curvature), groups = model, self._groups
+        if groups is None:
+            weights, log_gradient = multipliers[0] / value, gradient / value
+        else:
+            weights = np.divide(multipliers, value)[groups]
+            members = groups == np.arange(len(multipliers))[:, None]
+            log_gradient = members * gradient / np.reshape(value, (-1, 1))
+        whitener = _inverse_root(curvature * weights)
+        if whitener is None:
+            return None
+
+        T, on_e = self._T, self._on_e
+        if whitener.ndim == 2:
+            on_e[self._random] = whitener if T is None else T.dot(whitener)
+            on_e[self._floors] = -whitener
+            slopes = log_gradient.dot(whitener)
+        else:
+            if T is None:
+                self._diagonal(self._random)[:] = whitener
+            else:
+                on_e[self._random] = T * whitener
+            self._diagonal(self._floors)[:] = -whitener
+            slopes = log_gradient * whitener
+        on_e[self._risks] = slopes
+        has_slope = np.count_nonzero(slopes) if groups is None else slopes.any(axis=1).all()
+        return whitener if has_slope else None
+
+    def _diagonal(self, rows: slice) -> Array:
+        """Return a view of the diagonal that these rows have in the columns of e."""
+        width = self._A.shape[1]
+        return self._A[rows].ravel()[width - self._on_e.shape[1] :: width + 1]
+
+    def _nearest(self, multipliers: ByValue, guess: Array | None) -> Nearest | None:
+        G, _, scale, pull = self._program
+        if pull is None:
+            return nearest_point(self._A, self._b, guess)
+        quantiles = self._on_e.shape[1]
+        of_each = np.take(multipliers, 0 if self._groups is None else self._groups)
+        sizes = np.r_[np.full(G.shape[1], scale), np.sqrt(np.full(quantiles, of_each))]
+        return nearest_to_distant_point(self._A, self._b, np.pad(pull, (0, quantiles)), sizes)
+
+
+def _inverse_root(curvature: Array) -> Array | None:
+    """Return a W with ``W.T @ curvature @ W = I``, or None if rounding has made that impossible.
+
+    A vector stands for a diagonal matrix, here and in the result.
+    """
+    if curvature.ndim == 1:
+        return curvature**-0.5
+    root, failed = lapack.dpotrf(curvature.T, overwrite_a=True)
+    if failed:
+        return None
+    inverse, _ = lapack.dtrtri(root, overwrite_c=True)
+    return inverse
+
+
+def _times(whitener: Array, vector: Array) -> Array:
+    return whitener * vector if whitener.ndim == 1 else whitener.dot(vector)
