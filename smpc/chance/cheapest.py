@@ -3,19 +3,16 @@
 `cheapest` lists the attempts in order. The functions after it do one attempt each.
 """
 
-from collections.abc import Iterator
 from itertools import islice
 
 from smpc.chance.bound import Bound, SmoothBound
 from smpc.chance.candidate import Candidate, Program, certify_plainly, solve
 from smpc.chance.deadline import check_time
+from smpc.chance.improvement import improve
 from smpc.chance.methods.boole import BooleBound
 from smpc.chance.safest import safest
-from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, Solver, WarmStart
+from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, WarmStart
 from smpc.errors import SolverError
-
-# A bound that gains less than this fraction of the cost over its looser one is not refined.
-_WORTHWHILE = 1e-4
 
 
 class Unreachable(Exception):
@@ -99,91 +96,13 @@ def _solve(
         return solve(program, next(solvers), bound, risk, start)
     if bound.looser is not None:
         baseline = _solve(program, rank, bound.looser, risk, start.looser or COLD)
-        return _improve(program, solvers, bound, risk, start, baseline)
+        return improve(program, solvers, bound, risk, start, baseline)
     solver = next(solvers)
     if start.fits(bound):
         found = solve(program, solver, bound, risk, start)
         if found is not None:
             return found
     return solve(program, solver, bound, risk, WarmStart(bound.initial_quantiles(risk)))
-
-
-def _improve(
-    program: Program,
-    solvers: Iterator[Solver],
-    bound: SmoothBound,
-    risk: float,
-    start: WarmStart,
-    baseline: Candidate | None,
-) -> Candidate | None:
-    """Try to beat `baseline`, the looser bound's solution, and return the cheapest of all tries."""
-    solver = next(solvers)
-    if baseline is None:
-        cold, looser_start = WarmStart(bound.initial_quantiles(risk)), None
-    else:
-        looser_start = baseline.warm_start
-        cold = WarmStart(
-            bound.initial_quantiles(risk, baseline.quantiles), looser_start.risk_multiplier
-        )
-
-    # a. From the warm start. The bound is not convex, so that may end above the baseline.
-    own = None
-    if start.fits(bound):
-        guess = start.following(looser_start, bound.highest_quantile(risk))
-        own = solve(program, solver, bound, risk, guess)
-    if own is not None and baseline is not None and own.cost > baseline.cost:
-        own = None
-
-    # b. From the baseline's quantiles.
-    if own is None:
-        own = solve(program, solver, bound, risk, cold)
-
-    # c. With the other solvers. The baseline meets a proven bound, so the failure was the solver's.
-    if own is None and baseline is not None and bound.level is None:
-        for solver in solvers:
-            own = solve(program, solver, bound, risk, cold)
-            if own is not None:
-                break
-
-    if own is None:
-        if baseline is None:
-            return None
-        return baseline._replace(warm_start=cold._replace(refined=cold, looser=looser_start))
-
-    # d. With the bound refined around that solution, if the bound has gained anything so far.
-    refined = None
-    if baseline is None or _is_worthwhile(own, baseline):
-        guess = COLD if start.refined is None else start.refined.moved_as(start, own.warm_start)
-        refined = _refine(program, solver, bound, risk, own, guess)
-
-    tries = [candidate for candidate in (refined, own, baseline) if candidate is not None]
-    best = min(tries, key=lambda candidate: candidate.cost)
-    next_start = own.warm_start._replace(refined=(refined or own).warm_start, looser=looser_start)
-    return best._replace(warm_start=next_start)
-
-
-def _is_worthwhile(own: Candidate, baseline: Candidate) -> bool:
-    size = abs(baseline.cost)
-    if baseline.warm_start.risk_multiplier > 0:
-        # The price of risk tells what is at stake, where the cost may be mostly a constant.
-        size = min(size, 1e3 * baseline.warm_start.risk_multiplier)
-    return own.cost < baseline.cost - _WORTHWHILE * size
-
-
-def _refine(
-    program: Program,
-    solver: Solver,
-    bound: SmoothBound,
-    risk: float,
-    solution: Candidate,
-    start: WarmStart,
-) -> Candidate | None:
-    tighter = bound.refined(program.noise.margins(solution.slack), risk)
-    if tighter is None:
-        return None
-    if not start.fits(tighter):
-        start = solution.warm_start
-    return solve(program, solver, tighter, risk, start)
 
 
 def _safest_if_feasible(program: Program, bound: Bound, risk: float, start: WarmStart) -> Candidate:

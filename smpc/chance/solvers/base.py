@@ -17,6 +17,13 @@ TIE_BREAK = 1e-5
 _HELD_BACK = 0.5
 
 
+class Choice(NamedTuple):
+    """The bound that won a search, and each row's risk in the looser bound's solution then."""
+
+    bound: SmoothBound
+    row_risks: Array
+
+
 class WarmStart(NamedTuple):
     """What one solve hands to the next, to save it iterations. By default it is empty."""
 
@@ -32,6 +39,7 @@ class WarmStart(NamedTuple):
     looser: WarmStart | None = None
     #: Whether this comes from a search for the safest point.
     is_safest: bool = False
+    choice: Choice | None = None
 
     def fits(self, bound: SmoothBound) -> bool:
         """Tell whether there is a quantile for each of the bound's."""
