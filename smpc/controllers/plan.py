@@ -112,17 +112,31 @@ class Plan(HasCertificate):
     """
 
     status: str
-    #: For smpc's own modules.
-    details: PlanDetails
+    _make_details: Callable[[], PlanDetails]
 
-    def __init__(self, details: PlanDetails, method: str, status: str) -> None:
+    def __init__(
+        self, details: PlanDetails | Callable[[], PlanDetails], method: str, status: str
+    ) -> None:
+        if isinstance(details, PlanDetails):
+            frozen(details.candidate.value)
+            self._set(details=details, _candidate=details.candidate, method=method, status=status)
+        else:
+            self._set(_make_details=details, method=method, status=status)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The function that makes the details holds much more than they do.
+        return vars(Plan(self.details, self.method, self.status))
+
+    @cached_property
+    def details(self) -> PlanDetails:
+        """For smpc's own modules. The tube makes them only for a plan that someone reads."""
+        details = self._make_details()
         frozen(details.candidate.value)
-        self._set(
-            details=details,
-            method=method,
-            status=status,
-            _candidate=details.candidate,
-        )
+        return details
+
+    @cached_property
+    def _candidate(self) -> Candidate:  # type: ignore[override]
+        return self.details.candidate
 
     @property
     def problem(self) -> Problem:

@@ -43,23 +43,25 @@ class CondensedPrediction(Prediction):
             self.moves = from_inputs * np.tile(self.input_sizes, free)
         else:
             self.moves = whitened
+        self._shape, self._stacked_moves = self.moves.shape[:2], self.moves.reshape(-1, free * nu)
         self.G = self.rows.response(self.moves)
         self.reach = np.linalg.norm(self.G, axis=1)
         weighted_moves = self.cost_roots.swapaxes(1, 2) @ self.cost_roots @ self.moves
         self._cost_gradient = weighted_moves.reshape(-1, free * nu).T
-        self._from_start = self._with_best_move(self.mean_loop.from_start())
+        from_start = self._with_best_move(self.mean_loop.from_start())
+        self._from_start = from_start.reshape(-1, from_start.shape[2])
 
     @property
     def signal_reach(self) -> Array:
         return np.abs(self.moves).max(axis=(0, 2))
 
     def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
-        dynamics, start = self.problem.model.dynamics, self._from_start
+        dynamics, w_mean = self.problem.model.dynamics, conditions.w_mean
         known = np.concatenate([dynamics.padded(x), u_prev])
-        base = start.reshape(-1, len(known)).dot(known).reshape(start.shape[:2])
-        w_mean = conditions.w_mean + dynamics.noise.bias
-        if np.count_nonzero(w_mean):
-            base += self._with_best_move(self._from_forecast @ w_mean.ravel())
+        base = self._from_start.dot(known).reshape(self._shape)
+        if np.count_nonzero(w_mean) or np.count_nonzero(dynamics.noise.bias):
+            forecast = w_mean + dynamics.noise.bias
+            base += self._with_best_move(self._from_forecast @ forecast.ravel())
         if dynamics.has_offsets:
             base += self._from_offsets
         return base
@@ -75,8 +77,7 @@ class CondensedPrediction(Prediction):
         return target
 
     def moved(self, v: Array) -> Array:
-        steps, signals, size = self.moves.shape
-        return self.moves.reshape(-1, size).dot(v).reshape(steps, signals, *v.shape[1:])
+        return self._stacked_moves.dot(v).reshape(self._shape + v.shape[1:])
 
     def effort(self, signals: Array) -> float:
         return self.quadratic_cost(signals) ** 0.5 if self.is_whitened else super().effort(signals)

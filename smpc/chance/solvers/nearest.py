@@ -1,8 +1,9 @@
 """The one quadratic program behind the fast path: the point of a polyhedron nearest the origin."""
 
 import math
+import threading
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
@@ -15,6 +16,9 @@ _TOLERANCE = 1e-11
 # A guess at the active rows is corrected at most this often before DAQP takes over. With few rows
 # DAQP is quick too, so it gets its turn sooner.
 MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS, _FEW_ROWS = 20, 8, 200
+# Up to this many rows, DAQP on a workspace that is set up already is quicker than any pivots.
+_MOST_ROWS_IN_PLACE = 100
+_SETTINGS = {"primal_tol": _TOLERANCE, "sing_tol": 1e-14, "eps_prox": 0}
 # DAQP's exit flag.
 _INFEASIBLE = -1
 
@@ -49,6 +53,38 @@ def nearest_point_of_unit_rows(A: Array, b: Array, duals: Array | None = None) -
     """Do the work of `nearest_point`, for rows of length one."""
     found = None if duals is None else by_pivots(A, b, duals)
     return found or _by_daqp(A, b, duals)
+
+
+class FixedRows:
+    """Rows of length one, whose nearest point is sought for one set of limits after another."""
+
+    def __init__(self, A: Array) -> None:
+        self._A = A
+        # Controllers that share these rows may run in separate threads.
+        self._of_thread = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FixedRows, (self._A,)
+
+    def nearest(self, b: Array, duals: Array) -> Nearest | None:
+        """Solve from a guess at the active rows. None shows nothing: the guess may be at fault."""
+        if len(b) > _MOST_ROWS_IN_PLACE:
+            return by_pivots(self._A, b, duals)
+        scale = -smallest(b)
+        if not scale > 0:
+            return Nearest(np.zeros(self._A.shape[1]), np.zeros(len(b)))
+        workspace = getattr(self._of_thread, "workspace", None) or self._new_workspace()
+        # With the active rows given, the result does not depend on the workspace's last solve.
+        workspace.update(bupper=b / scale, sense=duals.astype(bool).astype(np.intc))
+        x, _, flag, info = workspace.solve()
+        return Nearest(scale * x, scale * info["lam"]) if flag > 0 else None
+
+    def _new_workspace(self) -> Any:
+        rows, size = self._A.shape
+        self._of_thread.workspace = workspace = daqp.Model()
+        workspace.setup(np.eye(size), np.zeros(size), self._A.copy(), np.ones(rows))
+        workspace.settings = _SETTINGS
+        return workspace
 
 
 def is_empty(A: Array, b: Array) -> bool:
@@ -105,9 +141,7 @@ def _daqp(A: Array, b: Array, duals: Array | None) -> tuple[Nearest, int]:
         A if A.flags.writeable else A.copy(),
         b,
         dual_start=None if duals is None else np.sign(duals),
-        primal_tol=_TOLERANCE,
-        sing_tol=1e-14,
-        eps_prox=0,
+        **_SETTINGS,
     )
     return Nearest(x, info["lam"]), flag
 

@@ -24,8 +24,9 @@ from smpc.chance.solvers.subproblem import LinearRows, Step, Subproblem
 _MOST_ITERATIONS = 60
 # The price of risk changes by at most this factor in an iteration, and stays above zero.
 _PRICE_STEP, _LOWEST_PRICE = 30.0, 1e-30
-# A slope that rises by less than this fraction is modelled well enough.
-_MILD = 1.0
+# A slope that rises by less than the first fraction is modelled well enough. So are all slopes,
+# if the risk has changed by less than the second.
+_MILD, _CALM = 1.0, 0.05
 # A step is not the last if it changes the risk by more than this fraction through its curvature.
 _LAST_STEP, _LAST_STEP_TO_SAFETY = 1e-2, 1e-6
 # The last step may leave the cost too high by the price of this fraction of the risk.
@@ -205,20 +206,16 @@ def _moved(
     z, slope, risk = iterate.z, iterate.slope, iterate.risk
     if not risk > 0:
         return None
-    rates = np.maximum(z, LEAST_BEND)
-    curvature = rates * slope
+    curvature = np.maximum(z, LEAST_BEND) * slope
     step = rows.step(Subproblem(z, slope, curvature, risk / price, saving))
     if step is None:
         return None
 
-    harmless = quantile(_HARMLESS * min(risk, 0.5) / len(z))
-    margins, old = step.margins, np.minimum(z, harmless)
-    rises = rates * (old - np.minimum(margins, harmless))
-    if rises[rises.argmax()] > _MILD:
-        rates = np.minimum(rates, harmless)
-        limited = old - np.log1p(rates * np.maximum(old - margins, 0.0)) / rates
-        return _at(np.where(rises > _MILD, limited, margins), step)
-    moved = _at(margins, step)
+    moved = _at(step.margins, step)
+    if not abs(moved.risk - risk) < _CALM * risk:
+        limited = _limited(z, step.margins, risk)
+        if limited is not None:
+            return _at(limited, step)
     change = moved.z - z
     flattening = curvature * change
     bend, gap = float(flattening.dot(change)) / risk, math.inf
@@ -227,6 +224,18 @@ def _moved(
         error = (slope - moved.slope) * step.multiplier - flattening
         gap = float(error.dot(error / (curvature + moved.slope))) / (2 * risk)
     return _Iterate(moved.z, moved.slope, moved.risk, step, bend, gap)
+
+
+def _limited(z: Array, margins: Array, risk: float) -> Array | None:
+    """Return where to model the tails next, if some have risen too far to follow; else None."""
+    harmless = quantile(_HARMLESS * min(risk, 0.5) / len(z))
+    rates, old = np.maximum(z, LEAST_BEND), np.minimum(z, harmless)
+    is_steep = rates * (old - np.minimum(margins, harmless)) > _MILD
+    if not np.count_nonzero(is_steep):
+        return None
+    rates = np.minimum(rates, harmless)
+    limited = old - np.log1p(rates * np.maximum(old - margins, 0.0)) / rates
+    return np.where(is_steep, limited, margins)
 
 
 def _highest_price(rows: LinearRows, step: Step) -> float:

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, at_time, smallest
-from smpc.chance.candidate import Candidate
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.method import Method
 from smpc.chance.recovery import give_up_fewest
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
-from smpc.controllers.plan import Plan, PlanDetails
+from smpc.controllers.plan import Plan
 from smpc.controllers.tube.design import TubeDesign, design, starting_errors
 from smpc.controllers.tube.diagnosis import (
     ELSEWHERE,
@@ -74,7 +73,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self._limits_inputs = bool(self._on_inputs.any())
         self._has_noisy_outputs = bool(problem.model.Dw.any())
         self._varying_limits = _varying_limits(problem)
-        if not problem.data.optimises_gains:
+        self._chooses_gain = problem.data.optimises_gains
+        if not self._chooses_gain:
             refuse_what_no_input_can_keep(self._starting[0], self.method, self.conditions)
         self._designs: dict[bytes, TubeDesign] = {}
         self._planners: dict[bytes, TubePlanner] = {}
@@ -95,8 +95,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         else:
             planner, quantiles = self._planner(memory.gain), memory.quantiles
             z, v_prev, was_covered = self._absorb(memory, state, conditions)
-        deviation = np.concatenate([x - model.dynamics.padded(z), state.u_prev - v_prev])
-        start = Start(time, z, v_prev, deviation)
+        start = Start(time, z, v_prev, x, state.u_prev)
 
         # 2. The nominal plan.
         nominal = planner.solve(start, conditions, quantiles, state.warm_start)
@@ -109,25 +108,27 @@ class TubeLaw(ControlLaw[TubeMemory]):
         room = plans.first_steps(slack)
 
         # 3. The input. What saturation cuts off goes into the nominal state too.
-        at, now = model.dynamics.layout, model.dynamics.at(time)
+        at = model.dynamics.layout
         v, next_z = signals[0, at.u], signals[1, at.x]
-        unlimited = v - at_time(planner.error.gain, time).dot(deviation[: model.nx])
+        unlimited = v - at_time(planner.error.gain, time).dot(x[: len(z)] - z)
         u = self._saturated(unlimited, state, planner, conditions)
         is_covered = was_covered and smallest(slack) >= 0
         if u is not unlimited and (cut := u - unlimited).any():
-            v, next_z = v + cut, next_z + now.B @ cut
+            v, next_z = v + cut, next_z + model.dynamics.at(time).B @ cut
             if self._saturates:
                 room -= np.where(self._on_inputs, 0.0, self._effect_of_input(cut, time))
                 is_covered = is_covered and self._is_within(room, signals)
 
-        chosen = planner.error.gain if self.problem.data.optimises_gains else _NO_GAIN
+        risk, status = (self._risk, "optimal") if is_covered else (1.0, "least-violation")
+        details = partial(nominal.details, planner.error, start, risk)
+        chosen = planner.error.gain if self._chooses_gain else _NO_GAIN
         memory = TubeMemory(
             z=next_z,
             v_prev=v,
             returned=u,
             room=room,
             w_mean=conditions.w_mean[1],
-            output_limits=conditions.limits[1][self._fed_through],
+            output_limits=conditions.limits[1].take(self._fed_through),
             quantiles=quantiles,
             gain=chosen,
         )
@@ -136,12 +137,12 @@ class TubeLaw(ControlLaw[TubeMemory]):
             conditions=conditions,
             memory=memory,
             warm_start=candidate.warm_start,
-            plan=self._plan(planner, nominal, start, is_covered),
+            plan=Plan(details, self.method.name, status),
         )
 
     def blank_memory(self) -> TubeMemory:
         model, limits = self.problem.model, len(self._columns)
-        gain = np.zeros((model.nu, model.nx)) if self.problem.data.optimises_gains else _NO_GAIN
+        gain = np.zeros((model.nu, model.nx)) if self._chooses_gain else _NO_GAIN
         return TubeMemory(
             z=np.zeros(model.nx),
             v_prev=np.zeros(model.nu),
@@ -168,14 +169,14 @@ class TubeLaw(ControlLaw[TubeMemory]):
         key = b"".join(part.tobytes() for part in (mean, state.u_prev, *conditions))
         chosen = self._designs.get(key)
         if chosen is None:
-            start = Start(0, mean[: model.nx], state.u_prev, np.zeros(len(mean) + model.nu))
+            start = Start(0, mean[: model.nx], state.u_prev, mean, state.u_prev)
             chosen = design(self._starting, self.method, start, conditions)
             self._designs = _with_entry(self._designs, key, chosen)
         return chosen
 
     def _planner(self, gain: Array, error: TubeError | None = None) -> TubePlanner:
         """Return the planner for a gain, whose error is computed again if it is not given."""
-        key = gain.tobytes() if self.problem.data.optimises_gains else b""
+        key = gain.tobytes() if self._chooses_gain else b""
         planner = self._planners.get(key)
         if planner is None:
             error = error or TubeError(self._starting[0].first._replace(gain=gain))
@@ -255,25 +256,6 @@ class TubeLaw(ControlLaw[TubeMemory]):
             return problem.least_excess(np.arange(len(problem.limits)) < count)
         limits = problem.plans.limits[:count]
         return Nominal(problem, give_up_fewest(instance, self.method, 0.0, None, limits, nearest))
-
-    def _plan(self, planner: TubePlanner, nominal: Nominal, start: Start, is_covered: bool) -> Plan:
-        """Return the horizon's part of the nominal plan, with the promise for a window."""
-        problem, candidate, horizon = nominal.problem, nominal.candidate, self.problem.horizon
-        plans = problem.plans
-        rows = plans.shown_rows
-        shown = Candidate(
-            value=plans.signals(candidate.value)[: horizon + 1],
-            cost=candidate.cost,
-            slack=candidate.slack[rows] + problem.tightening[rows],
-            risk=self._risk if is_covered else 1.0,
-            solver=candidate.solver,
-            tolerance=None if candidate.tolerance is None else candidate.tolerance[rows],
-        )
-        predict = partial(planner.error.prediction, start.time)
-        details = PlanDetails(
-            planner.error.window(start.time), predict, problem.conditions, start.v_prev, shown
-        )
-        return Plan(details, self.method.name, "optimal" if is_covered else "least-violation")
 
     def _conditions(self, arguments: Mapping[str, Any], memory: TubeMemory | None) -> Conditions:
         for name, signals in self._varying_limits.items():

@@ -23,6 +23,7 @@ from smpc.problem.problem import Problem
 
 # The limits are kept along the tail until it has decayed to this fraction, or for so many steps.
 _DECAYED, _MOST_TAIL_STEPS = 1e-9, 4096
+_ONE = np.ones(1)
 
 
 class Tail:
@@ -85,8 +86,9 @@ class Start(NamedTuple):
     time: int
     z: Array
     v_prev: Array
-    #: How far the real augmented state and last input are from those. It enters the cost alone.
-    deviation: Array
+    #: The real augmented state and last input, which enter the cost alone.
+    x: Array
+    u_prev: Array
 
 
 class NominalPlans:
@@ -116,11 +118,13 @@ class NominalPlans:
         self._at = at = model.dynamics.layout
         self._H, table = problem.data.limits.H[columns], problem.data.limits
         self.cells = table.in_force(steps + 1, at_time(model.D, window.start))[:-1, columns]
+        self._H_transposed = self._H.T.copy()
         self._in_table = np.flatnonzero(self.cells)
         self.horizon_rows = len(self._in_table)
         self._first_cells = np.flatnonzero(self.cells[:2])
         self._no_rows = np.full(self.cells[:2].shape, np.inf)
-        self._terminal = np.vstack([tail.steady_rows, *tail.rows])
+        # A tall, narrow matrix multiplies faster by columns.
+        self._terminal = np.asfortranarray(np.vstack([tail.steady_rows, *tail.rows]))
         self.limits = np.r_[
             np.nonzero(self.cells)[1], np.tile(np.arange(len(columns)), 1 + len(tail.rows))
         ]
@@ -136,8 +140,8 @@ class NominalPlans:
         forecast = np.kron(held, np.eye(model.nw)).astype(float)
         from_forecast = loop.respond(drives=loop.mean_drives) @ forecast
         from_forecast = self._as_plans(from_forecast, w=forecast[-model.nw :])
-        from_deviation = self._as_plans(loop.from_start())
-        from_nominal = np.hstack([from_deviation[:, : model.nx], from_deviation[:, -model.nu :]])
+        from_real = self._as_plans(loop.from_start())
+        from_nominal = np.hstack([from_real[:, : model.nx], from_real[:, -model.nu :]])
 
         root = np.asarray(np.linalg.qr(self._weighted(from_c), mode="r"))
         inverse, is_singular = lapack.dtrtri(root) if len(root) == root.shape[1] else (root.T, True)
@@ -162,22 +166,26 @@ class NominalPlans:
         def best(free: Array) -> Array:
             return -self.moves @ (self._weighted(self.moves).T @ self._weighted(free))
 
-        self._from_start = np.hstack([from_nominal + best(from_nominal), best(from_deviation)])
         self._from_forecast = from_forecast + best(from_forecast)
         from_offsets = self._as_plans(loop.from_offsets()[:, :, None])
         from_offsets[-1] = 1.0
         bias = np.tile(model.dynamics.noise.bias, problem.horizon + 1)
-        self._from_constants = (from_offsets + best(from_offsets))[
-            :, 0
-        ] + self._from_forecast @ bias
+        constant = from_offsets + best(from_offsets) + self._from_forecast @ bias[:, None]
+        # The best move is the one for the real state, so the nominal state adds none of its own.
+        from_start = np.hstack([from_nominal, best(from_real), constant])
+        # One product then gives a plan together with the values of its rows.
+        self._from_start = np.asfortranarray(np.vstack([from_start, self.values(from_start)]))
         self._programs: dict[int, QuadraticProgram] = {}
 
-    def base(self, start: Start, conditions: Conditions) -> Array:
-        """Return the best plan without limits, references or prices."""
-        plan = self._from_start.dot(np.concatenate([start.z, start.v_prev, start.deviation]))
-        if np.count_nonzero(conditions.w_mean):
-            plan += self._from_forecast.dot(conditions.w_mean.ravel())
-        return plan + self._from_constants
+    def base(self, start: Start, conditions: Conditions) -> tuple[Array, Array]:
+        """Return the best plan without limits, references or prices, and its rows' values."""
+        known = np.concatenate([start.z, start.v_prev, start.x, start.u_prev, _ONE])
+        both, size = self._from_start.dot(known), len(self.moves)
+        plan, values = both[:size], both[size:]
+        if not np.count_nonzero(conditions.w_mean):
+            return plan, values
+        plan = plan + self._from_forecast.dot(conditions.w_mean.ravel())
+        return plan, self.values(plan)
 
     def target(self, conditions: Conditions) -> Array | None:
         """Return the η of the best plan without limits; None for zero."""
@@ -200,7 +208,7 @@ class NominalPlans:
         """Return the value of every row. `plan` may have a last axis of causes."""
         if plan.ndim == 1:
             signals = plan[: self._signal_count].reshape(-1, self._at.size)
-            horizon = signals.dot(self._H.T).take(self._in_table)
+            horizon = signals.dot(self._H_transposed).take(self._in_table)
         else:
             horizon = (self._H @ self.signals(plan))[self.cells]
         return np.concatenate([horizon, self._terminal.dot(plan[self._signal_count :])])

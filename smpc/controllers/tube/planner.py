@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from smpc.chance.cheapest import Unreachable, cheapest, quickest_attempt
 from smpc.chance.quadratic import QuadraticInstance
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
 from smpc.chance.solvers.base import COLD, WarmStart
-from smpc.chance.solvers.nearest import by_pivots
+from smpc.controllers.plan import PlanDetails
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import NominalPlans, Start, Tail
 from smpc.errors import SolverError
@@ -123,6 +124,22 @@ class Nominal(NamedTuple):
     problem: NominalProblem
     candidate: Candidate
 
+    def details(self, error: TubeError, start: Start, risk: float) -> PlanDetails:
+        """Return the horizon's part of the plan for a user, with the risk of a window."""
+        problem, candidate = self
+        rows, horizon = problem.plans.shown_rows, error.first.problem.horizon
+        shown = Candidate(
+            value=problem.plans.signals(candidate.value)[: horizon + 1],
+            cost=candidate.cost,
+            slack=candidate.slack[rows] + problem.tightening[rows],
+            risk=risk,
+            solver=candidate.solver,
+            tolerance=None if candidate.tolerance is None else candidate.tolerance[rows],
+        )
+        predict = partial(error.prediction, start.time)
+        window = error.window(start.time)
+        return PlanDetails(window, predict, problem.conditions, start.v_prev, shown)
+
 
 class Rows(NamedTuple):
     """The numbers of a QP's rows that do not depend on the state, each of shape (rows,)."""
@@ -145,20 +162,20 @@ class NominalProblem:
         self.plans, self.conditions = plans, conditions
         self.deviations, self.tightening = rows.deviations, rows.tightening
         self.limits, self._tightened = rows.limits, rows.tightened
-        self._base, self._target = plans.base(start, conditions), plans.target(conditions)
-        self._room = rows.aimed_at - plans.values(self._base)
+        self._base, values = plans.base(start, conditions)
+        self._room, self._target = rows.aimed_at - values, plans.target(conditions)
         self._judged: Array | None = None
         self._has_certain_rows = rows.has_certain_rows
 
     def solve(self, warm: WarmStart = COLD) -> Nominal | None:
         """Solve with the first rows of the tail, and with more if the plan breaks a later one."""
-        counts = self.plans.row_counts
-        if len(warm.row_multipliers) in counts:
-            counts = counts[counts.index(len(warm.row_multipliers)) :]
-        found = self._by_last_active_rows(counts[0], warm.row_multipliers)
+        counts, guess = self.plans.row_counts, warm.row_multipliers
+        if len(guess) not in counts:
+            guess = np.zeros(counts[0])
+        found = self._by_last_active_rows(guess)
         if found is not None:
             return found
-        for count in counts:
+        for count in counts[counts.index(len(guess)) :]:
             found = self.solve_rows(count, warm)
             if found is None:
                 return None
@@ -167,16 +184,16 @@ class NominalProblem:
                 return found
         raise AssertionError("the last count is that of all rows")
 
-    def _by_last_active_rows(self, count: int, multipliers: Array) -> Nominal | None:
+    def _by_last_active_rows(self, guess: Array) -> Nominal | None:
         """Solve the usual step, in which the active rows hardly change and all have a spare."""
-        plans, program = self.plans, self.plans.program(count)
+        plans, count = self.plans, len(guess)
+        program = plans.program(count)
         if self._has_certain_rows or program.solver != "fast" or len(program.order) < count:
             return None
         room, target = self._room[:count], self._target
         if target is not None:
             room = room - program.G.dot(target)
-        guess = multipliers if len(multipliers) == count else np.zeros(count)
-        found = by_pivots(program.ordered_rows, room / program.units, guess)
+        found = program.fixed_rows.nearest(room / program.units, guess)
         if found is None:
             return None
         plan = self._base + plans.moves.dot(found.x if target is None else found.x + target)
