@@ -18,13 +18,13 @@ from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.dense import DenseRows
 from smpc.chance.solvers.ipopt import guarded
 from smpc.chance.solvers.nearest import (
-    FixedRows,
     is_empty,
     least_excess,
     nearest_point_of_unit_rows,
 )
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.solvers.nlp import Nlp, NlpInstance, Range
+from smpc.chance.solvers.regions import Regions
 from smpc.chance.solvers.sqp import Sqp
 
 SOLVERS = ("fast", "ipopt")
@@ -102,9 +102,9 @@ class QuadraticProgram:
             return Nlp(casadi.Function("program", [x, parameters], outputs), self.noise)
 
     @cached_property
-    def fixed_rows(self) -> FixedRows:
-        """The ordered rows, ready for many solves. It takes a program with no random row."""
-        return FixedRows(self.ordered_rows)
+    def regions(self) -> Regions:
+        """A solver for many limits on the ordered rows, if none of them is random."""
+        return Regions(self.ordered_rows)
 
     def distance_outside(self, h: Array) -> float:
         """Return how far it is from the origin to the row that the origin misses by most."""

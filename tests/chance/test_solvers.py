@@ -76,7 +76,7 @@ def test_block_pivots_agree_with_daqp():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(250, 400)), rng.normal(size=250)
     x, duals = nearest.by_pivots(A, b, (b < 0).astype(float))
-    reference = nearest._by_daqp(A, b, None)
+    reference = nearest.by_daqp(A, b, None)
     np.testing.assert_allclose(x, reference[0], atol=1e-9)
     np.testing.assert_allclose(duals, reference[1], atol=1e-9)
 

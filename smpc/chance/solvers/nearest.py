@@ -1,9 +1,8 @@
 """The one quadratic program behind the fast path: the point of a polyhedron nearest the origin."""
 
 import math
-import threading
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import daqp
 import numpy as np
@@ -12,13 +11,11 @@ from scipy.linalg import lapack
 from smpc.arrays import Array, Mask, smallest
 from smpc.memory import FEWER_ROWS, check_memory
 
-_TOLERANCE = 1e-11
+#: A row counts as met if it is missed by this fraction of the length of x.
+TOLERANCE = 1e-11
 # A guess at the active rows is corrected at most this often before DAQP takes over. With few rows
 # DAQP is quick too, so it gets its turn sooner.
 MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS, _FEW_ROWS = 20, 8, 200
-# Up to this many rows, DAQP on a workspace that is set up already is quicker than any pivots.
-_MOST_ROWS_IN_PLACE = 100
-_SETTINGS = {"primal_tol": _TOLERANCE, "sing_tol": 1e-14, "eps_prox": 0}
 # DAQP's exit flag.
 _INFEASIBLE = -1
 
@@ -45,46 +42,14 @@ def nearest_point(A: Array, b: Array, duals: Array | None = None) -> Nearest | N
     if found is not None:
         return found
     norms = _norms(A)
-    found = _by_daqp(A / norms[:, None], b / norms, duals)
+    found = by_daqp(A / norms[:, None], b / norms, duals)
     return None if found is None else Nearest(found.x, found.duals / norms)
 
 
 def nearest_point_of_unit_rows(A: Array, b: Array, duals: Array | None = None) -> Nearest | None:
     """Do the work of `nearest_point`, for rows of length one."""
     found = None if duals is None else by_pivots(A, b, duals)
-    return found or _by_daqp(A, b, duals)
-
-
-class FixedRows:
-    """Rows of length one, whose nearest point is sought for one set of limits after another."""
-
-    def __init__(self, A: Array) -> None:
-        self._A = A
-        # Controllers that share these rows may run in separate threads.
-        self._of_thread = threading.local()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return FixedRows, (self._A,)
-
-    def nearest(self, b: Array, duals: Array) -> Nearest | None:
-        """Solve from a guess at the active rows. None shows nothing: the guess may be at fault."""
-        if len(b) > _MOST_ROWS_IN_PLACE:
-            return by_pivots(self._A, b, duals)
-        scale = -smallest(b)
-        if not scale > 0:
-            return Nearest(np.zeros(self._A.shape[1]), np.zeros(len(b)))
-        workspace = getattr(self._of_thread, "workspace", None) or self._new_workspace()
-        # With the active rows given, the result does not depend on the workspace's last solve.
-        workspace.update(bupper=b / scale, sense=duals.astype(bool).astype(np.intc))
-        x, _, flag, info = workspace.solve()
-        return Nearest(scale * x, scale * info["lam"]) if flag > 0 else None
-
-    def _new_workspace(self) -> Any:
-        rows, size = self._A.shape
-        self._of_thread.workspace = workspace = daqp.Model()
-        workspace.setup(np.eye(size), np.zeros(size), self._A.copy(), np.ones(rows))
-        workspace.settings = _SETTINGS
-        return workspace
+    return found or by_daqp(A, b, duals)
 
 
 def is_empty(A: Array, b: Array) -> bool:
@@ -113,12 +78,13 @@ def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
             continue
         # That trades a little excess for nearness. A second pass from there takes it back.
         x = first.x[:size]
-        second = _by_daqp(widened, b - A @ x, first.duals)
+        second = by_daqp(widened, b - A @ x, first.duals)
         return x if second is None else x + second.x[:size]
     return None
 
 
-def _by_daqp(A: Array, b: Array, duals: Array | None) -> Nearest | None:
+def by_daqp(A: Array, b: Array, duals: Array | None) -> Nearest | None:
+    """Solve for rows of length one, changing one active row at a time."""
     scale = -min(smallest(b), 0.0)
     if scale == 0:
         return Nearest(np.zeros(A.shape[1]), np.zeros(len(b)))
@@ -141,7 +107,9 @@ def _daqp(A: Array, b: Array, duals: Array | None) -> tuple[Nearest, int]:
         A if A.flags.writeable else A.copy(),
         b,
         dual_start=None if duals is None else np.sign(duals),
-        **_SETTINGS,
+        primal_tol=TOLERANCE,
+        sing_tol=1e-14,
+        eps_prox=0,
     )
     return Nearest(x, info["lam"]), flag
 
@@ -178,7 +146,7 @@ def by_pivots(A: Array, b: Array, duals: Array) -> Nearest | None:
                 continue
             x = pulls.dot(rows)
             duals[active] = -pulls
-            excess, allowed = A.dot(x) - b, _TOLERANCE**2 * float(x.dot(x))
+            excess, allowed = A.dot(x) - b, TOLERANCE**2 * float(x.dot(x))
             # Rows that are nearly dependent are met only roughly.
             misses = excess[active]
             if not (misses / gram.diagonal()).dot(misses) <= allowed:

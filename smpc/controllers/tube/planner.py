@@ -193,7 +193,7 @@ class NominalProblem:
         room, target = self._room[:count], self._target
         if target is not None:
             room = room - program.G.dot(target)
-        found = program.fixed_rows.nearest(room / program.units, guess)
+        found = program.regions.nearest(room / program.units, guess)
         if found is None:
             return None
         plan = self._base + plans.moves.dot(found.x if target is None else found.x + target)
