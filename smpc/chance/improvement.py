@@ -67,7 +67,8 @@ def improve(
     best, choice = min(tries, key=lambda candidate: candidate.cost), None
     is_close = refined is None or abs(refined.cost - own.cost) <= _CLOSE * abs(own.cost)
     if baseline is not None and best is not baseline and is_close:
-        assert isinstance(best.bound, SmoothBound)
+        assert best.bound is not None
+        assert best.bound.allocates_risk
         choice = Choice(best.bound, tail(baseline.quantiles))
     next_start = own.warm_start._replace(
         refined=(refined or own).warm_start, looser=looser_start, choice=choice

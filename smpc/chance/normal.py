@@ -9,18 +9,19 @@ from scipy import special
 
 from smpc.arrays import Array, Symbolic
 
-_PEAK = 1 / math.sqrt(2 * math.pi)
+# NumPy converts a Python number at every call, which takes as long as the rest of a small product.
+_PEAK, _MINUS_HALF = np.array(1 / math.sqrt(2 * math.pi)), np.array(-0.5)
 # Beyond this many deviations a tail underflows.
 FAR = 37.0
 # Q has no curvature at z = 0, where a Newton step would be endless. Solvers assume this much.
-LEAST_BEND = 0.3
+LEAST_BEND = np.array(0.3)
 WEAK = 0.25
 _FACTORIALS = np.array([[24.0], [6.0], [2.0], [1.0]])
 
 
 def density(z: Array) -> Array:
     """Return φ(z)."""
-    return np.exp(z * z * -0.5) * _PEAK
+    return np.exp(z * z * _MINUS_HALF) * _PEAK
 
 
 def tail(z: Array) -> Array:
@@ -78,7 +79,7 @@ def symbolic_tail(z: Symbolic) -> Symbolic:
         fraction = far + depth / fraction
     near = (1 - casadi.erf(z / math.sqrt(2))) / 2
     # A product, because CasADi's if_else takes no vector of conditions.
-    return (z < 4) * near + (z >= 4) * _PEAK * casadi.exp(-(far**2) / 2) / fraction
+    return (z < 4) * near + (z >= 4) * float(_PEAK) * casadi.exp(-(far**2) / 2) / fraction
 
 
 def symbolic_pair_excess(h: Symbolic, k: Symbolic, rho: Array) -> Symbolic:

@@ -178,10 +178,9 @@ class QuadraticInstance:
         self.free_optimum = None if outside or other_cost else np.zeros(program.G.shape[1])
 
     def evaluate(self, x: Array) -> Candidate | None:
-        error = x if self._pull is None else x - self._pull
-        v = x if self.origin is None else x + self.origin
-        effort = self._effort + float(x.dot(x)) ** 0.5
-        return self._evaluate(v, self.least_cost + float(error.dot(error)), effort)
+        v, square = x if self.origin is None else x + self.origin, float(x.dot(x))
+        cost = square if self._pull is None else float((x - self._pull).dot(x - self._pull))
+        return self._evaluate(v, self.least_cost + cost, self._effort + square**0.5)
 
     def solvers(self) -> Iterator[Solver]:
         if self.program.solver == "fast" and self._other_cost is None:

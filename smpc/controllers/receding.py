@@ -35,6 +35,7 @@ class RecedingHorizonLaw(ControlLaw[None]):
             self.refuse_uncertain_state()
         self._planners = Planners(self.first_window, method, design.solver)
         self._recovers, self._time_limit = recovers, time_limit
+        self._inputs = problem.model.dynamics.layout.u
 
     def advance(
         self, state: State[None], measurement: Array, arguments: Mapping[str, Any]
@@ -65,11 +66,10 @@ class RecedingHorizonLaw(ControlLaw[None]):
             conditions = at_steady_targets(self.problem, state.time, x, conditions)
         situation = Situation(x, state.u_prev, conditions, state.time, state.plan)
         plan = search(situation, state.warm_start)
+        found = plan.details.candidate
+        u = found.value[0, self._inputs]
         return state._replace(
-            u_prev=plan.u[0],
-            conditions=conditions,
-            warm_start=plan.details.candidate.warm_start,
-            plan=plan,
+            u_prev=u, conditions=conditions, warm_start=found.warm_start, plan=plan
         )
 
     def blank_memory(self) -> None:

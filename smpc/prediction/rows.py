@@ -47,6 +47,7 @@ class ConstraintRows:
         # Most columns of the table are empty, and are left out of the products.
         used = self.cells.any(axis=0)
         self._H, self._used_cells = limits.H[used], self.cells[:, used]
+        self._H_transposed = self._H.T.copy()
         self._in_table, self._in_used = np.flatnonzero(self.cells), np.flatnonzero(self._used_cells)
         self._what = f"predicting {len(self.steps):,} limits over {window.steps:,} steps"
         check_memory(2 * self._used_cells.size * at.size, self._what, FEWER_ROWS)
@@ -67,7 +68,7 @@ class ConstraintRows:
 
     def values(self, signals: Array) -> Array:
         """Return the rows' values for signals of shape (steps + 1, signals)."""
-        return signals.dot(self._H.T).take(self._in_used)
+        return signals.dot(self._H_transposed).take(self._in_used)
 
     def sparse(self) -> scipy.sparse.csr_array:
         """Return the matrix that gives the rows from the signals of all steps, stacked."""

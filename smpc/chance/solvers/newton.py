@@ -29,12 +29,13 @@ _PRICE_STEP, _LOWEST_PRICE = 30.0, 1e-30
 _MILD, _CALM = 1.0, 0.05
 # A step is not the last if it changes the risk by more than this fraction through its curvature.
 _LAST_STEP, _LAST_STEP_TO_SAFETY = 1e-2, 1e-6
-# The last step may leave the cost too high by the price of this fraction of the risk.
-_GAP = 2 * RISK_RESERVE
+# The last step may leave the cost too high by the price of this fraction of the risk. A solve from
+# cold can afford the one more iteration that also settles the inputs' later digits.
+_WARM_GAP, _COLD_GAP = 2 * RISK_RESERVE, 1e-9
 # The last x may be scaled by this fraction.
 _MOST_STRETCH = 1e-3
 # No model is taken further out, where it would underflow.
-_FAR = 20.0
+_FAR = np.array(20.0)
 # A row moves freely while it has less than this fraction of an equal share of the risk.
 _HARMLESS = 0.1
 
@@ -70,15 +71,17 @@ class Newton:
     def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
         # At a risk of ½ or more the program is not convex.
         if bound.is_sum_of_tails and risk < 0.5:
-            found = None if self._safest else _cheapest(self._rows, risk, self._warm(start, risk))
-            if found is not None:
-                return found
+            gap = _WARM_GAP if start.risk_multiplier else _COLD_GAP
+            if self._safest is None:
+                found = _cheapest(self._rows, risk, self._warm(start, risk), gap)
+                if found is not None:
+                    return found
             check_time()
             best = self._convex_safest(bound, WarmStart(bound.initial_quantiles(0.5)))
             if best is not None:
                 if bound.value(best.warm_start.quantiles) > risk or time_is_up():
                     return best
-                found = _cheapest(self._rows, risk, WarmStart(best.warm_start.quantiles))
+                found = _cheapest(self._rows, risk, WarmStart(best.warm_start.quantiles), gap)
                 if found is not None:
                     return found
         return None if self._general is None else self._general.cheapest(bound, risk, start)
@@ -110,11 +113,11 @@ class Newton:
         return WarmStart(self._rows.margins(equal.x), pressure / max(equal_share, 1.0))
 
 
-def _cheapest(rows: LinearRows, risk: float, start: WarmStart) -> Proposal | None:
+def _cheapest(rows: LinearRows, risk: float, start: WarmStart, gap: float) -> Proposal | None:
     """Return the cheapest point within a risk below ½; None if the iteration does not find it."""
     log_risk = math.log(risk)
     iterate, price = _at(start.quantiles), start.risk_multiplier or rows.cost_scale
-    may_be_free = True
+    may_be_free, lowest_price = True, _LOWEST_PRICE * rows.cost_scale
     for _ in range(_MOST_ITERATIONS):
         saving = iterate.risk * (math.log(iterate.risk) - log_risk + RISK_RESERVE)
         moved = _moved(rows, iterate, price, saving)
@@ -128,10 +131,9 @@ def _cheapest(rows: LinearRows, risk: float, start: WarmStart) -> Proposal | Non
             if free is not None and (at_free := _at(free.margins)).risk < risk:
                 duals = _row_multipliers(rows, np.zeros_like(at_free.z), free, 1.0)
                 return Proposal(free.x, WarmStart(at_free.z, 0.0, duals))
-        price *= min(max(step.multiplier, 1 / _PRICE_STEP), _PRICE_STEP)
-        price = max(price, _LOWEST_PRICE * rows.cost_scale)
+        price = max(price * min(step.multiplier, _PRICE_STEP), price / _PRICE_STEP, lowest_price)
         # A price that was assumed too high makes the step look shorter than it should be.
-        if iterate.gap <= _GAP and step.multiplier > 0.5:
+        if iterate.gap <= gap and step.multiplier > 0.5:
             landed = _on_budget(rows, iterate, log_risk)
             if landed is not None:
                 return _proposal(rows, landed, price)
@@ -211,19 +213,20 @@ def _moved(
     if step is None:
         return None
 
-    moved = _at(step.margins, step)
-    if not abs(moved.risk - risk) < _CALM * risk:
+    new_z = np.minimum(step.margins, _FAR)
+    new_risk = total_tail(new_z)
+    if not abs(new_risk - risk) < _CALM * risk:
         limited = _limited(z, step.margins, risk)
         if limited is not None:
             return _at(limited, step)
-    change = moved.z - z
+    new_slope, change = density(new_z), new_z - z
     flattening = curvature * change
     bend, gap = float(flattening.dot(change)) / risk, math.inf
-    if bend <= _LAST_STEP:
+    if bend <= _LAST_STEP and new_risk < 1:
         # The step is optimal for the slopes that the model predicted, so their error is the gap.
-        error = (slope - moved.slope) * step.multiplier - flattening
-        gap = float(error.dot(error / (curvature + moved.slope))) / (2 * risk)
-    return _Iterate(moved.z, moved.slope, moved.risk, step, bend, gap)
+        error = (slope - new_slope) * step.multiplier - flattening
+        gap = float(error.dot(error / (curvature + new_slope))) / (2 * risk)
+    return _Iterate(new_z, new_slope, new_risk, step, bend, gap)
 
 
 def _limited(z: Array, margins: Array, risk: float) -> Array | None:

@@ -26,6 +26,8 @@ _SAFEST = 0.05
 _PENALTY = 10.0
 # The error in the cost may be this many times the bound's tolerance, in units of the risk's price.
 _PRICE_MULTIPLE = 100.0
+# A search ends if the risk is still well above its budget at this many times the cost for a price.
+_SOARING = 3e3
 # Beyond this, an exponential overflows.
 _STEEPEST_RISE = 700.0
 
@@ -105,7 +107,9 @@ class Sqp:
             assumed, multipliers = multipliers, _next_multipliers(multipliers, step.prices)
             largest = max(multipliers)
             iterate = self._line_search(bound, iterate, step, step.prices, log_changes, ceiling)
-            if iterate is None or largest > 1e12 * (self._cost_scale + self._offset):
+            if iterate is None or self._is_hopeless(
+                largest, max(iterate.logarithms) - log_aim, step.x
+            ):
                 return None
             if iterate.x is None:
                 continue
@@ -152,6 +156,14 @@ class Sqp:
             return None
         duals = iterate.duals[: len(self._h)]
         return Proposal(iterate.x, WarmStart(iterate.z, cost_size / TIE_BREAK, duals))
+
+    def _is_hopeless(self, price: float, log_excess: float, x: Array) -> bool:
+        """Tell whether the risk seems out of reach. The QPs grow very slow as its price soars."""
+        if price < _SOARING * self._cost_scale:
+            return False
+        if log_excess > 0.05 and price > _SOARING * (float(x.dot(x)) + self._offset):
+            return True
+        return price > 1e12 * (self._cost_scale + self._offset)
 
     def _is_optimal(
         self, bound: SmoothBound, iterate: _Iterate, step: Step, assumed: ByValue, log_aim: float
