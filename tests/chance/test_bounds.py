@@ -2,13 +2,35 @@ import casadi
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 import smpc
 from smpc.chance.methods import as_method
 from smpc.chance.methods.scenario import scenario_count
-from smpc.chance.normal import pair_tail, symbolic_pair_excess, symbolic_tail
+from smpc.chance.methods.spanning_tree import heaviest_tree
+from smpc.chance.normal import WEAK, pair_tail, symbolic_pair_excess, symbolic_tail, weak_pair_tails
 from smpc.chance.row_noise import RowNoise
 from tests.support import solve
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 90])
+def test_the_heaviest_tree_weighs_what_scipys_does(size):
+    weights = np.random.default_rng(size).uniform(-1, 1, (size, size)).round(1)
+    first, second = heaviest_tree(weights)
+    chosen = np.zeros((size, size))
+    chosen[first, second] = 2 - weights[first, second]
+    assert minimum_spanning_tree(chosen).nnz == len(first) == size - 1
+    assert chosen.sum() == pytest.approx(minimum_spanning_tree(np.triu(2 - weights, 1)).sum())
+
+
+@pytest.mark.parametrize(("lowest", "error"), [(-3, 2e-5), (2, 1e-6)])
+@pytest.mark.parametrize("rho", [-WEAK, 0.1, WEAK])
+def test_the_series_for_weak_correlations(rho, lowest, error):
+    z = np.linspace(lowest, 5, 33)
+    exact = pair_tail(*np.meshgrid(z, z), rho)
+    np.testing.assert_allclose(
+        weak_pair_tails(z, np.full((33, 33), rho)), exact, atol=error, rtol=0
+    )
 
 
 def test_the_symbolic_tail_is_accurate_far_out():

@@ -2,15 +2,17 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 import smpc
 from smpc.chance.solvers import nearest
 from smpc.chance.solvers.base import Proposal, WarmStart
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.solvers.nlp import NlpInstance
+from smpc.chance.solvers.regions import Regions
 from smpc.chance.solvers.sqp import Sqp
 from tests.random_problems import FEATURES, random_case
-from tests.support import METHODS, integrator, solve
+from tests.support import METHODS, assert_rollouts_agree, integrator, solve
 
 
 def cost_or_best(case, method, solver):
@@ -43,6 +45,48 @@ def test_warm_steps_agree_with_ipopt_from_cold(method):
         assert controller.plan.mean_cost == pytest.approx(
             reference, rel=5e-3 if method == "tree" else 1e-5
         )
+
+
+@pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16"])
+@pytest.mark.parametrize(
+    ("method", "feedback", "excess"),
+    [("boole", "lqr", 3e-6), ("boole", None, 3e-6), ("tree", "lqr", 1e-3), ("tree", None, 3e-3)],
+)
+def test_a_warm_step_costs_what_a_cold_one_does(name, method, feedback, excess):
+    case = smpc.examples.EXAMPLES[name](feedback=feedback, confidence=0.9)
+    controller = smpc.RecedingHorizonController(case.problem, method=method)
+    cold = smpc.OpenLoopController(case.problem, method=method)
+    for x in smpc.simulate(controller, case.x0, runs=1, steps=24, seed=0).x[0]:
+        controller.step(x)
+        assert controller.plan.mean_cost <= (1 + excess) * cold.solve(x).mean_cost
+
+
+def test_a_kept_tree_keeps_a_tight_promise_and_is_dropped_with_its_noise():
+    problem = integrator(horizon=3, R=1e-3, y_max=0, confidence=0.8, feedback=0.7)
+    controller = smpc.RecedingHorizonController(problem, method="tree")
+    bounds = []
+    for x, model in [(-0.02, None), (-0.03, None), (-0.03, smpc.Model(0.2, 1, w_cov=1e-4))]:
+        controller.step(x, x_ref=1, model=model)
+        bounds.append(controller.plan.details.candidate.warm_start.choice)
+        assert assert_rollouts_agree(controller.plan, x_ref=1).safe.mean() < 0.82
+    assert bounds[1] is bounds[0] is not None
+    assert bounds[2].bound is not bounds[1].bound
+
+
+def test_regions_find_the_nearest_point_whatever_they_have_seen():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(12, 6))
+    A = np.vstack([A, A[:2]]) / np.linalg.norm(A, axis=1)[[*range(12), 0, 1], None]
+    regions, duals, inside = Regions(A), np.zeros(14), rng.normal(size=6)
+    for size in 10.0 ** rng.integers(-8, 8, 60):
+        b = A @ inside + rng.uniform(0, 0.5, 12)[[*range(12), 0, 1]]
+        found, fresh = (solver.nearest(size * b, duals) for solver in (regions, Regions(A)))
+        np.testing.assert_array_equal(found.x, fresh.x)
+        # Lawson and Hanson's reduction of a nearest point to non-negative least squares.
+        stacked, target = -np.vstack([A.T, b]), np.eye(7)[-1]
+        residual = stacked @ scipy.optimize.nnls(stacked, target)[0] - target
+        np.testing.assert_allclose(found.x / size, -residual[:-1] / residual[-1], atol=1e-8)
+        duals = found.duals
 
 
 def break_solver(solver, monkeypatch):

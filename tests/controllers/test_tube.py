@@ -248,3 +248,20 @@ def test_a_filter_that_takes_thousands_of_steps_to_settle():
     controller.reset(0)
     controller.step(0)
     assert controller.plan.x_std[0] == pytest.approx(np.sqrt(0.1), rel=0.06)
+
+
+def test_a_plan_that_is_read_later_or_elsewhere_is_that_of_its_own_step():
+    case = smpc.examples.afti_f16(feedback="lqr")
+    eager, late = (smpc.TubeController(case.problem, method="boole") for _ in range(2))
+    x, expected, plans = np.zeros(5), [], []
+    for step in range(4):
+        x[:] = case.x0 * 0.9**step
+        eager.step(x)
+        expected.append((eager.plan.u.copy(), eager.plan.y_std.copy(), eager.plan.cost))
+        late.step(x)[:] = np.nan
+        plans.append(late.plan)
+    plans[1] = pickle.loads(pickle.dumps(plans[1]))
+    for plan, (u, y_std, cost) in zip(plans, expected, strict=True):
+        np.testing.assert_array_equal(plan.u, u)
+        np.testing.assert_array_equal(plan.y_std, y_std)
+        assert plan.cost == cost
