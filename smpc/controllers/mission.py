@@ -13,8 +13,8 @@ from smpc.arrays import Array, Indices
 from smpc.chance.candidate import Candidate
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.linear import LinearPlanner
 from smpc.controllers.nonlinear import NonlinearPlanner
-from smpc.controllers.optimal_feedback import LinearPlanner
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Situation
 from smpc.controllers.planners import Planners

@@ -16,7 +16,7 @@ from smpc.chance.cheapest import first_attempt
 from smpc.chance.deadline import OutOfTime, time_is_up
 from smpc.chance.method import Method
 from smpc.chance.solvers.base import COLD, WarmStart
-from smpc.controllers.optimal_feedback import LinearPlanner, linear_planner
+from smpc.controllers.linear import LinearPlanner, linear_planner
 from smpc.controllers.plan import Plan, without_promise
 from smpc.controllers.planner import Situation
 from smpc.errors import InputError, SolverError

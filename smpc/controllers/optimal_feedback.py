@@ -28,10 +28,8 @@ from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.gains import improved_gains
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.recursive import RecursivePrediction
 from smpc.prediction.window import Window
 from smpc.problem.defaults import lqr
-from smpc.problem.size import can_condense, check_can_condense
 
 _MOST_ROUNDS = 40
 _SHORTEST_STEP = 0.01
@@ -41,10 +39,6 @@ _COST_TOLERANCE = 5e-5
 _RISK_TOLERANCE = 3e-3
 # A limit that has squeezed its input's deviation to this fraction of the usual one is saturated.
 _SATURATED = 0.05
-# A window with more steps and more decisions than these is not condensed, if that can be avoided.
-_MOST_DENSE_STEPS, _MOST_DENSE_DECISIONS = 300, 600
-# The stage-wise program is scaled by the inputs' effects, which must not grow by much more.
-_MOST_STAGE_WISE_GROWTH = 100.0
 
 
 class _Trial(NamedTuple):
@@ -300,21 +294,3 @@ def _saturated_rows(
     is_squeezed = deviations <= (_SATURATED * usual[rows.columns] if may_snap else 0.0)
     pinned = prediction.problem.data.limits.pinned(situation.conditions.limits)[rows.cells]
     return pinned | (binds & is_squeezed)
-
-
-#: Both have `attempt`, `with_gain` and `risk` too.
-LinearPlanner = Planner | OptimalPlanner
-
-
-def linear_planner(window: Window, method: Method, solver: str) -> LinearPlanner:
-    """Return the planner for a linear problem's kind of feedback."""
-    if window.problem.data.optimises_gains:
-        return OptimalPlanner(window, method, solver)
-    decisions = window.steps * window.problem.model.nu
-    is_long = window.steps > _MOST_DENSE_STEPS and decisions > _MOST_DENSE_DECISIONS
-    if method.needs_only_variances and (is_long or not can_condense(window.problem)):
-        prediction = RecursivePrediction(window)
-        if prediction.growth <= _MOST_STAGE_WISE_GROWTH:
-            return Planner(prediction, method, solver)
-        check_can_condense(window.problem, "feedback='lqr'")
-    return Planner(CondensedPrediction(window), method, solver)

@@ -2,8 +2,8 @@
 
 from smpc.arrays import Array, steps_of
 from smpc.chance.method import Method
+from smpc.controllers.linear import LinearPlanner, linear_planner
 from smpc.controllers.nonlinear import NonlinearPlanner
-from smpc.controllers.optimal_feedback import LinearPlanner, linear_planner
 from smpc.prediction.kalman import Lost
 from smpc.prediction.window import Window
 from smpc.problem.nonlinear import NonlinearModel

@@ -18,8 +18,8 @@ def stage_wise(monkeypatch):
 
     def switch():
         for name in ("_MOST_DENSE_STEPS", "_MOST_DENSE_DECISIONS"):
-            monkeypatch.setattr(f"smpc.controllers.optimal_feedback.{name}", 0)
-        monkeypatch.setattr("smpc.controllers.optimal_feedback._MOST_STAGE_WISE_GROWTH", np.inf)
+            monkeypatch.setattr(f"smpc.controllers.linear.{name}", 0)
+        monkeypatch.setattr("smpc.controllers.linear._MOST_STAGE_WISE_GROWTH", np.inf)
 
     return switch
 
