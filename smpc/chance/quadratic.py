@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from itertools import combinations
 from typing import Protocol
 
 import casadi
@@ -23,7 +22,7 @@ from smpc.chance.solvers.nearest import (
     nearest_point_of_unit_rows,
 )
 from smpc.chance.solvers.newton import Newton
-from smpc.chance.solvers.nlp import Nlp, NlpInstance, Range
+from smpc.chance.solvers.nlp import Nlp, NlpInstance, OpposingRows, Range
 from smpc.chance.solvers.regions import Regions
 from smpc.chance.solvers.sqp import Sqp
 
@@ -258,11 +257,8 @@ class QuadraticInstance:
     def _ipopt(self) -> NlpInstance:
         """Return IPOPT, with each exact pair as one equality, since it would have no interior."""
         program, solver = self.program, self._ipopt_on_inequalities()
-        pairs = np.flatnonzero(program.exact & ~program.hard & program.movable)
-        solver.equalities = np.zeros(len(solver.limits), dtype=bool)
-        for first, second in combinations(pairs, 2):
-            if np.array_equal(program.G[first], -program.G[second]):
-                solver.equalities[first], solver.limits[second] = True, np.inf
+        pairs = OpposingRows.among(program.exact & ~program.hard & program.movable, program.G)
+        solver.equalities, solver.limits[pairs.second] = pairs.first, np.inf
         return solver
 
     def _ipopt_on_inequalities(self) -> NlpInstance:

@@ -152,6 +152,16 @@ def test_the_terminal_mean_binds_the_mean_and_takes_no_risk(method, solver):
     assert (list(plan.risks), plan.certified >= 0.9) == (["y_max of y[0]"], True)
 
 
+@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_terminal_means_of_two_states_that_move_as_one(sign, solver):
+    model = smpc.Model(np.eye(2), [[1], [sign]], w_cov=1e-4)
+    problem = smpc.Problem(
+        model, horizon=4, Q=0, R=1, y_max=50, terminal_mean=[2, 2 * sign], confidence=0.9
+    )
+    assert solve(problem, [0, 0], "boole", solver).u == pytest.approx(0.5)
+
+
 def test_a_terminal_mean_for_some_states(springs):
     plan = solve(
         springs.problem.replace(terminal_mean={"x1": -0.3}).replace(horizon=12), springs.x0

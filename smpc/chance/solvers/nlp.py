@@ -1,6 +1,7 @@
 """The reference solver: the whole program as one CasADi NLP, on IPOPT."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -49,16 +50,15 @@ class OpposingRows(NamedTuple):
 
     @classmethod
     def among(cls, candidates: Mask, rows: Array, places: Indices | None = None) -> "OpposingRows":
-        """Pair the candidates whose `rows`, limits included, are opposite and in the same place."""
+        """Pair the candidates whose `rows` are opposite and in the same place, in their order."""
         first, second = np.zeros((2, len(rows)), dtype=bool)
-        seen: dict[tuple[float, ...], int] = {}
-        for row in np.flatnonzero(candidates):
+        waiting: defaultdict[tuple[float, ...], list[int]] = defaultdict(list)
+        for row in np.flatnonzero(candidates).tolist():
             place = 0 if places is None else places[row]
-            partner = seen.pop((place, *(-rows[row]).tolist()), None)
-            if partner is None:
-                seen[(place, *rows[row].tolist())] = int(row)
+            if partners := waiting[(place, *(-rows[row]).tolist())]:
+                first[partners.pop(0)] = second[row] = True
             else:
-                first[partner] = second[row] = True
+                waiting[(place, *rows[row].tolist())].append(row)
         return cls(first, second)
 
     def limits(self, exact: Array, tightened: Array) -> Array:
