@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from smpc.analysis.plots.signals import draw_signals
 from smpc.analysis.plots.spread import MeasuredSpread
 from smpc.analysis.rates import lower_bound, upper_bound
 from smpc.analysis.rollout import Batch, Experiment
+from smpc.analysis.shortfall import Trial, Worst, remedies, too_low
 from smpc.arrays import Array, Mask, frozen
 from smpc.controllers.plan import INFEASIBLE, Plan, time_response
 from smpc.errors import InputError
@@ -23,28 +24,8 @@ from smpc.validation import Immutable, as_probability
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A rate is called too low if chance alone would make it so low less often than this.
-_SIGNIFICANCE = 1e-3
 #: For each scope, the words that follow a measured rate.
 WORST = {"horizon": "", "step": " at the worst step", "limit": " for the worst limit and step"}
-
-
-class Trial(NamedTuple):
-    """How a simulation was set up, as far as that bears on what its rates show."""
-
-    seed: int
-    independent_runs: float
-    promises_the_run: bool
-    has_other_plant: bool
-    has_other_noise: bool
-
-
-class Worst(NamedTuple):
-    """The lowest rate among the events that were asked to have one confidence."""
-
-    confidence: float
-    rate: float
-    events: int
 
 
 class Simulation(Immutable):
@@ -119,9 +100,8 @@ class Simulation(Immutable):
     ipopt_steps: int
     plan: Plan
     _signals: Array | None
-    #: For smpc's own modules: the limits by which the runs were judged.
-    limit_table: Array
-    _trial: Trial
+    #: For smpc's own modules.
+    details: Trial
 
     def __init__(
         self, experiment: Experiment, batches: Sequence[Batch], plan: Plan, trial: Trial
@@ -140,7 +120,7 @@ class Simulation(Immutable):
             steps=experiment.steps,
             seed=trial.seed,
             independent_runs=trial.independent_runs,
-            _trial=trial,
+            details=trial,
             plan=plan,
             safe=joined("safe"),
             costs=joined("costs"),
@@ -150,7 +130,6 @@ class Simulation(Immutable):
             unstarted_runs=unstarted_runs,
             ipopt_steps=counts["ipopt"],
             _signals=joined("signals") if experiment.keep_signals else None,
-            limit_table=experiment.conditions.limits,
         )
 
     @property
@@ -184,18 +163,11 @@ class Simulation(Immutable):
 
     @property
     def shortfall(self) -> str:
-        worsts = worst_rates(self)
-        # The worst of many events is low by chance more often than any one is.
-        doubt = _SIGNIFICANCE / sum(worst.events for worst in worsts)
-        for confidence, rate, events in worsts:
-            if upper_bound(rate, self.independent_runs, doubt) < confidence:
-                event = "window" if self.scope == "horizon" else self.scope
-                what = "the safe rate" if events == 1 else f"the worst {event}'s safe rate"
-                return (
-                    f"{what}, {rate:.4f}, is significantly below the confidence of "
-                    f"{confidence:.12g}. {' '.join(self._remedies())}"
-                )
-        return ""
+        finding = too_low(worst_rates(self), self.independent_runs, self.scope)
+        if not finding:
+            return ""
+        advice = remedies(self.details, self.plan, self.infeasible_steps, self.timed_out_steps)
+        return " ".join([finding, *advice])
 
     @property
     def step_rates(self) -> Array:
@@ -307,29 +279,6 @@ class Simulation(Immutable):
             figures["WARNING"] = shortfall
         return figures
 
-    def _remedies(self) -> list[str]:
-        """Return a sentence for each likely cause of a rate that is too low."""
-        trial, remedies = self._trial, []
-        if self.timed_out_steps and self.infeasible_steps:
-            remedies.append("Some steps ran out of time: raise time_limit, or shorten the horizon.")
-        elif self.infeasible_steps or self.plan.status in INFEASIBLE:
-            remedies.append("Some steps had no safe plan: relax the limits, or add feedback.")
-        if self.plan.details.window.is_linearised:
-            remedies.append("A nonlinear model's plans are certified only for their linearisation.")
-        elif not trial.promises_the_run and self.scope == "horizon":
-            remedies.append(
-                "A receding horizon certifies each plan and not the run; a MissionController or a "
-                "TubeController promises the run."
-            )
-        if trial.has_other_plant:
-            remedies.append("The plant is not the controller's model.")
-        if trial.has_other_noise:
-            remedies.append(
-                "If the noise is correlated in time, give the model Autoregressive.fit(errors); if "
-                "it is not Gaussian, method='cantelli' holds for any distribution."
-            )
-        return [*remedies, "smpc.calibrate finds a controller that meets it on this simulator."]
-
     @property
     def _started(self) -> Mask:
         return ~np.isnan(self.costs)
@@ -349,7 +298,7 @@ def spread_of(simulation: Simulation) -> MeasuredSpread:
     signals = np.concatenate([x, inputs, y, np.zeros_like(inputs)], axis=2)
     shown = signals[started] if started.any() else signals
     plan = simulation.plan
-    return MeasuredSpread(plan.problem, shown, simulation.limit_table, plan.method)
+    return MeasuredSpread(plan.problem, shown, simulation.details.limits, plan.method)
 
 
 def worst_rates(simulation: Simulation) -> list[Worst]:

@@ -14,7 +14,8 @@ from smpc.analysis.batches import ProgressBar, run_batches
 from smpc.analysis.disturbances import Source, draw
 from smpc.analysis.drivers import Copies, Driver, Replay
 from smpc.analysis.rollout import Experiment
-from smpc.analysis.simulation import Simulation, Trial
+from smpc.analysis.shortfall import Trial
+from smpc.analysis.simulation import Simulation
 from smpc.analysis.true_plant import PlantLike, TruePlant, as_plant
 from smpc.arrays import Array
 from smpc.controllers.base import Controller
@@ -105,6 +106,7 @@ class Simulator:
         trial = Trial(
             seed=seed,
             independent_runs=disturbances.independent_runs,
+            limits=experiment.conditions.limits,
             promises_the_run=controller.law.promises_the_run,
             has_other_plant=plant is not problem.model,
             has_other_noise=source is not plant.dynamics.noise,

@@ -1,0 +1,68 @@
+"""Whether a simulation's rate is significantly below the confidence, and what may mend that."""
+
+from typing import NamedTuple
+
+from smpc.analysis.rates import upper_bound
+from smpc.arrays import Array
+from smpc.controllers.plan import INFEASIBLE, Plan
+
+# A rate is called too low if chance alone would make it so low less often than this.
+_SIGNIFICANCE = 1e-3
+
+
+class Trial(NamedTuple):
+    """How a simulation was set up, as far as that bears on what its rates show."""
+
+    seed: int
+    independent_runs: float
+    #: The table of limits by which the runs were judged.
+    limits: Array
+    promises_the_run: bool
+    has_other_plant: bool
+    has_other_noise: bool
+
+
+class Worst(NamedTuple):
+    """The lowest rate among the events that were asked to have one confidence."""
+
+    confidence: float
+    rate: float
+    events: int
+
+
+def too_low(worsts: list[Worst], independent_runs: float, scope: str) -> str:
+    """Return a sentence on the first rate that is significantly too low; empty if none is."""
+    # The worst of many events is low by chance more often than any one is.
+    doubt = _SIGNIFICANCE / sum(worst.events for worst in worsts)
+    for confidence, rate, events in worsts:
+        if upper_bound(rate, independent_runs, doubt) < confidence:
+            event = "window" if scope == "horizon" else scope
+            what = "the safe rate" if events == 1 else f"the worst {event}'s safe rate"
+            return (
+                f"{what}, {rate:.4f}, is significantly below the confidence of {confidence:.12g}."
+            )
+    return ""
+
+
+def remedies(trial: Trial, plan: Plan, infeasible_steps: int, timed_out_steps: int) -> list[str]:
+    """Return a sentence for each likely cause of a rate that is too low."""
+    sentences = []
+    if timed_out_steps and infeasible_steps:
+        sentences.append("Some steps ran out of time: raise time_limit, or shorten the horizon.")
+    elif infeasible_steps or plan.status in INFEASIBLE:
+        sentences.append("Some steps had no safe plan: relax the limits, or add feedback.")
+    if plan.details.window.is_linearised:
+        sentences.append("A nonlinear model's plans are certified only for their linearisation.")
+    elif not trial.promises_the_run and plan.scope == "horizon":
+        sentences.append(
+            "A receding horizon certifies each plan and not the run; a MissionController or a "
+            "TubeController promises the run."
+        )
+    if trial.has_other_plant:
+        sentences.append("The plant is not the controller's model.")
+    if trial.has_other_noise:
+        sentences.append(
+            "If the noise is correlated in time, give the model Autoregressive.fit(errors); if "
+            "it is not Gaussian, method='cantelli' holds for any distribution."
+        )
+    return [*sentences, "smpc.calibrate finds a controller that meets it on this simulator."]
