@@ -16,6 +16,7 @@ from smpc.chance.quadratic import SOLVERS
 from smpc.controllers.block import as_iosystem
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.plan import Plan, warn_if_infeasible
+from smpc.errors import InputError
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
@@ -28,7 +29,20 @@ class Controller(ABC):
     #: For smpc's own modules.
     law: ControlLaw[Any]
 
-    def __init__(self, problem: Problem, *, method: str | Method, solver: str = "fast") -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        method: str | Method,
+        solver: str = "fast",
+        time_limit: None = None,
+    ) -> None:
+        if time_limit is not None:
+            raise InputError(
+                f"{type(self).__name__} cannot take time_limit: its promise rests on a first plan, "
+                "which must be found however long that takes. Take the first step before the loop "
+                "must run in real time, or use a RecedingHorizonController."
+            )
         problem = as_instance("problem", problem, Problem)
         self.rebuild(Design(problem, as_method(method), as_choice("solver", solver, SOLVERS)))
 

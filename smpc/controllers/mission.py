@@ -247,6 +247,8 @@ class MissionController(Controller):
     method : {"boole", "tree"}
         With a sensor, "boole" alone.
     solver : {"fast", "ipopt"}
+    time_limit : None
+        Only a `RecedingHorizonController` takes one.
 
     Examples
     --------

@@ -108,6 +108,8 @@ class OpenLoopController(Controller):
         "cantelli".
     solver : {"fast", "ipopt"}
         The fast solver falls back on IPOPT when it cannot certify.
+    time_limit : None
+        Only a `RecedingHorizonController` takes one.
 
     Examples
     --------

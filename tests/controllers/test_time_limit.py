@@ -143,3 +143,11 @@ def test_a_controller_that_must_raise_names_the_limit_and_stays_usable(springs):
 def test_it_must_be_a_positive_number(seconds, springs):
     with pytest.raises(smpc.InputError, match="time_limit"):
         smpc.RecedingHorizonController(springs.problem, method="boole", time_limit=seconds)
+
+
+@pytest.mark.parametrize(
+    "kind", [smpc.OpenLoopController, smpc.MissionController, smpc.TubeController]
+)
+def test_the_other_controllers_name_the_one_that_takes_it(kind):
+    with pytest.raises(smpc.InputError, match=r"time_limit.*RecedingHorizonController"):
+        kind(integrator(y_max=1, feedback="lqr"), method="boole", time_limit=0.1)

@@ -320,6 +320,8 @@ class TubeController(Controller):
     saturate : bool
         Whether the input returned always keeps its limits. Otherwise, under feedback, they hold as
         part of the joint event.
+    time_limit : None
+        Only a `RecedingHorizonController` takes one.
 
     Examples
     --------
@@ -341,11 +343,12 @@ class TubeController(Controller):
         method: str | Method,
         solver: str = "fast",
         saturate: bool = False,
+        time_limit: None = None,
     ) -> None:
         if not isinstance(saturate, bool | np.bool_):
             raise InputError(f"saturate must be True or False, got {saturate!r}")
         self._saturate = bool(saturate)
-        super().__init__(problem, method=method, solver=solver)
+        super().__init__(problem, method=method, solver=solver, time_limit=time_limit)
 
     def _build_law(self, design: Design) -> TubeLaw:
         return TubeLaw(design, self._saturate)
