@@ -63,8 +63,9 @@ def two_digits(ratio: float) -> str:
 def against_deterministic(name: str, case: Case, runs: int, steps: int) -> list[str]:
     """Return the times, and smpc's over each peer's."""
     example = smpc.examples.EXAMPLES[name](feedback=case.feedback, confidence=0.9)
-    ours = case.kind(example.problem, method=case.method)
-    loop = smpc.simulate(ours, example.x0, runs=runs, steps=steps, seed=0)
+    # Another controller makes the states, so that the one that is timed has not seen them.
+    ours, other = (case.kind(example.problem, method=case.method) for _ in range(2))
+    loop = smpc.simulate(other, example.x0, runs=runs, steps=steps, seed=0)
     problem = example.problem.replace(feedback="lqr")
     peers = {"OSQP": OsqpMpc(problem), "DAQP": DaqpMpc(problem), "do-mpc": DoMpc(problem)}
     times = timed({"smpc": ours, **peers}, loop.x[:, :-1])
@@ -173,12 +174,12 @@ if __name__ == "__main__":
         ["method", "at 20 m/s", "at 28 m/s", "ratio", "the first at 28 m/s"],
         (when_infeasible(method, 3 * chosen.steps) for method in ("boole", "tree")),
     )
-    _, spectral, tree, *others = CASES
+    _, spectral, tree, *_, tube = CASES
     print_table(
         ["step", "N", "with block pivots", "DAQP alone"],
         (
             without_pivots(case, horizon, chosen.steps)
-            for case, horizon in ((spectral, 20), (tree, 20), (tree, 60), (others[-1], 20))
+            for case, horizon in ((spectral, 20), (tree, 20), (tree, 60), (tube, 200))
         ),
     )
     print_table(
