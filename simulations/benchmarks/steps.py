@@ -174,7 +174,7 @@ if __name__ == "__main__":
         ["method", "at 20 m/s", "at 28 m/s", "ratio", "the first at 28 m/s"],
         (when_infeasible(method, 3 * chosen.steps) for method in ("boole", "tree")),
     )
-    _, spectral, tree, *_, tube = CASES
+    spectral, tree, tube = CASES[1], CASES[2], CASES[-1]
     print_table(
         ["step", "N", "with block pivots", "DAQP alone"],
         (

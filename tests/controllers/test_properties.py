@@ -4,6 +4,7 @@ import os
 import warnings
 from unittest import mock
 
+import casadi
 import numpy as np
 from hypothesis import HealthCheck, assume, event, given, seed, settings
 from hypothesis import strategies as st
@@ -221,6 +222,64 @@ def test_with_field_features_a_plan_keeps_its_promise_or_is_refused(case, method
         assert_not_below(runs.safe_rate, 1000, max(min(plan.certified, 0.999) - allowance, 0))
 
 
+@seed(SEED)
+@settings(SETTINGS, max_examples=SETTINGS.max_examples // 5)
+@given(cases(), st.sampled_from(["boole", "tree"]), st.sampled_from(CONTROLLERS))
+def test_after_lost_samples_a_plan_keeps_its_promise_or_makes_none(case, method, kind):
+    model, arguments, x, conditions, rng = case
+    sensor = smpc.Sensor(rng.normal(size=(2, model.nx)), v_cov=1e-3)
+    try:
+        problem = smpc.Problem(model, **arguments | {"sensor": sensor})
+        controller = kind(problem, method=method)
+        controller.reset(x)
+        u = step(controller, x, conditions)
+    except (smpc.InputError, smpc.InfeasibleError) as error:
+        event(type(error).__name__)
+        return
+    for t in range(1, min(problem.horizon, 4)):
+        A, B, _, _, Bw, _ = model.dynamics.at(t - 1)
+        x = A @ x + B @ u + Bw @ model.dynamics.noise.root @ rng.normal(size=model.nw)
+        is_lost = rng.random(2) < 0.5
+        u, plan = step(controller, x, conditions, is_lost), controller.plan
+        event(plan.status)
+        if kind is smpc.RecedingHorizonController:
+            estimate = plan.probability(samples=2000)
+            assert estimate.value + estimate.error >= plan.certified - 1e-12
+            assert plan.certified >= problem.confidence or plan.status != "optimal"
+        elif is_lost.any() and problem.gain.any():
+            assert (plan.status, plan.certified) == ("lost-sample", 0)
+
+
+@seed(SEED)
+@settings(SETTINGS, max_examples=SETTINGS.max_examples // 10)
+@given(cases(), st.sampled_from(["boole", "tree"]), st.sampled_from(CONTROLLERS[:2]))
+def test_a_nonlinear_plan_follows_the_equations_or_promises_nothing(case, method, kind):
+    linear, arguments, x0, conditions, rng = case
+    A, B, C, D, Bw, Dw = linear.dynamics.at(0)
+    bend = 0.2 * rng.normal(size=A.shape)
+    x, u, w = (casadi.SX.sym("signal", size) for size in (linear.nx, linear.nu, linear.nw))
+    try:
+        model = smpc.NonlinearModel(
+            x, u, next_state=A @ x + bend @ casadi.sin(x) + B @ u + Bw @ w,
+            y=C @ x + D @ u + Dw @ w, w=w, w_cov=linear.w_cov,
+        )  # fmt: skip
+        controller = kind(smpc.Problem(model, **arguments), method=method)
+        controller.reset(x0)
+        step(controller, x0, conditions)
+    except (smpc.InputError, smpc.InfeasibleError, smpc.SolverError) as error:
+        event(type(error).__name__)
+        return
+    plan = controller.plan
+    event(plan.status)
+    assert plan.promise == "linearised"
+    assert plan.certified >= arguments["confidence"] or plan.status != "optimal"
+    if plan.certified > 0:
+        push = Bw @ conditions.get("w_mean", np.zeros(linear.nw))
+        following = plan.x[:-1] @ A.T + np.sin(plan.x[:-1]) @ bend.T + plan.u @ B.T + push
+        allowed = 0.003 * plan.x_std.max(axis=0) + 1e-8 * np.abs(plan.x).max()
+        assert (np.abs(following - plan.x[1:]) <= allowed).all()
+
+
 def largest_deviations(controller, rest):
     """Those of the outputs and inputs, in the first plan, or in the whole of a tube's run."""
     plans = [controller.plan]
@@ -233,11 +292,12 @@ def largest_deviations(controller, rest):
     return y_std.max(axis=0), u_std.max(axis=0)
 
 
-def step(controller, x, conditions):
+def step(controller, x, conditions, is_lost=False):
     problem = controller.problem
+    seen = np.where(is_lost, np.nan, problem.sensor.C @ x) if problem.sensor else x
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", smpc.InfeasibleWarning)
-        u = controller.step(problem.sensor.C @ x if problem.sensor else x, **conditions)
+        u = controller.step(seen, **conditions)
     assert np.isfinite(u).all()
     replans = isinstance(controller, smpc.RecedingHorizonController | smpc.MissionController)
     if replans or problem.feedback is None:

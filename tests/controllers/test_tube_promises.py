@@ -103,11 +103,24 @@ def test_the_narrower_scopes(scope, at_most):
 
 
 def test_saturation():
-    problem = pressed(u_min=-0.35, feedback=1)
+    problem = pressed(u_min=-0.45, feedback=1)
     x, is_covered = run(smpc.TubeController(problem, method="boole", saturate=True))
-    assert 0.8 < is_covered.mean() < 1
-    held = (x <= 1) | ~is_covered
-    assert (held[:, :-1] & held[:, 1:]).mean(axis=0).min() >= CONFIDENCE - TOLERANCE
+    assert 0.8 < is_covered.mean() < 0.99
+    # The input's limit takes some of the risk, and is never broken.
+    assert_tight((x <= 1) | ~is_covered, at_most=CONFIDENCE + 0.03)
+
+
+def test_saturation_leaves_the_error_as_it_would_have_been():
+    tube = smpc.TubeController(pressed(u_min=-0.2), method="boole", saturate=True)
+    x, error, inputs = 0.0, 0.0, []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smpc.InfeasibleWarning)
+        for w in np.random.default_rng(0).normal(0, DEVIATION, 200):
+            inputs.append(tube.step(x, x_ref=10).item())
+            assert x - tube.plan.x[0].item() == pytest.approx(error, abs=1e-12)
+            x, error = x + inputs[-1] + w, (1 - 0.6) * error + w
+    assert min(inputs) == -0.2
+    assert inputs.count(-0.2) > 10
 
 
 def test_an_actuator_that_applies_less_than_it_is_told():
