@@ -77,3 +77,19 @@ def test_a_model_that_does_not_fit_leaves_the_controller_as_it_was(model, messag
 def test_a_promise_for_the_run_is_for_one_model(kind):
     with pytest.raises(smpc.InputError, match=r"model= in step.*RecedingHorizonController"):
         kind(integrator(feedback=0.5), method="boole").step(0, model=smpc.Model(0.5, 1, w_cov=1))
+
+
+@pytest.mark.parametrize("method", ["tree", "boole", "spectral"])
+@pytest.mark.parametrize("A", [0, 0.3, 1])
+def test_the_number_of_random_rows_may_change_from_step_to_step(A, method):
+    w_cov = np.array([0, 0, 1, 1, 1, 1, 1, 0, 0, 0, 1, 1]) * 0.01
+    problem = smpc.Problem(
+        smpc.Model(A, 1, w_cov=w_cov.reshape(-1, 1, 1)),
+        horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9,
+    )  # fmt: skip
+    controller = smpc.RecedingHorizonController(problem, method=method)
+    for step in range(8):
+        controller.step(-1.0)
+        from_now = smpc.Model(A, 1, w_cov=np.r_[w_cov[step:], 0.01].reshape(-1, 1, 1))
+        fresh = smpc.OpenLoopController(problem.replace(model=from_now), method=method).solve(-1.0)
+        assert controller.plan.cost == pytest.approx(fresh.cost, rel=3e-3)

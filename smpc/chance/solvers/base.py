@@ -47,7 +47,7 @@ class WarmStart(NamedTuple):
 
     def moved_as(self, old: WarmStart, new: WarmStart) -> WarmStart:
         """Return this start, changed as the solution of a similar bound has just changed."""
-        if len(old.quantiles) != len(self.quantiles) or not old.risk_multiplier:
+        if not old.risk_multiplier or not _are_alike(self, old, new):
             return self
         return WarmStart(
             self.quantiles + (new.quantiles - old.quantiles),
@@ -63,7 +63,7 @@ class WarmStart(NamedTuple):
         before = self.looser
         if looser is None or before is None or not before.risk_multiplier:
             return self
-        if len(before.quantiles) != len(self.quantiles):
+        if not _are_alike(self, before, looser):
             return self
         old, new = np.minimum(before.quantiles, ceiling), np.minimum(looser.quantiles, ceiling)
         gaps = self.quantiles - old
@@ -79,6 +79,11 @@ class WarmStart(NamedTuple):
 
 
 COLD = WarmStart()
+
+
+def _are_alike(first: WarmStart, second: WarmStart, third: WarmStart) -> bool:
+    """A model that changes may give noise to more rows, or to fewer."""
+    return len(first.quantiles) == len(second.quantiles) == len(third.quantiles)
 
 
 class Proposal(NamedTuple):
