@@ -265,3 +265,11 @@ def test_a_plan_that_is_read_later_or_elsewhere_is_that_of_its_own_step():
         np.testing.assert_array_equal(plan.u, u)
         np.testing.assert_array_equal(plan.y_std, y_std)
         assert plan.cost == cost
+
+
+def test_a_limit_that_binds_may_be_lifted_and_put_back():
+    problem = integrator(w_cov=0.01, y_min=-1, y_max=1, feedback="lqr")
+    lifted, far = (smpc.TubeController(problem, method="boole") for _ in range(2))
+    for y_min in (-1, -1, -np.inf, -np.inf, -3):
+        expected = far.step(-0.5, x_ref=-2, y_min=max(y_min, -100))
+        assert lifted.step(-0.5, x_ref=-2, y_min=y_min) == pytest.approx(expected)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, Mask, at_time, smallest, steps_of
+from smpc.arrays import NO_LIMIT, Array, Mask, at_time, smallest, steps_of
 from smpc.chance.bound import NoRisk
 from smpc.chance.candidate import Candidate
 from smpc.chance.cheapest import Unreachable, cheapest, quickest_attempt
@@ -110,8 +110,15 @@ class TubePlanner:
             by_row = plans.by_row(table, table[-1] - _STEADY_MARGIN * ceiling, table[-1])
             tightening = quantiles[plans.limits] * deviations
             tightened = by_row - tightening
-            aimed_at, has_certain_rows = tightened - _SPARE * deviations, not deviations.all()
-            rows = Rows(deviations, tightening, by_row, tightened, aimed_at, has_certain_rows)
+            rows = Rows(
+                deviations=deviations,
+                tightening=tightening,
+                limits=by_row,
+                tightened=tightened,
+                aimed_at=tightened - _SPARE * deviations,
+                has_certain_rows=not deviations.all(),
+                has_infinite_limits=bool(np.isinf(by_row).any()),
+            )
             if len(self._known_rows) * len(by_row) >= _MOST_KNOWN_ROWS:
                 self._known_rows.popitem()
             self._known_rows[key] = rows
@@ -151,6 +158,7 @@ class Rows(NamedTuple):
     #: The tightened limits, less the QP's spare.
     aimed_at: Array
     has_certain_rows: bool
+    has_infinite_limits: bool
 
 
 class NominalProblem:
@@ -166,6 +174,7 @@ class NominalProblem:
         self._room, self._target = rows.aimed_at - values, plans.target(conditions)
         self._judged: Array | None = None
         self._has_certain_rows = rows.has_certain_rows
+        self._has_infinite_limits = rows.has_infinite_limits
 
     def solve(self, warm: WarmStart = COLD) -> Nominal | None:
         """Solve with the first rows of the tail, and with more if the plan breaks a later one."""
@@ -193,6 +202,8 @@ class NominalProblem:
         room, target = self._room[:count], self._target
         if target is not None:
             room = room - program.G.dot(target)
+        if self._has_infinite_limits:
+            room = np.minimum(room, NO_LIMIT * program.units)
         found = program.regions.nearest(room / program.units, guess)
         if found is None:
             return None
