@@ -11,9 +11,12 @@ from smpc.chance.solvers.base import COLD, Choice, Solver, WarmStart
 
 # A bound that gains less than this fraction of the cost over its looser one is not refined.
 _WORTHWHILE = 1e-4
-# The winning bound is kept if the other came within this fraction of its cost, until the rows'
-# risks have changed by this fraction of the whole. Where the choice matters more, it goes stale.
-_CLOSE, _REALLOCATED = 5e-4, 0.25
+# The winning bound is kept if the other came within this fraction of its cost. Where the choice
+# matters more, it soon goes stale.
+_CLOSE = 5e-4
+# It is kept until the rows' risks have changed by this fraction of the whole, or the cost has
+# fallen to this fraction, or for so many solves.
+_REALLOCATED, _FALLEN, _OLDEST = 0.25, 0.5, 20
 
 
 def improve(
@@ -69,7 +72,7 @@ def improve(
     if baseline is not None and best is not baseline and is_close:
         assert best.bound is not None
         assert best.bound.allocates_risk
-        choice = Choice(best.bound, tail(baseline.quantiles))
+        choice = Choice(best.bound, tail(baseline.quantiles), baseline.cost)
     next_start = own.warm_start._replace(
         refined=(refined or own).warm_start, looser=looser_start, choice=choice
     )
@@ -81,6 +84,8 @@ def _still_holds(
 ) -> bool:
     # A bound is right only for the noise that it was made for.
     if choice is None or choice.bound.noise is not bound.noise:
+        return False
+    if choice.age >= _OLDEST or abs(baseline.cost) < _FALLEN * abs(choice.cost):
         return False
     change = np.abs(tail(baseline.quantiles) - choice.row_risks)
     return float(change.sum()) <= _REALLOCATED * risk
@@ -105,7 +110,8 @@ def _as_chosen(
         guess = found.warm_start
     else:
         refined = found.warm_start
-    return found._replace(warm_start=guess._replace(refined=refined, choice=start.choice))
+    choice = start.choice._replace(age=start.choice.age + 1)
+    return found._replace(warm_start=guess._replace(refined=refined, choice=choice))
 
 
 def _cold_start(bound: SmoothBound, risk: float, baseline: Candidate | None) -> WarmStart:

@@ -64,13 +64,25 @@ def test_a_warm_step_costs_what_a_cold_one_does(name, method, feedback, excess):
 def test_a_kept_tree_keeps_a_tight_promise_and_is_dropped_with_its_noise():
     problem = integrator(horizon=3, R=1e-3, y_max=0, confidence=0.8, feedback=0.7)
     controller = smpc.RecedingHorizonController(problem, method="tree")
-    bounds = []
+    choices = []
     for x, model in [(-0.02, None), (-0.03, None), (-0.03, smpc.Model(0.2, 1, w_cov=1e-4))]:
         controller.step(x, x_ref=1, model=model)
-        bounds.append(controller.plan.details.candidate.warm_start.choice)
+        choices.append(controller.plan.details.candidate.warm_start.choice)
         assert assert_rollouts_agree(controller.plan, x_ref=1).safe.mean() < 0.82
-    assert bounds[1] is bounds[0] is not None
-    assert bounds[2].bound is not bounds[1].bound
+    assert [choice.age for choice in choices] == [0, 1, 0]
+
+
+def test_a_kept_tree_does_not_go_stale_as_the_state_drifts(springs):
+    problem = smpc.Problem(
+        springs.problem.model, horizon=12, Q=1, R=0.01, y_max=0.1, y_min=-1.5, confidence=0.6
+    )
+    first, second = np.random.default_rng(0).normal(size=17)[9:].reshape(2, 4)
+    controller = smpc.RecedingHorizonController(problem, method="tree")
+    for t in range(37):
+        x = -0.1 * first * np.sin(t / 15)
+        x_ref = 0.05 * (first * np.cos(t / 12) + second * np.sin(t / 12))
+        controller.step(x, x_ref=x_ref)
+    assert controller.plan.cost <= 1.001 * solve(problem, x, "tree", x_ref=x_ref).cost
 
 
 def test_regions_find_the_nearest_point_whatever_they_have_seen():

@@ -18,10 +18,13 @@ _HELD_BACK = 0.5
 
 
 class Choice(NamedTuple):
-    """The bound that won a search, and each row's risk in the looser bound's solution then."""
+    """The bound that won a search, with the looser bound's solution at that time."""
 
     bound: SmoothBound
     row_risks: Array
+    cost: float
+    #: How many later solves have kept it.
+    age: int = 0
 
 
 class WarmStart(NamedTuple):
