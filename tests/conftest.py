@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
@@ -5,6 +7,11 @@ import pytest
 import smpc
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    # The collector would otherwise go through every imported module again and again.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

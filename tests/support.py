@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 import scipy.linalg
 import threadpoolctl
 from scipy import special
@@ -24,6 +25,17 @@ CONTROLLERS = [
 def quick(method):
     """The method, with fewer samples where the test is not about their number."""
     return smpc.Exact(samples=30_000) if method == "exact" else method
+
+
+def one_in(count, cases):
+    """The cases, of which `make test` takes one in so many, and `make test-all` the rest too."""
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]),
+            marks=[pytest.mark.slow] if index % count else [],
+        )
+        for index, case in enumerate(cases)
+    ]
 
 
 def solve(problem, x0, method="boole", solver="fast", **conditions):

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import smpc
-from tests.support import CONTROLLERS, assert_not_below, integrator, kept_limits
+from tests.support import CONTROLLERS, assert_not_below, integrator, kept_limits, one_in
 
 DISTRIBUTIONS = {
     "student": lambda rng, shape: 0.01 * rng.standard_t(4, shape) / np.sqrt(2),
@@ -16,7 +16,7 @@ DISTRIBUTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", DISTRIBUTIONS)
+@pytest.mark.parametrize("name", one_in(4, DISTRIBUTIONS))
 def test_the_open_loop_lands_just_above_the_confidence(name):
     case, noise = (
         smpc.examples.mass_spring_damper(feedback="lqr", confidence=0.95),

@@ -8,10 +8,12 @@ from scipy import special, stats
 
 import smpc
 from tests.random_problems import FEATURES, random_case
-from tests.support import CONTROLLERS, costs, integrator, kept_limits, rollout
+from tests.support import CONTROLLERS, costs, integrator, kept_limits, one_in, rollout
 
 
-@pytest.mark.parametrize("features", [[], FEATURES, *([feature] for feature in FEATURES)], ids=str)
+@pytest.mark.parametrize(
+    "features", [[], FEATURES, *one_in(4, ([feature] for feature in FEATURES))], ids=str
+)
 def test_open_loop_runs_agree_with_plain_rollouts(features):
     problem, x0, conditions = random_case(2, features)
     controller = smpc.OpenLoopController(problem.replace(confidence=0.6), method="tree")

@@ -12,7 +12,7 @@ from smpc.chance.solvers.nlp import NlpInstance
 from smpc.chance.solvers.regions import Regions
 from smpc.chance.solvers.sqp import Sqp
 from tests.random_problems import FEATURES, random_case
-from tests.support import METHODS, assert_rollouts_agree, integrator, solve
+from tests.support import METHODS, assert_rollouts_agree, integrator, one_in, solve
 
 
 def cost_or_best(case, method, solver):
@@ -24,7 +24,7 @@ def cost_or_best(case, method, solver):
     return plan.mean_cost
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", one_in(2, range(16)))
 @pytest.mark.parametrize("method", ["spectral", "boole", "boole-uniform", "tree"])
 def test_the_fast_solver_agrees_with_ipopt(method, seed):
     case = random_case(seed, FEATURES if seed == 0 else None)

@@ -56,7 +56,7 @@ def test_an_infeasible_step_leaves_it_too():
 CASES = [
     *((kind, "tree", solver) for kind in CONTROLLERS for solver in ("fast", "ipopt")),
     *((smpc.RecedingHorizonController, method, "fast") for method in METHODS),
-    (smpc.RecedingHorizonController, "exact", "ipopt"),
+    pytest.param(smpc.RecedingHorizonController, "exact", "ipopt", marks=pytest.mark.slow),
 ]
 
 

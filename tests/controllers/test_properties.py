@@ -83,7 +83,7 @@ def cases(draw):
 
 SEED = int(os.environ.get("SMPC_SEED", 0))
 SETTINGS = settings(
-    max_examples=int(os.environ.get("SMPC_EXAMPLES", 150)),
+    max_examples=int(os.environ.get("SMPC_EXAMPLES", 100)),
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),

@@ -6,7 +6,7 @@ import pytest
 
 import smpc
 from smpc.examples import afti_f16, mass_spring_damper, spacecraft_rendezvous
-from tests.support import assert_rollouts_agree, rollout, solve
+from tests.support import assert_rollouts_agree, one_in, rollout, solve
 
 COSTS = {
     (mass_spring_damper, 0.6, None): (597.73, 729.65, 780.23, 526.02, 516.5),
@@ -36,7 +36,7 @@ def test_analytical_costs(example, confidence, feedback, solver):
     assert_rollouts_agree(plan)
 
 
-@pytest.mark.parametrize(("example", "confidence", "feedback"), COSTS)
+@pytest.mark.parametrize(("example", "confidence", "feedback"), one_in(4, COSTS))
 def test_exact_costs(example, confidence, feedback):
     case = example(confidence=confidence, feedback=feedback)
     plan = solve(case.problem, case.x0, smpc.Exact())

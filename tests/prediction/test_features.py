@@ -6,7 +6,7 @@ import pytest
 
 import smpc
 from tests.random_problems import FEATURES, random_case
-from tests.support import METHODS, assert_rollouts_agree, integrator, quick, rollout, solve
+from tests.support import METHODS, assert_rollouts_agree, integrator, one_in, quick, rollout, solve
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -31,7 +31,7 @@ def test_each_feature_with_each_method_against_rollouts(feature, method):
     pytest.fail("no problem was feasible with limits that bind")
 
 
-@pytest.mark.parametrize("seed", range(100, 120))
+@pytest.mark.parametrize("seed", one_in(4, range(100, 120)))
 def test_random_problems_keep_their_promise_and_their_order(seed):
     problem, x0, conditions = random_case(seed)
     plans = [
