@@ -92,20 +92,19 @@ class ShootingProgram:
         signals = casadi.vec(casadi.vertcat(x, u, y, u - casadi.horzcat(self._u_prev, u[:, :-1])))
         defects = casadi.vec(casadi.diag(1 / sizes[at.x]) @ (later_x - next_x[:, :-1]))
 
-        # 2. The cost. Each input that burns fuel gets a variable that is at least its magnitude.
+        # 2. The cost. Each input that burns fuel gets a variable that is at least that fuel's cost.
         weights = _constant(scipy.sparse.block_diag(list(prediction.cost_roots)))
         cost = casadi.sumsqr(weights @ (signals - self._conditions.references.ravel()))
         cost += casadi.dot(casadi.DM(self._conditions.prices[:-1].T), u[:, :-1])
-        fuel = prediction.problem.fuel_weight * sizes[at.u]
+        cost_size, fuel = self._cost_size(), prediction.problem.fuel_weight
         burning = np.flatnonzero(fuel).tolist()
-        magnitudes = casadi.MX.sym("magnitudes", len(burning), steps)
-        burnt = (casadi.diag(1 / sizes[at.u]) @ u)[burning, :-1]
-        cost += casadi.dot(casadi.repmat(casadi.DM(fuel[burning]), 1, steps), magnitudes)
-        excess = casadi.vertcat(casadi.vec(burnt - magnitudes), casadi.vec(-burnt - magnitudes))
+        fuel_costs = casadi.MX.sym("fuel_costs", len(burning), steps)
+        signed = (casadi.diag(fuel / cost_size) @ u)[burning, :-1]
+        excess = casadi.vertcat(casadi.vec(signed - fuel_costs), casadi.vec(-signed - fuel_costs))
 
-        variables = casadi.veccat(free_x, free_u, magnitudes)
+        variables = casadi.veccat(free_x, free_u, fuel_costs)
         outputs = [
-            cost / self._cost_size(),
+            cost / cost_size + casadi.sum1(casadi.vec(fuel_costs)),
             _constant(rows.sparse()) @ signals,
             casadi.vertcat(defects, excess),
         ]

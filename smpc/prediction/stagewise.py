@@ -62,7 +62,8 @@ class StagewiseProgram:
         )
         self._rows = prediction.rows.sparse() @ self._signals
         self._weighted = _by_step(prediction.cost_roots) @ self._signals
-        # Each input that burns fuel gets a variable that is at least its magnitude.
+        # Each input that burns fuel gets a variable that is at least that fuel's cost. Were it
+        # the input's magnitude, cheap fuel would let IPOPT's barrier drive it far out.
         fuel = np.tile(problem.fuel_weight * u_sizes, steps)
         self._burning = np.flatnonzero(fuel) + steps * nx
         self._fuel = fuel[fuel > 0]
@@ -92,16 +93,15 @@ class StagewiseProgram:
         size, burning = len(self._sizes), self._burning.tolist()
         with guarded():
             variables = casadi.MX.sym("variables", size + len(burning))
-            w, magnitudes = casadi.vertsplit(variables, [0, size, variables.numel()])
+            w, fuel_costs = casadi.vertsplit(variables, [0, size, variables.numel()])
             p = casadi.MX.sym("p", 1 + size + len(burning))
             weight, gradient, base_inputs = casadi.vertsplit(p, [0, 1, 1 + size, p.numel()])
-            cost = casadi.sumsqr(_times(self._weighted, w)) + casadi.dot(gradient, w)
+            cost = weight * (casadi.sumsqr(_times(self._weighted, w)) + casadi.dot(gradient, w))
             sides = [_times(self._equalities, w)]
             if burning:
-                cost += casadi.dot(casadi.DM(self._fuel), magnitudes)
-                inputs = base_inputs + w[burning]
-                sides += [inputs - magnitudes, -inputs - magnitudes]
-            cost *= weight
+                cost += casadi.sum1(fuel_costs)
+                signed = weight * casadi.DM(self._fuel) * (base_inputs + w[burning])
+                sides += [signed - fuel_costs, -signed - fuel_costs]
             if not self._prediction.problem.data.weighs_every_input:
                 cost += _TIE_BREAK * casadi.sumsqr(w[self._inputs.start :])
             outputs = [cost, _times(self._rows[rows], w), casadi.vertcat(*sides)]

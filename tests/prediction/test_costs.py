@@ -77,6 +77,17 @@ def test_the_stagewise_nlp_agrees_with_the_condensed_program(seed):
     assert stagewise.cost == pytest.approx(condensed.cost, rel=1e-5)
 
 
+@pytest.mark.parametrize("fuel_weight", [1e-6, 1e-9, 1e-12])
+def test_cheap_fuel_changes_neither_the_cheapest_plan_nor_the_safest(fuel_weight):
+    problem, x0, conditions = random_case(1)
+    conditions["u_price"] = np.sin(np.arange(problem.horizon))
+    plain = smpc.OpenLoopController(problem, method="boole")
+    fuelled = smpc.OpenLoopController(problem.replace(fuel_weight=fuel_weight), method="boole")
+    cost, safest = plain.solve(x0, **conditions).cost, plain.safest(x0, **conditions).certified
+    assert fuelled.solve(x0, **conditions).cost == pytest.approx(cost, rel=1e-6)
+    assert fuelled.safest(x0, **conditions).certified == pytest.approx(safest, abs=1e-4)
+
+
 def test_the_least_fuel_rendezvous_against_a_linear_program():
     case = smpc.examples.spacecraft_rendezvous()
     m, N = case.problem.model, 5
