@@ -228,6 +228,24 @@ class QuadraticInstance:
             self._fast = None
         return x
 
+    @property
+    def rounding(self) -> Array:
+        """How far a solver's rounding may take each row beyond its limit."""
+        return SOLVER_ROUNDING * self._scale * self.program.reach
+
+    def clear_of_rounding(self, rows: Mask) -> QuadraticInstance:
+        """Return the program with some of its exact rows tightened as the others are."""
+        h = np.where(rows, self.h - self.rounding, self.h)
+        return QuadraticInstance(
+            self.program,
+            h,
+            self.target,
+            self.least_cost,
+            self._evaluate,
+            self._other_cost,
+            self._rows,
+        )
+
     def can_meet(self, rows: Mask) -> bool:
         """Tell whether the mean can be within these rows, of which those that do not move are."""
         return self._nearest_within(rows) is not None

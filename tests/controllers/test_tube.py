@@ -241,6 +241,27 @@ def test_an_optimal_gain_holds_a_store_that_the_cost_does_not_weigh():
     assert 0 < controller.plan.gain.flat[0] < 0.1
 
 
+HOURS = np.arange(96)
+TARIFF = {"u[0]": 30 + 20 * np.sin(2 * np.pi * HOURS / 12), "u[1]": np.full(96, 45.0)}
+
+
+def run_heat_store(feedback, steps):
+    """A heat pump on a tariff and a boiler at a fixed price fill a store, which a demand drains."""
+    model = smpc.Model(A=0.99, B=[[1, 1]], Bw=-1, w_cov=0.3**2)
+    limits = {"y_min": 2, "y_max": 20, "u_min": 0, "u_max": [5, 3]}
+    problem = smpc.Problem(
+        model, horizon=12, Q=1e-4, R=1e-2, confidence=0.95, feedback=feedback, **limits
+    )
+    controller = smpc.TubeController(problem, method="boole")
+    return smpc.simulate(controller, 8, runs=1, steps=steps, seed=0, u_price=TARIFF, w_mean=2)
+
+
+def test_an_input_that_the_feedback_hardly_moves_needs_no_fallback():
+    faint, slight = (run_heat_store([[0.98], [gain]], steps=12) for gain in (1e-10, 1e-6))
+    assert (faint.ipopt_steps, faint.infeasible_steps) == (0, 0)
+    assert faint.cost == pytest.approx(slight.cost, rel=1e-4)
+
+
 @pytest.mark.slow
 def test_a_filter_that_takes_thousands_of_steps_to_settle():
     problem = slow_store(w_cov=1e-5, sensor=smpc.Sensor(v_cov=1), x0_cov=0.1)

@@ -226,12 +226,19 @@ class NominalProblem:
         """Return the cheapest plan within the first so many rows; None if there is none."""
         instance = self.instance(count)
         found = quickest_attempt(instance, _NO_RISK, 0.0, warm)
+        if found is None and (faint := self._faint_inputs(instance)).any():
+            found = quickest_attempt(instance.clear_of_rounding(faint), _NO_RISK, 0.0, warm)
         if found is None and not self.is_out_of_reach(instance):
             try:
                 found = cheapest(instance, _NO_RISK, 0.0)
             except (Unreachable, SolverError):
                 return None
         return None if found is None else Nominal(self, found)
+
+    def _faint_inputs(self, instance: QuadraticInstance) -> Mask:
+        """Return the input rows that are random, but with a spare below the QP's rounding."""
+        spare = _SPARE * self.deviations[: len(instance.h)]
+        return instance.program.hard & (spare > 0) & (spare < instance.rounding)
 
     def is_out_of_reach(self, instance: QuadraticInstance) -> bool:
         """Tell whether no plan comes within the instance's rows, or anywhere near by rounding."""
