@@ -107,6 +107,7 @@ class Problem(Immutable):
         A gain K, which makes a plan the policy ``u = plan.u[t] − K (x − plan.x[t])``. The limits
         of the inputs that it makes random join the joint event; all others are hard. "optimal"
         chooses a gain for each step with each plan, and is never dearer than none or "lqr".
+        A tube chooses one gain, for the run that its first step leads it to expect.
     sensor : Sensor, optional
         Controllers then take measurements, and run a Kalman filter.
     offset_free : bool

@@ -256,6 +256,16 @@ def run_heat_store(feedback, steps):
     return smpc.simulate(controller, 8, runs=1, steps=steps, seed=0, u_price=TARIFF, w_mean=2)
 
 
+def test_an_optimal_gain_leaves_the_inputs_room_to_follow_a_tariff():
+    """At a steady price a sharp gain is best, but it keeps the heat pump far from its limits."""
+    optimal, sharp, lqr, none = (
+        run_heat_store(feedback, steps=72).cost
+        for feedback in ("optimal", [[0.98], [0]], "lqr", None)
+    )
+    assert optimal < min(lqr, none)
+    assert optimal < 0.9 * sharp
+
+
 def test_an_input_that_the_feedback_hardly_moves_needs_no_fallback():
     faint, slight = (run_heat_store([[0.98], [gain]], steps=12) for gain in (1e-10, 1e-6))
     assert (faint.ipopt_steps, faint.infeasible_steps) == (0, 0)

@@ -1,7 +1,8 @@
 """What a tube chooses before it has seen any noise: each limit's share of the risk, and the gain.
 
 Both are chosen to lower the cost of a very long run from the start, so the stationary cost comes
-first. The choice affects the cost alone: the promise holds for any shares and any gain.
+first. A tariff has no steady state, so under one they are chosen for a few repeats of the first
+horizon's prices. The choice affects the cost alone: the promise holds for any shares and any gain.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from smpc.chance.methods import Boole
 from smpc.chance.row_noise import RowNoise
 from smpc.controllers.tube.error import ErrorWindows, TubeError
 from smpc.controllers.tube.nominal import Start
-from smpc.controllers.tube.planner import LONG_RUN, Nominal, NominalProblem, TubePlanner
+from smpc.controllers.tube.planner import MOST_MOVES, Nominal, NominalProblem, TubePlanner
 from smpc.errors import InputError, SolverError
 from smpc.prediction.gains import improved_stationary_gain
 from smpc.prediction.window import Window
@@ -33,6 +34,7 @@ from smpc.riccati import is_stable
 
 # This fraction of the risk is shared equally, to keep transients and later references within reach.
 _SHARED_EQUALLY = 0.04
+_LONG_RUN = 2**20
 _MOST_ROUNDS, _SHORTEST_STEP = 25, 0.02
 # The search for the gain ends when a round saves less than this fraction of what the noise costs.
 _TOLERANCE = 1e-3
@@ -75,6 +77,9 @@ def design(
     problem = errors[0].first.problem
     if not problem.data.optimises_gains and not _has_a_choice_of_shares(errors[0], method):
         return TubeDesign(errors[0], quantiles_for(errors[0], method))
+    if _has_tariff(conditions):
+        steps = np.arange(max(problem.horizon, MOST_MOVES) + 1)
+        conditions = conditions._replace(prices=conditions.prices[steps % problem.horizon])
     trials = [_with_best_shares(error, method, start, conditions) for error in errors]
     best = min(trials, key=_expected_cost)
     if problem.data.optimises_gains:
@@ -121,6 +126,10 @@ def _with_best_gain(best: _Trial, method: Method, start: Start, conditions: Cond
     return best
 
 
+def _has_tariff(conditions: Conditions) -> bool:
+    return bool((conditions.prices != conditions.prices[0]).any())
+
+
 def _windows(error: TubeError) -> ErrorWindows:
     problem = error.first.problem
     return ErrorWindows(error, 1 if problem.scope == "step" else problem.horizon)
@@ -143,7 +152,9 @@ def _with_best_shares(
     error: TubeError, method: Method, start: Start, conditions: Conditions
 ) -> _Trial:
     """Give the risk to the limits that bind, or else share it equally."""
-    planner, equal = TubePlanner(error, "fast", far_sighted=True), quantiles_for(error, method)
+    tail_steps = 1 if _has_tariff(conditions) else _LONG_RUN
+    planner = TubePlanner(error, "fast", tail_steps, far_sighted=True)
+    equal = quantiles_for(error, method)
     if _has_a_choice_of_shares(error, method):
         for kept_back in (_SHARED_EQUALLY, 1e-3):
             shares = _best_shares(planner, method, start, conditions, equal, kept_back)
@@ -266,27 +277,27 @@ def _noise_cost(error: TubeError) -> float:
 
 
 def _expected_cost(trial: _Trial) -> float:
-    """Return the first plan's cost with that of the noise."""
+    """Return the mean cost of a step of the first plan, with that of the noise."""
     if trial.first is None:
         return np.inf
     problem = trial.first.problem
     cost = problem.plans.cost(trial.first.candidate.value, problem.conditions)
-    return cost + LONG_RUN * _noise_cost(trial.error)
+    return cost / problem.plans.costed_steps + _noise_cost(trial.error)
 
 
 def _better_gain(error: TubeError, first: Nominal, length: float) -> tuple[Array, float]:
-    """Return the gain of one step of policy iteration, and what the noise costs in all."""
+    """Return the gain of one step of policy iteration, and all that the noise costs a step."""
     problem, limits = error.first.problem, error.first.problem.data.limits
     prices = first.problem.instance(len(first.candidate.slack)).prices(first.candidate)
     rows = slice(len(prices))
-    # What each limit's tightening costs, put down to its stationary variance.
+    # What each limit's tightening costs a step, put down to its stationary variance.
     costs = np.bincount(
         first.problem.plans.limits[rows],
-        prices * first.problem.tightening[rows],
+        prices * first.problem.tightening[rows] / first.problem.plans.costed_steps,
         len(error.columns),
     )
     variances = (error.ceiling(error.settled_from) / error.first.noise_scale) ** 2
-    weights = costs / (2 * LONG_RUN * np.where(variances > 0, variances, np.inf))
+    weights = costs / (2 * np.where(variances > 0, variances, np.inf))
     _, stage_root, _ = cost_roots(problem, 0, 2)
     H, at = limits.H[error.columns], problem.model.dynamics.layout
     weight = stage_root.T @ stage_root + H.T @ (weights[:, None] * H)
@@ -296,4 +307,4 @@ def _better_gain(error: TubeError, first: Nominal, length: float) -> tuple[Array
     gain = improved_stationary_gain(
         error.loop, error.final_root, at_time(error.gain, 0), weight, is_free, length
     )
-    return gain, LONG_RUN * _noise_cost(error) + float(costs.sum())
+    return gain, _noise_cost(error) + float(costs.sum())

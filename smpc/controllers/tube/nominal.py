@@ -43,7 +43,7 @@ class Tail:
     """
 
     def __init__(self, problem: Problem, gain: Array, H: Array, costed_steps: int) -> None:
-        model = problem.model
+        model, self.costed_steps = problem.model, costed_steps
         A, B, C, D, Bw, Dw = model.dynamics.at(model.dynamics.steps)
         sizes = [model.nx, model.nu, model.nu, model.nw, 1]
         z, v_prev, c, w, one = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
@@ -101,6 +101,8 @@ class NominalPlans:
     ----------
     steps : int
         The horizon, or the number of free moves if that is more.
+    costed_steps : int
+        The steps that the cost counts, the tail's included.
     cells : (steps + 1, limits) bool ndarray
         The rows of those steps.
     G : (rows, decisions) ndarray
@@ -114,6 +116,7 @@ class NominalPlans:
         problem, model = window.problem, window.problem.model
         self._problem, self._tail, self._solver = problem, tail, solver
         self.steps = steps = max(problem.horizon, moves)
+        self.costed_steps = steps + 1 + tail.costed_steps
         self.all_steps_are_free = moves == steps
         self._at = at = model.dynamics.layout
         self._H, table = problem.data.limits.H[columns], problem.data.limits
@@ -269,16 +272,16 @@ class NominalPlans:
     def _linear_cost(self, conditions: Conditions) -> Array:
         """Return the cost's gradient at the plan that is zero, from the references and prices."""
         root = self._tail.stage_root
-        gradients = -2 * conditions.references @ (root.T @ root)
-        gradients[:, self._at.u] += conditions.prices
-        return np.concatenate(
-            [self._held(gradients).ravel(), gradients[-1] @ self._tail.signal_sums]
-        )
+        gradients = -2 * self._held(conditions.references) @ (root.T @ root)
+        gradients[:, self._at.u] += self._held(conditions.prices)
+        return np.concatenate([gradients.ravel(), gradients[-1] @ self._tail.signal_sums])
 
     def _held(self, table: Array) -> Array:
-        """Lengthen a table over the horizon to the plan's steps, holding its last row."""
+        """Cut or lengthen a table to the plan's steps, holding its last row."""
         missing = self.steps + 1 - len(table)
-        return np.vstack([table, np.tile(table[-1], (missing, 1))]) if missing else table
+        if missing > 0:
+            return np.vstack([table, np.tile(table[-1], (missing, 1))])
+        return table[: self.steps + 1]
 
     def _magnitudes(self, plans: Array) -> Array:
         """Return the size of the terms in each row, for each cause."""

@@ -26,30 +26,35 @@ _SPARE = 1e-6
 # The steady state keeps this many more again, so that the late rows of the tail are implied.
 _STEADY_MARGIN = 1e-3
 # If the terminal set is out of reach, the plan takes more free moves, up to this many.
-_MOST_MOVES = 128
+MOST_MOVES = 128
 _MOST_PLANS, _MOST_KNOWN_ROWS = 64, 200_000
 # Enough for the steady state to matter, and too few for it to distort the plan's first steps.
 _COSTED_STEPS = 512
-LONG_RUN = 2**20
 _NO_RISK = NoRisk(RowNoise(np.zeros((0, 0)), np.zeros((0, 0))))
 
 
 class TubePlanner:
     """Solves the nominal plans for one error.
 
-    A planner that is `far_sighted` counts `LONG_RUN` steps of the tail, and has more free moves
-    in which to reach the best steady state.
+    The cost counts `costed_steps` steps of the tail, a power of two. A planner that is
+    `far_sighted` has more free moves, in which to reach the best steady state.
     """
 
-    def __init__(self, error: TubeError, solver: str, *, far_sighted: bool = False) -> None:
+    def __init__(
+        self,
+        error: TubeError,
+        solver: str,
+        costed_steps: int = _COSTED_STEPS,
+        *,
+        far_sighted: bool = False,
+    ) -> None:
         self.error, self._solver, problem = error, solver, error.first.problem
         H = problem.data.limits.H[error.columns]
-        costed_steps = LONG_RUN if far_sighted else _COSTED_STEPS
         self._tail = Tail(problem, at_time(error.gain, steps_of(error.gain)), H, costed_steps)
         self._constant_from = max(problem.model.dynamics.steps, steps_of(error.gain)) - 1
         self._move_counts = [problem.control_horizon or problem.horizon]
-        while self._move_counts[-1] < _MOST_MOVES:
-            self._move_counts.append(min(4 * self._move_counts[-1], _MOST_MOVES))
+        while self._move_counts[-1] < MOST_MOVES:
+            self._move_counts.append(min(4 * self._move_counts[-1], MOST_MOVES))
         if far_sighted and len(self._move_counts) > 1:
             del self._move_counts[0]
         self._plans: dict[tuple[int, int], NominalPlans] = {}
