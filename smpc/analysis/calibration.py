@@ -17,7 +17,9 @@ class Calibration:
     ----------
     controller : a controller of the kind given
         Ready for its first step. It tightens the limits for noise `scale` times as large as the
-        model's, sensor noise and `x0_cov` included. Its `problem` is the one given.
+        model's, sensor noise and `x0_cov` included. Its `problem` is the one given. The certificate
+        is for the conditions that `calibrate` had. An open loop holds them in its plan until
+        `reset`; give them to the other controllers' `step`.
     scale : float
     certified : float
         A lower bound on the probability that a run of the simulator is safe, and at least the

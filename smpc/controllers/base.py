@@ -66,7 +66,10 @@ class Controller(ABC):
         return self._state.estimate
 
     def reset(self, x0: ArrayLike | None = None) -> None:
-        """Forget the run so far. With a sensor, `x0`, shape (nx,), is the initial state's mean."""
+        """Forget the run so far, with its plan and the references, prices and limits given to it.
+
+        With a sensor, `x0`, shape (nx,), is the initial state's mean.
+        """
         self._state = self.law.init(x0)
         self._has_warned = False
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from smpc.arrays import Array, frozen
 from smpc.chance.candidate import Candidate
-from smpc.chance.certificate import HasCertificate, describe_certificate
+from smpc.chance.certificate import HasCertificate, describe_certificate, rounded_down
 from smpc.chance.probability import SAMPLES, Estimate, estimate_worst_group
 from smpc.chance.row_noise import RowNoise
 from smpc.errors import InfeasibleWarning
@@ -274,6 +274,12 @@ def _with_deviation(mean: float, deviation: float) -> str:
 
 def certificate_of(plan: Plan) -> str:
     """Return a plan's certificate in words, with the event that it is about."""
+    if plan.promise == "calibrated":
+        # Only the calibration certifies, and only for the runs that it simulated.
+        return (
+            f"planned for {rounded_down(plan.certified)}{SCOPES[plan.scope]} under "
+            f"{plan.details.window.noise_scale:.3g} times the noise (calibrated)"
+        )
     return describe_certificate(plan, SCOPES[plan.scope])
 
 

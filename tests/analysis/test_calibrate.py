@@ -32,6 +32,8 @@ def test_the_open_loop_lands_just_above_the_confidence(name):
         safe &= (x[:, :2] <= 0).all(axis=1)
     assert 0.95 <= result.certified <= safe.mean() <= 0.965
     assert (controller.plan, plan.promise) == (None, "calibrated")
+    assert f"planned for 0.9500 under {result.scale:.3g} times the noise" in repr(plan)
+    assert "certified" not in repr(plan)
 
 
 def one_row(confidence=0.8, **arguments):
