@@ -61,8 +61,12 @@ def remedies(trial: Trial, plan: Plan, infeasible_steps: int, timed_out_steps: i
     if trial.has_other_plant:
         sentences.append("The plant is not the controller's model.")
     if trial.has_other_noise:
-        sentences.append(
-            "If the noise is correlated in time, give the model Autoregressive.fit(errors); if "
-            "it is not Gaussian, method='cantelli' holds for any distribution."
-        )
+        if not plan.problem.model.dynamics.noise.states:
+            sentences.append(
+                "If the noise is correlated in time, give the model Autoregressive.fit(errors)."
+            )
+        if plan.method != "cantelli":
+            sentences.append(
+                "If the noise is not Gaussian, method='cantelli' holds for any distribution."
+            )
     return [*sentences, "smpc.calibrate finds a controller that meets it on this simulator."]

@@ -108,6 +108,16 @@ def test_a_rate_that_is_too_low_is_pointed_out_with_its_remedies():
     assert "TubeController" in receding[0].simulation.shortfall
 
 
+def test_a_remedy_that_is_in_use_is_not_suggested():
+    model = smpc.Model(1, 1, noise=smpc.Autoregressive(0.5, 1e-4))
+    problem = smpc.Problem(model, horizon=4, Q=1, R=1e-3, y_max=0, confidence=0.9)
+    controller = smpc.OpenLoopController(problem, method="cantelli")
+    runs = smpc.simulate(controller, 0, runs=300, seed=0, noise=smpc.Autoregressive(0.5, 1))
+    assert "calibrate" in runs.shortfall
+    assert "Autoregressive.fit" not in runs.shortfall
+    assert "cantelli" not in runs.shortfall
+
+
 def forecast_errors():
     """NREL's TMY3 year for Greensboro, as pvlib ships it, with "the same hour yesterday"."""
     weather, _ = pvlib.iotools.read_tmy3(
