@@ -36,7 +36,7 @@ class Recorded(Immutable):
     Examples
     --------
     >>> Recorded([0.3, -0.1, 0.2, float("nan"), 0.5, 0.4])
-    Recorded(5 samples of 1 disturbances in 2 stretches)
+    Recorded(samples=5, disturbances=1, stretches=2)
     """
 
     samples: int
@@ -50,8 +50,8 @@ class Recorded(Immutable):
     def __repr__(self) -> str:
         record = self.record
         return (
-            f"Recorded({self.samples:,} samples of {record.size} disturbances in "
-            f"{len(record.stretches):,} stretches)"
+            f"Recorded(samples={self.samples}, disturbances={record.size}, "
+            f"stretches={len(record.stretches)})"
         )
 
 

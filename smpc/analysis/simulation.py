@@ -190,7 +190,8 @@ class Simulation(Immutable):
         if len(costs) < 2 or self.cost == np.inf:
             return np.inf
         independent = len(costs) * self.independent_runs / self.runs
-        return float(costs.std(ddof=1) / np.sqrt(independent))
+        # The shift keeps the rounding of the mean from giving equal costs a spread.
+        return float((costs - costs[0]).std(ddof=1) / np.sqrt(independent))
 
     def plot(
         self, axes: Canvas = None, *, label: str | None = None, band: float = 0.99
