@@ -183,4 +183,4 @@ def test_lists_of_labelled_values_are_read_by_name():
 @pytest.mark.parametrize("convert", [lambda days: days.to_period("D"), lambda days: days.date])
 def test_a_jump_in_any_kind_of_dates_is_a_gap(convert):
     days = pd.date_range("2026-01-01", periods=9).delete(4)
-    assert "in 2 stretches" in str(smpc.Recorded(pd.Series(np.arange(8.0), convert(days))))
+    assert "stretches=2" in str(smpc.Recorded(pd.Series(np.arange(8.0), convert(days))))
