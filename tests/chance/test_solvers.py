@@ -137,6 +137,24 @@ def test_block_pivots_agree_with_daqp():
     np.testing.assert_allclose(duals, reference[1], atol=1e-9)
 
 
+@pytest.mark.parametrize("hard_rows", [0, 1])
+def test_the_least_excess_over_many_rows_against_least_squares(hard_rows):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(2000, 4))
+    A /= np.linalg.norm(A, axis=1, keepdims=True)
+    b = A @ [3.0, 1.0, 0.0, 0.0] + rng.normal(1.5, 1.0, 2000)
+    A[0], b[0] = [1, 0, 0, 0], 2.0
+    soft = np.arange(2000) >= hard_rows
+    upper = np.full(4, np.inf)
+    if hard_rows:
+        upper[0] = b[0]
+    reference = scipy.optimize.least_squares(
+        lambda x: np.maximum(A[soft] @ x - b[soft], 0), np.zeros(4), bounds=(-np.inf, upper)
+    )
+    assert reference.cost > 1
+    np.testing.assert_allclose(nearest.least_excess(A, b, soft), reference.x, atol=1e-3)
+
+
 @pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16", "dc-dc-converter"])
 @pytest.mark.parametrize("feedback", [None, "lqr"])
 def test_newtons_method_alone_finds_ipopts_optimum(name, feedback, monkeypatch):

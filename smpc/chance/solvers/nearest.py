@@ -16,6 +16,7 @@ TOLERANCE = 1e-11
 # A guess at the active rows is corrected at most this often before DAQP takes over. With few rows
 # DAQP is quick too, so it gets its turn sooner.
 MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS, _FEW_ROWS = 20, 8, 200
+_MOST_SOFT_ROWS = 500
 # DAQP's exit flag.
 _INFEASIBLE = -1
 
@@ -66,6 +67,23 @@ def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
 
     Of several, it is the nearest to the origin. None means that the other rows conflict.
     """
+    if np.count_nonzero(soft) <= _MOST_SOFT_ROWS:
+        return _least_excess(A, b, soft)
+    # Each soft row adds a variable, so of many, only those that turn out to be missed are taken.
+    taken = ~soft
+    while True:
+        x = _least_excess(A[taken], b[taken], soft[taken])
+        if x is None:
+            return None
+        excess = np.where(taken, 0.0, A @ x - b)
+        missed = np.flatnonzero(excess > TOLERANCE * np.linalg.norm(x))
+        if not len(missed):
+            return x
+        batch = max(A.shape[1], np.count_nonzero(taken & soft) // 2)
+        taken[missed[np.argsort(-excess[missed])[:batch]]] = True
+
+
+def _least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
     size, count = A.shape[1], int(soft.sum())
     check_memory(qp_numbers(len(b), size + count), f"relaxing {count:,} rows", FEWER_ROWS)
     excess = np.zeros((len(b), count))
