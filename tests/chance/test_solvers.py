@@ -137,6 +137,11 @@ def test_block_pivots_agree_with_daqp():
     np.testing.assert_allclose(duals, reference[1], atol=1e-9)
 
 
+def test_many_rows_that_are_barely_broken_are_not_taken_for_a_cycle():
+    limits = -np.r_[1.0, np.full(60, 1e-9)]
+    np.testing.assert_allclose(nearest.by_daqp(np.eye(61), limits, None).x, limits, rtol=1e-6)
+
+
 @pytest.mark.parametrize("hard_rows", [0, 1])
 def test_the_least_excess_over_many_rows_against_least_squares(hard_rows):
     rng = np.random.default_rng(0)

@@ -127,6 +127,9 @@ def _daqp(A: Array, b: Array, duals: Array | None) -> tuple[Nearest, int]:
         dual_start=None if duals is None else np.sign(duals),
         primal_tol=TOLERANCE,
         sing_tol=1e-14,
+        # A row that is barely broken changes the cost too little for DAQP to see. By default it
+        # takes ten such rows in a row for a cycle, and gives up.
+        cycle_tol=10 + variables,
         eps_prox=0,
     )
     return Nearest(x, info["lam"]), flag
