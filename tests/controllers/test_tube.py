@@ -88,6 +88,21 @@ def test_the_segway_is_cheaper_than_with_a_terminal_equality():
     assert segway_cost(runs=200) <= 16.6
 
 
+def test_one_limit_may_take_nearly_all_of_the_risk_and_no_more():
+    def first_input(share):
+        # The input cannot pull the mean below zero, so each step has this share of 0.1 / 5.
+        y_max = -0.1 * special.ndtri(share * 0.1 / 5)
+        problem = smpc.Problem(
+            smpc.Model(A=0, B=1, w_cov=0.1**2),
+            horizon=5, Q=1, R=1, y_min=-10, y_max=y_max, u_min=0, confidence=0.9,
+        )  # fmt: skip
+        return smpc.TubeController(problem, method="boole").step([0.0])
+
+    assert first_input(0.99) == pytest.approx(0, abs=1e-6)
+    with pytest.raises(smpc.InfeasibleError, match="y_max"):
+        first_input(1.01)
+
+
 def test_the_converter_spends_each_limits_risk():
     assert converter_violations(runs=1000) == pytest.approx(0.2, abs=3.5 * np.sqrt(0.16 / 1000))
 

@@ -198,7 +198,11 @@ def _allocate(
     members = problem.plans.limits[:count][noise.random, None] == limits
     bound = _ByLimit(noise, marginal, counts, members.astype(float))
     instance = problem.instance(count, noise)
-    if problem.is_out_of_reach(instance):
+    # No limit can have more than all of the risk. Testing that is far quicker than a failed search.
+    least_quantiles = np.maximum(marginal.row_quantiles(risk / counts), 0.0)
+    least_tightening = np.zeros(count)
+    least_tightening[noise.random] = members @ least_quantiles
+    if problem.is_out_of_reach(instance, least_tightening * problem.deviations[:count]):
         return None
     try:
         return cheapest(instance, bound, risk).quantiles

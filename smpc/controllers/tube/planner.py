@@ -245,10 +245,10 @@ class NominalProblem:
         spare = _SPARE * self.deviations[: len(instance.h)]
         return instance.program.hard & (spare > 0) & (spare < instance.rounding)
 
-    def is_out_of_reach(self, instance: QuadraticInstance) -> bool:
-        """Tell whether no plan comes within the instance's rows, or anywhere near by rounding."""
+    def is_out_of_reach(self, instance: QuadraticInstance, further: Array | float = 0.0) -> bool:
+        """Tell whether no plan comes near the instance's rows, if they are tightened `further`."""
         sizes = np.maximum(self.plans.sizes(self._base), _finite_sizes(self.limits))
-        return instance.is_out_of_reach(1e3 * TOLERANCE * sizes[: len(instance.h)])
+        return instance.is_out_of_reach(1e3 * TOLERANCE * sizes[: len(instance.h)] - further)
 
     def least_excess(self, rows: Mask) -> Nominal:
         """Return the plan that is least beyond some rows, and if it can be within their inputs'."""
