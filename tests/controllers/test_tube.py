@@ -319,3 +319,14 @@ def test_a_limit_that_binds_may_be_lifted_and_put_back():
     for y_min in (-1, -1, -np.inf, -np.inf, -3):
         expected = far.step(-0.5, x_ref=-2, y_min=max(y_min, -100))
         assert lifted.step(-0.5, x_ref=-2, y_min=y_min) == pytest.approx(expected)
+
+
+def test_limits_that_are_random_only_before_they_apply():
+    model = smpc.Model(A=0, B=1, C=[[1], [2]], w_cov=0)
+    problem = smpc.Problem(
+        model, horizon=1, Q=1, R=1, y_max=1, confidence=0.9, x0_cov=1e-3,
+        sensor=smpc.Sensor(v_cov=1e-3),
+    )  # fmt: skip
+    tube = smpc.TubeController(problem, method="boole")
+    tube.reset([0.0])
+    assert tube.step([0.0, 0.0], x_ref=-1) == pytest.approx(-0.5)

@@ -232,7 +232,8 @@ class _ByLimit(SmoothBound):
         return QuadraticModel(self.value(z), self._counts * gradient, self._counts * curvature)
 
     def fitted(self, margins: Array, z: Array) -> Array:
-        return np.where(self.tightening_matrix > 0, margins[:, None], np.inf).min(axis=0)
+        by_limit = np.where(self.tightening_matrix > 0, margins[:, None], np.inf)
+        return by_limit.min(axis=0, initial=np.inf)
 
     def initial_quantiles(self, risk: float, hint: Array | None = None) -> Array:
         return self._marginal.row_quantiles(np.full(self.size, min(risk, 0.4) / self._counts.sum()))
