@@ -104,3 +104,13 @@ def test_the_block_takes_a_lost_sample():
 def test_without_a_sensor_nan_is_an_error(kind):
     with pytest.raises(smpc.InputError, match="x contains NaN"):
         kind(integrator(feedback=0.5), method="boole").step(np.nan)
+
+
+def test_a_tube_whose_filter_has_a_pole_at_one_makes_no_promise_after_a_gap():
+    tube = smpc.TubeController(measured(w_cov=0, x0_cov=0, feedback="lqr"), method="boole")
+    tube.reset([0.0])
+    tube.step([0.0])
+    with pytest.warns(smpc.InfeasibleWarning, match="lost"):
+        tube.step([np.nan])
+    tube.step([0.0])
+    assert (tube.plan.status, tube.plan.certified) == ("lost-sample", 0)

@@ -127,3 +127,15 @@ def test_an_actuator_that_applies_less_than_it_is_told():
     x, is_covered = run(tree(pressed()), actuator=lambda u, t: u - 0.5 if t == 0 else u)
     assert is_covered.all()
     assert_tight(x <= 1)
+
+
+def test_a_filter_that_ignores_a_growing_mode_is_refused_and_the_remedies_work():
+    model = smpc.Model(np.diag([1.3, 0.5]), np.eye(2), w_cov=[0, 0.01])
+    problem = pressed(model, feedback="lqr", R=1, sensor=smpc.Sensor(v_cov=0.01))
+    with pytest.raises(smpc.InputError, match="variance in x0_cov, or leave x0_cov out"):
+        smpc.TubeController(problem.replace(x0_cov=0), method="boole")
+    for mended in (problem, problem.replace(x0_cov=[1e-4, 0])):
+        tube = smpc.TubeController(mended, method="boole")
+        runs = smpc.simulate(tube, [0, 0], runs=40, steps=100, seed=0, x_ref=10)
+        late_windows = runs.safe[:, 41:99].reshape(40, -1, 2).all(axis=2)
+        assert CONFIDENCE - 0.02 < late_windows.mean() < CONFIDENCE + 0.1

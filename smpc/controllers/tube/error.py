@@ -30,6 +30,9 @@ from smpc.prediction.window import Window
 _MOST_STEPS = 2048
 _MOST_FILTER_STEPS = 20_000
 _MOST_PREDICTIONS = 128
+_FOR_EVER = 10**15
+# A pole beyond this is outside the unit circle by more than rounding.
+_GROWING = 1 + 1e-12
 
 
 class TubeError:
@@ -64,6 +67,14 @@ class TubeError:
         self._noises = loop.transition @ loop.noise_drives
         self._carried = loop.signals[:, :, : loop.size]
         self._fresh = loop.signals @ loop.noise_drives
+        self._radius = spectral_radius(self._transitions[-1])
+        if self._radius > _GROWING:
+            # The gain is known to stabilise, so it is the filter that does not.
+            raise InputError(
+                "the tube needs a stable filter, but this one ignores the sensor for a growing "
+                "mode that neither the noise nor x0_cov reaches; give that mode a variance in "
+                "x0_cov, or leave x0_cov out"
+            )
         self.final_root = stationary_root(self._transitions[-1], self._noises[-1])
 
         roots = [squared_up(initial_root(first))]
@@ -93,8 +104,9 @@ class TubeError:
 
     @cached_property
     def memory(self) -> int:
-        radius = spectral_radius(self._transitions[-1])
-        decay = math.log(1e-9) / math.log(radius) if radius > 0 else 0.0
+        if self._radius >= 1:
+            return _FOR_EVER
+        decay = math.log(1e-9) / math.log(self._radius) if self._radius > 0 else 0.0
         return len(self._priors) + self.loop.size + math.ceil(decay)
 
     def deviations(self, start: int, count: int) -> Array:
