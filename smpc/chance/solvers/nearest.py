@@ -67,7 +67,10 @@ def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
 
     Of several, it is the nearest to the origin. None means that the other rows conflict.
     """
-    if np.count_nonzero(soft) <= _MOST_SOFT_ROWS:
+    # All soft rows may turn out to be missed, and that would take hours to find out.
+    count = int(soft.sum())
+    check_memory(qp_numbers(len(b), A.shape[1] + count), f"relaxing {count:,} rows", FEWER_ROWS)
+    if count <= _MOST_SOFT_ROWS:
         return _least_excess(A, b, soft)
     # Each soft row adds a variable, so of many, only those that turn out to be missed are taken.
     taken = ~soft
@@ -85,7 +88,6 @@ def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
 
 def _least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
     size, count = A.shape[1], int(soft.sum())
-    check_memory(qp_numbers(len(b), size + count), f"relaxing {count:,} rows", FEWER_ROWS)
     excess = np.zeros((len(b), count))
     excess[soft, np.arange(count)] = -1.0
     # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
