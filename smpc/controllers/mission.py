@@ -5,6 +5,7 @@ count, given the new state, is the budget for a new policy. docs/guarantees.md h
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -214,7 +215,7 @@ def _with_terminal_mean_of(
         return conditions
     table = conditions.limits.copy()
     table[-1, limits.on_mean] = limits.H[limits.on_mean] @ signals[-1]
-    return conditions._replace(limits=table)
+    return replace(conditions, limits=table)
 
 
 def _last_resort(planner: LinearPlanner, situation: Situation, limits: Limits) -> Plan:
@@ -223,7 +224,7 @@ def _last_resort(planner: LinearPlanner, situation: Situation, limits: Limits) -
         return planner.safest(situation)
     except InfeasibleError:
         conditions, on_rates = situation.conditions, limits.on_rates
-        without_rates = conditions._replace(limits=np.where(on_rates, np.inf, conditions.limits))
+        without_rates = replace(conditions, limits=np.where(on_rates, np.inf, conditions.limits))
         relaxed = planner.safest(situation._replace(conditions=without_rates))
         prediction, signals = relaxed.details.prediction, relaxed.details.candidate.value
         failed = Candidate(signals, relaxed.mean_cost, prediction.slack(signals, conditions))

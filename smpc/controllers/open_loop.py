@@ -59,7 +59,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
             assert mean is not None
             plan = self.planner.cheapest(Situation(mean, state.u_prev, conditions))
             state = self._with_plan(state, plan)
-        elif not all(map(np.array_equal, conditions, state.conditions)):
+        elif not all(map(np.array_equal, conditions.tables, state.conditions.tables)):
             raise self.refusal(
                 "new references, forecasts or limits in step",
                 "its plan is already made",

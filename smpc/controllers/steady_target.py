@@ -4,6 +4,8 @@ A weight on the input pulls towards `u_ref`, and so leaves an offset unless `u_r
 that holds the outputs at their reference. This finds that input, and the state that goes with it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
@@ -44,7 +46,7 @@ def at_steady_targets(problem: Problem, time: int, x: Array, conditions: Conditi
     targets = _in_order(aims)
     references[:, at.x], references[:, at.u] = np.split(targets, [model.nx], axis=1)
     references[:, at.y] = targets @ outputs.T + y_offsets
-    return conditions._replace(references=references)
+    return replace(conditions, references=references)
 
 
 def _in_order(aims: list[tuple[Array, Array]]) -> Array:

@@ -50,17 +50,18 @@ class CondensedPrediction(Prediction):
         self._cost_gradient = weighted_moves.reshape(-1, free * nu).T
         from_start = self._with_best_move(self.mean_loop.from_start())
         self._from_start = from_start.reshape(-1, from_start.shape[2])
+        self._has_bias = bool(self.problem.model.dynamics.noise.bias.any())
 
     @property
     def signal_reach(self) -> Array:
         return np.abs(self.moves).max(axis=(0, 2))
 
     def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
-        dynamics, w_mean = self.problem.model.dynamics, conditions.w_mean
+        dynamics = self.problem.model.dynamics
         known = np.concatenate([dynamics.padded(x), u_prev])
         base = self._from_start.dot(known).reshape(self._shape)
-        if np.count_nonzero(w_mean) or np.count_nonzero(dynamics.noise.bias):
-            forecast = w_mean + dynamics.noise.bias
+        if conditions.has_forecast or self._has_bias:
+            forecast = conditions.w_mean + dynamics.noise.bias
             base += self._with_best_move(self._from_forecast @ forecast.ravel())
         if dynamics.has_offsets:
             base += self._from_offsets
@@ -69,9 +70,9 @@ class CondensedPrediction(Prediction):
     def target(self, conditions: Conditions) -> Array | None:
         """Return the v of the best plan without limits, for a whitened cost; None for zero."""
         target = None
-        if np.count_nonzero(conditions.references):
+        if conditions.has_references:
             target = self._cost_gradient.dot(conditions.references.ravel())
-        if np.count_nonzero(conditions.prices):
+        if conditions.has_prices:
             pull = -np.tensordot(conditions.prices[:-1], self.moves[:-1, self.layout.u], 2) / 2
             target = pull if target is None else target + pull
         return target

@@ -134,8 +134,9 @@ class Prediction(ABC):
 
     def cost(self, signals: Array, conditions: Conditions) -> float:
         """Return the cost of the mean signals."""
-        cost = self.quadratic_cost(signals - conditions.references)
-        if not self._has_fuel and not np.count_nonzero(conditions.prices):
+        error = signals - conditions.references if conditions.has_references else signals
+        cost = self.quadratic_cost(error)
+        if not self._has_fuel and not conditions.has_prices:
             return cost
         return cost + float(bill(self.problem, signals[:-1, self.layout.u], conditions.prices[:-1]))
 

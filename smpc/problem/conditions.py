@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from smpc.arrays import Array
+from smpc.arrays import Array, frozen
 from smpc.errors import InputError
 from smpc.labels import labels_in, series_by_name
 from smpc.problem.keywords import KEYWORDS, Keyword, given_keywords
@@ -16,7 +18,8 @@ from smpc.problem.problem import Problem
 from smpc.problem.series import filled, over_horizon, rows_of
 
 
-class Conditions(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Conditions:
     """References, the forecast, prices and limits, in tables with a row for each step from 0.
 
     A controller plans on the conditions of a horizon. A simulation is judged by those of a run.
@@ -35,6 +38,31 @@ class Conditions(NamedTuple):
     w_mean: Array
     prices: Array
     limits: Array
+
+    def __post_init__(self) -> None:
+        # What is cached below must not go stale.
+        for table in self.tables:
+            frozen(table)
+
+    @property
+    def tables(self) -> tuple[Array, Array, Array, Array]:
+        """The four tables, in the constructor's order."""
+        return self.references, self.w_mean, self.prices, self.limits
+
+    @cached_property
+    def has_references(self) -> bool:
+        """Whether any reference is not zero."""
+        return bool(np.count_nonzero(self.references))
+
+    @cached_property
+    def has_forecast(self) -> bool:
+        """Whether `w_mean` is anywhere not zero."""
+        return bool(np.count_nonzero(self.w_mean))
+
+    @cached_property
+    def has_prices(self) -> bool:
+        """Whether any price is not zero."""
+        return bool(np.count_nonzero(self.prices))
 
     @classmethod
     def of(cls, problem: Problem, limits: Array | None = None) -> Conditions:
@@ -152,7 +180,7 @@ class Conditions(NamedTuple):
 
     def between(self, first: int, last: int) -> Conditions:
         """Return the conditions of the steps `first`…`last`, which then count from 0."""
-        return Conditions(*(table[first : last + 1] for table in self))
+        return Conditions(*(table[first : last + 1] for table in self.tables))
 
     def has_constraints_of(self, other: Conditions) -> bool:
         """Tell whether the forecast and the limits, which decide what is safe, are the same."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
@@ -166,7 +167,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         model = self.problem.model
         mean = x if self.problem.sensor is None else state.prior.mean
         assert mean is not None
-        key = b"".join(part.tobytes() for part in (mean, state.u_prev, *conditions))
+        key = b"".join(part.tobytes() for part in (mean, state.u_prev, *conditions.tables))
         chosen = self._designs.get(key)
         if chosen is None:
             start = Start(0, mean[: model.nx], state.u_prev, mean, state.u_prev)
@@ -274,7 +275,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         # A schedule of N rows has none for the present outputs, which this input still moves.
         limits, columns = conditions.limits.copy(), self._fed_through
         limits[0, columns] = np.minimum(limits[0, columns], memory.output_limits)
-        return conditions._replace(limits=limits)
+        return replace(conditions, limits=limits)
 
 
 def _varying_limits(problem: Problem) -> dict[str, set[str]]:

@@ -8,6 +8,7 @@ horizon's prices. The choice affects the cost alone: the promise holds for any s
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +80,7 @@ def design(
         return TubeDesign(errors[0], quantiles_for(errors[0], method))
     if _has_tariff(conditions):
         steps = np.arange(max(problem.horizon, MOST_MOVES) + 1)
-        conditions = conditions._replace(prices=conditions.prices[steps % problem.horizon])
+        conditions = replace(conditions, prices=conditions.prices[steps % problem.horizon])
     trials = [_with_best_shares(error, method, start, conditions) for error in errors]
     best = min(trials, key=_expected_cost)
     if problem.data.optimises_gains:

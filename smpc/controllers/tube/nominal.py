@@ -185,14 +185,14 @@ class NominalPlans:
         known = np.concatenate([start.z, start.v_prev, start.x, start.u_prev, _ONE])
         both, size = self._from_start.dot(known), len(self.moves)
         plan, values = both[:size], both[size:]
-        if not np.count_nonzero(conditions.w_mean):
+        if not conditions.has_forecast:
             return plan, values
         plan = plan + self._from_forecast.dot(conditions.w_mean.ravel())
         return plan, self.values(plan)
 
     def target(self, conditions: Conditions) -> Array | None:
         """Return the η of the best plan without limits; None for zero."""
-        if not np.count_nonzero(conditions.references) and not np.count_nonzero(conditions.prices):
+        if not conditions.has_references and not conditions.has_prices:
             return None
         return -self._linear_cost(conditions) @ self.moves / 2
 
