@@ -30,7 +30,6 @@ from smpc.validation import as_signals
 
 # With fewer signals than this in a horizon, BLAS uses no threads anyway.
 _MOST_UNTHREADED = 200
-_NO_LIMIT = nullcontext()
 
 #: What one kind of controller remembers: a named tuple of numbers and arrays of fixed shapes.
 Memory = TypeVar("Memory")
@@ -69,6 +68,16 @@ class State(NamedTuple, Generic[Memory]):
     covered_from: int = 0
 
 
+class Decision(NamedTuple, Generic[Memory]):
+    """The input that a law has chosen, with the parts of the next `State` that go with it."""
+
+    u: Array
+    conditions: Conditions
+    plan: Plan | None
+    memory: Memory | None = None
+    warm_start: WarmStart = COLD
+
+
 class ControlLaw(ABC, Generic[Memory]):
     """The base of the control laws. A subclass's constructor refuses what it cannot promise.
 
@@ -100,6 +109,7 @@ class ControlLaw(ABC, Generic[Memory]):
                 "method='tree' or 'boole', or scope='horizon'",
             )
         self.conditions = Conditions.of(problem)
+        self._is_unthreaded = self.conditions.references.size <= _MOST_UNTHREADED
         measurement = problem.data.measurement
         self.measured = problem.model.states if measurement is None else measurement.names
         self.is_nonlinear = isinstance(problem.model, NonlinearModel)
@@ -120,11 +130,12 @@ class ControlLaw(ABC, Generic[Memory]):
         self.first_window = Window(problem, self.kalman, root, noise_scale=design.noise_scale)
 
     @abstractmethod
-    def decide(self, state: State[Memory], x: Array, arguments: Mapping[str, Any]) -> State[Memory]:
+    def decide(
+        self, state: State[Memory], x: Array, arguments: Mapping[str, Any]
+    ) -> Decision[Memory]:
         """Choose the input for the state x, given the keywords of `step`.
 
         Under a filter, x is the estimate of the augmented state.
-        Return `state` with the input as `u_prev`, and with the new conditions, memory and plan.
         """
 
     @abstractmethod
@@ -151,6 +162,8 @@ class ControlLaw(ABC, Generic[Memory]):
             state = self.with_applied_input(state, arguments["u_prev"])
         if self.problem.sensor is None:
             measurement = as_signals("x", x, self.measured)
+            if self._is_unthreaded:
+                return self.advance(state, measurement, arguments)
             with self.blas_limit():
                 return self.advance(state, measurement, arguments)
 
@@ -210,16 +223,17 @@ class ControlLaw(ABC, Generic[Memory]):
         """Estimate the plant's state, decide, and predict the next state."""
         time, prior = state.time, state.prior
         if self.kalman is None:
-            decided = self.decide(state, measurement, arguments)
-            return decided._replace(time=time + 1, estimate=measurement)
-
-        update, x = self.kalman.correct(time, prior, measurement, state.u_prev, state.lost)
-        decided = self.decide(state, frozen(x), arguments)
-        w_mean = decided.conditions.w_mean[0 if self.endless else time]
-        return decided._replace(
-            time=time + 1,
-            estimate=x[..., : self.problem.model.nx],
-            prior=self.kalman.predict(time, update, x, decided.u_prev, w_mean),
+            decision, estimate = self.decide(state, measurement, arguments), measurement
+        else:
+            update, x = self.kalman.correct(time, prior, measurement, state.u_prev, state.lost)
+            decision = self.decide(state, frozen(x), arguments)
+            w_mean = decision.conditions.w_mean[0 if self.endless else time]
+            estimate = x[..., : self.problem.model.nx]
+            prior = self.kalman.predict(time, update, x, decision.u, w_mean)
+        u, conditions, plan, memory, warm_start = decision
+        lost, covered_from = state.lost, state.covered_from
+        return State(
+            time + 1, u, prior, conditions, memory, warm_start, plan, estimate, lost, covered_from
         )
 
     def with_applied_input(self, state: State[Memory], u_prev: Any) -> State[Memory]:
@@ -242,9 +256,7 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def blas_limit(self) -> AbstractContextManager[None]:
         """Limit BLAS to one thread, unless the problem is too small for that to matter."""
-        if self.conditions.references.size > _MOST_UNTHREADED:
-            return one_thread()
-        return _NO_LIMIT
+        return nullcontext() if self._is_unthreaded else one_thread()
 
     def refusal(self, what: str, why: str, alternative: str) -> InputError:
         """Return the error for something that this law cannot promise."""

@@ -13,7 +13,7 @@ import numpy as np
 from smpc.arrays import Array, Indices
 from smpc.chance.candidate import Candidate
 from smpc.controllers.base import Controller
-from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.linear import LinearPlanner
 from smpc.controllers.nonlinear import NonlinearPlanner
 from smpc.controllers.plan import Plan
@@ -87,7 +87,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def decide(
         self, state: State[MissionMemory], x: Array, arguments: Mapping[str, Any]
-    ) -> State[MissionMemory]:
+    ) -> Decision[MissionMemory]:
         time, u_prev = state.time, state.u_prev
         planner = self._planners.at(time, state.prior.root, state.lost, elapsed=time)
         assert not isinstance(planner, NonlinearPlanner)
@@ -104,7 +104,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
                 "its promise was made for those of the first",
                 "reset() to begin a new mission, or a RecedingHorizonController",
             )
-        return state._replace(u_prev=plan.u[0], conditions=conditions, memory=memory, plan=plan)
+        return Decision(plan.u[0], conditions, plan, memory)
 
     def blank_memory(self) -> MissionMemory:
         model = self.problem.model

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, Mask, at_time, over_time
 from smpc.controllers.base import Controller
-from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Planner, Situation
 from smpc.controllers.planners import planner_for
@@ -51,7 +51,9 @@ class OpenLoopLaw(ControlLaw[Policy]):
         """Return the state that plays `plan` from its first step."""
         return self._with_plan(self.init(x0, plan.details.u_prev), plan)
 
-    def decide(self, state: State[Policy], x: Array, arguments: Mapping[str, Any]) -> State[Policy]:
+    def decide(
+        self, state: State[Policy], x: Array, arguments: Mapping[str, Any]
+    ) -> Decision[Policy]:
         conditions = state.conditions.changed(self.problem, arguments)
         if state.memory is None:
             # The plan is for the state before its measurement, as in `solve`.
@@ -76,7 +78,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         if hard.any():
             limits = self.planner.rows.input_limits(self.problem, conditions.limits, hard)
             u = limits.at(time).saturate(u, state.u_prev)
-        return state._replace(u_prev=u)
+        return Decision(u, state.conditions, state.plan, policy)
 
     def blank_memory(self) -> Policy:
         model, horizon = self.problem.model, self.problem.horizon

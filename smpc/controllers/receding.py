@@ -9,7 +9,7 @@ from smpc.arrays import Array
 from smpc.chance.deadline import Deadline
 from smpc.chance.method import Method
 from smpc.controllers.base import Controller
-from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Situation
 from smpc.controllers.planners import Planners
@@ -58,7 +58,7 @@ class RecedingHorizonLaw(ControlLaw[None]):
         status = "time-limit" if after.plan.status == "optimal" else "time-limit-safest"
         return after._replace(plan=Plan(after.plan.details, self.method.name, status))
 
-    def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> State[None]:
+    def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> Decision[None]:
         conditions = self.conditions.changed(self.problem, arguments)
         planner = self._planners.at(state.time, state.prior.root, state.lost)
         search = planner.cheapest_or_safest if self._recovers else planner.cheapest
@@ -68,9 +68,7 @@ class RecedingHorizonLaw(ControlLaw[None]):
         plan = search(situation, state.warm_start)
         found = plan.details.candidate
         u = found.value[0, self._inputs]
-        return state._replace(
-            u_prev=u, conditions=conditions, warm_start=found.warm_start, plan=plan
-        )
+        return Decision(u, conditions, plan, None, found.warm_start)
 
     def blank_memory(self) -> None:
         return None

@@ -15,7 +15,7 @@ from smpc.chance.certificate import allowed_risk
 from smpc.chance.method import Method
 from smpc.chance.recovery import give_up_fewest
 from smpc.controllers.base import Controller
-from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.plan import Plan
 from smpc.controllers.tube.design import TubeDesign, design, starting_errors
 from smpc.controllers.tube.diagnosis import (
@@ -84,7 +84,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
 
     def decide(
         self, state: State[TubeMemory], x: Array, arguments: Mapping[str, Any]
-    ) -> State[TubeMemory]:
+    ) -> Decision[TubeMemory]:
         time, model, memory = state.time, self.problem.model, state.memory
         conditions = self._conditions(arguments, memory)
 
@@ -133,13 +133,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
             quantiles=quantiles,
             gain=chosen,
         )
-        return state._replace(
-            u_prev=u,
-            conditions=conditions,
-            memory=memory,
-            warm_start=candidate.warm_start,
-            plan=Plan(details, self.method.name, status),
-        )
+        plan = Plan(details, self.method.name, status)
+        return Decision(u, conditions, plan, memory, candidate.warm_start)
 
     def blank_memory(self) -> TubeMemory:
         model, limits = self.problem.model, len(self._columns)
