@@ -22,7 +22,7 @@ _AnyArray = TypeVar("_AnyArray", bound=NDArray[Any])
 
 def frozen(array: _AnyArray) -> _AnyArray:
     """Make `array` read-only and return it."""
-    array.setflags(False)
+    array.setflags(write=False)
     return array
 
 
