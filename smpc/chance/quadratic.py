@@ -14,7 +14,7 @@ from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.allocation import WhitenedProgram
 from smpc.chance.solvers.base import Solver
-from smpc.chance.solvers.dense import DenseRows
+from smpc.chance.solvers.dense import DenseRows, DenseSystem
 from smpc.chance.solvers.ipopt import guarded
 from smpc.chance.solvers.nearest import (
     is_empty,
@@ -99,6 +99,11 @@ class QuadraticProgram:
             rows = scale * casadi.mtimes(casadi.sparsify(casadi.DM(self.G)), x)
             outputs = [cost, rows, casadi.MX(0, 1)]
             return Nlp(casadi.Function("program", [x, parameters], outputs), self.noise)
+
+    @cached_property
+    def dense_system(self) -> DenseSystem:
+        """The ordered rows, for Newton's method."""
+        return DenseSystem(self.ordered_rows, self.noise.size)
 
     @cached_property
     def regions(self) -> Regions:
@@ -270,7 +275,7 @@ class QuadraticInstance:
         general = Sqp(WhitenedProgram(G, h, self._scale, self._pull), abs(self.least_cost) / 2)
         if self._pull is not None:
             return general
-        return Newton(DenseRows(G, h, self.noise.size, self._scale**2), general)
+        return Newton(DenseRows(program.dense_system, h, self._scale**2), general)
 
     def _ipopt(self) -> NlpInstance:
         """Return IPOPT, with each exact pair as one equality, since it would have no interior."""

@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.linalg import lapack
 
 from smpc.arrays import NO_LIMIT, Array, Indices
-from smpc.chance.solvers.subproblem import Step, Subproblem, multiplier_for
+from smpc.chance.solvers.subproblem import Step, TailModel, multiplier_for
 from smpc.memory import check_memory
 from smpc.prediction.prediction import Prediction
 
@@ -122,16 +122,15 @@ class BandedRows:
     def without_risk(self) -> Step | None:
         return None
 
-    def step(self, subproblem: Subproblem) -> Step | None:
-        system, room = self._system, self._h - subproblem.z
-        right_sides = system.G.T @ np.column_stack([subproblem.curvature * room, subproblem.slope])
-        solutions = system.solve(subproblem.curvature, subproblem.ridge, right_sides)
+    def step(self, model: TailModel, saving: float | None) -> Step | None:
+        system, room = self._system, self._h - model.z
+        right_sides = system.G.T @ np.column_stack([model.curvature * room, model.slope])
+        solutions = system.solve(model.curvature, model.ridge, right_sides)
         if solutions is None:
             return None
-        priced = multiplier_for(subproblem, room, right_sides[:, 1], solutions)
-        if priced is None:
+        centre, push = solutions.T
+        multiplier = multiplier_for(model, saving, room, right_sides[:, 1], centre, push)
+        if multiplier is None:
             return None
-        x = solutions.dot((1.0, -priced.multiplier))
-        return Step(
-            system.decision(x), system.cost(x) / 2, self._h - system.G @ x, priced.multiplier
-        )
+        x = centre - multiplier * push
+        return Step(system.decision(x), system.cost(x) / 2, self._h - system.G @ x, multiplier)

@@ -1,3 +1,4 @@
+import copy
 import warnings
 
 import numpy as np
@@ -59,6 +60,17 @@ def test_a_warm_step_costs_what_a_cold_one_does(name, method, feedback, excess):
     for x in smpc.simulate(controller, case.x0, runs=1, steps=24, seed=0).x[0]:
         controller.step(x)
         assert controller.plan.mean_cost <= (1 + excess) * cold.solve(x).mean_cost
+
+
+def test_a_step_does_not_depend_on_the_factor_that_newtons_method_has_kept():
+    case = smpc.examples.afti_f16(feedback="lqr", confidence=0.9)
+    alone, shared = (smpc.RecedingHorizonController(case.problem, method="boole") for _ in "ab")
+    states = smpc.simulate(alone, case.x0, runs=1, steps=20, seed=0).x[0]
+    alone.reset()
+    for x in states:
+        # A copy shares the law, and so puts a factor of its own in the place of the kept one.
+        copy.copy(shared).step(x / 2)
+        np.testing.assert_array_equal(shared.step(x), alone.step(x))
 
 
 def test_a_kept_tree_keeps_a_tight_promise_and_is_dropped_with_its_noise():

@@ -8,6 +8,7 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.chance.bound import SmoothBound
+from smpc.chance.solvers.subproblem import TailModel
 
 # The safest point is sought only down to this risk; beyond it, cost decides.
 NEGLIGIBLE_RISK = 1e-10
@@ -37,6 +38,8 @@ class WarmStart(NamedTuple):
     row_multipliers: Array = np.zeros(0)
     #: No quantile may go below this.
     floor: float = -np.inf
+    #: The model with which Newton's method converged, and with which it begins again.
+    tail_model: TailModel | None = None
     #: The warm starts of `SmoothBound.refined` and of `SmoothBound.looser`.
     refined: WarmStart | None = None
     looser: WarmStart | None = None

@@ -1,20 +1,62 @@
 """The linear algebra of Newton's method for a condensed program."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import lapack
+from scipy.linalg.blas import ddot, dgemm
 
 from smpc.arrays import Array, smallest
 from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
-from smpc.chance.solvers.subproblem import Step, Subproblem, multiplier_for
+from smpc.chance.solvers.subproblem import Step, TailModel, multiplier_for
+
+
+class _Factored(NamedTuple):
+    """The part of a model's QP that does not depend on the limits."""
+
+    model: TailModel
+    #: The Hessian's Cholesky factor, in the upper triangle.
+    root: Array
+    #: ``Gᵀ slope``, and the Hessian's inverse times it.
+    gradient: Array
+    push: Array
+
+
+class DenseSystem:
+    """The matrix of the rows ``G x ≤ h``, as for `Sqp`, of which the first so many are `random`.
+
+    A warm start begins with the model that the last solve ended with, so that model's factor is
+    kept. A result never depends on whether it was.
+    """
+
+    def __init__(self, G: Array, random: int) -> None:
+        self.random_rows, self.certain_rows = G[:random], G[random:]
+        self._identity = np.eye(G.shape[1], order="F")
+        self._latest: _Factored | None = None
+
+    def factored(self, model: TailModel) -> _Factored | None:
+        """Return the model's factor; None if rounding has made its Hessian indefinite."""
+        latest = self._latest
+        if latest is not None and latest.model is model:
+            return latest
+        transposed = self.random_rows.T
+        weighted = transposed * model.curvature
+        hessian = dgemm(1.0, weighted, transposed, model.ridge, self._identity, False, True)
+        gradient = transposed.dot(model.slope)
+        root, push, failed = lapack.dposv(hessian, gradient)
+        if failed:
+            return None
+        self._latest = latest = _Factored(model, root, gradient, push)
+        return latest
 
 
 class DenseRows:
-    """The cost ``½‖x‖²`` and the rows ``G x ≤ h``, as for `Sqp`, of which so many are `random`."""
+    """A system's rows with their limits h, and the cost ``½‖x‖²``."""
 
-    def __init__(self, G: Array, h: Array, random: int, cost_scale: float) -> None:
-        self.cost_scale, self.certain = cost_scale, len(h) - random
-        self._G, self._h = G[:random], h[:random]
-        self._A, self._b = G[random:], h[random:]
+    def __init__(self, system: DenseSystem, h: Array, cost_scale: float) -> None:
+        self._system, self._G, self._A = system, system.random_rows, system.certain_rows
+        self.cost_scale, self.certain = cost_scale, len(self._A)
+        self._h, self._b = h[: len(self._G)], h[len(self._G) :]
         # The last QP's multipliers, as a guess at the next one's active rows.
         self._duals: Array | None = None
 
@@ -28,38 +70,36 @@ class DenseRows:
         found = nearest_point_of_unit_rows(self._A, self._b)
         return None if found is None else self._step_to(found.x, 0.0, found.duals)
 
-    def step(self, subproblem: Subproblem) -> Step | None:
-        z, slope, curvature, ridge, _ = subproblem
-        G, room = self._G, self._h - z
-        weighted = G.T * curvature
-        hessian = weighted.dot(G)
-        hessian.ravel()[:: len(hessian) + 1] += ridge
-        gradient = slope.dot(G)
-        right_sides = np.array([weighted.dot(room), gradient]).T
-        root, solutions, failed = lapack.dposv(hessian.T, right_sides, overwrite_a=True)
-        priced = None if failed else multiplier_for(subproblem, room, gradient, solutions)
-        if priced is None:
+    def step(self, model: TailModel, saving: float | None) -> Step | None:
+        factored = self._system.factored(model)
+        if factored is None:
             return None
-        multiplier, shortfall = priced
-        x = solutions.dot((1.0, -multiplier))
+        _, root, gradient, push = factored
+        room = self._h - model.z
+        # The optimum with no price on the risk.
+        centre, _ = lapack.dpotrs(root, (model.curvature * room).dot(self._G))
+        multiplier = multiplier_for(model, saving, room, gradient, centre, push)
+        if multiplier is None:
+            return None
+        x = centre - multiplier * push
         if self.keeps_certain_rows(x):
             return self._step_to(x, multiplier)
 
         # Some certain row binds. In e = root (x − centre), the cost is ½‖e‖².
-        if shortfall is None:
+        if saving is None:
             centre, rows, limits = x, self._A, self._b - self._A.dot(x)
         else:
-            centre, rows = solutions[:, 0], np.vstack([self._A, gradient])
-            limits = np.append(self._b - self._A.dot(centre), -shortfall)
+            rows = np.vstack([self._A, gradient])
+            limits = np.append(self._b, ddot(model.slope, room) - saving) - rows.dot(centre)
         inverse, _ = lapack.dtrtri(np.triu(root))
         guess = self._duals if self._duals is not None and len(self._duals) == len(rows) else None
         found = nearest_point(rows.dot(inverse), limits, guess)
         if found is None:
             return None
         self._duals, x = found.duals, centre + inverse.dot(found.x)
-        if shortfall is not None:
+        if saving is not None:
             multiplier = float(found.duals[-1])
         return self._step_to(x, multiplier, found.duals[: self.certain])
 
     def _step_to(self, x: Array, multiplier: float, certain_duals: Array | None = None) -> Step:
-        return Step(x, float(x.dot(x)) / 2, self._h - self._G.dot(x), multiplier, certain_duals)
+        return Step(x, ddot(x, x) / 2, self._h - self._G.dot(x), multiplier, certain_duals)

@@ -13,13 +13,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import ddot
 
 from smpc.arrays import Array, smallest
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
 from smpc.chance.deadline import check_time, time_is_up
 from smpc.chance.normal import LEAST_BEND, density, quantile, total_tail
 from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, TIE_BREAK, Proposal, Solver, WarmStart
-from smpc.chance.solvers.subproblem import LinearRows, Step, Subproblem
+from smpc.chance.solvers.subproblem import LinearRows, Step, TailModel
 
 _MOST_ITERATIONS = 60
 # The price of risk changes by at most this factor in an iteration, and stays above zero.
@@ -116,14 +117,18 @@ class Newton:
 def _cheapest(rows: LinearRows, risk: float, start: WarmStart, gap: float) -> Proposal | None:
     """Return the cheapest point within a risk below ½; None if the iteration does not find it."""
     log_risk = math.log(risk)
-    iterate, price = _at(start.quantiles), start.risk_multiplier or rows.cost_scale
+    model = start.tail_model or _model(
+        _at(start.quantiles), start.risk_multiplier or rows.cost_scale
+    )
     may_be_free, lowest_price = True, _LOWEST_PRICE * rows.cost_scale
     for _ in range(_MOST_ITERATIONS):
-        saving = iterate.risk * (math.log(iterate.risk) - log_risk + RISK_RESERVE)
-        moved = _moved(rows, iterate, price, saving)
-        if moved is None:
+        if not model.risk > 0:
             return None
-        iterate, step = moved, moved.step
+        saving = model.risk * (math.log(model.risk) - log_risk + RISK_RESERVE)
+        iterate = _moved(rows, model, saving)
+        if iterate is None:
+            return None
+        step = iterate.step
         assert step is not None
 
         if step.multiplier == 0 and may_be_free:
@@ -131,16 +136,18 @@ def _cheapest(rows: LinearRows, risk: float, start: WarmStart, gap: float) -> Pr
             if free is not None and (at_free := _at(free.margins)).risk < risk:
                 duals = _row_multipliers(rows, np.zeros_like(at_free.z), free, 1.0)
                 return Proposal(free.x, WarmStart(at_free.z, 0.0, duals))
-        price = max(price * min(step.multiplier, _PRICE_STEP), price / _PRICE_STEP, lowest_price)
+        rise = min(max(step.multiplier, 1 / _PRICE_STEP), _PRICE_STEP)
+        price = max(rise * model.price, lowest_price)
         # A price that was assumed too high makes the step look shorter than it should be.
         if iterate.gap <= gap and step.multiplier > 0.5:
             landed = _on_budget(rows, iterate, log_risk)
             if landed is not None:
-                return _proposal(rows, landed, price)
+                return _proposal(rows, landed, price, model)
         if time_is_up():
             return _proposal(rows, iterate, price)
         if step.multiplier > 1 and price > _highest_price(rows, step):
             return None
+        model = _model(iterate, price)
     return None
 
 
@@ -157,7 +164,7 @@ def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> _Iterate
     if step.certain_duals is not None:
         return None
     gained = step.margins - rows.margins(None)
-    effect = float(iterate.slope.dot(gained)) / iterate.risk
+    effect = ddot(iterate.slope, gained) / iterate.risk
     excess = math.log(iterate.risk) - log_risk + RISK_RESERVE
     if not abs(excess) < _MOST_STRETCH * effect:
         return None
@@ -179,7 +186,7 @@ def _safest(rows: LinearRows, start: WarmStart) -> Proposal | None:
     """Return the point of least risk, or one whose risk is negligible; None if that fails."""
     iterate, price = _at(start.quantiles), start.risk_multiplier or rows.cost_scale / TIE_BREAK
     for _ in range(_MOST_ITERATIONS):
-        moved = _moved(rows, iterate, price, None)
+        moved = _moved(rows, _model(iterate, price), None) if iterate.risk > 0 else None
         if moved is None:
             return None
         iterate, step = moved, moved.step
@@ -201,15 +208,15 @@ def _at(margins: Array, step: Step | None = None) -> _Iterate:
     return _Iterate(z, density(z), total_tail(z), step)
 
 
-def _moved(
-    rows: LinearRows, iterate: _Iterate, price: float, saving: float | None
-) -> _Iterate | None:
+def _model(iterate: _Iterate, price: float) -> TailModel:
+    z, slope = iterate.z, iterate.slope
+    return TailModel(z, slope, np.maximum(z, LEAST_BEND) * slope, iterate.risk, price)
+
+
+def _moved(rows: LinearRows, model: TailModel, saving: float | None) -> _Iterate | None:
     """Do one iteration."""
-    z, slope, risk = iterate.z, iterate.slope, iterate.risk
-    if not risk > 0:
-        return None
-    curvature = np.maximum(z, LEAST_BEND) * slope
-    step = rows.step(Subproblem(z, slope, curvature, risk / price, saving))
+    z, slope, curvature, risk, _ = model
+    step = rows.step(model, saving)
     if step is None:
         return None
 
@@ -221,11 +228,11 @@ def _moved(
             return _at(limited, step)
     new_slope, change = density(new_z), new_z - z
     flattening = curvature * change
-    bend, gap = float(flattening.dot(change)) / risk, math.inf
+    bend, gap = ddot(flattening, change) / risk, math.inf
     if bend <= _LAST_STEP and new_risk < 1:
         # The step is optimal for the slopes that the model predicted, so their error is the gap.
         error = (slope - new_slope) * step.multiplier - flattening
-        gap = float(error.dot(error / (curvature + new_slope))) / (2 * risk)
+        gap = ddot(error, error / (curvature + new_slope)) / (2 * risk)
     return _Iterate(new_z, new_slope, new_risk, step, bend, gap)
 
 
@@ -246,10 +253,12 @@ def _highest_price(rows: LinearRows, step: Step) -> float:
     return max(rows.cost_scale, 2 * step.cost) / TIE_BREAK
 
 
-def _proposal(rows: LinearRows, iterate: _Iterate, price: float) -> Proposal:
+def _proposal(
+    rows: LinearRows, iterate: _Iterate, price: float, model: TailModel | None = None
+) -> Proposal:
     assert iterate.step is not None
     duals = _row_multipliers(rows, iterate.slope, iterate.step, price / iterate.risk)
-    return Proposal(iterate.step.x, WarmStart(iterate.z, price, duals))
+    return Proposal(iterate.step.x, WarmStart(iterate.z, price, duals, tail_model=model))
 
 
 def _row_multipliers(rows: LinearRows, slope: Array, step: Step, weight: float) -> Array:

@@ -2,24 +2,34 @@
 
 from typing import NamedTuple, Protocol
 
+from scipy.linalg.blas import ddot
+
 from smpc.arrays import Array
 
 
-class Subproblem(NamedTuple):
-    """One iteration's QP: ``min ridge ½‖x‖² + ½ Σ curvature (m − z)²``, within the certain rows.
+class TailModel(NamedTuple):
+    """A quadratic model of every row's tail around z, and the price at which their sum counts.
 
-    It keeps ``slope · (m − z) ≥ saving``, or for None takes that product off the cost.
+    It makes one iteration's QP in x and the margins m, within the certain rows:
+    ``min ridge ½‖x‖² + ½ Σ curvature (m − z)²``, subject to ``slope · (m − z) ≥ saving``.
     """
 
     z: Array
+    #: The density at z, which is how fast each tail falls.
     slope: Array
     curvature: Array
-    ridge: float
-    saving: float | None
+    #: The sum of the tails at z.
+    risk: float
+    price: float
+
+    @property
+    def ridge(self) -> float:
+        """The weight of the cost beside the risk."""
+        return self.risk / self.price
 
 
 class Step(NamedTuple):
-    """A subproblem's solution."""
+    """The solution of one iteration's QP."""
 
     x: Array
     #: ``½‖x‖²``.
@@ -39,8 +49,11 @@ class LinearRows(Protocol):
     #: The number of rows with no variance.
     certain: int
 
-    def step(self, subproblem: Subproblem) -> Step | None:
-        """Solve the subproblem; None if that fails."""
+    def step(self, model: TailModel, saving: float | None) -> Step | None:
+        """Solve the model's QP; None if that fails.
+
+        With no `saving` to demand, what is saved is taken off the cost instead.
+        """
 
     def margins(self, x: Array | None) -> Array:
         """Return the margins of the random rows; for None, at the unconstrained optimum."""
@@ -52,18 +65,12 @@ class LinearRows(Protocol):
         """Return the optimum within the certain rows alone."""
 
 
-class Priced(NamedTuple):
-    """What it takes to meet a subproblem's constraint on the risk, certain rows aside."""
-
-    multiplier: float
-    #: How much saving is lacking with no price on the risk; None if none is demanded.
-    shortfall: float | None
-
-
 def multiplier_for(
-    subproblem: Subproblem, room: Array, gradient: Array, solutions: Array
-) -> Priced | None:
+    model: TailModel, saving: float | None, room: Array, gradient: Array, centre: Array, push: Array
+) -> float | None:
     """Return the ρ for which ``x = centre − ρ push`` is optimal; None if no x moves the risk.
+
+    The certain rows are left aside.
 
     Parameters
     ----------
@@ -71,14 +78,13 @@ def multiplier_for(
         ``h − z``.
     gradient : ndarray
         ``Gᵀ slope``.
-    solutions : (n, 2) ndarray
-        The centre, which is the optimum with no price on the risk, and the Hessian's inverse times
-        `gradient`.
+    centre, push : ndarray
+        The optimum with no price on the risk, and the Hessian's inverse times `gradient`.
     """
-    if subproblem.saving is None:
-        return Priced(1.0, None)
-    at_centre, effect = gradient.dot(solutions).tolist()
+    if saving is None:
+        return 1.0
+    effect: float = ddot(gradient, push)
     if not effect > 0:
         return None
-    shortfall = subproblem.saving - float(subproblem.slope.dot(room)) + at_centre
-    return Priced(max(shortfall / effect, 0.0), shortfall)
+    shortfall: float = saving - ddot(model.slope, room) + ddot(gradient, centre)
+    return max(shortfall / effect, 0.0)
