@@ -31,7 +31,7 @@ def tail(z: Array) -> Array:
 
 def total_tail(z: Array) -> float:
     """Return Σ Q(zᵢ)."""
-    return math.fsum(special.ndtr(-z).tolist())
+    return sum(special.ndtr(-z).tolist(), 0.0)
 
 
 def quantile(risk: float) -> float:

@@ -15,7 +15,7 @@ from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import bill, cost_roots
+from smpc.problem.cost import QuadraticCost, bill, cost_roots
 from smpc.problem.input_limits import InputLimits
 from smpc.problem.keywords import LIMITS
 from smpc.problem.problem import Problem
@@ -77,6 +77,7 @@ class Prediction(ABC):
 
         self.rows = rows = ConstraintRows(window)
         self.cost_roots = cost_roots(problem, window.start, window.steps)
+        self.quadratic_cost = QuadraticCost(self.cost_roots)
         self._first_root = initial_root(window) if root is None else root
         self.noise_roots, self.noise = self._noise_of(self._first_root)
         self.hard = rows.on_inputs & self.noise.certain
@@ -139,11 +140,6 @@ class Prediction(ABC):
         if not self._has_fuel and not conditions.has_prices:
             return cost
         return cost + float(bill(self.problem, signals[:-1, self.layout.u], conditions.prices[:-1]))
-
-    def quadratic_cost(self, error: Array) -> float:
-        """Return the weights' cost of signals that are `error` away from their references."""
-        weighted = (self.cost_roots @ error[:, :, None]).ravel()
-        return float(weighted.dot(weighted))
 
     def effort(self, signals: Array) -> float:
         """Return about the length of the v that it takes to make these signals from nothing."""
