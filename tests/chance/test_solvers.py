@@ -1,12 +1,14 @@
 import copy
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.optimize
 
 import smpc
-from smpc.chance.solvers import nearest
+from smpc.chance.solvers import nearest, sqp
+from smpc.chance.solvers.allocation import AllocationQp
 from smpc.chance.solvers.base import Proposal, WarmStart
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.solvers.nlp import NlpInstance
@@ -71,6 +73,31 @@ def test_a_step_does_not_depend_on_the_factor_that_newtons_method_has_kept():
         # A copy shares the law, and so puts a factor of its own in the place of the kept one.
         copy.copy(shared).step(x / 2)
         np.testing.assert_array_equal(shared.step(x), alone.step(x))
+
+
+@pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16"])
+def test_extending_the_last_step_saves_qps_and_costs_nothing(name, monkeypatch):
+    case = smpc.examples.EXAMPLES[name](feedback="lqr", confidence=0.9)
+    controller = smpc.RecedingHorizonController(case.problem, method="spectral")
+    states = smpc.simulate(controller, case.x0, runs=1, steps=30, seed=0).x[0]
+
+    def run():
+        controller.reset()
+        plans = []
+        with mock.patch.object(
+            AllocationQp, "solve", autospec=True, side_effect=AllocationQp.solve
+        ) as qps:
+            for x in states:
+                controller.step(x)
+                plans.append(controller.plan)
+        assert all(0.9 <= plan.certified < 0.9 + 3e-7 for plan in plans)
+        return [plan.mean_cost for plan in plans], qps.call_count
+
+    costs, count = run()
+    monkeypatch.setattr(sqp, "_extended", lambda *arguments: None)
+    iterated_costs, iterated_count = run()
+    np.testing.assert_allclose(costs, iterated_costs, rtol=3e-7)
+    assert count <= iterated_count - 5
 
 
 def test_a_kept_tree_keeps_a_tight_promise_and_is_dropped_with_its_noise():

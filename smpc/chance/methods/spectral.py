@@ -79,7 +79,7 @@ class SpectralBound(SmoothBound):
 def _minus_log_product(outside: Array) -> float:
     """Return ``−log Π (1 − outside)``."""
     losses = -outside
-    return -math.fsum(np.log1p(losses).tolist()) if smallest(losses) > -1 else math.inf
+    return -sum(np.log1p(losses).tolist()) if smallest(losses) > -1 else math.inf
 
 
 def _rows_on_modes(noise: RowNoise) -> Array:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.linalg.blas import ddot
 
-from smpc.arrays import Array
+from smpc.arrays import Array, smallest
 from smpc.chance.bound import QuadraticModel, SmoothBound
 from smpc.chance.solvers.distant import nearest_to_distant_point
-from smpc.chance.solvers.nearest import Nearest, nearest_point, qp_numbers
+from smpc.chance.solvers.nearest import TOLERANCE, Nearest, nearest_point, qp_numbers
 from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
 #: A number for each of a bound's values. Mostly there is one, which is too few to repay NumPy.
@@ -39,6 +40,19 @@ class Step(NamedTuple):
     prices: ByValue
     #: The curvature term of the model, which measures how far the optimum still is.
     decrements: ByValue
+    #: ``z_change = whitener @ e``.
+    whitener: Array
+    e: Array
+
+    def next_decrement(self, before: QuadraticModel, after: QuadraticModel) -> float:
+        """Return about the most that a further step's decrement can be, for a single value.
+
+        The step is optimal for the gradient that the model `before` it predicted, so all that is
+        left to gain comes from that prediction's error.
+        """
+        change = (after.gradient - before.gradient) * (self.prices[0] / before.value)
+        error = _times(self.whitener.T, change) - self.e
+        return float(ddot(error, error)) / 2
 
 
 class AllocationQp:
@@ -56,13 +70,18 @@ class AllocationQp:
         numbers = qp_numbers(rows + bound.size, size + bound.size) + 3 * bound.size**2
         check_memory(numbers, f"allocating the risk to {random:,} rows", FEWER_RANDOM_ROWS)
 
-        self._random = slice(random)
+        self._x, self._e = slice(size), slice(size, None)
+        self._random, self._random_limits = slice(random), program.h[:random]
         self._floors = slice(rows, rows + bound.size)
         self._risks = slice(rows + bound.size, None)
         self._A = np.zeros((rows + bound.size + count, size + bound.size))
         self._b = np.zeros(len(self._A))
         self._A[:rows, :size], self._b[:rows] = program.G, program.h
-        self._on_e = self._A[:, size:]
+        self._on_e, self._entries = self._A[:, self._e], self._A.ravel()
+        # Where in those entries the diagonals of two blocks of the columns of e are.
+        width = size + bound.size
+        self._random_diagonal = slice(size, random * width, width + 1)
+        self._floors_diagonal = slice(rows * width + size, (rows + bound.size) * width, width + 1)
 
     def guess_from(self, row_multipliers: Array) -> Array | None:
         """Return a guess at the active rows from another search's; None if those do not fit."""
@@ -87,13 +106,12 @@ class AllocationQp:
         whitener = self._set_columns(model, multipliers)
         if whitener is None:
             return None
-        b, slopes = self._b, self._on_e[self._risks]
-        origin = z
+        b, origin = self._b, z
         if log_changes is None:
-            downhill = -np.dot(multipliers, slopes)
+            downhill = -np.dot(multipliers, self._on_e[self._risks])
             origin = z + _times(whitener, downhill)
         tightening = origin if self._T is None else self._T.dot(origin)
-        b[self._random] = self._program.h[self._random] - tightening
+        b[self._random] = self._random_limits - tightening
         b[self._floors] = origin - self._floor
         b[self._risks] = math.inf if log_changes is None else log_changes
 
@@ -109,15 +127,23 @@ class AllocationQp:
         if found is None:
             return None
 
-        x, e = found.x[: -len(z)], found.x[-len(z) :]
+        x, e = found.x[self._x], found.x[self._e]
         if log_changes is None:
             e = e + downhill
         if self._groups is None:
-            decrements = [float(e.dot(e)) / 2]
+            decrements = [ddot(e, e) / 2]
         else:
             decrements = np.bincount(self._groups, e * e / 2).tolist()
         prices = found.duals[self._risks].tolist()
-        return Step(x, _times(whitener, e), found.duals, prices, decrements)
+        return Step(x, _times(whitener, e), found.duals, prices, decrements, whitener, e)
+
+    def keeps_rows(self, x: Array, z: Array) -> bool:
+        """Tell whether a point is within the program's rows, as nearly as a QP's solution is."""
+        G, h, scale, _ = self._program
+        slack = h - G.dot(x)
+        slack[self._random] -= z if self._T is None else self._T.dot(z)
+        # The random rows are in deviations, and the others in the units of x.
+        return smallest(slack) >= -TOLERANCE * min(scale, 1.0)
 
     def _set_columns(self, model: QuadraticModel, multipliers: ByValue) -> Array | None:
         """Fill in the columns of e, and return the whitener; None if the model is degenerate."""
@@ -139,19 +165,14 @@ class AllocationQp:
             slopes = log_gradient.dot(whitener)
         else:
             if T is None:
-                self._diagonal(self._random)[:] = whitener
+                self._entries[self._random_diagonal] = whitener
             else:
-                on_e[self._random] = T * whitener
-            self._diagonal(self._floors)[:] = -whitener
+                np.multiply(T, whitener, out=on_e[self._random])
+            self._entries[self._floors_diagonal] = -whitener
             slopes = log_gradient * whitener
         on_e[self._risks] = slopes
         has_slope = np.count_nonzero(slopes) if groups is None else slopes.any(axis=1).all()
         return whitener if has_slope else None
-
-    def _diagonal(self, rows: slice) -> Array:
-        """Return a view of the diagonal that these rows have in the columns of e."""
-        width = self._A.shape[1]
-        return self._A[rows].ravel()[width - self._on_e.shape[1] :: width + 1]
 
     def _nearest(self, multipliers: ByValue, guess: Array | None) -> Nearest | None:
         G, _, scale, pull = self._program
@@ -169,7 +190,7 @@ def _inverse_root(curvature: Array) -> Array | None:
     A vector stands for a diagonal matrix, here and in the result.
     """
     if curvature.ndim == 1:
-        return curvature**-0.5
+        return np.reciprocal(np.sqrt(curvature))
     root, failed = lapack.dpotrf(curvature.T, overwrite_a=True)
     if failed:
         return None

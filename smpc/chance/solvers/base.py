@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.chance.bound import SmoothBound
+from smpc.chance.bound import QuadraticModel, SmoothBound
 from smpc.chance.solvers.subproblem import TailModel
 
 # The safest point is sought only down to this risk; beyond it, cost decides.
@@ -28,6 +28,14 @@ class Choice(NamedTuple):
     age: int = 0
 
 
+class BoundModel(NamedTuple):
+    """A bound's quadratic model at some quantiles."""
+
+    bound: SmoothBound
+    z: Array
+    model: QuadraticModel
+
+
 class WarmStart(NamedTuple):
     """What one solve hands to the next, to save it iterations. By default it is empty."""
 
@@ -40,6 +48,8 @@ class WarmStart(NamedTuple):
     floor: float = -np.inf
     #: The model with which Newton's method converged, and with which it begins again.
     tail_model: TailModel | None = None
+    #: The same for sequential quadratic programming.
+    bound_model: BoundModel | None = None
     #: The warm starts of `SmoothBound.refined` and of `SmoothBound.looser`.
     refined: WarmStart | None = None
     looser: WarmStart | None = None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 from scipy.linalg import lapack
+from scipy.linalg.blas import ddot, dsyrk
 
 from smpc.arrays import Array, Mask, smallest
 from smpc.memory import FEWER_ROWS, check_memory
@@ -158,7 +159,7 @@ def by_pivots(A: Array, b: Array, duals: Array) -> Nearest | None:
         duals = np.zeros(len(b))
         if len(active):
             rows = A.take(active, axis=0)
-            gram = rows.dot(rows.T)
+            gram = dsyrk(1.0, rows.T, trans=True)
             # These are the multipliers, with their signs turned.
             _, pulls, is_singular = lapack.dposv(gram, b[active])
             if is_singular:
@@ -169,10 +170,10 @@ def by_pivots(A: Array, b: Array, duals: Array) -> Nearest | None:
                 continue
             x = pulls.dot(rows)
             duals[active] = -pulls
-            excess, allowed = A.dot(x) - b, TOLERANCE**2 * float(x.dot(x))
+            excess, allowed = A.dot(x) - b, TOLERANCE**2 * ddot(x, x)
             # Rows that are nearly dependent are met only roughly.
             misses = excess[active]
-            if not (misses / gram.diagonal()).dot(misses) <= allowed:
+            if not ddot(misses / gram.diagonal(), misses) <= allowed:
                 break
             excess[active] = 0.0
         else:

@@ -10,22 +10,26 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import ddot
 
 from smpc.arrays import Array, Mask
-from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
+from smpc.chance.bound import QuadraticModel, SmoothBound
 from smpc.chance.deadline import time_is_up
 from smpc.chance.solvers.allocation import AllocationQp, ByValue, Step, WhitenedProgram
-from smpc.chance.solvers.base import NEGLIGIBLE_RISK, TIE_BREAK, Proposal, WarmStart
+from smpc.chance.solvers.base import NEGLIGIBLE_RISK, TIE_BREAK, BoundModel, Proposal, WarmStart
 from smpc.chance.solvers.distant import nearest_to_distant_point
 from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
+from smpc.chance.solvers.stopping import StoppingRule
 
 _MOST_ITERATIONS = 100
 # The safest point's risk is found to this fraction of the bound's tolerance.
 _SAFEST = 0.05
 # The line search's weight on missing the budget, which keeps a non-convex bound from wandering.
 _PENALTY = 10.0
-# The error in the cost may be this many times the bound's tolerance, in units of the risk's price.
-_PRICE_MULTIPLE = 100.0
+# The last step may be lengthened by this fraction, if it has missed the risk by at most the second.
+_MOST_EXTENSION, _MOST_MISS = 0.1, 1e-2
+# Far tails converge only linearly, so all further steps count as this many times the next.
+_STEPS_TO_COME = 5.0
 # A search ends if the risk is still well above its budget at this many times the cost for a price.
 _SOARING = 3e3
 # Beyond this, an exponential overflows.
@@ -51,6 +55,13 @@ class _Iterate(NamedTuple):
         if self.secant is None:
             return self.model
         return self.model._replace(curvature=self.model.curvature + self.secant)
+
+
+class _Point(NamedTuple):
+    """Where a search ends."""
+
+    x: Array
+    z: Array
 
 
 class Sqp:
@@ -86,7 +97,7 @@ class Sqp:
         return Proposal(found.x, WarmStart(row_multipliers=multipliers))
 
     def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
-        log_aim = math.log(bound.budget(risk)) - bound.tolerance
+        rule = StoppingRule(self._program, self._offset, self._cost_error, bound, risk)
         floor, ceiling = start.quantile_range(bound, risk)
         qp = AllocationQp(self._program, bound, floor)
         iterate = _first(bound, qp, start, floor, ceiling)
@@ -95,7 +106,7 @@ class Sqp:
         multipliers = [start.risk_multiplier or self._cost_scale] * len(iterate.logarithms)
         for _ in range(_MOST_ITERATIONS):
             z, model = iterate.z, iterate.corrected_model
-            log_changes = [log_aim - logarithm for logarithm in iterate.logarithms]
+            log_changes = [rule.log_aim - logarithm for logarithm in iterate.logarithms]
             step = qp.solve(z, model, multipliers, log_changes, iterate.duals)
             if step is None and min(log_changes) < -0.1:
                 # A smaller cut in the risk may be within reach of the linearisation.
@@ -105,20 +116,25 @@ class Sqp:
                 return None
 
             assumed, multipliers = multipliers, _next_multipliers(multipliers, step.prices)
-            largest = max(multipliers)
-            iterate = self._line_search(bound, iterate, step, step.prices, log_changes, ceiling)
+            before, largest = iterate, max(multipliers)
+            iterate = self._line_search(bound, before, step, step.prices, log_changes, ceiling)
             if iterate is None or self._is_hopeless(
-                largest, max(iterate.logarithms) - log_aim, step.x
+                largest, max(iterate.logarithms) - rule.log_aim, step.x
             ):
                 return None
             if iterate.x is None:
                 continue
 
-            is_safe = log_aim - max(iterate.logarithms) + bound.tolerance > RISK_RESERVE / 100
-            is_optimal = is_safe and self._is_optimal(bound, iterate, step, assumed, log_aim)
-            if is_optimal or time_is_up():
+            if rule.is_final(step, assumed, step.decrements, iterate.logarithms) or time_is_up():
+                end: _Point | None = _Point(iterate.x, iterate.z)
+            else:
+                end = _extended(qp, rule, assumed, before, step, iterate)
+            if end is not None:
+                # A bound with a looser one starts from quantiles that have moved with that one's.
+                kept = None if bound.looser else BoundModel(bound, iterate.z, iterate.model)
                 duals = step.duals[: len(self._h)]
-                return Proposal(iterate.x, WarmStart(iterate.z, largest, duals, start.floor))
+                warm_start = WarmStart(end.z, largest, duals, start.floor, bound_model=kept)
+                return Proposal(end.x, warm_start)
             iterate = self._refitted(bound, iterate, floor, ceiling)
         return None
 
@@ -165,35 +181,10 @@ class Sqp:
             return True
         return price > 1e12 * (self._cost_scale + self._offset)
 
-    def _is_optimal(
-        self, bound: SmoothBound, iterate: _Iterate, step: Step, assumed: ByValue, log_aim: float
-    ) -> bool:
-        """Tell whether the duality gap is small enough.
-
-        A gap that is small beside the cost is not enough, since the cost may be mostly one that no
-        allocation of the risk can change. It must also be small beside the multipliers.
-        """
-        gap = 0.0
-        for price, multiplier, decrement, logarithm in zip(
-            step.prices, assumed, step.decrements, iterate.logarithms, strict=True
-        ):
-            # A multiplier that was assumed too high makes the step look shorter than it should be.
-            overstated = max(multiplier / max(price, self._cost_error), 1.0)
-            gap += 2 * decrement * overstated + price * (log_aim - logarithm)
-        assert iterate.x is not None
-        error = iterate.x if self._pull is None else iterate.x - self._pull
-        cost = float(error.dot(error)) / 2
-        beside_cost = min(
-            cost + self._offset, 10 * cost + 1e-3 * self._offset + 1e-9 * self._scale**2
-        )
-        prices = sum(step.prices) + sum(step.duals[: bound.noise.size].tolist())
-        beside_prices = _PRICE_MULTIPLE * prices + self._cost_error / bound.tolerance
-        return gap <= bound.tolerance * min(beside_cost, beside_prices)
-
     def _saving(self, x: Array, new_x: Array) -> float:
         """Return how much less `new_x` costs than x, without forming either cost."""
         both = x + new_x if self._pull is None else x + new_x - 2 * self._pull
-        return float((x - new_x).dot(both)) / 2
+        return float(ddot(x - new_x, both)) / 2
 
     def _refitted(
         self, bound: SmoothBound, iterate: _Iterate, floor: float, ceiling: float
@@ -229,7 +220,7 @@ class Sqp:
                     if log_changes is not None:
                         gain += price * _PENALTY * rise * (2 * log_changes[index] - rise)
                 # The allowance lets through a last step that only restores the rows' rounding.
-                allowance = 1e-9 * (float(x.dot(x)) + sum(prices)) + self._cost_error
+                allowance = 1e-9 * (ddot(x, x) + sum(prices)) + self._cost_error
                 if gain >= 0.1 * length * sum(step.decrements) - allowance:
                     return _with_secant(iterate, moved)
             length, z_change = length / 2, z_change / 2
@@ -238,16 +229,54 @@ class Sqp:
         return None
 
 
+def _extended(
+    qp: AllocationQp,
+    rule: StoppingRule,
+    assumed: ByValue,
+    before: _Iterate,
+    step: Step,
+    after: _Iterate,
+) -> _Point | None:
+    """Lengthen a nearly optimal step until it meets the budget; None if that would not be final.
+
+    At the optimum, every direction along the active rows trades cost for risk at the same price.
+    So this mends the last error in the risk as well as another iteration would.
+    """
+    miss, is_whole_step = after.logarithms[0] - rule.log_aim, after.x is step.x
+    if before.x is None or not is_whole_step or len(assumed) > 1 or not abs(miss) < _MOST_MISS:
+        return None
+    saving = -ddot(after.model.gradient, step.z_change) / after.model.value
+    if not abs(miss) < _MOST_EXTENSION * saving:
+        return None
+    # The miss came from the step's curvature, and the extension has that too.
+    extension = miss / saving
+    if not extension**2 * abs(miss) < rule.tolerance / 10:
+        return None
+    decrement = _STEPS_TO_COME * step.next_decrement(before.model, after.model)
+    if not rule.is_final(step, assumed, [decrement], [rule.log_aim]):
+        return None
+    end = _Point(step.x + extension * (step.x - before.x), after.z + extension * step.z_change)
+    return end if qp.keeps_rows(end.x, end.z) else None
+
+
 def _first(
     bound: SmoothBound, qp: AllocationQp, start: WarmStart, floor: float, ceiling: float
 ) -> _Iterate | None:
-    z = np.minimum(np.maximum(start.quantiles, floor), ceiling)
-    return _at(bound, None, z, qp.guess_from(start.row_multipliers))
+    kept, duals = start.bound_model, qp.guess_from(start.row_multipliers)
+    if kept is not None and kept.bound is bound:
+        return _with_model(None, kept.z, kept.model, duals)
+    return _at(bound, None, np.minimum(np.maximum(start.quantiles, floor), ceiling), duals)
 
 
 def _at(bound: SmoothBound, x: Array | None, z: Array, duals: Array | None) -> _Iterate | None:
     """Return the iterate at z; None if that is outside the bound's domain."""
-    model, logarithms = bound.quadratic_model(z), []
+    return _with_model(x, z, bound.quadratic_model(z), duals)
+
+
+def _with_model(
+    x: Array | None, z: Array, model: QuadraticModel, duals: Array | None
+) -> _Iterate | None:
+    logarithms = []
     for value in model.value.tolist() if isinstance(model.value, np.ndarray) else [model.value]:
         if not 0 < value < math.inf:
             return None
@@ -257,9 +286,9 @@ def _at(bound: SmoothBound, x: Array | None, z: Array, duals: Array | None) -> _
 
 def _next_multipliers(multipliers: ByValue, prices: ByValue) -> ByValue:
     """Follow the QP's prices, but downwards only slowly."""
+    if len(prices) == 1:
+        return [max(prices[0], multipliers[0] / 30)]
     following = [max(price, old / 30) for price, old in zip(prices, multipliers, strict=True)]
-    if len(following) == 1:
-        return following
     # A group whose risk is free would otherwise lose all curvature.
     least = 1e-8 * max(following)
     return [max(multiplier, least) for multiplier in following]
@@ -278,8 +307,8 @@ def _with_secant(old: _Iterate, new: _Iterate) -> _Iterate:
     step = new.z - old.z
     modelled = curvature.dot(step)
     missed = new.model.gradient - old.model.gradient - modelled
-    bend = float(missed.dot(step))
-    if bend > 0.5 * float(modelled.dot(step)):
+    bend = ddot(missed, step)
+    if bend > 0.5 * ddot(modelled, step):
         update = np.outer(missed, missed / bend)
         secant = update if secant is None else secant + update
     return new if secant is None else new._replace(secant=secant)

@@ -1,0 +1,67 @@
+"""When `Sqp` may end its search for the cheapest point."""
+
+import math
+
+from scipy.linalg.blas import ddot
+
+from smpc.chance.bound import RISK_RESERVE, SmoothBound
+from smpc.chance.solvers.allocation import ByValue, Step, WhitenedProgram
+
+# The error in the cost may be this many times the bound's tolerance, in units of the risk's price.
+_PRICE_MULTIPLE = 100.0
+
+
+class StoppingRule:
+    """A point is final if it is within the budget, and the duality gap is small.
+
+    A gap that is small beside the cost is not enough, since the cost may be mostly one that no
+    allocation of the risk can change. It must also be small beside the multipliers.
+
+    Parameters
+    ----------
+    offset : float
+        The rest of the cost.
+    cost_error : float
+        The error to which a QP finds the cost.
+
+    Attributes
+    ----------
+    tolerance : float
+        The bound's.
+    log_aim : float
+        What steps aim the logarithm of each value at: the tolerance below the budget.
+    """
+
+    def __init__(
+        self,
+        program: WhitenedProgram,
+        offset: float,
+        cost_error: float,
+        bound: SmoothBound,
+        risk: float,
+    ) -> None:
+        self._program, self._offset, self._cost_error = program, offset, cost_error
+        self.tolerance, self._random = bound.tolerance, bound.noise.size
+        log_budget = math.log(bound.budget(risk))
+        self.log_aim = log_budget - bound.tolerance
+        self._log_limit = log_budget - RISK_RESERVE / 100
+
+    def is_final(
+        self, step: Step, assumed: ByValue, decrements: ByValue, logarithms: ByValue
+    ) -> bool:
+        """Judge the end of a step, whose QP was weighted with the `assumed` multipliers."""
+        if not max(logarithms) < self._log_limit:
+            return False
+        gap = 0.0
+        for index, price in enumerate(step.prices):
+            # A multiplier that was assumed too high makes the step look shorter than it should be.
+            overstated = max(assumed[index] / max(price, self._cost_error), 1.0)
+            gap += 2 * decrements[index] * overstated + price * (self.log_aim - logarithms[index])
+        _, _, scale, pull = self._program
+        error = step.x if pull is None else step.x - pull
+        cost, offset = ddot(error, error) / 2, self._offset
+        beside_cost = min(cost + offset, 10 * cost + 1e-3 * offset + 1e-9 * scale**2)
+        if not gap <= self.tolerance * beside_cost:
+            return False
+        prices = sum(step.prices) + sum(step.duals[: self._random].tolist())
+        return bool(gap <= self.tolerance * _PRICE_MULTIPLE * prices + self._cost_error)
