@@ -26,9 +26,9 @@ def frozen(array: _AnyArray) -> _AnyArray:
     return array
 
 
-def smallest(vector: Array) -> float:
+def smallest(array: Array) -> float:
     """Return the least entry, NaN if there is one, or infinity for none; quicker than `min`."""
-    return float(vector[vector.argmin()]) if len(vector) else np.inf
+    return array.item(array.argmin()) if array.size else np.inf
 
 
 def square_root(cov: Array) -> Array:

@@ -23,7 +23,6 @@ from smpc.chance.solvers.nearest import (
 )
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.solvers.nlp import Nlp, NlpInstance, OpposingRows, Range
-from smpc.chance.solvers.regions import Regions
 from smpc.chance.solvers.sqp import Sqp
 
 SOLVERS = ("fast", "ipopt")
@@ -104,11 +103,6 @@ class QuadraticProgram:
     def dense_system(self) -> DenseSystem:
         """The ordered rows, for Newton's method."""
         return DenseSystem(self.ordered_rows, self.noise.size)
-
-    @cached_property
-    def regions(self) -> Regions:
-        """A solver for many limits on the ordered rows, if none of them is random."""
-        return Regions(self.ordered_rows)
 
     def distance_outside(self, h: Array) -> float:
         """Return how far it is from the origin to the row that the origin misses by most."""

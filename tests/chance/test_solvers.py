@@ -128,16 +128,17 @@ def test_regions_find_the_nearest_point_whatever_they_have_seen():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(12, 6))
     A = np.vstack([A, A[:2]]) / np.linalg.norm(A, axis=1)[[*range(12), 0, 1], None]
-    regions, duals, inside = Regions(A), np.zeros(14), rng.normal(size=6)
+    lengths = 10.0 ** rng.integers(-6, 6, 14)
+    regions, guess, inside = Regions(lengths[:, None] * A), np.zeros(14), rng.normal(size=6)
     for size in 10.0 ** rng.integers(-8, 8, 60):
         b = A @ inside + rng.uniform(0, 0.5, 12)[[*range(12), 0, 1]]
-        found, fresh = (solver.nearest(size * b, duals) for solver in (regions, Regions(A)))
-        np.testing.assert_array_equal(found.x, fresh.x)
+        fresh, _ = Regions(lengths[:, None] * A).nearest(lengths * size * b, guess)
+        x, guess = regions.nearest(lengths * size * b, guess)
+        np.testing.assert_array_equal(x, fresh)
         # Lawson and Hanson's reduction of a nearest point to non-negative least squares.
         stacked, target = -np.vstack([A.T, b]), np.eye(7)[-1]
         residual = stacked @ scipy.optimize.nnls(stacked, target)[0] - target
-        np.testing.assert_allclose(found.x / size, -residual[:-1] / residual[-1], atol=1e-8)
-        duals = found.duals
+        np.testing.assert_allclose(x / size, -residual[:-1] / residual[-1], atol=1e-8)
 
 
 def break_solver(solver, monkeypatch):

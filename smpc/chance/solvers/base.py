@@ -55,6 +55,8 @@ class WarmStart(NamedTuple):
     looser: WarmStart | None = None
     #: Whether this comes from a search for the safest point.
     is_safest: bool = False
+    #: For the tube: whether the active rows have just moved a step nearer, as a plan's do.
+    is_advancing: bool = False
     choice: Choice | None = None
 
     def fits(self, bound: SmoothBound) -> bool:

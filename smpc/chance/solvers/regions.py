@@ -6,6 +6,7 @@ control loop keeps coming back to a few such regions, so each one's matrix is ke
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.linalg.blas import dnrm2
 
 from smpc.arrays import Array, Mask, smallest
 from smpc.chance.solvers.nearest import TOLERANCE, Nearest, by_daqp, nearest_point_of_unit_rows
@@ -18,24 +19,29 @@ _DEPENDENT = 1e-4
 
 
 class Regions:
-    """Minimise ``½‖x‖²`` subject to ``A x ≤ b``, for rows of length one and many b.
+    """Minimise ``½‖x‖²`` subject to ``A x ≤ b`` for many b, where no row of A is zero.
 
     A result never depends on which regions are known already.
     """
 
     def __init__(self, A: Array) -> None:
-        self._A = A
+        self._lengths = np.linalg.norm(A, axis=1)
+        self._unit_rows = A / self._lengths[:, None]
         self._known: dict[bytes, Array | None] = {}
         rows, size = A.shape
-        self._x, self._duals = slice(size), slice(size, size + rows)
-        self._conditions = slice(size + rows, None)
-        self._most_known = _MOST_NUMBERS // max((size + 2 * rows) * rows, 1)
+        self._x, self._conditions = slice(size), slice(size, None)
+        self._most_known = _MOST_NUMBERS // max((size + rows) * rows, 1)
 
-    def nearest(self, b: Array, duals: Array) -> Nearest | None:
-        """Return the solution, or None if there is none. `duals` is a guess at the active rows."""
+    def nearest(self, b: Array, guess: Array) -> tuple[Array, Array] | None:
+        """Return the solution and the next guess; None if there is no solution.
+
+        A guess is not zero for the rows that may be active. One that is right is returned itself.
+        """
         if len(b) > _MOST_ROWS:
-            return nearest_point_of_unit_rows(self._A, b, duals)
-        active = duals.astype(bool)
+            return _point_and_guess(
+                nearest_point_of_unit_rows(self._unit_rows, b / self._lengths, guess)
+            )
+        active = guessed = guess.astype(bool)
         for _ in range(_MOST_REGIONS_TRIED):
             matrix = self._matrix(active)
             if matrix is None:
@@ -43,10 +49,10 @@ class Regions:
             solution = matrix.dot(b)
             x, conditions = solution[self._x], solution[self._conditions]
             least = smallest(conditions)
-            if least >= 0 or least >= -(rounding := TOLERANCE * float(x.dot(x)) ** 0.5):
-                return Nearest(x, solution[self._duals])
+            if least >= 0 or least >= -(rounding := TOLERANCE * dnrm2(x)):
+                return x, guess if active is guessed else active.astype(float)
             active = active ^ (conditions < -rounding)
-        return by_daqp(self._A, b, duals)
+        return _point_and_guess(by_daqp(self._unit_rows, b / self._lengths, guess))
 
     def _matrix(self, active: Mask) -> Array | None:
         key = active.tobytes()
@@ -55,12 +61,17 @@ class Regions:
         except KeyError:
             if len(self._known) >= self._most_known:
                 self._known.clear()
-            self._known[key] = matrix = _region(self._A, active)
+            region = _region(self._unit_rows, active)
+            self._known[key] = matrix = None if region is None else region / self._lengths
             return matrix
 
 
+def _point_and_guess(found: Nearest | None) -> tuple[Array, Array] | None:
+    return None if found is None else (found.x, np.sign(found.duals))
+
+
 def _region(A: Array, active: Mask) -> Array | None:
-    """Return the map from b to x, the multipliers, and the conditions; None for dependent rows.
+    """Return the map from b to x and the conditions, for unit rows; None for dependent ones.
 
     The conditions are the active rows' multipliers and the others' slack, and must not be negative.
     """
@@ -73,4 +84,4 @@ def _region(A: Array, active: Mask) -> Array | None:
         duals[active] = solved
     x = -A.T.dot(duals)
     conditions = np.where(active[:, None], duals, np.eye(len(A)) - A.dot(x))
-    return np.vstack([x, duals, conditions])
+    return np.vstack([x, conditions])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, at_time, smallest
+from smpc.arrays import Array, at_time
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.method import Method
 from smpc.chance.recovery import give_up_fewest
@@ -99,29 +99,27 @@ class TubeLaw(ControlLaw[TubeMemory]):
         start = Start(time, z, v_prev, x, state.u_prev)
 
         # 2. The nominal plan.
-        nominal = planner.solve(start, conditions, quantiles, state.warm_start)
+        nominal = planner.step(start, conditions, quantiles, state.warm_start)
         if nominal is None:
             nominal = self._without_terminal_set(
                 planner, start, conditions, quantiles, memory is None
-            )
-        plans, candidate = nominal.problem.plans, nominal.candidate
-        signals, slack = plans.signals(candidate.value), candidate.slack[: plans.horizon_rows]
-        room = plans.first_steps(slack)
+            ).as_step()
+        signals, room = nominal.signals, nominal.room[:2]
 
         # 3. The input. What saturation cuts off goes into the nominal state too.
         at = model.dynamics.layout
         v, next_z = signals[0, at.u], signals[1, at.x]
         unlimited = v - at_time(planner.error.gain, time).dot(x[: len(z)] - z)
         u = self._saturated(unlimited, state, planner, conditions)
-        is_covered = was_covered and smallest(slack) >= 0
+        is_covered = was_covered and nominal.is_within
         if u is not unlimited and (cut := u - unlimited).any():
             v, next_z = v + cut, next_z + model.dynamics.at(time).B @ cut
             if self._saturates:
-                room -= np.where(self._on_inputs, 0.0, self._effect_of_input(cut, time))
+                room = room - np.where(self._on_inputs, 0.0, self._effect_of_input(cut, time))
                 is_covered = is_covered and self._is_within(room, signals)
 
         risk, status = (self._risk, "optimal") if is_covered else (1.0, "least-violation")
-        details = partial(nominal.details, planner.error, start, risk)
+        details = partial(nominal.details, planner.error, start, conditions, risk)
         chosen = planner.error.gain if self._chooses_gain else _NO_GAIN
         memory = TubeMemory(
             z=next_z,
@@ -134,7 +132,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
             gain=chosen,
         )
         plan = Plan(details, self.method.name, status)
-        return Decision(u, conditions, plan, memory, candidate.warm_start)
+        return Decision(u, conditions, plan, memory, nominal.warm_start)
 
     def blank_memory(self) -> TubeMemory:
         model, limits = self.problem.model, len(self._columns)

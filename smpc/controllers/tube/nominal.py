@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from smpc.arrays import ROUNDING, Array, Indices, at_time, compressed, flushed, without_rounding
 from smpc.chance.quadratic import QuadraticProgram
 from smpc.chance.row_noise import RowNoise
+from smpc.chance.solvers.regions import Regions
 from smpc.errors import InputError
 from smpc.prediction.propagation import ClosedLoop
 from smpc.prediction.window import Window
@@ -124,15 +125,13 @@ class NominalPlans:
         self._H_transposed = self._H.T.copy()
         self._in_table = np.flatnonzero(self.cells)
         self.horizon_rows = len(self._in_table)
-        self._first_cells = np.flatnonzero(self.cells[:2])
-        self._no_rows = np.full(self.cells[:2].shape, np.inf)
         # A tall, narrow matrix multiplies faster by columns.
         self._terminal = np.asfortranarray(np.vstack([tail.steady_rows, *tail.rows]))
         self.limits = np.r_[
             np.nonzero(self.cells)[1], np.tile(np.arange(len(columns)), 1 + len(tail.rows))
         ]
         self.on_inputs = table.on_inputs[columns][self.limits]
-        self._signal_count = (steps + 1) * at.size
+        self._signal_count, self._shape = (steps + 1) * at.size, (steps + 1, at.size)
 
         # One step more than the plan has gives the state from which its tail starts.
         loop = ClosedLoop(window._replace(length=steps + 1), hold=steps + 2)
@@ -165,6 +164,9 @@ class NominalPlans:
         )
         numbers = np.cumsum(self.cells).reshape(self.cells.shape) - 1
         self.shown_rows = numbers[: problem.horizon + 1][shown[:, columns]]
+        self._successors = np.arange(len(self.G))
+        has_next = self.cells[:-1] & self.cells[1:]
+        self._successors[numbers[:-1][has_next]] = numbers[1:][has_next]
 
         def best(free: Array) -> Array:
             return -self.moves @ (self._weighted(self.moves).T @ self._weighted(free))
@@ -179,6 +181,7 @@ class NominalPlans:
         # One product then gives a plan together with the values of its rows.
         self._from_start = np.asfortranarray(np.vstack([from_start, self.values(from_start)]))
         self._programs: dict[int, QuadraticProgram] = {}
+        self._regions: dict[int, Regions | None] = {}
 
     def base(self, start: Start, conditions: Conditions) -> tuple[Array, Array]:
         """Return the best plan without limits, references or prices, and its rows' values."""
@@ -205,22 +208,33 @@ class NominalPlans:
 
     def signals(self, plan: Array) -> Array:
         """Return the signals of the steps 0…`steps`."""
-        return plan[: self._signal_count].reshape(-1, self._at.size, *plan.shape[1:])
+        return plan[: self._signal_count].reshape(self._shape + plan.shape[1:])
 
     def values(self, plan: Array) -> Array:
         """Return the value of every row. `plan` may have a last axis of causes."""
         if plan.ndim == 1:
-            signals = plan[: self._signal_count].reshape(-1, self._at.size)
-            horizon = signals.dot(self._H_transposed).take(self._in_table)
+            horizon = self.cell_values(self.signals(plan)).take(self._in_table)
         else:
             horizon = (self._H @ self.signals(plan))[self.cells]
-        return np.concatenate([horizon, self._terminal.dot(plan[self._signal_count :])])
+        return np.concatenate([horizon, self.terminal_values(plan)])
 
-    def first_steps(self, slack: Array) -> Array:
-        """Return the slack of the steps 0 and 1, shape (2, limits); infinite where no row is."""
-        table = self._no_rows.copy()
-        table.put(self._first_cells, slack[: len(self._first_cells)])
+    def cell_values(self, signals: Array) -> Array:
+        """Return the value of every limit at the steps 0…`steps`, whether it is a row or not."""
+        return signals.dot(self._H_transposed)
+
+    def terminal_values(self, plan: Array) -> Array:
+        """Return the values of the steady state's rows and the tail's."""
+        return self._terminal.dot(plan[self._signal_count :])
+
+    def by_cell(self, by_row: Array) -> Array:
+        """Return the horizon's rows as a table like `cells`, infinite where no row is."""
+        table = np.full(self.cells.shape, np.inf)
+        table.put(self._in_table, by_row[: self.horizon_rows])
         return table
+
+    def advanced(self, by_row: Array) -> Array:
+        """Give each of the horizon's rows the value that its limit has a step later, if any."""
+        return by_row[self._successors[: len(by_row)]]
 
     def sizes(self, plan: Array) -> Array:
         """Return, for every row, the most that its limit's terms add up to at any step."""
@@ -250,6 +264,13 @@ class NominalPlans:
         no_noise = RowNoise(np.zeros((count, 0)), np.zeros((0, 0)))
         self._programs[count] = QuadraticProgram(self.G[:count], no_noise, hard, self._solver)
         return self._programs[count]
+
+    def regions(self, count: int) -> Regions | None:
+        """Return the quick solver for the first so many rows; None if it does not apply."""
+        if count not in self._regions:
+            applies = self._solver == "fast" and self.reach[:count].all()
+            self._regions[count] = Regions(self.G[:count]) if applies else None
+        return self._regions[count]
 
     def _as_plans(self, response: Array, c: Array | None = None, w: Array | None = None) -> Array:
         """Stack a response over the steps 0…`steps` + 1, with the tail's c and w, into plans."""

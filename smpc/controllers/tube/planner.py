@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import NO_LIMIT, Array, Mask, at_time, smallest, steps_of
+from smpc.arrays import Array, Mask, at_time, smallest, steps_of
 from smpc.chance.bound import NoRisk
 from smpc.chance.candidate import Candidate
 from smpc.chance.cheapest import Unreachable, cheapest, quickest_attempt
 from smpc.chance.quadratic import QuadraticInstance
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
 from smpc.chance.solvers.base import COLD, WarmStart
-from smpc.controllers.plan import PlanDetails
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import NominalPlans, Start, Tail
+from smpc.controllers.tube.step import NominalStep, Rows, usual_step
 from smpc.errors import SolverError
 from smpc.problem.conditions import Conditions
 
@@ -80,6 +79,18 @@ class TubePlanner:
         for moves in self._move_counts:
             yield self._problem(moves, start, conditions, quantiles)
 
+    def step(
+        self, start: Start, conditions: Conditions, quantiles: Array, warm: WarmStart
+    ) -> NominalStep | None:
+        """Do the work of `solve` for a controller, which mostly takes far less."""
+        plans = self.plans(start.time, self._move_counts[0])
+        rows = self._rows(plans, start.time, conditions.limits, quantiles)
+        usual = usual_step(plans, rows, start, conditions, warm)
+        if usual is not None:
+            return usual
+        found = self.solve(start, conditions, quantiles, warm)
+        return None if found is None else found.as_step()
+
     def solve(
         self, start: Start, conditions: Conditions, quantiles: Array, warm: WarmStart = COLD
     ) -> Nominal | None:
@@ -120,6 +131,8 @@ class TubePlanner:
                 tightening=tightening,
                 limits=by_row,
                 tightened=tightened,
+                tightened_cells=plans.by_cell(tightened),
+                tightened_terminal=tightened[plans.horizon_rows :],
                 aimed_at=tightened - _SPARE * deviations,
                 has_certain_rows=not deviations.all(),
                 has_infinite_limits=bool(np.isinf(by_row).any()),
@@ -136,34 +149,19 @@ class Nominal(NamedTuple):
     problem: NominalProblem
     candidate: Candidate
 
-    def details(self, error: TubeError, start: Start, risk: float) -> PlanDetails:
-        """Return the horizon's part of the plan for a user, with the risk of a window."""
-        problem, candidate = self
-        rows, horizon = problem.plans.shown_rows, error.first.problem.horizon
-        shown = Candidate(
-            value=problem.plans.signals(candidate.value)[: horizon + 1],
-            cost=candidate.cost,
-            slack=candidate.slack[rows] + problem.tightening[rows],
-            risk=risk,
+    def as_step(self) -> NominalStep:
+        """Return what a controller takes from it."""
+        plans, candidate = self.problem.plans, self.candidate
+        return NominalStep(
+            plans=plans,
+            rows=self.problem.rows,
+            signals=plans.signals(candidate.value),
+            room=plans.by_cell(candidate.slack),
+            is_within=smallest(candidate.slack[: plans.horizon_rows]) >= 0,
+            warm_start=candidate.warm_start,
             solver=candidate.solver,
-            tolerance=None if candidate.tolerance is None else candidate.tolerance[rows],
+            tolerance=candidate.tolerance,
         )
-        predict = partial(error.prediction, start.time)
-        window = error.window(start.time)
-        return PlanDetails(window, predict, problem.conditions, start.v_prev, shown)
-
-
-class Rows(NamedTuple):
-    """The numbers of a QP's rows that do not depend on the state, each of shape (rows,)."""
-
-    deviations: Array
-    tightening: Array
-    limits: Array
-    tightened: Array
-    #: The tightened limits, less the QP's spare.
-    aimed_at: Array
-    has_certain_rows: bool
-    has_infinite_limits: bool
 
 
 class NominalProblem:
@@ -172,24 +170,18 @@ class NominalProblem:
     def __init__(
         self, plans: NominalPlans, rows: Rows, start: Start, conditions: Conditions
     ) -> None:
-        self.plans, self.conditions = plans, conditions
+        self.plans, self.rows, self.conditions = plans, rows, conditions
         self.deviations, self.tightening = rows.deviations, rows.tightening
-        self.limits, self._tightened = rows.limits, rows.tightened
+        self.limits = rows.limits
         self._base, values = plans.base(start, conditions)
         self._room, self._target = rows.aimed_at - values, plans.target(conditions)
         self._judged: Array | None = None
-        self._has_certain_rows = rows.has_certain_rows
-        self._has_infinite_limits = rows.has_infinite_limits
 
     def solve(self, warm: WarmStart = COLD) -> Nominal | None:
         """Solve with the first rows of the tail, and with more if the plan breaks a later one."""
-        counts, guess = self.plans.row_counts, warm.row_multipliers
-        if len(guess) not in counts:
-            guess = np.zeros(counts[0])
-        found = self._by_last_active_rows(guess)
-        if found is not None:
-            return found
-        for count in counts[counts.index(len(guess)) :]:
+        counts, last_count = self.plans.row_counts, len(warm.row_multipliers)
+        first = counts.index(last_count) if last_count in counts else 0
+        for count in counts[first:]:
             found = self.solve_rows(count, warm)
             if found is None:
                 return None
@@ -197,35 +189,6 @@ class NominalProblem:
             if count == len(self.limits) or smallest(self.slack(plan, 0.0)[0][count:]) >= 0:
                 return found
         raise AssertionError("the last count is that of all rows")
-
-    def _by_last_active_rows(self, guess: Array) -> Nominal | None:
-        """Solve the usual step, in which the active rows hardly change and all have a spare."""
-        plans, count = self.plans, len(guess)
-        program = plans.program(count)
-        if self._has_certain_rows or program.solver != "fast" or len(program.order) < count:
-            return None
-        room, target = self._room[:count], self._target
-        if target is not None:
-            room = room - program.G.dot(target)
-        if self._has_infinite_limits:
-            room = np.minimum(room, NO_LIMIT * program.units)
-        found = program.regions.nearest(room / program.units, guess)
-        if found is None:
-            return None
-        plan = self._base + plans.moves.dot(found.x if target is None else found.x + target)
-        slack = self._tightened - plans.values(plan)
-        if not smallest(slack) >= 0:
-            return None
-        cost = float(found.x.dot(found.x))
-        candidate = Candidate(
-            plan,
-            cost,
-            slack[:count],
-            risk=0.0,
-            solver="fast" if cost else "none",
-            warm_start=WarmStart(row_multipliers=found.duals),
-        )
-        return Nominal(self, candidate)
 
     def solve_rows(self, count: int, warm: WarmStart = COLD) -> Nominal | None:
         """Return the cheapest plan within the first so many rows; None if there is none."""
@@ -280,9 +243,9 @@ class NominalProblem:
         """Return every row's slack to its tightened limit, and the tolerances in that, if any."""
         # The same plan is judged on the QP's rows and then on the rest of the tail.
         if plan is not self._judged:
-            self._judged, self._plain_slack = plan, self._tightened - self.plans.values(plan)
+            self._judged, self._plain_slack = plan, self.rows.tightened - self.plans.values(plan)
         plans, slack = self.plans, self._plain_slack
-        if not self._has_certain_rows and smallest(slack) >= 0:
+        if not self.rows.has_certain_rows and smallest(slack) >= 0:
             return slack, None
         tolerance = TOLERANCE * np.maximum(plans.sizes(plan), _finite_sizes(self.limits))
         tolerance += EFFORT_ROUNDING * effort * plans.reach

@@ -1,0 +1,107 @@
+"""What one step of the tube takes from its nominal plan, and the quick way to that plan."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from smpc.arrays import NO_LIMIT, Array, smallest
+from smpc.chance.candidate import Candidate
+from smpc.chance.solvers.base import WarmStart
+from smpc.controllers.plan import PlanDetails
+from smpc.controllers.tube.error import TubeError
+from smpc.controllers.tube.nominal import NominalPlans, Start
+from smpc.problem.conditions import Conditions
+
+
+class Rows(NamedTuple):
+    """The numbers of a QP's rows that do not depend on the state, each of shape (rows,)."""
+
+    deviations: Array
+    tightening: Array
+    limits: Array
+    tightened: Array
+    #: The tightened limits again: the horizon's by step and limit, and the terminal set's.
+    tightened_cells: Array
+    tightened_terminal: Array
+    #: The tightened limits, less the QP's spare.
+    aimed_at: Array
+    has_certain_rows: bool
+    has_infinite_limits: bool
+
+
+class NominalStep(NamedTuple):
+    """The steps 0…`plans.steps` of a nominal plan."""
+
+    plans: NominalPlans
+    rows: Rows
+    signals: Array
+    #: How far each step is inside each tightened limit, and whether none is beyond one.
+    room: Array
+    is_within: bool
+    warm_start: WarmStart
+    #: None for the fast solver, which has had no work unless some row is active.
+    solver: str | None = None
+    tolerance: Array | None = None
+
+    def details(
+        self, error: TubeError, start: Start, conditions: Conditions, risk: float
+    ) -> PlanDetails:
+        """Return the horizon's part of the plan for a user, with the risk of a window."""
+        shown_rows, horizon = self.plans.shown_rows, error.first.problem.horizon
+        solver = self.solver or ("fast" if self.warm_start.row_multipliers.any() else "none")
+        shown = Candidate(
+            value=self.signals[: horizon + 1],
+            # The plan works out its own cost, which is the horizon's and not the QP's.
+            cost=np.nan,
+            slack=self.room[self.plans.cells][shown_rows] + self.rows.tightening[shown_rows],
+            risk=risk,
+            solver=solver,
+            tolerance=None if self.tolerance is None else self.tolerance[shown_rows],
+        )
+        predict = partial(error.prediction, start.time)
+        return PlanDetails(error.window(start.time), predict, conditions, start.v_prev, shown)
+
+
+def usual_step(
+    plans: NominalPlans, rows: Rows, start: Start, conditions: Conditions, warm: WarmStart
+) -> NominalStep | None:
+    """Solve a step in which every row has a spare and the last step's rows suffice; else None."""
+    if len(warm.row_multipliers) not in plans.row_counts:
+        warm = WarmStart(row_multipliers=np.zeros(plans.row_counts[0]))
+    last, count = warm.row_multipliers, len(warm.row_multipliers)
+    regions = plans.regions(count)
+    if regions is None or rows.has_certain_rows:
+        return None
+    base, values = plans.base(start, conditions)
+    limits, target = (rows.aimed_at - values)[:count], plans.target(conditions)
+    if target is not None:
+        limits = limits - plans.G[:count].dot(target)
+    if rows.has_infinite_limits:
+        limits = np.minimum(limits, NO_LIMIT * plans.reach[:count])
+    # On the way to a steady state the active rows come nearer with each step. There, they stay.
+    guess = plans.advanced(last) if warm.is_advancing else last
+    found = regions.nearest(limits, guess)
+    if found is None:
+        return None
+    move, active = found
+    plan = base + plans.moves.dot(move if target is None else move + target)
+
+    # The solver's word is not taken: every row is checked on the plan itself.
+    signals = plans.signals(plan)
+    room = rows.tightened_cells - plans.cell_values(signals)
+    terminal_room = rows.tightened_terminal - plans.terminal_values(plan)
+    if not (smallest(room) >= 0 and smallest(terminal_room) >= 0):
+        return None
+    if active is not last:
+        if active is guess:
+            is_advancing = active.tobytes() != last.tobytes()
+        else:
+            is_advancing = _mismatches(active, plans.advanced(last)) < _mismatches(active, last)
+        warm = WarmStart(row_multipliers=active, is_advancing=is_advancing)
+    return NominalStep(plans, rows, signals, room, True, warm)
+
+
+def _mismatches(first: Array, second: Array) -> int:
+    """Return the number of rows that only one of two guesses takes for active."""
+    return int(np.count_nonzero(np.logical_xor(first, second)))
