@@ -1,22 +1,25 @@
 """The linear algebra of Newton's method for a condensed program."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.linalg.blas import ddot, dgemm
 
-from smpc.arrays import Array, smallest
+from smpc.arrays import Array, plus_multiple, smallest
 from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
 from smpc.chance.solvers.subproblem import Step, TailModel, multiplier_for
 
 
-class _Factored(NamedTuple):
+@dataclass(slots=True)
+class _Factored:
     """The part of a model's QP that does not depend on the limits."""
 
     model: TailModel
     #: The Hessian's Cholesky factor, in the upper triangle.
     root: Array
+    #: ``Gᵀ diag(curvature)``.
+    weighted: Array
     #: ``Gᵀ slope``, and the Hessian's inverse times it.
     gradient: Array
     push: Array
@@ -46,7 +49,7 @@ class DenseSystem:
         root, push, failed = lapack.dposv(hessian, gradient)
         if failed:
             return None
-        self._latest = latest = _Factored(model, root, gradient, push)
+        self._latest = latest = _Factored(model, root, weighted, gradient, push)
         return latest
 
 
@@ -74,15 +77,15 @@ class DenseRows:
         factored = self._system.factored(model)
         if factored is None:
             return None
-        _, root, gradient, push = factored
+        root, gradient, push = factored.root, factored.gradient, factored.push
         room = self._h - model.z
         # The optimum with no price on the risk.
-        centre, _ = lapack.dpotrs(root, (model.curvature * room).dot(self._G))
+        centre, _ = lapack.dpotrs(root, factored.weighted.dot(room))
         multiplier = multiplier_for(model, saving, room, gradient, centre, push)
         if multiplier is None:
             return None
-        x = centre - multiplier * push
-        if self.keeps_certain_rows(x):
+        x = plus_multiple(centre, -multiplier, push)
+        if not self.certain or self.keeps_certain_rows(x):
             return self._step_to(x, multiplier)
 
         # Some certain row binds. In e = root (x − centre), the cost is ½‖e‖².

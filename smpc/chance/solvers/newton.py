@@ -10,12 +10,12 @@ slope was predicted to rise. Circuit simulators treat diodes so, and it needs no
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.blas import ddot
 
-from smpc.arrays import Array, smallest
+from smpc.arrays import Array, plus_multiple, smallest
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
 from smpc.chance.deadline import check_time, time_is_up
 from smpc.chance.normal import LEAST_BEND, density, quantile, total_tail
@@ -27,7 +27,7 @@ _MOST_ITERATIONS = 60
 _PRICE_STEP, _LOWEST_PRICE = 30.0, 1e-30
 # A slope that rises by less than the first fraction is modelled well enough. So are all slopes,
 # if the risk has changed by less than the second.
-_MILD, _CALM = 1.0, 0.05
+_MILD, _CALM = 1.0, 0.2
 # A step is not the last if it changes the risk by more than this fraction through its curvature.
 _LAST_STEP, _LAST_STEP_TO_SAFETY = 1e-2, 1e-6
 # The last step may leave the cost too high by the price of this fraction of the risk. A solve from
@@ -41,7 +41,8 @@ _FAR = np.array(20.0)
 _HARMLESS = 0.1
 
 
-class _Iterate(NamedTuple):
+@dataclass(slots=True)
+class _Iterate:
     """The solver's state: where the tails are modelled, and the step that has led there."""
 
     z: Array
@@ -50,7 +51,7 @@ class _Iterate(NamedTuple):
     risk: float
     step: Step | None = None
     #: How much that step changed the risk's logarithm through its curvature. It is infinite
-    #: unless z is at the step's margins.
+    #: unless z is at the step's margins, and may be if the step has missed its saving by far.
     bend: float = math.inf
     #: About how much of the risk's price a further step could save; infinite until it is small.
     gap: float = math.inf
@@ -169,7 +170,7 @@ def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> _Iterate
     if not abs(excess) < _MOST_STRETCH * effect:
         return None
     stretch = excess / effect
-    x, margins = (1 + stretch) * step.x, step.margins + stretch * gained
+    x, margins = step.x * (1 + stretch), plus_multiple(step.margins, stretch, gained)
     risk = total_tail(margins)
     if not _spends(risk, log_risk) or not rows.keeps_certain_rows(x):
         return None
@@ -215,7 +216,7 @@ def _model(iterate: _Iterate, price: float) -> TailModel:
 
 def _moved(rows: LinearRows, model: TailModel, saving: float | None) -> _Iterate | None:
     """Do one iteration."""
-    z, slope, curvature, risk, _ = model
+    z, slope, curvature, risk = model.z, model.slope, model.curvature, model.risk
     step = rows.step(model, saving)
     if step is None:
         return None
@@ -226,7 +227,11 @@ def _moved(rows: LinearRows, model: TailModel, saving: float | None) -> _Iterate
         limited = _limited(z, step.margins, risk)
         if limited is not None:
             return _at(limited, step)
-    new_slope, change = density(new_z), new_z - z
+    new_slope = density(new_z)
+    if saving is not None and not abs(risk - saving - new_risk) < _LAST_STEP / 2 * risk:
+        # The risk misses by half the bend, so this is not the last step.
+        return _Iterate(new_z, new_slope, new_risk, step)
+    change = new_z - z
     flattening = curvature * change
     bend, gap = ddot(flattening, change) / risk, math.inf
     if bend <= _LAST_STEP and new_risk < 1:

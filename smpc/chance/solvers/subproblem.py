@@ -1,13 +1,18 @@
-"""What Newton's method asks of the linear algebra in each iteration, whether dense or banded."""
+"""What Newton's method asks of the linear algebra in each iteration, whether dense or banded.
 
-from typing import NamedTuple, Protocol
+Every iteration makes these records anew, and a dataclass is quicker to make than a named tuple.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
 
 from scipy.linalg.blas import ddot
 
 from smpc.arrays import Array
 
 
-class TailModel(NamedTuple):
+@dataclass(slots=True)
+class TailModel:
     """A quadratic model of every row's tail around z, and the price at which their sum counts.
 
     It makes one iteration's QP in x and the margins m, within the certain rows:
@@ -28,7 +33,8 @@ class TailModel(NamedTuple):
         return self.risk / self.price
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     """The solution of one iteration's QP."""
 
     x: Array
