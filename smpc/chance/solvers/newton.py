@@ -141,9 +141,10 @@ def _cheapest(rows: LinearRows, risk: float, start: WarmStart, gap: float) -> Pr
         price = max(rise * model.price, lowest_price)
         # A price that was assumed too high makes the step look shorter than it should be.
         if iterate.gap <= gap and step.multiplier > 0.5:
-            landed = _on_budget(rows, iterate, log_risk)
-            if landed is not None:
-                return _proposal(rows, landed, price, model)
+            x = _on_budget(rows, iterate, log_risk)
+            if x is not None:
+                duals = _row_multipliers(rows, iterate.slope, step, price / iterate.risk)
+                return Proposal(x, WarmStart(iterate.z, price, duals, tail_model=model))
         if time_is_up():
             return _proposal(rows, iterate, price)
         if step.multiplier > 1 and price > _highest_price(rows, step):
@@ -152,8 +153,8 @@ def _cheapest(rows: LinearRows, risk: float, start: WarmStart, gap: float) -> Pr
     return None
 
 
-def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> _Iterate | None:
-    """Return a nearly optimal iterate, stretched to spend the risk exactly; None if it cannot be.
+def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> Array | None:
+    """Return a nearly optimal x, stretched to spend the risk exactly; None if it cannot be.
 
     At the optimum, every direction trades cost for risk at the same price. So scaling x mends the
     last error in the risk as well as another iteration would.
@@ -161,7 +162,7 @@ def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> _Iterate
     step = iterate.step
     assert step is not None
     if _spends(iterate.risk, log_risk):
-        return iterate
+        return step.x
     if step.certain_duals is not None:
         return None
     gained = step.margins - rows.margins(None)
@@ -171,11 +172,7 @@ def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> _Iterate
         return None
     stretch = excess / effect
     x, margins = step.x * (1 + stretch), plus_multiple(step.margins, stretch, gained)
-    risk = total_tail(margins)
-    if not _spends(risk, log_risk) or not rows.keeps_certain_rows(x):
-        return None
-    stretched = Step(x, step.cost * (1 + stretch) ** 2, margins, step.multiplier)
-    return _Iterate(iterate.z, iterate.slope, risk, stretched)
+    return x if _spends(total_tail(margins), log_risk) and rows.keeps_certain_rows(x) else None
 
 
 def _spends(risk: float, log_allowed: float) -> bool:
@@ -258,12 +255,10 @@ def _highest_price(rows: LinearRows, step: Step) -> float:
     return max(rows.cost_scale, 2 * step.cost) / TIE_BREAK
 
 
-def _proposal(
-    rows: LinearRows, iterate: _Iterate, price: float, model: TailModel | None = None
-) -> Proposal:
+def _proposal(rows: LinearRows, iterate: _Iterate, price: float) -> Proposal:
     assert iterate.step is not None
     duals = _row_multipliers(rows, iterate.slope, iterate.step, price / iterate.risk)
-    return Proposal(iterate.step.x, WarmStart(iterate.z, price, duals, tail_model=model))
+    return Proposal(iterate.step.x, WarmStart(iterate.z, price, duals))
 
 
 def _row_multipliers(rows: LinearRows, slope: Array, step: Step, weight: float) -> Array:
