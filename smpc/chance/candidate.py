@@ -38,8 +38,8 @@ class Program(Protocol):
     #: Every point that has been certified so far, whatever its risk.
     certified: list[Candidate]
 
-    def solvers(self) -> Iterator[Solver]:
-        """Yield the solvers that take this program, in the order in which to try them."""
+    def solver(self, rank: int) -> Solver | None:
+        """Return the solver to try after so many others have failed; None if none is left."""
 
     def evaluate(self, x: Array) -> Candidate | None:
         """Return x as an uncertified candidate; None if it breaks a hard constraint."""
@@ -52,6 +52,13 @@ class Program(Protocol):
 
     def least_violation(self) -> Array | None:
         """Return an x within the hard constraints whose mean is least beyond the rows."""
+
+
+def solvers(program: Program, rank: int = 0) -> Iterator[Solver]:
+    """Yield a program's solvers from this rank on, building each only when it is reached."""
+    while (solver := program.solver(rank)) is not None:
+        yield solver
+        rank += 1
 
 
 def certify(

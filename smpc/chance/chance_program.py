@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import casadi
@@ -213,8 +212,8 @@ class _Instance:
         )
         self._ipopt.equalities = pairs.first
 
-    def solvers(self) -> Iterator[Solver]:
-        yield self._ipopt
+    def solver(self, rank: int) -> Solver | None:
+        return self._ipopt if rank == 0 else None
 
     def relax(self) -> bool:
         # IPOPT meets rows that have no interior as they are.

@@ -3,10 +3,8 @@
 `cheapest` lists the attempts in order. The functions after it do one attempt each.
 """
 
-from itertools import islice
-
 from smpc.chance.bound import Bound, SmoothBound
-from smpc.chance.candidate import Candidate, Program, certify_plainly, solve
+from smpc.chance.candidate import Candidate, Program, certify_plainly, solve, solvers
 from smpc.chance.deadline import check_time
 from smpc.chance.improvement import improve
 from smpc.chance.methods.boole import BooleBound
@@ -49,7 +47,7 @@ def cheapest(program: Program, bound: Bound, risk: float, start: WarmStart = COL
 
     # 3. The program is feasible, so each solver in turn starts from the safest point.
     restart = _start_from_safest(best, bound, risk)
-    for rank, _ in enumerate(program.solvers()):
+    for rank, _ in enumerate(solvers(program)):
         found = _solve(program, rank, bound, risk, restart)
         if found is not None:
             return found
@@ -91,13 +89,13 @@ def _solve(
     program: Program, rank: int, bound: Bound, risk: float, start: WarmStart
 ) -> Candidate | None:
     """Solve with the solver of this rank: from the warm start if it fits, then from cold."""
-    solvers = islice(program.solvers(), rank, None)
-    if not bound.allocates_risk:
-        return solve(program, next(solvers), bound, risk, start)
-    if bound.looser is not None:
+    if bound.allocates_risk and bound.looser is not None:
         baseline = _solve(program, rank, bound.looser, risk, start.looser or COLD)
-        return improve(program, solvers, bound, risk, start, baseline)
-    solver = next(solvers)
+        return improve(program, rank, bound, risk, start, baseline)
+    solver = program.solver(rank)
+    assert solver is not None
+    if not bound.allocates_risk:
+        return solve(program, solver, bound, risk, start)
     if start.fits(bound):
         found = solve(program, solver, bound, risk, start)
         if found is not None:

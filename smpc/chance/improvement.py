@@ -1,11 +1,9 @@
 """The search that starts from a looser bound's solution, and tries to beat it."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from smpc.chance.bound import SmoothBound
-from smpc.chance.candidate import Candidate, Program, solve
+from smpc.chance.candidate import Candidate, Program, solve, solvers
 from smpc.chance.normal import tail
 from smpc.chance.solvers.base import COLD, Choice, Solver, WarmStart
 
@@ -21,14 +19,15 @@ _REALLOCATED, _FALLEN, _OLDEST = 0.25, 0.5, 20
 
 def improve(
     program: Program,
-    solvers: Iterator[Solver],
+    rank: int,
     bound: SmoothBound,
     risk: float,
     start: WarmStart,
     baseline: Candidate | None,
 ) -> Candidate | None:
     """Try to beat `baseline`, the looser bound's solution, and return the cheapest of all tries."""
-    solver = next(solvers)
+    solver = program.solver(rank)
+    assert solver is not None
     looser_start = None if baseline is None else baseline.warm_start
     guess = start.following(looser_start, bound.highest_quantile(risk))
 
@@ -50,7 +49,7 @@ def improve(
 
     # d. With the other solvers. The baseline meets a proven bound, so the failure was the solver's.
     if own is None and baseline is not None and bound.level is None:
-        for solver in solvers:
+        for solver in solvers(program, rank + 1):
             own = solve(program, solver, bound, risk, cold)
             if own is not None:
                 break

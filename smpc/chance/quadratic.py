@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -180,11 +180,13 @@ class QuadraticInstance:
         cost = square if self._pull is None else float((x - self._pull).dot(x - self._pull))
         return self._evaluate(v, self.least_cost + cost, self._effort + square**0.5)
 
-    def solvers(self) -> Iterator[Solver]:
-        if self.program.solver == "fast" and self._other_cost is None:
+    def solver(self, rank: int) -> Solver | None:
+        if self.program.solver != "fast" or self._other_cost is not None:
+            return self._ipopt() if rank == 0 else None
+        if rank == 0:
             self._fast = self._fast or self._fast_solver()
-            yield self._fast
-        yield self._ipopt()
+            return self._fast
+        return self._ipopt() if rank == 1 else None
 
     def prices(self, candidate: Candidate) -> Array:
         """Return, for each row, how much the cost would fall for a unit more of its limit."""

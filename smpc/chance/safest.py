@@ -3,7 +3,7 @@
 import numpy as np
 
 from smpc.chance.bound import Bound, SmoothBound
-from smpc.chance.candidate import Candidate, Program, certify, solve
+from smpc.chance.candidate import Candidate, Program, certify, solve, solvers
 from smpc.chance.deadline import check_time
 from smpc.chance.methods.boole import BooleBound
 from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, Proposal, WarmStart
@@ -55,7 +55,7 @@ def _least_risk(
             hint = np.minimum(baseline.quantiles, bound.highest_quantile(NEGLIGIBLE_RISK))
             start = WarmStart(bound.initial_quantiles(min(baseline.risk, 0.5), hint))
 
-    for solver in program.solvers():
+    for solver in solvers(program):
         check_time()
         proposal = solver.safest(bound, start._replace(floor=floor))
         if proposal is not None:

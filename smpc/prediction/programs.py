@@ -4,7 +4,6 @@ The condensed one is dense, and the faster for all but long windows. The stage-w
 states as variables, and takes time in step with the window's length.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -100,10 +99,12 @@ class LongInstance:
         if program.banded is not None and suits_newton:
             self._newton = Newton(BandedRows(prediction, program.banded, self._slack), None)
 
-    def solvers(self) -> Iterator[Solver]:
-        if self._newton is not None:
-            yield self._newton
-        yield self._ipopt
+    def solver(self, rank: int) -> Solver | None:
+        if self._newton is None:
+            return self._ipopt if rank == 0 else None
+        if rank == 0:
+            return self._newton
+        return self._ipopt if rank == 1 else None
 
     def evaluate(self, x: Array) -> Candidate | None:
         prediction = self._program.prediction

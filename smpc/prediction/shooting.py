@@ -4,8 +4,6 @@ The means follow the equations exactly. The rows' noise is that of a linear pred
 made along a guess at the plan, so whoever solves this must repeat until the two agree.
 """
 
-from collections.abc import Iterator
-
 import casadi
 import numpy as np
 import scipy.sparse
@@ -62,8 +60,8 @@ class ShootingProgram:
         inputs = (u - self._guess[:, at.u])[:free_steps] / self._sizes[at.u]
         self._solver.guess[: states.size + inputs.size] = np.r_[states.ravel(), inputs.ravel()]
 
-    def solvers(self) -> Iterator[Solver]:
-        yield self._solver
+    def solver(self, rank: int) -> Solver | None:
+        return self._solver if rank == 0 else None
 
     def evaluate(self, x: Array) -> Candidate | None:
         prediction, signals = self._prediction, x.reshape(self._guess.shape)
