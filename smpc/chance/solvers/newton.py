@@ -118,9 +118,9 @@ class Newton:
 def _cheapest(rows: LinearRows, risk: float, start: WarmStart, gap: float) -> Proposal | None:
     """Return the cheapest point within a risk below ½; None if the iteration does not find it."""
     log_risk = math.log(risk)
-    model = start.tail_model or _model(
-        _at(start.quantiles), start.risk_multiplier or rows.cost_scale
-    )
+    model = start.tail_model
+    if model is None:
+        model = _model(_at(start.quantiles), start.risk_multiplier or rows.cost_scale)
     may_be_free, lowest_price = True, _LOWEST_PRICE * rows.cost_scale
     for _ in range(_MOST_ITERATIONS):
         if not model.risk > 0:

@@ -94,12 +94,18 @@ def usual_step(
     if not (smallest(room) >= 0 and smallest(terminal_room) >= 0):
         return None
     if active is not last:
-        if active is guess:
-            is_advancing = active.tobytes() != last.tobytes()
-        else:
-            is_advancing = _mismatches(active, plans.advanced(last)) < _mismatches(active, last)
-        warm = WarmStart(row_multipliers=active, is_advancing=is_advancing)
+        warm = WarmStart(
+            row_multipliers=active, is_advancing=_has_advanced(plans, last, guess, active)
+        )
     return NominalStep(plans, rows, signals, room, True, warm)
+
+
+def _has_advanced(plans: NominalPlans, last: Array, guess: Array, active: Array) -> bool:
+    """Tell whether the `last` active rows are more like the present ones if they are advanced."""
+    if active is guess:
+        # The advanced guess was right, so it is enough that it differs.
+        return active.tobytes() != last.tobytes()
+    return _mismatches(active, plans.advanced(last)) < _mismatches(active, last)
 
 
 def _mismatches(first: Array, second: Array) -> int:
