@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.linalg import lapack
 
 from smpc.arrays import NO_LIMIT, Array, Indices
-from smpc.chance.solvers.subproblem import Step, TailModel, multiplier_for
+from smpc.chance.solvers.subproblem import Step, TailModel, modelled_limits, multiplier_for
 from smpc.memory import check_memory
 from smpc.prediction.prediction import Prediction
 
@@ -107,6 +107,7 @@ class BandedRows:
     def __init__(self, prediction: Prediction, system: BandedSystem, slack: Array) -> None:
         self._prediction, self._system = prediction, system
         self._h = np.minimum(prediction.noise.margins(slack), NO_LIMIT)
+        self._modelled_h = modelled_limits(self._h)
         # A guess that is far too low only takes a few iterations to correct.
         self.cost_scale = max(prediction.noise_cost / prediction.window.steps, 1e-100)
 
@@ -123,7 +124,7 @@ class BandedRows:
         return None
 
     def step(self, model: TailModel, saving: float | None) -> Step | None:
-        system, room = self._system, self._h - model.z
+        system, room = self._system, self._modelled_h - model.z
         right_sides = system.G.T @ np.column_stack([model.curvature * room, model.slope])
         solutions = system.solve(model.curvature, model.ridge, right_sides)
         if solutions is None:

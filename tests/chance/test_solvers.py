@@ -210,6 +210,22 @@ def test_newtons_method_alone_finds_ipopts_optimum(name, feedback, monkeypatch):
     assert (plan.solver, plan.cost) == ("fast", pytest.approx(reference.cost, rel=2e-6))
 
 
+@pytest.mark.parametrize("lifted", [np.inf, 1e100])
+@pytest.mark.parametrize(
+    "arguments", [{"horizon": 8}, {"horizon": 8, "u_max": 0.2}, {"horizon": 700, "feedback": 0.5}]
+)
+def test_newtons_method_alone_takes_limits_that_are_lifted(arguments, lifted, monkeypatch):
+    problem = integrator(y_max=0, **arguments)
+    is_early = np.arange(problem.horizon)[:, None] < 3
+    distant = solve(problem, -0.3, "boole", x_ref=1, y_max=np.where(is_early, 100, 0))
+    monkeypatch.delattr(Sqp, "cheapest")
+    controller = smpc.RecedingHorizonController(problem, method="boole")
+    for y_max in (0, np.where(is_early, lifted, 0)):
+        controller.step(-0.3, x_ref=1, y_max=y_max)
+    plan = controller.plan
+    assert (plan.solver, plan.cost) == ("fast", pytest.approx(distant.cost, rel=2e-6))
+
+
 @pytest.mark.parametrize("method", ["boole", "spectral", "tree"])
 def test_steps_in_and_out_of_reach_agree_with_fresh_controllers(method):
     problem = integrator(horizon=2, w_cov=0.01, y_max=0, u_min=-0.3)

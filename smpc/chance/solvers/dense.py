@@ -8,7 +8,7 @@ from scipy.linalg.blas import ddot, dgemm
 
 from smpc.arrays import Array, plus_multiple, smallest
 from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
-from smpc.chance.solvers.subproblem import Step, TailModel, multiplier_for
+from smpc.chance.solvers.subproblem import Step, TailModel, modelled_limits, multiplier_for
 
 
 @dataclass(slots=True)
@@ -60,6 +60,7 @@ class DenseRows:
         self._system, self._G, self._A = system, system.random_rows, system.certain_rows
         self.cost_scale, self.certain = cost_scale, len(self._A)
         self._h, self._b = h[: len(self._G)], h[len(self._G) :]
+        self._modelled_h = modelled_limits(self._h)
         # The last QP's multipliers, as a guess at the next one's active rows.
         self._duals: Array | None = None
 
@@ -78,7 +79,7 @@ class DenseRows:
         if factored is None:
             return None
         root, gradient, push = factored.root, factored.gradient, factored.push
-        room = self._h - model.z
+        room = self._modelled_h - model.z
         # The optimum with no price on the risk.
         centre, _ = lapack.dpotrs(root, factored.weighted.dot(room))
         multiplier = multiplier_for(model, saving, room, gradient, centre, push)

@@ -20,7 +20,7 @@ from smpc.chance.bound import RISK_RESERVE, SmoothBound
 from smpc.chance.deadline import check_time, time_is_up
 from smpc.chance.normal import LEAST_BEND, density, quantile, total_tail
 from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, TIE_BREAK, Proposal, Solver, WarmStart
-from smpc.chance.solvers.subproblem import LinearRows, Step, TailModel
+from smpc.chance.solvers.subproblem import FURTHEST, LinearRows, Step, TailModel
 
 _MOST_ITERATIONS = 60
 # The price of risk changes by at most this factor in an iteration, and stays above zero.
@@ -35,8 +35,6 @@ _LAST_STEP, _LAST_STEP_TO_SAFETY = 1e-2, 1e-6
 _WARM_GAP, _COLD_GAP = 2 * RISK_RESERVE, 1e-9
 # The last x may be scaled by this fraction.
 _MOST_STRETCH = 1e-3
-# No model is taken further out, where it would underflow.
-_FAR = np.array(20.0)
 # A row moves freely while it has less than this fraction of an equal share of the risk.
 _HARMLESS = 0.1
 
@@ -202,7 +200,7 @@ def _safest(rows: LinearRows, start: WarmStart) -> Proposal | None:
 
 
 def _at(margins: Array, step: Step | None = None) -> _Iterate:
-    z = np.minimum(margins, _FAR)
+    z = np.minimum(margins, FURTHEST)
     return _Iterate(z, density(z), total_tail(z), step)
 
 
@@ -218,7 +216,7 @@ def _moved(rows: LinearRows, model: TailModel, saving: float | None) -> _Iterate
     if step is None:
         return None
 
-    new_z = np.minimum(step.margins, _FAR)
+    new_z = np.minimum(step.margins, FURTHEST)
     new_risk = total_tail(new_z)
     if not abs(new_risk - risk) < _CALM * risk:
         limited = _limited(z, step.margins, risk)

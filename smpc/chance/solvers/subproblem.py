@@ -6,9 +6,15 @@ Every iteration makes these records anew, and a dataclass is quicker to make tha
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 from scipy.linalg.blas import ddot
 
 from smpc.arrays import Array
+
+#: No tail is modelled further out, where it would underflow.
+FURTHEST = np.array(20.0)
+# A limit that is this many deviations away stands for none.
+_LIFTED = 1e30
 
 
 @dataclass(slots=True)
@@ -69,6 +75,16 @@ class LinearRows(Protocol):
 
     def without_risk(self) -> Step | None:
         """Return the optimum within the certain rows alone."""
+
+
+def modelled_limits(h: Array) -> Array:
+    """Return the random rows' limits, with each one that is lifted put where its model lies.
+
+    A quadratic model pulls a margin towards z. However weakly, that is too much from endlessly far.
+    """
+    if not len(h) or h.item(h.argmax()) < _LIFTED:
+        return h
+    return np.where(h < _LIFTED, h, FURTHEST)
 
 
 def multiplier_for(
