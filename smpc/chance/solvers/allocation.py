@@ -40,7 +40,7 @@ class Step(NamedTuple):
     prices: ByValue
     #: The curvature term of the model, which measures how far the optimum still is.
     decrements: ByValue
-    #: ``z_change = whitener @ e``.
+    #: ``z_change = whitener @ e``, where a whitener that is a vector stands for its diagonal.
     whitener: Array
     e: Array
 

@@ -42,11 +42,13 @@ class WarmStart(NamedTuple):
     quantiles: Array = np.zeros(0)
     #: The multiplier of the constraint on the risk, or the largest of several; zero if unknown.
     risk_multiplier: float = 0.0
-    #: The multipliers of the rows, in the solver's own order and units.
+    #: The multipliers of the rows, in the solver's own order and units. The tube's usual step
+    #: keeps only which of them are not zero.
     row_multipliers: Array = np.zeros(0)
     #: No quantile may go below this.
     floor: float = -np.inf
-    #: The model with which Newton's method converged, and with which it begins again.
+    #: The model with which Newton's method converged, and with which it begins again. It takes the
+    #: place of the quantiles and the multiplier, so a start that changes those must drop it.
     tail_model: TailModel | None = None
     #: The same for sequential quadratic programming.
     bound_model: BoundModel | None = None

@@ -44,6 +44,7 @@ class DenseSystem:
             return latest
         transposed = self.random_rows.T
         weighted = transposed * model.curvature
+        # This is weighted @ G + ridge I, in one call.
         hessian = dgemm(1.0, weighted, transposed, model.ridge, self._identity, False, True)
         gradient = transposed.dot(model.slope)
         root, push, failed = lapack.dposv(hessian, gradient)

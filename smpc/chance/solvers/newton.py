@@ -49,7 +49,7 @@ class _Iterate:
     risk: float
     step: Step | None = None
     #: How much that step changed the risk's logarithm through its curvature. It is infinite
-    #: unless z is at the step's margins, and may be if the step has missed its saving by far.
+    #: if z is not at the step's margins, or if the step has saved far more or less than asked.
     bend: float = math.inf
     #: About how much of the risk's price a further step could save; infinite until it is small.
     gap: float = math.inf
@@ -224,7 +224,7 @@ def _moved(rows: LinearRows, model: TailModel, saving: float | None) -> _Iterate
             return _at(limited, step)
     new_slope = density(new_z)
     if saving is not None and not abs(risk - saving - new_risk) < _LAST_STEP / 2 * risk:
-        # The risk misses by half the bend, so this is not the last step.
+        # A last step saves what it was asked to, but for half of its small bend.
         return _Iterate(new_z, new_slope, new_risk, step)
     change = new_z - z
     flattening = curvature * change

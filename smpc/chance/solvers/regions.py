@@ -35,7 +35,8 @@ class Regions:
     def nearest(self, b: Array, guess: Array) -> tuple[Array, Array] | None:
         """Return the solution and the next guess; None if there is no solution.
 
-        A guess is not zero for the rows that may be active. One that is right is returned itself.
+        A guess is not zero for the rows that may be active. The very same array comes back only if
+        it was right.
         """
         if len(b) > _MOST_ROWS:
             return _point_and_guess(

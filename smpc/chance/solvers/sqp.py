@@ -131,7 +131,7 @@ class Sqp:
                 end = _extended(qp, rule, assumed, before, step, iterate)
             if end is not None:
                 # A bound with a looser one starts from quantiles that have moved with that one's.
-                kept = None if bound.looser else BoundModel(bound, iterate.z, iterate.model)
+                kept = BoundModel(bound, iterate.z, iterate.model) if bound.looser is None else None
                 duals = step.duals[: len(self._h)]
                 warm_start = WarmStart(end.z, largest, duals, start.floor, bound_model=kept)
                 return Proposal(end.x, warm_start)
@@ -240,7 +240,8 @@ def _extended(
     """Lengthen a nearly optimal step until it meets the budget; None if that would not be final.
 
     At the optimum, every direction along the active rows trades cost for risk at the same price.
-    So this mends the last error in the risk as well as another iteration would.
+    So this mends the last error in the risk as well as another iteration would. The new risk is
+    only predicted here, since the certificate evaluates it anyway.
     """
     miss, is_whole_step = after.logarithms[0] - rule.log_aim, after.x is step.x
     if before.x is None or not is_whole_step or len(assumed) > 1 or not abs(miss) < _MOST_MISS:
