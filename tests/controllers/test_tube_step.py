@@ -50,6 +50,25 @@ def test_a_quick_solution_just_beyond_its_limits_is_not_believed(name, monkeypat
     assert_same_run(run(controller, states), expected)
 
 
+def test_rows_that_no_input_moves_do_not_stand_in_the_way_of_the_quick_step():
+    # Whatever its steady input, a cart comes to rest, so no input moves its steady speed.
+    cart = smpc.Model([[1, 0.1], [0, 1]], [0.005, 0.1], np.eye(2), Bw=[0, 0.1], w_cov=0.02**2)
+    problem = smpc.Problem(
+        cart, horizon=10, Q=[10, 1], R=0.1, y_max=[0, 1], u_min=-1, u_max=1, confidence=0.9,
+        feedback="lqr",
+    )  # fmt: skip
+    controller = smpc.TubeController(problem, method="boole")
+    states = smpc.simulate(controller, [-2, 0], runs=1, steps=40, seed=0).x[0]
+    with mock.patch.object(planner, "usual_step", return_value=None):
+        expected = run(controller, states)
+    general = planner.TubePlanner.solve
+    with mock.patch.object(
+        planner.TubePlanner, "solve", autospec=True, side_effect=general
+    ) as slow:
+        assert_same_run(run(controller, states), expected)
+    assert slow.call_count <= 4
+
+
 def test_active_rows_that_come_nearer_with_each_step_are_guessed_at_once():
     controller, states = tube_and_states("afti-f16")
     run(controller, states[:6])

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from smpc.arrays import ROUNDING, Array, Indices, at_time, compressed, flushed, without_rounding
 from smpc.chance.quadratic import QuadraticProgram
 from smpc.chance.row_noise import RowNoise
-from smpc.chance.solvers.regions import Regions
+from smpc.controllers.tube.repeated import RepeatedQp
 from smpc.errors import InputError
 from smpc.prediction.propagation import ClosedLoop
 from smpc.prediction.window import Window
@@ -181,7 +181,7 @@ class NominalPlans:
         # One product then gives a plan together with the values of its rows.
         self._from_start = np.asfortranarray(np.vstack([from_start, self.values(from_start)]))
         self._programs: dict[int, QuadraticProgram] = {}
-        self._regions: dict[int, Regions | None] = {}
+        self._repeated: dict[int, RepeatedQp] = {}
 
     def base(self, start: Start, conditions: Conditions) -> tuple[Array, Array]:
         """Return the best plan without limits, references or prices, and its rows' values."""
@@ -232,10 +232,6 @@ class NominalPlans:
         table.put(self._in_table, by_row[: self.horizon_rows])
         return table
 
-    def advanced(self, by_row: Array) -> Array:
-        """Give each of the horizon's rows the value that its limit has a step later, if any."""
-        return by_row[self._successors[: len(by_row)]]
-
     def sizes(self, plan: Array) -> Array:
         """Return, for every row, the most that its limit's terms add up to at any step."""
         return self._by_limit(np.abs(self.signals(plan)).max(axis=0))[self.limits]
@@ -254,6 +250,13 @@ class NominalPlans:
             steps *= 4
         return [*counts, len(self.G)]
 
+    @cached_property
+    def row_count_of(self) -> dict[int, int]:
+        """Those numbers, by the length of a warm start. The fast solver's skips immovable rows."""
+        if self._solver != "fast":
+            return {count: count for count in self.row_counts}
+        return {int(np.count_nonzero(self.reach[:count])): count for count in self.row_counts}
+
     def program(self, count: int, noise: RowNoise | None = None) -> QuadraticProgram:
         """Return the QP of the first so many rows, which have no noise unless it is given."""
         if noise is None and count in self._programs:
@@ -265,12 +268,11 @@ class NominalPlans:
         self._programs[count] = QuadraticProgram(self.G[:count], no_noise, hard, self._solver)
         return self._programs[count]
 
-    def regions(self, count: int) -> Regions | None:
-        """Return the quick solver for the first so many rows; None if it does not apply."""
-        if count not in self._regions:
-            applies = self._solver == "fast" and self.reach[:count].all()
-            self._regions[count] = Regions(self.G[:count]) if applies else None
-        return self._regions[count]
+    def repeated_qp(self, count: int) -> RepeatedQp:
+        """Return the same QP, for the fast solver's usual step."""
+        if count not in self._repeated:
+            self._repeated[count] = RepeatedQp(self.G[:count], self._successors[:count])
+        return self._repeated[count]
 
     def _as_plans(self, response: Array, c: Array | None = None, w: Array | None = None) -> Array:
         """Stack a response over the steps 0…`steps` + 1, with the tail's c and w, into plans."""

@@ -83,11 +83,12 @@ class TubePlanner:
         self, start: Start, conditions: Conditions, quantiles: Array, warm: WarmStart
     ) -> NominalStep | None:
         """Do the work of `solve` for a controller, which mostly takes far less."""
-        plans = self.plans(start.time, self._move_counts[0])
-        rows = self._rows(plans, start.time, conditions.limits, quantiles)
-        usual = usual_step(plans, rows, start, conditions, warm)
-        if usual is not None:
-            return usual
+        if self._solver == "fast":
+            plans = self.plans(start.time, self._move_counts[0])
+            rows = self._rows(plans, start.time, conditions.limits, quantiles)
+            usual = usual_step(plans, rows, start, conditions, warm)
+            if usual is not None:
+                return usual
         found = self.solve(start, conditions, quantiles, warm)
         return None if found is None else found.as_step()
 
@@ -179,9 +180,9 @@ class NominalProblem:
 
     def solve(self, warm: WarmStart = COLD) -> Nominal | None:
         """Solve with the first rows of the tail, and with more if the plan breaks a later one."""
-        counts, last_count = self.plans.row_counts, len(warm.row_multipliers)
-        first = counts.index(last_count) if last_count in counts else 0
-        for count in counts[first:]:
+        counts = self.plans.row_counts
+        last_count = self.plans.row_count_of.get(len(warm.row_multipliers), counts[0])
+        for count in counts[counts.index(last_count) :]:
             found = self.solve_rows(count, warm)
             if found is None:
                 return None

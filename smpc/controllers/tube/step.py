@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import NO_LIMIT, Array, smallest
+from smpc.arrays import Array, smallest
 from smpc.chance.candidate import Candidate
 from smpc.chance.solvers.base import WarmStart
 from smpc.controllers.plan import PlanDetails
@@ -67,25 +67,19 @@ def usual_step(
     plans: NominalPlans, rows: Rows, start: Start, conditions: Conditions, warm: WarmStart
 ) -> NominalStep | None:
     """Solve a step in which every row has a spare and the last step's rows suffice; else None."""
-    if len(warm.row_multipliers) not in plans.row_counts:
-        warm = WarmStart(row_multipliers=np.zeros(plans.row_counts[0]))
-    last, count = warm.row_multipliers, len(warm.row_multipliers)
-    regions = plans.regions(count)
-    if regions is None or rows.has_certain_rows:
+    if rows.has_certain_rows:
         return None
+    count = plans.row_count_of.get(len(warm.row_multipliers))
+    qp = plans.repeated_qp(plans.row_counts[0] if count is None else count)
+    if count is None:
+        warm = qp.cold
     base, values = plans.base(start, conditions)
-    limits, target = (rows.aimed_at - values)[:count], plans.target(conditions)
-    if target is not None:
-        limits = limits - plans.G[:count].dot(target)
-    if rows.has_infinite_limits:
-        limits = np.minimum(limits, NO_LIMIT * plans.reach[:count])
-    # On the way to a steady state the active rows come nearer with each step. There, they stay.
-    guess = plans.advanced(last) if warm.is_advancing else last
-    found = regions.nearest(limits, guess)
+    limits, target = rows.aimed_at - values, plans.target(conditions)
+    found = qp.solve(limits, target, warm, rows.has_infinite_limits)
     if found is None:
         return None
-    move, active = found
-    plan = base + plans.moves.dot(move if target is None else move + target)
+    move, warm = found
+    plan = base + plans.moves.dot(move)
 
     # The solver's word is not taken: every row is checked on the plan itself.
     signals = plans.signals(plan)
@@ -93,21 +87,4 @@ def usual_step(
     terminal_room = rows.tightened_terminal - plans.terminal_values(plan)
     if not (smallest(room) >= 0 and smallest(terminal_room) >= 0):
         return None
-    if active is not last:
-        warm = WarmStart(
-            row_multipliers=active, is_advancing=_has_advanced(plans, last, guess, active)
-        )
     return NominalStep(plans, rows, signals, room, True, warm)
-
-
-def _has_advanced(plans: NominalPlans, last: Array, guess: Array, active: Array) -> bool:
-    """Tell whether the `last` active rows are more like the present ones if they are advanced."""
-    if active is guess:
-        # The advanced guess was right, so it is enough that it differs.
-        return active.tobytes() != last.tobytes()
-    return _mismatches(active, plans.advanced(last)) < _mismatches(active, last)
-
-
-def _mismatches(first: Array, second: Array) -> int:
-    """Return the number of rows that only one of two guesses takes for active."""
-    return int(np.count_nonzero(np.logical_xor(first, second)))
