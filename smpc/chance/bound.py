@@ -146,13 +146,13 @@ class SmoothBound(_Bound):
         """Return a bound that may be tighter near a solution with these margins, or None."""
         return None
 
+
+class SampledBound(SmoothBound):
+    """A smooth bound with a `level`, whose value only steers the solver."""
+
+    @abstractmethod
     def solve_and_certify(self, solve_at: SolveAt, risk: float) -> Certificate | None:
         """Call `solve_at` as often as it takes, and certify the result of the last call."""
-        solved = solve_at(risk)
-        if solved is None:
-            return None
-        margins, z = solved
-        return self.certify(margins, z)
 
 
 class SeparableBound(SmoothBound):

@@ -1,12 +1,13 @@
 """From a solver's proposal to a certified candidate. No solver's word is taken for anything."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.chance.bound import Bound, Certificate, SmoothBound
+from smpc.chance.bound import Bound, Certificate, SampledBound
 from smpc.chance.deadline import check_time
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import COLD, Proposal, Solver, WarmStart
@@ -90,19 +91,25 @@ def solve(
 ) -> Candidate | None:
     """Return the solver's cheapest point, if its certified risk is at most `risk`."""
     check_time()
-    if bound.allocates_risk:
-        candidate = _solve_with_allocation(program, solver, bound, risk, start)
-    else:
+    if not bound.allocates_risk:
         candidate = certify(program, bound, solver.cheapest_at(bound.quantiles, start), solver.name)
+    elif bound.level is None:
+        proposal = solver.cheapest(bound, risk, start)
+        if proposal is not None and start.floor > -math.inf:
+            proposal = Proposal(proposal.x, _without_floor(proposal.warm_start))
+        candidate = certify(program, bound, proposal, solver.name)
+    else:
+        assert isinstance(bound, SampledBound)
+        candidate = _solve_with_samples(program, solver, bound, risk, start)
     if candidate is None or candidate.risk > risk:
         return None
     return candidate
 
 
-def _solve_with_allocation(
-    program: Program, solver: Solver, bound: SmoothBound, risk: float, start: WarmStart
+def _solve_with_samples(
+    program: Program, solver: Solver, bound: SampledBound, risk: float, start: WarmStart
 ) -> Candidate | None:
-    """Let the bound lead, since a sampled one solves several times to correct its own bias."""
+    """Let the bound lead, since it solves several times to correct its own bias."""
     latest: Candidate | None = None
 
     def solve_at(aim: float) -> tuple[Array, Array] | None:
@@ -119,10 +126,12 @@ def _solve_with_allocation(
     certificate = bound.solve_and_certify(solve_at, risk)
     if certificate is None or latest is None:
         return None
-    # The floor guides one search, and must not hold back the next.
-    if start.floor > -np.inf:
-        start = start._replace(floor=-np.inf)
-    return _certified(program, latest, bound, certificate, solver.name, start)
+    return _certified(program, latest, bound, certificate, solver.name, _without_floor(start))
+
+
+def _without_floor(start: WarmStart) -> WarmStart:
+    """The floor guides one search, and must not hold back the next."""
+    return start._replace(floor=-math.inf)
 
 
 def _evaluate(program: Program, proposal: Proposal) -> Candidate | None:
