@@ -1,9 +1,11 @@
 """Condensing: a window's signals as a dense affine function of the decisions and of the noise."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.linalg.blas import ddot
 
 from smpc.arrays import Array, flushed
 from smpc.chance.row_noise import RowNoise
@@ -14,6 +16,17 @@ from smpc.problem.size import check_can_condense
 
 # A cost whose Hessian's square root is conditioned worse than this counts as singular.
 _WORST_CONDITIONING = 1e5
+
+
+class Unconstrained(NamedTuple):
+    """Where a step's program starts from."""
+
+    #: The mean signals at which v is zero, and how far they are inside each row.
+    base: Array
+    slack: Array
+    #: The v of the best plan without limits, with its cost; None for zero.
+    target: Array | None
+    cost: float
 
 
 class CondensedPrediction(Prediction):
@@ -51,6 +64,7 @@ class CondensedPrediction(Prediction):
         from_start = self._with_best_move(self.mean_loop.from_start())
         self._from_start = from_start.reshape(-1, from_start.shape[2])
         self._has_bias = bool(self.problem.model.dynamics.noise.bias.any())
+        self._has_no_offsets = not self._has_bias and not self.problem.model.dynamics.has_offsets
 
     @property
     def signal_reach(self) -> Array:
@@ -67,7 +81,32 @@ class CondensedPrediction(Prediction):
             base += self._from_offsets
         return base
 
-    def target(self, conditions: Conditions) -> Array | None:
+    def unconstrained(self, x: Array, u_prev: Array, conditions: Conditions) -> Unconstrained:
+        """Return the base, and for a whitened cost the best plan without limits."""
+        is_steered = conditions.has_references or conditions.has_prices or conditions.has_forecast
+        if self._has_no_offsets and self.is_whitened and not is_steered:
+            known = np.concatenate([self.problem.model.dynamics.padded(x), u_prev])
+            stacked, signals, rows = self._regulator.dot(known), len(self._from_start), len(self.G)
+            slack = self.rows.pick(conditions.limits) - stacked[signals : signals + rows]
+            weighted = stacked[signals + rows :]
+            base = stacked[:signals].reshape(self._shape)
+            return Unconstrained(base, slack, None, ddot(weighted, weighted))
+        base = self.base(x, u_prev, conditions)
+        slack = self.slack(base, conditions)
+        if not self.is_whitened:
+            return Unconstrained(base, slack, None, 0.0)
+        target = self._target(conditions)
+        optimum = base if target is None else base + self.moved(target)
+        return Unconstrained(base, slack, target, self.cost(optimum, conditions))
+
+    @cached_property
+    def _regulator(self) -> Array:
+        """The map from the start to the base, its rows and a square root of its cost."""
+        response = self._from_start.reshape(*self._shape, -1)
+        root = np.linalg.qr((self.cost_roots @ response).reshape(self._from_start.shape), mode="r")
+        return np.asfortranarray(np.vstack([self._from_start, self.rows.response(response), root]))
+
+    def _target(self, conditions: Conditions) -> Array | None:
         """Return the v of the best plan without limits, for a whitened cost; None for zero."""
         target = None
         if conditions.has_references:

@@ -40,8 +40,7 @@ class CondensedProgram:
     def instance(self, x: Array, u_prev: Array, conditions: Conditions) -> QuadraticInstance:
         """Return the program for one state."""
         prediction = self._prediction
-        base = prediction.base(x, u_prev, conditions)
-        slack = prediction.slack(base, conditions)
+        base, slack, target, least_cost = prediction.unconstrained(x, u_prev, conditions)
 
         def evaluate(v: Array, cost: float, effort: float) -> Candidate | None:
             signals = base + prediction.moved(v)
@@ -52,9 +51,6 @@ class CondensedProgram:
         if self._stagewise is not None:
             stagewise = self._stagewise.instance(base, conditions)
             return QuadraticInstance(self._program, slack, None, 0.0, evaluate, stagewise)
-        target = prediction.target(conditions)
-        optimum = base if target is None else base + prediction.moved(target)
-        least_cost = prediction.cost(optimum, conditions)
         return QuadraticInstance(self._program, slack, target, least_cost, evaluate)
 
 
