@@ -8,6 +8,7 @@ from typing import Protocol
 
 import casadi
 import numpy as np
+from scipy.linalg.blas import ddot
 
 from smpc.arrays import NO_LIMIT, Array, Mask, smallest
 from smpc.chance.candidate import Candidate
@@ -176,7 +177,7 @@ class QuadraticInstance:
         self.free_optimum = None if outside or other_cost else np.zeros(program.G.shape[1])
 
     def evaluate(self, x: Array) -> Candidate | None:
-        v, square = x if self.origin is None else x + self.origin, float(x.dot(x))
+        v, square = x if self.origin is None else x + self.origin, ddot(x, x)
         cost = square if self._pull is None else float((x - self._pull).dot(x - self._pull))
         return self._evaluate(v, self.least_cost + cost, self._effort + square**0.5)
 
@@ -266,12 +267,15 @@ class QuadraticInstance:
         return None if found is None else found.x
 
     def _fast_solver(self) -> Solver:
-        program, G = self.program, self.program.ordered_rows
+        program, scale, pull, offset = self.program, self._scale, self._pull, self.least_cost
         h = np.minimum(self._h[program.order] / program.units, NO_LIMIT)
-        general = Sqp(WhitenedProgram(G, h, self._scale, self._pull), abs(self.least_cost) / 2)
-        if self._pull is not None:
-            return general
-        return Newton(DenseRows(program.dense_system, h, self._scale**2), general)
+
+        def general() -> Solver:
+            return Sqp(WhitenedProgram(program.ordered_rows, h, scale, pull), abs(offset) / 2)
+
+        if pull is not None:
+            return general()
+        return Newton(DenseRows(program.dense_system, h, scale**2), general)
 
     def _ipopt(self) -> NlpInstance:
         """Return IPOPT, with each exact pair as one equality, since it would have no interior."""

@@ -1,7 +1,7 @@
 """The QP of one iteration of `Sqp`, in x and the quantiles together."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,7 +17,8 @@ from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 ByValue = list[float]
 
 
-class WhitenedProgram(NamedTuple):
+@dataclass(slots=True)
+class WhitenedProgram:
     """``min ½‖x − pull‖²`` subject to ``G x + T z ≤ h``, and to a bound on z."""
 
     #: The random rows come first, in standard deviations. The other rows have length one.
@@ -29,7 +30,8 @@ class WhitenedProgram(NamedTuple):
     pull: Array | None
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     """The solution of one QP."""
 
     x: Array
@@ -139,7 +141,7 @@ class AllocationQp:
 
     def keeps_rows(self, x: Array, z: Array) -> bool:
         """Tell whether a point is within the program's rows, as nearly as a QP's solution is."""
-        G, h, scale, _ = self._program
+        G, h, scale = self._program.G, self._program.h, self._program.scale
         slack = h - G.dot(x)
         slack[self._random] -= z if self._T is None else self._T.dot(z)
         # The random rows are in deviations, and the others in the units of x.
@@ -175,7 +177,7 @@ class AllocationQp:
         return whitener if has_slope else None
 
     def _nearest(self, multipliers: ByValue, guess: Array | None) -> Nearest | None:
-        G, _, scale, pull = self._program
+        G, scale, pull = self._program.G, self._program.scale, self._program.pull
         if pull is None:
             return nearest_point(self._A, self._b, guess)
         quantiles = self._on_e.shape[1]

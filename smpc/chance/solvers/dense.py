@@ -34,6 +34,7 @@ class DenseSystem:
 
     def __init__(self, G: Array, random: int) -> None:
         self.random_rows, self.certain_rows = G[:random], G[random:]
+        self._transposed = self.random_rows.T
         self._identity = np.eye(G.shape[1], order="F")
         self._latest: _Factored | None = None
 
@@ -42,7 +43,7 @@ class DenseSystem:
         latest = self._latest
         if latest is not None and latest.model is model:
             return latest
-        transposed = self.random_rows.T
+        transposed = self._transposed
         weighted = transposed * model.curvature
         # This is weighted @ G + ridge I, in one call.
         hessian = dgemm(1.0, weighted, transposed, model.ridge, self._identity, False, True)
@@ -60,7 +61,8 @@ class DenseRows:
     def __init__(self, system: DenseSystem, h: Array, cost_scale: float) -> None:
         self._system, self._G, self._A = system, system.random_rows, system.certain_rows
         self.cost_scale, self.certain = cost_scale, len(self._A)
-        self._h, self._b = h[: len(self._G)], h[len(self._G) :]
+        random = len(self._G)
+        self._h, self._b = h[:random], h[random:]
         self._modelled_h = modelled_limits(self._h)
         # The last QP's multipliers, as a guess at the next one's active rows.
         self._duals: Array | None = None

@@ -10,6 +10,7 @@ slope was predicted to rise. Circuit simulators treat diodes so, and it needs no
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,17 +57,20 @@ class _Iterate:
 
 
 class Newton:
-    """The solver for Boole's bound. Other bounds, and its own failures, go to the `general` one."""
+    """The solver for Boole's bound. Other bounds, and its own failures, go to a general one.
+
+    `general` builds that, since most steps have no use for it.
+    """
 
     name = "fast"
 
-    def __init__(self, rows: LinearRows, general: Solver | None) -> None:
+    def __init__(self, rows: LinearRows, general: Callable[[], Solver] | None) -> None:
         self._rows, self._general = rows, general
         # Once it is known, the safest point answers for every risk that is out of reach.
         self._safest: Proposal | None = None
 
     def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
-        return None if self._general is None else self._general.cheapest_at(quantiles, start)
+        return None if self._general is None else self._general().cheapest_at(quantiles, start)
 
     def cheapest(self, bound: SmoothBound, risk: float, start: WarmStart) -> Proposal | None:
         # At a risk of ½ or more the program is not convex.
@@ -84,13 +88,13 @@ class Newton:
                 found = _cheapest(self._rows, risk, WarmStart(best.warm_start.quantiles), gap)
                 if found is not None:
                     return found
-        return None if self._general is None else self._general.cheapest(bound, risk, start)
+        return None if self._general is None else self._general().cheapest(bound, risk, start)
 
     def safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
         found = self._convex_safest(bound, start) if bound.is_sum_of_tails else None
         if found is not None or self._general is None:
             return found
-        return self._general.safest(bound, start)
+        return self._general().safest(bound, start)
 
     def _convex_safest(self, bound: SmoothBound, start: WarmStart) -> Proposal | None:
         """Return the safest point if it keeps the mean inside, where the bound is convex."""

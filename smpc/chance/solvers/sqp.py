@@ -7,6 +7,7 @@ A bound on groups of rows has a value, a constraint and a multiplier for each gr
 """
 
 import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,8 @@ _SOARING = 3e3
 _STEEPEST_RISE = 700.0
 
 
-class _Iterate(NamedTuple):
+@dataclass(slots=True)
+class _Iterate:
     """The solver's state."""
 
     #: None until a full step has met the rows.
@@ -71,7 +73,8 @@ class Sqp:
 
     def __init__(self, program: WhitenedProgram, offset: float) -> None:
         self._program, self._offset = program, offset
-        self._G, self._h, self._scale, self._pull = _, _, scale, pull = program
+        scale, pull = program.scale, program.pull
+        self._G, self._h, self._scale, self._pull = program.G, program.h, scale, pull
         #: What it costs to move x by its own size, and the error to which a QP finds the cost.
         self._cost_scale, self._cost_error = scale**2, 1e-11 * scale**2
         if pull is not None:
@@ -151,8 +154,10 @@ class Sqp:
         for _ in range(2 * _MOST_ITERATIONS):
             price = cost_size / TIE_BREAK
             step = qp.solve(iterate.z, iterate.corrected_model, [price], None, iterate.duals)
-            moved = step and self._line_search(bound, iterate, step, [price], None, ceiling)
-            if step is None or moved is None:
+            if step is None:
+                break
+            moved = self._line_search(bound, iterate, step, [price], None, ceiling)
+            if moved is None:
                 break
             iterate = moved
             if iterate.x is None:
@@ -212,7 +217,7 @@ class Sqp:
             moved = _at(bound, new_x, np.minimum(iterate.z + z_change, ceiling), step.duals)
             if moved is not None:
                 if x is None:
-                    return moved if length == 1 else moved._replace(x=None)
+                    return moved if length == 1 else replace(moved, x=None)
                 gain = self._saving(x, new_x)
                 for index, price in enumerate(prices):
                     rise = moved.logarithms[index] - iterate.logarithms[index]
@@ -312,4 +317,4 @@ def _with_secant(old: _Iterate, new: _Iterate) -> _Iterate:
     if bend > 0.5 * ddot(modelled, step):
         update = np.outer(missed, missed / bend)
         secant = update if secant is None else secant + update
-    return new if secant is None else new._replace(secant=secant)
+    return new if secant is None else replace(new, secant=secant)

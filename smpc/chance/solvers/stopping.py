@@ -57,7 +57,7 @@ class StoppingRule:
             # A multiplier that was assumed too high makes the step look shorter than it should be.
             overstated = max(assumed[index] / max(price, self._cost_error), 1.0)
             gap += 2 * decrements[index] * overstated + price * (self.log_aim - logarithms[index])
-        _, _, scale, pull = self._program
+        scale, pull = self._program.scale, self._program.pull
         error = step.x if pull is None else step.x - pull
         cost, offset = ddot(error, error) / 2, self._offset
         beside_cost = min(cost + offset, 10 * cost + 1e-3 * offset + 1e-9 * scale**2)
