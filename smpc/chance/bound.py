@@ -109,6 +109,9 @@ class SmoothBound(_Bound):
     is_sum_of_tails: bool = False
     #: Whether `fitted` may move the quantiles far from those of a QP that has solved for them.
     gains_by_fitting: bool = True
+    #: For a sampled bound, which solves several times to correct its own bias: calls a `SolveAt`
+    #: as often as it takes for a risk, and certifies the result of the last call.
+    solve_and_certify: Callable[[SolveAt, float], Certificate | None] | None = None
 
     @abstractmethod
     def value(self, z: Array) -> float:
@@ -145,14 +148,6 @@ class SmoothBound(_Bound):
     def refined(self, margins: Array, risk: float) -> SmoothBound | None:
         """Return a bound that may be tighter near a solution with these margins, or None."""
         return None
-
-
-class SampledBound(SmoothBound):
-    """A smooth bound with a `level`, whose value only steers the solver."""
-
-    @abstractmethod
-    def solve_and_certify(self, solve_at: SolveAt, risk: float) -> Certificate | None:
-        """Call `solve_at` as often as it takes, and certify the result of the last call."""
 
 
 class SeparableBound(SmoothBound):

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.chance.bound import Bound, Certificate, SampledBound
+from smpc.chance.bound import Bound, Certificate, SmoothBound
 from smpc.chance.deadline import check_time
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import COLD, Proposal, Solver, WarmStart
@@ -93,13 +93,12 @@ def solve(
     check_time()
     if not bound.allocates_risk:
         candidate = certify(program, bound, solver.cheapest_at(bound.quantiles, start), solver.name)
-    elif bound.level is None:
+    elif bound.solve_and_certify is None:
         proposal = solver.cheapest(bound, risk, start)
         if proposal is not None and start.floor > -math.inf:
             proposal = Proposal(proposal.x, _without_floor(proposal.warm_start))
         candidate = certify(program, bound, proposal, solver.name)
     else:
-        assert isinstance(bound, SampledBound)
         candidate = _solve_with_samples(program, solver, bound, risk, start)
     if candidate is None or candidate.risk > risk:
         return None
@@ -107,7 +106,7 @@ def solve(
 
 
 def _solve_with_samples(
-    program: Program, solver: Solver, bound: SampledBound, risk: float, start: WarmStart
+    program: Program, solver: Solver, bound: SmoothBound, risk: float, start: WarmStart
 ) -> Candidate | None:
     """Let the bound lead, since it solves several times to correct its own bias."""
     latest: Candidate | None = None
@@ -123,6 +122,7 @@ def _solve_with_samples(
         start = proposal.warm_start
         return program.noise.margins(latest.slack), start.quantiles
 
+    assert bound.solve_and_certify is not None
     certificate = bound.solve_and_certify(solve_at, risk)
     if certificate is None or latest is None:
         return None

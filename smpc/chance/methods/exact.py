@@ -8,7 +8,7 @@ import scipy
 from scipy import special
 
 from smpc.arrays import Array
-from smpc.chance.bound import Certificate, QuadraticModel, SampledBound, SolveAt
+from smpc.chance.bound import Certificate, QuadraticModel, SmoothBound, SolveAt
 from smpc.chance.method import Method
 from smpc.chance.methods.tree import Tree
 from smpc.chance.normal import FAR, LEAST_BEND, density, quantile, tail
@@ -69,7 +69,7 @@ class Exact(Method):
         return ExactBound(noise, risk, self)
 
 
-class ExactBound(SampledBound):
+class ExactBound(SmoothBound):
     """A smoothed, importance-weighted fraction of samples that violate a row.
 
     The value only steers the solver. Every certificate comes from samples that it has not seen.
