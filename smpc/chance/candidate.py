@@ -1,6 +1,5 @@
 """From a solver's proposal to a certified candidate. No solver's word is taken for anything."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
@@ -94,10 +93,7 @@ def solve(
     if not bound.allocates_risk:
         candidate = certify(program, bound, solver.cheapest_at(bound.quantiles, start), solver.name)
     elif bound.solve_and_certify is None:
-        proposal = solver.cheapest(bound, risk, start)
-        if proposal is not None and start.floor > -math.inf:
-            proposal = Proposal(proposal.x, _without_floor(proposal.warm_start))
-        candidate = certify(program, bound, proposal, solver.name)
+        candidate = certify(program, bound, solver.cheapest(bound, risk, start), solver.name)
     else:
         candidate = _solve_with_samples(program, solver, bound, risk, start)
     if candidate is None or candidate.risk > risk:
@@ -110,10 +106,11 @@ def _solve_with_samples(
 ) -> Candidate | None:
     """Let the bound lead, since it solves several times to correct its own bias."""
     latest: Candidate | None = None
+    floor = start.floor
 
     def solve_at(aim: float) -> tuple[Array, Array] | None:
         nonlocal start, latest
-        proposal = solver.cheapest(bound, aim, start)
+        proposal = solver.cheapest(bound, aim, start._replace(floor=floor))
         if proposal is None:
             return None
         latest = _evaluate(program, proposal)
@@ -126,12 +123,7 @@ def _solve_with_samples(
     certificate = bound.solve_and_certify(solve_at, risk)
     if certificate is None or latest is None:
         return None
-    return _certified(program, latest, bound, certificate, solver.name, _without_floor(start))
-
-
-def _without_floor(start: WarmStart) -> WarmStart:
-    """The floor guides one search, and must not hold back the next."""
-    return start._replace(floor=-math.inf)
+    return _certified(program, latest, bound, certificate, solver.name, start)
 
 
 def _evaluate(program: Program, proposal: Proposal) -> Candidate | None:

@@ -45,7 +45,7 @@ class WarmStart(NamedTuple):
     #: The multipliers of the rows, in the solver's own order and units. The tube's usual step
     #: keeps only which of them are not zero.
     row_multipliers: Array = np.zeros(0)
-    #: No quantile may go below this.
+    #: No quantile may go below this. It guides one search, so no solver hands it on.
     floor: float = -np.inf
     #: The model with which Newton's method converged, and with which it begins again. It takes the
     #: place of the quantiles and the multiplier, so a start that changes those must drop it.

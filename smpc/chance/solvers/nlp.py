@@ -253,7 +253,7 @@ class NlpInstance:
         if solution is None:
             return None
         x, z, _ = np.split(solution.variables, [len(self.guess), -1])
-        return Proposal(self.to_program(x), WarmStart(z, 0.0, solution.prices, start.floor))
+        return Proposal(self.to_program(x), WarmStart(z, 0.0, solution.prices))
 
     def _solve(
         self,

@@ -136,8 +136,7 @@ class Sqp:
                 # A bound with a looser one starts from quantiles that have moved with that one's.
                 kept = BoundModel(bound, iterate.z, iterate.model) if bound.looser is None else None
                 duals = step.duals[: len(self._h)]
-                warm_start = WarmStart(end.z, largest, duals, start.floor, bound_model=kept)
-                return Proposal(end.x, warm_start)
+                return Proposal(end.x, WarmStart(end.z, largest, duals, bound_model=kept))
             iterate = self._refitted(bound, iterate, floor, ceiling)
         return None
 
