@@ -24,8 +24,9 @@ class Unconstrained(NamedTuple):
     #: The mean signals at which v is zero, and how far they are inside each row.
     base: Array
     slack: Array
-    #: The v of the best plan without limits, with its cost; None for zero.
+    #: The v of the best plan without limits; None for zero.
     target: Array | None
+    #: That plan's cost, if the cost is whitened.
     cost: float
 
 
@@ -64,7 +65,6 @@ class CondensedPrediction(Prediction):
         from_start = self._with_best_move(self.mean_loop.from_start())
         self._from_start = from_start.reshape(-1, from_start.shape[2])
         self._has_bias = bool(self.problem.model.dynamics.noise.bias.any())
-        self._has_no_offsets = not self._has_bias and not self.problem.model.dynamics.has_offsets
 
     @property
     def signal_reach(self) -> Array:
@@ -83,13 +83,16 @@ class CondensedPrediction(Prediction):
 
     def unconstrained(self, x: Array, u_prev: Array, conditions: Conditions) -> Unconstrained:
         """Return the base, and for a whitened cost the best plan without limits."""
-        is_steered = conditions.has_references or conditions.has_prices or conditions.has_forecast
-        if self._has_no_offsets and self.is_whitened and not is_steered:
-            known = np.concatenate([self.problem.model.dynamics.padded(x), u_prev])
-            stacked, signals, rows = self._regulator.dot(known), len(self._from_start), len(self.G)
-            slack = self.rows.pick(conditions.limits) - stacked[signals : signals + rows]
-            weighted = stacked[signals + rows :]
-            base = stacked[:signals].reshape(self._shape)
+        dynamics = self.problem.model.dynamics
+        is_steered = conditions.has_references or conditions.has_prices
+        is_driven = conditions.has_forecast or self._has_bias or dynamics.has_offsets
+        if self.is_whitened and not is_steered and not is_driven:
+            # For a plain regulator all is linear in the start, so one product gives it.
+            stacked = self._regulator.dot(np.concatenate([dynamics.padded(x), u_prev]))
+            first_row = len(self._from_start)
+            first_weight = first_row + len(self.G)
+            base, weighted = stacked[:first_row].reshape(self._shape), stacked[first_weight:]
+            slack = self.rows.pick(conditions.limits) - stacked[first_row:first_weight]
             return Unconstrained(base, slack, None, ddot(weighted, weighted))
         base = self.base(x, u_prev, conditions)
         slack = self.slack(base, conditions)

@@ -57,7 +57,7 @@ class WarmStart(NamedTuple):
     looser: WarmStart | None = None
     #: Whether this comes from a search for the safest point.
     is_safest: bool = False
-    #: For the tube: whether the active rows have just moved a step nearer, as a plan's do.
+    #: For the tube: whether the active rows have just moved one step earlier in the horizon.
     is_advancing: bool = False
     choice: Choice | None = None
 

@@ -89,7 +89,7 @@ class DenseRows:
         if multiplier is None:
             return None
         x = plus_multiple(centre, -multiplier, push)
-        if not self.certain or self.keeps_certain_rows(x):
+        if self.keeps_certain_rows(x):
             return self._step_to(x, multiplier)
 
         # Some certain row binds. In e = root (x − centre), the cost is ½‖e‖².

@@ -59,7 +59,7 @@ class _Iterate:
 class Newton:
     """The solver for Boole's bound. Other bounds, and its own failures, go to a general one.
 
-    `general` builds that, since most steps have no use for it.
+    `general` builds that solver on demand, since most steps do not need it.
     """
 
     name = "fast"
@@ -228,7 +228,7 @@ def _moved(rows: LinearRows, model: TailModel, saving: float | None) -> _Iterate
             return _at(limited, step)
     new_slope = density(new_z)
     if saving is not None and not abs(risk - saving - new_risk) < _LAST_STEP / 2 * risk:
-        # A last step saves what it was asked to, but for half of its small bend.
+        # The risk is far from the one aimed at, so this step is not the last, whatever its gap.
         return _Iterate(new_z, new_slope, new_risk, step)
     change = new_z - z
     flattening = curvature * change

@@ -27,8 +27,10 @@ _MOST_ITERATIONS = 100
 _SAFEST = 0.05
 # The line search's weight on missing the budget, which keeps a non-convex bound from wandering.
 _PENALTY = 10.0
-# The last step may be lengthened by this fraction, if it has missed the risk by at most the second.
-_MOST_EXTENSION, _MOST_MISS = 0.1, 1e-2
+# A step that misses the risk by less than this fraction may be lengthened to meet it.
+_MOST_MISS = 1e-2
+# It is lengthened by at most this fraction.
+_MOST_EXTENSION = 0.1
 # Far tails converge only linearly, so all further steps count as this many times the next.
 _STEPS_TO_COME = 5.0
 # A search ends if the risk is still well above its budget at this many times the cost for a price.

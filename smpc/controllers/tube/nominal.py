@@ -252,7 +252,10 @@ class NominalPlans:
 
     @cached_property
     def row_count_of(self) -> dict[int, int]:
-        """Those numbers, by the length of a warm start. The fast solver's skips immovable rows."""
+        """The entry of `row_counts` that a warm start is for, by its number of multipliers.
+
+        The fast solver has none for a row that no move changes.
+        """
         if self._solver != "fast":
             return {count: count for count in self.row_counts}
         return {int(np.count_nonzero(self.reach[:count])): count for count in self.row_counts}
@@ -269,7 +272,7 @@ class NominalPlans:
         return self._programs[count]
 
     def repeated_qp(self, count: int) -> RepeatedQp:
-        """Return the same QP, for the fast solver's usual step."""
+        """Return the QP of the first so many rows, as `usual_step` solves it."""
         if count not in self._repeated:
             self._repeated[count] = RepeatedQp(self.G[:count], self._successors[:count])
         return self._repeated[count]

@@ -82,7 +82,7 @@ class TubePlanner:
     def step(
         self, start: Start, conditions: Conditions, quantiles: Array, warm: WarmStart
     ) -> NominalStep | None:
-        """Do the work of `solve` for a controller, which mostly takes far less."""
+        """Return a controller's plan: by `usual_step` if that finds it, or else by `solve`."""
         if self._solver == "fast":
             plans = self.plans(start.time, self._move_counts[0])
             rows = self._rows(plans, start.time, conditions.limits, quantiles)

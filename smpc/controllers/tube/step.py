@@ -36,11 +36,12 @@ class NominalStep(NamedTuple):
     plans: NominalPlans
     rows: Rows
     signals: Array
-    #: How far each step is inside each tightened limit, and whether none is beyond one.
+    #: How far each step is inside each tightened limit, shape (steps + 1, limits).
     room: Array
+    #: Whether none of that room is negative.
     is_within: bool
     warm_start: WarmStart
-    #: None for the fast solver, which has had no work unless some row is active.
+    #: None after a usual step, for which `details` tells it from the active rows.
     solver: str | None = None
     tolerance: Array | None = None
 
@@ -66,7 +67,10 @@ class NominalStep(NamedTuple):
 def usual_step(
     plans: NominalPlans, rows: Rows, start: Start, conditions: Conditions, warm: WarmStart
 ) -> NominalStep | None:
-    """Solve a step in which every row has a spare and the last step's rows suffice; else None."""
+    """Return the plan of a usual step, quickly; None if this step is not one.
+
+    In a usual step every row has some variance, and no more of the tail's rows bind than before.
+    """
     if rows.has_certain_rows:
         return None
     count = plans.row_count_of.get(len(warm.row_multipliers))
