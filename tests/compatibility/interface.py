@@ -14,9 +14,15 @@ import casadi
 
 import plants
 import smpc
+from smpc.chance.method import Method
 from smpc.cli import main
 
 PROTOCOLS = ("__float__", "__getitem__", "__iter__", "__len__")
+# Members for smpc's own modules, which the API reference leaves out.
+INTERNAL = {
+    "data", "details", "dynamics", "for_disturbances", "law", "rebuild", "start_simulated_run",
+    *(name for name in vars(Method) if name not in ("bound", "name")),
+}  # fmt: skip
 
 
 def exported():
@@ -36,6 +42,7 @@ def instances():
         x, cost=-x, mean=x, cov=1, M=1, m=0, confidence=0.9, method="boole"
     )
     comparison = smpc.compare(problem, example.x0, methods="boole", runs=2, seed=0)
+    open_loop = smpc.OpenLoopController(problem, method="boole")
     objects = [
         problem,
         problem.model,
@@ -51,10 +58,14 @@ def instances():
         smpc.Scenario(),
         smpc.probability(0, 1, 1, 0, samples=1000),
         smpc.InfeasibleError("message"),
-        smpc.OpenLoopController(problem, method="boole"),
+        open_loop,
         smpc.RecedingHorizonController(problem, method="boole"),
         smpc.MissionController(problem, method="boole"),
         smpc.TubeController(problem, method="boole"),
+        smpc.NonlinearModel.from_control(plants.reactor(), w_cov=1e-6, dt=1e-3),
+        smpc.Autoregressive(0.5, 1),
+        smpc.Recorded([0.1, -0.2, 0.3]),
+        smpc.calibrate(open_loop, example.x0, runs=1000, seed=0),
     ]
     named = {f"smpc.{type(thing).__name__}": thing for thing in objects}
     return named | {"smpc.examples.Example": example, "smpc.Comparison[0]": comparison[0]}
@@ -66,7 +77,7 @@ def members(thing):
         names -= set(dir(Exception))
     if dataclasses.is_dataclass(thing):
         names |= {field.name for field in dataclasses.fields(thing) if field.name[0] != "_"}
-    return sorted(names)
+    return sorted(names - INTERNAL)
 
 
 def parameters(function):
@@ -82,7 +93,7 @@ def parameters(function):
 
 def signatures():
     # Users get these from smpc, and never build them.
-    results = (smpc.Plan, smpc.Simulation, smpc.Solution)
+    results = (smpc.Calibration, smpc.Plan, smpc.Simulation, smpc.Solution)
     functions = {
         name: thing
         for name, thing in exported().items()

@@ -21,8 +21,8 @@ def released(request):
     return json.loads(request.param.read_text(encoding="utf-8"))
 
 
-def test_there_is_a_release_to_compare_with():
-    assert "669bbb2" in [path.stem for path in RELEASES]
+def test_every_release_has_a_record():
+    assert [path.stem for path in RELEASES] == ["669bbb2", "ef13fd2"]
 
 
 def test_names_remain(released, today):
