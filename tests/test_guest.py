@@ -15,7 +15,7 @@ import threadpoolctl
 
 import smpc
 from smpc.blas import one_thread
-from smpc.chance.solvers import ipopt
+from smpc.chance.solvers import casadi_calls
 from tests.support import blas_threads, integrator, solve
 
 needs_signals = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
@@ -35,7 +35,7 @@ def signal_inside_ipopt(monkeypatch):
     """Install a handler for SIGUSR1, which then arrives at IPOPT's iteration of that number."""
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach the main thread only")
-    previous, evaluate = signal.getsignal(signal.SIGUSR1), ipopt._StopOnInterrupt.eval
+    previous, evaluate = signal.getsignal(signal.SIGUSR1), casadi_calls._StopOnInterrupt.eval
 
     def install(handler, at_iteration):
         iterations = []
@@ -46,7 +46,7 @@ def signal_inside_ipopt(monkeypatch):
                 signal.raise_signal(signal.SIGUSR1)
             return evaluate(self, arguments)
 
-        monkeypatch.setattr(ipopt._StopOnInterrupt, "eval", interrupt)
+        monkeypatch.setattr(casadi_calls._StopOnInterrupt, "eval", interrupt)
         signal.signal(signal.SIGUSR1, handler)
 
     yield install

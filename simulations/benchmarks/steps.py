@@ -129,7 +129,7 @@ class WithoutPivots:
     def __init__(self, controller: Any) -> None:
         self._controller = copy.deepcopy(controller)
         self.reset = self._controller.reset
-        self._solver = sys.modules["smpc.chance.solvers.nearest"]
+        self._solver = sys.modules["smpc.chance.solvers.least_distance_qp"]
 
     def step(self, x: Array) -> Array:
         """Return the input."""

@@ -79,7 +79,7 @@ def certify_plainly(program: Program, bound: Bound, candidate: Candidate) -> Can
     """Return a point that no solver has seen, certified by the simplest bound at hand."""
     while bound.looser is not None:
         bound = bound.looser
-    if not program.noise.certain_rows_hold(candidate.slack):
+    if not program.noise.deterministic_rows_hold(candidate.slack):
         return candidate
     certificate = bound.certify(program.noise.margins(candidate.slack), np.zeros(bound.size))
     return _certified(program, candidate, bound, certificate, "none", COLD)
@@ -128,7 +128,7 @@ def _solve_with_samples(
 
 def _evaluate(program: Program, proposal: Proposal) -> Candidate | None:
     candidate = program.evaluate(proposal.x)
-    if candidate is None or not program.noise.certain_rows_hold(candidate.slack):
+    if candidate is None or not program.noise.deterministic_rows_hold(candidate.slack):
         return None
     return candidate
 

@@ -20,7 +20,7 @@ from smpc.chance.row_noise import RowNoise
 from smpc.chance.scope import bound_for
 from smpc.chance.solution import Solution
 from smpc.chance.solvers.base import Solver
-from smpc.chance.solvers.ipopt import guarded
+from smpc.chance.solvers.casadi_calls import guarded
 from smpc.chance.solvers.nlp import Nlp, NlpInstance, OpposingRows, Range
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.validation import (
@@ -205,7 +205,7 @@ class _Instance:
         units = np.maximum(units, 1e-4 * np.abs(definition.m))
         # The certificate sums each row in another order than IPOPT does.
         m = definition.m
-        pairs = OpposingRows.among(self.noise.certain, np.column_stack([definition.M, m]))
+        pairs = OpposingRows.among(self.noise.deterministic, np.column_stack([definition.M, m]))
         limits = pairs.limits(m, m - 1e-12 * np.abs(m))
         self._ipopt = NlpInstance(
             definition.nlp, parameters, limits, units, guess, definition.x_range, definition.g_range

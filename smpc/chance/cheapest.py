@@ -6,10 +6,10 @@
 from smpc.chance.bound import Bound, SmoothBound
 from smpc.chance.candidate import Candidate, Program, certify_plainly, solve, solvers
 from smpc.chance.deadline import check_time
-from smpc.chance.improvement import improve
 from smpc.chance.methods.boole import BooleBound
 from smpc.chance.safest import safest
 from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, WarmStart
+from smpc.chance.tree_search import improve
 from smpc.errors import SolverError
 
 

@@ -1,8 +1,8 @@
 """What a method is, and what it may declare that it can do.
 
-Every method bounds the risk of one program. The tube and the mission need more from it, because
-their promises span many programs, and so does a chance constraint for each step or limit. They
-refuse a method that does not declare that it has more.
+Every method bounds the risk of one program. A promise that spans many programs needs more, and so
+does a chance constraint for each group of rows. A caller that needs such an ability refuses a
+method that does not declare it.
 """
 
 from abc import ABC, abstractmethod
@@ -46,8 +46,8 @@ class Windows(Protocol):
         """Return the noise of each window until then; None if that takes too long to follow."""
 
 
-class TubeTightening(ABC):
-    """A method's constraint tightening for the tube."""
+class WindowTightening(ABC):
+    """Fixed quantiles that bound the risk of every window of an endless sequence of rows."""
 
     #: Whether `quantiles` heeds the shares.
     takes_shares: bool = False
@@ -62,20 +62,20 @@ class TubeTightening(ABC):
 
 
 class RemainingRisk(ABC):
-    """A method's account of the risk that is left in a mission.
+    """A method's account of the risk that is left once part of the noise is known.
 
     The method's bounds must be the expectation of a count: the rows beyond their quantiles, less
     the `Bound.edges` whose two rows both are. docs/guarantees.md shows why that is enough.
     """
 
-    #: Whether the count joins rows, so that the controller must see which past rows held.
-    needs_past_rows: ClassVar[bool]
+    #: Whether the count joins rows, so that its user must see which past rows held.
+    joins_rows: ClassVar[bool]
 
     @abstractmethod
     def expected_count(self, noise: RowNoise, margins: Array, edges: Indices) -> float:
         """Return the expectation of the count, for random rows this far from their thresholds.
 
-        It must be exact: the mission hands this value on as its next budget.
+        It must be exact, because it may be spent again as the budget of another program.
         """
 
 
@@ -92,13 +92,13 @@ class Method(ABC):
     """A safe approximation of a joint chance constraint, together with its options."""
 
     name: ClassVar[str]
-    tube_tightening: ClassVar[TubeTightening | None] = None
+    window_tightening: ClassVar[WindowTightening | None] = None
     remaining_risk: ClassVar[RemainingRisk | None] = None
     by_groups: ClassVar[ByGroups | None] = None
     #: Whether its bound uses each row's variance alone, so that a long horizon needs no condensing.
     needs_only_variances: ClassVar[bool] = False
-    #: Whether it is convex and quick, and so judges the gains of optimal feedback itself.
-    chooses_gains: ClassVar[bool] = False
+    #: Whether its bound is convex and quick to solve, so that an outer loop can solve it often.
+    is_convex: ClassVar[bool] = False
     #: What else a user can do when the method certifies too little, as the end of a sentence.
     if_infeasible: ClassVar[str | None] = "try method='tree'"
 

@@ -13,18 +13,18 @@ from scipy.linalg.blas import ddot
 from smpc.arrays import NO_LIMIT, Array, Mask, smallest
 from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import RowNoise
-from smpc.chance.solvers.allocation import WhitenedProgram
 from smpc.chance.solvers.base import Solver
+from smpc.chance.solvers.casadi_calls import guarded
 from smpc.chance.solvers.dense import DenseRows, DenseSystem
-from smpc.chance.solvers.ipopt import guarded
-from smpc.chance.solvers.nearest import (
+from smpc.chance.solvers.least_distance_qp import (
     is_empty,
+    least_distance_on_unit_rows,
     least_excess,
-    nearest_point_of_unit_rows,
 )
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.solvers.nlp import Nlp, NlpInstance, OpposingRows, Range
 from smpc.chance.solvers.sqp import Sqp
+from smpc.chance.solvers.sqp_step import WhitenedProgram
 
 SOLVERS = ("fast", "ipopt")
 # Rows are tightened by this fraction of x's size, to absorb the solvers' rounding.
@@ -80,8 +80,8 @@ class QuadraticProgram:
         self.exact = hard if exact is None else hard | exact
         self.rounding_allowance = np.where(self.exact, 0.0, SOLVER_ROUNDING + rounding) * self.reach
         # The fast solver takes the random rows first, in deviations.
-        certain = noise.certain & self.movable
-        self.order = np.r_[np.flatnonzero(noise.random), np.flatnonzero(certain)]
+        deterministic = noise.deterministic & self.movable
+        self.order = np.r_[np.flatnonzero(noise.random), np.flatnonzero(deterministic)]
         self.units = np.where(noise.random, noise.row_deviations, self.reach)[self.order]
         self.ordered_rows = G[self.order] / self.units[:, None]
         moves = (noise.row_deviations / self.lengths)[noise.random & self.movable]
@@ -201,12 +201,12 @@ class QuadraticInstance:
         return prices
 
     def relax(self) -> bool:
-        program, certain = self.program, self.noise.certain
-        soft = certain & ~program.hard & program.movable
+        program, deterministic = self.program, self.noise.deterministic
+        soft = deterministic & ~program.hard & program.movable
         if self._has_relaxed or not soft.any():
             return False
         self._has_relaxed = True
-        if self._nearest_within(certain) is not None:
+        if self._nearest_within(deterministic) is not None:
             return False
         x = program.least_excess(self._exact_h, soft, kept=program.hard)
         candidate = None if x is None else self.evaluate(x)
@@ -263,7 +263,7 @@ class QuadraticInstance:
     def _nearest_within(self, rows: Mask) -> Array | None:
         program, rows = self.program, rows & self.program.movable
         unit_rows = program.G[rows] / program.lengths[rows, None]
-        found = nearest_point_of_unit_rows(unit_rows, (self._h / program.lengths)[rows])
+        found = least_distance_on_unit_rows(unit_rows, (self._h / program.lengths)[rows])
         return None if found is None else found.x
 
     def _fast_solver(self) -> Solver:

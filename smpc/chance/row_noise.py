@@ -45,7 +45,7 @@ class RowNoise:
 
     def _set_deviations(self, deviations: Array) -> None:
         self.row_deviations, self.random = deviations, deviations > 0
-        self.certain = ~self.random
+        self.deterministic = ~self.random
         self.deviations = deviations[self.random]
         self.size = len(self.deviations)
 
@@ -65,7 +65,7 @@ class RowNoise:
         """Return ``m − M mean``, within the tolerance of the rows that have no variance."""
         sizes = np.maximum(np.abs(m), np.abs(M) @ np.abs(mean))
         return within_tolerance(
-            m - M @ mean, np.where(self.certain & (m > -np.inf), TOLERANCE * sizes, 0.0)
+            m - M @ mean, np.where(self.deterministic & (m > -np.inf), TOLERANCE * sizes, 0.0)
         )
 
     @cached_property
@@ -87,9 +87,9 @@ class RowNoise:
             return self.deviations
         return (slack if self.size == len(slack) else slack[self.random]) / self.deviations
 
-    def certain_rows_hold(self, slack: Array) -> bool:
+    def deterministic_rows_hold(self, slack: Array) -> bool:
         """Tell whether every row with no variance is met."""
-        return self.size == len(slack) or smallest(slack[self.certain]) >= 0
+        return self.size == len(slack) or smallest(slack[self.deterministic]) >= 0
 
     def row_risks(self, slack: Array) -> Array:
         """Return each row's own probability of violation."""

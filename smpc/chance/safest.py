@@ -22,7 +22,7 @@ def safest(program: Program, bound: Bound, start: WarmStart = COLD) -> Candidate
     check_time()
     noise, x = program.noise, program.least_violation()
     nearest = None if x is None else program.evaluate(x)
-    if nearest is None or not noise.certain_rows_hold(nearest.slack):
+    if nearest is None or not noise.deterministic_rows_hold(nearest.slack):
         return nearest
     if not noise.size:
         return nearest._replace(risk=0.0)

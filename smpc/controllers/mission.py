@@ -71,7 +71,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
                 "scope='horizon', an OpenLoopController or a RecedingHorizonController",
             )
         self._remaining_risk = method.remaining_risk
-        if self._remaining_risk.needs_past_rows and (hidden_by := _what_hides_past_rows(problem)):
+        if self._remaining_risk.joins_rows and (hidden_by := _what_hides_past_rows(problem)):
             raise self.refusal(
                 f"method {method.name!r} with {hidden_by}",
                 f"the {method.name}'s bound needs to see whether past rows held",
@@ -137,7 +137,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
         cost, effort = prediction.cost(signals, conditions), prediction.effort(signals)
         kept = prediction.candidate(signals, cost, u_prev, situation.conditions, effort)
         if kept is not None and not (
-            prediction.noise.certain_rows_hold(kept.slack) and old_risk < 1
+            prediction.noise.deterministic_rows_hold(kept.slack) and old_risk < 1
         ):
             kept = None
 

@@ -58,14 +58,14 @@ _Solve = Callable[[Planner, WarmStart], _Trial | None]
 class OptimalPlanner:
     """Does what a `Planner` does, with the gains as further decisions.
 
-    The gains are chosen by Boole's bound, or by the method itself if it `chooses_gains`. The method
+    The gains are chosen by Boole's bound, or by the method itself if it `is_convex`. The method
     then solves under those gains, under none and under LQR's, and the best of the three is taken.
     """
 
     def __init__(self, window: Window, method: Method, solver: str) -> None:
         self._window, self._method, self._solver = window, method, solver
-        self._chooser = method if method.chooses_gains else Boole()
-        self._chooser_has_last_word = method.chooses_gains and solver == "fast"
+        self._chooser = method if method.is_convex else Boole()
+        self._chooser_has_last_word = method.is_convex and solver == "fast"
         problem, model = window.problem, window.problem.model
         gains = [np.zeros((window.steps, model.nu, model.nx))]
         with contextlib.suppress(InputError):
@@ -192,11 +192,11 @@ class OptimalPlanner:
             assert isinstance(trial.instance, QuadraticInstance)
             prediction, prices = trial.planner.prediction, trial.instance.prices(trial.candidate)
             weights = _row_weights(prediction, trial.candidate, prices)
-            certain = _saturated_rows(prediction, situation, prices, may_snap=length > 0.5)
-            improved = improved_gains(prediction, weights, certain, length)
+            saturated = _saturated_rows(prediction, situation, prices, may_snap=length > 0.5)
+            improved = improved_gains(prediction, weights, saturated, length)
             variances = (prediction.noise.row_deviations / self._window.noise_scale) ** 2
             at_stake = prediction.noise_cost + 2 * float(weights @ variances)
-            is_snapping = (certain & prediction.noise.random).any()
+            is_snapping = (saturated & prediction.noise.random).any()
             if length < _SHORTEST_STEP or (
                 improved.saving <= _COST_TOLERANCE * at_stake and not is_snapping
             ):

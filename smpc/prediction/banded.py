@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.linalg import lapack
 
 from smpc.arrays import NO_LIMIT, Array, Indices
-from smpc.chance.solvers.subproblem import Step, TailModel, modelled_limits, multiplier_for
+from smpc.chance.solvers.newton_step import Step, TailModel, modelled_limits, multiplier_for
 from smpc.memory import check_memory
 from smpc.prediction.prediction import Prediction
 
@@ -99,10 +99,10 @@ class BandedSystem:
 class BandedRows:
     """A system's rows around the unconstrained optimum, at which they have this slack.
 
-    It takes no account of the certain rows.
+    It takes no account of the deterministic rows.
     """
 
-    certain = 0
+    deterministic = 0
 
     def __init__(self, prediction: Prediction, system: BandedSystem, slack: Array) -> None:
         self._prediction, self._system = prediction, system
@@ -117,7 +117,7 @@ class BandedRows:
         prediction = self._prediction
         return self._h - prediction.noise.margins(prediction.rows.values(prediction.moved(x)))
 
-    def keeps_certain_rows(self, x: Array) -> bool:
+    def keeps_deterministic_rows(self, x: Array) -> bool:
         return True
 
     def without_risk(self) -> Step | None:

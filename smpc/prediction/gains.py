@@ -23,7 +23,7 @@ class Improved(NamedTuple):
 
 
 def improved_gains(
-    prediction: Prediction, row_weights: Array, certain: Mask, step_length: float = 1.0
+    prediction: Prediction, row_weights: Array, saturated: Mask, step_length: float = 1.0
 ) -> Improved:
     """Move each gain towards the best one, from the last step back to the first.
 
@@ -31,7 +31,7 @@ def improved_gains(
     ----------
     row_weights : (rows,) ndarray
         What a unit of each row's variance costs.
-    certain : (rows,) bool ndarray
+    saturated : (rows,) bool ndarray
         Limits on the inputs that the feedback must not move.
     step_length : float
         1 goes all the way.
@@ -45,7 +45,7 @@ def improved_gains(
     # The next state and the signals of each step, from the loop's state and from a change of input.
     A, B = loop.transition[:, :, :size], loop.transition @ loop.input_drives
     C, D = loop.signals[:, :, :size], loop.signals @ loop.input_drives
-    covariances, free_directions = _covariances(prediction), _free_directions(prediction, certain)
+    covariances, free_directions = _covariances(prediction), _free_directions(prediction, saturated)
 
     old, gains, saving = window.gains(window.steps), [], 0.0
     P = C[-1].T @ weights[-1] @ C[-1]
@@ -119,11 +119,11 @@ def _on_plant_states(slope: Array, covariance: Array, nx: int) -> Array:
     return on_states + _solve(covariance[:nx, :nx], through_rest.T).T
 
 
-def _free_directions(prediction: Prediction, certain: Mask) -> list[Array]:
+def _free_directions(prediction: Prediction, saturated: Mask) -> list[Array]:
     """Return for each step an orthonormal basis of the inputs that move none of these rows."""
     rows, at, nu = prediction.rows, prediction.layout, prediction.problem.model.nu
     fixed: list[list[Array]] = [[] for _ in range(prediction.window.steps)]
-    for step, row in zip(rows.steps[certain], rows.H[certain], strict=True):
+    for step, row in zip(rows.steps[saturated], rows.H[saturated], strict=True):
         fixed[step].append(row[at.u] + row[at.du])
         if step > 0 and row[at.du].any():
             fixed[step - 1].append(row[at.du])

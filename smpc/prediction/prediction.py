@@ -80,12 +80,12 @@ class Prediction(ABC):
         self.quadratic_cost = QuadraticCost(self.cost_roots)
         self._first_root = initial_root(window) if root is None else root
         self.noise_roots, self.noise = self._noise_of(self._first_root)
-        self.hard = rows.on_inputs & self.noise.certain
+        self.hard = rows.on_inputs & self.noise.deterministic
         self._has_fuel = bool(problem.fuel_weight.any())
         self._has_hard_rows = bool(self.hard.any())
         self._has_input_polytopes = any(polytope.on == "u" for polytope in problem.polytopes)
-        certain_outputs = self.noise.certain & ~rows.on_inputs
-        self._certain_outputs = certain_outputs if certain_outputs.any() else None
+        deterministic_outputs = self.noise.deterministic & ~rows.on_inputs
+        self._deterministic_outputs = deterministic_outputs if deterministic_outputs.any() else None
 
     def itself(self) -> Self:
         """Return this prediction, for a plan that would otherwise build one on demand."""
@@ -161,13 +161,13 @@ class Prediction(ABC):
             found = self._within_hard_limits(signals, cost, u_prev, conditions, effort)
         else:
             found = Candidate(signals, cost, self.slack(signals, conditions))
-        if found is None or self._certain_outputs is None:
+        if found is None or self._deterministic_outputs is None:
             return found
         limits = self.rows.pick(conditions.limits)
         sizes = self.rows.sizes(np.abs(found.value) + self.deviations)
         sizes = np.maximum(sizes, np.abs(np.where(np.isfinite(limits), limits, 0.0)))
         tolerance = TOLERANCE * sizes + EFFORT_ROUNDING * self.reach * effort
-        tolerance = np.where(self._certain_outputs, tolerance, 0.0)
+        tolerance = np.where(self._deterministic_outputs, tolerance, 0.0)
         return found._replace(slack=within_tolerance(found.slack, tolerance), tolerance=tolerance)
 
     def _within_hard_limits(
@@ -199,11 +199,13 @@ class Prediction(ABC):
         Equal limits on a signal with no variance become one equality. A row that neither the inputs
         nor the noise moves is dropped, and is only checked afterwards.
         """
-        rows, certain, is_movable = self.rows, self.noise.certain, self.is_movable
+        rows, deterministic, is_movable = self.rows, self.noise.deterministic, self.is_movable
         pairs = OpposingRows.among(
-            certain & is_movable, np.column_stack([rows.H, exact]), rows.steps
+            deterministic & is_movable, np.column_stack([rows.H, exact]), rows.steps
         )
-        return np.where(certain & ~is_movable, np.inf, pairs.limits(exact, tightened)), pairs.first
+        return np.where(
+            deterministic & ~is_movable, np.inf, pairs.limits(exact, tightened)
+        ), pairs.first
 
     def hard_limits(self, conditions: Conditions) -> InputLimits:
         """Return the hard limits of the steps 0…N−1; the others are infinite there."""

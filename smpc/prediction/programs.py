@@ -89,9 +89,11 @@ class LongInstance:
         self._base, self._slack = base, prediction.slack(base, conditions)
 
         self._newton: Solver | None = None
-        # Newton's method leaves out the certain rows, so it serves only while they do not bind.
-        self._certain_row_binds = not (self._slack[self.noise.certain] > 0).all()
-        suits_newton = program.suits_newton and best is not None and not self._certain_row_binds
+        # Newton's method leaves out the deterministic rows, so they must not bind.
+        self._deterministic_row_binds = not (self._slack[self.noise.deterministic] > 0).all()
+        suits_newton = (
+            program.suits_newton and best is not None and not self._deterministic_row_binds
+        )
         if program.banded is not None and suits_newton:
             self._newton = Newton(BandedRows(prediction, program.banded, self._slack), None)
 
@@ -107,12 +109,12 @@ class LongInstance:
         signals = self._base + prediction.moved(x)
         cost, effort = prediction.cost(signals, self._conditions), 1 + float(np.linalg.norm(x))
         found = prediction.candidate(signals, cost, self._u_prev, self._conditions, effort)
-        if found is None or not self.noise.certain_rows_hold(found.slack):
-            self._certain_row_binds = True
+        if found is None or not self.noise.deterministic_rows_hold(found.slack):
+            self._deterministic_row_binds = True
         return found
 
     def relax(self) -> bool:
-        if self._newton is None or not self._certain_row_binds:
+        if self._newton is None or not self._deterministic_row_binds:
             return False
         self._newton = None
         return True

@@ -11,7 +11,7 @@ import scipy.sparse
 from smpc.arrays import Array, Symbolic
 from smpc.chance.candidate import Candidate
 from smpc.chance.solvers.base import Solver
-from smpc.chance.solvers.ipopt import guarded
+from smpc.chance.solvers.casadi_calls import guarded
 from smpc.chance.solvers.nlp import Nlp, NlpInstance, Range
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from smpc.arrays import Array, Mask
 from smpc.chance.row_noise import RowNoise
-from smpc.chance.solvers.ipopt import guarded
+from smpc.chance.solvers.casadi_calls import guarded
 from smpc.chance.solvers.nlp import Nlp, NlpInstance, Range
 from smpc.errors import InputError
 from smpc.prediction.prediction import Prediction

@@ -7,13 +7,13 @@ import pytest
 import scipy.optimize
 
 import smpc
-from smpc.chance.solvers import nearest, sqp
-from smpc.chance.solvers.allocation import AllocationQp
+from smpc.chance.solvers import least_distance_qp, sqp
 from smpc.chance.solvers.base import Proposal, WarmStart
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.solvers.nlp import NlpInstance
 from smpc.chance.solvers.regions import Regions
 from smpc.chance.solvers.sqp import Sqp
+from smpc.chance.solvers.sqp_step import AllocationQp
 from tests.random_problems import FEATURES, random_case
 from tests.support import METHODS, assert_rollouts_agree, integrator, one_in, solve
 
@@ -171,15 +171,17 @@ def test_no_solver_is_believed(method, springs, monkeypatch):
 def test_block_pivots_agree_with_daqp():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(250, 400)), rng.normal(size=250)
-    x, duals = nearest.by_pivots(A, b, (b < 0).astype(float))
-    reference = nearest.by_daqp(A, b, None)
+    x, duals = least_distance_qp.by_block_pivots(A, b, (b < 0).astype(float))
+    reference = least_distance_qp.by_daqp(A, b, None)
     np.testing.assert_allclose(x, reference[0], atol=1e-9)
     np.testing.assert_allclose(duals, reference[1], atol=1e-9)
 
 
 def test_many_rows_that_are_barely_broken_are_not_taken_for_a_cycle():
     limits = -np.r_[1.0, np.full(60, 1e-9)]
-    np.testing.assert_allclose(nearest.by_daqp(np.eye(61), limits, None).x, limits, rtol=1e-6)
+    np.testing.assert_allclose(
+        least_distance_qp.by_daqp(np.eye(61), limits, None).x, limits, rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("hard_rows", [0, 1])
@@ -197,7 +199,7 @@ def test_the_least_excess_over_many_rows_against_least_squares(hard_rows):
         lambda x: np.maximum(A[soft] @ x - b[soft], 0), np.zeros(4), bounds=(-np.inf, upper)
     )
     assert reference.cost > 1
-    np.testing.assert_allclose(nearest.least_excess(A, b, soft), reference.x, atol=1e-3)
+    np.testing.assert_allclose(least_distance_qp.least_excess(A, b, soft), reference.x, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16", "dc-dc-converter"])

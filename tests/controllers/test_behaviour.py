@@ -12,7 +12,7 @@ import pytest
 import threadpoolctl
 
 import smpc
-from smpc.chance.solvers import ipopt
+from smpc.chance.solvers import casadi_calls
 from smpc.chance.solvers.sqp import Sqp
 from tests.support import CONTROLLERS, METHODS, blas_threads, integrator, quick, solve
 
@@ -88,7 +88,7 @@ def test_ctrl_c_inside_ipopt_raises_and_applies_nothing(springs, monkeypatch, ca
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach the main thread only")
     controller = smpc.RecedingHorizonController(springs.problem, method="boole", solver="ipopt")
-    iterations, evaluate = [], ipopt._StopOnInterrupt.eval
+    iterations, evaluate = [], casadi_calls._StopOnInterrupt.eval
 
     def interrupt(self, arguments):
         iterations.append(None)
@@ -96,7 +96,7 @@ def test_ctrl_c_inside_ipopt_raises_and_applies_nothing(springs, monkeypatch, ca
             signal.raise_signal(signal.SIGINT)
         return evaluate(self, arguments)
 
-    monkeypatch.setattr(ipopt._StopOnInterrupt, "eval", interrupt)
+    monkeypatch.setattr(casadi_calls._StopOnInterrupt, "eval", interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         controller.step(springs.x0)

@@ -5,7 +5,7 @@ import pytest
 
 import smpc
 from smpc.chance.bound import QuadraticModel, SmoothBound
-from smpc.chance.method import Method, TubeTightening
+from smpc.chance.method import Method, WindowTightening
 from tests.support import integrator
 
 
@@ -34,7 +34,7 @@ class Chebyshev(Method):
         return ChebyshevBound(noise)
 
 
-class EqualShares(TubeTightening):
+class EqualShares(WindowTightening):
     def quantiles(self, windows, risk, shares):
         return np.full(len(shares), np.sqrt(len(windows.limits) / risk))
 
@@ -56,7 +56,7 @@ def test_it_needs_no_declaration_to_certify_a_plan(kind):
 
 def test_the_tube_tightens_by_what_is_declared():
     class ForTheTube(Chebyshev):
-        tube_tightening = EqualShares()
+        window_tightening = EqualShares()
 
     tube = smpc.TubeController(PROBLEM, method=ForTheTube())
     assert tube.step(0, x_ref=5)[0] == pytest.approx(1 - 0.1 * np.sqrt(50), abs=1e-5)

@@ -7,7 +7,7 @@ from scipy import special
 
 from smpc.arrays import Array, Indices, Symbolic
 from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound, QuadraticModel, SeparableBound
-from smpc.chance.method import ByGroups, Method, RemainingRisk, TubeTightening, Windows
+from smpc.chance.method import ByGroups, Method, RemainingRisk, Windows, WindowTightening
 from smpc.chance.normal import LEAST_BEND, density, quantile, symbolic_tail, tail, total_tail
 from smpc.chance.row_noise import RowNoise
 
@@ -22,7 +22,7 @@ def shared_risks(windows: Windows, risk: float, shares: Array) -> Array:
     return risk * (1 - RISK_RESERVE) * shares / shares.sum() / windows.counts
 
 
-class _GivenShares(TubeTightening):
+class _GivenShares(WindowTightening):
     """Each row fails with exactly its own risk, whatever its variance, and those add up."""
 
     takes_shares = True
@@ -31,7 +31,7 @@ class _GivenShares(TubeTightening):
         return -special.ndtri(shared_risks(windows, risk, shares))
 
 
-class _EqualShares(TubeTightening):
+class _EqualShares(WindowTightening):
     def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
         return np.full(len(shares), equal_share_quantile(risk, len(windows.limits)))
 
@@ -39,7 +39,7 @@ class _EqualShares(TubeTightening):
 class _SumOfRisks(RemainingRisk):
     """Boole's bound is the expected number of violated rows."""
 
-    needs_past_rows = False
+    joins_rows = False
 
     def expected_count(self, noise: RowNoise, margins: Array, edges: Indices) -> float:
         return total_tail(margins)
@@ -51,10 +51,10 @@ class Boole(Method):
 
     name = "boole"
     needs_only_variances = True
-    tube_tightening = _GivenShares()
+    window_tightening = _GivenShares()
     remaining_risk = _SumOfRisks()
     by_groups = ByGroups(lambda noise, groups: BooleBound(noise))
-    chooses_gains = True
+    is_convex = True
 
     def bound(self, noise: RowNoise, risk: float) -> "BooleBound":
         return BooleBound(noise)
@@ -66,7 +66,7 @@ class BooleUniform(Method):
 
     name = "boole-uniform"
     needs_only_variances = True
-    tube_tightening = _EqualShares()
+    window_tightening = _EqualShares()
     by_groups = ByGroups(lambda noise, groups: BooleBound(noise), allocates_risk=False)
 
     def bound(self, noise: RowNoise, risk: float) -> "UniformBound":

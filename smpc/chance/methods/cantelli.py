@@ -8,7 +8,7 @@ import numpy as np
 
 from smpc.arrays import Array, Symbolic
 from smpc.chance.bound import QuadraticModel, SeparableBound
-from smpc.chance.method import ByGroups, Method, TubeTightening, Windows
+from smpc.chance.method import ByGroups, Method, Windows, WindowTightening
 from smpc.chance.methods.boole import shared_risks
 from smpc.chance.row_noise import RowNoise
 
@@ -21,7 +21,7 @@ def _quantile(risk: float) -> float:
     return math.sqrt(1 / risk - 1)
 
 
-class _GivenShares(TubeTightening):
+class _GivenShares(WindowTightening):
     """Each row fails with at most its own risk, whatever its variance, and those add up."""
 
     takes_shares = True
@@ -36,9 +36,9 @@ class Cantelli(Method):
 
     name = "cantelli"
     needs_only_variances = True
-    tube_tightening = _GivenShares()
+    window_tightening = _GivenShares()
     by_groups = ByGroups(lambda noise, groups: CantelliBound(noise))
-    chooses_gains = True
+    is_convex = True
     if_infeasible = "use method='boole' and calibrate it on your noise"
 
     def bound(self, noise: RowNoise, risk: float) -> "CantelliBound":

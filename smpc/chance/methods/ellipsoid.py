@@ -8,7 +8,7 @@ from scipy import special
 
 from smpc.arrays import Array
 from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound
-from smpc.chance.method import Method, TubeTightening, Windows
+from smpc.chance.method import Method, Windows, WindowTightening
 from smpc.chance.row_noise import RowNoise
 
 
@@ -16,7 +16,7 @@ def _radius(rank: int, risk: float) -> float:
     return math.sqrt(special.chdtri(rank, risk * (1 - RISK_RESERVE)))
 
 
-class _LargestBall(TubeTightening):
+class _LargestBall(WindowTightening):
     """The ball of the window with the most directions of noise serves every window."""
 
     def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
@@ -28,7 +28,7 @@ class Ellipsoid(Method):
     """Fit the noise's confidence ellipsoid inside the limits."""
 
     name = "ellipsoid"
-    tube_tightening = _LargestBall()
+    window_tightening = _LargestBall()
 
     def bound(self, noise: RowNoise, risk: float) -> "EllipsoidBound":
         return EllipsoidBound(noise, risk)

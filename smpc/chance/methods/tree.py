@@ -10,7 +10,7 @@ from scipy import special
 
 from smpc.arrays import Array, Indices, Symbolic, smallest
 from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SeparableBound
-from smpc.chance.method import ByGroups, Method, RemainingRisk, TubeTightening, Windows
+from smpc.chance.method import ByGroups, Method, RemainingRisk, Windows, WindowTightening
 from smpc.chance.methods.boole import BooleBound, shared_risks
 from smpc.chance.methods.spanning_tree import heaviest_tree
 from smpc.chance.normal import (
@@ -35,7 +35,7 @@ _HIGHEST_CORRELATION = 1 - 1e-6
 _LOWEST_CORRELATION = -0.9
 
 
-class _WorstWindow(TubeTightening):
+class _WorstWindow(WindowTightening):
     """The bound depends on correlations, which are not monotone, so every window is checked."""
 
     takes_shares = True
@@ -69,7 +69,7 @@ class _WorstWindow(TubeTightening):
 class _ExpectedClusters(RemainingRisk):
     """The tree's bound is the expected number of connected groups of violated rows."""
 
-    needs_past_rows = True
+    joins_rows = True
 
     def expected_count(self, noise: RowNoise, margins: Array, edges: Indices) -> float:
         # The true correlations, not lowered ones: overstating this risk would overspend the budget.
@@ -98,7 +98,7 @@ class Tree(Method):
     """
 
     name = "tree"
-    tube_tightening = _WorstWindow()
+    window_tightening = _WorstWindow()
     remaining_risk = _ExpectedClusters()
     by_groups = ByGroups(lambda noise, groups: TreeBound(noise, noise.correlation, False, groups))
     if_infeasible = "try method='exact'"

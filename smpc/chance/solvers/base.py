@@ -8,7 +8,7 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.chance.bound import QuadraticModel, SmoothBound
-from smpc.chance.solvers.subproblem import TailModel
+from smpc.chance.solvers.newton_step import TailModel
 
 # The safest point is sought only down to this risk; beyond it, cost decides.
 NEGLIGIBLE_RISK = 1e-10

@@ -7,8 +7,8 @@ from scipy.linalg import lapack
 from scipy.linalg.blas import ddot, dgemm
 
 from smpc.arrays import Array, plus_multiple, smallest
-from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
-from smpc.chance.solvers.subproblem import Step, TailModel, modelled_limits, multiplier_for
+from smpc.chance.solvers.least_distance_qp import least_distance, least_distance_on_unit_rows
+from smpc.chance.solvers.newton_step import Step, TailModel, modelled_limits, multiplier_for
 
 
 @dataclass(slots=True)
@@ -33,7 +33,7 @@ class DenseSystem:
     """
 
     def __init__(self, G: Array, random: int) -> None:
-        self.random_rows, self.certain_rows = G[:random], G[random:]
+        self.random_rows, self.deterministic_rows = G[:random], G[random:]
         self._transposed = self.random_rows.T
         self._identity = np.eye(G.shape[1], order="F")
         self._latest: _Factored | None = None
@@ -59,8 +59,8 @@ class DenseRows:
     """A system's rows with their limits h, and the cost ``½‖x‖²``."""
 
     def __init__(self, system: DenseSystem, h: Array, cost_scale: float) -> None:
-        self._system, self._G, self._A = system, system.random_rows, system.certain_rows
-        self.cost_scale, self.certain = cost_scale, len(self._A)
+        self._system, self._G, self._A = system, system.random_rows, system.deterministic_rows
+        self.cost_scale, self.deterministic = cost_scale, len(self._A)
         random = len(self._G)
         self._h, self._b = h[:random], h[random:]
         self._modelled_h = modelled_limits(self._h)
@@ -70,11 +70,11 @@ class DenseRows:
     def margins(self, x: Array | None) -> Array:
         return self._h if x is None else self._h - self._G.dot(x)
 
-    def keeps_certain_rows(self, x: Array) -> bool:
-        return not self.certain or smallest(self._b - self._A.dot(x)) >= 0
+    def keeps_deterministic_rows(self, x: Array) -> bool:
+        return not self.deterministic or smallest(self._b - self._A.dot(x)) >= 0
 
     def without_risk(self) -> Step | None:
-        found = nearest_point_of_unit_rows(self._A, self._b)
+        found = least_distance_on_unit_rows(self._A, self._b)
         return None if found is None else self._step_to(found.x, 0.0, found.duals)
 
     def step(self, model: TailModel, saving: float | None) -> Step | None:
@@ -89,10 +89,10 @@ class DenseRows:
         if multiplier is None:
             return None
         x = plus_multiple(centre, -multiplier, push)
-        if self.keeps_certain_rows(x):
+        if self.keeps_deterministic_rows(x):
             return self._step_to(x, multiplier)
 
-        # Some certain row binds. In e = root (x − centre), the cost is ½‖e‖².
+        # Some deterministic row binds. In e = root (x − centre), the cost is ½‖e‖².
         if saving is None:
             centre, rows, limits = x, self._A, self._b - self._A.dot(x)
         else:
@@ -100,13 +100,15 @@ class DenseRows:
             limits = np.append(self._b, ddot(model.slope, room) - saving) - rows.dot(centre)
         inverse, _ = lapack.dtrtri(np.triu(root))
         guess = self._duals if self._duals is not None and len(self._duals) == len(rows) else None
-        found = nearest_point(rows.dot(inverse), limits, guess)
+        found = least_distance(rows.dot(inverse), limits, guess)
         if found is None:
             return None
         self._duals, x = found.duals, centre + inverse.dot(found.x)
         if saving is not None:
             multiplier = float(found.duals[-1])
-        return self._step_to(x, multiplier, found.duals[: self.certain])
+        return self._step_to(x, multiplier, found.duals[: self.deterministic])
 
-    def _step_to(self, x: Array, multiplier: float, certain_duals: Array | None = None) -> Step:
-        return Step(x, ddot(x, x) / 2, self._h - self._G.dot(x), multiplier, certain_duals)
+    def _step_to(
+        self, x: Array, multiplier: float, deterministic_duals: Array | None = None
+    ) -> Step:
+        return Step(x, ddot(x, x) / 2, self._h - self._G.dot(x), multiplier, deterministic_duals)

@@ -21,7 +21,7 @@ from smpc.chance.bound import RISK_RESERVE, SmoothBound
 from smpc.chance.deadline import check_time, time_is_up
 from smpc.chance.normal import LEAST_BEND, density, quantile, total_tail
 from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, TIE_BREAK, Proposal, Solver, WarmStart
-from smpc.chance.solvers.subproblem import FURTHEST, LinearRows, Step, TailModel
+from smpc.chance.solvers.newton_step import FURTHEST, LinearRows, Step, TailModel
 
 _MOST_ITERATIONS = 60
 # The price of risk changes by at most this factor in an iteration, and stays above zero.
@@ -165,7 +165,7 @@ def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> Array | 
     assert step is not None
     if _spends(iterate.risk, log_risk):
         return step.x
-    if step.certain_duals is not None:
+    if step.deterministic_duals is not None:
         return None
     gained = step.margins - rows.margins(None)
     effect = ddot(iterate.slope, gained) / iterate.risk
@@ -174,7 +174,9 @@ def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> Array | 
         return None
     stretch = excess / effect
     x, margins = step.x * (1 + stretch), plus_multiple(step.margins, stretch, gained)
-    return x if _spends(total_tail(margins), log_risk) and rows.keeps_certain_rows(x) else None
+    return (
+        x if _spends(total_tail(margins), log_risk) and rows.keeps_deterministic_rows(x) else None
+    )
 
 
 def _spends(risk: float, log_allowed: float) -> bool:
@@ -264,7 +266,11 @@ def _proposal(rows: LinearRows, iterate: _Iterate, price: float) -> Proposal:
 
 
 def _row_multipliers(rows: LinearRows, slope: Array, step: Step, weight: float) -> Array:
-    if not rows.certain:
+    if not rows.deterministic:
         return weight * slope
-    certain = np.zeros(rows.certain) if step.certain_duals is None else step.certain_duals
-    return weight * np.concatenate([slope, certain])
+    deterministic = (
+        np.zeros(rows.deterministic)
+        if step.deterministic_duals is None
+        else step.deterministic_duals
+    )
+    return weight * np.concatenate([slope, deterministic])

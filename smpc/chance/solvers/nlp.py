@@ -16,7 +16,7 @@ from smpc.chance.bound import RISK_RESERVE, SmoothBound
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Proposal, WarmStart
 from smpc.chance.solvers.callback import NumericBound
-from smpc.chance.solvers.ipopt import Ipopt, guarded
+from smpc.chance.solvers.casadi_calls import Ipopt, guarded
 from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
 # For the safest point, a change of this fraction in the risk outweighs the whole cost.
@@ -287,7 +287,7 @@ class NlpInstance:
             excess = np.where(
                 self.equalities, 0.0, result["g"][: len(limits)] - limits / self.units
             )
-            # A row may be over by what the risk's reserve absorbs, and a certain one not at all.
+            # A random row may be over by what the risk's reserve absorbs, and no other at all.
             excess[excess <= RISK_RESERVE / 100 * self.nlp.noise.row_deviations / self.units] = 0.0
             if correction == 1 and not excess.any():
                 break

@@ -1,4 +1,4 @@
-"""Nearest points of one set of rows, for one set of limits after another.
+"""QpSolution points of one set of rows, for one set of limits after another.
 
 While the active rows stay the same, the solution is linear in the limits, as in explicit MPC. A
 control loop keeps coming back to a few such regions, so each one's matrix is kept once it is found.
@@ -9,7 +9,12 @@ from scipy.linalg import lapack
 from scipy.linalg.blas import dnrm2
 
 from smpc.arrays import Array, Mask, smallest
-from smpc.chance.solvers.nearest import TOLERANCE, Nearest, by_daqp, nearest_point_of_unit_rows
+from smpc.chance.solvers.least_distance_qp import (
+    TOLERANCE,
+    QpSolution,
+    by_daqp,
+    least_distance_on_unit_rows,
+)
 
 _MOST_REGIONS_TRIED = 3
 # With more rows, a region's matrix takes longer to find than it saves.
@@ -40,7 +45,7 @@ class Regions:
         """
         if len(b) > _MOST_ROWS:
             return _point_and_guess(
-                nearest_point_of_unit_rows(self._unit_rows, b / self._lengths, guess)
+                least_distance_on_unit_rows(self._unit_rows, b / self._lengths, guess)
             )
         active = guessed = guess.astype(bool)
         for _ in range(_MOST_REGIONS_TRIED):
@@ -67,7 +72,7 @@ class Regions:
             return matrix
 
 
-def _point_and_guess(found: Nearest | None) -> tuple[Array, Array] | None:
+def _point_and_guess(found: QpSolution | None) -> tuple[Array, Array] | None:
     return None if found is None else (found.x, np.sign(found.duals))
 
 

@@ -16,10 +16,10 @@ from scipy.linalg.blas import ddot
 from smpc.arrays import Array, Mask
 from smpc.chance.bound import QuadraticModel, SmoothBound
 from smpc.chance.deadline import time_is_up
-from smpc.chance.solvers.allocation import AllocationQp, ByValue, Step, WhitenedProgram
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, TIE_BREAK, BoundModel, Proposal, WarmStart
-from smpc.chance.solvers.distant import nearest_to_distant_point
-from smpc.chance.solvers.nearest import nearest_point, nearest_point_of_unit_rows
+from smpc.chance.solvers.least_distance_qp import least_distance, least_distance_on_unit_rows
+from smpc.chance.solvers.primal_active_set import primal_active_set
+from smpc.chance.solvers.sqp_step import AllocationQp, ByValue, Step, WhitenedProgram
 from smpc.chance.solvers.stopping import StoppingRule
 
 _MOST_ITERATIONS = 100
@@ -84,17 +84,17 @@ class Sqp:
             self._cost_error = 1e-14 * self._cost_scale
 
     def cheapest_at(self, quantiles: Array, start: WarmStart) -> Proposal | None:
-        G, h, nearest = self._G, self._h, nearest_point_of_unit_rows
+        G, h, nearest = self._G, self._h, least_distance_on_unit_rows
         movable: Mask | slice = slice(None)
         if len(quantiles):
-            movable, nearest = np.asarray(G.any(axis=1)), nearest_point
+            movable, nearest = np.asarray(G.any(axis=1)), least_distance
             h = np.concatenate([h[: len(quantiles)] - quantiles, h[len(quantiles) :]])
         guess = start.row_multipliers[movable] if len(start.row_multipliers) == len(h) else None
         if self._pull is None:
             found = nearest(G[movable], h[movable], guess)
         else:
             sizes = np.full(G.shape[1], self._scale)
-            found = nearest_to_distant_point(G[movable], h[movable], self._pull, sizes)
+            found = primal_active_set(G[movable], h[movable], self._pull, sizes)
         if found is None:
             return None
         multipliers = np.zeros(len(h))

@@ -5,7 +5,7 @@ import math
 from scipy.linalg.blas import ddot
 
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
-from smpc.chance.solvers.allocation import ByValue, Step, WhitenedProgram
+from smpc.chance.solvers.sqp_step import ByValue, Step, WhitenedProgram
 
 # The error in the cost may be this many times the bound's tolerance, in units of the risk's price.
 _PRICE_MULTIPLE = 100.0

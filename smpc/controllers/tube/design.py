@@ -93,14 +93,14 @@ def quantiles_for(error: TubeError, method: Method, shares: Array | None = None)
     problem, quantiles = error.first.problem, np.zeros(len(error.columns))
     if not error.is_random.any():
         return quantiles
-    assert method.tube_tightening is not None
+    assert method.window_tightening is not None
     if problem.scope == "limit":
         risks = 1 - problem.data.confidences[error.columns[error.is_random]]
         found = _marginal(method, len(risks)).row_quantiles(risks * (1 - 1e-6))
     else:
         windows = _windows(error)
         shares = windows.counts / windows.counts.sum() if shares is None else shares
-        found = method.tube_tightening.quantiles(
+        found = method.window_tightening.quantiles(
             windows, allowed_risk(problem.data.confidence), shares
         )
     # The terminal set allows for the largest variance, which is the worst only at or above zero.
@@ -138,15 +138,15 @@ def _windows(error: TubeError) -> ErrorWindows:
 
 def _marginal(method: Method, size: int) -> SeparableBound:
     """Return the bound on single rows that the method rests on."""
-    chooser = method if method.chooses_gains else Boole()
+    chooser = method if method.is_convex else Boole()
     assert chooser.by_groups is not None
     return chooser.by_groups.bound(RowNoise(np.eye(size), np.eye(size)), np.arange(size))
 
 
 def _has_a_choice_of_shares(error: TubeError, method: Method) -> bool:
-    assert method.tube_tightening is not None
+    assert method.window_tightening is not None
     is_joint = error.first.problem.scope != "limit"
-    return method.tube_tightening.takes_shares and is_joint and int(error.is_random.sum()) > 1
+    return method.window_tightening.takes_shares and is_joint and int(error.is_random.sum()) > 1
 
 
 def _with_best_shares(

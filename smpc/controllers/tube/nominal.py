@@ -266,7 +266,7 @@ class NominalPlans:
             return self._programs[count]
         hard = (self.on_inputs & (np.arange(len(self.G)) < self.horizon_rows))[:count]
         if noise is not None:
-            return QuadraticProgram(self.G[:count], noise, hard & noise.certain, "fast")
+            return QuadraticProgram(self.G[:count], noise, hard & noise.deterministic, "fast")
         no_noise = RowNoise(np.zeros((count, 0)), np.zeros((0, 0)))
         self._programs[count] = QuadraticProgram(self.G[:count], no_noise, hard, self._solver)
         return self._programs[count]

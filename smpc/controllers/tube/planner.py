@@ -135,7 +135,7 @@ class TubePlanner:
                 tightened_cells=plans.by_cell(tightened),
                 tightened_terminal=tightened[plans.horizon_rows :],
                 aimed_at=tightened - _SPARE * deviations,
-                has_certain_rows=not deviations.all(),
+                has_deterministic_rows=not deviations.all(),
                 has_infinite_limits=bool(np.isinf(by_row).any()),
             )
             if len(self._known_rows) * len(by_row) >= _MOST_KNOWN_ROWS:
@@ -246,15 +246,15 @@ class NominalProblem:
         if plan is not self._judged:
             self._judged, self._plain_slack = plan, self.rows.tightened - self.plans.values(plan)
         plans, slack = self.plans, self._plain_slack
-        if not self.rows.has_certain_rows and smallest(slack) >= 0:
+        if not self.rows.has_deterministic_rows and smallest(slack) >= 0:
             return slack, None
         tolerance = TOLERANCE * np.maximum(plans.sizes(plan), _finite_sizes(self.limits))
         tolerance += EFFORT_ROUNDING * effort * plans.reach
         # Hard inputs are saturated afterwards, and no promise rests on the terminal rows.
         is_terminal = np.arange(len(slack)) >= plans.horizon_rows
-        is_certain = self.deviations == 0
-        is_lenient = is_terminal | (plans.on_inputs & is_certain)
-        of_outputs = np.where(is_certain & ~is_lenient, tolerance, 0.0)
+        is_deterministic = self.deviations == 0
+        is_lenient = is_terminal | (plans.on_inputs & is_deterministic)
+        of_outputs = np.where(is_deterministic & ~is_lenient, tolerance, 0.0)
         slack = within_tolerance(slack, np.where(is_lenient, 100 * tolerance, of_outputs))
         return slack, of_outputs if of_outputs.any() else None
 

@@ -26,7 +26,7 @@ class Rows(NamedTuple):
     tightened_terminal: Array
     #: The tightened limits, less the QP's spare.
     aimed_at: Array
-    has_certain_rows: bool
+    has_deterministic_rows: bool
     has_infinite_limits: bool
 
 
@@ -71,7 +71,7 @@ def usual_step(
 
     In a usual step every row has some variance, and no more of the tail's rows bind than before.
     """
-    if rows.has_certain_rows:
+    if rows.has_deterministic_rows:
         return None
     count = plans.row_count_of.get(len(warm.row_multipliers))
     qp = plans.repeated_qp(plans.row_counts[0] if count is None else count)

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.linalg
 
 from smpc.arrays import Array
-from smpc.chance.solvers.nearest import Nearest, nearest_point_of_unit_rows
+from smpc.chance.solvers.least_distance_qp import QpSolution, least_distance_on_unit_rows
 
 # The start is the point nearest a target that is brought in to this many times the variables' size.
 _NEAR_ENOUGH = 1e2
 
 
-def nearest_to_distant_point(A: Array, b: Array, target: Array, sizes: Array) -> Nearest | None:
+def primal_active_set(A: Array, b: Array, target: Array, sizes: Array) -> QpSolution | None:
     """Minimise ``½‖x − target‖²`` subject to ``A x ≤ b``; None if that fails.
 
     `sizes` is a rough size for each entry of a feasible x. No row of A may be zero.
@@ -25,7 +25,7 @@ def nearest_to_distant_point(A: Array, b: Array, target: Array, sizes: Array) ->
     A, b = A * sizes / norms[:, None], b / norms
     direction = target * sizes
     brought_in = _NEAR_ENOUGH * direction / np.linalg.norm(direction)
-    start = nearest_point_of_unit_rows(A, b - A @ brought_in)
+    start = least_distance_on_unit_rows(A, b - A @ brought_in)
     if start is None:
         return None
     y, active = brought_in + start.x, np.flatnonzero(start.duals > 0).tolist()
@@ -59,7 +59,7 @@ def nearest_to_distant_point(A: Array, b: Array, target: Array, sizes: Array) ->
         if multipliers.min(initial=0.0) >= -max(rounding, 1e-14 * float(np.linalg.norm(gradient))):
             duals = np.zeros(len(b))
             duals[active] = np.maximum(multipliers, 0.0)
-            return Nearest(sizes * y, duals / norms)
+            return QpSolution(sizes * y, duals / norms)
         dropped, its_multiplier = active.pop(int(np.argmin(multipliers))), float(multipliers.min())
     return None
 

@@ -21,7 +21,7 @@ _LIFTED = 1e30
 class TailModel:
     """A quadratic model of every row's tail around z, and the price at which their sum counts.
 
-    It makes one iteration's QP in x and the margins m, within the certain rows:
+    It makes one iteration's QP in x and the margins m, within the deterministic rows:
     ``min ridge ½‖x‖² + ½ Σ curvature (m − z)²``, subject to ``slope · (m − z) ≥ saving``.
     """
 
@@ -49,8 +49,8 @@ class Step:
     margins: Array
     #: The multiplier of the constraint on the risk, which is 1 if the price assumed was right.
     multiplier: float
-    #: Those of the certain rows; None if none of them binds.
-    certain_duals: Array | None = None
+    #: Those of the deterministic rows; None if none of them binds.
+    deterministic_duals: Array | None = None
 
 
 class LinearRows(Protocol):
@@ -59,7 +59,7 @@ class LinearRows(Protocol):
     #: What it costs to move x by a typical amount.
     cost_scale: float
     #: The number of rows with no variance.
-    certain: int
+    deterministic: int
 
     def step(self, model: TailModel, saving: float | None) -> Step | None:
         """Solve the model's QP; None if that fails.
@@ -70,11 +70,11 @@ class LinearRows(Protocol):
     def margins(self, x: Array | None) -> Array:
         """Return the margins of the random rows; for None, at the unconstrained optimum."""
 
-    def keeps_certain_rows(self, x: Array) -> bool:
+    def keeps_deterministic_rows(self, x: Array) -> bool:
         """Tell whether x is within the rows that have no variance."""
 
     def without_risk(self) -> Step | None:
-        """Return the optimum within the certain rows alone."""
+        """Return the optimum within the deterministic rows alone."""
 
 
 def modelled_limits(h: Array) -> Array:
@@ -92,7 +92,7 @@ def multiplier_for(
 ) -> float | None:
     """Return the ρ for which ``x = centre − ρ push`` is optimal; None if no x moves the risk.
 
-    The certain rows are left aside.
+    The deterministic rows are left aside.
 
     Parameters
     ----------

@@ -22,7 +22,7 @@ _MOST_SOFT_ROWS = 500
 _INFEASIBLE = -1
 
 
-class Nearest(NamedTuple):
+class QpSolution(NamedTuple):
     """The nearest point, and the multipliers of the rows."""
 
     x: Array
@@ -34,23 +34,25 @@ def qp_numbers(rows: int, variables: int) -> int:
     return 3 * rows * variables + 2 * variables**2
 
 
-def nearest_point(A: Array, b: Array, duals: Array | None = None) -> Nearest | None:
+def least_distance(A: Array, b: Array, duals: Array | None = None) -> QpSolution | None:
     """Minimise ``½‖x‖²`` subject to ``A x ≤ b``, where no row of A is zero.
 
     Returns None if there is no such x. The non-zero entries of `duals` are a guess at the active
     rows. The result does not depend on the scale of any row.
     """
-    found = None if duals is None else by_pivots(A, b, duals)
+    found = None if duals is None else by_block_pivots(A, b, duals)
     if found is not None:
         return found
     norms = _norms(A)
     found = by_daqp(A / norms[:, None], b / norms, duals)
-    return None if found is None else Nearest(found.x, found.duals / norms)
+    return None if found is None else QpSolution(found.x, found.duals / norms)
 
 
-def nearest_point_of_unit_rows(A: Array, b: Array, duals: Array | None = None) -> Nearest | None:
-    """Do the work of `nearest_point`, for rows of length one."""
-    found = None if duals is None else by_pivots(A, b, duals)
+def least_distance_on_unit_rows(
+    A: Array, b: Array, duals: Array | None = None
+) -> QpSolution | None:
+    """Do the work of `least_distance`, for rows of length one."""
+    found = None if duals is None else by_block_pivots(A, b, duals)
     return found or by_daqp(A, b, duals)
 
 
@@ -94,7 +96,7 @@ def _least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
     # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
     for cheapness in (1e-4, 1e-2, 1.0):
         widened = np.hstack([A, cheapness * excess])
-        first = nearest_point_of_unit_rows(widened, b)
+        first = least_distance_on_unit_rows(widened, b)
         if first is None:
             continue
         # That trades a little excess for nearness. A second pass from there takes it back.
@@ -104,21 +106,21 @@ def _least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
     return None
 
 
-def by_daqp(A: Array, b: Array, duals: Array | None) -> Nearest | None:
+def by_daqp(A: Array, b: Array, duals: Array | None) -> QpSolution | None:
     """Solve for rows of length one, changing one active row at a time."""
     scale = -min(smallest(b), 0.0)
     if scale == 0:
-        return Nearest(np.zeros(A.shape[1]), np.zeros(len(b)))
+        return QpSolution(np.zeros(A.shape[1]), np.zeros(len(b)))
     if math.isnan(scale):
         return None
     b = np.minimum(b, 1e20 * scale) / scale
     found, flag = _daqp(A, b, duals)
     if flag <= 0 and duals is not None:
         found, flag = _daqp(A, b, None)
-    return Nearest(scale * found.x, scale * found.duals) if flag > 0 else None
+    return QpSolution(scale * found.x, scale * found.duals) if flag > 0 else None
 
 
-def _daqp(A: Array, b: Array, duals: Array | None) -> tuple[Nearest, int]:
+def _daqp(A: Array, b: Array, duals: Array | None) -> tuple[QpSolution, int]:
     rows, variables = A.shape
     # DAQP crashes the process if it runs out of memory.
     check_memory(rows * variables + 2 * variables**2, f"a QP with {rows:,} rows", FEWER_ROWS)
@@ -135,7 +137,7 @@ def _daqp(A: Array, b: Array, duals: Array | None) -> tuple[Nearest, int]:
         cycle_tol=10 + variables,
         eps_prox=0,
     )
-    return Nearest(x, info["lam"]), flag
+    return QpSolution(x, info["lam"]), flag
 
 
 @lru_cache(maxsize=4)
@@ -147,7 +149,7 @@ def _norms(A: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", A, A))
 
 
-def by_pivots(A: Array, b: Array, duals: Array) -> Nearest | None:
+def by_block_pivots(A: Array, b: Array, duals: Array) -> QpSolution | None:
     """Correct a guess at the active rows, many rows at once; None if it does not come right.
 
     A guess that is right, as the last step's usually is, costs one small factorisation.
@@ -179,10 +181,10 @@ def by_pivots(A: Array, b: Array, duals: Array) -> Nearest | None:
         else:
             x, excess, allowed = np.zeros(A.shape[1]), -b, 0.0
         if not len(b) or excess[excess.argmax()] <= 0:
-            return Nearest(x, duals)
+            return QpSolution(x, duals)
         norms = _norms(A) if norms is None else norms
         is_violated = ~(excess <= allowed**0.5 * norms)
         if not np.count_nonzero(is_violated):
-            return Nearest(x, duals)
+            return QpSolution(x, duals)
         active = (is_violated | (duals > 0)).nonzero()[0]
     return None

@@ -9,8 +9,8 @@ from scipy.linalg.blas import ddot
 
 from smpc.arrays import Array, smallest
 from smpc.chance.bound import QuadraticModel, SmoothBound
-from smpc.chance.solvers.distant import nearest_to_distant_point
-from smpc.chance.solvers.nearest import TOLERANCE, Nearest, nearest_point, qp_numbers
+from smpc.chance.solvers.least_distance_qp import TOLERANCE, QpSolution, least_distance, qp_numbers
+from smpc.chance.solvers.primal_active_set import primal_active_set
 from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
 #: A number for each of a bound's values. Mostly there is one, which is too few to repay NumPy.
@@ -176,14 +176,14 @@ class AllocationQp:
         has_slope = np.count_nonzero(slopes) if groups is None else slopes.any(axis=1).all()
         return whitener if has_slope else None
 
-    def _nearest(self, multipliers: ByValue, guess: Array | None) -> Nearest | None:
+    def _nearest(self, multipliers: ByValue, guess: Array | None) -> QpSolution | None:
         G, scale, pull = self._program.G, self._program.scale, self._program.pull
         if pull is None:
-            return nearest_point(self._A, self._b, guess)
+            return least_distance(self._A, self._b, guess)
         quantiles = self._on_e.shape[1]
         of_each = np.take(multipliers, 0 if self._groups is None else self._groups)
         sizes = np.r_[np.full(G.shape[1], scale), np.sqrt(np.full(quantiles, of_each))]
-        return nearest_to_distant_point(self._A, self._b, np.pad(pull, (0, quantiles)), sizes)
+        return primal_active_set(self._A, self._b, np.pad(pull, (0, quantiles)), sizes)
 
 
 def _inverse_root(curvature: Array) -> Array | None:
