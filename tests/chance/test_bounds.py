@@ -1,26 +1,33 @@
+from itertools import combinations
+
 import casadi
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
-from scipy.sparse.csgraph import minimum_spanning_tree
 
 import smpc
 from smpc.chance.methods import as_method
 from smpc.chance.methods.scenario import scenario_count
-from smpc.chance.methods.spanning_tree import heaviest_tree
+from smpc.chance.methods.tree import heaviest_tree
 from smpc.chance.normal import WEAK, pair_tail, symbolic_pair_excess, symbolic_tail, weak_pair_tails
 from smpc.chance.row_noise import RowNoise
 from tests.support import solve
 
 
-@pytest.mark.parametrize("size", [1, 2, 7, 90])
-def test_the_heaviest_tree_weighs_what_scipys_does(size):
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_no_spanning_tree_is_heavier_than_the_heaviest(size):
     weights = np.random.default_rng(size).uniform(-1, 1, (size, size)).round(1)
-    first, second = heaviest_tree(weights)
-    chosen = np.zeros((size, size))
-    chosen[first, second] = 2 - weights[first, second]
-    assert minimum_spanning_tree(chosen).nnz == len(first) == size - 1
-    assert chosen.sum() == pytest.approx(minimum_spanning_tree(np.triu(2 - weights, 1)).sum())
+
+    def spans(edges):
+        incidence = np.array([np.eye(size)[i] - np.eye(size)[j] for i, j in edges])
+        return not edges or np.linalg.matrix_rank(incidence) == size - 1
+
+    trees = list(filter(spans, combinations(combinations(range(size), 2), size - 1)))
+    found = heaviest_tree(weights)
+    assert tuple(map(tuple, found.T)) in trees
+    assert weights[tuple(found)].sum() == pytest.approx(
+        max(sum(weights[edge] for edge in tree) for tree in trees)
+    )
 
 
 @pytest.mark.parametrize(("lowest", "error"), [(-3, 2e-5), (2, 1e-6)])

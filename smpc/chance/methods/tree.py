@@ -7,12 +7,12 @@ import casadi
 import numpy as np
 import scipy
 from scipy import special
+from scipy.sparse import csr_array
 
 from smpc.arrays import Array, Indices, Symbolic, smallest
 from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SeparableBound
 from smpc.chance.method import ByGroups, Method, RemainingRisk, Windows, WindowTightening
 from smpc.chance.methods.boole import BooleBound, shared_risks
-from smpc.chance.methods.spanning_tree import heaviest_tree
 from smpc.chance.normal import (
     FAR,
     LEAST_BEND,
@@ -111,6 +111,18 @@ class Tree(Method):
     def bound(self, noise: RowNoise, risk: float) -> "TreeBound":
         check_memory(9 * noise.size**2, f"a tree on {noise.size:,} rows", FEWER_RANDOM_ROWS)
         return TreeBound(noise, noise.correlation, self.refine)
+
+
+def heaviest_tree(weights: Array) -> Indices:
+    """Return the maximum spanning tree of the upper triangle of `weights`, shape (2, size − 1)."""
+    nodes = np.arange(len(weights), dtype=np.int32)
+    first, second = np.array((nodes[:, None] < nodes).nonzero(), dtype=np.int32)
+    # SciPy takes a length of zero for no edge. Rounding settles ties the same way in any units.
+    lengths = (weights.max() + 1) - weights[first, second].round(12)
+    row_starts = np.append(first.searchsorted(nodes), len(first)).astype(np.int32)
+    graph = csr_array((lengths, second, row_starts), shape=weights.shape)
+    tree = scipy.sparse.csgraph.minimum_spanning_tree(graph, overwrite=True)
+    return np.array([nodes.repeat(np.diff(tree.indptr)), tree.indices], dtype=np.intp)
 
 
 def expected_clusters(z: Array, edges: Indices, rho: Array) -> Array:
