@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from smpc.arrays import Array
+from smpc.cache import BoundedCache
 from smpc.controllers.law import ControlLaw, State
 from smpc.controllers.plan import warn_if_infeasible
 from smpc.errors import InputError, SmpcError
@@ -15,7 +16,7 @@ from smpc.problem.keywords import KEYWORDS, given_keywords
 from smpc.validation import as_choice
 
 # Within one step, python-control asks about the same few inputs many times over.
-_RECENT_STEPS = 4
+_RECENT_STEPS = 8
 
 
 def as_iosystem(
@@ -85,7 +86,7 @@ class _Block:
         self._blank = blank
         self._blank_fields = self._fields(blank, np.zeros(len(self.inputs)))
         self.size = sum(field.size for field in self._blank_fields.values())
-        self._recent: dict[bytes, State[Any]] = {}
+        self._recent: BoundedCache[State[Any]] = BoundedCache(_RECENT_STEPS)
         self._latest: dict[bytes, State[Any]] = {}
         self._has_warned = False
 
@@ -115,16 +116,15 @@ class _Block:
 
     def _step(self, vector: Array, inputs: Array) -> State[Any]:
         vector, inputs = np.asarray(vector, dtype=float), np.asarray(inputs, dtype=float)
-        key, law = vector.tobytes() + inputs.tobytes(), self._law
-        if key in self._recent:
-            return self._recent[key]
-        state = self._state_of(vector)
+        key = vector.tobytes() + inputs.tobytes()
+        return self._recent.get(key, lambda: self._following(self._state_of(vector), inputs))
+
+    def _following(self, state: State[Any], inputs: Array) -> State[Any]:
+        law = self._law
         if not law.endless and state.time == law.problem.horizon:
             # A response that shows the last state asks for one more input; hold the last.
             return state._replace(time=state.time + 1)
-        following = law.step(state, inputs[: len(law.measured)], self._arguments(inputs))
-        self._recent = dict([*self._recent.items(), (key, following)][-_RECENT_STEPS:])
-        return following
+        return law.step(state, inputs[: len(law.measured)], self._arguments(inputs))
 
     def _arguments(self, inputs: Array) -> dict[str, Any]:
         return self._constants | {name: inputs[port] for name, port in self._ports.items()}

@@ -1,6 +1,7 @@
 """The planners of a run's windows."""
 
 from smpc.arrays import Array, steps_of
+from smpc.cache import BoundedCache
 from smpc.chance.method import Method
 from smpc.controllers.linear import LinearPlanner, linear_planner
 from smpc.controllers.nonlinear import NonlinearPlanner
@@ -30,35 +31,23 @@ class Planners:
         problem = first.problem
         # From this time on, neither the model nor the gain changes.
         self._constant_from = max(problem.model.dynamics.steps, steps_of(problem.gain)) - 1
-        self._built: dict[tuple[int, int, bytes, Lost], AnyPlanner] = {}
-        # How many numbers each of them holds, in the same order.
-        self._sizes: list[int] = []
+        # A condensed planner holds a few responses of every signal to every input and noise.
+        model, responses = problem.model, 12 if problem.data.optimises_gains else 3
+        causes = model.nu + model.nw
+        self._numbers_per_square_step = responses * model.dynamics.layout.size * causes
+        self._built: BoundedCache[AnyPlanner] = BoundedCache(_MOST_NUMBERS)
         self.first = self.at(0, first.prior_root)
 
     def at(self, time: int, prior_root: Array, lost: Lost = (), elapsed: int = 0) -> AnyPlanner:
         """Return the planner for a window, which is an earlier one's if the two are alike."""
         start = min(time, self._constant_from)
-        key = (start, elapsed, prior_root.tobytes(), lost)
-        planner = self._built.get(key)
-        if planner is None:
+
+        def build() -> AnyPlanner:
             window = self._first._replace(
                 start=start, elapsed=elapsed, prior_root=prior_root, lost=lost
             )
-            planner = planner_for(window, self._method, self._solver)
-            # The latest ones make way, so that every run finds at least the earliest.
-            size = _numbers_in(window)
-            while len(self._sizes) > 1 and (
-                len(self._sizes) >= _MOST_PLANNERS or sum(self._sizes) + size > _MOST_NUMBERS
-            ):
-                self._built.popitem()
-                self._sizes.pop()
-            self._built[key] = planner
-            self._sizes.append(size)
-        return planner
+            return planner_for(window, self._method, self._solver)
 
-
-def _numbers_in(window: Window) -> int:
-    """Return about how many numbers a condensed planner holds: a few responses of every signal."""
-    model = window.problem.model
-    responses = window.steps**2 * model.dynamics.layout.size * (model.nu + model.nw)
-    return (12 if window.problem.data.optimises_gains else 3) * responses
+        size = self._numbers_per_square_step * (self._first.steps - elapsed) ** 2
+        key = (start, elapsed, prior_root.tobytes(), lost)
+        return self._built.get(key, build, max(size, _MOST_NUMBERS / _MOST_PLANNERS))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, at_time, has_settled
+from smpc.cache import BoundedCache
 from smpc.problem.dynamics import Dynamics
 from smpc.problem.sensor import Measurement
 from smpc.riccati import Update, exact_filter_step, filter_step
@@ -33,17 +34,13 @@ class KalmanFilter:
 
     def __init__(self, dynamics: Dynamics, measurement: Measurement | None) -> None:
         self._dynamics, self.measurement = dynamics, measurement
-        self._cache: dict[tuple[int, bytes, Lost], Update] = {}
+        self._updates: BoundedCache[Update] = BoundedCache(2)
 
     def update(self, time: int, prior_root: Array, lost: Lost = ()) -> Update:
         """Return the measurement update at `time`."""
         # A filter that has settled is asked for the same update at every step.
         key = (min(time, self._dynamics.steps), prior_root.tobytes(), lost)
-        update = self._cache.get(key)
-        if update is None:
-            update = self._compute(time, prior_root, lost)
-            self._cache = {key: update}
-        return update
+        return self._updates.get(key, lambda: self._compute(time, prior_root, lost))
 
     def correct(
         self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, at_time
+from smpc.cache import BoundedCache
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.method import Method
 from smpc.chance.recovery import give_up_fewest
@@ -77,8 +78,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self._chooses_gain = problem.data.optimises_gains
         if not self._chooses_gain:
             refuse_what_no_input_can_keep(self._starting[0], self.method, self.conditions)
-        self._designs: dict[bytes, TubeDesign] = {}
-        self._planners: dict[bytes, TubePlanner] = {}
+        self._designs: BoundedCache[TubeDesign] = BoundedCache(_MOST_DESIGNS)
+        self._planners: BoundedCache[TubePlanner] = BoundedCache(_MOST_DESIGNS)
         # Built now, so that a cost that it cannot take is refused now.
         self._planner(self._starting[0].gain, self._starting[0])
 
@@ -161,22 +162,19 @@ class TubeLaw(ControlLaw[TubeMemory]):
         mean = x if self.problem.sensor is None else state.prior.mean
         assert mean is not None
         key = b"".join(part.tobytes() for part in (mean, state.u_prev, *conditions.tables))
-        chosen = self._designs.get(key)
-        if chosen is None:
-            start = Start(0, mean[: model.nx], state.u_prev, mean, state.u_prev)
-            chosen = design(self._starting, self.method, start, conditions)
-            self._designs = _with_entry(self._designs, key, chosen)
-        return chosen
+        start = Start(0, mean[: model.nx], state.u_prev, mean, state.u_prev)
+        return self._designs.get(
+            key, lambda: design(self._starting, self.method, start, conditions)
+        )
 
     def _planner(self, gain: Array, error: TubeError | None = None) -> TubePlanner:
         """Return the planner for a gain, whose error is computed again if it is not given."""
-        key = gain.tobytes() if self._chooses_gain else b""
-        planner = self._planners.get(key)
-        if planner is None:
-            error = error or TubeError(self._starting[0].first._replace(gain=gain))
-            planner = TubePlanner(error, self.design.solver)
-            self._planners = _with_entry(self._planners, key, planner)
-        return planner
+
+        def build() -> TubePlanner:
+            window = self._starting[0].first._replace(gain=gain)
+            return TubePlanner(error or TubeError(window), self.design.solver)
+
+        return self._planners.get(gain.tobytes() if self._chooses_gain else None, build)
 
     def _absorb(
         self, memory: TubeMemory, state: State[TubeMemory], conditions: Conditions
@@ -284,11 +282,6 @@ def _varying_limits(problem: Problem) -> dict[str, set[str]]:
 
 def _varies(table: Array) -> bool:
     return table.ndim == 2 and bool((table != table[0]).any())
-
-
-def _with_entry(cache: dict[bytes, Any], key: bytes, value: Any) -> dict[bytes, Any]:
-    """Return the cache with a new entry, and without its oldest if it is full."""
-    return dict([*cache.items(), (key, value)][-_MOST_DESIGNS:])
 
 
 class TubeController(Controller):

@@ -19,6 +19,7 @@ from smpc.arrays import (
     steps_of,
     without_rounding,
 )
+from smpc.cache import BoundedCache
 from smpc.chance.method import Transient
 from smpc.errors import InputError
 from smpc.prediction.condensed import CondensedPrediction
@@ -95,7 +96,7 @@ class TubeError:
         self._deviations = first.noise_scale * np.linalg.norm(self._responses, axis=2)
         self._ceilings = np.maximum.accumulate(self._deviations[::-1])[::-1]
         self.is_random: Mask = self._ceilings[0] > 0
-        self._predictions: dict[int, CondensedPrediction] = {}
+        self._predictions: BoundedCache[CondensedPrediction] = BoundedCache(_MOST_PREDICTIONS)
 
     @property
     def settled_from(self) -> int:
@@ -125,13 +126,9 @@ class TubeError:
     def prediction(self, time: int) -> CondensedPrediction:
         """Return the spread of that window, as seen from the start of the run."""
         time = min(time, self.settled_from)
-        prediction = self._predictions.get(time)
-        if prediction is None:
-            prediction = CondensedPrediction(self.window(time), root=self._roots[time])
-            if len(self._predictions) >= _MOST_PREDICTIONS:
-                self._predictions.popitem()
-            self._predictions[time] = prediction
-        return prediction
+        return self._predictions.get(
+            time, lambda: CondensedPrediction(self.window(time), root=self._roots[time])
+        )
 
     def correlations(self, lags: int, times: Indices) -> Array:
         """Return the correlation of limit j at ``time + lag`` with limit i at `time`.
