@@ -16,7 +16,7 @@ from smpc.analysis.compare import CONTROLLERS, ENDLESS, default_runs
 from smpc.analysis.comparison import Row
 from smpc.analysis.simulator import MOST_STEPS
 from smpc.chance.methods import METHODS
-from smpc.chance.quadratic import SOLVERS
+from smpc.chance.solvers import SOLVERS
 from smpc.examples import EXAMPLES, Example
 from smpc.problem.scope import SCOPES
 from smpc.validation import as_choice, as_integer

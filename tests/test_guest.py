@@ -15,7 +15,7 @@ import threadpoolctl
 
 import smpc
 from smpc.blas import one_thread
-from smpc.chance.solvers import casadi_calls
+from smpc.chance import casadi_calls
 from tests.support import blas_threads, integrator, solve
 
 needs_signals = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")

@@ -64,12 +64,12 @@ class Replay:
     def inputs(self, time: int, measurements: Array) -> Array:
         law = self._law
         if not law.is_nonlinear or law.kalman is None:
-            self._states = [law.advance(self._states[0], measurements, {})]
+            self._states = [law.play(self._states[0], measurements)]
             return self._states[0].u_prev
         # An extended filter has a covariance of its own in each run.
         inputs = np.full((len(measurements), law.problem.model.nu), np.nan)
         for run in np.flatnonzero(~np.isnan(measurements).any(axis=1)):
-            self._states[run] = law.advance(self._states[run], measurements[run], {})
+            self._states[run] = law.play(self._states[run], measurements[run])
             inputs[run] = self._states[run].u_prev
         return inputs
 

@@ -21,7 +21,7 @@ from smpc.arrays import Array
 from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Situation
+from smpc.controllers.planner import Goal, Situation
 from smpc.errors import InputError
 from smpc.memory import check_memory
 from smpc.problem.conditions import Conditions
@@ -131,7 +131,7 @@ def _open_loop(controller: OpenLoopController, x0: Array, arguments: Mapping[str
         u_prev = law.as_input(arguments.get("u_prev", plan.details.u_prev))
         conditions = plan.details.conditions.changed(law.problem, arguments)
         with law.blas_limit():
-            plan = law.planner.cheapest(Situation(x0, u_prev, conditions))
+            plan = law.planner.plan(Situation(x0, u_prev, conditions), Goal.CHEAPEST)
     return _Setup(partial(Replay, law, plan), plan, plan.details.conditions, plan.details.u_prev)
 
 

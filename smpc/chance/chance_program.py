@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import partial
 
 import casadi
 import numpy as np
@@ -10,18 +10,21 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, Symbolic, square_root
 from smpc.chance.candidate import Candidate
+from smpc.chance.casadi_calls import guarded
 from smpc.chance.certificate import allowed_risk
-from smpc.chance.cheapest import Unreachable, cheapest
-from smpc.chance.diagnosis import out_of_reach
+from smpc.chance.diagnosis import no_solver_converged, out_of_reach
 from smpc.chance.expressions import as_columns
 from smpc.chance.method import Method
 from smpc.chance.methods import as_method
+from smpc.chance.nlp import Nlp, NlpData, Range, opposing_rows
+from smpc.chance.program import Program, StepData
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.scope import bound_for
+from smpc.chance.search import search
 from smpc.chance.solution import Solution
-from smpc.chance.solvers.base import Solver
-from smpc.chance.solvers.casadi_calls import guarded
-from smpc.chance.solvers.nlp import Nlp, NlpInstance, OpposingRows, Range
+from smpc.chance.solvers import solvers_for
+from smpc.chance.solvers.base import Objective
+from smpc.chance.task import Task
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.validation import (
     as_matrix,
@@ -32,18 +35,6 @@ from smpc.validation import (
 )
 
 _SIDE_TOLERANCE = 1e-7
-
-
-class _Definition(NamedTuple):
-    """A `ChanceProgram`'s checked arguments, without the rows that have no limit."""
-
-    #: ``(x, parameters) → (cost, mean, g)``.
-    values: casadi.Function
-    nlp: Nlp
-    M: Array
-    m: Array
-    x_range: Range
-    g_range: Range
 
 
 class ChanceProgram:
@@ -122,7 +113,7 @@ class ChanceProgram:
             rows = casadi.mtimes(casadi.sparsify(casadi.DM(M)), mean)
             rows = rows[np.flatnonzero(limited).tolist(), 0]
             values = casadi.Function("values", [x, p], [cost, mean, g])
-            program = casadi.Function("program", [x, p], [cost, rows, g])
+            function = casadi.Function("program", [x, p], [cost, rows, g])
         x_range, g_range = (
             _range("x", x_min, x_max, x.numel()),
             _range("g", g_min, g_max, g.numel()),
@@ -135,12 +126,12 @@ class ChanceProgram:
             )
         root = square_root(as_semidefinite("cov", cov, mean.numel()))
         self._noise_of_all_rows = RowNoise.of(M, root)
-        noise = RowNoise.of(M[limited], root)
+        self._M, self._m, self._values = M[limited], m[limited], values
+        self._x_range, self._g_range = x_range, g_range
+        self._program = _program(function, self._M, self._m, root, x_range, g_range)
+        self._solvers = solvers_for(self._program, "ipopt")
         self._risk = allowed_risk(self._confidence)
-        self._bound = bound_for(self._method, noise, self._risk)
-        self._definition = _Definition(
-            values, Nlp(program, noise), M[limited], m[limited], x_range, g_range
-        )
+        self._bound = bound_for(self._method, self._program.noise, self._risk)
 
     def solve(self, parameters: ArrayLike | None = None, *, guess: ArrayLike = 0.0) -> Solution:
         """Return the cheapest x that the method can certify.
@@ -159,91 +150,61 @@ class ChanceProgram:
         SolverError
             If IPOPT fails.
         """
-        definition = self._definition
-        count = definition.values.numel_in(1)
+        program, count = self._program, self._values.numel_in(1)
         if (parameters is None) != (count == 0):
             raise InputError(
                 f"parameters must give the program's {count} values, got {parameters!r}"
             )
         values = as_vector("parameters", [] if parameters is None else parameters, count)
-        guess = as_vector("guess", guess, len(definition.x_range.low), scalar=True)
-        instance = _Instance(definition, values, np.clip(guess, *definition.x_range))
-        try:
-            found = cheapest(instance, self._bound, self._risk)
-        except Unreachable as unreachable:
-            raise self._explain(unreachable.best, instance) from None
+        guess = as_vector("guess", guess, len(self._x_range.low), scalar=True)
+        guess = np.clip(guess, *self._x_range)
+        aims, numbers = self._m - program.allowance, NlpData(values, guess)
+        data = StepData(self._m, aims, program.noise, nlp=numbers)
+        task = Task(program, data, self._solvers, partial(self._evaluate, values))
+        status, found, _ = search(task, Objective(self._bound, self._risk))
+        if status == "failed":
+            raise no_solver_converged()
+        if found is None:
+            if len(self._g_range.low) and self._finite_values(guess, values) is not None:
+                raise InfeasibleError(
+                    "no x within x_min and x_max was found that meets g_min <= g <= g_max"
+                )
+            raise SolverError(
+                "IPOPT failed; pass a guess at which cost, mean and g are finite and smooth"
+            )
+        if status == "safest":
+            names = [f"row {i}" for i in np.flatnonzero(self._limited)]
+            raise out_of_reach(self._method, self._confidence, found, program.noise, names)
         slack = np.full(len(self._limited), np.inf)
         slack[self._limited] = found.slack
         return Solution(found._replace(slack=slack), self._noise_of_all_rows, self._method.name)
 
-    def _explain(self, best: Candidate | None, instance: _Instance) -> Exception:
-        if best is not None:
-            names = [f"row {i}" for i in np.flatnonzero(self._limited)]
-            return out_of_reach(self._method, self._confidence, best, instance.noise, names)
-        has_side_constraints = len(self._definition.g_range.low) > 0
-        if has_side_constraints and instance.values(instance.guess) is not None:
-            return InfeasibleError(
-                "no x within x_min and x_max was found that meets g_min <= g <= g_max"
-            )
-        return SolverError(
-            "IPOPT failed; pass a guess at which cost, mean and g are finite and smooth"
-        )
-
-
-class _Instance:
-    """A `ChanceProgram` with its parameters' values."""
-
-    free_optimum: Array | None = None
-
-    def __init__(self, definition: _Definition, parameters: Array, guess: Array) -> None:
-        self.noise, self.guess = definition.nlp.noise, guess
-        self._definition, self._parameters = definition, parameters
-        self.certified: list[Candidate] = []
-        units = np.ones(len(definition.m))
-        units[self.noise.random] = self.noise.deviations
-        # Rows are solved in deviations, unless those would be lost beside the limit.
-        units = np.maximum(units, 1e-4 * np.abs(definition.m))
-        # The certificate sums each row in another order than IPOPT does.
-        m = definition.m
-        pairs = OpposingRows.among(self.noise.deterministic, np.column_stack([definition.M, m]))
-        limits = pairs.limits(m, m - 1e-12 * np.abs(m))
-        self._ipopt = NlpInstance(
-            definition.nlp, parameters, limits, units, guess, definition.x_range, definition.g_range
-        )
-        self._ipopt.equalities = pairs.first
-
-    def solver(self, rank: int) -> Solver | None:
-        return self._ipopt if rank == 0 else None
-
-    def relax(self) -> bool:
-        # IPOPT meets rows that have no interior as they are.
-        return False
-
-    def least_violation(self) -> Array | None:
-        x = self._ipopt.least_violation()
-        if x is not None:
-            # Solving has failed from the guess, so the next tries start here.
-            self._ipopt.guess = x
-        return x
-
-    def values(self, x: Array) -> list[Array] | None:
+    def _finite_values(self, x: Array, parameters: Array) -> list[Array] | None:
         """Return the cost, mean and g, if they are finite."""
         with guarded():
-            results = self._definition.values(x, self._parameters)
-            values = [result.full().ravel() for result in results]
+            values = [result.full().ravel() for result in self._values(x, parameters)]
         return values if np.isfinite(np.concatenate(values)).all() else None
 
-    def evaluate(self, x: Array) -> Candidate | None:
-        definition = self._definition
-        x = np.clip(x, *definition.x_range)
-        values = self.values(x)
+    def _evaluate(self, parameters: Array, x: Array, *_: float) -> Candidate | None:
+        x = np.clip(x, *self._x_range)
+        values = self._finite_values(x, parameters)
         if values is None:
             return None
         cost, mean, g = values
-        violation = np.abs(g - np.clip(g, *definition.g_range))
-        if (violation > _SIDE_TOLERANCE * (1 + np.abs(g))).any():
+        if (np.abs(g - np.clip(g, *self._g_range)) > _SIDE_TOLERANCE * (1 + np.abs(g))).any():
             return None
-        return Candidate(x, cost.item(), self.noise.slack(definition.M, definition.m, mean))
+        return Candidate(x, cost.item(), self._program.noise.slack(self._M, self._m, mean))
+
+
+def _program(
+    function: casadi.Function, M: Array, m: Array, root: Array, x_range: Range, g_range: Range
+) -> Program:
+    noise, none = RowNoise.of(M, root), np.zeros(len(m), dtype=bool)
+    # Rows are solved in deviations, unless those would be lost beside the limit.
+    reach = np.maximum(1e-4 * np.abs(m), np.where(noise.random, 0.0, 1.0))
+    build = partial(Nlp, function, g_range, opposing_rows(noise.deterministic, M), x_range)
+    # The certificate sums each row in another order than IPOPT does.
+    return Program(noise, reach, none, none, allowance=1e-12 * np.abs(m), build_nlp=build)
 
 
 def _range(name: str, low: ArrayLike, high: ArrayLike, size: int) -> Range:

@@ -5,10 +5,6 @@ from contextvars import ContextVar
 from types import TracebackType
 
 
-class OutOfTime(Exception):
-    """The deadline has passed. Whoever holds a plan catches this, and makes do with what it has."""
-
-
 class Deadline:
     """A context in which searches stop after so many seconds.
 
@@ -52,12 +48,11 @@ def time_is_up() -> bool:
     return True
 
 
-def check_time() -> None:
-    """Raise `OutOfTime` if it is too late to begin anything.
+def is_too_late() -> bool:
+    """Tell whether it is too late to begin anything.
 
     The first iteration is always allowed. Without it, a limit that is shorter than the time to
     build the prediction would let no step ever make progress.
     """
     deadline = _current.get()
-    if deadline is not None and deadline.has_iterated and time_is_up():
-        raise OutOfTime
+    return deadline is not None and deadline.has_iterated and time_is_up()

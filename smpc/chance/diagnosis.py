@@ -6,7 +6,7 @@ from smpc.chance.candidate import Candidate
 from smpc.chance.certificate import rounded_down
 from smpc.chance.method import Method
 from smpc.chance.row_noise import RowNoise
-from smpc.errors import InfeasibleError
+from smpc.errors import InfeasibleError, SolverError
 
 
 def out_of_reach(
@@ -25,6 +25,14 @@ def out_of_reach(
     return InfeasibleError(
         f"method {method.name!r} cannot certify a confidence of {confidence:.12g}{event}: {reason}",
         best_confidence=1 - best.risk,
+    )
+
+
+def no_solver_converged() -> SolverError:
+    """Return the error for a program that seems feasible, but was not solved."""
+    return SolverError(
+        "no solver converged, though the limits look within reach; try another method, or check "
+        "the scaling, and for a ChanceProgram that the cost is bounded below and smooth at guess"
     )
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from smpc.arrays import Array, Indices, square_root
-from smpc.chance.deadline import check_time
+from smpc.chance.deadline import is_too_late
 from smpc.chance.normal import FAR, tail
 from smpc.chance.row_noise import RowNoise
 from smpc.memory import check_memory
@@ -185,7 +185,9 @@ def sample_risk(
     )
     means, variances = np.empty(batches), np.empty(batches)
     for batch in range(batches):
-        check_time()
+        if is_too_late():
+            # Samples that were cut short certify nothing.
+            return SampledRisk(risk=1.0, deviation=0.0, width=0.0)
         values = draw(rng)
         means[batch], variances[batch] = values.mean(), values.var()
     variance = float(means.var() + variances.mean()) * count / (count - 1)

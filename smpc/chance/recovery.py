@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from smpc.arrays import Indices, Mask
+from smpc.arrays import Array, Indices, Mask
 from smpc.chance.candidate import Candidate
-from smpc.chance.cheapest import Unreachable, cheapest
+from smpc.chance.feasibility import least_violation, point_least_beyond, point_within
 from smpc.chance.method import Method
-from smpc.chance.quadratic import QuadraticInstance
-from smpc.chance.safest import safest
+from smpc.chance.program import condensed_data
 from smpc.chance.scope import Groups, bound_for
-from smpc.errors import SolverError
+from smpc.chance.search import search
+from smpc.chance.solvers import solvers_for
+from smpc.chance.solvers.base import Objective
+from smpc.chance.task import Task
 
 
 def give_up_fewest(
-    instance: QuadraticInstance,
+    task: Task,
     method: Method,
     risk: float,
     groups: Groups | None,
@@ -29,42 +31,39 @@ def give_up_fewest(
     nearest : Candidate
         The point of least violation, which leaves the rows that it meets no margin.
     """
-    lost = _rows_to_give_up(instance, limits, nearest)
-    others = instance.within(~lost)
-    bound = bound_for(method, others.noise, risk, None if groups is None else groups.of_rows(~lost))
-    try:
-        safe: Candidate | None = cheapest(others, bound, risk)
-    except Unreachable as unreachable:
-        safe = unreachable.best
-    except SolverError:
-        safe = safest(others, bound)
+    G, origin = task.program.G, task.data.origin
+    if G is None:
+        # Choosing which limits to give up takes a QP for each, too many for a long window.
+        return nearest
+    lost = _rows_to_give_up(task, limits, nearest)
+    others = _on_rows(task, ~lost)
+    noise, groups = others.data.noise, None if groups is None else groups.of_rows(~lost)
+    bound = bound_for(method, noise, risk, groups)
+    safe = search(others, Objective(bound, risk)).candidate
     if safe is None:
         return nearest
 
     # The other rows can spare whatever slack they have beyond a margin of negligible risk.
-    needed = np.zeros(len(safe.slack))
-    if others.noise.size:
-        needed[others.noise.random] = bound.highest_quantile(risk) * others.noise.deviations
-    room = np.zeros(len(lost))
+    needed = bound.highest_quantile(risk) * noise.row_deviations if noise.size else 0.0
+    x = safe.value if origin is None else safe.value - origin
+    room = task.data.limits - G @ x
     room[~lost] = np.maximum(safe.slack - needed, 0.0)
-    return instance.least_excess_from(safe.value, lost, room) or nearest
+    move = point_least_beyond(task.program, room, soft=lost, kept=~lost)
+    return (None if move is None else task.at(x + move)) or nearest
 
 
-def _rows_to_give_up(instance: QuadraticInstance, limits: Indices, nearest: Candidate) -> Mask:
+def _rows_to_give_up(task: Task, limits: Indices, nearest: Candidate) -> Mask:
     """Give up the missed rows of one limit at a time, the worst first, until the rest can be met.
 
     Least squares spreads a violation over all rows that oppose it, though most could be met.
     """
-    lost, slack = np.zeros(len(limits), dtype=bool), nearest.slack
-    program = instance.program
+    lost, slack, program = np.zeros(len(limits), dtype=bool), nearest.slack, task.program
     while (missed := (slack < 0) & ~lost).any():
         # Nothing can help a row that does not move, so it is infinitely far.
-        distances = np.where(program.movable, -slack / program.lengths, np.inf)
+        distances = np.where(program.movable, -np.minimum(slack, 0.0) / program.lengths, np.inf)
         worst = np.argmax(np.where(missed, distances, -np.inf))
         lost |= missed & (limits == limits[worst])
-        others = instance.within(~lost)
-        x = others.least_violation()
-        candidate = None if x is None else others.evaluate(x)
+        candidate = least_violation(_on_rows(task, ~lost))
         if candidate is None:
             return lost | missed
         slack = np.zeros(len(lost))
@@ -74,5 +73,20 @@ def _rows_to_give_up(instance: QuadraticInstance, limits: Indices, nearest: Cand
     for row in np.flatnonzero(lost & program.movable)[::-1]:
         kept = ~lost
         kept[row] = True
-        lost[row] = not instance.can_meet(kept)
+        lost[row] = point_within(program, task.data.aims, kept) is None
     return lost
+
+
+def _on_rows(task: Task, rows: Mask) -> Task:
+    """Return the task with some of its rows alone. A candidate's value is its decision."""
+    program, whole = task.program.of_rows(rows, task.data.noise), task.data
+    limits, target = whole.limits[rows], whole.target
+    if whole.origin is not None and program.G is not None:
+        limits, target = limits + program.G @ whole.origin, whole.origin
+
+    def evaluate(decision: Array, cost: float, effort: float) -> Candidate | None:
+        found = task.evaluate(decision, cost, effort)
+        return None if found is None else Candidate(decision, found.cost, found.slack[rows])
+
+    data = condensed_data(program, limits, program.noise, target, whole.least_cost, whole.nlp)
+    return Task(program, data, solvers_for(program, task.solvers[0].name), evaluate)

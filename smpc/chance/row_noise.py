@@ -55,6 +55,17 @@ class RowNoise:
         check_memory(4 * len(M) * L.shape[1], f"the noise of {len(M):,} rows", FEWER_ROWS)
         return cls(without_rounding(M @ L, np.abs(M) @ np.abs(L)), L)
 
+    def scaled(self, factors: Array) -> Self:
+        """Return this noise with each row's deviation times a positive factor.
+
+        The correlations stay as they are, and so does every bound that was made for them.
+        """
+        scaled = object.__new__(type(self))
+        vars(scaled).update(vars(self))
+        scaled.row_deviations = factors * self.row_deviations
+        scaled.deviations = scaled.row_deviations[self.random]
+        return scaled
+
     def of_rows(self, rows: Mask) -> "RowNoise":
         """Return the noise of some of the rows."""
         whole = np.zeros((len(rows), self.unit_rows.shape[1]))

@@ -12,7 +12,7 @@ from smpc.arrays import Array
 from smpc.blas import one_thread
 from smpc.chance.method import Method
 from smpc.chance.methods import as_method
-from smpc.chance.quadratic import SOLVERS
+from smpc.chance.solvers import SOLVERS
 from smpc.controllers.block import as_iosystem
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.plan import Plan, warn_if_infeasible

@@ -7,6 +7,7 @@ controller goes on alone, and python-control can keep the state in its block.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 from smpc.arrays import Array, frozen
 from smpc.blas import one_thread
 from smpc.chance.method import Method
-from smpc.chance.solvers.base import COLD, WarmStart
+from smpc.chance.task import COLD, SearchState
 from smpc.controllers.plan import Plan, without_promise
 from smpc.errors import InputError
 from smpc.prediction.extended import ExtendedKalmanFilter
@@ -26,6 +27,7 @@ from smpc.problem.conditions import Conditions
 from smpc.problem.model import Model
 from smpc.problem.nonlinear import NonlinearModel
 from smpc.problem.problem import Problem
+from smpc.riccati import Update
 from smpc.validation import as_signals
 
 # With fewer signals than this in a horizon, BLAS uses no threads anyway.
@@ -58,7 +60,7 @@ class State(NamedTuple, Generic[Memory]):
     conditions: Conditions
     #: None until there is a first plan.
     memory: Memory | None = None
-    warm_start: WarmStart = COLD
+    search_state: SearchState = COLD
     #: For the user: the plan behind the last input, and the state that it acted on.
     plan: Plan | None = None
     estimate: Array | None = None
@@ -75,7 +77,7 @@ class Decision(NamedTuple, Generic[Memory]):
     conditions: Conditions
     plan: Plan | None
     memory: Memory | None = None
-    warm_start: WarmStart = COLD
+    search_state: SearchState = COLD
 
 
 class ControlLaw(ABC, Generic[Memory]):
@@ -84,7 +86,7 @@ class ControlLaw(ABC, Generic[Memory]):
     Attributes
     ----------
     conditions : Conditions
-        The problem's own.
+        The problem's own, with the design's noise scale.
     first_window : Window
     measured : tuple of str
         The names of what `step` takes: the states, or the sensor's signals.
@@ -109,6 +111,9 @@ class ControlLaw(ABC, Generic[Memory]):
                 "method='tree' or 'boole', or scope='horizon'",
             )
         self.conditions = Conditions.of(problem)
+        if design.noise_scale != 1:
+            scale = np.full(len(problem.data.limits.H), design.noise_scale)
+            self.conditions = replace(self.conditions, noise_scale=scale)
         self._is_unthreaded = self.conditions.references.size <= _MOST_UNTHREADED
         measurement = problem.data.measurement
         self.measured = problem.model.states if measurement is None else measurement.names
@@ -127,7 +132,7 @@ class ControlLaw(ABC, Generic[Memory]):
                 self.kalman = KalmanFilter(dynamics, measurement)
         # The initial state is independent of the noise that went before it.
         root = scipy.linalg.block_diag(problem.data.initial_root, dynamics.hidden_root)
-        self.first_window = Window(problem, self.kalman, root, noise_scale=design.noise_scale)
+        self.first_window = Window(problem, self.kalman, root)
 
     @abstractmethod
     def decide(
@@ -157,26 +162,52 @@ class ControlLaw(ABC, Generic[Memory]):
         self, state: State[Memory], x: ArrayLike, arguments: Mapping[str, Any]
     ) -> State[Memory]:
         """Check a user's arguments to `Controller.step`, and return the state after that step."""
+        state, measurement = self._read(state, x, arguments)
+        with self.blas_limit():
+            update, estimate = self.estimate(state, measurement)
+            decision = self.decide(state, estimate, arguments)
+            after = self.advance(state, update, estimate, decision)
+        return after if self.problem.sensor is None else self._with_gaps_reported(state, after)
+
+    def _read(
+        self, state: State[Memory], x: ArrayLike, arguments: Mapping[str, Any]
+    ) -> tuple[State[Memory], Array]:
+        """Return the state with the input applied and the entries lost, and the measurement."""
         self.check_can_step(state)
         if arguments.get("u_prev") is not None:
             state = self.with_applied_input(state, arguments["u_prev"])
         if self.problem.sensor is None:
-            measurement = as_signals("x", x, self.measured)
-            if self._is_unthreaded:
-                return self.advance(state, measurement, arguments)
-            with self.blas_limit():
-                return self.advance(state, measurement, arguments)
-
+            return state, as_signals("x", x, self.measured)
         measurement = as_signals("x", x, self.measured, gaps=True)
         is_lost = np.isnan(measurement)
-        with self.blas_limit():
-            # The filter's gain for an entry that is lost is zero.
-            after = self.advance(
-                state._replace(lost=tuple(np.flatnonzero(is_lost).tolist())),
-                np.where(is_lost, 0.0, measurement),
-                arguments,
+        # The filter's gain for an entry that is lost is zero.
+        lost = tuple(np.flatnonzero(is_lost).tolist())
+        return state._replace(lost=lost), np.where(is_lost, 0.0, measurement)
+
+    def estimate(self, state: State[Memory], measurement: Array) -> tuple[Update | None, Array]:
+        """Return the filter's update, if there is a filter, and the state to act on."""
+        if self.kalman is None:
+            return None, measurement
+        update, x = self.kalman.correct(
+            state.time, state.prior, measurement, state.u_prev, state.lost
+        )
+        return update, frozen(x)
+
+    def advance(
+        self, state: State[Memory], update: Update | None, x: Array, decision: Decision[Memory]
+    ) -> State[Memory]:
+        """Return the state after a decision, with the filter's prediction of the next step."""
+        u, conditions, plan, memory, search_state = decision
+        time, prior, lost, covered_from = state.time, state.prior, state.lost, state.covered_from
+        if self.kalman is not None and update is not None:
+            w_mean = conditions.w_mean[0 if self.endless else time]
+            prior, x = (
+                self.kalman.predict(time, update, x, u, w_mean),
+                x[..., : self.problem.model.nx],
             )
-        return self._with_gaps_reported(state, after)
+        return State(
+            time + 1, u, prior, conditions, memory, search_state, plan, x, lost, covered_from
+        )
 
     def steps_spoilt_by_gap(self, time: int, memory: Memory | None) -> int:
         """Return how many steps, from a lost sample on, the promise does not cover."""
@@ -216,25 +247,6 @@ class ControlLaw(ABC, Generic[Memory]):
             raise InputError(
                 "the filter has no initial estimate; call reset(x0) before the first step"
             )
-
-    def advance(
-        self, state: State[Memory], measurement: Array, arguments: Mapping[str, Any]
-    ) -> State[Memory]:
-        """Estimate the plant's state, decide, and predict the next state."""
-        time, prior = state.time, state.prior
-        if self.kalman is None:
-            decision, estimate = self.decide(state, measurement, arguments), measurement
-        else:
-            update, x = self.kalman.correct(time, prior, measurement, state.u_prev, state.lost)
-            decision = self.decide(state, frozen(x), arguments)
-            w_mean = decision.conditions.w_mean[0 if self.endless else time]
-            estimate = x[..., : self.problem.model.nx]
-            prior = self.kalman.predict(time, update, x, decision.u, w_mean)
-        u, conditions, plan, memory, warm_start = decision
-        lost, covered_from = state.lost, state.covered_from
-        return State(
-            time + 1, u, prior, conditions, memory, warm_start, plan, estimate, lost, covered_from
-        )
 
     def with_applied_input(self, state: State[Memory], u_prev: Any) -> State[Memory]:
         """Return the state as it would be had the last input been `u_prev`."""

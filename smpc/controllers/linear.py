@@ -1,10 +1,12 @@
 """Which planner, and which transcription, a window of a linear problem gets."""
 
 from smpc.chance.method import Method
+from smpc.controllers.fixed_gain import FixedGainPlanner
 from smpc.controllers.optimal_feedback import OptimalPlanner
 from smpc.controllers.planner import Planner
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.recursive import RecursivePrediction
+from smpc.prediction.transcriptions import Condensed, Stagewise
 from smpc.prediction.window import Window
 from smpc.problem.size import can_condense, check_can_condense
 
@@ -13,11 +15,8 @@ _MOST_DENSE_STEPS, _MOST_DENSE_DECISIONS = 300, 600
 # The stage-wise program is scaled by the inputs' effects, which must not grow by much more.
 _MOST_STAGE_WISE_GROWTH = 100.0
 
-#: Both have `attempt`, `with_gain` and `risk` too.
-LinearPlanner = Planner | OptimalPlanner
 
-
-def linear_planner(window: Window, method: Method, solver: str) -> LinearPlanner:
+def linear_planner(window: Window, method: Method, solver: str) -> Planner:
     """Return the planner for a linear problem's kind of feedback."""
     if window.problem.data.optimises_gains:
         return OptimalPlanner(window, method, solver)
@@ -26,6 +25,6 @@ def linear_planner(window: Window, method: Method, solver: str) -> LinearPlanner
     if method.needs_only_variances and (is_long or not can_condense(window.problem)):
         prediction = RecursivePrediction(window)
         if prediction.growth <= _MOST_STAGE_WISE_GROWTH:
-            return Planner(prediction, method, solver)
+            return FixedGainPlanner(Stagewise(prediction, solver), method)
         check_can_condense(window.problem, "feedback='lqr'")
-    return Planner(CondensedPrediction(window), method, solver)
+    return FixedGainPlanner(Condensed(CondensedPrediction(window), solver), method)

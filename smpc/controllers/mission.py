@@ -4,6 +4,7 @@ The bound on the risk is the expectation of a count of failed rows. At each step
 count, given the new state, is the budget for a new policy. docs/guarantees.md has the proof.
 """
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,12 +15,11 @@ from smpc.arrays import Array, Indices
 from smpc.chance.candidate import Candidate
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Decision, Design, State
-from smpc.controllers.linear import LinearPlanner
-from smpc.controllers.nonlinear import NonlinearPlanner
 from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Situation
+from smpc.controllers.planner import Goal, Planner, Situation
 from smpc.controllers.planners import Planners
 from smpc.errors import InfeasibleError
+from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 from smpc.problem.limits import Limits
@@ -90,10 +90,9 @@ class MissionLaw(ControlLaw[MissionMemory]):
     ) -> Decision[MissionMemory]:
         time, u_prev = state.time, state.u_prev
         planner = self._planners.at(time, state.prior.root, state.lost, elapsed=time)
-        assert not isinstance(planner, NonlinearPlanner)
         conditions = state.conditions.changed(self.problem, arguments)
         if state.memory is None:
-            plan = planner.cheapest(Situation(x, u_prev, conditions))
+            plan = planner.plan(Situation(x, u_prev, conditions), Goal.CHEAPEST)
             memory = self._memory_of(plan, planner.risk)
         elif conditions.has_constraints_of(state.conditions):
             left = conditions.between(time, self.problem.horizon)
@@ -118,24 +117,25 @@ class MissionLaw(ControlLaw[MissionMemory]):
         )
 
     def _replan(
-        self, planner: LinearPlanner, state: State[MissionMemory], x: Array, conditions: Conditions
+        self, planner: Planner, state: State[MissionMemory], x: Array, conditions: Conditions
     ) -> tuple[Plan, MissionMemory]:
         """Return the cheaper of the old policy and the best new one within the old one's risk."""
         time, u_prev, old = state.time, state.u_prev, state.memory
         assert old is not None
         assert state.prior.mean is not None
-        current = planner.with_gain(old.gain[time:])
-        prediction, at = current.prediction, current.prediction.layout
+        prediction = planner.prediction or CondensedPrediction(
+            planner.window._replace(gain=old.gain[time:])
+        )
+        at = prediction.layout
 
         # 1. The old policy's means and risk, now that the state is known. That policy expected the
         # noise's states to be what the filter expected.
         expected = np.concatenate([old.signals[time, at.x], state.prior.mean[at.x.stop :]])
         deviation = np.concatenate([x - expected, u_prev - old.signals[time - 1, at.u]])
         signals = old.signals[time:] + prediction.from_deviation @ deviation
-        old_risk = self._risk_of(old, prediction, signals)
+        old_risk = self._risk_of(old, prediction, signals, conditions)
         situation = Situation(x, u_prev, _with_terminal_mean_of(signals, prediction, conditions))
-        cost, effort = prediction.cost(signals, conditions), prediction.effort(signals)
-        kept = prediction.candidate(signals, cost, u_prev, situation.conditions, effort)
+        kept = prediction.evaluated(signals, u_prev, situation.conditions)
         if kept is not None and not (
             prediction.noise.deterministic_rows_hold(kept.slack) and old_risk < 1
         ):
@@ -143,13 +143,17 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
         # 2. A new policy. A smaller budget is always safe, and a larger one would plan to fail.
         budget = min(old_risk + float(old.spare_risk), max(planner.risk, 0.5))
-        new = planner.attempt(situation, max(budget, _LEAST_RISK), current)
+        new, risk = None, max(budget, _LEAST_RISK)
+        with contextlib.suppress(InfeasibleError):
+            new = planner.plan(
+                situation._replace(risk=risk, gain=prediction.window.gain), Goal.ATTEMPT
+            )
         if new is not None and new.details.candidate.risk > budget:
             new = None
 
         # 3. The cheaper of the two.
         if kept is not None and (new is None or kept.cost + prediction.noise_cost < new.cost):
-            plan = current.plan(kept._replace(risk=old_risk), situation, "kept")
+            plan = planner.as_plan(prediction, kept._replace(risk=old_risk), situation, "kept")
             signals = np.vstack([old.signals[:time], kept.value])
             return plan, old._replace(signals=signals, spare_risk=max(budget - old_risk, 0.0))
         # If there is neither, the old policy is sure to fail. That failure was in the budget, so
@@ -160,7 +164,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
     def _memory_of(self, plan: Plan, budget: float) -> MissionMemory:
         """Return the policy and the count behind a plan that was made within `budget`."""
         prediction, candidate = plan.details.prediction, plan.details.candidate
-        rows, noise, numbers = prediction.rows, prediction.noise, self._numbers_of(prediction)
+        rows, numbers = prediction.rows, self._numbers_of(prediction)
+        noise = prediction.noise_under(plan.details.conditions)
         memory = self.blank_memory()
         memory.signals[prediction.window.elapsed :] = candidate.value
         if self.problem.data.optimises_gains:
@@ -176,9 +181,11 @@ class MissionLaw(ControlLaw[MissionMemory]):
         memory.thresholds[numbers] = thresholds
         return memory._replace(spare_risk=max(budget - candidate.risk, 0.0))
 
-    def _risk_of(self, memory: MissionMemory, prediction: Prediction, signals: Array) -> float:
+    def _risk_of(
+        self, memory: MissionMemory, prediction: Prediction, signals: Array, conditions: Conditions
+    ) -> float:
         """Return the expectation of the memory's count, over the rows that are still random."""
-        noise, numbers = prediction.noise, self._numbers_of(prediction)
+        noise, numbers = prediction.noise_under(conditions), self._numbers_of(prediction)
         margins = noise.margins(memory.thresholds[numbers] - prediction.rows.values(signals))
         random = numbers[noise.random]
         still_random = np.isin(memory.edges, random).all(axis=0)
@@ -218,14 +225,14 @@ def _with_terminal_mean_of(
     return replace(conditions, limits=table)
 
 
-def _last_resort(planner: LinearPlanner, situation: Situation, limits: Limits) -> Plan:
+def _last_resort(planner: Planner, situation: Situation, limits: Limits) -> Plan:
     """Return the safest plan, giving up the rate limits if the other input limits demand it."""
     try:
-        return planner.safest(situation)
+        return planner.plan(situation, Goal.SAFEST)
     except InfeasibleError:
         conditions, on_rates = situation.conditions, limits.on_rates
         without_rates = replace(conditions, limits=np.where(on_rates, np.inf, conditions.limits))
-        relaxed = planner.safest(situation._replace(conditions=without_rates))
+        relaxed = planner.plan(situation._replace(conditions=without_rates), Goal.SAFEST)
         prediction, signals = relaxed.details.prediction, relaxed.details.candidate.value
         failed = Candidate(signals, relaxed.mean_cost, prediction.slack(signals, conditions))
         details = relaxed.details._replace(conditions=conditions, candidate=failed)

@@ -7,22 +7,23 @@ on that NLP, and falls back on IPOPT if its rounds do not settle.
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.chance.cheapest import first_attempt
-from smpc.chance.deadline import OutOfTime, time_is_up
+from smpc.chance.deadline import time_is_up
 from smpc.chance.method import Method
-from smpc.chance.solvers.base import COLD, WarmStart
-from smpc.controllers.linear import LinearPlanner, linear_planner
+from smpc.chance.task import COLD
+from smpc.controllers.fixed_gain import FixedGainPlanner
+from smpc.controllers.linear import linear_planner
 from smpc.controllers.plan import Plan, without_promise
-from smpc.controllers.planner import Situation
-from smpc.errors import InputError, SolverError
+from smpc.controllers.planner import Goal, Planner, Situation
+from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.prediction.kalman import KalmanFilter
 from smpc.prediction.rows import ConstraintRows
-from smpc.prediction.shooting import ShootingProgram
+from smpc.prediction.transcriptions import Shooting
 from smpc.prediction.window import Window
 from smpc.problem.derived import on_linearisation
 from smpc.problem.dynamics import Matrices
@@ -55,61 +56,54 @@ class _Trajectory(NamedTuple):
 class _Outcome(NamedTuple):
     """The last round's planner and plan, and whether that plan agrees with its linearisation."""
 
-    planner: LinearPlanner
+    planner: Planner
     plan: Plan
     has_converged: bool
 
 
-class NonlinearPlanner:
-    """Does what a `Planner` does, with one linear planner after another."""
+class NonlinearPlanner(Planner):
+    """A loop over linearisations, around the planner for each."""
 
     def __init__(self, window: Window, method: Method, solver: str) -> None:
-        self._window, self._method, self._solver = window, method, solver
-        self.rows = ConstraintRows(window)
+        super().__init__(window, method)
+        self._solver, self.rows = solver, ConstraintRows(window)
         assert isinstance(window.problem.model.dynamics, NonlinearDynamics)
         self._dynamics = window.problem.model.dynamics
 
-    def cheapest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
-        """Return the cheapest safe plan, or raise `InfeasibleError`."""
-        planner, plan, has_converged = self._iterate(situation, start, seeks_safety=False)
-        if plan.status != "optimal":
-            # For the error, which names the limits at fault.
-            plan = planner.cheapest(situation)
-        return _converged(plan, has_converged)
-
-    def cheapest_or_safest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
-        """Return the cheapest safe plan, or if there is none the safest."""
-        _, plan, has_converged = self._iterate(situation, start, seeks_safety=False)
-        return plan if has_converged else without_promise(plan, "least-violation")
-
-    def safest(self, situation: Situation) -> Plan:
-        """Return the plan of highest certified probability within the hard limits."""
-        _, plan, has_converged = self._iterate(situation, COLD, seeks_safety=True)
-        return _converged(plan, has_converged)
-
-    def _iterate(self, situation: Situation, start: WarmStart, seeks_safety: bool) -> _Outcome:
+    def plan(self, situation: Situation, goal: Goal) -> Plan:
+        seeks_safety = goal is Goal.SAFEST
         can_shoot = isinstance(self._dynamics.flow, TracedFlow) and not seeks_safety
         shoots = can_shoot and self._solver == "ipopt"
-        outcome = self._rounds(situation, start, seeks_safety, shoots)
-        if outcome.has_converged or shoots or not can_shoot or time_is_up():
-            return outcome
-        return self._rounds(situation, COLD, seeks_safety, shoots=True)
+        planner, plan, has_converged = self._rounds(situation, seeks_safety, shoots)
+        situation = situation._replace(search_state=COLD)
+        if not has_converged and can_shoot and not shoots and not time_is_up():
+            planner, plan, has_converged = self._rounds(situation, seeks_safety, shoots=True)
 
-    def _rounds(
-        self, situation: Situation, start: WarmStart, seeks_safety: bool, shoots: bool
-    ) -> _Outcome:
+        if goal is Goal.CHEAPEST_OR_SAFEST:
+            return plan if has_converged else without_promise(plan, "least-violation")
+        if not seeks_safety and plan.status != "optimal":
+            # For the error, which names the limits at fault.
+            plan = planner.plan(situation, goal)
+        if not has_converged:
+            raise SolverError(
+                "the plan and its linearisation did not come to agree; raise R or rate_weight, "
+                "limit the inputs, shorten horizon, or pass a u_prev nearer the plan"
+            )
+        return plan
+
+    def _rounds(self, situation: Situation, seeks_safety: bool, shoots: bool) -> _Outcome:
         along, linear = self._first_guess(situation)
         length, last_step = 1.0, None
         near = _NEAR if situation.last_plan is None else _NEAR_WHEN_WARM
         for _ in range(_MOST_ROUNDS):
             planner = self._planner_on(linear)
-            if seeks_safety:
-                plan = planner.safest(situation)
-            else:
-                plan = planner.cheapest_or_safest(situation, start)
+            plan = planner.plan(situation, Goal.SAFEST if seeks_safety else Goal.CHEAPEST_OR_SAFEST)
+            if not seeks_safety:
+                situation = situation._replace(search_state=plan.details.search_state)
             if shoots and plan.status == "optimal" and not time_is_up():
-                plan = self._by_shooting(planner, plan, along, situation) or plan
-            start, planned = plan.details.candidate.warm_start, _Trajectory.of(plan)
+                with contextlib.suppress(InfeasibleError):
+                    plan = self._by_shooting(plan, along, situation)
+            planned = _Trajectory.of(plan)
             step = _scaled_step(along, planned, plan)
             if np.abs(step).max() <= near and self._follows_the_equations(plan, situation):
                 return _Outcome(planner, plan, has_converged=True)
@@ -131,22 +125,15 @@ class NonlinearPlanner:
             along, linear = along.towards(planned, length), next_linear
         return _Outcome(planner, plan, has_converged=False)
 
-    def _by_shooting(
-        self, linear: LinearPlanner, guess: Plan, along: _Trajectory, situation: Situation
-    ) -> Plan | None:
-        """Return the NLP's plan under the spreads and gains of `guess`; None if there is none."""
+    def _by_shooting(self, guess: Plan, along: _Trajectory, situation: Situation) -> Plan:
+        """Attempt the NLP's plan, under the spreads and gains of `guess`."""
         equations = self._dynamics.equations(situation.time, *along, self._mean_of_w(situation))
-        planner, signals = linear.with_gain(guess.gain), guess.details.candidate.value
-        program = ShootingProgram(
-            planner.prediction, equations, signals, situation.u_prev, situation.conditions
-        )
-        # Far from the optimum, the linearisation's own plan may be a wild one.
-        program.start_from(*along)
-        try:
-            found = first_attempt(program, planner.bound, planner.risk)
-        except OutOfTime:
-            return None
-        return None if found is None else planner.plan(found, situation)
+        prediction, base = guess.details.prediction, guess.details.candidate.value
+        # Far from the optimum, the linearisation's own plan may be a poor start.
+        start = base.copy()
+        start[:, prediction.layout.x], start[:, prediction.layout.u] = along
+        planner = FixedGainPlanner(Shooting(prediction, equations, base, start), self.method)
+        return planner.plan(situation._replace(search_state=COLD), Goal.ATTEMPT)
 
     def _follows_the_equations(self, plan: Plan, situation: Situation) -> bool:
         (x, u), w = _Trajectory.of(plan), self._mean_of_w(situation)
@@ -169,7 +156,7 @@ class NonlinearPlanner:
 
     def _first_guess(self, situation: Situation) -> tuple[_Trajectory, Model]:
         """Return the last plan moved on by a step, or else the present state, held."""
-        problem = self._window.problem
+        problem = self.window.problem
         x, steps = situation.x[: problem.model.nx], np.arange(problem.horizon + 1)
         limits = problem.data.limits.of_inputs(situation.conditions.limits[:-1])
         u_ref = situation.conditions.references[:-1, problem.model.dynamics.layout.u]
@@ -191,16 +178,16 @@ class NonlinearPlanner:
         )
 
     def _linear(self, along: _Trajectory, situation: Situation) -> Model | None:
-        model = self._window.problem.model
+        model = self.window.problem.model
         return linearised(model, situation.time, along.x, along.u, self._mean_of_w(situation))
 
-    def _planner_on(self, linear: Model) -> LinearPlanner:
-        window = self._window
+    def _planner_on(self, linear: Model) -> Planner:
+        window = self.window
         problem, kalman = on_linearisation(window.problem, linear, window.start), None
         if window.kalman is not None:
             kalman = KalmanFilter(linear.dynamics, problem.data.measurement)
         window = window._replace(problem=problem, kalman=kalman, start=0, is_linearised=True)
-        return linear_planner(window, self._method, self._solver)
+        return linear_planner(window, self.method, self._solver)
 
 
 def _scaled_step(along: _Trajectory, planned: _Trajectory, plan: Plan) -> Array:
@@ -216,12 +203,3 @@ def _have_same_slopes(first: Model, second: Model, tolerance: float) -> bool:
     return all(
         (np.abs(a - b) <= tolerance * np.abs(a).max(-1, keepdims=True)).all() for a, b in pairs
     )
-
-
-def _converged(plan: Plan, has_converged: bool) -> Plan:
-    if not has_converged:
-        raise SolverError(
-            "the plan and its linearisation did not come to agree; raise R or rate_weight, limit "
-            "the inputs, shorten horizon, or pass a u_prev nearer the plan"
-        )
-    return plan

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from smpc.arrays import Array, Mask, at_time, over_time
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Planner, Situation
+from smpc.controllers.planner import Goal, Situation
 from smpc.controllers.planners import planner_for
 from smpc.problem.keywords import ConditionLike
 from smpc.validation import as_signals
@@ -31,11 +31,7 @@ class Policy(NamedTuple):
 
 
 class OpenLoopLaw(ControlLaw[Policy]):
-    """Plans at the first step, if it has no plan yet, and then plays that plan.
-
-    Once there is a plan, `advance` also takes measurements with a leading axis of runs, unless the
-    filter is an extended one.
-    """
+    """Plans at the first step, if it has no plan yet, and then plays that plan."""
 
     name = "OpenLoopController"
     endless = False
@@ -45,11 +41,15 @@ class OpenLoopLaw(ControlLaw[Policy]):
         super().__init__(design)
         window = self.first_window._replace(measured=False)
         self.planner = planner_for(window, design.method, design.solver)
-        self._has_own_gains = not isinstance(self.planner, Planner)
 
     def playing(self, plan: Plan, x0: Array) -> State[Policy]:
         """Return the state that plays `plan` from its first step."""
         return self._with_plan(self.init(x0, plan.details.u_prev), plan)
+
+    def play(self, state: State[Policy], measurements: Array) -> State[Policy]:
+        """Step the plan. Without an extended filter, it may be for many runs at once."""
+        update, x = self.estimate(state, measurements)
+        return self.advance(state, update, x, self.decide(state, x, {}))
 
     def decide(
         self, state: State[Policy], x: Array, arguments: Mapping[str, Any]
@@ -59,7 +59,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
             # The plan is for the state before its measurement, as in `solve`.
             mean = x if self.problem.sensor is None else state.prior.mean
             assert mean is not None
-            plan = self.planner.cheapest(Situation(mean, state.u_prev, conditions))
+            plan = self.planner.plan(Situation(mean, state.u_prev, conditions), Goal.CHEAPEST)
             state = self._with_plan(state, plan)
         elif not all(map(np.array_equal, conditions.tables, state.conditions.tables)):
             raise self.refusal(
@@ -69,7 +69,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
             )
         assert state.memory is not None
         time, policy = state.time, state.memory
-        if isinstance(self.planner, Planner):
+        if self.planner.prediction is not None:
             gain, hard = self.problem.gain, self.planner.prediction.hard
         else:
             gain, hard = policy.gain, policy.hard
@@ -91,7 +91,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         return state._replace(conditions=plan.details.conditions, memory=memory, plan=plan)
 
     def _policy(self, x: Array, u: Array, gain: Array, hard: Mask) -> Policy:
-        if self._has_own_gains:
+        if self.planner.prediction is None:
             return Policy(x, u, over_time(gain, 0, len(u)), hard)
         return Policy(x, u, gain[:0], hard[:0])
 
@@ -145,7 +145,7 @@ class OpenLoopController(Controller):
         InfeasibleError
             With the best confidence within reach, and the limits that take the most risk.
         """
-        return self._adopt(self.law.planner.cheapest, x0, conditions)
+        return self._adopt(Goal.CHEAPEST, x0, conditions)
 
     def safest(self, x0: ArrayLike, **conditions: ConditionLike) -> Plan:
         """Return the plan with the highest certified probability; arguments as for `solve`.
@@ -153,20 +153,16 @@ class OpenLoopController(Controller):
         Past a risk of 1e-10 it is the cheapest such plan. If no plan has any confidence, it is the
         one whose mean is least beyond the limits.
         """
-        return self._adopt(self.law.planner.safest, x0, conditions)
+        return self._adopt(Goal.SAFEST, x0, conditions)
 
-    def _adopt(
-        self,
-        search: Callable[[Situation], Plan],
-        x0: ArrayLike,
-        arguments: Mapping[str, Any],
-    ) -> Plan:
-        """Make a plan by `search`, and get ready to play it."""
+    def _adopt(self, goal: Goal, x0: ArrayLike, arguments: Mapping[str, Any]) -> Plan:
+        """Make a plan, and get ready to play it."""
         law = self.law
         x0 = as_signals("x0", x0, self.problem.model.states)
         u_prev = law.as_input(arguments.get("u_prev"))
         with law.blas_limit():
-            plan = search(Situation(x0, u_prev, law.conditions.changed(self.problem, arguments)))
+            conditions = law.conditions.changed(self.problem, arguments)
+            plan = law.planner.plan(Situation(x0, u_prev, conditions), goal)
         self.reset(x0)
         self._state = law.playing(plan, x0)
         return plan

@@ -8,26 +8,27 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from smpc.arrays import Array, Mask, over_time
-from smpc.chance.candidate import Candidate, Program
-from smpc.chance.cheapest import first_attempt
-from smpc.chance.deadline import OutOfTime, time_is_up
+from smpc.chance.candidate import Candidate
+from smpc.chance.deadline import time_is_up
 from smpc.chance.method import Method
 from smpc.chance.methods import Boole
-from smpc.chance.quadratic import QuadraticInstance
-from smpc.chance.safest import safest
-from smpc.chance.solvers.base import COLD, NEGLIGIBLE_RISK, WarmStart
+from smpc.chance.search import search
+from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Objective
+from smpc.chance.task import COLD, SearchState
+from smpc.controllers.fixed_gain import FixedGainPlanner
 from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Planner, Situation
+from smpc.controllers.planner import Goal, Planner, Situation
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.gains import improved_gains
 from smpc.prediction.prediction import Prediction
+from smpc.prediction.transcriptions import Condensed
 from smpc.prediction.window import Window
 from smpc.problem.defaults import lqr
 
@@ -44,26 +45,24 @@ _SATURATED = 0.05
 class _Trial(NamedTuple):
     """One set of gains, with its best point, and the figure that the search lowers."""
 
-    planner: Planner
-    instance: Program
+    planner: FixedGainPlanner
     candidate: Candidate
+    state: SearchState
     score: float
     #: Whether the point is the cheapest safe one, and not the safest.
-    is_cheapest: bool = False
+    is_cheapest: bool
 
 
-_Solve = Callable[[Planner, WarmStart], _Trial | None]
+class OptimalPlanner(Planner):
+    """A loop over gains, around the planner for each.
 
-
-class OptimalPlanner:
-    """Does what a `Planner` does, with the gains as further decisions.
-
-    The gains are chosen by Boole's bound, or by the method itself if it `is_convex`. The method
+    The gains are chosen by Boole's bound, or by the method itself if it is convex. The method
     then solves under those gains, under none and under LQR's, and the best of the three is taken.
     """
 
     def __init__(self, window: Window, method: Method, solver: str) -> None:
-        self._window, self._method, self._solver = window, method, solver
+        super().__init__(window, method)
+        self._solver = solver
         self._chooser = method if method.is_convex else Boole()
         self._chooser_has_last_word = method.is_convex and solver == "fast"
         problem, model = window.problem, window.problem.model
@@ -72,7 +71,7 @@ class OptimalPlanner:
             weights = problem.Q, problem.R + problem.rate_weight, problem.output_weight
             gains.append(over_time(lqr(model, *weights, "").K, window.start, window.steps))
         predictions = _predictions(window, gains)
-        self._fixed = [Planner(prediction, method, solver) for prediction in predictions]
+        self._fixed = [self._final(prediction) for prediction in predictions]
         self._starts = [self._choosing(prediction) for prediction in predictions]
 
         # The regulator of this horizon, which is the answer if no limit is at risk.
@@ -83,119 +82,69 @@ class OptimalPlanner:
             self._starts.append(
                 self._choosing(CondensedPrediction(window._replace(gain=regulator)))
             )
-        self.rows, self.risk = rows, self._fixed[0].risk
+        self.rows = rows
 
-    def with_gain(self, gain: Array) -> Planner:
-        """Return the planner for these gains, shape (steps, nu, nx)."""
-        return Planner(
-            CondensedPrediction(self._window._replace(gain=gain)), self._method, self._solver
-        )
+    def plan(self, situation: Situation, goal: Goal) -> Plan:
+        situation, starts = situation._replace(search_state=COLD), self._starts
+        if situation.gain is not None:
+            in_force = CondensedPrediction(self.window._replace(gain=situation.gain))
+            starts = [*starts, self._choosing(in_force)]
+        if goal is Goal.SAFEST:
+            chosen = self._for_safety(situation, 10 * NEGLIGIBLE_RISK, starts)
+            return _best_plan(self._finalists(chosen), situation, goal)
 
-    def attempt(self, situation: Situation, risk: float, current: Planner) -> Plan | None:
-        """Return the cheapest plan that the quick ways find; `current` is one more start."""
-        starts = [*self._starts, self._choosing(current.prediction)]
-        return self._cheapest_of(self._for_cost(situation, risk, starts), situation, risk)
+        chosen = self._for_cost(situation, situation.risk or self.risk, starts)
+        is_safe = chosen is not None and chosen.is_cheapest
+        if chosen is None or not (is_safe and self._chooser_has_last_word):
+            finalists = self._finalists(chosen)
+            with contextlib.suppress(InfeasibleError):
+                return _best_plan(finalists, situation, Goal.ATTEMPT)
+            if chosen is None or not (is_safe and time_is_up()):
+                if goal is Goal.ATTEMPT:
+                    raise InfeasibleError("the attempt found no safe plan")
+                return _best_plan(finalists, situation, goal)
+        return chosen.planner.as_plan(chosen.planner.prediction, chosen.candidate, situation)
 
-    def cheapest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
-        """Return the cheapest safe plan, or raise `InfeasibleError`."""
-        chosen = self._for_cost(situation, self.risk, self._starts)
-        plan = self._cheapest_of(chosen, situation, self.risk)
-        if plan is not None:
-            return plan
-        plans, errors = [], []
-        for planner in self._finalists(chosen):
-            try:
-                plans.append(planner.cheapest(situation))
-            except (InfeasibleError, SolverError) as error:
-                errors.append(error)
-        if plans:
-            return min(plans, key=lambda plan: plan.cost)
-        raise max(errors, key=lambda error: getattr(error, "best_confidence", math.inf))
-
-    def cheapest_or_safest(self, situation: Situation, start: WarmStart = COLD) -> Plan:
-        """Return the cheapest safe plan, or if there is none the safest."""
-        chosen = self._for_cost(situation, self.risk, self._starts)
-        plan = self._cheapest_of(chosen, situation, self.risk)
-        if plan is not None:
-            return plan
-        plans = [planner.cheapest_or_safest(situation) for planner in self._finalists(chosen)]
-        safe = [plan for plan in plans if plan.status == "optimal"]
-        return min(safe, key=lambda plan: plan.cost) if safe else _safest_of(plans)
-
-    def safest(self, situation: Situation) -> Plan:
-        """Return the plan of highest certified probability within the hard limits."""
-        chosen = self._for_safety(situation, 10 * NEGLIGIBLE_RISK, self._starts)
-        return _safest_of([planner.safest(situation) for planner in self._finalists(chosen)])
-
-    def _for_cost(self, situation: Situation, risk: float, starts: list[Planner]) -> _Trial | None:
+    def _for_cost(
+        self, situation: Situation, risk: float, starts: list[FixedGainPlanner]
+    ) -> _Trial | None:
         """Return the gains of the cheapest safe plan, or if there is none those of the safest."""
-
-        def solve(planner: Planner, start: WarmStart) -> _Trial | None:
-            instance = planner.instance(situation)
-            try:
-                found = first_attempt(instance, planner.bound, risk, start)
-            except OutOfTime:
-                return None
-            if found is None:
-                return None
-            return _Trial(
-                planner,
-                instance,
-                found,
-                found.cost + planner.prediction.noise_cost,
-                is_cheapest=True,
-            )
-
-        first = _best([solve(planner, COLD) for planner in starts])
+        first = _best([_trial(planner, situation, risk) for planner in starts])
         if first is None:
             safer = self._for_safety(situation, risk / 2, starts)
             if safer is None or safer.score > risk:
                 return safer
-            first = solve(safer.planner, COLD)
+            first = _trial(safer.planner, situation, risk)
             if first is None:
                 return safer
-        return _best([first, *self._rounds(first, solve, situation, scores_cost=True)])
+        return _best([first, *self._rounds(first, situation, risk)])
 
     def _for_safety(
-        self, situation: Situation, enough: float, starts: list[Planner]
+        self, situation: Situation, enough: float, starts: list[FixedGainPlanner]
     ) -> _Trial | None:
         """Return gains whose safest plan has a risk of `enough`, or else the least there is."""
-
-        def solve(planner: Planner, start: WarmStart) -> _Trial | None:
-            instance = planner.instance(situation)
-            try:
-                found = safest(instance, planner.bound)
-            except OutOfTime:
-                return None
-            if found is None or found.bound is None or not found.bound.allocates_risk:
-                return None
-            # Unlike the risk, the bound's value goes on falling where it is above 1.
-            return _Trial(planner, instance, found, found.bound.value(found.quantiles))
-
-        trial = _best([solve(planner, COLD) for planner in starts])
+        trial = _best([_trial(planner, situation, None) for planner in starts])
         if trial is None or trial.score <= enough:
             return trial
-        for better in self._rounds(trial, solve, situation, scores_cost=False):
+        for better in self._rounds(trial, situation, None):
             is_slow, trial = better.score > (1 - _RISK_TOLERANCE) * trial.score, better
             if trial.score <= enough or is_slow:
                 break
         return trial
 
-    def _rounds(
-        self, trial: _Trial, solve: _Solve, situation: Situation, scores_cost: bool
-    ) -> Iterator[_Trial]:
+    def _rounds(self, trial: _Trial, situation: Situation, risk: float | None) -> Iterator[_Trial]:
         """Yield ever better trials, until the Riccati recursion sees nothing left to gain."""
         length = 1.0
         for _ in range(_MOST_ROUNDS):
             if time_is_up():
                 return
-            assert isinstance(trial.instance, QuadraticInstance)
-            prediction, prices = trial.planner.prediction, trial.instance.prices(trial.candidate)
-            weights = _row_weights(prediction, trial.candidate, prices)
-            saturated = _saturated_rows(prediction, situation, prices, may_snap=length > 0.5)
+            prediction, multipliers = trial.planner.prediction, trial.candidate.multipliers
+            weights = _row_weights(prediction, trial.candidate)
+            saturated = _saturated_rows(prediction, situation, multipliers, may_snap=length > 0.5)
             improved = improved_gains(prediction, weights, saturated, length)
-            variances = (prediction.noise.row_deviations / self._window.noise_scale) ** 2
-            at_stake = prediction.noise_cost + 2 * float(weights @ variances)
+            at_stake = prediction.noise_cost + 2 * float(
+                weights @ prediction.noise.row_deviations**2
+            )
             is_snapping = (saturated & prediction.noise.random).any()
             if length < _SHORTEST_STEP or (
                 improved.saving <= _COST_TOLERANCE * at_stake and not is_snapping
@@ -206,10 +155,10 @@ class OptimalPlanner:
             # The gains are refused if they let the spread grow too far to be certified.
             with contextlib.suppress(InputError):
                 planner = self._choosing(
-                    CondensedPrediction(self._window._replace(gain=improved.gain))
+                    CondensedPrediction(self.window._replace(gain=improved.gain))
                 )
-                new = solve(planner, trial.candidate.warm_start)
-            if new is not None and scores_cost and improved.saving > 0 and not is_snapping:
+                new = _trial(planner, situation, risk, trial.state)
+            if new is not None and trial.is_cheapest and improved.saving > 0 and not is_snapping:
                 length = _best_length(length, improved.saving, trial.score - new.score)
             else:
                 length = min(1.5 * length, 1.0) if new and new.score < trial.score else length / 2
@@ -217,27 +166,53 @@ class OptimalPlanner:
                 trial = new
                 yield trial
 
-    def _cheapest_of(self, chosen: _Trial | None, situation: Situation, risk: float) -> Plan | None:
-        """Return the method's cheapest plan under the gains chosen, or under the fixed ones."""
-        if chosen is not None and chosen.is_cheapest and self._chooser_has_last_word:
-            return chosen.planner.plan(chosen.candidate, situation)
-        plans = [planner.attempt(situation, risk, planner) for planner in self._finalists(chosen)]
-        if chosen is not None and chosen.is_cheapest and not any(plans) and time_is_up():
-            return chosen.planner.plan(chosen.candidate, situation)
-        return min(filter(None, plans), key=lambda plan: plan.cost, default=None)
-
-    def _finalists(self, chosen: _Trial | None) -> list[Planner]:
+    def _finalists(self, chosen: _Trial | None) -> list[FixedGainPlanner]:
         if chosen is None:
             return self._fixed
-        return [Planner(chosen.planner.prediction, self._method, self._solver), *self._fixed]
+        return [self._final(CondensedPrediction(chosen.planner.window)), *self._fixed]
 
-    def _choosing(self, prediction: Prediction) -> Planner:
-        return Planner(prediction, self._chooser, "fast")
+    def _final(self, prediction: CondensedPrediction) -> FixedGainPlanner:
+        return FixedGainPlanner(Condensed(prediction, self._solver), self.method)
+
+    def _choosing(self, prediction: CondensedPrediction) -> FixedGainPlanner:
+        return FixedGainPlanner(Condensed(prediction, "fast"), self._chooser)
 
 
-def _predictions(window: Window, gains: list[Array]) -> list[Prediction]:
+def _trial(
+    planner: FixedGainPlanner, situation: Situation, risk: float | None, state: SearchState = COLD
+) -> _Trial | None:
+    """Return a planner's cheapest point within a risk, or for None its safest."""
+    task = planner.transcription.task(
+        situation.x, situation.u_prev, situation.conditions, is_quick=True
+    )
+    status, found, state = search(task, Objective(planner.bound, risk), state)
+    if found is not None and status == "cheapest":
+        return _Trial(planner, found, state, found.cost + planner.prediction.noise_cost, True)
+    if risk is not None or found is None or found.bound is None or not found.bound.allocates_risk:
+        return None
+    # Unlike the risk, the bound's value goes on falling where it is above 1.
+    return _Trial(planner, found, COLD, found.bound.value(found.quantiles), False)
+
+
+def _best_plan(planners: list[FixedGainPlanner], situation: Situation, goal: Goal) -> Plan:
+    """Return the cheapest of the planners' safe plans, or else the safest of the others."""
+    plans, errors = [], []
+    for planner in planners:
+        try:
+            plans.append(planner.plan(situation, goal))
+        except (InfeasibleError, SolverError) as error:
+            errors.append(error)
+    if not plans:
+        raise max(errors, key=lambda error: getattr(error, "best_confidence", math.inf))
+    if safe := [plan for plan in plans if plan.status == "optimal"]:
+        return min(safe, key=lambda plan: plan.cost)
+    # Among plans of negligible risk, the cheapest.
+    return min(plans, key=lambda plan: (max(1 - plan.certified, 10 * NEGLIGIBLE_RISK), plan.cost))
+
+
+def _predictions(window: Window, gains: list[Array]) -> list[CondensedPrediction]:
     """Return the prediction under each gain, but for those whose spread grows too far."""
-    predictions: list[Prediction] = []
+    predictions: list[CondensedPrediction] = []
     errors = []
     for gain in gains:
         try:
@@ -264,22 +239,17 @@ def _best_length(length: float, predicted: float, actual: float) -> float:
     return min(max(best, length / 5), 1.0)
 
 
-def _safest_of(plans: list[Plan]) -> Plan:
-    """Return the safest plan, or among those of negligible risk the cheapest."""
-    return min(plans, key=lambda plan: (max(1 - plan.certified, 10 * NEGLIGIBLE_RISK), plan.cost))
-
-
-def _row_weights(prediction: Prediction, candidate: Candidate, prices: Array) -> Array:
-    """Return what a unit of each row's variance costs: λ z / (2σ), for the model's own noise."""
-    noise, weights = prediction.noise, np.zeros(len(prices))
-    priced = noise.random & (prices > 0)
-    quantiles = np.maximum(candidate.slack[priced] / noise.row_deviations[priced], 0.0)
-    weights[priced] = prices[priced] * quantiles / (2 * noise.row_deviations[priced])
-    return prediction.window.noise_scale**2 * weights
+def _row_weights(prediction: Prediction, candidate: Candidate) -> Array:
+    """Return what a unit of each row's variance costs: λ z / (2σ), where z σ is the row's slack."""
+    noise, multipliers = prediction.noise, candidate.multipliers
+    binds, weights = noise.random & (multipliers > 0), np.zeros(len(multipliers))
+    tightening = np.maximum(candidate.slack[binds], 0.0)
+    weights[binds] = multipliers[binds] * tightening / (2 * noise.row_deviations[binds] ** 2)
+    return weights
 
 
 def _saturated_rows(
-    prediction: Prediction, situation: Situation, prices: Array, may_snap: bool
+    prediction: Prediction, situation: Situation, multipliers: Array, may_snap: bool
 ) -> Mask:
     """Return the limits on inputs that the feedback must leave alone.
 
@@ -287,7 +257,7 @@ def _saturated_rows(
     those that bind so hard that their variance is on its way to zero.
     """
     rows, deviations = prediction.rows, prediction.noise.row_deviations
-    worth = prices * prediction.reach
+    worth = multipliers * prediction.reach
     binds = rows.on_inputs & (worth > 1e-6 * worth.max(initial=0.0))
     usual = np.zeros(rows.cells.shape[1])
     np.maximum.at(usual, rows.columns, deviations)

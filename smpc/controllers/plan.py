@@ -12,6 +12,8 @@ from smpc.chance.candidate import Candidate
 from smpc.chance.certificate import HasCertificate, describe_certificate, rounded_down
 from smpc.chance.probability import SAMPLES, Estimate, estimate_worst_group
 from smpc.chance.row_noise import RowNoise
+from smpc.chance.task import COLD, SearchState
+from smpc.controllers.diagnosis import fault_of_the_gain
 from smpc.errors import InfeasibleWarning
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window
@@ -36,6 +38,8 @@ class PlanDetails(NamedTuple):
     conditions: Conditions
     u_prev: Array
     candidate: Candidate
+    #: Where the search ended, for the next one to start from.
+    search_state: SearchState = COLD
 
     @property
     def prediction(self) -> Prediction:
@@ -148,10 +152,9 @@ class Plan(HasCertificate):
 
     @property
     def promise(self) -> str:
-        window = self.details.window
-        if window.noise_scale != 1:
+        if self.details.conditions.noise_scale is not None:
             return "calibrated"
-        return "linearised" if window.is_linearised else super().promise
+        return "linearised" if self.details.window.is_linearised else super().promise
 
     @property
     def u(self) -> Array:
@@ -259,7 +262,7 @@ class Plan(HasCertificate):
 
     @property
     def _noise(self) -> RowNoise:
-        return self.details.prediction.noise
+        return self.details.prediction.noise_under(self.details.conditions)
 
     @property
     def _layout(self) -> Layout:
@@ -274,11 +277,11 @@ def _with_deviation(mean: float, deviation: float) -> str:
 
 def certificate_of(plan: Plan) -> str:
     """Return a plan's certificate in words, with the event that it is about."""
-    if plan.promise == "calibrated":
+    if (scale := plan.details.conditions.noise_scale) is not None:
         # Only the calibration certifies, and only for the runs that it simulated.
         return (
             f"planned for {rounded_down(plan.certified)}{SCOPES[plan.scope]} under "
-            f"{plan.details.window.noise_scale:.3g} times the noise (calibrated)"
+            f"{scale.max():.3g} times the noise (calibrated)"
         )
     return describe_certificate(plan, SCOPES[plan.scope])
 
@@ -307,7 +310,7 @@ def warn_if_infeasible(plan: Plan | None) -> bool:
             f"time_limit ran out before a safe plan was found, so the safest in hand was applied "
             f"({certificate_of(plan)}). Further such steps show only in plan.status."
         )
-    elif fault := plan.details.prediction.fault_of_the_gain(plan.details.conditions):
+    elif fault := fault_of_the_gain(plan.details.prediction, plan.details.conditions):
         message += f" The cause: {fault}"
     warnings.warn(message, InfeasibleWarning, stacklevel=3)
     return True

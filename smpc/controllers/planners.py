@@ -3,8 +3,9 @@
 from smpc.arrays import Array, steps_of
 from smpc.cache import BoundedCache
 from smpc.chance.method import Method
-from smpc.controllers.linear import LinearPlanner, linear_planner
+from smpc.controllers.linear import linear_planner
 from smpc.controllers.nonlinear import NonlinearPlanner
+from smpc.controllers.planner import Planner
 from smpc.prediction.kalman import Lost
 from smpc.prediction.window import Window
 from smpc.problem.nonlinear import NonlinearModel
@@ -12,11 +13,8 @@ from smpc.problem.nonlinear import NonlinearModel
 # Enough to keep a mission's or a settling filter's planners, without growing for ever.
 _MOST_PLANNERS, _MOST_NUMBERS = 128, 12_000_000
 
-#: All have `cheapest`, `cheapest_or_safest`, `safest` and `rows`.
-AnyPlanner = LinearPlanner | NonlinearPlanner
 
-
-def planner_for(window: Window, method: Method, solver: str) -> AnyPlanner:
+def planner_for(window: Window, method: Method, solver: str) -> Planner:
     """Return the planner for the problem's kind of model and of feedback."""
     if isinstance(window.problem.model, NonlinearModel):
         return NonlinearPlanner(window, method, solver)
@@ -35,14 +33,14 @@ class Planners:
         model, responses = problem.model, 12 if problem.data.optimises_gains else 3
         causes = model.nu + model.nw
         self._numbers_per_square_step = responses * model.dynamics.layout.size * causes
-        self._built: BoundedCache[AnyPlanner] = BoundedCache(_MOST_NUMBERS)
+        self._built: BoundedCache[Planner] = BoundedCache(_MOST_NUMBERS)
         self.first = self.at(0, first.prior_root)
 
-    def at(self, time: int, prior_root: Array, lost: Lost = (), elapsed: int = 0) -> AnyPlanner:
+    def at(self, time: int, prior_root: Array, lost: Lost = (), elapsed: int = 0) -> Planner:
         """Return the planner for a window, which is an earlier one's if the two are alike."""
         start = min(time, self._constant_from)
 
-        def build() -> AnyPlanner:
+        def build() -> Planner:
             window = self._first._replace(
                 start=start, elapsed=elapsed, prior_root=prior_root, lost=lost
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from smpc.chance.method import Method
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Situation
+from smpc.controllers.planner import Goal, Situation
 from smpc.controllers.planners import Planners
 from smpc.controllers.steady_target import at_steady_targets
 from smpc.errors import SolverError
@@ -22,29 +23,32 @@ from smpc.validation import as_choice, as_positive
 
 
 class RecedingHorizonLaw(ControlLaw[None]):
-    """Plans over a whole horizon from every state. It remembers only a warm start."""
+    """Plans over a whole horizon from every state. It needs no memory."""
 
     name = "RecedingHorizonController"
     endless = True
     promises_the_run = False
 
-    def __init__(self, design: Design, recovers: bool, time_limit: float | None) -> None:
+    def __init__(self, design: Design, goal: Goal, time_limit: float | None) -> None:
         super().__init__(design)
         problem, method = design.problem, design.method
         if problem.feedback is not None or self.kalman is not None:
             self.refuse_uncertain_state()
         self._planners = Planners(self.first_window, method, design.solver)
-        self._recovers, self._time_limit = recovers, time_limit
+        self._goal, self._time_limit = goal, time_limit
         self._inputs = problem.model.dynamics.layout.u
 
-    def advance(
-        self, state: State[None], measurement: Array, arguments: Mapping[str, Any]
-    ) -> State[None]:
-        if self._time_limit is None:
-            return super().advance(state, measurement, arguments)
-        with Deadline(self._time_limit) as deadline:
+    def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> Decision[None]:
+        with Deadline(self._time_limit or math.inf) as deadline:
+            conditions = self.conditions.changed(self.problem, arguments)
+            if self.problem.offset_free:
+                conditions = at_steady_targets(self.problem, state.time, x, conditions)
+            planner = self._planners.at(state.time, state.prior.root, state.lost)
+            situation = Situation(
+                x, state.u_prev, conditions, state.time, state.plan, state.search_state
+            )
             try:
-                after = super().advance(state, measurement, arguments)
+                plan = planner.plan(situation, self._goal)
             except SolverError as error:
                 if not deadline.was_reached:
                     raise
@@ -52,23 +56,12 @@ class RecedingHorizonLaw(ControlLaw[None]):
                     f"no safe plan was found within time_limit={self._time_limit:g}; allow more "
                     "time, or apply the safest plan in hand with on_infeasible='safest'"
                 ) from error
-        if not deadline.was_reached:
-            return after
-        assert after.plan is not None
-        status = "time-limit" if after.plan.status == "optimal" else "time-limit-safest"
-        return after._replace(plan=Plan(after.plan.details, self.method.name, status))
-
-    def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> Decision[None]:
-        conditions = self.conditions.changed(self.problem, arguments)
-        planner = self._planners.at(state.time, state.prior.root, state.lost)
-        search = planner.cheapest_or_safest if self._recovers else planner.cheapest
-        if self.problem.offset_free:
-            conditions = at_steady_targets(self.problem, state.time, x, conditions)
-        situation = Situation(x, state.u_prev, conditions, state.time, state.plan)
-        plan = search(situation, state.warm_start)
-        found = plan.details.candidate
-        u = found.value[0, self._inputs]
-        return Decision(u, conditions, plan, None, found.warm_start)
+        details = plan.details
+        if deadline.was_reached:
+            status = "time-limit" if plan.status == "optimal" else "time-limit-safest"
+            plan = Plan(details, self.method.name, status)
+        u = details.candidate.value[0, self._inputs]
+        return Decision(u, conditions, plan, None, details.search_state)
 
     def blank_memory(self) -> None:
         return None
@@ -79,7 +72,7 @@ class RecedingHorizonLaw(ControlLaw[None]):
     def with_model(self, model: Model, state: State[None]) -> tuple[Self, State[None]]:
         check_can_replace(self.problem.model, model)
         design = self.design._replace(problem=on_new_model(self.problem, model))
-        law = type(self)(design, self._recovers, self._time_limit)
+        law = type(self)(design, self._goal, self._time_limit)
         prior = state.prior
         if state.time == 0:
             prior = prior._replace(root=law.first_window.prior_root)
@@ -137,4 +130,5 @@ class RecedingHorizonController(Controller):
         super().__init__(problem, method=method, solver=solver)
 
     def _build_law(self, design: Design) -> RecedingHorizonLaw:
-        return RecedingHorizonLaw(design, self._on_infeasible == "safest", self._time_limit)
+        goal = Goal.CHEAPEST_OR_SAFEST if self._on_infeasible == "safest" else Goal.CHEAPEST
+        return RecedingHorizonLaw(design, goal, self._time_limit)

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
 
-from smpc.arrays import NO_LIMIT, Array, Indices
-from smpc.chance.solvers.newton_step import Step, TailModel, modelled_limits, multiplier_for
+from smpc.arrays import NO_LIMIT, Array, Indices, smallest
+from smpc.chance.program import StepData
+from smpc.chance.solvers.newton_step import Step, TailModel, modelled_limits, multiplier_ratio
 from smpc.memory import check_memory
 from smpc.prediction.prediction import Prediction
 
@@ -18,20 +19,20 @@ class BandedSystem:
     """A prediction's dynamics, weights and random rows, on the stacked ``(s, c)`` of all steps."""
 
     def __init__(self, prediction: Prediction) -> None:
-        self._prediction, loop, rows = prediction, prediction.mean_loop, prediction.rows
+        self.prediction, loop, rows = prediction, prediction.mean_loop, prediction.rows
         count, states, nu = len(loop.transition), loop.known, prediction.problem.model.nu
         self._shape = (count, states + nu)
-        #: Each step's signals, from its ``(s, c)``.
-        self.signals = np.concatenate(
+        # Each step's signals, from its ``(s, c)``.
+        self._signals = np.concatenate(
             [loop.signals[:, :, :states], loop.signals @ loop.input_drives], axis=2
         )
-        weighted = prediction.cost_roots @ self.signals
+        weighted = prediction.cost_roots @ self._signals
         self._weights = weighted.swapaxes(1, 2) @ weighted
 
         # The random rows, in deviations.
         random, width = prediction.noise.random, states + nu
         steps = rows.steps[random]
-        entries = (rows.H[random, None] @ self.signals[steps])[:, 0]
+        entries = (rows.H[random, None] @ self._signals[steps])[:, 0]
         entries /= prediction.noise.deviations[:, None]
         columns = steps[:, None] * width + np.arange(width)
         self.G = scipy.sparse.csr_array(
@@ -61,6 +62,19 @@ class BandedSystem:
         held = self._of_unknowns[prediction.free_steps :, states:]
         self._held = self._place(held, held)
 
+    def takes(self, data: StepData) -> bool:
+        """Tell whether the unconstrained optimum is known, and inside the deterministic rows."""
+        return data.free_optimum is not None and smallest(data.limits[data.noise.deterministic]) > 0
+
+    def rows(self, data: StepData) -> "BandedRows":
+        return BandedRows(self, data)
+
+    def best_decision(self, gradient: Array) -> Array | None:
+        """Return the v of least cost, given the cost's gradient in the signals at v = 0."""
+        right_side = (gradient[:, None] @ self._signals).reshape(-1, 1) / -2
+        solution = self.solve(np.zeros(self.G.shape[0]), 1.0, right_side)
+        return None if solution is None else self.decision(solution[:, 0])
+
     def solve(self, curvature: Array, ridge: float, right_sides: Array) -> Array | None:
         """Return the optima of ``½ ridge cost + ½ Σ curvature (G x)² − right_sideᵀ x``.
 
@@ -86,7 +100,7 @@ class BandedSystem:
 
     def decision(self, x: Array) -> Array:
         """Return the prediction's v, from stacked ``(s, c)``."""
-        prediction = self._prediction
+        prediction = self.prediction
         offsets = x.reshape(self._shape)[: prediction.free_steps, prediction.mean_loop.known :]
         return (offsets / prediction.input_sizes).ravel()
 
@@ -97,41 +111,48 @@ class BandedSystem:
 
 
 class BandedRows:
-    """A system's rows around the unconstrained optimum, at which they have this slack.
+    """A system's random rows around the unconstrained optimum. The other rows are left out."""
 
-    It takes no account of the deterministic rows.
-    """
-
-    deterministic = 0
-
-    def __init__(self, prediction: Prediction, system: BandedSystem, slack: Array) -> None:
-        self._prediction, self._system = prediction, system
-        self._h = np.minimum(prediction.noise.margins(slack), NO_LIMIT)
+    def __init__(self, system: BandedSystem, data: StepData) -> None:
+        self._system, self._noise, prediction = system, data.noise, system.prediction
+        self._h = np.minimum(data.noise.margins(data.limits), NO_LIMIT)
         self._modelled_h = modelled_limits(self._h)
+        # The system's rows are in the model's own deviations.
+        self._shrinking = prediction.noise.deviations / data.noise.deviations
         # A guess that is far too low only takes a few iterations to correct.
         self.cost_scale = max(prediction.noise_cost / prediction.window.steps, 1e-100)
 
     def margins(self, x: Array | None) -> Array:
         if x is None:
             return self._h
-        prediction = self._prediction
-        return self._h - prediction.noise.margins(prediction.rows.values(prediction.moved(x)))
+        prediction = self._system.prediction
+        return self._h - self._noise.margins(prediction.rows.values(prediction.moved(x)))
 
     def keeps_deterministic_rows(self, x: Array) -> bool:
         return True
 
-    def without_risk(self) -> Step | None:
+    def without_risk(self) -> None:
         return None
 
+    def at_quantile(self, z: float) -> None:
+        return None
+
+    def multipliers(self, of_random: Array, of_deterministic: Array | None) -> Array:
+        multipliers = np.zeros(len(self._noise.random))
+        multipliers[self._noise.random] = 2 * of_random / self._noise.deviations
+        return multipliers
+
     def step(self, model: TailModel, saving: float | None) -> Step | None:
-        system, room = self._system, self._modelled_h - model.z
-        right_sides = system.G.T @ np.column_stack([model.curvature * room, model.slope])
-        solutions = system.solve(model.curvature, model.ridge, right_sides)
+        system, room, shrinking = self._system, self._modelled_h - model.z, self._shrinking
+        pulls = np.column_stack([model.curvature * room, model.slope])
+        right_sides = system.G.T @ (shrinking[:, None] * pulls)
+        solutions = system.solve(shrinking**2 * model.curvature, model.ridge, right_sides)
         if solutions is None:
             return None
         centre, push = solutions.T
-        multiplier = multiplier_for(model, saving, room, right_sides[:, 1], centre, push)
-        if multiplier is None:
+        ratio = multiplier_ratio(model, saving, room, right_sides[:, 1], centre, push)
+        if ratio is None:
             return None
-        x = centre - multiplier * push
-        return Step(system.decision(x), system.cost(x) / 2, self._h - system.G @ x, multiplier)
+        x = centre - ratio * push
+        margins = self._h - shrinking * (system.G @ x)
+        return Step(system.decision(x), system.cost(x) / 2, margins, ratio)

@@ -9,7 +9,6 @@ import numpy as np
 from smpc.arrays import Array, Mask, smallest
 from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
-from smpc.chance.solvers.nlp import OpposingRows
 from smpc.errors import InputError
 from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.rows import ConstraintRows
@@ -17,7 +16,6 @@ from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import QuadraticCost, bill, cost_roots
 from smpc.problem.input_limits import InputLimits
-from smpc.problem.keywords import LIMITS
 from smpc.problem.problem import Problem
 
 # Beyond this growth, rounding takes more than half the digits of a plan's last steps.
@@ -53,7 +51,7 @@ class Prediction(ABC):
     reach : (rows,) ndarray
         How far a decision of length one can move each row.
     input_sizes : (nu,) ndarray
-        The units of v, unless the cost is whitened.
+        The units of v, unless the cost is condensed.
     """
 
     reach: Array
@@ -120,6 +118,13 @@ class Prediction(ABC):
         """The rows that some input moves."""
         return self.reach > 0
 
+    def signal_sizes(self) -> Array:
+        """Return a typical change of each signal, for a cost that is not condensed."""
+        # A signal that no input moves stays at zero, in any unit.
+        sizes = np.where(self.signal_reach > 0, self.signal_reach, 1.0)
+        sizes[self.layout.u] = self.input_sizes
+        return sizes
+
     def sample(self, rng: np.random.Generator, runs: int) -> Array:
         """Return how some runs differ from the mean signals, shape (runs, steps + 1, signals)."""
         count, _, causes = self.loop.noise_drives.shape
@@ -128,7 +133,7 @@ class Prediction(ABC):
         return np.moveaxis(signals, 2, 0)
 
     def decision_for(self, change: Array) -> Array:
-        """Return the v that changes the signals so, for a cost that is not whitened."""
+        """Return the v that changes the signals so, for a cost that is not condensed."""
         free, at = self.free_steps, self.layout
         feedback = self.window.gains(free) @ change[:free, at.x, None]
         return ((change[:free, at.u] + feedback[:, :, 0]) / self.input_sizes).ravel()
@@ -140,6 +145,27 @@ class Prediction(ABC):
         if not self._has_fuel and not conditions.has_prices:
             return cost
         return cost + float(bill(self.problem, signals[:-1, self.layout.u], conditions.prices[:-1]))
+
+    def cost_gradient(self, signals: Array | float, conditions: Conditions) -> Array:
+        """Return the cost's gradient in the signals, without that of the fuel."""
+        gradient = (self._hessians @ (signals - conditions.references)[:, :, None])[:, :, 0]
+        if conditions.has_prices:
+            gradient[:-1, self.layout.u] += conditions.prices[:-1]
+        return gradient
+
+    @cached_property
+    def _hessians(self) -> Array:
+        return 2 * self.cost_roots.swapaxes(1, 2) @ self.cost_roots
+
+    def noise_under(self, conditions: Conditions) -> RowNoise:
+        """Return the noise that the limits are tightened for."""
+        scale = conditions.noise_scale
+        return self.noise if scale is None else self.noise.scaled(scale[self.rows.columns])
+
+    def evaluated(self, signals: Array, u_prev: Array, conditions: Conditions) -> Candidate | None:
+        """Return the `candidate` of signals that are not a decision's."""
+        cost, effort = self.cost(signals, conditions), self.effort(signals)
+        return self.candidate(signals, cost, u_prev, conditions, effort)
 
     def effort(self, signals: Array) -> float:
         """Return about the length of the v that it takes to make these signals from nothing."""
@@ -193,37 +219,9 @@ class Prediction(ABC):
         slack[self.hard] = np.maximum(slack[self.hard], 0.0)
         return Candidate(signals, cost, slack)
 
-    def with_interior(self, exact: Array, tightened: Array) -> tuple[Array, Mask]:
-        """Return the rows' limits as an interior-point method needs them, and its equalities.
-
-        Equal limits on a signal with no variance become one equality. A row that neither the inputs
-        nor the noise moves is dropped, and is only checked afterwards.
-        """
-        rows, deterministic, is_movable = self.rows, self.noise.deterministic, self.is_movable
-        pairs = OpposingRows.among(
-            deterministic & is_movable, np.column_stack([rows.H, exact]), rows.steps
-        )
-        return np.where(
-            deterministic & ~is_movable, np.inf, pairs.limits(exact, tightened)
-        ), pairs.first
-
     def hard_limits(self, conditions: Conditions) -> InputLimits:
         """Return the hard limits of the steps 0…N−1; the others are infinite there."""
         return self.rows.input_limits(self.problem, conditions.limits, self.hard)
-
-    def fault_of_the_gain(self, conditions: Conditions) -> str | None:
-        """Say so if the feedback moves an input that equal limits pin, which no plan can mend."""
-        limits = self.problem.data.limits
-        is_moved = limits.pinned(conditions.limits)[self.rows.cells] & self.noise.random
-        if not is_moved.any():
-            return None
-        keyword, _, name = limits.labels[self.rows.columns[np.argmax(is_moved)]].partition(" of ")
-        signal = LIMITS[keyword].signal
-        return (
-            f"{signal}_min and {signal}_max pin the input {name}, but the gain of feedback moves "
-            "it with the noise, so no confidence can be met. Use feedback='optimal', or a gain "
-            "whose row for that input is zero."
-        )
 
     @cached_property
     def from_deviation(self) -> Array:
@@ -241,8 +239,8 @@ class Prediction(ABC):
         return float(np.square(self.cost_roots @ self.noise_roots).sum())
 
     def _row_response(self, response: Array) -> Array:
-        """Return the rows' response to the noise that the limits are tightened for."""
-        rows = self.window.noise_scale * self.rows.response(response)
+        """Return the rows' response to the noise, of which a limit on a mean has none."""
+        rows = self.rows.response(response)
         rows[self.rows.on_mean] = 0.0
         return rows
 

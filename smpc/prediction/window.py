@@ -23,8 +23,6 @@ class Window(NamedTuple):
     measured: bool = True
     #: Whether the run goes on afterwards, so that the feedback acts at the last step too.
     continues: bool = False
-    #: The limits are tightened for noise this many times as large as the problem's.
-    noise_scale: float = 1.0
     #: The gain of each of the window's steps, or one for all, if not the problem's own.
     gain: Array | None = None
     #: The number of steps, if not those left of the horizon.

@@ -1,4 +1,4 @@
-"""What may change over time without a rebuild: references, forecasts, prices and limits."""
+"""What may change without a rebuild: references, forecasts, prices, limits and noise scales."""
 
 from __future__ import annotations
 
@@ -32,12 +32,15 @@ class Conditions:
     prices : (steps + 1, nu) ndarray
     limits : (steps + 1, columns) ndarray
         The h of the problem's `Limits`.
+    noise_scale : (columns,) ndarray or None
+        Each limit is tightened for noise this many times as large as the model's; None for 1.
     """
 
     references: Array
     w_mean: Array
     prices: Array
     limits: Array
+    noise_scale: Array | None = None
 
     def __post_init__(self) -> None:
         # What is cached below must not go stale.
@@ -134,7 +137,7 @@ class Conditions:
                 signal = getattr(problem.model.dynamics.layout, keyword.signal)
                 references[:, signal] = filled(table, references[:, signal])
         limits = problem.data.limits.changed(self.limits, boxes) if boxes else self.limits
-        return Conditions(references, w_mean, prices, limits)
+        return Conditions(references, w_mean, prices, limits, self.noise_scale)
 
     def table(self, problem: Problem, keyword: Keyword) -> Array:
         """Return one keyword's values at every step, as a user would write them."""
@@ -180,7 +183,8 @@ class Conditions:
 
     def between(self, first: int, last: int) -> Conditions:
         """Return the conditions of the steps `first`…`last`, which then count from 0."""
-        return Conditions(*(table[first : last + 1] for table in self.tables))
+        references, w_mean, prices, limits = (table[first : last + 1] for table in self.tables)
+        return Conditions(references, w_mean, prices, limits, self.noise_scale)
 
     def has_constraints_of(self, other: Conditions) -> bool:
         """Tell whether the forecast and the limits, which decide what is safe, are the same."""

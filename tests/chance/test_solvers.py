@@ -1,19 +1,17 @@
 import copy
 import warnings
-from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.optimize
 
 import smpc
-from smpc.chance.solvers import least_distance_qp, sqp
-from smpc.chance.solvers.base import Proposal, WarmStart
+from smpc.chance.solvers import least_distance_qp
+from smpc.chance.solvers.base import Allocation, Proposal
+from smpc.chance.solvers.ipopt import Ipopt
 from smpc.chance.solvers.newton import Newton
-from smpc.chance.solvers.nlp import NlpInstance
-from smpc.chance.solvers.regions import Regions
+from smpc.chance.solvers.qp import Qp
 from smpc.chance.solvers.sqp import Sqp
-from smpc.chance.solvers.sqp_step import AllocationQp
 from tests.random_problems import FEATURES, random_case
 from tests.support import METHODS, assert_rollouts_agree, integrator, one_in, solve
 
@@ -64,40 +62,23 @@ def test_a_warm_step_costs_what_a_cold_one_does(name, method, feedback, excess):
         assert controller.plan.mean_cost <= (1 + excess) * cold.solve(x).mean_cost
 
 
-def test_a_step_does_not_depend_on_the_factor_that_newtons_method_has_kept():
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        (smpc.RecedingHorizonController, "boole"),
+        (smpc.RecedingHorizonController, "boole-uniform"),
+        (smpc.TubeController, "boole"),
+    ],
+)
+def test_a_step_does_not_depend_on_what_else_its_solvers_have_solved(kind, method):
     case = smpc.examples.afti_f16(feedback="lqr", confidence=0.9)
-    alone, shared = (smpc.RecedingHorizonController(case.problem, method="boole") for _ in "ab")
+    alone, shared = (kind(case.problem, method=method) for _ in "ab")
     states = smpc.simulate(alone, case.x0, runs=1, steps=20, seed=0).x[0]
     alone.reset()
     for x in states:
-        # A copy shares the law, and so puts a factor of its own in the place of the kept one.
-        copy.copy(shared).step(x / 2)
+        # A copy shares the law, and with it the solvers' workspaces.
+        copy.copy(shared).step(x / 2, x_ref=-1)
         np.testing.assert_array_equal(shared.step(x), alone.step(x))
-
-
-@pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16"])
-def test_extending_the_last_step_saves_qps_and_costs_nothing(name, monkeypatch):
-    case = smpc.examples.EXAMPLES[name](feedback="lqr", confidence=0.9)
-    controller = smpc.RecedingHorizonController(case.problem, method="spectral")
-    states = smpc.simulate(controller, case.x0, runs=1, steps=30, seed=0).x[0]
-
-    def run():
-        controller.reset()
-        plans = []
-        with mock.patch.object(
-            AllocationQp, "solve", autospec=True, side_effect=AllocationQp.solve
-        ) as qps:
-            for x in states:
-                controller.step(x)
-                plans.append(controller.plan)
-        assert all(0.9 <= plan.certified < 0.9 + 3e-7 for plan in plans)
-        return [plan.mean_cost for plan in plans], qps.call_count
-
-    costs, count = run()
-    monkeypatch.setattr(sqp, "_extended", lambda *arguments: None)
-    iterated_costs, iterated_count = run()
-    np.testing.assert_allclose(costs, iterated_costs, rtol=3e-7)
-    assert count <= iterated_count - 5
 
 
 def test_a_kept_tree_keeps_a_tight_promise_and_is_dropped_with_its_noise():
@@ -106,7 +87,7 @@ def test_a_kept_tree_keeps_a_tight_promise_and_is_dropped_with_its_noise():
     choices = []
     for x, model in [(-0.02, None), (-0.03, None), (-0.03, smpc.Model(0.2, 1, w_cov=1e-4))]:
         controller.step(x, x_ref=1, model=model)
-        choices.append(controller.plan.details.candidate.warm_start.choice)
+        choices.append(controller.plan.details.search_state.solver_state.choice)
         assert assert_rollouts_agree(controller.plan, x_ref=1).safe.mean() < 0.82
     assert [choice.age for choice in choices] == [0, 1, 0]
 
@@ -124,37 +105,40 @@ def test_a_kept_tree_does_not_go_stale_as_the_state_drifts(springs):
     assert controller.plan.cost <= 1.001 * solve(problem, x, "tree", x_ref=x_ref).cost
 
 
-def test_regions_find_the_nearest_point_whatever_they_have_seen():
+def test_a_repeated_qp_finds_the_optimum_whatever_it_has_solved_before():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(12, 6))
     A = np.vstack([A, A[:2]]) / np.linalg.norm(A, axis=1)[[*range(12), 0, 1], None]
-    lengths = 10.0 ** rng.integers(-6, 6, 14)
-    regions, guess, inside = Regions(lengths[:, None] * A), np.zeros(14), rng.normal(size=6)
+    qp, guess, inside = least_distance_qp.RepeatedQp(A), np.zeros(14), rng.normal(size=6)
     for size in 10.0 ** rng.integers(-8, 8, 60):
         b = A @ inside + rng.uniform(0, 0.5, 12)[[*range(12), 0, 1]]
-        fresh, _ = Regions(lengths[:, None] * A).nearest(lengths * size * b, guess)
-        x, guess = regions.nearest(lengths * size * b, guess)
+        fresh, _ = copy.deepcopy(qp).solve(size * b, guess)
+        x, guess = qp.solve(size * b, guess)
         np.testing.assert_array_equal(x, fresh)
-        # Lawson and Hanson's reduction of a nearest point to non-negative least squares.
+        # Lawson and Hanson's reduction of a least-distance QP to non-negative least squares.
         stacked, target = -np.vstack([A.T, b]), np.eye(7)[-1]
         residual = stacked @ scipy.optimize.nnls(stacked, target)[0] - target
         np.testing.assert_allclose(x / size, -residual[:-1] / residual[-1], atol=1e-8)
 
 
-def break_solver(solver, monkeypatch):
-    """Have it claim that no effort at all will do, with generous quantiles."""
+def break_solvers(monkeypatch, *solvers):
+    """Have them claim that no effort at all will do, with generous quantiles."""
 
-    def cheapest(self, bound, risk, start):
-        return Proposal(np.zeros(20), WarmStart(np.full(bound.size, 9.0)))
+    for solver in solvers:
 
-    monkeypatch.setattr(solver, "cheapest", cheapest)
-    monkeypatch.setattr(solver, "cheapest_at", lambda *arguments: Proposal(np.zeros(20)))
+        def claim(self, data, objective, state, solve=solver.solve):
+            if objective.risk is None:
+                return solve(self, data, objective, state)
+            generous = Allocation(np.full(objective.bound.size, 9.0))
+            return Proposal(self.name, np.zeros(20), np.zeros(len(data.limits)), generous, None)
+
+        monkeypatch.setattr(solver, "solve", claim)
 
 
 @pytest.mark.parametrize("method", ["spectral", "boole", "boole-uniform", "tree"])
 def test_a_wrong_fast_solver_falls_back_on_ipopt(method, springs, monkeypatch):
     right = solve(springs.problem, springs.x0, method)
-    break_solver(Newton, monkeypatch)
+    break_solvers(monkeypatch, Qp, Newton, Sqp)
     plan = solve(springs.problem, springs.x0, method)
     assert plan.solver == "ipopt"
     assert plan.mean_cost == pytest.approx(right.mean_cost, rel=5e-3)
@@ -162,8 +146,7 @@ def test_a_wrong_fast_solver_falls_back_on_ipopt(method, springs, monkeypatch):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_no_solver_is_believed(method, springs, monkeypatch):
-    break_solver(Newton, monkeypatch)
-    break_solver(NlpInstance, monkeypatch)
+    break_solvers(monkeypatch, Qp, Newton, Sqp, Ipopt)
     with pytest.raises(smpc.SolverError):
         solve(springs.problem, springs.x0, method)
 
@@ -207,7 +190,7 @@ def test_the_least_excess_over_many_rows_against_least_squares(hard_rows):
 def test_newtons_method_alone_finds_ipopts_optimum(name, feedback, monkeypatch):
     case = smpc.examples.EXAMPLES[name](feedback=feedback)
     reference = solve(case.problem, case.x0, "boole", "ipopt")
-    monkeypatch.delattr(Sqp, "cheapest")
+    monkeypatch.delattr(Sqp, "solve")
     plan = solve(case.problem, case.x0, "boole")
     assert (plan.solver, plan.cost) == ("fast", pytest.approx(reference.cost, rel=2e-6))
 
@@ -220,7 +203,7 @@ def test_newtons_method_alone_takes_limits_that_are_lifted(arguments, lifted, mo
     problem = integrator(y_max=0, **arguments)
     is_early = np.arange(problem.horizon)[:, None] < 3
     distant = solve(problem, -0.3, "boole", x_ref=1, y_max=np.where(is_early, 100, 0))
-    monkeypatch.delattr(Sqp, "cheapest")
+    monkeypatch.delattr(Sqp, "solve")
     controller = smpc.RecedingHorizonController(problem, method="boole")
     for y_max in (0, np.where(is_early, lifted, 0)):
         controller.step(-0.3, x_ref=1, y_max=y_max)

@@ -12,7 +12,7 @@ import pytest
 import threadpoolctl
 
 import smpc
-from smpc.chance.solvers import casadi_calls
+from smpc.chance import casadi_calls
 from smpc.chance.solvers.sqp import Sqp
 from tests.support import CONTROLLERS, METHODS, blas_threads, integrator, quick, solve
 
@@ -137,13 +137,13 @@ def test_nothing_is_printed_and_no_global_state_is_touched(solver, capfd):
 
 
 def test_blas_has_one_thread_during_a_solve_and_its_own_limit_afterwards(monkeypatch):
-    case, during, cheapest = smpc.examples.mass_spring_damper(horizon=40), [], Sqp.cheapest
+    case, during, sqp_solve = smpc.examples.mass_spring_damper(horizon=40), [], Sqp.solve
 
     def spy(*arguments):
         during.append(blas_threads())
-        return cheapest(*arguments)
+        return sqp_solve(*arguments)
 
-    monkeypatch.setattr(Sqp, "cheapest", spy)
+    monkeypatch.setattr(Sqp, "solve", spy)
     # The test command pins one thread, from which nothing would need restoring.
     with threadpoolctl.threadpool_limits(3, "blas"):
         if blas_threads() != {3}:

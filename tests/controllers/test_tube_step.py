@@ -1,4 +1,4 @@
-"""The tube's quick step, against its general search."""
+"""The tube's QP on its fast solver, against IPOPT. Each test shows that its subject has run."""
 
 from unittest import mock
 
@@ -6,74 +6,75 @@ import numpy as np
 import pytest
 
 import smpc
-from smpc.chance import quadratic
-from smpc.chance.solvers.regions import Regions
-from smpc.controllers.tube import planner
+from smpc.chance.solvers.least_distance_qp import RepeatedQp
+from smpc.chance.solvers.qp import Qp
+
+# Whatever its steady input, a cart comes to rest, so no input moves its steady speed.
+CART = smpc.Model([[1, 0.1], [0, 1]], [0.005, 0.1], np.eye(2), Bw=[0, 0.1], w_cov=0.02**2)
 
 
-def run(controller, states, **conditions):
-    controller.reset()
+def run(problem, states, solver="fast", **conditions):
+    controller = smpc.TubeController(problem, method="boole", solver=solver)
     return [(controller.step(x, **conditions), controller.plan) for x in states]
+
+
+def states_of(problem, x0, steps, **conditions):
+    controller = smpc.TubeController(problem, method="boole")
+    return smpc.simulate(controller, x0, runs=1, steps=steps, seed=0, **conditions).x[0]
+
+
+def solvers_of(steps):
+    return [plan.solver for _, plan in steps if plan.solver != "none"]
 
 
 def assert_same_run(steps, expected):
     for (u, plan), (expected_u, expected_plan) in zip(steps, expected, strict=True):
-        np.testing.assert_allclose(u, expected_u, atol=1e-6)
-        assert (plan.status, plan.solver) == (expected_plan.status, expected_plan.solver)
-        for name, risks in plan.risks.items():
-            np.testing.assert_allclose(risks, expected_plan.risks[name], atol=1e-6)
+        np.testing.assert_allclose(u, expected_u, atol=2e-4)
+        assert plan.status == expected_plan.status == "optimal"
+        assert plan.cost == pytest.approx(expected_plan.cost, rel=1e-5)
 
 
-def tube_and_states(name, **conditions):
+@pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16"])
+@pytest.mark.parametrize("conditions", [{}, {"u_ref": 0.3}, {"w_mean": 1e-3, "u_price": 0.1}])
+def test_the_fast_solver_serves_every_step_and_agrees_with_ipopt(name, conditions):
     case = smpc.examples.EXAMPLES[name](feedback="lqr", confidence=0.9)
-    controller = smpc.TubeController(case.problem, method="boole")
-    loop = smpc.simulate(controller, case.x0, runs=1, steps=20, seed=0, **conditions)
-    return controller, loop.x[0]
+    states = states_of(case.problem, case.x0, 8, **conditions)
+    fast, reference = (run(case.problem, states, s, **conditions) for s in ("fast", "ipopt"))
+    assert (solvers_of(fast), solvers_of(reference)) == (["fast"] * 9, ["ipopt"] * 9)
+    assert_same_run(fast, reference)
 
 
 @pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16"])
-@pytest.mark.parametrize("conditions", [{}, {"x_ref": -0.3}, {"w_mean": 1e-3, "u_price": 0.1}])
-def test_the_quick_step_is_the_general_one(name, conditions, monkeypatch):
-    # Only the general search aims a little further inside, which would move the inputs by 1e-5.
-    monkeypatch.setattr(quadratic, "SOLVER_ROUNDING", 0.0)
-    controller, states = tube_and_states(name, **conditions)
-    quick = run(controller, states, **conditions)
-    with mock.patch.object(planner, "usual_step", return_value=None):
-        assert_same_run(quick, run(controller, states, **conditions))
+def test_a_solution_just_beyond_its_limits_is_not_believed(name, monkeypatch):
+    case = smpc.examples.EXAMPLES[name](feedback="lqr", confidence=0.9)
+    states, solve = states_of(case.problem, case.x0, 5), RepeatedQp.solve
+    expected = run(case.problem, states)
+    monkeypatch.setattr(RepeatedQp, "solve", lambda self, b, guess: solve(self, b + 1e-5, guess))
+    steps = run(case.problem, states)
+    assert (solvers_of(expected), solvers_of(steps)) == (["fast"] * 6, ["ipopt"] * 6)
+    assert_same_run(steps, expected)
 
 
-@pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16"])
-def test_a_quick_solution_just_beyond_its_limits_is_not_believed(name, monkeypatch):
-    controller, states = tube_and_states(name)
-    expected, nearest = run(controller, states), Regions.nearest
-    monkeypatch.setattr(Regions, "nearest", lambda self, b, guess: nearest(self, b + 1e-5, guess))
-    assert_same_run(run(controller, states), expected)
+def cart():
+    limits = {"y_max": [0, 1], "u_min": -1, "u_max": 1}
+    arguments = {"horizon": 10, "Q": [10, 1], "R": 0.1, "confidence": 0.9, "feedback": "lqr"}
+    return smpc.Problem(CART, **arguments, **limits), [-2, 0], {"x_ref": [0.5, 0]}
 
 
-def test_rows_that_no_input_moves_do_not_stand_in_the_way_of_the_quick_step():
-    # Whatever its steady input, a cart comes to rest, so no input moves its steady speed.
-    cart = smpc.Model([[1, 0.1], [0, 1]], [0.005, 0.1], np.eye(2), Bw=[0, 0.1], w_cov=0.02**2)
-    problem = smpc.Problem(
-        cart, horizon=10, Q=[10, 1], R=0.1, y_max=[0, 1], u_min=-1, u_max=1, confidence=0.9,
-        feedback="lqr",
-    )  # fmt: skip
-    controller = smpc.TubeController(problem, method="boole")
-    states = smpc.simulate(controller, [-2, 0], runs=1, steps=40, seed=0).x[0]
-    with mock.patch.object(planner, "usual_step", return_value=None):
-        expected = run(controller, states)
-    general = planner.TubePlanner.solve
-    with mock.patch.object(
-        planner.TubePlanner, "solve", autospec=True, side_effect=general
-    ) as slow:
-        assert_same_run(run(controller, states), expected)
-    assert slow.call_count <= 4
+def building():
+    case = smpc.examples.building(feedback="lqr", y_min=20, y_max=23)
+    return case.problem, [21, 20], case.conditions()
 
 
-def test_active_rows_that_come_nearer_with_each_step_are_guessed_at_once():
-    controller, states = tube_and_states("afti-f16")
-    run(controller, states[:6])
-    with mock.patch.object(Regions, "_matrix", autospec=True, side_effect=Regions._matrix) as tried:
-        for x in states[6:]:
-            controller.step(x)
-    # Guessing that the rows stay where they are takes three tries at each of the next eight steps.
-    assert tried.call_count <= len(states[6:]) + 2
+@pytest.mark.parametrize("example", [cart, building])
+def test_a_settled_step_solves_one_qp_though_it_has_a_forecast_or_rows_that_do_not_move(example):
+    problem, x, conditions = example()
+    controller, model = smpc.TubeController(problem, method="boole"), problem.model
+    w = np.asarray(conditions.get("w_mean", np.zeros((1, 1))))[0]
+    counts = []
+    for _ in range(50):
+        with mock.patch.object(Qp, "solve", autospec=True, side_effect=Qp.solve) as qps:
+            x = model.A @ x + model.B @ controller.step(x, **conditions) + model.Bw @ w
+        counts.append(qps.call_count)
+    assert counts[-10:] == [1] * 10
+    assert (controller.plan.status, controller.plan.solver) == ("optimal", "fast")

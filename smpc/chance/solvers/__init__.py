@@ -1,1 +1,23 @@
-"""Solvers. They propose points; `smpc.chance.candidate` decides whether to believe them."""
+"""The solvers, and the order in which a program's are tried."""
+
+from smpc.chance.program import Program
+from smpc.chance.solvers.base import Solver
+from smpc.chance.solvers.dense import DenseSystem
+from smpc.chance.solvers.ipopt import Ipopt
+from smpc.chance.solvers.newton import Newton
+from smpc.chance.solvers.qp import Qp
+from smpc.chance.solvers.sqp import Sqp
+from smpc.chance.solvers.standard_form import Standardiser
+
+#: The values of the argument `solver`.
+SOLVERS = ("fast", "ipopt")
+
+
+def solvers_for(program: Program, choice: str) -> tuple[Solver, ...]:
+    """Set up the solvers of a program, the quickest first. IPOPT takes whatever the rest do not."""
+    if choice == "ipopt" or not program.is_least_distance:
+        return (Ipopt(program),)
+    if not program.noise.size:
+        return Qp(program), Ipopt(program)
+    rows = Standardiser(program)
+    return Qp(program), Newton(DenseSystem(rows)), Sqp(rows), Ipopt(program)

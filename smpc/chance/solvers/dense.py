@@ -1,69 +1,41 @@
 """The linear algebra of Newton's method for a condensed program."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg import lapack
 from scipy.linalg.blas import ddot, dgemm
 
 from smpc.arrays import Array, plus_multiple, smallest
-from smpc.chance.solvers.least_distance_qp import least_distance, least_distance_on_unit_rows
-from smpc.chance.solvers.newton_step import Step, TailModel, modelled_limits, multiplier_for
-
-
-@dataclass(slots=True)
-class _Factored:
-    """The part of a model's QP that does not depend on the limits."""
-
-    model: TailModel
-    #: The Hessian's Cholesky factor, in the upper triangle.
-    root: Array
-    #: ``Gᵀ diag(curvature)``.
-    weighted: Array
-    #: ``Gᵀ slope``, and the Hessian's inverse times it.
-    gradient: Array
-    push: Array
+from smpc.chance.program import StepData
+from smpc.chance.solvers.least_distance_qp import (
+    identity,
+    least_distance,
+    least_distance_on_unit_rows,
+)
+from smpc.chance.solvers.newton_step import Step, TailModel, modelled_limits, multiplier_ratio
+from smpc.chance.solvers.standard_form import StandardForm, Standardiser
 
 
 class DenseSystem:
-    """The matrix of the rows ``G x ≤ h``, as for `Sqp`, of which the first so many are `random`.
+    """A least-distance program whose target is not distant."""
 
-    A warm start begins with the model that the last solve ended with, so that model's factor is
-    kept. A result never depends on whether it was.
-    """
+    def __init__(self, standardiser: Standardiser) -> None:
+        self._standardiser = standardiser
 
-    def __init__(self, G: Array, random: int) -> None:
-        self.random_rows, self.deterministic_rows = G[:random], G[random:]
-        self._transposed = self.random_rows.T
-        self._identity = np.eye(G.shape[1], order="F")
-        self._latest: _Factored | None = None
+    def takes(self, data: StepData) -> bool:
+        return data.target is None
 
-    def factored(self, model: TailModel) -> _Factored | None:
-        """Return the model's factor; None if rounding has made its Hessian indefinite."""
-        latest = self._latest
-        if latest is not None and latest.model is model:
-            return latest
-        transposed = self._transposed
-        weighted = transposed * model.curvature
-        # This is weighted @ G + ridge I, in one call.
-        hessian = dgemm(1.0, weighted, transposed, model.ridge, self._identity, False, True)
-        gradient = transposed.dot(model.slope)
-        root, push, failed = lapack.dposv(hessian, gradient)
-        if failed:
-            return None
-        self._latest = latest = _Factored(model, root, weighted, gradient, push)
-        return latest
+    def rows(self, data: StepData) -> "DenseRows":
+        return DenseRows(self._standardiser.form(data), data.noise.size)
 
 
 class DenseRows:
-    """A system's rows with their limits h, and the cost ``½‖x‖²``."""
+    """The random rows ``G x ≤ h``, the deterministic ones ``A x ≤ b``, and the cost ``½‖x‖²``."""
 
-    def __init__(self, system: DenseSystem, h: Array, cost_scale: float) -> None:
-        self._system, self._G, self._A = system, system.random_rows, system.deterministic_rows
-        self.cost_scale, self.deterministic = cost_scale, len(self._A)
-        random = len(self._G)
-        self._h, self._b = h[:random], h[random:]
-        self._modelled_h = modelled_limits(self._h)
+    def __init__(self, form: StandardForm, random: int) -> None:
+        self._form, self.cost_scale = form, form.size**2
+        self._G, self._A = form.G[:random], form.G[random:]
+        self._h, self._b = form.h[:random], form.h[random:]
+        self._modelled_h, self._identity = modelled_limits(self._h), identity(form.G.shape[1]).T
         # The last QP's multipliers, as a guess at the next one's active rows.
         self._duals: Array | None = None
 
@@ -71,26 +43,42 @@ class DenseRows:
         return self._h if x is None else self._h - self._G.dot(x)
 
     def keeps_deterministic_rows(self, x: Array) -> bool:
-        return not self.deterministic or smallest(self._b - self._A.dot(x)) >= 0
+        return not len(self._b) or smallest(self._b - self._A.dot(x)) >= 0
 
     def without_risk(self) -> Step | None:
         found = least_distance_on_unit_rows(self._A, self._b)
         return None if found is None else self._step_to(found.x, 0.0, found.duals)
 
+    def at_quantile(self, z: float) -> tuple[Array, float] | None:
+        movable = self._G.any(axis=1)
+        limits = np.concatenate([self._h[movable] - z, self._b])
+        found = least_distance(np.vstack([self._G[movable], self._A]), limits)
+        if found is None:
+            return None
+        return self.margins(found.x), float(found.duals[: np.count_nonzero(movable)].sum())
+
+    def multipliers(self, of_random: Array, of_deterministic: Array | None) -> Array:
+        if not len(self._b):
+            return self._form.multipliers(of_random)
+        rest = np.zeros(len(self._b)) if of_deterministic is None else of_deterministic
+        return self._form.multipliers(np.concatenate([of_random, rest]))
+
     def step(self, model: TailModel, saving: float | None) -> Step | None:
-        factored = self._system.factored(model)
-        if factored is None:
+        transposed, room = self._G.T, self._modelled_h - model.z
+        weighted, gradient = transposed * model.curvature, transposed.dot(model.slope)
+        # This is weighted @ G + ridge I, in one call.
+        hessian = dgemm(1.0, weighted, transposed, model.ridge, self._identity, False, True)
+        root, push, is_indefinite = lapack.dposv(hessian, gradient)
+        if is_indefinite:
             return None
-        root, gradient, push = factored.root, factored.gradient, factored.push
-        room = self._modelled_h - model.z
-        # The optimum with no price on the risk.
-        centre, _ = lapack.dpotrs(root, factored.weighted.dot(room))
-        multiplier = multiplier_for(model, saving, room, gradient, centre, push)
-        if multiplier is None:
+        # The optimum if the risk is free.
+        centre, _ = lapack.dpotrs(root, weighted.dot(room))
+        ratio = multiplier_ratio(model, saving, room, gradient, centre, push)
+        if ratio is None:
             return None
-        x = plus_multiple(centre, -multiplier, push)
+        x = plus_multiple(centre, -ratio, push)
         if self.keeps_deterministic_rows(x):
-            return self._step_to(x, multiplier)
+            return self._step_to(x, ratio)
 
         # Some deterministic row binds. In e = root (x − centre), the cost is ½‖e‖².
         if saving is None:
@@ -105,10 +93,8 @@ class DenseRows:
             return None
         self._duals, x = found.duals, centre + inverse.dot(found.x)
         if saving is not None:
-            multiplier = float(found.duals[-1])
-        return self._step_to(x, multiplier, found.duals[: self.deterministic])
+            ratio = float(found.duals[-1])
+        return self._step_to(x, ratio, found.duals[: len(self._b)])
 
-    def _step_to(
-        self, x: Array, multiplier: float, deterministic_duals: Array | None = None
-    ) -> Step:
-        return Step(x, ddot(x, x) / 2, self._h - self._G.dot(x), multiplier, deterministic_duals)
+    def _step_to(self, x: Array, ratio: float, duals: Array | None = None) -> Step:
+        return Step(x, ddot(x, x) / 2, self._h - self._G.dot(x), ratio, duals)

@@ -1,8 +1,13 @@
-"""The one quadratic program behind the fast path: the point of a polyhedron nearest the origin."""
+"""The least-distance QP behind all fast solvers: ``min ½‖x‖²`` subject to ``A x ≤ b``.
+
+A guess at the active rows is corrected by block principal pivoting. DAQP, a dual active-set solver,
+does the rest.
+"""
 
 import math
+import threading
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
@@ -16,14 +21,16 @@ from smpc.memory import FEWER_ROWS, check_memory
 TOLERANCE = 1e-11
 # A guess at the active rows is corrected at most this often before DAQP takes over. With few rows
 # DAQP is quick too, so it gets its turn sooner.
-MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS, _FEW_ROWS = 20, 8, 200
+_MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS, _FEW_ROWS = 20, 8, 200
 _MOST_SOFT_ROWS = 500
+# For a larger matrix, block pivots beat DAQP even if it is set up already.
+_MOST_ENTRIES_KEPT = 10_000
 # DAQP's exit flag.
 _INFEASIBLE = -1
 
 
 class QpSolution(NamedTuple):
-    """The nearest point, and the multipliers of the rows."""
+    """The solution, and the multipliers of the rows."""
 
     x: Array
     duals: Array
@@ -54,6 +61,36 @@ def least_distance_on_unit_rows(
     """Do the work of `least_distance`, for rows of length one."""
     found = None if duals is None else by_block_pivots(A, b, duals)
     return found or by_daqp(A, b, duals)
+
+
+class RepeatedQp:
+    """Solves for one b after another, on rows of length one.
+
+    For a small QP, DAQP's workspace is set up once. Each solve starts from the guess alone, so no
+    result depends on an earlier one.
+    """
+
+    def __init__(self, A: Array) -> None:
+        self.A, self._model, self._lock = A, None, threading.Lock()
+        if 0 < A.size <= _MOST_ENTRIES_KEPT:
+            (rows, size), self._model = A.shape, daqp.Model()
+            self._model.setup(np.eye(size), np.zeros(size), A.copy(), np.ones(rows))
+            self._model.settings = self._model.settings | _settings(A)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # DAQP's workspace cannot be copied.
+        return RepeatedQp, (self.A,)
+
+    def solve(self, b: Array, duals: Array | None) -> QpSolution | None:
+        """Do the work of `least_distance`."""
+        scale = -smallest(b)
+        if self._model is not None and duals is not None and scale > 0:
+            with self._lock:
+                self._model.update(bupper=b / scale, sense=(duals > 0).astype(np.intc))
+                x, _, flag, info = self._model.solve()
+                if flag > 0:
+                    return QpSolution(scale * x, scale * info["lam"])
+        return least_distance_on_unit_rows(self.A, b, duals)
 
 
 def is_empty(A: Array, b: Array) -> bool:
@@ -121,28 +158,32 @@ def by_daqp(A: Array, b: Array, duals: Array | None) -> QpSolution | None:
 
 
 def _daqp(A: Array, b: Array, duals: Array | None) -> tuple[QpSolution, int]:
-    rows, variables = A.shape
-    # DAQP crashes the process if it runs out of memory.
-    check_memory(rows * variables + 2 * variables**2, f"a QP with {rows:,} rows", FEWER_ROWS)
+    variables = A.shape[1]
     x, _, flag, info = daqp.solve(
-        *_distance(A.shape[1]),
+        identity(variables),
+        np.zeros(variables),
         # DAQP takes only arrays that it could write to, and joblib maps large ones read-only.
         A if A.flags.writeable else A.copy(),
         b,
         dual_start=None if duals is None else np.sign(duals),
-        primal_tol=TOLERANCE,
-        sing_tol=1e-14,
-        # A row that is barely broken changes the cost too little for DAQP to see. By default it
-        # takes ten such rows in a row for a cycle, and gives up.
-        cycle_tol=10 + variables,
-        eps_prox=0,
+        **_settings(A),
     )
     return QpSolution(x, info["lam"]), flag
 
 
+def _settings(A: Array) -> dict[str, float]:
+    """Return DAQP's settings, or refuse a QP that would crash the process for lack of memory."""
+    rows, variables = A.shape
+    check_memory(rows * variables + 2 * variables**2, f"a QP with {rows:,} rows", FEWER_ROWS)
+    # A row that is barely broken changes the cost too little for DAQP to see. By default it takes
+    # ten such rows in a row for a cycle, and gives up.
+    return {"primal_tol": TOLERANCE, "sing_tol": 1e-14, "cycle_tol": 10 + variables, "eps_prox": 0}
+
+
 @lru_cache(maxsize=4)
-def _distance(size: int) -> tuple[Array, Array]:
-    return np.eye(size), np.zeros(size)
+def identity(size: int) -> Array:
+    """Return an identity matrix that is shared, and must not be written to."""
+    return np.eye(size)
 
 
 def _norms(A: Array) -> Array:
@@ -155,7 +196,7 @@ def by_block_pivots(A: Array, b: Array, duals: Array) -> QpSolution | None:
     A guess that is right, as the last step's usually is, costs one small factorisation.
     """
     active, norms = duals.nonzero()[0], None
-    for _ in range(min(MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS) if len(b) < _FEW_ROWS else MOST_PIVOTS):
+    for _ in range(min(_MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS) if len(b) < _FEW_ROWS else _MOST_PIVOTS):
         if len(active) > A.shape[1]:
             break
         duals = np.zeros(len(b))

@@ -1,4 +1,4 @@
-"""What Newton's method asks of the linear algebra in each iteration, whether dense or banded.
+"""One iteration of Newton's method: its QP, and what it asks of dense or banded linear algebra.
 
 Every iteration makes these records anew, and a dataclass is quicker to make than a named tuple.
 """
@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg.blas import ddot
 
 from smpc.arrays import Array
+from smpc.chance.program import StepData
 
 #: No tail is modelled further out, where it would underflow.
 FURTHEST = np.array(20.0)
@@ -19,7 +20,7 @@ _LIFTED = 1e30
 
 @dataclass(slots=True)
 class TailModel:
-    """A quadratic model of every row's tail around z, and the price at which their sum counts.
+    """A quadratic model of every row's tail around z, with the multiplier assumed for the risk.
 
     It makes one iteration's QP in x and the margins m, within the deterministic rows:
     ``min ridge ½‖x‖² + ½ Σ curvature (m − z)²``, subject to ``slope · (m − z) ≥ saving``.
@@ -31,12 +32,12 @@ class TailModel:
     curvature: Array
     #: The sum of the tails at z.
     risk: float
-    price: float
+    multiplier: float
 
     @property
     def ridge(self) -> float:
         """The weight of the cost beside the risk."""
-        return self.risk / self.price
+        return self.risk / self.multiplier
 
 
 @dataclass(slots=True)
@@ -47,9 +48,9 @@ class Step:
     #: ``½‖x‖²``.
     cost: float
     margins: Array
-    #: The multiplier of the constraint on the risk, which is 1 if the price assumed was right.
-    multiplier: float
-    #: Those of the deterministic rows; None if none of them binds.
+    #: The multiplier of the constraint on the risk, over the one that the model assumed.
+    ratio: float
+    #: The multipliers of the deterministic rows; None if none of them binds.
     deterministic_duals: Array | None = None
 
 
@@ -58,8 +59,6 @@ class LinearRows(Protocol):
 
     #: What it costs to move x by a typical amount.
     cost_scale: float
-    #: The number of rows with no variance.
-    deterministic: int
 
     def step(self, model: TailModel, saving: float | None) -> Step | None:
         """Solve the model's QP; None if that fails.
@@ -74,7 +73,23 @@ class LinearRows(Protocol):
         """Tell whether x is within the rows that have no variance."""
 
     def without_risk(self) -> Step | None:
-        """Return the optimum within the deterministic rows alone."""
+        """Return the optimum within the deterministic rows alone; None if it is not known."""
+
+    def at_quantile(self, z: float) -> tuple[Array, float] | None:
+        """Solve with all margins at least z. Return them, and the sum of their multipliers."""
+
+    def multipliers(self, of_random: Array, of_deterministic: Array | None) -> Array:
+        """Return the multipliers of the program's rows, from those of a QP."""
+
+
+class LinearSystem(Protocol):
+    """What is fixed of those rows."""
+
+    def takes(self, data: StepData) -> bool:
+        """Tell whether the rows can be set up for this step."""
+
+    def rows(self, data: StepData) -> LinearRows:
+        """Return the rows at one step."""
 
 
 def modelled_limits(h: Array) -> Array:
@@ -87,7 +102,7 @@ def modelled_limits(h: Array) -> Array:
     return np.where(h < _LIFTED, h, FURTHEST)
 
 
-def multiplier_for(
+def multiplier_ratio(
     model: TailModel, saving: float | None, room: Array, gradient: Array, centre: Array, push: Array
 ) -> float | None:
     """Return the ρ for which ``x = centre − ρ push`` is optimal; None if no x moves the risk.
@@ -101,7 +116,7 @@ def multiplier_for(
     gradient : ndarray
         ``Gᵀ slope``.
     centre, push : ndarray
-        The optimum with no price on the risk, and the Hessian's inverse times `gradient`.
+        The optimum if the risk is free, and the Hessian's inverse times `gradient`.
     """
     if saving is None:
         return 1.0

@@ -36,7 +36,7 @@ def primal_active_set(A: Array, b: Array, target: Array, sizes: Array) -> QpSolu
         basis, triangle = scipy.linalg.qr(A[active].T, check_finite=False)
         normal, tangent = np.split(basis, [len(active)], axis=1)
         triangle = triangle[: len(active)]
-        # Stay on the active rows exactly: a far target puts a high price on any gap.
+        # Stay on the active rows exactly: a far target makes any gap costly.
         y = y + normal @ _solve(triangle.T, b[active] - A[active] @ y, lower=True)
         step = tangent @ _least_squares(sizes[:, None] * tangent, target - sizes * y)
 

@@ -7,27 +7,15 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.linalg.blas import ddot
 
-from smpc.arrays import Array, smallest
+from smpc.arrays import Array
 from smpc.chance.bound import QuadraticModel, SmoothBound
-from smpc.chance.solvers.least_distance_qp import TOLERANCE, QpSolution, least_distance, qp_numbers
+from smpc.chance.solvers.least_distance_qp import QpSolution, least_distance, qp_numbers
 from smpc.chance.solvers.primal_active_set import primal_active_set
+from smpc.chance.solvers.standard_form import StandardForm
 from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
-#: A number for each of a bound's values. Mostly there is one, which is too few to repay NumPy.
+#: A number for each of a bound's values. There is usually one, so a list is quicker than an array.
 ByValue = list[float]
-
-
-@dataclass(slots=True)
-class WhitenedProgram:
-    """``min ½‖x − pull‖²`` subject to ``G x + T z ≤ h``, and to a bound on z."""
-
-    #: The random rows come first, in standard deviations. The other rows have length one.
-    G: Array
-    h: Array
-    #: A rough size of x.
-    scale: float
-    #: A target that is far larger than that; None for zero.
-    pull: Array | None
 
 
 @dataclass(slots=True)
@@ -39,32 +27,19 @@ class Step:
     #: The multipliers of the program's rows, of the floor under each quantile, and of the risks.
     duals: Array
     #: The last of those again.
-    prices: ByValue
+    risk_duals: ByValue
     #: The curvature term of the model, which measures how far the optimum still is.
     decrements: ByValue
-    #: ``z_change = whitener @ e``, where a whitener that is a vector stands for its diagonal.
-    whitener: Array
-    e: Array
-
-    def next_decrement(self, before: QuadraticModel, after: QuadraticModel) -> float:
-        """Return about the most that a further step's decrement can be, for a single value.
-
-        The step is optimal for the gradient that the model `before` it predicted, so all that is
-        left to gain comes from that prediction's error.
-        """
-        change = (after.gradient - before.gradient) * (self.prices[0] / before.value)
-        error = _times(self.whitener.T, change) - self.e
-        return float(ddot(error, error)) / 2
 
 
 class AllocationQp:
     """The QPs of one search, which share a matrix.
 
-    With ``z = origin + whitener @ e``, a QP's Hessian in (x, e) is the identity, so its solution is
-    a nearest point. Only the columns of e change from one iteration to the next.
+    With ``z = origin + whitener @ e``, a QP's Hessian in (x, e) is the identity, which makes it
+    a least-distance QP. Only the columns of e change from one iteration to the next.
     """
 
-    def __init__(self, program: WhitenedProgram, bound: SmoothBound, floor: float) -> None:
+    def __init__(self, program: StandardForm, bound: SmoothBound, floor: float) -> None:
         self._program, self._floor = program, floor
         self._T, self._groups = bound.tightening_matrix, bound.groups
         count = 1 if bound.groups is None else int(bound.groups.max()) + 1
@@ -85,9 +60,11 @@ class AllocationQp:
         self._random_diagonal = slice(size, random * width, width + 1)
         self._floors_diagonal = slice(rows * width + size, (rows + bound.size) * width, width + 1)
 
-    def guess_from(self, row_multipliers: Array) -> Array | None:
+    def guess_from(self, row_multipliers: Array | None) -> Array | None:
         """Return a guess at the active rows from another search's; None if those do not fit."""
-        if len(row_multipliers) != len(self._program.h) or self._groups is not None:
+        if row_multipliers is None or self._groups is not None:
+            return None
+        if len(row_multipliers) != len(self._program.h):
             return None
         guess = np.zeros(len(self._b))
         guess[: len(row_multipliers)], guess[-1] = row_multipliers, 1.0
@@ -125,7 +102,7 @@ class AllocationQp:
                 guess[-1] = 1.0
         elif guess is not None and log_changes is None:
             guess = np.append(guess[:-1], 0.0)
-        found = self._nearest(multipliers, guess)
+        found = self._least_distance(multipliers, guess)
         if found is None:
             return None
 
@@ -136,16 +113,8 @@ class AllocationQp:
             decrements = [ddot(e, e) / 2]
         else:
             decrements = np.bincount(self._groups, e * e / 2).tolist()
-        prices = found.duals[self._risks].tolist()
-        return Step(x, _times(whitener, e), found.duals, prices, decrements, whitener, e)
-
-    def keeps_rows(self, x: Array, z: Array) -> bool:
-        """Tell whether a point is within the program's rows, as nearly as a QP's solution is."""
-        G, h, scale = self._program.G, self._program.h, self._program.scale
-        slack = h - G.dot(x)
-        slack[self._random] -= z if self._T is None else self._T.dot(z)
-        # The random rows are in deviations, and the others in the units of x.
-        return smallest(slack) >= -TOLERANCE * min(scale, 1.0)
+        risk_duals = found.duals[self._risks].tolist()
+        return Step(x, _times(whitener, e), found.duals, risk_duals, decrements)
 
     def _set_columns(self, model: QuadraticModel, multipliers: ByValue) -> Array | None:
         """Fill in the columns of e, and return the whitener; None if the model is degenerate."""
@@ -176,14 +145,14 @@ class AllocationQp:
         has_slope = np.count_nonzero(slopes) if groups is None else slopes.any(axis=1).all()
         return whitener if has_slope else None
 
-    def _nearest(self, multipliers: ByValue, guess: Array | None) -> QpSolution | None:
-        G, scale, pull = self._program.G, self._program.scale, self._program.pull
-        if pull is None:
+    def _least_distance(self, multipliers: ByValue, guess: Array | None) -> QpSolution | None:
+        G, size, target = self._program.G, self._program.size, self._program.target
+        if target is None:
             return least_distance(self._A, self._b, guess)
         quantiles = self._on_e.shape[1]
         of_each = np.take(multipliers, 0 if self._groups is None else self._groups)
-        sizes = np.r_[np.full(G.shape[1], scale), np.sqrt(np.full(quantiles, of_each))]
-        return primal_active_set(self._A, self._b, np.pad(pull, (0, quantiles)), sizes)
+        sizes = np.r_[np.full(G.shape[1], size), np.sqrt(np.full(quantiles, of_each))]
+        return primal_active_set(self._A, self._b, np.pad(target, (0, quantiles)), sizes)
 
 
 def _inverse_root(curvature: Array) -> Array | None:

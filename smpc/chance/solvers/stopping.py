@@ -5,10 +5,11 @@ import math
 from scipy.linalg.blas import ddot
 
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
-from smpc.chance.solvers.sqp_step import ByValue, Step, WhitenedProgram
+from smpc.chance.solvers.sqp_step import ByValue, Step
+from smpc.chance.solvers.standard_form import StandardForm
 
-# The error in the cost may be this many times the bound's tolerance, in units of the risk's price.
-_PRICE_MULTIPLE = 100.0
+# The error in the cost may be this many times the bound's tolerance, in units of the multipliers.
+_IN_MULTIPLIERS = 100.0
 
 
 class StoppingRule:
@@ -34,7 +35,7 @@ class StoppingRule:
 
     def __init__(
         self,
-        program: WhitenedProgram,
+        program: StandardForm,
         offset: float,
         cost_error: float,
         bound: SmoothBound,
@@ -46,22 +47,21 @@ class StoppingRule:
         self.log_aim = log_budget - bound.tolerance
         self._log_limit = log_budget - RISK_RESERVE / 100
 
-    def is_final(
-        self, step: Step, assumed: ByValue, decrements: ByValue, logarithms: ByValue
-    ) -> bool:
+    def is_final(self, step: Step, assumed: ByValue, logarithms: ByValue) -> bool:
         """Judge the end of a step, whose QP was weighted with the `assumed` multipliers."""
         if not max(logarithms) < self._log_limit:
             return False
         gap = 0.0
-        for index, price in enumerate(step.prices):
+        for index, dual in enumerate(step.risk_duals):
             # A multiplier that was assumed too high makes the step look shorter than it should be.
-            overstated = max(assumed[index] / max(price, self._cost_error), 1.0)
-            gap += 2 * decrements[index] * overstated + price * (self.log_aim - logarithms[index])
-        scale, pull = self._program.scale, self._program.pull
-        error = step.x if pull is None else step.x - pull
+            overstated = max(assumed[index] / max(dual, self._cost_error), 1.0)
+            gap += 2 * step.decrements[index] * overstated
+            gap += dual * (self.log_aim - logarithms[index])
+        size, target = self._program.size, self._program.target
+        error = step.x if target is None else step.x - target
         cost, offset = ddot(error, error) / 2, self._offset
-        beside_cost = min(cost + offset, 10 * cost + 1e-3 * offset + 1e-9 * scale**2)
+        beside_cost = min(cost + offset, 10 * cost + 1e-3 * offset + 1e-9 * size**2)
         if not gap <= self.tolerance * beside_cost:
             return False
-        prices = sum(step.prices) + sum(step.duals[: self._random].tolist())
-        return bool(gap <= self.tolerance * _PRICE_MULTIPLE * prices + self._cost_error)
+        duals = sum(step.risk_duals) + sum(step.duals[: self._random].tolist())
+        return bool(gap <= self.tolerance * _IN_MULTIPLIERS * duals + self._cost_error)

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, at_time
+from smpc.arrays import Array, at_time, smallest
 from smpc.cache import BoundedCache
 from smpc.chance.certificate import allowed_risk
+from smpc.chance.feasibility import least_violation
 from smpc.chance.method import Method
 from smpc.chance.recovery import give_up_fewest
 from smpc.controllers.base import Controller
@@ -27,7 +28,8 @@ from smpc.controllers.tube.diagnosis import (
 )
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import Start
-from smpc.controllers.tube.planner import Nominal, TubePlanner
+from smpc.controllers.tube.nominal_mpc import NominalMpc
+from smpc.controllers.tube.nominal_qp import Nominal
 from smpc.errors import InputError
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import LIMITS
@@ -79,9 +81,9 @@ class TubeLaw(ControlLaw[TubeMemory]):
         if not self._chooses_gain:
             refuse_what_no_input_can_keep(self._starting[0], self.method, self.conditions)
         self._designs: BoundedCache[TubeDesign] = BoundedCache(_MOST_DESIGNS)
-        self._planners: BoundedCache[TubePlanner] = BoundedCache(_MOST_DESIGNS)
+        self._mpcs: BoundedCache[NominalMpc] = BoundedCache(_MOST_DESIGNS)
         # Built now, so that a cost that it cannot take is refused now.
-        self._planner(self._starting[0].gain, self._starting[0])
+        self._mpc(self._starting[0].gain, self._starting[0])
 
     def decide(
         self, state: State[TubeMemory], x: Array, arguments: Mapping[str, Any]
@@ -92,27 +94,26 @@ class TubeLaw(ControlLaw[TubeMemory]):
         # 1. The nominal state. Whatever was applied beyond the input returned goes into it.
         if memory is None:
             error, quantiles = self._design(state, x, conditions)
-            planner = self._planner(error.gain, error)
+            mpc = self._mpc(error.gain, error)
             z, v_prev, was_covered = x[: model.nx], state.u_prev, True
         else:
-            planner, quantiles = self._planner(memory.gain), memory.quantiles
+            mpc, quantiles = self._mpc(memory.gain), memory.quantiles
             z, v_prev, was_covered = self._absorb(memory, state, conditions)
         start = Start(time, z, v_prev, x, state.u_prev)
 
         # 2. The nominal plan.
-        nominal = planner.step(start, conditions, quantiles, state.warm_start)
+        nominal = mpc.solve(start, conditions, quantiles, state.search_state)
         if nominal is None:
-            nominal = self._without_terminal_set(
-                planner, start, conditions, quantiles, memory is None
-            ).as_step()
-        signals, room = nominal.signals, nominal.room[:2]
+            nominal = self._without_terminal_set(mpc, start, conditions, quantiles, memory is None)
+        plans, slack = nominal.qp.plans, nominal.candidate.slack
+        signals, room = plans.signals(nominal.candidate.value), plans.by_cell(slack)[:2]
 
         # 3. The input. What saturation cuts off goes into the nominal state too.
         at = model.dynamics.layout
         v, next_z = signals[0, at.u], signals[1, at.x]
-        unlimited = v - at_time(planner.error.gain, time).dot(x[: len(z)] - z)
-        u = self._saturated(unlimited, state, planner, conditions)
-        is_covered = was_covered and nominal.is_within
+        unlimited = v - at_time(mpc.error.gain, time).dot(x[: len(z)] - z)
+        u = self._saturated(unlimited, state, mpc, conditions)
+        is_covered = was_covered and smallest(slack[: plans.horizon_rows]) >= 0
         if u is not unlimited and (cut := u - unlimited).any():
             v, next_z = v + cut, next_z + model.dynamics.at(time).B @ cut
             if self._saturates:
@@ -120,8 +121,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
                 is_covered = is_covered and self._is_within(room, signals)
 
         risk, status = (self._risk, "optimal") if is_covered else (1.0, "least-violation")
-        details = partial(nominal.details, planner.error, start, conditions, risk)
-        chosen = planner.error.gain if self._chooses_gain else _NO_GAIN
+        details = partial(nominal.details, mpc.error, risk)
+        chosen = mpc.error.gain if self._chooses_gain else _NO_GAIN
         memory = TubeMemory(
             z=next_z,
             v_prev=v,
@@ -133,7 +134,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
             gain=chosen,
         )
         plan = Plan(details, self.method.name, status)
-        return Decision(u, conditions, plan, memory, nominal.warm_start)
+        return Decision(u, conditions, plan, memory, nominal.search_state)
 
     def blank_memory(self) -> TubeMemory:
         model, limits = self.problem.model, len(self._columns)
@@ -154,7 +155,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         # Without feedback, only the first estimate matters: it is the nominal state.
         if time > 0 and not super().steps_spoilt_by_gap(time, memory):
             return 0
-        return self._planner(memory.gain).error.memory
+        return self._mpc(memory.gain).error.memory
 
     def _design(self, state: State[TubeMemory], x: Array, conditions: Conditions) -> TubeDesign:
         """Choose from the start's mean, so that with a sensor every run gets the same design."""
@@ -167,14 +168,14 @@ class TubeLaw(ControlLaw[TubeMemory]):
             key, lambda: design(self._starting, self.method, start, conditions)
         )
 
-    def _planner(self, gain: Array, error: TubeError | None = None) -> TubePlanner:
-        """Return the planner for a gain, whose error is computed again if it is not given."""
+    def _mpc(self, gain: Array, error: TubeError | None = None) -> NominalMpc:
+        """Return the nominal MPC for a gain, whose error is computed again if it is not given."""
 
-        def build() -> TubePlanner:
+        def build() -> NominalMpc:
             window = self._starting[0].first._replace(gain=gain)
-            return TubePlanner(error or TubeError(window), self.design.solver)
+            return NominalMpc(error or TubeError(window), self.design.solver)
 
-        return self._planners.get(gain.tobytes() if self._chooses_gain else None, build)
+        return self._mpcs.get(gain.tobytes() if self._chooses_gain else None, build)
 
     def _absorb(
         self, memory: TubeMemory, state: State[TubeMemory], conditions: Conditions
@@ -209,14 +210,14 @@ class TubeLaw(ControlLaw[TubeMemory]):
         return bool((room >= -1e-13 * np.abs(self._H) @ np.abs(signals).max(axis=0)).all())
 
     def _saturated(
-        self, u: Array, state: State[TubeMemory], planner: TubePlanner, conditions: Conditions
+        self, u: Array, state: State[TubeMemory], mpc: NominalMpc, conditions: Conditions
     ) -> Array:
         """Keep all input limits if asked to, or else the hard ones: those with no variance."""
         if not self._limits_inputs:
             return u
         kept = self._on_inputs
         if not self._saturates:
-            kept = kept & (planner.error.deviations(state.time, 1)[0] == 0)
+            kept = kept & (mpc.error.deviations(state.time, 1)[0] == 0)
         if not np.count_nonzero(kept):
             return u
         limits, columns = np.full(conditions.limits.shape[1], np.inf), self._columns[kept]
@@ -225,29 +226,28 @@ class TubeLaw(ControlLaw[TubeMemory]):
 
     def _without_terminal_set(
         self,
-        planner: TubePlanner,
+        mpc: NominalMpc,
         start: Start,
         conditions: Conditions,
         quantiles: Array,
         is_first: bool,
     ) -> Nominal:
         """Do without the terminal set, and then give up what limits must be, or at first refuse."""
-        problem = next(planner.problems(start, conditions, quantiles))
-        count = problem.plans.horizon_rows
+        qp = next(mpc.qps(start, conditions, quantiles))
+        count = qp.plans.horizon_rows
         are_constant = not _varies(conditions.limits) and not _varies(conditions.w_mean)
         are_constant = are_constant and self.problem.model.dynamics.steps == 1
-        found = None if is_first and are_constant else problem.solve_rows(count)
+        found = None if is_first and are_constant else qp.solve(count)
         if found is not None:
             return found
         if is_first:
-            raise no_first_plan(planner, start, conditions, quantiles)
-        instance = problem.instance(count)
-        x = instance.least_violation()
-        nearest = None if x is None else instance.evaluate(x)
+            raise no_first_plan(mpc, start, conditions, quantiles)
+        task = qp.task(count)
+        nearest = least_violation(task)
         if nearest is None:
-            return problem.least_excess(np.arange(len(problem.limits)) < count)
-        limits = problem.plans.limits[:count]
-        return Nominal(problem, give_up_fewest(instance, self.method, 0.0, None, limits, nearest))
+            return qp.least_excess(np.arange(len(qp.plans.G)) < count)
+        limits = qp.plans.limits[:count]
+        return Nominal(qp, give_up_fewest(task, self.method, 0.0, None, limits, nearest))
 
     def _conditions(self, arguments: Mapping[str, Any], memory: TubeMemory | None) -> Conditions:
         for name, signals in self._varying_limits.items():

@@ -13,17 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, Indices, at_time
-from smpc.chance.bound import QuadraticModel, SeparableBound, SmoothBound
-from smpc.chance.certificate import allowed_risk
-from smpc.chance.cheapest import Unreachable, cheapest
+from smpc.arrays import Array, at_time
 from smpc.chance.method import Method
-from smpc.chance.methods import Boole
-from smpc.chance.row_noise import RowNoise
-from smpc.controllers.tube.error import ErrorWindows, TubeError
+from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import Start
-from smpc.controllers.tube.planner import MOST_MOVES, Nominal, NominalProblem, TubePlanner
-from smpc.errors import InputError, SolverError
+from smpc.controllers.tube.nominal_mpc import MOST_MOVES, NominalMpc
+from smpc.controllers.tube.nominal_qp import Nominal
+from smpc.controllers.tube.risk_shares import best_shares, has_a_choice_of_shares, quantiles_for
+from smpc.errors import InputError
 from smpc.prediction.gains import improved_stationary_gain
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
@@ -76,7 +73,7 @@ def design(
 ) -> TubeDesign:
     """Return the design with the cheapest long run."""
     problem = errors[0].first.problem
-    if not problem.data.optimises_gains and not _has_a_choice_of_shares(errors[0], method):
+    if not problem.data.optimises_gains and not has_a_choice_of_shares(errors[0], method):
         return TubeDesign(errors[0], quantiles_for(errors[0], method))
     if _has_tariff(conditions):
         steps = np.arange(max(problem.horizon, MOST_MOVES) + 1)
@@ -86,26 +83,6 @@ def design(
     if problem.data.optimises_gains:
         best = _with_best_gain(best, method, start, conditions)
     return TubeDesign(best.error, best.quantiles)
-
-
-def quantiles_for(error: TubeError, method: Method, shares: Array | None = None) -> Array:
-    """Return each limit's quantile, for the random ones' shares of the risk; by default equal."""
-    problem, quantiles = error.first.problem, np.zeros(len(error.columns))
-    if not error.is_random.any():
-        return quantiles
-    assert method.window_tightening is not None
-    if problem.scope == "limit":
-        risks = 1 - problem.data.confidences[error.columns[error.is_random]]
-        found = _marginal(method, len(risks)).row_quantiles(risks * (1 - 1e-6))
-    else:
-        windows = _windows(error)
-        shares = windows.counts / windows.counts.sum() if shares is None else shares
-        found = method.window_tightening.quantiles(
-            windows, allowed_risk(problem.data.confidence), shares
-        )
-    # The terminal set allows for the largest variance, which is the worst only at or above zero.
-    quantiles[error.is_random] = np.maximum(found, 0.0)
-    return quantiles
 
 
 def _with_best_gain(best: _Trial, method: Method, start: Start, conditions: Conditions) -> _Trial:
@@ -131,119 +108,22 @@ def _has_tariff(conditions: Conditions) -> bool:
     return bool((conditions.prices != conditions.prices[0]).any())
 
 
-def _windows(error: TubeError) -> ErrorWindows:
-    problem = error.first.problem
-    return ErrorWindows(error, 1 if problem.scope == "step" else problem.horizon)
-
-
-def _marginal(method: Method, size: int) -> SeparableBound:
-    """Return the bound on single rows that the method rests on."""
-    chooser = method if method.is_convex else Boole()
-    assert chooser.by_groups is not None
-    return chooser.by_groups.bound(RowNoise(np.eye(size), np.eye(size)), np.arange(size))
-
-
-def _has_a_choice_of_shares(error: TubeError, method: Method) -> bool:
-    assert method.window_tightening is not None
-    is_joint = error.first.problem.scope != "limit"
-    return method.window_tightening.takes_shares and is_joint and int(error.is_random.sum()) > 1
-
-
 def _with_best_shares(
     error: TubeError, method: Method, start: Start, conditions: Conditions
 ) -> _Trial:
     """Give the risk to the limits that bind, or else share it equally."""
     tail_steps = 1 if _has_tariff(conditions) else _LONG_RUN
-    planner = TubePlanner(error, "fast", tail_steps, far_sighted=True)
+    mpc = NominalMpc(error, "fast", tail_steps, far_sighted=True)
     equal = quantiles_for(error, method)
-    if _has_a_choice_of_shares(error, method):
+    if has_a_choice_of_shares(error, method):
         for kept_back in (_SHARED_EQUALLY, 1e-3):
-            shares = _best_shares(planner, method, start, conditions, equal, kept_back)
+            shares = best_shares(mpc, method, start, conditions, equal, kept_back)
             if shares is not None:
                 quantiles = quantiles_for(error, method, shares)
-                first = planner.solve(start, conditions, quantiles)
+                first = mpc.solve(start, conditions, quantiles)
                 if first is not None:
                     return _Trial(error, quantiles, first)
-    return _Trial(error, equal, planner.solve(start, conditions, equal))
-
-
-def _best_shares(
-    planner: TubePlanner,
-    method: Method,
-    start: Start,
-    conditions: Conditions,
-    equal: Array,
-    kept_back: float,
-) -> Array | None:
-    """Solve the first plan with optimal risk allocation, in which each limit has one quantile."""
-    is_random, counts = planner.error.is_random, _windows(planner.error).counts
-    marginal = _marginal(method, len(counts))
-    # The tree's bound lets the rows' own risks add up to more than the risk asked.
-    budget = min(float(counts @ marginal.terms(equal[is_random])), 0.99)
-    for problem in planner.problems(start, conditions, np.zeros(len(equal))):
-        z = _allocate(
-            problem, marginal, counts, np.flatnonzero(is_random), (1 - kept_back) * budget
-        )
-        if z is not None:
-            shares = counts * marginal.terms(z) / budget
-            return shares + (1 - shares.sum()) * counts / counts.sum()
-    return None
-
-
-def _allocate(
-    problem: NominalProblem, marginal: SeparableBound, counts: Indices, limits: Indices, risk: float
-) -> Array | None:
-    # The first rows of the tail are enough to choose by.
-    count = problem.plans.row_counts[:3][-1]
-    noise = RowNoise(problem.deviations[:count, None], np.zeros((0, 1)))
-    members = problem.plans.limits[:count][noise.random, None] == limits
-    bound = _ByLimit(noise, marginal, counts, members.astype(float))
-    instance = problem.instance(count, noise)
-    # No limit can have more than all of the risk. Testing that is far quicker than a failed search.
-    least_quantiles = np.maximum(marginal.row_quantiles(risk / counts), 0.0)
-    least_tightening = np.zeros(count)
-    least_tightening[noise.random] = members @ least_quantiles
-    if problem.is_out_of_reach(instance, least_tightening * problem.deviations[:count]):
-        return None
-    try:
-        return cheapest(instance, bound, risk).quantiles
-    except (Unreachable, SolverError):
-        return None
-
-
-class _ByLimit(SmoothBound):
-    """The union bound over a window, in which all rows of a limit have the same quantile."""
-
-    name = "tube"
-    tolerance = 1e-4
-    tightening_matrix: Array
-
-    def __init__(
-        self, noise: RowNoise, marginal: SeparableBound, counts: Indices, members: Array
-    ) -> None:
-        super().__init__(noise)
-        self.size, self.tightening_matrix = len(counts), members
-        self._marginal, self._counts = marginal, counts
-
-    def value(self, z: Array) -> float:
-        return float(self._counts @ self._marginal.terms(z))
-
-    def quadratic_model(self, z: Array) -> QuadraticModel:
-        _, gradient, curvature = self._marginal.quadratic_model(z)
-        return QuadraticModel(self.value(z), self._counts * gradient, self._counts * curvature)
-
-    def fitted(self, margins: Array, z: Array) -> Array:
-        by_limit = np.where(self.tightening_matrix > 0, margins[:, None], np.inf)
-        return by_limit.min(axis=0, initial=np.inf)
-
-    def initial_quantiles(self, risk: float, hint: Array | None = None) -> Array:
-        return self._marginal.row_quantiles(np.full(self.size, min(risk, 0.4) / self._counts.sum()))
-
-    def lowest_quantile(self, risk: float) -> float:
-        return self._marginal.lowest_quantile(risk / float(self._counts.min()))
-
-    def highest_quantile(self, risk: float) -> float:
-        return self._marginal.highest_quantile(risk / float(self._counts.max()))
+    return _Trial(error, equal, mpc.solve(start, conditions, equal))
 
 
 def _gains(problem: Problem, Q: Array) -> list[Array]:
@@ -286,23 +166,23 @@ def _expected_cost(trial: _Trial) -> float:
     """Return the mean cost of a step of the first plan, with that of the noise."""
     if trial.first is None:
         return np.inf
-    problem = trial.first.problem
-    cost = problem.plans.cost(trial.first.candidate.value, problem.conditions)
-    return cost / problem.plans.costed_steps + _noise_cost(trial.error)
+    qp = trial.first.qp
+    cost = qp.plans.cost(trial.first.candidate.value, qp.conditions)
+    return cost / qp.plans.costed_steps + _noise_cost(trial.error)
 
 
 def _better_gain(error: TubeError, first: Nominal, length: float) -> tuple[Array, float]:
     """Return the gain of one step of policy iteration, and all that the noise costs a step."""
     problem, limits = error.first.problem, error.first.problem.data.limits
-    prices = first.problem.instance(len(first.candidate.slack)).prices(first.candidate)
-    rows = slice(len(prices))
+    multipliers, plans = first.candidate.multipliers, first.qp.plans
+    rows = slice(len(multipliers))
     # What each limit's tightening costs a step, put down to its stationary variance.
     costs = np.bincount(
-        first.problem.plans.limits[rows],
-        prices * first.problem.tightening[rows] / first.problem.plans.costed_steps,
+        plans.limits[rows],
+        multipliers * first.qp.rows.tightening[rows] / plans.costed_steps,
         len(error.columns),
     )
-    variances = (error.ceiling(error.settled_from) / error.first.noise_scale) ** 2
+    variances = error.ceiling(error.settled_from) ** 2
     weights = costs / (2 * np.where(variances > 0, variances, np.inf))
     _, stage_root, _ = cost_roots(problem, 0, 2)
     H, at = limits.H[error.columns], problem.model.dynamics.layout

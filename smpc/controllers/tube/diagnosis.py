@@ -6,11 +6,13 @@ import numpy as np
 
 from smpc.arrays import Array, Mask, at_time, steps_of
 from smpc.chance.method import Method
+from smpc.controllers.diagnosis import fault_of_the_gain
 from smpc.controllers.law import ControlLaw
-from smpc.controllers.tube.design import quantiles_for
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import Start
-from smpc.controllers.tube.planner import NominalProblem, TubePlanner
+from smpc.controllers.tube.nominal_mpc import NominalMpc
+from smpc.controllers.tube.nominal_qp import NominalQp
+from smpc.controllers.tube.risk_shares import quantiles_for
 from smpc.errors import InfeasibleError
 from smpc.problem.conditions import Conditions
 from smpc.problem.size import check_can_condense
@@ -58,9 +60,12 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
 
 def refuse_what_no_input_can_keep(error: TubeError, method: Method, conditions: Conditions) -> None:
     """Raise if the gain moves a pinned input, or Δu = 0 breaks a rate limit with all the risk."""
-    limits, deviations = error.first.problem.data.limits, error.ceiling(error.settled_from)
+    limits, deviations = (
+        error.first.problem.data.limits,
+        error.scale_in(conditions) * error.ceiling(error.settled_from),
+    )
     if (limits.pinned(limits.h)[:, error.columns].all(axis=0) & error.is_random).any():
-        fault = error.prediction(error.settled_from).fault_of_the_gain(conditions)
+        fault = fault_of_the_gain(error.prediction(error.settled_from), conditions)
         raise InfeasibleError(fault or "")
     for index in np.flatnonzero(limits.on_rates[error.columns]):
         shares = np.where(np.flatnonzero(error.is_random) == index, 1.0, 1e-9)
@@ -74,23 +79,23 @@ def refuse_what_no_input_can_keep(error: TubeError, method: Method, conditions: 
 
 
 def no_first_plan(
-    planner: TubePlanner, start: Start, conditions: Conditions, quantiles: Array
+    mpc: NominalMpc, start: Start, conditions: Conditions, quantiles: Array
 ) -> InfeasibleError:
     """Return the error that names the cause, found on the plans with the most free moves."""
-    error = planner.error
-    if fault := error.prediction(error.settled_from).fault_of_the_gain(conditions):
+    error = mpc.error
+    if fault := fault_of_the_gain(error.prediction(error.settled_from), conditions):
         return InfeasibleError(fault)
-    *_, problem = planner.problems(start, conditions, quantiles)
-    *_, untightened = planner.problems(start, conditions, np.zeros_like(quantiles))
+    *_, qp = mpc.qps(start, conditions, quantiles)
+    *_, untightened = mpc.qps(start, conditions, np.zeros_like(quantiles))
     labels = [error.first.problem.data.limits.labels[column] for column in error.columns]
-    plans = problem.plans
+    plans = qp.plans
     rows = np.arange(len(plans.G))
     in_horizon = rows < plans.horizon_rows
     is_steady = ~in_horizon & (rows < plans.horizon_rows + len(labels))
 
     def names(missed: Mask) -> str:
         return " and ".join(
-            f"{labels[plans.limits[row]]} (tightened by {problem.tightening[row]:.4g})"
+            f"{labels[plans.limits[row]]} (tightened by {qp.rows.tightening[row]:.4g})"
             for row in np.flatnonzero(missed)[:3]
         )
 
@@ -101,17 +106,17 @@ def no_first_plan(
             "limits and w_mean hold for ever. Relax that, or for a task that ends use a "
             "MissionController."
         )
-    elif (missed := _misses(problem, is_steady) > 0).any():
+    elif (missed := _misses(qp, is_steady) > 0).any():
         reason = (
             f"the noise leaves no steady state within {names(missed)}. Relax that, {_LESS_NOISE}."
         )
-    elif (misses := _misses(problem, in_horizon)).any():
+    elif (misses := _misses(qp, in_horizon)).any():
         # Later misses often follow from the first.
         row = int(np.argmax(misses > 0))
         step = int(np.nonzero(plans.cells)[0][row])
         reason = (
             f"from this start the nearest plan misses {labels[plans.limits[row]]} at step {step}, "
-            f"tightened by {problem.tightening[row]:.4g}, by {misses[row]:.4g}. Start nearer, or "
+            f"tightened by {qp.rows.tightening[row]:.4g}, by {misses[row]:.4g}. Start nearer, or "
             "relax that limit or those that hold the inputs back"
         )
         is_the_noise = not _misses(untightened, in_horizon).any()
@@ -125,6 +130,6 @@ def no_first_plan(
     return InfeasibleError(f"the tube has no first plan: {reason}")
 
 
-def _misses(problem: NominalProblem, rows: Mask) -> Array:
+def _misses(qp: NominalQp, rows: Mask) -> Array:
     """Return by how much each of these rows is missed when only they count; zero for the rest."""
-    return np.where(rows, np.maximum(-problem.least_excess(rows).candidate.slack, 0.0), 0.0)
+    return np.where(rows, np.maximum(-qp.least_excess(rows).candidate.slack, 0.0), 0.0)

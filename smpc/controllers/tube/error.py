@@ -25,6 +25,7 @@ from smpc.errors import InputError
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.window import Window
+from smpc.problem.conditions import Conditions
 
 # The covariance is followed for this many steps after the loop has become constant. If it has not
 # settled by then, a bound on it serves for the rest of the run.
@@ -93,7 +94,7 @@ class TubeError:
         self._roots = np.array([*roots, last])
 
         self._responses = self._responses_at(self._roots)
-        self._deviations = first.noise_scale * np.linalg.norm(self._responses, axis=2)
+        self._deviations = np.linalg.norm(self._responses, axis=2)
         self._ceilings = np.maximum.accumulate(self._deviations[::-1])[::-1]
         self.is_random: Mask = self._ceilings[0] > 0
         self._predictions: BoundedCache[CondensedPrediction] = BoundedCache(_MOST_PREDICTIONS)
@@ -113,6 +114,10 @@ class TubeError:
     def deviations(self, start: int, count: int) -> Array:
         """Return the standard deviation in each limit over some steps, shape (count, limits)."""
         return self._deviations[np.minimum(np.arange(start, start + count), self.settled_from)]
+
+    def scale_in(self, conditions: Conditions) -> Array | float:
+        """Return the noise scale of each of these limits."""
+        return 1.0 if conditions.noise_scale is None else conditions.noise_scale[self.columns]
 
     def ceiling(self, start: int) -> Array:
         """Return the largest deviation in each limit from a time on."""
@@ -149,8 +154,7 @@ class TubeError:
             step = np.minimum(times + lag, last)
             covariances[lag] = self._H @ self._carried[step] @ with_state
             with_state = self._transitions[step] @ with_state
-        unscaled = self._deviations / self.first.noise_scale
-        units = np.where(unscaled > 0, unscaled, np.inf)
+        units = np.where(self._deviations > 0, self._deviations, np.inf)
         later = units[np.minimum(times + np.arange(lags + 1)[:, None], self.settled_from)]
         return np.clip(covariances / later[..., None] / units[at][:, None, :], -1.0, 1.0)
 

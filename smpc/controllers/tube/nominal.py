@@ -5,80 +5,26 @@ then on, which takes the plant to a steady state of the optimiser's choice. The 
 that whole tail, so the plans end in Gilbert and Tan's maximal admissible set.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from smpc.arrays import ROUNDING, Array, Indices, at_time, compressed, flushed, without_rounding
-from smpc.chance.quadratic import QuadraticProgram
+from smpc.arrays import Array, Indices, at_time, without_rounding
+from smpc.cache import BoundedCache
+from smpc.chance.program import Program, linear_program
 from smpc.chance.row_noise import RowNoise
-from smpc.controllers.tube.repeated import RepeatedQp
+from smpc.chance.solvers import solvers_for
+from smpc.chance.solvers.base import Solver
+from smpc.controllers.tube.tail import Tail
 from smpc.errors import InputError
+from smpc.prediction.condensing import condense
 from smpc.prediction.propagation import ClosedLoop
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import cost_roots
-from smpc.problem.problem import Problem
 
-# The limits are kept along the tail until it has decayed to this fraction, or for so many steps.
-_DECAYED, _MOST_TAIL_STEPS = 1e-9, 4096
+# A cost whose Hessian's square root is conditioned worse than this counts as singular.
+_WORST_CONDITIONING = 1e6
 _ONE = np.ones(1)
-
-
-class Tail:
-    """The run beyond a plan, from its *tail state* ``(z, v_prev, c, w, 1)``, under the last model.
-
-    Its cost counts `costed_steps` steps, a power of two.
-
-    Attributes
-    ----------
-    rows : (steps, limits, tail states) ndarray
-        The value of each limit at each step of the tail, until they no longer change.
-    steady_rows : (limits, tail states) ndarray
-    cost_root : ndarray
-        The cost of the tail, without references, is ``‖cost_root @ state‖²``.
-    signal_sums : (signals, tail states) ndarray
-        The signals summed over the steps that are costed.
-    """
-
-    def __init__(self, problem: Problem, gain: Array, H: Array, costed_steps: int) -> None:
-        model, self.costed_steps = problem.model, costed_steps
-        A, B, C, D, Bw, Dw = model.dynamics.at(model.dynamics.steps)
-        sizes = [model.nx, model.nu, model.nu, model.nw, 1]
-        z, v_prev, c, w, one = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
-        v = c - gain @ z
-        offsets = model.dynamics.offsets.at(model.dynamics.steps)
-        transition = np.vstack([A @ z + B @ v + Bw @ w + offsets.x[:, None] * one, v, c, w, one])
-        signals = np.vstack([z, v, C @ z + D @ v + Dw @ w + offsets.y[:, None] * one, v - v_prev])
-        _, self.stage_root, _ = cost_roots(problem, 0, 2)
-
-        # Each round doubles the number of steps.
-        power, self.cost_root, self.signal_sums = transition, self.stage_root @ signals, signals
-        for _ in range(costed_steps.bit_length() - 1):
-            self.cost_root = compressed(np.vstack([self.cost_root, self.cost_root @ power]).T).T
-            self.signal_sums = self.signal_sums + self.signal_sums @ power
-            power = power @ power
-        for _ in range(30):
-            power = power @ power
-        # An integrator's steady input does not depend on c, whatever rounding leaves of it.
-        steady, terms = H @ signals @ power, 1e3 * np.abs(H) @ np.abs(signals) @ np.abs(power)
-        steady[np.abs(steady) <= ROUNDING * terms] = 0.0
-        self.steady_rows = without_rounding(steady, terms)
-
-        self.rows, power = (H @ signals)[None], transition
-        while len(self.rows) < _MOST_TAIL_STEPS and not self._has_decayed(model.nx + model.nu):
-            self.rows, power = np.concatenate([self.rows, self.rows @ power]), power @ power
-
-    def _has_decayed(self, order: int) -> bool:
-        """A linear recursion that is zero for as many steps as it has states stays zero."""
-        transient = np.abs(self.rows - self.steady_rows)
-        size = np.abs(self.rows).max(axis=0)
-        is_small = transient[-order:] <= _DECAYED * np.maximum(
-            size, 1e-6 * size.max(axis=1, keepdims=True)
-        )
-        return len(self.rows) > order and bool(is_small.all())
 
 
 class Start(NamedTuple):
@@ -109,6 +55,8 @@ class NominalPlans:
     G : (rows, decisions) ndarray
     limits : (rows,) int ndarray
         Which limit each row belongs to.
+    hard : (rows,) bool ndarray
+        The limits on the inputs of those steps.
     """
 
     def __init__(
@@ -130,7 +78,8 @@ class NominalPlans:
         self.limits = np.r_[
             np.nonzero(self.cells)[1], np.tile(np.arange(len(columns)), 1 + len(tail.rows))
         ]
-        self.on_inputs = table.on_inputs[columns][self.limits]
+        self.hard = table.on_inputs[columns][self.limits]
+        self.hard[self.horizon_rows :] = False
         self._signal_count, self._shape = (steps + 1) * at.size, (steps + 1, at.size)
 
         # One step more than the plan has gives the state from which its tail starts.
@@ -145,16 +94,15 @@ class NominalPlans:
         from_real = self._as_plans(loop.from_start())
         from_nominal = np.hstack([from_real[:, : model.nx], from_real[:, -model.nu :]])
 
-        root = np.asarray(np.linalg.qr(self._weighted(from_c), mode="r"))
-        inverse, is_singular = lapack.dtrtri(root) if len(root) == root.shape[1] else (root.T, True)
-        conditioning = np.abs(inverse * np.linalg.norm(root, axis=0)[:, None]).max(initial=0.0)
-        if not problem.data.weighs_every_input and (is_singular or not conditioning < 1e6):
+        worst = None if problem.data.weighs_every_input else _WORST_CONDITIONING
+        condensing = condense(from_c, self._weighted(from_c), worst)
+        if condensing is None:
             raise InputError(
                 "TubeController cannot take a cost that leaves some input free: its QP needs a "
                 "strictly convex one. Use a small weight in R, or a RecedingHorizonController or "
                 "a MissionController."
             )
-        self.moves = from_c @ flushed(inverse, axis=1)
+        self._condensing, self.moves = condensing, condensing.moves
         self.G = without_rounding(self.values(self.moves), 1e2 * self._magnitudes(self.moves))
 
         self.reach = np.linalg.norm(self.G, axis=1)
@@ -164,12 +112,9 @@ class NominalPlans:
         )
         numbers = np.cumsum(self.cells).reshape(self.cells.shape) - 1
         self.shown_rows = numbers[: problem.horizon + 1][shown[:, columns]]
-        self._successors = np.arange(len(self.G))
-        has_next = self.cells[:-1] & self.cells[1:]
-        self._successors[numbers[:-1][has_next]] = numbers[1:][has_next]
 
         def best(free: Array) -> Array:
-            return -self.moves @ (self._weighted(self.moves).T @ self._weighted(free))
+            return condensing.best_move(self._weighted(free))
 
         self._from_forecast = from_forecast + best(from_forecast)
         from_offsets = self._as_plans(loop.from_offsets()[:, :, None])
@@ -180,8 +125,11 @@ class NominalPlans:
         from_start = np.hstack([from_nominal, best(from_real), constant])
         # One product then gives a plan together with the values of its rows.
         self._from_start = np.asfortranarray(np.vstack([from_start, self.values(from_start)]))
-        self._programs: dict[int, QuadraticProgram] = {}
-        self._repeated: dict[int, RepeatedQp] = {}
+        # The numbers of rows to try in turn: with 4 steps of the tail, with 16, and so on.
+        tail_steps = [4**power for power in range(1, 7) if 4**power < len(tail.rows)]
+        self.row_counts = [self.horizon_rows + (1 + n) * len(columns) for n in tail_steps]
+        self.row_counts.append(len(self.G))
+        self._programs: BoundedCache[tuple[Program, tuple[Solver, ...]]] = BoundedCache(8)
 
     def base(self, start: Start, conditions: Conditions) -> tuple[Array, Array]:
         """Return the best plan without limits, references or prices, and its rows' values."""
@@ -191,13 +139,13 @@ class NominalPlans:
         if not conditions.has_forecast:
             return plan, values
         plan = plan + self._from_forecast.dot(conditions.w_mean.ravel())
-        return plan, self.values(plan)
+        return plan, self.values_before(len(self.G), plan)
 
     def target(self, conditions: Conditions) -> Array | None:
         """Return the η of the best plan without limits; None for zero."""
         if not conditions.has_references and not conditions.has_prices:
             return None
-        return -self._linear_cost(conditions) @ self.moves / 2
+        return self._condensing.target(self._linear_cost(conditions))
 
     def cost(self, plan: Array, conditions: Conditions) -> float:
         """Return a plan's cost, less a constant that no gain and no plan changes."""
@@ -210,21 +158,20 @@ class NominalPlans:
         """Return the signals of the steps 0…`steps`."""
         return plan[: self._signal_count].reshape(self._shape + plan.shape[1:])
 
-    def values(self, plan: Array) -> Array:
-        """Return the value of every row. `plan` may have a last axis of causes."""
-        if plan.ndim == 1:
-            horizon = self.cell_values(self.signals(plan)).take(self._in_table)
-        else:
-            horizon = (self._H @ self.signals(plan))[self.cells]
-        return np.concatenate([horizon, self.terminal_values(plan)])
+    def values(self, plans: Array) -> Array:
+        """Return the value of every row, for plans with a last axis of causes."""
+        horizon = (self._H @ self.signals(plans))[self.cells]
+        return np.concatenate([horizon, self._terminal @ plans[self._signal_count :]])
 
-    def cell_values(self, signals: Array) -> Array:
-        """Return the value of every limit at the steps 0…`steps`, whether it is a row or not."""
-        return signals.dot(self._H_transposed)
+    def values_before(self, row: int, plan: Array) -> Array:
+        """Return the values of a plan's rows up to one of the terminal set."""
+        horizon = self.signals(plan).dot(self._H_transposed).take(self._in_table)
+        terminal = self._terminal[: row - self.horizon_rows] @ plan[self._signal_count :]
+        return np.concatenate([horizon, terminal])
 
-    def terminal_values(self, plan: Array) -> Array:
-        """Return the values of the steady state's rows and the tail's."""
-        return self._terminal.dot(plan[self._signal_count :])
+    def values_from(self, row: int, plan: Array) -> Array:
+        """Return the values of the rest."""
+        return self._terminal[row - self.horizon_rows :] @ plan[self._signal_count :]
 
     def by_cell(self, by_row: Array) -> Array:
         """Return the horizon's rows as a table like `cells`, infinite where no row is."""
@@ -241,41 +188,17 @@ class NominalPlans:
         rest = np.tile(tail, len(self._tail.rows))
         return np.concatenate([self._held(table).take(self._in_table), steady, rest])
 
-    @cached_property
-    def row_counts(self) -> list[int]:
-        """The numbers of rows to try in turn. The tail's later rows seldom bind."""
-        limits, counts, steps = len(self._H), [], 4
-        while steps < len(self._tail.rows):
-            counts.append(self.horizon_rows + (1 + steps) * limits)
-            steps *= 4
-        return [*counts, len(self.G)]
-
-    @cached_property
-    def row_count_of(self) -> dict[int, int]:
-        """The entry of `row_counts` that a warm start is for, by its number of multipliers.
-
-        The fast solver has none for a row that no move changes.
-        """
-        if self._solver != "fast":
-            return {count: count for count in self.row_counts}
-        return {int(np.count_nonzero(self.reach[:count])): count for count in self.row_counts}
-
-    def program(self, count: int, noise: RowNoise | None = None) -> QuadraticProgram:
-        """Return the QP of the first so many rows, which have no noise unless it is given."""
-        if noise is None and count in self._programs:
-            return self._programs[count]
-        hard = (self.on_inputs & (np.arange(len(self.G)) < self.horizon_rows))[:count]
-        if noise is not None:
-            return QuadraticProgram(self.G[:count], noise, hard & noise.deterministic, "fast")
-        no_noise = RowNoise(np.zeros((count, 0)), np.zeros((0, 0)))
-        self._programs[count] = QuadraticProgram(self.G[:count], no_noise, hard, self._solver)
-        return self._programs[count]
-
-    def repeated_qp(self, count: int) -> RepeatedQp:
-        """Return the QP of the first so many rows, as `usual_step` solves it."""
-        if count not in self._repeated:
-            self._repeated[count] = RepeatedQp(self.G[:count], self._successors[:count])
-        return self._repeated[count]
+    def program(
+        self, count: int, noise: RowNoise | None = None
+    ) -> tuple[Program, tuple[Solver, ...]]:
+        """Return the QP of the first rows, and its solvers. By default it has no noise."""
+        if noise is None:
+            return self._programs.get(
+                count, lambda: self.program(count, RowNoise(np.zeros((count, 0)), np.zeros((0, 0))))
+            )
+        hard, no_row = self.hard[:count] & noise.deterministic, np.zeros(count, dtype=bool)
+        program = linear_program(self.reach[:count], noise, hard, no_row, G=self.G[:count])
+        return program, solvers_for(program, self._solver)
 
     def _as_plans(self, response: Array, c: Array | None = None, w: Array | None = None) -> Array:
         """Stack a response over the steps 0…`steps` + 1, with the tail's c and w, into plans."""

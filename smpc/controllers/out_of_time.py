@@ -1,20 +1,31 @@
-"""What a planner can offer when its time is up."""
+"""The plan to apply when `time_limit` has stopped a search."""
 
 import numpy as np
 
 from smpc.arrays import Array
 from smpc.chance.bound import Bound
 from smpc.chance.candidate import Candidate
-from smpc.chance.solvers.base import WarmStart
+from smpc.chance.task import Task
+from smpc.controllers.planner import Situation
 from smpc.prediction.prediction import Prediction
-from smpc.problem.conditions import Conditions
 
 
-def best_of(candidates: list[Candidate], risk: float) -> Candidate | None:
-    """Return the cheapest candidate within `risk`, or if there is none the safest."""
-    safe = [candidate for candidate in candidates if candidate.risk <= risk]
+def best_so_far(
+    task: Task, prediction: Prediction, bound: Bound, risk: float, situation: Situation
+) -> Candidate | None:
+    """Return the cheapest point within `risk` that has been found, or else the safest.
+
+    If none is within it, the last plan competes too, shifted by a step.
+    """
+    safe = [candidate for candidate in task.candidates if candidate.risk <= risk]
     if safe:
         return min(safe, key=lambda candidate: candidate.cost)
+    candidates, guide = [*task.candidates], situation.conditions.references
+    if situation.last_plan is not None:
+        signals = situation.last_plan.details.candidate.value
+        guide = np.vstack([signals[1:], signals[-1]])
+    if (shifted := _tracking(prediction, guide, situation)) is not None:
+        candidates.append(task.certify_plainly(bound, shifted))
     # With no confidence left, the one that is least beyond its limits is the safest.
     return min(
         candidates,
@@ -23,23 +34,9 @@ def best_of(candidates: list[Candidate], risk: float) -> Candidate | None:
     )
 
 
-def resumed(start: WarmStart, bound: Bound, candidates: list[Candidate]) -> WarmStart:
-    """Return the start from which the next step goes on with the search that found these."""
-    for candidate in candidates:
-        if candidate.solver == "none":
-            continue
-        if candidate.bound is bound:
-            start = candidate.warm_start._replace(looser=start.looser, refined=start.refined)
-        elif candidate.bound is bound.looser:
-            found = candidate.warm_start
-            start = start._replace(looser=found, is_safest=found.is_safest)
-    return start
-
-
-def following(
-    prediction: Prediction, guide: Array, x: Array, u_prev: Array, conditions: Conditions
-) -> Candidate | None:
+def _tracking(prediction: Prediction, guide: Array, situation: Situation) -> Candidate | None:
     """Return the plan that follows the signals `guide` under the feedback, within hard limits."""
+    x, u_prev, conditions = situation.x, situation.u_prev, situation.conditions
     loop, at, steps = prediction.mean_loop, prediction.layout, prediction.window.steps
     signals, gains = prediction.base(x, u_prev, conditions), prediction.window.gains(steps)
     hard_limits = prediction.hard_limits(conditions)
@@ -56,5 +53,4 @@ def following(
             last_input = u
         signals[step] += loop.signals[step].dot(change)
         change[: loop.size], change[loop.size :] = loop.transition[step].dot(change), 0.0
-    cost, effort = prediction.cost(signals, conditions), prediction.effort(signals)
-    return prediction.candidate(signals, cost, u_prev, conditions, effort)
+    return prediction.evaluated(signals, u_prev, conditions)

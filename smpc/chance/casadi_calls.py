@@ -89,7 +89,7 @@ class _StopOnInterrupt(casadi.Callback):  # type: ignore[misc]
         return [1 if _interrupts or time_is_up() else 0]
 
 
-class Ipopt:
+class NlpSolver:
     """IPOPT on one NLP. Build and call it inside `guarded`."""
 
     def __init__(

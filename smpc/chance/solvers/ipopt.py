@@ -1,0 +1,198 @@
+"""The reference solver: IPOPT on the program's NLP, for any cost and any bound."""
+
+import math
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+
+from smpc.arrays import Array, Mask
+from smpc.cache import BoundedCache
+from smpc.chance.bound import RISK_RESERVE, SmoothBound
+from smpc.chance.casadi_calls import NlpSolver, guarded
+from smpc.chance.nlp import NlpData, Range, least_distance_data, with_bound, with_excess
+from smpc.chance.program import Program, StepData
+from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Allocation, Objective, Proposal
+from smpc.chance.solvers.callback import NumericBound
+
+# For the safest point, a change of this fraction in the risk outweighs the whole cost.
+_TIE_BREAK = 1e-6
+# Each bound needs an IPOPT of its own, and a tree is made anew for most solves.
+_MOST_BOUNDS = 6
+# A sample average with an approximate Hessian is solved once its cost stops moving.
+_SAMPLED_OPTIONS = {
+    "ipopt.tol": 1e-5,
+    "ipopt.max_iter": 150,
+    "ipopt.acceptable_tol": 1e-1,
+    "ipopt.acceptable_iter": 3,
+    "ipopt.acceptable_obj_change_tol": 1e-5,
+    "ipopt.acceptable_constr_viol_tol": 1e-4,
+    "ipopt.acceptable_compl_inf_tol": 1e-4,
+}
+
+
+class _Rows(NamedTuple):
+    """The rows as an interior-point method needs them."""
+
+    #: The size of a noticeable change in each row, and its limit in that unit.
+    units: Array
+    limits: Array
+    #: The rows that must equal their limits.
+    equalities: Mask
+
+
+class Ipopt:
+    """Its state is the last quantiles."""
+
+    name = "ipopt"
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._by_bound: BoundedCache[NlpSolver] = BoundedCache(_MOST_BOUNDS)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy builds its own solvers: CasADi's would be shared, and callbacks do not pickle.
+        return Ipopt, (self._program,)
+
+    def takes(self, data: StepData, objective: Objective) -> bool:
+        return True
+
+    def init(self, guess: Allocation, earlier: Array | None = None) -> Array:
+        return guess.quantiles
+
+    def solve(self, data: StepData, objective: Objective, state: Array | None) -> Proposal | None:
+        program, bound, noise = self._program, objective.bound, data.noise
+        numbers, rows = _numbers(program, data), _rows(program, data)
+        guess, variables, sides = numbers.guess, _variable_range(program), program.nlp.g_range
+        if bound.allocates_risk:
+            z_and_t, their_range = _allocation_variables(objective, state)
+            guess, variables = np.r_[guess, z_and_t], _joined(variables, their_range)
+            # The last side constraints are value(z) / eᵗ ≤ 1.
+            ones = np.ones(1 if bound.groups is None else bound.groups.max() + 1)
+            sides = _joined(sides, Range(-np.inf * ones, ones))
+        else:
+            tightening = noise.deviations * bound.quantiles
+            rows.limits[noise.random] -= tightening / rows.units[noise.random]
+
+        minimises_risk, count = objective.risk is None, len(rows.limits)
+        cost_weight, risk_weight = (_TIE_BREAK, 1.0) if minimises_risk else (1.0, 0.0)
+        fixed = np.r_[numbers.parameters, rows.units, noise.row_deviations]
+        limits, proposal = rows.limits, None
+        # IPOPT's tolerances are absolute, so a solve may have to be repeated on a better footing.
+        for _ in range(3):
+            with guarded():
+                result = self._solver(bound if bound.allocates_risk else None)(
+                    x0=guess,
+                    p=np.r_[fixed, cost_weight, risk_weight],
+                    lbx=variables.low,
+                    ubx=variables.high,
+                    lbg=np.r_[np.where(rows.equalities, limits, -np.inf), sides.low],
+                    ubg=np.r_[limits, sides.high],
+                )
+            if result is None:
+                break
+            guess = result["x"]
+            own, z = np.split(guess[:-1] if bound.allocates_risk else guess, [len(numbers.guess)])
+            duals = np.maximum(result["lam_g"], 0.0) * numbers.cost_unit / cost_weight
+            of_budgets = duals[count + len(program.nlp.g_range.low) :]
+            allocation = Allocation(z, float(of_budgets.max(initial=0.0)))
+            x = numbers.x_unit * program.nlp.decision(own)
+            proposal = Proposal(self.name, x, duals[:count] / rows.units, allocation, z)
+
+            correction = self._cost_correction(numbers, own, cost_weight, minimises_risk)
+            excess = np.where(rows.equalities, 0.0, result["g"][:count] - rows.limits)
+            # A random row may be over by what the risk's reserve absorbs, and no other at all.
+            excess[excess <= RISK_RESERVE / 100 * noise.row_deviations / rows.units] = 0.0
+            if correction == 1 and not excess.any():
+                break
+            cost_weight, limits = cost_weight * correction, limits - 10 * excess
+        return proposal
+
+    def _solver(self, bound: SmoothBound | None) -> NlpSolver:
+        def build() -> NlpSolver:
+            nlp, noise = self._program.nlp, self._program.noise
+            if bound is None or bound.symbolic_value(casadi.MX.sym("z", bound.size)) is not None:
+                return NlpSolver(with_bound(nlp, noise, bound))
+            callback = NumericBound(bound)
+            return NlpSolver(with_bound(nlp, noise, bound, callback), callback, **_SAMPLED_OPTIONS)
+
+        return self._by_bound.get(bound, build)
+
+    def _cost_correction(
+        self, numbers: NlpData, solution: Array, weight: float, minimises_risk: bool
+    ) -> float:
+        """Return the factor that mends a cost weighed too faintly, or as more than a tie-break."""
+        with guarded():
+            function = self._program.nlp.function
+            end, start = (function(x, numbers.parameters)[0] for x in (solution, numbers.guess))
+            swing = weight * abs(float(end - start))
+        if minimises_risk:
+            return _TIE_BREAK / swing if swing > 100 * _TIE_BREAK else 1.0
+        return 1 / swing if 1e-14 < swing < 1e-2 else 1.0
+
+
+def least_violation_variables(program: Program, data: StepData) -> Array | None:
+    """Return the NLP's variables at which the mean is least beyond the rows that are not hard.
+
+    None means that the hard rows and the side constraints could not be met.
+    """
+    numbers, rows, sides = _numbers(program, data), _rows(program, data), program.nlp.g_range
+    most_excess = np.where(program.hard, 0.0, np.inf)
+    variables = _joined(_variable_range(program), Range(-most_excess, most_excess))
+    with guarded():
+        result = NlpSolver(with_excess(program.nlp, rows.units))(
+            x0=np.r_[numbers.guess, np.zeros_like(most_excess)],
+            p=numbers.parameters,
+            lbx=variables.low,
+            ubx=variables.high,
+            lbg=np.r_[np.where(rows.equalities, rows.limits, -np.inf), sides.low],
+            ubg=np.r_[rows.limits, sides.high],
+        )
+    return None if result is None else result["x"][: len(numbers.guess)]
+
+
+def _numbers(program: Program, data: StepData) -> NlpData:
+    return data.nlp or least_distance_data(program.nlp, data.size or 1.0, data.target)
+
+
+def _rows(program: Program, data: StepData) -> _Rows:
+    """Give the rows an interior.
+
+    Opposing rows with no room between them become one equality. A row that neither x nor the noise
+    moves is dropped, and is only checked afterwards.
+    """
+    units = np.hypot(data.noise.row_deviations, (data.size or 1.0) * program.reach)
+    limits, equalities = np.where(units > 0, data.aims, np.inf), np.zeros(len(units), dtype=bool)
+    first, second = pairs = program.nlp.opposing_rows
+    is_equality = program.equalities[first] | (data.limits[first] == -data.limits[second])
+    first, second = pairs[:, is_equality & np.isfinite(data.limits[first])]
+    limits[first], equalities[first] = data.limits[first], True
+    limits[second], equalities[second] = np.inf, False
+    units = np.where(units > 0, units, 1.0)
+    return _Rows(units, limits / units, equalities)
+
+
+def _allocation_variables(objective: Objective, z: Array | None) -> tuple[Array, Range]:
+    """Return the start and the range of the quantiles, and of t, the logarithm of the budget."""
+    bound, risk, floor = objective.smooth_bound, objective.risk, objective.floor
+    if z is None or len(z) != bound.size:
+        z = bound.initial_quantiles(0.5 if risk is None else risk)
+    if risk is None:
+        ceiling = float(bound.initial_quantiles(NEGLIGIBLE_RISK / 10).max())
+        z = np.clip(z, floor, ceiling)
+        t, t_low, t_high = math.log(bound.value(z)), -math.inf, math.inf
+    else:
+        floor, ceiling = max(bound.lowest_quantile(risk), floor), bound.highest_quantile(risk)
+        z = np.clip(z, floor, ceiling)
+        t = t_low = t_high = math.log(bound.budget(risk)) - RISK_RESERVE
+    low, high = np.full(bound.size, floor), np.full(bound.size, ceiling)
+    return np.r_[z, t], Range(np.r_[low, t_low], np.r_[high, t_high])
+
+
+def _variable_range(program: Program) -> Range:
+    free = np.full(program.nlp.function.numel_in(0), np.inf)
+    return program.nlp.variable_range or Range(-free, free)
+
+
+def _joined(first: Range, second: Range) -> Range:
+    return Range(np.r_[first.low, second.low], np.r_[first.high, second.high])

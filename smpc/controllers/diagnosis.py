@@ -1,0 +1,76 @@
+"""Tell the user why a window has no safe plan, and what would give it one."""
+
+import numpy as np
+
+from smpc.arrays import Array
+from smpc.chance.candidate import Candidate
+from smpc.chance.diagnosis import out_of_reach
+from smpc.chance.method import Method
+from smpc.errors import InfeasibleError, SolverError
+from smpc.prediction.prediction import Prediction
+from smpc.problem.conditions import Conditions
+from smpc.problem.keywords import LIMITS
+from smpc.problem.scope import SCOPES
+
+
+def why_infeasible(
+    prediction: Prediction, method: Method, safest: Candidate, conditions: Conditions
+) -> InfeasibleError:
+    """Return the error for a window whose safest plan falls short of the confidence."""
+    if fault := fault_of_the_gain(prediction, conditions):
+        return InfeasibleError(fault, 1 - safest.risk)
+    problem, noise, names = (
+        prediction.problem,
+        prediction.noise_under(conditions),
+        prediction.rows.names(),
+    )
+    return out_of_reach(
+        method, problem.data.confidence, safest, noise, names, SCOPES[problem.scope]
+    )
+
+
+def fault_of_the_gain(prediction: Prediction, conditions: Conditions) -> str | None:
+    """Say so if the feedback moves an input that equal limits pin, which no plan can mend."""
+    limits = prediction.problem.data.limits
+    is_moved = limits.pinned(conditions.limits)[prediction.rows.cells] & prediction.noise.random
+    if not is_moved.any():
+        return None
+    keyword, _, name = limits.labels[prediction.rows.columns[np.argmax(is_moved)]].partition(" of ")
+    signal = LIMITS[keyword].signal
+    return (
+        f"{signal}_min and {signal}_max pin the input {name}, but the gain of feedback moves "
+        "it with the noise, so no confidence can be met. Use feedback='optimal', or a gain "
+        "whose row for that input is zero."
+    )
+
+
+def conflict_of_hard_limits(
+    prediction: Prediction, u_prev: Array, conditions: Conditions
+) -> Exception:
+    """Find the first hard limit that no inputs can meet, by following their range forward."""
+    window, hard_limits = prediction.window, prediction.hard_limits(conditions)
+    free = window.problem.control_horizon or window.problem.horizon
+    low = high = u_prev
+    for step in range(window.steps):
+        u_min, u_max, du_min, du_max, _, _ = hard_limits.at(step)
+        if step >= free:
+            du_min, du_max = np.maximum(du_min, 0), np.minimum(du_max, 0)
+        low, high = np.maximum(low + du_min, u_min), np.minimum(high + du_max, u_max)
+        if (low > high).any():
+            name = window.problem.model.inputs[int(np.argmax(low - high))]
+            return InfeasibleError(
+                f"the hard limits of input {name} conflict by {(low - high).max():.4g} at step "
+                f"{window.elapsed + step}: u_min and u_max are out of reach from "
+                "u_prev within du_min, du_max and control_horizon. Check u_prev, or relax a "
+                "limit."
+            )
+    if np.isfinite(hard_limits.h).any():
+        polytopes = enumerate(window.problem.polytopes)
+        names = [p.name or f"polytopes[{i}]" for i, p in polytopes if p.on == "u"]
+        return InfeasibleError(
+            f"no inputs keep {', '.join(names)} together with the other hard limits on the "
+            "inputs and their rates. Check u_prev, or relax one of them."
+        )
+    return SolverError(
+        "no solver found inputs within their hard limits; check the problem's scaling"
+    )

@@ -1,0 +1,133 @@
+"""How the tube shares the risk among its limits, and the quantiles that those shares give."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smpc.arrays import Array, Indices
+from smpc.chance.bound import QuadraticModel, SeparableBound, SmoothBound
+from smpc.chance.certificate import allowed_risk
+from smpc.chance.method import Method
+from smpc.chance.methods import Boole
+from smpc.chance.row_noise import RowNoise
+from smpc.chance.search import search
+from smpc.chance.solvers.base import Objective
+from smpc.controllers.tube.error import ErrorWindows, TubeError
+from smpc.controllers.tube.nominal import Start
+from smpc.controllers.tube.nominal_mpc import NominalMpc
+from smpc.controllers.tube.nominal_qp import NominalQp
+from smpc.problem.conditions import Conditions
+
+
+def quantiles_for(error: TubeError, method: Method, shares: Array | None = None) -> Array:
+    """Return each limit's quantile, for the random ones' shares of the risk; by default equal."""
+    problem, quantiles = error.first.problem, np.zeros(len(error.columns))
+    if not error.is_random.any():
+        return quantiles
+    assert method.window_tightening is not None
+    if problem.scope == "limit":
+        risks = 1 - problem.data.confidences[error.columns[error.is_random]]
+        found = _marginal(method, len(risks)).row_quantiles(risks * (1 - 1e-6))
+    else:
+        windows = _windows(error)
+        shares = windows.counts / windows.counts.sum() if shares is None else shares
+        found = method.window_tightening.quantiles(
+            windows, allowed_risk(problem.data.confidence), shares
+        )
+    # The terminal set allows for the largest variance, which is the worst only at or above zero.
+    quantiles[error.is_random] = np.maximum(found, 0.0)
+    return quantiles
+
+
+def has_a_choice_of_shares(error: TubeError, method: Method) -> bool:
+    """Tell whether several limits share one risk, in a way that the method leaves open."""
+    assert method.window_tightening is not None
+    is_joint = error.first.problem.scope != "limit"
+    return method.window_tightening.takes_shares and is_joint and int(error.is_random.sum()) > 1
+
+
+def best_shares(
+    mpc: NominalMpc,
+    method: Method,
+    start: Start,
+    conditions: Conditions,
+    equal: Array,
+    kept_back: float,
+) -> Array | None:
+    """Solve the first plan with optimal risk allocation, in which each limit has one quantile."""
+    is_random, counts = mpc.error.is_random, _windows(mpc.error).counts
+    marginal = _marginal(method, len(counts))
+    # The tree's bound lets the rows' own risks add up to more than the risk asked.
+    budget = min(float(counts @ marginal.terms(equal[is_random])), 0.99)
+    for qp in mpc.qps(start, conditions, np.zeros(len(equal))):
+        z = _allocate(qp, marginal, counts, np.flatnonzero(is_random), (1 - kept_back) * budget)
+        if z is not None:
+            shares = counts * marginal.terms(z) / budget
+            return shares + (1 - shares.sum()) * counts / counts.sum()
+    return None
+
+
+def _allocate(
+    qp: NominalQp, marginal: SeparableBound, counts: Indices, limits: Indices, risk: float
+) -> Array | None:
+    # The first rows of the tail are enough to choose by.
+    count = qp.plans.row_counts[:3][-1]
+    noise = RowNoise(qp.rows.deviations[:count, None], np.zeros((0, 1)))
+    members = qp.plans.limits[:count][noise.random, None] == limits
+    bound = _ByLimit(noise, marginal, counts, members.astype(float))
+    task = qp.task(count, noise)
+    # No limit can have more than all of the risk. Testing that is far quicker than a failed search.
+    least_quantiles = np.maximum(marginal.row_quantiles(risk / counts), 0.0)
+    least_tightening = np.zeros(count)
+    least_tightening[noise.random] = members @ least_quantiles
+    if qp.is_out_of_reach(task, least_tightening * qp.rows.deviations[:count]):
+        return None
+    status, found, _ = search(task, Objective(bound, risk))
+    return found.quantiles if found is not None and status == "cheapest" else None
+
+
+class _ByLimit(SmoothBound):
+    """The union bound over a window, in which all rows of a limit have the same quantile."""
+
+    name = "tube"
+    tolerance = 1e-4
+    tightening_matrix: Array
+
+    def __init__(
+        self, noise: RowNoise, marginal: SeparableBound, counts: Indices, members: Array
+    ) -> None:
+        super().__init__(noise)
+        self.size, self.tightening_matrix = len(counts), members
+        self._marginal, self._counts = marginal, counts
+
+    def value(self, z: Array) -> float:
+        return float(self._counts @ self._marginal.terms(z))
+
+    def quadratic_model(self, z: Array) -> QuadraticModel:
+        _, gradient, curvature = self._marginal.quadratic_model(z)
+        return QuadraticModel(self.value(z), self._counts * gradient, self._counts * curvature)
+
+    def fitted(self, margins: Array, z: Array) -> Array:
+        by_limit = np.where(self.tightening_matrix > 0, margins[:, None], np.inf)
+        return by_limit.min(axis=0, initial=np.inf)
+
+    def initial_quantiles(self, risk: float, hint: Array | None = None) -> Array:
+        return self._marginal.row_quantiles(np.full(self.size, min(risk, 0.4) / self._counts.sum()))
+
+    def lowest_quantile(self, risk: float) -> float:
+        return self._marginal.lowest_quantile(risk / float(self._counts.min()))
+
+    def highest_quantile(self, risk: float) -> float:
+        return self._marginal.highest_quantile(risk / float(self._counts.max()))
+
+
+def _windows(error: TubeError) -> ErrorWindows:
+    problem = error.first.problem
+    return ErrorWindows(error, 1 if problem.scope == "step" else problem.horizon)
+
+
+def _marginal(method: Method, size: int) -> SeparableBound:
+    """Return the bound on single rows that the method rests on."""
+    chooser = method if method.is_convex else Boole()
+    assert chooser.by_groups is not None
+    return chooser.by_groups.bound(RowNoise(np.eye(size), np.eye(size)), np.arange(size))

@@ -1,0 +1,64 @@
+"""The run beyond a nominal plan: under the feedback, with a constant offset, for ever."""
+
+import numpy as np
+
+from smpc.arrays import ROUNDING, Array, compressed, without_rounding
+from smpc.problem.cost import cost_roots
+from smpc.problem.problem import Problem
+
+# The limits are kept along the tail until it has decayed to this fraction, or for so many steps.
+_DECAYED, _MOST_TAIL_STEPS = 1e-9, 4096
+
+
+class Tail:
+    """The run beyond a plan, from its *tail state* ``(z, v_prev, c, w, 1)``, under the last model.
+
+    Its cost counts `costed_steps` steps, a power of two.
+
+    Attributes
+    ----------
+    rows : (steps, limits, tail states) ndarray
+        The value of each limit at each step of the tail, until they no longer change.
+    steady_rows : (limits, tail states) ndarray
+    cost_root : ndarray
+        The cost of the tail, without references, is ``‖cost_root @ state‖²``.
+    signal_sums : (signals, tail states) ndarray
+        The signals summed over the steps that are costed.
+    """
+
+    def __init__(self, problem: Problem, gain: Array, H: Array, costed_steps: int) -> None:
+        model, self.costed_steps = problem.model, costed_steps
+        A, B, C, D, Bw, Dw = model.dynamics.at(model.dynamics.steps)
+        sizes = [model.nx, model.nu, model.nu, model.nw, 1]
+        z, v_prev, c, w, one = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+        v = c - gain @ z
+        offsets = model.dynamics.offsets.at(model.dynamics.steps)
+        transition = np.vstack([A @ z + B @ v + Bw @ w + offsets.x[:, None] * one, v, c, w, one])
+        signals = np.vstack([z, v, C @ z + D @ v + Dw @ w + offsets.y[:, None] * one, v - v_prev])
+        _, self.stage_root, _ = cost_roots(problem, 0, 2)
+
+        # Each round doubles the number of steps.
+        power, self.cost_root, self.signal_sums = transition, self.stage_root @ signals, signals
+        for _ in range(costed_steps.bit_length() - 1):
+            self.cost_root = compressed(np.vstack([self.cost_root, self.cost_root @ power]).T).T
+            self.signal_sums = self.signal_sums + self.signal_sums @ power
+            power = power @ power
+        for _ in range(30):
+            power = power @ power
+        # An integrator's steady input does not depend on c, whatever rounding leaves of it.
+        steady, terms = H @ signals @ power, 1e3 * np.abs(H) @ np.abs(signals) @ np.abs(power)
+        steady[np.abs(steady) <= ROUNDING * terms] = 0.0
+        self.steady_rows = without_rounding(steady, terms)
+
+        self.rows, power = (H @ signals)[None], transition
+        while len(self.rows) < _MOST_TAIL_STEPS and not self._has_decayed(model.nx + model.nu):
+            self.rows, power = np.concatenate([self.rows, self.rows @ power]), power @ power
+
+    def _has_decayed(self, order: int) -> bool:
+        """A linear recursion that is zero for as many steps as it has states stays zero."""
+        transient = np.abs(self.rows - self.steady_rows)
+        size = np.abs(self.rows).max(axis=0)
+        is_small = transient[-order:] <= _DECAYED * np.maximum(
+            size, 1e-6 * size.max(axis=1, keepdims=True)
+        )
+        return len(self.rows) > order and bool(is_small.all())
