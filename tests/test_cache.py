@@ -1,10 +1,10 @@
 from smpc.cache import BoundedCache
 
 
-def built_by(cache, keys, size=1):
+def built_by(cache, keys):
     built = []
     for key in keys:
-        assert cache.get(key, lambda key=key: built.append(key) or -key, size) == -key
+        assert cache.get(key, lambda key=key: built.append(key) or -key) == -key
     return built
 
 
@@ -16,7 +16,7 @@ def test_a_full_cache_keeps_its_earliest_and_its_latest_entries():
 
 
 def test_entries_count_by_their_size_and_one_that_is_too_large_is_still_kept():
-    cache = BoundedCache(10)
-    built_by(cache, range(5), size=4)
+    cache = BoundedCache(10, size_of=lambda value: 100 if value == -9 else 4)
+    built_by(cache, range(5))
     assert len(cache) == 2
-    assert built_by(cache, [9, 9, 0], size=100) == [9]
+    assert built_by(cache, [9, 9, 0]) == [9]

@@ -22,13 +22,9 @@ class Candidate(NamedTuple):
     risk: float = 1.0
     bound: Bound | None = None
     quantiles: Array = np.zeros(0)
-    #: None if no solver was needed.
+    #: The solver's name and its proposal, if one was needed.
+    solver: str = "none"
     proposal: Proposal | None = None
-
-    @property
-    def solver(self) -> str:
-        """The name of the solver that found it."""
-        return "none" if self.proposal is None else self.proposal.solver
 
     @property
     def multipliers(self) -> Array:

@@ -1,36 +1,28 @@
 """The time by which a search must end. It reaches every solver without being passed to any."""
 
+import math
 import time
 from contextvars import ContextVar
-from types import TracebackType
 
 
 class Deadline:
-    """A context in which searches stop after so many seconds.
+    """A context in which searches stop after so many seconds, or for None go on as they would."""
 
-    Attributes
-    ----------
-    was_reached : bool
-        Whether any search has stopped for it.
-    has_iterated : bool
-        Whether a solver has finished an iteration.
-    """
+    #: Whether a solver has finished an iteration, and whether any search has stopped for it.
+    has_iterated = was_reached = False
 
-    def __init__(self, seconds: float) -> None:
-        self.end, self.was_reached = time.perf_counter() + seconds, False
-        self.has_iterated = False
+    def __init__(self, seconds: float | None) -> None:
+        self.end = math.inf if seconds is None else time.perf_counter() + seconds
+        self._is_set = seconds is not None
 
     def __enter__(self) -> "Deadline":
-        self._token = _current.set(self)
+        if self._is_set:
+            self._token = _current.set(self)
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        _current.reset(self._token)
+    def __exit__(self, *error: object) -> None:
+        if self._is_set:
+            _current.reset(self._token)
 
 
 _current: ContextVar[Deadline | None] = ContextVar("deadline", default=None)

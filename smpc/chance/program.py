@@ -66,10 +66,16 @@ class Program:
         """What each row is divided by to make it a distance in x; infinite if it does not move."""
         return np.where(self.movable, self.reach, np.inf)
 
-    def unit_rows(self, rows: Mask) -> Array:
-        """Return some movable rows of G, each with length one."""
+    @cached_property
+    def least_move(self) -> float:
+        """The shortest distance in x that moves some row by its deviation; 0 if none does."""
+        rows = self.noise.random & self.movable
+        return smallest(self.noise.row_deviations[rows] / self.reach[rows]) if rows.any() else 0.0
+
+    def unit_rows(self, rows: Mask | slice = slice(None)) -> Array:
+        """Return rows of G with length one, or zero if they do not move."""
         assert self.G is not None
-        return self.G[rows] / self.reach[rows, None]
+        return self.G[rows] / self.lengths[rows, None]
 
     def of_rows(self, rows: Mask, noise: RowNoise) -> "Program":
         """Return the program with some of its rows alone, under one step's noise."""
@@ -139,7 +145,10 @@ def condensed_data(
     G, origin, distant_target = program.G, target, None
     assert G is not None
     shifted = limits if target is None else limits - G.dot(target)
-    outside, least_move = _distance_outside(program, shifted), _least_move(program, noise)
+    outside, least_move = (
+        _distance_outside(program, shifted),
+        program.least_move * noise.least_scale,
+    )
     # The decisions of a program with its own functions are about one in size.
     size = max(outside, least_move, 0.0 if nlp is None else 1.0)
     if target is not None and outside > _DISTANT * least_move:
@@ -156,14 +165,6 @@ def condensed_data(
 def _distance_outside(program: Program, limits: Array) -> float:
     """Return how far it is from the origin to the row that the origin misses by most."""
     return -smallest(np.minimum(limits, 0.0) / program.lengths) if len(limits) else 0.0
-
-
-def _least_move(program: Program, noise: RowNoise) -> float:
-    """Return the shortest distance in x that moves some row by its deviation; 0 if none does."""
-    if not noise.size:
-        return 0.0
-    most = -smallest(program.reach[noise.random] / -noise.deviations)
-    return 1 / most if most else 0.0
 
 
 def _typical_distance(program: Program, limits: Array, noise: RowNoise) -> float:

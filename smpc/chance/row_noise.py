@@ -38,6 +38,9 @@ class RowNoise:
         ``L``, whose principal axes the spectral method uses.
     """
 
+    #: The least factor by which any row has been `scaled`.
+    least_scale = 1.0
+
     def __init__(self, rows: Array, signals: Array) -> None:
         self._set_deviations(np.linalg.norm(rows, axis=1))
         self.unit_rows = rows[self.random] / self.deviations[:, None]
@@ -64,6 +67,7 @@ class RowNoise:
         vars(scaled).update(vars(self))
         scaled.row_deviations = factors * self.row_deviations
         scaled.deviations = scaled.row_deviations[self.random]
+        scaled.least_scale = self.least_scale * smallest(factors)
         return scaled
 
     def of_rows(self, rows: Mask) -> "RowNoise":

@@ -112,9 +112,9 @@ class Task:
         """Return a point with its certificate, and add it to the candidates."""
         # Written so that a bound that is NaN certifies nothing.
         risk = max(certificate.risk, 0.0) if certificate.risk < 1 else 1.0
-        value, cost, slack, tolerance = point.value, point.cost, point.slack, point.tolerance
-        found = Candidate(
-            value, cost, slack, tolerance, risk, bound, certificate.quantiles, proposal
-        )
+        solver = "none" if proposal is None else proposal.solver
+        value, cost, slack, tolerance, *_ = point
+        z = certificate.quantiles
+        found = Candidate(value, cost, slack, tolerance, risk, bound, z, solver, proposal)
         self.candidates.append(found)
         return found

@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 from smpc.arrays import Array, frozen
 from smpc.blas import one_thread
 from smpc.chance.method import Method
-from smpc.chance.task import COLD, SearchState
 from smpc.controllers.plan import Plan, without_promise
 from smpc.errors import InputError
 from smpc.prediction.extended import ExtendedKalmanFilter
@@ -32,6 +31,7 @@ from smpc.validation import as_signals
 
 # With fewer signals than this in a horizon, BLAS uses no threads anyway.
 _MOST_UNTHREADED = 200
+_NO_LIMIT = nullcontext()
 
 #: What one kind of controller remembers: a named tuple of numbers and arrays of fixed shapes.
 Memory = TypeVar("Memory")
@@ -60,7 +60,8 @@ class State(NamedTuple, Generic[Memory]):
     conditions: Conditions
     #: None until there is a first plan.
     memory: Memory | None = None
-    search_state: SearchState = COLD
+    #: What the next plan starts from, to save iterations. Only the law's planner reads it.
+    search_state: Any = None
     #: For the user: the plan behind the last input, and the state that it acted on.
     plan: Plan | None = None
     estimate: Array | None = None
@@ -77,7 +78,7 @@ class Decision(NamedTuple, Generic[Memory]):
     conditions: Conditions
     plan: Plan | None
     memory: Memory | None = None
-    search_state: SearchState = COLD
+    search_state: Any = None
 
 
 class ControlLaw(ABC, Generic[Memory]):
@@ -268,7 +269,7 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def blas_limit(self) -> AbstractContextManager[None]:
         """Limit BLAS to one thread, unless the problem is too small for that to matter."""
-        return nullcontext() if self._is_unthreaded else one_thread()
+        return _NO_LIMIT if self._is_unthreaded else one_thread()
 
     def refusal(self, what: str, why: str, alternative: str) -> InputError:
         """Return the error for something that this law cannot promise."""

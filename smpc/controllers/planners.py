@@ -29,11 +29,7 @@ class Planners:
         problem = first.problem
         # From this time on, neither the model nor the gain changes.
         self._constant_from = max(problem.model.dynamics.steps, steps_of(problem.gain)) - 1
-        # A condensed planner holds a few responses of every signal to every input and noise.
-        model, responses = problem.model, 12 if problem.data.optimises_gains else 3
-        causes = model.nu + model.nw
-        self._numbers_per_square_step = responses * model.dynamics.layout.size * causes
-        self._built: BoundedCache[Planner] = BoundedCache(_MOST_NUMBERS)
+        self._built: BoundedCache[Planner] = BoundedCache(_MOST_NUMBERS, _numbers_in)
         self.first = self.at(0, first.prior_root)
 
     def at(self, time: int, prior_root: Array, lost: Lost = (), elapsed: int = 0) -> Planner:
@@ -46,6 +42,12 @@ class Planners:
             )
             return planner_for(window, self._method, self._solver)
 
-        size = self._numbers_per_square_step * (self._first.steps - elapsed) ** 2
-        key = (start, elapsed, prior_root.tobytes(), lost)
-        return self._built.get(key, build, max(size, _MOST_NUMBERS / _MOST_PLANNERS))
+        return self._built.get((start, elapsed, prior_root.tobytes(), lost), build)
+
+
+def _numbers_in(planner: Planner) -> float:
+    """Return about how many numbers a condensed planner holds: a few responses of every signal."""
+    window, model = planner.window, planner.window.problem.model
+    responses = window.steps**2 * model.dynamics.layout.size * (model.nu + model.nw)
+    numbers = (12 if window.problem.data.optimises_gains else 3) * responses
+    return max(numbers, _MOST_NUMBERS / _MOST_PLANNERS)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any, Self
 
 from smpc.arrays import Array
 from smpc.chance.deadline import Deadline
 from smpc.chance.method import Method
+from smpc.chance.task import COLD
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.plan import Plan
@@ -39,13 +39,13 @@ class RecedingHorizonLaw(ControlLaw[None]):
         self._inputs = problem.model.dynamics.layout.u
 
     def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> Decision[None]:
-        with Deadline(self._time_limit or math.inf) as deadline:
+        with Deadline(self._time_limit) as deadline:
             conditions = self.conditions.changed(self.problem, arguments)
             if self.problem.offset_free:
                 conditions = at_steady_targets(self.problem, state.time, x, conditions)
             planner = self._planners.at(state.time, state.prior.root, state.lost)
             situation = Situation(
-                x, state.u_prev, conditions, state.time, state.plan, state.search_state
+                x, state.u_prev, conditions, state.time, state.plan, state.search_state or COLD
             )
             try:
                 plan = planner.plan(situation, self._goal)

@@ -64,7 +64,7 @@ def least_distance_on_unit_rows(
 
 
 class RepeatedQp:
-    """Solves for one b after another, on rows of length one.
+    """Solves for one b after another, on rows of length one or zero.
 
     For a small QP, DAQP's workspace is set up once. Each solve starts from the guess alone, so no
     result depends on an earlier one.
@@ -82,8 +82,8 @@ class RepeatedQp:
         return RepeatedQp, (self.A,)
 
     def solve(self, b: Array, duals: Array | None) -> QpSolution | None:
-        """Do the work of `least_distance`."""
-        scale = -smallest(b)
+        """Do the work of `least_distance`. A guess of another length is ignored."""
+        scale, duals = -smallest(b), duals if duals is not None and len(duals) == len(b) else None
         if self._model is not None and duals is not None and scale > 0:
             with self._lock:
                 self._model.update(bupper=b / scale, sense=(duals > 0).astype(np.intc))

@@ -43,12 +43,14 @@ _HARMLESS = 0.1
 
 @dataclass(slots=True)
 class _Iterate:
-    """The solver's state: where the tails are modelled, and the step that has led there."""
+    """Where the tails are modelled, and the step that has led there."""
 
     z: Array
     #: The density at z, which is how fast each tail falls.
     slope: Array
     risk: float
+    #: That of the risk's logarithm; zero if it is unknown.
+    multiplier: float
     step: Step | None = None
     #: How much that step changed the risk's logarithm through its curvature. It is infinite
     #: if z is not at the step's margins, or if the step has saved far more or less than asked.
@@ -58,7 +60,7 @@ class _Iterate:
 
 
 class Newton:
-    """The solver for Boole's bound, where it is convex. Its state is the last allocation."""
+    """The solver for Boole's bound, where it is convex. Its state is its last iterate."""
 
     name = "fast"
 
@@ -71,36 +73,36 @@ class Newton:
         is_convex = bound.allocates_risk and bound.is_sum_of_tails and (risk is None or risk < 0.5)
         return is_convex and self._system.takes(data)
 
-    def init(self, guess: Allocation, earlier: Allocation | None = None) -> Allocation:
-        return guess
+    def init(self, guess: Allocation, earlier: _Iterate | None = None) -> _Iterate:
+        # The program's cost is twice the one minimised here.
+        return _at(guess.quantiles, guess.multiplier / 2)
 
     def solve(
-        self, data: StepData, objective: Objective, state: Allocation | None
+        self, data: StepData, objective: Objective, state: _Iterate | None
     ) -> Proposal | None:
         rows, bound, risk = self._system.rows(data), objective.smooth_bound, objective.risk
-        if state is not None and len(state.quantiles) != bound.size:
+        if state is not None and len(state.z) != bound.size:
             state = None
         if risk is None:
-            return _safest(rows, state or Allocation(bound.initial_quantiles(0.5)))
+            return _safest(rows, state or _at(bound.initial_quantiles(0.5)))
         gap = _WARM_GAP if state is not None and state.multiplier else _COLD_GAP
         return _cheapest(rows, risk, state or _equal_shares(rows, risk, bound.size), gap)
 
 
-def _equal_shares(rows: LinearRows, risk: float, count: int) -> Allocation:
+def _equal_shares(rows: LinearRows, risk: float, count: int) -> _Iterate:
     """Return the margins of the point that shares the risk equally, as a cold start."""
     z = quantile(risk / count)
     found = rows.at_quantile(z)
     if found is None:
-        return Allocation(np.maximum(rows.margins(None), z))
+        return _at(np.maximum(rows.margins(None), z))
     # A row's multiplier is its tail's slope, which is about its quantile times its risk.
     margins, sum_of_multipliers = found
-    return Allocation(margins, 2 * sum_of_multipliers / max(z, 1.0))
+    return _at(margins, sum_of_multipliers / max(z, 1.0))
 
 
-def _cheapest(rows: LinearRows, risk: float, start: Allocation, gap: float) -> Proposal | None:
+def _cheapest(rows: LinearRows, risk: float, iterate: _Iterate, gap: float) -> Proposal | None:
     """Return the cheapest point within a risk below ½; None if the iteration does not find it."""
-    log_risk, iterate = math.log(risk), _at(start.quantiles)
-    multiplier = start.multiplier / 2 or rows.cost_scale
+    log_risk, multiplier = math.log(risk), iterate.multiplier or rows.cost_scale
     may_be_free, lowest = True, _LOWEST_MULTIPLIER * rows.cost_scale
     for _ in range(_MOST_ITERATIONS):
         if not iterate.risk > 0:
@@ -160,12 +162,12 @@ def _spends(risk: float, log_allowed: float) -> bool:
     return 0.01 < (log_allowed - math.log(risk)) / RISK_RESERVE < 3
 
 
-def _safest(rows: LinearRows, start: Allocation) -> Proposal | None:
+def _safest(rows: LinearRows, iterate: _Iterate) -> Proposal | None:
     """Return the point of least risk, or one whose risk is negligible; None if that fails.
 
     It also fails if the mean is beyond a row there, since the bound is then not convex.
     """
-    iterate, multiplier = _at(start.quantiles), start.multiplier / 2 or rows.cost_scale / TIE_BREAK
+    multiplier = iterate.multiplier or rows.cost_scale / TIE_BREAK
     for _ in range(_MOST_ITERATIONS):
         moved = _moved(rows, iterate, multiplier, None) if iterate.risk > 0 else None
         if moved is None:
@@ -187,9 +189,9 @@ def _safest(rows: LinearRows, start: Allocation) -> Proposal | None:
     return None
 
 
-def _at(margins: Array, step: Step | None = None) -> _Iterate:
+def _at(margins: Array, multiplier: float = 0.0, step: Step | None = None) -> _Iterate:
     z = np.minimum(margins, FURTHEST)
-    return _Iterate(z, density(z), total_tail(z), step)
+    return _Iterate(z, density(z), total_tail(z), multiplier, step)
 
 
 def _moved(
@@ -207,11 +209,11 @@ def _moved(
     if not abs(new_risk - risk) < _CALM * risk:
         limited = _limited(z, step.margins, risk)
         if limited is not None:
-            return _at(limited, step)
+            return _at(limited, multiplier, step)
     new_slope = density(new_z)
     if saving is not None and not abs(risk - saving - new_risk) < _LAST_STEP / 2 * risk:
         # The risk is far from the one aimed at, so this step is not the last, whatever its gap.
-        return _Iterate(new_z, new_slope, new_risk, step)
+        return _Iterate(new_z, new_slope, new_risk, multiplier, step)
     change = new_z - z
     flattening = curvature * change
     bend, gap = ddot(flattening, change) / risk, math.inf
@@ -219,7 +221,7 @@ def _moved(
         # The step is optimal for the slopes that the model predicted, so their error is the gap.
         error = (slope - new_slope) * step.ratio - flattening
         gap = ddot(error, error / (curvature + new_slope)) / (2 * risk)
-    return _Iterate(new_z, new_slope, new_risk, step, bend, gap)
+    return _Iterate(new_z, new_slope, new_risk, multiplier, step, bend, gap)
 
 
 def _limited(z: Array, margins: Array, risk: float) -> Array | None:
@@ -245,6 +247,5 @@ def _proposal(rows: LinearRows, x: Array, iterate: _Iterate, multiplier: float) 
     multipliers = rows.multipliers(
         weight * iterate.slope, None if duals is None else weight * duals
     )
-    # The program's cost is twice the one minimised here.
-    allocation = Allocation(iterate.z, 2 * multiplier)
-    return Proposal(Newton.name, x, multipliers, allocation, allocation)
+    state = _Iterate(iterate.z, iterate.slope, iterate.risk, multiplier)
+    return Proposal(Newton.name, x, multipliers, Allocation(iterate.z, 2 * multiplier), state)

@@ -10,8 +10,6 @@ from smpc.chance.solvers.base import Allocation, Objective, Proposal
 from smpc.chance.solvers.least_distance_qp import RepeatedQp
 from smpc.chance.solvers.primal_active_set import primal_active_set
 
-_NO_ALLOCATION = Allocation(np.zeros(0))
-
 
 class Qp:
     """Tightens each random row by its quantile. Its state is the last QP's multipliers."""
@@ -19,14 +17,11 @@ class Qp:
     name = "fast"
 
     def __init__(self, program: Program) -> None:
-        self._program, self._rows = program, np.flatnonzero(program.movable)
-        self._lengths = program.reach[self._rows]
-        # The QP minimises half the cost, on rows of length one.
-        self._to_multipliers = 2 / self._lengths
+        self._program = program
 
     @cached_property
     def _qp(self) -> RepeatedQp:
-        return RepeatedQp(self._program.unit_rows(self._program.movable))
+        return RepeatedQp(self._program.unit_rows())
 
     def takes(self, data: StepData, objective: Objective) -> bool:
         return not objective.bound.allocates_risk
@@ -35,19 +30,21 @@ class Qp:
         return earlier
 
     def solve(self, data: StepData, objective: Objective, state: Array | None) -> Proposal | None:
-        bound, limits, noise = objective.bound, data.aims, data.noise
+        bound, limits, program = objective.bound, data.aims.copy(), self._program
         assert not bound.allocates_risk
-        if noise.size:
-            limits = limits.copy()
-            limits[noise.random] -= noise.deviations * bound.quantiles
-        b = np.minimum(limits[self._rows] / self._lengths, NO_LIMIT)
+        limits[data.noise.random] -= data.noise.deviations * bound.quantiles
+        b, rows = np.minimum(limits, NO_LIMIT) / program.lengths, program.movable
         if data.target is None:
-            found = self._qp.solve(b, state if state is not None and len(state) == len(b) else None)
+            found = self._qp.solve(b, state)
+            if found is None:
+                return None
+            x, duals = found
         else:
             sizes = np.full(len(data.target), data.size)
-            found = primal_active_set(self._qp.A, b, data.target, sizes)
-        if found is None:
-            return None
-        multipliers = np.zeros(len(limits))
-        multipliers[self._rows] = found.duals * self._to_multipliers
-        return Proposal(self.name, found.x, multipliers, _NO_ALLOCATION, found.duals)
+            found = primal_active_set(program.unit_rows(rows), b[rows], data.target, sizes)
+            if found is None:
+                return None
+            x, duals = found.x, np.zeros(len(b))
+            duals[rows] = found.duals
+        # The QP minimises half the cost, on rows of length one.
+        return Proposal(self.name, x, 2 * duals / program.lengths, Allocation(np.zeros(0)), duals)

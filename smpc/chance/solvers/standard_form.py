@@ -26,9 +26,10 @@ class StandardForm:
 
     def multipliers(self, duals: Array) -> Array:
         """Return the multipliers of the program's rows, from those of these rows."""
-        multipliers = np.zeros(self.row_count)
-        multipliers[self.rows] = (duals + duals) / self.units
-        return multipliers
+        # The program's cost is twice the one here.
+        return np.asarray(
+            np.bincount(self.rows, (duals + duals) / self.units, self.row_count), float
+        )
 
 
 class Standardiser:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, at_time, smallest
+from smpc.arrays import Array, at_time
 from smpc.cache import BoundedCache
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.feasibility import least_violation
@@ -105,15 +105,15 @@ class TubeLaw(ControlLaw[TubeMemory]):
         nominal = mpc.solve(start, conditions, quantiles, state.search_state)
         if nominal is None:
             nominal = self._without_terminal_set(mpc, start, conditions, quantiles, memory is None)
-        plans, slack = nominal.qp.plans, nominal.candidate.slack
-        signals, room = plans.signals(nominal.candidate.value), plans.by_cell(slack)[:2]
+        plans = nominal.qp.plans
+        signals, room = plans.signals(nominal.plan), plans.first_two_steps(nominal.slack)
 
         # 3. The input. What saturation cuts off goes into the nominal state too.
         at = model.dynamics.layout
         v, next_z = signals[0, at.u], signals[1, at.x]
         unlimited = v - at_time(mpc.error.gain, time).dot(x[: len(z)] - z)
         u = self._saturated(unlimited, state, mpc, conditions)
-        is_covered = was_covered and smallest(slack[: plans.horizon_rows]) >= 0
+        is_covered = was_covered and nominal.rows_kept >= plans.horizon_rows
         if u is not unlimited and (cut := u - unlimited).any():
             v, next_z = v + cut, next_z + model.dynamics.at(time).B @ cut
             if self._saturates:
@@ -134,7 +134,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
             gain=chosen,
         )
         plan = Plan(details, self.method.name, status)
-        return Decision(u, conditions, plan, memory, nominal.search_state)
+        return Decision(u, conditions, plan, memory, nominal.multipliers)
 
     def blank_memory(self) -> TubeMemory:
         model, limits = self.problem.model, len(self._columns)
@@ -233,11 +233,11 @@ class TubeLaw(ControlLaw[TubeMemory]):
         is_first: bool,
     ) -> Nominal:
         """Do without the terminal set, and then give up what limits must be, or at first refuse."""
-        qp = next(mpc.qps(start, conditions, quantiles))
+        qp = mpc.qp(mpc.move_counts[0], start, conditions, quantiles)
         count = qp.plans.horizon_rows
         are_constant = not _varies(conditions.limits) and not _varies(conditions.w_mean)
         are_constant = are_constant and self.problem.model.dynamics.steps == 1
-        found = None if is_first and are_constant else qp.solve(count)
+        found = None if is_first and are_constant else qp.solve([count])
         if found is not None:
             return found
         if is_first:
@@ -247,7 +247,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         if nearest is None:
             return qp.least_excess(np.arange(len(qp.plans.G)) < count)
         limits = qp.plans.limits[:count]
-        return Nominal(qp, give_up_fewest(task, self.method, 0.0, None, limits, nearest))
+        return qp.evaluate(give_up_fewest(task, self.method, 0.0, None, limits, nearest).value)
 
     def _conditions(self, arguments: Mapping[str, Any], memory: TubeMemory | None) -> Conditions:
         for name, signals in self._varying_limits.items():

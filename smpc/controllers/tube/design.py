@@ -167,14 +167,14 @@ def _expected_cost(trial: _Trial) -> float:
     if trial.first is None:
         return np.inf
     qp = trial.first.qp
-    cost = qp.plans.cost(trial.first.candidate.value, qp.conditions)
+    cost = qp.plans.cost(trial.first.plan, qp.conditions)
     return cost / qp.plans.costed_steps + _noise_cost(trial.error)
 
 
 def _better_gain(error: TubeError, first: Nominal, length: float) -> tuple[Array, float]:
     """Return the gain of one step of policy iteration, and all that the noise costs a step."""
     problem, limits = error.first.problem, error.first.problem.data.limits
-    multipliers, plans = first.candidate.multipliers, first.qp.plans
+    multipliers, plans = first.multipliers, first.qp.plans
     rows = slice(len(multipliers))
     # What each limit's tightening costs a step, put down to its stationary variance.
     costs = np.bincount(

@@ -85,8 +85,8 @@ def no_first_plan(
     error = mpc.error
     if fault := fault_of_the_gain(error.prediction(error.settled_from), conditions):
         return InfeasibleError(fault)
-    *_, qp = mpc.qps(start, conditions, quantiles)
-    *_, untightened = mpc.qps(start, conditions, np.zeros_like(quantiles))
+    qp = mpc.qp(mpc.move_counts[-1], start, conditions, quantiles)
+    untightened = mpc.qp(mpc.move_counts[-1], start, conditions, np.zeros_like(quantiles))
     labels = [error.first.problem.data.limits.labels[column] for column in error.columns]
     plans = qp.plans
     rows = np.arange(len(plans.G))
@@ -132,4 +132,4 @@ def no_first_plan(
 
 def _misses(qp: NominalQp, rows: Mask) -> Array:
     """Return by how much each of these rows is missed when only they count; zero for the rest."""
-    return np.where(rows, np.maximum(-qp.least_excess(rows).candidate.slack, 0.0), 0.0)
+    return np.where(rows, np.maximum(-qp.least_excess(rows).slack, 0.0), 0.0)

@@ -14,7 +14,7 @@ from smpc.cache import BoundedCache
 from smpc.chance.program import Program, linear_program
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.solvers import solvers_for
-from smpc.chance.solvers.base import Solver
+from smpc.chance.solvers.least_distance_qp import RepeatedQp
 from smpc.controllers.tube.tail import Tail
 from smpc.errors import InputError
 from smpc.prediction.condensing import condense
@@ -36,6 +36,16 @@ class Start(NamedTuple):
     #: The real augmented state and last input, which enter the cost alone.
     x: Array
     u_prev: Array
+
+
+class Setup:
+    """A program without noise, with the search's solvers and, unless it is for IPOPT, its QP."""
+
+    def __init__(self, program: Program, solver: str) -> None:
+        self.program, self.solvers = program, solvers_for(program, solver)
+        self.qp = RepeatedQp(program.unit_rows()) if solver == "fast" else None
+        #: The QP minimises half the cost, on rows of length one.
+        self.to_multipliers = 2 / program.lengths
 
 
 class NominalPlans:
@@ -111,6 +121,7 @@ class NominalPlans:
             problem.horizon, at_time(model.D, window.start)
         )
         numbers = np.cumsum(self.cells).reshape(self.cells.shape) - 1
+        self._first_rows, self._first_gaps = numbers[:2], np.where(self.cells[:2], 0.0, np.inf)
         self.shown_rows = numbers[: problem.horizon + 1][shown[:, columns]]
 
         def best(free: Array) -> Array:
@@ -129,7 +140,7 @@ class NominalPlans:
         tail_steps = [4**power for power in range(1, 7) if 4**power < len(tail.rows)]
         self.row_counts = [self.horizon_rows + (1 + n) * len(columns) for n in tail_steps]
         self.row_counts.append(len(self.G))
-        self._programs: BoundedCache[tuple[Program, tuple[Solver, ...]]] = BoundedCache(8)
+        self._setups: BoundedCache[Setup] = BoundedCache(8)
 
     def base(self, start: Start, conditions: Conditions) -> tuple[Array, Array]:
         """Return the best plan without limits, references or prices, and its rows' values."""
@@ -139,7 +150,7 @@ class NominalPlans:
         if not conditions.has_forecast:
             return plan, values
         plan = plan + self._from_forecast.dot(conditions.w_mean.ravel())
-        return plan, self.values_before(len(self.G), plan)
+        return plan, self.values(plan)
 
     def target(self, conditions: Conditions) -> Array | None:
         """Return the η of the best plan without limits; None for zero."""
@@ -158,26 +169,17 @@ class NominalPlans:
         """Return the signals of the steps 0…`steps`."""
         return plan[: self._signal_count].reshape(self._shape + plan.shape[1:])
 
-    def values(self, plans: Array) -> Array:
-        """Return the value of every row, for plans with a last axis of causes."""
-        horizon = (self._H @ self.signals(plans))[self.cells]
-        return np.concatenate([horizon, self._terminal @ plans[self._signal_count :]])
+    def values(self, plan: Array) -> Array:
+        """Return the value of every row. `plan` may have a last axis of causes."""
+        if plan.ndim == 1:
+            horizon = self.signals(plan).dot(self._H_transposed).take(self._in_table)
+        else:
+            horizon = (self._H @ self.signals(plan))[self.cells]
+        return np.concatenate([horizon, self._terminal.dot(plan[self._signal_count :])])
 
-    def values_before(self, row: int, plan: Array) -> Array:
-        """Return the values of a plan's rows up to one of the terminal set."""
-        horizon = self.signals(plan).dot(self._H_transposed).take(self._in_table)
-        terminal = self._terminal[: row - self.horizon_rows] @ plan[self._signal_count :]
-        return np.concatenate([horizon, terminal])
-
-    def values_from(self, row: int, plan: Array) -> Array:
-        """Return the values of the rest."""
-        return self._terminal[row - self.horizon_rows :] @ plan[self._signal_count :]
-
-    def by_cell(self, by_row: Array) -> Array:
-        """Return the horizon's rows as a table like `cells`, infinite where no row is."""
-        table = np.full(self.cells.shape, np.inf)
-        table.put(self._in_table, by_row[: self.horizon_rows])
-        return table
+    def first_two_steps(self, slack: Array) -> Array:
+        """Return the slack of the steps 0 and 1 by limit, infinite where there is no row."""
+        return slack.take(self._first_rows) + self._first_gaps
 
     def sizes(self, plan: Array) -> Array:
         """Return, for every row, the most that its limit's terms add up to at any step."""
@@ -188,17 +190,15 @@ class NominalPlans:
         rest = np.tile(tail, len(self._tail.rows))
         return np.concatenate([self._held(table).take(self._in_table), steady, rest])
 
-    def program(
-        self, count: int, noise: RowNoise | None = None
-    ) -> tuple[Program, tuple[Solver, ...]]:
-        """Return the QP of the first rows, and its solvers. By default it has no noise."""
-        if noise is None:
-            return self._programs.get(
-                count, lambda: self.program(count, RowNoise(np.zeros((count, 0)), np.zeros((0, 0))))
-            )
+    def program(self, count: int, noise: RowNoise | None = None) -> Program:
+        """Return the QP of the first so many rows. By default they have no noise."""
+        noise = noise or RowNoise(np.zeros((count, 0)), np.zeros((0, 0)))
         hard, no_row = self.hard[:count] & noise.deterministic, np.zeros(count, dtype=bool)
-        program = linear_program(self.reach[:count], noise, hard, no_row, G=self.G[:count])
-        return program, solvers_for(program, self._solver)
+        return linear_program(self.reach[:count], noise, hard, no_row, G=self.G[:count])
+
+    def setup(self, count: int) -> Setup:
+        """Return that QP without noise, set up for solving."""
+        return self._setups.get(count, lambda: Setup(self.program(count), self._solver))
 
     def _as_plans(self, response: Array, c: Array | None = None, w: Array | None = None) -> Array:
         """Stack a response over the steps 0…`steps` + 1, with the tail's c and w, into plans."""

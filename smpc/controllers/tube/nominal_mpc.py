@@ -1,11 +1,7 @@
 """From a nominal state to the cheapest nominal plan that ends in the terminal set."""
 
-from collections.abc import Iterator
-from functools import partial
-
 from smpc.arrays import Array, at_time, steps_of
 from smpc.cache import BoundedCache
-from smpc.chance.task import COLD, SearchState
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import NominalPlans, Start
 from smpc.controllers.tube.nominal_qp import Nominal, NominalQp, TightenedRows
@@ -38,46 +34,43 @@ class NominalMpc:
         H = problem.data.limits.H[error.columns]
         self._tail = Tail(problem, at_time(error.gain, steps_of(error.gain)), H, costed_steps)
         self._constant_from = max(problem.model.dynamics.steps, steps_of(error.gain)) - 1
-        self._move_counts = [problem.control_horizon or problem.horizon]
-        while self._move_counts[-1] < MOST_MOVES:
-            self._move_counts.append(min(4 * self._move_counts[-1], MOST_MOVES))
-        if far_sighted and len(self._move_counts) > 1:
-            del self._move_counts[0]
+        #: The usual number of free moves, and then ever more.
+        self.move_counts = [problem.control_horizon or problem.horizon]
+        while self.move_counts[-1] < MOST_MOVES:
+            self.move_counts.append(min(4 * self.move_counts[-1], MOST_MOVES))
+        if far_sighted and len(self.move_counts) > 1:
+            del self.move_counts[0]
         self._plans: BoundedCache[NominalPlans] = BoundedCache(_MOST_PLANS)
-        self._rows: BoundedCache[TightenedRows] = BoundedCache(_MOST_KNOWN_ROWS)
+        self._rows: BoundedCache[TightenedRows] = BoundedCache(_MOST_KNOWN_ROWS, len)
         # Built now, so that a cost that it cannot take is refused now.
-        self._plans_at(0, self._move_counts[0])
+        self._plans_at(0, self.move_counts[0])
 
-    def qps(self, start: Start, conditions: Conditions, quantiles: Array) -> Iterator[NominalQp]:
-        """Yield the QP with the usual number of free moves, and then with ever more."""
+    def qp(self, moves: int, start: Start, conditions: Conditions, quantiles: Array) -> NominalQp:
+        """Return the QP with one of the `move_counts`."""
+        plans, error, scale = self._plans_at(start.time, moves), self.error, conditions.noise_scale
         # The rows of a run that has settled are the same at every step.
-        time, scale = min(start.time, self.error.settled_from), conditions.noise_scale
+        time = min(start.time, error.settled_from)
         key = (
+            moves,
             time,
             conditions.limits.tobytes(),
             quantiles.tobytes(),
             scale is None or scale.tobytes(),
         )
-        for moves in self._move_counts:
-            plans = self._plans_at(start.time, moves)
-            build = partial(TightenedRows, plans, self.error, time, conditions, quantiles)
-            yield NominalQp(
-                plans, self._rows.get((moves, key), build, len(plans.G)), start, conditions
-            )
+        rows = self._rows.get(key, lambda: TightenedRows(plans, error, time, conditions, quantiles))
+        return NominalQp(plans, rows, start, conditions)
 
     def solve(
-        self, start: Start, conditions: Conditions, quantiles: Array, state: SearchState = COLD
+        self, start: Start, conditions: Conditions, quantiles: Array, guess: Array | None = None
     ) -> Nominal | None:
         """Return the cheapest plan that ends in the terminal set; None if there is none."""
-        for qp in self.qps(start, conditions, quantiles):
-            for count in qp.plans.row_counts:
-                found = qp.solve(count, state)
-                if found is None:
-                    break
-                if qp.keeps_later_rows(found):
-                    return found
+        for moves in self.move_counts:
+            qp = self.qp(moves, start, conditions, quantiles)
+            found = qp.solve(qp.plans.row_counts, guess)
+            if found is not None:
+                return found
             # More moves cannot mend the rows of steps that are free already.
-            if qp.plans.all_steps_are_free and qp.solve(qp.plans.horizon_rows) is None:
+            if qp.plans.all_steps_are_free and qp.solve([qp.plans.horizon_rows]) is None:
                 break
         return None
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, Mask, smallest
+from smpc.arrays import NO_LIMIT, Array, Mask, smallest
 from smpc.chance.bound import NoRisk
 from smpc.chance.candidate import Candidate
 from smpc.chance.feasibility import is_out_of_reach, point_least_beyond
@@ -15,10 +16,10 @@ from smpc.chance.program import SOLVER_ROUNDING, condensed_data
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
 from smpc.chance.search import search
 from smpc.chance.solvers.base import Objective
-from smpc.chance.task import COLD, SearchState, Task
+from smpc.chance.task import Task
 from smpc.controllers.plan import PlanDetails
 from smpc.controllers.tube.error import TubeError
-from smpc.controllers.tube.nominal import NominalPlans, Start
+from smpc.controllers.tube.nominal import NominalPlans, Setup, Start
 from smpc.errors import SolverError
 from smpc.problem.conditions import Conditions
 
@@ -26,6 +27,7 @@ from smpc.problem.conditions import Conditions
 _SPARE = 1e-6
 # The steady state keeps this many more again, so that the late rows of the tail are implied.
 _STEADY_MARGIN = 1e-3
+_NO_MULTIPLIERS = np.zeros(0)
 _NO_RISK = Objective(NoRisk(RowNoise(np.zeros((0, 0)), np.zeros((0, 0)))), 0.0)
 
 
@@ -48,44 +50,45 @@ class TightenedRows:
         self.limits = plans.by_row(table, table[-1] - _STEADY_MARGIN * ceiling, table[-1])
         self.tightening = quantiles[plans.limits] * self.deviations
         self.tightened = self.limits - self.tightening
-        self.aimed_at = self.tightened - _SPARE * self.deviations
+        self.aimed_at = np.minimum(self.tightened - _SPARE * self.deviations, NO_LIMIT)
         self.are_all_random = bool(self.deviations.all())
-        is_random_input = plans.hard & (self.deviations > 0) & (plans.reach > 0)
-        #: From a move this long on, the QP's rounding exceeds the spare of some input.
-        self.longest_exact_move = (
-            _SPARE
-            / SOLVER_ROUNDING
-            * smallest(self.deviations[is_random_input] / plans.reach[is_random_input])
-        )
+
+    def __len__(self) -> int:
+        return len(self.limits)
 
 
 class Nominal(NamedTuple):
-    """A nominal plan, with the QP that it solves. Its slack is to that QP's tightened limits."""
+    """A nominal plan, with the QP that it solves."""
 
     qp: NominalQp
-    candidate: Candidate
-    search_state: SearchState = COLD
+    plan: Array
+    #: How far each row is inside its tightened limit, and any tolerances in that.
+    slack: Array
+    tolerance: Array | None
+    #: The number of rows, from the first on, that it keeps.
+    rows_kept: int
+    #: Those of the rows that the QP had, which are the first so many.
+    multipliers: Array
+    solver: str
 
     def details(self, error: TubeError, risk: float) -> PlanDetails:
         """Return the horizon's part of the plan for a user, with the risk of a window."""
-        qp, found, rows = self.qp, self.candidate, self.qp.plans.shown_rows
+        qp, rows, time = self.qp, self.qp.plans.shown_rows, self.qp.start.time
         shown = Candidate(
-            value=qp.plans.signals(found.value)[: error.first.problem.horizon + 1],
+            value=qp.plans.signals(self.plan)[: error.first.problem.horizon + 1],
             # The plan works out its own cost, which is the horizon's and not the QP's.
             cost=np.nan,
-            slack=found.slack[rows] + qp.rows.tightening[rows],
-            tolerance=None if found.tolerance is None else found.tolerance[rows],
+            slack=self.slack[rows] + qp.rows.tightening[rows],
+            tolerance=None if self.tolerance is None else self.tolerance[rows],
             risk=risk,
-            proposal=found.proposal,
+            solver=self.solver if self.multipliers.any() else "none",
         )
-        time, v_prev = qp.start.time, qp.start.v_prev
-        return PlanDetails(
-            error.window(time), partial(error.prediction, time), qp.conditions, v_prev, shown
-        )
+        predict = partial(error.prediction, time)
+        return PlanDetails(error.window(time), predict, qp.conditions, qp.start.v_prev, shown)
 
 
 class NominalQp:
-    """The QP on the first so many of the rows. The tail's later rows seldom bind."""
+    """The QP at one step. The tail's later rows seldom bind, so they are added only if they do."""
 
     def __init__(
         self, plans: NominalPlans, rows: TightenedRows, start: Start, conditions: Conditions
@@ -94,34 +97,65 @@ class NominalQp:
         self._base, values = plans.base(start, conditions)
         self._room, self._target = rows.aimed_at - values, plans.target(conditions)
 
-    def solve(self, count: int, state: SearchState = COLD) -> Nominal | None:
-        """Return the cheapest plan within the first so many rows; None if there is none."""
-        status, found, state = search(self.task(count), _NO_RISK, state)
-        return Nominal(self, found, state) if found is not None and status == "cheapest" else None
+    def solve(self, counts: Sequence[int], guess: Array | None = None) -> Nominal | None:
+        """Return the cheapest plan within the last of these numbers of rows; None if there is none.
 
-    def keeps_later_rows(self, nominal: Nominal) -> bool:
-        """Tell whether a plan is also within the rows that its QP has left out."""
-        plan, count = nominal.candidate.value, len(nominal.candidate.slack)
-        slack = self.rows.tightened[count:] - self.plans.values_from(count, plan)
-        return (
-            smallest(slack) >= 0
-            or smallest(self._slack(plan, len(self._room), 0.0)[0][count:]) >= 0
-        )
+        `guess` is an earlier plan's multipliers, and so also tells how many rows that one needed.
+        """
+        if guess is not None and len(guess) in counts:
+            counts = counts[counts.index(len(guess)) :]
+        for count in counts:
+            # The search has the other solvers, and tells a failure from a QP with no solution.
+            found = self._by_active_set(count, guess) or self._by_search(count)
+            if found is None or found.rows_kept >= counts[-1]:
+                break
+        return found
+
+    def _by_active_set(self, count: int, guess: Array | None) -> Nominal | None:
+        setup, target, room = self.plans.setup(count), self._target, self._room[:count]
+        if setup.qp is None:
+            return None
+        if target is not None:
+            room = room - self.plans.G[:count].dot(target)
+        b = room / setup.program.lengths
+        if not self.rows.are_all_random:
+            # Such rows have no spare, so the QP aims inside them as the search does.
+            b += min(smallest(b), 0.0) * setup.program.allowance / setup.program.lengths
+        found = setup.qp.solve(b, guess)
+        if found is None:
+            return None
+        move = found.x if target is None else found.x + target
+        nominal = self.evaluate(move, found.duals * setup.to_multipliers, "fast")
+        return nominal if nominal.rows_kept >= count else None
+
+    def _by_search(self, count: int) -> Nominal | None:
+        status, found, _ = search(self.task(count), _NO_RISK)
+        if found is None or status != "cheapest":
+            return None
+        return self.evaluate(found.value, found.multipliers, found.solver)
 
     def task(self, count: int, noise: RowNoise | None = None) -> Task:
         """Return the search's task on the first so many rows, which have no noise unless given."""
-        program, solvers = self.plans.program(count, noise)
+        setup = (
+            self.plans.setup(count)
+            if noise is None
+            else Setup(self.plans.program(count, noise), "fast")
+        )
+        program = setup.program
         data = condensed_data(program, self._room[:count], program.noise, self._target)
-        if data.size > self.rows.longest_exact_move:
-            # An input that the feedback hardly moves has too little spare to aim at exactly.
-            spare, rounding = (
-                _SPARE * self.rows.deviations[:count],
-                SOLVER_ROUNDING * data.size * program.reach,
-            )
-            is_faint = program.hard & (spare > 0) & (spare < rounding)
-            data = data._replace(aims=np.where(is_faint, data.aims - rounding, data.aims))
-        evaluate = partial(self._evaluate, count, program.hard)
-        return Task(program, data, solvers, evaluate, is_out_of_reach=self.is_out_of_reach)
+        # An input that the feedback hardly moves has too little spare to aim at exactly.
+        spare, rounding = (
+            _SPARE * self.rows.deviations[:count],
+            SOLVER_ROUNDING * data.size * program.reach,
+        )
+        is_faint = program.hard & (spare > 0) & (spare < rounding)
+        data = data._replace(aims=data.aims - is_faint * rounding)
+
+        def evaluate(move: Array, cost: float, effort: float) -> Candidate | None:
+            slack = self.evaluate(move).slack[:count]
+            return None if smallest(slack[program.hard]) < 0 else Candidate(move, cost, slack)
+
+        return Task(program, data, setup.solvers, evaluate, is_out_of_reach=self.is_out_of_reach)
 
     def is_out_of_reach(self, task: Task, further: Array | float = 0.0) -> bool:
         """Tell whether no plan comes near a task's rows, if they are tightened `further`."""
@@ -130,39 +164,37 @@ class NominalQp:
 
     def least_excess(self, rows: Mask) -> Nominal:
         """Return the plan that is least beyond some rows, and if it can be within their inputs'."""
-        program, _ = self.plans.program(len(rows))
+        program = self.plans.program(len(rows))
         for kept in (rows & program.hard, np.zeros_like(rows)):
             move = point_least_beyond(program, self._room, soft=rows & ~kept, kept=kept)
             if move is not None:
-                plan = self._base + self.plans.moves @ move
-                slack, tolerance = self._slack(plan, len(rows), float(np.linalg.norm(move)))
-                return Nominal(self, Candidate(plan, 0.0, slack, tolerance))
+                return self.evaluate(move)
         raise SolverError(
             "no solver found a nominal plan for the tube; check the problem's scaling"
         )
 
-    def _evaluate(
-        self, count: int, hard: Mask, move: Array, cost: float, effort: float
-    ) -> Candidate | None:
-        plan = self._base + self.plans.moves.dot(move)
-        slack, tolerance = self._slack(plan, count, effort)
-        return None if smallest(slack[hard]) < 0 else Candidate(plan, cost, slack, tolerance)
-
-    def _slack(self, plan: Array, count: int, effort: float) -> tuple[Array, Array | None]:
-        """Return the first rows' slack to their tightened limits, and any tolerances in that."""
+    def evaluate(
+        self, move: Array, multipliers: Array = _NO_MULTIPLIERS, solver: str = "none"
+    ) -> Nominal:
+        """Return a move's plan. No solver's word is taken: every row is checked on the plan."""
         plans, rows = self.plans, self.rows
-        slack = rows.tightened[:count] - plans.values_before(count, plan)
+        plan = self._base + plans.moves.dot(move)
+        slack = rows.tightened - plans.values(plan)
         if rows.are_all_random and smallest(slack) >= 0:
-            return slack, None
-        tolerance = (TOLERANCE * self._sizes(plan) + EFFORT_ROUNDING * effort * plans.reach)[:count]
-        # Hard inputs are saturated afterwards, and no promise rests on the terminal rows.
-        is_deterministic = rows.deviations[:count] == 0
-        is_lenient = (np.arange(count) >= plans.horizon_rows) | (
-            plans.hard[:count] & is_deterministic
+            return Nominal(self, plan, slack, None, len(slack), multipliers, solver)
+        effort = np.linalg.norm(move) + (
+            0.0 if self._target is None else np.linalg.norm(self._target)
         )
-        of_outputs = np.where(is_deterministic & ~is_lenient, tolerance, 0.0)
-        slack = within_tolerance(slack, np.where(is_lenient, 100 * tolerance, of_outputs))
-        return slack, of_outputs if of_outputs.any() else None
+        rounding = TOLERANCE * self._sizes(plan) + EFFORT_ROUNDING * effort * plans.reach
+        # Hard inputs are saturated afterwards, and no promise rests on the terminal rows.
+        is_deterministic = rows.deviations == 0
+        is_lenient = plans.hard & is_deterministic
+        is_lenient[plans.horizon_rows :] = True
+        of_outputs = np.where(is_deterministic & ~is_lenient, rounding, 0.0)
+        slack = within_tolerance(slack, np.where(is_lenient, 100 * rounding, of_outputs))
+        rows_kept = int(np.argmin(np.append(slack >= 0, False)))
+        tolerance = of_outputs if of_outputs.any() else None
+        return Nominal(self, plan, slack, tolerance, rows_kept, multipliers, solver)
 
     def _sizes(self, plan: Array) -> Array:
         limits = self.rows.limits

@@ -59,7 +59,8 @@ def best_shares(
     marginal = _marginal(method, len(counts))
     # The tree's bound lets the rows' own risks add up to more than the risk asked.
     budget = min(float(counts @ marginal.terms(equal[is_random])), 0.99)
-    for qp in mpc.qps(start, conditions, np.zeros(len(equal))):
+    for moves in mpc.move_counts:
+        qp = mpc.qp(moves, start, conditions, np.zeros(len(equal)))
         z = _allocate(qp, marginal, counts, np.flatnonzero(is_random), (1 - kept_back) * budget)
         if z is not None:
             shares = counts * marginal.terms(z) / budget
