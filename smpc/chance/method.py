@@ -46,39 +46,6 @@ class Windows(Protocol):
         """Return the noise of each window until then; None if that takes too long to follow."""
 
 
-class WindowTightening(ABC):
-    """Fixed quantiles that bound the risk of every window of an endless sequence of rows."""
-
-    #: Whether `quantiles` heeds the shares.
-    takes_shares: bool = False
-
-    @abstractmethod
-    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
-        """Return a z for each limit such that, in every window, ``P(some row > z σ) ≤ risk``.
-
-        σ is the row's own standard deviation at that step. `shares` is the fraction of the risk
-        that each limit should get.
-        """
-
-
-class RemainingRisk(ABC):
-    """A method's account of the risk that is left once part of the noise is known.
-
-    The method's bounds must be the expectation of a count: the rows beyond their quantiles, less
-    the `Bound.edges` whose two rows both are. docs/guarantees.md shows why that is enough.
-    """
-
-    #: Whether the count joins rows, so that its user must see which past rows held.
-    joins_rows: ClassVar[bool]
-
-    @abstractmethod
-    def expected_count(self, noise: RowNoise, margins: Array, edges: Indices) -> float:
-        """Return the expectation of the count, for random rows this far from their thresholds.
-
-        It must be exact, because it may be spent again as the budget of another program.
-        """
-
-
 class ByGroups(NamedTuple):
     """A method's bound for separate chance constraints on groups of rows."""
 
@@ -92,8 +59,17 @@ class Method(ABC):
     """A safe approximation of a joint chance constraint, together with its options."""
 
     name: ClassVar[str]
-    window_tightening: ClassVar[WindowTightening | None] = None
-    remaining_risk: ClassVar[RemainingRisk | None] = None
+    #: Takes the windows, a risk and each limit's share of it. Returns a z for each limit such that,
+    #: in every window, ``P(some row > z σ) ≤ risk``, where σ is the row's deviation at its step.
+    window_quantiles: Callable[[Windows, float, Array], Array] | None = None
+    #: Whether those quantiles heed the shares.
+    takes_shares: ClassVar[bool] = False
+    #: Whether its bound is exactly the expectation of a count: the rows beyond their quantiles,
+    #: less the `Bound.edges` whose two rows both are. The risk that is left once part of the noise
+    #: is known can then be spent again; docs/guarantees.md shows why.
+    is_expected_count: ClassVar[bool] = False
+    #: Whether that count has edges, so that its user must see which past rows held.
+    joins_rows: ClassVar[bool] = False
     by_groups: ClassVar[ByGroups | None] = None
     #: Whether its bound uses each row's variance alone, so that a long horizon needs no condensing.
     needs_only_variances: ClassVar[bool] = False

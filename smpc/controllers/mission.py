@@ -13,6 +13,7 @@ import numpy as np
 
 from smpc.arrays import Array, Indices
 from smpc.chance.candidate import Candidate
+from smpc.chance.methods.tree import expected_clusters
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.plan import Plan
@@ -58,7 +59,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
         super().__init__(design)
         problem, method = design.problem, design.method
         self.refuse_nonlinear_model()
-        if method.remaining_risk is None:
+        if not method.is_expected_count:
             raise self.refusal(
                 f"method {method.name!r}",
                 "its bound cannot be carried from one step to the next",
@@ -70,8 +71,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
                 "it keeps one budget of risk for the whole mission",
                 "scope='horizon', an OpenLoopController or a RecedingHorizonController",
             )
-        self._remaining_risk = method.remaining_risk
-        if self._remaining_risk.joins_rows and (hidden_by := _what_hides_past_rows(problem)):
+        if method.joins_rows and (hidden_by := _what_hides_past_rows(problem)):
             raise self.refusal(
                 f"method {method.name!r} with {hidden_by}",
                 f"the {method.name}'s bound needs to see whether past rows held",
@@ -190,7 +190,9 @@ class MissionLaw(ControlLaw[MissionMemory]):
         random = numbers[noise.random]
         still_random = np.isin(memory.edges, random).all(axis=0)
         edges = np.searchsorted(random, memory.edges[:, still_random])
-        return self._remaining_risk.expected_count(noise, margins, edges)
+        # The true correlations, not lowered ones: overstating this risk would overspend the budget.
+        rho = noise.correlation[tuple(edges)] if edges.size else np.zeros(0)
+        return max(float(expected_clusters(margins, edges, rho)), 0.0)
 
     def _numbers_of(self, prediction: Prediction) -> Indices:
         """Return the rising numbers that a later window's rows have in the first plan."""

@@ -5,7 +5,7 @@ import pytest
 
 import smpc
 from smpc.chance.bound import QuadraticModel, SmoothBound
-from smpc.chance.method import Method, WindowTightening
+from smpc.chance.method import Method
 from tests.support import integrator
 
 
@@ -34,11 +34,6 @@ class Chebyshev(Method):
         return ChebyshevBound(noise)
 
 
-class EqualShares(WindowTightening):
-    def quantiles(self, windows, risk, shares):
-        return np.full(len(shares), np.sqrt(len(windows.limits) / risk))
-
-
 PROBLEM = integrator(w_cov=0.01, horizon=5, R=1e-3, y_max=1, feedback=1)
 
 
@@ -56,7 +51,8 @@ def test_it_needs_no_declaration_to_certify_a_plan(kind):
 
 def test_the_tube_tightens_by_what_is_declared():
     class ForTheTube(Chebyshev):
-        window_tightening = EqualShares()
+        def window_quantiles(self, windows, risk, shares):
+            return np.full(len(shares), np.sqrt(len(windows.limits) / risk))
 
     tube = smpc.TubeController(PROBLEM, method=ForTheTube())
     assert tube.step(0, x_ref=5)[0] == pytest.approx(1 - 0.1 * np.sqrt(50), abs=1e-5)

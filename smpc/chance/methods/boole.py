@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from smpc.arrays import Array, Indices, Symbolic
+from smpc.arrays import Array, Symbolic
 from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound, QuadraticModel, SeparableBound
-from smpc.chance.method import ByGroups, Method, RemainingRisk, Windows, WindowTightening
+from smpc.chance.method import ByGroups, Method, Windows
 from smpc.chance.normal import LEAST_BEND, density, quantile, symbolic_tail, tail, total_tail
 from smpc.chance.row_noise import RowNoise
 
@@ -22,42 +22,24 @@ def shared_risks(windows: Windows, risk: float, shares: Array) -> Array:
     return risk * (1 - RISK_RESERVE) * shares / shares.sum() / windows.counts
 
 
-class _GivenShares(WindowTightening):
-    """Each row fails with exactly its own risk, whatever its variance, and those add up."""
-
-    takes_shares = True
-
-    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
-        return -special.ndtri(shared_risks(windows, risk, shares))
-
-
-class _EqualShares(WindowTightening):
-    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
-        return np.full(len(shares), equal_share_quantile(risk, len(windows.limits)))
-
-
-class _SumOfRisks(RemainingRisk):
-    """Boole's bound is the expected number of violated rows."""
-
-    joins_rows = False
-
-    def expected_count(self, noise: RowNoise, margins: Array, edges: Indices) -> float:
-        return total_tail(margins)
-
-
 @dataclass(frozen=True)
 class Boole(Method):
     """Boole's inequality, with the risk shared among the rows at least cost."""
 
     name = "boole"
     needs_only_variances = True
-    window_tightening = _GivenShares()
-    remaining_risk = _SumOfRisks()
+    takes_shares = True
+    # Boole's bound is the expected number of violated rows.
+    is_expected_count = True
     by_groups = ByGroups(lambda noise, groups: BooleBound(noise))
     is_convex = True
 
     def bound(self, noise: RowNoise, risk: float) -> "BooleBound":
         return BooleBound(noise)
+
+    def window_quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        # Each row fails with exactly its own risk, whatever its variance, and those add up.
+        return -special.ndtri(shared_risks(windows, risk, shares))
 
 
 @dataclass(frozen=True)
@@ -66,11 +48,13 @@ class BooleUniform(Method):
 
     name = "boole-uniform"
     needs_only_variances = True
-    window_tightening = _EqualShares()
     by_groups = ByGroups(lambda noise, groups: BooleBound(noise), allocates_risk=False)
 
     def bound(self, noise: RowNoise, risk: float) -> "UniformBound":
         return UniformBound(noise, equal_share_quantile(risk, noise.size))
+
+    def window_quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        return np.full(len(shares), equal_share_quantile(risk, len(windows.limits)))
 
 
 class BooleBound(SeparableBound):

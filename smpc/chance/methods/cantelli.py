@@ -8,7 +8,7 @@ import numpy as np
 
 from smpc.arrays import Array, Symbolic
 from smpc.chance.bound import QuadraticModel, SeparableBound
-from smpc.chance.method import ByGroups, Method, Windows, WindowTightening
+from smpc.chance.method import ByGroups, Method, Windows
 from smpc.chance.methods.boole import shared_risks
 from smpc.chance.row_noise import RowNoise
 
@@ -21,28 +21,23 @@ def _quantile(risk: float) -> float:
     return math.sqrt(1 / risk - 1)
 
 
-class _GivenShares(WindowTightening):
-    """Each row fails with at most its own risk, whatever its variance, and those add up."""
-
-    takes_shares = True
-
-    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
-        return np.sqrt(1 / shared_risks(windows, risk, shares) - 1)
-
-
 @dataclass(frozen=True)
 class Cantelli(Method):
     """Boole's inequality on Cantelli's, for any distribution with the stated moments."""
 
     name = "cantelli"
     needs_only_variances = True
-    window_tightening = _GivenShares()
+    takes_shares = True
     by_groups = ByGroups(lambda noise, groups: CantelliBound(noise))
     is_convex = True
     if_infeasible = "use method='boole' and calibrate it on your noise"
 
     def bound(self, noise: RowNoise, risk: float) -> "CantelliBound":
         return CantelliBound(noise)
+
+    def window_quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        # Each row fails with at most its own risk, whatever its variance, and those add up.
+        return np.sqrt(1 / shared_risks(windows, risk, shares) - 1)
 
 
 class CantelliBound(SeparableBound):

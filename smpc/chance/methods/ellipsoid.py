@@ -8,7 +8,7 @@ from scipy import special
 
 from smpc.arrays import Array
 from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound
-from smpc.chance.method import Method, Windows, WindowTightening
+from smpc.chance.method import Method, Windows
 from smpc.chance.row_noise import RowNoise
 
 
@@ -16,22 +16,18 @@ def _radius(rank: int, risk: float) -> float:
     return math.sqrt(special.chdtri(rank, risk * (1 - RISK_RESERVE)))
 
 
-class _LargestBall(WindowTightening):
-    """The ball of the window with the most directions of noise serves every window."""
-
-    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
-        return np.full(len(shares), _radius(windows.rank, risk))
-
-
 @dataclass(frozen=True)
 class Ellipsoid(Method):
     """Fit the noise's confidence ellipsoid inside the limits."""
 
     name = "ellipsoid"
-    window_tightening = _LargestBall()
 
     def bound(self, noise: RowNoise, risk: float) -> "EllipsoidBound":
         return EllipsoidBound(noise, risk)
+
+    def window_quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        # The ball of the window with the most directions of noise serves every window.
+        return np.full(len(shares), _radius(windows.rank, risk))
 
 
 class EllipsoidBound(FixedBound):

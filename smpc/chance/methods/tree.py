@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from smpc.arrays import Array, Indices, Symbolic, smallest
 from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SeparableBound
-from smpc.chance.method import ByGroups, Method, RemainingRisk, Windows, WindowTightening
+from smpc.chance.method import ByGroups, Method, Windows
 from smpc.chance.methods.boole import BooleBound, shared_risks
 from smpc.chance.normal import (
     FAR,
@@ -35,12 +35,44 @@ _HIGHEST_CORRELATION = 1 - 1e-6
 _LOWEST_CORRELATION = -0.9
 
 
-class _WorstWindow(WindowTightening):
-    """The bound depends on correlations, which are not monotone, so every window is checked."""
+@dataclass(frozen=True, kw_only=True)
+class Tree(Method):
+    """The Hunter–Worsley bound: Boole's, less the overlaps along a spanning tree of the rows.
 
+    Parameters
+    ----------
+    refine : bool
+        The first tree joins the most correlated rows. With `refine`, a second solve uses the tree
+        that joins the rows most likely to fail together in the first solution.
+
+    Examples
+    --------
+    >>> import smpc
+    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+    >>> plan = smpc.OpenLoopController(problem, method=smpc.Tree(refine=False)).solve(-1)
+    >>> plan.promise, plan.certified >= 0.9
+    ('proven', True)
+    """
+
+    name = "tree"
     takes_shares = True
+    # The tree's bound is the expected number of connected groups of violated rows.
+    is_expected_count = joins_rows = True
+    by_groups = ByGroups(lambda noise, groups: TreeBound(noise, noise.correlation, False, groups))
+    if_infeasible = "try method='exact'"
+    refine: bool = True
 
-    def quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+    def __post_init__(self) -> None:
+        if not isinstance(self.refine, bool | np.bool_):
+            raise InputError(f"refine must be True or False, got {self.refine!r}")
+
+    def bound(self, noise: RowNoise, risk: float) -> "TreeBound":
+        check_memory(9 * noise.size**2, f"a tree on {noise.size:,} rows", FEWER_RANDOM_ROWS)
+        return TreeBound(noise, noise.correlation, self.refine)
+
+    def window_quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
+        # The bound depends on correlations, which are not monotone, so every window is checked.
         risks = shared_risks(windows, risk, shares)
         by_boole, correlation = -special.ndtri(risks), windows.stationary_correlation()
         edges = heaviest_tree(_overlaps(by_boole[windows.limits], correlation, risk))
@@ -64,53 +96,6 @@ class _WorstWindow(WindowTightening):
             return scaled(most)
         factor = scipy.optimize.brentq(excess, 1.0, most, xtol=1e-9) - 1e-8
         return scaled(factor) if excess(factor) <= 0 else by_boole
-
-
-class _ExpectedClusters(RemainingRisk):
-    """The tree's bound is the expected number of connected groups of violated rows."""
-
-    joins_rows = True
-
-    def expected_count(self, noise: RowNoise, margins: Array, edges: Indices) -> float:
-        # The true correlations, not lowered ones: overstating this risk would overspend the budget.
-        rho = noise.correlation[tuple(edges)] if edges.size else np.zeros(0)
-        return max(float(expected_clusters(margins, edges, rho)), 0.0)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Tree(Method):
-    """The Hunter–Worsley bound: Boole's, less the overlaps along a spanning tree of the rows.
-
-    Parameters
-    ----------
-    refine : bool
-        The first tree joins the most correlated rows. With `refine`, a second solve uses the tree
-        that joins the rows most likely to fail together in the first solution.
-
-    Examples
-    --------
-    >>> import smpc
-    >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
-    >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
-    >>> plan = smpc.OpenLoopController(problem, method=smpc.Tree(refine=False)).solve(-1)
-    >>> plan.promise, plan.certified >= 0.9
-    ('proven', True)
-    """
-
-    name = "tree"
-    window_tightening = _WorstWindow()
-    remaining_risk = _ExpectedClusters()
-    by_groups = ByGroups(lambda noise, groups: TreeBound(noise, noise.correlation, False, groups))
-    if_infeasible = "try method='exact'"
-    refine: bool = True
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.refine, bool | np.bool_):
-            raise InputError(f"refine must be True or False, got {self.refine!r}")
-
-    def bound(self, noise: RowNoise, risk: float) -> "TreeBound":
-        check_memory(9 * noise.size**2, f"a tree on {noise.size:,} rows", FEWER_RANDOM_ROWS)
-        return TreeBound(noise, noise.correlation, self.refine)
 
 
 def heaviest_tree(weights: Array) -> Indices:

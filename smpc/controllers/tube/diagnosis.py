@@ -26,7 +26,7 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
     """Raise an `InputError` for a problem or method that the tube's proof does not cover."""
     problem, dynamics = law.problem, law.problem.model.dynamics
     law.refuse_nonlinear_model()
-    if law.method.window_tightening is None:
+    if law.method.window_quantiles is None:
         raise law.refusal(
             f"method {law.method.name!r}",
             "its bound for one window does not carry over to the others",

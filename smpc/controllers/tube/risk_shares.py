@@ -24,16 +24,14 @@ def quantiles_for(error: TubeError, method: Method, shares: Array | None = None)
     problem, quantiles = error.first.problem, np.zeros(len(error.columns))
     if not error.is_random.any():
         return quantiles
-    assert method.window_tightening is not None
+    assert method.window_quantiles is not None
     if problem.scope == "limit":
         risks = 1 - problem.data.confidences[error.columns[error.is_random]]
         found = _marginal(method, len(risks)).row_quantiles(risks * (1 - 1e-6))
     else:
         windows = _windows(error)
         shares = windows.counts / windows.counts.sum() if shares is None else shares
-        found = method.window_tightening.quantiles(
-            windows, allowed_risk(problem.data.confidence), shares
-        )
+        found = method.window_quantiles(windows, allowed_risk(problem.data.confidence), shares)
     # The terminal set allows for the largest variance, which is the worst only at or above zero.
     quantiles[error.is_random] = np.maximum(found, 0.0)
     return quantiles
@@ -41,9 +39,8 @@ def quantiles_for(error: TubeError, method: Method, shares: Array | None = None)
 
 def has_a_choice_of_shares(error: TubeError, method: Method) -> bool:
     """Tell whether several limits share one risk, in a way that the method leaves open."""
-    assert method.window_tightening is not None
     is_joint = error.first.problem.scope != "limit"
-    return method.window_tightening.takes_shares and is_joint and int(error.is_random.sum()) > 1
+    return method.takes_shares and is_joint and int(error.is_random.sum()) > 1
 
 
 def best_shares(
