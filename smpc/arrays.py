@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 from scipy.linalg.blas import daxpy
 
@@ -95,6 +96,15 @@ def flushed(array: Array, axis: int | tuple[int, ...]) -> Array:
     sizes = np.abs(array)
     array[sizes < 1e-60 * sizes.max(axis=axis, keepdims=True, initial=0.0)] = 0.0
     return array
+
+
+def block_diagonal(matrices: Array) -> scipy.sparse.csr_array:
+    """Return the sparse matrix that applies a matrix for each step to the stacked steps."""
+    count, rows, columns = matrices.shape
+    blocks = (np.array(matrices), np.arange(count), np.arange(count + 1))
+    matrix = scipy.sparse.bsr_array(blocks, shape=(count * rows, count * columns)).tocsr()
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def spectral_radius(matrix: Array) -> float:

@@ -1,14 +1,14 @@
-"""Running CasADi as a good guest: silent, one thread at a time, and open to signals."""
+"""Calls into CasADi and IPOPT that are silent, one thread at a time, and open to signals."""
 
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 
-from smpc.arrays import Symbolic
+from smpc.arrays import Array, Symbolic
 from smpc.chance.deadline import time_is_up
 
 # Neither CasADi's symbols nor IPOPT's linear solver may be used from two threads at once.
@@ -89,6 +89,13 @@ class _StopOnInterrupt(casadi.Callback):  # type: ignore[misc]
         return [1 if _interrupts or time_is_up() else 0]
 
 
+class Range(NamedTuple):
+    """The lowest and highest values of a vector."""
+
+    low: Array
+    high: Array
+
+
 class NlpSolver:
     """IPOPT on one NLP. Build and call it inside `guarded`."""
 
@@ -100,9 +107,9 @@ class NlpSolver:
         options = {**_OPTIONS, "iteration_callback": self._stop, **options}
         self._solver = casadi.nlpsol("ipopt", "ipopt", nlp, options)
 
-    def __call__(self, **arguments: object) -> dict[str, Any] | None:
+    def __call__(self, guess: Array, p: Array, x: Range, g: Range) -> dict[str, Array] | None:
         """Return the result as flat arrays, or None if IPOPT did not converge."""
-        result = self._solver(**arguments)
+        result = self._solver(x0=guess, p=p, lbx=x.low, ubx=x.high, lbg=g.low, ubg=g.high)
         if not self._solver.stats()["success"]:
             return None
         return {name: value.full().ravel() for name, value in result.items()}

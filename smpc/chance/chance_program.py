@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, Symbolic, square_root
 from smpc.chance.candidate import Candidate
-from smpc.chance.casadi_calls import guarded
+from smpc.chance.casadi_calls import Range, guarded
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.diagnosis import no_solver_converged, out_of_reach
 from smpc.chance.expressions import as_columns
 from smpc.chance.method import Method
 from smpc.chance.methods import as_method
-from smpc.chance.nlp import Nlp, NlpData, Range, opposing_rows
+from smpc.chance.nlp import Nlp, NlpData, opposing_rows
 from smpc.chance.program import Program, StepData
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.scope import bound_for

@@ -6,18 +6,14 @@ from smpc.arrays import Array, Mask
 from smpc.chance.candidate import Candidate
 from smpc.chance.program import Program, StepData
 from smpc.chance.solvers.ipopt import least_violation_variables
-from smpc.chance.solvers.least_distance_qp import (
-    is_empty,
-    least_distance_on_unit_rows,
-    least_excess,
-)
+from smpc.chance.solvers.least_distance_qp import is_empty, least_excess, on_unit_rows
 from smpc.chance.task import Task
 
 
 def point_within(program: Program, limits: Array, rows: Mask) -> Array | None:
     """Return the shortest x within those of these rows that move; None if none is found."""
     rows = rows & program.movable
-    found = least_distance_on_unit_rows(program.unit_rows(rows), limits[rows] / program.reach[rows])
+    found = on_unit_rows(program.unit_rows(rows), limits[rows] / program.reach[rows])
     return None if found is None else found.x
 
 
@@ -50,9 +46,8 @@ def loosen(task: Task) -> bool:
     candidate = None if x is None else task.at(x)
     if x is None or candidate is None or (candidate.slack[soft] < 0).any():
         return False
-    task.data = data._replace(
-        aims=np.where(soft, np.maximum(data.limits, program.G @ x), data.aims)
-    )
+    aims = np.where(soft, np.maximum(data.limits, program.G @ x), data.aims)
+    task.data = data._replace(aims=aims)
     return True
 
 

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from smpc.arrays import Array, Indices, Mask, Symbolic
 from smpc.chance.bound import SmoothBound
-from smpc.chance.casadi_calls import guarded
+from smpc.chance.casadi_calls import Range, guarded
 from smpc.chance.row_noise import RowNoise
 from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
@@ -18,13 +18,6 @@ from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 _OTHER_GROUPS = 1e-3
 # IPOPT's tolerances are absolute, so the cost's gradient is kept below this.
 _STEEPEST = 1e3
-
-
-class Range(NamedTuple):
-    """The lowest and highest values of a vector."""
-
-    low: Array
-    high: Array
 
 
 class Nlp(NamedTuple):

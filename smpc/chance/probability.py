@@ -137,7 +137,7 @@ def estimate_probability(
     """Estimate the probability that every row holds."""
     rng = np.random.default_rng(as_seed(seed))
     samples = as_integer("samples", samples, low=1000)
-    if not noise.deterministic_rows_hold(slack):
+    if not noise.can_hold(slack):
         return Estimate(0.0, 0.0)
     if not noise.size:
         return Estimate(1.0, 0.0)

@@ -43,11 +43,6 @@ class Program:
     #: Most steps need no CasADi functions, so they are built on demand.
     build_nlp: Callable[[], Nlp] | None = None
 
-    @property
-    def is_least_distance(self) -> bool:
-        """Whether the cost is ``‖x − target‖²``."""
-        return self.build_nlp is None
-
     @cached_property
     def nlp(self) -> Nlp:
         """The program as CasADi functions."""
@@ -91,21 +86,16 @@ class Program:
 
 
 def linear_program(
-    reach: Array,
-    noise: RowNoise,
-    hard: Mask,
-    equalities: Mask,
-    *,
-    G: Array | None = None,
-    build_nlp: Callable[[], Nlp] | None = None,
-    rounding: float = 0.0,
+    rows: Array, noise: RowNoise, hard: Mask, equalities: Mask, rounding: float = 0.0
 ) -> Program:
-    """Return a program whose solvers allow for their own rounding, and for the rows' `rounding`.
+    """Return the program of a matrix G, or if it is not condensed, of the rows' reach.
 
-    Hard rows and equalities are aimed at exactly, since a solution may have to lie on them.
+    Its solvers allow for their own rounding, and for the rows' `rounding`. Hard rows and equalities
+    are aimed at exactly, since a solution may have to lie on them.
     """
+    G, reach = (rows, np.linalg.norm(rows, axis=1)) if rows.ndim == 2 else (None, rows)
     allowance = np.where(hard | equalities, 0.0, SOLVER_ROUNDING + rounding) * reach
-    return Program(noise, reach, hard, equalities, allowance, G, build_nlp)
+    return Program(noise, reach, hard, equalities, allowance, G)
 
 
 class StepData(NamedTuple):
@@ -142,24 +132,20 @@ def condensed_data(
     Solvers work in ``x = v − target``, where the cost is ``‖x‖²``. From a distant target that would
     lose the rows in rounding, so then they work in v itself.
     """
-    G, origin, distant_target = program.G, target, None
+    G, origin, distant = program.G, target, None
     assert G is not None
     shifted = limits if target is None else limits - G.dot(target)
-    outside, least_move = (
-        _distance_outside(program, shifted),
-        program.least_move * noise.least_scale,
-    )
+    outside, least_move = _distance_outside(program, shifted), program.least_move
+    least_move *= noise.least_scale
     # The decisions of a program with its own functions are about one in size.
     size = max(outside, least_move, 0.0 if nlp is None else 1.0)
     if target is not None and outside > _DISTANT * least_move:
         typical = max(_typical_distance(program, limits, noise), _distance_outside(program, limits))
         if outside > _DISTANT * typical > 0:
-            origin, distant_target, shifted, size = None, target, limits, typical
+            origin, distant, shifted, size = None, target, limits, typical
     free_optimum = None if outside or nlp is not None else np.zeros(G.shape[1])
     aims = shifted - size * program.allowance
-    return StepData(
-        shifted, aims, noise, size, free_optimum, least_cost, distant_target, origin, nlp
-    )
+    return StepData(shifted, aims, noise, size, free_optimum, least_cost, distant, origin, nlp)
 
 
 def _distance_outside(program: Program, limits: Array) -> float:

@@ -58,6 +58,11 @@ class RowNoise:
         check_memory(4 * len(M) * L.shape[1], f"the noise of {len(M):,} rows", FEWER_ROWS)
         return cls(without_rounding(M @ L, np.abs(M) @ np.abs(L)), L)
 
+    @classmethod
+    def none(cls, rows: int) -> Self:
+        """Return the noise of so many deterministic rows."""
+        return cls(np.zeros((rows, 0)), np.zeros((0, 0)))
+
     def scaled(self, factors: Array) -> Self:
         """Return this noise with each row's deviation times a positive factor.
 
@@ -79,9 +84,7 @@ class RowNoise:
     def slack(self, M: Array, m: Array, mean: Array) -> Array:
         """Return ``m − M mean``, within the tolerance of the rows that have no variance."""
         sizes = np.maximum(np.abs(m), np.abs(M) @ np.abs(mean))
-        return within_tolerance(
-            m - M @ mean, np.where(self.deterministic & (m > -np.inf), TOLERANCE * sizes, 0.0)
-        )
+        return within_tolerance(m - M @ mean, np.where(self.deterministic, TOLERANCE * sizes, 0.0))
 
     @cached_property
     def correlation(self) -> Array:
@@ -102,8 +105,8 @@ class RowNoise:
             return self.deviations
         return (slack if self.size == len(slack) else slack[self.random]) / self.deviations
 
-    def deterministic_rows_hold(self, slack: Array) -> bool:
-        """Tell whether every row with no variance is met."""
+    def can_hold(self, slack: Array) -> bool:
+        """Tell whether all rows may hold, which needs every deterministic one to be met."""
         return self.size == len(slack) or smallest(slack[self.deterministic]) >= 0
 
     def row_risks(self, slack: Array) -> Array:

@@ -128,17 +128,14 @@ def _without_solution(task: Task, bound: Bound, risk: float, state: SearchState)
     best = result.candidate
     if best is None or _ends_the_search(result, bound, risk):
         return result
-    if best.bound is not None and bound.allocates_risk:
-        # A sampled certificate keeps part of the risk back for its sampling error.
-        if not task.is_quick and best.risk > (0.99 if bound.level is None else 0.8) * risk:
-            return result._replace(status="cheapest")
-    elif (
-        best.bound is not None
-        and not bound.allocates_risk
-        and (best.quantiles < bound.quantiles).any()
-    ):
-        return result
-    return result._replace(status="failed")
+    if best.bound is None:
+        return result._replace(status="failed")
+    if not bound.allocates_risk:
+        falls_short = (best.quantiles < bound.quantiles).any()
+        return result if falls_short else result._replace(status="failed")
+    # A sampled certificate keeps part of the risk back for its sampling error.
+    is_at_the_edge = best.risk > (0.99 if bound.level is None else 0.8) * risk
+    return result._replace(status="cheapest" if is_at_the_edge and not task.is_quick else "failed")
 
 
 def _ends_the_search(safest: Result, bound: Bound, risk: float) -> bool:
@@ -165,7 +162,7 @@ def _safest(task: Task, bound: Bound, state: SearchState) -> Result:
     if not state.was_infeasible:
         state = SearchState(looser=state.looser)
     best = None if is_too_late() else least_violation(task)
-    if best is not None and noise.deterministic_rows_hold(best.slack):
+    if best is not None and noise.can_hold(best.slack):
         worst_margin = float(noise.margins(best.slack).min(initial=np.inf))
         if not noise.size:
             best = best._replace(risk=0.0)
@@ -208,11 +205,9 @@ def _least_risk(
         state = SearchState(type(solver), proposal.state, state.looser, was_infeasible=True)
         if own.risk < NEGLIGIBLE_RISK and bound.level is None and not is_too_late():
             # Safety is plentiful, so take the cheapest of the points that are safe enough.
-            enough, start = (
-                Objective(bound, NEGLIGIBLE_RISK),
-                solver.init(Allocation(own.quantiles)),
-            )
-            cheaper = task.certify(bound, solver.solve(task.data, enough, start))
+            enough = Objective(bound, NEGLIGIBLE_RISK)
+            proposal = solver.solve(task.data, enough, solver.init(Allocation(own.quantiles)))
+            cheaper = task.certify(bound, proposal)
             own = cheaper if cheaper is not None and cheaper.risk <= NEGLIGIBLE_RISK else own
         best = own if best is None or own.risk < best.risk else best
         break

@@ -86,22 +86,18 @@ class Task:
 
     def certify(self, bound: Bound, proposal: Proposal | None) -> Candidate | None:
         """Return the proposal with the risk that `bound` gives it; None if it is sure to fail."""
-        candidate, noise = None if proposal is None else self.at(proposal.x), self.data.noise
-        if (
-            proposal is None
-            or candidate is None
-            or not noise.deterministic_rows_hold(candidate.slack)
-        ):
+        point = None if proposal is None else self.at(proposal.x)
+        if proposal is None or point is None or not self.data.noise.can_hold(point.slack):
             return None
-        certificate = bound.certify(noise.margins(candidate.slack), proposal.allocation.quantiles)
-        return self.record(candidate, bound, certificate, proposal)
+        margins, z = self.data.noise.margins(point.slack), proposal.allocation.quantiles
+        return self.record(point, bound, bound.certify(margins, z), proposal)
 
     def certify_plainly(self, bound: Bound, candidate: Candidate) -> Candidate:
         """Return a point that no solver has seen, certified by the loosest form of the bound."""
         while bound.looser is not None:
             bound = bound.looser
         noise = self.data.noise
-        if not noise.deterministic_rows_hold(candidate.slack):
+        if not noise.can_hold(candidate.slack):
             return candidate
         certificate = bound.certify(noise.margins(candidate.slack), np.zeros(bound.size))
         return self.record(candidate, bound, certificate, None)

@@ -83,11 +83,7 @@ def tree_search(
 
         # 1. With the bound that won the last full search alone, if little has changed since.
         choice = state.choice
-        if (
-            choice is not None
-            and baseline is not None
-            and _still_holds(choice, objective, baseline)
-        ):
+        if choice is not None and _still_holds(choice, bound, risk, baseline):
             start = state.own if choice.bound is bound else state.refined
             found = _solve(task, solver, objective._replace(bound=choice.bound), start)
             if found is not None and beats_baseline(found):
@@ -147,7 +143,7 @@ def _solve(task: Task, solver: Solver, objective: Objective, start: _Start) -> C
         aim = objective._replace(risk=risk)
         proposal = None if is_too_late() else solver.solve(task.data, aim, latest)
         point, noise = None if proposal is None else task.at(proposal.x), task.data.noise
-        if proposal is None or point is None or not noise.deterministic_rows_hold(point.slack):
+        if proposal is None or point is None or not noise.can_hold(point.slack):
             return None
         solved.append((point, proposal))
         return noise.margins(point.slack), proposal.allocation.quantiles
@@ -190,14 +186,16 @@ def _moved(start: _Start, old: _Start, new: _Start) -> _Start:
     return _Start(Allocation(quantiles, multiplier), start.solver_state)
 
 
-def _still_holds(choice: _Choice, objective: Objective, baseline: Candidate) -> bool:
+def _still_holds(
+    choice: _Choice, bound: SmoothBound, risk: float, baseline: Candidate | None
+) -> bool:
     # A bound is right only for the noise that it was made for.
-    if choice.bound.noise is not objective.bound.noise or objective.risk is None:
+    if baseline is None or choice.bound.noise is not bound.noise:
         return False
     if choice.age >= _OLDEST or abs(baseline.cost) < _FALLEN * abs(choice.cost):
         return False
     change = np.abs(tail(baseline.quantiles) - choice.row_risks)
-    return float(change.sum()) <= _REALLOCATED * objective.risk
+    return float(change.sum()) <= _REALLOCATED * risk
 
 
 def _is_worthwhile(own: Candidate, baseline: Candidate) -> bool:

@@ -19,14 +19,9 @@ def why_infeasible(
     """Return the error for a window whose safest plan falls short of the confidence."""
     if fault := fault_of_the_gain(prediction, conditions):
         return InfeasibleError(fault, 1 - safest.risk)
-    problem, noise, names = (
-        prediction.problem,
-        prediction.noise_under(conditions),
-        prediction.rows.names(),
-    )
-    return out_of_reach(
-        method, problem.data.confidence, safest, noise, names, SCOPES[problem.scope]
-    )
+    problem, noise = prediction.problem, prediction.noise_under(conditions)
+    names, event = prediction.rows.names(), SCOPES[problem.scope]
+    return out_of_reach(method, problem.data.confidence, safest, noise, names, event)
 
 
 def fault_of_the_gain(prediction: Prediction, conditions: Conditions) -> str | None:

@@ -32,12 +32,8 @@ class FixedGainPlanner(Planner):
 
     def plan(self, situation: Situation, goal: Goal) -> Plan:
         prediction, bound, risk = self.prediction, self.bound, situation.risk or self.risk
-        if (
-            goal is Goal.SAFEST
-            and not bound.allocates_risk
-            and bound.stand_in is None
-            and bound.size
-        ):
+        has_safest = bound.allocates_risk or bound.stand_in is not None or not bound.size
+        if goal is Goal.SAFEST and not has_safest:
             raise InputError(
                 f"safest needs a method that shares out the risk, and {self.method.name!r} "
                 "fixes it; use method='boole', 'tree', 'spectral' or 'exact'"

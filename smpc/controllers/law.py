@@ -189,26 +189,21 @@ class ControlLaw(ABC, Generic[Memory]):
         """Return the filter's update, if there is a filter, and the state to act on."""
         if self.kalman is None:
             return None, measurement
-        update, x = self.kalman.correct(
-            state.time, state.prior, measurement, state.u_prev, state.lost
-        )
+        time, prior = state.time, state.prior
+        update, x = self.kalman.correct(time, prior, measurement, state.u_prev, state.lost)
         return update, frozen(x)
 
     def advance(
         self, state: State[Memory], update: Update | None, x: Array, decision: Decision[Memory]
     ) -> State[Memory]:
         """Return the state after a decision, with the filter's prediction of the next step."""
-        u, conditions, plan, memory, search_state = decision
+        u, conditions, plan, memory, search = decision
         time, prior, lost, covered_from = state.time, state.prior, state.lost, state.covered_from
         if self.kalman is not None and update is not None:
             w_mean = conditions.w_mean[0 if self.endless else time]
-            prior, x = (
-                self.kalman.predict(time, update, x, u, w_mean),
-                x[..., : self.problem.model.nx],
-            )
-        return State(
-            time + 1, u, prior, conditions, memory, search_state, plan, x, lost, covered_from
-        )
+            prior = self.kalman.predict(time, update, x, u, w_mean)
+            x = x[..., : self.problem.model.nx]
+        return State(time + 1, u, prior, conditions, memory, search, plan, x, lost, covered_from)
 
     def steps_spoilt_by_gap(self, time: int, memory: Memory | None) -> int:
         """Return how many steps, from a lost sample on, the promise does not cover."""

@@ -123,9 +123,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
         time, u_prev, old = state.time, state.u_prev, state.memory
         assert old is not None
         assert state.prior.mean is not None
-        prediction = planner.prediction or CondensedPrediction(
-            planner.window._replace(gain=old.gain[time:])
-        )
+        gain = old.gain[time:] if planner.prediction is None else None
+        prediction = planner.prediction or CondensedPrediction(planner.window._replace(gain=gain))
         at = prediction.layout
 
         # 1. The old policy's means and risk, now that the state is known. That policy expected the
@@ -136,18 +135,14 @@ class MissionLaw(ControlLaw[MissionMemory]):
         old_risk = self._risk_of(old, prediction, signals, conditions)
         situation = Situation(x, u_prev, _with_terminal_mean_of(signals, prediction, conditions))
         kept = prediction.evaluated(signals, u_prev, situation.conditions)
-        if kept is not None and not (
-            prediction.noise.deterministic_rows_hold(kept.slack) and old_risk < 1
-        ):
+        if kept is not None and not (prediction.noise.can_hold(kept.slack) and old_risk < 1):
             kept = None
 
         # 2. A new policy. A smaller budget is always safe, and a larger one would plan to fail.
         budget = min(old_risk + float(old.spare_risk), max(planner.risk, 0.5))
         new, risk = None, max(budget, _LEAST_RISK)
         with contextlib.suppress(InfeasibleError):
-            new = planner.plan(
-                situation._replace(risk=risk, gain=prediction.window.gain), Goal.ATTEMPT
-            )
+            new = planner.plan(situation._replace(risk=risk, gain=gain), Goal.ATTEMPT)
         if new is not None and new.details.candidate.risk > budget:
             new = None
 

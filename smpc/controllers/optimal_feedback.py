@@ -70,40 +70,47 @@ class OptimalPlanner(Planner):
         with contextlib.suppress(InputError):
             weights = problem.Q, problem.R + problem.rate_weight, problem.output_weight
             gains.append(over_time(lqr(model, *weights, "").K, window.start, window.steps))
-        predictions = _predictions(window, gains)
-        self._fixed = [self._final(prediction) for prediction in predictions]
-        self._starts = [self._choosing(prediction) for prediction in predictions]
+        self._starts, errors = [], []
+        for gain in gains:
+            # A gain is refused if it lets the spread grow too far to be certified.
+            try:
+                self._starts.append(self._choosing(gain))
+            except InputError as error:
+                errors.append(error)
+        if not self._starts:
+            raise errors[-1]
+        self._fixed = [self._final(start) for start in self._starts]
 
         # The regulator of this horizon, which is the answer if no limit is at risk.
-        rows = predictions[-1].rows
-        no_row = np.zeros(len(rows.H), dtype=bool)
-        regulator = improved_gains(predictions[-1], np.zeros(len(rows.H)), no_row).gain
+        self.rows, last = self._starts[-1].rows, self._starts[-1].prediction
+        no_weight, no_row = np.zeros(len(last.hard)), np.zeros_like(last.hard)
         with contextlib.suppress(InputError):
-            self._starts.append(
-                self._choosing(CondensedPrediction(window._replace(gain=regulator)))
-            )
-        self.rows = rows
+            self._starts.append(self._choosing(improved_gains(last, no_weight, no_row).gain))
 
     def plan(self, situation: Situation, goal: Goal) -> Plan:
         situation, starts = situation._replace(search_state=COLD), self._starts
         if situation.gain is not None:
-            in_force = CondensedPrediction(self.window._replace(gain=situation.gain))
-            starts = [*starts, self._choosing(in_force)]
+            starts = [*starts, self._choosing(situation.gain)]
         if goal is Goal.SAFEST:
             chosen = self._for_safety(situation, 10 * NEGLIGIBLE_RISK, starts)
             return _best_plan(self._finalists(chosen), situation, goal)
 
         chosen = self._for_cost(situation, situation.risk or self.risk, starts)
-        is_safe = chosen is not None and chosen.is_cheapest
-        if chosen is None or not (is_safe and self._chooser_has_last_word):
-            finalists = self._finalists(chosen)
-            with contextlib.suppress(InfeasibleError):
-                return _best_plan(finalists, situation, Goal.ATTEMPT)
-            if chosen is None or not (is_safe and time_is_up()):
-                if goal is Goal.ATTEMPT:
-                    raise InfeasibleError("the attempt found no safe plan")
-                return _best_plan(finalists, situation, goal)
-        return chosen.planner.as_plan(chosen.planner.prediction, chosen.candidate, situation)
+        in_reserve = None
+        if chosen is not None and chosen.is_cheapest:
+            planner = chosen.planner
+            in_reserve = planner.as_plan(planner.prediction, chosen.candidate, situation)
+            if self._chooser_has_last_word:
+                return in_reserve
+        finalists = self._finalists(chosen)
+        try:
+            return _best_plan(finalists, situation, Goal.ATTEMPT)
+        except InfeasibleError:
+            if in_reserve is not None and time_is_up():
+                return in_reserve
+            if goal is Goal.ATTEMPT:
+                raise
+        return _best_plan(finalists, situation, goal)
 
     def _for_cost(
         self, situation: Situation, risk: float, starts: list[FixedGainPlanner]
@@ -142,9 +149,8 @@ class OptimalPlanner(Planner):
             weights = _row_weights(prediction, trial.candidate)
             saturated = _saturated_rows(prediction, situation, multipliers, may_snap=length > 0.5)
             improved = improved_gains(prediction, weights, saturated, length)
-            at_stake = prediction.noise_cost + 2 * float(
-                weights @ prediction.noise.row_deviations**2
-            )
+            variances = prediction.noise.row_deviations**2
+            at_stake = prediction.noise_cost + 2 * float(weights @ variances)
             is_snapping = (saturated & prediction.noise.random).any()
             if length < _SHORTEST_STEP or (
                 improved.saving <= _COST_TOLERANCE * at_stake and not is_snapping
@@ -152,12 +158,8 @@ class OptimalPlanner(Planner):
                 return
 
             new = None
-            # The gains are refused if they let the spread grow too far to be certified.
             with contextlib.suppress(InputError):
-                planner = self._choosing(
-                    CondensedPrediction(self.window._replace(gain=improved.gain))
-                )
-                new = _trial(planner, situation, risk, trial.state)
+                new = _trial(self._choosing(improved.gain), situation, risk, trial.state)
             if new is not None and trial.is_cheapest and improved.saving > 0 and not is_snapping:
                 length = _best_length(length, improved.saving, trial.score - new.score)
             else:
@@ -167,14 +169,17 @@ class OptimalPlanner(Planner):
                 yield trial
 
     def _finalists(self, chosen: _Trial | None) -> list[FixedGainPlanner]:
-        if chosen is None:
-            return self._fixed
-        return [self._final(CondensedPrediction(chosen.planner.window)), *self._fixed]
+        return self._fixed if chosen is None else [self._final(chosen.planner), *self._fixed]
 
-    def _final(self, prediction: CondensedPrediction) -> FixedGainPlanner:
-        return FixedGainPlanner(Condensed(prediction, self._solver), self.method)
+    def _final(self, chooser: FixedGainPlanner) -> FixedGainPlanner:
+        """Return the method's own planner, under the gains of another."""
+        transcription = chooser.transcription
+        if self._solver != "fast":
+            transcription = Condensed(CondensedPrediction(chooser.window), self._solver)
+        return FixedGainPlanner(transcription, self.method)
 
-    def _choosing(self, prediction: CondensedPrediction) -> FixedGainPlanner:
+    def _choosing(self, gain: Array) -> FixedGainPlanner:
+        prediction = CondensedPrediction(self.window._replace(gain=gain))
         return FixedGainPlanner(Condensed(prediction, "fast"), self._chooser)
 
 
@@ -182,9 +187,8 @@ def _trial(
     planner: FixedGainPlanner, situation: Situation, risk: float | None, state: SearchState = COLD
 ) -> _Trial | None:
     """Return a planner's cheapest point within a risk, or for None its safest."""
-    task = planner.transcription.task(
-        situation.x, situation.u_prev, situation.conditions, is_quick=True
-    )
+    x, u_prev, conditions = situation.x, situation.u_prev, situation.conditions
+    task = planner.transcription.task(x, u_prev, conditions, is_quick=True)
     status, found, state = search(task, Objective(planner.bound, risk), state)
     if found is not None and status == "cheapest":
         return _Trial(planner, found, state, found.cost + planner.prediction.noise_cost, True)
@@ -208,20 +212,6 @@ def _best_plan(planners: list[FixedGainPlanner], situation: Situation, goal: Goa
         return min(safe, key=lambda plan: plan.cost)
     # Among plans of negligible risk, the cheapest.
     return min(plans, key=lambda plan: (max(1 - plan.certified, 10 * NEGLIGIBLE_RISK), plan.cost))
-
-
-def _predictions(window: Window, gains: list[Array]) -> list[CondensedPrediction]:
-    """Return the prediction under each gain, but for those whose spread grows too far."""
-    predictions: list[CondensedPrediction] = []
-    errors = []
-    for gain in gains:
-        try:
-            predictions.append(CondensedPrediction(window._replace(gain=gain)))
-        except InputError as error:
-            errors.append(error)
-    if not predictions:
-        raise errors[-1]
-    return predictions
 
 
 def _best(trials: list[_Trial | None]) -> _Trial | None:

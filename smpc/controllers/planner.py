@@ -76,12 +76,6 @@ class Planner(ABC):
         state: SearchState = COLD,
     ) -> Plan:
         """Return a candidate of a prediction as a plan."""
-        details = PlanDetails(
-            prediction.window,
-            prediction.itself,
-            situation.conditions,
-            situation.u_prev,
-            candidate,
-            state,
-        )
+        window, conditions, u_prev = prediction.window, situation.conditions, situation.u_prev
+        details = PlanDetails(window, prediction.itself, conditions, u_prev, candidate, state)
         return Plan(details, self.method.name, status)

@@ -44,9 +44,8 @@ class RecedingHorizonLaw(ControlLaw[None]):
             if self.problem.offset_free:
                 conditions = at_steady_targets(self.problem, state.time, x, conditions)
             planner = self._planners.at(state.time, state.prior.root, state.lost)
-            situation = Situation(
-                x, state.u_prev, conditions, state.time, state.plan, state.search_state or COLD
-            )
+            search = state.search_state or COLD
+            situation = Situation(x, state.u_prev, conditions, state.time, state.plan, search)
             try:
                 plan = planner.plan(situation, self._goal)
             except SolverError as error:

@@ -45,7 +45,8 @@ def improved_gains(
     # The next state and the signals of each step, from the loop's state and from a change of input.
     A, B = loop.transition[:, :, :size], loop.transition @ loop.input_drives
     C, D = loop.signals[:, :, :size], loop.signals @ loop.input_drives
-    covariances, free_directions = _covariances(prediction), _free_directions(prediction, saturated)
+    roots = loop.roots(initial_root(window))
+    covariances, bases = roots @ roots.swapaxes(1, 2), _free_directions(prediction, saturated)
 
     old, gains, saving = window.gains(window.steps), [], 0.0
     P = C[-1].T @ weights[-1] @ C[-1]
@@ -54,7 +55,7 @@ def improved_gains(
         slope = D[t].T @ weights[t] @ C[t] + B[t].T @ P @ A[t]
         slope = _on_plant_states(slope, covariances[t], nx)
         # The cost is quadratic in this step's gain. Find its least value along the free directions.
-        free = free_directions[t]
+        free = bases[t]
         kept = free @ (free.T @ old[t])
         pull = free.T @ (slope + curvature @ (old[t] - kept))
         gain = kept + step_length * free @ _solve(free.T @ curvature @ free, pull)
@@ -94,16 +95,6 @@ def improved_stationary_gain(
     change = np.zeros_like(gain)
     change[is_free] = _solve(curvature[np.ix_(is_free, is_free)], slope[is_free])
     return gain + step_length * change
-
-
-def _covariances(prediction: Prediction) -> list[Array]:
-    """Return the covariance of the loop's state at each step, under the present gains."""
-    loop, root = prediction.loop, initial_root(prediction.window)
-    noises = loop.transition @ loop.noise_drives
-    covariances = [root @ root.T]
-    for transition, noise in zip(loop.transition[:-2, :, : loop.size], noises, strict=False):
-        covariances.append(transition @ covariances[-1] @ transition.T + noise @ noise.T)
-    return covariances
 
 
 def _on_plant_states(slope: Array, covariance: Array, nx: int) -> Array:

@@ -14,7 +14,7 @@ from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import QuadraticCost, bill, cost_roots
+from smpc.problem.cost import bill, cost_roots
 from smpc.problem.input_limits import InputLimits
 from smpc.problem.problem import Problem
 
@@ -75,7 +75,6 @@ class Prediction(ABC):
 
         self.rows = rows = ConstraintRows(window)
         self.cost_roots = cost_roots(problem, window.start, window.steps)
-        self.quadratic_cost = QuadraticCost(self.cost_roots)
         self._first_root = initial_root(window) if root is None else root
         self.noise_roots, self.noise = self._noise_of(self._first_root)
         self.hard = rows.on_inputs & self.noise.deterministic
@@ -137,6 +136,11 @@ class Prediction(ABC):
         free, at = self.free_steps, self.layout
         feedback = self.window.gains(free) @ change[:free, at.x, None]
         return ((change[:free, at.u] + feedback[:, :, 0]) / self.input_sizes).ravel()
+
+    def quadratic_cost(self, errors: Array) -> float:
+        """Return the weights' cost of signals that are `errors` off their references."""
+        weighted = (self.cost_roots @ errors[:, :, None]).ravel()
+        return float(weighted.dot(weighted))
 
     def cost(self, signals: Array, conditions: Conditions) -> float:
         """Return the cost of the mean signals."""

@@ -3,8 +3,9 @@
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import lapack
 
-from smpc.arrays import Array, flushed, over_time
+from smpc.arrays import Array, flushed, over_time, squared_up
 from smpc.memory import check_memory
 from smpc.prediction.window import Window
 
@@ -97,6 +98,20 @@ class ClosedLoop:
                 largest = np.sqrt(np.abs(products * products.swapaxes(1, 2)).max())
                 growth = np.maximum(growth, largest)
         return float(growth) if np.isfinite(growth) else np.inf
+
+    def roots(self, first: Array) -> Array:
+        """Return a square root of the state's covariance at each step, from that at the first.
+
+        Square roots keep a small difference between two signals with large spreads.
+        """
+        size, noises = self.size, self.transition @ self.noise_drives
+        roots = np.empty((len(noises), size, size))
+        roots[0], lower = squared_up(first), np.tri(size)
+        for step, transition in enumerate(self.transition[:-1, :, :size]):
+            grown = np.concatenate([transition.dot(roots[step]), noises[step]], axis=1)
+            factors, *_ = lapack.dgeqrf(grown.T, overwrite_a=True)
+            roots[step + 1] = factors[:size].T * lower
+        return roots
 
     def from_start(self) -> Array:
         """Return the response to ``(x̂, u_prev)`` at the first step."""

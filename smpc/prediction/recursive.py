@@ -4,9 +4,8 @@ It has each row's variance but not the rows' correlations, which is all that a u
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
-from smpc.arrays import Array, squared_up
+from smpc.arrays import Array
 from smpc.chance.row_noise import MarginalNoise, RowNoise
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window
@@ -54,15 +53,7 @@ class RecursivePrediction(Prediction):
         return signals.reshape(*signals.shape[:2], *v.shape[1:])
 
     def _noise_of(self, root: Array) -> tuple[Array, RowNoise]:
-        loop, size = self.loop, self.loop.size
-        transitions, noises = loop.transition[:, :, :size], loop.transition @ loop.noise_drives
-        # Square roots keep a small difference between two signals with large spreads.
-        roots = np.empty((len(transitions), size, size))
-        roots[0], lower = squared_up(root), np.tri(size)
-        for step in range(len(roots) - 1):
-            grown = np.concatenate([transitions[step].dot(roots[step]), noises[step]], axis=1)
-            factors, *_ = lapack.dgeqrf(grown.T, overwrite_a=True)
-            roots[step + 1] = factors[:size].T * lower
+        loop, size, roots = self.loop, self.loop.size, self.loop.roots(root)
         carried, fresh = loop.signals[:, :, :size] @ roots, loop.signals @ loop.noise_drives
         response = np.concatenate([carried, fresh], axis=2)
         deviations = np.linalg.norm(self._row_response(response), axis=1)

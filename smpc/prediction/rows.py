@@ -51,10 +51,7 @@ class ConstraintRows:
         self._in_table, self._in_used = np.flatnonzero(self.cells), np.flatnonzero(self._used_cells)
         self._what = f"predicting {len(self.steps):,} limits over {window.steps:,} steps"
         check_memory(2 * self._used_cells.size * at.size, self._what, FEWER_ROWS)
-        # The sizes of the terms that each row sums, in x and u.
-        self._terms = np.repeat(np.abs(self._H)[None], window.steps + 1, axis=0)
-        self._terms[:, :, at.x] += np.abs(self._H[:, at.y]) @ np.abs(plant.C)
-        self._terms[:, :, at.u] += np.abs(self._H[:, at.y]) @ np.abs(plant.D)
+        self._terms = limits.terms(np.flatnonzero(used), plant.C, plant.D)
 
     def pick(self, table: Array) -> Array:
         """Return the rows' entries of a table like that of the limits."""

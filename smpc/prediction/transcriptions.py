@@ -6,32 +6,36 @@ one with a nonlinear model's own equations.
 """
 
 from abc import ABC, abstractmethod
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from smpc.arrays import ROUNDING, Array, Symbolic
 from smpc.chance.candidate import Candidate
-from smpc.chance.program import Program, StepData, condensed_data, linear_program
+from smpc.chance.program import StepData, condensed_data, linear_program
 from smpc.chance.solvers import solvers_for
-from smpc.chance.solvers.base import Solver
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.task import Task
 from smpc.prediction.banded import BandedSystem
-from smpc.prediction.boundedness import BoundednessCheck
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.stagewise import stagewise_data, stagewise_nlp
+from smpc.prediction.stagewise import StagewiseNlp
 from smpc.problem.conditions import Conditions
 from smpc.problem.nonlinear import Equations
 
 
 class Transcription(ABC):
-    """A prediction's program, with its solvers."""
+    """A prediction's program, with its solvers. Without an NLP it is a least-distance program."""
 
-    prediction: Prediction
-    program: Program
-    solvers: tuple[Solver, ...]
+    def __init__(
+        self, prediction: Prediction, solver: str, nlp: StagewiseNlp | None, rows: Array
+    ) -> None:
+        """`rows` is the matrix G, or if the program is not condensed, each row's reach."""
+        self.prediction, self._nlp = prediction, nlp
+        equalities, rounding = prediction.rows.on_mean, ROUNDING * prediction.growth
+        program = linear_program(rows, prediction.noise, prediction.hard, equalities, rounding)
+        self.program = program if nlp is None else replace(program, build_nlp=nlp.build)
+        self.solvers = solvers_for(self.program, solver)
 
     @abstractmethod
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
@@ -39,23 +43,23 @@ class Transcription(ABC):
 
     def task(self, x: Array, u_prev: Array, conditions: Conditions, is_quick: bool = False) -> Task:
         """Return what a search needs at one step."""
-        base, data = self.step_data(x, u_prev, conditions)
-        evaluate = partial(self._evaluate, base, u_prev, conditions)
+        prediction, (base, data) = self.prediction, self.step_data(x, u_prev, conditions)
+
+        def evaluate(v: Array, cost: float, effort: float) -> Candidate | None:
+            signals = base + prediction.moved(v)
+            cost = cost if self._nlp is None else prediction.cost(signals, conditions)
+            return prediction.candidate(signals, cost, u_prev, conditions, effort)
+
         return Task(self.program, data, self.solvers, evaluate, is_quick)
 
-    def _evaluate(
-        self,
-        base: Array,
-        u_prev: Array,
-        conditions: Conditions,
-        v: Array,
-        cost: float,
-        effort: float,
-    ) -> Candidate | None:
-        signals = base + self.prediction.moved(v)
-        if not self.program.is_least_distance:
-            cost = self.prediction.cost(signals, conditions)
-        return self.prediction.candidate(signals, cost, u_prev, conditions, effort)
+    def _data_around(
+        self, base: Array, conditions: Conditions, start: Array | None = None
+    ) -> StepData:
+        """Return the data of a program that is not condensed."""
+        assert self._nlp is not None
+        prediction, numbers = self.prediction, self._nlp.data(base, conditions, start)
+        limits, noise = prediction.slack(base, conditions), prediction.noise_under(conditions)
+        return StepData(limits, limits - self.program.allowance, noise, nlp=numbers)
 
 
 class Condensed(Transcription):
@@ -64,24 +68,16 @@ class Condensed(Transcription):
     prediction: CondensedPrediction
 
     def __init__(self, prediction: CondensedPrediction, solver: str) -> None:
-        self.prediction, build = prediction, None
-        if prediction.condensing is None:
-            self._sizes = prediction.signal_sizes()
-            self._check_bounded = BoundednessCheck(prediction, self._sizes)
-            build = partial(stagewise_nlp, prediction, self._sizes, prediction.decision_for)
-        self.program = linear_program(
-            prediction.reach, prediction.noise, prediction.hard, prediction.rows.on_mean,
-            G=prediction.G, build_nlp=build, rounding=ROUNDING * prediction.growth,
-        )  # fmt: skip
-        self.solvers = solvers_for(self.program, solver)
+        nlp = None if prediction.condensing else StagewiseNlp(prediction, prediction.signal_sizes())
+        super().__init__(prediction, solver, nlp, prediction.G)
 
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
         prediction = self.prediction
         base, noise = prediction.base(x, u_prev, conditions), prediction.noise_under(conditions)
         limits = prediction.slack(base, conditions)
         if prediction.condensing is None:
-            self._check_bounded(conditions)
-            numbers = stagewise_data(prediction, self._sizes, base, conditions)
+            assert self._nlp is not None
+            numbers = self._nlp.data(base, conditions)
             return base, condensed_data(self.program, limits, noise, nlp=numbers)
         target, optimum = None, base
         if conditions.has_references or conditions.has_prices:
@@ -95,18 +91,8 @@ class Stagewise(Transcription):
     """For Newton's method on a banded system, around the unconstrained optimum, or for IPOPT."""
 
     def __init__(self, prediction: Prediction, solver: str) -> None:
-        self.prediction, problem = prediction, prediction.problem
-        self._sizes = prediction.signal_sizes()
-        self._check_bounded = BoundednessCheck(prediction, self._sizes)
-        build = partial(stagewise_nlp, prediction, self._sizes, prediction.decision_for)
-        self.program = linear_program(
-            prediction.reach,
-            prediction.noise,
-            prediction.hard,
-            prediction.rows.on_mean,
-            build_nlp=build,
-        )
-        self.solvers = solvers_for(self.program, solver)
+        nlp, problem = StagewiseNlp(prediction, prediction.signal_sizes()), prediction.problem
+        super().__init__(prediction, solver, nlp, prediction.reach)
         is_strictly_convex = problem.data.weighs_every_input and not problem.fuel_weight.any()
         self._banded = BandedSystem(prediction) if is_strictly_convex else None
         if self._banded is not None and solver == "fast":
@@ -114,16 +100,12 @@ class Stagewise(Transcription):
 
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
         prediction, free_optimum = self.prediction, None
-        self._check_bounded(conditions)
         base = prediction.base(x, u_prev, conditions)
         if self._banded is not None:
             best = self._banded.best_decision(prediction.cost_gradient(base, conditions))
             if best is not None:
                 base, free_optimum = base + prediction.moved(best), np.zeros_like(best)
-        limits, noise = prediction.slack(base, conditions), prediction.noise_under(conditions)
-        numbers = stagewise_data(prediction, self._sizes, base, conditions)
-        aims = limits - self.program.allowance
-        return base, StepData(limits, aims, noise, free_optimum=free_optimum, nlp=numbers)
+        return base, self._data_around(base, conditions)._replace(free_optimum=free_optimum)
 
 
 class Shooting(Transcription):
@@ -143,29 +125,25 @@ class Shooting(Transcription):
     def __init__(
         self, prediction: Prediction, equations: Equations, base: Array, start: Array
     ) -> None:
-        self.prediction, self._base, self._start, at = prediction, base, start, prediction.layout
+        self._base, self._start, at = base, start, prediction.layout
         sizes = np.ptp(base, axis=0) + prediction.deviations.max(axis=0)
         sizes += 1e-6 * np.abs(base).max(axis=0)
-        self._sizes = np.where(sizes > 0, sizes, 1.0)
+        sizes[sizes == 0] = 1.0
 
         def changes(x: Symbolic, u: Symbolic) -> tuple[Symbolic, Symbolic]:
             next_x, y = equations(x + base[:, at.x].T, u + base[:, at.u].T)
             return next_x - np.roll(base[:, at.x], -1, axis=0).T, y - base[:, at.y].T
 
-        reach = np.where(prediction.is_movable, np.abs(prediction.rows.H) @ self._sizes, 0.0)
-        build = partial(stagewise_nlp, prediction, self._sizes, np.ravel, changes)
-        self.program = linear_program(
-            reach, prediction.noise, prediction.hard, prediction.rows.on_mean, build_nlp=build
-        )
-        self.solvers = solvers_for(self.program, "ipopt")
+        reach = np.where(prediction.is_movable, np.abs(prediction.rows.H) @ sizes, 0.0)
+        super().__init__(prediction, "ipopt", StagewiseNlp(prediction, sizes, changes), reach)
 
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
-        prediction, base = self.prediction, self._base
-        limits, noise = prediction.slack(base, conditions), prediction.noise_under(conditions)
-        numbers = stagewise_data(prediction, self._sizes, base, conditions, self._start)
-        return base, StepData(limits, limits - self.program.allowance, noise, nlp=numbers)
+        return self._base, self._data_around(self._base, conditions, self._start)
 
-    def _evaluate(
-        self, base: Array, u_prev: Array, conditions: Conditions, change: Array, *_: float
-    ) -> Candidate | None:
-        return self.prediction.evaluated(base + change.reshape(base.shape), u_prev, conditions)
+    def task(self, x: Array, u_prev: Array, conditions: Conditions, is_quick: bool = False) -> Task:
+        base, data = self.step_data(x, u_prev, conditions)
+
+        def evaluate(change: Array, cost: float, effort: float) -> Candidate | None:
+            return self.prediction.evaluated(base + change.reshape(base.shape), u_prev, conditions)
+
+        return Task(self.program, data, self.solvers, evaluate, is_quick)

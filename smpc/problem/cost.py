@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg.blas import ddot
 
 from smpc.arrays import Array, at_time, frozen, square_root
 from smpc.problem.problem import Problem
@@ -22,26 +21,6 @@ def cost_roots(problem: Problem, start: int, steps: int) -> Array:
     roots[:-1, at.u, at.u] = _root(problem.R).T
     roots[:-1, at.du, at.du] = _root(problem.rate_weight).T
     return roots
-
-
-class QuadraticCost:
-    """Evaluates the cost that some `cost_roots` stand for.
-
-    Only the first and the last step have weights of their own. One product with all three sets of
-    weights is quicker than a product for each step.
-    """
-
-    def __init__(self, roots: Array) -> None:
-        count, size, _ = roots.shape
-        self._all_three = np.vstack([roots[0], roots[count // 2], roots[-1]]).T.copy()
-        applies = np.zeros((count, 3, size), dtype=bool)
-        applies[0, 0] = applies[1:-1, 1] = applies[-1, 2] = True
-        self._applying = np.flatnonzero(applies)
-
-    def __call__(self, errors: Array) -> float:
-        """Return the cost of signals that are `errors`, shape (steps + 1, signals), off target."""
-        weighted = errors.dot(self._all_three).ravel()[self._applying]
-        return float(ddot(weighted, weighted))
 
 
 def bill(problem: Problem, u: Array, prices: Array) -> Array:

@@ -15,13 +15,14 @@ import casadi
 import numpy as np
 
 from smpc.arrays import Array, Mask
+from smpc.cache import BoundedCache
 from smpc.problem.differences import jacobians
 
 # Runge-Kutta steps are halved until that changes the next state by less than this fraction.
 _TOLERANCE, _MOST_SUBSTEPS = 2e-7, 1024
 # Up to this many substeps, one flat expression is faster than a loop.
 _MOST_EXPANDED = 32
-_MOST_MAPS = 32
+_MOST_FUNCTIONS = 64
 
 
 def probes(size: int) -> Array:
@@ -104,8 +105,7 @@ class TracedFlow(Flow):
     def __init__(self, equations: casadi.Function, states: int, period: float | None) -> None:
         super().__init__(states, period)
         self.equations = equations
-        self._functions: dict[tuple[int, bool], casadi.Function] = {}
-        self._maps: dict[tuple[int, bool, int], casadi.Function] = {}
+        self._functions: BoundedCache[casadi.Function] = BoundedCache(_MOST_FUNCTIONS)
 
     def symbolic(self, points: Array) -> casadi.Function:
         """Return the values as a CasADi function, which is accurate near these points."""
@@ -125,12 +125,8 @@ class TracedFlow(Flow):
         return by_column.reshape(len(points), points.shape[1] - 1, -1).swapaxes(1, 2)
 
     def _evaluated(self, points: Array, substeps: int, differentiated: bool) -> Array:
-        key = (substeps, differentiated, len(points))
-        mapped = self._maps.get(key)
-        if mapped is None:
-            if len(self._maps) >= _MOST_MAPS:
-                self._maps.popitem()
-            mapped = self._maps[key] = self._function(substeps, differentiated).map(len(points))
+        function, count = self._function(substeps, differentiated), len(points)
+        mapped = self._functions.get((substeps, differentiated, count), lambda: function.map(count))
         # A buffer spares the conversions, which take longer than the equations.
         points = np.array(points, order="C")
         results = np.empty((len(points), mapped.size1_out(0)))
@@ -141,7 +137,7 @@ class TracedFlow(Flow):
         return results
 
     def _function(self, substeps: int, differentiated: bool) -> casadi.Function:
-        if (substeps, differentiated) not in self._functions:
+        def build() -> casadi.Function:
             point = casadi.MX.sym("point", self.equations.size1_in(0))
             values = self.equations(point)
             if substeps:
@@ -150,10 +146,10 @@ class TracedFlow(Flow):
             if differentiated:
                 values = casadi.vec(casadi.jacobian(values, point)[:, : point.numel() - 1])
             function = casadi.Function("flow", [point], [casadi.densify(values)])
-            if substeps <= _MOST_EXPANDED and self.equations.is_a("SXFunction"):
-                function = function.expand()
-            self._functions[substeps, differentiated] = function
-        return self._functions[substeps, differentiated]
+            is_flat = substeps <= _MOST_EXPANDED and self.equations.is_a("SXFunction")
+            return function.expand() if is_flat else function
+
+        return self._functions.get((substeps, differentiated), build)
 
     def _substep(self, substeps: int) -> casadi.Function:
         assert self._period is not None

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from smpc.arrays import Array, Mask, frozen
+from smpc.arrays import Array, Indices, Mask, frozen
 from smpc.errors import InputError
 from smpc.memory import FEWER_ROWS, check_memory
 from smpc.problem.input_limits import InputLimits
@@ -114,6 +114,17 @@ class Limits:
         boxes = {name: self.box(h, name) for name in ("u_min", "u_max", "du_min", "du_max")}
         polytopes = self._input_polytopes
         return InputLimits(**boxes, H=self.H[polytopes, self._layout.u], h=h[..., polytopes])
+
+    def terms(self, columns: Indices, C: Array, D: Array) -> Array:
+        """Return the sizes of the weights that some limits sum, with the outputs put in x and u.
+
+        Rounding is judged beside these. C and D may have a time axis, and then the result has too.
+        """
+        at, sizes = self._layout, np.abs(self.H[columns])
+        terms = np.tile(sizes, (*C.shape[:-2], 1, 1))
+        terms[..., at.x] += sizes[:, at.y] @ np.abs(C)
+        terms[..., at.u] += sizes[:, at.y] @ np.abs(D)
+        return terms
 
     def pinned(self, h: Array) -> Mask:
         """Return the cells of the table `h` at which equal limits pin an input or its rate."""

@@ -7,7 +7,6 @@ import pytest
 
 import smpc
 from smpc.chance.solvers.least_distance_qp import RepeatedQp
-from smpc.chance.solvers.qp import Qp
 
 # Whatever its steady input, a cart comes to rest, so no input moves its steady speed.
 CART = smpc.Model([[1, 0.1], [0, 1]], [0.005, 0.1], np.eye(2), Bw=[0, 0.1], w_cov=0.02**2)
@@ -71,9 +70,9 @@ def test_a_settled_step_solves_one_qp_though_it_has_a_forecast_or_rows_that_do_n
     problem, x, conditions = example()
     controller, model = smpc.TubeController(problem, method="boole"), problem.model
     w = np.asarray(conditions.get("w_mean", np.zeros((1, 1))))[0]
-    counts = []
+    counts, solve = [], RepeatedQp.solve
     for _ in range(50):
-        with mock.patch.object(Qp, "solve", autospec=True, side_effect=Qp.solve) as qps:
+        with mock.patch.object(RepeatedQp, "solve", autospec=True, side_effect=solve) as qps:
             x = model.A @ x + model.B @ controller.step(x, **conditions) + model.Bw @ w
         counts.append(qps.call_count)
     assert counts[-10:] == [1] * 10

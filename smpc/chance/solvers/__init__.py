@@ -7,7 +7,6 @@ from smpc.chance.solvers.ipopt import Ipopt
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.solvers.qp import Qp
 from smpc.chance.solvers.sqp import Sqp
-from smpc.chance.solvers.standard_form import Standardiser
 
 #: The values of the argument `solver`.
 SOLVERS = ("fast", "ipopt")
@@ -15,9 +14,9 @@ SOLVERS = ("fast", "ipopt")
 
 def solvers_for(program: Program, choice: str) -> tuple[Solver, ...]:
     """Set up the solvers of a program, the quickest first. IPOPT takes whatever the rest do not."""
-    if choice == "ipopt" or not program.is_least_distance:
+    if choice == "ipopt" or program.build_nlp is not None:
         return (Ipopt(program),)
     if not program.noise.size:
         return Qp(program), Ipopt(program)
-    rows = Standardiser(program)
-    return Qp(program), Newton(DenseSystem(rows)), Sqp(rows), Ipopt(program)
+    rows = DenseSystem(program)
+    return Qp(program), Newton(rows), Sqp(rows), Ipopt(program)

@@ -1,31 +1,65 @@
-"""The linear algebra of Newton's method for a condensed program."""
+"""A condensed program in the fast solvers' units, and its linear algebra for Newton's method."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.linalg.blas import ddot, dgemm
 
-from smpc.arrays import Array, plus_multiple, smallest
-from smpc.chance.program import StepData
-from smpc.chance.solvers.least_distance_qp import (
-    identity,
-    least_distance,
-    least_distance_on_unit_rows,
-)
+from smpc.arrays import NO_LIMIT, Array, Indices, plus_multiple, smallest
+from smpc.chance.program import Program, StepData
+from smpc.chance.solvers.least_distance_qp import identity, least_distance, on_unit_rows
 from smpc.chance.solvers.newton_step import Step, TailModel, modelled_limits, multiplier_ratio
-from smpc.chance.solvers.standard_form import StandardForm, Standardiser
+
+
+@dataclass(slots=True)
+class StandardForm:
+    """``min ½‖x − target‖²`` subject to ``G x + T z ≤ h``, and to a bound on z."""
+
+    #: The random rows come first, in standard deviations. The other rows have length one.
+    G: Array
+    h: Array
+    #: About the length of x.
+    size: float
+    #: A target that is far larger than that; None for zero.
+    target: Array | None
+    #: Each row's number in the program, what it was divided by, and the program's count of rows.
+    rows: Indices
+    units: Array
+    row_count: int
+
+    def multipliers(self, duals: Array) -> Array:
+        """Return the multipliers of the program's rows, whose cost is twice this one."""
+        in_own_units = (duals + duals) / self.units
+        return np.asarray(np.bincount(self.rows, in_own_units, self.row_count), float)
 
 
 class DenseSystem:
-    """A least-distance program whose target is not distant."""
+    """Puts a least-distance program in standard form. Deterministic rows that do not move go."""
 
-    def __init__(self, standardiser: Standardiser) -> None:
-        self._standardiser = standardiser
+    def __init__(self, program: Program) -> None:
+        assert program.G is not None
+        self._noise = noise = program.noise
+        deterministic = np.flatnonzero(noise.deterministic & program.movable)
+        self._rows = np.concatenate([np.flatnonzero(noise.random), deterministic])
+        self._lengths = program.reach[deterministic]
+        self._units = np.concatenate([noise.deviations, self._lengths])
+        self._G = program.G[self._rows] / self._units[:, None]
+
+    def form(self, data: StepData) -> StandardForm:
+        """Return the standard form at one step."""
+        G, units = self._G, self._units
+        if data.noise is not self._noise:
+            units = np.concatenate([data.noise.deviations, self._lengths])
+            G = G * (self._units / units)[:, None]
+        h = np.minimum(data.aims[self._rows] / units, NO_LIMIT)
+        return StandardForm(G, h, data.size or 1.0, data.target, self._rows, units, len(data.aims))
 
     def takes(self, data: StepData) -> bool:
         return data.target is None
 
     def rows(self, data: StepData) -> "DenseRows":
-        return DenseRows(self._standardiser.form(data), data.noise.size)
+        return DenseRows(self.form(data), data.noise.size)
 
 
 class DenseRows:
@@ -46,7 +80,7 @@ class DenseRows:
         return not len(self._b) or smallest(self._b - self._A.dot(x)) >= 0
 
     def without_risk(self) -> Step | None:
-        found = least_distance_on_unit_rows(self._A, self._b)
+        found = on_unit_rows(self._A, self._b)
         return None if found is None else self._step_to(found.x, 0.0, found.duals)
 
     def at_quantile(self, z: float) -> tuple[Array, float] | None:

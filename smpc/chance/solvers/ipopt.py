@@ -9,8 +9,8 @@ import numpy as np
 from smpc.arrays import Array, Mask
 from smpc.cache import BoundedCache
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
-from smpc.chance.casadi_calls import NlpSolver, guarded
-from smpc.chance.nlp import NlpData, Range, least_distance_data, with_bound, with_excess
+from smpc.chance.casadi_calls import NlpSolver, Range, guarded
+from smpc.chance.nlp import NlpData, least_distance_data, with_bound, with_excess
 from smpc.chance.program import Program, StepData
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Allocation, Objective, Proposal
 from smpc.chance.solvers.callback import NumericBound
@@ -39,6 +39,9 @@ class _Rows(NamedTuple):
     limits: Array
     #: The rows that must equal their limits.
     equalities: Mask
+
+    def within(self, limits: Array) -> Range:
+        return Range(np.where(self.equalities, limits, -np.inf), limits)
 
 
 class Ipopt:
@@ -81,14 +84,9 @@ class Ipopt:
         # IPOPT's tolerances are absolute, so a solve may have to be repeated on a better footing.
         for _ in range(3):
             with guarded():
-                result = self._solver(bound if bound.allocates_risk else None)(
-                    x0=guess,
-                    p=np.r_[fixed, cost_weight, risk_weight],
-                    lbx=variables.low,
-                    ubx=variables.high,
-                    lbg=np.r_[np.where(rows.equalities, limits, -np.inf), sides.low],
-                    ubg=np.r_[limits, sides.high],
-                )
+                solver = self._solver(bound if bound.allocates_risk else None)
+                p, g = np.r_[fixed, cost_weight, risk_weight], _joined(rows.within(limits), sides)
+                result = solver(guess, p, variables, g)
             if result is None:
                 break
             guess = result["x"]
@@ -136,18 +134,13 @@ def least_violation_variables(program: Program, data: StepData) -> Array | None:
 
     None means that the hard rows and the side constraints could not be met.
     """
-    numbers, rows, sides = _numbers(program, data), _rows(program, data), program.nlp.g_range
+    numbers, rows = _numbers(program, data), _rows(program, data)
     most_excess = np.where(program.hard, 0.0, np.inf)
     variables = _joined(_variable_range(program), Range(-most_excess, most_excess))
     with guarded():
-        result = NlpSolver(with_excess(program.nlp, rows.units))(
-            x0=np.r_[numbers.guess, np.zeros_like(most_excess)],
-            p=numbers.parameters,
-            lbx=variables.low,
-            ubx=variables.high,
-            lbg=np.r_[np.where(rows.equalities, rows.limits, -np.inf), sides.low],
-            ubg=np.r_[rows.limits, sides.high],
-        )
+        solver = NlpSolver(with_excess(program.nlp, rows.units))
+        guess, g = np.r_[numbers.guess, np.zeros_like(most_excess)], rows.within(rows.limits)
+        result = solver(guess, numbers.parameters, variables, _joined(g, program.nlp.g_range))
     return None if result is None else result["x"][: len(numbers.guess)]
 
 

@@ -55,9 +55,7 @@ def least_distance(A: Array, b: Array, duals: Array | None = None) -> QpSolution
     return None if found is None else QpSolution(found.x, found.duals / norms)
 
 
-def least_distance_on_unit_rows(
-    A: Array, b: Array, duals: Array | None = None
-) -> QpSolution | None:
+def on_unit_rows(A: Array, b: Array, duals: Array | None = None) -> QpSolution | None:
     """Do the work of `least_distance`, for rows of length one."""
     found = None if duals is None else by_block_pivots(A, b, duals)
     return found or by_daqp(A, b, duals)
@@ -90,7 +88,7 @@ class RepeatedQp:
                 x, _, flag, info = self._model.solve()
                 if flag > 0:
                     return QpSolution(scale * x, scale * info["lam"])
-        return least_distance_on_unit_rows(self.A, b, duals)
+        return on_unit_rows(self.A, b, duals)
 
 
 def is_empty(A: Array, b: Array) -> bool:
@@ -133,7 +131,7 @@ def _least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
     # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
     for cheapness in (1e-4, 1e-2, 1.0):
         widened = np.hstack([A, cheapness * excess])
-        first = least_distance_on_unit_rows(widened, b)
+        first = on_unit_rows(widened, b)
         if first is None:
             continue
         # That trades a little excess for nearness. A second pass from there takes it back.

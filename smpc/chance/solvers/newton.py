@@ -152,9 +152,8 @@ def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> Array | 
         return None
     stretch = excess / effect
     x, margins = step.x * (1 + stretch), plus_multiple(step.margins, stretch, gained)
-    return (
-        x if _spends(total_tail(margins), log_risk) and rows.keeps_deterministic_rows(x) else None
-    )
+    is_final = _spends(total_tail(margins), log_risk) and rows.keeps_deterministic_rows(x)
+    return x if is_final else None
 
 
 def _spends(risk: float, log_allowed: float) -> bool:
@@ -243,9 +242,7 @@ def _highest_multiplier(rows: LinearRows, step: Step) -> float:
 
 def _proposal(rows: LinearRows, x: Array, iterate: _Iterate, multiplier: float) -> Proposal:
     assert iterate.step is not None
-    weight, duals = multiplier / iterate.risk, iterate.step.deterministic_duals
-    multipliers = rows.multipliers(
-        weight * iterate.slope, None if duals is None else weight * duals
-    )
+    multipliers = rows.multipliers(iterate.slope, iterate.step.deterministic_duals)
+    multipliers *= multiplier / iterate.risk
     state = _Iterate(iterate.z, iterate.slope, iterate.risk, multiplier)
     return Proposal(Newton.name, x, multipliers, Allocation(iterate.z, 2 * multiplier), state)

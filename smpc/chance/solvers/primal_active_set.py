@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from smpc.arrays import Array
-from smpc.chance.solvers.least_distance_qp import QpSolution, least_distance_on_unit_rows
+from smpc.chance.solvers.least_distance_qp import QpSolution, on_unit_rows
 
 # The start is the point nearest a target that is brought in to this many times the variables' size.
 _NEAR_ENOUGH = 1e2
@@ -25,7 +25,7 @@ def primal_active_set(A: Array, b: Array, target: Array, sizes: Array) -> QpSolu
     A, b = A * sizes / norms[:, None], b / norms
     direction = target * sizes
     brought_in = _NEAR_ENOUGH * direction / np.linalg.norm(direction)
-    start = least_distance_on_unit_rows(A, b - A @ brought_in)
+    start = on_unit_rows(A, b - A @ brought_in)
     if start is None:
         return None
     y, active = brought_in + start.x, np.flatnonzero(start.duals > 0).tolist()

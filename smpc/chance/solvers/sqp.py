@@ -14,13 +14,12 @@ import numpy as np
 from scipy.linalg.blas import ddot
 
 from smpc.arrays import Array
-from smpc.chance.bound import QuadraticModel, SmoothBound
+from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
 from smpc.chance.deadline import time_is_up
 from smpc.chance.program import StepData
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, TIE_BREAK, Allocation, Objective, Proposal
+from smpc.chance.solvers.dense import DenseSystem, StandardForm
 from smpc.chance.solvers.sqp_step import AllocationQp, ByValue, Step
-from smpc.chance.solvers.standard_form import StandardForm, Standardiser
-from smpc.chance.solvers.stopping import StoppingRule
 
 _MOST_ITERATIONS = 100
 # The safest point's risk is found to this fraction of the bound's tolerance.
@@ -29,6 +28,8 @@ _SAFEST = 0.05
 _PENALTY = 10.0
 # A solve ends if the risk is still far above its budget at a multiplier this many times the cost.
 _SOARING = 3e3
+# The error in the cost may be this many times the bound's tolerance, in units of the multipliers.
+_IN_MULTIPLIERS = 100.0
 # Beyond this, an exponential overflows.
 _STEEPEST_RISE = 700.0
 
@@ -68,8 +69,8 @@ class Sqp:
 
     name = "fast"
 
-    def __init__(self, standardiser: Standardiser) -> None:
-        self._standardiser = standardiser
+    def __init__(self, system: DenseSystem) -> None:
+        self._system = system
 
     def takes(self, data: StepData, objective: Objective) -> bool:
         bound = objective.bound
@@ -85,7 +86,7 @@ class Sqp:
         bound, risk = objective.smooth_bound, objective.risk
         if state is None or len(state.allocation.quantiles) != bound.size:
             state = SqpState(Allocation(bound.initial_quantiles(0.5 if risk is None else risk)))
-        iteration = _Iteration(self._standardiser.form(data), abs(data.least_cost) / 2, objective)
+        iteration = _Iteration(self._system.form(data), abs(data.least_cost) / 2, objective)
         z, multiplier = state.allocation
         first = iteration.first(z, state.duals)
         if first is None:
@@ -119,11 +120,12 @@ class _Iteration:
 
     def cheapest(self, iterate: _Iterate, multiplier: float, risk: float) -> Proposal | None:
         """Minimise the cost over x and the quantiles, within the risk."""
-        rule = StoppingRule(self._form, self._offset, self._cost_error, self._bound, risk)
+        log_budget = math.log(self._bound.budget(risk))
+        log_aim, log_limit = log_budget - self._bound.tolerance, log_budget - RISK_RESERVE / 100
         multipliers = [multiplier or self._cost_scale] * len(iterate.logarithms)
         for _ in range(_MOST_ITERATIONS):
             z, model = iterate.z, iterate.corrected_model
-            log_changes = [rule.log_aim - logarithm for logarithm in iterate.logarithms]
+            log_changes = [log_aim - logarithm for logarithm in iterate.logarithms]
             step = self._qp.solve(z, model, multipliers, log_changes, iterate.duals)
             if step is None and min(log_changes) < -0.1:
                 # A smaller cut in the risk may be within reach of the linearisation.
@@ -133,19 +135,17 @@ class _Iteration:
                 return None
 
             assumed, multipliers = multipliers, _next_multipliers(multipliers, step.risk_duals)
-            moved, largest = (
-                self._line_search(iterate, step, step.risk_duals, log_changes),
-                max(multipliers),
-            )
-            if moved is None or self._is_hopeless(
-                largest, max(moved.logarithms) - rule.log_aim, step.x
-            ):
+            moved = self._line_search(iterate, step, step.risk_duals, log_changes)
+            if moved is None:
                 return None
-            iterate = moved
+            iterate, to_spare = moved, [log_aim - logarithm for logarithm in moved.logarithms]
+            if self._is_hopeless(max(multipliers), -min(to_spare), step.x):
+                return None
             if iterate.x is None:
                 continue
-            if rule.is_final(step, assumed, iterate.logarithms) or time_is_up():
-                return self._proposal(iterate, largest)
+            is_within = max(iterate.logarithms) < log_limit
+            if (is_within and self._has_converged(step, assumed, to_spare)) or time_is_up():
+                return self._proposal(iterate, max(multipliers))
             iterate = self._refitted(iterate)
         return None
 
@@ -177,12 +177,28 @@ class _Iteration:
     def _proposal(self, iterate: _Iterate, multiplier: float) -> Proposal | None:
         if iterate.x is None or iterate.duals is None:
             return None
-        duals, allocation = (
-            iterate.duals[: len(self._form.h)],
-            Allocation(iterate.z, 2 * multiplier),
-        )
-        multipliers = self._form.multipliers(duals)
-        return Proposal(Sqp.name, iterate.x, multipliers, allocation, SqpState(allocation, duals))
+        state = SqpState(Allocation(iterate.z, 2 * multiplier), iterate.duals[: len(self._form.h)])
+        multipliers = self._form.multipliers(iterate.duals[: len(self._form.h)])
+        return Proposal(Sqp.name, iterate.x, multipliers, state.allocation, state)
+
+    def _has_converged(self, step: Step, assumed: ByValue, to_spare: ByValue) -> bool:
+        """Tell whether the duality gap is small, after a QP weighted with `assumed` multipliers.
+
+        A gap that is small beside the cost is not enough, since the cost may be mostly one that no
+        allocation of the risk can change. It must also be small beside the multipliers.
+        """
+        gap, form, tolerance = 0.0, self._form, self._bound.tolerance
+        for index, dual in enumerate(step.risk_duals):
+            # A multiplier that was assumed too high makes the step look shorter than it should be.
+            overstated = max(assumed[index] / max(dual, self._cost_error), 1.0)
+            gap += 2 * step.decrements[index] * overstated + dual * to_spare[index]
+        error = step.x if form.target is None else step.x - form.target
+        cost, offset = ddot(error, error) / 2, self._offset
+        beside_cost = min(cost + offset, 10 * cost + 1e-3 * offset + 1e-9 * form.size**2)
+        if not gap <= tolerance * beside_cost:
+            return False
+        duals = sum(step.risk_duals) + sum(step.duals[: self._bound.noise.size].tolist())
+        return bool(gap <= tolerance * _IN_MULTIPLIERS * duals + self._cost_error)
 
     def _is_hopeless(self, multiplier: float, log_excess: float, x: Array) -> bool:
         """Tell whether the risk seems out of reach. QPs grow slow as its multiplier soars."""

@@ -9,9 +9,9 @@ from scipy.linalg.blas import ddot
 
 from smpc.arrays import Array
 from smpc.chance.bound import QuadraticModel, SmoothBound
+from smpc.chance.solvers.dense import StandardForm
 from smpc.chance.solvers.least_distance_qp import QpSolution, least_distance, qp_numbers
 from smpc.chance.solvers.primal_active_set import primal_active_set
-from smpc.chance.solvers.standard_form import StandardForm
 from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
 #: A number for each of a bound's values. There is usually one, so a list is quicker than an array.

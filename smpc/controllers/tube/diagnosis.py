@@ -60,10 +60,8 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
 
 def refuse_what_no_input_can_keep(error: TubeError, method: Method, conditions: Conditions) -> None:
     """Raise if the gain moves a pinned input, or Δu = 0 breaks a rate limit with all the risk."""
-    limits, deviations = (
-        error.first.problem.data.limits,
-        error.scale_in(conditions) * error.ceiling(error.settled_from),
-    )
+    limits = error.first.problem.data.limits
+    deviations = error.scale_in(conditions) * error.ceiling(error.settled_from)
     if (limits.pinned(limits.h)[:, error.columns].all(axis=0) & error.is_random).any():
         fault = fault_of_the_gain(error.prediction(error.settled_from), conditions)
         raise InfeasibleError(fault or "")

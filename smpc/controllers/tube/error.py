@@ -79,9 +79,7 @@ class TubeError:
             )
         self.final_root = stationary_root(self._transitions[-1], self._noises[-1])
 
-        roots = [squared_up(initial_root(first))]
-        for transition, noise in zip(self._transitions[:-1], self._noises, strict=False):
-            roots.append(squared_up(np.hstack([transition @ roots[-1], noise])))
+        roots = list(loop.roots(initial_root(first)))
         later, self.has_settled = _until_settled(roots[-1], self._transitions[-1], self._noises[-1])
         roots += list(later[1:])
         last = self.final_root
@@ -163,10 +161,9 @@ class TubeError:
         count, model = len(roots), self.first.problem.model
         carried, fresh = (over_time(maps, 0, count) for maps in (self._carried, self._fresh))
         signals = np.concatenate([carried @ roots, fresh], axis=2)
-        at, plant = model.dynamics.layout, model.dynamics.over(0, count)
-        terms = np.abs(signals)
-        terms[:, at.y] += np.abs(plant.C) @ terms[:, at.x] + np.abs(plant.D) @ terms[:, at.u]
-        sums, sizes = self._H @ signals, np.abs(self._H) @ terms
+        plant, limits = model.dynamics.over(0, count), self.first.problem.data.limits
+        sums = self._H @ signals
+        sizes = limits.terms(self.columns, plant.C, plant.D) @ np.abs(signals)
         flat = (-1, sums.shape[2])
         return without_rounding(sums.reshape(flat), sizes.reshape(flat)).reshape(sums.shape)
 

@@ -39,11 +39,12 @@ class Start(NamedTuple):
 
 
 class Setup:
-    """A program without noise, with the search's solvers and, unless it is for IPOPT, its QP."""
+    """A program with the search's solvers and, for the fast solver without noise, its one QP."""
 
     def __init__(self, program: Program, solver: str) -> None:
         self.program, self.solvers = program, solvers_for(program, solver)
-        self.qp = RepeatedQp(program.unit_rows()) if solver == "fast" else None
+        is_one_qp = solver == "fast" and not program.noise.size
+        self.qp = RepeatedQp(program.unit_rows()) if is_one_qp else None
         #: The QP minimises half the cost, on rows of length one.
         self.to_multipliers = 2 / program.lengths
 
@@ -81,6 +82,8 @@ class NominalPlans:
         self._H, table = problem.data.limits.H[columns], problem.data.limits
         self.cells = table.in_force(steps + 1, at_time(model.D, window.start))[:-1, columns]
         self._H_transposed = self._H.T.copy()
+        last = model.dynamics.at(model.dynamics.steps)
+        self._terms = table.terms(columns, last.C, last.D)
         self._in_table = np.flatnonzero(self.cells)
         self.horizon_rows = len(self._in_table)
         # A tall, narrow matrix multiplies faster by columns.
@@ -183,36 +186,27 @@ class NominalPlans:
 
     def sizes(self, plan: Array) -> Array:
         """Return, for every row, the most that its limit's terms add up to at any step."""
-        return self._by_limit(np.abs(self.signals(plan)).max(axis=0))[self.limits]
+        return (self._terms @ np.abs(self.signals(plan)).max(axis=0))[self.limits]
 
     def by_row(self, table: Array, steady: Array, tail: Array) -> Array:
         """Spread values by limit over the rows: a table by step, and one each for the rest."""
         rest = np.tile(tail, len(self._tail.rows))
         return np.concatenate([self._held(table).take(self._in_table), steady, rest])
 
-    def program(self, count: int, noise: RowNoise | None = None) -> Program:
-        """Return the QP of the first so many rows. By default they have no noise."""
-        noise = noise or RowNoise(np.zeros((count, 0)), np.zeros((0, 0)))
+    def setup(self, count: int, noise: RowNoise | None = None) -> Setup:
+        """Return the QP of the first so many rows, which have no noise unless it is given."""
+        if noise is None:
+            return self._setups.get(count, lambda: self.setup(count, RowNoise.none(count)))
         hard, no_row = self.hard[:count] & noise.deterministic, np.zeros(count, dtype=bool)
-        return linear_program(self.reach[:count], noise, hard, no_row, G=self.G[:count])
-
-    def setup(self, count: int) -> Setup:
-        """Return that QP without noise, set up for solving."""
-        return self._setups.get(count, lambda: Setup(self.program(count), self._solver))
+        return Setup(linear_program(self.G[:count], noise, hard, no_row), self._solver)
 
     def _as_plans(self, response: Array, c: Array | None = None, w: Array | None = None) -> Array:
         """Stack a response over the steps 0…`steps` + 1, with the tail's c and w, into plans."""
         model, causes = self._problem.model, response.shape[2]
         c = np.zeros((model.nu, causes)) if c is None else c
         w = np.zeros((model.nw, causes)) if w is None else w
-        tail_state = [
-            response[-1, self._at.x],
-            response[-2, self._at.u],
-            c,
-            w,
-            np.zeros((1, causes)),
-        ]
-        return np.vstack([response[:-1].reshape(-1, causes), *tail_state])
+        z, v_prev, one = response[-1, self._at.x], response[-2, self._at.u], np.zeros((1, causes))
+        return np.vstack([response[:-1].reshape(-1, causes), z, v_prev, c, w, one])
 
     def _weighted(self, plans: Array) -> Array:
         stages = (self._tail.stage_root @ self.signals(plans)).reshape(-1, plans.shape[1])
@@ -234,12 +228,5 @@ class NominalPlans:
 
     def _magnitudes(self, plans: Array) -> Array:
         """Return the size of the terms in each row, for each cause."""
-        horizon = self._by_limit(np.abs(self.signals(plans)))[self.cells]
+        horizon = (self._terms @ np.abs(self.signals(plans)))[self.cells]
         return np.vstack([horizon, np.abs(self._terminal) @ np.abs(plans[self._signal_count :])])
-
-    def _by_limit(self, magnitudes: Array) -> Array:
-        model, at = self._problem.model, self._at
-        plant, terms = model.dynamics.at(model.dynamics.steps), np.abs(self._H)
-        terms[:, at.x] += terms[:, at.y] @ np.abs(plant.C)
-        terms[:, at.u] += terms[:, at.y] @ np.abs(plant.D)
-        return terms @ magnitudes

@@ -50,13 +50,8 @@ class NominalMpc:
         plans, error, scale = self._plans_at(start.time, moves), self.error, conditions.noise_scale
         # The rows of a run that has settled are the same at every step.
         time = min(start.time, error.settled_from)
-        key = (
-            moves,
-            time,
-            conditions.limits.tobytes(),
-            quantiles.tobytes(),
-            scale is None or scale.tobytes(),
-        )
+        limits = conditions.limits.tobytes()
+        key = (moves, time, limits, quantiles.tobytes(), scale is None or scale.tobytes())
         rows = self._rows.get(key, lambda: TightenedRows(plans, error, time, conditions, quantiles))
         return NominalQp(plans, rows, start, conditions)
 
@@ -76,9 +71,8 @@ class NominalMpc:
 
     def _plans_at(self, time: int, moves: int) -> NominalPlans:
         time, error = min(time, self._constant_from), self.error
-        return self._plans.get(
-            (time, moves),
-            lambda: NominalPlans(
-                error.window(time), self._tail, error.columns, moves, self._solver
-            ),
-        )
+
+        def build() -> NominalPlans:
+            return NominalPlans(error.window(time), self._tail, error.columns, moves, self._solver)
+
+        return self._plans.get((time, moves), build)

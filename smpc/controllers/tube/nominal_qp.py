@@ -12,14 +12,14 @@ from smpc.arrays import NO_LIMIT, Array, Mask, smallest
 from smpc.chance.bound import NoRisk
 from smpc.chance.candidate import Candidate
 from smpc.chance.feasibility import is_out_of_reach, point_least_beyond
-from smpc.chance.program import SOLVER_ROUNDING, condensed_data
+from smpc.chance.program import SOLVER_ROUNDING, Program, StepData, condensed_data
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
 from smpc.chance.search import search
 from smpc.chance.solvers.base import Objective
 from smpc.chance.task import Task
 from smpc.controllers.plan import PlanDetails
 from smpc.controllers.tube.error import TubeError
-from smpc.controllers.tube.nominal import NominalPlans, Setup, Start
+from smpc.controllers.tube.nominal import NominalPlans, Start
 from smpc.errors import SolverError
 from smpc.problem.conditions import Conditions
 
@@ -28,7 +28,7 @@ _SPARE = 1e-6
 # The steady state keeps this many more again, so that the late rows of the tail are implied.
 _STEADY_MARGIN = 1e-3
 _NO_MULTIPLIERS = np.zeros(0)
-_NO_RISK = Objective(NoRisk(RowNoise(np.zeros((0, 0)), np.zeros((0, 0)))), 0.0)
+_NO_RISK = Objective(NoRisk(RowNoise.none(0)), 0.0)
 
 
 class TightenedRows:
@@ -96,6 +96,8 @@ class NominalQp:
         self.plans, self.rows, self.start, self.conditions = plans, rows, start, conditions
         self._base, values = plans.base(start, conditions)
         self._room, self._target = rows.aimed_at - values, plans.target(conditions)
+        # The length, besides a move's own, on which a solver's rounding depends.
+        self._effort = 0.0
 
     def solve(self, counts: Sequence[int], guess: Array | None = None) -> Nominal | None:
         """Return the cheapest plan within the last of these numbers of rows; None if there is none.
@@ -115,13 +117,14 @@ class NominalQp:
         setup, target, room = self.plans.setup(count), self._target, self._room[:count]
         if setup.qp is None:
             return None
-        if target is not None:
-            room = room - self.plans.G[:count].dot(target)
-        b = room / setup.program.lengths
-        if not self.rows.are_all_random:
-            # Such rows have no spare, so the QP aims inside them as the search does.
-            b += min(smallest(b), 0.0) * setup.program.allowance / setup.program.lengths
-        found = setup.qp.solve(b, guess)
+        if self.rows.are_all_random:
+            room = room if target is None else room - self.plans.G[:count].dot(target)
+        elif (data := self._data(setup.program)).target is None:
+            # A deterministic row has no spare, so the QP aims inside it as the search does.
+            room = data.aims
+        else:
+            return None
+        found = setup.qp.solve(room / setup.program.lengths, guess)
         if found is None:
             return None
         move = found.x if target is None else found.x + target
@@ -136,26 +139,24 @@ class NominalQp:
 
     def task(self, count: int, noise: RowNoise | None = None) -> Task:
         """Return the search's task on the first so many rows, which have no noise unless given."""
-        setup = (
-            self.plans.setup(count)
-            if noise is None
-            else Setup(self.plans.program(count, noise), "fast")
-        )
-        program = setup.program
-        data = condensed_data(program, self._room[:count], program.noise, self._target)
-        # An input that the feedback hardly moves has too little spare to aim at exactly.
-        spare, rounding = (
-            _SPARE * self.rows.deviations[:count],
-            SOLVER_ROUNDING * data.size * program.reach,
-        )
-        is_faint = program.hard & (spare > 0) & (spare < rounding)
-        data = data._replace(aims=data.aims - is_faint * rounding)
+        setup = self.plans.setup(count, noise)
+        program, data = setup.program, self._data(setup.program)
 
         def evaluate(move: Array, cost: float, effort: float) -> Candidate | None:
             slack = self.evaluate(move).slack[:count]
             return None if smallest(slack[program.hard]) < 0 else Candidate(move, cost, slack)
 
         return Task(program, data, setup.solvers, evaluate, is_out_of_reach=self.is_out_of_reach)
+
+    def _data(self, program: Program) -> StepData:
+        count = len(program.hard)
+        data = condensed_data(program, self._room[:count], program.noise, self._target)
+        self._effort = data.size + float(np.linalg.norm(0 if data.origin is None else data.origin))
+        # An input that the feedback hardly moves has too little spare to aim at exactly.
+        spare = _SPARE * self.rows.deviations[:count]
+        rounding = SOLVER_ROUNDING * data.size * program.reach
+        is_faint = program.hard & (spare > 0) & (spare < rounding)
+        return data._replace(aims=data.aims - is_faint * rounding)
 
     def is_out_of_reach(self, task: Task, further: Array | float = 0.0) -> bool:
         """Tell whether no plan comes near a task's rows, if they are tightened `further`."""
@@ -164,7 +165,7 @@ class NominalQp:
 
     def least_excess(self, rows: Mask) -> Nominal:
         """Return the plan that is least beyond some rows, and if it can be within their inputs'."""
-        program = self.plans.program(len(rows))
+        program = self.plans.setup(len(rows)).program
         for kept in (rows & program.hard, np.zeros_like(rows)):
             move = point_least_beyond(program, self._room, soft=rows & ~kept, kept=kept)
             if move is not None:
@@ -182,9 +183,7 @@ class NominalQp:
         slack = rows.tightened - plans.values(plan)
         if rows.are_all_random and smallest(slack) >= 0:
             return Nominal(self, plan, slack, None, len(slack), multipliers, solver)
-        effort = np.linalg.norm(move) + (
-            0.0 if self._target is None else np.linalg.norm(self._target)
-        )
+        effort = self._effort + np.linalg.norm(move)
         rounding = TOLERANCE * self._sizes(plan) + EFFORT_ROUNDING * effort * plans.reach
         # Hard inputs are saturated afterwards, and no promise rests on the terminal rows.
         is_deterministic = rows.deviations == 0
@@ -197,7 +196,5 @@ class NominalQp:
         return Nominal(self, plan, slack, tolerance, rows_kept, multipliers, solver)
 
     def _sizes(self, plan: Array) -> Array:
-        limits = self.rows.limits
-        return np.maximum(
-            self.plans.sizes(plan), np.abs(np.where(np.isfinite(limits), limits, 0.0))
-        )
+        limits = np.where(np.isfinite(self.rows.limits), self.rows.limits, 0.0)
+        return np.maximum(self.plans.sizes(plan), np.abs(limits))
