@@ -1,4 +1,4 @@
-"""Results as tables: HTML for a notebook, and data frames."""
+"""Results as tables: HTML for a notebook, data frames, and python-control's responses."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from smpc.arrays import Array
+
+_MOST_STEPS_SHOWN = 51
 
 
 def html_table(
@@ -24,6 +26,26 @@ def html_table(
         f"<tbody>{''.join(line('td', row) for row in rows)}</tbody></table>"
         f"{''.join(f'<p>{escape(note)}</p>' for note in notes)}</div>"
     )
+
+
+def html_of_steps(
+    caption: str, names: Sequence[str], means: Array, deviations: Array, risks: Array
+) -> str:
+    """Return a table of signals and their risk, with a row for each of the first steps."""
+    rows = [
+        [str(step), *map(_with_deviation, means[step], deviations[step]), f"{risks[step]:.2g}"]
+        for step in range(min(len(means), _MOST_STEPS_SHOWN))
+    ]
+    note = "Mean ± standard deviation. A step's risk is the sum of its limits' own."
+    if len(rows) < len(means):
+        note += " to_pandas() has the later steps."
+    return html_table(caption, ["step", *names, "risk"], rows, [note])
+
+
+def _with_deviation(mean: float, deviation: float) -> str:
+    if np.isnan(mean):
+        return ""
+    return f"{mean:.4g} ± {deviation:.2g}" if deviation else f"{mean:.4g}"
 
 
 def load_pandas() -> Any:
@@ -46,3 +68,25 @@ def signal_frame(signals: Mapping[str, tuple[Sequence[str], Array]], index: Any)
 def with_last_step(inputs: Array) -> Array:
     """Add a row of NaN for step N, which has no input, to an array of shape (..., N, nu)."""
     return np.concatenate([inputs, np.full_like(inputs[..., :1, :], np.nan)], axis=-2)
+
+
+def time_response(model: Any, x: Array, u: Array, y: Array, start: int = 0) -> Any:
+    """Return a `Model`'s signals, shape (steps, n) or (runs, steps, n), for python-control."""
+    import control
+
+    runs = [f"run {i}" for i in range(len(x))] if x.ndim == 3 else None
+    y, x, u = (np.moveaxis(signal, -1, 0).copy() for signal in (y, x, u))
+    return control.TimeResponseData(
+        (start + np.arange(x.shape[-1])) * (model.dt or 1.0),
+        y,
+        x,
+        u,
+        output_labels=list(model.outputs),
+        state_labels=list(model.states),
+        input_labels=list(model.inputs),
+        issiso=False,
+        multi_trace=runs is not None,
+        trace_labels=runs,
+        trace_types=None if runs is None else ["custom"] * len(runs),
+        sysname="smpc",
+    )

@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from smpc.analysis.batches import progress_bar
 from smpc.analysis.calibration import Calibration
 from smpc.analysis.disturbances import NoiseLike, Sampler, Source, as_source
+from smpc.analysis.measurements import worst_rates
 from smpc.analysis.rates import lower_bound
 from smpc.analysis.recorded import RecordWindows
 from smpc.analysis.scale_search import Measured, ScaleSearch
-from smpc.analysis.simulation import Simulation, worst_rates
+from smpc.analysis.simulation import Simulation
 from smpc.analysis.simulator import Simulator
 from smpc.analysis.true_plant import PlantLike
 from smpc.arrays import Array

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from smpc.analysis.simulation import Simulation, worst_rates
+from smpc.analysis.measurements import worst_rates
+from smpc.analysis.simulation import Simulation
 from smpc.chance.certificate import rounded_down
 from smpc.controllers.base import Controller
 

@@ -14,8 +14,9 @@ from smpc.chance.method import Method
 from smpc.chance.methods import as_method
 from smpc.chance.solvers import SOLVERS
 from smpc.controllers.block import as_iosystem
+from smpc.controllers.diagnosis import warn_if_infeasible
 from smpc.controllers.law import ControlLaw, Design
-from smpc.controllers.plan import Plan, warn_if_infeasible
+from smpc.controllers.plan import Plan
 from smpc.errors import InputError
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.model import Model

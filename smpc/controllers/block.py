@@ -8,8 +8,8 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.cache import BoundedCache
+from smpc.controllers.diagnosis import warn_if_infeasible
 from smpc.controllers.law import ControlLaw, State
-from smpc.controllers.plan import warn_if_infeasible
 from smpc.errors import InputError, SmpcError
 from smpc.prediction.kalman import Prior
 from smpc.problem.keywords import KEYWORDS, given_keywords

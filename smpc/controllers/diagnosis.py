@@ -1,12 +1,15 @@
 """Tell the user why a window has no safe plan, and what would give it one."""
 
+import warnings
+
 import numpy as np
 
 from smpc.arrays import Array
 from smpc.chance.candidate import Candidate
 from smpc.chance.diagnosis import out_of_reach
 from smpc.chance.method import Method
-from smpc.errors import InfeasibleError, SolverError
+from smpc.controllers.plan import INFEASIBLE, Plan, certificate_of
+from smpc.errors import InfeasibleError, InfeasibleWarning, SolverError
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import LIMITS
@@ -69,3 +72,27 @@ def conflict_of_hard_limits(
     return SolverError(
         "no solver found inputs within their hard limits; check the problem's scaling"
     )
+
+
+def warn_if_infeasible(plan: Plan | None) -> bool:
+    """Warn the user if the plan falls short of the confidence, and tell whether it does."""
+    if plan is None or plan.status not in INFEASIBLE:
+        return False
+    message = (
+        f"the confidence is out of reach at this step, so the {plan.status} plan was applied "
+        f"({certificate_of(plan)}). Further such steps show only in plan.status."
+    )
+    if plan.status == "lost-sample":
+        message = (
+            "a measurement was lost, and this controller needs them all for its promise. Further "
+            "such steps show only in plan.status. A RecedingHorizonController allows for the gap."
+        )
+    elif plan.status == "time-limit-safest":
+        message = (
+            f"time_limit ran out before a safe plan was found, so the safest in hand was applied "
+            f"({certificate_of(plan)}). Further such steps show only in plan.status."
+        )
+    elif fault := fault_of_the_gain(plan.details.prediction, plan.details.conditions):
+        message += f" The cause: {fault}"
+    warnings.warn(message, InfeasibleWarning, stacklevel=3)
+    return True

@@ -1,6 +1,5 @@
 """A plan: the mean inputs, states and outputs over the horizon, with their certificate."""
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,20 +12,16 @@ from smpc.chance.certificate import HasCertificate, describe_certificate, rounde
 from smpc.chance.probability import SAMPLES, Estimate, estimate_worst_group
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.task import COLD, SearchState
-from smpc.controllers.diagnosis import fault_of_the_gain
-from smpc.errors import InfeasibleWarning
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.dynamics import Layout
-from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 from smpc.problem.scope import SCOPES
-from smpc.tables import html_table, load_pandas, signal_frame, with_last_step
+from smpc.tables import html_of_steps, load_pandas, signal_frame, time_response, with_last_step
 
 #: The statuses of a plan that falls short of the confidence.
 INFEASIBLE = ("safest", "least-violation", "lost-sample", "time-limit-safest")
-_MOST_STEPS_SHOWN = 51
 
 
 class PlanDetails(NamedTuple):
@@ -235,19 +230,11 @@ class Plan(HasCertificate):
         return signal_frame(signals, load_pandas().RangeIndex(len(self.x), name="step"))
 
     def _repr_html_(self) -> str:
-        model = self.problem.model
+        names = [*self.problem.model.inputs, *self.problem.model.outputs]
         means = np.hstack([with_last_step(self.u), self.y])
         deviations = np.hstack([with_last_step(self.u_std), self.y_std])
         risks = sum(self.risks.values(), np.zeros(len(means)))
-        rows = [
-            [str(step), *map(_with_deviation, means[step], deviations[step]), f"{risks[step]:.2g}"]
-            for step in range(min(len(means), _MOST_STEPS_SHOWN))
-        ]
-        headings = ["step", *model.inputs, *model.outputs, "risk"]
-        note = "Mean ± standard deviation. A step's risk is the sum of its limits' own."
-        if len(rows) < len(means):
-            note += " to_pandas() has the later steps."
-        return html_table(repr(self), headings, rows, [note])
+        return html_of_steps(repr(self), names, means, deviations, risks)
 
     def __repr__(self) -> str:
         status = "" if self.status == "optimal" else f" ({self.status})"
@@ -269,12 +256,6 @@ class Plan(HasCertificate):
         return self.problem.model.dynamics.layout
 
 
-def _with_deviation(mean: float, deviation: float) -> str:
-    if np.isnan(mean):
-        return ""
-    return f"{mean:.4g} ± {deviation:.2g}" if deviation else f"{mean:.4g}"
-
-
 def certificate_of(plan: Plan) -> str:
     """Return a plan's certificate in words, with the event that it is about."""
     if (scale := plan.details.conditions.noise_scale) is not None:
@@ -290,49 +271,3 @@ def without_promise(plan: Plan, status: str) -> Plan:
     """Return the same plan, certifying 0."""
     candidate = plan.details.candidate._replace(risk=1.0)
     return Plan(plan.details._replace(candidate=candidate), plan.method, status)
-
-
-def warn_if_infeasible(plan: Plan | None) -> bool:
-    """Warn the user if the plan falls short of the confidence, and tell whether it does."""
-    if plan is None or plan.status not in INFEASIBLE:
-        return False
-    message = (
-        f"the confidence is out of reach at this step, so the {plan.status} plan was applied "
-        f"({certificate_of(plan)}). Further such steps show only in plan.status."
-    )
-    if plan.status == "lost-sample":
-        message = (
-            "a measurement was lost, and this controller needs them all for its promise. Further "
-            "such steps show only in plan.status. A RecedingHorizonController allows for the gap."
-        )
-    elif plan.status == "time-limit-safest":
-        message = (
-            f"time_limit ran out before a safe plan was found, so the safest in hand was applied "
-            f"({certificate_of(plan)}). Further such steps show only in plan.status."
-        )
-    elif fault := fault_of_the_gain(plan.details.prediction, plan.details.conditions):
-        message += f" The cause: {fault}"
-    warnings.warn(message, InfeasibleWarning, stacklevel=3)
-    return True
-
-
-def time_response(model: Model, x: Array, u: Array, y: Array, start: int = 0) -> Any:
-    """Wrap signals of shape (steps, n), or (runs, steps, n) for several traces."""
-    import control
-
-    runs = [f"run {i}" for i in range(len(x))] if x.ndim == 3 else None
-    y, x, u = (np.moveaxis(signal, -1, 0).copy() for signal in (y, x, u))
-    return control.TimeResponseData(
-        (start + np.arange(x.shape[-1])) * (model.dt or 1.0),
-        y,
-        x,
-        u,
-        output_labels=list(model.outputs),
-        state_labels=list(model.states),
-        input_labels=list(model.inputs),
-        issiso=False,
-        multi_trace=runs is not None,
-        trace_labels=runs,
-        trace_types=None if runs is None else ["custom"] * len(runs),
-        sysname="smpc",
-    )
