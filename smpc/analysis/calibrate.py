@@ -1,6 +1,4 @@
-"""A promise where no theorem gives one: tune a controller on a simulator, then certify it there."""
-
-from __future__ import annotations
+"""Calibration: tune a controller's noise scale on a simulator, and certify it on fresh runs."""
 
 import bisect
 import copy

@@ -1,7 +1,5 @@
 """Compare methods and controllers on one problem, under the same noise."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""What chooses the inputs for a batch of simulated runs."""
+"""The controllers of a batch of simulated runs."""
 
 import copy
 import time as clock

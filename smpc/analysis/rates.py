@@ -1,4 +1,4 @@
-"""What a measured safe rate shows about the true one."""
+"""Confidence bounds on the true safe rate, from a measured one."""
 
 from scipy import special
 

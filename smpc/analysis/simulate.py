@@ -1,7 +1,5 @@
 """Monte Carlo simulation of a controller on its plant."""
 
-from __future__ import annotations
-
 from numpy.typing import ArrayLike
 
 from smpc.analysis.batches import progress_bar

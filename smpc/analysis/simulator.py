@@ -1,7 +1,5 @@
 """The checked arguments of a simulation, and running a controller under them."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial

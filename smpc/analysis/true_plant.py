@@ -87,11 +87,11 @@ def _by_name(values: Array, names: tuple[str, ...], wanted: tuple[str, ...]) -> 
     if len(names) == len(wanted):
         return values[_order(wanted, names)]
     known = dict(zip(names, values, strict=True))
-    return np.array([known.get(name, 0.0) if _is_telling(name) else 0.0 for name in wanted])
+    return np.array([known.get(name, 0.0) if _is_descriptive(name) else 0.0 for name in wanted])
 
 
-def _is_telling(name: str) -> bool:
-    """A name such as x[0] says nothing of what a state is."""
+def _is_descriptive(name: str) -> bool:
+    """Tell whether a name identifies a state, which one such as x[0] does not."""
     return not name.startswith("x[")
 
 
@@ -116,7 +116,7 @@ class TruePlant:
         if plant.nx == own.nx:
             self.is_known, self._states = np.ones(own.nx, bool), _order(own.states, plant.states)
         else:
-            names = [name for name in plant.states if _is_telling(name)]
+            names = [name for name in plant.states if _is_descriptive(name)]
             self.is_known = np.isin(own.states, names)
             self._states = [plant.states.index(name) for name in own.states if name in names]
         sensor = problem.data.measurement

@@ -1,1 +1,1 @@
-"""The general chance-constrained program. Knows nothing of control."""
+"""The general chance-constrained program, in rows and noise. It knows no plant or controller."""

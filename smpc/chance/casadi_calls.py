@@ -36,7 +36,7 @@ _interrupts: list[BaseException] = []
 
 @contextmanager
 def guarded() -> Iterator[None]:
-    """Hold the lock, and get past CasADi whatever a signal handler raises, Ctrl-C included.
+    """Hold the lock, and pass on any exception from a signal handler, such as Ctrl-C.
 
     CasADi would swallow the exception and report a failed solve. So handlers run as usual, but an
     exception is kept, stops IPOPT at its next iteration, and is raised when CasADi has returned.

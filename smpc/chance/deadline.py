@@ -1,4 +1,4 @@
-"""The time by which a search must end. It reaches every solver without being passed to any."""
+"""The time by which a search must end, held in a context variable that every solver reads."""
 
 import math
 import time

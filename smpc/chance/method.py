@@ -1,4 +1,4 @@
-"""What a method is, and what it may declare that it can do.
+"""The base class of the methods, and the abilities that a method may declare.
 
 Every method bounds the risk of one program. A promise that spans many programs needs more, and so
 does a chance constraint for each group of rows. A caller that needs such an ability refuses a

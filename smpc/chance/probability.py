@@ -1,7 +1,5 @@
 """The joint Gaussian probability by sampling, with an error bound that needs no asymptotics."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -119,7 +119,7 @@ def _restart(solver: Solver, objective: Objective, safest: Candidate) -> tuple[O
 
 
 def _without_solution(task: Task, bound: Bound, risk: float, state: SearchState) -> Result:
-    """Say why every attempt has failed, as they may at the very edge of feasibility."""
+    """Return the result if every attempt has failed, as they may at the edge of feasibility."""
     result = task.safest.get(bound)
     if is_too_late() and (result is None or result.status != "out-of-time"):
         return Result("out-of-time", None, state)

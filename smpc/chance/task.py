@@ -1,4 +1,4 @@
-"""What a search takes and returns, and how it certifies a point: no solver's word is taken."""
+"""The input and the result of a search. Every solver's point is evaluated and certified here."""
 
 from __future__ import annotations
 

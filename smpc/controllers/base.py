@@ -1,6 +1,4 @@
-"""What users see of every controller. The work is done by the `ControlLaw` that it holds."""
-
-from __future__ import annotations
+"""The public interface of every controller, around the `ControlLaw` that does the work."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

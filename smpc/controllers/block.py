@@ -26,7 +26,7 @@ def as_iosystem(
     signals: Sequence[str],
     arguments: Mapping[str, Any],
 ) -> Any:
-    """Do the work of `Controller.to_iosystem`, for a block that starts in the state `first`."""
+    """Return the block of `Controller.to_iosystem`, which starts in the state `first`."""
     import control
 
     signals = [signals] if isinstance(signals, str) else signals or ()
@@ -145,7 +145,7 @@ class _Block:
         return fields
 
     def _state_of(self, vector: Array) -> State[Any]:
-        """Undo `_fields`."""
+        """Return the state that a vector of `_fields` stands for."""
         if not vector.any():
             return self._first
         if vector.tobytes() in self._latest:

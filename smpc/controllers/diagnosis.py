@@ -28,7 +28,7 @@ def why_infeasible(
 
 
 def fault_of_the_gain(prediction: Prediction, conditions: Conditions) -> str | None:
-    """Say so if the feedback moves an input that equal limits pin, which no plan can mend."""
+    """Return a message if the feedback moves an input that equal limits pin; else None."""
     limits = prediction.problem.data.limits
     is_moved = limits.pinned(conditions.limits)[prediction.rows.cells] & prediction.noise.random
     if not is_moved.any():

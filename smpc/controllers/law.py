@@ -1,4 +1,4 @@
-"""A control law: fixed machinery, with `init` and `step` on a state that is never changed in place.
+"""A control law: what is built once, with `init` and `step` on an immutable state.
 
 Because a step is a pure function of the state, a failed step changes nothing, a copy of a
 controller goes on alone, and python-control can keep the state in its block.
@@ -219,7 +219,7 @@ class ControlLaw(ABC, Generic[Memory]):
         )
 
     def _with_gaps_reported(self, before: State[Memory], after: State[Memory]) -> State[Memory]:
-        """A policy that feeds back the estimate was certified for a filter with every sample."""
+        """Void the promise after a lost sample: it was made for a filter that gets them all."""
         time, covered_from = before.time, before.covered_from
         is_recovering = time < covered_from and not np.array_equal(
             after.prior.root, before.prior.root

@@ -210,7 +210,7 @@ def _what_hides_past_rows(problem: Problem) -> str | None:
 def _with_terminal_mean_of(
     signals: Array, prediction: Prediction, conditions: Conditions
 ) -> Conditions:
-    """Hand `terminal_mean` on as the old policy's mean, given the state, as the risk is handed on.
+    """Replace `terminal_mean` by the old policy's mean of the last state, given the present one.
 
     The old policy then still meets it, and over all runs the last state has the mean asked for.
     """

@@ -1,7 +1,5 @@
 """The paper's controller: one plan, played to its end."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -47,7 +45,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         return self._with_plan(self.init(x0, plan.details.u_prev), plan)
 
     def play(self, state: State[Policy], measurements: Array) -> State[Policy]:
-        """Step the plan. Without an extended filter, it may be for many runs at once."""
+        """Apply the plan's next step: to many runs at once, unless the filter is extended."""
         update, x = self.estimate(state, measurements)
         return self.advance(state, update, x, self.decide(state, x, {}))
 

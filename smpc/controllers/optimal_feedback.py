@@ -4,8 +4,6 @@ The search alternates a solve for the plan with a Riccati recursion for the gain
 only if it is an improvement. Every plan on the way is certified as any other.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Iterator

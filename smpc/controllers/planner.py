@@ -1,4 +1,4 @@
-"""What a planner is: from one situation to a certified plan, for one window of a problem."""
+"""The planners' interface: from one situation to a certified plan, for one window."""
 
 from abc import ABC, abstractmethod
 from enum import Enum, auto

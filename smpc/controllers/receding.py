@@ -1,7 +1,5 @@
 """The receding horizon: plan afresh at every step, and apply the first input."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, Self
 

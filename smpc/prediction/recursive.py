@@ -1,4 +1,4 @@
-"""The prediction of a long window, step by step, in time and memory that grow in step with it.
+"""The prediction of a long window, step by step, in time and memory proportional to its length.
 
 It has each row's variance but not the rows' correlations, which is all that a union bound needs.
 """

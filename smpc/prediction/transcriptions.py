@@ -30,7 +30,7 @@ class Transcription(ABC):
     def __init__(
         self, prediction: Prediction, solver: str, nlp: StagewiseNlp | None, rows: Array
     ) -> None:
-        """`rows` is the matrix G, or if the program is not condensed, each row's reach."""
+        """Set up the program. `rows` is G, or if it is not condensed, each row's reach."""
         self.prediction, self._nlp = prediction, nlp
         equalities, rounding = prediction.rows.on_mean, ROUNDING * prediction.growth
         program = linear_program(rows, prediction.noise, prediction.hard, equalities, rounding)

@@ -1,7 +1,5 @@
 """Noise that is correlated in time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, Self
 

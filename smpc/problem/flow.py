@@ -4,8 +4,6 @@ A *point* is a row ``(x, u, w, t)``. CasADi differentiates the equations that it
 central differences serve for the others.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable

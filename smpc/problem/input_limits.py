@@ -47,7 +47,7 @@ class InputLimits(NamedTuple):
         return u
 
     def _within_boxes(self, u: Array, u_prev: Array) -> Array:
-        """Where the two boxes conflict, the rate gives way."""
+        """Clip u to its limits and its rate limits. If the two conflict, the rate gives way."""
         du = u - u_prev
         rooms = [u - self.u_min, self.u_max - u, du - self.du_min, self.du_max - du]
         if smallest(np.concatenate(rooms).ravel()) >= 0:

@@ -1,7 +1,5 @@
 """Every limit of a problem in one table: ``H s ≤ h[t]`` on the signals s of step t."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The plant: a discrete linear system driven by Gaussian noise."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, Self

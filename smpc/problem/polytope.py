@@ -1,7 +1,5 @@
 """Limits on combinations of the outputs, or of the inputs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

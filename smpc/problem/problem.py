@@ -1,7 +1,5 @@
 """The control problem: a model, a horizon, a cost, limits, and the confidence to keep them with."""
 
-from __future__ import annotations
-
 import inspect
 import sys
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """How long a horizon may be."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Protocol
 

@@ -1,7 +1,5 @@
 """Read a record of errors into unbroken stretches."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

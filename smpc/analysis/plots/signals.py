@@ -95,7 +95,7 @@ def _draw_panels(
 
 
 def _held(curve: Array) -> Array:
-    """An input lasts until the next step, so its last value is drawn twice."""
+    """Repeat an input's last value, since each lasts until the next step."""
     return np.append(curve[:-1], curve[-2])
 
 

@@ -1,7 +1,5 @@
 """A plan or a set of runs, in the one form that the plots draw."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 

@@ -24,7 +24,12 @@ def shared_risks(windows: Windows, risk: float, shares: Array) -> Array:
 
 @dataclass(frozen=True)
 class Boole(Method):
-    """Boole's inequality, with the risk shared among the rows at least cost."""
+    """Boole's inequality, with the risk shared among the rows at least cost.
+
+    References
+    ----------
+    M. Ono and B. C. Williams (2008), on risk allocation, as reviewed in arXiv:1903.00643.
+    """
 
     name = "boole"
     needs_only_variances = True
@@ -44,7 +49,12 @@ class Boole(Method):
 
 @dataclass(frozen=True)
 class BooleUniform(Method):
-    """Boole's inequality, with the same risk for every row."""
+    """Boole's inequality, with the same risk for every row.
+
+    References
+    ----------
+    A. Nemirovski and A. Shapiro (2006), on convex approximations of chance constraints.
+    """
 
     name = "boole-uniform"
     needs_only_variances = True

@@ -23,7 +23,12 @@ def _quantile(risk: float) -> float:
 
 @dataclass(frozen=True)
 class Cantelli(Method):
-    """Boole's inequality on Cantelli's, for any distribution with the stated moments."""
+    """Boole's inequality on Cantelli's, for any distribution with the stated moments.
+
+    References
+    ----------
+    F. P. Cantelli (1928), on the one-sided form of Chebyshev's inequality.
+    """
 
     name = "cantelli"
     needs_only_variances = True

@@ -18,7 +18,12 @@ def _radius(rank: int, risk: float) -> float:
 
 @dataclass(frozen=True)
 class Ellipsoid(Method):
-    """Fit the noise's confidence ellipsoid inside the limits."""
+    """Fit the noise's confidence ellipsoid inside the limits.
+
+    References
+    ----------
+    D. H. van Hessem and others (2001 and 2006), as reviewed in arXiv:1903.00643.
+    """
 
     name = "ellipsoid"
 

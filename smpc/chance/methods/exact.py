@@ -41,6 +41,10 @@ class Exact(Method):
     seed : int or None
         None draws a fresh one, once.
 
+    References
+    ----------
+    A. Maurer and M. Pontil (2009), for the certificate's empirical Bernstein bound.
+
     Examples
     --------
     >>> import smpc

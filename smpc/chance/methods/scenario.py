@@ -30,6 +30,10 @@ class Scenario(Method):
     seed : int or None
         None draws a fresh one, once.
 
+    References
+    ----------
+    M. C. Campi and S. Garatti (2008), on the feasibility of scenario programs.
+
     Examples
     --------
     >>> import smpc

@@ -16,7 +16,12 @@ from smpc.memory import FEWER_RANDOM_ROWS, check_memory
 
 @dataclass(frozen=True)
 class Spectral(Method):
-    """The analytical safe approximation of Li, Kolmanovsky and Girard."""
+    """The analytical safe approximation of Li, Kolmanovsky and Girard.
+
+    References
+    ----------
+    N. Li, I. Kolmanovsky and A. Girard, arXiv:1903.00643, Theorem 1.
+    """
 
     name = "spectral"
 

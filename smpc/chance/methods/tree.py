@@ -45,6 +45,10 @@ class Tree(Method):
         The first tree joins the most correlated rows. With `refine`, a second solve uses the tree
         that joins the rows most likely to fail together in the first solution.
 
+    References
+    ----------
+    D. Hunter (1976) and K. J. Worsley (1982), on upper bounds for the probability of a union.
+
     Examples
     --------
     >>> import smpc

@@ -1,4 +1,4 @@
-"""What a solver is. It is set up once for a program, and then only proposes."""
+"""The solvers' interface. A solver is set up once for a program, and its points are checked."""
 
 from typing import Any, NamedTuple, Protocol
 

@@ -45,7 +45,7 @@ class _Rows(NamedTuple):
 
 
 class Ipopt:
-    """Its state is the last quantiles."""
+    """The solver for any program and bound. Its state is the last quantiles."""
 
     name = "ipopt"
 
@@ -149,7 +149,7 @@ def _numbers(program: Program, data: StepData) -> NlpData:
 
 
 def _rows(program: Program, data: StepData) -> _Rows:
-    """Give the rows an interior.
+    """Return the rows in a form that has an interior.
 
     Opposing rows with no room between them become one equality. A row that neither x nor the noise
     moves is dropped, and is only checked afterwards.

@@ -56,7 +56,7 @@ def least_distance(A: Array, b: Array, duals: Array | None = None) -> QpSolution
 
 
 def on_unit_rows(A: Array, b: Array, duals: Array | None = None) -> QpSolution | None:
-    """Do the work of `least_distance`, for rows of length one."""
+    """Solve the QP of `least_distance`, for rows of length one."""
     found = None if duals is None else by_block_pivots(A, b, duals)
     return found or by_daqp(A, b, duals)
 
@@ -80,7 +80,7 @@ class RepeatedQp:
         return RepeatedQp, (self.A,)
 
     def solve(self, b: Array, duals: Array | None) -> QpSolution | None:
-        """Do the work of `least_distance`. A guess of another length is ignored."""
+        """Solve the QP of `least_distance`. A guess of another length is ignored."""
         scale, duals = -smallest(b), duals if duals is not None and len(duals) == len(b) else None
         if self._model is not None and duals is not None and scale > 0:
             with self._lock:

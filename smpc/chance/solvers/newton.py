@@ -196,7 +196,7 @@ def _at(margins: Array, multiplier: float = 0.0, step: Step | None = None) -> _I
 def _moved(
     rows: LinearRows, iterate: _Iterate, multiplier: float, saving: float | None
 ) -> _Iterate | None:
-    """Do one iteration."""
+    """Solve one iteration's QP, and return the point at which to model the tails next."""
     z, slope, risk = iterate.z, iterate.slope, iterate.risk
     curvature = np.maximum(z, LEAST_BEND) * slope
     step = rows.step(TailModel(z, slope, curvature, risk, multiplier), saving)

@@ -1,7 +1,7 @@
-"""The point of a polyhedron nearest a target that is very far away.
+"""A primal active-set method, for a least-distance QP whose target is very far away.
 
 A far reference, or a small weight on a large one, makes the cost nearly linear. DAQP then loses the
-polyhedron in the rounding of the distance. A primal active-set method never leaves the polyhedron,
+polyhedron in the rounding of the distance. This method never leaves the polyhedron,
 so its accuracy does not depend on the distance. It is slower, and is kept for that case.
 """
 

@@ -1,7 +1,5 @@
 """The tube's control law, and its public class."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -158,7 +156,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         return self._mpc(memory.gain).error.memory
 
     def _design(self, state: State[TubeMemory], x: Array, conditions: Conditions) -> TubeDesign:
-        """Choose from the start's mean, so that with a sensor every run gets the same design."""
+        """Return the design for the start's mean, which with a sensor is the same in every run."""
         model = self.problem.model
         mean = x if self.problem.sensor is None else state.prior.mean
         assert mean is not None
@@ -212,7 +210,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
     def _saturated(
         self, u: Array, state: State[TubeMemory], mpc: NominalMpc, conditions: Conditions
     ) -> Array:
-        """Keep all input limits if asked to, or else the hard ones: those with no variance."""
+        """Return u within all its limits for `saturate`, or else within the deterministic ones."""
         if not self._limits_inputs:
             return u
         kept = self._on_inputs
@@ -232,7 +230,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         quantiles: Array,
         is_first: bool,
     ) -> Nominal:
-        """Do without the terminal set, and then give up what limits must be, or at first refuse."""
+        """Plan without the terminal set, and after the first step give up the fewest limits."""
         qp = mpc.qp(mpc.move_counts[0], start, conditions, quantiles)
         count = qp.plans.horizon_rows
         are_constant = not _varies(conditions.limits) and not _varies(conditions.w_mean)

@@ -1,11 +1,9 @@
-"""What a tube chooses before it has seen any noise: each limit's share of the risk, and the gain.
+"""The tube's design, made at its first step: the gain, and each limit's share of the risk.
 
 Both are chosen to lower the cost of a very long run from the start, so the stationary cost comes
 first. A tariff has no steady state, so under one they are chosen for a few repeats of the first
 horizon's prices. The choice affects the cost alone: the promise holds for any shares and any gain.
 """
-
-from __future__ import annotations
 
 import contextlib
 from dataclasses import replace

@@ -177,7 +177,7 @@ class NominalQp:
     def evaluate(
         self, move: Array, multipliers: Array = _NO_MULTIPLIERS, solver: str = "none"
     ) -> Nominal:
-        """Return a move's plan. No solver's word is taken: every row is checked on the plan."""
+        """Return a move's plan, with every row checked on the plan itself."""
         plans, rows = self.plans, self.rows
         plan = self._base + plans.moves.dot(move)
         slack = rows.tightened - plans.values(plan)

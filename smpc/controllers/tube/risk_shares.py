@@ -1,7 +1,5 @@
 """How the tube shares the risk among its limits, and the quantiles that those shares give."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from smpc.arrays import Array, Indices

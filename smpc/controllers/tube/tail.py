@@ -55,7 +55,7 @@ class Tail:
             self.rows, power = np.concatenate([self.rows, self.rows @ power]), power @ power
 
     def _has_decayed(self, order: int) -> bool:
-        """A linear recursion that is zero for as many steps as it has states stays zero."""
+        """Tell whether the last `order` steps are steady. A recursion of that order stays so."""
         transient = np.abs(self.rows - self.steady_rows)
         size = np.abs(self.rows).max(axis=0)
         is_small = transient[-order:] <= _DECAYED * np.maximum(
