@@ -46,7 +46,8 @@ def conflict_of_hard_limits(
     prediction: Prediction, u_prev: Array, conditions: Conditions
 ) -> Exception:
     """Find the first hard limit that no inputs can meet, by following their range forward."""
-    window, hard_limits = prediction.window, prediction.hard_limits(conditions)
+    window = prediction.window
+    hard_limits = prediction.rows.input_limits(conditions.limits, prediction.hard)
     free = window.problem.control_horizon or window.problem.horizon
     low = high = u_prev
     for step in range(window.steps):

@@ -74,7 +74,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         deviation = x[..., : self.problem.model.nx] - policy.x[time]
         u = policy.u[time] - deviation @ at_time(gain, time).T
         if hard.any():
-            limits = self.planner.rows.input_limits(self.problem, conditions.limits, hard)
+            limits = self.planner.rows.input_limits(conditions.limits, hard)
             u = limits.at(time).saturate(u, state.u_prev)
         return Decision(u, state.conditions, state.plan, policy)
 

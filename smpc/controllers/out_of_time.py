@@ -39,7 +39,7 @@ def _tracking(prediction: Prediction, guide: Array, situation: Situation) -> Can
     x, u_prev, conditions = situation.x, situation.u_prev, situation.conditions
     loop, at, steps = prediction.mean_loop, prediction.layout, prediction.window.steps
     signals, gains = prediction.base(x, u_prev, conditions), prediction.window.gains(steps)
-    hard_limits = prediction.hard_limits(conditions)
+    hard_limits = prediction.rows.input_limits(conditions.limits, prediction.hard)
     hard_steps = set(prediction.rows.steps[prediction.hard].tolist())
     # How the loop's state and drives differ from those of the base.
     change, last_input = np.zeros(loop.transition.shape[2]), u_prev

@@ -15,7 +15,6 @@ from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import bill, cost_roots
-from smpc.problem.input_limits import InputLimits
 from smpc.problem.problem import Problem
 
 # Beyond this growth, rounding takes more than half the digits of a plan's last steps.
@@ -214,7 +213,7 @@ class Prediction(ABC):
         allowed = _SOLVER_ERROR * (self.reach[self.hard] * effort + np.abs(limits))
         if (slack[self.hard] < -allowed).any():
             return None
-        before, hard_limits = u.copy(), self.hard_limits(conditions)
+        before, hard_limits = u.copy(), self.rows.input_limits(conditions.limits, self.hard)
         for step in range(self.window.steps):
             u_prev = u[step] = hard_limits.at(step).saturate(u[step], u_prev)
         u[-1] = u[-2]
@@ -222,10 +221,6 @@ class Prediction(ABC):
         slack -= self._effect_of_saturation((u - before)[:-1])
         slack[self.hard] = np.maximum(slack[self.hard], 0.0)
         return Candidate(signals, cost, slack)
-
-    def hard_limits(self, conditions: Conditions) -> InputLimits:
-        """Return the hard limits of the steps 0…N−1; the others are infinite there."""
-        return self.rows.input_limits(self.problem, conditions.limits, self.hard)
 
     @cached_property
     def from_deviation(self) -> Array:

@@ -42,7 +42,7 @@ class ConstraintRows:
         self.on_mean = limits.on_mean[self.columns]
         self.signals = (self.cells & ~limits.on_mean) @ np.abs(limits.H) > 0
         self.H = limits.H[self.columns]
-        self._labels, self._elapsed = limits.labels, window.elapsed
+        self._limits, self._elapsed = limits, window.elapsed
 
         # Most columns of the table are empty, and are left out of the products.
         used = self.cells.any(axis=0)
@@ -57,11 +57,11 @@ class ConstraintRows:
         """Return the rows' entries of a table like that of the limits."""
         return table.take(self._in_table)
 
-    def input_limits(self, problem: Problem, table: Array, rows: Mask) -> InputLimits:
+    def input_limits(self, table: Array, rows: Mask) -> InputLimits:
         """Return what a table limits the inputs of the steps 0…N−1 to, in these rows alone."""
         chosen = np.full(self.cells.shape, np.inf)
         chosen[self.cells] = np.where(rows, self.pick(table), np.inf)
-        return problem.data.limits.of_inputs(chosen[:-1])
+        return self._limits.of_inputs(chosen[:-1])
 
     def values(self, signals: Array) -> Array:
         """Return the rows' values for signals of shape (steps + 1, signals)."""
@@ -108,6 +108,6 @@ class ConstraintRows:
     def names(self) -> list[str]:
         """Return each row's limit and step, in words."""
         return [
-            f"{self._labels[column]} at step {self._elapsed + step}"
+            f"{self._limits.labels[column]} at step {self._elapsed + step}"
             for step, column in zip(self.steps, self.columns, strict=True)
         ]

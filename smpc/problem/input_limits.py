@@ -7,7 +7,7 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 
-from smpc.arrays import Array, Mask, smallest
+from smpc.arrays import Array, Mask
 
 # A polytope's rows are kept this far inside, beside their terms, so that they hold in whatever
 # order a user sums them.
@@ -27,14 +27,8 @@ class InputLimits(NamedTuple):
 
     def at(self, step: int) -> InputLimits:
         """Return the limits of one step."""
-        return InputLimits(
-            self.u_min[step],
-            self.u_max[step],
-            self.du_min[step],
-            self.du_max[step],
-            self.H,
-            self.h[step],
-        )
+        boxes = self.u_min[step], self.u_max[step], self.du_min[step], self.du_max[step]
+        return InputLimits(*boxes, self.H, self.h[step])
 
     def saturate(self, u: Array, u_prev: Array) -> Array:
         """Move `u` into the limits of one step, exactly. Both may have a leading axis of runs."""
@@ -50,7 +44,7 @@ class InputLimits(NamedTuple):
         """Clip u to its limits and its rate limits. If the two conflict, the rate gives way."""
         du = u - u_prev
         rooms = [u - self.u_min, self.u_max - u, du - self.du_min, self.du_max - du]
-        if smallest(np.concatenate(rooms).ravel()) >= 0:
+        if np.concatenate(rooms).min() >= 0:
             return u.copy()
         u = np.clip(u, u_prev + self.du_min, u_prev + self.du_max)
         # Adding a rate and subtracting it again may round beyond it.

@@ -109,9 +109,11 @@ class Limits:
 
     def of_inputs(self, h: Array) -> InputLimits:
         """Return the inputs' limits from the table `h`."""
-        boxes = {name: self.box(h, name) for name in ("u_min", "u_max", "du_min", "du_max")}
-        polytopes = self._input_polytopes
-        return InputLimits(**boxes, H=self.H[polytopes, self._layout.u], h=h[..., polytopes])
+        at, polytopes = self.columns, self._input_polytopes
+        u_min, u_max = -h[..., at["u_min"]], h[..., at["u_max"]]
+        du_min, du_max = -h[..., at["du_min"]], h[..., at["du_max"]]
+        H = self.H[polytopes, self._layout.u]
+        return InputLimits(u_min, u_max, du_min, du_max, H, h[..., polytopes])
 
     def terms(self, columns: Indices, C: Array, D: Array) -> Array:
         """Return the sizes of the weights that some limits sum, with the outputs put in x and u.

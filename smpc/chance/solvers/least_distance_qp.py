@@ -25,6 +25,10 @@ _MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS, _FEW_ROWS = 20, 8, 200
 _MOST_SOFT_ROWS = 500
 # For a larger matrix, block pivots beat DAQP even if it is set up already.
 _MOST_ENTRIES_KEPT = 10_000
+_SETTINGS = {"primal_tol": TOLERANCE, "sing_tol": 1e-14, "eps_prox": 0}
+# A row that is barely broken changes the cost too little for DAQP to see. By default it takes so
+# many such rows in a row for a cycle, and gives up.
+_PATIENCE = 10
 # DAQP's exit flag.
 _INFEASIBLE = -1
 
@@ -73,7 +77,7 @@ class RepeatedQp:
         if 0 < A.size <= _MOST_ENTRIES_KEPT:
             (rows, size), self._model = A.shape, daqp.Model()
             self._model.setup(np.eye(size), np.zeros(size), A.copy(), np.ones(rows))
-            self._model.settings = self._model.settings | _settings(A)
+            self._model.settings |= _SETTINGS | {"cycle_tol": _PATIENCE + size}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # DAQP's workspace cannot be copied.
@@ -148,6 +152,8 @@ def by_daqp(A: Array, b: Array, duals: Array | None) -> QpSolution | None:
         return QpSolution(np.zeros(A.shape[1]), np.zeros(len(b)))
     if math.isnan(scale):
         return None
+    # DAQP crashes the process if it runs out of memory.
+    check_memory(A.size + 2 * A.shape[1] ** 2, f"a QP with {len(A):,} rows", FEWER_ROWS)
     b = np.minimum(b, 1e20 * scale) / scale
     found, flag = _daqp(A, b, duals)
     if flag <= 0 and duals is not None:
@@ -164,18 +170,10 @@ def _daqp(A: Array, b: Array, duals: Array | None) -> tuple[QpSolution, int]:
         A if A.flags.writeable else A.copy(),
         b,
         dual_start=None if duals is None else np.sign(duals),
-        **_settings(A),
+        cycle_tol=_PATIENCE + variables,
+        **_SETTINGS,
     )
     return QpSolution(x, info["lam"]), flag
-
-
-def _settings(A: Array) -> dict[str, float]:
-    """Return DAQP's settings, or refuse a QP that would crash the process for lack of memory."""
-    rows, variables = A.shape
-    check_memory(rows * variables + 2 * variables**2, f"a QP with {rows:,} rows", FEWER_ROWS)
-    # A row that is barely broken changes the cost too little for DAQP to see. By default it takes
-    # ten such rows in a row for a cycle, and gives up.
-    return {"primal_tol": TOLERANCE, "sing_tol": 1e-14, "cycle_tol": 10 + variables, "eps_prox": 0}
 
 
 @lru_cache(maxsize=4)
