@@ -1,8 +1,13 @@
 import ast
 import graphlib
+import re
+import sys
+import traceback
 from pathlib import Path
 
 import pytest
+
+import smpc
 
 ROOT = Path(__file__).parents[1]
 # Each layer may import those before it. Modules not listed are the base.
@@ -72,17 +77,52 @@ def test_no_imports_run_in_a_circle():
     assert order.index("smpc.controllers.law") < order.index("smpc.controllers.base")
 
 
-def test_nothing_asks_which_class_a_method_or_a_bound_is():
-    """They declare what they can do, so that a new one is never mistaken for an old one."""
-    classes = {
+def classes_in(*patterns):
+    return {
         node.name
-        for path in [ROOT / "smpc/chance/bound.py", *ROOT.glob("smpc/chance/methods/*.py")]
+        for pattern in patterns
+        for path in ROOT.glob(f"smpc/{pattern}.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ClassDef)
     }
-    assert {"Tree", "SmoothBound"} <= classes
+
+
+def test_nothing_asks_for_the_class_of_a_method_bound_program_prediction_or_planner():
+    """They declare what they can do, so that a new one is never mistaken for an old one."""
+    classes = classes_in("chance/bound", "chance/program", "chance/*/*", "prediction/*")
+    classes |= {name for name in classes_in("controllers/*") if name.endswith("Planner")}
+    assert {"Tree", "SmoothBound", "Program", "Newton", "Prediction", "OptimalPlanner"} <= classes
     for path in ROOT.glob("smpc/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
                 asked = {name.id for name in ast.walk(node.args[1]) if isinstance(name, ast.Name)}
                 assert not asked & classes, f"{path}:{node.lineno}"
+
+
+def test_the_general_program_knows_no_controller():
+    for path in ROOT.glob("smpc/chance/**/*.py"):
+        assert not re.search(r"\b(tube|mission)\b", path.read_text(encoding="utf-8").lower()), path
+
+
+@pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16", "dc-dc-converter", "building"])
+@pytest.mark.parametrize("feedback", [None, "lqr"])
+def test_a_warm_step_is_shallow(name, feedback):
+    case = smpc.examples.EXAMPLES[name](feedback=feedback)
+    controller = smpc.RecedingHorizonController(case.problem, method="boole")
+    conditions = case.conditions()
+    controller.step(case.x0, **conditions)
+    package, depths = str(Path(smpc.__file__).parent), {}
+
+    def record(frame, event, argument):
+        if event == "call" and frame.f_code.co_filename.startswith(package):
+            callers = [caller.f_code.co_filename for caller, _ in traceback.walk_stack(frame)]
+            depth = sum(caller.startswith(package) for caller in callers)
+            depths[frame.f_code.co_qualname, depth] = depth
+
+    sys.setprofile(record)
+    try:
+        controller.step(1.001 * case.x0, **conditions)
+    finally:
+        sys.setprofile(None)
+    assert ("Newton.solve", 6) in depths
+    assert max(depths.values()) <= 12
