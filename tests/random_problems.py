@@ -69,6 +69,16 @@ def random_case(seed: int, features: Collection[str] | None = None) -> Case:
     return Case(problem, x0, conditions)
 
 
+def with_less_noise(problem: smpc.Problem, factor: float = 1e-3) -> smpc.Problem:
+    """Return the problem with smaller variances, which leaves room for Cantelli's bound."""
+    m, sensor = problem.model, problem.sensor
+    return problem.replace(
+        model=smpc.Model(m.A, m.B, m.C, m.D, w_cov=factor * m.w_cov, Bw=m.Bw, Dw=m.Dw),
+        x0_cov=None if problem.x0_cov is None else factor * problem.x0_cov,
+        sensor=sensor and smpc.Sensor(sensor.C, v_cov=factor * sensor.v_cov),
+    )
+
+
 def _problem_without_limits(rng: np.random.Generator, has: set[str], horizon: int) -> smpc.Problem:
     nx, nu, ny = int(rng.integers(2, 7)), int(rng.integers(1, 3)), int(rng.integers(1, 4))
     nw = int(rng.integers(1, nx + 1))

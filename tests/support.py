@@ -12,7 +12,7 @@ from scipy.stats import binomtest, qmc
 
 import smpc
 
-ANALYTICAL = ["spectral", "boole", "boole-uniform", "ellipsoid", "tree"]
+ANALYTICAL = ["spectral", "boole", "boole-uniform", "ellipsoid", "tree", "cantelli"]
 METHODS = [*ANALYTICAL, "exact", "scenario"]
 CONTROLLERS = [
     smpc.OpenLoopController,

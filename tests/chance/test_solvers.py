@@ -48,18 +48,30 @@ def test_warm_steps_agree_with_ipopt_from_cold(method):
         )
 
 
-@pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16"])
 @pytest.mark.parametrize(
-    ("method", "feedback", "excess"),
-    [("boole", "lqr", 3e-6), ("boole", None, 3e-6), ("tree", "lqr", 1e-3), ("tree", None, 3e-3)],
+    ("name", "method", "feedback", "excess", "input_difference"),
+    [
+        ("mass-spring-damper", "boole", "lqr", 3e-6, 5e-4),
+        ("mass-spring-damper", "boole", None, 3e-6, 2e-3),
+        ("mass-spring-damper", "spectral", None, 3e-6, 1e-5),
+        ("mass-spring-damper", "tree", "lqr", 1e-3, 1e-2),
+        ("mass-spring-damper", "tree", None, 3e-3, 5e-3),
+        ("afti-f16", "boole", "lqr", 3e-6, 2e-4),
+        ("afti-f16", "boole", None, 3e-6, 2e-2),
+        ("afti-f16", "spectral", None, 3e-6, 2e-5),
+        ("afti-f16", "tree", "lqr", 1e-3, 2e-4),
+        # The cost is about 20,000 and R is 1, so local optima of one cost have different inputs.
+        ("afti-f16", "tree", None, 3e-3, 0.1),
+    ],
 )
-def test_a_warm_step_costs_what_a_cold_one_does(name, method, feedback, excess):
+def test_a_warm_step_against_a_cold_one(name, method, feedback, excess, input_difference):
     case = smpc.examples.EXAMPLES[name](feedback=feedback, confidence=0.9)
     controller = smpc.RecedingHorizonController(case.problem, method=method)
     cold = smpc.OpenLoopController(case.problem, method=method)
     for x in smpc.simulate(controller, case.x0, runs=1, steps=24, seed=0).x[0]:
-        controller.step(x)
-        assert controller.plan.mean_cost <= (1 + excess) * cold.solve(x).mean_cost
+        u, plan = controller.step(x), cold.solve(x)
+        assert controller.plan.mean_cost <= (1 + excess) * plan.mean_cost
+        assert np.abs(u - plan.u[0]).max() <= input_difference
 
 
 @pytest.mark.parametrize(

@@ -175,13 +175,36 @@ def test_every_window_of_the_tube_keeps_its_promise(variant):
     assert runs.y.mean(axis=0)[12, 0] < runs.y.mean(axis=0)[[5, 24], 0].min()
 
 
+@pytest.mark.parametrize(("method", "at_most"), [("boole", 0.9), ("tree", 0.82), ("ellipsoid", 1)])
+@pytest.mark.parametrize("example", [mass_spring_damper, afti_f16])
+def test_the_tube_on_the_paper_examples(example, method, at_most):
+    """The state is the nominal one plus an error that follows a plain recursion.
+
+    So a run's nominal path can be put to very many errors, which measures a rate to about 0.002.
+    """
+    case, rng, steps, runs = example(feedback="lqr"), np.random.default_rng(0), 60, 40_000
+    problem, model, horizon = case.problem, case.problem.model, case.problem.horizon
+    closed = model.A - model.B @ problem.gain
+    controller, x = smpc.TubeController(problem, method=method), case.x0
+    errors, safe = np.zeros((runs, model.nx)), np.zeros((runs, steps), dtype=bool)
+    for t in range(steps):
+        u = controller.step(x)
+        assert controller.plan.status == "optimal"
+        np.testing.assert_allclose(x - controller.plan.x[0], errors[0], atol=1e-9)
+        kicks = rng.multivariate_normal(np.zeros(model.nw), model.w_cov, runs) @ model.Bw.T
+        x, errors = model.A @ x + model.B @ u + kicks[0], errors @ closed.T + kicks
+        nominal = x - errors[0]
+        safe[:, t] = ((nominal + errors) @ model.C.T <= problem.y_max).all(axis=1)
+    worst = min(safe[:, t : t + horizon].all(axis=1).mean() for t in range(steps - horizon + 1))
+    assert 0.8 - 0.007 < worst <= at_most
+
+
 @pytest.mark.parametrize("method", ["boole", "tree", "ellipsoid"])
 @pytest.mark.parametrize("example", [mass_spring_damper, afti_f16])
-def test_the_tube_on_the_paper_examples(example, method):
+def test_the_tube_needs_no_fallback_and_agrees_with_ipopt(example, method):
     case = example(feedback="lqr")
     controller = smpc.TubeController(case.problem, method=method)
     runs = smpc.simulate(controller, case.x0, runs=100, steps=45, seed=0)
-    assert_not_below(runs.window_rates.min(), 100, 0.8)
     assert runs.ipopt_steps == 0
     on_ipopt = smpc.TubeController(case.problem, method=method, solver="ipopt")
     for x, u in zip(runs.x[0, :3], runs.u[0], strict=False):

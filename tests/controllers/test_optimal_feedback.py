@@ -87,7 +87,7 @@ def test_it_equals_the_cone_program_over_all_affine_policies():
 @pytest.mark.parametrize("seed", range(14))
 def test_it_is_never_dearer_than_no_feedback_or_lqr(seed):
     problem, x0, conditions = random_case(seed, FEATURES if seed == 0 else None)
-    method = [*METHODS, "boole", "cantelli"][seed % 9]
+    method = [*METHODS, "boole"][seed % 9]
     fixed = []
     for feedback in (None, "lqr"):
         try:

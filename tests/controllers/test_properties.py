@@ -16,7 +16,7 @@ from tests.support import ANALYTICAL, CONTROLLERS, assert_not_below, rollout
 SCALES = st.sampled_from([1.0, 1.0, 1.0, 1e-6, 1e6])
 CONFIDENCES = st.sampled_from([0.01, 0.4, 0.8, 0.9, 0.99, 1 - 1e-9])
 METHODS = st.sampled_from(
-    [*ANALYTICAL, "boole", "tree", "tree", "cantelli", "scenario", smpc.Exact(samples=2000)]
+    [*ANALYTICAL, "boole", "tree", "tree", "scenario", smpc.Exact(samples=2000)]
 )
 FIELD_FEATURES = (
     "correlated", "operating point", "prices", "fuel", "step", "limit", "optimal", "offset-free",

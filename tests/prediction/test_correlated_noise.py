@@ -46,7 +46,7 @@ def test_the_costs_of_an_independent_implementation(rho, cost, solver, springs):
     )
 
 
-@pytest.mark.parametrize("method", [*METHODS, "cantelli"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("feedback", [None, "lqr"])
 def test_a_plan_against_plain_rollouts(method, feedback):
     problem, forecast, runs = two_by_two(feedback=feedback), np.array([0.1, 0.2]), 20_000

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import smpc
-from tests.random_problems import FEATURES, random_case
+from tests.random_problems import FEATURES, random_case, with_less_noise
 from tests.support import METHODS, assert_rollouts_agree, integrator, one_in, quick, rollout, solve
 
 
@@ -20,6 +20,8 @@ def test_each_feature_with_each_method_against_rollouts(feature, method):
                 name: 5 * getattr(problem, name) for name in ("u_min", "u_max", "du_min", "du_max")
             }
             problem = problem.replace(y_min=problem.y_min - 20, y_max=problem.y_max + 2, **wider)
+        if method == "cantelli":
+            problem = with_less_noise(problem)
         try:
             plan = solve(problem, x0, method, **conditions)
         except smpc.InfeasibleError:
@@ -160,7 +162,8 @@ def test_infeasibility_says_what_is_within_reach(method):
     best = pickle.loads(pickle.dumps(caught.value)).best_confidence
     if method in ("spectral", "boole", "tree"):
         assert solve(case.problem.replace(confidence=best), case.x0, method).certified >= best
-    assert 0.3 < best < 0.87
+    # For any distribution, Cantelli's bound can promise nothing here.
+    assert best == 0 if method == "cantelli" else 0.3 < best < 0.87
 
 
 @pytest.mark.parametrize("method", ["spectral", "boole", "tree", "exact"])

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 import smpc
-from tests.random_problems import FEATURES, random_case
+from tests.random_problems import FEATURES, random_case, with_less_noise
 from tests.support import ANALYTICAL, METHODS, assert_rollouts_agree, integrator, one_in, solve
 
 
@@ -54,6 +54,8 @@ def test_units_do_not_matter(method, solver, index):
     if index == 2 and method in ("spectral", "ellipsoid", "scenario", "exact"):
         case = random_case(3, ["polytope", "rate weight", "terminal weight", "sensor"])
         case = (case.problem.replace(y_max=case.problem.y_max + 5), *case[1:])
+    if index == 2 and method == "cantelli":
+        case = (with_less_noise(case.problem), *case[1:])
     reference = solve(case[0], case[1], method, solver, **case[2])
     for factors in list(rescalings(case[0].model))[:: 3 if method == "exact" else 1]:
         if method == "spectral" and np.ndim(factors.get("y")):
