@@ -4,8 +4,6 @@ Needs the `benchmark` extra. All contenders in a row see the same closed-loop st
 turn, so that a drift in the machine's speed falls on all alike.
 """
 
-import copy
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -123,39 +121,6 @@ def when_infeasible(method: str, steps: int) -> list[str]:
     ]
 
 
-class WithoutPivots:
-    """A controller whose every QP goes straight to DAQP."""
-
-    def __init__(self, controller: Any) -> None:
-        self._controller = copy.deepcopy(controller)
-        self.reset = self._controller.reset
-        self._solver = sys.modules["smpc.chance.solvers.least_distance_qp"]
-
-    def step(self, x: Array) -> Array:
-        """Return the input."""
-        settings = vars(self._solver)
-        pivots, settings["MOST_PIVOTS"] = settings["MOST_PIVOTS"], 0
-        try:
-            return self._controller.step(x)
-        finally:
-            settings["MOST_PIVOTS"] = pivots
-
-
-def without_pivots(case: Case, horizon: int, steps: int) -> list[str]:
-    """Return the median step of example 1, with block pivots and with DAQP alone."""
-    example = smpc.examples.mass_spring_damper(horizon=horizon, feedback="lqr", confidence=0.9)
-    ours = case.kind(example.problem, method=case.method)
-    loop = smpc.simulate(ours, example.x0, runs=2, steps=steps, seed=0)
-    times = timed({"with": ours, "without": WithoutPivots(ours)}, loop.x[:, :-1])
-    quick, slow = np.median(times["with"]), np.median(times["without"])
-    return [
-        f"{case.label}, {case.method}",
-        f"{horizon}",
-        f"{quick:.3g}",
-        f"{slow:.3g} ({slow / quick:.1f}×)",
-    ]
-
-
 def deterministic_rows(runs: int, steps: int) -> Iterator[list[str]]:
     """Yield a row for each example and case."""
     for name in EXAMPLES:
@@ -173,14 +138,6 @@ if __name__ == "__main__":
     print_table(
         ["method", "at 20 m/s", "at 28 m/s", "ratio", "the first at 28 m/s"],
         (when_infeasible(method, 3 * chosen.steps) for method in ("boole", "tree")),
-    )
-    spectral, tree, tube = CASES[1], CASES[2], CASES[-1]
-    print_table(
-        ["step", "N", "with block pivots", "DAQP alone"],
-        (
-            without_pivots(case, horizon, chosen.steps)
-            for case, horizon in ((spectral, 20), (tree, 20), (tree, 60), (tube, 200))
-        ),
     )
     print_table(
         ["example", "fast", "IPOPT", "as printed", "of which failed"],
