@@ -85,8 +85,9 @@ class Controller(ABC):
         x : (nx,) array_like
             The state; with a sensor, the measurement, in which NaN is an entry that was lost.
         model : Model, optional
-            For the receding horizon: the model from now on, also after `reset`. The last input, the
-            estimate and the warm start carry over, and a gain that was given by name is made anew.
+            For the receding horizon: the model from now on, also after `reset`. A time axis starts
+            at this step, each time the model is given. The last input and all that was estimated
+            carry over, and a gain that was given by name is made anew.
         x_ref, u_ref, y_ref : series, optional
             References; by default zero, or the model's operating point.
         w_mean : series, optional
@@ -103,8 +104,7 @@ class Controller(ABC):
         (nu,) ndarray
         """
         law, state = self.law, self._state
-        # With `offset_free` the problem holds a copy of the model, which shares its matrices.
-        if model is not None and getattr(model, "A", None) is not law.problem.model.A:
+        if model is not None and not self._changes_nothing(model):
             # The last input acted under the old model.
             if (u_prev := conditions.pop("u_prev", None)) is not None:
                 state = law.with_applied_input(state, u_prev)
@@ -116,6 +116,13 @@ class Controller(ABC):
             self._has_warned = warn_if_infeasible(state.plan)
         self.law, self._state = law, state
         return state.u_prev.copy()
+
+    def _changes_nothing(self, model: Model) -> bool:
+        """Tell whether the present model is given again, and has no time axis to start anew."""
+        present = self.problem.model
+        # With `offset_free` the problem holds a copy of the model, which shares its matrices.
+        is_present = getattr(model, "A", None) is present.A
+        return is_present and (present.dynamics.steps == 1 or self.law.promises_the_run)
 
     def to_iosystem(
         self, *, name: str | None = None, signals: Sequence[str] = (), **conditions: ConditionLike

@@ -9,13 +9,14 @@ from smpc.chance.method import Method
 from smpc.chance.task import COLD
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Decision, Design, State
+from smpc.controllers.new_model import carried_over, check_same_plant
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Goal, Situation
 from smpc.controllers.planners import Planners
 from smpc.controllers.steady_target import at_steady_targets
 from smpc.errors import SolverError
 from smpc.problem.derived import on_new_model
-from smpc.problem.model import Model, check_can_replace
+from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 from smpc.validation import as_choice, as_positive
 
@@ -67,14 +68,13 @@ class RecedingHorizonLaw(ControlLaw[None]):
         return 0
 
     def with_model(self, model: Model, state: State[None]) -> tuple[Self, State[None]]:
-        check_can_replace(self.problem.model, model)
-        design = self.design._replace(problem=on_new_model(self.problem, model))
-        law = type(self)(design, self._goal, self._time_limit)
-        prior = state.prior
-        if state.time == 0:
-            prior = prior._replace(root=law.first_window.prior_root)
-        # A model that varies counts its steps from now.
-        return law, state._replace(time=0, prior=prior, conditions=law.conditions)
+        old = self.problem.model
+        check_same_plant(old, model)
+        law = self
+        if model.A is not old.A:
+            design = self.design._replace(problem=on_new_model(self.problem, model))
+            law = type(self)(design, self._goal, self._time_limit)
+        return law, carried_over(state, self, law)
 
 
 class RecedingHorizonController(Controller):

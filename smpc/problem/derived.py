@@ -1,6 +1,7 @@
 """A problem moved to another model: one that is known only online, or a linearisation."""
 
 from smpc.arrays import over_time
+from smpc.errors import InputError
 from smpc.problem.defaults import lqr
 from smpc.problem.model import Model, with_dynamics
 from smpc.problem.problem import Problem
@@ -9,7 +10,15 @@ from smpc.validation import changed
 
 def on_new_model(problem: Problem, model: Model) -> Problem:
     """Return the problem on another model, in which an estimated disturbance means the same."""
-    new, integrators = problem.replace(model=model), problem.model.dynamics.integrators
+    try:
+        new = problem.replace(model=model)
+    except InputError:
+        if problem.sensor is None or problem.x0_cov is not None:
+            raise
+        # A filter on this model may have no settled state to start from, but the last one had.
+        root = problem.data.initial_root
+        new = problem.replace(model=model, x0_cov=root @ root.T)
+    integrators = problem.model.dynamics.integrators
     if integrators is None:
         return new
     dynamics = model.dynamics.replaced(integrators=integrators)

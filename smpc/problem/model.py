@@ -1,6 +1,5 @@
 """The plant: a discrete linear system driven by Gaussian noise."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -224,24 +223,6 @@ class Model(Immutable):
         sizes = f"nx={self.nx}, nu={self.nu}, ny={self.ny}, nw={self.nw}"
         noise = "" if self.noise is None else f", noise of order {self.noise.order}"
         return f"Model({sizes}{period}{varying}{noise})"
-
-
-def check_can_replace(old: Model, new: Model) -> None:
-    """Refuse a `model` for `step` that the controller's state and problem do not fit."""
-    as_instance("model", new, Model)
-    for signals in ("states", "inputs", "outputs"):
-        if getattr(new, signals) != getattr(old, signals):
-            raise InputError(
-                f"model must have the {signals} {list(getattr(old, signals))} of the last one, "
-                f"got {list(getattr(new, signals))}; for another plant, build a new controller"
-            )
-    if old.dt and new.dt and not math.isclose(old.dt, new.dt):
-        raise InputError(f"model must keep the dt of {old.dt:g}, got {new.dt:g}")
-    if new.dynamics.noise.states != old.dynamics.noise.states:
-        raise InputError(
-            "model must have a noise of the same order and size as the one before it, since what "
-            "was inferred about that carries over; pad the shorter Autoregressive with zeros"
-        )
 
 
 def operating_values(name: str, value: ArrayLike | None, signals: Sequence[str]) -> Array:

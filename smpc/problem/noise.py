@@ -23,7 +23,7 @@ class Noise:
     ----------
     root : ndarray
         A square root of `cov`.
-    states : int
+    order, states : int
     F, G, H : ndarray
     state_root : (states, states) ndarray
         A square root of the states' stationary covariance, from which they start.
@@ -37,7 +37,7 @@ class Noise:
         self.root = frozen(np.reshape(roots, cov.shape))
         self.bias = np.zeros(size) if bias is None else bias
         coefficients = np.zeros((0, size, size)) if coefficients is None else coefficients
-        self.states = len(coefficients) * size
+        self.order, self.states = len(coefficients), len(coefficients) * size
         self.F = companion(coefficients)
         self.G = np.eye(self.states, size)
         self.H = self.G.T @ self.F

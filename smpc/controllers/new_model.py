@@ -1,0 +1,87 @@
+"""``step(x, model=)``: which models may follow one another, and what carries over."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from smpc.arrays import Indices, squared_up
+from smpc.controllers.law import ControlLaw, State
+from smpc.errors import InputError
+from smpc.prediction.kalman import Prior
+from smpc.problem.model import Model
+from smpc.validation import as_instance
+
+
+def check_same_plant(old: Model, new: Model) -> None:
+    """Refuse a model whose signals or sampling period are not those of the last one."""
+    as_instance("model", new, Model)
+    for signals in ("states", "inputs", "outputs"):
+        if getattr(new, signals) != getattr(old, signals):
+            raise InputError(
+                f"model must have the {signals} {list(getattr(old, signals))} of the last one, "
+                f"got {list(getattr(new, signals))}; for another plant, build a new controller"
+            )
+    if old.dt and new.dt and not math.isclose(old.dt, new.dt):
+        raise InputError(f"model must keep the dt of {old.dt:g}, got {new.dt:g}")
+
+
+def carried_over(state: State[None], old: ControlLaw[Any], new: ControlLaw[Any]) -> State[None]:
+    """Return the state for the law of a new model. Every field keeps its physical meaning."""
+    before, after = old.problem.model, new.problem.model
+    if state.time == 0:
+        # Nothing has been seen yet, so all that the user has not given is the new model's.
+        x0 = None if state.prior.mean is None else state.prior.mean[: before.nx]
+        return new.init(x0, None if state.u_prev is before.u_op else state.u_prev)
+    return State(
+        # A model that varies counts its steps from now.
+        time=0,
+        covered_from=max(state.covered_from - state.time, 0),
+        prior=_carried_prior(state.prior, before, after),
+        conditions=new.conditions,
+        u_prev=state.u_prev,
+        memory=state.memory,
+        estimate=state.estimate,
+        lost=state.lost,
+        # These two only start the next search, whose result is certified on the new model.
+        plan=state.plan,
+        search_state=state.search_state,
+    )
+
+
+def _carried_prior(prior: Prior, old: Model, new: Model) -> Prior:
+    """Return what is known of the plant's states, the last values of w, and the integrators."""
+    assert prior.mean is not None
+    was, now = old.dynamics.noise, new.dynamics.noise
+    if now.order > was.order:
+        raise InputError(
+            f"model must have a noise of at most the same order, {was.order}, as the last one, "
+            f"got {now.order}: older values of w were not kept. Fit each with the same order=, "
+            "or pad the first Autoregressive with zeros"
+        )
+    columns = _same_disturbances(old, new) if now.order else np.arange(0)
+    lags = old.nx + (was.size * np.arange(now.order)[:, None] + columns).ravel()
+    integrators = np.arange(old.nx + was.states, len(prior.mean))
+    kept = np.concatenate([np.arange(old.nx), lags, integrators])
+    mean = prior.mean[kept]
+    if now.order:
+        # The noise's states are w less its mean, and it is w that was seen.
+        mean[old.nx : old.nx + now.states] += np.tile(was.bias[columns] - now.bias, now.order)
+    is_unchanged = np.array_equal(kept, np.arange(len(prior.mean)))
+    return Prior(mean, prior.root if is_unchanged else squared_up(prior.root[kept]))
+
+
+def _same_disturbances(old: Model, new: Model) -> Indices:
+    """Return where each of the new model's disturbances is among the old one's."""
+    known, wanted = old.disturbances, new.disturbances
+    if set(wanted) <= set(known):
+        return np.array([known.index(name) for name in wanted])
+    stays_in_place = len(wanted) == len(known) and all(
+        name == earlier or name not in known for name, earlier in zip(wanted, known, strict=True)
+    )
+    if not stays_in_place:
+        raise InputError(
+            f"model must have its disturbances among the last one's, {list(known)}, got "
+            f"{list(wanted)}: what was inferred about them carries over by name"
+        )
+    return np.arange(len(known))
