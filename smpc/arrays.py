@@ -16,6 +16,9 @@ Symbolic = Any
 # A sum this small beside its terms is zero, as far as double precision can tell.
 ROUNDING = 1e-14
 
+# A deviation below this is zero in any units. A slack divided by it would overflow when squared.
+NO_SPREAD = 1e-100
+
 # Stands in for an infinite limit, which a solver's products would turn into NaN.
 NO_LIMIT = 1e120
 
@@ -63,8 +66,9 @@ def compressed(factor: Array) -> Array:
 
 def squared_up(factor: Array) -> Array:
     """Return a square factor of the same covariance."""
-    factor = compressed(factor)
-    return np.pad(factor, [(0, 0), (0, len(factor) - factor.shape[1])])
+    factor, square = compressed(factor), np.zeros((len(factor), len(factor)))
+    square[:, : factor.shape[1]] = factor
+    return square
 
 
 def stationary_root(transition: Array, noise: Array) -> Array:
@@ -116,7 +120,10 @@ def spectral_radius(matrix: Array) -> float:
 
 def has_settled(new: Array, old: Array) -> bool:
     """Tell whether two square roots stand for one covariance, in its small directions too."""
-    deviations = np.maximum(np.linalg.norm(new, axis=1), np.linalg.norm(old, axis=1))
+    after, before = np.linalg.norm(new, axis=1), np.linalg.norm(old, axis=1)
+    deviations = np.maximum(after, before)
+    if (np.abs(after - before) > 1e-10 * deviations).any():
+        return False
     units = np.where(deviations > 0, deviations, 1.0)[:, None]
     axes, strengths, _ = np.linalg.svd(squared_up(old) / units)
     turned = axes.T @ (new / units)

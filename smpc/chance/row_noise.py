@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from smpc.arrays import Array, Mask, compressed, smallest, without_rounding
+from smpc.arrays import NO_SPREAD, Array, Mask, compressed, smallest, without_rounding
 from smpc.chance.normal import FAR, tail
 from smpc.memory import FEWER_RANDOM_ROWS, FEWER_ROWS, check_memory
 
@@ -47,7 +47,8 @@ class RowNoise:
         self.signals = signals
 
     def _set_deviations(self, deviations: Array) -> None:
-        self.row_deviations, self.random = deviations, deviations > 0
+        self.random = deviations > NO_SPREAD
+        self.row_deviations = np.where(self.random, deviations, 0.0)
         self.deterministic = ~self.random
         self.deviations = deviations[self.random]
         self.size = len(self.deviations)

@@ -16,6 +16,7 @@ from smpc.controllers.planner import Goal, Planner, Situation
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.transcriptions import Transcription
+from smpc.prediction.window import Window
 
 
 class FixedGainPlanner(Planner):
@@ -29,6 +30,10 @@ class FixedGainPlanner(Planner):
         self.rows = self.prediction.rows
         self._groups = self.rows.groups(self.window.problem)
         self.bound = bound_for(method, self.prediction.noise, self.risk, self._groups)
+
+    def with_prior(self, window: Window) -> Planner | None:
+        transcription = self.transcription.with_prior(window)
+        return None if transcription is None else FixedGainPlanner(transcription, self.method)
 
     def plan(self, situation: Situation, goal: Goal) -> Plan:
         prediction, bound, risk = self.prediction, self.bound, situation.risk or self.risk

@@ -125,14 +125,14 @@ class ControlLaw(ABC, Generic[Memory]):
                 "its promise is for a plant that is the model",
                 "a RecedingHorizonController, and calibrate it for a promise about the run",
             )
+        # The initial state is independent of the noise that went before it.
+        root = scipy.linalg.block_diag(problem.data.initial_root, dynamics.hidden_root)
         self.kalman: KalmanFilter | None = None
         if measurement is not None or (self.replans and len(dynamics.hidden_root)):
             if self.is_nonlinear:
-                self.kalman = ExtendedKalmanFilter(problem.model, measurement)
+                self.kalman = ExtendedKalmanFilter(problem.model, measurement, root)
             else:
-                self.kalman = KalmanFilter(dynamics, measurement)
-        # The initial state is independent of the noise that went before it.
-        root = scipy.linalg.block_diag(problem.data.initial_root, dynamics.hidden_root)
+                self.kalman = KalmanFilter(dynamics, measurement, root, problem.horizon)
         self.first_window = Window(problem, self.kalman, root)
 
     @abstractmethod

@@ -185,7 +185,9 @@ class NonlinearPlanner(Planner):
         window = self.window
         problem, kalman = on_linearisation(window.problem, linear, window.start), None
         if window.kalman is not None:
-            kalman = KalmanFilter(linear.dynamics, problem.data.measurement)
+            kalman = KalmanFilter(
+                linear.dynamics, problem.data.measurement, window.kalman.first_root
+            )
         window = window._replace(problem=problem, kalman=kalman, start=0, is_linearised=True)
         return linear_planner(window, self.method, self._solver)
 

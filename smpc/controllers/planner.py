@@ -67,6 +67,13 @@ class Planner(ABC):
             If there seems to be one, but no solver finds it, or not in time.
         """
 
+    def with_prior(self, window: Window) -> "Planner | None":
+        """Return the planner of a window that differs only in what its filter knows.
+
+        None means that it has to be built from nothing.
+        """
+        return None
+
     def as_plan(
         self,
         prediction: Prediction,

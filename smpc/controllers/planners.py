@@ -30,7 +30,8 @@ class Planners:
         # From this time on, neither the model nor the gain changes.
         self._constant_from = max(problem.model.dynamics.steps, steps_of(problem.gain)) - 1
         self._built: BoundedCache[Planner] = BoundedCache(_MOST_NUMBERS, _numbers_in)
-        self.first = self.at(0, first.prior_root)
+        self.first = planner_for(first, method, solver)
+        self._built.get((0, 0, first.prior_root.tobytes(), ()), lambda: self.first)
 
     def at(self, time: int, prior_root: Array, lost: Lost = (), elapsed: int = 0) -> Planner:
         """Return the planner for a window, which is an earlier one's if the two are alike."""
@@ -40,7 +41,9 @@ class Planners:
             window = self._first._replace(
                 start=start, elapsed=elapsed, prior_root=prior_root, lost=lost
             )
-            return planner_for(window, self._method, self._solver)
+            # Until a filter has settled, each step has another prior.
+            derived = self.first.with_prior(window) if start == elapsed == 0 else None
+            return derived or planner_for(window, self._method, self._solver)
 
         return self._built.get((start, elapsed, prior_root.tobytes(), lost), build)
 

@@ -14,8 +14,8 @@ from smpc.riccati import Update
 class ExtendedKalmanFilter(KalmanFilter):
     """Linearises the sensor at the prior mean, and the dynamics at the estimate."""
 
-    def __init__(self, model: Model, measurement: Measurement | None) -> None:
-        super().__init__(model.dynamics, measurement)
+    def __init__(self, model: Model, measurement: Measurement | None, first_root: Array) -> None:
+        super().__init__(model.dynamics, measurement, first_root)
         self._model = model
 
     def correct(
@@ -25,13 +25,15 @@ class ExtendedKalmanFilter(KalmanFilter):
         x = measurement if self.measurement is None else prior.mean
         linear = self._linearised(time, x, u_prev, np.zeros(self._model.nw))
         sensor = None if self.measurement is None else self.measurement.on(linear)
-        return KalmanFilter(linear.dynamics, sensor).correct(0, prior, measurement, u_prev, lost)
+        kalman = KalmanFilter(linear.dynamics, sensor, self.first_root)
+        return kalman.correct(0, prior, measurement, u_prev, lost)
 
     def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
         dynamics = self._linearised(time, x, u, w_mean).dynamics
         now = dynamics.augmented.at(0)
         noise = now.Bw @ at_time(dynamics.noise.root, time)
         root = squared_up(np.hstack([now.A @ update.posterior_root, noise]))
+        root = self._without_decayed(root, now.A, noise)
         return Prior(now.A @ x + now.B @ u + dynamics.mean_drive(0, w_mean), root)
 
     def _linearised(self, time: int, x: Array, u: Array, w_mean: Array) -> Model:

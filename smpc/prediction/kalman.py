@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, at_time, has_settled
+from smpc.arrays import NO_SPREAD, ROUNDING, Array, at_time, has_settled
 from smpc.cache import BoundedCache
 from smpc.problem.dynamics import Dynamics
 from smpc.problem.sensor import Measurement
-from smpc.riccati import Update, exact_filter_step, filter_step
+from smpc.riccati import Update, exact_filter_step, filter_step, reached_states
 
 #: The entries of a measurement that did not arrive.
 Lost = tuple[int, ...]
@@ -29,17 +29,32 @@ class Prior(NamedTuple):
 class KalmanFilter:
     """The gains and covariances of the filter for a plant's states and its noise's.
 
-    Without a `measurement`, the plant's states are seen exactly, and only the noise's are inferred.
+    Parameters
+    ----------
+    dynamics : Dynamics
+    measurement : Measurement or None
+        Without one, the plant's states are seen exactly, and only the noise's are inferred.
+    first_root : ndarray
+        The root of the first prior, beside which a spread counts as having died out.
+    horizon : int
+        The updates of so many steps are kept, since each window needs most of the last one's.
     """
 
-    def __init__(self, dynamics: Dynamics, measurement: Measurement | None) -> None:
-        self._dynamics, self.measurement = dynamics, measurement
-        self._updates: BoundedCache[Update] = BoundedCache(2)
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        measurement: Measurement | None,
+        first_root: Array,
+        horizon: int = 0,
+    ) -> None:
+        self._dynamics, self.measurement, self.first_root = dynamics, measurement, first_root
+        self._negligible = np.maximum(ROUNDING * np.linalg.norm(first_root, axis=1), NO_SPREAD)
+        self._updates: BoundedCache[Update] = BoundedCache(2 * horizon + 8)
 
     def update(self, time: int, prior_root: Array, lost: Lost = ()) -> Update:
         """Return the measurement update at `time`."""
         # A filter that has settled is asked for the same update at every step.
-        key = (min(time, self._dynamics.steps), prior_root.tobytes(), lost)
+        key = (min(time, self._dynamics.steps - 1), prior_root.tobytes(), lost)
         return self._updates.get(key, lambda: self._compute(time, prior_root, lost))
 
     def correct(
@@ -83,7 +98,13 @@ class KalmanFilter:
             gain = np.zeros(C.T.shape)
             gain[:, arrived] = update.gain
             update = update._replace(C=C, gain=gain)
+        root = self._without_decayed(update.next_prior_root, now.A, noise)
         # Once settled it repeats exactly, so that what was built for it can be used again.
-        if has_settled(update.next_prior_root, prior):
-            return update._replace(next_prior_root=prior)
-        return update
+        return update._replace(next_prior_root=prior if has_settled(root, prior) else root)
+
+    def _without_decayed(self, root: Array, A: Array, noise: Array) -> Array:
+        """Zero the spread of each state that no noise reaches, once it is down to rounding."""
+        is_negligible = np.linalg.norm(root, axis=1) < self._negligible
+        if not is_negligible.any():
+            return root
+        return np.where((is_negligible & ~reached_states(A, noise))[:, None], 0.0, root)

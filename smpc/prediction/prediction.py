@@ -1,5 +1,6 @@
 """One window's mean signals as a function of the decisions, with their noise and their limits."""
 
+import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Self
@@ -72,15 +73,30 @@ class Prediction(ABC):
             remedy = "lengthen control_horizon, since inputs that are held cannot stabilise a plant"
             self.growth = max(self.growth, _checked_growth(self.mean_loop, problem, remedy))
 
-        self.rows = rows = ConstraintRows(window)
+        self.rows = ConstraintRows(window)
         self.cost_roots = cost_roots(problem, window.start, window.steps)
-        self._first_root = initial_root(window) if root is None else root
-        self.noise_roots, self.noise = self._noise_of(self._first_root)
-        self.hard = rows.on_inputs & self.noise.deterministic
         self._has_fuel = bool(problem.fuel_weight.any())
-        self._has_hard_rows = bool(self.hard.any())
         self._has_input_polytopes = any(polytope.on == "u" for polytope in problem.polytopes)
-        deterministic_outputs = self.noise.deterministic & ~rows.on_inputs
+        self._set_noise(initial_root(window) if root is None else root)
+
+    def with_prior(self, window: Window) -> Self:
+        """Return the prediction of a window that differs only in what its filter knows.
+
+        The means do not depend on that, so only the noise is computed anew.
+        """
+        other = copy.copy(self)
+        for of_the_noise in ("deviations", "noise_cost"):
+            vars(other).pop(of_the_noise, None)
+        other.window, other.loop = window, self.loop.with_prior(window)
+        other._set_noise(initial_root(window))  # noqa: SLF001
+        return other
+
+    def _set_noise(self, root: Array) -> None:
+        self._first_root = root
+        self.noise_roots, self.noise = self._noise_of(root)
+        self.hard = self.rows.on_inputs & self.noise.deterministic
+        self._has_hard_rows = bool(self.hard.any())
+        deterministic_outputs = self.noise.deterministic & ~self.rows.on_inputs
         self._deterministic_outputs = deterministic_outputs if deterministic_outputs.any() else None
 
     def itself(self) -> Self:

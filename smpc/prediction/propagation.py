@@ -1,6 +1,8 @@
 """How the signals of every step respond to the initial state, the inputs and the noise."""
 
+import copy
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 from scipy.linalg import lapack
@@ -48,7 +50,7 @@ class ClosedLoop:
         errors, sensors = (0, 0) if measurement is None else (states, len(measurement.names))
         self.known = states + model.nu
         self.size = self.known + errors
-        self._window = window
+        self.window = window
 
         # Below, each signal is the matrix that gives it from (state, drives), at every step.
         sizes = [states, model.nu, errors, model.nu, model.nw, Bw.shape[2], sensors]
@@ -62,27 +64,41 @@ class ClosedLoop:
 
         self.input_drives, self.mean_drives = c.swapaxes(1, 2), m.swapaxes(1, 2)
         self.noise_drives = w.swapaxes(1, 2) @ over_time(dynamics.white_root, window.start, count)
-        if measurement is None:
-            x, correction, next_error = estimate, Bw @ w, error
-        else:
-            assert window.kalman is not None
-            _, *later = window.kalman.updates(
-                window.start, count + 1, window.prior_root, window.lost
-            )
-            sensor = np.array([update.C for update in later])
-            gain = np.array([update.gain for update in later])
-            x, prior_error = estimate + error, A @ error + Bw @ w
-            correction = gain @ (sensor @ prior_error + v)
-            next_error = prior_error - correction
-            sensor_drives = v.swapaxes(1, 2) @ measurement.v_root
-            self.noise_drives = np.concatenate([self.noise_drives, sensor_drives], axis=2)
-
-        next_estimate = A @ estimate + B @ u + correction
+        x, next_estimate = estimate, A @ estimate + B @ u
         # The mean of w moves the plant, but is no part of the noise's states.
         next_estimate[:, : model.nx] += Bw[:, : model.nx, : model.nw] @ m
-        self.transition = np.concatenate([next_estimate, u, next_error], axis=1)
+        if measurement is None:
+            self.transition = np.concatenate([next_estimate + Bw @ w, u], axis=1)
+        else:
+            x, prior_error = estimate + error, A @ error + Bw @ w
+            sensor = dynamics.padded(over_time(measurement.C, window.start + 1, count))
+            self._uncorrected = np.concatenate([next_estimate, u, prior_error], axis=1)
+            self._innovation = sensor @ prior_error + v
+            self.transition = self._corrected(window)
+            sensor_drives = v.swapaxes(1, 2) @ measurement.v_root
+            self.noise_drives = np.concatenate([self.noise_drives, sensor_drives], axis=2)
         y = C @ x + D @ u + Dw[:, :, : model.nw] @ m + Dw @ w
         self.signals = np.concatenate([x[:, : model.nx], u, y, u - u_prev], axis=1)
+
+    def with_prior(self, window: Window) -> Self:
+        """Return the loop of a window that differs only in what its filter knows."""
+        if window.problem.data.measurement is None:
+            return self
+        other = copy.copy(self)
+        other.window, other.transition = window, self._corrected(window)
+        return other
+
+    def _corrected(self, window: Window) -> Array:
+        """Return the transition, in which each measurement moves a part of e into x̂."""
+        assert window.kalman is not None
+        _, *later = window.kalman.updates(
+            window.start, window.steps + 2, window.prior_root, window.lost
+        )
+        correction = np.array([update.gain for update in later]) @ self._innovation
+        transition = self._uncorrected.copy()
+        transition[:, : correction.shape[1]] += correction
+        transition[:, self.known :] -= correction
+        return transition
 
     def growth(self) -> float:
         """Return the most that a rounding error can grow by, from any step to a later one."""
@@ -119,7 +135,7 @@ class ClosedLoop:
 
     def from_offsets(self) -> Array:
         """Return the response to the model's constant terms, shape (N + 1, signals)."""
-        window, count = self._window, len(self.transition)
+        window, count = self.window, len(self.transition)
         dynamics = window.problem.model.dynamics
         offsets, states = dynamics.offsets.over(window.start, count), np.zeros((count, self.size))
         states[1:, : dynamics.states] = offsets.x[:-1]

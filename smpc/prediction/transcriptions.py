@@ -20,6 +20,7 @@ from smpc.prediction.banded import BandedSystem
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.stagewise import StagewiseNlp
+from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.nonlinear import Equations
 
@@ -31,7 +32,7 @@ class Transcription(ABC):
         self, prediction: Prediction, solver: str, nlp: StagewiseNlp | None, rows: Array
     ) -> None:
         """Set up the program. `rows` is G, or if it is not condensed, each row's reach."""
-        self.prediction, self._nlp = prediction, nlp
+        self.prediction, self._solver, self._nlp = prediction, solver, nlp
         equalities, rounding = prediction.rows.on_mean, ROUNDING * prediction.growth
         program = linear_program(rows, prediction.noise, prediction.hard, equalities, rounding)
         self.program = program if nlp is None else replace(program, build_nlp=nlp.build)
@@ -40,6 +41,10 @@ class Transcription(ABC):
     @abstractmethod
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
         """Return the mean signals at a decision of zero, and the program's data."""
+
+    def with_prior(self, window: Window) -> "Transcription | None":
+        """Return the transcription of `Prediction.with_prior`; None if that saves little."""
+        return None
 
     def task(self, x: Array, u_prev: Array, conditions: Conditions, is_quick: bool = False) -> Task:
         """Return what a search needs at one step."""
@@ -70,6 +75,9 @@ class Condensed(Transcription):
     def __init__(self, prediction: CondensedPrediction, solver: str) -> None:
         nlp = None if prediction.condensing else StagewiseNlp(prediction, prediction.signal_sizes())
         super().__init__(prediction, solver, nlp, prediction.G)
+
+    def with_prior(self, window: Window) -> "Condensed":
+        return Condensed(self.prediction.with_prior(window), self._solver)
 
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
         prediction = self.prediction
