@@ -85,7 +85,8 @@ class RowNoise:
     def slack(self, M: Array, m: Array, mean: Array) -> Array:
         """Return ``m − M mean``, within the tolerance of the rows that have no variance."""
         sizes = np.maximum(np.abs(m), np.abs(M) @ np.abs(mean))
-        return within_tolerance(m - M @ mean, np.where(self.deterministic, TOLERANCE * sizes, 0.0))
+        has_tolerance = self.deterministic & (m > -np.inf)
+        return within_tolerance(m - M @ mean, np.where(has_tolerance, TOLERANCE * sizes, 0.0))
 
     @cached_property
     def correlation(self) -> Array:

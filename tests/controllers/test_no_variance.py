@@ -143,3 +143,41 @@ def test_an_output_has_no_tolerance_at_the_steps_where_it_has_noise(kind):
     )  # fmt: skip
     assert np.array_equal(runs.safe, runs.y[:, 1:, 0] <= 7e6)
     assert runs.safe_rate < 0.9
+
+
+@pytest.mark.parametrize("pins", [{}, {"du_min": [-np.inf, 0], "du_max": [np.inf, 0]}])
+@pytest.mark.parametrize("control_horizon", [2, None])
+def test_a_pinned_input_is_as_good_as_none_under_a_linear_cost(control_horizon, pins):
+    shared = {"horizon": 12, "Q": 0, "R": 0, "confidence": 0.9, "y_max": 1}
+    shared["control_horizon"] = control_horizon
+    one = smpc.Problem(smpc.Model(0.9, 1, w_cov=0.01), u_min=-1, u_max=1, **shared)
+    two = smpc.Problem(
+        smpc.Model(0.9, [[1, 1]], w_cov=0.01), u_min=[-1, 0], u_max=[1, 0], **shared, **pins
+    )
+    expected = solve(one, 0, u_price=-1).cost
+    assert solve(two, 0, u_price=[-1, 0]).cost == pytest.approx(expected, rel=1e-5)
+
+
+def test_an_output_may_be_pinned_at_more_steps_than_the_inputs_are_free():
+    model = smpc.Model(np.diag([0.9, 0.7]), np.eye(2), w_cov=[0.01, 0])
+    problem = smpc.Problem(
+        model, horizon=8, Q=0, R=0, confidence=0.9, y_min=[-9, 0], y_max=[1, 0], u_min=-1, u_max=1,
+        control_horizon=2,
+    )  # fmt: skip
+    plan = solve(problem, [0, 0], "ellipsoid", u_price=[-1, 0])
+    assert plan.cost < -0.4
+    assert plan.y[:, 1] == pytest.approx(0, abs=1e-9)
+
+
+def test_an_equality_may_be_stated_several_times():
+    x = casadi.SX.sym("x", 2)
+    program = smpc.ChanceProgram(
+        x, cost=casadi.sumsqr(x - 3), mean=x, cov=[0.01, 0], confidence=0.9, method="boole",
+        M=[[1, 0], [0, 1], [0, 1], [0, 1], [0, -1], [0, -1]], m=[0, 0.3, 0.3, 0.3, -0.3, -0.3],
+    )  # fmt: skip
+    assert program.solve().x == pytest.approx([AT_THE_WALL, 0.3], abs=1e-5)
+
+
+@pytest.mark.parametrize("variance", [0, 1])
+def test_nothing_is_below_minus_infinity(variance):
+    assert smpc.probability([0], [[variance]], M=[[1]], m=-np.inf).value == 0

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
+import scipy.linalg
 
-from smpc.arrays import Array, Mask
+from smpc.arrays import Array, Indices, Mask
 from smpc.cache import BoundedCache
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
 from smpc.chance.casadi_calls import NlpSolver, Range, guarded
@@ -159,10 +160,26 @@ def _rows(program: Program, data: StepData) -> _Rows:
     first, second = pairs = program.nlp.opposing_rows
     is_equality = program.equalities[first] | (data.limits[first] == -data.limits[second])
     first, second = pairs[:, is_equality & np.isfinite(data.limits[first])]
-    limits[first], equalities[first] = data.limits[first], True
-    limits[second], equalities[second] = np.inf, False
+    limits[first] = limits[second] = np.inf
+    kept = _independent(program, first, second)
+    limits[kept], equalities[kept] = data.limits[kept], True
     units = np.where(units > 0, units, 1.0)
     return _Rows(units, limits / units, equalities)
+
+
+def _independent(program: Program, first: Indices, second: Indices) -> Indices:
+    """Return a row of each pair that the other pairs do not imply, since IPOPT takes no more."""
+    kept: list[int] = []
+    seen: set[int] = set()
+    for pair in zip(first.tolist(), second.tolist(), strict=True):
+        if seen.isdisjoint(pair):
+            kept.append(pair[0])
+        seen.update(pair)
+    rows = np.array(kept, dtype=np.intp)
+    if program.G is None or len(rows) < 2:
+        return rows
+    triangle, order = scipy.linalg.qr(program.unit_rows()[rows].T, mode="r", pivoting=True)
+    return rows[order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-10)]]
 
 
 def _allocation_variables(objective: Objective, z: Array | None) -> tuple[Array, Range]:
