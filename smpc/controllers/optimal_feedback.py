@@ -102,7 +102,11 @@ class OptimalPlanner(Planner):
                 return in_reserve
         finalists = self._finalists(chosen)
         try:
-            return _best_plan(finalists, situation, Goal.ATTEMPT)
+            plan = _best_plan(finalists, situation, Goal.ATTEMPT)
+            # An attempt that was cut short may have no more than the last step's plan.
+            if in_reserve is not None and time_is_up() and in_reserve.cost < plan.cost:
+                return in_reserve
+            return plan
         except InfeasibleError:
             if in_reserve is not None and time_is_up():
                 return in_reserve

@@ -151,3 +151,15 @@ def test_it_must_be_a_positive_number(seconds, springs):
 def test_the_other_controllers_name_the_one_that_takes_it(kind):
     with pytest.raises(smpc.InputError, match=r"time_limit.*RecedingHorizonController"):
         kind(integrator(y_max=1, feedback="lqr"), method="boole", time_limit=0.1)
+
+
+@pytest.mark.parametrize("ticks", [6.5, 9.5, 13.5, 20.5])
+def test_optimal_feedback_moves_the_plant_wherever_its_search_is_cut(ticks):
+    problem = smpc.Problem(
+        smpc.Model(0.9, 1, w_cov=0.01), horizon=10, Q=1, R=1, confidence=0.9, y_max=1, u_min=-1,
+        u_max=1, feedback="optimal",
+    )  # fmt: skip
+    controller, x = smpc.RecedingHorizonController(problem, method="tree", time_limit=ticks), 0.0
+    for _ in range(10):
+        x = 0.9 * x + controller.step(x, x_ref=2).item()
+    assert x > 0.5
