@@ -86,3 +86,15 @@ def test_errors_use_the_names():
 def test_bad_arguments_are_named(attempt, message):
     with pytest.raises(smpc.InputError, match=message):
         attempt()
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-6, 1e6])
+def test_each_row_holds_in_its_own_units(unit):
+    H, h = np.array([[1, 1], [unit, -unit]]), np.array([1, unit])
+    problem = smpc.Problem(
+        smpc.Model(0.9 * np.eye(2), np.eye(2), w_cov=0.01), horizon=5, Q=1, R=0.1, y_max=50,
+        confidence=0.9, polytopes=smpc.Polytope(H, h, on="u"),
+    )  # fmt: skip
+    controller = smpc.RecedingHorizonController(problem, method="boole")
+    for x in np.random.default_rng(0).normal([-10, 10], 3, (30, 2)):
+        assert (H @ controller.step(x) <= h).all()
