@@ -7,8 +7,8 @@ import scipy.linalg
 
 from smpc.arrays import Array, Mask, compressed, spectral_radius, squared_up, without_rounding
 
-# Poles this close to the unit circle are on it, as far as a Riccati solver can tell.
-_STABLE = 1 - 1e-7
+#: Poles this close to the unit circle are on it, as far as a Riccati solver can tell.
+STABLE = 1 - 1e-7
 
 
 class Regulator(NamedTuple):
@@ -34,7 +34,7 @@ class Update(NamedTuple):
 
 def is_stable(A: Array) -> bool:
     """Tell whether all poles are clearly inside the unit circle."""
-    return spectral_radius(A) < _STABLE
+    return spectral_radius(A) < STABLE
 
 
 def is_stabilisable(A: Array, B: Array) -> bool:
@@ -105,7 +105,7 @@ def regulator_with_disturbances(A: Array, B: Array, Q: Array, R: Array) -> Regul
 def _are_disturbances(A: Array, reached: Mask) -> bool:
     if reached.all() or not reached.any():
         return False
-    return spectral_radius(A[np.ix_(~reached, ~reached)]) < 2 - _STABLE
+    return spectral_radius(A[np.ix_(~reached, ~reached)]) < 2 - STABLE
 
 
 def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Regulator:

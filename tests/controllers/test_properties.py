@@ -280,6 +280,34 @@ def test_a_nonlinear_plan_follows_the_equations_or_promises_nothing(case, method
         assert (np.abs(following - plan.x[1:]) <= allowed).all()
 
 
+@seed(SEED)
+@settings(SETTINGS, max_examples=SETTINGS.max_examples // 4)
+@given(cases(), st.sampled_from([1e-2, 1.0, 1e2]), st.sampled_from([1, 0]))
+def test_where_a_tube_takes_some_gain_it_finds_one_itself(case, gentleness, weighs_states):
+    """The limits are 15% wider than a gain for other weights needs, so few other gains will do."""
+    model, arguments, _, conditions, _ = case
+    assume(model.dynamics.steps == 1 and model.w_cov.any())
+    shared = {name: arguments[name] for name in ("horizon", "R", "confidence")}
+    rest, rows = np.zeros(model.nx), 2 * (shared["horizon"] + 1) * (model.ny + model.nu)
+    try:
+        others = smpc.Problem(model, Q=shared["R"] / gentleness, feedback="lqr", **shared)
+        unlimited = smpc.TubeController(others, method="boole")
+        step(unlimited, rest, {})
+        z = -1.15 * special.ndtri((1 - shared["confidence"]) / rows)
+        y_max, u_max = (z * std + 1e-12 for std in largest_deviations(unlimited, rest))
+        problem = smpc.Problem(
+            model, Q=weighs_states * arguments["Q"], y_min=-y_max, y_max=y_max, u_min=-u_max,
+            u_max=u_max, feedback=others.gain, **shared,
+        )  # fmt: skip
+        step(smpc.TubeController(problem, method="boole"), rest, {"x_ref": conditions["x_ref"]})
+    except (smpc.InputError, smpc.InfeasibleError) as error:
+        event(type(error).__name__)
+        return
+    tube = smpc.TubeController(problem.replace(feedback="optimal"), method="boole")
+    step(tube, rest, {"x_ref": conditions["x_ref"]})
+    assert tube.plan.status == "optimal"
+
+
 def largest_deviations(controller, rest):
     """Those of the outputs and inputs, in the first plan, or in the whole of a tube's run."""
     plans = [controller.plan]

@@ -28,7 +28,7 @@ from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.nominal_mpc import NominalMpc
 from smpc.controllers.tube.nominal_qp import Nominal
-from smpc.errors import InputError
+from smpc.errors import InfeasibleError, InputError
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import LIMITS
 from smpc.problem.problem import Problem
@@ -220,7 +220,15 @@ class TubeLaw(ControlLaw[TubeMemory]):
             return u
         limits, columns = np.full(conditions.limits.shape[1], np.inf), self._columns[kept]
         limits[columns] = conditions.limits[0, columns]
-        return self.problem.data.limits.of_inputs(limits).saturate(u, state.u_prev)
+        hard = self.problem.data.limits.of_inputs(limits)
+        u = hard.saturate(u, state.u_prev)
+        if not hard.hold(u, state.u_prev):
+            raise InfeasibleError(
+                "the hard limits of the inputs conflict at this step: u_min, u_max and any "
+                f"polytopes are out of reach from u_prev = {state.u_prev} within du_min and "
+                "du_max. Check u_prev, or relax a limit."
+            )
+        return u
 
     def _without_terminal_set(
         self,

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, at_time
+from smpc.arrays import Array, Mask, at_time
 from smpc.chance.method import Method
+from smpc.controllers.tube.drift import following_the_drift
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.nominal_mpc import MOST_MOVES, NominalMpc
@@ -26,7 +27,7 @@ from smpc.problem.cost import cost_roots
 from smpc.problem.defaults import lqr
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
-from smpc.riccati import is_stable
+from smpc.riccati import is_stabilised
 
 # This fraction of the risk is shared equally, to keep transients and later references within reach.
 _SHARED_EQUALLY = 0.04
@@ -34,6 +35,8 @@ _LONG_RUN = 2**20
 _MOST_ROUNDS, _SHORTEST_STEP = 25, 0.02
 # The search for the gain ends when a round saves less than this fraction of what the noise costs.
 _TOLERANCE = 1e-3
+# The search for a gain with a first plan ends when a round comes nearer by less than this fraction.
+_LEAST_PROGRESS = 0.01
 
 
 class TubeDesign(NamedTuple):
@@ -49,6 +52,17 @@ class _Trial(NamedTuple):
     error: TubeError
     quantiles: Array
     first: Nominal | None
+    mpc: NominalMpc
+
+
+class _Shortfall(NamedTuple):
+    """How far a trial is from having a first plan."""
+
+    trial: _Trial
+    #: The sum of the squared distances by which the nearest plan misses its rows.
+    size: float
+    #: That plan, with the slope of `size` in each row's tightening as its multipliers.
+    nearest: Nominal
 
 
 def starting_errors(first: Window) -> list[TubeError]:
@@ -63,7 +77,9 @@ def starting_errors(first: Window) -> list[TubeError]:
             "feedback='optimal' found no gain that stabilises the plant; check that the inputs "
             "which are not pinned reach every unstable mode"
         )
-    return [TubeError(first._replace(gain=gain)) for gain in gains]
+    errors = [error for gain in gains if (error := _error_under(first, gain)) is not None]
+    # If no gain will do, the first one's refusal tells why.
+    return errors or [TubeError(first._replace(gain=gains[0]))]
 
 
 def design(
@@ -79,20 +95,22 @@ def design(
     trials = [_with_best_shares(error, method, start, conditions) for error in errors]
     best = min(trials, key=_expected_cost)
     if problem.data.optimises_gains:
+        if best.first is None:
+            best = _with_feasible_gain(trials, method, start, conditions)
         best = _with_best_gain(best, method, start, conditions)
     return TubeDesign(best.error, best.quantiles)
 
 
 def _with_best_gain(best: _Trial, method: Method, start: Start, conditions: Conditions) -> _Trial:
     """Improve the gain by policy iteration, with shorter steps where a whole one does not pay."""
-    length, first = 1.0, best.error.first
+    length = 1.0
     for _ in range(_MOST_ROUNDS):
         if best.first is None or length < _SHORTEST_STEP:
             break
-        gain, at_stake = _better_gain(best.error, best.first, length)
-        new = None
-        if _stabilises(first.problem.model, gain):
-            new = _with_best_shares(TubeError(first._replace(gain=gain)), method, start, conditions)
+        costs = _costs_of_tightening(best.first) / best.first.qp.plans.costed_steps
+        at_stake = _noise_cost(best.error) + float(costs.sum())
+        error = _with_better_gain(best.error, costs, length, weighs_cost=True)
+        new = None if error is None else _with_best_shares(error, method, start, conditions)
         if new is None or not _expected_cost(new) < _expected_cost(best):
             length /= 2
             continue
@@ -100,6 +118,45 @@ def _with_best_gain(best: _Trial, method: Method, start: Start, conditions: Cond
         if saved < _TOLERANCE * length * at_stake:
             break
     return best
+
+
+def _with_feasible_gain(
+    trials: list[_Trial], method: Method, start: Start, conditions: Conditions
+) -> _Trial:
+    """Look for a gain with a first plan, by the same iteration on how far rows are missed."""
+    shortfalls = [_shortfall(trial, start, conditions) for trial in trials]
+    best, length = min(shortfalls, key=lambda shortfall: shortfall.size), 1.0
+    for _ in range(_MOST_ROUNDS):
+        costs = _costs_of_tightening(best.nearest)
+        if length < _SHORTEST_STEP or not costs.any():
+            break
+        error = _with_better_gain(best.trial.error, costs, length, weighs_cost=False)
+        trial = None if error is None else _with_best_shares(error, method, start, conditions)
+        if trial is not None and trial.first is not None:
+            return trial
+        new = None if trial is None else _shortfall(trial, start, conditions)
+        if new is None or not new.size < best.size:
+            length /= 2
+            continue
+        has_stalled, best = new.size > (1 - _LEAST_PROGRESS) * best.size, new
+        if has_stalled:
+            break
+    return best.trial
+
+
+def _shortfall(trial: _Trial, start: Start, conditions: Conditions) -> _Shortfall:
+    # Aiming a little too far gets there in a few steps, and not only in the limit.
+    qp = trial.mpc.qp(trial.mpc.move_counts[0], start, conditions, 1.02 * trial.quantiles)
+    plans, horizon = qp.plans, trial.error.first.problem.horizon
+    # The rows of the first horizon and of the steady state are enough to steer by.
+    rows = np.r_[np.nonzero(plans.cells)[0] <= horizon, np.ones(len(trial.quantiles), dtype=bool)]
+    nearest, count = qp.least_excess(rows, keeps_inputs=False), len(rows)
+    # A row that no move reaches is measured like one that the moves hardly reach.
+    lengths = np.maximum(plans.reach, 1e-3 * qp.rows.deviations)[:count]
+    lengths = np.where(rows & (lengths > 0), lengths, np.inf)
+    distances = np.maximum(-nearest.slack[:count], 0.0) / lengths
+    nearest = nearest._replace(multipliers=distances / lengths)
+    return _Shortfall(trial, float(distances @ distances), nearest)
 
 
 def _has_tariff(conditions: Conditions) -> bool:
@@ -120,17 +177,13 @@ def _with_best_shares(
                 quantiles = quantiles_for(error, method, shares)
                 first = mpc.solve(start, conditions, quantiles)
                 if first is not None:
-                    return _Trial(error, quantiles, first)
-    return _Trial(error, equal, mpc.solve(start, conditions, equal))
+                    return _Trial(error, quantiles, first, mpc)
+    return _Trial(error, equal, mpc.solve(start, conditions, equal), mpc)
 
 
 def _gains(problem: Problem, Q: Array) -> list[Array]:
     """Return regulators from sharp to gentle that leave pinned inputs alone, and no feedback."""
-    model, limits = problem.model, problem.data.limits
-    pinned = limits.pinned(limits.h)
-    is_free = ~(pinned[:, limits.columns["u_max"]] | pinned[:, limits.columns["du_max"]]).any(
-        axis=0
-    )
+    model, is_free = problem.model, _free_inputs(problem)
     A, B, C, D, _, _ = model.dynamics.at(model.dynamics.steps)
     R = (problem.R + problem.rate_weight)[np.ix_(is_free, is_free)]
     gains = []
@@ -142,12 +195,28 @@ def _gains(problem: Problem, Q: Array) -> list[Array]:
             gains.append(gain)
     gains.append(np.zeros((model.nu, model.nx)))
     distinct = {gain.tobytes(): gain for gain in gains}
-    return [gain for gain in distinct.values() if _stabilises(model, gain)]
-
-
-def _stabilises(model: Model, gain: Array) -> bool:
     plant = model.dynamics.at(model.dynamics.steps)
-    return is_stable(plant.A - plant.B @ gain)
+    return [gain for gain in distinct.values() if is_stabilised(plant.A, plant.B, gain)]
+
+
+def _free_inputs(problem: Problem) -> Mask:
+    """Return the inputs that no pair of equal limits pins, at any step."""
+    limits, at = problem.data.limits, problem.model.dynamics.layout
+    pinned = limits.H[limits.pinned(limits.h).any(axis=0)]
+    return np.asarray(np.count_nonzero(pinned[:, at.u] + pinned[:, at.du], axis=0) == 0)
+
+
+def _error_under(first: Window, gain: Array) -> TubeError | None:
+    """Return the error under a gain that is made to follow any drift; None if it is unbounded."""
+    problem, dynamics = first.problem, first.problem.model.dynamics
+    gain, plant = (
+        following_the_drift(problem, gain, _free_inputs(problem)),
+        dynamics.at(dynamics.steps),
+    )
+    if is_stabilised(plant.A, plant.B, gain):
+        with contextlib.suppress(InputError):
+            return TubeError(first._replace(gain=gain))
+    return None
 
 
 def _noise_cost(error: TubeError) -> float:
@@ -169,26 +238,27 @@ def _expected_cost(trial: _Trial) -> float:
     return cost / qp.plans.costed_steps + _noise_cost(trial.error)
 
 
-def _better_gain(error: TubeError, first: Nominal, length: float) -> tuple[Array, float]:
-    """Return the gain of one step of policy iteration, and all that the noise costs a step."""
-    problem, limits = error.first.problem, error.first.problem.data.limits
-    multipliers, plans = first.multipliers, first.qp.plans
-    rows = slice(len(multipliers))
-    # What each limit's tightening costs a step, put down to its stationary variance.
-    costs = np.bincount(
-        plans.limits[rows],
-        multipliers * first.qp.rows.tightening[rows] / plans.costed_steps,
-        len(error.columns),
-    )
+def _costs_of_tightening(nominal: Nominal) -> Array:
+    """Return what each limit's tightening costs, by a plan's multipliers."""
+    rows, limits = slice(len(nominal.multipliers)), nominal.qp.plans.limits
+    costs = nominal.multipliers * nominal.qp.rows.tightening[rows]
+    return np.bincount(limits[rows], costs, limits.max(initial=-1) + 1).astype(float)
+
+
+def _with_better_gain(
+    error: TubeError, costs: Array, length: float, weighs_cost: bool
+) -> TubeError | None:
+    """Take one step of policy iteration, on the limits' costs and perhaps the problem's own."""
+    problem = error.first.problem
+    # What a limit's tightening costs is put down to its stationary variance.
     variances = error.ceiling(error.settled_from) ** 2
     weights = costs / (2 * np.where(variances > 0, variances, np.inf))
-    _, stage_root, _ = cost_roots(problem, 0, 2)
-    H, at = limits.H[error.columns], problem.model.dynamics.layout
-    weight = stage_root.T @ stage_root + H.T @ (weights[:, None] * H)
-
-    is_fixed = limits.pinned(limits.h)[:, error.columns].any(axis=0)
-    is_free = np.count_nonzero(H[is_fixed, at.u] + H[is_fixed, at.du], axis=0) == 0
+    H = problem.data.limits.H[error.columns]
+    weight = H.T @ (weights[:, None] * H)
+    if weighs_cost:
+        _, stage_root, _ = cost_roots(problem, 0, 2)
+        weight += stage_root.T @ stage_root
     gain = improved_stationary_gain(
-        error.loop, error.final_root, at_time(error.gain, 0), weight, is_free, length
+        error.loop, error.final_root, at_time(error.gain, 0), weight, _free_inputs(problem), length
     )
-    return gain, _noise_cost(error) + float(costs.sum())
+    return _error_under(error.first, gain)

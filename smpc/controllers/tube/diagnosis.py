@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smpc.arrays import Array, Mask, at_time, steps_of
+from smpc.arrays import Array, Mask, at_time, spectral_radius, steps_of
 from smpc.chance.method import Method
 from smpc.controllers.diagnosis import fault_of_the_gain
 from smpc.controllers.law import ControlLaw
@@ -16,7 +16,7 @@ from smpc.controllers.tube.risk_shares import quantiles_for
 from smpc.errors import InfeasibleError
 from smpc.problem.conditions import Conditions
 from smpc.problem.size import check_can_condense
-from smpc.riccati import is_stable, reached_states
+from smpc.riccati import is_stabilised, reached_states
 
 ELSEWHERE = "a RecedingHorizonController or a MissionController"
 _LESS_NOISE = "lower the confidence, or use feedback='optimal' or another gain"
@@ -44,13 +44,13 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
     check_can_condense(problem, "a RecedingHorizonController with method='boole'")
     plant, gain = dynamics.at(dynamics.steps), at_time(problem.gain, steps_of(problem.gain))
     unreached = ~reached_states(plant.A, plant.B)
-    if unreached.any() and not is_stable(plant.A[np.ix_(unreached, unreached)]):
+    if spectral_radius(plant.A[np.ix_(unreached, unreached)]) > 1 + 1e-12:
         raise law.refusal(
-            "a state that no input reaches and that does not decay",
-            "its error would grow",
-            "a pole slightly below 1 for that state, or a RecedingHorizonController",
+            "a state that no input reaches and that grows",
+            "its error would overflow",
+            "a pole of at most 1 for that state, or a RecedingHorizonController",
         )
-    if not problem.data.optimises_gains and not is_stable(plant.A - plant.B @ gain):
+    if not problem.data.optimises_gains and not is_stabilised(plant.A, plant.B, gain):
         raise law.refusal(
             "a plant that is not stable under its last gain, or without feedback",
             "its error would grow",

@@ -1,40 +1,35 @@
 """The tube's error over a whole run: its spread in each limit, and its correlations."""
 
+import copy
 import math
-from bisect import bisect_left
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import (
-    Array,
-    Indices,
-    Mask,
-    compressed,
-    has_settled,
-    over_time,
-    spectral_radius,
-    squared_up,
-    stationary_root,
-    steps_of,
-    without_rounding,
-)
+from smpc.arrays import Array, Indices, Mask, spectral_radius, steps_of, without_rounding
 from smpc.cache import BoundedCache
-from smpc.chance.method import Transient
+from smpc.controllers.tube.covariance import MOST_STEPS, LoopCovariance
+from smpc.controllers.tube.drift import drifting_directions, sees_drift, without_drift
 from smpc.errors import InputError
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 
-# The covariance is followed for this many steps after the loop has become constant. If it has not
-# settled by then, a bound on it serves for the rest of the run.
-_MOST_STEPS = 2048
 _MOST_FILTER_STEPS = 20_000
 _MOST_PREDICTIONS = 128
 _FOR_EVER = 10**15
 # A pole beyond this is outside the unit circle by more than rounding.
 _GROWING = 1 + 1e-12
+
+
+class LimitPairs(NamedTuple):
+    """Each pair is one limit at some step, and another so many steps later."""
+
+    earlier: Indices
+    later: Indices
+    lags: Indices
 
 
 class TubeError:
@@ -51,62 +46,93 @@ class TubeError:
     memory : int
         The steps that the loop takes to forget a change in its covariance.
     loop : ClosedLoop
-        Up to a step from which it is constant, which is its last.
+        Up to a step from which it is constant, which is its last. That step leaves out any drift.
+    drifts : bool
+        Whether the error grows for ever, in directions on which no limit depends.
     final_root : ndarray
-        A square root of its state's stationary covariance.
+        A square root of the stationary covariance of the loop's state.
+    settled_from : int
+        The time from which every step has the same deviations.
+    has_settled : bool
+        Whether those are the true ones, and not a bound on an error that settles slowly.
     """
 
     def __init__(self, first: Window) -> None:
         self.first, problem = first, first.problem
         self.gain = problem.gain if first.gain is None else first.gain
-        self.columns = np.flatnonzero(np.isfinite(problem.data.limits.h).any(axis=0))
-        self._H = problem.data.limits.H[self.columns]
+        limits = problem.data.limits
+        self.columns = np.flatnonzero(np.isfinite(limits.h).any(axis=0))
         self._priors = _priors_until_constant(first)
-        constant_from = len(self._priors) - 1
-        self.loop = loop = ClosedLoop(first._replace(length=constant_from), hold=constant_from + 1)
-        # The loop obeys s⁺ = transition s + noise ξ, and its signals are carried s + fresh ξ.
-        self._transitions = loop.transition[:, :, : loop.size]
-        self._noises = loop.transition @ loop.noise_drives
-        self._carried = loop.signals[:, :, : loop.size]
-        self._fresh = loop.signals @ loop.noise_drives
-        self._radius = spectral_radius(self._transitions[-1])
-        if self._radius > _GROWING:
+        self._constant_from = last = len(self._priors) - 1
+        loop = ClosedLoop(first._replace(length=last), hold=last + 1)
+        size, plant = loop.size, problem.model.dynamics.over(0, last + 1)
+        # The loop obeys s⁺ = transition s + noise ξ, and the limits are carried s + fresh ξ.
+        H, terms = limits.H[self.columns], limits.terms(self.columns, plant.C, plant.D)
+        carried, fresh = loop.signals[:, :, :size], loop.signals @ loop.noise_drives
+        self._carried, self._sizes = H @ carried, terms @ np.abs(carried)
+        self._fresh = _without_rounding(H @ fresh, terms @ np.abs(fresh))
+        self._roots = loop.roots(initial_root(first))
+        noise = loop.transition[-1] @ loop.noise_drives[-1]
+        self._whole = LoopCovariance(loop.transition[-1, :, :size], noise, self._roots[-1])
+
+        drift = self._checked_drift(loop)
+        self.drifts, self.loop = bool(drift.size), copy.copy(loop)
+        self.loop.transition = loop.transition.copy()
+        self.loop.transition[-1] = without_drift(loop.transition[-1], drift)
+        parts = (self._whole.transition, noise, self._roots[-1])
+        self._later = later = LoopCovariance(*(without_drift(part, drift) for part in parts))
+        self.final_root = later.stationary_root
+
+        steps = later.settling_time()
+        self.has_settled, count = steps is not None, MOST_STEPS if steps is None else steps + 1
+        self.settled_from = last + count
+        self._last_root = self.final_root if self.has_settled else later.root_of_bound(count)
+        variances = np.vstack([
+            self._variances(slice(last), self._roots[:last]),
+            later.variances(self._carried[-1], self._sizes[-1], count),
+            self._variances(slice(last, None), self._last_root),
+        ])  # fmt: skip
+        steps_in_loop = np.minimum(np.arange(len(variances)), last)
+        self._deviations = np.sqrt(variances + np.square(self._fresh).sum(axis=2)[steps_in_loop])
+        self._ceilings = np.maximum.accumulate(self._deviations[::-1])[::-1]
+        self.is_random: Mask = self._ceilings[0] > 0
+        self._predictions: BoundedCache[CondensedPrediction] = BoundedCache(_MOST_PREDICTIONS)
+
+    def _checked_drift(self, loop: ClosedLoop) -> Array:
+        """Return the directions in which the error grows for ever, if no limit depends on them."""
+        transition = self._whole.transition
+        if spectral_radius(transition) > _GROWING:
             # The gain is known to stabilise, so it is the filter that does not.
             raise InputError(
                 "the tube needs a stable filter, but this one ignores the sensor for a growing "
                 "mode that neither the noise nor x0_cov reaches; give that mode a variance in "
                 "x0_cov, or leave x0_cov out"
             )
-        self.final_root = stationary_root(self._transitions[-1], self._noises[-1])
+        drift = drifting_directions(transition[: loop.known, : loop.known], loop.size)
+        sees = sees_drift(self._carried[-1], self._sizes[-1], drift)
+        if sees.any():
+            problem = self.first.problem
+            labels = [problem.data.limits.labels[column] for column in self.columns[sees]]
+            remedy = "" if problem.data.optimises_gains else "feedback='optimal', or else "
+            raise InputError(
+                "TubeController cannot take a state that no input reaches and that does not "
+                f"decay, where under the feedback it moves {' and '.join(labels[:3])}: that "
+                f"spread would grow for ever. Use {remedy}a pole slightly below 1 for that "
+                "state, or a RecedingHorizonController."
+            )
+        return drift
 
-        roots = list(loop.roots(initial_root(first)))
-        later, self.has_settled = _until_settled(roots[-1], self._transitions[-1], self._noises[-1])
-        roots += list(later[1:])
-        last = self.final_root
-        if not self.has_settled:
-            # From here on, the covariance is at most the stationary one plus what is left of the
-            # start, and that is at most its own sum over all later steps.
-            decayed = np.linalg.matrix_power(self._transitions[-1], len(later))
-            left = stationary_root(self._transitions[-1], decayed @ roots[constant_from])
-            last = squared_up(np.hstack([last, left]))
-        self._roots = np.array([*roots, last])
-
-        self._responses = self._responses_at(self._roots)
-        self._deviations = np.linalg.norm(self._responses, axis=2)
-        self._ceilings = np.maximum.accumulate(self._deviations[::-1])[::-1]
-        self.is_random: Mask = self._ceilings[0] > 0
-        self._predictions: BoundedCache[CondensedPrediction] = BoundedCache(_MOST_PREDICTIONS)
-
-    @property
-    def settled_from(self) -> int:
-        """The time from which every step has the same deviations."""
-        return len(self._roots) - 1
+    def _variances(self, steps: slice, roots: Array) -> Array:
+        """Return the limits' variances from states with these roots; zero where terms cancel."""
+        responses = self._carried[steps] @ roots
+        return np.square(_without_rounding(responses, self._sizes[steps] @ np.abs(roots))).sum(2)
 
     @cached_property
     def memory(self) -> int:
-        if self._radius >= 1:
+        radius = spectral_radius(self._later.transition)
+        if radius >= 1:
             return _FOR_EVER
-        decay = math.log(1e-9) / math.log(self._radius) if self._radius > 0 else 0.0
+        decay = math.log(1e-9) / math.log(radius) if radius > 0 else 0.0
         return len(self._priors) + self.loop.size + math.ceil(decay)
 
     def deviations(self, start: int, count: int) -> Array:
@@ -128,124 +154,60 @@ class TubeError:
 
     def prediction(self, time: int) -> CondensedPrediction:
         """Return the spread of that window, as seen from the start of the run."""
-        time = min(time, self.settled_from)
+        time = time if self.drifts else min(time, self.settled_from)
         return self._predictions.get(
-            time, lambda: CondensedPrediction(self.window(time), root=self._roots[time])
+            time, lambda: CondensedPrediction(self.window(time), root=self._root(time))
         )
 
-    def correlations(self, lags: int, times: Indices) -> Array:
-        """Return the correlation of limit j at ``time + lag`` with limit i at `time`.
+    def _root(self, time: int) -> Array:
+        if time < self._constant_from:
+            return self._roots[time]
+        if time >= self.settled_from and not self.drifts:
+            return self._last_root
+        return self._whole.root(time - self._constant_from)
 
-        The shape is (lags + 1, times, j, i). It is zero where either has no variance.
+    def correlations(self, pairs: LimitPairs, stationary: bool = False) -> Array:
+        """Return the correlation of each pair, by the time of its earlier limit: (times, pairs).
+
+        The times are 0…`settled_from`, or the last of them alone. It is zero where either limit has
+        no variance.
         """
-        last, count = len(self._transitions) - 1, len(self._H)
-        at = np.minimum(times, self.settled_from)
-        responses, step = self._responses[at], np.minimum(times, last)
-        covariances = np.zeros((lags + 1, len(times), count, count))
-        covariances[0] = responses @ responses.swapaxes(1, 2)
-        # The covariance of the loop's state, `lag` steps on, with each limit.
-        following = np.concatenate(
-            [self._transitions[step] @ self._roots[at], self._noises[step]], axis=2
-        )
-        with_state = following @ responses.swapaxes(1, 2)
-        for lag in range(1, lags + 1):
-            step = np.minimum(times + lag, last)
-            covariances[lag] = self._H @ self._carried[step] @ with_state
-            with_state = self._transitions[step] @ with_state
+        last, loop, root = self._constant_from, self.loop, self._last_root
+        times = np.arange(self.settled_from if stationary else 0, self.settled_from + 1)
+        # The covariance of the loop's state with each limit, at each time and then `lag` steps on.
+        with_state = (root @ (self._carried[-1] @ root).T)[None]
+        if not stationary:
+            early = self._roots[:last] @ (self._carried[:last] @ self._roots[:last]).swapaxes(1, 2)
+            later = self._later.with_rows(self._carried[-1], self.settled_from - last)
+            with_state = np.concatenate([early, later, with_state])
+        covariances = np.zeros((len(times), len(pairs.lags)))
+        for lag in range(pairs.lags.max(initial=0) + 1):
+            chosen, step = np.flatnonzero(pairs.lags == lag), np.minimum(times + lag, last)
+            i, j = pairs.earlier[chosen], pairs.later[chosen]
+            covariances[:, chosen] = _by_step(self._carried, step, with_state)[:, j, i]
+            with_state = _by_step(loop.transition[:, :, : loop.size], step, with_state)
+            if lag == 0:
+                fresh = self._fresh.swapaxes(1, 2)
+                covariances[:, chosen] += (self._fresh @ fresh)[:, j, i][step]
+                with_state += (loop.transition @ loop.noise_drives @ fresh)[step]
         units = np.where(self._deviations > 0, self._deviations, np.inf)
-        later = units[np.minimum(times + np.arange(lags + 1)[:, None], self.settled_from)]
-        return np.clip(covariances / later[..., None] / units[at][:, None, :], -1.0, 1.0)
-
-    def _responses_at(self, roots: Array) -> Array:
-        """Return each limit's response to standard normals, by time; zero where they cancel."""
-        count, model = len(roots), self.first.problem.model
-        carried, fresh = (over_time(maps, 0, count) for maps in (self._carried, self._fresh))
-        signals = np.concatenate([carried @ roots, fresh], axis=2)
-        plant, limits = model.dynamics.over(0, count), self.first.problem.data.limits
-        sums = self._H @ signals
-        sizes = limits.terms(self.columns, plant.C, plant.D) @ np.abs(signals)
-        flat = (-1, sums.shape[2])
-        return without_rounding(sums.reshape(flat), sizes.reshape(flat)).reshape(sums.shape)
+        ahead = np.minimum(times[:, None] + pairs.lags, self.settled_from)
+        scales = units[times[:, None], pairs.earlier] * units[ahead, pairs.later]
+        return np.clip(covariances / scales, -1.0, 1.0)
 
 
-class ErrorWindows:
-    """The error's random rows in every window of so many steps, for a method's tightening.
-
-    A window has the inputs of its steps and the outputs that follow them. The outputs that the
-    input feeds through are counted at its first step too, as they are in a run's first window.
-    """
-
-    def __init__(self, error: TubeError, steps: int) -> None:
-        self._error, self._steps, problem = error, steps, error.first.problem
-        feedthrough = problem.model.dynamics.at(0).D
-        cells = problem.data.limits.in_force(steps, feedthrough)[:, error.columns]
-        self._offsets, self._columns = np.nonzero(cells & error.is_random)
-        self.limits = np.searchsorted(np.flatnonzero(error.is_random), self._columns)
-        self.counts = np.bincount(self.limits)
-
-    @cached_property
-    def rank(self) -> int:
-        """The most independent normals that the rows of any window depend on."""
-        problem, error = self._error.first.problem, self._error
-        # An error that grows from zero in a constant loop stays within its stationary directions.
-        is_constant = len(error.loop.transition) == 1 and not problem.model.dynamics.noise.states
-        if (
-            not is_constant
-            or problem.x0_cov is not None
-            or (problem.data.limits.h[0] != problem.data.limits.h).any()
-        ):
-            return len(self.limits)
-        return int(error.prediction(error.settled_from).noise.axes.shape[1])
-
-    def stationary_correlation(self) -> Array:
-        """Return the correlations of the rows of a late window."""
-        i, j = np.indices((len(self.limits),) * 2)
-        by_lag = self._error.correlations(self._steps, np.array([self._error.settled_from]))
-        return self._pick(by_lag, i, j, np.zeros((), dtype=np.intp))
-
-    def transient(self, edges: Indices) -> Transient | None:
-        """Return the rows of every window up to that one; None if the error settles too slowly."""
-        error = self._error
-        if not error.has_settled or error.settled_from > 2 * _MOST_STEPS:
-            return None
-        i, j = edges
-        starts = np.arange(error.settled_from + 1)[:, None]
-        lags = int(np.abs(self._offsets[i] - self._offsets[j]).max(initial=0))
-        by_lag = error.correlations(lags, np.arange(error.settled_from + 1))
-        earlier = np.minimum(self._offsets[i], self._offsets[j])
-        rho = self._pick(by_lag, i, j, np.minimum(starts + earlier, error.settled_from))
-        deviations = error.deviations(0, error.settled_from + self._steps + 1)
-        # Lowering the correlations a little covers what is left of the settling.
-        return Transient(
-            is_random=deviations[starts + self._offsets, self._columns] > 0,
-            correlations=np.clip(rho - 1e-9, -1.0, 1 - 1e-9),
-        )
-
-    def _pick(self, by_lag: Array, i: Indices, j: Indices, times: Indices) -> Array:
-        """Return the correlations of the rows i and j, where the earlier one is at `times`."""
-        is_later = self._offsets[j] >= self._offsets[i]
-        earlier, later = np.where(is_later, i, j), np.where(is_later, j, i)
-        lags = self._offsets[later] - self._offsets[earlier]
-        return by_lag[lags, times, self._columns[later], self._columns[earlier]]
+def _by_step(matrices: Array, steps: Indices, values: Array) -> Array:
+    """Return ``matrices[steps] @ values``, without a copy of the last matrix for every step."""
+    products = matrices[-1] @ values
+    is_early = steps < len(matrices) - 1
+    products[is_early] = matrices[steps[is_early]] @ values[is_early]
+    return products
 
 
-def _until_settled(root: Array, transition: Array, noise: Array) -> tuple[Array, bool]:
-    """Return the covariance's square roots from `root` on, and whether the last has settled."""
-    roots = root[None]
-
-    def is_settled(step: int) -> bool:
-        return has_settled(roots[step], roots[step - 1])
-
-    # Each round doubles the steps: `transition` and `noise` are those of as many as are known.
-    while len(roots) < _MOST_STEPS:
-        fresh = np.broadcast_to(noise, (len(roots), *noise.shape))
-        grown = np.concatenate([transition @ roots, fresh], axis=2).swapaxes(1, 2)
-        roots = np.concatenate([roots, np.asarray(np.linalg.qr(grown, mode="r")).swapaxes(1, 2)])
-        if is_settled(len(roots) - 1):
-            return roots[: bisect_left(range(len(roots)), True, lo=1, key=is_settled) + 1], True
-        noise = compressed(np.hstack([noise, transition @ noise]))
-        transition = transition @ transition
-    return roots, False
+def _without_rounding(sums: Array, terms: Array) -> Array:
+    """Return `without_rounding` at each step."""
+    flat = (sums.shape[0] * sums.shape[1], sums.shape[2])
+    return without_rounding(sums.reshape(flat), terms.reshape(flat)).reshape(sums.shape)
 
 
 def _priors_until_constant(first: Window) -> list[Array]:

@@ -5,6 +5,7 @@ then on, which takes the plant to a steady state of the optimiser's choice. The 
 that whole tail, so the plans end in Gilbert and Tan's maximal admissible set.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -96,14 +97,10 @@ class NominalPlans:
         self._signal_count, self._shape = (steps + 1) * at.size, (steps + 1, at.size)
 
         # One step more than the plan has gives the state from which its tail starts.
-        loop = ClosedLoop(window._replace(length=steps + 1), hold=steps + 2)
+        self._loop = loop = ClosedLoop(window._replace(length=steps + 1), hold=steps + 2)
         c_by_step = np.eye(moves + 1)[np.minimum(np.arange(steps + 2), moves)]
         from_c = loop.respond(drives=loop.input_drives) @ np.kron(c_by_step, np.eye(model.nu))
         from_c = self._as_plans(from_c, c=np.eye((moves + 1) * model.nu)[-model.nu :])
-        held = np.eye(problem.horizon + 1)[np.minimum(np.arange(steps + 2), problem.horizon)]
-        forecast = np.kron(held, np.eye(model.nw)).astype(float)
-        from_forecast = loop.respond(drives=loop.mean_drives) @ forecast
-        from_forecast = self._as_plans(from_forecast, w=forecast[-model.nw :])
         from_real = self._as_plans(loop.from_start())
         from_nominal = np.hstack([from_real[:, : model.nx], from_real[:, -model.nu :]])
 
@@ -127,16 +124,13 @@ class NominalPlans:
         self._first_rows, self._first_gaps = numbers[:2], np.where(self.cells[:2], 0.0, np.inf)
         self.shown_rows = numbers[: problem.horizon + 1][shown[:, columns]]
 
-        def best(free: Array) -> Array:
-            return condensing.best_move(self._weighted(free))
-
-        self._from_forecast = from_forecast + best(from_forecast)
-        from_offsets = self._as_plans(loop.from_offsets()[:, :, None])
+        bias = model.dynamics.noise.bias[:, None]
+        offsets = loop.from_offsets()[:, :, None] + loop.run(w_mean=bias)
+        from_offsets = self._as_plans(offsets, w=bias)
         from_offsets[-1] = 1.0
-        bias = np.tile(model.dynamics.noise.bias, problem.horizon + 1)
-        constant = from_offsets + best(from_offsets) + self._from_forecast @ bias[:, None]
+        constant = from_offsets + self._best_move(from_offsets)
         # The best move is the one for the real state, so the nominal state adds none of its own.
-        from_start = np.hstack([from_nominal, best(from_real), constant])
+        from_start = np.hstack([from_nominal, self._best_move(from_real), constant])
         # One product then gives a plan together with the values of its rows.
         self._from_start = np.asfortranarray(np.vstack([from_start, self.values(from_start)]))
         # The numbers of rows to try in turn: with 4 steps of the tail, with 16, and so on.
@@ -144,6 +138,17 @@ class NominalPlans:
         self.row_counts = [self.horizon_rows + (1 + n) * len(columns) for n in tail_steps]
         self.row_counts.append(len(self.G))
         self._setups: BoundedCache[Setup] = BoundedCache(8)
+
+    @cached_property
+    def _from_forecast(self) -> Array:
+        horizon, nw = self._problem.horizon, self._problem.model.nw
+        steps = np.minimum(np.arange(self.steps + 2), horizon)
+        forecast = np.eye((horizon + 1) * nw).reshape(horizon + 1, nw, -1)[steps]
+        free = self._as_plans(self._loop.run(w_mean=forecast), w=forecast[-1])
+        return free + self._best_move(free)
+
+    def _best_move(self, free: Array) -> Array:
+        return self._condensing.best_move(self._weighted(free))
 
     def base(self, start: Start, conditions: Conditions) -> tuple[Array, Array]:
         """Return the best plan without limits, references or prices, and its rows' values."""

@@ -13,13 +13,15 @@ MOST_MOVES = 128
 _MOST_PLANS, _MOST_KNOWN_ROWS = 64, 200_000
 # Enough for the steady state to matter, and too few for it to distort the plan's first steps.
 _COSTED_STEPS = 512
+_MOST_TAIL_STEPS, _TAIL_STEPS_TO_CHOOSE_BY = 4096, 128
 
 
 class NominalMpc:
     """The deterministic MPC inside the tube, for one error.
 
-    The cost counts `costed_steps` steps of the tail, a power of two. One that is `far_sighted` has
-    more free moves, in which to reach the best steady state.
+    The cost counts `costed_steps` steps of the tail, a power of two. One that is `far_sighted` only
+    serves to choose a design. It has more free moves, in which to reach the best steady state, and
+    checks a shorter tail.
     """
 
     def __init__(
@@ -32,7 +34,9 @@ class NominalMpc:
     ) -> None:
         self.error, self._solver, problem = error, solver, error.first.problem
         H = problem.data.limits.H[error.columns]
-        self._tail = Tail(problem, at_time(error.gain, steps_of(error.gain)), H, costed_steps)
+        gain = at_time(error.gain, steps_of(error.gain))
+        most_steps = _TAIL_STEPS_TO_CHOOSE_BY if far_sighted else _MOST_TAIL_STEPS
+        self._tail = Tail(problem, gain, H, costed_steps, most_steps)
         self._constant_from = max(problem.model.dynamics.steps, steps_of(error.gain)) - 1
         #: The usual number of free moves, and then ever more.
         self.move_counts = [problem.control_horizon or problem.horizon]

@@ -150,7 +150,10 @@ class NominalQp:
 
     def _data(self, program: Program) -> StepData:
         count = len(program.hard)
-        data = condensed_data(program, self._room[:count], program.noise, self._target)
+        # The tail's weight makes the best steady state seem this much further away than it is.
+        stretch = self.plans.costed_steps**0.5 if program.noise.size else 1.0
+        room = self._room[:count]
+        data = condensed_data(program, room, program.noise, self._target, stretch=stretch)
         self._effort = data.size + float(np.linalg.norm(0 if data.origin is None else data.origin))
         # An input that the feedback hardly moves has too little spare to aim at exactly.
         spare = _SPARE * self.rows.deviations[:count]
@@ -163,11 +166,12 @@ class NominalQp:
         spare = 1e3 * TOLERANCE * self._sizes(self._base)[: len(task.data.limits)]
         return is_out_of_reach(task.program, task.data, spare - further)
 
-    def least_excess(self, rows: Mask) -> Nominal:
-        """Return the plan that is least beyond some rows, and if it can be within their inputs'."""
-        program = self.plans.setup(len(rows)).program
-        for kept in (rows & program.hard, np.zeros_like(rows)):
-            move = point_least_beyond(program, self._room, soft=rows & ~kept, kept=kept)
+    def least_excess(self, rows: Mask, keeps_inputs: bool = True) -> Nominal:
+        """Return the plan least beyond some of the first rows, if it can be within the inputs'."""
+        program, room = self.plans.setup(len(rows)).program, self._room[: len(rows)]
+        hard = rows & program.hard & (keeps_inputs or self.rows.deviations[: len(rows)] == 0)
+        for kept in (hard, np.zeros_like(rows)):
+            move = point_least_beyond(program, room, soft=rows & ~kept, kept=kept)
             if move is not None:
                 return self.evaluate(move)
         raise SolverError(

@@ -10,7 +10,8 @@ from smpc.chance.methods import Boole
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.search import search
 from smpc.chance.solvers.base import Objective
-from smpc.controllers.tube.error import ErrorWindows, TubeError
+from smpc.controllers.tube.error import TubeError
+from smpc.controllers.tube.error_windows import ErrorWindows
 from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.nominal_mpc import NominalMpc
 from smpc.controllers.tube.nominal_qp import NominalQp
@@ -72,6 +73,8 @@ def _allocate(
     members = qp.plans.limits[:count][noise.random, None] == limits
     bound = _ByLimit(noise, marginal, counts, members.astype(float))
     task = qp.task(count, noise)
+    # Other shares will do if the fast solver fails, and IPOPT can take a minute to fail too.
+    task.is_quick = True
     # No limit can have more than all of the risk. Testing that is far quicker than a failed search.
     least_quantiles = np.maximum(marginal.row_quantiles(risk / counts), 0.0)
     least_tightening = np.zeros(count)

@@ -3,17 +3,18 @@
 import numpy as np
 
 from smpc.arrays import ROUNDING, Array, compressed, without_rounding
+from smpc.controllers.tube.drift import drifting_directions, without_drift
 from smpc.problem.cost import cost_roots
 from smpc.problem.problem import Problem
 
-# The limits are kept along the tail until it has decayed to this fraction, or for so many steps.
-_DECAYED, _MOST_TAIL_STEPS = 1e-9, 4096
+# The limits are kept along the tail until it has decayed to this fraction.
+_DECAYED = 1e-9
 
 
 class Tail:
     """The run beyond a plan, from its *tail state* ``(z, v_prev, c, w, 1)``, under the last model.
 
-    Its cost counts `costed_steps` steps, a power of two.
+    Its cost counts `costed_steps` steps and its rows at most `most_steps`, both powers of two.
 
     Attributes
     ----------
@@ -26,7 +27,9 @@ class Tail:
         The signals summed over the steps that are costed.
     """
 
-    def __init__(self, problem: Problem, gain: Array, H: Array, costed_steps: int) -> None:
+    def __init__(
+        self, problem: Problem, gain: Array, H: Array, costed_steps: int, most_steps: int
+    ) -> None:
         model, self.costed_steps = problem.model, costed_steps
         A, B, C, D, Bw, Dw = model.dynamics.at(model.dynamics.steps)
         sizes = [model.nx, model.nu, model.nu, model.nw, 1]
@@ -43,7 +46,12 @@ class Tail:
             self.cost_root = compressed(np.vstack([self.cost_root, self.cost_root @ power]).T).T
             self.signal_sums = self.signal_sums + self.signal_sums @ power
             power = power @ power
-        for _ in range(30):
+
+        # No limit depends on a drift, whose growth would swamp the rows with its rounding.
+        moving = model.nx + model.nu
+        drift = drifting_directions(transition[:moving, :moving], len(transition))
+        power = transition = without_drift(transition, drift)
+        for _ in range(costed_steps.bit_length() + 29):
             power = power @ power
         # An integrator's steady input does not depend on c, whatever rounding leaves of it.
         steady, terms = H @ signals @ power, 1e3 * np.abs(H) @ np.abs(signals) @ np.abs(power)
@@ -51,7 +59,7 @@ class Tail:
         self.steady_rows = without_rounding(steady, terms)
 
         self.rows, power = (H @ signals)[None], transition
-        while len(self.rows) < _MOST_TAIL_STEPS and not self._has_decayed(model.nx + model.nu):
+        while len(self.rows) < most_steps and not self._has_decayed(moving):
             self.rows, power = np.concatenate([self.rows, self.rows @ power]), power @ power
 
     def _has_decayed(self, order: int) -> bool:

@@ -1,0 +1,136 @@
+"""The gain that a tube chooses, the drifts that it takes, and its error's statistics."""
+
+import control
+import numpy as np
+import pytest
+from scipy import special
+
+import smpc
+from smpc.controllers.tube.covariance import LoopCovariance
+from tests.support import assert_not_below
+
+
+def first_plan(problem, x0, method="boole", **conditions):
+    tube = smpc.TubeController(problem, method=method)
+    tube.step(x0, **conditions)
+    return tube.plan
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1, 1e5])
+@pytest.mark.parametrize("u_limit", [np.inf, 0.075])
+def test_a_cost_on_the_input_alone_gets_the_least_gain_that_keeps_the_limits(u_limit, unit):
+    problem = smpc.Problem(
+        smpc.Model(0.99, 1 / unit, w_cov=0.01), horizon=24, Q=0, R=unit**-2, y_min=-1, y_max=1,
+        u_min=-u_limit * unit, u_max=u_limit * unit, confidence=0.95, feedback="optimal",
+    )  # fmt: skip
+    plan = first_plan(problem, 0)
+    # With all the risk on the output, its stationary deviation must be at most 1 / z.
+    z = -special.ndtri(0.05 / 48)
+    least = 0.99 - np.sqrt(1 - (0.1 * z) ** 2)
+    assert plan.status == "optimal"
+    assert least <= plan.gain.item() / unit < 0.2
+
+
+def test_the_gain_lasts_under_a_forecast_that_changes():
+    """Without feedback the first horizon is safe, but no later one."""
+    problem = smpc.Problem(
+        smpc.Model(0.995, 1, w_cov=0.05**2), horizon=8, Q=0, R=1, y_min=-0.6, y_max=0.6,
+        confidence=0.95, feedback="optimal",
+    )  # fmt: skip
+    tube = smpc.TubeController(problem, method="boole")
+    demand = 0.1 * np.sin(np.arange(50))
+    assert smpc.simulate(tube, 0, runs=1, steps=40, seed=0, w_mean=demand).infeasible_steps == 0
+
+
+@pytest.mark.parametrize(("feedback", "saturate"), [(None, False), ("lqr", True)])
+@pytest.mark.parametrize("conflict", [{"u_max": 0}, {"u_prev": 3}])
+def test_hard_limits_that_conflict_raise_and_leave_the_tube_as_it_was(conflict, feedback, saturate):
+    problem = smpc.Problem(
+        smpc.Model(0.5, 1, w_cov=1e-6), horizon=3, Q=1, R=0.1, y_max=20, u_max=1, du_min=-0.1,
+        confidence=0.9, feedback=feedback,
+    )  # fmt: skip
+    tube = smpc.TubeController(problem, method="boole", saturate=saturate)
+    last = tube.step(0, x_ref=5)
+    with pytest.raises(smpc.InfeasibleError, match="hard limits of the inputs conflict"):
+        tube.step(last, x_ref=5, **conflict)
+    assert tube.step(last, x_ref=5) - last >= -0.1
+
+
+def cruise(positions=False, **changes):
+    """A car behind another, whose speed is a random walk. The outputs are spare gap and speed."""
+    if positions:
+        A = [[0, 1, 0, 0, 0], [0, 0, 1, 0, 0], [0, 0, -2, 0, 0], [0, 0, 0, 0, 1], [0, 0, 0, 0, 0]]
+        B, C = [[0, 0], [0, 0], [2, 0], [0, 0], [0, 1]], [[-1, -1.4, 0, 1, 0], [0, 1, 0, 0, 0]]
+        x0 = [0, 20, 0, 45, 25]
+    else:
+        A = [[0, -1, 0, 1], [0, 0, 1, 0], [0, 0, -2, 0], [0, 0, 0, 0]]
+        B, C = [[0, 0], [0, 0], [2, 0], [0, 1]], [[1, -1.4, 0, 0], [0, 1, 0, 0]]
+        x0 = [45, 20, 0, 25]
+    system = control.ss(A, B, C, 0, outputs=["spare gap", "speed"])
+    model = smpc.Model.from_control(system, disturbances=1, w_cov=1, dt=0.1)
+    arguments = {
+        "horizon": 15, "Q": 0, "R": 1, "output_weight": [1, 0], "y_min": {"spare gap": 10},
+        "u_min": -3, "u_max": 2, "confidence": 0.9, "feedback": "lqr",
+    }  # fmt: skip
+    return smpc.Problem(model, **arguments | changes), np.array(x0, dtype=float)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"positions": True}, {"feedback": "optimal", "output_weight": [1, 0.1]}],
+    ids=["gap", "positions", "optimal"],
+)
+def test_a_drift_that_no_limit_follows_is_taken_and_the_promise_holds(changes):
+    problem, x0 = cruise(**changes, scope="limit")
+    model, tube = problem.model, smpc.TubeController(problem, method="boole")
+    # Without noise, the state is the nominal one. The error then follows the plain recursion.
+    rng, z, errors = np.random.default_rng(0), x0, np.zeros((20_000, model.nx))
+    for _ in range(250):
+        z = model.A @ z + model.B @ tube.step(z, y_ref=[0, 30])
+        closed = model.A - model.B @ tube.plan.gain
+        errors = errors @ closed.T + rng.normal(size=(len(errors), 1)) @ model.Bw.T
+        assert tube.plan.status == "optimal"
+    assert tube.plan.x_std[1] == pytest.approx(errors.std(axis=0), rel=0.03)
+    rate = ((z + errors) @ model.C[0] >= 10).mean()
+    assert_not_below(rate, len(errors), 0.9)
+    assert rate < 0.91
+
+
+def test_the_tree_takes_a_drift_and_a_sensor():
+    problem, x0 = cruise(u_min=None, u_max=None)
+    car = problem.model
+    gusts = smpc.Model(
+        car.A, car.B, car.C, Bw=np.hstack([car.Bw, car.B]), w_cov=[1, 0.1], outputs=car.outputs
+    )
+    problem = problem.replace(model=gusts, sensor=smpc.Sensor(np.eye(2, 4), v_cov=0.01))
+    tube = smpc.TubeController(problem, method="tree")
+    runs = smpc.simulate(tube, x0, runs=150, steps=120, seed=0)
+    rate = runs.safe[:, -15:].all(axis=1).mean()
+    assert_not_below(rate, 150, 0.9)
+    assert rate < 0.99
+
+
+@pytest.mark.parametrize("feedback", ["lqr", "optimal"])
+def test_a_limit_that_drifts_is_named(feedback):
+    problem, _ = cruise(y_max={"speed": 35}, feedback=feedback)
+    with pytest.raises(smpc.InputError, match=r"does not decay.*y_max of speed"):
+        smpc.TubeController(problem, method="boole")
+
+
+@pytest.mark.parametrize("pole", [0, 0.5, 0.9, 0.98])
+def test_the_covariance_at_every_step_is_that_of_the_plain_recursion(pole):
+    rng = np.random.default_rng(0)
+    A, noise, first, rows = (rng.normal(size=shape) for shape in [(3, 3), (3, 1), (3, 3), (2, 3)])
+    A *= pole / np.abs(np.linalg.eigvals(A)).max()
+    covariance, plain = LoopCovariance(A, noise, first), [first @ first.T]
+    for _ in range(1000):
+        plain.append(A @ plain[-1] @ A.T + noise @ noise.T)
+    plain = np.array(plain)
+    for step in (0, 1, 6, 77):
+        assert covariance.root(step) @ covariance.root(step).T == pytest.approx(plain[step])
+    assert covariance.with_rows(rows, 100) == pytest.approx(plain[:100] @ rows.T)
+    variances = np.einsum("ri,tij,rj->tr", rows, plain, rows)
+    assert covariance.variances(rows, np.abs(rows), 100) == pytest.approx(variances[:100])
+    settled = covariance.settling_time()
+    assert np.abs(plain[settled] - plain[-1]).max() < 1e-9 * np.abs(plain[-1]).max()
+    assert np.abs(plain[settled // 4] - plain[-1]).max() > 1e-9 * np.abs(plain[-1]).max()
