@@ -9,15 +9,20 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from smpc.arrays import Array, square_root
+from smpc.arrays import Array, square_root, without_rounding
+from smpc.chance.solvers.least_distance_qp import least_distance
 from smpc.problem.conditions import Conditions
 from smpc.problem.problem import Problem
+
+# What an aim leaves free moves this many times more cheaply than what it weighs.
+_FREELY = 1e4
 
 
 def at_steady_targets(problem: Problem, time: int, x: Array, conditions: Conditions) -> Conditions:
     """Return the conditions with each step's references moved to the nearest steady state.
 
-    The outputs come first, then the states that Q weighs, and then the inputs.
+    Its inputs keep their limits. The outputs come first, then the states that Q weighs, and then
+    the inputs.
     """
     model, dynamics = problem.model, problem.model.dynamics
     assert dynamics.integrators is not None
@@ -43,7 +48,17 @@ def at_steady_targets(problem: Problem, time: int, x: Array, conditions: Conditi
         root = square_root(weight).T
         aims.append((root @ signal, reference @ root.T))
 
-    targets = _in_order(aims)
+    targets, limits = _in_order(aims), problem.data.limits
+    on_inputs = limits.on_inputs & ~limits.on_rates
+    rows, room = limits.H[on_inputs, at.u] @ inputs, conditions.limits[:, on_inputs]
+    outside = np.flatnonzero((targets @ rows.T > room).any(axis=1))
+    # Most steps have the same references and limits.
+    cases = np.hstack([room, *(values for _, values in aims)])[outside]
+    _, firsts, which = np.unique(cases, axis=0, return_index=True, return_inverse=True)
+    for case, step in enumerate(outside[firsts]):
+        own = [(matrix, values[step]) for matrix, values in aims]
+        if (target := _in_order_within(own, rows, room[step])) is not None:
+            targets[outside[which.ravel() == case]] = target
     references[:, at.x], references[:, at.u] = np.split(targets, [model.nx], axis=1)
     references[:, at.y] = targets @ outputs.T + y_offsets
     return replace(conditions, references=references)
@@ -56,8 +71,39 @@ def _in_order(aims: list[tuple[Array, Array]]) -> Array:
     for matrix, values in aims:
         if not freedom.shape[1]:
             break
-        left, strengths, right = scipy.linalg.svd(matrix @ freedom)
-        rank = int((strengths > 1e-11 * np.linalg.norm(matrix)).sum())
-        inverse = freedom @ (right[:rank].T / strengths[:rank]) @ left[:, :rank].T
-        z, freedom = z + (values - z @ matrix.T) @ inverse.T, freedom @ right[rank:].T
+        inverse, _, freedom = _split(matrix, freedom)
+        z = z + (values - z @ matrix.T) @ inverse.T
     return z
+
+
+def _in_order_within(aims: list[tuple[Array, Array]], rows: Array, room: Array) -> Array | None:
+    """Do `_in_order` for one step, within ``rows @ z ≤ room``; None if no steady state is."""
+    (steady, drive), *others = aims
+    inverse, _, freedom = _split(steady, np.eye(steady.shape[1]))
+    z, is_within = inverse @ drive, False
+    for matrix, values in others:
+        if not freedom.shape[1]:
+            break
+        inverse, weighed, freedom = _split(matrix, freedom)
+        if not weighed.shape[1]:
+            continue
+        # From the best fit, the cost of this aim is the squared length of a move in these units.
+        best = z + inverse @ (values - matrix @ z)
+        moves = np.hstack([weighed, _FREELY * np.linalg.norm(weighed) * freedom])
+        sizes = np.outer(np.abs(rows).sum(axis=1), np.abs(moves).max(axis=0))
+        effects = without_rounding(rows @ moves, 1e2 * sizes)
+        kept = effects.any(axis=1) & np.isfinite(room)
+        found = least_distance(effects[kept], (room - rows @ best)[kept])
+        if found is not None:
+            z, is_within = best + moves @ found.x, True
+        elif not is_within:
+            return None
+    return z if is_within else None
+
+
+def _split(matrix: Array, freedom: Array) -> tuple[Array, Array, Array]:
+    """Return a matrix's inverse along `freedom`, the moves that change it by one, and the rest."""
+    left, strengths, right = scipy.linalg.svd(matrix @ freedom)
+    rank = int((strengths > 1e-11 * np.linalg.norm(matrix)).sum())
+    weighed = freedom @ (right[:rank].T / strengths[:rank])
+    return weighed @ left[:, :rank].T, weighed, freedom @ right[rank:].T

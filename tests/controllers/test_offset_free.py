@@ -119,3 +119,24 @@ def test_a_gain_must_still_stabilise_the_rest_and_the_tube_says_what_it_needs():
     with pytest.raises(smpc.InputError, match="pole slightly below 1"):
         smpc.TubeController(with_disturbance_state(feedback="lqr"), method="boole")
     smpc.TubeController(with_disturbance_state(0.99, feedback="lqr"), method="boole").step([0, 0])
+
+
+@pytest.mark.parametrize(
+    ("B", "limits", "y_ref", "reached"),
+    [
+        ([0.1, -0.1], {"u_min": 0, "u_max": 5}, 2, 2),
+        ([0.1, -0.1], {"u_min": 0, "u_max": 5}, -2, -2),
+        ([0.1, -0.1], {"u_min": 0, "u_max": 5}, 7, 5),
+        ([0.1, 0.1], {"u_max": [0.5, 5]}, 3, 3),
+        ([1e-7, 1e5], {"u_max": [5e5, 5e-6], "R": [1e-12, 1e12]}, 3, 3),
+        ([0.1, 0.1], {"polytopes": smpc.Polytope([[3, -1]], 0, on="u")}, 2, 2),
+    ],
+)
+def test_the_target_keeps_the_inputs_limits(B, limits, y_ref, reached):
+    arguments = {"horizon": 15, "Q": 0, "output_weight": 1, "R": 1, "y_max": 9} | limits
+    model = smpc.Model(0.9, [B], w_cov=1e-4)
+    problem = smpc.Problem(model, confidence=0.9, offset_free=True, **arguments)
+    controller, x = smpc.RecedingHorizonController(problem, method="boole"), 0.0
+    for _ in range(100):
+        x = 0.9 * x + np.dot(B, controller.step(x, y_ref=y_ref))
+    assert x == pytest.approx(reached, abs=2e-3)
