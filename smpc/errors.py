@@ -1,5 +1,14 @@
 """Everything that smpc raises or warns."""
 
+import re
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Spell out the control characters that a name from a file may hold, but for line breaks."""
+    return _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], text)
+
 
 class SmpcError(Exception):
     """Base class of every error that smpc raises.
@@ -13,6 +22,9 @@ class SmpcError(Exception):
     ...     print(type(error).__name__)
     InputError
     """
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class InputError(SmpcError, ValueError):

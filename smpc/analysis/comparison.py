@@ -12,7 +12,7 @@ import numpy as np
 from smpc.analysis.plots.canvas import LIMIT_STYLE, Canvas, add_legend, as_axes
 from smpc.analysis.simulation import WORST, Simulation
 from smpc.chance.certificate import rounded_down
-from smpc.errors import InputError
+from smpc.errors import InputError, printable
 from smpc.problem.scope import SCOPES
 from smpc.tables import html_table, load_pandas
 
@@ -173,7 +173,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         warnings = [textwrap.fill(text, 100, subsequent_indent="  ") for text in self._warnings()]
-        return "\n".join([*_aligned(self._table()), *self._notes(), *warnings])
+        return printable("\n".join([*_aligned(self._table()), *self._notes(), *warnings]))
 
     def _repr_html_(self) -> str:
         (headings, *rows), (caption, *notes) = self._table(), self._notes()

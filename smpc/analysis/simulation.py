@@ -11,6 +11,7 @@ from smpc.analysis.measurements import Measurements
 from smpc.analysis.plots.canvas import Canvas
 from smpc.analysis.plots.signals import draw_signals
 from smpc.analysis.plots.spread import MeasuredSpread
+from smpc.errors import printable
 from smpc.tables import html_table, load_pandas, signal_frame, time_response, with_last_step
 from smpc.validation import as_probability
 
@@ -124,7 +125,7 @@ class Simulation(Measurements):
             lines += textwrap.wrap(
                 text, 100, initial_indent=f"  {name:12}", subsequent_indent=" " * 14
             )
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
         return html_table(self._title, [], list(self._figures().items()))
