@@ -9,7 +9,7 @@ from smpc.chance.candidate import Candidate
 from smpc.chance.diagnosis import out_of_reach
 from smpc.chance.method import Method
 from smpc.controllers.plan import INFEASIBLE, Plan, certificate_of
-from smpc.errors import InfeasibleError, InfeasibleWarning, SolverError
+from smpc.errors import InfeasibleError, InfeasibleWarning, SolverError, printable
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import LIMITS
@@ -77,7 +77,7 @@ def conflict_of_hard_limits(
 
 def warn_if_infeasible(plan: Plan | None) -> bool:
     """Warn the user if the plan falls short of the confidence, and tell whether it does."""
-    if plan is None or plan.status not in INFEASIBLE:
+    if plan is None or plan.status not in (*INFEASIBLE, "unavoidable-risk"):
         return False
     message = (
         f"the confidence is out of reach at this step, so the {plan.status} plan was applied "
@@ -88,6 +88,12 @@ def warn_if_infeasible(plan: Plan | None) -> bool:
             "a measurement was lost, and this controller needs them all for its promise. Further "
             "such steps show only in plan.status. A RecedingHorizonController allows for the gap."
         )
+    elif plan.status == "unavoidable-risk":
+        message = (
+            "a limit that no input can move any more is riskier than the confidence allows "
+            f"({certificate_of(plan)}); the others were planned as usual. Further such steps "
+            "show only in plan.status."
+        )
     elif plan.status == "time-limit-safest":
         message = (
             f"time_limit ran out before a safe plan was found, so the safest in hand was applied "
@@ -95,5 +101,5 @@ def warn_if_infeasible(plan: Plan | None) -> bool:
         )
     elif fault := fault_of_the_gain(plan.details.prediction, plan.details.conditions):
         message += f" The cause: {fault}"
-    warnings.warn(message, InfeasibleWarning, stacklevel=3)
+    warnings.warn(printable(message), InfeasibleWarning, stacklevel=3)
     return True

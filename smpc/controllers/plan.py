@@ -20,7 +20,7 @@ from smpc.problem.problem import Problem
 from smpc.problem.scope import SCOPES
 from smpc.tables import html_of_steps, load_pandas, signal_frame, time_response, with_last_step
 
-#: The statuses of a plan that falls short of the confidence.
+#: The statuses of a plan that falls short of the confidence in limits that its inputs can move.
 INFEASIBLE = ("safest", "least-violation", "lost-sample", "time-limit-safest")
 
 
@@ -93,7 +93,8 @@ class Plan(HasCertificate):
         The others fall short of the confidence. "safest" is the plan that comes nearest, and
         "time-limit-safest" the nearest that was found in time. "least-violation" has its mean
         least beyond the limits, when no confidence is left. "lost-sample" certifies 0, because a
-        missing measurement has voided the promise.
+        missing measurement has voided the promise. "unavoidable-risk" is optimal but for limits
+        that no input can move, as within a dead time; `certified` and `risks` include those.
     method : str
     solver : {"fast", "ipopt", "none"}
     problem : Problem

@@ -14,6 +14,7 @@ from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Goal, Situation
 from smpc.controllers.planners import Planners
 from smpc.controllers.steady_target import at_steady_targets
+from smpc.controllers.unavoidable import around_unavoidable_risk
 from smpc.errors import SolverError
 from smpc.problem.derived import on_new_model
 from smpc.problem.model import Model
@@ -47,6 +48,8 @@ class RecedingHorizonLaw(ControlLaw[None]):
             situation = Situation(x, state.u_prev, conditions, state.time, state.plan, search)
             try:
                 plan = planner.plan(situation, self._goal)
+                if plan.status != "optimal" and not deadline.was_reached:
+                    plan = around_unavoidable_risk(planner, situation, plan)
             except SolverError as error:
                 if not deadline.was_reached:
                     raise
@@ -94,7 +97,8 @@ class RecedingHorizonController(Controller):
         The fast solver falls back on IPOPT when it cannot certify.
     on_infeasible : {"safest", "raise"}
         When noise puts the confidence out of reach: apply the safest plan, set ``plan.status`` and
-        warn once; or raise `InfeasibleError`.
+        warn once; or raise `InfeasibleError`. If limits that no input can move are the cause, the
+        plan applied is instead the cheapest that keeps the others with the confidence.
     time_limit : float, optional
         The seconds after which a step stops searching, at the end of its present iteration. It then
         applies the cheapest plan certified so far, with ``plan.status`` "time-limit". If there is

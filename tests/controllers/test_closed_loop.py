@@ -315,3 +315,20 @@ def test_a_mission_that_has_failed_still_returns_inputs():
     with pytest.warns(smpc.InfeasibleWarning):
         assert controller.step(-7, u_prev=2)[0] <= 0
     assert (controller.plan.status, controller.plan.certified) == ("least-violation", 0)
+
+
+@pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
+def test_a_mission_misses_its_terminal_mean_only_in_runs_that_say_so():
+    problem = smpc.Problem(
+        smpc.Model(1, 1, w_cov=0.2**2), horizon=2, Q=0.1, R=0.1, u_max=0.65, confidence=0.7,
+        terminal_mean=1, feedback=1,
+    )  # fmt: skip
+    mission, statuses = smpc.MissionController(problem, method="boole"), set()
+    for w in np.linspace(-0.4, 0.4, 17):
+        mission.reset()
+        x = mission.step(0).item() + w
+        # Under this gain the first policy cancels w, so its last mean is 1 from every state.
+        is_met = x + mission.step(x).item() == pytest.approx(1)
+        assert is_met == (x >= 0.35) == (mission.plan.certified > 0)
+        statuses.add(mission.plan.status)
+    assert "least-violation" in statuses
