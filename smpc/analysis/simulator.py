@@ -1,6 +1,7 @@
 """The checked arguments of a simulation, and running a controller under them."""
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Goal, Situation
-from smpc.errors import InputError
+from smpc.errors import InputError, printable
 from smpc.memory import check_memory
 from smpc.problem.conditions import Conditions
 from smpc.problem.problem import Problem
@@ -141,6 +142,7 @@ def _closed_loop(
     arguments_at: Callable[[int], Mapping[str, Any]]
     if law.endless:
         conditions = Conditions.of_run(problem, steps, arguments)
+        _check_is_judged(problem, conditions.limits[: steps + 1])
         arguments_at = partial(conditions.preview, problem, arguments)
     else:
         conditions = law.conditions.changed(problem, arguments)
@@ -152,6 +154,23 @@ def _closed_loop(
     controller = copy.copy(controller)
     controller.start_simulated_run(x0, u_prev)
     return _Setup(partial(Copies, controller, arguments_at), plan, conditions, u_prev)
+
+
+def _check_is_judged(problem: Problem, table: Array) -> None:
+    """Refuse a run that would be safe only because none of the problem's limits is in force."""
+    limits = problem.data.limits
+    is_set, is_judged = np.isfinite(limits.h).any(axis=0), np.isfinite(table).any(axis=0)
+    on_outputs = is_set & ~limits.on_inputs & ~limits.on_mean
+    if len(table) <= problem.horizon + 1 or not on_outputs.any() or (is_judged & on_outputs).any():
+        return
+    message = (
+        f"a run longer than the horizon is not judged by {limits.labels[np.argmax(on_outputs)]}, "
+        "or by any limit on an output, since they are set at only a few steps of the horizon. "
+        "Set one at every step, or leave steps out."
+    )
+    if not is_judged.any():
+        raise InputError(message)
+    warnings.warn(printable(message), stacklevel=5)
 
 
 def _only_at_first(arguments: Mapping[str, Any], time: int) -> Mapping[str, Any]:

@@ -103,6 +103,31 @@ class Limits:
                 check_order(low, self.box(h, low), high, self.box(h, high))
         return frozen(h)
 
+    def over_long_run(self, model: Model) -> Array:
+        """Return the table that judges a run of many horizons. Its last row holds for ever.
+
+        Each limit has the value that the problem sets for the next step. One that starts later, as
+        after a dead time, counts from there if it holds at the horizon's end and at most of the
+        steps at which an input can move it. A limit at a few steps only is none for the run.
+        """
+        h, steps = self.h, np.arange(len(self.h))[:, None]
+        is_set = np.isfinite(h) & (steps >= np.where(self.on_inputs, 0, 1))
+        first, can_move = is_set.argmax(axis=0), self._can_move(model)
+        is_lasting = is_set[-1] & (2 * (is_set & can_move).sum(axis=0) > can_move.sum(axis=0))
+        is_next = first <= np.where(self.on_inputs, 0, 1)
+        values = np.where(is_set.any(axis=0), h[first, np.arange(h.shape[1])], np.inf)
+        return np.where(is_next | (is_lasting & ~self.on_mean & (steps >= first)), values, np.inf)
+
+    def _can_move(self, model: Model) -> Mask:
+        """Return the cells of the table to which some path leads from an input."""
+        plant = model.dynamics.over(0, model.dynamics.steps)
+        A, B, C, D = (np.abs(part).max(axis=0) > 0 for part in (plant.A, plant.B, plant.C, plant.D))
+        outputs, reached = np.zeros((len(self.h), model.ny), dtype=bool), np.zeros(model.nx, bool)
+        for step in range(len(self.h)):
+            outputs[step] = D.any(axis=1) | (C @ reached)
+            reached = B.any(axis=1) | (A @ reached)
+        return np.asarray(self.on_inputs | outputs @ (self.H[:, self._layout.y] != 0).T)
+
     def box(self, h: Array, name: str) -> Array:
         """Return one box from the table `h`, as the user would write it."""
         return LIMITS[name].sign * h[..., self.columns[name]]
