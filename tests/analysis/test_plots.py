@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.path import Path
 
 import smpc
@@ -89,3 +90,26 @@ def test_no_legend_covers_data(springs, docking):
 def test_bad_arguments_are_named(draw, message, docking):
     with pytest.raises(smpc.InputError, match=message):
         draw(docking)
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        lambda ax: ax.axhline(0, label="mine"),
+        lambda ax: ax.errorbar([0, 1], [0, 1], 0.1, label="mine"),
+        lambda ax: ax.bar([0, 1], [0, 1], label="mine"),
+        lambda ax: ax.stem([0, 1], [0, 1], label="mine"),
+        lambda ax: ax.scatter([0, 1], [0, 1], label="mine"),
+    ],
+)
+def test_on_the_users_own_axes_the_limits_are_drawn_once_and_their_curve_is_listed(own, docking):
+    plan, axes = solve(integrator(y_max=1), 0), Figure().subplots(3)
+    own(axes[0])
+    own(axes[2])
+    for _ in range(2):
+        smpc.plot_plan(plan, axes[:2])
+        smpc.plot_plane(docking, axes=axes[2])
+    assert [line.get_label() for line in axes[0].lines].count("limit") == 1
+    assert regions(axes[2])
+    for ax in axes[::2]:
+        assert "mine" in [text.get_text() for text in ax.get_legend().texts]

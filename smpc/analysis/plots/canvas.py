@@ -46,12 +46,18 @@ def as_axes(axes: Canvas, count: int, height: float = 3.3) -> list[Axes]:
     return listed
 
 
+def has_smpc_plot(ax: Axes) -> bool:
+    """Tell whether smpc has drawn on these axes, whatever the user has."""
+    return any(line.get_gid() == CURVE for line in ax.lines)
+
+
 def list_curves(ax: Axes, title: str) -> None:
     """Add a legend of smpc's curves, then whatever else has a label, then each kind of limit."""
     labelled, _ = ax.get_legend_handles_labels()
     curves = [line for line in ax.lines if line.get_gid() == CURVE]
     limits = {line.get_label(): line for line in ax.lines if line.get_gid() == LIMIT}
-    others = [handle for handle in labelled if handle.get_gid() not in (CURVE, LIMIT)]
+    own = [line for line in ax.lines if line.get_gid() in (CURVE, LIMIT)]
+    others = [handle for handle in labelled if not any(handle is line for line in own)]
     handles = [*curves, *others, *limits.values()]
     add_legend(ax, handles, [str(handle.get_label()) for handle in handles], title)
 

@@ -14,6 +14,7 @@ from smpc.analysis.plots.canvas import (
     PLAIN_TEXT,
     Canvas,
     as_axes,
+    has_smpc_plot,
     list_curves,
 )
 from smpc.analysis.plots.spread import Spread
@@ -37,7 +38,7 @@ def draw_plane(
     model = spread.problem.model
     signals = [model.dynamics.layout.y.start + output for output in outputs]
     (ax,) = as_axes(canvas, 1, height=5.0)
-    is_overlay, mean = bool(ax.lines), spread.mean[:, signals]
+    is_overlay, mean = has_smpc_plot(ax), spread.mean[:, signals]
     label = spread.label if label is None else label
     (line,) = ax.plot(*mean.T, marker="o", markersize=3, label=label, gid=CURVE, zorder=3)
     for run in spread.runs(runs):

@@ -13,6 +13,7 @@ from smpc.analysis.plots.canvas import (
     PLAIN_TEXT,
     Canvas,
     as_axes,
+    has_smpc_plot,
     label_time,
     list_curves,
 )
@@ -83,7 +84,7 @@ def _draw_panels(
         envelope, limits = spread.envelope(panel.weights, band), panel.limits
         if panel.is_input:
             envelope, limits = Envelope(*map(_held, envelope)), [_held(side) for side in limits]
-        is_overlay = bool(ax.lines)
+        is_overlay = has_smpc_plot(ax)
         _draw_envelope(ax, spread.times, envelope, label, panel.is_input)
         if not is_overlay:
             _draw_limits(ax, spread.times, limits, panel.is_input)
