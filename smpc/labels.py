@@ -1,7 +1,7 @@
-"""Read a pandas Series or DataFrame by the names of its signals.
+"""Read a labelled vector or table by the names of its signals.
 
-An axis whose labels are all names of the signals is read by name. Any other is read by position,
-unless a signal's name stands in another signal's place. pandas itself is never imported.
+An axis whose labels all stand for names of the signals is read by name. Any other is read by
+position, unless a signal's name stands in another signal's place.
 """
 
 import sys
@@ -9,44 +9,35 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from smpc.errors import InputError
+from smpc.frames import as_pandas, indexed_by_time, is_labelled
+from smpc.names import as_names
+from smpc.times import holds_times
 
 Names = Sequence[str]
-
-
-def is_labelled(value: Any) -> bool:
-    """Tell whether `value` is a Series or a DataFrame."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
 def labels_in(value: Any) -> set[Any]:
     """Return whatever might be a signal's name in a dict, a Series or a DataFrame."""
     if isinstance(value, Mapping):
         return set(value)
+    value = as_pandas(value)
     if _is_list_of_labelled(value):
         return labels_in(value[0])
     if not is_labelled(value):
         return set()
-    return {*value.index, value.name} if value.ndim == 1 else {*value.index, *value.columns}
+    rows = () if holds_times(value.index) else value.index
+    return {*rows, value.name} if value.ndim == 1 else {*rows, *value.columns}
 
 
 def preferred(names: Names, aliases: Names, labels: Iterable[Any]) -> Names:
     """Return the signals' other names if the labels use those, and otherwise their own."""
-    return names if set(aliases).isdisjoint(labels) else aliases
-
-
-def times_of(value: Any) -> Any:
-    """Return an index of dates or durations as whole numbers; None for any other."""
-    if not is_labelled(value):
-        return None
-    index = value.index
-    if index.inferred_type in ("date", "datetime"):
-        index = sys.modules["pandas"].to_datetime(index, utc=True)
-    return index.asi8 if index.dtype.kind in "Mm" or index.inferred_type == "period" else None
+    uses_aliases = aliases and not set(aliases).isdisjoint(as_names(labels, [*names, *aliases]))
+    return aliases if uses_aliases else names
 
 
 def labelled_copy(value: Any) -> Any:
     """Return a copy to read later, when the names are known; None if `value` has no labels."""
+    value = as_pandas(value)
     return value.copy() if is_labelled(value) else None
 
 
@@ -66,6 +57,7 @@ def column_names(value: Any) -> tuple[str, ...]:
 
 def axis_names(value: Any) -> tuple[str, ...]:
     """Return the names that a vector, or a square matrix, gives its signals."""
+    value = as_pandas(value)
     if _is_list_of_labelled(value):
         value = value[0]
     if not is_labelled(value):
@@ -77,6 +69,7 @@ def axis_names(value: Any) -> tuple[str, ...]:
 
 def positions_of(name: str, labels: Names, signals: Names) -> list[int]:
     """Return where each signal is, among as many columns with these labels or with none."""
+    labels = as_names(labels, signals)
     if _are_names(name, labels, signals):
         return [labels.index(signal) for signal in signals]
     return list(range(len(signals)))
@@ -87,6 +80,7 @@ def vector_by_name(name: str, value: Any, signals: Names, missing: float | None 
 
     Signals that are left out take the value `missing`, or for None are refused.
     """
+    value = _with_names(value, signals)
     if not is_labelled(value):
         return value
     for axis, labels in enumerate(value.axes):
@@ -102,6 +96,7 @@ def matrix_by_name(
 
     A Series is the matrix's only row or column. `missing` is as for `vector_by_name`.
     """
+    value = _with_names(value, [*rows, *columns])
     if _is_list_of_labelled(value) and value[0].ndim == 2:
         return [matrix_by_name(name, matrix, rows, columns, missing) for matrix in value]
     if not is_labelled(value):
@@ -119,6 +114,7 @@ def matrix_by_name(
 
 def symmetric_by_name(name: str, value: Any, signals: Names, missing: float | None = None) -> Any:
     """Put a weight or a covariance, or its diagonal, in the order of `signals`."""
+    value = _with_names(value, signals)
     if _is_list_of_labelled(value) and value[0].ndim == 2:
         return [symmetric_by_name(name, matrix, signals, missing) for matrix in value]
     if not is_labelled(value):
@@ -134,17 +130,31 @@ def symmetric_by_name(name: str, value: Any, signals: Names, missing: float | No
 
 def series_by_name(name: str, value: Any, signals: Names) -> Any:
     """Return values over time as a dict by signal name, if they are labelled so."""
+    value = as_pandas(value)
     if _is_list_of_labelled(value) and value[0].ndim == 1:
         value = sys.modules["pandas"].DataFrame(list(value))
     if not is_labelled(value):
         return value
+    value = _with_names(indexed_by_time(name, value, signals), signals)
     if value.ndim == 2 and set(value.index) <= set(signals) and set(signals).isdisjoint(value):
         value = value.T
     if _are_names(name, value.axes[-1], signals):
         return dict(value.items())
-    is_over_time = len(value) != len(signals) or times_of(value) is not None
-    if value.ndim == 1 and value.name in signals and is_over_time:
-        return {value.name: value}
+    is_over_time = len(value) != len(signals) or holds_times(value.index)
+    if value.ndim == 1 and is_over_time and (own := as_names([value.name], signals)[0]) in signals:
+        return {own: value}
+    return value
+
+
+def _with_names(value: Any, signals: Names) -> Any:
+    """Return a table in pandas, with the signals' own names for the labels that stand for them."""
+    value = as_pandas(value)
+    if not is_labelled(value):
+        return value
+    for axis, labels in enumerate(value.axes):
+        if labels.dtype.kind in "OUT" and not holds_times(labels):
+            names = as_names(labels, signals)
+            value = value if names == list(labels) else value.set_axis(names, axis=axis)
     return value
 
 

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import re
 import reprlib
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
@@ -18,6 +19,7 @@ from smpc.memory import check_memory
 _T = TypeVar("_T")
 # Larger numbers overflow when a cost squares them.
 HUGE = 1e100
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _UNREADABLE = (OverflowError, RuntimeError, TypeError, ValueError)
 
 
@@ -39,6 +41,9 @@ def as_array(name: str, value: Any, *, infinite: bool = False, gaps: bool = Fals
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real, got complex values; pass the real part if meant")
     if array.dtype.kind not in "fiub" or isinstance(value, np.ma.MaskedArray):
+        texts = [entry for entry in array.ravel().tolist() if isinstance(entry, str)]
+        if texts and array.ndim:
+            raise text_for_numbers(name, texts)
         hint = "; use inf for no limit" if infinite else ""
         raise InputError(
             f"{name} must be a plain array of numbers, got {reprlib.repr(value)}{hint}"
@@ -54,6 +59,21 @@ def as_array(name: str, value: Any, *, infinite: bool = False, gaps: bool = Fals
             raise InputError(f"{name} contains {worst:g}; expected finite numbers below {HUGE:g}")
         array = np.where(np.isinf(array), array, np.clip(array, -HUGE, HUGE))
     return frozen(array)
+
+
+def text_for_numbers(name: str, texts: Sequence[str]) -> InputError:
+    """Return the error for entries that are text, with the likely cause."""
+    text = next((text for text in texts if not _NUMBER.fullmatch(text)), texts[0])
+    if ";" in text or "\t" in text:
+        remedy = "give read_csv the file's separator, as in sep=';'"
+    elif re.fullmatch(r"[-+\s\d.]*,[\d,.\s]+(e[-+]?\d+)?", text, re.IGNORECASE):
+        remedy = "for a comma in a number, give read_csv decimal=',' or thousands=','"
+    else:
+        remedy = (
+            "select the columns of numbers, or give read_csv the skiprows= or na_values= that the "
+            "file needs"
+        )
+    return InputError(f"{name} must be numbers, got the text {reprlib.repr(text)}; {remedy}")
 
 
 def is_vector(array: Array, size: int) -> bool:

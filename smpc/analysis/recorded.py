@@ -65,6 +65,8 @@ class RecordWindows:
     """
 
     def __init__(self, record: Record, length: int, disturbances: Sequence[str]) -> None:
+        if len(disturbances) == 1:
+            record = record.as_stretches or record
         columns = columns_for("noise", record.labels, record.size, disturbances)
         self._rows, self.length = np.concatenate(record.stretches)[:, columns], length
         ends = np.cumsum([len(stretch) for stretch in record.stretches])

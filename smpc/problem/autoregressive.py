@@ -1,5 +1,6 @@
 """Noise that is correlated in time."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -7,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen, spectral_radius
-from smpc.errors import InputError
+from smpc.errors import InputError, printable
 from smpc.labels import axis_names, matrix_by_name, preferred, symmetric_by_name
 from smpc.problem import fitting
+from smpc.problem.fit_report import faults_of, what_is_left
 from smpc.problem.noise import Noise, companion
 from smpc.problem.stretches import as_record, columns_for
 from smpc.riccati import is_stable
+from smpc.times import in_words
 from smpc.validation import (
     Immutable,
     as_array,
@@ -112,8 +115,8 @@ class Autoregressive(Immutable):
         ----------
         errors : (time, nw) array_like, DataFrame, or a list of such stretches
             The disturbances less their forecasts, one row for each sampling period. A row with a
-            NaN is a gap, and so is a jump in an index of dates. A model reads labelled columns by
-            the names of its disturbances.
+            NaN is a gap. Rows that have times are put in order, and a jump in those is a gap too. A
+            model reads labelled columns by the names of its disturbances.
         order : int, optional
             By default the Bayesian information criterion chooses it. 0 is white noise.
 
@@ -121,13 +124,31 @@ class Autoregressive(Immutable):
         ------
         InputError
             If the record is too short, with the length that it needs, or if it drifts.
+
+        Warns
+        -----
+        UserWarning
+            If it has outliers or a trend, or is short beside the time that its correlation lasts.
         """
         record = as_record(errors)
-        found = fitting.fit(record, None if order is None else as_integer("order", order, low=0))
-        noise = cls(found.coefficients, found.cov, mean=found.mean)
-        names = record.labels or [f"w[{i}]" for i in range(record.size)]
-        left = fitting.what_is_left(found.residuals, noise.order, names)
-        report = (f"Fitted to {record.samples:,} samples. What it leaves unexplained:", *left)
+        order = None if order is None else as_integer("order", order, low=0)
+        if record.as_stretches is not None and not fitting.is_long_enough(record, order):
+            record = record.as_stretches
+        found = fitting.fit(record, order)
+        noise, faults = (
+            cls(found.coefficients, found.cov, mean=found.mean),
+            faults_of(record, found),
+        )
+        if faults:
+            summary = "; ".join(" ".join(fault.split()) for fault in faults)
+            warnings.warn(f"errors may not give a noise to rely on: {summary}", stacklevel=2)
+        source = f"{record.samples:,} samples"
+        if not np.isnan(record.period):
+            source += f", {in_words(record.period)} apart"
+        if len(record.stretches) > 1:
+            source += f", in {len(record.stretches):,} stretches"
+        left = what_is_left(found.residuals, noise.order, record.names)
+        report = (f"Fitted to {source}. What it leaves unexplained:", *faults, *left)
         noise._set(_labels=record.labels, _fits_any_size=False, _report=report)
         return noise
 
@@ -151,7 +172,7 @@ class Autoregressive(Immutable):
         if len(lines) == 1:
             return "\n  ".join([f"{title} {lines[0]}", *self._report])
         names = self._labels or [f"w[{i}]" for i in range(len(lines))]
-        named = [f"{name}: {line}" for name, line in zip(names, lines, strict=True)]
+        named = [f"{printable(name)}: {line}" for name, line in zip(names, lines, strict=True)]
         return "\n  ".join([title, *named, *self._report])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from smpc.arrays import Array, frozen
 from smpc.errors import InputError
 from smpc.labels import labels_in, series_by_name
-from smpc.problem.keywords import KEYWORDS, Keyword, given_keywords
+from smpc.problem.keywords import KEYWORDS, Keyword, check_dates, given_keywords
 from smpc.problem.problem import Problem
 from smpc.problem.series import filled, over_horizon, rows_of
 
@@ -87,33 +87,31 @@ class Conditions:
         A series in `arguments` counts its steps from the start of the run. A run of at most one
         horizon is the problem's own event, the same for every controller: its series are read as
         `solve` reads them, and its other limits are the problem's, step by step. In a longer run
-        the other limits are those that the problem sets for the next step.
+        the other limits are those of `Limits.over_long_run`.
         """
         limits, model, horizon = problem.data.limits, problem.model, problem.horizon
         count, is_within_horizon = steps + horizon + 2, steps <= horizon
-        if is_within_horizon:
-            table = rows_of(limits.h, 0, count)
-        else:
-            next_step = np.where(limits.on_inputs, limits.h[0], limits.h[1])
-            table = np.broadcast_to(next_step, (count, len(next_step)))
-        tables = {}
-        for keyword, value in given_keywords(arguments).items():
+        table = rows_of(limits.h if is_within_horizon else limits.over_long_run(model), 0, count)
+        tables, given = {}, given_keywords(arguments)
+        for keyword, value in given.items():
             series = keyword.read(value, model, range(steps, sys.maxsize))
             has_step_0 = keyword.spans_both_ends(model) and len(series) == horizon + 1
             first_step = 0 if is_within_horizon and has_step_0 else keyword.first_step
             tables[keyword] = rows_of(series, -first_step, count)
+        check_dates(given)
         return cls.of(problem, table).with_tables(problem, tables)
 
     def changed(self, problem: Problem, arguments: Mapping[str, Any]) -> Conditions:
         """Return the conditions of a horizon, with a user's `arguments` in place of its values."""
         if not arguments:
             return self
-        tables = {}
-        for keyword, value in given_keywords(arguments).items():
+        tables, given = {}, given_keywords(arguments)
+        for keyword, value in given.items():
             series = keyword.read_over_horizon(value, problem.model, problem.horizon)
             tables[keyword] = over_horizon(series, problem.horizon, keyword.first_step)
         if not tables:
             return self
+        check_dates(given)
         _check_references(problem, tables)
         changed = self.with_tables(problem, tables)
         if changed.limits is not self.limits:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
 from smpc.labels import labels_in
+from smpc.problem.dated_series import warn_if_dates_disagree
 from smpc.problem.dynamics import Signal
 from smpc.problem.model import Model
 from smpc.problem.series import as_series
@@ -89,3 +90,14 @@ def given_keywords(arguments: Mapping[str, Any]) -> dict[Keyword, Any]:
         elif value is not None:
             given[KEYWORDS[name]] = value
     return given
+
+
+def check_dates(given: Mapping[Keyword, Any]) -> None:
+    """Warn if values that are given together have dates that disagree."""
+    series = {
+        keyword.name: (value, keyword.first_step)
+        for keyword, value in given.items()
+        if not isinstance(value, np.ndarray | float | int | list)
+    }
+    if series:
+        warn_if_dates_disagree(series)

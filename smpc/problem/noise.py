@@ -3,6 +3,11 @@
 import numpy as np
 
 from smpc.arrays import Array, at_time, frozen, over_time, square_root, stationary_root, steps_of
+from smpc.errors import InputError
+from smpc.memory import check_memory
+
+# The work grows with the cube of this, and takes many minutes here.
+_MOST_STATES = 5000
 
 
 class Noise:
@@ -76,6 +81,13 @@ class Noise:
 def companion(coefficients: Array) -> Array:
     """Return the matrix that advances an autoregression's last values, newest first."""
     order, size, _ = coefficients.shape
+    remedy = "use a lower order, or fewer disturbances"
+    if order * size > _MOST_STATES:
+        raise InputError(
+            f"noise of order {order:,} on {size:,} disturbances has {order * size:,} states, and "
+            f"may have at most {_MOST_STATES:,}; {remedy}"
+        )
+    check_memory(12 * (order * size) ** 2, f"noise with {order * size:,} states", remedy)
     matrix = np.eye(order * size, k=-size)
     if order:
         matrix[:size] = np.hstack(list(coefficients))

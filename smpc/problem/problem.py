@@ -12,7 +12,7 @@ from smpc.arrays import Array, frozen, spectral_radius, square_root
 from smpc.errors import InputError
 from smpc.labels import matrix_by_name
 from smpc.problem.defaults import lqr, settled_error_root
-from smpc.problem.keywords import LIMITS, ConditionLike
+from smpc.problem.keywords import LIMITS, ConditionLike, check_dates
 from smpc.problem.limits import Limits
 from smpc.problem.model import Model, with_dynamics
 from smpc.problem.nonlinear import NonlinearModel
@@ -270,6 +270,7 @@ class Problem(Immutable):
             value = keyword.neutral if given[name] is None else given[name]
             series = keyword.read_over_horizon(value, self.model, self.horizon)
             boxes[name] = frozen(filled(series, keyword.neutral))
+        check_dates({LIMITS[name]: value for name, value in given.items() if value is not None})
         self._set(**boxes)
         return Limits(self.model, self.horizon, boxes, self.polytopes, terminal_mean)
 

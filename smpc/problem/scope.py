@@ -7,7 +7,7 @@ import numpy as np
 
 from smpc.arrays import Array, frozen
 from smpc.errors import InputError
-from smpc.labels import is_labelled
+from smpc.frames import is_labelled
 from smpc.problem.limits import Limits
 from smpc.validation import as_choice, as_probability
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from smpc.arrays import Array, frozen
 from smpc.errors import InputError
+from smpc.frames import as_pandas, indexed_by_time
 from smpc.labels import series_by_name
+from smpc.problem.dated_series import in_time_order
 from smpc.validation import as_array, as_choice, is_vector
 
 
@@ -23,7 +25,7 @@ def as_series(
     if isinstance(value, Mapping):
         array = _from_names(name, value, signals, infinite)
     else:
-        array = as_array(name, value, infinite=infinite)
+        array = as_array(name, in_time_order(name, value), infinite=infinite)
     if is_vector(array, size):
         return array.reshape(size)
     if array.size == 1:
@@ -66,7 +68,9 @@ def _from_names(
     columns = dict.fromkeys(signals, np.array(np.nan))
     for signal, column in value.items():
         key = as_choice(f"each signal in {name}", signal, signals)
-        columns[key] = as_array(f"{name}[{signal!r}]", column, infinite=infinite).squeeze()
+        part = f"{name}[{signal!r}]"
+        column = in_time_order(name, indexed_by_time(part, as_pandas(column)))
+        columns[key] = as_array(part, column, infinite=infinite).squeeze()
     shapes = {column.shape for column in columns.values()} - {()}
     if len(shapes) > 1:
         raise InputError(f"{name} must give sequences of one length, got shapes {sorted(shapes)}")

@@ -1,14 +1,23 @@
 """Read a record of errors into unbroken stretches."""
 
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smpc.arrays import Array, Indices, Mask, frozen
-from smpc.errors import InputError
-from smpc.labels import column_names, is_labelled, matrix_by_name, positions_of, times_of
-from smpc.validation import as_array
+from smpc.errors import InputError, printable
+from smpc.frames import as_pandas, indexed_by_time, is_labelled
+from smpc.labels import column_names, matrix_by_name, positions_of
+from smpc.times import in_words, is_one_period, period_of, times_in
+from smpc.validation import as_array, text_for_numbers
+
+# Vectors that are shorter than this are rows of one table, and never stretches.
+_SHORTEST_STRETCH = 8
+# It takes this fraction of a record's steps to make a fault more than a glitch.
+_MANY = 0.05
 
 
 class Record(NamedTuple):
@@ -16,11 +25,20 @@ class Record(NamedTuple):
 
     stretches: tuple[Array, ...]
     labels: tuple[str, ...]
+    #: The seconds from one row to the next; NaN if the rows have no times.
+    period: float = np.nan
+    #: For a list of vectors, which may be either: the reading in which each one is a stretch.
+    as_stretches: "Record | None" = None
 
     @property
     def size(self) -> int:
         """The number of signals."""
         return self.stretches[0].shape[1]
+
+    @property
+    def names(self) -> list[str]:
+        """What to call each signal in a message."""
+        return [printable(label) for label in self.labels] or [f"w[{i}]" for i in range(self.size)]
 
     @property
     def samples(self) -> int:
@@ -31,18 +49,36 @@ class Record(NamedTuple):
 def as_record(errors: Any) -> Record:
     """Check a user's `errors`: one table with time first, or a list of them.
 
-    A row with a NaN is a gap, and so is a jump in an index of dates.
+    A row with a NaN is a gap, and so is any step between two times that is not the period.
     """
-    tables = _tables(errors)
+    errors = as_pandas(errors)
+    if isinstance(errors, np.ndarray) and errors.ndim == 3 and len(errors):
+        return _joined(list(errors))
+    if not isinstance(errors, list | tuple) or not errors or not all(map(np.iterable, errors)):
+        return _joined([errors])
+    if not _may_be_rows(errors):
+        return _joined(errors)
+    if len(errors[0]) < _SHORTEST_STRETCH:
+        return _joined([errors])
+    return _joined([errors])._replace(as_stretches=_joined(errors))
+
+
+def _joined(tables: Sequence[Any]) -> Record:
+    tables = [indexed_by_time("errors", table) for table in tables]
     labels = column_names(tables[0])
     stretches: list[Array] = []
-    widths = set()
+    widths, periods = set(), []
     for table in tables:
         if labels and table is not tables[0] and np.ndim(table) == 2:
             table = matrix_by_name("errors", table, (), labels)
-        values, is_missing = _values(table)
+        values = _values(table)
+        follows = np.ones(max(len(values) - 1, 0), dtype=bool)
+        if is_labelled(table) and (times := times_in("errors", table.index)) is not None:
+            periods.append(period_of(times.seconds))
+            values, follows = _in_time_order(values, times.seconds, periods[-1])
         widths.add(values.shape[1])
-        breaks = np.union1d(_jumps(table), np.flatnonzero(np.diff(is_missing)) + 1).astype(int)
+        is_missing = np.isnan(values).any(axis=1)
+        breaks = np.flatnonzero(~follows | np.diff(is_missing)) + 1
         parts = zip(np.split(values, breaks), np.split(is_missing, breaks), strict=True)
         stretches += [frozen(part) for part, missing in parts if len(part) and not missing[0]]
     if len(widths) > 1:
@@ -51,7 +87,14 @@ def as_record(errors: Any) -> Record:
         )
     if not stretches:
         raise InputError("errors has no row without a NaN; expected shape (time, disturbances)")
-    return Record(tuple(stretches), labels)
+    known = sorted(period for period in periods if not np.isnan(period)) or [np.nan]
+    if known[-1] > known[0] and not is_one_period(known[-1], known[0]):
+        warnings.warn(
+            f"the stretches of errors have periods from {in_words(known[0])} to "
+            f"{in_words(known[-1])}, yet each row is taken as one step; resample them to one.",
+            stacklevel=4,
+        )
+    return Record(tuple(stretches), labels, known[len(known) // 2])
 
 
 def columns_for(name: str, labels: Sequence[str], size: int, signals: Sequence[str]) -> Indices:
@@ -60,36 +103,28 @@ def columns_for(name: str, labels: Sequence[str], size: int, signals: Sequence[s
         raise InputError(
             f"{name} is for {size} disturbances, but the model has {len(signals)}: "
             f"{list(signals)}. Each stretch of a record has shape (time, {len(signals)})"
+            + (
+                ", which for a list of vectors is [v[:, None] for v in errors]"
+                * (len(signals) == 1)
+            )
         )
     return np.array(positions_of(name, labels, signals), dtype=np.intp)
 
 
-def _tables(errors: Any) -> list[Any]:
-    if isinstance(errors, np.ndarray) and errors.ndim == 3 and len(errors):
-        return list(errors)
-    if not isinstance(errors, list | tuple) or not errors or not all(map(np.iterable, errors)):
-        return [errors]
-    # A list of many short vectors is the rows of one table, and not many stretches.
-    lengths = {len(item) for item in errors}
-    are_flat = not any(
-        len(item) and np.iterable(np.asarray(item, dtype=object)[0]) for item in errors
-    )
-    if are_flat and len(lengths) == 1 and len(errors) > max(lengths) and not is_labelled(errors[0]):
-        return [errors]
-    return list(errors)
+def _may_be_rows(items: Sequence[Any]) -> bool:
+    """Tell whether a list has vectors of one length, and more of them than that length."""
+    lengths = {len(item) for item in items}
+    if is_labelled(items[0]) or len(lengths) > 1 or len(items) <= max(lengths):
+        return False
+    return not any(len(item) and np.iterable(np.asarray(item, dtype=object)[0]) for item in items)
 
 
-def _values(table: Any) -> tuple[Array, Mask]:
-    """Return the numbers, shape (time, signals), and which rows have a gap."""
+def _values(table: Any) -> Array:
+    """Return the numbers, shape (time, signals), with NaN for what is missing."""
     if is_labelled(table):
-        # This also turns pandas' own marks for what is missing into NaN.
-        try:
-            table = table.astype(float).to_numpy()
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"errors must be numbers in every column ({error}); select the disturbances' "
-                "columns, and make the time the index"
-            ) from error
+        frame = table.to_frame() if table.ndim == 1 else table
+        columns = [_numbers(label, column) for label, column in frame.items()]
+        table = np.reshape(columns, (len(columns), len(frame))).T
     elif isinstance(table, np.ma.MaskedArray):
         table = np.where(table.mask, np.nan, table.data)
     values = as_array("errors", table, gaps=True)
@@ -100,14 +135,53 @@ def _values(table: Any) -> tuple[Array, Mask]:
             f"errors must have shape (time, disturbances), or be a list of such stretches; "
             f"got shape {values.shape}"
         )
-    return values, np.asarray(np.isnan(values).any(axis=1))
+    return values
 
 
-def _jumps(table: Any) -> Indices:
-    """Return the rows at which an index of dates skips, or runs backwards."""
-    times = times_of(table)
-    if times is None or len(times) < 3:
-        return np.zeros(0, dtype=np.intp)
-    steps = np.diff(times)
-    # Months and the like differ a little in length.
-    return np.flatnonzero((steps <= 0) | (steps > 1.5 * np.median(steps))) + 1
+def _numbers(label: Any, column: Any) -> Array:
+    name = f"the column {label!r} of errors"
+    try:
+        if column.dtype.kind not in "Mmc":
+            return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+    except (TypeError, ValueError):
+        numbers = sys.modules["pandas"].to_numeric(column.astype(object), errors="coerce")
+        unread = column[numbers.isna() & column.notna()].tolist()
+        if not unread:
+            return np.asarray(numbers, dtype=float)
+        if isinstance(unread[0], str):
+            raise text_for_numbers(name, unread[:1]) from None
+    raise InputError(
+        f"{name} must be real numbers, got {column.dtype}; select the disturbances' columns, and "
+        "make the time the index"
+    )
+
+
+def _in_time_order(values: Array, seconds: Array, period: float) -> tuple[Array, Mask]:
+    """Return the rows in order of time, and whether each but the first follows the one before."""
+    if np.isnan(period) and len(values) < 3:
+        return values, np.diff(seconds) > 0
+    if not (np.diff(seconds) > 0).all():
+        # Overlapping downloads repeat whole rows.
+        _, kept = np.unique(np.column_stack([seconds, values]), axis=0, return_index=True)
+        rows, by_time = np.sort(kept), kept
+        in_place, when_sorted = (
+            is_one_period(np.diff(seconds[i]), period) for i in (rows, by_time)
+        )
+        # Records that are in order but stacked, or whose clock is put back, stay as they are.
+        order = rows if in_place.sum() >= (1 - _MANY) * when_sorted.sum() else by_time
+        values, seconds = values[order], seconds[order]
+    steps = np.diff(seconds)
+    if np.isnan(period) or np.mean(steps == 0) > _MANY:
+        raise InputError(
+            "the times of errors repeat, with different values. Give each disturbance a column of "
+            "its own, as pivot does, and each time one row; or pass the values alone"
+        )
+    follows = is_one_period(steps, period)
+    if (is_short := ~follows & (steps > 0) & (steps < period)).mean() > _MANY:
+        warnings.warn(
+            f"errors has no one period: most rows are {in_words(period)} apart, but "
+            f"{is_short.mean():.0%} are closer, and each such step is taken as a gap. Resample it "
+            "to the model's period.",
+            stacklevel=5,
+        )
+    return values, follows

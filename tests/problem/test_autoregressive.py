@@ -125,7 +125,7 @@ def test_a_printed_fit_says_what_is_left_and_what_to_do(errors, order, words):
         (lambda: smpc.Model(1, 1), "exactly one of w_cov"),
         (lambda: smpc.Model(1, 1, w_cov=1, noise=Autoregressive(0.5, 1)), "exactly one of w_cov"),
         (lambda: smpc.Model(1, 1, noise=0.5), "noise must be a smpc.Autoregressive"),
-        (lambda: smpc.Model(1, 1, noise=Autoregressive.fit(coupled(99))), "for 2 disturbances"),
+        (lambda: smpc.Model(1, 1, noise=Autoregressive.fit(coupled(999))), "for 2 disturbances"),
     ],
 )
 def test_bad_input_is_named(attempt, message):
