@@ -1,0 +1,132 @@
+"""A receding horizon whose model, limits and inputs change, against a textbook Kalman filter."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from hypothesis import event, given, seed, settings
+from hypothesis import strategies as st
+
+import smpc
+from tests.controllers.test_properties import SEED, SETTINGS
+from tests.support import assert_not_below, at
+
+HORIZON, RUNS, V_STD = 4, 20_000, 0.05
+CHANGES = ("model", "same model", "varying model", "limits", "u_prev", "lost", "forecast")
+
+
+class Plant(NamedTuple):
+    """A model, and its equations for the state (x, last w), with w in its own units."""
+
+    model: smpc.Model
+    pole: float
+    mean: float
+    new: float
+
+    def matrices(self, time):
+        model, nx = self.model, self.model.nx
+        push = np.append(at(model.Bw, time), 1.0)
+        A = scipy.linalg.block_diag(at(model.A, time), 0.0)
+        A[:, nx] = self.pole * push
+        return A, np.append(at(model.B, time), 0.0), push
+
+    def following(self, time, states, u, forecast, new):
+        A, B, push = self.matrices(time)
+        drive = np.outer((1 - self.pole) * self.mean + new, push)
+        return states @ A.T + np.outer(u, B) + drive + forecast * np.append(push[:-1], 0.0)
+
+    def predicted(self, time, P):
+        A, _, push = self.matrices(time)
+        return A @ P @ A.T + self.new**2 * np.outer(push, push)
+
+
+def random_plant(rng, base, is_correlated, varies=False):
+    A, B, C, Bw = base
+    A = A + 0.05 * rng.normal(size=(HORIZON + 2, *A.shape) if varies else A.shape)
+    pole, mean = (rng.uniform(-0.9, 0.9), 0.2 * rng.normal()) if is_correlated else (0.0, 0.0)
+    new = rng.uniform(0.03, 0.15)
+    noise = {"noise": smpc.Autoregressive(pole, new**2, mean=mean)} if pole else {"w_cov": new**2}
+    return Plant(smpc.Model(A, B * rng.uniform(0.7, 1.4), C, Bw=Bw, **noise), pole, mean, new)
+
+
+def corrected(P, C, v_std):
+    gain = P @ C.T @ np.linalg.pinv(C @ P @ C.T + v_std**2 * np.eye(len(C)), rcond=1e-9)
+    return gain, P - gain @ C @ P
+
+
+def outputs_under(plan, plant, time, mean, P, sensor, forecast, rng):
+    """Play the plan's policy from what the filter knows. Returns y at the steps 1…N."""
+    (C, v_std), nx = sensor, plant.model.nx
+    states = rng.multivariate_normal(mean, P, RUNS, check_valid="ignore", method="eigh")
+    estimates, outputs = np.tile(mean, (RUNS, 1)), []
+    for k in range(HORIZON):
+        fed_back = estimates if v_std else states
+        u = plan.u[k, 0] - (fed_back[:, :nx] - plan.x[k]) @ at(plan.gain, k)[0]
+        states = plant.following(time + k, states, u, forecast, rng.normal(0, plant.new, RUNS))
+        estimates = plant.following(time + k, estimates, u, forecast, 0.0)
+        gain, P = corrected(plant.predicted(time + k, P), C, v_std)
+        measured = states @ C.T + rng.normal(0, v_std, (RUNS, len(C)))
+        estimates = estimates + (measured - estimates @ C.T) @ gain.T
+        outputs.append(states[:, :nx] @ plant.model.C[0])
+    return np.transpose(outputs)
+
+
+@seed(SEED)
+@settings(SETTINGS, max_examples=SETTINGS.max_examples // 4)
+@given(
+    st.integers(0, 2**32),
+    st.fixed_dictionaries(dict.fromkeys(["sensor", "correlated", "feedback"], st.booleans())),
+    st.lists(st.sets(st.sampled_from(CHANGES), max_size=3), min_size=6, max_size=6),
+    st.sampled_from(["boole", "tree"]),
+)
+def test_every_certificate_holds_whatever_changed_before_it(number, has, changes, method):
+    rng = np.random.default_rng(number)
+    nx = int(rng.integers(1, 4))
+    A = rng.normal(size=(nx, nx))
+    base = 0.8 * A / np.abs(np.linalg.eigvals(A)).max(), *rng.normal(size=(3, nx))
+    plant, time = random_plant(rng, base, has["correlated"], varies=not has["sensor"]), 0
+    seen, v_std = (rng.normal(size=(2, nx)), V_STD) if has["sensor"] else (np.eye(nx), 0.0)
+    problem = smpc.Problem(
+        plant.model, horizon=HORIZON, Q=0.01, R=0.01, output_weight=1, y_max=1, confidence=0.8,
+        feedback="lqr" if has["feedback"] else None,
+        **({"sensor": smpc.Sensor(seen, v_cov=V_STD**2), "x0_cov": 0.01} if v_std else {}),
+    )  # fmt: skip
+    controller = smpc.RecedingHorizonController(problem, method=method)
+    controller.reset(np.zeros(nx))
+    C, mean = np.pad(seen, [(0, 0), (0, 1)]), np.append(np.zeros(nx), plant.mean)
+    P = np.diag([*[0.01 * bool(v_std)] * nx, plant.new**2 / (1 - plant.pole**2)])
+    state, arguments = rng.normal(mean, np.sqrt(np.diag(P))), {}
+
+    for step, now in enumerate(changes):
+        if step and now & {"model", "varying model"}:
+            plant = random_plant(rng, base, has["correlated"], "varying model" in now)
+        if step and any("model" in change for change in now):
+            arguments["model"], time = plant.model, 0
+        y_max = rng.uniform(0.5, 2) if "limits" in now else 1.0
+        forecast = 0.3 * rng.normal() * ("forecast" in now)
+        measured = C @ state + rng.normal(0, v_std, len(C))
+        arrived = rng.random(len(C)) < (0.4 if v_std and "lost" in now else 1)
+        with warnings.catch_warnings(action="ignore", category=smpc.InfeasibleWarning):
+            u = controller.step(
+                np.where(arrived, measured, np.nan), y_ref=3, y_max=y_max, w_mean=forecast,
+                **arguments,
+            )  # fmt: skip
+
+        if arrived.any():
+            gain, P = corrected(P, C[arrived], v_std)
+            mean = mean + gain @ (measured - C @ mean)[arrived]
+        plan = controller.plan
+        event(plan.status)
+        np.testing.assert_allclose(controller.estimate, mean[:nx], rtol=1e-6, atol=1e-8)
+        y = outputs_under(plan, plant, time, mean, P, (C, v_std), forecast, rng)
+        np.testing.assert_allclose(plan.y_std[1:, 0], y.std(axis=0), rtol=0.03, atol=1e-6)
+        assert (np.abs(plan.y[1:, 0] - y.mean(axis=0)) < 0.04 * y.std(axis=0) + 1e-6).all()
+        assert plan.status != "lost-sample"
+        assert_not_below((y <= y_max).all(axis=1).mean(), RUNS, min(plan.certified, 0.999))
+
+        arguments = {"u_prev": u + 0.3 * rng.normal()} if "u_prev" in now else {}
+        applied, new = arguments.get("u_prev", u), rng.normal(0, plant.new)
+        state = plant.following(time, state[None], applied, forecast, new)[0]
+        mean = plant.following(time, mean[None], applied, forecast, 0.0)[0]
+        P, time = plant.predicted(time, P), time + 1
