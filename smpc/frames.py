@@ -57,6 +57,15 @@ def indexed_by_time(name: str, table: Any, signals: Sequence[str] = ()) -> Any:
     if not is_labelled(table) or table.ndim == 1:
         return table
     pandas = sys.modules["pandas"]
+    if (
+        table.shape[1] == 1
+        and ";" in str(table.columns[0])
+        and ";" in str(table.index[:1].tolist())
+    ):
+        raise InputError(
+            f"{name} has the one column {table.columns[0]!r}, from a file that was split at its "
+            "decimal commas; give read_csv sep=';' and decimal=','"
+        )
     if not holds_times(table.index):
         dated = [label for label, column in table.items() if holds_times(pandas.Index(column))]
         if len(dated) == 1 and table.shape[1] > 1:

@@ -49,9 +49,9 @@ def times_in(name: str, index: Any) -> Times | None:
         index = dates
     else:
         warnings.warn(
-            f"{name} has an index of text, such as {_first_text(index)!r}, that cannot be read as "
-            "dates for certain, so its rows are taken as they stand, without gaps. Convert it with "
-            "pandas.to_datetime(..., format=...).",
+            f"{name} has an index of text, from {index[0]!r} to {index[-1]!r}, that cannot be "
+            "read as dates for certain, so its rows are taken as they stand, without gaps. Drop "
+            "any row that has no time, and convert the rest with pandas.to_datetime(format=).",
             stacklevel=2,
         )
         return None

@@ -100,13 +100,12 @@ def _joined(tables: Sequence[Any]) -> Record:
 def columns_for(name: str, labels: Sequence[str], size: int, signals: Sequence[str]) -> Indices:
     """Return which of a record's or a fit's `size` columns belongs to each disturbance."""
     if size != len(signals):
+        columns = f", {list(labels)}" if labels else ""
+        hint = "; for a list of vectors, pass [v[:, None] for v in errors]"
         raise InputError(
-            f"{name} is for {size} disturbances, but the model has {len(signals)}: "
+            f"{name} is for {size} disturbances{columns}, but the model has {len(signals)}: "
             f"{list(signals)}. Each stretch of a record has shape (time, {len(signals)})"
-            + (
-                ", which for a list of vectors is [v[:, None] for v in errors]"
-                * (len(signals) == 1)
-            )
+            f"{hint if len(signals) == 1 and not labels else ''}"
         )
     return np.array(positions_of(name, labels, signals), dtype=np.intp)
 

@@ -186,6 +186,7 @@ def test_without_pandas_a_table_says_that_its_names_are_not_read(monkeypatch):
         (from_csv(FORECAST[["gains"]].reset_index(drop=True)), "'Unnamed: 0', which holds row"),
         (from_csv(FORECAST.to_csv(lineterminator=",\n")), "empty column 'Unnamed: 3'"),
         (from_csv(FORECAST.to_csv(sep=";", decimal=","), sep=";"), "'.,0'.*decimal=','"),
+        (from_csv(FORECAST.to_csv(sep=";", decimal=",")), "split at its decimal commas"),
         (from_csv(FORECAST.to_csv(sep=";", index=False)), "sep=';'"),
     ],
 )
