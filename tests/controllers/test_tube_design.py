@@ -117,6 +117,33 @@ def test_a_limit_that_drifts_is_named(feedback):
         smpc.TubeController(problem, method="boole")
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("state", range(4))
+def test_whether_a_limit_drifts_does_not_depend_on_the_states_units(state, unit):
+    problem, x0 = cruise(scope="limit", feedback="optimal")
+    car, units = problem.model, np.where(np.arange(4) == state, unit, 1.0)
+    scaled = smpc.Model(
+        units[:, None] * car.A / units, units[:, None] * car.B, car.C / units,
+        Bw=units[:, None] * car.Bw, w_cov=1, outputs=car.outputs,
+    )  # fmt: skip
+    gain = first_plan(problem.replace(model=scaled), units * x0).gain * units
+    # The spare gap settles back to where it was after a step in the speed ahead.
+    assert car.C[0] @ np.linalg.matrix_power(car.A - car.B @ gain, 10**4)[:, 3] == pytest.approx(
+        0, abs=1e-8
+    )
+    smpc.TubeController(problem.replace(model=scaled, feedback=gain / units), method="boole")
+    gain[0, 3] *= 1.001
+    with pytest.raises(smpc.InputError, match="y_min of spare gap"):
+        smpc.TubeController(problem.replace(model=scaled, feedback=gain / units), method="boole")
+
+
+def test_a_faint_drift_is_seen_beside_a_state_in_large_units():
+    model = smpc.Model([[0.5, 0], [0, 1]], [1e-9, 0], C=[1e9, 0.05], w_cov=[1e-20, 1])
+    problem = smpc.Problem(model, horizon=5, Q=0, R=1, y_max=1, confidence=0.9)
+    with pytest.raises(smpc.InputError, match="does not decay"):
+        smpc.TubeController(problem, method="boole")
+
+
 @pytest.mark.parametrize("pole", [0, 0.5, 0.9, 0.98])
 def test_the_covariance_at_every_step_is_that_of_the_plain_recursion(pole):
     rng = np.random.default_rng(0)

@@ -1,13 +1,15 @@
 """Disturbance states that never decay, such as the speed of the car ahead.
 
 Their error grows without bound. A tube can still take them if the feedback follows them so that no
-limited signal does: the limits then depend only on the loop's other, stable, directions.
+limited signal does: the limits then depend only on the loop's other, stable, directions. Nothing
+here compares one state with another, so their units do not matter.
 """
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
-from smpc.arrays import Array, Mask
+from smpc.arrays import Array, Mask, spectral_radius
 from smpc.problem.problem import Problem
 from smpc.riccati import STABLE, is_stable, reached_states
 
@@ -15,26 +17,46 @@ from smpc.riccati import STABLE, is_stable, reached_states
 _UNSEEN = 1e-10
 
 
-def drifting_directions(transition: Array, size: int) -> Array:
-    """Return an orthonormal basis of what does not decay, padded with zeros to `size` rows."""
-    basis = np.zeros((len(transition), 0))
-    if not is_stable(transition):
-        _, vectors, count = scipy.linalg.schur(
-            transition, sort=lambda real, imaginary: np.hypot(real, imaginary) >= STABLE
-        )
-        basis = vectors[:, :count]
-    return np.pad(basis, [(0, size - len(basis)), (0, 0)])
+class Drift:
+    """The directions in which the first `moving` states of ``s⁺ = transition s`` do not decay.
 
+    Attributes
+    ----------
+    directions : (states, count) ndarray
+    amounts : (count, states) ndarray
+        Gives how much of each direction a state has, from the states that cause the drift.
+    motion : (count, count) ndarray
+        ``transition @ directions = directions @ motion``.
+    """
 
-def sees_drift(rows: Array, sizes: Array, directions: Array) -> Mask:
-    """Return the rows that change along these directions, beside terms of these `sizes`."""
-    seen = np.abs(rows @ directions).max(axis=1, initial=0.0)
-    return np.asarray(seen > _UNSEEN * sizes.max(axis=1))
+    def __init__(self, transition: Array, moving: int) -> None:
+        self._transition = T = transition[:moving, :moving]
+        causes, followers = _causes_and_followers(T)
+        own, amounts = _lasting_modes(T[np.ix_(causes, causes)])
+        count, size = own.shape[1], len(transition)
+        self.directions, self.amounts = np.zeros((size, count)), np.zeros((count, size))
+        self.motion = amounts @ T[np.ix_(causes, causes)] @ own
+        rows, columns = np.flatnonzero(followers), np.flatnonzero(causes)
+        self.directions[columns], self.amounts[:, columns] = own, amounts
+        sylvester = np.kron(np.eye(len(rows)), self.motion.T)
+        sylvester -= np.kron(T[np.ix_(rows, rows)], np.eye(count))
+        pushes = (T[np.ix_(rows, columns)] @ own).ravel()
+        self.directions[rows] = _solve(sylvester.astype(float), pushes).reshape(len(rows), count)
 
+    def removed_from(self, matrix: Array) -> Array:
+        """Return the columns of a matrix less their parts along the drift."""
+        return matrix - self.directions @ (self.amounts @ matrix)
 
-def without_drift(matrix: Array, directions: Array) -> Array:
-    """Return the columns of a matrix less their parts along the drifting directions."""
-    return matrix - directions @ (directions.T @ matrix)
+    def is_seen_by(self, rows: Array, sizes: Array) -> Mask:
+        """Return the rows that change along the drift, beside terms of these `sizes`."""
+        links, terms = np.abs(self._transition), np.abs(self.directions)
+        if terms.size:
+            # A state that should be still holds the rounding of the terms that lead to it.
+            links, moving = links / max(spectral_radius(links), 1.0), slice(len(links))
+            for _ in range(len(links)):
+                passed_on = (links[:, :, None] * terms[moving]).max(axis=1)
+                terms[moving] = np.maximum(terms[moving], passed_on)
+        return np.asarray((np.abs(rows @ self.directions) > _UNSEEN * sizes @ terms).any(axis=1))
 
 
 def following_the_drift(problem: Problem, gain: Array, is_free: Mask) -> Array:
@@ -44,25 +66,64 @@ def following_the_drift(problem: Problem, gain: Array, is_free: Mask) -> Array:
     """
     model, limits = problem.model, problem.data.limits
     A, B, C, D, _, _ = model.dynamics.at(model.dynamics.steps)
-    reached = reached_states(A, B[:, is_free])
-    own = drifting_directions(A[np.ix_(~reached, ~reached)], int((~reached).sum()))
-    if not own.size:
+    reached = reached_states(A, B)
+    drift = Drift(A * np.outer(~reached, ~reached), model.nx)
+    if not drift.motion.size:
         return gain
-    drift = np.zeros((model.nx, own.shape[1]))
-    drift[~reached] = own
-    motion, each = drift.T @ A @ drift, np.eye(own.shape[1])
+    motion, each = drift.motion.T, np.eye(len(drift.motion))
 
-    # The unknowns are the states and inputs that go with each direction, which moves by `motion`.
+    # The unknowns are the states and inputs that go with each direction.
     x, u = np.split(np.eye(model.nx + model.nu), [model.nx])
     now = np.vstack([x, u, C @ x + D @ u, u])
     before = np.vstack([0 * x, 0 * u, 0 * C @ x, u])
     H = limits.H[np.isfinite(limits.h).any(axis=0)]
     equations = np.vstack([
-        np.kron(A @ x + B @ u, each) - np.kron(x, motion.T),
-        np.kron(H @ now, motion.T) - np.kron(H @ before, each),
+        np.kron((A @ x + B @ u)[reached], each) - np.kron(x[reached], motion),
+        np.kron(H @ now, motion) - np.kron(H @ before, each),
     ])  # fmt: skip
     is_unknown = np.repeat(np.r_[reached, is_free], len(each))
-    steady = (x.T @ drift).ravel()
-    steady[is_unknown] = np.linalg.lstsq(equations[:, is_unknown], -equations @ steady, None)[0]
+    steady = (x.T @ drift.directions).ravel()
+    steady[is_unknown] = _solve(equations[:, is_unknown], -equations @ steady)
     states, inputs = np.split(steady.reshape(-1, len(each)), [model.nx])
-    return gain - (gain @ states + inputs) @ drift.T
+    return gain - (gain @ states + inputs) @ drift.amounts
+
+
+def _causes_and_followers(transition: Array) -> tuple[Mask, Mask]:
+    """Return the states that do not decay, with those between them, and the others they move."""
+    count, groups = connected_components(transition != 0, connection="strong")
+    lasts = np.zeros(len(transition), dtype=bool)
+    for group in range(count):
+        members = groups == group
+        lasts[members] = not is_stable(transition[np.ix_(members, members)])
+    seeds = lasts[:, None].astype(float)
+    moved = reached_states(transition, seeds)
+    causes = moved & reached_states(transition.T, seeds)
+    return causes, moved & ~causes
+
+
+def _lasting_modes(transition: Array) -> tuple[Array, Array]:
+    """Return a basis of the modes that do not decay, and a left inverse of it."""
+    if (np.abs(np.linalg.eigvals(transition)) >= STABLE).all():
+        return np.eye(len(transition)), np.eye(len(transition))
+    balanced, units = scipy.linalg.matrix_balance(transition, permute=False)
+    _, vectors, count = scipy.linalg.schur(
+        balanced, sort=lambda real, imaginary: np.hypot(real, imaginary) >= STABLE
+    )
+    return units @ vectors[:, :count], vectors[:, :count].T / np.diag(units)
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """Solve in least squares, with each equation and each unknown in its own units."""
+    solution, is_entry = np.zeros(matrix.shape[1]), matrix != 0
+    if not is_entry.any():
+        return solution
+    # Curtis and Reid's scaling, which brings the entries' logarithms nearest to zero.
+    pattern, logarithms = is_entry.astype(float), np.log(np.abs(np.where(is_entry, matrix, 1.0)))
+    normal = np.block([[np.diag(pattern.sum(1)), pattern], [pattern.T, np.diag(pattern.sum(0))]])
+    units = np.exp(np.linalg.lstsq(normal, -np.r_[logarithms.sum(1), logarithms.sum(0)], None)[0])
+    rows, columns = np.split(units, [len(matrix)])
+    inverse = columns[:, None] * np.linalg.pinv(rows[:, None] * matrix * columns, 1e-13) * rows
+    # Refinement makes each entry accurate, and not only the largest.
+    for _ in range(3):
+        solution = solution + inverse @ (right - matrix @ solution)
+    return solution

@@ -10,7 +10,7 @@ import numpy as np
 from smpc.arrays import Array, Indices, Mask, spectral_radius, steps_of, without_rounding
 from smpc.cache import BoundedCache
 from smpc.controllers.tube.covariance import MOST_STEPS, LoopCovariance
-from smpc.controllers.tube.drift import drifting_directions, sees_drift, without_drift
+from smpc.controllers.tube.drift import Drift
 from smpc.errors import InputError
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.propagation import ClosedLoop, initial_root
@@ -76,11 +76,11 @@ class TubeError:
         self._whole = LoopCovariance(loop.transition[-1, :, :size], noise, self._roots[-1])
 
         drift = self._checked_drift(loop)
-        self.drifts, self.loop = bool(drift.size), copy.copy(loop)
+        self.drifts, self.loop = bool(drift.motion.size), copy.copy(loop)
         self.loop.transition = loop.transition.copy()
-        self.loop.transition[-1] = without_drift(loop.transition[-1], drift)
+        self.loop.transition[-1] = drift.removed_from(loop.transition[-1])
         parts = (self._whole.transition, noise, self._roots[-1])
-        self._later = later = LoopCovariance(*(without_drift(part, drift) for part in parts))
+        self._later = later = LoopCovariance(*map(drift.removed_from, parts))
         self.final_root = later.stationary_root
 
         steps = later.settling_time()
@@ -98,7 +98,7 @@ class TubeError:
         self.is_random: Mask = self._ceilings[0] > 0
         self._predictions: BoundedCache[CondensedPrediction] = BoundedCache(_MOST_PREDICTIONS)
 
-    def _checked_drift(self, loop: ClosedLoop) -> Array:
+    def _checked_drift(self, loop: ClosedLoop) -> Drift:
         """Return the directions in which the error grows for ever, if no limit depends on them."""
         transition = self._whole.transition
         if spectral_radius(transition) > _GROWING:
@@ -108,8 +108,8 @@ class TubeError:
                 "mode that neither the noise nor x0_cov reaches; give that mode a variance in "
                 "x0_cov, or leave x0_cov out"
             )
-        drift = drifting_directions(transition[: loop.known, : loop.known], loop.size)
-        sees = sees_drift(self._carried[-1], self._sizes[-1], drift)
+        drift = Drift(transition, loop.known)
+        sees = drift.is_seen_by(self._carried[-1], self._sizes[-1])
         if sees.any():
             problem = self.first.problem
             labels = [problem.data.limits.labels[column] for column in self.columns[sees]]

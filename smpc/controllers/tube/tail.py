@@ -3,7 +3,7 @@
 import numpy as np
 
 from smpc.arrays import ROUNDING, Array, compressed, without_rounding
-from smpc.controllers.tube.drift import drifting_directions, without_drift
+from smpc.controllers.tube.drift import Drift
 from smpc.problem.cost import cost_roots
 from smpc.problem.problem import Problem
 
@@ -49,8 +49,7 @@ class Tail:
 
         # No limit depends on a drift, whose growth would swamp the rows with its rounding.
         moving = model.nx + model.nu
-        drift = drifting_directions(transition[:moving, :moving], len(transition))
-        power = transition = without_drift(transition, drift)
+        power = transition = Drift(transition, moving).removed_from(transition)
         for _ in range(costed_steps.bit_length() + 29):
             power = power @ power
         # An integrator's steady input does not depend on c, whatever rounding leaves of it.
