@@ -126,13 +126,13 @@ def condensed_data(
     target: Array | None = None,
     least_cost: float = 0.0,
     nlp: NlpData | None = None,
-    stretch: float = 1.0,
+    farthest: float | None = None,
 ) -> StepData:
     """Return the data for the rows ``G v ≤ limits``, with a cost that is least at `target`.
 
     Solvers work in ``x = v − target``, where the cost is ``‖x‖²``. From a distant target that would
-    lose the rows in rounding, so then they work in v itself. That is slower, and a caller that
-    needs few digits can `stretch` the distance at which it starts.
+    lose the rows in rounding, so then they work in v itself. That is slow. A caller that needs
+    only a rough solution can have the target brought in to `farthest` times the rows' distance.
     """
     G, origin, distant = program.G, target, None
     assert G is not None
@@ -143,8 +143,11 @@ def condensed_data(
     size = max(outside, least_move, 0.0 if nlp is None else 1.0)
     if target is not None and outside > _DISTANT * least_move:
         typical = max(_typical_distance(program, limits, noise), _distance_outside(program, limits))
-        if outside > stretch * _DISTANT * typical > 0:
+        if farthest is None and outside > _DISTANT * typical > 0:
             origin, distant, shifted, size = None, target, limits, typical
+        elif farthest is not None and outside > farthest * typical > 0:
+            origin, size = target * (farthest * typical / outside), farthest * typical
+            shifted = limits - G.dot(origin)
     free_optimum = None if outside or nlp is not None else np.zeros(G.shape[1])
     aims = shifted - size * program.allowance
     return StepData(shifted, aims, noise, size, free_optimum, least_cost, distant, origin, nlp)

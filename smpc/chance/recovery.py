@@ -36,7 +36,7 @@ def give_up_fewest(
         # Choosing which limits to give up takes a QP for each, too many for a long window.
         return nearest
     lost = _rows_to_give_up(task, limits, nearest)
-    others = _on_rows(task, ~lost)
+    others = on_rows(task, ~lost)
     noise, groups = others.data.noise, None if groups is None else groups.of_rows(~lost)
     bound = bound_for(method, noise, risk, groups)
     safe = search(others, Objective(bound, risk)).candidate
@@ -63,7 +63,7 @@ def _rows_to_give_up(task: Task, limits: Indices, nearest: Candidate) -> Mask:
         distances = np.where(program.movable, -np.minimum(slack, 0.0) / program.lengths, np.inf)
         worst = np.argmax(np.where(missed, distances, -np.inf))
         lost |= missed & (limits == limits[worst])
-        candidate = least_violation(_on_rows(task, ~lost))
+        candidate = least_violation(on_rows(task, ~lost))
         if candidate is None:
             return lost | missed
         slack = np.zeros(len(lost))
@@ -77,7 +77,7 @@ def _rows_to_give_up(task: Task, limits: Indices, nearest: Candidate) -> Mask:
     return lost
 
 
-def _on_rows(task: Task, rows: Mask) -> Task:
+def on_rows(task: Task, rows: Mask) -> Task:
     """Return the task with some of its rows alone. A candidate's value is its decision."""
     program, whole = task.program.of_rows(rows, task.data.noise), task.data
     limits, target = whole.limits[rows], whole.target

@@ -35,8 +35,8 @@ _LONG_RUN = 2**20
 _MOST_ROUNDS, _SHORTEST_STEP = 25, 0.02
 # The search for the gain ends when a round saves less than this fraction of what the noise costs.
 _TOLERANCE = 1e-3
-# The search for a gain with a first plan ends when a round comes nearer by less than this fraction.
-_LEAST_PROGRESS = 0.01
+# The search for a gain with a first plan ends after so many rounds that come no nearer.
+_PATIENCE = 6
 
 
 class TubeDesign(NamedTuple):
@@ -61,8 +61,9 @@ class _Shortfall(NamedTuple):
     trial: _Trial
     #: The sum of the squared distances by which the nearest plan misses its rows.
     size: float
-    #: That plan, with the slope of `size` in each row's tightening as its multipliers.
-    nearest: Nominal
+    #: For each limit: its largest tightening, and the most that this plan leaves room for.
+    tightening: Array
+    room: Array
 
 
 def starting_errors(first: Window) -> list[TubeError]:
@@ -109,7 +110,10 @@ def _with_best_gain(best: _Trial, method: Method, start: Start, conditions: Cond
             break
         costs = _costs_of_tightening(best.first) / best.first.qp.plans.costed_steps
         at_stake = _noise_cost(best.error) + float(costs.sum())
-        error = _with_better_gain(best.error, costs, length, weighs_cost=True)
+        # What a limit's tightening costs is put down to its stationary variance.
+        variances = best.error.ceiling(best.error.settled_from) ** 2
+        weights = costs / (2 * np.where(variances > 0, variances, np.inf))
+        error = _with_better_gain(best.error, weights, length, weighs_cost=True)
         new = None if error is None else _with_best_shares(error, method, start, conditions)
         if new is None or not _expected_cost(new) < _expected_cost(best):
             length /= 2
@@ -123,40 +127,46 @@ def _with_best_gain(best: _Trial, method: Method, start: Start, conditions: Cond
 def _with_feasible_gain(
     trials: list[_Trial], method: Method, start: Start, conditions: Conditions
 ) -> _Trial:
-    """Look for a gain with a first plan, by the same iteration on how far rows are missed."""
+    """Look for a gain with a first plan, among the regulators that weigh the limits alone.
+
+    Each limit starts with the inverse square of its room, as in Bryson's rule, and its weight grows
+    for as long as it is missed.
+    """
     shortfalls = [_shortfall(trial, start, conditions) for trial in trials]
-    best, length = min(shortfalls, key=lambda shortfall: shortfall.size), 1.0
+    best = last = min(shortfalls, key=lambda shortfall: shortfall.size)
+    weights, patience = np.zeros(len(best.room)), _PATIENCE
     for _ in range(_MOST_ROUNDS):
-        costs = _costs_of_tightening(best.nearest)
-        if length < _SHORTEST_STEP or not costs.any():
+        room = np.maximum(last.room, last.tightening / 3)
+        inverse = 1 / np.where(room > 0, room, np.inf)
+        weights = np.where(weights > 0, weights, inverse**2)
+        weights *= np.maximum(last.tightening * inverse, 1.0) ** 4
+        error = _with_better_gain(last.trial.error, weights, 1.0, weighs_cost=False)
+        if error is None or not last.size or not patience:
             break
-        error = _with_better_gain(best.trial.error, costs, length, weighs_cost=False)
-        trial = None if error is None else _with_best_shares(error, method, start, conditions)
-        if trial is not None and trial.first is not None:
+        trial = _with_best_shares(error, method, start, conditions)
+        if trial.first is not None:
             return trial
-        new = None if trial is None else _shortfall(trial, start, conditions)
-        if new is None or not new.size < best.size:
-            length /= 2
-            continue
-        has_stalled, best = new.size > (1 - _LEAST_PROGRESS) * best.size, new
-        if has_stalled:
-            break
+        last = _shortfall(trial, start, conditions)
+        patience = _PATIENCE if last.size < 0.99 * best.size else patience - 1
+        best = min(best, last, key=lambda shortfall: shortfall.size)
     return best.trial
 
 
 def _shortfall(trial: _Trial, start: Start, conditions: Conditions) -> _Shortfall:
     # Aiming a little too far gets there in a few steps, and not only in the limit.
     qp = trial.mpc.qp(trial.mpc.move_counts[0], start, conditions, 1.02 * trial.quantiles)
-    plans, horizon = qp.plans, trial.error.first.problem.horizon
+    plans, horizon, count = qp.plans, trial.error.first.problem.horizon, len(trial.quantiles)
     # The rows of the first horizon and of the steady state are enough to steer by.
-    rows = np.r_[np.nonzero(plans.cells)[0] <= horizon, np.ones(len(trial.quantiles), dtype=bool)]
-    nearest, count = qp.least_excess(rows, keeps_inputs=False), len(rows)
+    is_used = np.r_[np.nonzero(plans.cells)[0] <= horizon, np.ones(count, dtype=bool)]
+    rows = np.flatnonzero(is_used)
+    slack = qp.least_excess(is_used, keeps_inputs=False).slack[rows]
     # A row that no move reaches is measured like one that the moves hardly reach.
-    lengths = np.maximum(plans.reach, 1e-3 * qp.rows.deviations)[:count]
-    lengths = np.where(rows & (lengths > 0), lengths, np.inf)
-    distances = np.maximum(-nearest.slack[:count], 0.0) / lengths
-    nearest = nearest._replace(multipliers=distances / lengths)
-    return _Shortfall(trial, float(distances @ distances), nearest)
+    lengths = np.maximum(plans.reach, 1e-3 * qp.rows.deviations)[rows]
+    distances = np.maximum(-slack, 0.0) / np.where(lengths > 0, lengths, np.inf)
+    tightening, least_slack = np.zeros(count), np.full(count, np.inf)
+    np.maximum.at(tightening, plans.limits[rows], qp.rows.tightening[rows])
+    np.minimum.at(least_slack, plans.limits[rows], slack)
+    return _Shortfall(trial, float(distances @ distances), tightening, tightening + least_slack)
 
 
 def _has_tariff(conditions: Conditions) -> bool:
@@ -246,13 +256,10 @@ def _costs_of_tightening(nominal: Nominal) -> Array:
 
 
 def _with_better_gain(
-    error: TubeError, costs: Array, length: float, weighs_cost: bool
+    error: TubeError, weights: Array, length: float, weighs_cost: bool
 ) -> TubeError | None:
-    """Take one step of policy iteration, on the limits' costs and perhaps the problem's own."""
+    """Take one step of policy iteration, for weights on the limits and perhaps the cost's own."""
     problem = error.first.problem
-    # What a limit's tightening costs is put down to its stationary variance.
-    variances = error.ceiling(error.settled_from) ** 2
-    weights = costs / (2 * np.where(variances > 0, variances, np.inf))
     H = problem.data.limits.H[error.columns]
     weight = H.T @ (weights[:, None] * H)
     if weighs_cost:

@@ -150,10 +150,10 @@ class NominalQp:
 
     def _data(self, program: Program) -> StepData:
         count = len(program.hard)
-        # The tail's weight makes the best steady state seem this much further away than it is.
-        stretch = self.plans.costed_steps**0.5 if program.noise.size else 1.0
+        # With noise it only shares out the risk. The tail's weight puts steady states further away.
+        farthest = 1e3 * self.plans.costed_steps**0.5 if program.noise.size else None
         room = self._room[:count]
-        data = condensed_data(program, room, program.noise, self._target, stretch=stretch)
+        data = condensed_data(program, room, program.noise, self._target, farthest=farthest)
         self._effort = data.size + float(np.linalg.norm(0 if data.origin is None else data.origin))
         # An input that the feedback hardly moves has too little spare to aim at exactly.
         spare = _SPARE * self.rows.deviations[:count]

@@ -1,12 +1,15 @@
 """How the tube shares the risk among its limits, and the quantiles that those shares give."""
 
+from functools import partial
+
 import numpy as np
 
-from smpc.arrays import Array, Indices
+from smpc.arrays import NO_LIMIT, Array, Indices, Mask
 from smpc.chance.bound import QuadraticModel, SeparableBound, SmoothBound
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.method import Method
 from smpc.chance.methods import Boole
+from smpc.chance.recovery import on_rows
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.search import search
 from smpc.chance.solvers.base import Objective
@@ -55,32 +58,44 @@ def best_shares(
     marginal = _marginal(method, len(counts))
     # The tree's bound lets the rows' own risks add up to more than the risk asked.
     budget = min(float(counts @ marginal.terms(equal[is_random])), 0.99)
+    allocate = partial(_allocate, marginal, counts, np.flatnonzero(is_random))
     for moves in mpc.move_counts:
         qp = mpc.qp(moves, start, conditions, np.zeros(len(equal)))
-        z = _allocate(qp, marginal, counts, np.flatnonzero(is_random), (1 - kept_back) * budget)
+        # The first rows of the tail are enough to choose by.
+        rows, is_first = np.arange(qp.plans.row_counts[:3][-1]), moves == mpc.move_counts[0]
+        z = allocate(qp, np.ones(len(rows), dtype=bool), (1 - kept_back) * budget, is_first)
         if z is not None:
             shares = counts * marginal.terms(z) / budget
             return shares + (1 - shares.sum()) * counts / counts.sum()
+        # More moves are slow to fail, and cannot mend the steady state.
+        is_steady = (rows >= qp.plans.horizon_rows) & (rows < qp.plans.horizon_rows + len(equal))
+        if is_first and allocate(qp, is_steady, (1 - kept_back) * budget, True) is None:
+            break
     return None
 
 
 def _allocate(
-    qp: NominalQp, marginal: SeparableBound, counts: Indices, limits: Indices, risk: float
+    marginal: SeparableBound,
+    counts: Indices,
+    limits: Indices,
+    qp: NominalQp,
+    rows: Mask,
+    risk: float,
+    is_patient: bool,
 ) -> Array | None:
-    # The first rows of the tail are enough to choose by.
-    count = qp.plans.row_counts[:3][-1]
-    noise = RowNoise(qp.rows.deviations[:count, None], np.zeros((0, 1)))
-    members = qp.plans.limits[:count][noise.random, None] == limits
-    bound = _ByLimit(noise, marginal, counts, members.astype(float))
-    task = qp.task(count, noise)
-    # Other shares will do if the fast solver fails, and IPOPT can take a minute to fail too.
-    task.is_quick = True
+    """Return the quantiles of the cheapest plan within some of the first rows, if there is one."""
+    deviations = qp.rows.deviations[: len(rows)]
+    task = qp.task(len(rows), RowNoise(deviations[:, None], np.zeros((0, 1))))
     # No limit can have more than all of the risk. Testing that is far quicker than a failed search.
+    members = (qp.plans.limits[: len(rows), None] == limits).astype(float)
     least_quantiles = np.maximum(marginal.row_quantiles(risk / counts), 0.0)
-    least_tightening = np.zeros(count)
-    least_tightening[noise.random] = members @ least_quantiles
-    if qp.is_out_of_reach(task, least_tightening * qp.rows.deviations[:count]):
+    if qp.is_out_of_reach(task, np.where(rows, members @ least_quantiles * deviations, -NO_LIMIT)):
         return None
+    task = task if rows.all() else on_rows(task, rows)
+    # Other shares will do if the fast solver fails, and IPOPT can take a minute to fail too.
+    task.solvers = tuple(solver for solver in task.solvers if solver.name == "fast")
+    task.is_quick, noise = not is_patient, task.data.noise
+    bound = _ByLimit(noise, marginal, counts, members[rows][noise.random])
     status, found, _ = search(task, Objective(bound, risk))
     return found.quantiles if found is not None and status == "cheapest" else None
 
