@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from smpc.arrays import Array, square_root, without_rounding
+from smpc.arrays import Array, square_root
 from smpc.chance.solvers.least_distance_qp import least_distance
 from smpc.problem.conditions import Conditions
 from smpc.problem.problem import Problem
@@ -56,9 +56,12 @@ def at_steady_targets(problem: Problem, time: int, x: Array, conditions: Conditi
     cases = np.hstack([room, *(values for _, values in aims)])[outside]
     _, firsts, which = np.unique(cases, axis=0, return_index=True, return_inverse=True)
     for case, step in enumerate(outside[firsts]):
-        own = [(matrix, values[step]) for matrix, values in aims]
-        if (target := _in_order_within(own, rows, room[step])) is not None:
-            targets[outside[which.ravel() == case]] = target
+        # Inputs are measured by their effect, so that none seems dear for its unit.
+        effects = np.linalg.norm(np.vstack([plant.B, plant.D]), axis=0)
+        units = 1 / np.r_[np.ones(model.nx), np.where(effects > 0, effects, 1.0)]
+        own = [(matrix * units, values[step]) for matrix, values in aims]
+        if (target := _in_order_within(own, rows * units, room[step])) is not None:
+            targets[outside[which.ravel() == case]] = units * target
     references[:, at.x], references[:, at.u] = np.split(targets, [model.nx], axis=1)
     references[:, at.y] = targets @ outputs.T + y_offsets
     return replace(conditions, references=references)
@@ -79,6 +82,9 @@ def _in_order(aims: list[tuple[Array, Array]]) -> Array:
 def _in_order_within(aims: list[tuple[Array, Array]], rows: Array, room: Array) -> Array | None:
     """Do `_in_order` for one step, within ``rows @ z ≤ room``; None if no steady state is."""
     (steady, drive), *others = aims
+    lengths = np.linalg.norm(rows, axis=1)
+    is_limit = np.isfinite(room) & (lengths > 0)
+    rows, room = rows[is_limit] / lengths[is_limit, None], room[is_limit] / lengths[is_limit]
     inverse, _, freedom = _split(steady, np.eye(steady.shape[1]))
     z, is_within = inverse @ drive, False
     for matrix, values in others:
@@ -89,10 +95,12 @@ def _in_order_within(aims: list[tuple[Array, Array]], rows: Array, room: Array) 
             continue
         # From the best fit, the cost of this aim is the squared length of a move in these units.
         best = z + inverse @ (values - matrix @ z)
-        moves = np.hstack([weighed, _FREELY * np.linalg.norm(weighed) * freedom])
-        sizes = np.outer(np.abs(rows).sum(axis=1), np.abs(moves).max(axis=0))
-        effects = without_rounding(rows @ moves, 1e2 * sizes)
-        kept = effects.any(axis=1) & np.isfinite(room)
+        _, strengths, right = scipy.linalg.svd(rows @ freedom, full_matrices=False)
+        helps = strengths > 1e-13
+        free = freedom @ right[helps].T / strengths[helps]
+        moves = np.hstack([weighed, _FREELY * (np.linalg.norm(rows @ weighed) or 1.0) * free])
+        effects = rows @ moves
+        kept = np.abs(effects).max(axis=1) > 1e-13 * np.abs(effects).max()
         found = least_distance(effects[kept], (room - rows @ best)[kept])
         if found is not None:
             z, is_within = best + moves @ found.x, True

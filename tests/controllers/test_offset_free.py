@@ -128,6 +128,7 @@ def test_a_gain_must_still_stabilise_the_rest_and_the_tube_says_what_it_needs():
         ([0.1, -0.1], {"u_min": 0, "u_max": 5}, -2, -2),
         ([0.1, -0.1], {"u_min": 0, "u_max": 5}, 7, 5),
         ([0.1, 0.1], {"u_max": [0.5, 5]}, 3, 3),
+        ([0.1, 1e-7], {"u_max": [0.5, 5e6], "R": [1, 1e-12]}, 3, 3),
         ([1e-7, 1e5], {"u_max": [5e5, 5e-6], "R": [1e-12, 1e12]}, 3, 3),
         ([0.1, 0.1], {"polytopes": smpc.Polytope([[3, -1]], 0, on="u")}, 2, 2),
     ],
