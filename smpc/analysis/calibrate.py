@@ -103,6 +103,7 @@ def calibrate(
     (1.5, True)
     """
     simulator = Simulator(controller, x0, runs, steps, plant, workers, conditions)
+    simulator.needs_limits = True
     simulator.arguments = _with_held_conditions(controller, conditions)
     level, seed = as_probability("level", level), as_seed(seed)
     runs, confidence = simulator.runs, controller.problem.data.confidence

@@ -35,6 +35,9 @@ _MOST_KEPT_BYTES = 200e6
 class Simulator:
     """Runs controllers like `controller`, with the arguments of `simulate`."""
 
+    #: Whether to refuse, and not only to warn of, runs that no limit on an output judges.
+    needs_limits = False
+
     def __init__(
         self,
         controller: Controller,
@@ -85,6 +88,8 @@ class Simulator:
         else:
             setup = _closed_loop(controller, self.x0, steps, self.arguments)
             batch_size = min(max(runs // 32, 1), 25)
+        if steps > problem.horizon:
+            self._check_is_judged(setup.conditions.limits[: steps + 1])
         # The problem's own event holds the last input of a horizon, for every controller.
         has_next_input = steps != problem.horizon
         experiment = Experiment(
@@ -111,6 +116,20 @@ class Simulator:
             has_other_noise=source is not plant.dynamics.noise,
         )
         return Simulation(experiment, batches, setup.plan, trial)
+
+    def _check_is_judged(self, table: Array) -> None:
+        limits = self.problem.data.limits
+        on_outputs = np.isfinite(limits.h).any(axis=0) & ~limits.on_inputs & ~limits.on_mean
+        if not on_outputs.any() or np.isfinite(table[:, on_outputs]).any():
+            return
+        message = (
+            "the safe rate means nothing: a run longer than the horizon is not judged by "
+            f"{limits.labels[np.argmax(on_outputs)]}, or by any limit on an output, since they are "
+            "set at only a few steps of the horizon. Set one at every step, or leave steps out."
+        )
+        if self.needs_limits:
+            raise InputError(message)
+        warnings.warn(printable(message), stacklevel=4)
 
 
 class _Setup(NamedTuple):
@@ -142,7 +161,6 @@ def _closed_loop(
     arguments_at: Callable[[int], Mapping[str, Any]]
     if law.endless:
         conditions = Conditions.of_run(problem, steps, arguments)
-        _check_is_judged(problem, conditions.limits[: steps + 1])
         arguments_at = partial(conditions.preview, problem, arguments)
     else:
         conditions = law.conditions.changed(problem, arguments)
@@ -154,23 +172,6 @@ def _closed_loop(
     controller = copy.copy(controller)
     controller.start_simulated_run(x0, u_prev)
     return _Setup(partial(Copies, controller, arguments_at), plan, conditions, u_prev)
-
-
-def _check_is_judged(problem: Problem, table: Array) -> None:
-    """Refuse a run that would be safe only because none of the problem's limits is in force."""
-    limits = problem.data.limits
-    is_set, is_judged = np.isfinite(limits.h).any(axis=0), np.isfinite(table).any(axis=0)
-    on_outputs = is_set & ~limits.on_inputs & ~limits.on_mean
-    if len(table) <= problem.horizon + 1 or not on_outputs.any() or (is_judged & on_outputs).any():
-        return
-    message = (
-        f"a run longer than the horizon is not judged by {limits.labels[np.argmax(on_outputs)]}, "
-        "or by any limit on an output, since they are set at only a few steps of the horizon. "
-        "Set one at every step, or leave steps out."
-    )
-    if not is_judged.any():
-        raise InputError(message)
-    warnings.warn(printable(message), stacklevel=5)
 
 
 def _only_at_first(arguments: Mapping[str, Any], time: int) -> Mapping[str, Any]:

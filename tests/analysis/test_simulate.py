@@ -165,7 +165,8 @@ def test_every_controller_is_judged_by_the_same_event_within_a_horizon():
     runs = smpc.simulate(controller, 0, runs=5, seed=0)
     assert (runs.y[:, 4] > -1).all()
     assert runs.safe_rate == 0
-    assert smpc.simulate(controller, 0, runs=5, steps=9, seed=0).safe_rate == 1
+    with pytest.warns(UserWarning, match="the safe rate means nothing"):
+        assert smpc.simulate(controller, 0, runs=5, steps=9, seed=0).safe_rate == 1
 
 
 @pytest.mark.parametrize(("steps", "rows"), [(1, 10), (3, 3), (9, 9), (9, 10), (10, 10), (11, 30)])

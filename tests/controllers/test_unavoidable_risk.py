@@ -77,8 +77,5 @@ def test_a_long_run_is_never_judged_by_no_limit_in_silence():
     arguments = {"runs": 2, "steps": 8, "seed": 0} | DEMAND
     with pytest.warns(UserWarning, match="not judged by y_min"):
         smpc.simulate(stock(**at_the_end), [57, 100, 100], **arguments)
-    unlimited = stock(u_min=None, u_max=None, **at_the_end)
     with pytest.raises(smpc.InputError, match="not judged by y_min"):
-        smpc.simulate(unlimited, [57, 100, 100], **arguments)
-    with pytest.raises(smpc.InputError, match="not judged by y_min"):
-        smpc.calibrate(unlimited, [57, 100, 100], **arguments | {"runs": 400})
+        smpc.calibrate(stock(**at_the_end), [57, 100, 100], **arguments | {"runs": 400})
