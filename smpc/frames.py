@@ -77,7 +77,7 @@ def indexed_by_time(name: str, table: Any, signals: Sequence[str] = ()) -> Any:
                 "of a file gives; drop it with dropna(axis='columns', how='all')"
             )
         is_nameless = isinstance(label, str) and _NAMELESS.fullmatch(label) and label not in signals
-        if is_nameless and _counts_up(column.dropna()):
+        if is_nameless and table.shape[1] > 1 and _counts_up(column.dropna()):
             raise InputError(
                 f"{name} has the column {label!r}, which holds row numbers; read the file with "
                 "index_col=0, or drop that column"
@@ -86,7 +86,7 @@ def indexed_by_time(name: str, table: Any, signals: Sequence[str] = ()) -> Any:
 
 
 def _counts_up(column: Any) -> bool:
-    if column.dtype.kind not in "iuf":
+    if column.dtype.kind not in "iuf" or len(column) < 2:
         return False
     values = column.to_numpy(dtype=float)
     return bool((values == values.round()).all() and (np.diff(values) > 0).all())

@@ -5,6 +5,7 @@ position, unless a signal's name stands in another signal's place.
 """
 
 import sys
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -69,7 +70,8 @@ def axis_names(value: Any) -> tuple[str, ...]:
 
 def positions_of(name: str, labels: Names, signals: Names) -> list[int]:
     """Return where each signal is, among as many columns with these labels or with none."""
-    labels = as_names(labels, signals)
+    if set(names := as_names(labels, signals)) <= set(signals):
+        labels = names
     if _are_names(name, labels, signals):
         return [labels.index(signal) for signal in signals]
     return list(range(len(signals)))
@@ -154,7 +156,8 @@ def _with_names(value: Any, signals: Names) -> Any:
     for axis, labels in enumerate(value.axes):
         if labels.dtype.kind in "OUT" and not holds_times(labels):
             names = as_names(labels, signals)
-            value = value if names == list(labels) else value.set_axis(names, axis=axis)
+            if names != list(labels) and set(names) <= set(signals):
+                value = value.set_axis(names, axis=axis)
     return value
 
 
@@ -183,6 +186,13 @@ def _are_names(name: str, labels: Any, signals: Names) -> bool:
             raise InputError(
                 f"{name} has the labels {labels}, so it would be read by position, but {label!r} "
                 f"is in another signal's place; expected the names {list(signals)}"
+            )
+    for position, meant in enumerate(as_names(labels, signals)):
+        if isinstance(meant, str) and meant in signals and signals.index(meant) != position:
+            warnings.warn(
+                f"{name} has the labels {labels}, so it is read by position, though "
+                f"{labels[position]!r} looks like {meant!r}. Name them all {list(signals)}.",
+                stacklevel=2,
             )
     return False
 

@@ -15,26 +15,29 @@ def in_time_order(name: str, value: Any) -> Any:
     times = times_in(name, value.index) if is_labelled(value) else None
     if times is None or len(value) < 2:
         return value
-    seconds, steps = times.seconds, np.diff(times.seconds)
-    # A day's profile that is rolled round, or a clock that is put back, is right as it stands.
-    is_rolled = len(value) > 2 and np.count_nonzero(steps < 0) == 1 and seconds[-1] < seconds[0]
-    order = np.arange(len(value))
-    if (steps <= 0).all() and steps.any():
-        order = order[::-1]
-    elif not is_rolled and len(np.unique(seconds)) == len(value) and np.isfinite(seconds).all():
-        order = np.argsort(seconds)
-    steps, period = np.diff(seconds[order]), period_of(seconds)
-    if not (is_even := is_one_period(steps, period)).all():
-        step = steps[np.argmin(is_even)]
-        fault = "repeat" if step == 0 else "are out of order" if step < 0 else "have a gap"
-        if 0 < step < period:
-            fault = "change their period"
+    steps, period = np.diff(times.seconds), period_of(times.seconds)
+    if (is_even := is_one_period(steps, period)).all():
+        return value
+    # A day's profile that is rolled round, or a typical year's months, are right as they stand.
+    order = np.argsort(times.seconds)
+    is_rolled = len(value) > 2 and np.count_nonzero(steps < 0) == 1 and order[-1] == order[0] - 1
+    if not is_rolled and is_one_period(np.diff(times.seconds[order]), period).all():
         warnings.warn(
-            f"the times of {name} {fault}, yet each row is taken as one step. Sort and resample "
-            "it to the model's period, or pass its values alone if it is meant so.",
+            f"the rows of {name} were put in order of time. Sort it yourself, or pass its values "
+            "alone to keep their order.",
             stacklevel=2,
         )
-    return value.iloc[order]
+        return value.iloc[order]
+    step = steps[np.argmin(is_even)]
+    fault = "repeat" if step == 0 else "are out of order" if step < 0 else "have a gap"
+    if 0 < step < period:
+        fault = "change their period"
+    warnings.warn(
+        f"the times of {name} {fault}, yet its rows are taken as they stand, one for each step. "
+        "Sort and resample it to the model's period, or pass its values alone if it is meant so.",
+        stacklevel=2,
+    )
+    return value
 
 
 class _Dated(NamedTuple):

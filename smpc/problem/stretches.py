@@ -11,7 +11,7 @@ from smpc.arrays import Array, Indices, Mask, frozen
 from smpc.errors import InputError, printable
 from smpc.frames import as_pandas, indexed_by_time, is_labelled
 from smpc.labels import column_names, matrix_by_name, positions_of
-from smpc.times import in_words, is_one_period, period_of, times_in
+from smpc.times import Times, in_words, is_one_period, period_of, times_in
 from smpc.validation import as_array, text_for_numbers
 
 # Vectors that are shorter than this are rows of one table, and never stretches.
@@ -73,7 +73,7 @@ def _joined(tables: Sequence[Any]) -> Record:
             table = matrix_by_name("errors", table, (), labels)
         values = _values(table)
         follows = np.ones(max(len(values) - 1, 0), dtype=bool)
-        if is_labelled(table) and (times := times_in("errors", table.index)) is not None:
+        if (times := _times_of(table)) is not None:
             periods.append(period_of(times.seconds))
             values, follows = _in_time_order(values, times.seconds, periods[-1])
         widths.add(values.shape[1])
@@ -108,6 +108,20 @@ def columns_for(name: str, labels: Sequence[str], size: int, signals: Sequence[s
             f"{hint if len(signals) == 1 and not labels else ''}"
         )
     return np.array(positions_of(name, labels, signals), dtype=np.intp)
+
+
+def _times_of(table: Any) -> Times | None:
+    times = times_in("errors", table.index) if is_labelled(table) else None
+    if times is None or len(table) < 2 or not isinstance(table.index[0], str):
+        return times
+    if np.mean(np.diff(times.seconds) == 0) <= _MANY:
+        return times
+    warnings.warn(
+        "the times of errors repeat, as text that leaves out the hour or the seconds does, so its "
+        "rows are taken as they stand, without gaps. Give each row its full time.",
+        stacklevel=5,
+    )
+    return None
 
 
 def _may_be_rows(items: Sequence[Any]) -> bool:

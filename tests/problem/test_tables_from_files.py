@@ -102,6 +102,11 @@ def test_a_change_of_period_is_reported_and_the_commoner_one_is_fitted():
         pole_of([fine, fine[::4]])
 
 
+def test_text_that_is_coarser_than_the_period_gives_no_times():
+    with pytest.warns(UserWarning, match="leaves out the hour"):
+        assert pole_of(as_text("%Y-%m-%d")(record())) == pole_of(record())
+
+
 def test_dates_that_may_be_day_or_month_first_are_not_guessed():
     with pytest.warns(UserWarning, match="index of text.*to_datetime"):
         pole_of(as_text("%d/%m/%Y %H:%M")(record(240, 0.3)))
@@ -133,6 +138,7 @@ def planned(**conditions):
     return smpc.OpenLoopController(problem, method="boole").solve(0, **conditions).u[:, 0]
 
 
+@pytest.mark.filterwarnings("ignore:the rows of w_mean were put in order")
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_a_forecast_is_read_by_name_and_in_order(form):
     assert planned(w_mean=form(FORECAST)) == pytest.approx([-15, -20, -30, -47])
@@ -173,6 +179,13 @@ def test_only_a_label_that_can_mean_one_signal_names_it(states, labels, expected
     assert model.x_op.tolist() == expected
 
 
+def test_a_reading_that_may_not_be_meant_gets_a_warning():
+    with pytest.warns(UserWarning, match="'Gains' looks like 'gains'"):
+        assert planned(w_mean=FORECAST.set_axis(["Gains", "air"], axis=1))[0] == pytest.approx(-51)
+    with pytest.warns(UserWarning, match="put in order of time"):
+        planned(w_mean=FORECAST[::-1])
+
+
 def test_without_pandas_a_table_says_that_its_names_are_not_read(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.warns(UserWarning, match="install pandas"):
@@ -197,7 +210,12 @@ def test_a_file_that_was_read_wrongly_gets_its_cause(table, cause, read):
 
 @pytest.mark.parametrize(
     ("hours", "fault"),
-    [([0, 1, 3, 4], "have a gap"), ([1, 2, 2, 3], "repeat"), ([2, 3, 0, 1], "are out of order")],
+    [
+        ([0, 1, 3, 4], "have a gap"),
+        ([1, 2, 2, 3], "repeat"),
+        ([2, 3, 0, 1], "are out of order"),
+        ([9000, 50, 51, 20_000], "are out of order"),
+    ],
 )
 def test_a_forecast_with_uneven_times_is_read_as_it_stands_with_a_warning(hours, fault):
     forecast = FORECAST.set_axis(HOURS[0] + pd.to_timedelta(hours, unit="h"))
