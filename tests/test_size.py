@@ -39,6 +39,12 @@ def program(method):
     )  # fmt: skip
 
 
+def slow_tube():
+    model = smpc.Model(0.999 * np.eye(2), np.eye(2), w_cov=1e-6)
+    problem = in_a_disc(horizon=10).replace(model=model)
+    return smpc.TubeController(problem, method="boole-uniform")
+
+
 def many_runs(**arguments):
     case = smpc.examples.mass_spring_damper()
     return smpc.simulate(
@@ -53,6 +59,8 @@ TOO_LARGE = {
     "exact": (lambda: solve(in_a_disc(), [0, 0], "exact"), "boole-uniform"),
     "infeasible": (lambda: solve(in_a_disc(u_min=0), [5, 5], "ellipsoid"), "fewer limits"),
     "chosen steps": (lambda: solve(in_a_disc(200, range(1, 201)), [0, 0]), "fewer limits"),
+    "tube": (slow_tube, "fewer limits"),
+    "noise": (lambda: smpc.Autoregressive(np.full(4000, 1e-5), 1), "lower order"),
     "program": (lambda: program("boole").solve(), "boole-uniform"),
     "probability": (lambda: smpc.probability([0, 0], 1, disc(25_000), 3), "fewer"),
     "covariance": (lambda: smpc.probability(np.zeros(25_000), 1, np.ones(25_000), 3), "fewer"),

@@ -12,6 +12,7 @@ from smpc.cache import BoundedCache
 from smpc.controllers.tube.covariance import MOST_STEPS, LoopCovariance
 from smpc.controllers.tube.drift import Drift
 from smpc.errors import InputError
+from smpc.memory import check_memory
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.window import Window
@@ -176,6 +177,8 @@ class TubeError:
         times = np.arange(self.settled_from if stationary else 0, self.settled_from + 1)
         # The covariance of the loop's state with each limit, at each time and then `lag` steps on.
         with_state = (root @ (self._carried[-1] @ root).T)[None]
+        numbers = 5 * len(times) * (with_state.size + len(pairs.lags))
+        check_memory(numbers, "correlating the tube's limits", "use method='boole'")
         if not stationary:
             early = self._roots[:last] @ (self._carried[:last] @ self._roots[:last]).swapaxes(1, 2)
             later = self._later.with_rows(self._carried[-1], self.settled_from - last)

@@ -6,6 +6,7 @@ from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import NominalPlans, Start
 from smpc.controllers.tube.nominal_qp import Nominal, NominalQp, TightenedRows
 from smpc.controllers.tube.tail import Tail
+from smpc.memory import FEWER_ROWS, memory_for
 from smpc.problem.conditions import Conditions
 
 #: If the terminal set is out of reach, the plan takes more free moves, up to this many.
@@ -77,6 +78,9 @@ class NominalMpc:
         time, error = min(time, self._constant_from), self.error
 
         def build() -> NominalPlans:
-            return NominalPlans(error.window(time), self._tail, error.columns, moves, self._solver)
+            window, (steps, limits, states) = error.window(time), self._tail.rows.shape
+            numbers = 5 * steps * limits * (moves * window.problem.model.nu + states)
+            with memory_for(numbers, "the tube's QP", FEWER_ROWS):
+                return NominalPlans(window, self._tail, error.columns, moves, self._solver)
 
         return self._plans.get((time, moves), build)

@@ -4,6 +4,7 @@ import numpy as np
 
 from smpc.arrays import ROUNDING, Array, compressed, without_rounding
 from smpc.controllers.tube.drift import Drift
+from smpc.memory import memory_for
 from smpc.problem.cost import cost_roots
 from smpc.problem.problem import Problem
 
@@ -59,7 +60,8 @@ class Tail:
 
         self.rows, power = (H @ signals)[None], transition
         while len(self.rows) < most_steps and not self._has_decayed(moving):
-            self.rows, power = np.concatenate([self.rows, self.rows @ power]), power @ power
+            with memory_for(8 * self.rows.size, "the tube's terminal set", "use fewer limits"):
+                self.rows, power = np.concatenate([self.rows, self.rows @ power]), power @ power
 
     def _has_decayed(self, order: int) -> bool:
         """Tell whether the last `order` steps are steady. A recursion of that order stays so."""
