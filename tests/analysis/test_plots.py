@@ -111,5 +111,8 @@ def test_on_the_users_own_axes_the_limits_are_drawn_once_and_their_curve_is_list
         smpc.plot_plane(docking, axes=axes[2])
     assert [line.get_label() for line in axes[0].lines].count("limit") == 1
     assert regions(axes[2])
+    left, right = ([c.get_color() for c in ax.lines if c.get_label() == "boole"] for ax in axes[:2])
+    assert left == right
+    assert len(set(left)) == 2
     for ax in axes[::2]:
         assert "mine" in [text.get_text() for text in ax.get_legend().texts]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -80,12 +80,14 @@ def _draw_panels(
     spread: Spread, panels: list[_Panel], canvas: Canvas, label: str | None, band: float
 ) -> list[Axes]:
     axes, label = as_axes(canvas, len(panels)), spread.label if label is None else label
+    # The one legend is for all panels, whatever else each has used up of its colours.
+    color = None
     for ax, panel in zip(axes, panels, strict=True):
         envelope, limits = spread.envelope(panel.weights, band), panel.limits
         if panel.is_input:
             envelope, limits = Envelope(*map(_held, envelope)), [_held(side) for side in limits]
         is_overlay = has_smpc_plot(ax)
-        _draw_envelope(ax, spread.times, envelope, label, panel.is_input)
+        color = _draw_envelope(ax, spread.times, envelope, label, panel.is_input, color)
         if not is_overlay:
             _draw_limits(ax, spread.times, limits, panel.is_input)
         label_time(ax, spread.problem.model.dt)
@@ -100,9 +102,12 @@ def _held(curve: Array) -> Array:
     return np.append(curve[:-1], curve[-2])
 
 
-def _draw_envelope(ax: Axes, times: Array, envelope: Envelope, label: str, stepped: bool) -> None:
+def _draw_envelope(
+    ax: Axes, times: Array, envelope: Envelope, label: str, stepped: bool, color: Any
+) -> Any:
+    """Draw in a colour, or for None in the axes' next one, and return it."""
     style = "steps-post" if stepped else "default"
-    (line,) = ax.plot(times, envelope.mean, drawstyle=style, label=label, gid=CURVE)
+    (line,) = ax.plot(times, envelope.mean, drawstyle=style, label=label, gid=CURVE, color=color)
     # Outlines keep overlaid envelopes apart, where fills alone would blend.
     ax.fill_between(
         times,
@@ -113,6 +118,7 @@ def _draw_envelope(ax: Axes, times: Array, envelope: Envelope, label: str, stepp
         edgecolor=(line.get_color(), 0.6),
         linewidth=0.6,
     )
+    return line.get_color()
 
 
 def _draw_limits(ax: Axes, times: Array, limits: list[Array], stepped: bool) -> None:
