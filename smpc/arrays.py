@@ -88,8 +88,8 @@ def stationary_root(transition: Array, noise: Array) -> Array:
 
 def without_rounding(sums: Array, terms: Array) -> Array:
     """Zero each row of `sums` that is only what cancellation left of the magnitudes `terms`."""
-    real = (np.abs(sums) > ROUNDING * terms.max(axis=1, keepdims=True, initial=0.0)).any(axis=1)
-    return np.where(real[:, None], sums, 0.0)
+    real = (np.abs(sums) > ROUNDING * terms.max(axis=-1, keepdims=True, initial=0.0)).any(axis=-1)
+    return np.where(real[..., None], sums, 0.0)
 
 
 def flushed(array: Array, axis: int | tuple[int, ...]) -> Array:

@@ -119,7 +119,7 @@ class Simulator:
 
     def _check_is_judged(self, table: Array) -> None:
         limits = self.problem.data.limits
-        on_outputs = np.isfinite(limits.h).any(axis=0) & ~limits.on_inputs & ~limits.on_mean
+        on_outputs = limits.is_set & ~limits.on_inputs & ~limits.on_mean
         if not on_outputs.any() or np.isfinite(table[:, on_outputs]).any():
             return
         message = (

@@ -176,3 +176,10 @@ class SeparableBound(SmoothBound):
 
 #: Tell the two apart by `allocates_risk`.
 Bound = FixedBound | SmoothBound
+
+
+def loosest_form(bound: Bound) -> Bound:
+    """Return the last in the bound's chain of looser ones."""
+    while bound.looser is not None:
+        bound = bound.looser
+    return bound

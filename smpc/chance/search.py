@@ -12,7 +12,7 @@ from smpc.chance.bound import Bound, SmoothBound
 from smpc.chance.candidate import Candidate
 from smpc.chance.deadline import is_too_late
 from smpc.chance.feasibility import least_violation, loosen
-from smpc.chance.methods.boole import BooleBound
+from smpc.chance.methods.boole import BooleBound, as_smooth
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Allocation, Objective, Solver
 from smpc.chance.task import COLD, Result, SearchState, Task
 from smpc.chance.tree_search import starting_from, tree_search
@@ -169,8 +169,7 @@ def _safest(task: Task, bound: Bound, state: SearchState) -> Result:
         elif worst_margin >= _HOPELESS:
             # Keeping the mean inside, where it can be, stops one row being given up for the rest.
             floor = 1.5 * min(worst_margin, 0.0) + _ON_THE_LIMIT
-            smooth = bound if bound.allocates_risk else bound.stand_in or BooleBound(bound.noise)
-            safer, state = _least_risk(task, smooth, floor, state)
+            safer, state = _least_risk(task, as_smooth(bound), floor, state)
             if safer is not None and (safer.risk < 1 or worst_margin >= _ON_THE_LIMIT):
                 best = safer
     state = state._replace(was_infeasible=True)

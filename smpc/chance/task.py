@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg.blas import ddot, dnrm2
 
 from smpc.arrays import Array
-from smpc.chance.bound import Bound, Certificate
+from smpc.chance.bound import Bound, Certificate, loosest_form
 from smpc.chance.candidate import Candidate
 from smpc.chance.program import Program, StepData
 from smpc.chance.solvers.base import Proposal, Solver
@@ -94,9 +94,7 @@ class Task:
 
     def certify_plainly(self, bound: Bound, candidate: Candidate) -> Candidate:
         """Return a point that no solver has seen, certified by the loosest form of the bound."""
-        while bound.looser is not None:
-            bound = bound.looser
-        noise = self.data.noise
+        bound, noise = loosest_form(bound), self.data.noise
         if not noise.can_hold(candidate.slack):
             return candidate
         certificate = bound.certify(noise.margins(candidate.slack), np.zeros(bound.size))

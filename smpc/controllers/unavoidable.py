@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from smpc.arrays import Mask
+from smpc.chance.bound import loosest_form
 from smpc.chance.method import Method
-from smpc.chance.methods.boole import BooleBound
+from smpc.chance.methods.boole import as_smooth
 from smpc.chance.normal import FAR
 from smpc.chance.scope import bound_for
 from smpc.controllers.plan import Plan
@@ -52,11 +53,7 @@ class _RowRisks:
         bound = bound_for(method, prediction.noise, allowed, self._groups)
         #: The quantile that the method demands of each random row; None if it shares out the risk.
         self._demanded = None if bound.allocates_risk else bound.quantiles
-        if not bound.allocates_risk:
-            bound = bound.stand_in or BooleBound(bound.noise)
-        while bound.looser is not None:
-            bound = bound.looser
-        self._bound = bound
+        self._bound = loosest_form(as_smooth(bound))
 
     def of(self, rows: Mask) -> float:
         """Return a bound on the risk of these rows alone."""

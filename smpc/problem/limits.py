@@ -29,6 +29,8 @@ class Limits:
     labels : list of str
     columns : dict of str to slice
         Where each box and each polytope sits.
+    is_set : (columns,) bool ndarray
+        The limits that are finite at some step.
     on_inputs, on_rates : (columns,) bool ndarray
         The limits on u or Δu, and those on Δu alone.
     on_mean : (columns,) bool ndarray
@@ -92,6 +94,7 @@ class Limits:
             for name, series in boxes.items()
         }
         self.h = self.changed(np.hstack(tables), by_step)
+        self.is_set: Mask = np.asarray(np.isfinite(self.h).any(axis=0))
 
     def changed(self, h: Array, boxes: Mapping[str, Array]) -> Array:
         """Return the table `h` with new boxes, as for `Conditions.with_tables`."""

@@ -52,7 +52,7 @@ def confidence_by_limit(
     # A single limit's own entry overrules that of its box or polytope.
     for name in sorted(confidence, key=lambda name: name not in limits.columns):
         values[columns[name]] = confidence[name]
-    may_be_random = np.isfinite(limits.h).any(axis=0) & ~limits.on_mean
+    may_be_random = limits.is_set & ~limits.on_mean
     if not has_feedback:
         may_be_random &= ~limits.on_inputs
     missing = [limits.labels[i] for i in np.flatnonzero(may_be_random & np.isnan(values))]

@@ -6,7 +6,15 @@ import numpy as np
 from scipy import special
 
 from smpc.arrays import Array, Symbolic
-from smpc.chance.bound import RISK_RESERVE, Certificate, FixedBound, QuadraticModel, SeparableBound
+from smpc.chance.bound import (
+    RISK_RESERVE,
+    Bound,
+    Certificate,
+    FixedBound,
+    QuadraticModel,
+    SeparableBound,
+    SmoothBound,
+)
 from smpc.chance.method import ByGroups, Method, Windows
 from smpc.chance.normal import LEAST_BEND, density, quantile, symbolic_tail, tail, total_tail
 from smpc.chance.row_noise import RowNoise
@@ -94,3 +102,8 @@ class UniformBound(FixedBound):
 
     def certify(self, margins: Array, z: Array) -> Certificate:
         return Certificate(total_tail(margins), margins)
+
+
+def as_smooth(bound: Bound) -> SmoothBound:
+    """Return a bound that shares out the risk: this one, its stand-in, or else Boole's."""
+    return bound if bound.allocates_risk else bound.stand_in or BooleBound(bound.noise)

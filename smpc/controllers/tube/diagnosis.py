@@ -8,7 +8,7 @@ from smpc.arrays import Array, Mask, at_time, spectral_radius, steps_of
 from smpc.chance.method import Method
 from smpc.controllers.diagnosis import fault_of_the_gain
 from smpc.controllers.law import ControlLaw
-from smpc.controllers.tube.error import TubeError
+from smpc.controllers.tube.error import GROWING, TubeError
 from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.nominal_mpc import NominalMpc
 from smpc.controllers.tube.nominal_qp import NominalQp
@@ -44,7 +44,7 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
     check_can_condense(problem, "a RecedingHorizonController with method='boole'")
     plant, gain = dynamics.at(dynamics.steps), at_time(problem.gain, steps_of(problem.gain))
     unreached = ~reached_states(plant.A, plant.B)
-    if spectral_radius(plant.A[np.ix_(unreached, unreached)]) > 1 + 1e-12:
+    if spectral_radius(plant.A[np.ix_(unreached, unreached)]) > GROWING:
         raise law.refusal(
             "a state that no input reaches and that grows",
             "its error would overflow",

@@ -76,7 +76,7 @@ def following_the_drift(problem: Problem, gain: Array, is_free: Mask) -> Array:
     x, u = np.split(np.eye(model.nx + model.nu), [model.nx])
     now = np.vstack([x, u, C @ x + D @ u, u])
     before = np.vstack([0 * x, 0 * u, 0 * C @ x, u])
-    H = limits.H[np.isfinite(limits.h).any(axis=0)]
+    H = limits.H[limits.is_set]
     equations = np.vstack([
         np.kron((A @ x + B @ u)[reached], each) - np.kron(x[reached], motion),
         np.kron(H @ now, motion) - np.kron(H @ before, each),

@@ -21,8 +21,8 @@ from smpc.problem.conditions import Conditions
 _MOST_FILTER_STEPS = 20_000
 _MOST_PREDICTIONS = 128
 _FOR_EVER = 10**15
-# A pole beyond this is outside the unit circle by more than rounding.
-_GROWING = 1 + 1e-12
+#: A pole beyond this is outside the unit circle by more than rounding.
+GROWING = 1 + 1e-12
 
 
 class LimitPairs(NamedTuple):
@@ -62,7 +62,7 @@ class TubeError:
         self.first, problem = first, first.problem
         self.gain = problem.gain if first.gain is None else first.gain
         limits = problem.data.limits
-        self.columns = np.flatnonzero(np.isfinite(limits.h).any(axis=0))
+        self.columns = np.flatnonzero(limits.is_set)
         self._priors = _priors_until_constant(first)
         self._constant_from = last = len(self._priors) - 1
         loop = ClosedLoop(first._replace(length=last), hold=last + 1)
@@ -71,7 +71,7 @@ class TubeError:
         H, terms = limits.H[self.columns], limits.terms(self.columns, plant.C, plant.D)
         carried, fresh = loop.signals[:, :, :size], loop.signals @ loop.noise_drives
         self._carried, self._sizes = H @ carried, terms @ np.abs(carried)
-        self._fresh = _without_rounding(H @ fresh, terms @ np.abs(fresh))
+        self._fresh = without_rounding(H @ fresh, terms @ np.abs(fresh))
         self._roots = loop.roots(initial_root(first))
         noise = loop.transition[-1] @ loop.noise_drives[-1]
         self._whole = LoopCovariance(loop.transition[-1, :, :size], noise, self._roots[-1])
@@ -102,7 +102,7 @@ class TubeError:
     def _checked_drift(self, loop: ClosedLoop) -> Drift:
         """Return the directions in which the error grows for ever, if no limit depends on them."""
         transition = self._whole.transition
-        if spectral_radius(transition) > _GROWING:
+        if spectral_radius(transition) > GROWING:
             # The gain is known to stabilise, so it is the filter that does not.
             raise InputError(
                 "the tube needs a stable filter, but this one ignores the sensor for a growing "
@@ -126,7 +126,7 @@ class TubeError:
     def _variances(self, steps: slice, roots: Array) -> Array:
         """Return the limits' variances from states with these roots; zero where terms cancel."""
         responses = self._carried[steps] @ roots
-        return np.square(_without_rounding(responses, self._sizes[steps] @ np.abs(roots))).sum(2)
+        return np.square(without_rounding(responses, self._sizes[steps] @ np.abs(roots))).sum(2)
 
     @cached_property
     def memory(self) -> int:
@@ -205,12 +205,6 @@ def _by_step(matrices: Array, steps: Indices, values: Array) -> Array:
     is_early = steps < len(matrices) - 1
     products[is_early] = matrices[steps[is_early]] @ values[is_early]
     return products
-
-
-def _without_rounding(sums: Array, terms: Array) -> Array:
-    """Return `without_rounding` at each step."""
-    flat = (sums.shape[0] * sums.shape[1], sums.shape[2])
-    return without_rounding(sums.reshape(flat), terms.reshape(flat)).reshape(sums.shape)
 
 
 def _priors_until_constant(first: Window) -> list[Array]:
