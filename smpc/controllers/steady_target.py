@@ -52,16 +52,17 @@ def at_steady_targets(problem: Problem, time: int, x: Array, conditions: Conditi
     on_inputs = limits.on_inputs & ~limits.on_rates
     rows, room = limits.H[on_inputs, at.u] @ inputs, conditions.limits[:, on_inputs]
     outside = np.flatnonzero((targets @ rows.T > room).any(axis=1))
-    # Most steps have the same references and limits.
-    cases = np.hstack([room, *(values for _, values in aims)])[outside]
-    _, firsts, which = np.unique(cases, axis=0, return_index=True, return_inverse=True)
-    for case, step in enumerate(outside[firsts]):
+    if len(outside):
         # Inputs are measured by their effect, so that none seems dear for its unit.
         effects = np.linalg.norm(np.vstack([plant.B, plant.D]), axis=0)
         units = 1 / np.r_[np.ones(model.nx), np.where(effects > 0, effects, 1.0)]
-        own = [(matrix * units, values[step]) for matrix, values in aims]
-        if (target := _in_order_within(own, rows * units, room[step])) is not None:
-            targets[outside[which.ravel() == case]] = units * target
+        # Most steps have the same references and limits.
+        cases = np.hstack([room, *(values for _, values in aims)])[outside]
+        _, firsts, which = np.unique(cases, axis=0, return_index=True, return_inverse=True)
+        for case, step in enumerate(outside[firsts]):
+            own = [(matrix * units, values[step]) for matrix, values in aims]
+            if (target := _in_order_within(own, rows * units, room[step])) is not None:
+                targets[outside[which.ravel() == case]] = units * target
     references[:, at.x], references[:, at.u] = np.split(targets, [model.nx], axis=1)
     references[:, at.y] = targets @ outputs.T + y_offsets
     return replace(conditions, references=references)

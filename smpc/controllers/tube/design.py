@@ -136,12 +136,14 @@ def _with_feasible_gain(
     best = last = min(shortfalls, key=lambda shortfall: shortfall.size)
     weights, patience = np.zeros(len(best.room)), _PATIENCE
     for _ in range(_MOST_ROUNDS):
+        if not last.size or not patience:
+            break
         room = np.maximum(last.room, last.tightening / 3)
         inverse = 1 / np.where(room > 0, room, np.inf)
         weights = np.where(weights > 0, weights, inverse**2)
         weights *= np.maximum(last.tightening * inverse, 1.0) ** 4
         error = _with_better_gain(last.trial.error, weights, 1.0, weighs_cost=False)
-        if error is None or not last.size or not patience:
+        if error is None:
             break
         trial = _with_best_shares(error, method, start, conditions)
         if trial.first is not None:
