@@ -36,6 +36,9 @@ class Planners:
     def at(self, time: int, prior_root: Array, lost: Lost = (), elapsed: int = 0) -> Planner:
         """Return the planner for a window, which is an earlier one's if the two are alike."""
         start = min(time, self._constant_from)
+        if self._first.kalman is None:
+            # The state is seen whole, so what was known of it before does not matter.
+            prior_root = self._first.prior_root
 
         def build() -> Planner:
             window = self._first._replace(

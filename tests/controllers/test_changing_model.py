@@ -179,3 +179,12 @@ def test_a_running_filter_takes_a_model_on_which_it_cannot_settle():
     controller.step(0, model=smpc.Model(np.reshape([2.0, 1.0], (2, 1, 1)), 1, w_cov=1))
     # The prior's variance of 1 is halved by the measurement.
     assert controller.plan.x_std[1] ** 2 == pytest.approx(4 * 0.5 + 1)
+
+
+def test_white_noise_after_correlated_noise_leaves_no_doubt_about_the_state():
+    correlated = smpc.Model(0.9, 1, noise=smpc.Autoregressive(0.5, 0.01))
+    problem = smpc.Problem(correlated, horizon=2, Q=1, R=1, y_max=1, confidence=0.9)
+    controller = smpc.RecedingHorizonController(problem, method="boole")
+    controller.step(0)
+    controller.step(0.1, model=smpc.Model(0.9, 1, w_cov=0.01))
+    assert controller.plan.y_std[:, 0] == pytest.approx([0, 0.1, 0.1 * np.hypot(1, 0.9)])
