@@ -1,12 +1,11 @@
 """``step(x, model=)``: which models may follow one another, and what carries over."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from smpc.arrays import Indices, squared_up
-from smpc.controllers.law import ControlLaw, State
+from smpc.controllers.law import ControlLaw, Memory, State
 from smpc.errors import InputError
 from smpc.prediction.kalman import Prior
 from smpc.problem.model import Model
@@ -26,7 +25,9 @@ def check_same_plant(old: Model, new: Model) -> None:
         raise InputError(f"model must keep the dt of {old.dt:g}, got {new.dt:g}")
 
 
-def carried_over(state: State[None], old: ControlLaw[Any], new: ControlLaw[Any]) -> State[None]:
+def carried_over(
+    state: State[Memory], old: ControlLaw[Memory], new: ControlLaw[Memory]
+) -> State[Memory]:
     """Return the state for the law of a new model. Every field keeps its physical meaning."""
     before, after = old.problem.model, new.problem.model
     if state.time == 0:
@@ -43,8 +44,8 @@ def carried_over(state: State[None], old: ControlLaw[Any], new: ControlLaw[Any])
         memory=state.memory,
         estimate=state.estimate,
         lost=state.lost,
-        # These two only start the next search, whose result is certified on the new model.
         plan=state.plan,
+        # This only starts the next search, whose result is certified on the new model.
         search_state=state.search_state,
     )
 

@@ -94,7 +94,7 @@ class NonlinearPlanner(Planner):
     def _rounds(self, situation: Situation, seeks_safety: bool, shoots: bool) -> _Outcome:
         along, linear = self._first_guess(situation)
         length, last_step = 1.0, None
-        near = _NEAR if situation.last_plan is None else _NEAR_WHEN_WARM
+        near = _NEAR if situation.last_signals is None else _NEAR_WHEN_WARM
         for _ in range(_MOST_ROUNDS):
             planner = self._planner_on(linear)
             plan = planner.plan(situation, Goal.SAFEST if seeks_safety else Goal.CHEAPEST_OR_SAFEST)
@@ -165,9 +165,9 @@ class NonlinearPlanner(Planner):
         for u in (situation.u_prev, u_ref, middle):
             held = np.clip(u, limits.u_min, limits.u_max)[np.minimum(steps, problem.horizon - 1)]
             guesses.append(_Trajectory(np.tile(x, (len(steps), 1)), held))
-        if situation.last_plan is not None:
-            last, later = _Trajectory.of(situation.last_plan), np.minimum(steps + 1, steps[-1])
-            guesses.insert(0, _Trajectory(np.vstack([x, last.x[later[1:]]]), last.u[later]))
+        if situation.last_signals is not None:
+            at, later = self._dynamics.layout, situation.last_signals[np.r_[steps[1:], -1]]
+            guesses.insert(0, _Trajectory(np.vstack([x, later[1:, at.x]]), later[:, at.u]))
         for guess in guesses:
             if (linear := self._linear(guess, situation)) is not None:
                 return guess, linear

@@ -21,9 +21,8 @@ def best_so_far(
     if safe:
         return min(safe, key=lambda candidate: candidate.cost)
     candidates, guide = [*task.candidates], situation.conditions.references
-    if situation.last_plan is not None:
-        signals = situation.last_plan.details.candidate.value
-        guide = np.vstack([signals[1:], signals[-1]])
+    if (last := situation.last_signals) is not None:
+        guide = np.vstack([last[1:], last[-1]])
     if (shifted := _tracking(prediction, guide, situation)) is not None:
         candidates.append(task.certify_plainly(bound, shifted))
     # With no confidence left, the one that is least beyond its limits is the safest.

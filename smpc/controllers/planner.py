@@ -35,9 +35,9 @@ class Situation(NamedTuple):
     x: Array
     u_prev: Array
     conditions: Conditions
-    #: In a receding horizon: the step, and the plan and the search of the one before it.
+    #: In a receding horizon: the step, and the mean signals and the search of the one before it.
     time: int = 0
-    last_plan: Plan | None = None
+    last_signals: Array | None = None
     search_state: SearchState = COLD
     #: In a mission: the risk that is left, and the gains in force, if they were chosen with a plan.
     risk: float | None = None

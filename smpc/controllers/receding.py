@@ -1,14 +1,14 @@
 """The receding horizon: plan afresh at every step, and apply the first input."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from smpc.arrays import Array
 from smpc.chance.deadline import Deadline
 from smpc.chance.method import Method
-from smpc.chance.task import COLD
+from smpc.chance.task import COLD, SearchState
 from smpc.controllers.base import Controller
-from smpc.controllers.law import ControlLaw, Decision, Design, State
+from smpc.controllers.law import ControlLaw, Decision, Design, Memory, State
 from smpc.controllers.new_model import carried_over, check_same_plant
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Goal, Situation
@@ -16,14 +16,22 @@ from smpc.controllers.planners import Planners
 from smpc.controllers.steady_target import at_steady_targets
 from smpc.controllers.unavoidable import around_unavoidable_risk
 from smpc.errors import SolverError
+from smpc.problem.conditions import Conditions
 from smpc.problem.derived import on_new_model
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 from smpc.validation import as_choice, as_positive
 
 
-class RecedingHorizonLaw(ControlLaw[None]):
-    """Plans over a whole horizon from every state. It needs no memory."""
+class LastPlan(NamedTuple):
+    """The last plan's mean signals, and where its search ended."""
+
+    signals: Array | None = None
+    search: SearchState = COLD
+
+
+class RecedingHorizonLaw(ControlLaw[Memory]):
+    """Plans over a whole horizon from every state. It needs no memory, but a subclass may."""
 
     name = "RecedingHorizonController"
     endless = True
@@ -38,14 +46,16 @@ class RecedingHorizonLaw(ControlLaw[None]):
         self._goal, self._time_limit = goal, time_limit
         self._inputs = problem.model.dynamics.layout.u
 
-    def decide(self, state: State[None], x: Array, arguments: Mapping[str, Any]) -> Decision[None]:
+    def decide(
+        self, state: State[Memory], x: Array, arguments: Mapping[str, Any]
+    ) -> Decision[Memory]:
         with Deadline(self._time_limit) as deadline:
-            conditions = self.conditions.changed(self.problem, arguments)
+            conditions = self.conditions_for(state).changed(self.problem, arguments)
             if self.problem.offset_free:
                 conditions = at_steady_targets(self.problem, state.time, x, conditions)
             planner = self._planners.at(state.time, state.prior.root, state.lost)
-            search = state.search_state or COLD
-            situation = Situation(x, state.u_prev, conditions, state.time, state.plan, search)
+            signals, search = state.search_state or LastPlan()
+            situation = Situation(x, state.u_prev, conditions, state.time, signals, search)
             try:
                 plan = planner.plan(situation, self._goal)
                 if plan.status != "optimal" and not deadline.was_reached:
@@ -61,23 +71,31 @@ class RecedingHorizonLaw(ControlLaw[None]):
         if deadline.was_reached:
             status = "time-limit" if plan.status == "optimal" else "time-limit-safest"
             plan = Plan(details, self.method.name, status)
+        last = LastPlan(details.candidate.value, details.search_state)
         u = details.candidate.value[0, self._inputs]
-        return Decision(u, conditions, plan, None, details.search_state)
+        return Decision(u, conditions, plan, state.memory, last)
 
-    def blank_memory(self) -> None:
+    def conditions_for(self, state: State[Memory]) -> Conditions:
+        """Return the conditions of a step, before its keywords change them."""
+        return self.conditions
+
+    def blank_memory(self) -> Memory | None:
         return None
 
-    def steps_spoilt_by_gap(self, time: int, memory: None) -> int:
+    def steps_spoilt_by_gap(self, time: int, memory: Memory | None) -> int:
         return 0
 
-    def with_model(self, model: Model, state: State[None]) -> tuple[Self, State[None]]:
+    def with_model(self, model: Model, state: State[Memory]) -> tuple[Self, State[Memory]]:
         old = self.problem.model
         check_same_plant(old, model)
         law = self
         if model.A is not old.A:
-            design = self.design._replace(problem=on_new_model(self.problem, model))
-            law = type(self)(design, self._goal, self._time_limit)
+            law = self.rebuilt(self.design._replace(problem=on_new_model(self.problem, model)))
         return law, carried_over(state, self, law)
+
+    def rebuilt(self, design: Design) -> Self:
+        """Return the law of another design, with the same options."""
+        return type(self)(design, self._goal, self._time_limit)
 
 
 class RecedingHorizonController(Controller):
@@ -130,6 +148,6 @@ class RecedingHorizonController(Controller):
         self._time_limit = None if time_limit is None else as_positive("time_limit", time_limit)
         super().__init__(problem, method=method, solver=solver)
 
-    def _build_law(self, design: Design) -> RecedingHorizonLaw:
+    def _build_law(self, design: Design) -> RecedingHorizonLaw[Any]:
         goal = Goal.CHEAPEST_OR_SAFEST if self._on_infeasible == "safest" else Goal.CHEAPEST
         return RecedingHorizonLaw(design, goal, self._time_limit)
