@@ -13,6 +13,7 @@ from smpc.chance.chance_program import ChanceProgram
 from smpc.chance.methods import Exact, Scenario, Tree
 from smpc.chance.probability import Estimate, probability
 from smpc.chance.solution import Solution
+from smpc.controllers.adaptive.controller import AdaptiveController
 from smpc.controllers.mission import MissionController
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.plan import Plan
@@ -29,6 +30,7 @@ from smpc.problem.sensor import Sensor
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdaptiveController",
     "Autoregressive",
     "Calibration",
     "ChanceProgram",

@@ -12,7 +12,7 @@ from smpc.chance.method import Method
 from smpc.chance.methods import as_method
 from smpc.chance.solvers import SOLVERS
 from smpc.controllers.block import as_iosystem
-from smpc.controllers.diagnosis import warn_if_infeasible
+from smpc.controllers.diagnosis import warn
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.plan import Plan
 from smpc.errors import InputError
@@ -23,7 +23,7 @@ from smpc.validation import as_choice, as_instance
 
 
 class Controller(ABC):
-    """The base of the four controllers: a control law, and its present state."""
+    """The base of the controllers: a control law, and its present state."""
 
     #: For smpc's own modules.
     law: ControlLaw[Any]
@@ -103,6 +103,9 @@ class Controller(ABC):
         -------
         (nu,) ndarray
         """
+        return self._step(x, model, conditions)
+
+    def _step(self, x: ArrayLike, model: Model | None, conditions: dict[str, Any]) -> Array:
         law, state = self.law, self._state
         if model is not None and not self._changes_nothing(model):
             # The last input acted under the old model.
@@ -111,9 +114,8 @@ class Controller(ABC):
             with law.blas_limit():
                 law, state = law.with_model(model, state)
         state = law.step(state, x, conditions)
-        # An open loop plays a plan that the user already has, safest or not.
-        if not self._has_warned and state.plan is not self._state.plan:
-            self._has_warned = warn_if_infeasible(state.plan)
+        if not self._has_warned:
+            self._has_warned = warn(law.warning(self._state, state), stacklevel=3)
         self.law, self._state = law, state
         return state.u_prev.copy()
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.cache import BoundedCache
-from smpc.controllers.diagnosis import warn_if_infeasible
+from smpc.controllers.diagnosis import warn
 from smpc.controllers.law import ControlLaw, State
+from smpc.controllers.nested import arrays_in, with_arrays
 from smpc.errors import InputError, SmpcError
 from smpc.prediction.kalman import Prior
 from smpc.problem.keywords import KEYWORDS, given_keywords
@@ -74,8 +75,9 @@ class _Block:
         self.inputs = list(problem.model.states if measurement is None else measurement.ports)
         self._ports: dict[str, slice] = {}
         for signal in signals:
-            keyword = KEYWORDS[as_choice("each of signals", signal, KEYWORDS)]
-            count = len(problem.model.dynamics.names[keyword.signal])
+            count = 1
+            if as_choice("each of signals", signal, [*KEYWORDS, *law.own_keywords]) in KEYWORDS:
+                count = len(problem.model.dynamics.names[KEYWORDS[signal].signal])
             self._ports[signal] = slice(len(self.inputs), len(self.inputs) + count)
             self.inputs += [f"{signal}[{i}]" for i in range(count)]
 
@@ -107,8 +109,8 @@ class _Block:
     def update(self, time: float, vector: Array, inputs: Array, parameters: Any) -> Array:
         """Return the next state vector."""
         state = self._step(vector, inputs)
-        if not self._has_warned and state.plan is not self._first.plan:
-            self._has_warned = warn_if_infeasible(state.plan)
+        if not self._has_warned:
+            self._has_warned = warn(self._law.warning(self._first, state), stacklevel=2)
         fields = self._fields(state, np.asarray(inputs, dtype=float))
         following = np.concatenate([field.ravel() for field in fields.values()], dtype=float)
         self._latest = {following.tobytes(): state}
@@ -139,10 +141,7 @@ class _Block:
         if self._ports and not self._law.endless:
             # The conditions in force follow from the last inputs, which take far less room.
             fields["inputs"] = inputs
-        if state.memory is not None:
-            memory = state.memory._asdict()
-            fields |= {f"memory {name}": np.asarray(value) for name, value in memory.items()}
-        return fields
+        return fields | {f"memory {i}": array for i, array in enumerate(arrays_in(state.memory))}
 
     def _state_of(self, vector: Array) -> State[Any]:
         """Return the state that a vector of `_fields` stands for."""
@@ -166,7 +165,5 @@ class _Block:
             state = state._replace(
                 conditions=state.conditions.changed(self._law.problem, arguments)
             )
-        if state.memory is not None:
-            memory = {name: fields[f"memory {name}"] for name in state.memory._fields}
-            state = state._replace(memory=state.memory._replace(**memory))
-        return state
+        memory = (array for name, array in fields.items() if name.startswith("memory"))
+        return state._replace(memory=with_arrays(state.memory, memory))

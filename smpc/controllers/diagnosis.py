@@ -75,10 +75,10 @@ def conflict_of_hard_limits(
     )
 
 
-def warn_if_infeasible(plan: Plan | None) -> bool:
-    """Warn the user if the plan falls short of the confidence, and tell whether it does."""
-    if plan is None or plan.status not in (*INFEASIBLE, "unavoidable-risk"):
-        return False
+def shortfall_of(plan: Plan) -> str | None:
+    """Return the warning for a plan that falls short of the confidence; None for any other."""
+    if plan.status not in (*INFEASIBLE, "unavoidable-risk"):
+        return None
     message = (
         f"the confidence is out of reach at this step, so the {plan.status} plan was applied "
         f"({certificate_of(plan)}). Further such steps show only in plan.status."
@@ -101,5 +101,11 @@ def warn_if_infeasible(plan: Plan | None) -> bool:
         )
     elif fault := fault_of_the_gain(plan.details.prediction, plan.details.conditions):
         message += f" The cause: {fault}"
-    warnings.warn(printable(message), InfeasibleWarning, stacklevel=3)
-    return True
+    return message
+
+
+def warn(message: str | None, stacklevel: int) -> bool:
+    """Issue an `InfeasibleWarning` if there is a message, and tell whether there is."""
+    if message is not None:
+        warnings.warn(printable(message), InfeasibleWarning, stacklevel=stacklevel + 1)
+    return message is not None

@@ -7,7 +7,6 @@ controller goes on alone, and python-control can keep the state in its block.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -17,6 +16,7 @@ from numpy.typing import ArrayLike
 from smpc.arrays import Array, frozen
 from smpc.blas import one_thread
 from smpc.chance.method import Method
+from smpc.controllers.diagnosis import shortfall_of
 from smpc.controllers.plan import Plan, without_promise
 from smpc.errors import InputError
 from smpc.prediction.extended import ExtendedKalmanFilter
@@ -33,7 +33,7 @@ from smpc.validation import as_signals
 _MOST_UNTHREADED = 200
 _NO_LIMIT = nullcontext()
 
-#: What one kind of controller remembers: a named tuple of numbers and arrays of fixed shapes.
+#: What one kind of controller remembers: numbers and arrays of fixed shapes, in named tuples.
 Memory = TypeVar("Memory")
 
 
@@ -101,6 +101,10 @@ class ControlLaw(ABC, Generic[Memory]):
     replans: ClassVar[bool] = True
     #: Whether its promise covers a run, and not only each plan.
     promises_the_run: ClassVar[bool] = True
+    #: Whether it sets its own noise scale, and so promises the average rate of a long run.
+    adapts: ClassVar[bool] = False
+    #: The keywords of its `step` that other laws lack. Each can be given as one number.
+    own_keywords: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, design: Design) -> None:
         self.design, self.problem, self.method = design, design.problem, design.method
@@ -114,7 +118,7 @@ class ControlLaw(ABC, Generic[Memory]):
         self.conditions = Conditions.of(problem)
         if design.noise_scale != 1:
             scale = np.full(len(problem.data.limits.H), design.noise_scale)
-            self.conditions = replace(self.conditions, noise_scale=scale)
+            self.conditions = self.conditions.scaled(scale, "calibrated")
         self._is_unthreaded = self.conditions.references.size <= _MOST_UNTHREADED
         measurement = problem.data.measurement
         self.measured = problem.model.states if measurement is None else measurement.names
@@ -129,11 +133,15 @@ class ControlLaw(ABC, Generic[Memory]):
         root = scipy.linalg.block_diag(problem.data.initial_root, dynamics.hidden_root)
         self.kalman: KalmanFilter | None = None
         if measurement is not None or (self.replans and len(dynamics.hidden_root)):
-            if self.is_nonlinear:
-                self.kalman = ExtendedKalmanFilter(problem.model, measurement, root)
-            else:
-                self.kalman = KalmanFilter(dynamics, measurement, root, problem.horizon)
+            self.kalman = self.new_filter(root)
         self.first_window = Window(problem, self.kalman, root)
+
+    def new_filter(self, first_root: Array) -> KalmanFilter:
+        """Return a filter for the problem, whose first prior has this square root."""
+        model, measurement = self.problem.model, self.problem.data.measurement
+        if self.is_nonlinear:
+            return ExtendedKalmanFilter(model, measurement, first_root)
+        return KalmanFilter(model.dynamics, measurement, first_root, self.problem.horizon)
 
     @abstractmethod
     def decide(
@@ -204,6 +212,11 @@ class ControlLaw(ABC, Generic[Memory]):
             prior = self.kalman.predict(time, update, x, u, w_mean)
             x = x[..., : self.problem.model.nx]
         return State(time + 1, u, prior, conditions, memory, search, plan, x, lost, covered_from)
+
+    def warning(self, before: State[Memory], after: State[Memory]) -> str | None:
+        """Return what the user is to be warned of after a step, if nothing has been said yet."""
+        # An open loop plays a plan that the user already has, safest or not.
+        return None if after.plan is None or after.plan is before.plan else shortfall_of(after.plan)
 
     def steps_spoilt_by_gap(self, time: int, memory: Memory | None) -> int:
         """Return how many steps, from a lost sample on, the promise does not cover."""

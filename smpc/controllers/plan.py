@@ -78,11 +78,12 @@ class Plan(HasCertificate):
         A lower bound on the probability of the event that `scope` names: that all limits hold
         together over the horizon, or at each step, or each limit at each step.
     scope : {"horizon", "step", "limit"}
-    promise : {"proven", "statistical", "linearised", "calibrated"}
+    promise : {"proven", "statistical", "linearised", "calibrated", "adaptive"}
         "linearised" holds for a nonlinear model's linearisation along the plan, which is then the
         model of `problem`, and not for the plant.
-        "calibrated" is no promise of the plan's own: `certified`, `risks` and `probability` are
-        then for the scaled noise of a `Calibration`, which holds the promise.
+        "calibrated" and "adaptive" are no promise of the plan's own: `certified`, `risks` and
+        `probability` are then for a scaled noise, and the promise is that of the `Calibration` or
+        of the `AdaptiveController`.
     level : float
         The least fraction of seeds for which the bound is true; 1 when it is proven.
     risks : dict of str to (N + 1,) ndarray
@@ -149,7 +150,7 @@ class Plan(HasCertificate):
     @property
     def promise(self) -> str:
         if self.details.conditions.noise_scale is not None:
-            return "calibrated"
+            return self.details.conditions.scaled_by
         return "linearised" if self.details.window.is_linearised else super().promise
 
     @property
@@ -260,10 +261,11 @@ class Plan(HasCertificate):
 def certificate_of(plan: Plan) -> str:
     """Return a plan's certificate in words, with the event that it is about."""
     if (scale := plan.details.conditions.noise_scale) is not None:
-        # Only the calibration certifies, and only for the runs that it simulated.
+        planned = scale[plan.details.prediction.rows.columns]
+        # The promise is the calibration's or the adaptive controller's, and is about runs.
         return (
             f"planned for {rounded_down(plan.certified)}{SCOPES[plan.scope]} under "
-            f"{scale.max():.3g} times the noise (calibrated)"
+            f"{(planned if planned.size else scale).max():.3g} times the noise ({plan.promise})"
         )
     return describe_certificate(plan, SCOPES[plan.scope])
 

@@ -144,10 +144,10 @@ class RecedingHorizonController(Controller):
         on_infeasible: str = "safest",
         time_limit: float | None = None,
     ) -> None:
-        self._on_infeasible = as_choice("on_infeasible", on_infeasible, ("safest", "raise"))
+        raises = as_choice("on_infeasible", on_infeasible, ("safest", "raise")) == "raise"
+        self._goal = Goal.CHEAPEST if raises else Goal.CHEAPEST_OR_SAFEST
         self._time_limit = None if time_limit is None else as_positive("time_limit", time_limit)
         super().__init__(problem, method=method, solver=solver)
 
     def _build_law(self, design: Design) -> RecedingHorizonLaw[Any]:
-        goal = Goal.CHEAPEST_OR_SAFEST if self._on_infeasible == "safest" else Goal.CHEAPEST
-        return RecedingHorizonLaw(design, goal, self._time_limit)
+        return RecedingHorizonLaw(design, self._goal, self._time_limit)

@@ -22,6 +22,8 @@ class ExtendedKalmanFilter(KalmanFilter):
         self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost
     ) -> tuple[Update, Array]:
         assert prior.mean is not None
+        if self.sees_everything:
+            return super().correct(time, prior, measurement, u_prev, lost)
         x = measurement if self.measurement is None else prior.mean
         linear = self._linearised(time, x, u_prev, np.zeros(self._model.nw))
         sensor = None if self.measurement is None else self.measurement.on(linear)

@@ -48,6 +48,8 @@ class KalmanFilter:
         horizon: int = 0,
     ) -> None:
         self._dynamics, self.measurement, self.first_root = dynamics, measurement, first_root
+        #: Whether there is nothing to estimate, so that it only predicts.
+        self.sees_everything = measurement is None and not len(dynamics.hidden_root)
         self._negligible = np.maximum(ROUNDING * np.linalg.norm(first_root, axis=1), NO_SPREAD)
         self._updates: BoundedCache[Update] = BoundedCache(2 * horizon + 8)
 
@@ -63,6 +65,8 @@ class KalmanFilter:
         """Return the update, and the estimate of the augmented state."""
         assert prior.mean is not None
         update, sensor = self.update(time, prior.root, lost), self.measurement
+        if self.sees_everything:
+            return update, measurement
         if sensor is not None and sensor.reads_outputs:
             measurement = measurement - self._dynamics.offsets.at(time).y
         x = update.estimate(prior.mean, measurement)
@@ -74,7 +78,7 @@ class KalmanFilter:
     def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
         """Return what is known of the next state."""
         now = self._dynamics.augmented.at(time)
-        mean = x @ now.A.T + u @ now.B.T + self._dynamics.mean_drive(time, w_mean)
+        mean = x.dot(now.A.T) + u.dot(now.B.T) + self._dynamics.mean_drive(time, w_mean)
         return Prior(mean, update.next_prior_root)
 
     def updates(self, start: int, count: int, prior_root: Array, lost: Lost = ()) -> list[Update]:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from smpc.labels import labels_in, series_by_name
 from smpc.problem.keywords import KEYWORDS, Keyword, check_dates, given_keywords
 from smpc.problem.problem import Problem
 from smpc.problem.series import filled, over_horizon, rows_of
+
+ScaledBy = Literal["calibrated", "adaptive"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class Conditions:
         The h of the problem's `Limits`.
     noise_scale : (columns,) ndarray or None
         Each limit is tightened for noise this many times as large as the model's; None for 1.
+    scaled_by : {"calibrated", "adaptive"}
+        What chose that scale, and so holds the promise.
     """
 
     references: Array
@@ -41,6 +45,7 @@ class Conditions:
     prices: Array
     limits: Array
     noise_scale: Array | None = None
+    scaled_by: ScaledBy = "calibrated"
 
     def __post_init__(self) -> None:
         # What is cached below must not go stale.
@@ -135,7 +140,21 @@ class Conditions:
                 signal = getattr(problem.model.dynamics.layout, keyword.signal)
                 references[:, signal] = filled(table, references[:, signal])
         limits = problem.data.limits.changed(self.limits, boxes) if boxes else self.limits
-        return Conditions(references, w_mean, prices, limits, self.noise_scale)
+        return Conditions(references, w_mean, prices, limits, self.noise_scale, self.scaled_by)
+
+    def scaled(self, noise_scale: Array, by: ScaledBy) -> Conditions:
+        """Return these conditions with a noise scale for each limit."""
+        # The tables are the same, and need not be examined again at every step.
+        scaled = object.__new__(Conditions)
+        vars(scaled).update(
+            vars(self),
+            has_references=self.has_references,
+            has_forecast=self.has_forecast,
+            has_prices=self.has_prices,
+            noise_scale=noise_scale,
+            scaled_by=by,
+        )
+        return scaled
 
     def table(self, problem: Problem, keyword: Keyword) -> Array:
         """Return one keyword's values at every step, as a user would write them."""
@@ -182,7 +201,7 @@ class Conditions:
     def between(self, first: int, last: int) -> Conditions:
         """Return the conditions of the steps `first`…`last`, which then count from 0."""
         references, w_mean, prices, limits = (table[first : last + 1] for table in self.tables)
-        return Conditions(references, w_mean, prices, limits, self.noise_scale)
+        return Conditions(references, w_mean, prices, limits, self.noise_scale, self.scaled_by)
 
     def has_constraints_of(self, other: Conditions) -> bool:
         """Tell whether the forecast and the limits, which decide what is safe, are the same."""

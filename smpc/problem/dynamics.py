@@ -165,7 +165,8 @@ class Dynamics(System):
 
     def mean_drive(self, time: int, w_mean: Array) -> Array:
         """Return what the forecast, the noise's bias and the offset add to the next state."""
-        return self.padded(self.at(time).Bw @ (w_mean + self.noise.bias) + self.offsets.at(time).x)
+        drive = self.at(time).Bw.dot(w_mean + self.noise.bias)
+        return self.padded(drive + self.offsets.at(time).x if self.has_offsets else drive)
 
     def next_states(self, time: int, x: Array, u: Array, w: Array) -> Array:
         """Return ``x⁺``. All signals have a leading axis of runs."""

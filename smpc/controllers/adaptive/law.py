@@ -1,0 +1,226 @@
+"""The adaptive control law: judge the last step, set the scale, and plan as a receding horizon."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smpc.arrays import Array
+from smpc.controllers.adaptive.account import Account
+from smpc.controllers.adaptive.events import events_of
+from smpc.controllers.adaptive.judged import JudgedLimits, Verdict
+from smpc.controllers.adaptive.monitor import Monitor, Observation
+from smpc.controllers.adaptive.reading import LOST, OpenReading, Reading
+from smpc.controllers.adaptive.scale import MOST_SCALE, next_levels, scale_of
+from smpc.controllers.law import Decision, Design, State
+from smpc.controllers.plan import INFEASIBLE, Plan
+from smpc.controllers.planner import Goal
+from smpc.controllers.receding import RecedingHorizonLaw
+from smpc.problem.conditions import Conditions
+
+
+class AdaptiveMemory(NamedTuple):
+    """What the controller has learnt, and what it needs to judge the next step."""
+
+    #: One for all limits, or with the scope "limit" one for each.
+    accounts: tuple[Account, ...]
+    #: One for each limit that is judged, and a last one for all the others.
+    levels: tuple[float, ...]
+    scales: tuple[float, ...]
+    #: The limits that were last judged by an estimate, and not by a measurement.
+    is_estimated: tuple[bool, ...]
+    errors_seen: int
+    #: The judged limits' values at the next steps, shape (steps, limits).
+    upcoming: Array
+    #: The last step's outputs, if they have feedthrough.
+    open_reading: OpenReading | None
+
+
+class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
+    """A receding horizon whose noise scale follows its prediction errors and its violations."""
+
+    name = "AdaptiveController"
+    own_keywords = ("violated",)
+    adapts = True
+
+    def __init__(self, design: Design, goal: Goal, time_limit: float | None, pace: float) -> None:
+        super().__init__(design, goal, time_limit)
+        problem, self.pace = design.problem, pace
+        # Where there is nothing to estimate, the filter still predicts each step.
+        self.kalman = self.kalman or self.new_filter(self.first_window.prior_root)
+        self.judged = JudgedLimits(problem)
+        self._monitor = Monitor(problem, self.judged.columns)
+        self.events = events_of(problem, self.judged.columns, pace)
+        if self.judged.are_all_left_out:
+            raise self.refusal(
+                "limits on the outputs that are all set at only a few steps of the horizon",
+                "a run never reaches those steps, so there is no rate to hold",
+                "a limit at every step, a MissionController or a RecedingHorizonController",
+            )
+        if any(terms.window == 1 and terms.risk >= 0.5 for _, terms, _ in self.events):
+            raise self.refusal(
+                "a confidence of 0.5 or less for a single step",
+                "that needs no margin, so there is none to scale",
+                "a higher confidence, or a RecedingHorizonController",
+            )
+
+    def rebuilt(self, design: Design) -> Self:
+        return type(self)(design, self._goal, self._time_limit, self.pace)
+
+    def step(
+        self, state: State[AdaptiveMemory], x: ArrayLike, arguments: Mapping[str, Any]
+    ) -> State[AdaptiveMemory]:
+        arguments = dict(arguments)
+        verdict = self.judged.verdict(arguments.pop("violated", None))
+        state, measurement = self._read(state, x, arguments)
+        with self.blas_limit():
+            update, estimate = self.estimate(state, measurement)
+            seen = self._monitor.observe(state, measurement, estimate)
+            memory = self._learnt(state, estimate, seen, verdict)
+            decision = self.decide(state._replace(memory=memory), estimate, arguments)
+            memory = self._after_plan(state, estimate, seen, decision)
+            return self.advance(state, update, estimate, decision._replace(memory=memory))
+
+    def conditions_for(self, state: State[AdaptiveMemory]) -> Conditions:
+        assert state.memory is not None
+        scales = np.array(state.memory.scales)
+        return self.conditions.scaled(scales.take(self.judged.places), "adaptive")
+
+    def blank_memory(self) -> AdaptiveMemory:
+        count, open_reading = len(self.judged.columns), None
+        if self._monitor.has_feedthrough:
+            nx, nu = self.problem.model.nx, self.problem.model.nu
+            open_reading = OpenReading(
+                reading=Reading(np.full(count, np.inf), (LOST,) * count),
+                u=np.zeros(nu),
+                per_input=np.zeros((count, nu)),
+                per_error=np.zeros((count, nx)),
+            )
+        return AdaptiveMemory(
+            accounts=(Account(),) * len(self.events),
+            levels=(1.0,) * (count + 1),
+            scales=(1.0,) * (count + 1),
+            is_estimated=(False,) * count,
+            errors_seen=0,
+            upcoming=self.judged.none_upcoming,
+            open_reading=open_reading,
+        )
+
+    def warning(self, before: State[AdaptiveMemory], after: State[AdaptiveMemory]) -> str | None:
+        # A step without a safe plan is no news here: the promise is not about plans.
+        assert after.memory is not None
+        for account in after.memory.accounts:
+            if account.excused:
+                return _excuse(after, account, self.problem.horizon)
+        return None
+
+    def _learnt(
+        self, state: State[AdaptiveMemory], x: Array, seen: Observation, verdict: Verdict
+    ) -> AdaptiveMemory:
+        """Return the memory with this measurement counted, and the next plan's scales."""
+        memory = state.memory
+        if memory is None:
+            return self.blank_memory()
+        accounts, is_estimated = [*memory.accounts], [*memory.is_estimated]
+        for reading in self._readings(state, memory, x, seen):
+            for number, event in enumerate(self.events):
+                outcome = event.outcome(reading, verdict)
+                if outcome is None:
+                    continue
+                violated, account = outcome.violated, accounts[number]
+                has_excuse = bool(violated) and (
+                    min(memory.scales[limit] for limit in violated) >= MOST_SCALE
+                    or account.unsafe_plans >= self.problem.horizon
+                )
+                accounts[number] = account.after_step(event.terms, bool(violated), has_excuse)
+                is_estimated[event.limits.start : event.limits.stop] = outcome.is_estimated
+
+        levels, errors_seen, scales = memory.levels, memory.errors_seen, []
+        if seen.errors is not None:
+            levels = next_levels(levels, seen.errors, errors_seen, self.problem.horizon)
+            errors_seen += 1
+        for account, event in zip(accounts, self.events, strict=True):
+            factor = math.exp(self.pace * account.debt)
+            for limit in event.limits:
+                scales.append(scale_of(levels[limit], factor, is_estimated[limit]))
+        # The other limits never fail, and so have no debt.
+        scales.append(levels[-1])
+        return AdaptiveMemory(
+            tuple(accounts),
+            levels,
+            tuple(scales),
+            tuple(is_estimated),
+            errors_seen,
+            memory.upcoming,
+            None,
+        )
+
+    def _readings(
+        self, state: State[AdaptiveMemory], memory: AdaptiveMemory, x: Array, seen: Observation
+    ) -> list[Reading]:
+        """Return the steps whose outputs have become known: one, unless the model has changed."""
+        readings = []
+        if memory.open_reading is not None:
+            assert state.prior.mean is not None
+            error = (x - state.prior.mean)[: self.problem.model.nx]
+            readings.append(memory.open_reading.closed(state.u_prev, error))
+        if not self._monitor.has_feedthrough:
+            readings.append(Reading(memory.upcoming[0] - seen.signals, seen.weights.sights))
+        return readings
+
+    def _after_plan(
+        self,
+        state: State[AdaptiveMemory],
+        x: Array,
+        seen: Observation,
+        decision: Decision[AdaptiveMemory],
+    ) -> AdaptiveMemory:
+        """Return the memory with what the next step needs to judge this one."""
+        u, conditions, plan, memory, _ = decision
+        assert memory is not None
+        assert plan is not None
+        tolerance, open_reading = self.judged.tolerance(plan), memory.open_reading
+        if self._monitor.has_feedthrough and state.memory is not None:
+            limits = memory.upcoming[0] + (0.0 if tolerance is None else tolerance)
+            w_mean = conditions.w_mean[0]
+            open_reading = self._monitor.open_reading(state.time, seen, x, u, w_mean, limits)
+        return memory._replace(
+            accounts=tuple(map(Account.after_plan, memory.accounts, self._safe_events(plan))),
+            upcoming=self.judged.moved_on(memory.upcoming, conditions.limits, tolerance),
+            open_reading=open_reading,
+        )
+
+    def _safe_events(self, plan: Plan) -> list[bool]:
+        """Tell for each account whether a plan has its confidence, under the scaled noise."""
+        is_safe = plan.status not in INFEASIBLE
+        if is_safe or self.problem.scope != "limit":
+            return [is_safe] * len(self.events)
+        # One limit that is out of reach must not excuse the failures of the others.
+        risks = plan.risks
+        return [
+            bool(risks[label].max() <= 1.001 * event.terms.risk)
+            for label, event in zip(self.judged.labels, self.events, strict=True)
+        ]
+
+
+def _excuse(state: State[AdaptiveMemory], account: Account, horizon: int) -> str:
+    """Return the warning for the first failure that no margin could have prevented."""
+    assert state.plan is not None
+    if state.plan.status == "time-limit-safest":
+        cause = "time_limit kept running out before a safe plan was found; allow more time"
+    elif account.unsafe_plans < horizon:
+        cause = (
+            f"the noise scale has reached its cap of {MOST_SCALE:g}; give the model more noise, "
+            "and let it reach every limited output"
+        )
+    else:
+        cause = (
+            f"the last {horizon} steps had no safe plan; relax the limits, or give the inputs more "
+            "room"
+        )
+    return (
+        f"a limit was violated that no margin could have kept, because {cause}. Such failures are "
+        "outside the promise, and from now on show only in the controller's rate and excused."
+    )

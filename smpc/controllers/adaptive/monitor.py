@@ -1,0 +1,170 @@
+"""What a measurement shows of the limits on the outputs, and of the size of the noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smpc.arrays import NO_SPREAD, Array, Indices, Mask, at_time, without_rounding
+from smpc.cache import BoundedCache
+from smpc.controllers.adaptive.reading import ESTIMATED, LOST, MEASURED, OpenReading, Reading
+from smpc.controllers.law import Memory, State
+from smpc.problem.dynamics import Matrices
+from smpc.problem.nonlinear import NonlinearModel, linearised
+from smpc.problem.problem import Problem
+
+_MOST_WEIGHTS = 16
+_ONE = np.ones(1)
+
+
+class _Weights(NamedTuple):
+    """How one step's ``(measurement, prediction, estimate, 1)`` bears on the limits."""
+
+    #: Give the limits' signals. With feedthrough they give only the measurement's correction.
+    signals: Array
+    #: Give prediction errors in standard deviations, and from their squares one for each level.
+    errors: Array
+    pooling: Array
+    sights: tuple[int, ...]
+    #: As in an `OpenReading`.
+    per_input: Array
+    per_error: Array
+
+
+class Observation(NamedTuple):
+    """What one measurement has shown."""
+
+    signals: Array
+    #: The squared prediction errors, in the model's variances: one for each limit, and last the
+    #: pooled one. None if the model expects no error in what has arrived.
+    errors: list[float] | None
+    weights: _Weights
+
+
+class Monitor:
+    """Reads the limits on the outputs in these `columns` of the problem's table.
+
+    Attributes
+    ----------
+    has_feedthrough : bool
+        Whether some limit's signal is known only a step late, once its input and noise are.
+    """
+
+    def __init__(self, problem: Problem, columns: Indices) -> None:
+        self._model, self._sensor = problem.model, problem.data.measurement
+        self._dynamics = dynamics = problem.model.dynamics
+        self._H = problem.data.limits.H[columns, dynamics.layout.y]
+        plant = dynamics.over(0, dynamics.steps)
+        self.has_feedthrough = bool((np.abs(self._H) @ np.abs(np.c_[plant.D, plant.Dw])).any())
+        self._is_nonlinear = isinstance(problem.model, NonlinearModel)
+        self._weights: BoundedCache[_Weights] = BoundedCache(_MOST_WEIGHTS)
+
+    def observe(self, state: State[Memory], measurement: Array, x: Array) -> Observation:
+        """Compare a measurement, from which the filter has estimated x, with its prediction."""
+        prediction, root = state.prior
+        assert prediction is not None
+        if self._is_nonlinear:
+            weights = self._weights_at(state, x)
+        else:
+            key = (min(state.time, self._dynamics.steps - 1), root.tobytes(), state.lost)
+            weights = self._weights.get(key, lambda: self._weights_at(state, x))
+        known = np.concatenate([measurement, prediction, x, _ONE])
+        errors = weights.errors.dot(known)
+        squares = weights.pooling.dot(errors * errors).tolist() if len(errors) else None
+        return Observation(weights.signals.dot(known), squares, weights)
+
+    def open_reading(
+        self, time: int, seen: Observation, x: Array, u: Array, w_mean: Array, limits: Array
+    ) -> OpenReading:
+        """Return the reading of outputs with feedthrough, once the step's input u is chosen."""
+        noise, nx, weights = self._dynamics.noise, self._model.nx, seen.weights
+        w = w_mean + noise.bias + noise.H @ x[nx : nx + noise.states]
+        y = self._dynamics.outputs(time, x[None, :nx], u[None], w[None])[0]
+        reading = Reading(limits - self._H @ y - seen.signals, weights.sights)
+        return OpenReading(reading, u, weights.per_input, weights.per_error)
+
+    def _weights_at(self, state: State[Memory], x: Array) -> _Weights:
+        sensor, nx, padded = self._sensor, self._model.nx, self._dynamics.padded
+        plant, y_offset = self._linear_at(state, x[:nx])
+        rows, prior_root = self._H @ plant.C, state.prior.root[:nx]
+        noise_rows = without_rounding(self._H @ plant.Dw, np.abs(self._H) @ np.abs(plant.Dw))
+        if sensor is None:
+            C, offset, root = np.eye(nx), np.zeros(nx), prior_root
+            # The next state shows the noise that an output holds, if that moves the state too.
+            per_error, is_measured = _in_terms_of(noise_rows, plant.Bw)
+            of_measurement, is_lost = rows, np.zeros_like(is_measured)
+        else:
+            C = plant.C if sensor.reads_outputs else at_time(sensor.C, state.time)
+            offset = y_offset if sensor.reads_outputs else np.zeros(len(C))
+            arrived = ~np.isin(np.arange(len(C)), state.lost)
+            root = np.hstack([C @ prior_root, sensor.v_root]) * arrived[:, None]
+            of_measurement, is_measured = self._from_sensor(rows, C, arrived)
+            _, is_measurable = self._from_sensor(rows, C, np.ones_like(arrived))
+            is_lost = (is_measurable & ~is_measured) | ~arrived.any()
+            per_error, is_measured = np.zeros_like(rows), is_measured & ~noise_rows.any(axis=1)
+
+        # Below, each signal is the matrix that gives it from what is known.
+        sizes = [len(C), len(x), len(x)]
+        measurement, prediction, estimate, one = np.split(np.eye(sum(sizes) + 1), np.cumsum(sizes))
+        error = measurement - padded(C) @ prediction - offset[:, None] * one
+        residual = measurement - padded(C) @ estimate - offset[:, None] * one
+        signals = of_measurement @ residual
+        if not self.has_feedthrough:
+            signals += padded(rows) @ estimate + (self._H @ y_offset)[:, None] * one
+        normalising, pooling = _normalisation(of_measurement, root)
+        sights = tuple(np.select([is_lost, is_measured], [LOST, MEASURED], ESTIMATED).tolist())
+        return _Weights(signals, normalising @ error, pooling, sights, self._H @ plant.D, per_error)
+
+    def _linear_at(self, state: State[Memory], x: Array) -> tuple[Matrices, Array]:
+        """Return the matrices of a step, and what an output without feedthrough adds to C x."""
+        time, dynamics = state.time, self._dynamics
+        if not self._is_nonlinear:
+            return dynamics.at(time), dynamics.offsets.at(time).y
+        point = x[None], state.u_prev[None], dynamics.noise.bias[None]
+        # Where it has no slopes, the model's own ones still tell which signal depends on which.
+        plant = (linearised(self._model, time, *point) or self._model).dynamics.at(0)
+        return plant, np.nan_to_num(dynamics.outputs(time, *point)[0]) - plant.C @ x
+
+    def _from_sensor(self, rows: Array, C: Array, arrived: Mask) -> tuple[Array, Mask]:
+        """Return the weights that give the limits' signals from a measurement, and which have."""
+        assert self._sensor is not None
+        if self._sensor.reads_outputs:
+            is_measured = ~np.asarray(self._H[:, ~arrived].any(axis=1))
+            return self._H * is_measured[:, None], is_measured
+        # Among sensors that repeat each other, these weights give the least noise.
+        whitening = np.linalg.inv(np.linalg.cholesky(self._sensor.v_cov[np.ix_(arrived, arrived)]))
+        of_whitened, is_measured = _in_terms_of(rows, whitening @ C[arrived])
+        weights = np.zeros((len(rows), len(C)))
+        weights[:, arrived] = of_whitened @ whitening
+        return weights, is_measured
+
+
+def _in_terms_of(rows: Array, known: Array) -> tuple[Array, Mask]:
+    """Return the least W with ``W known = rows``, and the rows that have one. The others' is 0."""
+    if not rows.any() or not known.any():
+        return np.zeros((len(rows), len(known))), ~np.asarray(rows.any(axis=1))
+    # The columns may be in any units.
+    units = np.linalg.norm(known, axis=0)
+    is_unknown = np.asarray(rows[:, units == 0].any(axis=1))
+    rows, known = (matrix[:, units > 0] / units[units > 0] for matrix in (rows, known))
+    weights = rows @ np.linalg.pinv(known, rcond=1e-10)
+    misses = np.linalg.norm(weights @ known - rows, axis=1)
+    is_exact = (misses <= 1e-6 * np.linalg.norm(rows, axis=1)) & ~is_unknown
+    return weights * is_exact[:, None], is_exact
+
+
+def _normalisation(of_error: Array, root: Array) -> tuple[Array, Array]:
+    """Return what puts errors with the square root `root` in deviations, and their `pooling`.
+
+    A limit that no noise reaches in one step, or that is not measured, gets the pooled error.
+    """
+    limits = len(of_error)
+    weights = np.vstack([of_error, np.eye(len(root))])
+    roots = without_rounding(weights @ root, np.abs(weights) @ np.abs(root))
+    deviations = np.linalg.norm(roots, axis=1)
+    is_random = deviations > NO_SPREAD
+    is_pooled = is_random & (np.arange(len(weights)) >= limits)
+    pooling = np.tile(is_pooled / max(is_pooled.sum(), 1), (limits + 1, 1))
+    own = np.flatnonzero(is_random[:limits])
+    pooling[own] = 0.0
+    pooling[own, own] = 1.0
+    return weights[is_random] / deviations[is_random, None], pooling[:, is_random]
