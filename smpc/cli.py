@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 import smpc
-from smpc.analysis.compare import CONTROLLERS, ENDLESS, default_runs
+from smpc.analysis.compare import CONTROLLERS, ENDLESS, default_runs, default_steps
 from smpc.analysis.comparison import Row
 from smpc.analysis.simulator import MOST_STEPS
 from smpc.chance.methods import METHODS
@@ -89,9 +89,13 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--runs",
         type=int,
-        help="Monte Carlo runs (default: 10,000 in open loop, 200 in closed loop)",
+        help="Monte Carlo runs (default: 10,000 in open loop, at most 200 in closed loop)",
     )
-    add("--steps", type=int, help="steps in a run (default: the horizon)")
+    add(
+        "--steps",
+        type=int,
+        help="steps in a run (default: the horizon, or 100 of them if adaptive)",
+    )
     add("--seed", type=int, default=0, help="default: 0")
     add("--workers", type=int, help="processes, or -1 for one a core (default: 1)")
     add("--plot", type=Path, metavar="FILE", help="save the plot to this file")
@@ -182,12 +186,12 @@ def _experiment(
         as_choice("each of --plane", output, example.problem.model.outputs)
     if options.plane and options.plot is None:
         raise smpc.InputError("--plane chooses what --plot FILE shows; pass that too")
-    steps = example.problem.horizon
+    steps = default_steps(controllers, example.problem)
     if options.steps is not None:
         steps = as_integer("--steps", options.steps, 1, MOST_STEPS)
     endless = all(name in ENDLESS for name in controllers)
     return example, {
-        "runs": default_runs(controllers) if options.runs is None else options.runs,
+        "runs": default_runs(controllers, steps) if options.runs is None else options.runs,
         "steps": steps,
         "seed": options.seed,
         "workers": options.workers,

@@ -4,40 +4,45 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 import plants
 import smpc
 
+Array = NDArray[Any]
+#: Draws w of a shape (steps, nw), in the model's deviations.
+Noise = Callable[[np.random.Generator, tuple[int, int]], Array]
+
 
 class Case(NamedTuple):
     problem: smpc.Problem
-    x0: np.ndarray
+    x0: Array
     steps: int
     #: The true plant, as next_state(step, x, u).
-    next_state: Callable
+    next_state: Callable[[int, Array, Array], Array]
     #: The sensor's noise at each step, if there is a sensor.
-    v: np.ndarray | None = None
+    v: Array | None = None
     #: The keywords for a step.
-    conditions: Callable = lambda step: {}
+    conditions: Callable[[int], dict[str, Any]] = lambda step: {}
     #: The steps with a load that no input can meet.
     overload: range = range(0)
 
 
 class Run(NamedTuple):
     window: int
-    safe: np.ndarray
-    measured_safe: np.ndarray
+    safe: Array
+    measured_safe: Array
     cost: float
 
-    def rate(self, steps=slice(None), as_measured=False):
+    def rate(self, steps: slice = slice(None), as_measured: bool = False) -> float:
         safe = (self.measured_safe if as_measured else self.safe)[steps]
-        return np.lib.stride_tricks.sliding_window_view(safe, self.window).all(axis=1).mean()
+        return float(np.lib.stride_tricks.sliding_window_view(safe, self.window).all(axis=1).mean())
 
 
-def play(controller, case):
+def play(controller: smpc.RecedingHorizonController, case: Case) -> Run:
     problem, x, C = case.problem, case.x0, case.problem.model.C
     states, inputs = np.zeros((case.steps, len(x))), np.zeros((case.steps, problem.model.nu))
     controller.reset(x)
@@ -55,8 +60,8 @@ def play(controller, case):
     return Run(problem.horizon, safe, measured_safe, cost / case.steps)
 
 
-def under_noise(example, confidence, noise, steps):
-    """One of the paper's examples with LQR, from rest. `noise` is in the model's deviations."""
+def under_noise(example: Callable[..., Any], confidence: float, noise: Noise, steps: int) -> Case:
+    """One of the paper's examples with LQR, from rest."""
     problem = example(feedback="lqr", confidence=confidence).problem
     model = problem.model
     w = noise(np.random.default_rng(0), (steps, model.nw)) * np.sqrt(np.diag(model.w_cov))
@@ -66,19 +71,19 @@ def under_noise(example, confidence, noise, steps):
     )  # fmt: skip
 
 
-def normal(deviation=1.0, mean=0.0):
+def normal(deviation: float = 1.0, mean: float = 0.0) -> Noise:
     return lambda rng, shape: rng.normal(mean, deviation, shape)
 
 
-def student(rng, shape):
+def student(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
     return rng.standard_t(3, shape) / np.sqrt(3)
 
 
-def rising(rng, shape):
+def rising(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
     return rng.normal(size=shape) * np.where(np.arange(shape[0]) < shape[0] // 2, 1, 4)[:, None]
 
 
-def uncertain_coefficient(steps):
+def uncertain_coefficient(steps: int) -> Case:
     model = smpc.Model(0.8, 1, w_cov=0.1**2)
     problem = smpc.Problem(model, horizon=10, Q=1, R=0.1, y_max=2, confidence=0.95, feedback="lqr")
     e, w = np.random.default_rng(0).normal(size=(2, steps))
@@ -89,7 +94,7 @@ def uncertain_coefficient(steps):
     )  # fmt: skip
 
 
-def strong_pump(steps):
+def strong_pump(steps: int) -> Case:
     levels = np.array([12.263, 12.783, 1.634, 1.409])
     model = smpc.Model.from_control(plants.four_tanks(), w_cov=0.02**2, dt=5, x_op=levels, u_op=3)
     problem = smpc.Problem(
@@ -99,7 +104,7 @@ def strong_pump(steps):
     rng, tanks = np.random.default_rng(0), plants.four_tanks(pump1=1.1 * 3.33)
     w, v = rng.normal(0, 0.02, (steps, 4)), rng.normal(0, 0.05, (steps + 1, 2))
 
-    def next_state(step, x, u):
+    def next_state(step: int, x: Array, u: Array) -> Array:
         for _ in range(2):  # The midpoint rule, in two steps of 2.5 s.
             x = x + 2.5 * tanks.dynamics(0, x + 1.25 * tanks.dynamics(0, x, u), u)
         return x + w[step]
@@ -107,7 +112,7 @@ def strong_pump(steps):
     return Case(problem, levels, steps, next_state, v, lambda step: {"y_ref": model.y_op + 1.3})
 
 
-def overload(steps):
+def overload(steps: int) -> Case:
     model = smpc.Model(0.9, 1, w_cov=0.1**2)
     problem = smpc.Problem(model, horizon=10, Q=0, R=1, y_min=5, u_max=1, confidence=0.95)
     load = range(steps * 9 // 20, steps * 9 // 20 + min(500, steps // 10))
@@ -117,7 +122,7 @@ def overload(steps):
     )
 
 
-def year_of_weather(steps, confidence):
+def year_of_weather(steps: int, confidence: float) -> Case:
     """NREL's typical year for Greensboro, from pvlib, forecast as the same hour yesterday."""
     import pvlib
 
@@ -135,7 +140,7 @@ def year_of_weather(steps, confidence):
 _FIRST = partial(under_noise, smpc.examples.mass_spring_damper)
 _SECOND = partial(under_noise, smpc.examples.afti_f16)
 #: Each takes a number of steps.
-CASES = {
+CASES: dict[str, Callable[[int], Case]] = {
     "Example 2, its own noise": partial(_SECOND, 0.8, normal()),
     "Example 2, noise three times as large": partial(_SECOND, 0.95, normal(3)),
     "Example 1, its own noise": partial(_FIRST, 0.9, normal()),

@@ -65,8 +65,8 @@ def calibrate(
 
     Parameters
     ----------
-    controller : one of the four controllers
-        It is left as it was.
+    controller : a controller
+        Any but the adaptive one. It is left as it was.
     x0 : (nx,) array_like
     runs : int
         The runs in each set. The result is safer than asked by about four standard errors of a
@@ -103,6 +103,12 @@ def calibrate(
     (1.5, True)
     """
     simulator = Simulator(controller, x0, runs, steps, plant, workers, conditions)
+    if controller.law.adapts:
+        raise controller.law.refusal(
+            "calibrate",
+            "it sets its own noise scale",
+            "simulate to check it, or calibrate a RecedingHorizonController",
+        )
     simulator.needs_limits = True
     simulator.arguments = _with_held_conditions(controller, conditions)
     level, seed = as_probability("level", level), as_seed(seed)

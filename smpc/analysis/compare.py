@@ -18,6 +18,7 @@ from smpc.analysis.simulation import Simulation
 from smpc.analysis.true_plant import PlantLike, as_plant
 from smpc.chance.method import Method
 from smpc.chance.methods import as_method
+from smpc.controllers.adaptive.controller import AdaptiveController
 from smpc.controllers.base import Controller
 from smpc.controllers.mission import MissionController
 from smpc.controllers.open_loop import OpenLoopController
@@ -34,9 +35,10 @@ CONTROLLERS: dict[str, type[Controller]] = {
     "receding": RecedingHorizonController,
     "mission": MissionController,
     "tube": TubeController,
+    "adaptive": AdaptiveController,
 }
 #: Those that can run for longer than one horizon.
-ENDLESS = ("receding", "tube")
+ENDLESS = ("receding", "tube", "adaptive")
 
 
 def compare(
@@ -68,12 +70,15 @@ def compare(
     confidence : float or sequence of float, optional
         One, or a sweep; by default the problem's.
     controllers : str or sequence of str
-        Of "open-loop", "receding", "mission" and "tube".
+        Of "open-loop", "receding", "mission", "tube" and "adaptive".
     solver : {"fast", "ipopt"}
     runs : int, optional
-        10,000 by default, or 200 if any controller re-plans. A `Recorded` noise lowers that to the
-        windows that it holds without overlap.
-    steps, seed, plant, noise, workers, progress, **conditions
+        10,000 by default, or 200 if any controller re-plans. Long runs of "adaptive" are fewer,
+        down to 4. A `Recorded` noise lowers that to the windows that it holds without overlap.
+    steps : int, optional
+        The horizon by default. Beside "adaptive", whose promise is about the long run, it is 100
+        horizons, unless some controller cannot run so long.
+    seed, plant, noise, workers, progress, **conditions
         As for `simulate`.
 
     Returns
@@ -102,12 +107,12 @@ def compare(
         problems = [
             problem.replace(confidence=level) for level in _listed("confidence", confidence)
         ]
+    steps = default_steps(kinds, problem) if steps is None else as_integer("steps", steps)
     if runs is None:
-        runs = default_runs(kinds)
+        runs = default_runs(kinds, steps)
         if isinstance(noise, Recorded):
             true_plant = as_plant(plant, problem.model)
-            length = problem.horizon if steps is None else as_integer("steps", steps)
-            runs = min(runs, max(len(windows_for(noise, true_plant, length).separate), 1))
+            runs = min(runs, max(len(windows_for(noise, true_plant, steps).separate), 1))
     runs, seed = as_integer("runs", runs), as_seed(seed)
     run = partial(
         simulate,
@@ -130,8 +135,16 @@ def compare(
     return Comparison(tuple(rows), runs, seed)
 
 
-def default_runs(controllers: list[str]) -> int:
+def default_steps(controllers: list[str], problem: Problem) -> int:
+    """Return the steps that a run needs to show these controllers' promises."""
+    is_long = "adaptive" in controllers and set(controllers) <= set(ENDLESS)
+    return 100 * problem.horizon if is_long else problem.horizon
+
+
+def default_runs(controllers: list[str], steps: int) -> int:
     """Return as many runs as these controllers simulate in a short while."""
+    if "adaptive" in controllers:
+        return min(max(8000 // steps, 4), 200)
     return 10_000 if controllers == ["open-loop"] else 200
 
 

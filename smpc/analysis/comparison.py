@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smpc.analysis.plots.canvas import LIMIT_STYLE, Canvas, add_legend, as_axes
-from smpc.analysis.simulation import WORST, Simulation
+from smpc.analysis.simulation import WORST, Simulation, panel_counts
 from smpc.chance.certificate import rounded_down
 from smpc.errors import InputError, printable
 from smpc.problem.scope import SCOPES
@@ -37,8 +37,10 @@ class Row:
         Those of the first plan. In closed loop they are not about the run.
     excess : float
         The relative cost over "exact": in `mean_cost` for open loop, else in `measured_cost`.
-    safe_rate, interval, worst_window, measured_cost, cost_error, infeasible_steps
-        What the simulation measured.
+    safe_rate, interval, average_rate, average_interval, worst_window
+        The rates that the simulation measured.
+    measured_cost, cost_error, infeasible_steps
+        What else it measured.
     solve_time : float
         In seconds: the one solve in open loop, else the median step.
     """
@@ -62,6 +64,8 @@ class Row:
     solve_time: float | None = None
     simulation: Simulation | None = field(default=None, repr=False, compare=False)
     scope: str = "horizon"
+    average_rate: float | None = None
+    average_interval: tuple[float, float] | None = None
 
     def with_figures(self, simulation: Simulation, solve_time: float | None) -> Row:
         """For smpc's own modules: return this row with what a simulation measured."""
@@ -74,6 +78,8 @@ class Row:
             promise=plan.promise,
             safe_rate=simulation.safe_rate,
             interval=simulation.interval,
+            average_rate=simulation.average_rate,
+            average_interval=simulation.average_interval,
             worst_window=float(simulation.window_rates.min()),
             infeasible_steps=simulation.infeasible_steps,
             measured_cost=simulation.cost,
@@ -134,14 +140,18 @@ class Comparison:
     ) -> list[Axes]:
         """Overlay the rows' `Simulation.plot` at one confidence, by default the first."""
         wanted = self.rows[0].confidence if confidence is None else confidence
-        drawn = None
-        for row in self.rows:
-            if row.confidence == wanted and row.simulation is not None:
-                drawn = row.simulation.plot(drawn or axes, label=self._label(row), band=band)
-        if drawn is None:
+        shown = [
+            (row, row.simulation)
+            for row in self.rows
+            if row.simulation and row.confidence == wanted
+        ]
+        if not shown:
             raise InputError(
                 f"no method has a plan to plot at the confidence {wanted}; see the table"
             )
+        drawn = as_axes(axes, max(panel_counts(simulation) for _, simulation in shown))
+        for row, simulation in shown:
+            simulation.plot(drawn, label=self._label(row), band=band)
         return drawn
 
     def plot_sweep(self, axes: Canvas = None) -> list[Axes]:
@@ -155,8 +165,9 @@ class Comparison:
                 continue
             asked = [row.confidence for row in rows]
             cost = [row.measured_cost if self._closed_loop else row.mean_cost for row in rows]
-            rate = np.array([row.safe_rate for row in rows])
-            errors = np.abs(np.array([row.interval for row in rows]).T - rate)
+            rate = np.array([row.average_rate if self._is_long else row.safe_rate for row in rows])
+            intervals = [row.average_interval if self._is_long else row.interval for row in rows]
+            errors = np.abs(np.array(intervals).T - rate)
             (line,) = costs.plot(asked, np.array(cost), marker="o", markersize=3, label=label)
             rates.errorbar(
                 asked, rate, errors, marker="o", markersize=3, color=line.get_color(), label=label
@@ -167,7 +178,8 @@ class Comparison:
         for ax in (costs, rates):
             ax.set_xlabel("confidence asked")
             ax.grid(alpha=0.3)
-        rates.set_ylabel(f"measured safe rate{WORST[self.rows[0].scope]}")
+        safe_rate = f"safe rate{WORST[self.rows[0].scope]}"
+        rates.set_ylabel(f"measured {'average rate' if self._is_long else safe_rate}")
         add_legend(rates, *rates.get_legend_handles_labels())
         return [costs, rates]
 
@@ -208,6 +220,12 @@ class Comparison:
     def _closed_loop(self) -> bool:
         return any(row.controller != "open-loop" for row in self.rows)
 
+    @property
+    def _is_long(self) -> bool:
+        """Whether the runs last beyond one horizon, so that their average rate is what counts."""
+        simulations = [row.simulation for row in self.rows if row.simulation]
+        return any(runs.steps > runs.plan.problem.horizon for runs in simulations)
+
     def _label(self, row: Row) -> str:
         return f"{row.controller} {row.method}" if self._closed_loop else row.method
 
@@ -226,6 +244,12 @@ class Comparison:
         cells["safe rate (95%)"] = (
             f"{row.safe_rate:.4f} ({row.interval[0]:.3f}-{row.interval[1]:.3f})"
         )
+        if self._is_long and row.average_interval is not None:
+            low, high = row.average_interval
+            if row.scope == "horizon":
+                # No controller promises that all of a long run is safe.
+                del cells["safe rate (95%)"]
+            cells["average rate (95%)"] = f"{row.average_rate:.4f} ({low:.3f}-{high:.3f})"
         if self._closed_loop:
             cells |= {
                 "worst window": f"{row.worst_window:.4f}",

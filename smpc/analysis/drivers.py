@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from smpc.arrays import Array, Mask
+from smpc.controllers.adaptive.controller import AdaptiveController
 from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopLaw
 from smpc.controllers.plan import Plan
@@ -39,6 +40,8 @@ class Driver(Protocol):
 
     #: For each step so far, the seconds that each run's controller took.
     step_times: list[list[float]]
+    #: Likewise the noise scale, if the controller is adaptive.
+    scales: list[list[float]]
     #: The steps by their plan's status, and by the solver that found it.
     counts: Counter[str]
     tolerances: Tolerances
@@ -59,6 +62,7 @@ class Replay:
         self.tolerances.add(0, 0, plan)
         self.unstarted = np.zeros(runs, dtype=bool)
         self.step_times: list[list[float]] = []
+        self.scales: list[list[float]] = []
         self.counts: Counter[str] = Counter()
 
     def inputs(self, time: int, measurements: Array) -> Array:
@@ -90,13 +94,14 @@ class Copies:
         self.unstarted = np.zeros(runs, dtype=bool)
         self.tolerances = Tolerances(runs, steps)
         self.step_times: list[list[float]] = []
+        self.scales: list[list[float]] = []
         self.counts: Counter[str] = Counter()
 
     def inputs(self, time: int, measurements: Array) -> Array:
         arguments, runs = self._arguments_at(time), len(measurements)
         # A run that has diverged, or never started, goes on as NaN.
         inputs = np.full((runs, self._controllers[0].problem.model.nu), np.nan)
-        seconds = [np.nan] * runs
+        seconds, scales = [np.nan] * runs, [np.nan] * runs
         for run in np.flatnonzero(~np.isnan(measurements).any(axis=1) & ~self.unstarted).tolist():
             controller, began = self._controllers[run], clock.perf_counter()
             try:
@@ -107,8 +112,12 @@ class Copies:
                 self.unstarted[run] = True
                 continue
             seconds[run] = clock.perf_counter() - began
+            if isinstance(controller, AdaptiveController):
+                scales[run] = controller.scale
             assert controller.plan is not None
             self.counts.update((controller.plan.status, controller.plan.solver))
             self.tolerances.add(run, time, controller.plan)
         self.step_times.append(seconds)
+        if self._controllers[0].law.adapts:
+            self.scales.append(scales)
         return inputs

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from smpc.analysis.average import Average
 from smpc.analysis.rates import lower_bound, upper_bound
 from smpc.analysis.rollout import Batch, Experiment
-from smpc.analysis.shortfall import Trial, Worst, remedies, too_low
+from smpc.analysis.shortfall import Trial, Worst, average_too_low, remedies, too_low
 from smpc.arrays import Array, Mask, frozen
 from smpc.controllers.plan import INFEASIBLE, Plan
 from smpc.errors import InputError
@@ -26,6 +27,7 @@ class Measurements(Immutable):
     limit_rates: dict[str, Array]
     costs: Array
     step_times: Array
+    scales: Array
     infeasible_steps: int
     timed_out_steps: int
     unstarted_runs: int
@@ -34,6 +36,7 @@ class Measurements(Immutable):
     _signals: Array | None
     #: For smpc's own modules.
     details: Trial
+    _averages: list[Average]
 
     def __init__(
         self, experiment: Experiment, batches: Sequence[Batch], plan: Plan, trial: Trial
@@ -57,12 +60,33 @@ class Measurements(Immutable):
             safe=joined("safe"),
             costs=joined("costs"),
             step_times=joined("step_times")[:, : experiment.steps],
+            scales=joined("scales")[:, : experiment.steps],
             infeasible_steps=sum(counts[status] for status in INFEASIBLE) + unstarted_runs,
             timed_out_steps=counts["time-limit"] + counts["time-limit-safest"],
             unstarted_runs=unstarted_runs,
             ipopt_steps=counts["ipopt"],
             _signals=joined("signals") if experiment.keep_signals else None,
         )
+        self._set(_averages=self._averages_of(experiment, joined("failures"), rates))
+
+    def _averages_of(self, experiment: Experiment, failures: Array, rates: Array) -> list[Average]:
+        """Return an average for each event, the worst beside its confidence first."""
+        data, width, ends = experiment.problem.data, experiment.width, experiment.windows
+        confidences = data.confidences[experiment.judged].tolist()
+        if self.scope != "limit" or not confidences:
+            of_windows = self.window_rates if self.scope == "horizon" else self.step_rates
+            confidences, rates = [data.confidence], np.r_[np.zeros(width), of_windows][:, None]
+        so_far = np.cumsum(ends, axis=0)
+        running = np.cumsum(rates * ends, axis=0) / np.where(so_far > 0, so_far, np.nan)
+        windows, worth = (
+            experiment.by_stretch(ends).astype(float),
+            self.independent_runs / self.runs,
+        )
+        averages = [
+            Average(confidence, failures[..., i], windows[:, i], width, worth, running[:, i])
+            for i, confidence in enumerate(confidences)
+        ]
+        return sorted(averages, key=lambda each: (each.rate - 1) / (1 - each.confidence))
 
     @property
     def x(self) -> Array:
@@ -94,8 +118,21 @@ class Measurements(Immutable):
         return lower_bound(rate, runs, 0.025), upper_bound(rate, runs, 0.025)
 
     @property
+    def average_rate(self) -> float:
+        return self._averages[0].rate
+
+    @property
+    def average_interval(self) -> tuple[float, float]:
+        return self._averages[0].bounds(0.025)
+
+    @property
     def shortfall(self) -> str:
-        finding = too_low(worst_rates(self), self.independent_runs, self.scope)
+        finding = ""
+        # An adaptive controller promises nothing of any one window.
+        if not self.details.adapts:
+            finding = too_low(worst_rates(self), self.independent_runs, self.scope)
+        if not finding and (self.details.adapts or self.steps > self.plan.problem.horizon):
+            finding = average_too_low(self._averages)
         if not finding:
             return ""
         advice = remedies(self.details, self.plan, self.infeasible_steps, self.timed_out_steps)

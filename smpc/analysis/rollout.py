@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smpc.analysis.average import stretch_starts
 from smpc.analysis.drivers import Driver
 from smpc.analysis.true_plant import TruePlant
 from smpc.arrays import Array, Indices, Mask, at_time
@@ -40,8 +41,11 @@ class Batch(NamedTuple):
     safe: Mask
     #: How many of them kept each limit that is judged, at each step.
     kept: Array
+    #: How many windows failed, by run, stretch and event; see `Experiment.windows`.
+    failures: Array
     costs: Array
     step_times: Array
+    scales: Array
     counts: Counter[str]
     unstarted: Mask
 
@@ -57,6 +61,7 @@ class Experiment:
     #: What the runs are judged by, over the steps 0…`steps`.
     conditions: Conditions
     u_prev: Array
+    runs: int
     steps: int
     #: Whether the controller has an input for the last step, which D feeds through.
     drives_last_step: bool
@@ -73,10 +78,27 @@ class Experiment:
         """The columns that have such a cell."""
         return np.flatnonzero(self.cells.any(axis=0))
 
+    @property
+    def width(self) -> int:
+        """The steps in a window of the problem's scope."""
+        return min(self.problem.horizon, self.steps) if self.problem.scope == "horizon" else 1
+
+    @cached_property
+    def windows(self) -> Mask:
+        """Where windows end, by step and event: the scope "limit" has an event for each limit."""
+        if self.problem.scope == "limit" and len(self.judged):
+            return self.cells[:, self.judged]
+        return np.arange(self.steps + 1)[:, None] >= self.width
+
+    def by_stretch(self, flags: Mask) -> Array:
+        """Count flags of the shape (..., steps + 1, events) over each stretch of the run."""
+        later = stretch_starts(self.steps + 1 - self.width, self.width, self.runs)[1:]
+        starts = [0, *(self.width + start for start in later)]
+        return np.add.reduceat(flags, starts, axis=-2, dtype=np.min_scalar_type(self.steps + 1))
+
     def draws(
         self,
         x0: Array,
-        runs: int,
         size: int,
         disturbances: Callable[[slice], Array],
         initial: np.random.Generator,
@@ -84,7 +106,7 @@ class Experiment:
     ) -> Iterator[Draws]:
         """Yield the noise in batches of at most `size` runs. It does not depend on `size`."""
         plant, measurement, count = self.plant.model, self.problem.data.measurement, self.steps + 1
-        x0_root = self.problem.data.initial_root
+        runs, x0_root = self.runs, self.problem.data.initial_root
         v_root = np.zeros((0, 0)) if measurement is None else measurement.v_root
         block = max(1, _BLOCK_VALUES // (count * (plant.dynamics.layout.size + plant.nw)))
         size = min(size, max(1, _JUDGED_VALUES // (count * len(self.problem.data.limits.H))))
@@ -102,14 +124,20 @@ class Experiment:
             signals = self._signals(driver, draws)
             held, costs = self._limits_held(signals, driver.tolerances.table), self._costs(signals)
         signals[:, :, np.flatnonzero(~self.plant.is_known)] = np.nan
-        times = np.reshape(driver.step_times, (-1, len(signals))).T
+        times, scales = (
+            np.reshape(by_step, (-1, len(signals))).T
+            for by_step in (driver.step_times, driver.scales)
+        )
         held[driver.unstarted], costs[driver.unstarted] = ~self.cells[:, self.judged], np.nan
+        safe = self._safe_steps(held) & ~driver.unstarted[:, None]
         return Batch(
             signals=signals if self.keep_signals else None,
-            safe=self._safe_steps(held) & ~driver.unstarted[:, None],
+            safe=safe,
             kept=held.sum(axis=0, dtype=float),
+            failures=self.by_stretch(self._failed_windows(held, safe)),
             costs=costs,
             step_times=times,
+            scales=scales,
             counts=driver.counts,
             unstarted=driver.unstarted,
         )
@@ -154,6 +182,13 @@ class Experiment:
         # An output that the first input feeds through belongs to the first step too.
         outputs[:, 1] &= outputs[:, 0]
         return inputs[:, :-1] & outputs[:, 1:]
+
+    def _failed_windows(self, held: Mask, safe: Mask) -> Mask:
+        """Return whether the window that ends at a step has failed, by run, step and event."""
+        if self.problem.scope == "limit" and len(self.judged):
+            return ~held
+        windows = np.lib.stride_tricks.sliding_window_view(safe, self.width, axis=1)
+        return np.pad(~windows.all(axis=2), [(0, 0), (self.width, 0)])[:, :, None]
 
     def _costs(self, signals: Array) -> Array:
         # All steps between the first and the last have the same weights.

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from smpc.analysis.average import Average
 from smpc.analysis.rates import upper_bound
 from smpc.arrays import Array
 from smpc.controllers.plan import INFEASIBLE, Plan
@@ -18,6 +19,7 @@ class Trial(NamedTuple):
     #: The table of limits by which the runs were judged.
     limits: Array
     promises_the_run: bool
+    adapts: bool
     has_other_plant: bool
     has_other_noise: bool
 
@@ -44,6 +46,18 @@ def too_low(worsts: list[Worst], independent_runs: float, scope: str) -> str:
     return ""
 
 
+def average_too_low(averages: list[Average]) -> str:
+    """Return the same for the average rates of a long run."""
+    for average in averages:
+        _, highest = average.bounds(_SIGNIFICANCE / len(averages))
+        if highest < average.confidence:
+            return (
+                f"the average rate, {average.rate:.4f}, is significantly below the confidence of "
+                f"{average.confidence:.12g}."
+            )
+    return ""
+
+
 def remedies(trial: Trial, plan: Plan, infeasible_steps: int, timed_out_steps: int) -> list[str]:
     """Return a sentence for each likely cause of a rate that is too low."""
     sentences = []
@@ -51,6 +65,13 @@ def remedies(trial: Trial, plan: Plan, infeasible_steps: int, timed_out_steps: i
         sentences.append("Some steps ran out of time: raise time_limit, or shorten the horizon.")
     elif infeasible_steps or plan.status in INFEASIBLE:
         sentences.append("Some steps had no safe plan: relax the limits, or add feedback.")
+    if trial.adapts:
+        if plan.problem.sensor is not None or plan.problem.model.Dw.any():
+            sentences.append("The controller cannot hold the rate of a limit that it does not see.")
+        return [
+            *sentences,
+            "Its promise is about the long run: simulate more steps, or raise pace.",
+        ]
     if plan.details.window.is_linearised:
         sentences.append("A nonlinear model's plans are certified only for their linearisation.")
     elif not trial.promises_the_run and plan.scope == "horizon":
@@ -69,4 +90,6 @@ def remedies(trial: Trial, plan: Plan, infeasible_steps: int, timed_out_steps: i
             sentences.append(
                 "If the noise is not Gaussian, method='cantelli' holds for any distribution."
             )
+    if not trial.promises_the_run:
+        sentences.append("An AdaptiveController holds the rate in the long run, on any plant.")
     return [*sentences, "smpc.calibrate finds a controller that meets it on this simulator."]

@@ -34,12 +34,12 @@ def simulate(
 
     Parameters
     ----------
-    controller : one of the four controllers
+    controller : a controller
     x0 : (nx,) array_like
         The initial state, or its mean if it is uncertain.
     runs : int
     steps : int, optional
-        The horizon by default. Only the receding horizon and the tube can go beyond it.
+        The horizon by default. The open loop and the mission cannot go beyond it.
     seed : int, optional
         By default a fresh one, which the result records.
     plant : Model, NonlinearModel or python-control system, optional
@@ -56,7 +56,7 @@ def simulate(
     keep_trajectories : bool, optional
         By default they are kept if they take under 200 MB.
     **conditions
-        As for `step`. For the receding horizon and the tube, a series has a row for each step of
+        As for `step`. For a controller that runs for ever, a series has a row for each step of
         the run at least, and its last row holds from there on.
 
     Returns

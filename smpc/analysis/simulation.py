@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smpc.analysis.measurements import Measurements
-from smpc.analysis.plots.canvas import Canvas
+from smpc.analysis.plots.adaptation import draw_running_rate, draw_scales
+from smpc.analysis.plots.canvas import CURVE, Canvas, as_axes
 from smpc.analysis.plots.signals import draw_signals
 from smpc.analysis.plots.spread import MeasuredSpread
 from smpc.errors import printable
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 #: For each scope, the words that follow a measured rate.
 WORST = {"horizon": "", "step": " at the worst step", "limit": " for the worst limit and step"}
+_AVERAGED = {"horizon": "windows", "step": "steps", "limit": "steps, for the worst limit"}
 
 
 class Simulation(Measurements):
@@ -42,11 +44,18 @@ class Simulation(Measurements):
     scope : {"horizon", "step", "limit"}
     interval : (float, float)
         Its exact 95% confidence interval, for `independent_runs`.
+    average_rate : float
+        The share of all windows of `horizon` steps, over all runs, that were safe: the figure for a
+        long run. For the scope "step" it is the share of steps, and for "limit" that of the steps
+        of the limit that is worst beside its confidence.
+    average_interval : (float, float)
+        Its approximate 95% confidence interval, which allows for failures that come in bursts. With
+        fewer than 20 runs, it takes a twentieth of all steps to be longer than such a burst.
     independent_runs : float
         The same as `runs`, unless the runs replay windows of a record that overlap.
     shortfall : str
-        Empty, unless the rate of a window, or of the scope's step or limit, is significantly below
-        the confidence. It then says so, and names the remedies.
+        Empty, unless the rate of a window, of the scope's step or limit, or a long run's average is
+        significantly below the confidence. It then says so, and names the remedies.
     window_rates : (windows,) ndarray
         The safe rate of each stretch of `horizon` steps.
     step_rates : (steps,) ndarray
@@ -58,6 +67,8 @@ class Simulation(Measurements):
         The mean cost of a run that started, and its standard error.
     step_times : (runs, steps) ndarray
         The seconds that each `step` took; no columns in open loop.
+    scales : (runs, steps) ndarray
+        An `AdaptiveController`'s `scale` at each step; no columns for any other controller.
     infeasible_steps : int
         The steps, over all runs, whose plan fell short of the confidence.
     timed_out_steps : int
@@ -85,17 +96,27 @@ class Simulation(Measurements):
     ) -> list[Axes]:
         """Draw the mean, an envelope and the limits of each output and input.
 
+        For an `AdaptiveController`, two more panels show the rate so far and the noise scale.
+
         Parameters
         ----------
         axes : sequence of Axes, or Figure, optional
-            One for each output, then each input. Pass the result again to overlay simulations.
+            One for each output, then each input, and two more if those panels are wanted. Pass the
+            result again to overlay simulations.
         label : str, optional
             For the legend; by default the method's name.
         band : float
             The fraction of runs inside the envelope at each step; 1 for all.
         """
         band = 1.0 if band == 1 else as_probability("band, unless it is 1,", band)
-        return draw_signals(spread_of(self), axes, label, band)
+        model = self.plan.problem.model
+        signals, axes = model.ny + model.nu, as_axes(axes, panel_counts(self))
+        draw_signals(spread_of(self), axes[:signals], label, band)
+        if len(axes) > signals:
+            color = [line for line in axes[0].lines if line.get_gid() == CURVE][-1].get_color()
+            draw_running_rate(axes[-2], self._averages[0], model.dt, color)
+            draw_scales(axes[-1], self.scales, model.dt, band, color)
+        return axes
 
     def to_response(self) -> Any:
         """Return the runs as the traces of a `control.TimeResponseData`."""
@@ -140,7 +161,14 @@ class Simulation(Measurements):
         problem, event = self.plan.problem, WORST[self.scope]
         if self.scope == "horizon" and self.steps > problem.horizon:
             event = f" over all {self.steps} steps"
-        figures = {
+        figures = {}
+        if self.steps > (average := self._averages[0]).width:
+            low, high = self.average_interval
+            figures["average"] = (
+                f"{average.rate:.4f} of all {_AVERAGED[self.scope]} "
+                f"(95% interval {low:.4f} to {high:.4f}, asked {average.confidence:.12g})"
+            )
+        figures |= {
             "safe rate": f"{self.safe_rate:.4f}{event} {interval}",
             "cost": f"{self.cost:.6g} ± {self.cost_error:.2g}",
         }
@@ -153,7 +181,8 @@ class Simulation(Measurements):
         if np.isfinite(self.step_times).any():
             median, slow = 1e3 * np.nanquantile(self.step_times, [0.5, 0.99])
             window, step = self.window_rates.min(), self.step_rates.min()
-            asked = f" (asked {problem.data.confidence:.12g})" if self.scope == "horizon" else ""
+            is_promised = self.scope == "horizon" and not self.details.adapts
+            asked = f" (asked {problem.data.confidence:.12g})" if is_promised else ""
             width = min(problem.horizon, self.steps)
             figures |= {
                 "worst rate": f"{window:.4f} in a window of {width} steps{asked}, "
@@ -161,11 +190,20 @@ class Simulation(Measurements):
                 "step time": f"{median:.3g} ms median, {slow:.3g} ms at the 99th percentile",
                 "infeasible": f"{self.infeasible_steps:,} of {self.step_times.size:,} steps",
             }
+        if np.isfinite(self.scales).any():
+            least, median, most = np.nanquantile(self.scales, [0, 0.5, 1])
+            figures["noise scale"] = f"{median:.3g} median, from {least:.3g} to {most:.3g}"
         if self.timed_out_steps:
             figures["timed out"] = f"{self.timed_out_steps:,} of {self.step_times.size:,} steps"
         if shortfall := self.shortfall:
             figures["WARNING"] = shortfall
         return figures
+
+
+def panel_counts(simulation: Simulation) -> tuple[int, int]:
+    """Return the numbers of axes that a simulation can be plotted on, its default first."""
+    signals = simulation.plan.problem.model.ny + simulation.plan.problem.model.nu
+    return (signals + 2, signals) if simulation.details.adapts else (signals, signals + 2)
 
 
 def spread_of(simulation: Simulation) -> MeasuredSpread:

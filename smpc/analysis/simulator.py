@@ -59,7 +59,7 @@ class Simulator:
         if self.steps > problem.horizon and not controller.law.endless:
             raise InputError(
                 f"steps must be at most the horizon of {problem.horizon}, got {self.steps}; only a "
-                "receding horizon or a tube runs for longer"
+                "receding horizon, an adaptive controller or a tube runs for longer"
             )
         self.runs = as_integer("runs", runs, 1, _MOST_RUN_STEPS // self.steps)
         if workers not in (None, -1):
@@ -98,6 +98,7 @@ class Simulator:
             driver=setup.driver,
             conditions=setup.conditions.between(0, steps),
             u_prev=setup.u_prev,
+            runs=runs,
             steps=steps,
             drives_last_step=has_next_input and bool(plant.D.any()),
             keep_signals=keep_trajectories,
@@ -105,13 +106,14 @@ class Simulator:
 
         initial, process, sensor = np.random.default_rng(seed).spawn(3)
         disturbances = draw(source, process, (runs, steps + 1, plant.nw))
-        draws = experiment.draws(self.x0, runs, batch_size, disturbances.take, initial, sensor)
+        draws = experiment.draws(self.x0, batch_size, disturbances.take, initial, sensor)
         batches = run_batches(experiment.run, draws, self._workers, bar)
         trial = Trial(
             seed=seed,
             independent_runs=disturbances.independent_runs,
             limits=experiment.conditions.limits,
             promises_the_run=controller.law.promises_the_run,
+            adapts=controller.law.adapts,
             has_other_plant=plant is not problem.model,
             has_other_noise=source is not plant.dynamics.noise,
         )
@@ -184,7 +186,10 @@ def _check_size(problem: Problem, runs: int, steps: int, keeps_trajectories: boo
     for_one_run = steps * (4 * signals + 3 * problem.model.nw + limits)
     check_memory(for_one_run, f"a run of {steps:,} steps", "simulate fewer steps")
     # Results are held twice while the batches are joined. A step's safety takes one byte.
-    check_memory(2 * runs * (1 + steps / 8), f"simulating {runs:,} runs", "simulate fewer runs")
+    events = problem.data.limits.is_set.sum() if problem.scope == "limit" else 1
+    check_memory(
+        2 * runs * (1 + (steps + events) / 8), f"simulating {runs:,} runs", "simulate fewer runs"
+    )
     if keeps_trajectories:
         check_memory(
             2 * runs * (steps + 1) * signals,

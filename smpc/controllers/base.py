@@ -27,6 +27,8 @@ class Controller(ABC):
 
     #: For smpc's own modules.
     law: ControlLaw[Any]
+    #: How many methods `step` lie between the user and a warning.
+    _step_depth = 1
 
     def __init__(
         self,
@@ -103,9 +105,6 @@ class Controller(ABC):
         -------
         (nu,) ndarray
         """
-        return self._step(x, model, conditions)
-
-    def _step(self, x: ArrayLike, model: Model | None, conditions: dict[str, Any]) -> Array:
         law, state = self.law, self._state
         if model is not None and not self._changes_nothing(model):
             # The last input acted under the old model.
@@ -115,7 +114,9 @@ class Controller(ABC):
                 law, state = law.with_model(model, state)
         state = law.step(state, x, conditions)
         if not self._has_warned:
-            self._has_warned = warn(law.warning(self._state, state), stacklevel=3)
+            self._has_warned = warn(
+                law.warning(self._state, state), stacklevel=1 + self._step_depth
+            )
         self.law, self._state = law, state
         return state.u_prev.copy()
 

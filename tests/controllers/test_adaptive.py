@@ -76,7 +76,7 @@ def test_each_limit_has_its_own_rate_and_scale():
     assert np.median(scales, axis=0) == pytest.approx([5, 1], rel=0.1)
     assert np.quantile(scales, [0.05, 0.95], axis=0)[:, 1] == pytest.approx(1, abs=0.3)
     assert controller.rate == pytest.approx(rates[0], abs=1e-3)
-    assert f"y_max of calm: rate {rates[1]:.3f}"[:-1] in repr(controller)
+    assert f"y_max of calm: rate {(np.array(states)[:-1, 1] <= 0).mean():.4f}" in repr(controller)
 
 
 def test_the_scale_follows_the_published_recursion():

@@ -23,12 +23,17 @@ PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 CURVE, LIMIT = "smpc-curve", "smpc-limit"
 
 
-def as_axes(axes: Canvas, count: int, height: float = 3.3) -> list[Axes]:
-    """Return `count` axes: those given, or a new grid in the figure given or in a new one."""
+def as_axes(axes: Canvas, counts: int | tuple[int, ...], height: float = 3.3) -> list[Axes]:
+    """Return the axes given, or a new grid in the figure given or in a new one.
+
+    Their number is one of `counts`, and for a new grid the first.
+    """
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
 
+    counts = (counts,) if isinstance(counts, int) else counts
+    count = counts[0]
     columns = count if count <= 3 else min(math.ceil(count / 2), 4)
     rows = math.ceil(count / columns)
     if axes is None:
@@ -39,7 +44,7 @@ def as_axes(axes: Canvas, count: int, height: float = 3.3) -> list[Axes]:
     if isinstance(axes, Figure | SubFigure):
         return [axes.add_subplot(rows, columns, i + 1) for i in range(count)]
     listed = list(np.ravel(np.array(axes, dtype=object)))
-    if len(listed) != count or not all(isinstance(ax, Axes) for ax in listed):
+    if len(listed) not in counts or not all(isinstance(ax, Axes) for ax in listed):
         raise InputError(
             f"axes must be {count} matplotlib axes or a figure, got {len(listed)} objects"
         )

@@ -87,7 +87,7 @@ def _draw_panels(
         if panel.is_input:
             envelope, limits = Envelope(*map(_held, envelope)), [_held(side) for side in limits]
         is_overlay = has_smpc_plot(ax)
-        color = _draw_envelope(ax, spread.times, envelope, label, panel.is_input, color)
+        color = draw_envelope(ax, spread.times, envelope, label, panel.is_input, color)
         if not is_overlay:
             _draw_limits(ax, spread.times, limits, panel.is_input)
         label_time(ax, spread.problem.model.dt)
@@ -102,7 +102,7 @@ def _held(curve: Array) -> Array:
     return np.append(curve[:-1], curve[-2])
 
 
-def _draw_envelope(
+def draw_envelope(
     ax: Axes, times: Array, envelope: Envelope, label: str, stepped: bool, color: Any
 ) -> Any:
     """Draw in a colour, or for None in the axes' next one, and return it."""

@@ -90,6 +90,7 @@ class AdaptiveController(RecedingHorizonController):
     """
 
     law: AdaptiveLaw
+    _step_depth = 2
 
     def __init__(
         self,
@@ -144,7 +145,7 @@ class AdaptiveController(RecedingHorizonController):
         -------
         (nu,) ndarray
         """
-        return self._step(x, model, conditions | {"violated": violated})
+        return super().step(x, model=model, violated=violated, **conditions)
 
     @property
     def rate(self) -> float:
