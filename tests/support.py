@@ -1,5 +1,6 @@
 """Independent references for the tests. Nothing here uses smpc's prediction or simulation."""
 
+import json
 import warnings
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ CONTROLLERS = [
     smpc.RecedingHorizonController,
     smpc.MissionController,
     smpc.TubeController,
+    smpc.AdaptiveController,
 ]
 
 
@@ -41,6 +43,12 @@ def one_in(count, cases):
 def solve(problem, x0, method="boole", solver="fast", **conditions):
     controller = smpc.OpenLoopController(problem, method=quick(method), solver=solver)
     return controller.solve(x0, **conditions)
+
+
+def restarted(controller, fresh):
+    """Load a controller's state into a fresh one, by way of strict JSON."""
+    fresh.load_state_dict(json.loads(json.dumps(controller.state_dict(), allow_nan=False)))
+    return fresh
 
 
 def integrator(w_cov=1e-4, D=0, **arguments):

@@ -75,7 +75,7 @@ def table():
     lines = [
         line.strip("| ").split(" | ") for line in section.splitlines() if line.startswith("| ")
     ]
-    assert lines[0] == ["feature", "open loop", "receding horizon", "mission", "tube"]
+    assert lines[0] == ["feature", "open loop", "receding horizon", "mission", "tube", "adaptive"]
     return {feature: cells for feature, *cells in lines[1:]}
 
 

@@ -56,7 +56,8 @@ def search(task: Task, objective: Objective, state: SearchState = COLD) -> Resul
         else:
             found, start = tree_search(task, solver, attempt, start, baseline)
         if found is not None:
-            state = SearchState(type(solver), start, state.looser)
+            allocation = found.proposal.allocation if found.proposal else None
+            state = SearchState(type(solver), start, state.looser, allocation=allocation)
             if found.risk <= risk:
                 return Result("cheapest", found, state)
     if baseline is not None:
@@ -74,8 +75,11 @@ def _attempts(
     first = next(able)
 
     # The first solver, from where it last ended, and then from cold. A tree search does both.
-    yield first, objective, state.of(first)
-    if state.of(first) is not None and bound.looser is None:
+    start = state.of(first)
+    if state.solver is None and (guess := state.allocation) and len(guess.quantiles) == bound.size:
+        start = first.init(guess) if bound.looser is None else starting_from(guess)
+    yield first, objective, start
+    if start is not None and bound.looser is None:
         yield first, objective, None
     if task.is_out_of_reach is not None and task.is_out_of_reach(task):
         return

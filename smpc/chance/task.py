@@ -13,7 +13,7 @@ from smpc.arrays import Array
 from smpc.chance.bound import Bound, Certificate, loosest_form
 from smpc.chance.candidate import Candidate
 from smpc.chance.program import Program, StepData
-from smpc.chance.solvers.base import Proposal, Solver
+from smpc.chance.solvers.base import Allocation, Proposal, Solver
 
 #: The caller's own evaluation of a decision. It is given the least-distance cost, and the length
 #: beside which rounding is judged. None means that the decision breaks a hard constraint.
@@ -30,6 +30,8 @@ class SearchState(NamedTuple):
     looser: SearchState | None = None
     #: Whether the last point was the safest, and not the cheapest.
     was_infeasible: bool = False
+    #: How the last point shared out the risk. Any solver can start from that, and it can be stored.
+    allocation: Allocation | None = None
 
     def of(self, solver: Solver) -> Any:
         """Return a solver's own state; None if the last point was another's."""

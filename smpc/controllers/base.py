@@ -1,7 +1,7 @@
 """The public interface of every controller, around the `ControlLaw` that does the work."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from smpc.controllers.block import as_iosystem
 from smpc.controllers.diagnosis import warn
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.plan import Plan
+from smpc.controllers.saving.state import Running, as_document, from_document
 from smpc.errors import InputError
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.model import Model
@@ -45,6 +46,7 @@ class Controller(ABC):
                 "must run in real time, or use a RecedingHorizonController."
             )
         problem = as_instance("problem", problem, Problem)
+        self._first_model = problem.model
         self.rebuild(Design(problem, as_method(method), as_choice("solver", solver, SOLVERS)))
 
     @abstractmethod
@@ -58,7 +60,7 @@ class Controller(ABC):
 
     @property
     def plan(self) -> Plan | None:
-        """The plan behind the last input; None before the first."""
+        """The plan behind the last input; None before the first, since a start or a restart."""
         return self._state.plan
 
     @property
@@ -87,9 +89,9 @@ class Controller(ABC):
         x : (nx,) array_like
             The state; with a sensor, the measurement, in which NaN is an entry that was lost.
         model : Model, optional
-            For the receding horizon: the model from now on, also after `reset`. A time axis starts
-            at this step, each time the model is given. The last input and all that was estimated
-            carry over, and a gain that was given by name is made anew.
+            For the receding horizon and the adaptive controller: the model from now on, also after
+            `reset`. A time axis starts at this step, each time the model is given. The last input
+            and all that was estimated carry over, and a gain that was given by name is made anew.
         x_ref, u_ref, y_ref : series, optional
             References; by default zero, or the model's operating point.
         w_mean : series, optional
@@ -147,6 +149,49 @@ class Controller(ABC):
             Keywords for every `step`; `u_prev` for the first alone.
         """
         return as_iosystem(self.law, self._state, name, signals, conditions)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the running controller's state, in a dict that strict JSON can hold.
+
+        Every later version of smpc will load it, which is not so for a pickle.
+
+        Examples
+        --------
+        >>> import json, smpc
+        >>> model = smpc.Model(A=1, B=1, w_cov=0.1**2)
+        >>> problem = smpc.Problem(model, horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9)
+        >>> controller = smpc.MissionController(problem, method="boole")
+        >>> u = controller.step(-1)
+        >>> text = json.dumps(controller.state_dict())
+        >>> restarted = smpc.MissionController(problem, method="boole")
+        >>> restarted.load_state_dict(json.loads(text))
+        >>> bool(restarted.step(-0.4) == controller.step(-0.4))
+        True
+        """
+        return as_document(Running(self.law, self._state, self._has_warned), self._first_model)
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        """Go on from a saved state, as if never stopped.
+
+        The model that was last given to `step`, and a calibration's noise scale, come with it. To
+        retune online, load into a controller with other weights or limits. A receding horizon and
+        an adaptive controller take any such change. The others keep the gain in force, and take
+        other weights and looser limits; the tube takes tighter ones too.
+
+        Parameters
+        ----------
+        saved : dict
+            From `state_dict`, of the same kind of controller on the same plant.
+
+        Raises
+        ------
+        InputError
+            If it is for another plant or kind of controller, is damaged, has a newer format, or
+            holds a promise that this problem would break. The controller is then left as it was.
+        """
+        with one_thread():
+            running = from_document(saved, self.law, self._first_model, self._build_law)
+        self.law, self._state, self._has_warned = running
 
     def rebuild(self, design: Design) -> None:
         """For `calibrate`: take a new law of the same kind, and reset."""

@@ -81,6 +81,7 @@ class _Block:
             self._ports[signal] = slice(len(self.inputs), len(self.inputs) + count)
             self.inputs += [f"{signal}[{i}]" for i in range(count)]
 
+        self._fixed = law.fixed_memory(first)
         blank = first._replace(
             prior=Prior(np.zeros(len(first.prior.root)), first.prior.root),
             memory=law.blank_memory(),
@@ -141,7 +142,8 @@ class _Block:
         if self._ports and not self._law.endless:
             # The conditions in force follow from the last inputs, which take far less room.
             fields["inputs"] = inputs
-        return fields | {f"memory {i}": array for i, array in enumerate(arrays_in(state.memory))}
+        memory = arrays_in(state.memory, leaving_out=self._fixed)
+        return fields | {f"memory {index}": array for index, array in enumerate(memory)}
 
     def _state_of(self, vector: Array) -> State[Any]:
         """Return the state that a vector of `_fields` stands for."""
@@ -166,4 +168,4 @@ class _Block:
                 conditions=state.conditions.changed(self._law.problem, arguments)
             )
         memory = (array for name, array in fields.items() if name.startswith("memory"))
-        return state._replace(memory=with_arrays(state.memory, memory))
+        return state._replace(memory=with_arrays(state.memory, memory, self._fixed))

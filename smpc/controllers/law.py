@@ -18,6 +18,7 @@ from smpc.blas import one_thread
 from smpc.chance.method import Method
 from smpc.controllers.diagnosis import shortfall_of
 from smpc.controllers.plan import Plan, without_promise
+from smpc.controllers.saving.document import Saved
 from smpc.errors import InputError
 from smpc.prediction.extended import ExtendedKalmanFilter
 from smpc.prediction.kalman import KalmanFilter, Lost, Prior
@@ -155,6 +156,21 @@ class ControlLaw(ABC, Generic[Memory]):
     @abstractmethod
     def blank_memory(self) -> Memory | None:
         """Return a memory of the right shapes, whatever its values; None if the law needs none."""
+
+    def fixed_memory(self, state: State[Memory]) -> dict[str, Any]:
+        """Return the fields of the memory that no step from this state on will change."""
+        return {}
+
+    @abstractmethod
+    def saved_memory(self, state: State[Memory]) -> Saved:
+        """Return what is this law's own in a state after a first plan, for `state_dict`.
+
+        It is part of a stored format: what was once saved must always load.
+        """
+
+    @abstractmethod
+    def with_saved_memory(self, state: State[Memory], saved: Saved) -> State[Memory]:
+        """Return the state with those parts, which may be from a problem with other weights."""
 
     def init(self, x0: ArrayLike | None = None, u_prev: ArrayLike | None = None) -> State[Memory]:
         """Return the state before the first step. `x0` is the initial state's mean."""

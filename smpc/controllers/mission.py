@@ -19,8 +19,8 @@ from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Goal, Planner, Situation
 from smpc.controllers.planners import Planners
+from smpc.controllers.saving.document import Saved, array_like
 from smpc.errors import InfeasibleError
-from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 from smpc.problem.limits import Limits
@@ -39,7 +39,7 @@ class MissionMemory(NamedTuple):
 
     #: The policy's mean signals, shape (N + 1, signals).
     signals: Array
-    #: Its gains, shape (N, nu, nx), if they are chosen with the plan; otherwise empty.
+    #: Its gains, shape (N, nu, nx).
     gain: Array
     #: The value beyond which each row counts as failed; at most its limit.
     thresholds: Array
@@ -107,14 +107,34 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def blank_memory(self) -> MissionMemory:
         model = self.problem.model
-        gain_steps = self.problem.horizon if self.problem.data.optimises_gains else 0
         return MissionMemory(
             signals=np.zeros_like(self.conditions.references),
-            gain=np.zeros((gain_steps, model.nu, model.nx)),
+            gain=np.zeros((self.problem.horizon, model.nu, model.nx)),
             thresholds=np.zeros(self._row_count),
             edges=np.full((2, self._row_count), _NO_ROW, dtype=np.intp),
             spare_risk=0.0,
         )
+
+    def fixed_memory(self, state: State[MissionMemory]) -> dict[str, Any]:
+        gain, time = self.first_window.gains(self.problem.horizon), state.time
+        # A policy from before a retuning has another gain than the one that will replace it.
+        is_own = state.memory is None or np.array_equal(state.memory.gain[time:], gain[time:])
+        return {"gain": gain} if is_own and not self.problem.data.optimises_gains else {}
+
+    def saved_memory(self, state: State[MissionMemory]) -> Saved:
+        assert state.memory is not None
+        return state.memory._asdict()
+
+    def with_saved_memory(self, state: State[MissionMemory], saved: Saved) -> State[MissionMemory]:
+        blank = self.blank_memory()
+        memory = MissionMemory(
+            signals=array_like(blank.signals, saved["signals"]),
+            gain=array_like(blank.gain, saved["gain"]),
+            thresholds=array_like(blank.thresholds, saved["thresholds"]),
+            edges=array_like(blank.edges, saved["edges"]),
+            spare_risk=float(saved["spare_risk"]),
+        )
+        return state._replace(memory=memory)
 
     def _replan(
         self, planner: Planner, state: State[MissionMemory], x: Array, conditions: Conditions
@@ -123,8 +143,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
         time, u_prev, old = state.time, state.u_prev, state.memory
         assert old is not None
         assert state.prior.mean is not None
-        gain = old.gain[time:] if planner.prediction is None else None
-        prediction = planner.prediction or CondensedPrediction(planner.window._replace(gain=gain))
+        gain, situation = old.gain[time:], Situation(x, u_prev, conditions)
+        prediction = planner.prediction_for(old.signals[time:], gain, situation)
         at = prediction.layout
 
         # 1. The old policy's means and risk, now that the state is known. That policy expected the
@@ -163,8 +183,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
         noise = prediction.noise_under(plan.details.conditions)
         memory = self.blank_memory()
         memory.signals[prediction.window.elapsed :] = candidate.value
-        if self.problem.data.optimises_gains:
-            memory.gain[prediction.window.elapsed :] = plan.gain
+        memory.gain[prediction.window.elapsed :] = plan.gain
         thresholds = rows.pick(plan.details.conditions.limits)
         if candidate.bound is not None and candidate.bound.edges.size:
             # A count that joins rows may gain by failing one of them short of its limit.
@@ -253,7 +272,7 @@ class MissionController(Controller):
         With a sensor, "boole" alone.
     solver : {"fast", "ipopt"}
     time_limit : None
-        Only a `RecedingHorizonController` takes one.
+        Only a `RecedingHorizonController` or an `AdaptiveController` takes one.
 
     Examples
     --------

@@ -21,7 +21,9 @@ from smpc.controllers.linear import linear_planner
 from smpc.controllers.plan import Plan, without_promise
 from smpc.controllers.planner import Goal, Planner, Situation
 from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.kalman import KalmanFilter
+from smpc.prediction.prediction import Prediction
 from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.transcriptions import Shooting
 from smpc.prediction.window import Window
@@ -91,12 +93,19 @@ class NonlinearPlanner(Planner):
             )
         return plan
 
+    def prediction_for(self, signals: Array, gain: Array, situation: Situation) -> Prediction:
+        at = self._dynamics.layout
+        linear = self._linear(_Trajectory(signals[:, at.x], signals[:, at.u]), situation)
+        if linear is None:
+            raise SolverError("the model has no finite derivatives along the plan; solve again")
+        return CondensedPrediction(self._window_on(linear)._replace(gain=gain))
+
     def _rounds(self, situation: Situation, seeks_safety: bool, shoots: bool) -> _Outcome:
         along, linear = self._first_guess(situation)
         length, last_step = 1.0, None
         near = _NEAR if situation.last_signals is None else _NEAR_WHEN_WARM
         for _ in range(_MOST_ROUNDS):
-            planner = self._planner_on(linear)
+            planner = linear_planner(self._window_on(linear), self.method, self._solver)
             plan = planner.plan(situation, Goal.SAFEST if seeks_safety else Goal.CHEAPEST_OR_SAFEST)
             if not seeks_safety:
                 situation = situation._replace(search_state=plan.details.search_state)
@@ -181,15 +190,14 @@ class NonlinearPlanner(Planner):
         model = self.window.problem.model
         return linearised(model, situation.time, along.x, along.u, self._mean_of_w(situation))
 
-    def _planner_on(self, linear: Model) -> Planner:
+    def _window_on(self, linear: Model) -> Window:
         window = self.window
         problem, kalman = on_linearisation(window.problem, linear, window.start), None
         if window.kalman is not None:
             kalman = KalmanFilter(
                 linear.dynamics, problem.data.measurement, window.kalman.first_root
             )
-        window = window._replace(problem=problem, kalman=kalman, start=0, is_linearised=True)
-        return linear_planner(window, self.method, self._solver)
+        return window._replace(problem=problem, kalman=kalman, start=0, is_linearised=True)
 
 
 def _scaled_step(along: _Trajectory, planned: _Trajectory, plan: Plan) -> Array:

@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, Mask, at_time, over_time
+from smpc.arrays import Array, Mask, over_time
+from smpc.chance.candidate import Candidate
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Goal, Situation
 from smpc.controllers.planners import planner_for
+from smpc.controllers.saving.document import Saved
 from smpc.problem.keywords import ConditionLike
 from smpc.validation import as_signals
 
 
 class Policy(NamedTuple):
-    """``u = u[t] − gain[t] (x − x[t])``, saturated in the rows that are `hard`.
-
-    The last two are empty unless they are chosen with the plan.
-    """
+    """``u = u[t] − gain[t] (x − x[t])``, saturated in the rows that are `hard`."""
 
     x: Array
     u: Array
@@ -67,14 +66,10 @@ class OpenLoopLaw(ControlLaw[Policy]):
             )
         assert state.memory is not None
         time, policy = state.time, state.memory
-        if self.planner.prediction is not None:
-            gain, hard = self.problem.gain, self.planner.prediction.hard
-        else:
-            gain, hard = policy.gain, policy.hard
         deviation = x[..., : self.problem.model.nx] - policy.x[time]
-        u = policy.u[time] - deviation @ at_time(gain, time).T
-        if hard.any():
-            limits = self.planner.rows.input_limits(conditions.limits, hard)
+        u = policy.u[time] - deviation @ policy.gain[time].T
+        if policy.hard.any():
+            limits = self.planner.rows.input_limits(conditions.limits, policy.hard)
             u = limits.at(time).saturate(u, state.u_prev)
         return Decision(u, state.conditions, state.plan, policy)
 
@@ -82,16 +77,51 @@ class OpenLoopLaw(ControlLaw[Policy]):
         model, horizon = self.problem.model, self.problem.horizon
         x, u = np.zeros((horizon + 1, model.nx)), np.zeros((horizon, model.nu))
         hard = np.zeros(len(self.planner.rows.H), dtype=bool)
-        return self._policy(x, u, np.zeros((horizon, model.nu, model.nx)), hard)
+        return Policy(x, u, np.zeros((horizon, model.nu, model.nx)), hard)
+
+    def fixed_memory(self, state: State[Policy]) -> dict[str, Any]:
+        if self.planner.prediction is None:
+            return {}
+        if state.memory is not None:
+            return {"gain": state.memory.gain, "hard": state.memory.hard}
+        gain = self.first_window.gains(self.problem.horizon)
+        return {"gain": gain, "hard": self.planner.prediction.hard}
+
+    def saved_memory(self, state: State[Policy]) -> Saved:
+        plan = state.plan
+        assert plan is not None
+        return {
+            "signals": plan.details.candidate.value,
+            "gain": plan.gain,
+            "u_prev": plan.details.u_prev,
+            "risk": plan.details.candidate.risk,
+            "is_statistical": plan.level < 1,
+            "status": plan.status,
+            "solver": plan.solver,
+        }
+
+    def with_saved_memory(self, state: State[Policy], saved: Saved) -> State[Policy]:
+        signals, gain, u_prev = (
+            np.array(saved[name], dtype=float) for name in ("signals", "gain", "u_prev")
+        )
+        conditions = state.conditions
+        situation = Situation(signals[0, : self.problem.model.nx], u_prev, conditions)
+        prediction, bound = self.planner.prediction_for(signals, gain, situation), None
+        if saved["is_statistical"]:
+            # The plan reads its level from the bound.
+            bound = self.method.bound(prediction.noise, self.planner.risk)
+        found = prediction.evaluated(signals, u_prev, conditions)
+        found = found or Candidate(signals, np.nan, prediction.slack(signals, conditions))
+        found = found._replace(
+            value=signals, risk=float(saved["risk"]), bound=bound, solver=saved["solver"]
+        )
+        plan = self.planner.as_plan(prediction, found, situation, saved["status"])
+        return self._with_plan(state, plan)
 
     def _with_plan(self, state: State[Policy], plan: Plan) -> State[Policy]:
-        memory = self._policy(plan.x, plan.u, plan.gain, plan.details.prediction.hard)
-        return state._replace(conditions=plan.details.conditions, memory=memory, plan=plan)
-
-    def _policy(self, x: Array, u: Array, gain: Array, hard: Mask) -> Policy:
-        if self.planner.prediction is None:
-            return Policy(x, u, over_time(gain, 0, len(u)), hard)
-        return Policy(x, u, gain[:0], hard[:0])
+        gain = over_time(plan.gain, 0, len(plan.u))
+        policy = Policy(plan.x, plan.u, gain, plan.details.prediction.hard)
+        return state._replace(conditions=plan.details.conditions, memory=policy, plan=plan)
 
 
 class OpenLoopController(Controller):
@@ -109,7 +139,7 @@ class OpenLoopController(Controller):
     solver : {"fast", "ipopt"}
         The fast solver falls back on IPOPT when it cannot certify.
     time_limit : None
-        Only a `RecedingHorizonController` takes one.
+        Only a `RecedingHorizonController` or an `AdaptiveController` takes one.
 
     Examples
     --------

@@ -4,12 +4,15 @@ from abc import ABC, abstractmethod
 from enum import Enum, auto
 from typing import NamedTuple
 
-from smpc.arrays import Array
+import numpy as np
+
+from smpc.arrays import Array, over_time
 from smpc.chance.candidate import Candidate
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.method import Method
 from smpc.chance.task import COLD, SearchState
 from smpc.controllers.plan import Plan, PlanDetails
+from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.window import Window
@@ -73,6 +76,14 @@ class Planner(ABC):
         None means that it has to be built from nothing.
         """
         return None
+
+    def prediction_for(self, signals: Array, gain: Array, situation: Situation) -> Prediction:
+        """Return the prediction of a policy that is given, by its mean signals and its gains."""
+        own, steps = self.prediction, self.window.steps
+        if own is not None and np.array_equal(over_time(gain, 0, steps), self.window.gains(steps)):
+            return own
+        kind = CondensedPrediction if own is None else type(own)
+        return kind(self.window._replace(gain=gain))
 
     def as_plan(
         self,

@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from smpc.arrays import Array
 from smpc.chance.deadline import Deadline
 from smpc.chance.method import Method
+from smpc.chance.solvers.base import Allocation
 from smpc.chance.task import COLD, SearchState
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Decision, Design, Memory, State
@@ -13,6 +16,7 @@ from smpc.controllers.new_model import carried_over, check_same_plant
 from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Goal, Situation
 from smpc.controllers.planners import Planners
+from smpc.controllers.saving.document import Saved
 from smpc.controllers.steady_target import at_steady_targets
 from smpc.controllers.unavoidable import around_unavoidable_risk
 from smpc.errors import SolverError
@@ -20,6 +24,7 @@ from smpc.problem.conditions import Conditions
 from smpc.problem.derived import on_new_model
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
+from smpc.problem.series import rows_of
 from smpc.validation import as_choice, as_positive
 
 
@@ -82,6 +87,21 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
     def blank_memory(self) -> Memory | None:
         return None
 
+    def saved_memory(self, state: State[Memory]) -> Saved:
+        signals, search = state.search_state
+        return {"signals": signals, "allocations": _allocations(search)}
+
+    def with_saved_memory(self, state: State[Memory], saved: Saved) -> State[Memory]:
+        # Each search begins where it would have, and so ends at the same input.
+        signals = rows_of(np.array(saved["signals"], dtype=float), 0, self.problem.horizon + 1)
+        search = None
+        for each in reversed(saved["allocations"]):
+            allocation = each and Allocation(
+                np.array(each["quantiles"], dtype=float), float(each["multiplier"])
+            )
+            search = SearchState(looser=search, allocation=allocation)
+        return state._replace(search_state=LastPlan(signals, search or COLD))
+
     def steps_spoilt_by_gap(self, time: int, memory: Memory | None) -> int:
         return 0
 
@@ -96,6 +116,16 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
     def rebuilt(self, design: Design) -> Self:
         """Return the law of another design, with the same options."""
         return type(self)(design, self._goal, self._time_limit)
+
+
+def _allocations(search: SearchState | None) -> list[Saved | None]:
+    """Return how the search shared out the risk, by its bound and then by each looser one."""
+    if search is None:
+        return []
+    return [
+        search.allocation._asdict() if search.allocation else None,
+        *_allocations(search.looser),
+    ]
 
 
 class RecedingHorizonController(Controller):

@@ -3,6 +3,7 @@
 from smpc.arrays import over_time
 from smpc.errors import InputError
 from smpc.problem.defaults import lqr
+from smpc.problem.dynamics import Integrators
 from smpc.problem.model import Model, with_dynamics
 from smpc.problem.problem import Problem
 from smpc.validation import changed
@@ -19,10 +20,13 @@ def on_new_model(problem: Problem, model: Model) -> Problem:
         root = problem.data.initial_root
         new = problem.replace(model=model, x0_cov=root @ root.T)
     integrators = problem.model.dynamics.integrators
-    if integrators is None:
-        return new
-    dynamics = model.dynamics.replaced(integrators=integrators)
-    return changed(new, Problem, model=with_dynamics(model, dynamics))
+    return new if integrators is None else with_integrators(new, integrators)
+
+
+def with_integrators(problem: Problem, integrators: Integrators) -> Problem:
+    """Return a problem with `offset_free` on another model of the disturbance."""
+    dynamics = problem.model.dynamics.replaced(integrators=integrators)
+    return changed(problem, Problem, model=with_dynamics(problem.model, dynamics))
 
 
 def on_linearisation(problem: Problem, linear: Model, start: int) -> Problem:

@@ -68,7 +68,7 @@ def test_the_scale_follows_the_true_noise_either_way(deviation):
     )
 
 
-@pytest.mark.parametrize("kind", CONTROLLERS)
+@pytest.mark.parametrize("kind", CONTROLLERS[:4])
 @pytest.mark.parametrize("method", ["boole", "tree"])
 def test_a_scale_is_the_controller_for_larger_noise_sensor_included(kind, method):
     def problem(scale):

@@ -69,7 +69,7 @@ def test_every_controller_gets_the_same_noise(springs_lqr):
     for kind in CONTROLLERS:
         runs = smpc.simulate(kind(problem, method="boole"), springs_lqr.x0, runs=5, seed=3)
         kicks.append(runs.x[:, 1:] - runs.x[:, :-1] @ model.A.T - runs.u @ model.B.T)
-    np.testing.assert_allclose(kicks[1:], [kicks[0]] * 3, atol=1e-12)
+    np.testing.assert_allclose(kicks[1:], [kicks[0]] * 4, atol=1e-12)
 
 
 def test_a_true_plant_that_differs_from_the_model():

@@ -28,7 +28,7 @@ def pinned(signal):
 @pytest.mark.parametrize("kind", CONTROLLERS)
 def test_a_pinned_input_under_feedback_is_blamed_on_the_gain(kind, signal):
     problem, words = pinned(signal), f"{signal}_max pin the input fan, but the gain"
-    if kind is smpc.RecedingHorizonController:
+    if issubclass(kind, smpc.RecedingHorizonController):
         with pytest.warns(smpc.InfeasibleWarning, match=words):
             kind(problem, method="boole").step(1)
     else:

@@ -1,4 +1,7 @@
-"""A receding horizon whose model, limits and inputs change, against a textbook Kalman filter."""
+"""A receding horizon that is restarted, and whose model, limits and inputs change.
+
+The reference is a textbook Kalman filter.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -10,10 +13,19 @@ from hypothesis import strategies as st
 
 import smpc
 from tests.controllers.test_properties import SEED, SETTINGS
-from tests.support import assert_not_below, at
+from tests.support import assert_not_below, at, restarted
 
 HORIZON, RUNS, V_STD = 4, 20_000, 0.05
-CHANGES = ("model", "same model", "varying model", "limits", "u_prev", "lost", "forecast")
+CHANGES = (
+    "model",
+    "same model",
+    "varying model",
+    "limits",
+    "u_prev",
+    "lost",
+    "forecast",
+    "restart",
+)
 
 
 class Plant(NamedTuple):
@@ -76,7 +88,9 @@ def outputs_under(plan, plant, time, mean, P, sensor, forecast, rng):
 @settings(SETTINGS, max_examples=SETTINGS.max_examples // 4)
 @given(
     st.integers(0, 2**32),
-    st.fixed_dictionaries(dict.fromkeys(["sensor", "correlated", "feedback"], st.booleans())),
+    st.fixed_dictionaries(
+        dict.fromkeys(["sensor", "correlated", "feedback", "adaptive"], st.booleans())
+    ),
     st.lists(st.sets(st.sampled_from(CHANGES), max_size=3), min_size=6, max_size=6),
     st.sampled_from(["boole", "tree"]),
 )
@@ -92,7 +106,8 @@ def test_every_certificate_holds_whatever_changed_before_it(number, has, changes
         feedback="lqr" if has["feedback"] else None,
         **({"sensor": smpc.Sensor(seen, v_cov=V_STD**2), "x0_cov": 0.01} if v_std else {}),
     )  # fmt: skip
-    controller = smpc.RecedingHorizonController(problem, method=method)
+    kind = smpc.AdaptiveController if has["adaptive"] else smpc.RecedingHorizonController
+    controller = kind(problem, method=method)
     controller.reset(np.zeros(nx))
     C, mean = np.pad(seen, [(0, 0), (0, 1)]), np.append(np.zeros(nx), plant.mean)
     P = np.diag([*[0.01 * bool(v_std)] * nx, plant.new**2 / (1 - plant.pole**2)])
@@ -103,6 +118,9 @@ def test_every_certificate_holds_whatever_changed_before_it(number, has, changes
             plant = random_plant(rng, base, has["correlated"], "varying model" in now)
         if step and any("model" in change for change in now):
             arguments["model"], time = plant.model, 0
+        if "restart" in now:
+            retuned = problem.replace(R=rng.uniform(0.01, 0.1))
+            controller = restarted(controller, kind(retuned, method=method))
         y_max = rng.uniform(0.5, 2) if "limits" in now else 1.0
         forecast = 0.3 * rng.normal() * ("forecast" in now)
         measured = C @ state + rng.normal(0, v_std, len(C))
@@ -123,6 +141,8 @@ def test_every_certificate_holds_whatever_changed_before_it(number, has, changes
         np.testing.assert_allclose(plan.y_std[1:, 0], y.std(axis=0), rtol=0.03, atol=1e-6)
         assert (np.abs(plan.y[1:, 0] - y.mean(axis=0)) < 0.04 * y.std(axis=0) + 1e-6).all()
         assert plan.status != "lost-sample"
+        # An adaptive controller's plan is for a scaled noise.
+        y = plan.y[1:, 0] + (y - plan.y[1:, 0]) * getattr(controller, "scale", 1)
         assert_not_below((y <= y_max).all(axis=1).mean(), RUNS, min(plan.certified, 0.999))
 
         arguments = {"u_prev": u + 0.3 * rng.normal()} if "u_prev" in now else {}

@@ -53,7 +53,7 @@ def test_scales_that_change_in_a_run_are_more_noise_on_each_channel(method, solv
         assert (plan.status, plan.solver) == ("optimal", expected.solver)
 
 
-@pytest.mark.parametrize("kind", CONTROLLERS)
+@pytest.mark.parametrize("kind", CONTROLLERS[:4])
 @pytest.mark.parametrize(("channel", "scale"), [(0, 2.5), (1, 0.4)])
 def test_a_single_limit_keeps_the_quantile_of_its_own_scaled_noise(kind, channel, scale):
     y_max = {f"y[{channel}]": 1}

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import smpc
-from tests.support import ANALYTICAL, CONTROLLERS, assert_not_below, rollout
+from tests.support import ANALYTICAL, CONTROLLERS, assert_not_below, restarted, rollout
 
 SCALES = st.sampled_from([1.0, 1.0, 1.0, 1e-6, 1e6])
 CONFIDENCES = st.sampled_from([0.01, 0.4, 0.8, 0.9, 0.99, 1 - 1e-9])
@@ -95,7 +95,7 @@ SETTINGS = settings(
 @given(cases(), METHODS, st.sampled_from(CONTROLLERS), st.sampled_from(["fast"] * 7 + ["ipopt"]))
 def test_every_case_ends_in_a_certified_result_or_a_clear_refusal(case, method, kind, solver):
     model, arguments, x, conditions, rng = case
-    if kind in CONTROLLERS[2:] and method not in ("boole", "tree") and rng.random() < 0.9:
+    if kind in CONTROLLERS[2:4] and method not in ("boole", "tree") and rng.random() < 0.9:
         method = "tree"
     try:
         problem = smpc.Problem(model, **arguments)
@@ -122,6 +122,8 @@ def test_every_case_ends_in_a_certified_result_or_a_clear_refusal(case, method, 
             + B @ u
             + Bw @ (conditions.get("w_mean", 0) + 2 * w_root @ rng.normal(size=model.nw))
         )
+        if t == 2:
+            controller = restarted(controller, kind(problem, method=method, solver=solver))
         u = step(controller, x, conditions)
         event(controller.plan.status)
 
@@ -197,7 +199,7 @@ def test_with_field_features_a_plan_keeps_its_promise_or_is_refused(case, method
     model, arguments, x, conditions, features = case
     options = {}
     if features & {"offset-free", "time limit"}:
-        kind = smpc.RecedingHorizonController
+        kind = kind if kind is smpc.AdaptiveController else smpc.RecedingHorizonController
         options = {"time_limit": 1e-9} if "time limit" in features else {}
     most_dense = 0 if "stage-wise" in features else 1000
     sizes = {"_MOST_DENSE_STEPS": most_dense, "_MOST_DENSE_DECISIONS": most_dense}
@@ -210,7 +212,9 @@ def test_with_field_features_a_plan_keeps_its_promise_or_is_refused(case, method
         except (smpc.InputError, smpc.InfeasibleError) as error:
             event(type(error).__name__)
             return
-    plan = controller.plan
+    plan, saved = controller.plan, controller.state_dict()
+    controller.load_state_dict(saved)
+    assert controller.state_dict() == saved
     event(plan.status)
     assert plan.certified >= problem.confidence or plan.status not in ("optimal", "time-limit")
     estimate = plan.probability(samples=2000)
@@ -242,7 +246,7 @@ def test_after_lost_samples_a_plan_keeps_its_promise_or_makes_none(case, method,
         is_lost = rng.random(2) < 0.5
         u, plan = step(controller, x, conditions, is_lost), controller.plan
         event(plan.status)
-        if kind is smpc.RecedingHorizonController:
+        if issubclass(kind, smpc.RecedingHorizonController):
             estimate = plan.probability(samples=2000)
             assert estimate.value + estimate.error >= plan.certified - 1e-12
             assert plan.certified >= problem.confidence or plan.status != "optimal"
@@ -252,7 +256,11 @@ def test_after_lost_samples_a_plan_keeps_its_promise_or_makes_none(case, method,
 
 @seed(SEED)
 @settings(SETTINGS, max_examples=SETTINGS.max_examples // 10)
-@given(cases(), st.sampled_from(["boole", "tree"]), st.sampled_from(CONTROLLERS[:2]))
+@given(
+    cases(),
+    st.sampled_from(["boole", "tree"]),
+    st.sampled_from([*CONTROLLERS[:2], smpc.AdaptiveController]),
+)
 def test_a_nonlinear_plan_follows_the_equations_or_promises_nothing(case, method, kind):
     linear, arguments, x0, conditions, rng = case
     A, B, C, D, Bw, Dw = linear.dynamics.at(0)
@@ -271,7 +279,7 @@ def test_a_nonlinear_plan_follows_the_equations_or_promises_nothing(case, method
         return
     plan = controller.plan
     event(plan.status)
-    assert plan.promise == "linearised"
+    assert plan.promise == ("adaptive" if kind is smpc.AdaptiveController else "linearised")
     assert plan.certified >= arguments["confidence"] or plan.status != "optimal"
     if plan.certified > 0:
         push = Bw @ conditions.get("w_mean", np.zeros(linear.nw))

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from smpc.arrays import Array
 from smpc.chance.method import Method
 from smpc.controllers.adaptive.account import Account
-from smpc.controllers.adaptive.law import AdaptiveLaw, AdaptiveMemory
+from smpc.controllers.adaptive.law import AdaptiveLaw
+from smpc.controllers.adaptive.memory import AdaptiveMemory
 from smpc.controllers.law import Design
 from smpc.controllers.receding import RecedingHorizonController
 from smpc.errors import InputError, printable

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,31 +11,18 @@ from smpc.arrays import Array
 from smpc.controllers.adaptive.account import Account
 from smpc.controllers.adaptive.events import events_of
 from smpc.controllers.adaptive.judged import JudgedLimits, Verdict
+from smpc.controllers.adaptive.memory import AdaptiveMemory, by_name, from_names
 from smpc.controllers.adaptive.monitor import Monitor, Observation
 from smpc.controllers.adaptive.reading import LOST, OpenReading, Reading
 from smpc.controllers.adaptive.scale import MOST_SCALE, next_levels, scale_of
+from smpc.controllers.diagnosis import fault_of_the_gain
 from smpc.controllers.law import Decision, Design, State
 from smpc.controllers.plan import INFEASIBLE, Plan
 from smpc.controllers.planner import Goal
 from smpc.controllers.receding import RecedingHorizonLaw
+from smpc.controllers.saving.document import Saved
 from smpc.problem.conditions import Conditions
-
-
-class AdaptiveMemory(NamedTuple):
-    """What the controller has learnt, and what it needs to judge the next step."""
-
-    #: One for all limits, or with the scope "limit" one for each.
-    accounts: tuple[Account, ...]
-    #: One for each limit that is judged, and a last one for all the others.
-    levels: tuple[float, ...]
-    scales: tuple[float, ...]
-    #: The limits that were last judged by an estimate, and not by a measurement.
-    is_estimated: tuple[bool, ...]
-    errors_seen: int
-    #: The judged limits' values at the next steps, shape (steps, limits).
-    upcoming: Array
-    #: The last step's outputs, if they have feedthrough.
-    open_reading: OpenReading | None
+from smpc.problem.model import Model
 
 
 class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
@@ -108,9 +95,34 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             open_reading=open_reading,
         )
 
+    def saved_memory(self, state: State[AdaptiveMemory]) -> Saved:
+        assert state.memory is not None
+        return super().saved_memory(state) | by_name(state.memory, self.judged.labels, self.events)
+
+    def with_saved_memory(
+        self, state: State[AdaptiveMemory], saved: Saved
+    ) -> State[AdaptiveMemory]:
+        memory = from_names(saved, self.blank_memory(), self.judged.labels, self.events)
+        return super().with_saved_memory(state, saved)._replace(memory=memory)
+
+    def with_model(
+        self, model: Model, state: State[AdaptiveMemory]
+    ) -> tuple[Self, State[AdaptiveMemory]]:
+        law, state = super().with_model(model, state)
+        if state.memory is None or law.judged.labels == self.judged.labels:
+            return law, state
+        # Whether a limit that starts late is judged depends on the model's dead time.
+        return law, law.with_saved_memory(state, self.saved_memory(state))
+
     def warning(self, before: State[AdaptiveMemory], after: State[AdaptiveMemory]) -> str | None:
-        # A step without a safe plan is no news here: the promise is not about plans.
         assert after.memory is not None
+        assert after.plan is not None
+        # A step without a safe plan is no news here, unless no step can ever have one.
+        details = after.plan.details
+        if after.plan.status in INFEASIBLE and fault_of_the_gain(
+            details.prediction, details.conditions
+        ):
+            return super().warning(before, after)
         for account in after.memory.accounts:
             if account.excused:
                 return _excuse(after, account, self.problem.horizon)
@@ -130,10 +142,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
                 if outcome is None:
                     continue
                 violated, account = outcome.violated, accounts[number]
-                has_excuse = bool(violated) and (
-                    min(memory.scales[limit] for limit in violated) >= MOST_SCALE
-                    or account.unsafe_plans >= self.problem.horizon
-                )
+                has_excuse = bool(violated) and self._has_excuse(memory, account, violated)
                 accounts[number] = account.after_step(event.terms, bool(violated), has_excuse)
                 is_estimated[event.limits.start : event.limits.stop] = outcome.is_estimated
 
@@ -156,6 +165,12 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             memory.upcoming,
             None,
         )
+
+    def _has_excuse(self, memory: AdaptiveMemory, account: Account, violated: list[int]) -> bool:
+        """Tell whether no margin could have kept these limits."""
+        factor = math.exp(self.pace * account.debt)
+        scales = [scale_of(memory.levels[i], factor, memory.is_estimated[i]) for i in violated]
+        return min(scales) >= MOST_SCALE or account.unsafe_plans >= self.problem.horizon
 
     def _readings(
         self, state: State[AdaptiveMemory], memory: AdaptiveMemory, x: Array, seen: Observation

@@ -17,6 +17,7 @@ from smpc.chance.recovery import give_up_fewest
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Decision, Design, State
 from smpc.controllers.plan import Plan
+from smpc.controllers.saving.document import Saved
 from smpc.controllers.tube.design import TubeDesign, design, starting_errors
 from smpc.controllers.tube.diagnosis import (
     ELSEWHERE,
@@ -34,7 +35,6 @@ from smpc.problem.keywords import LIMITS
 from smpc.problem.problem import Problem
 
 _MOST_DESIGNS = 8
-_NO_GAIN = np.zeros(0)
 
 
 class TubeMemory(NamedTuple):
@@ -52,7 +52,7 @@ class TubeMemory(NamedTuple):
     #: The limits that the last step had for this step's outputs; empty without feedthrough.
     output_limits: Array
     quantiles: Array
-    #: Empty unless the tube chose it.
+    #: The gain of the whole run, whatever the weights become.
     gain: Array
 
 
@@ -75,8 +75,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self._limits_inputs = bool(self._on_inputs.any())
         self._has_noisy_outputs = bool(problem.model.Dw.any())
         self._varying_limits = _varying_limits(problem)
-        self._chooses_gain = problem.data.optimises_gains
-        if not self._chooses_gain:
+        if not problem.data.optimises_gains:
             refuse_what_no_input_can_keep(self._starting[0], self.method, self.conditions)
         self._designs: BoundedCache[TubeDesign] = BoundedCache(_MOST_DESIGNS)
         self._mpcs: BoundedCache[NominalMpc] = BoundedCache(_MOST_DESIGNS)
@@ -120,7 +119,6 @@ class TubeLaw(ControlLaw[TubeMemory]):
 
         risk, status = (self._risk, "optimal") if is_covered else (1.0, "least-violation")
         details = partial(nominal.details, mpc.error, risk)
-        chosen = mpc.error.gain if self._chooses_gain else _NO_GAIN
         memory = TubeMemory(
             z=next_z,
             v_prev=v,
@@ -129,14 +127,13 @@ class TubeLaw(ControlLaw[TubeMemory]):
             w_mean=conditions.w_mean[1],
             output_limits=conditions.limits[1].take(self._fed_through),
             quantiles=quantiles,
-            gain=chosen,
+            gain=mpc.error.gain,
         )
         plan = Plan(details, self.method.name, status)
         return Decision(u, conditions, plan, memory, nominal.multipliers)
 
     def blank_memory(self) -> TubeMemory:
         model, limits = self.problem.model, len(self._columns)
-        gain = np.zeros((model.nu, model.nx)) if self._chooses_gain else _NO_GAIN
         return TubeMemory(
             z=np.zeros(model.nx),
             v_prev=np.zeros(model.nu),
@@ -145,8 +142,36 @@ class TubeLaw(ControlLaw[TubeMemory]):
             w_mean=np.zeros(model.nw),
             output_limits=np.zeros(len(self._fed_through)),
             quantiles=np.zeros(limits),
-            gain=gain,
+            gain=np.zeros_like(self._starting[0].gain),
         )
+
+    def fixed_memory(self, state: State[TubeMemory]) -> dict[str, Any]:
+        if self.problem.data.optimises_gains:
+            return {}
+        return {"gain": self.problem.gain if state.memory is None else state.memory.gain}
+
+    def saved_memory(self, state: State[TubeMemory]) -> Saved:
+        assert state.memory is not None
+        labels = self.problem.data.limits.labels
+        return state.memory._asdict() | {
+            "limits": [labels[column] for column in self._columns],
+            "fed_through": [labels[column] for column in self._fed_through],
+        }
+
+    def with_saved_memory(self, state: State[TubeMemory], saved: Saved) -> State[TubeMemory]:
+        labels = self.problem.data.limits.labels
+        arrays = {name: np.array(saved[name], dtype=float) for name in TubeMemory._fields}
+        # The problem may have dropped some limits since.
+        kept = [saved["limits"].index(labels[column]) for column in self._columns]
+        fed = [saved["fed_through"].index(labels[column]) for column in self._fed_through]
+        memory = TubeMemory(**arrays)._replace(
+            room=arrays["room"][:, kept],
+            quantiles=arrays["quantiles"][kept],
+            output_limits=arrays["output_limits"][fed],
+        )
+        # Built now, so that a cost that it cannot take under that gain is refused now.
+        self._mpc(memory.gain)
+        return state._replace(memory=memory)
 
     def steps_spoilt_by_gap(self, time: int, memory: TubeMemory | None) -> int:
         assert memory is not None
@@ -173,7 +198,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
             window = self._starting[0].first._replace(gain=gain)
             return NominalMpc(error or TubeError(window), self.design.solver)
 
-        return self._mpcs.get(gain.tobytes() if self._chooses_gain else None, build)
+        return self._mpcs.get(gain.tobytes(), build)
 
     def _absorb(
         self, memory: TubeMemory, state: State[TubeMemory], conditions: Conditions
@@ -314,7 +339,7 @@ class TubeController(Controller):
         Whether the input returned always keeps its limits. Otherwise, under feedback, they hold as
         part of the joint event.
     time_limit : None
-        Only a `RecedingHorizonController` takes one.
+        Only a `RecedingHorizonController` or an `AdaptiveController` takes one.
 
     Examples
     --------

@@ -1,0 +1,130 @@
+"""The plant that a state was saved for, and the problem on which that state can go on."""
+
+from typing import Any
+
+import numpy as np
+
+from smpc.arrays import Array
+from smpc.controllers.saving.document import Saved, are_same
+from smpc.errors import InputError
+from smpc.problem.autoregressive import Autoregressive
+from smpc.problem.derived import on_new_model, with_integrators
+from smpc.problem.dynamics import Integrators, Matrices, Offsets
+from smpc.problem.model import Model, with_dynamics
+from smpc.problem.nonlinear import NonlinearModel
+from smpc.problem.problem import Problem
+
+_NAMES = ("states", "inputs", "outputs", "disturbances")
+_OPERATING_POINT = ("x_op", "u_op", "y_op")
+_PROBED_STEPS = 3
+
+
+def saved_plant(problem: Problem, first_model: Model, x: Array, u: Array) -> Saved:
+    """Describe the model in force, the controller's first one, and the sensor, near (x, u)."""
+    model, integrators = problem.model, problem.model.dynamics.integrators
+    return {
+        "probe": {"x": x, "u": u},
+        "model": _described(model, x, u),
+        "first_model": None if first_model.A is model.A else _described(first_model, x, u),
+        "sensor": _described_sensor(problem),
+        "integrators": None if integrators is None else integrators._asdict(),
+    }
+
+
+def problem_for(saved: Saved, problem: Problem, first_model: Model) -> Problem:
+    """Return a controller's problem on the model that was in force when the state was saved."""
+    model = _model_in_force(saved, [problem.model, first_model])
+    for what, is_same in (
+        ("sensor", are_same(saved["sensor"], _described_sensor(problem))),
+        ("offset_free", (saved["integrators"] is not None) == problem.offset_free),
+    ):
+        if not is_same:
+            raise InputError(
+                f"saved is for a problem with another {what}, so its estimate means something "
+                f"else; build the controller with the {what} that it had, or start anew"
+            )
+    if model is not problem.model:
+        problem = on_new_model(problem, model)
+    own = problem.model.dynamics.integrators
+    if own is None or are_same(saved["integrators"], own._asdict()):
+        return problem
+    # The disturbance was estimated in these units.
+    integrators = Integrators(*(np.array(saved["integrators"][name]) for name in own._fields))
+    return with_integrators(problem, integrators)
+
+
+def _model_in_force(saved: Saved, models: list[Model]) -> Model:
+    """Return one of the controller's own models, or else the one that `step` had been given."""
+    x, u = (np.array(saved["probe"][name], dtype=float) for name in ("x", "u"))
+    last, first = saved["model"], saved["first_model"]
+    described = [_described(model, x, u) for model in models]
+    for model, own in zip(models, described, strict=True):
+        if are_same(last, own):
+            return model
+    if first is not None and any(are_same(first, own) for own in described):
+        if "response" in last:
+            raise InputError(
+                "saved is for a NonlinearModel that was given to step, and JSON cannot hold its "
+                "equations; build the controller on that model"
+            )
+        return _built(last)
+    own = described[0]
+    differs = next(name for name in {**last, **own} if not are_same(last.get(name), own.get(name)))
+    what = "equations" if differs == "response" or differs not in own else differs
+    raise InputError(
+        f"saved is for another plant, whose model differs in its {what}. Build the controller on "
+        "the model that it had; a receding horizon can then take the new one by step(x, model=)"
+    )
+
+
+def _described(model: Model, x: Array, u: Array) -> dict[str, Any]:
+    """Return all that makes a linear model. A nonlinear one is known by its response."""
+    dynamics, noise = model.dynamics, model.dynamics.noise
+    described = {name: getattr(model, name) for name in (*_NAMES, "dt", *_OPERATING_POINT)}
+    described["noise"] = {
+        "cov": noise.root @ noise.root.swapaxes(-1, -2),
+        "coefficients": np.split(noise.H, noise.order, axis=1) if noise.order else None,
+        "mean": noise.bias,
+        "is_named_by_states": bool(dynamics.w_aliases),
+    }
+    if isinstance(model, NonlinearModel):
+        fits = (len(x), len(u)) == (model.nx, model.nu)
+        return described | {"response": _response(model, x, u) if fits else None}
+    matrices = {name: getattr(model, name) for name in Matrices._fields}
+    return described | matrices | {"offsets": dynamics.offsets._asdict()}
+
+
+def _response(model: Model, x: Array, u: Array) -> dict[str, Any]:
+    """Return each state and output over a few steps, under a noise of one deviation."""
+    dynamics, signals = model.dynamics, []
+    w = dynamics.noise.bias + np.sqrt(np.diag(model.w_cov.reshape(-1, model.nw, model.nw)[0]))
+    states, u, w = x[None], u[None], w[None]
+    for time in range(_PROBED_STEPS):
+        outputs = dynamics.outputs(time, states, u, w)
+        states = dynamics.next_states(time, states, u, w)
+        signals.append(np.nan_to_num(np.r_[states[0], outputs[0]], posinf=0, neginf=0))
+    return {str(index): signal for index, signal in enumerate(np.transpose(signals))}
+
+
+def _built(saved: Saved) -> Model:
+    """Return the linear model of a description."""
+    arguments = {
+        name: saved[name] for name in (*_NAMES, "dt", *_OPERATING_POINT, *Matrices._fields)
+    }
+    noise = saved["noise"]
+    if noise["is_named_by_states"]:
+        arguments |= {"Bw": None, "disturbances": None}
+    if noise["coefficients"] is None and not any(noise["mean"]):
+        arguments["w_cov"] = noise["cov"]
+    else:
+        size = len(noise["mean"])
+        lags = np.reshape(noise["coefficients"] or [], (-1, size, size))
+        arguments["noise"] = Autoregressive(lags, noise["cov"], mean=noise["mean"])
+    model = Model(**arguments)
+    offsets = Offsets(*(np.array(saved["offsets"][name], dtype=float) for name in Offsets._fields))
+    return with_dynamics(model, model.dynamics.replaced(offsets=offsets))
+
+
+def _described_sensor(problem: Problem) -> Saved | None:
+    sensor = problem.data.measurement
+    return None if sensor is None else {"C": None if sensor.reads_outputs else sensor.C}

@@ -1,0 +1,97 @@
+"""A controller's whole state as a saved document, and back."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smpc.arrays import frozen
+from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.saving.document import Saved, array_like, opened, sealed
+from smpc.controllers.saving.plant import problem_for, saved_plant
+from smpc.controllers.saving.promise import conditions_under, saved_promise
+from smpc.errors import InputError
+from smpc.prediction.kalman import Prior
+from smpc.problem.model import Model
+
+
+class Running(NamedTuple):
+    """All of a controller that a step can change."""
+
+    law: ControlLaw[Any]
+    state: State[Any]
+    has_warned: bool
+
+
+def as_document(running: Running, first_model: Model) -> dict[str, Any]:
+    """Return the document of a controller that was built on `first_model`."""
+    law, state, has_warned = running
+    model = law.problem.model
+    x = model.x_op if state.estimate is None else state.estimate
+    has_promised = law.promises_the_run and state.memory is not None
+    return sealed(
+        {
+            "controller": law.name,
+            "plant": saved_plant(law.problem, first_model, x, state.u_prev),
+            "noise_scale": law.design.noise_scale,
+            "promise": saved_promise(law, state.conditions) if has_promised else None,
+            "time": state.time,
+            "u_prev": state.u_prev,
+            "w_mean": state.conditions.w_mean[0],
+            "prior": {"mean": state.prior.mean, "root": state.prior.root},
+            "estimate": state.estimate,
+            "covered_from": state.covered_from,
+            "has_warned": has_warned,
+            "memory": law.saved_memory(state) if state.time or has_promised else None,
+        }
+    )
+
+
+def from_document(
+    document: Any,
+    law: ControlLaw[Any],
+    first_model: Model,
+    build: Callable[[Design], ControlLaw[Any]],
+) -> Running:
+    """Return what a controller with this law becomes. `build` gives its law for another design."""
+    saved = opened(document)
+    if saved["controller"] != law.name:
+        raise InputError(
+            f"saved is the state of another kind of controller; load it into {saved['controller']}"
+            f"(problem, method=...), and not into {law.name}"
+        )
+    design = law.design._replace(problem=problem_for(saved["plant"], law.problem, first_model))
+    if design.noise_scale == 1:
+        # A calibration cannot be had again without its simulations.
+        design = design._replace(noise_scale=float(saved["noise_scale"]))
+    if design.problem is not law.problem or design.noise_scale != law.design.noise_scale:
+        law = build(design)
+    return Running(law, _state_of(saved, law), bool(saved["has_warned"]))
+
+
+def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
+    model, mean = law.problem.model, saved["prior"]["mean"]
+    u_prev = frozen(array_like(model.u_op, saved["u_prev"]))
+    if saved["memory"] is None:
+        # Nothing has been seen yet, so all that the user has not given is the new problem's.
+        x0 = None if mean is None else mean[: model.nx]
+        return law.init(x0, None if np.array_equal(u_prev, model.u_op) else u_prev)
+
+    conditions = law.conditions
+    if saved["promise"] is not None:
+        conditions = conditions_under(saved["promise"], law)
+    if law.endless:
+        # Only the last step's forecast is still needed, should its input turn out otherwise.
+        w_mean = np.tile(np.array(saved["w_mean"], dtype=float), (len(conditions.w_mean), 1))
+        conditions = replace(conditions, w_mean=w_mean)
+    estimate = saved["estimate"]
+    state: State[Any] = State(
+        time=int(saved["time"]),
+        u_prev=u_prev,
+        prior=Prior(*(np.array(part, dtype=float) for part in (mean, saved["prior"]["root"]))),
+        conditions=conditions,
+        estimate=None if estimate is None else frozen(array_like(model.x_op, estimate)),
+        covered_from=int(saved["covered_from"]),
+    )
+    return law.with_saved_memory(state, saved["memory"])
