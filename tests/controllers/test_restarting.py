@@ -185,7 +185,7 @@ def in_debt(problem):
 @pytest.mark.parametrize("D", [0, 0.1])
 def test_an_adaptive_controller_keeps_its_record_under_other_weights_and_limits(D):
     old = in_debt(pressed(linear(D=D)))
-    new = restarted(old, ADAPTIVE(old.problem.replace(Q=3, y_min=-5, y_max=0.2), method="tree"))
+    new = restarted(old, ADAPTIVE(old.problem.replace(Q=3, u_min=-9, y_max=0.2), method="tree"))
     assert (new.rate, new.debt) == (old.rate, old.debt)
     assert new.by_limit["y_max of y[0]"] == old.by_limit["y_max of y[0]"]
     # The step in progress is judged by the limit that it was planned for.
@@ -194,7 +194,8 @@ def test_an_adaptive_controller_keeps_its_record_under_other_weights_and_limits(
 
 
 @pytest.mark.parametrize(
-    ("changes", "pace"), [({"confidence": 0.99}, 0.15), ({"scope": "limit"}, 0.15), ({}, 0.05)]
+    ("changes", "pace"),
+    [({"confidence": 0.99}, 0.15), ({"scope": "limit"}, 0.15), ({"y_min": -9}, 0.15), ({}, 0.05)],
 )
 def test_another_promise_starts_a_new_count_at_the_same_scale(changes, pace):
     old = in_debt(pressed())
@@ -297,6 +298,36 @@ def test_a_nonlinear_plant_is_known_by_its_equations():
     controller.step(X0, model=nonlinear(0.11))
     fresh = started(RECEDING, pressed(nonlinear()), 0)
     assert_refused(fresh, controller.state_dict(), "build the controller on that model")
+
+
+@pytest.mark.parametrize(
+    ("saved", "other"),
+    [
+        ({"w_cov": [1e6, 1e-12]}, {"w_cov": [1e6, 81e-12]}),
+        ({"B": np.diag([1e4, 1e-6])}, {"B": np.diag([1e4, 5e-7])}),
+    ],
+)
+def test_a_small_signal_beside_a_large_one_tells_two_plants_apart(saved, other):
+    saved, other = (
+        OPEN_LOOP(
+            pressed(smpc.Model(**{"A": A, "B": B, "w_cov": 1} | each), feedback=None),
+            method="boole",
+        )
+        for each in (saved, other)
+    )
+    assert_refused(other, saved.state_dict(), "another plant")
+
+
+def test_a_plan_that_has_not_begun_tells_the_gain_of_a_nonlinear_plant():
+    x, u = casadi.SX.sym("x"), casadi.SX.sym("u")
+    saved, other = (
+        OPEN_LOOP(
+            pressed(smpc.NonlinearModel(x, u, next_state=x + b * u, w_cov=0.01)), method="boole"
+        )
+        for b in (1, 0.5)
+    )
+    saved.solve(0)
+    assert_refused(other, saved.state_dict(), "differs in its equations")
 
 
 def test_the_rounding_of_another_machine_is_the_same_plant():

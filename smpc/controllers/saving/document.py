@@ -64,7 +64,10 @@ def are_same(first: Any, second: Any) -> bool:
         return True
     if one.shape != other.shape or one.dtype.kind not in "if" or other.dtype.kind not in "if":
         return np.array_equal(one, other)
-    return bool(np.allclose(one, other, rtol=1e-6, atol=1e-10 * np.abs(one).max()))
+    # Rows and columns may be in any units, so an entry near zero is judged beside its own.
+    sizes = np.atleast_2d(np.maximum(np.abs(one), np.abs(other)))
+    beside = np.sqrt(sizes.max(axis=-1, keepdims=True) * sizes.max(axis=-2, keepdims=True))
+    return bool((np.abs(one - other) <= 1e-6 * sizes + 1e-10 * beside + 1e-15 * sizes.max()).all())
 
 
 def _plain(value: Any) -> Any:

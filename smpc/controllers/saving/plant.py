@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smpc.arrays import Array
+from smpc.arrays import Array, at_time
 from smpc.controllers.saving.document import Saved, are_same
 from smpc.errors import InputError
 from smpc.problem.autoregressive import Autoregressive
@@ -16,11 +16,16 @@ from smpc.problem.problem import Problem
 
 _NAMES = ("states", "inputs", "outputs", "disturbances")
 _OPERATING_POINT = ("x_op", "u_op", "y_op")
-_PROBED_STEPS = 3
+_MOST_PROBES = 10
 
 
 def saved_plant(problem: Problem, first_model: Model, x: Array, u: Array) -> Saved:
-    """Describe the model in force, the controller's first one, and the sensor, near (x, u)."""
+    """Describe the model in force, the controller's first one, and the sensor.
+
+    x and u have a row for each of some steps, at which a nonlinear model is looked at.
+    """
+    steps = slice(None, None, 1 + len(x) // _MOST_PROBES)
+    x, u = x[steps], u[steps]
     model, integrators = problem.model, problem.model.dynamics.integrators
     return {
         "probe": {"x": x, "u": u},
@@ -83,27 +88,27 @@ def _described(model: Model, x: Array, u: Array) -> dict[str, Any]:
     described = {name: getattr(model, name) for name in (*_NAMES, "dt", *_OPERATING_POINT)}
     described["noise"] = {
         "cov": noise.root @ noise.root.swapaxes(-1, -2),
+        "deviations": np.linalg.norm(noise.root, axis=-1),
         "coefficients": np.split(noise.H, noise.order, axis=1) if noise.order else None,
         "mean": noise.bias,
         "is_named_by_states": bool(dynamics.w_aliases),
     }
     if isinstance(model, NonlinearModel):
-        fits = (len(x), len(u)) == (model.nx, model.nu)
+        fits = (x.shape[1], u.shape[1]) == (model.nx, model.nu)
         return described | {"response": _response(model, x, u) if fits else None}
     matrices = {name: getattr(model, name) for name in Matrices._fields}
     return described | matrices | {"offsets": dynamics.offsets._asdict()}
 
 
 def _response(model: Model, x: Array, u: Array) -> dict[str, Any]:
-    """Return each state and output over a few steps, under a noise of one deviation."""
-    dynamics, signals = model.dynamics, []
-    w = dynamics.noise.bias + np.sqrt(np.diag(model.w_cov.reshape(-1, model.nw, model.nw)[0]))
-    states, u, w = x[None], u[None], w[None]
-    for time in range(_PROBED_STEPS):
-        outputs = dynamics.outputs(time, states, u, w)
-        states = dynamics.next_states(time, states, u, w)
-        signals.append(np.nan_to_num(np.r_[states[0], outputs[0]], posinf=0, neginf=0))
-    return {str(index): signal for index, signal in enumerate(np.transpose(signals))}
+    """Return each next state and output at these points, and under slightly other u and w."""
+    dynamics, noise = model.dynamics, model.dynamics.noise
+    deviations = np.linalg.norm(at_time(noise.root, 0), axis=1)
+    other_u = u + 0.01 * np.maximum(np.abs(u), 1) / np.arange(1, model.nu + 1)
+    w = noise.bias + np.repeat([0 * deviations, deviations], len(x), axis=0)
+    points = np.vstack([x, x]), np.vstack([u, other_u]), w
+    signals = np.hstack([dynamics.next_states(0, *points), dynamics.outputs(0, *points)])
+    return {str(i): signal for i, signal in enumerate(np.nan_to_num(signals.T, posinf=0, neginf=0))}
 
 
 def _built(saved: Saved) -> Model:

@@ -27,13 +27,16 @@ class Running(NamedTuple):
 def as_document(running: Running, first_model: Model) -> dict[str, Any]:
     """Return the document of a controller that was built on `first_model`."""
     law, state, has_warned = running
-    model = law.problem.model
-    x = model.x_op if state.estimate is None else state.estimate
+    model, at = law.problem.model, law.problem.model.dynamics.layout
     has_promised = law.promises_the_run and state.memory is not None
+    memory = law.saved_memory(state) if state.time or has_promised else None
+    x, u = model.x_op[None], model.u_op[None]
+    if memory is not None and law.is_nonlinear:
+        x, u = memory["signals"][:, at.x], memory["signals"][:, at.u]
     return sealed(
         {
             "controller": law.name,
-            "plant": saved_plant(law.problem, first_model, x, state.u_prev),
+            "plant": saved_plant(law.problem, first_model, x, u),
             "noise_scale": law.design.noise_scale,
             "promise": saved_promise(law, state.conditions) if has_promised else None,
             "time": state.time,
@@ -43,7 +46,7 @@ def as_document(running: Running, first_model: Model) -> dict[str, Any]:
             "estimate": state.estimate,
             "covered_from": state.covered_from,
             "has_warned": has_warned,
-            "memory": law.saved_memory(state) if state.time or has_promised else None,
+            "memory": memory,
         }
     )
 
