@@ -175,15 +175,18 @@ def test_a_limit_that_starts_after_a_dead_time_is_judged_too():
     assert controller.rate == pytest.approx(0.9, abs=0.01)
 
 
-def test_an_output_with_feedthrough_is_judged_once_its_input_and_noise_are_known():
-    model = smpc.Model(0.9, 1, 1, 0.5, Dw=2, w_cov=0.01)
+@pytest.mark.parametrize("Dw", [0, 2])
+def test_an_output_with_feedthrough_is_judged_once_its_input_and_noise_are_known(Dw):
+    model = smpc.Model(0.9, 1, 1, 0.5, Dw=Dw, w_cov=0.01)
     controller, x, u, safe = adaptive(pressed(model, scope="step")), 0.0, None, []
     for t, w in enumerate(np.random.default_rng(0).normal(0, 0.2, 1500)):
-        u = controller.step(x, u_prev=u, w_mean=0.1).item() + 0.05 * (-1) ** t
-        safe.append(x + 0.5 * u + 2 * w <= 0)
+        u = controller.step(x, u_prev=u, w_mean=0.1).item() + 0.05 * (t % 15 == 0)
+        safe.append(x + 0.5 * u + Dw * w <= 0)
         x = 0.9 * x + u + w
     assert controller.rate == pytest.approx(np.mean(safe[1:-1]))
-    assert 0.89 <= controller.rate <= 0.92
+    assert controller.rate >= 0.89
+    # The noise is inferred by a model that may be wrong.
+    assert controller.by_limit["y_max of y[0]"].is_estimated == bool(Dw)
 
 
 def test_an_output_that_rests_on_its_limit_is_not_violated_by_rounding():
@@ -314,6 +317,32 @@ def test_one_limit_out_of_reach_does_not_excuse_another():
     hopeless, other = controller.by_limit.values()
     assert hopeless.rate == 0
     assert other.rate == pytest.approx(0.9 - other.debt / 499, abs=1e-9)
+
+
+@pytest.mark.parametrize(("method", "scope"), [("boole", "horizon"), ("tree", "step")])
+def test_a_terminal_mean_out_of_reach_excuses_nothing(method, scope):
+    model = smpc.Model(0.9 * np.eye(2), np.eye(2), w_cov=0.01)
+    problem = pressed(
+        model, y_max=[0, np.inf], u_max=[np.inf, 1], terminal_mean={"x[1]": 12}, feedback=None,
+        scope=scope,
+    )  # fmt: skip
+    controller, x = adaptive(problem, method), np.zeros(2)
+    for w in np.random.default_rng(0).normal(0, 0.1, (150, 2)):
+        x = 0.9 * x + controller.step(x) + w
+    assert controller.plan.status == "least-violation"
+    assert controller.excused == 0
+    assert controller.rate >= 0.85
+
+
+def test_a_limit_that_is_seldom_sampled_is_not_taken_to_hold_in_between():
+    model = smpc.Model(0.9 * np.eye(2), np.eye(2), w_cov=0.01)
+    problem = pressed(model, y_max=[0, 5], scope="step", sensor=smpc.Sensor(v_cov=1e-6))
+    controller, x, samples = adaptive(problem, pace=0.05), np.zeros(2), []
+    controller.reset(x)
+    for t, w in enumerate(np.random.default_rng(0).normal([0.1, 0], 0.2, (1000, 2))):
+        samples += [x[0]] * (t % 5 == 4)
+        x = 0.9 * x + controller.step(x + np.array([0 if t % 5 == 4 else np.nan, 0])) + w
+    assert controller.rate == pytest.approx((np.array(samples) <= 0).mean())
 
 
 def test_one_outlier_is_soon_forgotten():

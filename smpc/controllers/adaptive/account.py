@@ -36,33 +36,24 @@ class Account(NamedTuple):
     #: How many later windows still hold the last violation, and the last one without an excuse.
     still_failing: int = 0
     still_charged: int = 0
-    #: The steps in a row, up to the last, that had no safe plan for this event.
-    unsafe_plans: int = 0
 
     @property
     def rate(self) -> float:
         """The share of the windows that were safe; NaN before the first."""
         return 1 - self.failed / self.windows if self.windows else math.nan
 
-    def after_step(self, terms: Terms, is_violated: bool, has_excuse: bool) -> "Account":
+    def after_step(
+        self, terms: Terms, is_violated: bool, has_excuse: bool, earns_credit: bool
+    ) -> "Account":
         """Return the account with the window that ends at one more step."""
         failing = terms.window if is_violated else self.still_failing
         charged = terms.window if is_violated and not has_excuse else self.still_charged
         is_failed, is_charged = failing > 0, charged > 0
         is_excused, debt = is_failed and not is_charged, self.debt
         if not is_excused:
-            debt = max(debt + (is_charged - terms.risk) / terms.window, -_MOST_CREDIT / terms.pace)
-        windows, failed, excused = (
-            self.windows + 1,
-            self.failed + is_failed,
-            self.excused + is_excused,
+            least = -_MOST_CREDIT / terms.pace if earns_credit else min(debt, 0.0)
+            debt = max(debt + (is_charged - terms.risk) / terms.window, least)
+        failed, excused = self.failed + is_failed, self.excused + is_excused
+        return Account(
+            self.windows + 1, failed, excused, debt, failing - is_failed, charged - is_charged
         )
-        failing, charged = failing - is_failed, charged - is_charged
-        return Account(windows, failed, excused, debt, failing, charged, self.unsafe_plans)
-
-    def after_plan(self, is_safe: bool) -> "Account":
-        """Return the account after one more plan."""
-        unsafe_plans = 0 if is_safe else self.unsafe_plans + 1
-        if unsafe_plans == self.unsafe_plans:
-            return self
-        return self._replace(unsafe_plans=unsafe_plans)

@@ -67,7 +67,8 @@ class AdaptiveController(RecedingHorizonController):
         The largest over the limits on the outputs.
     excused : int
         The failed windows that no margin could have prevented: the scale was at its cap of 100,
-        or the last N steps had no safe plan. They lower `rate`, but add no debt. The first warns.
+        or the last N plans could not keep the limit. They lower `rate`, but add no debt. The first
+        one warns.
     by_limit : dict of str to named tuple
         The `rate`, `scale`, `debt` and `is_estimated` of each limit on an output.
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 from smpc.arrays import Indices
 from smpc.controllers.adaptive.account import Terms
 from smpc.controllers.adaptive.judged import Verdict
-from smpc.controllers.adaptive.reading import LOST, MEASURED, Reading
+from smpc.controllers.adaptive.reading import ESTIMATED, LOST, Reading
 from smpc.problem.problem import Problem
 
 
 class Outcome(NamedTuple):
     """How one step turned out for an event."""
 
-    #: The places of the limits that were violated.
+    #: The places of the limits that were seen to be violated.
     violated: list[int]
     #: For each of its limits, whether that was judged by an estimate.
     is_estimated: list[bool]
@@ -30,18 +30,19 @@ class Event(NamedTuple):
 
     def outcome(self, reading: Reading, verdict: Verdict) -> Outcome | None:
         """Judge a step; None if it does not count. A user's verdict comes before the reading."""
-        violated, is_estimated, counts = [], [], False
+        violated, is_estimated, is_due = [], [], self.counts_every_step and bool(self.limits)
+        has_gap = False
         for limit in self.limits:
             said, room, sight = verdict[limit], reading.room.item(limit), reading.sights[limit]
+            is_estimated.append(said is None and sight == ESTIMATED)
+            is_due = is_due or room < math.inf
+            if said is None and sight == LOST:
+                has_gap = has_gap or room != math.inf
             # A room of NaN does not show that the limit held.
-            is_violated = not room >= 0 if said is None else said
-            if is_violated:
+            elif said or (said is None and not room >= 0):
                 violated.append(limit)
-            is_estimated.append(said is None and sight != MEASURED)
-            is_seen = said is not None or sight != LOST
-            if is_seen and (self.counts_every_step or is_violated or room < math.inf):
-                counts = True
-        return Outcome(violated, is_estimated) if counts else None
+        # One violation shows that a step has failed, but it takes every limit to show it safe.
+        return Outcome(violated, is_estimated) if violated or (is_due and not has_gap) else None
 
 
 def events_of(problem: Problem, columns: Indices, pace: float) -> list[Event]:

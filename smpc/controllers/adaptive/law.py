@@ -80,7 +80,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         if self._monitor.has_feedthrough:
             nx, nu = self.problem.model.nx, self.problem.model.nu
             open_reading = OpenReading(
-                reading=Reading(np.full(count, np.inf), (LOST,) * count),
+                reading=Reading(np.zeros(count), (LOST,) * count),
                 u=np.zeros(nu),
                 per_input=np.zeros((count, nu)),
                 per_error=np.zeros((count, nx)),
@@ -90,6 +90,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             levels=(1.0,) * (count + 1),
             scales=(1.0,) * (count + 1),
             is_estimated=(False,) * count,
+            out_of_reach=(0,) * count,
             errors_seen=0,
             upcoming=self.judged.none_upcoming,
             open_reading=open_reading,
@@ -125,7 +126,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             return super().warning(before, after)
         for account in after.memory.accounts:
             if account.excused:
-                return _excuse(after, account, self.problem.horizon)
+                return _excuse(before.memory or after.memory, after.plan, self.problem.horizon)
         return None
 
     def _learnt(
@@ -143,7 +144,12 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
                     continue
                 violated, account = outcome.violated, accounts[number]
                 has_excuse = bool(violated) and self._has_excuse(memory, account, violated)
-                accounts[number] = account.after_step(event.terms, bool(violated), has_excuse)
+                # While failures are excused, credit would lower the scale with nothing to raise it.
+                waits = memory.out_of_reach[event.limits.start : event.limits.stop]
+                earns_credit = max(waits) < self.problem.horizon
+                accounts[number] = account.after_step(
+                    event.terms, bool(violated), has_excuse, earns_credit
+                )
                 is_estimated[event.limits.start : event.limits.stop] = outcome.is_estimated
 
         levels, errors_seen, scales = memory.levels, memory.errors_seen, []
@@ -161,6 +167,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             levels,
             tuple(scales),
             tuple(is_estimated),
+            memory.out_of_reach,
             errors_seen,
             memory.upcoming,
             None,
@@ -169,8 +176,11 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
     def _has_excuse(self, memory: AdaptiveMemory, account: Account, violated: list[int]) -> bool:
         """Tell whether no margin could have kept these limits."""
         factor = math.exp(self.pace * account.debt)
-        scales = [scale_of(memory.levels[i], factor, memory.is_estimated[i]) for i in violated]
-        return min(scales) >= MOST_SCALE or account.unsafe_plans >= self.problem.horizon
+        return all(
+            scale_of(memory.levels[limit], factor, memory.is_estimated[limit]) >= MOST_SCALE
+            or memory.out_of_reach[limit] >= self.problem.horizon
+            for limit in violated
+        )
 
     def _readings(
         self, state: State[AdaptiveMemory], memory: AdaptiveMemory, x: Array, seen: Observation
@@ -202,30 +212,31 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             w_mean = conditions.w_mean[0]
             open_reading = self._monitor.open_reading(state.time, seen, x, u, w_mean, limits)
         return memory._replace(
-            accounts=tuple(map(Account.after_plan, memory.accounts, self._safe_events(plan))),
+            out_of_reach=self._out_of_reach(plan, memory.out_of_reach),
             upcoming=self.judged.moved_on(memory.upcoming, conditions.limits, tolerance),
             open_reading=open_reading,
         )
 
-    def _safe_events(self, plan: Plan) -> list[bool]:
-        """Tell for each account whether a plan has its confidence, under the scaled noise."""
-        is_safe = plan.status not in INFEASIBLE
-        if is_safe or self.problem.scope != "limit":
-            return [is_safe] * len(self.events)
-        # One limit that is out of reach must not excuse the failures of the others.
-        risks = plan.risks
-        return [
-            bool(risks[label].max() <= 1.001 * event.terms.risk)
-            for label, event in zip(self.judged.labels, self.events, strict=True)
-        ]
+    def _out_of_reach(self, plan: Plan, before: tuple[int, ...]) -> tuple[int, ...]:
+        """Count a plan for each limit that, at some step, alone has more risk than is allowed.
+
+        A plan may be infeasible for any other limit, which must not excuse this one's failures.
+        """
+        if plan.status not in INFEASIBLE:
+            return (0,) * len(before)
+        risks, labels = plan.risks, self.judged.labels
+        return tuple(
+            before[limit] + 1 if risks[labels[limit]].max() > 1.001 * event.terms.risk else 0
+            for event in self.events
+            for limit in event.limits
+        )
 
 
-def _excuse(state: State[AdaptiveMemory], account: Account, horizon: int) -> str:
+def _excuse(memory: AdaptiveMemory, plan: Plan, horizon: int) -> str:
     """Return the warning for the first failure that no margin could have prevented."""
-    assert state.plan is not None
-    if state.plan.status == "time-limit-safest":
+    if plan.status == "time-limit-safest":
         cause = "time_limit kept running out before a safe plan was found; allow more time"
-    elif account.unsafe_plans < horizon:
+    elif max(memory.out_of_reach) < horizon:
         cause = (
             f"the noise scale has reached its cap of {MOST_SCALE:g}; give the model more noise, "
             "and let it reach every limited output"

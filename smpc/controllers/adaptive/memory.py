@@ -8,7 +8,7 @@ from smpc.arrays import Array
 from smpc.controllers.adaptive.account import Account
 from smpc.controllers.adaptive.events import Event
 from smpc.controllers.adaptive.reading import OpenReading, Reading
-from smpc.controllers.saving.document import Saved
+from smpc.controllers.saving.document import Saved, are_same
 
 
 class AdaptiveMemory(NamedTuple):
@@ -21,6 +21,8 @@ class AdaptiveMemory(NamedTuple):
     scales: tuple[float, ...]
     #: The limits that were last judged by an estimate, and not by a measurement.
     is_estimated: tuple[bool, ...]
+    #: For how many steps in a row, up to the last, each limit has been out of the plan's reach.
+    out_of_reach: tuple[int, ...]
     errors_seen: int
     #: The judged limits' values at the next steps, shape (steps, limits).
     upcoming: Array
@@ -36,6 +38,7 @@ def by_name(memory: AdaptiveMemory, labels: list[str], events: list[Event]) -> S
             "level": memory.levels[place],
             "scale": memory.scales[place],
             "is_estimated": memory.is_estimated[place],
+            "out_of_reach": memory.out_of_reach[place],
             "upcoming": memory.upcoming[:, place],
         }
         if late is not None:
@@ -62,7 +65,13 @@ def from_names(
 ) -> AdaptiveMemory:
     """Return the memory for these limits and events. A new limit starts at the pooled level."""
     pooled = float(saved["pooled_level"])
-    new = {"level": pooled, "scale": pooled, "is_estimated": False, "upcoming": []}
+    new = {
+        "level": pooled,
+        "scale": pooled,
+        "is_estimated": False,
+        "out_of_reach": 0,
+        "upcoming": [],
+    }
     limits = [saved["limits"].get(label, new) for label in labels]
     upcoming = blank.upcoming.copy()
     for place, limit in enumerate(limits):
@@ -73,6 +82,7 @@ def from_names(
         levels=(*(float(limit["level"]) for limit in limits), pooled),
         scales=(*(float(limit["scale"]) for limit in limits), pooled),
         is_estimated=tuple(bool(limit["is_estimated"]) for limit in limits),
+        out_of_reach=tuple(int(limit["out_of_reach"]) for limit in limits),
         errors_seen=int(saved["errors_seen"]),
         upcoming=upcoming,
         open_reading=_open_reading(saved, limits) or blank.open_reading,
@@ -80,23 +90,18 @@ def from_names(
 
 
 def _described(event: Event, labels: list[str]) -> dict[str, Any]:
-    limit = None if event.counts_every_step else labels[event.limits.start]
-    return {"limit": limit, **event.terms._asdict()}
+    return {"limits": sorted(labels[limit] for limit in event.limits), **event.terms._asdict()}
 
 
 def _account_of(event: Event, labels: list[str], accounts: list[Saved]) -> Account:
     """Return the same event's account, or else a new one that takes over any debt."""
     own = _described(event, labels)
     for saved in accounts:
-        if all(saved[name] == value for name, value in own.items()):
+        if are_same({name: saved[name] for name in own}, own):
             kinds = {name: type(default) for name, default in Account._field_defaults.items()}
             return Account(**{name: kind(saved[name]) for name, kind in kinds.items()})
     # The old counts say nothing of another promise, and old credit would weaken it.
-    related = [
-        saved
-        for saved in accounts
-        if own["limit"] is None or saved["limit"] in (None, own["limit"])
-    ]
+    related = [saved for saved in accounts if set(saved["limits"]) & set(own["limits"])]
     exponent = max((saved["pace"] * saved["debt"] for saved in related), default=0.0)
     return Account(debt=max(exponent, 0.0) / event.terms.pace)
 

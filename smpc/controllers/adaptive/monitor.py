@@ -90,8 +90,9 @@ class Monitor:
         if sensor is None:
             C, offset, root = np.eye(nx), np.zeros(nx), prior_root
             # The next state shows the noise that an output holds, if that moves the state too.
-            per_error, is_measured = _in_terms_of(noise_rows, plant.Bw)
-            of_measurement, is_lost = rows, np.zeros_like(is_measured)
+            per_error, _ = _in_terms_of(noise_rows, plant.Bw)
+            of_measurement, is_measured = rows, np.ones(len(rows), dtype=bool)
+            is_lost = ~is_measured
         else:
             C = plant.C if sensor.reads_outputs else at_time(sensor.C, state.time)
             offset = y_offset if sensor.reads_outputs else np.zeros(len(C))
@@ -100,7 +101,9 @@ class Monitor:
             of_measurement, is_measured = self._from_sensor(rows, C, arrived)
             _, is_measurable = self._from_sensor(rows, C, np.ones_like(arrived))
             is_lost = (is_measurable & ~is_measured) | ~arrived.any()
-            per_error, is_measured = np.zeros_like(rows), is_measured & ~noise_rows.any(axis=1)
+            per_error = np.zeros_like(rows)
+        # Noise is never measured. It is inferred by the model, which may be wrong.
+        is_measured = is_measured & ~noise_rows.any(axis=1)
 
         # Below, each signal is the matrix that gives it from what is known.
         sizes = [len(C), len(x), len(x)]
