@@ -9,6 +9,7 @@ from plants._lane_keeping import lane_keeping
 from plants._mass_spring_damper import mass_spring_damper
 from plants._reactor import reactor
 from plants._spacecraft_rendezvous import spacecraft_rendezvous
+from plants._stirred_tank import stirred_tank
 
 __all__ = [
     "afti_f16",
@@ -20,4 +21,5 @@ __all__ = [
     "mass_spring_damper",
     "reactor",
     "spacecraft_rendezvous",
+    "stirred_tank",
 ]

@@ -7,10 +7,11 @@ from pathlib import Path
 import pytest
 
 SIMULATIONS = Path(__file__).parents[1] / "simulations"
-NOT_SCRIPTS = {"__init__", "report", "nlp_peers", "qp_peers"}
+NOT_SCRIPTS = {"__init__", "report", "nlp_peers", "qp_peers", "nonlinear_examples"}
 # Each script's arguments for a quick run, and something that only a finished run prints.
 QUICK_RUNS = {
     "paper": ("--runs 100", "| 597.7 | 597.73 |"),
+    "benchmarks/nonlinear": ("--steps 2 --repeats 1", "| 40 |"),
     "benchmarks/reactor": ("--timed 1 --runs 0", "| do-mpc |"),
     "benchmarks/real_noise": ("--runs 300 --closed 30 --workers 1", "| mission |"),
     "benchmarks/feedback": ("--repeats 1", "| spacecraft-rendezvous | 0.0188139 | fails |"),

@@ -1,6 +1,7 @@
 """The controllers on IPOPT that the benchmarks measure smpc against."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import casadi
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 import plants
 import smpc
+from simulations.benchmarks.nonlinear_examples import Example
 
 Array = NDArray[np.float64]
 _QUIET = {
@@ -17,6 +19,7 @@ _QUIET = {
     "ipopt.print_level": 0,
     "ipopt.sb": "yes",
 }
+_EXACT = {"ipopt.tol": 1e-12, "ipopt.bound_relax_factor": 0}
 
 
 class LiteralProgram:
@@ -124,3 +127,49 @@ class ReactorDoMpc(DoMpc):
 
     def _outputs(self, problem: smpc.Problem) -> Array:
         return np.eye(2)
+
+
+def do_mpc_for(example: Example, is_exact: bool = False) -> Callable[[Array], Array]:
+    """Return the step of do-mpc's controller for one of its own examples.
+
+    It has the published settings, unless it is to be as exact as smpc's integration.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import do_mpc
+
+        model = do_mpc.model.Model("continuous")
+        x = model.set_variable("_x", "x", (len(example.x0), 1))
+        u = model.set_variable("_u", "u", (len(example.u_min), 1))
+        model.set_rhs("x", casadi.vertcat(*example.rates(casadi.vertsplit(x), casadi.vertsplit(u))))
+        model.setup()
+        mpc, (degree, elements) = (
+            do_mpc.controller.MPC(model),
+            (5, 4) if is_exact else (2, example.elements),
+        )
+        mpc.set_param(
+            n_horizon=example.horizon, t_step=example.dt, use_terminal_bounds=True,
+            collocation_deg=degree, collocation_ni=elements, store_full_solution=False,
+            nlpsol_opts=_QUIET | (_EXACT if is_exact else {}),
+            # As in smpc, the limits are for the sampled states.
+            cons_check_colloc_points=False,
+        )  # fmt: skip
+        squares = (x - casadi.DM(example.x_ref)) ** 2
+        last = example.Q if example.terminal_weight is None else example.terminal_weight
+        mpc.set_objective(mterm=casadi.dot(last, squares), lterm=casadi.dot(example.Q, squares))
+        units = np.maximum(np.abs(example.u_min), np.abs(example.u_max))
+        mpc.scaling["_x", "x"], mpc.scaling["_u", "u"] = np.maximum(np.abs(example.x0), 1), units
+        # Its weight is on the scaled inputs.
+        mpc.set_rterm(u=example.rate_weight * units**2)
+        mpc.bounds["lower", "_x", "x"], mpc.bounds["upper", "_x", "x"] = (
+            example.x_min,
+            example.x_max,
+        )
+        mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = (
+            example.u_min,
+            example.u_max,
+        )
+        mpc.setup()
+        mpc.x0, mpc.u0 = np.array(example.x0), np.array(example.u_prev or 0 * units)
+        mpc.set_initial_guess()
+    return lambda state: np.asarray(mpc.make_step(state[:, None].copy())).ravel()

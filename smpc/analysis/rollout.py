@@ -27,11 +27,12 @@ _DIVERGED = 1e50
 
 
 class Draws(NamedTuple):
-    """The randomness of some runs: the initial states, ``w − w_mean``, and the sensor's noise."""
+    """The randomness of some runs: initial states, ``w − w_mean``, sensor noise and parameters."""
 
     x0: Array
     w: Array
     v: Array
+    p: Array
 
 
 class Batch(NamedTuple):
@@ -103,6 +104,7 @@ class Experiment:
         disturbances: Callable[[slice], Array],
         initial: np.random.Generator,
         sensor: np.random.Generator,
+        parameters: np.random.Generator,
     ) -> Iterator[Draws]:
         """Yield the noise in batches of at most `size` runs. It does not depend on `size`."""
         plant, measurement, count = self.plant.model, self.problem.data.measurement, self.steps + 1
@@ -114,8 +116,9 @@ class Experiment:
             w = disturbances(slice(done, min(done + block, runs)))
             starts = x0 + initial.standard_normal((len(w), len(x0))) @ x0_root.T
             v = sensor.standard_normal((len(w), count, len(v_root))) @ v_root.T
+            p = self.plant.drawn_parameters(parameters, len(w))
             for first in range(0, len(w), size):
-                yield Draws(*(part[first : first + size].copy() for part in (starts, w, v)))
+                yield Draws(*(part[first : first + size].copy() for part in (starts, w, v, p)))
 
     def run(self, draws: Draws) -> Batch:
         """Simulate one batch."""
@@ -152,8 +155,10 @@ class Experiment:
             # Without a forecast, the plant may have other disturbances than the model.
             if w_mean.any():
                 w = w + w_mean
+            if draws.p.size:
+                w = np.hstack([w, draws.p])
             if time < self.steps or self.drives_last_step:
-                measured = plant.measured(time, x, u_prev)
+                measured = plant.measured(time, x, u_prev, draws.p)
                 if self.problem.sensor is not None:
                     measured = measured + draws.v[:, time]
                 u = driver.inputs(time, measured)

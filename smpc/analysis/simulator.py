@@ -20,7 +20,6 @@ from smpc.arrays import Array
 from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Goal, Situation
 from smpc.errors import InputError, printable
 from smpc.memory import check_memory
 from smpc.problem.conditions import Conditions
@@ -104,9 +103,11 @@ class Simulator:
             keep_signals=keep_trajectories,
         )
 
-        initial, process, sensor = np.random.default_rng(seed).spawn(3)
+        initial, process, sensor, parameters = np.random.default_rng(seed).spawn(4)
         disturbances = draw(source, process, (runs, steps + 1, plant.nw))
-        draws = experiment.draws(self.x0, batch_size, disturbances.take, initial, sensor)
+        draws = experiment.draws(
+            self.x0, batch_size, disturbances.take, initial, sensor, parameters
+        )
         batches = run_batches(experiment.run, draws, self._workers, bar)
         trial = Trial(
             seed=seed,
@@ -151,7 +152,7 @@ def _open_loop(controller: OpenLoopController, x0: Array, arguments: Mapping[str
         u_prev = law.as_input(arguments.get("u_prev", plan.details.u_prev))
         conditions = plan.details.conditions.changed(law.problem, arguments)
         with law.blas_limit():
-            plan = law.planner.plan(Situation(x0, u_prev, conditions), Goal.CHEAPEST)
+            plan = law.plan_for(x0, u_prev, conditions, arguments)
     return _Setup(partial(Replay, law, plan), plan, plan.details.conditions, plan.details.u_prev)
 
 
@@ -163,7 +164,7 @@ def _closed_loop(
     arguments_at: Callable[[int], Mapping[str, Any]]
     if law.endless:
         conditions = Conditions.of_run(problem, steps, arguments)
-        arguments_at = partial(conditions.preview, problem, arguments)
+        arguments_at = partial(_previewed, conditions, problem, arguments)
     else:
         conditions = law.conditions.changed(problem, arguments)
         arguments_at = partial(_only_at_first, arguments)
@@ -174,6 +175,13 @@ def _closed_loop(
     controller = copy.copy(controller)
     controller.start_simulated_run(x0, u_prev)
     return _Setup(partial(Copies, controller, arguments_at), plan, conditions, u_prev)
+
+
+def _previewed(
+    conditions: Conditions, problem: Problem, arguments: Mapping[str, Any], time: int
+) -> Mapping[str, Any]:
+    first = {"guess": arguments["guess"]} if time == 0 and "guess" in arguments else {}
+    return conditions.preview(problem, arguments, time) | first
 
 
 def _only_at_first(arguments: Mapping[str, Any], time: int) -> Mapping[str, Any]:

@@ -10,7 +10,8 @@ from smpc.errors import InputError
 from smpc.problem.conversion import is_nonlinear, is_system, state_space
 from smpc.problem.differences import jacobians
 from smpc.problem.model import Model
-from smpc.problem.nonlinear import NonlinearDynamics, NonlinearModel
+from smpc.problem.nonlinear import NonlinearModel
+from smpc.problem.nonlinear_dynamics import NonlinearDynamics
 from smpc.problem.problem import Problem
 from smpc.validation import changed
 
@@ -39,6 +40,7 @@ def as_plant(plant: PlantLike, model: Model) -> Model:
         x_op=_by_name(model.x_op, model.states, noisy.states),
         u_op=_by_name(model.u_op, model.inputs, noisy.inputs),
         y_op=_by_name(model.y_op, model.outputs, noisy.outputs),
+        w_op=model.w_op,
     )
 
 
@@ -126,6 +128,15 @@ class TruePlant:
                 "the model's name for it, or let the sensor measure the outputs"
             )
 
+    def drawn_parameters(self, rng: np.random.Generator, runs: int) -> Array:
+        """Return the plant's uncertain parameters for some runs, shape (runs, parameters)."""
+        parameters = self.model.dynamics.parameters
+        if parameters is None or not isinstance(self.model, NonlinearModel):
+            return np.zeros((runs, 0))
+        return (
+            parameters.mean + rng.standard_normal((runs, len(parameters.mean))) @ parameters.root.T
+        )
+
     def starts(self, x0: Array, u_prev: Array) -> Array:
         """Return the plant's initial states, for the model's, shape (runs, nx).
 
@@ -164,13 +175,14 @@ class TruePlant:
         states[:, self.is_known] = x[:, self._states]
         return states
 
-    def measured(self, time: int, x: Array, u_prev: Array) -> Array:
-        """Return what the controller sees of the plant, without the sensor's noise."""
+    def measured(self, time: int, x: Array, u_prev: Array, p: Array | None = None) -> Array:
+        """Return what the controller sees of a plant with parameters p, but for sensor noise."""
         own, sensor = self._problem.model, self._problem.data.measurement
         if sensor is not None and sensor.reads_outputs:
             # If the plant has feedthrough, the last input still acts when it is measured.
             u = np.broadcast_to(u_prev, (len(x), own.nu))
-            return self.outputs(time, x, u, np.zeros((len(x), self.model.nw)))
+            w = np.zeros((len(x), self.model.nw))
+            return self.outputs(time, x, u, w if p is None else np.hstack([w, p]))
         states = self.as_models(x, np.zeros(own.nx))
         return states if sensor is None else states @ at_time(sensor.C, time).T
 

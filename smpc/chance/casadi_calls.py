@@ -2,11 +2,13 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import casadi
+import numpy as np
+import scipy.sparse
 
 from smpc.arrays import Array, Symbolic
 from smpc.chance.deadline import time_is_up
@@ -96,6 +98,11 @@ class Range(NamedTuple):
     high: Array
 
 
+def joined(first: Range, second: Range) -> Range:
+    """Return the range of two vectors, stacked."""
+    return Range(np.r_[first.low, second.low], np.r_[first.high, second.high])
+
+
 class NlpSolver:
     """IPOPT on one NLP. Build and call it inside `guarded`."""
 
@@ -107,9 +114,36 @@ class NlpSolver:
         options = {**_OPTIONS, "iteration_callback": self._stop, **options}
         self._solver = casadi.nlpsol("ipopt", "ipopt", nlp, options)
 
-    def __call__(self, guess: Array, p: Array, x: Range, g: Range) -> dict[str, Array] | None:
-        """Return the result as flat arrays, or None if IPOPT did not converge."""
-        result = self._solver(x0=guess, p=p, lbx=x.low, ubx=x.high, lbg=g.low, ubg=g.high)
+    def __call__(
+        self,
+        guess: Array,
+        p: Array,
+        x: Range,
+        g: Range,
+        duals: Sequence[Array | float] = (0.0, 0.0),
+    ) -> dict[str, Array] | None:
+        """Return the result as flat arrays, or None if IPOPT did not converge.
+
+        `duals` are the multipliers of x and of g, for options that start from them.
+        """
+        ranges = {"lbx": x.low, "ubx": x.high, "lbg": g.low, "ubg": g.high}
+        result = self._solver(x0=guess, p=p, lam_x0=duals[0], lam_g0=duals[1], **ranges)
         if not self._solver.stats()["success"]:
             return None
         return {name: value.full().ravel() for name, value in result.items()}
+
+    @property
+    def has_found_infeasible(self) -> bool:
+        """Whether the last call failed at a point from which no constraint could be met better."""
+        return bool(self._solver.stats()["return_status"] == "Infeasible_Problem_Detected")
+
+    @property
+    def derivatives(self) -> dict[str, casadi.Function]:
+        """The options that spare another solver of the same NLP from making its own."""
+        names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
+        return {option: self._solver.get_function(name) for option, name in names.items()}
+
+    def hessian_of_constraints(self, x: Array, p: Array, duals: Array) -> scipy.sparse.csr_array:
+        """Return the Hessian of the constraints' sum, weighted by their multipliers."""
+        upper = self.derivatives["hess_lag"](x, p, 0.0, duals)
+        return scipy.sparse.csr_array(casadi.triu2symm(upper).sparse())

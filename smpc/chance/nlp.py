@@ -118,14 +118,17 @@ def with_bound(
     }
 
 
-def with_excess(nlp: Nlp, units: Array) -> dict[str, Symbolic]:
-    """Return ``min ‖excess‖²`` subject to ``rows / units − excess ≤ limits``."""
+def with_excess(nlp: Nlp) -> dict[str, Symbolic]:
+    """Return ``min ‖excess‖²`` subject to ``rows / units − excess ≤ limits``.
+
+    The units follow the program's own parameters.
+    """
     # A cost that is not smooth here would spoil the derivatives even if it went unused.
     variables, parameters, (rows, g) = _symbols(nlp.function.slice("rows", [0, 1], [1, 2]))
-    excess = casadi.MX.sym("excess", rows.numel())
+    excess, units = (casadi.MX.sym(name, rows.numel()) for name in ("excess", "units"))
     return {
         "x": casadi.vertcat(variables, excess),
-        "p": parameters,
+        "p": casadi.vertcat(parameters, units),
         "f": casadi.sumsqr(excess),
         "g": casadi.vertcat(rows / units - excess, g),
     }

@@ -32,6 +32,8 @@ class SearchState(NamedTuple):
     was_infeasible: bool = False
     #: How the last point shared out the risk. Any solver can start from that, and it can be stored.
     allocation: Allocation | None = None
+    #: What a caller's own loop around the search keeps beside it.
+    outer: Any = None
 
     def of(self, solver: Solver) -> Any:
         """Return a solver's own state; None if the last point was another's."""

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
@@ -16,11 +17,18 @@ from smpc.controllers.diagnosis import warn
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.plan import Plan
 from smpc.controllers.saving.state import Running, as_document, from_document
-from smpc.errors import InputError
+from smpc.errors import InputError, printable
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 from smpc.validation import as_choice, as_instance
+
+
+class Parameter(NamedTuple):
+    """What is known of an uncertain parameter."""
+
+    mean: float
+    std: float
 
 
 class Controller(ABC):
@@ -68,6 +76,17 @@ class Controller(ABC):
         """The state that the last step acted on: with a sensor, the filter's estimate."""
         return self._state.estimate
 
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The `mean` and `std` of each uncertain parameter, by name, given all that was seen."""
+        dynamics, (mean, root) = self.problem.model.dynamics, self._state.prior
+        if dynamics.parameters is None:
+            return {}
+        places = dynamics.parameter_states
+        means = dynamics.parameters.mean + (0.0 if mean is None else mean[places])
+        figures = means.tolist(), np.linalg.norm(root[places], axis=1).tolist()
+        return dict(zip(dynamics.parameters.names, map(Parameter, *figures), strict=True))
+
     def reset(self, x0: ArrayLike | None = None) -> None:
         """Forget the run so far, with its plan and the references, prices and limits given to it.
 
@@ -102,6 +121,9 @@ class Controller(ABC):
             New values for limits that the problem has.
         u_prev : (nu,) array_like, optional
             The input last applied. By default the last one returned, and at first `u_op`.
+        guess : series, optional
+            Inputs from which to start the local search on a `NonlinearModel`. A linear model has no
+            need of one.
 
         Returns
         -------
@@ -146,7 +168,7 @@ class Controller(ABC):
             Keywords of `step` to make further inputs of, such as ``["x_ref"]``. They are named
             ``x_ref[0]`` and so on, and held over the horizon.
         **conditions
-            Keywords for every `step`; `u_prev` for the first alone.
+            Keywords for every `step`; `u_prev` and `guess` for the first alone.
         """
         return as_iosystem(self.law, self._state, name, signals, conditions)
 
@@ -208,4 +230,8 @@ class Controller(ABC):
         name = f"{type(self).__name__} by {self.law.method.name}"
         if self.law.design.noise_scale != 1:
             name += f", calibrated to a noise scale of {self.law.design.noise_scale:.3g},"
-        return f"{name} at step {self._state.time} of {self.problem!r}"
+        lines = [f"{name} at step {self._state.time} of {self.problem!r}"]
+        lines += [
+            f"{name} = {mean:.5g} ± {std:.2g}" for name, (mean, std) in self.parameters.items()
+        ]
+        return printable("\n  ".join(lines))

@@ -13,7 +13,7 @@ from smpc.controllers.law import ControlLaw, State
 from smpc.controllers.nested import arrays_in, with_arrays
 from smpc.errors import InputError, SmpcError
 from smpc.prediction.kalman import Prior
-from smpc.problem.keywords import KEYWORDS, given_keywords
+from smpc.problem.keywords import KEYWORDS, given_keywords, guess_in
 from smpc.validation import as_choice
 
 # Within one step, python-control asks about the same few inputs many times over.
@@ -67,7 +67,7 @@ class _Block:
             first = law.with_applied_input(first, arguments["u_prev"])
         self._law, self._first = law, first
         self._reports_gaps = problem.sensor is not None and law.promises_the_run
-        self._constants = {}
+        self._constants, self._guess = {}, guess_in(arguments, problem.model, problem.horizon)
         for keyword, value in given_keywords(arguments).items():
             keyword.read_over_horizon(value, problem.model, problem.horizon)
             self._constants[keyword.name] = copy.deepcopy(value)
@@ -127,7 +127,8 @@ class _Block:
         if not law.endless and state.time == law.problem.horizon:
             # A response that shows the last state asks for one more input; hold the last.
             return state._replace(time=state.time + 1)
-        return law.step(state, inputs[: len(law.measured)], self._arguments(inputs))
+        guess = {"guess": self._guess} if state is self._first else {}
+        return law.step(state, inputs[: len(law.measured)], self._arguments(inputs) | guess)
 
     def _arguments(self, inputs: Array) -> dict[str, Any]:
         return self._constants | {name: inputs[port] for name, port in self._ports.items()}

@@ -31,7 +31,9 @@ class FixedGainPlanner(Planner):
         self._groups = self.rows.groups(self.window.problem)
         self.bound = bound_for(method, self.prediction.noise, self.risk, self._groups)
 
-    def with_prior(self, window: Window) -> Planner | None:
+    def for_window(self, window: Window) -> Planner | None:
+        if window.start or window.elapsed:
+            return None
         transcription = self.transcription.with_prior(window)
         return None if transcription is None else FixedGainPlanner(transcription, self.method)
 

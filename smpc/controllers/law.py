@@ -280,6 +280,9 @@ class ControlLaw(ABC, Generic[Memory]):
             assert state.estimate is not None
             dynamics = self.problem.model.dynamics
             x, w = np.tile(state.estimate, (2, 1)), np.tile(state.conditions.w_mean[0], (2, 1))
+            w = w + dynamics.noise.bias
+            if dynamics.parameters is not None and self.is_nonlinear:
+                w = np.hstack([w, dynamics.expected(prior.mean, w)[:, dynamics.noise.size :]])
             inputs = np.array([applied, state.u_prev])
             actual, expected = dynamics.next_states(state.time - 1, x, inputs, w)
             prior = prior._replace(mean=prior.mean + dynamics.padded(actual - expected))

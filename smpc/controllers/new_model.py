@@ -21,8 +21,17 @@ def check_same_plant(old: Model, new: Model) -> None:
                 f"model must have the {signals} {list(getattr(old, signals))} of the last one, "
                 f"got {list(getattr(new, signals))}; for another plant, build a new controller"
             )
+    if _parameter_names(new) != _parameter_names(old):
+        raise InputError(
+            f"model must have the uncertain parameters {_parameter_names(old)} of the last one, "
+            f"got {_parameter_names(new)}: what was learnt about them carries over"
+        )
     if old.dt and new.dt and not math.isclose(old.dt, new.dt):
         raise InputError(f"model must keep the dt of {old.dt:g}, got {new.dt:g}")
+
+
+def _parameter_names(model: Model) -> list[str]:
+    return [] if model.dynamics.parameters is None else list(model.dynamics.parameters.names)
 
 
 def carried_over(
@@ -51,7 +60,7 @@ def carried_over(
 
 
 def _carried_prior(prior: Prior, old: Model, new: Model) -> Prior:
-    """Return what is known of the plant's states, the last values of w, and the integrators."""
+    """Return what is known of the plant's states, the last values of w, and all after them."""
     assert prior.mean is not None
     was, now = old.dynamics.noise, new.dynamics.noise
     if now.order > was.order:
@@ -62,12 +71,16 @@ def _carried_prior(prior: Prior, old: Model, new: Model) -> Prior:
         )
     columns = _same_disturbances(old, new) if now.order else np.arange(0)
     lags = old.nx + (was.size * np.arange(now.order)[:, None] + columns).ravel()
-    integrators = np.arange(old.nx + was.states, len(prior.mean))
-    kept = np.concatenate([np.arange(old.nx), lags, integrators])
+    constants = np.arange(old.nx + was.states, len(prior.mean))
+    kept = np.concatenate([np.arange(old.nx), lags, constants])
     mean = prior.mean[kept]
     if now.order:
         # The noise's states are w less its mean, and it is w that was seen.
         mean[old.nx : old.nx + now.states] += np.tile(was.bias[columns] - now.bias, now.order)
+    if old.dynamics.parameters is not None and new.dynamics.parameters is not None:
+        mean[new.dynamics.parameter_states] += (
+            old.dynamics.parameters.mean - new.dynamics.parameters.mean
+        )
     is_unchanged = np.array_equal(kept, np.arange(len(prior.mean)))
     return Prior(mean, prior.root if is_unchanged else squared_up(prior.root[kept]))
 

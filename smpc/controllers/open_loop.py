@@ -14,7 +14,8 @@ from smpc.controllers.plan import Plan
 from smpc.controllers.planner import Goal, Situation
 from smpc.controllers.planners import planner_for
 from smpc.controllers.saving.document import Saved
-from smpc.problem.keywords import ConditionLike
+from smpc.problem.conditions import Conditions
+from smpc.problem.keywords import ConditionLike, guess_in
 from smpc.validation import as_signals
 
 
@@ -39,6 +40,18 @@ class OpenLoopLaw(ControlLaw[Policy]):
         window = self.first_window._replace(measured=False)
         self.planner = planner_for(window, design.method, design.solver)
 
+    def plan_for(
+        self,
+        x0: Array,
+        u_prev: Array,
+        conditions: Conditions,
+        arguments: Mapping[str, Any],
+        goal: Goal = Goal.CHEAPEST,
+    ) -> Plan:
+        """Return a plan, from the `guess` among the user's arguments if there is one."""
+        guess = guess_in(arguments, self.problem.model, self.problem.horizon)
+        return self.planner.plan(Situation(x0, u_prev, conditions, guess=guess), goal)
+
     def playing(self, plan: Plan, x0: Array) -> State[Policy]:
         """Return the state that plays `plan` from its first step."""
         return self._with_plan(self.init(x0, plan.details.u_prev), plan)
@@ -56,7 +69,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
             # The plan is for the state before its measurement, as in `solve`.
             mean = x if self.problem.sensor is None else state.prior.mean
             assert mean is not None
-            plan = self.planner.plan(Situation(mean, state.u_prev, conditions), Goal.CHEAPEST)
+            plan = self.plan_for(mean, state.u_prev, conditions, arguments)
             state = self._with_plan(state, plan)
         elif not all(map(np.array_equal, conditions.tables, state.conditions.tables)):
             raise self.refusal(
@@ -166,7 +179,7 @@ class OpenLoopController(Controller):
         x0 : (nx,) array_like
             The initial state, or its mean.
         **conditions
-            References, a forecast, new limits and `u_prev`, as for `step`.
+            References, a forecast, new limits, `u_prev` and `guess`, as for `step`.
 
         Raises
         ------
@@ -190,7 +203,7 @@ class OpenLoopController(Controller):
         u_prev = law.as_input(arguments.get("u_prev"))
         with law.blas_limit():
             conditions = law.conditions.changed(self.problem, arguments)
-            plan = law.planner.plan(Situation(x0, u_prev, conditions), goal)
+            plan = law.plan_for(x0, u_prev, conditions, arguments, goal)
         self.reset(x0)
         self._state = law.playing(plan, x0)
         return plan

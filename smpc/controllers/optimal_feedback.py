@@ -148,8 +148,8 @@ class OptimalPlanner(Planner):
             if time_is_up():
                 return
             prediction, multipliers = trial.planner.prediction, trial.candidate.multipliers
-            weights = _row_weights(prediction, trial.candidate)
-            saturated = _saturated_rows(prediction, situation, multipliers, may_snap=length > 0.5)
+            weights = row_weights(prediction, trial.candidate.slack, multipliers)
+            saturated = saturated_rows(prediction, situation, multipliers, may_snap=length > 0.5)
             improved = improved_gains(prediction, weights, saturated, length)
             variances = prediction.noise.row_deviations**2
             at_stake = prediction.noise_cost + 2 * float(weights @ variances)
@@ -231,16 +231,16 @@ def _best_length(length: float, predicted: float, actual: float) -> float:
     return min(max(best, length / 5), 1.0)
 
 
-def _row_weights(prediction: Prediction, candidate: Candidate) -> Array:
+def row_weights(prediction: Prediction, slack: Array, multipliers: Array) -> Array:
     """Return what a unit of each row's variance costs: λ z / (2σ), where z σ is the row's slack."""
-    noise, multipliers = prediction.noise, candidate.multipliers
+    noise = prediction.noise
     binds, weights = noise.random & (multipliers > 0), np.zeros(len(multipliers))
-    tightening = np.maximum(candidate.slack[binds], 0.0)
+    tightening = np.maximum(slack[binds], 0.0)
     weights[binds] = multipliers[binds] * tightening / (2 * noise.row_deviations[binds] ** 2)
     return weights
 
 
-def _saturated_rows(
+def saturated_rows(
     prediction: Prediction, situation: Situation, multipliers: Array, may_snap: bool
 ) -> Mask:
     """Return the limits on inputs that the feedback must leave alone.

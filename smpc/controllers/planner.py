@@ -42,6 +42,8 @@ class Situation(NamedTuple):
     time: int = 0
     last_signals: Array | None = None
     search_state: SearchState = COLD
+    #: The user's inputs to start a local search from, shape (N, nu).
+    guess: Array | None = None
     #: In a mission: the risk that is left, and the gains in force, if they were chosen with a plan.
     risk: float | None = None
     gain: Array | None = None
@@ -70,8 +72,8 @@ class Planner(ABC):
             If there seems to be one, but no solver finds it, or not in time.
         """
 
-    def with_prior(self, window: Window) -> "Planner | None":
-        """Return the planner of a window that differs only in what its filter knows.
+    def for_window(self, window: Window) -> "Planner | None":
+        """Return the planner of a later window of the same run, which shares this one's work.
 
         None means that it has to be built from nothing.
         """

@@ -4,7 +4,7 @@ from smpc.arrays import Array, steps_of
 from smpc.cache import BoundedCache
 from smpc.chance.method import Method
 from smpc.controllers.linear import linear_planner
-from smpc.controllers.nonlinear import NonlinearPlanner
+from smpc.controllers.nonlinear.planner import NonlinearPlanner
 from smpc.controllers.planner import Planner
 from smpc.prediction.kalman import Lost
 from smpc.prediction.window import Window
@@ -45,8 +45,7 @@ class Planners:
                 start=start, elapsed=elapsed, prior_root=prior_root, lost=lost
             )
             # Until a filter has settled, each step has another prior.
-            derived = self.first.with_prior(window) if start == elapsed == 0 else None
-            return derived or planner_for(window, self._method, self._solver)
+            return self.first.for_window(window) or planner_for(window, self._method, self._solver)
 
         return self._built.get((start, elapsed, prior_root.tobytes(), lost), build)
 

@@ -22,6 +22,7 @@ from smpc.controllers.unavoidable import around_unavoidable_risk
 from smpc.errors import SolverError
 from smpc.problem.conditions import Conditions
 from smpc.problem.derived import on_new_model
+from smpc.problem.keywords import guess_in
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 from smpc.problem.series import rows_of
@@ -59,8 +60,9 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
             if self.problem.offset_free:
                 conditions = at_steady_targets(self.problem, state.time, x, conditions)
             planner = self._planners.at(state.time, state.prior.root, state.lost)
+            guess = guess_in(arguments, self.problem.model, self.problem.horizon)
             signals, search = state.search_state or LastPlan()
-            situation = Situation(x, state.u_prev, conditions, state.time, signals, search)
+            situation = Situation(x, state.u_prev, conditions, state.time, signals, search, guess)
             try:
                 plan = planner.plan(situation, self._goal)
                 if plan.status != "optimal" and not deadline.was_reached:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from smpc.arrays import Array, at_time, squared_up
+from smpc.arrays import Array, at_time, compressed, squared_up
 from smpc.errors import SolverError
 from smpc.prediction.kalman import KalmanFilter, Lost, Prior
 from smpc.problem.model import Model
-from smpc.problem.nonlinear import linearised
+from smpc.problem.nonlinear_dynamics import NonlinearDynamics, linearised
 from smpc.problem.sensor import Measurement
 from smpc.riccati import Update
 
@@ -22,25 +22,37 @@ class ExtendedKalmanFilter(KalmanFilter):
         self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost
     ) -> tuple[Update, Array]:
         assert prior.mean is not None
-        if self.sees_everything:
+        if self.measurement is None or not self.measurement.reads_outputs:
             return super().correct(time, prior, measurement, u_prev, lost)
-        x = measurement if self.measurement is None else prior.mean
-        linear = self._linearised(time, x, u_prev, np.zeros(self._model.nw))
-        sensor = None if self.measurement is None else self.measurement.on(linear)
-        kalman = KalmanFilter(linear.dynamics, sensor, self.first_root)
+        linear = self._linearised(time, prior.mean, u_prev, self._model.default_w_mean)
+        kalman = KalmanFilter(linear.dynamics, self.measurement.on(linear), self.first_root)
         return kalman.correct(0, prior, measurement, u_prev, lost)
 
     def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
-        dynamics = self._linearised(time, x, u, w_mean).dynamics
+        dynamics, posterior = self._linearised(time, x, u, w_mean).dynamics, update.posterior_root
         now = dynamics.augmented.at(0)
-        noise = now.Bw @ at_time(dynamics.noise.root, time)
-        root = squared_up(np.hstack([now.A @ update.posterior_root, noise]))
-        root = self._without_decayed(root, now.A, noise)
+        missed = self._missed_by_slopes(time, posterior, x, u, w_mean)
+        noise = np.hstack([now.Bw @ at_time(dynamics.noise.root, 0), dynamics.padded(missed.T).T])
+        root = self._without_decayed(
+            squared_up(np.hstack([now.A @ posterior, noise])), now.A, noise
+        )
         return Prior(now.A @ x + now.B @ u + dynamics.mean_drive(0, w_mean), root)
 
+    def _missed_by_slopes(self, time: int, root: Array, x: Array, u: Array, w_mean: Array) -> Array:
+        """Return a square root of the second-order terms that matter in the next state."""
+        dynamics, nx = self._model.dynamics, self._model.nx
+        assert isinstance(dynamics, NonlinearDynamics)
+        point, parts = (x[None, :nx], u[None], dynamics.expected(x, w_mean[None])), [root[:nx, :0]]
+        if root[:nx].any() and (products := dynamics.products(time, *point)) is not None:
+            parts += list(products[0, :, :nx, :nx] @ root[:nx])
+        if (of_parameters := compressed(root[dynamics.parameter_states])).size:
+            # Without it, the first step would settle the parameters at a wrong value for good.
+            parts.append(dynamics.curvature_in_parameters(time, *point, of_parameters))
+        return np.hstack(parts)
+
     def _linearised(self, time: int, x: Array, u: Array, w_mean: Array) -> Model:
-        x, w = x[: self._model.nx], w_mean + self._model.dynamics.noise.bias
-        linear = linearised(self._model, time, x[None], u[None], w[None])
+        held, x = self._model.dynamics.expected(x, w_mean[None]), x[: self._model.nx]
+        linear = linearised(self._model, time, x[None], u[None], held)
         if linear is None:
             raise SolverError(
                 f"the model has no finite derivatives at the filter's state {x}; call reset(x0) "

@@ -23,7 +23,11 @@ class Improved(NamedTuple):
 
 
 def improved_gains(
-    prediction: Prediction, row_weights: Array, saturated: Mask, step_length: float = 1.0
+    prediction: Prediction,
+    row_weights: Array,
+    saturated: Mask,
+    step_length: float = 1.0,
+    more_weights: Array | float = 0.0,
 ) -> Improved:
     """Move each gain towards the best one, from the last step back to the first.
 
@@ -35,10 +39,12 @@ def improved_gains(
         Limits on the inputs that the feedback must not move.
     step_length : float
         1 goes all the way.
+    more_weights : (steps + 1, signals, signals) ndarray, optional
+        Added to those of the cost.
     """
     loop, window, rows = prediction.loop, prediction.window, prediction.rows
     size, nx = loop.size, window.problem.model.nx
-    weights = prediction.cost_roots.swapaxes(1, 2) @ prediction.cost_roots
+    weights = prediction.cost_roots.swapaxes(1, 2) @ prediction.cost_roots + more_weights
     np.add.at(
         weights, rows.steps, row_weights[:, None, None] * rows.H[:, :, None] * rows.H[:, None]
     )

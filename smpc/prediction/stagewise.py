@@ -3,7 +3,9 @@
 It takes prices, fuel, weights of zero and nonlinear equations as they are.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -15,109 +17,147 @@ from smpc.chance.nlp import Nlp, NlpData, opposing_rows
 from smpc.prediction.boundedness import may_be_unbounded, refuse_if_unbounded
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
-from smpc.problem.nonlinear import Equations
 
 # The weight, beside the cost's, that settles inputs which neither the cost nor a limit does.
 _TIE_BREAK = 1e-10
 
 
-class StagewiseNlp:
-    """A prediction's NLP in ``(δx₁…δx_N, δu₀…δu_{N−1})``, the changes from a base plan.
+class Stages(NamedTuple):
+    """What an NLP in ``(δx₁…δx_N, δu₀…δu_{N−1})``, the changes from a base plan, is made of.
 
     That plan already holds the start, the forecast and the noise's mean.
-
-    Parameters
-    ----------
-    sizes : (signals,) ndarray
-        A typical change of each signal, which is its variables' unit.
-    equations : callable, optional
-        For a nonlinear model, the changes in the next states and the outputs. The program's x is
-        then the change in the signals, and not the prediction's v.
     """
 
-    def __init__(
-        self, prediction: Prediction, sizes: Array, equations: Equations | None = None
-    ) -> None:
-        self._prediction, self._sizes, self._equations = prediction, sizes, equations
+    #: A typical change of each signal, which is its variables' unit.
+    sizes: Array | Symbolic
+    #: Gives the changes in the next states and the outputs, from those in the states and inputs.
+    #: All have a column for each step.
+    equations: Callable[[Symbolic, Symbolic], tuple[Symbolic, Symbolic]]
+    #: The square root of the weight on the last state, if not the prediction's own.
+    last_root: Symbolic = None
+    #: The symbols in the above, which follow the NLP's other parameters.
+    symbols: Symbolic = None
+    #: Further variables, which come last, and what must be zero, given the same as `equations`.
+    inner: Symbolic = casadi.MX(0, 1)
+    residuals: Callable[[Symbolic, Symbolic], Symbolic] | None = None
 
-    def data(self, base: Array, conditions: Conditions, start: Array | None = None) -> NlpData:
-        """Return the numbers around a base plan, where IPOPT starts unless `start` is given."""
-        prediction, sizes = self._prediction, self._sizes
-        at, fuel = prediction.layout, prediction.problem.fuel_weight
-        if self._equations is None and may_be_unbounded(prediction.problem, conditions):
-            refuse_if_unbounded(prediction, conditions, sizes, *self._jacobians)
-        gradient = prediction.cost_gradient(base, conditions)
-        curvature = np.square(prediction.cost_roots * sizes).sum(axis=1).max()
-        cost_size = max(np.abs(gradient * sizes).max(), curvature, *(fuel * sizes[at.u])) or 1.0
-        change = np.zeros_like(base) if start is None else (start - base) / sizes
-        states, inputs = change[1:, at.x].ravel(), change[: prediction.free_steps, at.u].ravel()
-        guess = np.r_[states, inputs, np.zeros(np.count_nonzero(fuel) * prediction.window.steps)]
-        parameters = np.r_[1 / cost_size, gradient.ravel(), base[:-1, at.u].ravel()]
-        return NlpData(parameters, guess, float(cost_size))
+
+def nlp_numbers(
+    prediction: Prediction, sizes: Array, base: Array, conditions: Conditions
+) -> NlpData:
+    """Return the numbers of `stagewise_nlp` around a base plan, where IPOPT starts."""
+    at, fuel, steps = prediction.layout, prediction.problem.fuel_weight, prediction.window.steps
+    gradient = prediction.cost_gradient(base, conditions)
+    curvature = np.square(prediction.cost_roots * sizes).sum(axis=1).max()
+    cost_size = max(np.abs(gradient * sizes).max(), curvature, *(fuel * sizes[at.u])) or 1.0
+    count = (at.x.stop + np.count_nonzero(fuel)) * steps + len(fuel) * prediction.free_steps
+    parameters = np.r_[1 / cost_size, gradient.ravel(), base[:-1, at.u].ravel()]
+    return NlpData(parameters, np.zeros(count), float(cost_size))
+
+
+def stagewise_nlp(prediction: Prediction, stages: Stages) -> Nlp:
+    """Return the functions. Their `decision` is the change in the signals.
+
+    It takes the variables, followed by the parameters if the stages have symbols.
+    """
+    problem, rows, at = prediction.problem, prediction.rows, prediction.layout
+    with guarded():
+        states, inputs, signals, defects = _signals(prediction, stages)
+        weight, gradient = casadi.MX.sym("weight"), casadi.MX.sym("gradient", *signals.shape)
+        roots, last = prediction.cost_roots.copy(), 0.0
+        if stages.last_root is not None:
+            roots[-1, at.x], last = 0.0, casadi.sumsqr(stages.last_root @ signals[at.x, -1])
+        quadratic = casadi.sumsqr(_at_each_step(roots, signals)) + last
+        cost = weight * (quadratic + casadi.dot(gradient, signals))
+        if not problem.data.weighs_every_input:
+            cost += _TIE_BREAK * casadi.sumsqr(inputs)
+
+        # Each input that burns fuel gets a variable that is at least that fuel's cost. Were it
+        # the input's magnitude, cheap fuel would let IPOPT's barrier drive it far out.
+        base_u = casadi.MX.sym("base_u", problem.model.nu, states.size2())
+        u = base_u + signals[at.u, :-1]
+        burning = np.flatnonzero(problem.fuel_weight).tolist()
+        signed = (weight * casadi.diag(problem.fuel_weight) @ u)[burning, :]
+        fuel = casadi.MX.sym("fuel", *signed.shape)
+        cost += casadi.sum1(casadi.vec(fuel))
+        if stages.residuals is not None:
+            defects = casadi.veccat(defects, stages.residuals(signals[at.x, :], signals[at.u, :]))
+        g = casadi.veccat(defects, signed - fuel, -signed - fuel)
+
+        variables, p = (
+            casadi.veccat(states, inputs, fuel, stages.inner),
+            casadi.veccat(weight, gradient, base_u),
+        )
+        given = variables
+        if stages.symbols is not None:
+            p = casadi.vertcat(p, stages.symbols)
+            given = casadi.vertcat(variables, p)
+        outputs = [cost, _constant(rows.sparse()) @ casadi.vec(signals), g]
+        function = casadi.Function("nlp", [variables, p], list(map(casadi.densify, outputs)))
+        decision = partial(_evaluated, casadi.Function("signals", [given], [signals.T]))
+    low = np.r_[np.zeros(defects.numel()), np.full(2 * fuel.numel(), -np.inf)]
+    may_oppose = prediction.noise.deterministic & prediction.is_movable
+    pairs = opposing_rows(may_oppose, rows.H, rows.steps)
+    return Nlp(function, Range(low, np.zeros_like(low)), pairs, decision=decision)
+
+
+class StagewiseNlp:
+    """The NLP of a linear prediction, whose decision is the prediction's v."""
+
+    def __init__(self, prediction: Prediction, sizes: Array) -> None:
+        self._prediction, self._sizes = prediction, sizes
+
+    def data(self, base: Array, conditions: Conditions) -> NlpData:
+        """Return the numbers around a base plan."""
+        if may_be_unbounded(self._prediction.problem, conditions):
+            refuse_if_unbounded(self._prediction, conditions, self._sizes, *self._jacobians)
+        return nlp_numbers(self._prediction, self._sizes, base, conditions)
 
     def build(self) -> Nlp:
         """Return the functions."""
-        prediction = self._prediction
-        problem, rows = prediction.problem, prediction.rows
-        with guarded():
-            states, inputs, signals, defects = self._stages()
-            weight, gradient = casadi.MX.sym("weight"), casadi.MX.sym("gradient", *signals.shape)
-            quadratic = casadi.sumsqr(_at_each_step(prediction.cost_roots, signals))
-            cost = weight * (quadratic + casadi.dot(gradient, signals))
-            if not problem.data.weighs_every_input:
-                cost += _TIE_BREAK * casadi.sumsqr(inputs)
+        nlp = stagewise_nlp(self._prediction, Stages(self._sizes, self._equations))
+        return nlp._replace(decision=partial(self._decision, nlp.decision))
 
-            # Each input that burns fuel gets a variable that is at least that fuel's cost. Were it
-            # the input's magnitude, cheap fuel would let IPOPT's barrier drive it far out.
-            base_u = casadi.MX.sym("base_u", problem.model.nu, states.size2())
-            u = base_u + signals[prediction.layout.u, :-1]
-            burning = np.flatnonzero(problem.fuel_weight).tolist()
-            signed = (weight * casadi.diag(problem.fuel_weight) @ u)[burning, :]
-            fuel = casadi.MX.sym("fuel", *signed.shape)
-            cost += casadi.sum1(casadi.vec(fuel))
-            g = casadi.veccat(defects, signed - fuel, -signed - fuel)
-
-            variables = casadi.veccat(states, inputs, fuel)
-            p = casadi.veccat(weight, gradient, base_u)
-            outputs = [cost, _constant(rows.sparse()) @ casadi.vec(signals), g]
-            function = casadi.Function("nlp", [variables, p], list(map(casadi.densify, outputs)))
-            decision = partial(self._decision, casadi.Function("signals", [variables], [signals.T]))
-        low = np.r_[np.zeros(defects.numel()), np.full(2 * fuel.numel(), -np.inf)]
-        may_oppose = prediction.noise.deterministic & prediction.is_movable
-        pairs = opposing_rows(may_oppose, rows.H, rows.steps)
-        return Nlp(function, Range(low, np.zeros_like(low)), pairs, decision=decision)
-
-    def _stages(self) -> tuple[Symbolic, Symbolic, Symbolic, Symbolic]:
-        """Return the two variables, the signals, and by how much those miss the dynamics."""
-        prediction, model = self._prediction, self._prediction.problem.model
-        at, steps, free = prediction.layout, prediction.window.steps, prediction.free_steps
-        states, inputs = casadi.MX.sym("x", model.nx, steps), casadi.MX.sym("u", model.nu, free)
-        # Each signal has a column for each step. The input is held after its free steps.
-        x = casadi.horzcat(np.zeros(model.nx), casadi.diag(self._sizes[at.x]) @ states)
-        held = np.minimum(np.arange(steps + 1), free - 1).tolist()
-        u = (casadi.diag(self._sizes[at.u]) @ inputs)[:, held]
-        du = u - casadi.horzcat(np.zeros(model.nu), u[:, :-1])
-        if self._equations is None:
-            plant = model.dynamics.over(prediction.window.start, steps + 1)
-            next_x = _at_each_step(plant.A, x) + _at_each_step(plant.B, u)
-            y = _at_each_step(plant.C, x) + _at_each_step(plant.D, u)
-        else:
-            next_x, y = self._equations(x, u)
-        defects = states - casadi.diag(1 / self._sizes[at.x]) @ next_x[:, :-1]
-        return states, inputs, casadi.vertcat(x, u, y, du), defects
+    def _equations(self, x: Symbolic, u: Symbolic) -> tuple[Symbolic, Symbolic]:
+        window = self._prediction.window
+        plant = window.problem.model.dynamics.over(window.start, window.steps + 1)
+        next_x = _at_each_step(plant.A, x) + _at_each_step(plant.B, u)
+        return next_x, _at_each_step(plant.C, x) + _at_each_step(plant.D, u)
 
     @cached_property
     def _jacobians(self) -> list[scipy.sparse.csr_array]:
-        """The stacked signals and defects of a linear model, as matrices on the variables."""
+        """The stacked signals and defects, as matrices on the variables."""
         with guarded():
-            states, inputs, *outputs = self._stages()
+            states, inputs, *outputs = _signals(
+                self._prediction, Stages(self._sizes, self._equations)
+            )
             slopes = (casadi.jacobian(output, casadi.veccat(states, inputs)) for output in outputs)
             return [scipy.sparse.csr_array(casadi.evalf(slope).sparse()) for slope in slopes]
 
-    def _decision(self, to_signals: casadi.Function, variables: Array) -> Array:
-        with guarded():
-            change = to_signals(variables).full()
-        return change.ravel() if self._equations else self._prediction.decision_for(change)
+    def _decision(self, to_signals: Callable[[Array], Array], variables: Array) -> Array:
+        return self._prediction.decision_for(to_signals(variables))
+
+
+def _signals(
+    prediction: Prediction, stages: Stages
+) -> tuple[Symbolic, Symbolic, Symbolic, Symbolic]:
+    """Return the two variables, the signals, and by how much those miss the dynamics."""
+    model, at, sizes = prediction.problem.model, prediction.layout, stages.sizes
+    steps, free = prediction.window.steps, prediction.free_steps
+    states, inputs = casadi.MX.sym("x", model.nx, steps), casadi.MX.sym("u", model.nu, free)
+    # Each signal has a column for each step. The input is held after its free steps.
+    x = casadi.horzcat(np.zeros(model.nx), casadi.diag(sizes[at.x]) @ states)
+    held = np.minimum(np.arange(steps + 1), free - 1).tolist()
+    u = (casadi.diag(sizes[at.u]) @ inputs)[:, held]
+    du = u - casadi.horzcat(np.zeros(model.nu), u[:, :-1])
+    next_x, y = stages.equations(x, u)
+    defects = states - casadi.diag(1 / sizes[at.x]) @ next_x[:, :-1]
+    return states, inputs, casadi.vertcat(x, u, y, du), defects
+
+
+def _evaluated(function: casadi.Function, values: Array) -> Array:
+    with guarded():
+        return function(values).full()
 
 
 def _at_each_step(matrices: Array, columns: Symbolic) -> Symbolic:

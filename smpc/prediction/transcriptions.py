@@ -1,8 +1,7 @@
 """The ways to write a prediction as a chance-constrained program.
 
 The condensed one is dense, and the faster for all but long windows. The stage-wise one keeps the
-states as variables, and takes time in proportion to the window's length. Shooting is the stage-wise
-one with a nonlinear model's own equations.
+states as variables, and takes time in proportion to the window's length.
 """
 
 from abc import ABC, abstractmethod
@@ -10,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from smpc.arrays import ROUNDING, Array, Symbolic
+from smpc.arrays import ROUNDING, Array
 from smpc.chance.candidate import Candidate
 from smpc.chance.program import StepData, condensed_data, linear_program
 from smpc.chance.solvers import solvers_for
@@ -22,7 +21,6 @@ from smpc.prediction.prediction import Prediction
 from smpc.prediction.stagewise import StagewiseNlp
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.nonlinear import Equations
 
 
 class Transcription(ABC):
@@ -37,6 +35,11 @@ class Transcription(ABC):
         program = linear_program(rows, prediction.noise, prediction.hard, equalities, rounding)
         self.program = program if nlp is None else replace(program, build_nlp=nlp.build)
         self.solvers = solvers_for(self.program, solver)
+
+    @property
+    def is_least_distance(self) -> bool:
+        """Whether the fast solvers take it, so that it needs no IPOPT of its own."""
+        return self._nlp is None
 
     @abstractmethod
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
@@ -57,12 +60,10 @@ class Transcription(ABC):
 
         return Task(self.program, data, self.solvers, evaluate, is_quick)
 
-    def _data_around(
-        self, base: Array, conditions: Conditions, start: Array | None = None
-    ) -> StepData:
+    def _data_around(self, base: Array, conditions: Conditions) -> StepData:
         """Return the data of a program that is not condensed."""
         assert self._nlp is not None
-        prediction, numbers = self.prediction, self._nlp.data(base, conditions, start)
+        prediction, numbers = self.prediction, self._nlp.data(base, conditions)
         limits, noise = prediction.slack(base, conditions), prediction.noise_under(conditions)
         return StepData(limits, limits - self.program.allowance, noise, nlp=numbers)
 
@@ -114,44 +115,3 @@ class Stagewise(Transcription):
             if best is not None:
                 base, free_optimum = base + prediction.moved(best), np.zeros_like(best)
         return base, self._data_around(base, conditions)._replace(free_optimum=free_optimum)
-
-
-class Shooting(Transcription):
-    """The means follow a nonlinear model's equations, and x is the change in the signals.
-
-    The rows' noise is that of a linear prediction, which is made along a guess at the plan, so
-    whoever solves this must repeat until the two agree.
-
-    Parameters
-    ----------
-    base : (N + 1, signals) ndarray
-        Mean signals that show how large each one is. Its first state is the plan's.
-    start : (N + 1, signals) ndarray
-        The states and inputs that IPOPT starts from.
-    """
-
-    def __init__(
-        self, prediction: Prediction, equations: Equations, base: Array, start: Array
-    ) -> None:
-        self._base, self._start, at = base, start, prediction.layout
-        sizes = np.ptp(base, axis=0) + prediction.deviations.max(axis=0)
-        sizes += 1e-6 * np.abs(base).max(axis=0)
-        sizes[sizes == 0] = 1.0
-
-        def changes(x: Symbolic, u: Symbolic) -> tuple[Symbolic, Symbolic]:
-            next_x, y = equations(x + base[:, at.x].T, u + base[:, at.u].T)
-            return next_x - np.roll(base[:, at.x], -1, axis=0).T, y - base[:, at.y].T
-
-        reach = np.where(prediction.is_movable, np.abs(prediction.rows.H) @ sizes, 0.0)
-        super().__init__(prediction, "ipopt", StagewiseNlp(prediction, sizes, changes), reach)
-
-    def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
-        return self._base, self._data_around(self._base, conditions, self._start)
-
-    def task(self, x: Array, u_prev: Array, conditions: Conditions, is_quick: bool = False) -> Task:
-        base, data = self.step_data(x, u_prev, conditions)
-
-        def evaluate(change: Array, cost: float, effort: float) -> Candidate | None:
-            return self.prediction.evaluated(base + change.reshape(base.shape), u_prev, conditions)
-
-        return Task(self.program, data, self.solvers, evaluate, is_quick)

@@ -74,13 +74,13 @@ class Conditions:
 
     @classmethod
     def of(cls, problem: Problem, limits: Array | None = None) -> Conditions:
-        """Return the problem's own limits, or those given, the operating point, and zeros."""
+        """Return the problem's own limits, or those given, the operating point, and no prices."""
         limits = problem.data.limits.h if limits is None else limits
         steps, model = len(limits), problem.model
         operating_point = np.concatenate([model.x_op, model.u_op, model.y_op, np.zeros(model.nu)])
         return cls(
             np.tile(operating_point, (steps, 1)),
-            np.zeros((steps, model.nw)),
+            np.tile(model.default_w_mean, (steps, 1)),
             np.zeros((steps, model.nu)),
             limits,
         )

@@ -11,7 +11,9 @@ import scipy
 
 from smpc.arrays import Array
 from smpc.errors import InputError
-from smpc.problem.differences import jacobians
+from smpc.problem.differences import jacobians, steps_for
+from smpc.problem.flow import at_each
+from smpc.problem.systems import as_functions
 from smpc.validation import as_array, as_choice, as_integer, as_list, as_positive, as_signals
 
 
@@ -73,29 +75,36 @@ def check_sizes(sys: Any) -> None:
             "sys must have at least one state, input and output; give control.nlsys their "
             "numbers or names as states=, inputs= and outputs="
         )
+    _check_names(sys)
 
 
 def linearised_arguments(
-    sys: Any, disturbances: Any, dt: float | None, x_op: Any, u_op: Any
+    sys: Any, disturbances: Any, dt: float | None, x_op: Any, u_op: Any, w_op: Array
 ) -> tuple[dict[str, Any], Array]:
     """Return a nonlinear system's `model_arguments` at a point, and its drift there in one step."""
     import control
 
-    check_sizes(sys)
-    free, _ = split_inputs(sys, disturbances)
-    nx, inputs = sys.nstates, np.zeros(sys.ninputs)
+    free, noisy = split_inputs(sys, disturbances)
+    nx, inputs, system = sys.nstates, np.zeros(sys.ninputs), as_functions(sys)
     x_op = as_signals("x_op", x_op, sys.state_labels, scalar=True)
     names = [sys.input_labels[i] for i in free]
     inputs[free] = as_signals("u_op", 0.0 if u_op is None else u_op, names, scalar=True)
+    inputs[noisy] = w_op[: len(noisy)]
+
+    def equations(point: Array) -> Array:
+        x, u = point[:nx], point[nx:]
+        return np.r_[system.update(0, x, u, {}), system.output(0, x, u, {})]
 
     def evaluate(points: Array) -> Array:
-        split = [(point[:nx], point[nx:]) for point in points]
-        return np.array([np.r_[sys.dynamics(0, x, u), sys.output(0, x, u)] for x, u in split])
+        return at_each(equations, points, nx + sys.noutputs)
 
     point = np.r_[x_op, inputs][None]
     with np.errstate(all="ignore"):
-        values, slopes = evaluate(point)[0], jacobians(evaluate, point)[0]
-    if not np.isfinite(slopes).all():
+        values, steps = evaluate(point)[0], steps_for(evaluate, point)
+        # A slope that is infinite on one side grows as the step shrinks.
+        slopes, finer = (jacobians(evaluate, point, each)[0] for each in (steps, steps / 100))
+        is_one_sided = ~np.isfinite(evaluate(point + np.r_[np.diag(steps), -np.diag(steps)])).all(0)
+    if not np.isfinite(slopes).all() or (np.abs(finer) > 2 * np.abs(slopes))[is_one_sided].any():
         raise InputError("sys has no finite derivatives at x_op and u_op; choose another point")
     A, B, C, D = slopes[:nx, :nx], slopes[:nx, nx:], slopes[nx:, :nx], slopes[nx:, nx:]
     labels = {"states": sys.state_labels, "inputs": sys.input_labels, "outputs": sys.output_labels}
@@ -135,6 +144,12 @@ def state_space(sys: Any) -> Any:
         )
     if not (sys.nstates and sys.noutputs):
         raise InputError("sys must have at least one state and one output, but lacks one of them")
+    _check_names(sys)
+    as_array("sys", np.block([[sys.A, sys.B], [sys.C, sys.D]]))
+    return sys
+
+
+def _check_names(sys: Any) -> None:
     for signals, labels, count in (
         ("inputs", sys.input_labels, sys.ninputs),
         ("outputs", sys.output_labels, sys.noutputs),
@@ -145,8 +160,6 @@ def state_space(sys: Any) -> Any:
             raise InputError(
                 f"sys has {count} {signals} but only the names {labels}; give each its own name"
             )
-    as_array("sys", np.block([[sys.A, sys.B], [sys.C, sys.D]]))
-    return sys
 
 
 def _from_scipy(sys: Any) -> Any:

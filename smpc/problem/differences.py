@@ -1,4 +1,4 @@
-"""Derivatives of a function that only takes numbers."""
+"""Derivatives of a function that only takes numbers, whatever their units."""
 
 from collections.abc import Callable
 
@@ -6,15 +6,59 @@ import numpy as np
 
 from smpc.arrays import Array
 
+#: A function from rows to rows.
+OfRows = Callable[[Array], Array]
+
 # About the cube root of the rounding, which is best for central differences.
 _STEP = 6e-6
+_ACCURACY, _MOST_DECADES = 1e-6, 10
 
 
-def jacobians(function: Callable[[Array], Array], points: Array) -> Array:
-    """Return the Jacobian at each row of `points`, for a function from rows to rows."""
+def jacobians(function: OfRows, points: Array, steps: Array | None = None) -> Array:
+    """Return the Jacobian at each row of `points`, by default with the first row's `steps_for`."""
     count, size = points.shape
-    magnitudes = np.abs(points).max(axis=0)
-    steps = _STEP * np.where(magnitudes > 0, np.maximum(magnitudes, 1e-3), 1.0)
+    steps = steps_for(function, points) if steps is None else steps
     moved = points[:, None, None, :] + np.array([np.diag(steps), -np.diag(steps)])
-    values = function(moved.reshape(-1, size)).reshape(count, 2, size, -1)
-    return ((values[:, 0] - values[:, 1]) / (2 * steps[:, None])).swapaxes(1, 2)
+    ahead, behind = np.moveaxis(function(moved.reshape(-1, size)).reshape(count, 2, size, -1), 1, 0)
+    slopes = (ahead - behind) / (2 * steps[:, None])
+    if not np.isfinite(slopes).all():
+        # At the edge of the function's domain, only one side has a value.
+        here = function(points)[:, None]
+        one_sided = np.where(np.isfinite(ahead), ahead - here, here - behind) / steps[:, None]
+        slopes = np.where(np.isfinite(slopes), slopes, one_sided)
+    return slopes.swapaxes(1, 2)
+
+
+def steps_for(function: OfRows, points: Array) -> Array:
+    """Return a step for each column: long enough for rounding, and short enough for curvature.
+
+    A column's values suggest one, unless they are near zero. So each is tried at the first row, and
+    moved by factors of ten until the slopes there are accurate.
+    """
+    magnitudes, point = np.abs(points).max(axis=0), points[0]
+    steps = _STEP * np.where(magnitudes > 0, np.maximum(magnitudes, 1e-3), 1.0)
+    rounding = 4 * np.finfo(float).eps * np.abs(function(point[None])[0])
+
+    def slopes(column: int, step: float) -> Array:
+        move = step * (np.arange(len(point)) == column)
+        ahead, behind = function(np.array([point + move, point - move]))
+        return (ahead - behind) / (2 * step)
+
+    for column, step in enumerate(steps.tolist()):
+        longer, direction = slopes(column, step), 0
+        for _ in range(_MOST_DECADES):
+            shorter = slopes(column, step / 10)
+            allowed = _ACCURACY * np.abs(longer)
+            is_curved = np.abs(longer - shorter) > allowed + 10 * rounding / step
+            is_rounded = (rounding / step > allowed) & (longer != 0) & ~is_curved
+            if is_curved.any() and not is_rounded.any() and direction <= 0:
+                step, longer, direction = step / 10, shorter, -1
+            elif is_rounded.any() and not is_curved.any() and direction >= 0:
+                longer, direction = slopes(column, 10 * step), 1
+                if not np.isfinite(longer).all():
+                    break
+                step *= 10
+            else:
+                break
+        steps[column] = step
+    return steps

@@ -50,6 +50,16 @@ class Integrators(NamedTuple):
     initial_root: Array
 
 
+class Parameters(NamedTuple):
+    """Constants ``p = mean + root ξ``. B and D are the slopes of ``x⁺`` and of y in them."""
+
+    names: tuple[str, ...]
+    mean: Array
+    root: Array
+    B: Array
+    D: Array
+
+
 class Layout(NamedTuple):
     """Where each signal sits in one step's vector ``(x, u, y, Δu)``."""
 
@@ -74,24 +84,25 @@ class System:
 
     Attributes
     ----------
+    matrices : Matrices
     steps : int
         The length of the longest time axis; 1 if nothing varies.
     states : int
     """
 
     def __init__(self, matrices: Matrices, steps: int) -> None:
-        self._matrices, self.steps, self.states = matrices, steps, matrices.A.shape[-1]
+        self.matrices, self.steps, self.states = matrices, steps, matrices.A.shape[-1]
         self._last = Matrices(*(at_time(matrix, steps) for matrix in matrices))
 
     def at(self, time: int) -> Matrices:
         """Return the matrices of one step."""
         if time >= self.steps - 1:
             return self._last
-        return Matrices(*(at_time(matrix, time) for matrix in self._matrices))
+        return Matrices(*(at_time(matrix, time) for matrix in self.matrices))
 
     def over(self, start: int, count: int) -> Matrices:
         """Return the matrices of `count` steps, each with a leading time axis."""
-        return Matrices(*(over_time(matrix, start, count) for matrix in self._matrices))
+        return Matrices(*(over_time(matrix, start, count) for matrix in self.matrices))
 
 
 class Dynamics(System):
@@ -103,8 +114,12 @@ class Dynamics(System):
     augmented : System
         The plant in series with the noise's shaping filter. Its state is ``(x, s)``, and its Bw and
         Dw take the white noise ε. Predictions and filters work on it, and users never see it.
+    parameters : Parameters or None
+        Those that are uncertain. ``p − mean`` follows s in the augmented state.
     integrators : Integrators or None
-        Those of ``offset_free=True``. They follow s in the augmented state, and their ξ follows ε.
+        Those of ``offset_free=True``. They come last in the augmented state, and their ξ follows ε.
+    further_noise : (steps, nx + ny, any) ndarray or None
+        A square root of the covariance of more white noise on ``(x⁺, y)``. It comes last after ε.
     white_root, hidden_root : ndarray
         Square roots of the covariance of that white noise, and of the first states after x.
     names : dict of str to tuple of str
@@ -124,6 +139,8 @@ class Dynamics(System):
         w_aliases: tuple[str, ...],
         offsets: Offsets,
         integrators: Integrators | None = None,
+        parameters: Parameters | None = None,
+        further_noise: Array | None = None,
     ) -> None:
         super().__init__(matrices, max(steps_of(matrix) for matrix in (*matrices, noise.root)))
         self.noise, self.names, self.w_aliases = noise, names, w_aliases
@@ -131,26 +148,54 @@ class Dynamics(System):
         self.offsets, self.has_offsets = offsets, bool(offsets.x.any() or offsets.y.any())
         if noise.states:
             matrices = _in_series(self.over(0, self.steps), noise)
-        self.integrators = integrators
+        self.integrators, self.parameters = integrators, parameters
         self.white_root, self.hidden_root = noise.root, noise.state_root
+        if parameters is not None:
+            matrices = _with_constants(self._stacked(matrices), parameters.B, parameters.D)
+            self.hidden_root = block_diag(self.hidden_root, parameters.root)
         if integrators is not None:
-            matrices = _with_integrators(
-                System(matrices, self.steps).over(0, self.steps), integrators
+            count = integrators.B.shape[1]
+            matrices = _with_constants(self._stacked(matrices), integrators.B, np.zeros((1, count)))
+            drifts = np.eye(matrices.A.shape[-1], count, count - matrices.A.shape[-1])
+            matrices = self._with_noise(matrices, drifts, np.zeros((1, count)), integrators.root)
+            self.hidden_root = block_diag(self.hidden_root, integrators.initial_root)
+        if further_noise is not None:
+            matrices, (on_x, on_y) = (
+                self._stacked(matrices),
+                np.split(further_noise, [self.states], 1),
             )
-            roots = over_time(noise.root, 0, steps_of(noise.root))
-            self.white_root = np.array([block_diag(root, integrators.root) for root in roots])
-            self.hidden_root = block_diag(noise.state_root, integrators.initial_root)
+            on_x = np.pad(on_x, [(0, 0), (0, matrices.A.shape[-1] - self.states), (0, 0)])
+            matrices = self._with_noise(matrices, on_x, on_y, np.eye(on_x.shape[2]))
         self.augmented = System(matrices, self.steps)
+
+    def _stacked(self, matrices: Matrices) -> Matrices:
+        return System(matrices, self.steps).over(0, self.steps)
+
+    def _with_noise(self, plant: Matrices, Bw: Array, Dw: Array, root: Array) -> Matrices:
+        """Return the matrices with more white noise, whose root joins `white_root`."""
+        roots = over_time(self.white_root, 0, steps_of(self.white_root))
+        self.white_root = np.array([block_diag(own, root) for own in roots])
+        return plant._replace(Bw=_widened(plant.Bw, Bw), Dw=_widened(plant.Dw, Dw))
 
     def replaced(
         self,
         matrices: Matrices | None = None,
         offsets: Offsets | None = None,
         integrators: Integrators | None = None,
+        further_noise: Array | None = None,
     ) -> "Dynamics":
-        """Return linear dynamics with the same noise and names, and only these integrators."""
-        matrices, offsets = matrices or self._matrices, offsets or self.offsets
-        return Dynamics(matrices, self.noise, self.names, self.w_aliases, offsets, integrators)
+        """Return linear dynamics with this noise and these parameters, and only these additions."""
+        matrices, offsets = matrices or self.matrices, offsets or self.offsets
+        return Dynamics(
+            matrices,
+            self.noise,
+            self.names,
+            self.w_aliases,
+            offsets,
+            integrators,
+            self.parameters,
+            further_noise,
+        )
 
     def names_in(self, signal: Signal, labels: Iterable[Any]) -> Sequence[str]:
         """Return the names by which a value with these labels gives a signal."""
@@ -162,6 +207,21 @@ class Dynamics(System):
         if not missing:
             return array
         return np.concatenate([array, np.zeros((*array.shape[:-1], missing))], axis=-1)
+
+    @property
+    def parameter_states(self) -> slice:
+        """Where ``p − mean`` is in the augmented state."""
+        first = self.states + self.noise.states
+        return slice(first, first + (0 if self.parameters is None else len(self.parameters.mean)))
+
+    def expected(self, x: Array, w_mean: Array) -> Array:
+        """Return the mean of ``(w, p)`` at some steps, given a state and those steps' forecast."""
+        noise, x, w = self.noise, self.padded(x), w_mean + self.noise.bias
+        if noise.states:
+            w = w + noise.expected(x[self.states : self.states + noise.states], len(w))
+        if self.parameters is None:
+            return w
+        return np.hstack([w, np.tile(self.parameters.mean + x[self.parameter_states], (len(w), 1))])
 
     def mean_drive(self, time: int, w_mean: Array) -> Array:
         """Return what the forecast, the noise's bias and the offset add to the next state."""
@@ -197,15 +257,19 @@ def _in_series(plant: Matrices, noise: Noise) -> Matrices:
     )
 
 
-def _with_integrators(plant: Matrices, integrators: Integrators) -> Matrices:
-    """Return the matrices with d as further states, for a plant's that all have a time axis."""
-    states, count = plant.A.shape[-1], integrators.B.shape[1]
+def _with_constants(plant: Matrices, B: Array, D: Array) -> Matrices:
+    """Return the matrices with further states that keep their values, and act through B and D."""
+    states, count = plant.A.shape[-1], B.shape[-1]
 
-    def padded(matrix: Array, rows: int, columns: int) -> Array:
-        return np.pad(matrix, [(0, 0), (0, rows), (0, columns)])
+    def taller(matrix: Array) -> Array:
+        return np.pad(matrix, [(0, 0), (0, count), (0, 0)])
 
-    A, Bw = padded(plant.A, count, count), padded(plant.Bw, count, count)
-    A[:, : len(integrators.B), states:] = integrators.B
-    A[:, states:, states:] = Bw[:, states:, -count:] = np.eye(count)
-    B, C, Dw = padded(plant.B, count, 0), padded(plant.C, 0, count), padded(plant.Dw, 0, count)
-    return Matrices(A, B, C, plant.D, Bw, Dw)
+    A = np.pad(plant.A, [(0, 0), (0, count), (0, count)])
+    A[:, : B.shape[-2], states:], A[:, states:, states:] = B, np.eye(count)
+    return Matrices(A, taller(plant.B), _widened(plant.C, D), plant.D, taller(plant.Bw), plant.Dw)
+
+
+def _widened(matrices: Array, columns: Array) -> Array:
+    """Return matrices that have a time axis with more columns, which need not have one."""
+    more = np.broadcast_to(columns, (*matrices.shape[:2], columns.shape[-1]))
+    return np.concatenate([matrices, more], axis=2)

@@ -1,92 +1,152 @@
 """A nonlinear plant's equations as functions of many points at once, with their Jacobians.
 
-A *point* is a row ``(x, u, w, t)``. CasADi differentiates the equations that it can trace, and
-central differences serve for the others.
+A *point* is a row ``(x, u, w, p, t)``. CasADi differentiates the equations that it can trace, and
+central differences serve for the others. A point at which the equations fail gives NaN, and leaves
+the other points alone.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
-from smpc.arrays import Array, Mask
+from smpc.arrays import Array, Indices, Mask
 from smpc.cache import BoundedCache
-from smpc.problem.differences import jacobians
+from smpc.errors import InputError
+from smpc.problem.differences import jacobians, steps_for
 
 # Runge-Kutta steps are halved until that changes the next state by less than this fraction.
-_TOLERANCE, _MOST_SUBSTEPS = 2e-7, 1024
-# Up to this many substeps, one flat expression is faster than a loop.
-_MOST_EXPANDED = 32
-_MOST_FUNCTIONS = 64
-
-
-def probes(size: int) -> Array:
-    """Return fixed points of many magnitudes and both signs, at which to look at equations."""
-    rng = np.random.default_rng(0)
-    magnitudes = np.repeat(10.0 ** np.arange(-2, 5), 3)[:, None] * rng.uniform(1, 10, (21, size))
-    return np.vstack([magnitudes, magnitudes * rng.choice([-1, 1], magnitudes.shape)])
+TOLERANCE, _MOST_SUBSTEPS = 2e-7, 1024
+# Up to about this many operations, one flat expression is faster than a loop over substeps.
+_MOST_EXPANDED = 100_000
+_MOST_FUNCTIONS = 256
+# Where there is no derivative, as at an empty tank, the slopes are those this far away.
+_NUDGE = 1e-6
+#: In place of a number of substeps, this asks for y alone.
+OUTPUTS_ONLY = -1
 
 
 class Flow(ABC):
-    """The map from a point to ``(x⁺, y)``. `period` is None if the equations are discrete."""
+    """The map from a point to ``(x⁺, y)``. `period` is None if the equations are discrete.
 
-    def __init__(self, states: int, period: float | None) -> None:
-        self._states, self._period = states, period
+    Attributes
+    ----------
+    feedthrough : (ny, any) bool ndarray
+        Which outputs depend on which entries of ``(u, w, p)``.
+    """
 
-    def values(self, points: Array) -> Array:
+    depends_on_time = True
+
+    def __init__(self, states: int, period: float | None, feedthrough: Mask) -> None:
+        self._states, self.period, self.feedthrough = states, period, feedthrough
+
+    @property
+    def traced(self) -> "TracedFlow | None":
+        """This flow, if CasADi has its equations."""
+        return None
+
+    def has_products(self, first: slice, second: slice) -> bool:
+        """Tell whether the slopes in one part of a point may depend on another part."""
+        return True
+
+    def values(self, points: Array, tolerance: float = TOLERANCE) -> Array:
         """Return ``(x⁺, y)``, shape (points, nx + ny)."""
         with np.errstate(all="ignore"):
-            return self._refined(points)[0]
+            return self._refined(points, tolerance)[0]
 
     def outputs(self, points: Array) -> Array:
         """Return y alone, which takes no integration."""
         with np.errstate(all="ignore"):
-            return self._values(points, 0)[:, self._states :]
+            return self.by_substeps(points, OUTPUTS_ONLY)[:, self._states :]
 
-    def linearised(self, points: Array) -> tuple[Array, Array]:
-        """Return the values, and their Jacobians with respect to ``(x, u, w)``."""
+    def linearised(self, points: Array, outputs_only: bool = False) -> tuple[Array, Array]:
+        """Return the values, and their Jacobians with respect to ``(x, u, w, p)``."""
         with np.errstate(all="ignore"):
-            values, substeps = self._refined(points)
-            return values, self._jacobians(points, substeps)
+            if outputs_only:
+                values = self.by_substeps(points, OUTPUTS_ONLY)
+                substeps = np.full(len(points), OUTPUTS_ONLY)
+            else:
+                values, substeps = self._refined(points)
+                # Of many substeps, the half that was tried before them is accurate enough.
+                substeps = np.where(substeps > 16, substeps // 2, substeps)
+                if self.period is not None:
+                    substeps = np.maximum(substeps, _substeps_for_modes(self.fastest_modes(points)))
+            slopes = np.empty((*values.shape, points.shape[1] - 1))
+            for count in np.unique(substeps).tolist():
+                these = substeps == count
+                _, slopes[these] = self.smooth_points(points[these], values[these], count)
+        return values, slopes
+
+    def fastest_modes(self, points: Array) -> Array:
+        """Return about the size of each point's largest eigenvalue, times the period."""
+        assert self.period is not None
+        with np.errstate(all="ignore"):
+            slopes = self.period * self._jacobians(points, 0)[:, : self._states, : self._states]
+            power = np.linalg.matrix_power(slopes, 8)
+            # An entry times its mirror image does not depend on the states' units.
+            sizes = np.abs(power * power.swapaxes(1, 2)).sum(axis=(1, 2)) ** (1 / 16)
+        return np.nan_to_num(sizes, nan=0.0, posinf=0.0)
+
+    def smooth_points(self, points: Array, values: Array, substeps: int) -> tuple[Array, Array]:
+        """Return the points, each nudged off any place without a derivative, and their slopes."""
+        slopes, smooth = self._jacobians(points, substeps), points.copy()
+        for side in (1, -1):
+            is_rough = ~np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(values).all(axis=1)
+            if not is_rough.any():
+                break
+            sizes = np.abs(points[:, :-1]).max(axis=0)
+            sizes[: self._states] += np.abs(values[is_rough, : self._states]).max(axis=0)
+            nudge = side * _NUDGE * np.where(sizes > 0, sizes, 1.0)
+            smooth[is_rough] = points[is_rough] + np.r_[nudge, 0.0]
+            slopes[is_rough] = self._jacobians(smooth[is_rough], substeps)
+        return smooth, slopes
 
     @abstractmethod
-    def feedthrough(self, count: int) -> Mask:
-        """Return which outputs depend on which of the `count` inputs and disturbances."""
-
-    @abstractmethod
-    def _values(self, points: Array, substeps: int) -> Array:
+    def by_substeps(self, points: Array, substeps: int) -> Array:
         """Return the values by so many Runge-Kutta steps. For zero, x⁺ is the equation itself."""
 
     @abstractmethod
     def _jacobians(self, points: Array, substeps: int) -> Array: ...
 
-    def _refined(self, points: Array) -> tuple[Array, int]:
-        if self._period is None:
-            return self._values(points, 0), 0
-        x, substeps = slice(self._states), 4
-        coarse = self._values(points, 2)
+    def _refined(self, points: Array, tolerance: float = TOLERANCE) -> tuple[Array, Indices]:
+        """Return the values, and the substeps that each point has needed."""
+        counts = np.zeros(len(points), dtype=np.intp)
+        if self.period is None:
+            return self.by_substeps(points, 0), counts
+        x, substeps = slice(self._states), 2
+        values, pending, usual = self.by_substeps(points, 1), np.arange(len(points)), None
         while True:
-            fine = self._values(points, substeps)
-            sizes = np.abs(points[:, x]) + np.abs(fine[:, x])
-            # A state that passes through zero is judged by its usual size.
-            is_finite = np.isfinite(sizes).all(axis=1)
-            if is_finite.any():
-                sizes += np.median(sizes[is_finite], axis=0)
-            errors = np.abs(fine - coarse)[:, x]
-            is_pending = ~(errors <= _TOLERANCE * sizes).all(axis=1)
-            if is_pending.any():
+            coarse, fine = values[pending], self.by_substeps(points[pending], substeps)
+            values[pending], counts[pending] = fine, substeps
+            sizes = np.abs(points[pending, x]) + np.abs(fine[:, x])
+            if usual is None:
+                # A state that passes through zero is judged by its usual size.
+                sound = np.abs(points[np.isfinite(points).all(axis=1), x])
+                usual = 2 * np.sort(sound, axis=0)[len(sound) // 2] if len(sound) else 0.0
+            errors, sizes = np.abs(fine - coarse)[:, x], sizes + usual
+            is_pending = ~(errors <= tolerance * sizes).all(axis=1)
+            if np.isnan(errors).any():
                 # More steps cannot mend a point at which the equations are not defined.
-                is_pending[is_pending] = np.isfinite(self._values(points[is_pending], 0)).all(1)
+                is_pending &= np.isfinite(self.by_substeps(points[pending], 0)).all(axis=1)
             if not is_pending.any():
-                return fine, substeps
+                return values, counts
             if substeps >= _MOST_SUBSTEPS:
                 # A jump in the equations is integrated slowly, and a stiff mode not at all.
-                fine[is_pending & ~(errors <= 1e-2 * sizes).all(axis=1)] = math.nan
-                return fine, substeps
-            coarse, substeps = fine, 2 * substeps
+                values[pending[is_pending & ~(errors <= 1e-2 * sizes).all(axis=1)]] = math.nan
+                return values, counts
+            pending, substeps = pending[is_pending], 2 * substeps
+
+
+def _substeps_for_modes(fastest: Array) -> Indices:
+    """Return enough substeps for the slopes: a mode at rest does not show in the values.
+
+    Slow modes must be accurate, and fast ones, which die out within the step, only stable.
+    """
+    needed = np.clip(np.minimum(8 * fastest, np.maximum(16, fastest / 2)), 1, _MOST_SUBSTEPS)
+    return (2 ** np.ceil(np.log2(needed))).astype(np.intp)
 
 
 def _runge_kutta(rate: Callable[[Any, Any], Any], x: Any, time: Any, step: float) -> Any:
@@ -97,118 +157,191 @@ def _runge_kutta(rate: Callable[[Any, Any], Any], x: Any, time: Any, step: float
     return x + step / 6 * (first + 2 * second + 2 * third + fourth)
 
 
-class TracedFlow(Flow):
-    """Equations that are a `casadi.Function` from a point to ``(x⁺ or ẋ, y)``."""
+class Equations(NamedTuple):
+    """Python functions of one point."""
 
-    def __init__(self, equations: casadi.Function, states: int, period: float | None) -> None:
-        super().__init__(states, period)
-        self.equations = equations
-        self._functions: BoundedCache[casadi.Function] = BoundedCache(_MOST_FUNCTIONS)
+    update: Callable[[Array], Array]
+    output: Callable[[Array], Array]
 
-    def symbolic(self, points: Array) -> casadi.Function:
-        """Return the values as a CasADi function, which is accurate near these points."""
-        with np.errstate(all="ignore"):
-            _, substeps = self._refined(points)
-        return self._function(substeps, False)
 
-    def feedthrough(self, count: int) -> Mask:
-        pattern = casadi.DM.ones(self.equations.jac_sparsity(0, 0)).full()
-        return np.asarray(pattern[self._states :, self._states : self._states + count] != 0)
+class NumericFlow(Flow):
+    """Equations that can only be called, one point at a time."""
 
-    def _values(self, points: Array, substeps: int) -> Array:
-        return self._evaluated(points, substeps, False)
+    def __init__(
+        self, equations: Equations, states: int, period: float | None, feedthrough: Mask
+    ) -> None:
+        super().__init__(states, period, feedthrough)
+        self._equations = equations
+
+    def by_substeps(self, points: Array, substeps: int) -> Array:
+        update, output = self._equations
+        x, held, time = np.split(points, [self._states, -1], axis=1)
+
+        def rate(state: Array, now: Array) -> Array:
+            return at_each(update, np.hstack([state, held, now]), self._states)
+
+        if substeps == 0:
+            x = rate(x, time)
+        for done in range(substeps):
+            assert self.period is not None
+            step = self.period / substeps
+            x = _runge_kutta(rate, x, time + done * step, step)
+        return np.hstack([x, at_each(output, points, len(self.feedthrough))])
 
     def _jacobians(self, points: Array, substeps: int) -> Array:
+        def at_times(times: Array) -> Callable[[Array], Array]:
+            return lambda moved: self.by_substeps(
+                np.column_stack([moved, np.repeat(times, len(moved) // len(times))]), substeps
+            )
+
+        steps = steps_for(at_times(points[:1, -1]), points[:, :-1])
+        return jacobians(at_times(points[:, -1]), points[:, :-1], steps)
+
+
+def at_each(function: Callable[[Array], Array], points: Array, size: int) -> Array:
+    """Return a Python function's values at each point, and NaN where it has none."""
+    values = np.full((len(points), size), math.nan)
+    for index in np.flatnonzero(np.isfinite(points).all(axis=1)):
+        try:
+            values[index] = function(points[index])
+        except InputError:
+            raise
+        except (ArithmeticError, ValueError):
+            # Python's math raises where NumPy gives NaN.
+            continue
+    return values
+
+
+class TracedFlow(Flow):
+    """Equations that are a `casadi.Function` from a point to ``(x⁺ or ẋ, y)``.
+
+    If they were traced from a Python function, that is the `original`. It may tell a symbol from a
+    number in ways that raise nothing, so one point of each call is checked against it, and if they
+    differ it takes over.
+    """
+
+    def __init__(
+        self,
+        equations: casadi.Function,
+        states: int,
+        period: float | None,
+        original: Equations | None = None,
+    ) -> None:
+        #: Which of the equations depend on which entries of a point.
+        self.pattern: Mask = casadi.DM.ones(equations.jac_sparsity(0, 0)).full() != 0
+        super().__init__(states, period, self.pattern[states:, states:-1])
+        self.depends_on_time = bool(self.pattern[:, -1].any())
+        self.equations, self._is_trusted = equations, True
+        self._original = original and NumericFlow(original, states, period, self.feedthrough)
+        self._functions: BoundedCache[casadi.Function] = BoundedCache(_MOST_FUNCTIONS)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A lambda cannot be pickled, and the trace can.
+        kept = {"_original": None} if self._is_trusted else {}
+        return vars(self) | kept | {"_functions": BoundedCache(_MOST_FUNCTIONS)}
+
+    @property
+    def traced(self) -> "TracedFlow | None":
+        return self if self._is_trusted else None
+
+    def has_products(self, first: slice, second: slice) -> bool:
+        kind = casadi.SX if self.equations.is_a("SXFunction") else casadi.MX
+        sizes = [first.stop, second.stop - second.start, self.pattern.shape[1] - second.stop]
+        parts = [kind.sym("part", size) for size in sizes]
+        (values,) = self.equations.call([casadi.vertcat(*parts)], True, False)
+        return bool(casadi.depends_on(casadi.jacobian(values, parts[1]), parts[0]))
+
+    def proportional_outputs(self) -> Mask:
+        """Return, by output and state, where the output is affine in that state alone."""
+        kind, nx = casadi.SX if self.equations.is_a("SXFunction") else casadi.MX, self._states
+        point = kind.sym("point", self.pattern.shape[1])
+        (values,) = self.equations.call([point], True, False)
+        is_curved = np.array(casadi.which_depends(values[nx:], point, 2, True))
+        return self.pattern[nx:, :nx] & (~is_curved & (self.pattern[nx:].sum(axis=1) == 1))[:, None]
+
+    def dependence(self) -> Mask:
+        """Return which of ``(x⁺, y)`` may depend on which entries of a point."""
+        pattern, nx = self.pattern.copy(), self._states
+        if self.period is not None:
+            pattern[:nx, :nx] |= np.eye(nx, dtype=bool)
+            for _ in range(nx.bit_length()):
+                pattern[:nx] |= pattern[:nx, :nx] @ pattern[:nx]
+        return pattern
+
+    def by_substeps(self, points: Array, substeps: int) -> Array:
+        if self._original is not None and not self._is_trusted:
+            return self._original.by_substeps(points, substeps)
+        return self._evaluated(points, substeps, False)
+
+    def _refined(self, points: Array, tolerance: float = TOLERANCE) -> tuple[Array, Indices]:
+        if self._original is not None and self._is_trusted:
+            own, expected = (flow.by_substeps(points[:1], 0) for flow in (self, self._original))
+            allowed = 1e-9 * (np.abs(expected) + np.abs(expected).max())
+            self._is_trusted = not (np.abs(own - expected) > allowed).any()
+        return super()._refined(points, tolerance)
+
+    def _jacobians(self, points: Array, substeps: int) -> Array:
+        if self._original is not None and not self._is_trusted:
+            return self._original._jacobians(points, substeps)  # noqa: SLF001
         by_column = self._evaluated(points, substeps, True)
         return by_column.reshape(len(points), points.shape[1] - 1, -1).swapaxes(1, 2)
 
     def _evaluated(self, points: Array, substeps: int, differentiated: bool) -> Array:
-        function, count = self._function(substeps, differentiated), len(points)
+        function, count = self.function(substeps, differentiated), len(points)
+        results = np.full((count, function.size1_out(0)), math.nan)
+        is_finite = np.isfinite(points).all(axis=1)
+        if not is_finite.all():
+            if is_finite.any():
+                results[is_finite] = self._evaluated(points[is_finite], substeps, differentiated)
+            return results
         mapped = self._functions.get((substeps, differentiated, count), lambda: function.map(count))
         # A buffer spares the conversions, which take longer than the equations.
         points = np.array(points, order="C")
-        results = np.empty((len(points), mapped.size1_out(0)))
         buffer, evaluate = mapped.buffer()
         buffer.set_arg(0, points.ravel().data)
         buffer.set_res(0, results.ravel().data)
-        evaluate()
-        return results
+        try:
+            evaluate()
+            if buffer.ret() == 0:
+                return results
+        except RuntimeError:
+            pass
+        # CasADi stops at the first point that fails, and does not say which it was.
+        if count == 1:
+            return np.full_like(results, math.nan)
+        halves = np.array_split(points, 2)
+        return np.vstack([self._evaluated(half, substeps, differentiated) for half in halves])
 
-    def _function(self, substeps: int, differentiated: bool) -> casadi.Function:
+    def function(self, substeps: int, differentiated: bool = False) -> casadi.Function:
+        """Return `by_substeps` for one point, or its Jacobian column by column."""
+
         def build() -> casadi.Function:
             point = casadi.MX.sym("point", self.equations.size1_in(0))
-            values = self.equations(point)
-            if substeps:
-                end = self._substep(substeps).fold(substeps)(point)
-                values = casadi.vertcat(end[: self._states], values[self._states :])
+            x, y = casadi.vertsplit(self.equations(point), [0, self._states, len(self.pattern)])
+            if substeps == OUTPUTS_ONLY:
+                x = point[: self._states]
+            elif substeps:
+                x = self._substep(substeps).fold(substeps)(point)[: self._states]
+            values = casadi.vertcat(x, y)
             if differentiated:
                 values = casadi.vec(casadi.jacobian(values, point)[:, : point.numel() - 1])
             function = casadi.Function("flow", [point], [casadi.densify(values)])
-            is_flat = substeps <= _MOST_EXPANDED and self.equations.is_a("SXFunction")
-            return function.expand() if is_flat else function
+            if not self.equations.is_a("SXFunction"):
+                return function
+            work = 4 * substeps * self.equations.n_instructions()
+            work *= point.numel() if differentiated else 1
+            return function.expand() if work <= _MOST_EXPANDED else function
 
         return self._functions.get((substeps, differentiated), build)
 
     def _substep(self, substeps: int) -> casadi.Function:
-        assert self._period is not None
-        point, step = casadi.MX.sym("point", self.equations.size1_in(0)), self._period / substeps
+        assert self.period is not None
+        point, step = casadi.MX.sym("point", self.equations.size1_in(0)), self.period / substeps
         x, held, time = casadi.vertsplit(point, [0, self._states, point.numel() - 1, point.numel()])
 
         def rate(state: casadi.MX, now: casadi.MX) -> casadi.MX:
             return self.equations(casadi.vertcat(state, held, now))[: self._states]
 
         following = casadi.vertcat(_runge_kutta(rate, x, time, step), held, time + step)
-        return casadi.Function("substep", [point], [following])
-
-
-class NumericFlow(Flow):
-    """Equations that are a Python function of one point, which returns ``(x⁺ or ẋ, y)``."""
-
-    def __init__(
-        self, equations: Callable[[Array], Array], states: int, outputs: int, period: float | None
-    ) -> None:
-        super().__init__(states, period)
-        self._equations, self._size = equations, states + outputs
-
-    def feedthrough(self, count: int) -> Mask:
-        points = probes(self._states + count + 1)
-        y = self.outputs(points)
-        feeds = np.zeros((y.shape[1], count), dtype=bool)
-        for index in range(count):
-            moved = points.copy()
-            moved[:, self._states + index] *= 1.5
-            changed = self.outputs(moved)
-            feeds[:, index] = ((changed < y) | (changed > y)).any(axis=0)
-        return feeds
-
-    def _values(self, points: Array, substeps: int) -> Array:
-        values = self._at_each(points)
-        if substeps:
-            assert self._period is not None
-            x, held, time = np.split(points, [self._states, -1], axis=1)
-            step = self._period / substeps
-
-            def rate(state: Array, now: Array) -> Array:
-                return self._at_each(np.hstack([state, held, now]))[:, : self._states]
-
-            for done in range(substeps):
-                x = _runge_kutta(rate, x, time + done * step, step)
-            values[:, : self._states] = x
-        return values
-
-    def _jacobians(self, points: Array, substeps: int) -> Array:
-        def at_their_times(moved: Array) -> Array:
-            times = np.repeat(points[:, -1], len(moved) // len(points))
-            return self._values(np.column_stack([moved, times]), substeps)
-
-        return jacobians(at_their_times, points[:, :-1])
-
-    def _at_each(self, points: Array) -> Array:
-        values = np.full((len(points), self._size), math.nan)
-        for index in np.flatnonzero(np.isfinite(points).all(axis=1)):
-            try:
-                values[index] = self._equations(points[index])
-            except (ArithmeticError, ValueError):
-                # Python's math raises where NumPy gives NaN.
-                continue
-        return values
+        function = casadi.Function("substep", [point], [following])
+        return function.expand() if self.equations.is_a("SXFunction") else function

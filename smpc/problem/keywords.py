@@ -11,7 +11,7 @@ from smpc.labels import labels_in
 from smpc.problem.dated_series import warn_if_dates_disagree
 from smpc.problem.dynamics import Signal
 from smpc.problem.model import Model
-from smpc.problem.series import as_series
+from smpc.problem.series import as_series, filled
 from smpc.validation import as_choice
 
 #: What a keyword takes: a scalar, a vector, an array over time, or a dict of these by signal name.
@@ -82,14 +82,24 @@ LIMITS = {name: keyword for name, keyword in KEYWORDS.items() if keyword.is_limi
 
 
 def given_keywords(arguments: Mapping[str, Any]) -> dict[Keyword, Any]:
-    """Return the arguments that are not None, but for `u_prev`. Refuse an unknown one."""
+    """Return the arguments that are not None, but for `u_prev` and `guess`. Refuse others."""
     given = {}
     for name, value in arguments.items():
         if name not in KEYWORDS:
-            as_choice("each keyword", name, (*KEYWORDS, "u_prev"))
+            as_choice("each keyword", name, (*KEYWORDS, "u_prev", "guess"))
         elif value is not None:
             given[KEYWORDS[name]] = value
     return given
+
+
+def guess_in(arguments: Mapping[str, Any], model: Model, horizon: int) -> Array | None:
+    """Check a user's `guess`, and return it with a row for each step."""
+    if arguments.get("guess") is None:
+        return None
+    series = as_series(
+        "guess", arguments["guess"], model.inputs, range(horizon, horizon + 1), infinite=False
+    )
+    return np.broadcast_to(filled(series, model.u_op), (horizon, model.nu))
 
 
 def check_dates(given: Mapping[Keyword, Any]) -> None:

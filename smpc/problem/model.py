@@ -1,5 +1,6 @@
 """The plant: a discrete linear system driven by Gaussian noise."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -7,10 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen, over_time, steps_of
-from smpc.errors import InputError
+from smpc.errors import InputError, printable
 from smpc.labels import labels_in, matrix_by_name, preferred
 from smpc.problem.autoregressive import Autoregressive
-from smpc.problem.conversion import is_nonlinear, linearised_arguments, model_arguments
+from smpc.problem.conversion import (
+    check_sizes,
+    is_nonlinear,
+    linearised_arguments,
+    model_arguments,
+    split_inputs,
+)
 from smpc.problem.dynamics import Dynamics, Matrices, Offsets, Signal
 from smpc.problem.noise import Noise
 from smpc.validation import (
@@ -55,6 +62,9 @@ class Model(Immutable):
         An operating point. The equations then hold for the deviations from it, and all that you
         pass or get back is in physical values. It is also the default of the references and of
         `u_prev`. By default `y_op` is ``C x_op + D u_op``.
+    w_op : array_like, optional
+        The disturbance at the operating point, if w too is in physical values, such as an ambient
+        temperature. It is then also the mean of w wherever no `w_mean` is given.
 
     Examples
     --------
@@ -89,6 +99,9 @@ class Model(Immutable):
     x_op: Array
     u_op: Array
     y_op: Array
+    w_op: Array | None
+    #: For smpc's own modules: the forecast that gives w the mean `w_op`.
+    default_w_mean: Array
     #: For smpc's own modules.
     dynamics: Dynamics
 
@@ -111,6 +124,7 @@ class Model(Immutable):
         x_op: ArrayLike | None = None,
         u_op: ArrayLike | None = None,
         y_op: ArrayLike | None = None,
+        w_op: ArrayLike | None = None,
     ) -> None:
         # The shapes tell how many names there are, and the names how to read labelled matrices.
         shape = as_matrix("A", A, None, None, varying=True).shape
@@ -152,6 +166,11 @@ class Model(Immutable):
         x_op, u_op = operating_values("x_op", x_op, x), operating_values("u_op", u_op, u)
         given_y_op = None if y_op is None else operating_values("y_op", y_op, y)
         y_op, offsets = _operating_point(matrices, x_op, u_op, given_y_op)
+        default_w_mean = np.zeros(nw)
+        if w_op is not None:
+            w_op = operating_values("w_op", w_op, preferred(w, w_aliases, labels_in(w_op)))
+            default_w_mean = w_op - process.bias
+            offsets = _less_disturbance(offsets, matrices, w_op)
         self._set(
             **matrices._asdict(),
             w_cov=w_cov,
@@ -168,6 +187,8 @@ class Model(Immutable):
             x_op=x_op,
             u_op=u_op,
             y_op=y_op,
+            w_op=w_op,
+            default_w_mean=frozen(default_w_mean),
             dynamics=Dynamics(matrices, process, names, w_aliases, offsets),
         )
 
@@ -183,14 +204,15 @@ class Model(Immutable):
         x_op: ArrayLike | None = None,
         u_op: ArrayLike | None = None,
         y_op: ArrayLike | None = None,
+        w_op: ArrayLike | None = None,
     ) -> Self:
         """Build a model from a python-control or SciPy system, keeping its states and names.
 
         Parameters
         ----------
         sys : control.StateSpace, control.TransferFunction, scipy.signal.lti or dlti
-            Or a `control.nlsys`, which is linearised at the operating point, with w at zero. That
-            point need not be an equilibrium.
+            Or a `control.nlsys`, which is linearised at the operating point. That point need not be
+            an equilibrium.
         w_cov : (nw, nw) array_like
             The covariance of each sample of w, in the order of `disturbances`.
         noise : Autoregressive
@@ -201,17 +223,25 @@ class Model(Immutable):
             Required for a continuous system, which is then sampled with a zero-order hold.
         x_op, u_op, y_op : array_like, optional
             As for `Model`. A nonlinear system needs `x_op`, and has its own `y_op`.
+        w_op : array_like, optional
+            As for `Model`. A nonlinear system is linearised there: by default at the noise's mean.
         """
         if not is_nonlinear(sys):
             arguments = model_arguments(sys, disturbances, dt)
-            return cls(w_cov=w_cov, noise=noise, x_op=x_op, u_op=u_op, y_op=y_op, **arguments)
+            return cls(
+                w_cov=w_cov, noise=noise, x_op=x_op, u_op=u_op, y_op=y_op, w_op=w_op, **arguments
+            )
         if x_op is None or y_op is not None:
             raise InputError(
                 "sys is nonlinear, so pass x_op and u_op to linearise it there, and no y_op; or "
                 "use smpc.NonlinearModel.from_control to keep it as it is"
             )
-        arguments, drift = linearised_arguments(sys, disturbances, dt, x_op, u_op)
-        model = cls(w_cov=w_cov, noise=noise, **arguments)
+        check_sizes(sys)
+        usual = usual_disturbance(sys, disturbances, noise, w_op)
+        arguments, drift = linearised_arguments(sys, disturbances, dt, x_op, u_op, usual)
+        model = cls(w_cov=w_cov, noise=noise, w_op=usual if usual.any() else w_op, **arguments)
+        if w_op is None and disturbances is not None:
+            _warn_of_idle_disturbances(model)
         offsets = model.dynamics.offsets
         dynamics = model.dynamics.replaced(offsets=offsets._replace(x=offsets.x + drift))
         return changed(model, cls, dynamics=dynamics)
@@ -223,6 +253,36 @@ class Model(Immutable):
         sizes = f"nx={self.nx}, nu={self.nu}, ny={self.ny}, nw={self.nw}"
         noise = "" if self.noise is None else f", noise of order {self.noise.order}"
         return f"Model({sizes}{period}{varying}{noise})"
+
+
+def usual_disturbance(sys: Any, disturbances: Any, noise: Any, w_op: Any) -> Array:
+    """Return the value of a system's disturbances at the operating point; empty if it has none."""
+    names = [sys.input_labels[index] for index in split_inputs(sys, disturbances)[1]]
+    if not names:
+        return np.zeros(0)
+    if w_op is None and noise is not None:
+        return as_instance("noise", noise, Autoregressive).for_disturbances(names, ()).bias
+    return operating_values("w_op", w_op, names)
+
+
+def _warn_of_idle_disturbances(model: Model) -> None:
+    """Warn of a disturbance with no slope, as radiation from an ambient of 0 K has."""
+    effects = np.abs(np.vstack([model.Bw, model.Dw])).max(axis=0)
+    if idle := [
+        name for name, effect in zip(model.disturbances, effects, strict=True) if not effect
+    ]:
+        message = (
+            f"{idle[0]} has no effect where sys was linearised, so the model has none of its "
+            "noise. If that is not its usual value, pass w_op; if it multiplies a state or an "
+            "input, use smpc.NonlinearModel.from_control."
+        )
+        warnings.warn(printable(message), stacklevel=3)
+
+
+def _less_disturbance(offsets: Offsets, plant: Matrices, w_op: Array) -> Offsets:
+    """Return the constant terms of equations that hold for ``w − w_op``."""
+    Bw, Dw = (over_time(matrix, 0, len(offsets.x)) for matrix in (plant.Bw, plant.Dw))
+    return Offsets(offsets.x - Bw @ w_op, offsets.y - Dw @ w_op)
 
 
 def operating_values(name: str, value: ArrayLike | None, signals: Sequence[str]) -> Array:

@@ -1,5 +1,7 @@
 """The process noise: its moments for the prediction, and samples for simulated runs."""
 
+import copy
+
 import numpy as np
 
 from smpc.arrays import Array, at_time, frozen, over_time, square_root, stationary_root, steps_of
@@ -54,6 +56,14 @@ class Noise:
         """Return the covariance of w at one step, for a `cov` with no time axis."""
         root = np.hstack([self.H @ self.state_root, self.root])
         return frozen(root @ root.T)
+
+    def over(self, start: int, count: int) -> "Noise":
+        """Return the noise of so many steps, which then count from 0."""
+        if self.root.ndim == 2:
+            return self
+        later = copy.copy(self)
+        later.root = over_time(self.root, start, count)
+        return later
 
     def expected(self, states: Array, steps: int) -> Array:
         """Return what known noise states add to the mean of w, shape (steps, nw)."""

@@ -1,35 +1,42 @@
-"""A nonlinear plant, and its linearisation along a trajectory."""
+"""A nonlinear plant, as the user states it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, Indices, Symbolic
-from smpc.errors import InputError
+from smpc.arrays import Array, square_root
+from smpc.errors import InputError, printable
 from smpc.problem.autoregressive import Autoregressive
 from smpc.problem.conversion import check_sizes, is_nonlinear, period_of, split_inputs, state_space
-from smpc.problem.dynamics import Dynamics, Matrices, Offsets
+from smpc.problem.dynamics import Parameters
 from smpc.problem.flow import Flow, TracedFlow
-from smpc.problem.model import Model, with_dynamics
+from smpc.problem.model import Model, operating_values, usual_disturbance
+from smpc.problem.nonlinear_dynamics import NonlinearDynamics
 from smpc.problem.tracing import flow_of
-from smpc.validation import as_positive
+from smpc.validation import as_choice, as_covariance, as_number, as_positive, as_signals
 
-#: Gives ``x⁺`` and y from x and u, as CasADi expressions with a column for each step.
-Equations = Callable[[Symbolic, Symbolic], tuple[Symbolic, Symbolic]]
+
+class _Uncertain(NamedTuple):
+    """The uncertain parameters, with their mean and covariance as the user gave them."""
+
+    names: tuple[str, ...]
+    mean: Any
+    cov: Any
 
 
 class NonlinearModel(Model):
-    """``x⁺ = f(x, u, w)`` and ``y = g(x, u, w)``, with Gaussian w, from CasADi expressions.
+    """``x⁺ = f(x, u, w, p)`` and ``y = g(x, u, w, p)`` in CasADi, with Gaussian w and p.
 
-    It goes where a `Model` goes, for the open loop, the receding horizon, or as the true plant of a
-    simulation. A plan's mean follows these equations, and its spread their linearisation along the
-    plan, so its promise is "linearised" and not proven: `calibrate` gives a real one. Its
-    matrices A, B, C, D, Bw and Dw only mark which signal may depend on which.
+    It goes where a `Model` goes, for the open loop, the receding horizon and the adaptive
+    controller, or as the true plant of a simulation. A plan's mean follows these equations, and its
+    spread their linearisation along the plan, so its promise is "linearised" and not proven:
+    `calibrate` gives a real one. Its matrices
+    A, B, C, D, Bw and Dw only mark which signal may depend on which.
 
     Parameters
     ----------
@@ -43,8 +50,19 @@ class NonlinearModel(Model):
         The disturbance in the expressions. By default w is added to every sampled state.
     w_cov, noise, dt, states, inputs, outputs, disturbances
         As for `Model`.
-    x_op, u_op, y_op : array_like, optional
-        The defaults of the references and of `u_prev`; zero if not given.
+    x_op, u_op, y_op, w_op : array_like, optional
+        The defaults of the references, of `u_prev` and of the mean of w; zero if not given.
+    p : casadi.SX or casadi.MX, optional
+        Parameters that are constant, but not known exactly. They are in every plan's spread, and
+        are not fed back. `simulate` draws them afresh for each run, and a receding horizon or an
+        adaptive controller estimates them as it runs.
+    p_mean, p_cov : array_like or dict
+        Their mean and covariance, which go with `p`. A scalar or a diagonal will do.
+
+    Attributes
+    ----------
+    parameters : tuple of str
+        The names of the symbols in `p`.
 
     Examples
     --------
@@ -61,6 +79,9 @@ class NonlinearModel(Model):
     """
 
     dynamics: NonlinearDynamics
+    parameters: tuple[str, ...]
+    p_mean: Array
+    p_cov: Array
 
     def __init__(
         self,
@@ -81,19 +102,26 @@ class NonlinearModel(Model):
         x_op: ArrayLike | None = None,
         u_op: ArrayLike | None = None,
         y_op: ArrayLike | None = None,
+        w_op: ArrayLike | None = None,
+        p: Any = None,
+        p_mean: ArrayLike | Mapping[str, float] | None = None,
+        p_cov: ArrayLike | Mapping[str, float] | None = None,
     ) -> None:
         if (next_state is None) == (derivative is None):
             raise InputError("a NonlinearModel takes exactly one of next_state and derivative")
         if derivative is not None and dt is None:
             raise InputError("derivative needs the sampling period; pass it as dt=")
-        equations = _equations(x, u, w, next_state if derivative is None else derivative, y)
+        if len({value is None for value in (p, p_mean, p_cov)}) > 1:
+            raise InputError("p, p_mean and p_cov go together; pass all three, or none")
+        equations = _equations(x, u, w, p, next_state if derivative is None else derivative, y)
         nx, nu, nw = x.numel(), u.numel(), 0 if w is None else w.numel()
         flow = TracedFlow(equations, nx, None if derivative is None else as_positive("dt", dt))
         self._build(
             flow, nx, nu, nw, np.eye(nx) if w is None else None,
+            _Uncertain(_names_of(p), p_mean, p_cov),
             w_cov=w_cov, noise=noise, dt=dt, states=states, inputs=inputs,
             outputs=states if y is None and outputs is None else outputs,
-            disturbances=disturbances, x_op=x_op, u_op=u_op, y_op=y_op,
+            disturbances=disturbances, x_op=x_op, u_op=u_op, y_op=y_op, w_op=w_op,
         )  # fmt: skip
 
     @classmethod
@@ -108,116 +136,112 @@ class NonlinearModel(Model):
         x_op: ArrayLike | None = None,
         u_op: ArrayLike | None = None,
         y_op: ArrayLike | None = None,
+        w_op: ArrayLike | None = None,
+        uncertain: Mapping[str, float] | None = None,
     ) -> Self:
         """Build a model from a `control.nlsys` or a linear system; see `Model.from_control`.
 
         CasADi traces the system's functions if it can. If it cannot, as with an ``if`` on a state,
         they are differentiated by finite differences, which is much slower. Their time is `dt`
-        times the number of steps taken.
+        times the number of steps taken. The model keeps the system's `params` as they are now.
+
+        Parameters
+        ----------
+        uncertain : dict of str to float, optional
+            The standard deviations of some of the system's `params`, whose values are their means.
         """
         sys = sys if is_nonlinear(sys) else state_space(sys)
         check_sizes(sys)
         free, noisy = split_inputs(sys, disturbances)
         dt = period_of(sys, dt)
-        flow = flow_of(sys, [*free, *noisy], dt if sys.dt == 0 else None)
-        model, labels = object.__new__(cls), sys.input_labels
+        model, labels, known = object.__new__(cls), sys.input_labels, _among_params(sys, uncertain)
+        usual = np.concatenate([
+            operating_values("x_op", x_op, sys.state_labels),
+            operating_values("u_op", u_op, [labels[i] for i in free]),
+            usual_disturbance(sys, disturbances, noise, w_op), known.mean, [0.0],
+        ])  # fmt: skip
+        flow = flow_of(sys, [*free, *noisy], known.names, dt if sys.dt == 0 else None, usual)
         cls._build(
             model, flow, sys.nstates, len(free), len(noisy), None if noisy else np.eye(sys.nstates),
+            known,
             w_cov=w_cov, noise=noise, dt=dt, states=sys.state_labels, outputs=sys.output_labels,
             inputs=[labels[i] for i in free], disturbances=[labels[i] for i in noisy] or None,
-            x_op=x_op, u_op=u_op, y_op=y_op,
+            x_op=x_op, u_op=u_op, y_op=y_op, w_op=w_op,
         )  # fmt: skip
         return model
 
     def _build(
-        self, flow: Flow, nx: int, nu: int, nw: int, added: Array | None, **arguments: Any
+        self,
+        flow: Flow,
+        nx: int,
+        nu: int,
+        nw: int,
+        added: Array | None,
+        uncertain: _Uncertain,
+        **arguments: Any,
     ) -> None:
         """Check the arguments as those of a linear model with the same pattern."""
-        feeds = flow.feedthrough(nu + nw).astype(float)
+        feeds = flow.feedthrough.astype(float)
         A, B, C = np.ones((nx, nx)), np.ones((nx, nu)), np.ones((len(feeds), nx))
-        of_noise = {} if added is not None else {"Bw": np.ones((nx, nw)), "Dw": feeds[:, nu:]}
+        of_noise = (
+            {} if added is not None else {"Bw": np.ones((nx, nw)), "Dw": feeds[:, nu : nu + nw]}
+        )
         matrices: dict[str, Any] = {"A": A, "B": B, "C": C, "D": feeds[:, :nu]} | of_noise
         y_op = arguments.pop("y_op")
         pattern = Model(**matrices, **arguments, y_op=0.0 if y_op is None else y_op)
         self._set(**vars(pattern))
-        self._set(dynamics=NonlinearDynamics(pattern, flow, added))
+        names, parameters = uncertain.names, None
+        self._set(parameters=names, p_mean=np.zeros(0), p_cov=np.zeros((0, 0)))
+        if names:
+            mean = as_signals("p_mean", uncertain.mean, names, scalar=True)
+            self._set(p_mean=mean, p_cov=as_covariance("p_cov", uncertain.cov, names))
+            effects = np.ones((nx, len(names))), feeds[:, nu + nw :]
+            parameters = Parameters(names, mean, square_root(self.p_cov), *effects)
+        self._set(dynamics=NonlinearDynamics(pattern, flow, added, parameters))
         if y_op is None and (self.x_op.any() or self.u_op.any()):
-            w = np.zeros((1, self.nw))
-            self._set(y_op=self.dynamics.outputs(0, self.x_op[None], self.u_op[None], w)[0])
+            w = np.zeros((1, self.nw)) if self.w_op is None else self.w_op[None]
+            y = self.dynamics.outputs(0, self.x_op[None], self.u_op[None], w)[0]
+            # With u_op alone, the equations need not be defined at the state of zero.
+            self._set(y_op=np.where(np.isfinite(y), y, 0.0))
 
     def __repr__(self) -> str:
-        return f"Nonlinear{super().__repr__()}"
+        uncertain = f" with uncertain {', '.join(self.parameters)}" if self.parameters else ""
+        return printable(f"Nonlinear{super().__repr__()}{uncertain}")
 
 
-class NonlinearDynamics(Dynamics):
-    """The equations of a `NonlinearModel`. Its matrices are those of the `pattern`.
-
-    If `added` is a matrix, w is no argument of the flow, and ``added @ w`` is added to ``x⁺``.
-    """
-
-    def __init__(self, pattern: Model, flow: Flow, added: Array | None) -> None:
-        linear = pattern.dynamics
-        offsets = Offsets(np.zeros((1, pattern.nx)), np.zeros((1, pattern.ny)))
-        super().__init__(linear.at(0), linear.noise, linear.names, linear.w_aliases, offsets)
-        self.flow, self._added, self._dt = flow, added, pattern.dt or 1.0
-
-    def next_states(self, time: int | Indices, x: Array, u: Array, w: Array) -> Array:
-        following = self.flow.values(self._points(time, x, u, w))[:, : self.states]
-        return following if self._added is None else following + w @ self._added.T
-
-    def outputs(self, time: int | Indices, x: Array, u: Array, w: Array) -> Array:
-        return self.flow.outputs(self._points(time, x, u, w))
-
-    def along(self, start: int, x: Array, u: Array, w: Array) -> tuple[Matrices, Offsets] | None:
-        """Return the linearisation at the steps from `start` on; None if it is not finite."""
-        points = self._points(start + np.arange(len(x)), x, u, w)
-        values, slopes = self.flow.linearised(points)
-        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
-            return None
-        nx, pattern = self.states, self.at(0)
-        constants = values - (slopes @ points[:, :-1, None])[:, :, 0]
-        of_x, of_u, of_w = np.split(slopes, [nx, nx + u.shape[1]], axis=2)
-        Bw, Dw = (of_w[:, :nx], of_w[:, nx:]) if self._added is None else (self._added, pattern.Dw)
-        if of_u[:, nx:][:, pattern.D == 0].any():
-            raise InputError(
-                "an output of the model depends on an input here, though not at the points where "
-                "it was tried; make that output a state, or write the model in CasADi expressions"
-            )
-        # The rows of a plan must not depend on whether a slope happens to be zero.
-        D = np.where(of_u[:, nx:] == 0, 1e-100 * pattern.D, of_u[:, nx:])
-        matrices = Matrices(of_x[:, :nx], of_u[:, :nx], of_x[:, nx:], D, Bw, Dw)
-        return matrices, Offsets(constants[:, :nx], constants[:, nx:])
-
-    def equations(self, start: int, x: Array, u: Array, w: Array) -> Equations:
-        """Return the equations of these steps under this w, for a flow that is traced."""
-        assert isinstance(self.flow, TracedFlow)
-        points, nx = self._points(start + np.arange(len(x)), x, u, w), self.states
-        function = self.flow.symbolic(points)
-        given = points[:, nx + u.shape[1] :].T
-        added = np.zeros_like(x.T) if self._added is None else self._added @ w.T
-
-        def equations(x: Symbolic, u: Symbolic) -> tuple[Symbolic, Symbolic]:
-            values = function.map(len(points))(casadi.vertcat(x, u, given))
-            return values[:nx, :] + added, values[nx:, :]
-
-        return equations
-
-    def _points(self, steps: int | Indices, x: Array, u: Array, w: Array) -> Array:
-        times = np.broadcast_to(steps * self._dt, len(x))
-        return np.column_stack([x, u, *([w] if self._added is None else []), times])
+def _names_of(p: Any) -> tuple[str, ...]:
+    """Return a name for each entry of a column of symbols."""
+    if p is None:
+        return ()
+    names = [
+        symbol.name() if symbol.is_scalar() else f"{symbol.name()}_{index}"
+        for symbol in casadi.symvar(p)
+        for index in range(symbol.numel())
+    ]
+    if len(set(names)) < len(names):
+        raise InputError(f"p must have symbols of different names, got {names}")
+    return tuple(names)
 
 
-def linearised(model: Model, start: int, x: Array, u: Array, w: Array) -> Model | None:
-    """Return the linear model along a trajectory, whose steps count from `start`."""
-    dynamics = model.dynamics
-    assert isinstance(dynamics, NonlinearDynamics)
-    found = dynamics.along(start, x, u, w)
-    return None if found is None else with_dynamics(model, dynamics.replaced(*found), found[0])
+def _among_params(sys: Any, uncertain: Any) -> _Uncertain:
+    """Check a user's `uncertain` against a system's `params`."""
+    if uncertain is None:
+        return _Uncertain((), [], [])
+    if not isinstance(uncertain, Mapping):
+        raise InputError("uncertain must be a dict from names in sys.params to standard deviations")
+    if uncertain and not sys.params:
+        raise InputError("uncertain names parameters, but sys has none; give control.nlsys params=")
+    names = tuple(as_choice("each name in uncertain", name, sys.params) for name in uncertain)
+    means = [
+        as_number(f"sys.params[{name!r}], to be uncertain,", sys.params[name]) for name in names
+    ]
+    variances = [as_positive(f"uncertain[{name!r}]", uncertain[name]) ** 2 for name in names]
+    return _Uncertain(names, means, variances)
 
 
-def _equations(x: Any, u: Any, w: Any, right_side: Any, y: Any) -> casadi.Function:
+def _equations(x: Any, u: Any, w: Any, p: Any, right_side: Any, y: Any) -> casadi.Function:
     """Return the function from a point to the right-hand side and the outputs."""
-    symbols = {"x": x, "u": u} | ({} if w is None else {"w": w})
+    symbols = {"x": x, "u": u} | {name: v for name, v in (("w", w), ("p", p)) if v is not None}
     for name, symbol in symbols.items():
         is_casadi = isinstance(symbol, casadi.SX | casadi.MX) and type(symbol) is type(x)
         if not is_casadi or not symbol.is_valid_input() or not symbol.is_column():
@@ -235,7 +259,7 @@ def _equations(x: Any, u: Any, w: Any, right_side: Any, y: Any) -> casadi.Functi
     except (RuntimeError, NotImplementedError, TypeError) as error:
         raise InputError(
             "next_state, derivative and y must be CasADi expressions of x, u and w alone; put "
-            "numbers in place of any other symbol"
+            "numbers in place of any other symbol, or pass it as p"
         ) from error
     if right_side.numel() != x.numel():
         raise InputError(

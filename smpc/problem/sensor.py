@@ -77,7 +77,8 @@ class Measurement(NamedTuple):
 
     def on(self, model: Model) -> Measurement:
         """Return the same sensor on a linearisation of its model."""
-        return self._replace(C=model.C) if self.reads_outputs else self
+        # An output may depend on the parameters, which the augmented state holds.
+        return self._replace(C=model.dynamics.augmented.matrices.C) if self.reads_outputs else self
 
     @classmethod
     def of(cls, sensor: Sensor, model: Model) -> Measurement:

@@ -266,10 +266,17 @@ def test_a_nonlinear_plan_follows_the_equations_or_promises_nothing(case, method
     A, B, C, D, Bw, Dw = linear.dynamics.at(0)
     bend = 0.2 * rng.normal(size=A.shape)
     x, u, w = (casadi.SX.sym("signal", size) for size in (linear.nx, linear.nu, linear.nw))
+    # The bend may be uncertain, and the search may have a guess.
+    p, uncertain = casadi.SX.sym("p"), {}
+    if rng.random() < 0.3:
+        uncertain = {"p": p, "p_mean": 1, "p_cov": 0.01}
+    if rng.random() < 0.3:
+        conditions = conditions | {"guess": 0}
+    bent = (p if uncertain else 1) * bend @ casadi.sin(x)
     try:
         model = smpc.NonlinearModel(
-            x, u, next_state=A @ x + bend @ casadi.sin(x) + B @ u + Bw @ w,
-            y=C @ x + D @ u + Dw @ w, w=w, w_cov=linear.w_cov,
+            x, u, next_state=A @ x + bent + B @ u + Bw @ w,
+            y=C @ x + D @ u + Dw @ w, w=w, w_cov=linear.w_cov, **uncertain,
         )  # fmt: skip
         controller = kind(smpc.Problem(model, **arguments), method=method)
         controller.reset(x0)
@@ -286,6 +293,13 @@ def test_a_nonlinear_plan_follows_the_equations_or_promises_nothing(case, method
         following = plan.x[:-1] @ A.T + np.sin(plan.x[:-1]) @ bend.T + plan.u @ B.T + push
         allowed = 0.003 * plan.x_std.max(axis=0) + 1e-8 * np.abs(plan.x).max()
         assert (np.abs(following - plan.x[1:]) <= allowed).all()
+    if plan.problem.horizon > 1:
+        controller = restarted(controller, kind(controller.problem, method=method))
+        step(
+            controller,
+            plan.x[1],
+            {name: conditions[name] for name in conditions.keys() - {"guess"}},
+        )
 
 
 @seed(SEED)

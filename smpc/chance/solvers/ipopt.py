@@ -10,7 +10,7 @@ import scipy.linalg
 from smpc.arrays import Array, Indices, Mask
 from smpc.cache import BoundedCache
 from smpc.chance.bound import RISK_RESERVE, SmoothBound
-from smpc.chance.casadi_calls import NlpSolver, Range, guarded
+from smpc.chance.casadi_calls import NlpSolver, Range, guarded, joined
 from smpc.chance.nlp import NlpData, least_distance_data, with_bound, with_excess
 from smpc.chance.program import Program, StepData
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Allocation, Objective, Proposal
@@ -69,11 +69,11 @@ class Ipopt:
         numbers, rows = _numbers(program, data), _rows(program, data)
         guess, variables, sides = numbers.guess, _variable_range(program), program.nlp.g_range
         if bound.allocates_risk:
-            z_and_t, their_range = _allocation_variables(objective, state)
-            guess, variables = np.r_[guess, z_and_t], _joined(variables, their_range)
+            z_and_t, their_range = allocation_variables(objective, state)
+            guess, variables = np.r_[guess, z_and_t], joined(variables, their_range)
             # The last side constraints are value(z) / eᵗ ≤ 1.
             ones = np.ones(1 if bound.groups is None else bound.groups.max() + 1)
-            sides = _joined(sides, Range(-np.inf * ones, ones))
+            sides = joined(sides, Range(-np.inf * ones, ones))
         else:
             tightening = noise.deviations * bound.quantiles
             rows.limits[noise.random] -= tightening / rows.units[noise.random]
@@ -86,7 +86,7 @@ class Ipopt:
         for _ in range(3):
             with guarded():
                 solver = self._solver(bound if bound.allocates_risk else None)
-                p, g = np.r_[fixed, cost_weight, risk_weight], _joined(rows.within(limits), sides)
+                p, g = np.r_[fixed, cost_weight, risk_weight], joined(rows.within(limits), sides)
                 result = solver(guess, p, variables, g)
             if result is None:
                 break
@@ -137,11 +137,13 @@ def least_violation_variables(program: Program, data: StepData) -> Array | None:
     """
     numbers, rows = _numbers(program, data), _rows(program, data)
     most_excess = np.where(program.hard, 0.0, np.inf)
-    variables = _joined(_variable_range(program), Range(-most_excess, most_excess))
+    variables = joined(_variable_range(program), Range(-most_excess, most_excess))
     with guarded():
-        solver = NlpSolver(with_excess(program.nlp, rows.units))
+        solver = NlpSolver(with_excess(program.nlp))
         guess, g = np.r_[numbers.guess, np.zeros_like(most_excess)], rows.within(rows.limits)
-        result = solver(guess, numbers.parameters, variables, _joined(g, program.nlp.g_range))
+        result = solver(
+            guess, np.r_[numbers.parameters, rows.units], variables, joined(g, program.nlp.g_range)
+        )
     return None if result is None else result["x"][: len(numbers.guess)]
 
 
@@ -182,7 +184,7 @@ def _independent(program: Program, first: Indices, second: Indices) -> Indices:
     return rows[order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-10)]]
 
 
-def _allocation_variables(objective: Objective, z: Array | None) -> tuple[Array, Range]:
+def allocation_variables(objective: Objective, z: Array | None) -> tuple[Array, Range]:
     """Return the start and the range of the quantiles, and of t, the logarithm of the budget."""
     bound, risk, floor = objective.smooth_bound, objective.risk, objective.floor
     if z is None or len(z) != bound.size:
@@ -202,7 +204,3 @@ def _allocation_variables(objective: Objective, z: Array | None) -> tuple[Array,
 def _variable_range(program: Program) -> Range:
     free = np.full(program.nlp.function.numel_in(0), np.inf)
     return program.nlp.variable_range or Range(-free, free)
-
-
-def _joined(first: Range, second: Range) -> Range:
-    return Range(np.r_[first.low, second.low], np.r_[first.high, second.high])

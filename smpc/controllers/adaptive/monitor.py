@@ -9,7 +9,8 @@ from smpc.cache import BoundedCache
 from smpc.controllers.adaptive.reading import ESTIMATED, LOST, MEASURED, OpenReading, Reading
 from smpc.controllers.law import Memory, State
 from smpc.problem.dynamics import Matrices
-from smpc.problem.nonlinear import NonlinearModel, linearised
+from smpc.problem.nonlinear import NonlinearModel
+from smpc.problem.nonlinear_dynamics import linearised
 from smpc.problem.problem import Problem
 
 _MOST_WEIGHTS = 16
@@ -76,15 +77,14 @@ class Monitor:
         self, time: int, seen: Observation, x: Array, u: Array, w_mean: Array, limits: Array
     ) -> OpenReading:
         """Return the reading of outputs with feedthrough, once the step's input u is chosen."""
-        noise, nx, weights = self._dynamics.noise, self._model.nx, seen.weights
-        w = w_mean + noise.bias + noise.H @ x[nx : nx + noise.states]
-        y = self._dynamics.outputs(time, x[None, :nx], u[None], w[None])[0]
+        held, weights = self._dynamics.expected(x, w_mean[None]), seen.weights
+        y = self._dynamics.outputs(time, x[None, : self._model.nx], u[None], held)[0]
         reading = Reading(limits - self._H @ y - seen.signals, weights.sights)
         return OpenReading(reading, u, weights.per_input, weights.per_error)
 
     def _weights_at(self, state: State[Memory], x: Array) -> _Weights:
         sensor, nx, padded = self._sensor, self._model.nx, self._dynamics.padded
-        plant, y_offset = self._linear_at(state, x[:nx])
+        plant, y_offset = self._linear_at(state, x)
         rows, prior_root = self._H @ plant.C, state.prior.root[:nx]
         noise_rows = without_rounding(self._H @ plant.Dw, np.abs(self._H) @ np.abs(plant.Dw))
         if sensor is None:
@@ -122,7 +122,8 @@ class Monitor:
         time, dynamics = state.time, self._dynamics
         if not self._is_nonlinear:
             return dynamics.at(time), dynamics.offsets.at(time).y
-        point = x[None], state.u_prev[None], dynamics.noise.bias[None]
+        held, x = dynamics.expected(x, state.conditions.w_mean[:1]), x[: self._model.nx]
+        point = x[None], state.u_prev[None], held
         # Where it has no slopes, the model's own ones still tell which signal depends on which.
         plant = (linearised(self._model, time, *point) or self._model).dynamics.at(0)
         return plant, np.nan_to_num(dynamics.outputs(time, *point)[0]) - plant.C @ x

@@ -86,6 +86,8 @@ def _described(model: Model, x: Array, u: Array) -> dict[str, Any]:
     """Return all that makes a linear model. A nonlinear one is known by its response."""
     dynamics, noise = model.dynamics, model.dynamics.noise
     described = {name: getattr(model, name) for name in (*_NAMES, "dt", *_OPERATING_POINT)}
+    if model.w_op is not None:
+        described["w_op"] = model.w_op
     described["noise"] = {
         "cov": noise.root @ noise.root.swapaxes(-1, -2),
         "deviations": np.linalg.norm(noise.root, axis=-1),
@@ -94,6 +96,12 @@ def _described(model: Model, x: Array, u: Array) -> dict[str, Any]:
         "is_named_by_states": bool(dynamics.w_aliases),
     }
     if isinstance(model, NonlinearModel):
+        if model.parameters:
+            described["parameters"] = {
+                "names": model.parameters,
+                "mean": model.p_mean,
+                "cov": model.p_cov,
+            }
         fits = (x.shape[1], u.shape[1]) == (model.nx, model.nu)
         return described | {"response": _response(model, x, u) if fits else None}
     matrices = {name: getattr(model, name) for name in Matrices._fields}
@@ -125,7 +133,7 @@ def _built(saved: Saved) -> Model:
         size = len(noise["mean"])
         lags = np.reshape(noise["coefficients"] or [], (-1, size, size))
         arguments["noise"] = Autoregressive(lags, noise["cov"], mean=noise["mean"])
-    model = Model(**arguments)
+    model = Model(**arguments, w_op=saved.get("w_op"))
     offsets = Offsets(*(np.array(saved["offsets"][name], dtype=float) for name in Offsets._fields))
     return with_dynamics(model, model.dynamics.replaced(offsets=offsets))
 

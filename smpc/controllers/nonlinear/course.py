@@ -1,0 +1,216 @@
+"""Trajectories of a nonlinear model in one situation: where to start, and how to judge them.
+
+A trajectory is the mean signals ``(x, u, y, Δu)`` of the steps 0…N, with the last input held.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from smpc.arrays import Array, at_time, spectral_radius
+from smpc.chance.casadi_calls import Range
+from smpc.controllers.planner import Situation
+from smpc.errors import InputError
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.window import Window
+from smpc.problem.model import Model
+from smpc.problem.nonlinear_dynamics import NonlinearDynamics, linearised
+
+# A plan may miss the equations by this many deviations, and by this fraction of a signal's size.
+_DEFECT, _EXACTLY = 2e-3, 1e-9
+#: Without noise it may miss them by as much as the integrator does, if it keeps this far inside
+#: its limits.
+CLEARANCE, _INTEGRATOR = 1e-6, 2e-7
+# A receding horizon applies only its first step, and goes on refining the later ones.
+_LATER = 2e-5
+# A slope vanishes if it is this many times as steep after a move of this fraction of the inputs.
+_STEEPER, _SMALL_MOVE = 5.0, 0.02
+
+
+class Start(NamedTuple):
+    """A trajectory, with its linearisation."""
+
+    signals: Array
+    linear: Model
+
+
+class Course:
+    """A window of a nonlinear problem, from one state and under one step's conditions.
+
+    Attributes
+    ----------
+    held : (N + 1, nw + parameters) ndarray
+        The mean of ``(w, p)``, given the forecast and all that the filter has inferred.
+    input_limits : Range
+        The limits on the inputs, shape (N, nu).
+    """
+
+    def __init__(self, window: Window, situation: Situation) -> None:
+        self.window, self.situation, self.model = window, situation, window.problem.model
+        assert isinstance(self.model.dynamics, NonlinearDynamics)
+        self.dynamics, self.at = self.model.dynamics, self.model.dynamics.layout
+        self.steps = situation.time + np.arange(window.steps + 1)
+        self.held = self.dynamics.expected(situation.x, situation.conditions.w_mean)
+        limits = window.problem.data.limits.of_inputs(situation.conditions.limits[:-1])
+        self.input_limits = Range(limits.u_min, limits.u_max)
+
+    def trajectory(self, x: Array, u: Array) -> Array:
+        """Return the signals of these states and inputs, from the situation's state on."""
+        at, problem = self.at, self.window.problem
+        signals = np.zeros((len(self.steps), at.size))
+        free = np.minimum(np.arange(len(signals)), (problem.control_horizon or problem.horizon) - 1)
+        signals[:, at.x], signals[:, at.u] = x, u[free]
+        signals[0, at.x] = self.situation.x[at.x]
+        x, u = signals[:, at.x], signals[:, at.u]
+        signals[:, at.y] = self.dynamics.outputs(self.steps, x, u, self.held)
+        signals[:, at.du] = u - np.vstack([self.situation.u_prev, u[:-1]])
+        return signals
+
+    def linear(self, signals: Array) -> Model | None:
+        """Return the linearisation along a trajectory; None if it is not finite."""
+        x, u = signals[:, self.at.x], signals[:, self.at.u]
+        return linearised(self.model, self.situation.time, x, u, self.held)
+
+    def first_guess(self) -> Start:
+        """Return the user's guess, or the last plan moved on, or else the present state held."""
+        situation, at, (low, high) = self.situation, self.at, self.input_limits
+        x, guesses = situation.x[at.x], []
+        if situation.guess is not None:
+            guesses += [(self._rolled_out(situation.guess), situation.guess), (x, situation.guess)]
+        elif situation.last_signals is not None:
+            later = np.vstack([situation.last_signals[1:], situation.last_signals[-1]])
+            guesses.append((later[:, at.x], later[:, at.u]))
+        middle = (np.nan_to_num(low, neginf=0) + np.nan_to_num(high, posinf=0)) / 2
+        for u in (situation.u_prev, situation.conditions.references[:-1, at.u], middle):
+            guesses.append((x, np.clip(u, low, high)))
+        for states, inputs in guesses:
+            signals = self.trajectory(states, inputs)
+            if (linear := self.linear(signals)) is not None:
+                return Start(signals, linear)
+        raise InputError(
+            f"from x = {x}, the model has no finite next state or derivatives under u_prev, u_ref "
+            "or the middle of the input limits; pass a guess= that keeps the state where the "
+            "equations are defined, or if they are stiff, shorten dt or leave out the fastest mode"
+        )
+
+    def sizes(self, signals: Array, linear: Model) -> Array:
+        """Return a typical size of each signal, which is never zero."""
+        at, (low, high) = self.at, self.input_limits
+        sizes = np.abs(signals).max(axis=0)
+        references = np.abs(self.situation.conditions.references).max(axis=0)
+        ranges = np.where(np.isfinite(high - low), high - low, 0.0).max(axis=0)
+        inputs = np.maximum.reduce([sizes[at.u], references[at.u], ranges / 2])
+        sizes[at.u] = sizes[at.du] = inputs = np.where(inputs > 1e-9, inputs, 1.0)
+        # A signal at rest is as large as a part of what the inputs and the noise can make of it.
+        A, B, C, D = (np.abs(m).max(axis=0) for m in (linear.A, linear.B, linear.C, linear.D))
+        plant, noise = linear.dynamics.at(0), self.dynamics.noise
+        pushes = np.hstack([plant.B * inputs / 10, plant.Bw @ at_time(noise.root, 0)])
+        damped, states = plant.A / max(spectral_radius(plant.A), 1.0), sizes[at.x]
+        for _ in range(min(len(signals), 50)):
+            states, pushes = np.maximum(states, np.abs(pushes).max(axis=1)), damped.dot(pushes)
+        states = np.maximum(states, (A @ states + B @ inputs) / 10)
+        sizes[at.x] = np.where(
+            states > 0, states, np.where(references[at.x] > 0, references[at.x], 1)
+        )
+        outputs = np.maximum(sizes[at.y], (C @ sizes[at.x] + D @ inputs) / 10)
+        sizes[at.y] = np.where(outputs > 1e-90, outputs, 1.0)
+        return sizes
+
+    def misses(self, signals: Array, linear: Model | None = None) -> Array:
+        """Return the equations' ``(x⁺, y)`` less the trajectory's. The last step has no x⁺.
+
+        The linearisation along this same trajectory, if it is given, spares the integration.
+        """
+        at, dynamics, held = self.at, self.dynamics, self.held
+        x, u = signals[:, at.x], signals[:, at.u]
+        if linear is None:
+            following = dynamics.next_states(self.steps[:-1], x[:-1], u[:-1], held[:-1])
+        else:
+            plant, (w, p) = linear.dynamics.over(0, len(x)), np.split(held, [linear.nw], axis=1)
+            terms = [(plant.A, x), (plant.B, u), (plant.Bw, w)]
+            if (parameters := linear.dynamics.parameters) is not None:
+                terms.append((parameters.B, p - parameters.mean))
+            following = (
+                sum((M @ v[:, :, None])[:, :, 0] for M, v in terms) + linear.dynamics.offsets.x
+            )
+        y = dynamics.outputs(self.steps, x, u, held)
+        return np.hstack(
+            [np.vstack([following[: len(x) - 1] - x[1:], 0 * x[0]]), y - signals[:, at.y]]
+        )
+
+    def follows_the_equations(
+        self, signals: Array, prediction: Prediction, linear: Model | None = None
+    ) -> bool:
+        """Tell whether a trajectory is the model's own, as nearly as its certificate needs."""
+        at, sizes, rows = self.at, np.abs(signals).max(axis=0), prediction.rows
+        spreads = prediction.deviations
+        # The least spread that a signal has at any step.
+        least = np.where(spreads > 0, spreads, spreads.max(axis=0)).min(axis=0)
+        sharp = prediction.noise.deterministic & ~rows.on_inputs
+        slack = prediction.slack(signals, self.situation.conditions)[sharp]
+        is_clear = (np.abs(slack) >= CLEARANCE / 2 * np.abs(rows.H[sharp]) @ sizes).all()
+        allowed = _DEFECT * least + (_INTEGRATOR if is_clear else _EXACTLY) * sizes
+        allowed = np.tile(allowed, (len(signals), 1))
+        if self.situation.last_signals is not None:
+            allowed[2:] += _LATER * sizes
+        allowed = np.hstack([np.roll(allowed[:, at.x], -1, axis=0), allowed[:, at.y]])
+        return bool((np.abs(self.misses(signals, linear)) <= allowed).all())
+
+    def moved(self, signals: Array, linear: Model, fraction: float, seed: int = 0) -> Array:
+        """Return a trajectory near this one, with each input moved by a fraction of its size."""
+        at, rng, (low, high) = self.at, np.random.default_rng(seed), self.input_limits
+        sizes, u = self.sizes(signals, linear), signals[:-1, at.u]
+        change = fraction * sizes[at.u] * rng.choice([1, -1] if seed else [1], u.shape[1])
+        change = change * rng.uniform(0.5, 1.5, u.shape)
+        change = np.clip(
+            np.where(u + change > high, -1, 1) * np.where(u + change < low, -1, 1) * change,
+            low - u,
+            high - u,
+        )
+        states, most = np.zeros_like(signals[:, at.x]), 5 * fraction * sizes[at.x]
+        for step, move in enumerate(change):
+            following = linear.A[step].dot(states[step]) + linear.B[step].dot(move)
+            states[step + 1] = np.minimum(np.maximum(following, -most), most)
+        return self.trajectory(signals[:, at.x] + states, u + change)
+
+    def off_stationary_point(self, signals: Array, linear: Model) -> Start | None:
+        """Return a trajectory near this one, if its inputs have an effect that this one's lack.
+
+        A heater at zero volts, or a wheeled robot at rest beside its goal, is at such a point. Its
+        slopes show no way to a lower cost, though there is one.
+        """
+        near = self.moved(signals, linear, _SMALL_MOVE)
+        if (nearby := self.linear(near)) is None:
+            return None
+        at, sizes = self.at, self.sizes(signals, linear)
+        states, inputs = sizes[at.x], sizes[at.u]
+        A = np.array([linear.A[:-1], nearby.A[:-1]]) * states / states[:, None]
+        B = np.array([linear.B[:-1], nearby.B[:-1]]) * inputs / states[:, None]
+        D = np.array([linear.D[:-1], nearby.D[:-1]]) * inputs / sizes[at.y, None]
+        here, there = np.linalg.norm(np.concatenate([B, D], axis=2), axis=2)
+        if (there > _STEEPER * here + 1e-12).any():
+            return Start(near, nearby)
+        # The controllability Gramians tell of a direction that only the other trajectory reaches.
+        gramians, fresh = np.zeros_like(A[:, 0]), B @ B.swapaxes(2, 3)
+        for step in range(max(A.shape[1] - 2 * len(states), 0), A.shape[1]):
+            gramians = A[:, step] @ gramians @ A[:, step].swapaxes(1, 2) + fresh[:, step]
+        floor = 1e-9 * np.trace(gramians, axis1=1, axis2=2).max() * np.eye(len(states))
+        if not np.isfinite(floor).all() or not floor.any():
+            return None
+        growth = scipy.linalg.eigvalsh(gramians[1], gramians[0] + floor)[-1]
+        return Start(near, nearby) if growth > (2 * _STEEPER) ** 2 else None
+
+    def _rolled_out(self, inputs: Array) -> Array:
+        states = [self.situation.x[self.at.x]]
+        for step, u, held in zip(self.steps.tolist(), inputs, self.held, strict=False):
+            states.append(self.dynamics.next_states(step, states[-1][None], u[None], held[None])[0])
+        return np.array(states)
+
+
+def relative_change(old: Array, new: Array, prediction: Prediction) -> Array:
+    """Return the change in the states and inputs, over how much each varies within the plan."""
+    moved = slice(prediction.layout.u.stop)
+    old, new, spreads = old[:, moved], new[:, moved], prediction.deviations[:, moved].max(axis=0)
+    units = np.ptp(new, axis=0) + spreads + 1e-6 * np.abs(np.vstack([old, new])).max(axis=0)
+    return (new - old) / np.where(units > 0, units, 1.0)

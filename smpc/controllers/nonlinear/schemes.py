@@ -1,0 +1,80 @@
+"""How the NLP integrates the equations, and the constants that make that exact at its start."""
+
+import numpy as np
+
+from smpc.arrays import Array
+from smpc.controllers.nonlinear.course import Course, Start
+from smpc.prediction.collocation import Collocation
+from smpc.prediction.shooting import AFFINE, Scheme
+from smpc.problem.flow import OUTPUTS_ONLY
+
+# A scheme is kept until it is this many times less accurate than asked.
+_WORSE = 30
+# With more Runge-Kutta steps than this, collocation is faster.
+_MOST_SUBSTEPS, _MOST_ELEMENTS = 4, 4
+
+
+def scheme_for(course: Course, start: Start, accuracy: float, before: Scheme) -> Scheme:
+    """Return the cheapest scheme of about this accuracy along a trajectory, or the one `before`."""
+    flow, at, base = course.dynamics.flow.traced, course.at, start.signals
+    if flow is None or flow.period is None:
+        return AFFINE if flow is None else Scheme(substeps=0)
+    if before.elements == _MOST_ELEMENTS:
+        return before
+    points, sizes = _points(course, base)[:-1], course.sizes(*start)[at.x]
+    ends, fastest = _ends(course, start), flow.fastest_modes(points).max()
+
+    def error(scheme: Scheme) -> float:
+        if scheme.substeps and fastest > scheme.substeps:
+            # A fast mode at rest shows no error, until IPOPT moves it.
+            return np.inf
+        with np.errstate(all="ignore"):
+            if scheme.elements:
+                found = Collocation(flow, len(sizes), scheme.elements).solved(points, ends)[:, -1]
+            else:
+                found = flow.by_substeps(points, scheme.substeps or 0)[:, at.x]
+            return float((np.abs(found - ends) / sizes).max())
+
+    if before != AFFINE and error(before) <= _WORSE * accuracy:
+        return before
+    schemes = [Scheme(substeps=count) for count in (1, 2, _MOST_SUBSTEPS)]
+    schemes += [Scheme(elements=count) for count in (1, 2, _MOST_ELEMENTS)]
+    return next((scheme for scheme in schemes[:-1] if error(scheme) <= accuracy), schemes[-1])
+
+
+def stage_numbers(course: Course, start: Start, scheme: Scheme) -> tuple[Array, Array]:
+    """Return the `stages` and the `constants` of a `Round`."""
+    (base, linear), at, flow = start, course.at, course.dynamics.flow
+    misses = _misses(course, start)
+    if scheme == AFFINE:
+        D = np.where(np.abs(linear.D) > 1e-90, linear.D, 0.0)
+        return np.block([[linear.A, linear.B], [linear.C, D]]).reshape(len(base), -1), misses
+    points = _points(course, base)
+    with np.errstate(all="ignore"):
+        # The last step has only outputs, and the equations need not be defined so late.
+        parts = (points[:-1], 0), (points[-1:], OUTPUTS_ONLY)
+        stages = np.vstack([flow.smooth_points(p, flow.by_substeps(p, n), n)[0] for p, n in parts])
+        values = flow.by_substeps(stages, OUTPUTS_ONLY)
+        if not scheme.elements:
+            values[:-1] = flow.by_substeps(stages[:-1], scheme.substeps or 0)
+            return stages, misses - values
+        assert flow.traced is not None
+        collocation = Collocation(flow.traced, at.x.stop, scheme.elements)
+        nodes = collocation.solved(stages[:-1], _ends(course, start))
+    values[:-1, at.x], nodes = nodes[:, -1], np.pad(nodes, [(0, 1), (0, 0), (0, 0)], "edge")
+    return np.hstack([stages, nodes.reshape(len(base), -1)]), misses - values
+
+
+def _points(course: Course, signals: Array) -> Array:
+    x, u = signals[:, course.at.x], signals[:, course.at.u]
+    return course.dynamics.points(course.steps, x, u, course.held)
+
+
+def _misses(course: Course, start: Start) -> Array:
+    return course.misses(start.signals, start.linear)
+
+
+def _ends(course: Course, start: Start) -> Array:
+    """Return the flow's own next states, which lack any noise that is added to them."""
+    ends = start.signals[1:, course.at.x] + _misses(course, start)[:-1, course.at.x]
+    return ends - course.dynamics.added_by(course.held[:-1])

@@ -1,0 +1,331 @@
+"""The multiple-shooting NLP of a nonlinear model, built once and then given numbers.
+
+The means follow the equations, and each row is tightened by a deviation that is given. The NLP's
+integration is coarse, and a constant makes it exact along the trajectory that it starts from.
+So whoever solves it must repeat until that trajectory, the deviations and the solution agree.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+
+from smpc.arrays import Array, Mask, Symbolic
+from smpc.chance.bound import SmoothBound
+from smpc.chance.casadi_calls import NlpSolver, Range, guarded, joined
+from smpc.chance.nlp import Nlp, opposing_rows, with_bound, with_excess
+from smpc.chance.solvers.base import Objective
+from smpc.chance.solvers.ipopt import allocation_variables
+from smpc.prediction.collocation import Collocation
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.stagewise import Stages, nlp_numbers, stagewise_nlp
+from smpc.problem.conditions import Conditions
+from smpc.problem.flow import OUTPUTS_ONLY, TracedFlow
+
+# Every row is aimed this fraction of its size inside its limit, for IPOPT's tolerance.
+_ALLOWANCE = 2e-9
+# For the safest point, a change of this fraction in the risk outweighs the whole cost.
+_TIE_BREAK = 1e-4
+# IPOPT's tolerances are absolute, so the cost is made as steep as it takes without scaling it down.
+_COST_WEIGHT = 100.0
+_COLD = {"ipopt.max_iter": 300, "ipopt.mu_init": _COST_WEIGHT / 10}
+_WARM = {
+    "ipopt.max_iter": 40,
+    "ipopt.warm_start_init_point": "yes",
+    "ipopt.mu_init": 1e-7,
+    **{
+        f"ipopt.warm_start_{name}": 1e-6
+        for name in ("bound_push", "slack_bound_push", "mult_bound_push")
+    },
+}
+
+
+class Scheme(NamedTuple):
+    """How the NLP takes the equations: by Runge-Kutta steps, by collocation, or linearised."""
+
+    #: Zero for equations that are discrete.
+    substeps: int | None = None
+    elements: int = 0
+
+
+AFFINE = Scheme()
+
+
+class Round(NamedTuple):
+    """The numbers of one solve. Signals have the shape (N + 1, signals)."""
+
+    #: Gives the cost, and says which rows no input moves.
+    prediction: Prediction
+    conditions: Conditions
+    #: The trajectory to start from, and a typical size of each of its signals.
+    base: Array
+    sizes: Array
+    #: For each step, the flow's point and any nodes, or the slopes of ``(x⁺, y)`` in ``(x, u)``;
+    #: and what to add to their result, to get the change from the base's ``(x⁺, y)``.
+    stages: Array
+    constants: Array
+    #: The range of the inputs, shape (N, nu), and of the states that follow them, (N, nx).
+    inputs: Range
+    states: Range
+    #: How far each row may move from the base; infinite for one that is left out.
+    room: Array
+    deviations: Array
+
+
+class Duals(NamedTuple):
+    """Where a solve has ended, in physical units, for the next one to start from."""
+
+    of_variables: Array
+    of_constraints: Array
+    quantiles: Array
+
+
+class Solution(NamedTuple):
+    """A local optimum."""
+
+    signals: Array
+    #: What the cost would fall by for a unit more of each row's room.
+    multipliers: Array
+    duals: Duals
+    #: The NLP's own variables, parameters and multipliers, and the unit of its cost.
+    raw: tuple[Array, Array, Array, float]
+
+
+class Shooting:
+    """The NLP of a problem's window.
+
+    Parameters
+    ----------
+    structure : Prediction
+        Any with the window's rows and cost.
+    flow : TracedFlow or None
+        An affine scheme needs none.
+    scheme : Scheme
+    bound : SmoothBound or None
+        Shares out the risk among its noise's random rows. Without one, the room is all there is.
+    """
+
+    def __init__(
+        self,
+        structure: Prediction,
+        flow: TracedFlow | None,
+        scheme: Scheme,
+        bound: SmoothBound | None,
+    ) -> None:
+        self._structure, self._flow, self._scheme, self._bound = structure, flow, scheme, bound
+        rows = structure.rows
+        self._pairs = opposing_rows(np.ones(len(rows.H), dtype=bool), rows.H, rows.steps)
+        self._has_own_last_weight = isinstance(structure.problem.terminal_weight, str)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # A copy builds its own solvers, since CasADi's would be shared.
+        return Shooting, (self._structure, self._flow, self._scheme, self._bound)
+
+    def solve(
+        self, data: Round, risk: float | None, duals: Duals | None
+    ) -> tuple[Solution | None, bool]:
+        """Return the cheapest point within a risk, or for None the safest.
+
+        If there is none, the flag tells whether IPOPT has found the rows out of its reach.
+        """
+        bound, nlp = self._bound, self._nlp
+        parameters, cost_unit = self._parameters(data)
+        units, rows = self._rows(data)
+        guess, variables = self._variables(data)
+        sides, risk_weight, z = (
+            nlp.g_range,
+            _COST_WEIGHT * (risk is None),
+            None if duals is None else duals.quantiles,
+        )
+        if bound is not None:
+            z_and_t, their_range = allocation_variables(Objective(bound, risk), z)
+            guess, variables = np.r_[guess, z_and_t], joined(variables, their_range)
+            ones = np.ones(1 if bound.groups is None else bound.groups.max() + 1)
+            sides = joined(sides, Range(-np.inf * ones, ones))
+        cost_weight = _COST_WEIGHT * (_TIE_BREAK if risk is None else 1.0)
+        p, g = (
+            np.r_[parameters, units, data.deviations, cost_weight, risk_weight],
+            joined(rows, sides),
+        )
+        x_units, g_units = self._units(data, units, cost_unit, len(guess), len(g.low))
+        cost_unit, result = cost_unit / cost_weight, None
+        with guarded():
+            if duals is not None and len(duals.of_variables) == len(guess):
+                start = duals.of_variables * x_units, duals.of_constraints * g_units
+                result = self._warm(guess, p, variables, g, [part / cost_unit for part in start])
+            result = result or self._cold(guess, p, variables, g)
+            if result is None:
+                return None, self._cold.has_found_infeasible
+        own, z = np.split(result["x"], [nlp.function.numel_in(0)])
+        duals = Duals(
+            result["lam_x"] * cost_unit / x_units, result["lam_g"] * cost_unit / g_units, z[:-1]
+        )
+        multipliers = np.maximum(duals.of_constraints[: len(units)], 0.0)
+        raw = result["x"], p, result["lam_g"], cost_unit
+        return Solution(self._signals(data, own, parameters), multipliers, duals, raw), False
+
+    def least_violation(self, data: Round, hard: Mask) -> Array | None:
+        """Return the signals that are least beyond the rows that are not hard; None on failure."""
+        (parameters, _), (units, rows) = self._parameters(data), self._rows(data)
+        free = Range(
+            *(side * np.inf + 0 * data.base[1:, self._structure.layout.x] for side in (-1, 1))
+        )
+        guess, variables = self._variables(data._replace(states=free))
+        most_excess = np.where(hard, 0.0, np.inf)
+        guess, variables = (
+            np.r_[guess, 0 * units],
+            joined(variables, Range(-most_excess, most_excess)),
+        )
+        with guarded():
+            g = joined(rows, self._nlp.g_range)
+            result = self._by_excess(guess, np.r_[parameters, units], variables, g)
+        return (
+            None if result is None else self._signals(data, result["x"][: -len(units)], parameters)
+        )
+
+    def curvature(self, data: Round, solution: Solution) -> Array:
+        """Return the weights on each step's signals that the equations' curvature amounts to.
+
+        Their negative parts are left out, so that no gain is rewarded for a spread.
+        """
+        variables, p, multipliers, cost_unit = solution.raw
+        structure, at = self._structure, self._structure.layout
+        with guarded():
+            hessian = self._cold.hessian_of_constraints(variables, p, multipliers)
+        steps, nx, nu = structure.window.steps, at.x.stop, at.u.stop - at.u.start
+        weights = np.zeros((steps + 1, at.size, at.size))
+        for step in range(structure.free_steps):
+            inputs = steps * nx + step * nu + np.arange(nu)
+            places = np.r_[(step - 1) * nx + np.arange(nx if step else 0), inputs]
+            strengths, directions = np.linalg.eigh(hessian[places][:, places].toarray())
+            moved = slice(at.u.stop - len(places), at.u.stop)
+            directions = directions / data.sizes[moved, None]
+            weights[step, moved, moved] = directions * np.maximum(strengths, 0.0) @ directions.T
+        return cost_unit / 2 * weights
+
+    def _parameters(self, data: Round) -> tuple[Array, float]:
+        numbers = nlp_numbers(data.prediction, data.sizes, data.base, data.conditions)
+        at = self._structure.layout
+        last = (
+            data.prediction.cost_roots[-1, at.x, at.x].T
+            if self._has_own_last_weight
+            else np.zeros(0)
+        )
+        more = data.sizes, np.ravel(last), data.stages.ravel(), data.constants.ravel()
+        return np.concatenate([numbers.parameters, *more]), numbers.cost_unit
+
+    def _rows(self, data: Round) -> tuple[Array, Range]:
+        """Return the rows' units and range. Opposing rows with no room become equalities."""
+        units = np.hypot(data.deviations, np.abs(self._structure.rows.H) @ data.sizes)
+        high, low = data.room / units - _ALLOWANCE, np.full(len(units), -np.inf)
+        first, second = self._pairs
+        is_shut = np.abs(high[first] + high[second] + 2 * _ALLOWANCE) <= 2 * _ALLOWANCE
+        first, second = first[is_shut], second[is_shut]
+        high[first] = low[first] = (high[first] - high[second]) / 2
+        high[second], low[second] = np.inf, -np.inf
+        return units, Range(low, high)
+
+    def _variables(self, data: Round) -> tuple[Array, Range]:
+        """Return the start and the range of the changes in the states, the inputs and the fuel."""
+        at, free = self._structure.layout, self._structure.free_steps
+        size, first = self._nlp.function.numel_in(0), data.base[1:, at.x].size
+        low, high = np.full(size, -np.inf), np.full(size, np.inf)
+        for ends, side, tightest in zip((low, high), data.inputs, (np.max, np.min), strict=True):
+            # The last free input is held, and must keep the limits of all later steps.
+            side = np.vstack([side[: free - 1], tightest(side[free - 1 :], axis=0)])
+            changes = ((side - data.base[:free, at.u]) / data.sizes[at.u]).ravel()
+            ends[first : first + len(changes)] = changes
+        for ends, side in zip((low, high), data.states, strict=True):
+            ends[:first] = ((side - data.base[1:, at.x]) / data.sizes[at.x]).ravel()
+        return np.clip(0.0, low, high), Range(np.minimum(low, high), high)
+
+    def _units(
+        self, data: Round, of_rows: Array, of_cost: float, variables: int, constraints: int
+    ) -> tuple[Array, Array]:
+        """Return the physical size of a unit of each variable, and of each constraint."""
+        structure, at = self._structure, self._structure.layout
+        states = np.tile(data.sizes[at.x], structure.window.steps)
+        inputs = np.tile(data.sizes[at.u], structure.free_steps)
+        inner = np.tile(states, 3 * self._scheme.elements)
+        fuel = np.full(
+            np.count_nonzero(structure.problem.fuel_weight) * structure.window.steps, of_cost
+        )
+        x, g = np.r_[states, inputs, fuel, inner], np.r_[of_rows, states, inner, fuel, fuel]
+        return np.r_[x, np.ones(variables - len(x))], np.r_[g, np.ones(constraints - len(g))]
+
+    def _signals(self, data: Round, variables: Array, parameters: Array) -> Array:
+        at = self._structure.layout
+        signals = data.base + self._nlp.decision(np.r_[variables, parameters])
+        # Rounding must not leave an input beyond a bound that IPOPT has kept.
+        signals[:-1, at.u] = np.clip(signals[:-1, at.u], *data.inputs)
+        signals[-1, at.u] = signals[-2, at.u]
+        return signals
+
+    @cached_property
+    def _nlp(self) -> Nlp:
+        structure, flow, scheme = self._structure, self._flow, self._scheme
+        at, steps = structure.layout, structure.window.steps
+        nx, moved, results = at.x.stop, at.u.stop, at.x.stop + at.y.stop - at.y.start
+        width = results * moved if flow is None or scheme == AFFINE else flow.equations.size1_in(0)
+        with guarded():
+            sizes = casadi.MX.sym("sizes", at.size)
+            last = casadi.MX.sym("last", *[nx * self._has_own_last_weight] * 2)
+            stages = casadi.MX.sym("stages", width + 3 * scheme.elements * nx, steps + 1)
+            constants = casadi.MX.sym("constants", results, steps + 1)
+            inner = casadi.MX.sym("nodes", 3 * scheme.elements * nx, steps)
+            if scheme.elements:
+                units = casadi.repmat(sizes[at.x], 3 * scheme.elements, steps)
+                nodes = stages[width:, :-1] + units * inner
+
+            def points(x: Symbolic, u: Symbolic) -> Symbolic:
+                return stages[:width, :] + casadi.vertcat(x, u, casadi.MX(width - moved, steps + 1))
+
+            def equations(x: Symbolic, u: Symbolic) -> tuple[Symbolic, Symbolic]:
+                if flow is None or scheme == AFFINE:
+                    values = _affine(results, moved).map(steps + 1)(stages, casadi.vertcat(x, u))
+                    return casadi.vertsplit(values + constants, [0, nx, results])
+                # Apart, the outputs' derivatives need not pass through the integration.
+                y = flow.function(OUTPUTS_ONLY).map(steps + 1)(points(x, u))[nx:, :]
+                if scheme.elements:
+                    ends = nodes[-nx:, :]
+                else:
+                    ends = flow.function(scheme.substeps or 0).map(steps)(points(x, u)[:, :-1])[
+                        :nx, :
+                    ]
+                return casadi.horzcat(ends, np.zeros(nx)) + constants[:nx, :], y + constants[nx:, :]
+
+            def residuals(x: Symbolic, u: Symbolic) -> Symbolic:
+                assert flow is not None
+                function = Collocation(flow, nx, scheme.elements).function().map(steps)
+                return function(points(x, u)[:, :-1], nodes) / units
+
+            symbols = casadi.veccat(sizes, last, stages, constants)
+            own_last = last if self._has_own_last_weight else None
+            parts = Stages(
+                sizes, equations, own_last, symbols, inner, residuals if scheme.elements else None
+            )
+            return stagewise_nlp(structure, parts)
+
+    @cached_property
+    def _symbols(self) -> dict[str, Symbolic]:
+        noise = self._structure.noise if self._bound is None else self._bound.noise
+        return with_bound(self._nlp, noise, self._bound)
+
+    @cached_property
+    def _cold(self) -> NlpSolver:
+        return NlpSolver(self._symbols, **_COLD)
+
+    @cached_property
+    def _warm(self) -> NlpSolver:
+        return NlpSolver(self._symbols, **_WARM, **self._cold.derivatives)
+
+    @cached_property
+    def _by_excess(self) -> NlpSolver:
+        return NlpSolver(with_excess(self._nlp), **_COLD)
+
+
+def _affine(results: int, moved: int) -> casadi.Function:
+    slopes, change = casadi.MX.sym("slopes", results * moved), casadi.MX.sym("change", moved)
+    product = casadi.reshape(slopes, moved, results).T @ change
+    return casadi.Function("affine", [slopes, change], [product])

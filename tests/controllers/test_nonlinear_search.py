@@ -1,0 +1,210 @@
+"""The local search on a nonlinear model: hard starts, kinks, stiffness, guesses and gains."""
+
+from unittest import mock
+
+import casadi
+import control
+import numpy as np
+import pytest
+import scipy.optimize
+
+import smpc
+from simulations.benchmarks.nlp_peers import do_mpc_for
+from simulations.benchmarks.nonlinear import closed_loop, difference, smpc_for
+from simulations.benchmarks.nonlinear_examples import EXAMPLES
+from tests.support import assert_not_below, one_in
+
+pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
+
+X, U = casadi.SX.sym("x"), casadi.SX.sym("u")
+
+
+def problem_for(model, **changes):
+    arguments = {"horizon": 10, "Q": 1, "R": 1e-3, "confidence": 0.9}
+    return smpc.Problem(model, **arguments | changes)
+
+
+def open_loop(model, method="boole", **changes):
+    return smpc.OpenLoopController(problem_for(model, **changes), method=method)
+
+
+def heater(is_traced=True):
+    if is_traced:
+        return smpc.NonlinearModel(X, U, next_state=0.9 * X + 0.1 * U**2, w_cov=1e-4)
+    sys = control.nlsys(
+        lambda t, x, u, p: 0.9 * x + 0.1 * float(u[0]) ** 2, states=1, inputs=1, dt=1
+    )
+    return smpc.NonlinearModel.from_control(sys, w_cov=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("method", "is_traced"), [("boole", True), ("tree", True), ("boole", False)]
+)
+def test_a_heater_whose_power_is_its_input_squared_is_switched_on(method, is_traced):
+    lags = np.subtract.outer(np.arange(10), np.arange(10))
+    gain, free = 0.1 * np.tril(0.9**lags), 20 * 0.9 ** np.arange(1, 11)
+    # In the power, the problem is convex.
+    best = scipy.optimize.minimize(
+        lambda power: ((free + gain @ power - 30) ** 2).sum() + 1e-3 * power.sum(),
+        np.full(10, 30.0), bounds=[(0, 100)] * 10, tol=1e-14,
+    )  # fmt: skip
+    controller = open_loop(heater(is_traced), method, u_min=0, u_max=10, y_min=15, y_max=60)
+    assert controller.solve(20, x_ref=30).mean_cost == pytest.approx(best.fun, rel=1e-3)
+
+
+def test_a_heater_comes_back_after_a_setback():
+    problem = problem_for(heater(), u_min=0, u_max=10, y_max=60)
+    controller, x = smpc.RecedingHorizonController(problem, method="boole"), 30.0
+    for x_ref in [0] * 12 + [30] * 8:
+        x = 0.9 * x + 0.1 * controller.step(x, x_ref=x_ref).item() ** 2
+    assert x == pytest.approx(30, abs=0.1)
+
+
+def test_a_rotor_without_limits_climbs():
+    x = casadi.SX.sym("x", 2)
+    model = smpc.NonlinearModel(x, U, derivative=[x[1], 1e-4 * U**2 - 9.81], w_cov=1e-6, dt=0.2)
+    plan = open_loop(model, horizon=20, Q=[1, 0.1], R=1e-9).solve([0, 0], x_ref=[2, 0])
+    assert plan.x[12, 0] == pytest.approx(2, abs=0.02)
+    assert abs(plan.u[12, 0]) == pytest.approx(np.sqrt(9.81e4), rel=0.01)
+
+
+@pytest.mark.parametrize("heading", [0, np.pi / 4])
+def test_a_robot_at_rest_goes_to_a_new_goal_beside_it(heading):
+    x, u = casadi.SX.sym("x", 3), casadi.SX.sym("u", 2)
+    rates = [u[0] * casadi.cos(x[2]), u[0] * casadi.sin(x[2]), u[1]]
+    problem = problem_for(
+        smpc.NonlinearModel(x, u, derivative=rates, w_cov=1e-6, dt=0.3), Q=[1, 1, 0]
+    )
+    controller, start = smpc.RecedingHorizonController(problem, method="boole"), [0, 0, heading]
+    controller.step(start)
+    goal = [-np.sin(heading), np.cos(heading), 0]
+    controller.step(start, x_ref=goal)
+    assert controller.plan.x[-1, :2] == pytest.approx(goal[:2], abs=0.05)
+
+
+@pytest.mark.parametrize("outflow", [casadi.sqrt(X), X**0.3])
+def test_an_empty_tank_is_filled(outflow):
+    model = smpc.NonlinearModel(X, U, derivative=U - 0.5 * outflow, w_cov=1e-6, dt=1)
+    plan = open_loop(model, u_min=0, u_max=2, y_max=2).solve(0, x_ref=1)
+    assert (plan.x[-2, 0], plan.u[-2, 0]) == pytest.approx((1, 0.5), abs=0.01)
+
+
+def test_quadratic_drag_starts_from_rest():
+    sys = control.nlsys(lambda t, x, u, p: u - 0.1 * np.linalg.norm(x) * x, states=2, inputs=2)
+    model = smpc.NonlinearModel.from_control(sys, w_cov=1e-4, dt=0.5)
+    plan = open_loop(model, horizon=5, R=0.1, y_max=3).solve([0, 0], x_ref=1)
+    assert plan.u[0] == pytest.approx(1.5559, abs=0.01)
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_a_saturation_inside_the_model_is_used_and_not_exceeded(is_traced):
+    sys = control.nlsys(lambda t, x, u, p: np.clip(u, -1, 1) - 0.1 * x, states=1, inputs=1)
+    model = smpc.NonlinearModel.from_control(sys, w_cov=1e-6, dt=0.5)
+    if is_traced:
+        rate = casadi.fmin(casadi.fmax(U, -1), 1) - 0.1 * X
+        model = smpc.NonlinearModel(X, U, derivative=rate, w_cov=1e-6, dt=0.5)
+    linear = smpc.Model.from_control(control.ss(-0.1, 1, 1, 0), w_cov=1e-6, dt=0.5)
+    expected = open_loop(linear, R=1e-2, u_min=-1, u_max=1).solve(0, x_ref=3)
+    plan = open_loop(model, R=1e-2, y_max=9).solve(0, x_ref=3)
+    assert plan.u == pytest.approx(expected.u, abs=0.02)
+
+
+def test_a_stiff_mode_at_rest_has_its_true_slopes():
+    sys = control.ss([[-1, 1], [0, -400]], [[0], [400]], np.eye(2), 0)
+    plans = [
+        open_loop(kind.from_control(sys, w_cov=1e-4, dt=0.2), y_max=[1, 9]).solve(
+            [0, 0], x_ref=[2, 0]
+        )
+        for kind in (smpc.Model, smpc.NonlinearModel)
+    ]
+    assert plans[1].u == pytest.approx(plans[0].u, abs=1e-4)
+    assert plans[1].y_std == pytest.approx(plans[0].y_std, rel=1e-4)
+
+
+def round_a_pillar(**changes):
+    x, u = casadi.SX.sym("x", 2), casadi.SX.sym("u", 2)
+    model = smpc.NonlinearModel(x, u, next_state=x + u, y=casadi.sumsqr(x), w_cov=1e-4)
+    arguments = {"Q": 0, "R": 1, "y_min": 1, "terminal_mean": [2, 0], "u_min": -0.7, "u_max": 0.7}
+    return problem_for(model, **arguments | changes)
+
+
+@pytest.mark.parametrize("kind", [smpc.OpenLoopController, smpc.RecedingHorizonController])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_guess_chooses_among_local_optima(kind, side):
+    guess = np.column_stack([np.full(10, 0.4), np.repeat([0.3 * side, -0.3 * side], 5)])
+    controller = kind(round_a_pillar(), method="boole")
+    plan = smpc.simulate(controller, [-2, 0], runs=1, steps=1, seed=0, guess=guess).plan
+    assert side * plan.x[5, 1] > 1
+    assert controller.step([-2, 0], guess=guess) == pytest.approx(plan.u[0], abs=1e-6)
+
+
+def test_a_failed_search_says_that_it_was_local():
+    controller = smpc.OpenLoopController(round_a_pillar(u_max=0.1), method="boole")
+    with pytest.raises(smpc.SmpcError, match=r"local.*guess="):
+        controller.solve([-2, 0])
+    with pytest.raises(smpc.InputError, match="guess"):
+        controller.solve([-2, 0], guess=np.zeros((3, 2)))
+
+
+def test_the_nlp_is_built_once_for_a_whole_run():
+    w_cov = np.linspace(1e-4, 2e-4, 12)[:, None, None]
+    model = smpc.NonlinearModel(X, U, next_state=0.9 * X + U**3 + U, w_cov=w_cov)
+    controller = smpc.RecedingHorizonController(
+        problem_for(model, y_max=1), method="boole", solver="ipopt"
+    )
+    with mock.patch("casadi.nlpsol", wraps=casadi.nlpsol) as built:
+        for step in range(6):
+            controller.step(0.1 * step, x_ref=step, y_max=1 + step / 10)
+    # One starts from cold, and one from the last multipliers.
+    assert built.call_count == 2
+
+
+def test_a_horizon_that_is_too_long_is_refused_before_any_work():
+    with pytest.raises(smpc.InputError, match="horizon must be at most"):
+        open_loop(heater(), "tree", horizon=5000, y_max=3)
+
+
+@pytest.mark.parametrize("name", one_in(3, EXAMPLES))
+def test_without_noise_the_closed_loop_is_do_mpcs(name):
+    example = EXAMPLES[name]
+    ours, _ = closed_loop(example, smpc_for, 5)
+    theirs, _ = closed_loop(example, lambda example: do_mpc_for(example, is_exact=True), 5)
+    ranges = np.subtract(example.u_max, example.u_min)
+    assert (np.abs(ours - theirs) <= 1e-3 * ranges).all(), difference(example, ours, theirs)
+
+
+def test_optimal_feedback_is_cheaper_than_lqr_or_none_and_keeps_its_promise():
+    x = casadi.SX.sym("x", 2)
+    model = smpc.NonlinearModel(
+        x, U, derivative=[x[1], U - 4 * casadi.sin(x[0])], y=x[0], w_cov=1e-3, dt=0.1
+    )
+    controllers = [
+        open_loop(model, Q=[10, 0.1], R=0.01, y_max=1.5, u_min=-12, u_max=12, feedback=feedback)
+        for feedback in (None, "lqr", "optimal")
+    ]
+    *fixed, optimal = (controller.solve([0, 0], x_ref=[2, 0]).cost for controller in controllers)
+    assert optimal < min(fixed)
+    runs = smpc.simulate(controllers[-1], [0, 0], runs=10_000, seed=0)
+    assert_not_below(runs.safe_rate, 10_000, 0.9)
+
+
+@pytest.mark.slow
+def test_optimal_feedback_lands_on_mars_where_no_other_feedback_can():
+    """The lander of Açıkmeşe and Ploen, which burns 390.5 kg without noise."""
+    x, thrust, w = casadi.SX.sym("x", 5), casadi.SX.sym("T", 2), casadi.SX.sym("w", 2)
+    cant, size = np.cos(np.deg2rad(27)), casadi.norm_2(thrust)
+    rates = [x[2:4], thrust / x[4] + casadi.DM([0, -3.7114]) + w, -size / (225 * 9.80665 * cant)]
+    model = smpc.NonlinearModel(
+        x, thrust, w=w, derivative=rates, y=[size, x[:4]], w_cov=0.05**2, dt=3, u_op=[0, 7070],
+        outputs=["thrust", "x", "z", "vx", "vz"], states=["x", "z", "vx", "vz", "m"],
+    )  # fmt: skip
+    pad = smpc.Polytope(np.vstack([np.eye(5)[1:], -np.eye(5)[1:]]), [5, 5, 1, 1] * 2, 25)
+    problem = smpc.Problem(
+        model, horizon=25, Q=0, R=0, terminal_weight=[0, 0, 0, 0, 1], polytopes=pad,
+        y_min={"thrust": 5580 * cant, "z": [0] * 23 + [-np.inf] * 2},
+        y_max={"thrust": 14880 * cant}, confidence=0.99,
+        terminal_mean={"x": 0, "z": 0, "vx": 0, "vz": 0}, feedback="optimal",
+    )  # fmt: skip
+    controller = smpc.OpenLoopController(problem, method="boole")
+    plan = controller.solve([2000, 1500, 100, -75, 1905], x_ref=[0, 0, 0, 0, 1905])
+    assert 390.5 <= 1905 - plan.x[-1, 4] <= 395
