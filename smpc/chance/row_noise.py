@@ -72,7 +72,10 @@ class RowNoise:
         scaled = object.__new__(type(self))
         vars(scaled).update(vars(self))
         scaled.row_deviations = factors * self.row_deviations
-        scaled.deviations = scaled.row_deviations[self.random]
+        is_all_random = self.size == len(factors)
+        scaled.deviations = (
+            scaled.row_deviations if is_all_random else scaled.row_deviations[self.random]
+        )
         scaled.least_scale = self.least_scale * smallest(factors)
         return scaled
 

@@ -50,6 +50,7 @@ class KalmanFilter:
         self._dynamics, self.measurement, self.first_root = dynamics, measurement, first_root
         #: Whether there is nothing to estimate, so that it only predicts.
         self.sees_everything = measurement is None and not len(dynamics.hidden_root)
+        self._has_constant_drive = dynamics.has_offsets or bool(dynamics.noise.bias.any())
         self._negligible = np.maximum(ROUNDING * np.linalg.norm(first_root, axis=1), NO_SPREAD)
         self._updates: BoundedCache[Update] = BoundedCache(2 * horizon + 8)
 
@@ -78,7 +79,9 @@ class KalmanFilter:
     def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
         """Return what is known of the next state."""
         now = self._dynamics.augmented.at(time)
-        mean = x.dot(now.A.T) + u.dot(now.B.T) + self._dynamics.mean_drive(time, w_mean)
+        mean = x.dot(now.A.T) + u.dot(now.B.T)
+        if self._has_constant_drive or np.count_nonzero(w_mean):
+            mean = mean + self._dynamics.mean_drive(time, w_mean)
         return Prior(mean, update.next_prior_root)
 
     def updates(self, start: int, count: int, prior_root: Array, lost: Lost = ()) -> list[Update]:

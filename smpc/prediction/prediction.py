@@ -179,7 +179,7 @@ class Prediction(ABC):
     def noise_under(self, conditions: Conditions) -> RowNoise:
         """Return the noise that the limits are tightened for."""
         scale = conditions.noise_scale
-        return self.noise if scale is None else self.noise.scaled(scale[self.rows.columns])
+        return self.noise if scale is None else self.noise.scaled(scale.take(self.rows.columns))
 
     def evaluated(self, signals: Array, u_prev: Array, conditions: Conditions) -> Candidate | None:
         """Return the `candidate` of signals that are not a decision's."""

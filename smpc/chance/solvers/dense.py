@@ -44,14 +44,17 @@ class DenseSystem:
         self._rows = np.concatenate([np.flatnonzero(noise.random), deterministic])
         self._lengths = program.reach[deterministic]
         self._units = np.concatenate([noise.deviations, self._lengths])
-        self._G = program.G[self._rows] / self._units[:, None]
+        self._rows_of_G = program.G[self._rows]
+        self._G = self._rows_of_G / self._units[:, None]
 
     def form(self, data: StepData) -> StandardForm:
         """Return the standard form at one step."""
         G, units = self._G, self._units
         if data.noise is not self._noise:
-            units = np.concatenate([data.noise.deviations, self._lengths])
-            G = G * (self._units / units)[:, None]
+            units = data.noise.deviations
+            if len(self._lengths):
+                units = np.concatenate([units, self._lengths])
+            G = self._rows_of_G / units[:, None]
         h = np.minimum(data.aims[self._rows] / units, NO_LIMIT)
         return StandardForm(G, h, data.size or 1.0, data.target, self._rows, units, len(data.aims))
 

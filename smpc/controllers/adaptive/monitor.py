@@ -21,9 +21,9 @@ class _Weights(NamedTuple):
     """How one step's ``(measurement, prediction, estimate, 1)`` bears on the limits."""
 
     #: Give the limits' signals. With feedthrough they give only the measurement's correction.
-    signals: Array
-    #: Give prediction errors in standard deviations, and from their squares one for each level.
-    errors: Array
+    #: Further rows give prediction errors in standard deviations.
+    signals_and_errors: Array
+    #: Gives from their squares one for each level.
     pooling: Array
     sights: tuple[int, ...]
     #: As in an `OpenReading`.
@@ -68,10 +68,10 @@ class Monitor:
         else:
             key = (min(state.time, self._dynamics.steps - 1), root.tobytes(), state.lost)
             weights = self._weights.get(key, lambda: self._weights_at(state, x))
-        known = np.concatenate([measurement, prediction, x, _ONE])
-        errors = weights.errors.dot(known)
+        found = weights.signals_and_errors.dot(np.concatenate([measurement, prediction, x, _ONE]))
+        signals, errors = found[: len(self._H)], found[len(self._H) :]
         squares = weights.pooling.dot(errors * errors).tolist() if len(errors) else None
-        return Observation(weights.signals.dot(known), squares, weights)
+        return Observation(signals, squares, weights)
 
     def open_reading(
         self, time: int, seen: Observation, x: Array, u: Array, w_mean: Array, limits: Array
@@ -115,7 +115,9 @@ class Monitor:
             signals += padded(rows) @ estimate + (self._H @ y_offset)[:, None] * one
         normalising, pooling = _normalisation(of_measurement, root)
         sights = tuple(np.select([is_lost, is_measured], [LOST, MEASURED], ESTIMATED).tolist())
-        return _Weights(signals, normalising @ error, pooling, sights, self._H @ plant.D, per_error)
+        return _Weights(
+            np.vstack([signals, normalising @ error]), pooling, sights, self._H @ plant.D, per_error
+        )
 
     def _linear_at(self, state: State[Memory], x: Array) -> tuple[Matrices, Array]:
         """Return the matrices of a step, and what an output without feedthrough adds to C x."""
