@@ -28,6 +28,11 @@ class Deadline:
 _current: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
 
 
+def has_deadline() -> bool:
+    """Tell whether the present search has a time limit."""
+    return _current.get() is not None
+
+
 def time_is_up() -> bool:
     """Tell whether the caller must stop now, and return what it has."""
     deadline = _current.get()

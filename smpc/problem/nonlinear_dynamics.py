@@ -4,6 +4,7 @@ What is *held* over a step is ``(w, p)``. Wherever a w alone is given, p is at i
 """
 
 import numpy as np
+import scipy.linalg
 
 from smpc.arrays import Array, Indices, over_time
 from smpc.errors import InputError
@@ -72,6 +73,20 @@ class NonlinearDynamics(Dynamics):
             parameters = parameters._replace(B=of_p[:, :nx], D=of_p[:, nx:])
         noise = self.noise.over(start, len(x))
         return Dynamics(matrices, noise, self.names, self.w_aliases, offsets, None, parameters)
+
+    def rough_slopes(self, steps: Indices, x: Array, u: Array, held: Array) -> Array:
+        """Return about the slopes of ``(x⁺, y)`` in ``(x, u)``, in far less time than `along`.
+
+        They take the slopes of the derivative to be constant over a step.
+        """
+        flow, nx, points = self.flow, self.states, self.points(steps, x, u, held)
+        with np.errstate(all="ignore"):
+            _, slopes = flow.smooth_points(points, flow.by_substeps(points, 0), 0)
+            slopes = slopes[:, :, self._moved]
+            if flow.period is not None and np.isfinite(slopes).all():
+                rates = np.pad(slopes[:, :nx], [(0, 0), (0, u.shape[1]), (0, 0)])
+                slopes[:, :nx] = scipy.linalg.expm(flow.period * rates)[:, :nx]
+        return slopes
 
     def products(self, start: int, x: Array, u: Array, held: Array) -> Array | None:
         """Return how each independent part of w, of one deviation, changes the slopes.

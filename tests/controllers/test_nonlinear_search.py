@@ -208,3 +208,40 @@ def test_optimal_feedback_lands_on_mars_where_no_other_feedback_can():
     controller = smpc.OpenLoopController(problem, method="boole")
     plan = controller.solve([2000, 1500, 100, -75, 1905], x_ref=[0, 0, 0, 0, 1905])
     assert 390.5 <= 1905 - plan.x[-1, 4] <= 395
+
+
+def test_a_swing_up_is_not_dearer_for_a_stronger_motor():
+    x, costs = casadi.SX.sym("x", 2), []
+    model = smpc.NonlinearModel(
+        x, U, derivative=[x[1], U - 9.81 * casadi.sin(x[0])], w_cov=[0, 1e-4], dt=0.1
+    )
+    for torque in (4, 6):
+        limits = {"u_min": -torque, "u_max": torque, "y_max": [3.4, np.inf]}
+        controller = open_loop(model, horizon=40, Q=[10, 0.1], R=0.01, **limits)
+        costs.append(controller.solve([0, 0], x_ref=[3.14, 0]).cost)
+    assert costs[1] < costs[0]
+
+
+@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+def test_the_plan_does_not_depend_on_where_zero_is(solver):
+    plans = []
+    for rest in (0, 1e5):
+        rate = U - 0.1 * (X - rest) - 0.01 * (X - rest) ** 2
+        model = smpc.NonlinearModel(X, U, derivative=rate, w_cov=1e-6, dt=1)
+        problem = problem_for(model, R=0.01, u_min=0, u_max=3, y_max=rest + 2)
+        plans.append(
+            smpc.OpenLoopController(problem, method="boole", solver=solver).solve(
+                rest, x_ref=rest + 2
+            )
+        )
+    assert plans[1].u == pytest.approx(plans[0].u, abs=1e-3)
+
+
+def test_under_a_time_limit_no_nlp_is_built_where_linearised_rounds_converge():
+    model = smpc.NonlinearModel(X, U, next_state=0.9 * X + U * (1 - 0.1 * X), w_cov=1e-4)
+    controller = smpc.RecedingHorizonController(
+        problem_for(model, y_max=1), method="boole", time_limit=60
+    )
+    with mock.patch("casadi.nlpsol", side_effect=AssertionError):
+        controller.step(0, x_ref=2)
+    assert controller.plan.status == "optimal"

@@ -95,12 +95,14 @@ class Course:
         )
 
     def sizes(self, signals: Array, linear: Model) -> Array:
-        """Return a typical size of each signal, which is never zero."""
+        """Return a typical change of each signal, which is never zero."""
         at, (low, high) = self.at, self.input_limits
-        sizes = np.abs(signals).max(axis=0)
+        magnitudes = np.abs(signals).max(axis=0)
+        # A signal may lie far from zero, as a pressure in pascals does.
+        sizes = np.ptp(signals, axis=0) + 1e-4 * magnitudes
         references = np.abs(self.situation.conditions.references).max(axis=0)
         ranges = np.where(np.isfinite(high - low), high - low, 0.0).max(axis=0)
-        inputs = np.maximum.reduce([sizes[at.u], references[at.u], ranges / 2])
+        inputs = np.where(ranges > 0, ranges / 2, np.maximum(magnitudes, references)[at.u])
         sizes[at.u] = sizes[at.du] = inputs = np.where(inputs > 1e-9, inputs, 1.0)
         # A signal at rest is as large as a part of what the inputs and the noise can make of it.
         A, B, C, D = (np.abs(m).max(axis=0) for m in (linear.A, linear.B, linear.C, linear.D))
@@ -150,10 +152,11 @@ class Course:
         sharp = prediction.noise.deterministic & ~rows.on_inputs
         slack = prediction.slack(signals, self.situation.conditions)[sharp]
         is_clear = (np.abs(slack) >= CLEARANCE / 2 * np.abs(rows.H[sharp]) @ sizes).all()
-        allowed = _DEFECT * least + (_INTEGRATOR if is_clear else _EXACTLY) * sizes
+        noiseless = np.where(least > 0, 0.0, sizes)
+        allowed = _DEFECT * least + _EXACTLY * sizes + _INTEGRATOR * is_clear * noiseless
         allowed = np.tile(allowed, (len(signals), 1))
         if self.situation.last_signals is not None:
-            allowed[2:] += _LATER * sizes
+            allowed[2:] += _LATER * noiseless
         allowed = np.hstack([np.roll(allowed[:, at.x], -1, axis=0), allowed[:, at.y]])
         return bool((np.abs(self.misses(signals, linear)) <= allowed).all())
 
@@ -180,32 +183,41 @@ class Course:
         A heater at zero volts, or a wheeled robot at rest beside its goal, is at such a point. Its
         slopes show no way to a lower cost, though there is one.
         """
-        near = self.moved(signals, linear, _SMALL_MOVE)
-        if (nearby := self.linear(near)) is None:
-            return None
         at, sizes = self.at, self.sizes(signals, linear)
-        states, inputs = sizes[at.x], sizes[at.u]
-        A = np.array([linear.A[:-1], nearby.A[:-1]]) * states / states[:, None]
-        B = np.array([linear.B[:-1], nearby.B[:-1]]) * inputs / states[:, None]
-        D = np.array([linear.D[:-1], nearby.D[:-1]]) * inputs / sizes[at.y, None]
-        here, there = np.linalg.norm(np.concatenate([B, D], axis=2), axis=2)
-        if (there > _STEEPER * here + 1e-12).any():
-            return Start(near, nearby)
-        # The controllability Gramians tell of a direction that only the other trajectory reaches.
-        gramians, fresh = np.zeros_like(A[:, 0]), B @ B.swapaxes(2, 3)
-        for step in range(max(A.shape[1] - 2 * len(states), 0), A.shape[1]):
-            gramians = A[:, step] @ gramians @ A[:, step].swapaxes(1, 2) + fresh[:, step]
-        floor = 1e-9 * np.trace(gramians, axis1=1, axis2=2).max() * np.eye(len(states))
-        if not np.isfinite(floor).all() or not floor.any():
+        near = self.moved(signals, linear, _SMALL_MOVE)
+        both, held = np.vstack([signals[:-1], near[:-1]]), np.tile(self.held[:-1], (2, 1))
+        slopes = self.dynamics.rough_slopes(
+            np.tile(self.steps[:-1], 2), both[:, at.x], both[:, at.u], held
+        )
+        slopes = slopes * sizes[: at.u.stop] / np.r_[sizes[at.x], sizes[at.y]][:, None]
+        here, there = np.split(slopes, 2)
+        if not np.isfinite(slopes).all() or not _reaches_more(here, there, at.x.stop):
             return None
-        growth = scipy.linalg.eigvalsh(gramians[1], gramians[0] + floor)[-1]
-        return Start(near, nearby) if growth > (2 * _STEEPER) ** 2 else None
+        nearby = self.linear(near)
+        return None if nearby is None else Start(near, nearby)
 
     def _rolled_out(self, inputs: Array) -> Array:
         states = [self.situation.x[self.at.x]]
         for step, u, held in zip(self.steps.tolist(), inputs, self.held, strict=False):
             states.append(self.dynamics.next_states(step, states[-1][None], u[None], held[None])[0])
         return np.array(states)
+
+
+def _reaches_more(here: Array, there: Array, nx: int) -> bool:
+    """Tell whether inputs do far more under the second of two sets of slopes, one for each step."""
+    slopes = np.array([here, there])
+    weak, strong = np.linalg.norm(slopes[:, :, :, nx:], axis=2)
+    if (strong > _STEEPER * weak + 1e-12).any():
+        return True
+    # The controllability Gramians tell of a direction that only the second reaches.
+    A, B = np.split(slopes[:, -2 * nx :, :nx], [nx], axis=3)
+    gramians, fresh = np.zeros((2, nx, nx)), B @ B.swapaxes(2, 3)
+    for step in range(A.shape[1]):
+        gramians = A[:, step] @ gramians @ A[:, step].swapaxes(1, 2) + fresh[:, step]
+    floor = 1e-9 * np.trace(gramians, axis1=1, axis2=2).max() * np.eye(nx)
+    if not np.isfinite(floor).all() or not floor.any():
+        return False
+    return bool(scipy.linalg.eigvalsh(gramians[1], gramians[0] + floor)[-1] > (2 * _STEEPER) ** 2)
 
 
 def relative_change(old: Array, new: Array, prediction: Prediction) -> Array:

@@ -32,6 +32,11 @@ class Outcome(NamedTuple):
     plan: Plan
     has_converged: bool
 
+    @property
+    def is_safe(self) -> bool:
+        """Whether the plan is a safe one for the nonlinear model."""
+        return self.has_converged and self.plan.status == "optimal"
+
 
 def linear_rounds(
     course: Course,

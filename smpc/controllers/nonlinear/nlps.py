@@ -87,7 +87,7 @@ class Nlps:
             deviations = prediction.noise_under(conditions).row_deviations
         is_sharp = deviations == 0
         if keeps_clear:
-            clearance = CLEARANCE * np.abs(rows.H) @ np.abs(base).max(axis=0)
+            clearance = CLEARANCE * np.abs(rows.H) @ sizes
             room = room - np.where(is_sharp & ~rows.on_inputs & ~rows.on_mean, clearance, 0.0)
         room = np.where(is_sharp & (self._is_box | ~self._is_movable), np.inf, room)
         stages, constants = stage_numbers(course, start, scheme)

@@ -1,6 +1,6 @@
 """The planner for a nonlinear model.
 
-1. A warm step first tries a few rounds of successive linearisation.
+1. Successive linearisation is tried first. A warm step ends there if it converges at once.
 2. The multiple-shooting NLP is the method, from a second start if the first one fails or ends at a
    stationary point. It shares out the risk by a union bound.
 3. Any other method, and optimal feedback, then go on from that plan.
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, over_time
-from smpc.chance.deadline import is_too_late, time_is_up
+from smpc.chance.deadline import has_deadline, is_too_late, time_is_up
 from smpc.chance.method import Method
 from smpc.chance.methods import Boole
 from smpc.chance.task import COLD
@@ -28,6 +28,7 @@ from smpc.controllers.nonlinear.linear_rounds import Outcome, linear_rounds
 from smpc.controllers.nonlinear.nlp_rounds import NlpRounds, Warmth
 from smpc.controllers.nonlinear.nlps import Nlps
 from smpc.controllers.nonlinear.spread import window_along
+from smpc.controllers.nonlinear.tails import needs_check
 from smpc.controllers.plan import Plan, without_promise
 from smpc.controllers.planner import Goal, Planner, Situation
 from smpc.errors import InfeasibleError, InputError, SolverError
@@ -37,7 +38,7 @@ from smpc.problem.defaults import lqr
 from smpc.problem.model import Model
 from smpc.problem.size import check_can_condense
 
-_QUICK_ROUNDS, _MOST_ROUNDS = 3, 40
+_QUICK_ROUNDS, _MOST_ROUNDS = 3, 80
 # After a try has failed, so many steps go straight to the NLP.
 _STEPS_WITHOUT_TRY = 4
 # A second start moves the inputs by this fraction of their size.
@@ -53,6 +54,8 @@ class _Memo(NamedTuple):
 
     warmth: Warmth = Warmth()
     steps_without_try: int = 0
+    #: Whether the last step's try has converged, so that another is known to be quick.
+    was_quick: bool = False
 
 
 class NonlinearPlanner(Planner):
@@ -84,22 +87,24 @@ class NonlinearPlanner(Planner):
         is_warm = situation.last_signals is not None and situation.guess is None
         if (elsewhere := course.off_stationary_point(*start)) is not None:
             start = elsewhere
-        tried = None
-        if (
-            is_warm
-            and elsewhere is None
-            and not memo.steps_without_try
-            and self._may_try(course, start)
-        ):
-            tried = self._linear(course, start, self.method, _QUICK_ROUNDS, is_a_try=True)
-            if tried.has_converged or time_is_up():
-                return _with_memo(self._result(tried, situation, goal), memo)
-        wait = _STEPS_WITHOUT_TRY if tried is not None else max(memo.steps_without_try - 1, 0)
+        tried = self._first_try(course, start, memo, is_warm, is_stationary=elsewhere is not None)
+        if tried is not None and goal is not Goal.SAFEST:
+            is_final = tried.has_converged and (is_warm or has_deadline())
+            if is_final or time_is_up():
+                return _with_memo(self._result(tried, situation, goal), _Memo(memo.warmth, 0, True))
+        has_failed = is_warm and tried is not None
+        wait = _STEPS_WITHOUT_TRY if has_failed else max(memo.steps_without_try - 1, 0)
 
         plan, rounds = self._by_nlp(course, start, memo.warmth, is_warm)
-        memo = _Memo(rounds.warmth, wait)
-        if plan is not None and goal is not Goal.SAFEST and plan.method == self.method.name:
-            return _with_memo(plan, memo)
+        memo, found = _Memo(rounds.warmth, wait), []
+        if plan is not None and plan.method == self.method.name:
+            found.append(plan)
+        # The two searches may end at different optima. One that ties is the NLP's.
+        to_beat = found[0].cost - 1e-3 * abs(found[0].cost) if found else np.inf
+        if tried is not None and tried.is_safe and tried.plan.cost < to_beat:
+            found = [tried.plan]
+        if found and goal is not Goal.SAFEST:
+            return _with_memo(found[0], memo)
         start = rounds.start if plan is not None else rounds.least_violation() or rounds.start
         seeks = Goal.SAFEST if goal is Goal.SAFEST else Goal.CHEAPEST_OR_SAFEST
         try:
@@ -113,6 +118,30 @@ class NonlinearPlanner(Planner):
         if (linear := course.linear(signals)) is None:
             raise SolverError("the model has no finite derivatives along the plan; solve again")
         return self._fixed(course, self._first_method, signals, linear, gain).prediction
+
+    def _first_try(
+        self, course: Course, start: Start, memo: _Memo, is_warm: bool, is_stationary: bool
+    ) -> Outcome | None:
+        """Return the outcome of linearised rounds, if they are worth trying before the NLP.
+
+        A warm step needs only a few, or else they are of no use. From cold they stay nearer the
+        start than IPOPT does, and under a time limit they have a plan at any time.
+        """
+        is_in_haste = has_deadline()
+        if not is_in_haste and (is_stationary or memo.steps_without_try):
+            return None
+        if not is_in_haste and not is_warm and needs_check(course):
+            return None
+        with_gains = is_in_haste or (is_warm and course.dynamics.parameters is None)
+        if not memo.was_quick and not self._may_try(course, start, with_gains):
+            return None
+        if is_warm and not is_in_haste:
+            return self._linear(course, start, self.method, _QUICK_ROUNDS, is_a_try=True)
+        try:
+            return self._linear(course, start, self.method, _MOST_ROUNDS)
+        except (InputError, SolverError):
+            # Far from the plan, a linearisation may be too unstable to be certified.
+            return None
 
     def _by_nlp(
         self, course: Course, start: Start, warmth: Warmth, is_warm: bool
@@ -197,7 +226,7 @@ class NonlinearPlanner(Planner):
             is_as_cheap = not (is_own or optimises) or own.plan.cost <= plan.cost + 1e-5 * abs(
                 plan.cost
             )
-            if own.has_converged and own.plan.status == "optimal" and is_as_cheap:
+            if own.is_safe and is_as_cheap:
                 candidate = own.plan.details.candidate._replace(solver=plan.solver)
                 return Plan(
                     own.plan.details._replace(candidate=candidate), own.plan.method, "optimal"

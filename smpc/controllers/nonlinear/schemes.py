@@ -21,7 +21,8 @@ def scheme_for(course: Course, start: Start, accuracy: float, before: Scheme) ->
         return AFFINE if flow is None else Scheme(substeps=0)
     if before.elements == _MOST_ELEMENTS:
         return before
-    points, sizes = _points(course, base)[:-1], course.sizes(*start)[at.x]
+    points = _points(course, base)[:-1]
+    sizes = np.maximum(course.sizes(*start), np.abs(base).max(axis=0))[at.x]
     ends, fastest = _ends(course, start), flow.fastest_modes(points).max()
 
     def error(scheme: Scheme) -> float:
