@@ -157,7 +157,7 @@ EXAMPLES = {
     # The published cost is minus the polymer, which a distant reference stands in for.
     "polymerisation": Example(
         _polymerisation, [1e4, 853, 26.5, 363.15, 363.15, 363.15, 308.15, 308.15, 300, 378.05],
-        dt=50 / 3600, horizon=20, steps=60, x_ref=[0, 0, 1e6, 0, 0, 0, 0, 0, 0, 0],
+        dt=50 / 3600, horizon=20, steps=15, x_ref=[0, 0, 1e6, 0, 0, 0, 0, 0, 0, 0],
         Q=[0, 0, 1 / 2e6, 0, 0, 0, 0, 0, 0, 0], rate_weight=[0.002 / 100**2, 0.004, 0.002],
         x_min=[0, 0, 26, 361.15, 298, 298, 288, 288, 0, -inf],
         x_max=[inf, inf, inf, 365.15, 400, 400, 400, 400, 30000, 382.15],
