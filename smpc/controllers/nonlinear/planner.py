@@ -67,11 +67,8 @@ class NonlinearPlanner(Planner):
         if problem.data.optimises_gains or not method.needs_only_variances:
             check_can_condense(problem, "method='boole' with no feedback, 'lqr' or a gain")
         # The NLP holds a union bound, so any other method starts from Boole's plan.
-        self._first_method = method if method.needs_only_variances else Boole()
-        if problem.data.optimises_gains:
-            self._first_method = (
-                method if method.is_convex and method.needs_only_variances else Boole()
-            )
+        suits_the_gains = method.is_convex or not problem.data.optimises_gains
+        self._first_method = method if method.needs_only_variances and suits_the_gains else Boole()
         self._nlps = Nlps(window, self._first_method, self.risk, solver)
         self.rows = self._nlps.structure.rows
 

@@ -46,7 +46,7 @@ def scheme_for(course: Course, start: Start, accuracy: float, before: Scheme) ->
 def stage_numbers(course: Course, start: Start, scheme: Scheme) -> tuple[Array, Array]:
     """Return the `stages` and the `constants` of a `Round`."""
     (base, linear), at, flow = start, course.at, course.dynamics.flow
-    misses = _misses(course, start)
+    misses = course.misses(*start)
     if scheme == AFFINE:
         D = np.where(np.abs(linear.D) > 1e-90, linear.D, 0.0)
         return np.block([[linear.A, linear.B], [linear.C, D]]).reshape(len(base), -1), misses
@@ -71,11 +71,7 @@ def _points(course: Course, signals: Array) -> Array:
     return course.dynamics.points(course.steps, x, u, course.held)
 
 
-def _misses(course: Course, start: Start) -> Array:
-    return course.misses(start.signals, start.linear)
-
-
 def _ends(course: Course, start: Start) -> Array:
     """Return the flow's own next states, which lack any noise that is added to them."""
-    ends = start.signals[1:, course.at.x] + _misses(course, start)[:-1, course.at.x]
+    ends = start.signals[1:, course.at.x] + course.misses(*start)[:-1, course.at.x]
     return ends - course.dynamics.added_by(course.held[:-1])
