@@ -55,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_shared_options(compare)
     add = compare.add_argument
-    add("--methods", nargs="+", default=["spectral", "boole"], help="default: spectral boole")
+    add("--methods", nargs="+", help="default: each controller's own")
     add("--controllers", nargs="+", default=["open-loop"], help="default: open-loop")
     add("--confidence", nargs="+", type=float, help="one, or several for a sweep")
     compare.set_defaults(run=_compare)
@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_shared_options(simulate)
     add = simulate.add_argument
     add("--controller", default="receding", help=f"{', '.join(CONTROLLERS)} (default: receding)")
-    add("--method", default="tree", help="default: tree")
+    add("--method", help="default: the controller's own")
     add("--confidence", type=float, help="default: the example's")
     add(
         "--calibrate",
@@ -133,16 +133,14 @@ def _list(options: argparse.Namespace) -> None:
 
 
 def _compare(options: argparse.Namespace) -> None:
-    methods, controllers = (
-        ",".join(words).split(",") for words in (options.methods, options.controllers)
-    )
-    comparison = _run(options, methods, controllers)
+    comparison = _run(options, options.methods, options.controllers)
     print(_as_json(options, comparison) if options.json else comparison)
     _save_plot(options, comparison)
 
 
 def _simulate(options: argparse.Namespace) -> None:
-    as_choice("--method", options.method, METHODS)
+    if options.method is not None:
+        as_choice("--method", options.method, METHODS)
     as_choice("--controller", options.controller, CONTROLLERS)
     if options.no_plot:
         options.plot = None
@@ -151,7 +149,8 @@ def _simulate(options: argparse.Namespace) -> None:
     if options.calibrate:
         _calibrate(options)
         return
-    comparison = _run(options, [options.method], [options.controller])
+    methods = None if options.method is None else [options.method]
+    comparison = _run(options, methods, [options.controller])
     if comparison[0].simulation is None:
         raise smpc.SmpcError(comparison[0].message)
     print(_as_json(options, comparison) if options.json else comparison[0].simulation)
@@ -169,7 +168,8 @@ def _calibrate(options: argparse.Namespace) -> None:
 
     simulation = result.simulation
     step_time = float(np.nanmedian(simulation.step_times)) if simulation.step_times.size else None
-    row = Row(options.method, options.controller, problem.data.confidence, scope=problem.scope)
+    method = controller.law.method.name
+    row = Row(method, options.controller, problem.data.confidence, scope=problem.scope)
     comparison = smpc.Comparison(
         (row.with_figures(simulation, step_time),), simulation.runs, result.seed
     )
@@ -197,7 +197,7 @@ def _export(options: argparse.Namespace) -> None:
 
 
 def _run(
-    options: argparse.Namespace, methods: list[str], controllers: list[str]
+    options: argparse.Namespace, methods: list[str] | None, controllers: list[str]
 ) -> smpc.Comparison:
     example, arguments = _experiment(options, controllers)
     return smpc.compare(

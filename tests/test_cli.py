@@ -13,7 +13,7 @@ pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 @pytest.mark.parametrize("name", smpc.examples.EXAMPLES)
 def test_compare_runs_on_every_example(name, capsys, tmp_path):
-    assert main(["compare", name, "--methods", "boole,tree", "--json", "--plot", "out.png"]) == 0
+    assert main(["compare", name, "--methods", "boole", "tree", "--json", "--plot", "out.png"]) == 0
     boole, tree = json.loads(capsys.readouterr().out)["rows"]
     assert tree["cost"] < boole["cost"]
     assert tree["interval"][1] > tree["certified"] >= tree["confidence"]

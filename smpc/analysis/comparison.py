@@ -48,6 +48,7 @@ class Row:
     method: str
     controller: str
     confidence: float
+    scope: str = "horizon"
     status: str = "ok"
     message: str = ""
     cost: float | None = None
@@ -57,15 +58,14 @@ class Row:
     promise: str | None = None
     safe_rate: float | None = None
     interval: tuple[float, float] | None = None
+    average_rate: float | None = None
+    average_interval: tuple[float, float] | None = None
     worst_window: float | None = None
     measured_cost: float | None = None
     cost_error: float | None = None
     infeasible_steps: int | None = None
     solve_time: float | None = None
     simulation: Simulation | None = field(default=None, repr=False, compare=False)
-    scope: str = "horizon"
-    average_rate: float | None = None
-    average_interval: tuple[float, float] | None = None
 
     def with_figures(self, simulation: Simulation, solve_time: float | None) -> Row:
         """For smpc's own modules: return this row with what a simulation measured."""
