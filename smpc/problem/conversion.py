@@ -40,7 +40,8 @@ def converted(sys: Any, disturbances: Any, dt: float | None, delays: DelaysLike)
     """Return the discrete matrices and the names, with the inputs split into u and w."""
     import control
 
-    given, sys = sys, state_space(sys)
+    given = _from_scipy(sys)
+    sys = state_space(given)
     dt, labels, outputs = period_of(sys, dt), list(sys.input_labels), list(sys.output_labels)
     free, noisy = split_inputs(sys, disturbances)
     inputs = [labels[i] for i in free]
@@ -179,15 +180,13 @@ def state_space(sys: Any) -> Any:
     """Return a linear system as a checked `control.StateSpace`."""
     import control
 
-    if isinstance(sys, scipy.signal.lti | scipy.signal.dlti):
-        sys = _from_scipy(sys)
+    sys = _from_scipy(sys)
     if isinstance(sys, control.TransferFunction):
         if all(len(denominator) == 1 for row in sys.den for denominator in row):
             raise InputError("sys has no poles; pass a proper system with at least one state")
         names = {"inputs": sys.input_labels, "outputs": sys.output_labels}
         try:
-            needs_slycot = not sys.issiso() and not control.slycot_check()
-            sys = _realised(sys.num, sys.den, sys.dt, **names) if needs_slycot else control.ss(sys)
+            sys = _realised(sys.num, sys.den, sys.dt, **names)
         except ValueError as error:
             raise InputError(f"sys has no state-space form ({error}); pass a proper one") from error
     if not isinstance(sys, control.StateSpace):
@@ -216,15 +215,24 @@ def _check_names(sys: Any) -> None:
 
 
 def _from_scipy(sys: Any) -> Any:
+    """Return a SciPy system in python-control, and anything else as it is."""
     import control
 
-    try:
-        realised = sys.to_ss()
-    except ValueError as error:
-        raise InputError(f"sys has no state-space form ({error}); pass a proper one") from error
-    matrices = (as_array("sys", getattr(realised, name)) for name in "ABCD")
+    if not isinstance(sys, scipy.signal.lti | scipy.signal.dlti):
+        return sys
     # SciPy marks a continuous system by None, which python-control takes for either kind.
-    return control.ss(*matrices, 0 if sys.dt is None else sys.dt)
+    dt = 0 if sys.dt is None else sys.dt
+    if isinstance(sys, scipy.signal.StateSpace):
+        return control.ss(*(as_array("sys", getattr(sys, name)) for name in "ABCD"), dt)
+    if isinstance(sys, scipy.signal.ZerosPolesGain):
+        numerators, denominator = scipy.signal.zpk2tf(sys.zeros, sys.poles, sys.gain)
+    else:
+        numerators, denominator = sys.num, sys.den
+    numerators, denominator = (
+        np.atleast_2d(as_array("sys", numerators)),
+        as_array("sys", denominator),
+    )
+    return control.tf([[row] for row in numerators], [[denominator]] * len(numerators), dt)
 
 
 def _sampled(sys: Any, dt: float) -> Any:

@@ -1,4 +1,8 @@
-"""A state-space form of a MIMO transfer function, for which python-control needs slycot."""
+"""A transfer function in state space, in whatever unit of time it comes.
+
+python-control's own conversion depends on whether slycot is installed. Without it, it takes only
+one entry, and drops leading terms of the numerator below 1e-14, as a slow plant in seconds has.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -37,16 +41,16 @@ def realised(
     ValueError
         If an entry is not proper.
     """
-    import control
-
     shape = (len(numerators), len(numerators[0]))
+    if shape == (1, 1):
+        return _controller_form(numerators[0][0], denominators[0][0])
     blocks, B, C, D = [np.zeros((0, 0))], [np.zeros((0, shape[1]))], [], np.zeros(shape)
     for row, column in np.ndindex(shape):
         if not np.any(numerators[row][column]):
             continue
-        entry = control.ss(control.tf(numerators[row][column], denominators[row][column]))
+        entry = _controller_form(numerators[row][column], denominators[row][column])
         D[row, column] = entry.D.item()
-        if entry.nstates:
+        if len(entry.A):
             # Each entry's states are then of about the size of its output.
             size = np.abs(entry.C).max() or 1.0
             blocks.append(entry.A)
@@ -57,6 +61,20 @@ def realised(
     )
     least = _minimal(whole) if len(whole.A) else whole
     return least if len(least.A) < len(whole.A) and _agree(least, whole) else whole
+
+
+def _controller_form(numerator: Any, denominator: Any) -> Realisation:
+    """Return the controller canonical form of one entry, with the states that SciPy gives it."""
+    numerator, denominator = (np.trim_zeros(np.ravel(p), "f") for p in (numerator, denominator))
+    if len(numerator) > len(denominator):
+        raise ValueError("it has more zeros than poles")
+    order = len(denominator) - 1
+    numerator = np.pad(numerator, (order + 1 - len(numerator), 0)) / denominator[0]
+    denominator = denominator / denominator[0]
+    A = np.eye(order, k=-1)
+    A[:1] = -denominator[1:]
+    C = numerator[1:] - numerator[0] * denominator[1:]
+    return Realisation(A, np.eye(order, 1), C[None], numerator[None, :1])
 
 
 def _minimal(system: Realisation) -> Realisation:

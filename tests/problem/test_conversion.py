@@ -70,3 +70,33 @@ def test_lqr_for_a_plant_that_is_controllable_only_over_time():
     plan = solve(problem, [1, 1])
     assert plan.cost == pytest.approx((P - np.eye(2)).sum() + from_noise)
     assert_rollouts_agree(plan)
+
+
+LAGS, ZERO, GAIN = np.array([1e5, 1e4, 3600, 1200]), 2e4, 2e-3
+NUMERATOR, DENOMINATOR = GAIN * np.array([ZERO, 1]), np.poly(-1 / LAGS) * LAGS.prod()
+SLOW_PLANTS = {
+    "one entry": lambda: control.tf(NUMERATOR, DENOMINATOR),
+    "two entries": lambda: control.tf([[NUMERATOR, [0.0]]], [[DENOMINATOR, [1.0]]]),
+    "zeros and poles": lambda: scipy.signal.lti([-1 / ZERO], -1 / LAGS, GAIN * ZERO / LAGS.prod()),
+}
+
+
+@pytest.mark.parametrize("build", SLOW_PLANTS.values(), ids=SLOW_PLANTS)
+def test_a_slow_plant_in_seconds_has_the_step_response_of_its_partial_fractions(build):
+    model = smpc.Model.from_control(build(), dt=900, w_cov=0)
+    x = np.zeros(model.nx)
+    for _ in range(5):
+        x = model.A @ x + model.B[:, 0]
+    expected = GAIN
+    for lag in LAGS:
+        others = np.prod(1 - LAGS[lag != LAGS] / lag)
+        expected -= GAIN * (1 - ZERO / lag) / others * np.exp(-4500 / lag)
+    assert (model.C @ x).item() == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_transfer_function_has_the_states_that_scipy_gives_it():
+    numerator, denominator = [2, 3, 1], [4, 1, 0.5]
+    model = smpc.Model.from_control(control.tf(numerator, denominator, 1), w_cov=0)
+    expected = scipy.signal.tf2ss(numerator, denominator)
+    for matrix, scipys in zip((model.A, model.B, model.C, model.D), expected, strict=True):
+        np.testing.assert_allclose(matrix, scipys)
