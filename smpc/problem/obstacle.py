@@ -26,7 +26,7 @@ class Obstacle(Immutable):
     vertices : (vertices, 2) or (vertices, 3) array_like
         In any order.
     outputs : sequence of str or int, optional
-        The outputs that are its coordinates; by default the first two or three.
+        The outputs that are its coordinates. It may be left out if the model has no others.
     path : (steps, dimensions) array_like, optional
         Moves it: row t is added to the vertices at step t. It has a row for each of the steps 0…N
         at least, and the last one holds from there on. Between two steps it moves in a line.

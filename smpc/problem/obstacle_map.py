@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from smpc.arrays import Array, Mask, over_time, square_root, zero_padded
-from smpc.errors import InputError, printable
+from smpc.errors import InputError
 from smpc.problem.model import Model
 from smpc.problem.obstacle import Obstacle
 from smpc.problem.series import rows_of
@@ -170,14 +169,10 @@ def _coordinates(name: str, obstacle: Obstacle, model: Model) -> Array:
             f"{name} has {size} coordinates, but the model has only the outputs "
             f"{list(model.outputs)}; make each coordinate an output"
         )
-    first = list(model.outputs[:size])
-    if obstacle.outputs is None and model.ny > size and first != list("xyz"[:size]):
-        warnings.warn(
-            printable(
-                f"{name} is taken to lie in the outputs {first}, the first of "
-                f"{list(model.outputs)}; say which they are with outputs="
-            ),
-            stacklevel=2,
+    if obstacle.outputs is None and model.ny > size:
+        raise InputError(
+            f"{name} has {size} coordinates, and the model has the outputs {list(model.outputs)}; "
+            "say which they are with outputs="
         )
     places = [
         model.outputs.index(as_choice(f"each of the outputs of {name}", output, model.outputs))

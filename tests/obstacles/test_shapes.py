@@ -106,7 +106,7 @@ def test_the_advice_fits_the_cause():
         solve(robot(near), AT_REST)
 
 
-def test_it_warns_if_the_outputs_may_be_the_wrong_ones():
+def test_it_needs_outputs_if_the_model_has_others():
     model = smpc.Model(np.eye(4), np.eye(4), w_cov=1e-4, outputs=["x", "vx", "y", "vy"])
-    with pytest.warns(UserWarning, match=r"outputs \['x', 'vx'\].*outputs="):
+    with pytest.raises(smpc.InputError, match=r"outputs \['x', 'vx', 'y', 'vy'\].*outputs="):
         smpc.Problem(model, horizon=3, Q=1, R=1, obstacles=smpc.Obstacle(TRIANGLE), confidence=0.9)
