@@ -6,14 +6,13 @@ None of them is imported here unless the user has passed one of their tables.
 import importlib
 import re
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from smpc.errors import InputError
-from smpc.times import holds_times
+from smpc.times import holds_times, sample_count
 
 # What `read_csv` and `reset_index` call a column that had no name.
 _NAMELESS = re.compile(r"Unnamed: \d+|index|level_0|")
@@ -35,10 +34,11 @@ def as_pandas(value: Any) -> Any:
         return value
     try:
         pandas = importlib.import_module("pandas")
-    except ImportError:
-        message = f"a {library} table is read by position; install pandas to have it read by name"
-        warnings.warn(message, stacklevel=2)
-        return value
+    except ImportError as error:
+        raise InputError(
+            f"a {library} table's names and times are read through pandas; install pandas, or pass "
+            "a NumPy array with the signals in the model's order"
+        ) from error
     if library == "polars":
         # Its own conversion would need pyarrow.
         if hasattr(value, "get_columns"):
@@ -53,8 +53,15 @@ def as_pandas(value: Any) -> Any:
 
 
 def indexed_by_time(name: str, table: Any, signals: Sequence[str] = ()) -> Any:
-    """Return a table with its one column of times as the index, and refuse columns of no signal."""
-    if not is_labelled(table) or table.ndim == 1:
+    """Return a table's samples, with its one column of times as the index.
+
+    A footer, such as a total, is left out. A column that can be no signal is refused.
+    """
+    if not is_labelled(table):
+        return table
+    if len(table) and table.index[-1] not in signals:
+        table = table.iloc[: sample_count(table.index)]
+    if table.ndim == 1:
         return table
     pandas = sys.modules["pandas"]
     if (
@@ -70,6 +77,7 @@ def indexed_by_time(name: str, table: Any, signals: Sequence[str] = ()) -> Any:
         dated = [label for label, column in table.items() if holds_times(pandas.Index(column))]
         if len(dated) == 1 and table.shape[1] > 1:
             table = table.set_index(dated[0])
+            table = table.iloc[: sample_count(table.index)]
     for label, column in table.items():
         if len(column) and column.isna().all():
             raise InputError(

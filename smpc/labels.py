@@ -1,11 +1,10 @@
 """Read a labelled vector or table by the names of its signals.
 
 An axis whose labels all stand for names of the signals is read by name. Any other is read by
-position, unless a signal's name stands in another signal's place.
+position, unless a label that stands for one signal is in another's place.
 """
 
 import sys
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -181,18 +180,11 @@ def _are_names(name: str, labels: Any, signals: Names) -> bool:
         if len(set(labels)) < len(labels):
             raise InputError(f"{name} has a label twice, in {labels}; expected {list(signals)}")
         return True
-    for position, label in enumerate(labels):
-        if label in known and signals.index(label) != position:
+    for position, (label, meant) in enumerate(zip(labels, as_names(labels, signals), strict=True)):
+        if isinstance(meant, str) and meant in signals and signals.index(meant) != position:
             raise InputError(
                 f"{name} has the labels {labels}, so it would be read by position, but {label!r} "
                 f"is in another signal's place; expected the names {list(signals)}"
-            )
-    for position, meant in enumerate(as_names(labels, signals)):
-        if isinstance(meant, str) and meant in signals and signals.index(meant) != position:
-            warnings.warn(
-                f"{name} has the labels {labels}, so it is read by position, though "
-                f"{labels[position]!r} looks like {meant!r}. Name them all {list(signals)}.",
-                stacklevel=2,
             )
     return False
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, Mask
+from smpc.errors import InputError
 
 # Text that starts with a year and a month, or has a day, a month and a year in some other order.
 _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}\b|\d{8}T\d")
@@ -18,6 +19,7 @@ _NUMBERS = re.compile(
     r"\d\d?(?P<mark>[-/.])\d\d?(?P=mark)(?P<year>\d\d|\d{4})"
     r"(?P<clock> \d\d?:\d\d(?P<s>:\d\d)?(?P<half> [AP]M)?)?"
 )
+_DIGIT = re.compile(r"\d")
 # Months differ a little in length, and so do the steps of a logger's clock.
 _JITTER = 1.5
 _UNITS = (("day", 86400.0), ("hour", 3600.0), ("minute", 60.0), ("second", 1.0))
@@ -27,51 +29,49 @@ class Times(NamedTuple):
     """The time of each row, in seconds since the earliest; NaN where it is missing."""
 
     seconds: Array
-    #: The earliest, as a pandas Timestamp in UTC or as a Timedelta.
+    #: The earliest, as a pandas Timestamp in UTC or as a Timedelta. None if its text is ambiguous.
     start: Any
 
 
 def times_in(name: str, index: Any) -> Times | None:
     """Return an index of dates or durations as times; None for any other.
 
-    Text that looks like dates, but cannot be read for certain, gets a warning about `name`.
+    A label such as "Total" is a missing time. Text that has no one reading is an error in `name`.
     """
     pandas = sys.modules["pandas"]
     if not holds_times(index):
         return None
+    index = _without_words(index)
+    if _first_text(index) is not None:
+        return _from_text(name, index)
     if index.inferred_type == "period":
-        index = index.to_timestamp()
+        index = pandas.PeriodIndex(index).to_timestamp()
     if index.dtype.kind == "m" or index.inferred_type == "timedelta":
         index = pandas.TimedeltaIndex(index.to_numpy())
-    elif _first_text(index) is None:
-        index = pandas.DatetimeIndex(pandas.to_datetime(index, utc=True))
-    elif (dates := _from_text(index)) is not None:
-        index = dates
     else:
-        warnings.warn(
-            f"{name} has an index of text, from {index[0]!r} to {index[-1]!r}, that cannot be "
-            "read as dates for certain, so its rows are taken as they stand, without gaps. Drop "
-            "any row that has no time, and convert the rest with pandas.to_datetime(format=).",
-            stacklevel=2,
-        )
-        return None
-    if index.isna().all():
-        return None
-    seconds = (index - index.min()) / pandas.Timedelta(seconds=1)
-    return Times(np.asarray(seconds, dtype=float), index.min())
+        index = pandas.DatetimeIndex(pandas.to_datetime(index, utc=True))
+    return None if index.isna().all() else _as_times(index)
 
 
 def holds_times(index: Any) -> bool:
     """Tell whether a pandas index has dates, durations, or text that looks like dates."""
-    if index.dtype.kind in "Mm" or index.inferred_type in (
-        "date",
-        "datetime",
-        "period",
-        "timedelta",
-    ):
+    if index.dtype.kind in "Mm":
         return True
-    text = _first_text(index)
+    first = _without_words(index[:100]).dropna()
+    if first.inferred_type in ("date", "datetime", "period", "timedelta"):
+        return True
+    text = _first_text(first)
     return text is not None and bool(_YEAR_FIRST.match(text) or _YEAR_LAST.match(text))
+
+
+def sample_count(index: Any) -> int:
+    """Return how many rows come before a footer, such as a total below dated or numbered rows."""
+    if index.nlevels > 1 or not len(index) or not _without_words(index[-1:]).hasnans:
+        return len(index)
+    labelled = np.flatnonzero(_without_words(index).notna())
+    numbers = sys.modules["pandas"].to_numeric(index[labelled].astype(object), errors="coerce")
+    is_over_time = len(labelled) > 1 and (holds_times(index) or numbers.notna().all())
+    return int(labelled[-1]) + 1 if is_over_time else len(index)
 
 
 def period_of(seconds: Array) -> float:
@@ -103,16 +103,52 @@ def _first_text(index: Any) -> str | None:
     return first.strip() if isinstance(first, str) else None
 
 
-def _from_text(index: Any) -> Any:
-    """Return the dates; None unless every reading that fits gives the same steps between them."""
-    pandas, text = sys.modules["pandas"], index.astype(object).str.strip()
-    readings = []
+def _without_words(index: Any) -> Any:
+    """Return the index with NaN for text that has no digit, and so is no time or row number."""
+    if index.dtype.kind not in "OUT" or index.nlevels > 1:
+        return index
+    is_word = [isinstance(label, str) and not _DIGIT.search(label) for label in index]
+    return index.astype(object).where(~np.array(is_word, dtype=bool)) if any(is_word) else index
+
+
+def _as_times(index: Any) -> Times:
+    seconds = (index - index.min()) / sys.modules["pandas"].Timedelta(seconds=1)
+    return Times(np.asarray(seconds, dtype=float), index.min())
+
+
+def _from_text(name: str, index: Any) -> Times:
+    """Return the one reading of some dates: the only one that fits, or that is evenly spaced."""
+    text = index.astype(object).str.strip()
+    readings, unread = [], text.dropna()
     for layout in _layouts(_first_text(index) or ""):
-        dates = pandas.to_datetime(text, format=layout, utc=True, errors="coerce")
-        if (dates.isna() == text.isna()).all():
-            readings.append(dates)
-    offsets = [dates - dates.min() for dates in readings]
-    return readings[0] if readings and all(offsets[0].equals(o) for o in offsets) else None
+        dates = sys.modules["pandas"].to_datetime(text, format=layout, utc=True, errors="coerce")
+        missed = text[dates.isna() & text.notna()]
+        unread = min(unread, missed, key=len)
+        if not len(missed):
+            readings.append(_as_times(dates))
+    remedy = "convert its times with pandas.to_datetime(format=)"
+    if not readings:
+        raise InputError(
+            f"{name} has the row {unread[0]!r}, which cannot be read as a time like the others; "
+            f"drop it if it is no sample, or {remedy}"
+        )
+    even = [times for times in readings if _is_even(times.seconds)]
+    readings = even or readings
+    first = min(readings, key=lambda times: np.nanmax(times.seconds))
+    # Twelve days in a row may be twelve months as well, but their rows are the same either way.
+    forms = [np.argsort(times.seconds) if even else times.seconds for times in readings]
+    if all(np.array_equal(forms[0], form, equal_nan=True) for form in forms):
+        is_certain = all(times.start == first.start for times in readings)
+        return first if is_certain else first._replace(start=None)
+    raise InputError(
+        f"{name} has dates from {index[0]!r} to {index[-1]!r}, in which the day or the month may "
+        f"come first; {remedy}"
+    )
+
+
+def _is_even(seconds: Array) -> bool:
+    steps = np.diff(np.unique(seconds[~np.isnan(seconds)]))
+    return bool(is_one_period(steps, period_of(seconds)).all())
 
 
 def _layouts(text: str) -> list[str]:

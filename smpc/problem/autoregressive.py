@@ -12,7 +12,7 @@ from smpc.errors import InputError, printable
 from smpc.labels import axis_names, matrix_by_name, preferred, symmetric_by_name
 from smpc.mistakes import explains_keywords
 from smpc.problem import fitting
-from smpc.problem.fit_report import faults_of, what_is_left
+from smpc.problem.fit_report import check_outliers, check_trend, shortness_of, what_is_left
 from smpc.problem.noise import Noise, companion
 from smpc.problem.stretches import as_record, columns_for
 from smpc.riccati import is_stable
@@ -125,22 +125,23 @@ class Autoregressive(Immutable):
         Raises
         ------
         InputError
-            If the record is too short, with the length that it needs, or if it drifts.
+            If the record is too short, with the length that it needs. If it drifts or has a trend,
+            or if a few outliers hold most of its variance.
 
         Warns
         -----
         UserWarning
-            If it has outliers or a trend, or is short beside the time that its correlation lasts.
+            If it is short beside the time that its correlation lasts.
         """
         record = as_record(errors)
         order = None if order is None else as_integer("order", order, low=0)
         if record.as_stretches is not None and not fitting.is_long_enough(record, order):
             record = record.as_stretches
         found = fitting.fit(record, order)
-        noise, faults = (
-            cls(found.coefficients, found.cov, mean=found.mean),
-            faults_of(record, found),
-        )
+        check_outliers(record)
+        check_trend(record, found)
+        noise = cls(found.coefficients, found.cov, mean=found.mean)
+        faults = shortness_of(record, found)
         if faults:
             summary = "; ".join(" ".join(fault.split()) for fault in faults)
             warnings.warn(f"errors may not give a noise to rely on: {summary}", stacklevel=2)

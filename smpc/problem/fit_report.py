@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from smpc.arrays import Array
+from smpc.errors import InputError
 from smpc.problem.fitting import FEWEST_SAMPLES, Fit
 from smpc.problem.stretches import Record
 
@@ -16,7 +17,7 @@ _LAST_LAG = 50
 _SIGNIFICANCE = 0.01
 # ... and if it is large enough to matter.
 _NOTABLE_CORRELATION, _NOTABLE_SKEW, _NOTABLE_KURTOSIS = 0.1, 0.2, 0.5
-# A trend is reported if it is so many standard errors, and over the record so many deviations.
+# A trend is refused if it is so many standard errors, and over the record so many deviations.
 _SIGNIFICANT_TREND, _NOTABLE_TREND = 3.5, 1.0
 # With fewer independent values than this, the mean is uncertain by a quarter of the deviation.
 _FEWEST_INDEPENDENT = 16
@@ -24,36 +25,48 @@ _FEWEST_INDEPENDENT = 16
 _FAR_OUT = 5
 
 
-def faults_of(record: Record, found: Fit) -> list[str]:
-    """Return a line for each fault of the record that makes the fit unfit to promise by."""
-    values, faults = np.concatenate(record.stretches), []
+def check_outliers(record: Record) -> None:
+    """Refuse a record whose variance is mostly that of a few values."""
+    for name, column in zip(record.names, np.concatenate(record.stretches).T, strict=True):
+        if len(far := _outliers(column)):
+            raise InputError(
+                f"errors has {len(far):,} outliers in {name}, such as {far[0]:g}, which make up "
+                "most of its variance. If they mark missing or bad values, replace them by NaN. If "
+                "they are real, no Gaussian fits: give the model w_cov=np.var(errors), and use "
+                "method='cantelli' or calibrate(..., noise=Recorded(errors))"
+            )
+
+
+def check_trend(record: Record, found: Fit) -> None:
+    """Refuse a record that rises or falls by more than its correlation explains."""
+    columns = np.concatenate(record.stretches).T
+    for name, column, score in zip(record.names, columns, found.trend_scores, strict=True):
+        rise = np.polyfit(np.linspace(0, 1, len(column)), column, 1)[0]
+        is_notable = np.ptp(column) > 0 and abs(rise) > _NOTABLE_TREND * column.std()
+        if is_notable and abs(score) > _SIGNIFICANT_TREND:
+            raise InputError(
+                f"errors has a trend of {rise:+.3g} over the record in {name}, so its mean is not "
+                "the future's. Put the trend in the forecast w_mean and fit what is left, such as "
+                "scipy.signal.detrend(errors, axis=0), or fit only the recent part"
+            )
+
+
+def shortness_of(record: Record, found: Fit) -> list[str]:
+    """Return a line for each disturbance whose record is short beside its correlation's time."""
     # The variance of a long sum, for each of its terms.
     gain = np.linalg.inv(np.eye(record.size) - found.coefficients.sum(axis=0))
     long_run = np.diag(gain @ found.cov @ gain.T)
-    for index, (name, column) in enumerate(zip(record.names, values.T, strict=True)):
-        if not np.ptp(column):
-            continue
-        rise = np.polyfit(np.linspace(0, 1, len(column)), column, 1)[0]
-        is_significant = abs(found.trend_scores[index]) > _SIGNIFICANT_TREND
-        memory = long_run[index] / column.var()
-        if len(far := _outliers(column)):
-            faults.append(
-                f"outliers     {len(far):,} in {name}, such as {far[0]:g}, make up most of its "
-                "variance: if they mark missing or bad values, replace them by NaN and fit again"
-            )
-        elif is_significant and abs(rise) > _NOTABLE_TREND * column.std():
-            faults.append(
-                f"trend        {rise:+.3g} over the record in {name}: put it in the forecast "
-                "w_mean, and fit what is left"
-            )
-        elif len(column) < _FEWEST_INDEPENDENT * memory:
-            faults.append(
+    columns, lines = np.concatenate(record.stretches).T, []
+    for name, column, variance in zip(record.names, columns, long_run, strict=True):
+        memory = variance / column.var() if np.ptp(column) else 0.0
+        if len(column) < _FEWEST_INDEPENDENT * memory:
+            lines.append(
                 f"length       {name} is worth only {len(column) / memory:.2g} independent "
-                "values, so its spread is likely understated, and it may drift like a random "
-                f"walk: record at least {_FEWEST_INDEPENDENT * 2 * memory:,.0f} samples, or make "
-                "the drift a state of the model"
+                "values, so its spread is uncertain, and it may drift like a random walk: record "
+                f"at least {_FEWEST_INDEPENDENT * 2 * memory:,.0f} samples, or make the drift a "
+                "state of the model"
             )
-    return faults
+    return lines
 
 
 def _outliers(column: Array) -> Array:

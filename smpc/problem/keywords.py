@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from smpc.arrays import Array, Indices
 from smpc.labels import labels_in
 from smpc.mistakes import check_keywords, keywords_of
-from smpc.problem.dated_series import warn_if_dates_disagree
+from smpc.problem.dated_series import check_dates_agree
 from smpc.problem.dynamics import Signal
 from smpc.problem.model import Model
 from smpc.problem.obstacle import Obstacle
@@ -126,11 +126,11 @@ def guess_in(arguments: Mapping[str, Any], model: Model, horizon: int) -> Array 
 
 
 def check_dates(given: Mapping[Keyword, Any]) -> None:
-    """Warn if values that are given together have dates that disagree."""
+    """Refuse values that are given together, if their dates disagree."""
     series = {
         keyword.name: (value, keyword.first_step)
         for keyword, value in given.items()
         if not isinstance(value, np.ndarray | float | int | list)
     }
     if series:
-        warn_if_dates_disagree(series)
+        check_dates_agree(series)

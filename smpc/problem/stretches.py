@@ -1,7 +1,6 @@
 """Read a record of errors into unbroken stretches."""
 
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from smpc.arrays import Array, Indices, Mask, frozen
 from smpc.errors import InputError, printable
 from smpc.frames import as_pandas, indexed_by_time, is_labelled
 from smpc.labels import column_names, matrix_by_name, positions_of
-from smpc.times import Times, in_words, is_one_period, period_of, times_in
+from smpc.times import in_words, is_one_period, period_of, times_in
 from smpc.validation import as_array, text_for_numbers
 
 # Vectors that are shorter than this are rows of one table, and never stretches.
@@ -73,9 +72,11 @@ def _joined(tables: Sequence[Any]) -> Record:
             table = matrix_by_name("errors", table, (), labels)
         values = _values(table)
         follows = np.ones(max(len(values) - 1, 0), dtype=bool)
-        if (times := _times_of(table)) is not None:
+        if is_labelled(table) and (times := times_in("errors", table.index)) is not None:
+            # A row without a time, such as a subtotal, is no sample.
+            has_time = ~np.isnan(times.seconds)
             periods.append(period_of(times.seconds))
-            values, follows = _in_time_order(values, times.seconds, periods[-1])
+            values, follows = _in_time_order(values[has_time], times.seconds[has_time], periods[-1])
         widths.add(values.shape[1])
         is_missing = np.isnan(values).any(axis=1)
         breaks = np.flatnonzero(~follows | np.diff(is_missing)) + 1
@@ -89,10 +90,9 @@ def _joined(tables: Sequence[Any]) -> Record:
         raise InputError("errors has no row without a NaN; expected shape (time, disturbances)")
     known = sorted(period for period in periods if not np.isnan(period)) or [np.nan]
     if known[-1] > known[0] and not is_one_period(known[-1], known[0]):
-        warnings.warn(
+        raise InputError(
             f"the stretches of errors have periods from {in_words(known[0])} to "
-            f"{in_words(known[-1])}, yet each row is taken as one step; resample them to one.",
-            stacklevel=4,
+            f"{in_words(known[-1])}; resample them to the model's period"
         )
     return Record(tuple(stretches), labels, known[len(known) // 2])
 
@@ -108,20 +108,6 @@ def columns_for(name: str, labels: Sequence[str], size: int, signals: Sequence[s
             f"{hint if len(signals) == 1 and not labels else ''}"
         )
     return np.array(positions_of(name, labels, signals), dtype=np.intp)
-
-
-def _times_of(table: Any) -> Times | None:
-    times = times_in("errors", table.index) if is_labelled(table) else None
-    if times is None or len(table) < 2 or not isinstance(table.index[0], str):
-        return times
-    if np.mean(np.diff(times.seconds) == 0) <= _MANY:
-        return times
-    warnings.warn(
-        "the times of errors repeat, as text that leaves out the hour or the seconds does, so its "
-        "rows are taken as they stand, without gaps. Give each row its full time.",
-        stacklevel=5,
-    )
-    return None
 
 
 def _may_be_rows(items: Sequence[Any]) -> bool:
@@ -186,15 +172,14 @@ def _in_time_order(values: Array, seconds: Array, period: float) -> tuple[Array,
     steps = np.diff(seconds)
     if np.isnan(period) or np.mean(steps == 0) > _MANY:
         raise InputError(
-            "the times of errors repeat, with different values. Give each disturbance a column of "
-            "its own, as pivot does, and each time one row; or pass the values alone"
+            "the times of errors repeat, with different values. Give each row its full time, with "
+            "the hour and the seconds, and each disturbance a column of its own, as pivot does. If "
+            "each row is one step as it stands, pass .to_numpy()"
         )
     follows = is_one_period(steps, period)
     if (is_short := ~follows & (steps > 0) & (steps < period)).mean() > _MANY:
-        warnings.warn(
+        raise InputError(
             f"errors has no one period: most rows are {in_words(period)} apart, but "
-            f"{is_short.mean():.0%} are closer, and each such step is taken as a gap. Resample it "
-            "to the model's period.",
-            stacklevel=5,
+            f"{is_short.mean():.0%} are closer; resample it to the model's period"
         )
     return values, follows

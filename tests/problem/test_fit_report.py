@@ -51,9 +51,19 @@ def test_a_sound_record_is_not(pole, count):
 def test_a_mark_for_missing_values_is_named(value, count):
     errors = pd.Series(correlated(0.9, 2400, np.random.default_rng(0)), name="outside")
     errors[50 : 50 + count] = value
-    with pytest.warns(UserWarning, match="replace them by NaN"):
-        report = repr(smpc.Autoregressive.fit(errors))
-    assert f"outliers     {count} in outside, such as {value:g}" in report
+    assert f"{count} outliers in outside, such as {value:g}" in complaint(errors)
+    with pytest.raises(smpc.InputError, match="replace them by NaN"):
+        smpc.Autoregressive.fit(errors)
+    noise = smpc.Autoregressive.fit(errors.replace(value, np.nan))
+    assert noise.cov.item() == pytest.approx(1, rel=0.1)
+
+
+def test_a_trend_is_refused_with_a_remedy_that_works():
+    errors = RECORDS["slight trend"](np.random.default_rng(0))
+    with pytest.raises(smpc.InputError, match=r"trend of \+[12]\.\d.*detrend"):
+        smpc.Autoregressive.fit(errors)
+    noise = smpc.Autoregressive.fit(scipy.signal.detrend(errors, axis=0))
+    assert noise.coefficients.item() == pytest.approx(0.5, abs=0.06)
 
 
 def test_heavy_tails_and_rare_events_are_no_outliers():

@@ -94,22 +94,60 @@ def test_repeated_rows_count_once_and_stacked_records_stay_apart():
         pole_of(pd.concat([first, second]).sort_index())
 
 
-def test_a_change_of_period_is_reported_and_the_commoner_one_is_fitted():
+def test_a_change_of_period_is_refused():
     fine = record(20_000, 0.6**0.25, "15min")
-    with pytest.warns(UserWarning, match="no one period: most rows are 1 hour apart"):
-        assert pole_of(pd.concat([fine[:18_000:4], fine[18_100:]])) == pytest.approx(0.6, abs=0.03)
-    with pytest.warns(UserWarning, match="periods from 15 minutes to 1 hour"):
+    mixed = pd.concat([fine[:18_000:4], fine[18_100:]])
+    with pytest.raises(smpc.InputError, match="no one period: most rows are 1 hour apart"):
+        pole_of(mixed)
+    assert pole_of(mixed.asfreq("h")) == pytest.approx(0.6, abs=0.03)
+    with pytest.raises(smpc.InputError, match="periods from 15 minutes to 1 hour"):
         pole_of([fine, fine[::4]])
 
 
-def test_text_that_is_coarser_than_the_period_gives_no_times():
-    with pytest.warns(UserWarning, match="leaves out the hour"):
-        assert pole_of(as_text("%Y-%m-%d")(record())) == pole_of(record())
+def test_text_that_is_coarser_than_the_period_is_refused():
+    with pytest.raises(smpc.InputError, match="its full time, with the hour"):
+        pole_of(as_text("%Y-%m-%d")(record()))
 
 
-def test_dates_that_may_be_day_or_month_first_are_not_guessed():
-    with pytest.warns(UserWarning, match="index of text.*to_datetime"):
-        pole_of(as_text("%d/%m/%Y %H:%M")(record(240, 0.3)))
+@pytest.mark.parametrize("layout", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"])
+def test_the_day_comes_first_if_only_that_spaces_the_dates_evenly(layout):
+    errors = record(240, 0.3)
+    assert pole_of(as_text(layout)(errors)[::-1]) == pole_of(errors)
+    with pytest.raises(smpc.InputError, match=r"day or the month may come first.*to_datetime"):
+        pole_of(as_text(layout)(errors.drop(errors.index[100])))
+
+
+def with_total(table, label="Total"):
+    table = table.set_axis(table.index.astype(object))
+    table.loc[label] = table.sum()
+    return table
+
+
+TOTALS = {
+    "dates": with_total,
+    "text": lambda table: from_csv(with_total(table), index_col=0),
+    "a column of text": lambda table: from_csv(with_total(table)),
+    "no label": lambda table: from_csv(with_total(table, ""), index_col=0, parse_dates=True),
+    "row numbers": lambda table: with_total(table.reset_index(drop=True)),
+    "row numbers as text": lambda table: from_csv(
+        with_total(table.reset_index(drop=True), "Summe"), index_col=0
+    ),
+    "two footers": lambda table: with_total(with_total(table), "Grand total"),
+}
+
+
+@pytest.mark.parametrize("form", TOTALS.values(), ids=TOTALS)
+def test_a_total_is_no_sample(form):
+    assert pole_of(form(record().to_frame())) == pytest.approx(pole_of(record()))
+    assert planned(w_mean=form(FORECAST)) == pytest.approx([-15, -20, -30, -47])
+
+
+def test_a_total_above_the_rows_is_left_out_of_a_record_and_named_in_a_series():
+    assert pole_of(with_total(record().to_frame())[::-1]) == pole_of(record())
+    with pytest.raises(smpc.InputError, match="row 'Total', which has no time"):
+        planned(w_mean=with_total(FORECAST)[::-1])
+    with pytest.raises(smpc.InputError, match="row 'Total 2024', which cannot be read as a time"):
+        pole_of(from_csv(with_total(record().to_frame(), "Total 2024"), index_col=0))
 
 
 @pytest.mark.parametrize("days", [20, 25, 400])
@@ -138,7 +176,6 @@ def planned(**conditions):
     return smpc.OpenLoopController(problem, method="boole").solve(0, **conditions).u[:, 0]
 
 
-@pytest.mark.filterwarnings("ignore:the rows of w_mean were put in order")
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_a_forecast_is_read_by_name_and_in_order(form):
     assert planned(w_mean=form(FORECAST)) == pytest.approx([-15, -20, -30, -47])
@@ -179,16 +216,14 @@ def test_only_a_label_that_can_mean_one_signal_names_it(states, labels, expected
     assert model.x_op.tolist() == expected
 
 
-def test_a_reading_that_may_not_be_meant_gets_a_warning():
-    with pytest.warns(UserWarning, match="'Gains' looks like 'gains'"):
-        assert planned(w_mean=FORECAST.set_axis(["Gains", "air"], axis=1))[0] == pytest.approx(-51)
-    with pytest.warns(UserWarning, match="put in order of time"):
-        planned(w_mean=FORECAST[::-1])
+def test_a_label_that_looks_like_another_signals_is_refused():
+    with pytest.raises(smpc.InputError, match="'Gains' is in another signal's place"):
+        planned(w_mean=FORECAST.set_axis(["Gains", "air"], axis=1))
 
 
-def test_without_pandas_a_table_says_that_its_names_are_not_read(monkeypatch):
+def test_without_pandas_a_table_is_not_read_by_position(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.warns(UserWarning, match="install pandas"):
+    with pytest.raises(smpc.InputError, match="install pandas"):
         smpc.Recorded(polars.DataFrame({"a": [1.0, 2.0]}))
 
 
@@ -213,24 +248,39 @@ def test_a_file_that_was_read_wrongly_gets_its_cause(table, cause, read):
     [
         ([0, 1, 3, 4], "have a gap"),
         ([1, 2, 2, 3], "repeat"),
-        ([2, 3, 0, 1], "are out of order"),
-        ([9000, 50, 51, 20_000], "are out of order"),
+        ([2, 3, 0, 1], "start again"),
+        ([0, 1, 2, 2.25], "change their period"),
     ],
 )
-def test_a_forecast_with_uneven_times_is_read_as_it_stands_with_a_warning(hours, fault):
+def test_a_forecast_with_uneven_times_is_refused_with_a_remedy_that_works(hours, fault):
     forecast = FORECAST.set_axis(HOURS[0] + pd.to_timedelta(hours, unit="h"))
-    with pytest.warns(UserWarning, match=f"times of w_mean {fault}"):
-        assert planned(w_mean=forecast) == pytest.approx([-15, -20, -30, -47])
+    with pytest.raises(smpc.InputError, match=f"times of w_mean {fault}.*to_numpy"):
+        planned(w_mean=forecast)
+    assert planned(w_mean=forecast.to_numpy()[:, ::-1]) == pytest.approx([-15, -20, -30, -47])
+
+
+@pytest.mark.parametrize(
+    "forecast",
+    [
+        pd.concat([FORECAST[:3], FORECAST[1:]]),
+        FORECAST.set_axis(pd.bdate_range("2024-01-04", periods=4)),
+        FORECAST.set_axis(pd.date_range("2024-03-31", periods=4, freq="h", tz="CET")),
+        FORECAST.set_axis([f"0{day}/02/2024" for day in range(1, 5)])[::-1],
+    ],
+    ids=["overlap", "working days", "summer time", "days or months"],
+)
+def test_a_forecast_with_one_meaning_is_read_in_silence(forecast):
+    assert planned(w_mean=forecast) == pytest.approx([-15, -20, -30, -47])
 
 
 def test_series_that_are_given_together_must_agree_in_their_dates():
     zeros, hour = pd.Series(0.0, HOURS), pd.Timedelta(hours=1)
     planned(w_mean=FORECAST, u_price=zeros, x_ref=zeros.shift(freq=hour), y_max=zeros + 99)
-    with pytest.warns(UserWarning, match="w_mean and u_price disagree: they start 1 hour apart"):
+    with pytest.raises(smpc.InputError, match="w_mean and u_price disagree: they start 1 hour"):
         planned(w_mean=FORECAST, u_price=zeros.shift(freq=hour))
-    with pytest.warns(UserWarning, match="start 1 day apart"):
+    with pytest.raises(smpc.InputError, match="start 1 day apart"):
         planned(w_mean={"gains": zeros, "outside": zeros.shift(freq=24 * hour)})
-    with pytest.warns(UserWarning, match="periods of 1 hour and 15 minutes"):
+    with pytest.raises(smpc.InputError, match="periods of 1 hour and 15 minutes"):
         planned(w_mean=FORECAST, u_price=zeros.asfreq("15min").fillna(0)[:4])
 
 
