@@ -198,7 +198,9 @@ class TruePlant:
             w = np.zeros((len(x), self.model.nw))
             return self.outputs(time, x, u, w if p is None else np.hstack([w, p]))
         states = self.as_models(x, np.zeros(own.dynamics.states))[:, : own.nx]
-        return states if sensor is None else states @ at_time(sensor.C, time).T
+        if sensor is None:
+            return states
+        return states @ at_time(sensor.C, time).T + sensor.offset_at(time)
 
 
 def _order(wanted: tuple[str, ...], given: tuple[str, ...]) -> Any:

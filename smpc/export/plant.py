@@ -55,8 +55,7 @@ class Filter(NamedTuple):
         sensor = np.eye(dynamics.lines.own, states)
         if measurement is not None:
             sensor = zero_padded(at_time(measurement.C, 0), states)
-        reads_outputs = measurement is not None and measurement.reads_outputs
-        offset = dynamics.offsets.at(0).y if reads_outputs else np.zeros(len(sensor))
+        offset = np.zeros(len(sensor)) if measurement is None else measurement.offset_at(0)
         if law.kalman is None:
             return cls(sensor, offset, roots, sensor.T[None])
         gains = []

@@ -68,8 +68,8 @@ class KalmanFilter:
         update, sensor = self.update(time, prior.root, lost), self.measurement
         if self.sees_everything:
             return update, measurement
-        if sensor is not None and sensor.reads_outputs:
-            measurement = measurement - self._dynamics.offsets.at(time).y
+        if sensor is not None:
+            measurement = measurement - sensor.offset_at(time)
         x = update.estimate(prior.mean, measurement)
         if sensor is None:
             # The filter gives the same, but for rounding.

@@ -1,6 +1,5 @@
 """The plant: a discrete linear system driven by Gaussian noise."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -8,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen, over_time, steps_of
-from smpc.errors import InputError, printable
+from smpc.errors import InputError
 from smpc.labels import labels_in, matrix_by_name, preferred
 from smpc.mistakes import explains_keywords
 from smpc.problem.autoregressive import Autoregressive
@@ -75,7 +74,8 @@ class Model(Immutable):
         `u_prev`. By default `y_op` is ``C x_op + D u_op``.
     w_op : array_like, optional
         The disturbance at the operating point, if w too is in physical values, such as an ambient
-        temperature. It is then also the mean of w wherever no `w_mean` is given.
+        temperature. It is then also the forecast wherever no `w_mean` is given, and the mean of
+        `noise` adds to it as to any forecast. ``w_op=noise.mean`` says that this mean is physical.
     delays : float or dict, optional
         Dead times in the unit of `dt`, or in steps without one: a dict by the name of an input or
         a disturbance, or one number for all inputs. They need not be whole steps. x and the
@@ -118,7 +118,7 @@ class Model(Immutable):
     y_op: Array
     w_op: Array | None
     delays: Delays
-    #: For smpc's own modules: the forecast that gives w the mean `w_op`.
+    #: For smpc's own modules: the forecast wherever none is given.
     default_w_mean: Array
     #: For smpc's own modules.
     dynamics: Dynamics
@@ -189,7 +189,7 @@ class Model(Immutable):
         default_w_mean = np.zeros(nw)
         if w_op is not None:
             w_op = operating_values("w_op", w_op, preferred(w, w_aliases, labels_in(w_op)))
-            default_w_mean = w_op - process.bias
+            default_w_mean = _forecast_at(w_op, process, w)
             offsets = _less_disturbance(offsets, matrices, w_op)
         dt = None if dt is None else as_positive("dt", dt)
         no_lines = DelayLines(nx, nu, np.zeros(nu + nw))
@@ -276,7 +276,7 @@ class Model(Immutable):
         if drift is not None:
             dynamics = dynamics.replaced(offsets=offsets._replace(x=offsets.x + drift))
             if w_op is None and disturbances is not None:
-                _warn_of_idle_disturbances(model)
+                _check_disturbances_act(model)
         if system.paths is not None:
             dynamics = with_delay_lines(dynamics, system.paths)
         return changed(model, cls, dynamics=dynamics, delays=system.delays)
@@ -301,18 +301,31 @@ def usual_disturbance(sys: Any, disturbances: Any, noise: Any, w_op: Any) -> Arr
     return operating_values("w_op", w_op, names)
 
 
-def _warn_of_idle_disturbances(model: Model) -> None:
-    """Warn of a disturbance with no slope, as radiation from an ambient of 0 K has."""
-    effects = np.abs(np.vstack([model.Bw, model.Dw])).max(axis=0)
-    if idle := [
-        name for name, effect in zip(model.disturbances, effects, strict=True) if not effect
-    ]:
-        message = (
-            f"{idle[0]} has no effect where sys was linearised, so the model has none of its "
-            "noise. If that is not its usual value, pass w_op; if it multiplies a state or an "
-            "input, use smpc.NonlinearModel.from_control."
+def _check_disturbances_act(model: Model) -> None:
+    """Refuse a disturbance with no slope, as radiation from an ambient of 0 K has."""
+    has_effect = np.vstack([model.Bw, model.Dw]).any(axis=0)
+    if not has_effect.all():
+        raise InputError(
+            f"{model.disturbances[np.argmin(has_effect)]} has no effect where sys was linearised, "
+            "so the model would have none of its noise. Pass its usual value as w_op; if it "
+            "multiplies a state or an input, use smpc.NonlinearModel.from_control."
         )
-        warnings.warn(printable(message), stacklevel=4)
+
+
+def _forecast_at(w_op: Array, noise: Noise, names: Sequence[str]) -> Array:
+    """Return the forecast at an operating point, to which the noise adds its mean."""
+    is_physical = noise.bias == w_op
+    if noise.bias.any():
+        is_large = np.abs(noise.bias) > np.sqrt(np.diag(noise.stationary_covariance()))
+        is_unclear = is_large & (np.abs(noise.bias - w_op) < np.abs(noise.bias) / 2) & ~is_physical
+        for index in np.flatnonzero(is_unclear):
+            raise InputError(
+                f"noise has the mean {noise.bias[index]:.4g} in {names[index]}, near its w_op of "
+                f"{w_op[index]:.4g}, so it may be a physical value or a bias that adds to w_op. If "
+                "it is physical, fit the record less w_op. If it is a bias, give the noise no "
+                "mean, and the Problem their sum as w_mean"
+            )
+    return np.where(is_physical, 0.0, w_op)
 
 
 def _less_disturbance(offsets: Offsets, plant: Matrices, w_op: Array) -> Offsets:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, square_root
@@ -11,6 +12,7 @@ from smpc.errors import InputError
 from smpc.labels import labelled_copy, matrix_by_name, row_names, symmetric_by_name
 from smpc.mistakes import explains_keywords
 from smpc.problem.model import Model
+from smpc.problem.nonlinear import NonlinearModel
 from smpc.validation import Immutable, as_array, as_covariance, as_matrix, is_definite
 
 
@@ -23,7 +25,7 @@ class Sensor(Immutable):
     ----------
     C : (nm, nx) array_like, optional
         By default the model's own C, which needs its D and Dw to be zero. The rows of a DataFrame
-        name the measurements.
+        name the measurements. Rows of the model's C measure those outputs, with their `y_op`.
     v_cov : (nm, nm) array_like
         The covariance of v, positive definite; a scalar or a diagonal will do.
 
@@ -64,6 +66,8 @@ class Measurement(NamedTuple):
 
     #: With a time axis if it is the C of a model that varies.
     C: Array
+    #: What a measurement holds besides ``C x + v``, with a row for each step; the last one holds.
+    offsets: Array
     v_cov: Array
     v_root: Array
     #: The names of a python-control block's inputs, and those by which labels are read.
@@ -79,8 +83,15 @@ class Measurement(NamedTuple):
 
     def on(self, model: Model) -> Measurement:
         """Return the same sensor on a linearisation of its model."""
+        if not self.reads_outputs:
+            return self
         # An output may depend on the parameters, which the augmented state holds.
-        return self._replace(C=model.dynamics.augmented.matrices.C) if self.reads_outputs else self
+        dynamics = model.dynamics
+        return self._replace(C=dynamics.augmented.matrices.C, offsets=dynamics.offsets.y)
+
+    def offset_at(self, time: int) -> Array:
+        """Return the offset of one step."""
+        return self.offsets[min(time, len(self.offsets) - 1)]
 
     @classmethod
     def of(cls, sensor: Sensor, model: Model) -> Measurement:
@@ -92,6 +103,7 @@ class Measurement(NamedTuple):
             C = as_matrix("the sensor's C", given, None, model.nx)
             ports = tuple(f"m[{i}]" for i in range(len(C)))
             names = row_names(given) or ports
+            offsets = _offsets_of(C, model)
         elif plant.Dw.any():
             raise InputError(
                 "sensor cannot measure outputs that Dw feeds w through: the filter and the promise "
@@ -106,10 +118,35 @@ class Measurement(NamedTuple):
             )
         else:
             given, C, ports, names = None, plant.C, model.outputs, model.outputs
+            offsets = model.dynamics.offsets.y
         given_cov = sensor.v_cov if sensor.labelled_v_cov is None else sensor.labelled_v_cov
         v_cov = as_covariance("v_cov", given_cov, names)
         if not is_definite(v_cov):
             raise InputError("v_cov must be positive definite; give exact sensors a tiny variance")
         if sensor.labelled_C is not None or sensor.labelled_v_cov is not None:
             sensor = Sensor(given, v_cov=symmetric_by_name("v_cov", given_cov, names))
-        return cls(C, v_cov, square_root(v_cov), ports, names, sensor)
+        return cls(C, offsets, v_cov, square_root(v_cov), ports, names, sensor)
+
+
+def _offsets_of(C: Array, model: Model) -> Array:
+    """Return those of the outputs that a sensor's rows repeat; zero for a sensor of states."""
+    offsets = model.dynamics.offsets.y
+    none = np.zeros((1, len(C)))
+    if isinstance(model, NonlinearModel) or model.C.ndim == 3:
+        return none
+    holds_w = model.Dw.reshape(-1, model.ny, model.nw).any(axis=(0, 2))
+    is_output = np.isclose(C[:, None], model.C, rtol=1e-9, atol=0).all(axis=2) & ~holds_w
+    # An offset that rounding alone has left of ``y_op − C x_op`` is none.
+    has_offset = (np.abs(offsets) > 1e-12 * np.abs(model.y_op)).any(axis=0)
+    if not (is_output & has_offset).any():
+        return none
+    if len(C) == model.ny and is_output.diagonal().all():
+        return offsets
+    if (is_output.sum(axis=1) == 1).all():
+        return offsets[:, is_output.argmax(axis=1)]
+    raise InputError(
+        f"the sensor's C has the row of {model.outputs[(is_output & has_offset).any(0).argmax()]}, "
+        "whose y_op is not C x_op, beside rows that are not one output each, so it is unclear "
+        "whether the measurement holds y_op. Make the measurements the model's outputs, or give "
+        "the model an x_op and no y_op"
+    )

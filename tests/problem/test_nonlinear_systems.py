@@ -137,8 +137,8 @@ def test_a_disturbance_is_linearised_at_its_operating_point(noise):
     restarted(controller, open_loop(model, horizon=1, y_max=301))
 
 
-def test_a_disturbance_with_no_effect_at_zero_gets_a_warning():
-    with pytest.warns(UserWarning, match="ambient has no effect.*w_op"):
+def test_a_disturbance_with_no_effect_at_zero_is_refused():
+    with pytest.raises(smpc.InputError, match=r"ambient has no effect.*w_op"):
         smpc.Model.from_control(OVEN, w_cov=4, **AT_REST)
 
 

@@ -19,6 +19,7 @@ X_OP, U_OP, Y_OP = np.array([300, -20]), 7.0, 55.0
         ({"feedback": "lqr", "terminal_weight": "riccati"}, "fast"),
         ({"feedback": "lqr", "sensor": smpc.Sensor(v_cov=1e-3)}, "fast"),
         ({"sensor": smpc.Sensor([[1, 0]], v_cov=1e-3), "output_weight": 1}, "fast"),
+        ({"feedback": "lqr", "sensor": smpc.Sensor(MATRICES["C"], v_cov=1e-3)}, "fast"),
         ({"feedback": "optimal"}, "fast"),
         ({}, "ipopt"),
     ],
@@ -66,3 +67,37 @@ def test_a_point_that_is_no_equilibrium_keeps_its_drift(dt, expected):
 def test_a_nonlinear_system_needs_its_point():
     with pytest.raises(smpc.InputError, match=r"x_op.*NonlinearModel"):
         smpc.Model.from_control(plants.reactor(), w_cov=0, dt=1e-3)
+
+
+@pytest.mark.parametrize("rows", [[0, 1], [1, 0], [1]])
+def test_a_sensor_with_rows_of_the_models_c_reads_those_outputs(rows):
+    model = smpc.Model(0.9, 0.1, [2, 3], w_cov=1e-4, y_op=[20, 50])
+    sensor = smpc.Sensor(model.C[rows], v_cov=0.01)
+    problem = smpc.Problem(model, horizon=10, Q=0, R=0.1, output_weight=1, sensor=sensor)
+    controller = smpc.RecedingHorizonController(problem)
+    controller.reset(0)
+    assert controller.step(model.y_op[rows]) == pytest.approx(0, abs=1e-9)
+
+
+def test_a_sensor_that_may_or_may_not_hold_y_op_is_refused():
+    model = smpc.Model(0.9 * np.eye(2), [1, 1], [1, 0], w_cov=1e-4, y_op=20)
+    with pytest.raises(smpc.InputError, match="unclear whether the measurement holds y_op"):
+        smpc.Problem(model, horizon=3, Q=1, R=1, sensor=smpc.Sensor(np.eye(2), v_cov=0.01))
+
+
+def mean_drift(w_op, mean):
+    """How far the disturbance is expected to be from its operating point."""
+    model = smpc.Model(0, 1, noise=smpc.Autoregressive(0.5, 1, mean=mean), w_op=w_op)
+    plan = smpc.OpenLoopController(smpc.Problem(model, horizon=2, Q=0, R=1)).solve(0)
+    return plan.x[1, 0]
+
+
+@pytest.mark.parametrize(("w_op", "mean"), [(5, -1), (290, 2), (0, 3), (0.5, 0.4)])
+def test_the_noises_mean_adds_to_w_op(w_op, mean):
+    assert mean_drift(w_op, mean) == pytest.approx(mean)
+
+
+def test_a_mean_that_may_be_the_physical_value_is_refused_unless_it_is_w_op():
+    assert mean_drift(289.5, 289.5) == pytest.approx(0)
+    with pytest.raises(smpc.InputError, match="physical value or a bias"):
+        mean_drift(290, 289.5)

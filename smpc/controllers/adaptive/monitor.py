@@ -120,7 +120,7 @@ class Monitor:
         else:
             C = plant.C if sensor.reads_outputs else at_time(sensor.C, state.time)
             C = zero_padded(C, lines.states)
-            offset = y_offset if sensor.reads_outputs else np.zeros(len(C))
+            offset = y_offset if sensor.reads_outputs else sensor.offset_at(state.time)
             arrived = ~np.isin(np.arange(len(C)), state.lost)
             root = np.hstack([C @ prior_root, sensor.v_root]) * arrived[:, None]
             # The past inputs need no sensor.
