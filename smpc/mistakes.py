@@ -15,10 +15,12 @@ _LIMITS = (
     "Limits are on outputs: give the Problem y_min and y_max. By default the outputs are the "
     "states; if the model has a C, add a row to it for each state to limit."
 )
-_AT_EACH_STEP = "It may change at every step, so pass it to solve, step or simulate."
 _ELSEWHERE = {
     ("x_min", "x_max"): _LIMITS,
-    ("x_ref", "u_ref", "y_ref", "w_mean", "u_price", "y_price", "u_prev"): _AT_EACH_STEP,
+    ("x_ref", "u_ref", "y_ref", "w_mean", "u_price", "y_price"): (
+        "Pass it to the Problem, or to solve, step or simulate."
+    ),
+    ("u_prev", "w_prev"): "Pass it to solve, step or simulate.",
     ("x0",): "Pass it to solve, step or simulate, or with a sensor to reset.",
     ("method", "solver", "time_limit"): "Pass it to the controller.",
     ("w_cov", "noise", "dt", "delays"): "Pass it to the Model.",

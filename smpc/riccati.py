@@ -9,6 +9,10 @@ from smpc.arrays import Array, Mask, compressed, spectral_radius, squared_up, wi
 
 #: Poles this close to the unit circle are on it, as far as a Riccati solver can tell.
 STABLE = 1 - 1e-7
+# Rounding may move a repeated pole at one this far out.
+_GROWING = 1 + 1e-5
+# A direction is new if it is this large beside the fastest pole.
+_NEW = 1e-10
 
 
 class Regulator(NamedTuple):
@@ -59,6 +63,31 @@ def riccati(A: Array, B: Array, Q: Array, R: Array) -> Regulator | None:
     if not is_stable(a - b @ k):
         return None
     return Regulator(P=p / np.outer(states, states), K=k * inputs[:, None] / states)
+
+
+def has_unreached_growth(A: Array, B: Array) -> bool:
+    """Tell whether some mode grows that the columns of B do not reach."""
+    A, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    B = B / units[:, None]
+    _, basis, count = scipy.linalg.schur(A.T, sort=lambda re, im: np.hypot(re, im) > _GROWING)
+    growing = basis[:, :count].T
+    # Rounding alone leaves a trace of each column in every mode.
+    reached = without_rounding((growing @ B).T, 1e3 * np.abs(B.T)).T
+    return reached_space(growing @ A @ growing.T, reached).shape[1] < count
+
+
+def reached_space(A: Array, B: Array) -> Array:
+    """Return an orthonormal basis of B, A B, A² B and so on, by Arnoldi's method."""
+    A, basis = A / (np.linalg.norm(A) or 1.0), np.zeros((len(A), 0))
+    waiting = [column / np.linalg.norm(column) for column in B.T if column.any()]
+    while waiting:
+        direction = waiting.pop(0)
+        for _ in range(2):
+            direction = direction - basis @ (basis.T @ direction)
+        if (length := np.linalg.norm(direction)) > _NEW:
+            basis = np.column_stack([basis, direction / length])
+            waiting.append(A @ basis[:, -1])
+    return basis
 
 
 def reached_states(A: Array, B: Array) -> Mask:
@@ -122,8 +151,14 @@ def filter_step(A: Array, noise: Array, C: Array, v_root: Array, prior_root: Arr
     units = np.linalg.norm(innovation, axis=1)
     inverse = np.linalg.pinv(innovation / units[:, None], rcond=1e-15) / units
     gain = prior_root @ inverse[: prior_root.shape[1]]
-    # Joseph's form, which is the error's true covariance whatever the gain's rounding.
-    posterior_root = compressed(np.hstack([prior_root - gain @ seen, gain @ v_root]))
+    return update_with_gain(A, noise, C, v_root, prior_root, gain)
+
+
+def update_with_gain(
+    A: Array, noise: Array, C: Array, v_root: Array, prior_root: Array, gain: Array
+) -> Update:
+    """Return the update by Joseph's form, which is the error's true covariance for any gain."""
+    posterior_root = compressed(np.hstack([prior_root - gain @ (C @ prior_root), gain @ v_root]))
     return Update(C, gain, posterior_root, squared_up(np.hstack([A @ posterior_root, noise])))
 
 

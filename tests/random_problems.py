@@ -28,6 +28,7 @@ FEATURES = (
     "x0_cov",
     "feedback",
     "sensor",
+    "held input",
 )
 
 
@@ -46,7 +47,9 @@ def random_case(seed: int, features: Collection[str] | None = None) -> Case:
     A reference then pulls the plan against them.
     """
     rng = np.random.default_rng(seed)
-    chosen = [feature for feature in FEATURES if rng.random() < 0.3]
+    chosen = [feature for feature in FEATURES[:-1] if rng.random() < 0.3]
+    if seed % 2:
+        chosen.append("held input")
     has = set(chosen if features is None else features)
     horizon = int(rng.integers(4, 16))
     free = _problem_without_limits(rng, has, horizon)
@@ -105,6 +108,7 @@ def _problem_without_limits(rng: np.random.Generator, has: set[str], horizon: in
         "control horizon": {"control_horizon": horizon // 2 + 1},
         "x0_cov": {"x0_cov": rng.uniform(0, 0.01, nx)},
         "feedback": {"feedback": "lqr"},
+        "held input": {"hold_last_input": True},
         "sensor": {"sensor": smpc.Sensor(rng.normal(size=(2, nx)), v_cov=0.01)},
     }
     if {"sensor", "varying model"} <= has:
@@ -130,10 +134,11 @@ def _limits_round(
     most_rows = (problem.horizon + 1) * (2 * problem.model.ny + 4 * problem.model.nu + 1)
     z = -ndtri((1 - problem.confidence) / most_rows) * rng.uniform(1.0, 1.5)
     first = 0 if problem.model.D.any() else 1
+    last = problem.horizon - (problem.model.D.any() and not problem.hold_last_input)
     above, below = (base.y + z * base.y_std)[first:], (base.y - z * base.y_std)[first:]
     limits: dict[str, Any] = {"y_max": above.max(axis=0) + 0.01}
     if "varying limits" in has:
-        limits["y_max"] = above + rng.uniform(0.01, 0.3, above.shape)
+        limits["y_max"] = (above + rng.uniform(0.01, 0.3, above.shape))[: last + 1 - first]
     if "two-sided" in has:
         limits["y_min"] = below.min(axis=0) - 0.01
     if "input limits" in has:
@@ -145,5 +150,5 @@ def _limits_round(
         limits["du_min"] = -limits["du_max"]
     if "polytope" in has:
         H = rng.uniform(0, 1, (1, problem.model.ny))
-        limits["polytopes"] = [smpc.Polytope(H, H @ above[-1], steps=[problem.horizon])]
+        limits["polytopes"] = [smpc.Polytope(H, H @ above[last - first], steps=[last])]
     return limits

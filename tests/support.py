@@ -96,24 +96,28 @@ def rollout(plan, runs=20_000, seed=0, **conditions):
         return rng.multivariate_normal(np.zeros(len(cov)), cov, runs)
 
     P = np.zeros((m.nx, m.nx)) if problem.x0_cov is None else problem.x0_cov
+    x, guess, xs, us, ys = plan.x[0] + gaussian(P), plan.x[0], [], [], []
     if sensor:
         Cm = m.C if sensor.C is None else sensor.C
         V = sensor.v_cov * np.eye(len(Cm))
-        unstable = np.abs(np.linalg.eigvals(at(m.A, 0))).max() > 1
-        if problem.x0_cov is None and (unstable or (m.Bw @ m.w_cov).any()):
-            P = scipy.linalg.solve_discrete_are(at(m.A, 0).T, Cm.T, m.Bw @ m.w_cov @ m.Bw.T, V)
-    x, guess, xs, us, ys = plan.x[0] + gaussian(P), plan.x[0], [], [], []
+    if sensor and problem.x0_cov is None:
+        seen, P = first_estimate(problem, Cm, V)
+        guess = plan.x[0] + gaussian(seen)
+        x = guess + gaussian(P)
     for t in range(N + 1):
         A, B, C, D, Bw, Dw, W = (at(a, t) for a in (m.A, m.B, m.C, m.D, m.Bw, m.Dw, m.w_cov))
         w_mean = row(conditions.get("w_mean", np.zeros(m.nw)), t)
         if sensor:
-            L = P @ Cm.T @ np.linalg.inv(Cm @ P @ Cm.T + V)
-            guess = guess + ((x - guess) @ Cm.T + gaussian(V)) @ L.T
-            P = A @ (P - L @ Cm @ P) @ A.T + Bw @ W @ Bw.T
+            if t > 0 or problem.x0_cov is not None:
+                L = P @ Cm.T @ np.linalg.inv(Cm @ P @ Cm.T + V)
+                guess = guess + ((x - guess) @ Cm.T + gaussian(V)) @ L.T
+                P = P - L @ Cm @ P
+            P = A @ P @ A.T + Bw @ W @ Bw.T
         seen = guess if sensor else x
         u = us[-1] if t == N else plan.u[t] - (seen - plan.x[t]) @ at(plan.gain, t).T
         if t < N and plan.gain.any():
-            u = saturated(plan, t, u, us[-1] if us else conditions.get("u_prev", 0), seen)
+            sizes = np.abs(seen) + np.abs(row(conditions.get("x_ref", 0), t))
+            u = saturated(plan, t, u, us[-1] if us else conditions.get("u_prev", 0), sizes)
         w = w_mean + gaussian(W)
         xs.append(x)
         us.append(u)
@@ -125,13 +129,28 @@ def rollout(plan, runs=20_000, seed=0, **conditions):
     )
 
 
-def saturated(plan, t, u, u_prev, x):
+def first_estimate(problem, C, V):
+    """The spread of the first estimate without x0_cov, and the covariance of its error.
+
+    Only the choice among the gains that fit the reading is smpc's.
+    """
+    m, G = problem.model, problem.data.first_reading.gain()
+    A, W, P = at(m.A, 0), m.Bw @ m.w_cov @ m.Bw.T, np.zeros((m.nx, m.nx))
+    np.testing.assert_allclose(C @ G @ C, C, atol=1e-6 * np.abs(C).max())
+    if problem.data.first_reading.settled_root.any():
+        P = scipy.linalg.solve_discrete_are(A.T, C.T, W, V)
+    seen, unseen = G @ C, np.eye(m.nx) - G @ C
+    return seen @ P @ seen.T, unseen @ P @ unseen.T + G @ V @ G.T
+
+
+def saturated(plan, t, u, u_prev, sizes):
     """Keep rounding in the feedback from moving an input with no variance off its hard limits."""
     problem, inside = plan.problem, 1 - 1e-13
     rates = [u_prev + inside * row(limit, t) for limit in (problem.du_min, problem.du_max)]
     clipped = np.clip(np.clip(u, *rates), row(problem.u_min, t), row(problem.u_max, t))
     hard = (plan.u_std[t] == 0) & (plan.u_std[max(t - 1, 0)] == 0)
-    rounding = 1e-11 * (np.abs(u).max() + (np.abs(x) @ np.abs(at(plan.gain, t)).T).max())
+    # Where IPOPT oversteps a hard limit within its tolerance, the plan's states are left as solved.
+    rounding = 1e-8 * (np.abs(u).max() + (sizes @ np.abs(at(plan.gain, t)).T).max())
     return np.where(hard & (np.abs(clipped - u) <= rounding), clipped, u)
 
 
@@ -139,19 +158,38 @@ def changes(u, conditions):
     return np.diff(u, axis=1, prepend=np.zeros_like(u[:, :1]) + conditions.get("u_prev", 0))
 
 
+def fed_through(problem):
+    D = problem.model.D
+    return D.reshape(-1, *D.shape[-2:]).any(axis=(0, 2))
+
+
+def at_step(problem, series, t):
+    """The values of a series for the outputs, and which of those count, at a step."""
+    fed, N = fed_through(problem), problem.horizon
+    if not problem.hold_last_input:
+        counts = np.where(fed, t < N, t > 0)
+        return np.where(fed, row(series, t), row(series, t - 1)), counts
+    has_step_0 = np.ndim(series) == 2 and len(series) == N + 1 and fed.any()
+    return row(series, t if has_step_0 else t - 1), fed | (t > 0)
+
+
 def kept_limits(problem, u, y, conditions):
     safe, N = np.ones(len(u), dtype=bool), problem.horizon
-    fed = at(problem.model.D, 0).any(axis=1)
-    for name, signal, first in (("u", u, 0), ("du", changes(u, conditions), 0), ("y", y, 1)):
-        low, high = (conditions.get(k, getattr(problem, k)) for k in (f"{name}_min", f"{name}_max"))
-        first *= np.shape(high)[:1] != (N + 1,) or np.ndim(high) < 2
-        for t in range(signal.shape[1]):
-            held = (row(low, t - first) <= signal[:, t]) & (signal[:, t] <= row(high, t - first))
-            safe &= (held[:, fed] if name == "y" and t == 0 else held).all(axis=1)
+    for name, signal in (("u", u), ("du", changes(u, conditions)), ("y", y)):
+        for side, sign in (("min", -1), ("max", 1)):
+            series = conditions.get(f"{name}_{side}", getattr(problem, f"{name}_{side}"))
+            for t in range(signal.shape[1]):
+                limit, counts = (
+                    at_step(problem, series, t) if name == "y" else (row(series, t), True)
+                )
+                safe &= ((sign * signal[:, t] <= sign * limit) | ~np.array(counts)).all(axis=1)
     for polytope in problem.polytopes:
         signal, steps = (u, range(N)) if polytope.on == "u" else (y, range(1, N + 1))
-        for t in polytope.steps or steps:
-            safe &= (signal[:, t] @ polytope.H.T <= polytope.h).all(axis=1)
+        for H, h in zip(polytope.H, np.broadcast_to(polytope.h, len(polytope.H)), strict=True):
+            is_fed = polytope.on == "y" and H[fed_through(problem)].any()
+            ends_early = is_fed and not problem.hold_last_input
+            for t in polytope.steps or (range(N) if ends_early else steps):
+                safe &= signal[:, t] @ H <= h
     return safe
 
 
@@ -167,10 +205,14 @@ def costs(problem, x, u, y, conditions):
         Qy, R = problem.output_weight, problem.R + problem.rate_weight
         P = scipy.linalg.solve_discrete_are(A, B, problem.Q + C.T @ Qy @ C, R + D.T @ Qy @ D)
         terminal = P - C.T @ Qy @ C
-    total = weighted("y_ref", y[:, 0], problem.output_weight, 0) * m.D.any()
+    total = 0.0
+    for t in range(N + 1):
+        y_ref, counts = at_step(problem, conditions.get("y_ref", 0), t)
+        if problem.hold_last_input:
+            counts = t > 0 or m.D.any()
+        total += weighted("", (y[:, t] - y_ref) * counts, problem.output_weight, t)
     for t in range(N):
         total += weighted("x_ref", x[:, t + 1], terminal if t == N - 1 else problem.Q, t)
-        total += weighted("y_ref", y[:, t + 1], problem.output_weight, t)
         total += weighted("u_ref", u[:, t], problem.R, t)
         total += weighted("", du[:, t], problem.rate_weight, t)
     return total

@@ -71,7 +71,7 @@ USES = {
         Use(first_step={"y_peak_price": 1, "y_peak": -0.5}),
         Use(problem={"control_horizon": [2, 1]}),
     ],
-    "`delays`": [Use(model(delays=0.5)), Use(model(delays={"w[0]": 2}))],
+    "`delays`": [Use(model(delays=0.5), first_step={"u_prev": 0}), Use(model(delays={"w[0]": 2}))],
     "`terminal_mean`, or a polytope at chosen steps": [
         Use(problem={"terminal_mean": -1}),
         Use(problem={"polytopes": smpc.Polytope(1, -0.1, steps=3)}),

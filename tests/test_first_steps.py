@@ -47,7 +47,7 @@ def problem(**keywords):
     ("mistake", "remedy"),
     [
         (lambda: problem(x_max=1), "Problem takes no keyword 'x_max'. Limits are on outputs"),
-        (lambda: problem(x_ref=1), "pass it to solve, step or simulate"),
+        (lambda: problem(u_prev=1), "Pass it to solve, step or simulate"),
         (lambda: problem(ymax=1), "Did you mean 'y_max'"),
         (lambda: problem(beta=0.9), "Did you mean 'confidence'"),
         (lambda: problem(method="tree"), "Pass it to the controller"),
@@ -151,7 +151,9 @@ def test_a_tank_that_drains_within_its_dead_time_names_u_prev(kind):
         tank, horizon=10, Q=0, R=0, y_min=1, y_max=4, u_min=0, u_max=1, confidence=0.9,
         feedback="optimal",
     )  # fmt: skip
-    with pytest.raises(smpc.InfeasibleError, match=r"dead time.*pass u_prev") as caught:
+    with pytest.raises(smpc.InputError, match="u_prev is missing"):
         kind(stated).step(1.4, w_mean=0.3, u_price=1)
+    with pytest.raises(smpc.InfeasibleError, match=r"dead time.*u_prev") as caught:
+        kind(stated).step(1.4, w_mean=0.3, u_price=1, u_prev=0)
     assert "'optimal'" not in str(caught.value)
     kind(stated).step(1.4, w_mean=0.3, u_price=1, u_prev=0.3)

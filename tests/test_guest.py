@@ -173,7 +173,7 @@ def test_the_block_raises_for_nan():
 
 
 def test_the_block_raises_for_a_filter_that_was_never_reset():
-    problem = integrator(y_max=1, sensor=smpc.Sensor(v_cov=1e-3))
+    problem = integrator(y_max=1, sensor=smpc.Sensor(v_cov=1e-3), x0_cov=0.01)
     block = smpc.RecedingHorizonController(problem, method="boole").to_iosystem()
     with pytest.raises(smpc.InputError, match=r"reset\(x0\)"):
         block.output(0, np.zeros(block.nstates), [0.0])

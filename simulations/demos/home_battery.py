@@ -25,7 +25,7 @@ model = smpc.Model(
 )  # fmt: skip
 problem = smpc.Problem(
     model, horizon=24, Q=0, R=0, u_min=-5, u_max=5, y_min={"charge": 0}, y_max={"charge": 10},
-    terminal_mean=5, hold_last_input=False, confidence=0.9,
+    terminal_mean=5, confidence=0.9,
     y_peak_price={"grid": 1}, y_peak={"grid": 3},
 )  # fmt: skip
 controller = smpc.RecedingHorizonController(problem, method="boole")

@@ -3,7 +3,6 @@
 import bisect
 import copy
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from smpc.analysis.disturbances import NoiseLike, Sampler, Source, as_source
 from smpc.analysis.measurements import worst_rates
 from smpc.analysis.rates import lower_bound
 from smpc.analysis.recorded import RecordWindows
-from smpc.analysis.scale_search import Measured, ScaleSearch
+from smpc.analysis.scale_search import LOWEST_SCALE, Measured, ScaleSearch
 from smpc.analysis.simulation import Simulation
 from smpc.analysis.simulator import Simulator
 from smpc.analysis.true_plant import PlantLike
@@ -25,8 +24,8 @@ from smpc.chance.certificate import rounded_down
 from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import ConditionLike, check_conditions_of
-from smpc.problem.obstacle_map import map_of
 from smpc.problem.problem import Problem
 from smpc.validation import as_array, as_probability, as_seed
 
@@ -119,7 +118,8 @@ def calibrate(
         )
     simulator.needs_limits = True
     simulator.arguments = _with_held_conditions(controller, conditions)
-    _warn_of_uncertain_obstacles(controller.problem, simulator.arguments)
+    # The runs give each obstacle one error throughout, and the plans must hold for any correlation.
+    keeps_margins = _has_uncertain_obstacles(controller.problem, simulator.arguments)
     level, seed = as_probability("level", level), as_seed(seed)
     runs, confidence = simulator.runs, controller.problem.data.confidence
     rng = np.random.default_rng(seed)
@@ -146,7 +146,11 @@ def calibrate(
                 return None
             return Measured(_one_rate(tried, doubts[0]), tried.cost)
 
-        search, target, scale = ScaleSearch(measure, runs), 0.0, 0.0
+        search, target, scale = (
+            ScaleSearch(measure, runs, 1.0 if keeps_margins else LOWEST_SCALE),
+            0.0,
+            0.0,
+        )
         best = _Reached(certified=0.0, rate=0.0, scale=1.0)
         for source, fresh_seed, doubt in zip(fresh, fresh_seeds, doubts, strict=True):
             needed = _rate_needed(runs, confidence, doubt)
@@ -171,6 +175,8 @@ def calibrate(
             worsts = worst_rates(simulation)
             bounds = [lower_bound(worst.rate, runs, doubt) for worst in worsts]
             certified, rate = min(bounds), _one_rate(simulation, doubt)
+            if keeps_margins:
+                certified = min(certified, confidence)
             if all(bound >= worst.confidence for bound, worst in zip(bounds, worsts, strict=True)):
                 _make_ready(calibrated, simulator.x0, simulator.arguments)
                 return Calibration(calibrated, scale, certified, level, simulation, seed)
@@ -186,16 +192,9 @@ def _scaled(controller: Controller, scale: float) -> Controller:
     return scaled
 
 
-def _warn_of_uncertain_obstacles(problem: Problem, arguments: Mapping[str, Any]) -> None:
-    given = arguments.get("obstacles")
-    obstacles = problem.data.obstacles if given is None else map_of(given, problem.model, 0)
-    if obstacles is not None and obstacles.is_uncertain:
-        warnings.warn(
-            "the calibration holds only if each obstacle's error stays the same over a run, as "
-            "simulate draws it. If those errors change from step to step, use the controller as it "
-            "is, whose promise holds for any correlation.",
-            stacklevel=3,
-        )
+def _has_uncertain_obstacles(problem: Problem, arguments: Mapping[str, Any]) -> bool:
+    obstacles = Conditions.of(problem).with_obstacles(problem, arguments, 0).obstacles
+    return obstacles is not None and obstacles.is_uncertain
 
 
 def _with_held_conditions(

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from smpc.analysis.average import stretch_starts
-from smpc.analysis.carried import Carried
 from smpc.analysis.drivers import Driver
 from smpc.analysis.judged import Judged
 from smpc.analysis.true_plant import TruePlant
 from smpc.arrays import Array, Mask
 from smpc.blas import one_thread
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import billed_signals, cost_roots, last_stage_root, linear_bill
+from smpc.problem.cost import Bill, cost_roots, last_stage_root
 from smpc.problem.problem import Problem
 
 # Noise is drawn, and open-loop runs are rolled out, about this many signal values at a time.
@@ -117,6 +116,9 @@ class Experiment:
             w = disturbances(slice(done, min(done + block, runs)))
             starts = x0 + initial.standard_normal((len(w), len(x0))) @ x0_root.T
             v = sensor.standard_normal((len(w), count, len(v_root))) @ v_root.T
+            if (first_reading := self.problem.data.first_reading) is not None:
+                # Nothing is known beforehand of what the sensor sees, so it tells nothing of v.
+                starts -= v[:, 0] @ first_reading.gain().T
             p = self.plant.drawn_parameters(parameters, len(w))
             errors = obstacles.standard_normal((len(w), len(self.conditions.obstacles or ()), 3))
             for first in range(0, len(w), size):
@@ -161,7 +163,7 @@ class Experiment:
         )
         x = plant.starts(draws.x0, u, past_w + forecast[0])
         signals = np.zeros((len(x), self.steps + 1, at.size))
-        carried = Carried(self.problem, plant, self.conditions, self.w_prev, len(x))
+        metered = {} if self.w_prev is None else {"w_prev": np.tile(self.w_prev, (len(x), 1))}
         for time in range(self.steps + 1):
             w, u_prev = later_w[:, time] + forecast[time], u
             if draws.p.size:
@@ -170,11 +172,14 @@ class Experiment:
                 measured = plant.measured(time, x, u_prev, draws.p)
                 if self.problem.sensor is not None:
                     measured = measured + draws.v[:, time]
-                u = driver.inputs(time, measured, carried.keywords(time, x, u_prev, w))
+                u = driver.inputs(time, measured, metered)
             # A state that the plant lacks costs nothing.
             states = plant.as_models(x, self.conditions.references[time, at.x])
             signals[:, time] = np.hstack([states, u, plant.outputs(time, x, u, w), u - u_prev])
-            carried.add(time, signals[:, time, at.y], w)
+            if self.w_prev is not None:
+                metered = {
+                    "w_prev": np.where(np.isnan(self.w_prev), np.nan, w[:, : plant.model.nw])
+                }
             if time < self.steps:
                 x = plant.next_states(time, x, u, w)
                 x[~(np.abs(x).max(axis=1) <= _DIVERGED)] = np.nan
@@ -208,8 +213,10 @@ class Experiment:
             errors[:, -1:] @ last.T,
         )
         costs = sum(np.einsum("rts,rts->r", part, part) for part in parts)
-        is_billed, y = billed_signals(problem, steps), problem.model.dynamics.layout.y
-        costs += linear_bill(problem, signals, conditions.prices * is_billed)
+        bill, u = Bill(problem, 0, steps), signals[:, :-1, problem.model.dynamics.layout.u]
+        costs += (bill.prices(conditions) * signals).sum(axis=(1, 2))
+        costs += (np.abs(u) @ problem.fuel_weight).sum(axis=1)
         if conditions.charges.terms:
-            costs += conditions.charges.paid_by(signals[:, :, y], is_billed[:, y])
+            charges = conditions.charges.rows(0, len(bill.is_charged))
+            costs += charges.paid_by(bill.charged_outputs(signals), bill.is_charged)
         return np.where(np.isnan(costs), np.inf, costs)

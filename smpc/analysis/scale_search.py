@@ -27,10 +27,14 @@ class ScaleSearch:
     measure : callable
         Simulates a scale, always under the same noise. None means that it leaves no first plan.
     runs : int
+    lowest : float
+        The least scale to try.
     """
 
-    def __init__(self, measure: Callable[[float], Measured | None], runs: int) -> None:
-        self._measure, self._runs = measure, runs
+    def __init__(
+        self, measure: Callable[[float], Measured | None], runs: int, lowest: float
+    ) -> None:
+        self._measure, self._runs, self._lowest = measure, runs, lowest
         self.tried: dict[float, Measured | None] = {}
 
     def least_scale(self, target: float, close_enough: float) -> float | None:
@@ -73,7 +77,7 @@ class ScaleSearch:
         if low == 0:
             at_double = self.tried.get(2 * high)
             saves_nothing = above and at_double and _same(above.cost, at_double.cost)
-            return None if saves_nothing or high <= LOWEST_SCALE else high / 2
+            return None if saves_nothing or high <= self._lowest else high / 2
         if high <= (1 + _RESOLUTION) * low:
             return None
         below, share = self.tried[low], 0.5

@@ -60,9 +60,8 @@ def simulate(
     **conditions
         As for `step`. For a controller that runs for ever, a series has a row for each step of
         the run at least, and its last row holds from there on. The disturbances that `w_prev`
-        names are metered all along the run, and Gaussian noise starts from that value. Each run's
-        peak so far is its `y_peak`. An obstacle's path counts from the start of the run, and each
-        run draws one error in its position.
+        names are metered all along the run, and Gaussian noise starts from that value. An
+        obstacle's path counts from the start of the run, and each run draws one error in its place.
 
     Returns
     -------

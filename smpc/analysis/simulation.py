@@ -64,7 +64,6 @@ class Simulation(Measurements):
     limit_rates : dict of str to (steps + 1,) ndarray
         The fraction of runs that kept each limit, by step; 1 where it is not in force.
     costs : (runs,) ndarray
-        The fuel in them is that of the inputs applied, and not of their mean.
     cost, cost_error : float
         The mean cost of a run that started, and its standard error.
     step_times : (runs, steps) ndarray

@@ -129,9 +129,9 @@ class Simulator:
         if not on_outputs.any() or np.isfinite(table[:, on_outputs]).any():
             return
         message = (
-            "the measured rate means nothing: a run longer than the horizon is not judged by "
-            f"{limits.labels[np.argmax(on_outputs)]}, or by any limit on an output, since they are "
-            "set at only a few steps of the horizon. Set one at every step, or leave steps out."
+            "no limit on an output is in force in this run, so its measured rate is not about "
+            f"{limits.labels[np.argmax(on_outputs)]}. A polytope at only a few steps moves with "
+            "the horizon, and is never reached. Set it at every step, or leave steps out."
         )
         if self.needs_limits:
             raise InputError(message)
@@ -169,7 +169,7 @@ def _closed_loop(
     controller: Simulated, x0: Array, steps: int, arguments: Mapping[str, Any]
 ) -> _Setup:
     law, problem = controller.law, controller.problem
-    u_prev = law.as_input(arguments.get("u_prev"))
+    u_prev = law.first_input(x0, arguments.get("u_prev"))
     arguments_at: Callable[[int], Mapping[str, Any]]
     if law.endless:
         conditions = Conditions.of_run(problem, steps, arguments)

@@ -176,3 +176,8 @@ class NlpSolver:
         """Return the Hessian of the constraints' sum, weighted by their multipliers."""
         upper = self.derivatives["hess_lag"](x, p, 0.0, duals)
         return scipy.sparse.csr_array(casadi.triu2symm(upper).sparse())
+
+
+def as_constant(matrix: scipy.sparse.csr_array) -> Symbolic:
+    """Return a sparse matrix in CasADi."""
+    return casadi.DM(scipy.sparse.csc_matrix(matrix).sorted_indices())

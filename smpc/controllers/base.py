@@ -16,6 +16,7 @@ from smpc.controllers.block import as_iosystem
 from smpc.controllers.diagnosis import warn
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.plan import Plan
+from smpc.controllers.saving.promise import INHERITED
 from smpc.controllers.saving.state import Running, as_document, from_document
 from smpc.errors import InputError, printable
 from smpc.mistakes import explains_keywords
@@ -72,13 +73,15 @@ class Controller(ABC):
             )
         problem = as_instance("problem", problem, Problem)
         self._first_model = problem.model
+        #: The problem's arguments that a loaded run has taken the place of, until `reset`.
+        self._own_settings: dict[str, Any] = {}
         method = self.default_method(problem) if method is None else method
         self.rebuild(Design(problem, as_method(method), as_choice("solver", solver, SOLVERS)))
 
     @classmethod
     def default_method(cls, problem: Problem) -> str:
         """For smpc's own modules: return the tree, unless the problem is too large for it."""
-        rows = np.count_nonzero(np.isfinite(problem.data.limits.h))
+        rows = np.count_nonzero(np.isfinite(problem.data.limits.receding_h))
         rows += 2 * problem.horizon * len(problem.obstacles or ())
         return "tree" if rows <= _MOST_TREE_ROWS and can_condense(problem) else "boole"
 
@@ -116,9 +119,16 @@ class Controller(ABC):
     def reset(self, x0: ArrayLike | None = None) -> None:
         """Forget the run so far, with its plan and the references, prices and limits given to it.
 
-        With a sensor, `x0`, shape (nx,), is the initial state's mean.
+        With a sensor, `x0`, shape (nx,), is the initial state's mean. Without `x0_cov`, the first
+        reading decides what the sensor can see, so `x0` is needed only for the rest.
         """
-        self._state = self.law.init(x0)
+        law = self.law
+        if self._own_settings:
+            problem = law.problem.replace(**self._own_settings)
+            with one_thread():
+                law = self._build_law(law.design._replace(problem=problem))
+        self._state = law.init(x0)
+        self.law, self._own_settings = law, {}
         self._has_warned = False
 
     def step(
@@ -127,7 +137,9 @@ class Controller(ABC):
         """Return the input to apply now. A step that raises leaves the controller as it was.
 
         Each series below is a scalar, a vector, an array of shape (N, signals) or a dict by signal
-        name. The rows for states and outputs are the steps 1…N, and the others 0…N−1.
+        name. It counts from now, and takes the place of the problem's own. The rows for states and
+        outputs are the steps 1…N. Those for the others, and for outputs that an input feeds
+        through, are the steps 0…N−1.
 
         Parameters
         ----------
@@ -142,18 +154,19 @@ class Controller(ABC):
         w_mean : series, optional
             The mean of w: a forecast or a bias.
         u_price, y_price : series, optional
-            Add ``Σ u_priceᵀ u + y_priceᵀ y`` to the cost. The rows for an output that an input
-            feeds through are the steps 0…N−1, here and in the charges below.
+            Add ``Σ u_priceᵀ u + y_priceᵀ y`` to the cost.
         y_soft_min, y_soft_max, y_soft_price, y_peak_price, y_peak : series, optional
-            Soft limits and a peak charge, as in `Problem`, which need not have them. In a loop,
-            pass the highest value so far as `y_peak`.
+            Soft limits and a peak charge, as in `Problem`, which need not have them. The
+            controller carries the peak, and `y_peak` starts a new billing period from that level.
         y_min, y_max, u_min, u_max, du_min, du_max : series, optional
             New values for limits that the problem has.
         obstacles : sequence of Obstacle, optional
-            In place of the problem's, which need not have any. Their paths count from this step.
+            They add to the problem's, and their paths count from this step. One that is the same as
+            another counts once, and one with the name of one of the problem's takes its place.
         u_prev : (nu,) array_like, optional
             The input last applied. By default the last one returned, and at first `u_op`.
-            With a dead time, the first step takes it to have been held for as long.
+            With a dead time, the first step needs it unless the plant is at its operating point,
+            and takes it to have been held for as long.
         w_prev : (nw,) array_like or dict, optional
             The disturbance that acted over the last step, where it is metered; NaN where it is not.
             It sharpens the forecast of a correlated noise, and shows what a dead time holds.
@@ -206,7 +219,8 @@ class Controller(ABC):
             Keywords of `step` to make further inputs of, such as ``["x_ref"]``. They are named
             ``x_ref[0]`` and so on, and held over the horizon.
         **conditions
-            Keywords for every `step`; `u_prev`, `w_prev` and `guess` for the first alone.
+            Keywords for every `step`, so a series counts from each step anew. Put a schedule in the
+            problem. `u_prev`, `w_prev`, `y_peak` and `guess` are for the first step alone.
         """
         law, state = self.law, self._state
         if conditions.get("obstacles") is not None:
@@ -254,6 +268,12 @@ class Controller(ABC):
         """
         with one_thread():
             running = from_document(saved, self.law, self._first_model, self._build_law)
+        own = {
+            name: getattr(self.problem, name)
+            for name in INHERITED
+            if not np.array_equal(getattr(self.problem, name), getattr(running.law.problem, name))
+        }
+        self._own_settings = own | self._own_settings
         self.law, self._state, self._has_warned = running
 
     def rebuild(self, design: Design) -> None:

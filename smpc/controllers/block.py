@@ -12,9 +12,12 @@ from smpc.controllers.diagnosis import warn
 from smpc.controllers.law import ControlLaw, State
 from smpc.controllers.metering import as_w_prev
 from smpc.controllers.nested import arrays_in, with_arrays
+from smpc.controllers.peak import Peak
 from smpc.errors import InputError, SmpcError
 from smpc.prediction.kalman import Prior
+from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import KEYWORDS, given_keywords, guess_in
+from smpc.problem.obstacle_map import as_obstacles
 from smpc.validation import as_choice
 
 # Within one step, python-control asks about the same few inputs many times over.
@@ -69,12 +72,13 @@ class _Block:
         self._law, self._first = law, first
         self._reports_gaps = problem.sensor is not None and law.promises_the_run
         self._constants = {}
+        self._elapsed = 0 if law.endless else first.time
         self._at_first = {
             "guess": guess_in(arguments, problem.model, problem.horizon),
             "w_prev": as_w_prev(arguments.get("w_prev"), problem.model.dynamics),
         }
         for keyword, value in given_keywords(arguments).items():
-            keyword.read_over_horizon(value, problem.model, problem.horizon)
+            keyword.read_over_horizon(value, problem.model, problem.horizon, self._elapsed)
             self._constants[keyword.name] = copy.deepcopy(value)
         if arguments.get("obstacles") is not None:
             if not law.endless:
@@ -83,9 +87,17 @@ class _Block:
                     "a block's state has a fixed size",
                     "Problem(obstacles=)",
                 )
-            self._constants["obstacles"] = (
-                law.conditions.changed(problem, arguments).obstacles or []
-            )
+            self._constants["obstacles"] = as_obstacles(arguments["obstacles"])
+            law.conditions.changed(problem, self._constants)
+        has_peak = (
+            "y_peak_price" in {*self._constants, *signals} or problem.y_peak_price is not None
+        )
+        if first.peak is None and has_peak and law.replans:
+            self._first = first = first._replace(peak=Peak.without_steps(problem, first.conditions))
+        # A new `y_peak` starts a new period, and a law that ends keeps its series in force.
+        for name in [*self._constants]:
+            if name == "y_peak" or not law.endless:
+                self._at_first[name] = self._constants.pop(name)
         measurement = problem.data.measurement
         self.inputs = list(problem.model.states if measurement is None else measurement.ports)
         self._ports: dict[str, slice] = {}
@@ -163,6 +175,7 @@ class _Block:
             fields |= {"prior mean": np.asarray(state.prior.mean), "prior root": state.prior.root}
         if self._reports_gaps:
             fields["covered from"] = np.asarray(state.covered_from)
+        fields |= {f"peak {index}": array for index, array in enumerate(arrays_in(state.peak))}
         if self._ports and self._keeps_conditions:
             # The conditions in force follow from the last inputs, which take far less room.
             fields["inputs"] = inputs
@@ -188,12 +201,18 @@ class _Block:
             state = state._replace(covered_from=int(fields["covered from"]))
         if self._keeps_conditions:
             given = self._arguments(fields["inputs"]) if self._ports else self._constants
-            arguments = {
-                name: value for name, value in given.items() if name in (*KEYWORDS, "obstacles")
-            }
-            own = (
-                self._law.own_conditions(state.time - 1) if self._law.endless else state.conditions
-            )
-            state = state._replace(conditions=own.changed(self._law.problem, arguments))
+            state = state._replace(conditions=self._conditions_before(state, given))
+        peak = (array for name, array in fields.items() if name.startswith("peak"))
+        state = state._replace(peak=with_arrays(state.peak, peak, {}))
         memory = (array for name, array in fields.items() if name.startswith("memory"))
         return state._replace(memory=with_arrays(state.memory, memory, self._fixed))
+
+    def _conditions_before(self, state: State[Any], given: Mapping[str, Any]) -> Conditions:
+        """Return those of the step before a state, which was given these arguments."""
+        law, names = self._law, (*KEYWORDS, "obstacles")
+        arguments = {name: value for name, value in given.items() if name in names}
+        if law.endless:
+            return law.own_conditions(state.run_time - 1).changed(law.problem, arguments)
+        at_first = {name: value for name, value in self._at_first.items() if name in KEYWORDS}
+        conditions = state.conditions.changed(law.problem, at_first, self._elapsed)
+        return conditions.changed(law.problem, arguments)

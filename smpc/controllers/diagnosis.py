@@ -38,9 +38,9 @@ def why_infeasible(
 def dead_time_advice(problem: Problem) -> str:
     """Return a sentence on a limit that no input moves, if the inputs have a dead time."""
     lines = problem.model.dynamics.lines
-    return (
-        " Within the dead time only the earlier input acts, which is u_op unless you pass u_prev."
-    ) * (lines.known > lines.own)
+    return (" Within the dead time only the earlier input acts, which is u_prev.") * (
+        lines.known > lines.own
+    )
 
 
 def lack_of_feedback(prediction: Prediction, safest: Candidate, conditions: Conditions) -> str:

@@ -14,17 +14,20 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, frozen
+from smpc.arrays import Array, Mask, frozen
 from smpc.blas import one_thread
 from smpc.chance.method import Method
 from smpc.controllers.diagnosis import shortfall_of
 from smpc.controllers.metering import Metered, as_w_prev, metered
+from smpc.controllers.peak import Peak
 from smpc.controllers.plan import Plan, without_promise
 from smpc.controllers.saving.document import Saved
+from smpc.controllers.start import check_needs_no_u_prev, first_mean
 from smpc.errors import InputError
 from smpc.prediction.extended import ExtendedKalmanFilter
 from smpc.prediction.kalman import KalmanFilter, Lost, Prior
 from smpc.prediction.window import Window
+from smpc.problem.checks import check_outlasts_dead_time
 from smpc.problem.conditions import Conditions
 from smpc.problem.model import Model
 from smpc.problem.nonlinear import NonlinearModel
@@ -53,7 +56,7 @@ class Design(NamedTuple):
 class State(NamedTuple, Generic[Memory]):
     """All that a controller carries from one step to the next."""
 
-    #: The number of steps taken.
+    #: The number of steps taken since the start, or since the model was last given.
     time: int
     #: The last input. After `step`, it is the input to apply now.
     u_prev: Array
@@ -74,6 +77,17 @@ class State(NamedTuple, Generic[Memory]):
     covered_from: int = 0
     #: What this step's `w_prev`, or after it the last one's, has added to the prior.
     metered: Metered | None = None
+    #: None until a peak has had a price.
+    peak: Peak | None = None
+    #: The steps that were taken before the model was last given.
+    earlier_steps: int = 0
+    #: False while `u_prev` is only the default.
+    has_u_prev: bool = True
+
+    @property
+    def run_time(self) -> int:
+        """The number of steps taken since the start of the run."""
+        return self.earlier_steps + self.time
 
     @property
     def known(self) -> Prior:
@@ -82,8 +96,8 @@ class State(NamedTuple, Generic[Memory]):
 
     @property
     def is_first(self) -> bool:
-        """Whether nothing has been seen or planned. A new model only counts the time anew."""
-        return self.time == 0 and self.estimate is None and self.memory is None
+        """Whether no step of the run has been taken."""
+        return self.run_time == 0
 
 
 class Decision(NamedTuple, Generic[Memory]):
@@ -118,6 +132,8 @@ class ControlLaw(ABC, Generic[Memory]):
     promises_the_run: ClassVar[bool] = True
     #: Whether it sets its own noise scale, and so promises the average rate of a long run.
     adapts: ClassVar[bool] = False
+    #: Whether its cost always counts the run beyond the horizon.
+    sees_beyond_horizon: ClassVar[bool] = False
     #: The keywords of its `step` that other laws lack. Each can be given as one number.
     own_keywords: ClassVar[tuple[str, ...]] = ()
 
@@ -130,7 +146,9 @@ class ControlLaw(ABC, Generic[Memory]):
                 "its bound is for all limits and steps together",
                 "method='tree' or 'boole', or scope='horizon'",
             )
-        self.conditions = Conditions.of(problem)
+        if not self.sees_beyond_horizon and not isinstance(problem.terminal_weight, str):
+            check_outlasts_dead_time(problem.model, problem.horizon, _outputs_that_matter(problem))
+        self.conditions = replace(Conditions.of(problem), start=0 if self.endless else None)
         if design.noise_scale != 1:
             scale = np.full(len(problem.data.limits.H), design.noise_scale)
             self.conditions = self.conditions.scaled(scale, "calibrated")
@@ -149,21 +167,34 @@ class ControlLaw(ABC, Generic[Memory]):
         self.kalman: KalmanFilter | None = None
         if measurement is not None or (self.replans and len(dynamics.hidden_root)):
             self.kalman = self.new_filter(root)
-        self.first_window = Window(problem, self.kalman, root, charges=problem.data.charges.terms)
+        self.first_window = Window(
+            problem,
+            self.kalman,
+            root,
+            recedes=self.endless,
+            is_first=problem.data.first_reading is not None,
+            charges=self.conditions.charges.terms,
+        )
 
-    def own_conditions(self, time: int) -> Conditions:
-        """Return `conditions` at a step of an endless run, by which the obstacles have moved."""
-        obstacles = self.conditions.obstacles
-        if obstacles is None or not obstacles.varies:
-            return self.conditions
-        return replace(self.conditions, obstacles=obstacles.later(time))
+    def own_conditions(self, run_time: int) -> Conditions:
+        """Return `conditions` at a step of an endless run."""
+        return self.conditions.at(self.problem, run_time)
+
+    def with_peak(self, conditions: Conditions, state: State[Memory], x: Array) -> Conditions:
+        """Return the conditions with the peak that has been paid for when the state is x."""
+        if state.peak is None:
+            return conditions
+        return state.peak.in_conditions(
+            conditions, self.problem, state.time, x, state.u_prev, state.metered
+        )
 
     def new_filter(self, first_root: Array) -> KalmanFilter:
         """Return a filter for the problem, whose first prior has this square root."""
         model, measurement = self.problem.model, self.problem.data.measurement
         if self.is_nonlinear:
             return ExtendedKalmanFilter(model, measurement, first_root)
-        return KalmanFilter(model.dynamics, measurement, first_root, self.problem.horizon)
+        horizon, first_reading = self.problem.horizon, self.problem.data.first_reading
+        return KalmanFilter(model.dynamics, measurement, first_root, horizon, first_reading)
 
     @abstractmethod
     def decide(
@@ -202,7 +233,9 @@ class ControlLaw(ABC, Generic[Memory]):
             # The first step sees the plant's state, so only the noise's mean of zero is used.
             mean = np.zeros(model.dynamics.augmented.states)
         prior = Prior(mean, self.first_window.prior_root)
-        return State(0, self.as_input(u_prev), prior, self.conditions)
+        return State(
+            0, self.as_input(u_prev), prior, self.conditions, has_u_prev=u_prev is not None
+        )
 
     def step(
         self, state: State[Memory], x: ArrayLike, arguments: Mapping[str, Any]
@@ -222,15 +255,24 @@ class ControlLaw(ABC, Generic[Memory]):
         self.check_can_step(state)
         if arguments.get("u_prev") is not None:
             state = self.with_applied_input(state, arguments["u_prev"])
+        measurement = as_signals("x", x, self.measured, gaps=self.problem.sensor is not None)
+        if not state.has_u_prev:
+            mean = None if self.problem.sensor is None else state.prior.mean
+            x0 = None if mean is None else mean[: self.problem.model.nx]
+            check_needs_no_u_prev(self.problem, x0, measurement)
+        if self.problem.sensor is not None:
+            is_lost = np.isnan(measurement)
+            state = state._replace(lost=tuple(np.flatnonzero(is_lost).tolist()))
+            # The filter's gain for an entry that is lost is zero.
+            measurement = np.where(is_lost, 0.0, measurement)
+        if state.prior.mean is None:
+            mean = first_mean(self.problem, measurement, state.lost)
+            state = state._replace(
+                prior=state.prior._replace(mean=self.problem.model.dynamics.padded(mean))
+            )
         if state.is_first or state.metered is not None or "w_prev" in arguments:
             state = self.with_past(state, arguments)
-        if self.problem.sensor is None:
-            return state, as_signals("x", x, self.measured)
-        measurement = as_signals("x", x, self.measured, gaps=True)
-        is_lost = np.isnan(measurement)
-        # The filter's gain for an entry that is lost is zero.
-        lost = tuple(np.flatnonzero(is_lost).tolist())
-        return state._replace(lost=lost), np.where(is_lost, 0.0, measurement)
+        return state, measurement
 
     def with_past(self, state: State[Memory], arguments: Mapping[str, Any]) -> State[Memory]:
         """Return the state with what the arguments tell of the time before this step.
@@ -240,7 +282,7 @@ class ControlLaw(ABC, Generic[Memory]):
         model, prior = self.problem.model, state.prior
         dynamics, w_prev = model.dynamics, as_w_prev(arguments.get("w_prev"), model.dynamics)
         w_mean = state.conditions.w_mean[0 if self.endless else max(state.time - 1, 0)]
-        if state.is_first and (len(dynamics.lines) or w_prev is not None):
+        if state.is_first and state.memory is None and (len(dynamics.lines) or w_prev is not None):
             assert prior.mean is not None
             forecast = {"w_mean": arguments.get("w_mean")}
             w_mean = state.conditions.changed(self.problem, forecast).w_mean[0]
@@ -264,7 +306,9 @@ class ControlLaw(ABC, Generic[Memory]):
         if self.kalman is None:
             return None, measurement
         time, prior = state.time, state.known
-        update, x = self.kalman.correct(time, prior, measurement, state.u_prev, state.lost)
+        update, x = self.kalman.correct(
+            time, prior, measurement, state.u_prev, state.lost, state.is_first
+        )
         return update, frozen(x)
 
     def advance(
@@ -273,9 +317,11 @@ class ControlLaw(ABC, Generic[Memory]):
         """Return the state after a decision, with the filter's prediction of the next step."""
         u, conditions, plan, memory, search = decision
         time, prior, lost, covered_from = state.time, state.prior, state.lost, state.covered_from
+        row, peak = 0 if self.endless else time, state.peak
+        if self.replans and (peak is not None or conditions.charges.has_peak):
+            peak = Peak.after_step(self.problem, conditions, row, x, peak)
         if self.kalman is not None and update is not None:
-            w_mean = conditions.w_mean[0 if self.endless else time]
-            prior = self.kalman.predict(time, update, x, u, w_mean)
+            prior = self.kalman.predict(time, update, x, u, conditions.w_mean[row])
             x = x[..., : self.problem.model.dynamics.states]
         return State(
             time + 1,
@@ -289,6 +335,8 @@ class ControlLaw(ABC, Generic[Memory]):
             lost,
             covered_from,
             state.metered,
+            peak,
+            state.earlier_steps,
         )
 
     def warning(self, before: State[Memory], after: State[Memory]) -> str | None:
@@ -334,10 +382,8 @@ class ControlLaw(ABC, Generic[Memory]):
                 f"step was called after the horizon's {self.problem.horizon} steps; call reset(), "
                 "or use a RecedingHorizonController or a TubeController, which run for ever"
             )
-        if self.kalman is not None and state.prior.mean is None:
-            raise InputError(
-                "the filter has no initial estimate; call reset(x0) before the first step"
-            )
+        if state.prior.mean is None:
+            first_mean(self.problem, np.zeros(len(self.measured)), ())
 
     def check_takes_w_prev(self, state: State[Memory]) -> None:
         """Refuse a metered disturbance, if the promise was made without one."""
@@ -355,13 +401,19 @@ class ControlLaw(ABC, Generic[Memory]):
             inputs = np.array([applied, state.u_prev])
             actual, expected = dynamics.next_states(state.time - 1, x, inputs, w)
             prior = prior._replace(mean=prior.mean + dynamics.padded(actual - expected))
-        return state._replace(u_prev=applied, prior=prior)
+        return state._replace(u_prev=applied, prior=prior, has_u_prev=True)
 
     def as_input(self, u_prev: ArrayLike | None) -> Array:
         """Check a user's `u_prev`, which by default is the operating point's."""
         if u_prev is None:
             return self.problem.model.u_op
         return as_signals("u_prev", u_prev, self.problem.model.inputs, scalar=True)
+
+    def first_input(self, x0: Array, u_prev: ArrayLike | None) -> Array:
+        """Check a user's `u_prev` for a run that starts from x0."""
+        if u_prev is None:
+            check_needs_no_u_prev(self.problem, x0)
+        return self.as_input(u_prev)
 
     def blas_limit(self) -> AbstractContextManager[None]:
         """Limit BLAS to one thread, unless the problem is too small for that to matter."""
@@ -388,3 +440,10 @@ class ControlLaw(ABC, Generic[Memory]):
                 "it takes the state given to step to be exact",
                 "sensor= for a noisy state, or leave x0_cov out",
             )
+
+
+def _outputs_that_matter(problem: Problem) -> Mask:
+    """Return the outputs that have a weight or a limit."""
+    limits, ny = problem.data.limits, problem.model.ny
+    is_limited = limits.H[limits.is_set, problem.model.dynamics.layout.y].any(axis=0)
+    return np.asarray(is_limited | problem.output_weight.reshape(-1, ny).any(axis=0))

@@ -24,7 +24,6 @@ from smpc.controllers.saving.document import Saved, array_like
 from smpc.errors import InfeasibleError
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import billed_signals
 from smpc.problem.half_planes import HalfPlanes
 from smpc.problem.limits import Limits
 from smpc.problem.problem import Problem
@@ -94,9 +93,12 @@ class MissionLaw(ControlLaw[MissionMemory]):
         self, state: State[MissionMemory], x: Array, arguments: Mapping[str, Any]
     ) -> Decision[MissionMemory]:
         time, u_prev = state.time, state.u_prev
-        conditions = self._with_peak_so_far(state, x).changed(self.problem, arguments)
+        conditions = self.with_peak(state.conditions, state, x)
+        conditions = conditions.changed(self.problem, arguments, time)
         charges = conditions.charges.terms
-        planner = self._planners.at(time, state.known.root, charges, state.lost, elapsed=time)
+        planner = self._planners.at(
+            time, state.known.root, charges, state.lost, state.is_first, time
+        )
         planner = among_obstacles(planner, conditions, self.design.solver)
         if state.memory is None:
             plan = planner.plan(Situation(x, u_prev, conditions), Goal.CHEAPEST)
@@ -114,26 +116,6 @@ class MissionLaw(ControlLaw[MissionMemory]):
                 "reset() to begin a new mission, or a RecedingHorizonController",
             )
         return Decision(plan.u[0], conditions, plan, memory)
-
-    def _with_peak_so_far(self, state: State[MissionMemory], x: Array) -> Conditions:
-        """Return the conditions with `y_peak` raised to the outputs that have now been paid for.
-
-        An output that is not known exactly counts with its expected value.
-        """
-        conditions, time, dynamics = state.conditions, state.time, self.problem.model.dynamics
-        charges, at = conditions.charges, dynamics.layout
-        if state.memory is None or not charges.y_peak_price.any():
-            return conditions
-        planned = state.memory.signals[time - 1]
-        last = planned[at.y] + dynamics.at(time - 1).D @ (state.u_prev - planned[at.u])
-        w = dynamics.expected(x, conditions.w_mean[time : time + 1])
-        now = dynamics.outputs(time, x[None, : dynamics.states], state.u_prev[None], w)[0]
-        is_billed = billed_signals(self.problem, self.problem.horizon)[:, at.y]
-        counts = (is_billed & (charges.y_peak_price > 0))[time - 1 : time + 1]
-        counts[1] &= ~dynamics.fed_through
-        highest = np.where(counts, [last, now], -np.inf).max(axis=0)
-        y_peak = np.maximum(charges.y_peak[0], highest)
-        return replace(conditions, charges=charges.changed({"y_peak": y_peak}))
 
     def check_takes_w_prev(self, state: State[MissionMemory]) -> None:
         if self.problem.sensor is not None:
@@ -176,6 +158,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def with_saved_memory(self, state: State[MissionMemory], saved: Saved) -> State[MissionMemory]:
         blank = self._blank_for(state.conditions, np.array(saved["normals"], dtype=float))
+        if saved.get("has_version_2_rows") and not self.problem.hold_last_input:
+            saved = self._from_version_2_rows(saved, state.conditions)
         memory = MissionMemory(
             signals=array_like(blank.signals, saved["signals"]),
             gain=array_like(blank.gain, saved["gain"]),
@@ -185,6 +169,23 @@ class MissionLaw(ControlLaw[MissionMemory]):
             normals=blank.normals,
         )
         return state._replace(memory=memory)
+
+    def _from_version_2_rows(self, saved: Saved, conditions: Conditions) -> Saved:
+        """Renumber the rows of a state that limited a delayed feedthrough at the steps 0…N−1."""
+        limits, dynamics = self.problem.data.limits, self.problem.model.dynamics
+        is_delayed = (limits.H[:, dynamics.layout.y] != 0) @ dynamics.ever_fed_through
+        moved, cells = is_delayed & ~limits.with_input, self._numbers != _NO_ROW
+        old_cells = cells.copy()
+        old_cells[0, moved], old_cells[-1, moved] = np.isfinite(limits.h[0, moved]), False
+        old = np.array(saved["thresholds"], dtype=float)
+        of_planes = self._row_count + np.arange(len(old) - old_cells.sum())
+        numbers = np.r_[self._numbers[old_cells], of_planes]
+        thresholds = np.r_[conditions.limits[cells], np.zeros(len(of_planes))]
+        thresholds[numbers[numbers != _NO_ROW]] = old[numbers != _NO_ROW]
+        edges = np.full((2, len(thresholds)), _NO_ROW)
+        old_edges = np.array(saved["edges"], dtype=np.intp).reshape(2, -1)[:, : len(thresholds)]
+        edges[:, : old_edges.shape[1]] = np.append(numbers, _NO_ROW)[old_edges]
+        return saved | {"thresholds": thresholds, "edges": edges}
 
     def _replan(
         self, planner: Planner, state: State[MissionMemory], x: Array, conditions: Conditions
@@ -322,10 +323,10 @@ class MissionController(Controller):
     given the present state, and may be above or below the confidence. It is usually cheaper than
     the open loop, but saves a limit that the old policy is sure to break at any price.
 
-    Series passed to `step` count their steps from the mission's start, and stay in force.
+    A series passed to `step` counts from now, needs a row for each step left, and stays in force.
     References and prices may change on the way; limits, obstacles and `w_mean` may not. It
-    keeps to the way round the obstacles that its first plan took. It raises `y_peak` by itself to
-    the highest output so far, as far as it can know that; a `y_peak` that you pass takes its place.
+    keeps to the way round the obstacles that its first plan took. It raises `y_peak` to the
+    highest output so far.
 
     Parameters
     ----------

@@ -8,6 +8,7 @@ import numpy as np
 
 from smpc.arrays import Indices, squared_up
 from smpc.controllers.law import ControlLaw, Memory, State
+from smpc.controllers.peak import Peak
 from smpc.errors import InputError
 from smpc.prediction.kalman import Prior
 from smpc.problem.conditions import Conditions
@@ -45,15 +46,24 @@ def carried_over(
     if state.is_first:
         # Nothing has been seen yet, so all that the user has not given is the new model's.
         x0 = None if state.prior.mean is None else state.prior.mean[: before.nx]
-        return new.init(x0, None if state.u_prev is before.u_op else state.u_prev)
+        return new.init(x0, state.u_prev if state.has_u_prev else None)
     is_alike = np.array_equal(before.dynamics.lines.lengths, after.dynamics.lines.lengths)
     states = _same_states(before, after)
+    conditions = _with_last_step(new.conditions, state.conditions, before, after)
+    peak = state.peak
+    if peak is not None:
+        # The last step's outputs are those of the old model.
+        level = peak.with_last_step(old.problem, state.time, state.u_prev, None)
+        counts = peak.counts & np.array([[False], [True]])
+        peak = Peak.without_steps(new.problem, conditions)._replace(level=level, counts=counts)
     return State(
         # A model that varies counts its steps from now.
         time=0,
         covered_from=max(state.covered_from - state.time, 0),
         prior=_carried_prior(state.prior, before, after, states),
-        conditions=_with_last_step(new.conditions, state.conditions, before, after),
+        conditions=conditions,
+        peak=peak,
+        earlier_steps=state.run_time,
         u_prev=state.u_prev,
         memory=state.memory,
         estimate=None if state.estimate is None else state.estimate[states],

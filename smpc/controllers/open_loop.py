@@ -1,5 +1,6 @@
 """The paper's controller: one plan, played to its end."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -90,19 +91,20 @@ class OpenLoopLaw(ControlLaw[Policy]):
             )
 
     def play(self, state: State[Policy], measurements: Array) -> State[Policy]:
-        """Apply the plan's next step: to many runs at once, unless the filter is extended."""
+        """Apply the policy as certified: to many runs at once, unless the filter is extended."""
         update, x = self.estimate(state, measurements)
-        return self.advance(state, update, x, self.decide(state, x, {}))
+        return self.advance(state, update, x, self._by_policy(state, x))
 
     def decide(
         self, state: State[Policy], x: Array, arguments: Mapping[str, Any]
     ) -> Decision[Policy]:
-        conditions = state.conditions.changed(self.problem, arguments)
+        conditions = state.conditions.changed(self.problem, arguments, state.time)
         if state.memory is None:
             # The plan is for the state before its measurement, as in `solve`.
             mean = state.prior.mean
             assert mean is not None
-            x0 = x if self.problem.sensor is None else mean[: self.problem.model.nx]
+            has_prior = self.problem.sensor is not None and self.problem.x0_cov is not None
+            x0 = (mean if has_prior else x)[: self.problem.model.nx]
             plan = self.plan_for(x0, state.u_prev, conditions, arguments)
             state = self._with_plan(state, plan)
         elif not all(map(np.array_equal, conditions.tables, state.conditions.tables)):
@@ -111,6 +113,15 @@ class OpenLoopLaw(ControlLaw[Policy]):
                 "its plan is already made",
                 "solve() to plan again, or a RecedingHorizonController",
             )
+        decision = self._by_policy(state, x)
+        if self.problem.scope != "horizon" or not self.planner.rows.on_inputs.any():
+            return decision
+        # A run whose policy asks for an input beyond its limits has failed already, so the promise
+        # stands. With a narrower scope, the later steps would have promises of their own.
+        limits = self.problem.data.limits.of_inputs(conditions.limits[state.time])
+        return decision._replace(u=limits.saturate(decision.u, state.u_prev))
+
+    def _by_policy(self, state: State[Policy], x: Array) -> Decision[Policy]:
         assert state.memory is not None
         time, policy = state.time, state.memory
         if policy.past_inputs.size:
@@ -123,7 +134,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         seen = slice(self.problem.data.fed_back)
         u = policy.u[time] - (x[..., seen] - policy.x[time, seen]) @ policy.gain[time, :, seen].T
         if policy.hard.any():
-            limits = self.planner.rows.input_limits(conditions.limits, policy.hard)
+            limits = self.planner.rows.input_limits(state.conditions.limits, policy.hard)
             u = limits.at(time).saturate(u, state.u_prev)
         return Decision(u, state.conditions, state.plan, policy)
 
@@ -207,7 +218,7 @@ class OpenLoopController(Controller):
     """Plans once, so that the whole horizon is safe with the problem's confidence.
 
     `step` plays the plan of the last `solve` or `safest`, with the problem's feedback. If there is
-    none, the first `step` solves.
+    none, the first `step` solves. With the default scope, the input returned keeps its limits.
 
     Parameters
     ----------
@@ -264,12 +275,14 @@ class OpenLoopController(Controller):
 
     def _adopt(self, goal: Goal, x0: ArrayLike, arguments: Mapping[str, Any]) -> Plan:
         """Make a plan, and get ready to play it."""
-        law = self.law
+        started = copy.copy(self)
+        started.reset(x0)
+        law = started.law
         x0 = as_signals("x0", x0, self.problem.model.states)
-        u_prev = law.as_input(arguments.get("u_prev"))
+        u_prev = law.first_input(x0, arguments.get("u_prev"))
         with law.blas_limit():
             conditions = law.conditions.changed(self.problem, arguments)
             plan = law.plan_for(x0, u_prev, conditions, arguments, goal)
-        self.reset(x0)
+        vars(self).update(vars(started))
         self._state = law.playing(plan, x0)
         return plan

@@ -32,7 +32,8 @@ class Planners:
         self._constant_from = max(problem.data.varying_steps, steps_of(problem.data.gain)) - 1
         self._built: BoundedCache[Planner] = BoundedCache(_MOST_NUMBERS, _numbers_in)
         self.first = planner_for(first, method, solver)
-        self._built.get((0, 0, first.prior_root.tobytes(), (), first.charges), lambda: self.first)
+        key = (0, 0, first.prior_root.tobytes(), (), first.is_first, first.charges)
+        self._built.get(key, lambda: self.first)
 
     def at(
         self,
@@ -40,20 +41,28 @@ class Planners:
         prior_root: Array,
         charges: tuple[Term, ...],
         lost: Lost = (),
+        is_first: bool = True,
         elapsed: int = 0,
     ) -> Planner:
         """Return the planner for a window, which is an earlier one's if the two are alike."""
         start = min(time, self._constant_from)
+        is_first = is_first and self._first.is_first
 
         def build() -> Planner:
             window = self._first._replace(
-                start=start, elapsed=elapsed, prior_root=prior_root, lost=lost, charges=charges
+                start=start,
+                elapsed=elapsed,
+                prior_root=prior_root,
+                lost=lost,
+                is_first=is_first,
+                charges=charges,
             )
             # Until a filter has settled, each step has another prior.
             first = self._built.get((charges,), lambda: self._first_with(charges))
             return first.for_window(window) or planner_for(window, self._method, self._solver)
 
-        return self._built.get((start, elapsed, prior_root.tobytes(), lost, charges), build)
+        key = (start, elapsed, prior_root.tobytes(), lost, is_first, charges)
+        return self._built.get(key, build)
 
     def _first_with(self, charges: tuple[Term, ...]) -> Planner:
         if charges == self._first.charges:

@@ -20,14 +20,16 @@ from smpc.controllers.planners import Planners
 from smpc.controllers.saving.document import Saved
 from smpc.controllers.steady_target import at_steady_targets
 from smpc.controllers.unavoidable import around_unavoidable_risk
-from smpc.errors import SolverError
+from smpc.errors import InputError, SolverError
 from smpc.mistakes import explains_keywords
+from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.derived import on_new_model
 from smpc.problem.keywords import guess_in
 from smpc.problem.model import Model
 from smpc.problem.problem import Problem
 from smpc.problem.series import rows_of
+from smpc.riccati import has_unreached_growth, is_stable
 from smpc.validation import as_choice, as_positive
 
 
@@ -51,6 +53,8 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         problem, method = design.problem, design.method
         if problem.feedback is not None or self.kalman is not None:
             self.refuse_uncertain_state()
+        if not self.is_nonlinear:
+            _check_filter_heeds_sensor(self.first_window)
         self._planners = Planners(self.first_window, method, design.solver)
         self._goal, self._time_limit = goal, time_limit
         self._inputs = problem.model.dynamics.layout.u
@@ -59,13 +63,15 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         self, state: State[Memory], x: Array, arguments: Mapping[str, Any]
     ) -> Decision[Memory]:
         with Deadline(self._time_limit) as deadline:
-            conditions = self.conditions_for(state).changed(self.problem, arguments)
+            conditions = self.with_peak(self.conditions_for(state), state, x)
+            conditions = conditions.changed(self.problem, arguments)
             if self.problem.offset_free:
                 conditions = at_steady_targets(self.problem, state.time, x, conditions)
             # If the state is seen whole, what was known of it before does not matter.
             first = self.first_window
             root = first.prior_root if first.kalman is None else state.known.root
-            planner = self._planners.at(state.time, root, conditions.charges.terms, state.lost)
+            charges = conditions.charges.terms
+            planner = self._planners.at(state.time, root, charges, state.lost, state.is_first)
             guess = guess_in(arguments, self.problem.model, self.problem.horizon)
             signals, search, route = state.search_state or LastPlan()
             situation = Situation(
@@ -84,6 +90,9 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
                     "time, or apply the safest plan in hand with on_infeasible='safest'"
                 ) from error
         details = plan.details
+        if state.time == 0:
+            # Only now are a new model's prior, and a nonlinear one's linearisation, known.
+            _check_filter_heeds_sensor(details.window)
         if deadline.was_reached:
             status = "time-limit" if plan.status == "optimal" else "time-limit-safest"
             plan = Plan(details, self.method.name, status)
@@ -96,7 +105,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
 
     def conditions_for(self, state: State[Memory]) -> Conditions:
         """Return the conditions of a step, before its keywords change them."""
-        return self.own_conditions(state.time)
+        return self.own_conditions(state.run_time)
 
     def blank_memory(self) -> Memory | None:
         return None
@@ -137,12 +146,6 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
                 "the time counts anew from each model, and the weights would start again",
                 "a Model with a time axis, or constant weights",
             )
-        if self.conditions.obstacles is not None and self.conditions.obstacles.varies:
-            raise self.refusal(
-                "model= in step with moving obstacles in the Problem",
-                "the time counts anew from each model, and their paths would start again",
-                "obstacles= at every step instead",
-            )
         law = self
         if model.A is not old.A:
             law = self.rebuilt(self.design._replace(problem=on_new_model(self.problem, model)))
@@ -151,6 +154,24 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
     def rebuilt(self, design: Design) -> Self:
         """Return the law of another design, with the same options."""
         return type(self)(design, self._goal, self._time_limit)
+
+
+def _check_filter_heeds_sensor(window: Window) -> None:
+    """Refuse a filter that takes a growing mode to be known exactly, and so never corrects it."""
+    dynamics = window.problem.model.dynamics
+    if window.kalman is None or window.problem.sensor is None:
+        return
+    last = dynamics.steps - 1
+    plant = dynamics.augmented.at(last)
+    if is_stable(plant.A):
+        return
+    root = window.kalman.updates(0, last + 1, window.first_update())[-1].next_prior_root
+    if has_unreached_growth(plant.A, root):
+        raise InputError(
+            "the filter would ignore the sensor for a growing mode that neither the noise nor "
+            "x0_cov reaches, and any error there would grow unseen; give that mode a variance in "
+            "the model's noise or in x0_cov"
+        )
 
 
 def _allocations(search: SearchState | None) -> list[Saved | None]:
@@ -166,9 +187,9 @@ def _allocations(search: SearchState | None) -> list[Saved | None]:
 class RecedingHorizonController(Controller):
     """Plans afresh at every step. Each plan is certified, but nothing is proven for the run.
 
-    The input returned always keeps its limits. Limits, references and forecasts that vary count
-    their steps from the present; a model that varies counts from the step that it was
-    given at.
+    The input returned always keeps its limits. The problem's own series count their steps from the
+    start of the run, and those given to `step` count from now and hold for that step. It raises
+    `y_peak` to the highest output so far.
 
     Parameters
     ----------

@@ -1,7 +1,6 @@
 """A compiled export, as a controller for Python's loops and for `simulate`."""
 
 import ctypes
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +11,12 @@ from smpc.controllers.adaptive.law import AdaptiveLaw
 from smpc.controllers.base import StepReport
 from smpc.controllers.diagnosis import warn
 from smpc.controllers.law import ControlLaw
+from smpc.controllers.start import missing_u_prev
 from smpc.errors import InputError, printable
 from smpc.export.description import stage_members
 from smpc.export.library import Library
 from smpc.export.refusals import check_conditions, refusal
+from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.problem import Problem
 from smpc.validation import as_signals
@@ -44,8 +45,8 @@ class Exported(NamedTuple):
 
     law: ControlLaw[Any]
     real: type[np.floating[Any]]
-    #: The keywords that its default conditions have.
-    conditions: Mapping[str, Any]
+    #: Its default conditions.
+    conditions: Conditions
 
 
 class CompiledController:
@@ -148,7 +149,7 @@ class CompiledController:
             verdict = law.judged.verdict(given.pop("violated"))
             reports = np.array([-1 if said is None else said for said in verdict], dtype=np.int8)
         if given:
-            conditions = law.conditions.changed(problem, {**self._exported.conditions, **given})
+            conditions = self._exported.conditions.changed(problem, given)
             check_conditions(conditions)
             stages = self._as_reals(np.hstack([*stage_members(problem, conditions, real).values()]))
         return [stages, applied, reports]
@@ -160,6 +161,10 @@ class CompiledController:
 
     def _report(self, status: int) -> None:
         if status == _BAD_INPUT:
+            lines = self.problem.model.dynamics.lines
+            is_finite = np.isfinite(self._as_reals(self._measurement)).all()
+            if self._status is None and lines.known > lines.own and is_finite:
+                raise missing_u_prev()
             raise InputError(
                 "x and the conditions must be finite, and small enough not to overflow in the "
                 f"export's precision; got x = {self._measurement}. If a sample is lost, hold the "

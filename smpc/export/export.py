@@ -27,7 +27,13 @@ from smpc.export.plans import Plans
 from smpc.export.plant import Filter, add_plant
 from smpc.export.receding import add_receding
 from smpc.export.recording import recorded
-from smpc.export.refusals import check_conditions, check_law, not_strictly_convex, refusal
+from smpc.export.refusals import (
+    check_conditions,
+    check_has_no_schedule,
+    check_law,
+    not_strictly_convex,
+    refusal,
+)
 from smpc.export.rounding import add_rounding, largest_allowance
 from smpc.export.source import as_name, files_of
 from smpc.export.tube import add_tube
@@ -114,7 +120,7 @@ def export_c(
     precision : {"double", "single"}
     **conditions
         As for `step`: the C's default references, forecast, prices, limits and `u_prev`. Each can
-        still be changed at every step.
+        still be changed at every step. A series with a time axis in the problem needs one here.
 
     Returns
     -------
@@ -145,15 +151,18 @@ def export_c(
     own.rebuild(controller.law.design)
     law, problem = own.law, own.problem
     start = problem.model.x_op if x0 is None else as_signals("x0", x0, problem.model.states)
-    u_prev = law.as_input(conditions.pop("u_prev", None))
+    given_u_prev = conditions.pop("u_prev", None)
+    u_prev = law.first_input(start, given_u_prev)
     if conditions.get("w_prev") is not None:
         raise refusal("w_prev", "w_mean for the meter's reading")
     defaults = law.conditions.changed(problem, conditions)
     check_conditions(defaults)
+    check_has_no_schedule(problem, conditions)
 
     with one_thread():
         plans, kalman = _add_law(description, law, start, u_prev, conditions)
-        add_plant(description, problem, plans.gain, kalman, start, u_prev)
+        u0 = None if given_u_prev is None else u_prev
+        add_plant(description, problem, plans.gain, kalman, start, u0)
         add_rounding(description, problem, plans, kalman, isinstance(law, TubeLaw))
         steps = recorded(law, kalman, start, u_prev, conditions)
     members = stage_members(problem, defaults, description.real)
@@ -168,9 +177,7 @@ def export_c(
         )
     path = Path(folder).absolute()
     folders.write(path, name, files)
-    return Export(
-        path, name, list(files), Exported(law, description.real, copy.deepcopy(conditions))
-    )
+    return Export(path, name, list(files), Exported(law, description.real, defaults))
 
 
 def _add_law(

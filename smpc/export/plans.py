@@ -23,6 +23,8 @@ class Plans(NamedTuple):
     #: By step: the roots W of the cost ``‖W (s − references)‖²``, and the signals with a price.
     cost_roots: Array
     is_billed: Mask
+    #: As in a `Bill`.
+    late_prices: Array
     #: Each row's step, its column in the table of limits, and its response to v.
     row_steps: Indices
     row_columns: Indices
@@ -49,6 +51,7 @@ def add_plans(description: Description, problem: Problem, plans: Plans, random_r
         du_hessians=hessians[:, at.du, at.du],
         is_u_billed=is_billed[:, at.u],
         is_y_billed=is_billed[:, at.y],
+        late_prices=dynamics.padded(plans.late_prices[:, at.x]),
         offset_moves=zero_padded(np.concatenate([offsets, [plans.last_offset_moves]]), decisions),
         row_normals=zero_padded(plans.G, decisions) / np.where(lengths > 0, lengths, 1.0)[:, None],
         row_lengths=lengths,

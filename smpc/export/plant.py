@@ -7,6 +7,7 @@ import numpy as np
 
 from smpc.arrays import Array, at_time, spectral_radius, zero_padded
 from smpc.controllers.law import ControlLaw
+from smpc.controllers.start import Rest
 from smpc.export.description import Description
 from smpc.problem.problem import Problem
 
@@ -60,9 +61,10 @@ class Filter(NamedTuple):
             return cls(sensor, offset, roots, sensor.T[None])
         gains = []
         for time in range(_MOST_FILTER_STEPS):
-            update = law.kalman.update(time, roots[-1])
+            is_first = law.first_window.is_first and time == 0
+            update = law.kalman.update(time, roots[-1], (), is_first)
             gains.append(sensor.T if law.kalman.sees_everything else update.gain)
-            if np.array_equal(update.next_prior_root, roots[-1]):
+            if not is_first and np.array_equal(update.next_prior_root, roots[-1]):
                 return cls(sensor, offset, roots, np.array(gains))
             roots.append(update.next_prior_root)
         raise law.refusal(
@@ -90,12 +92,17 @@ class Filter(NamedTuple):
 
 
 def add_plant(
-    description: Description, problem: Problem, gain: Array, kalman: Filter, x0: Array, u0: Array
+    description: Description,
+    problem: Problem,
+    gain: Array,
+    kalman: Filter,
+    x0: Array,
+    u0: Array | None,
 ) -> None:
-    """Add the plant with its feedback, its filter and its start."""
+    """Add the plant with its feedback, its filter and its start. `u0` is None if none was given."""
     model, limits = problem.model, problem.data.limits
     dynamics, first_polytope = model.dynamics, limits.columns["du_max"].stop
-    lines = dynamics.lines
+    lines, rest = dynamics.lines, Rest.of(problem)
     description.sizes |= {
         "NX": model.nx,
         "NU": model.nu,
@@ -106,6 +113,7 @@ def add_plant(
         "POLYTOPE_ROWS": limits.of_obstacles - first_polytope,
         "HAS_SENSOR": problem.sensor is not None,
         "LINE_STATES": len(lines),
+        "NEEDS_U_PREV": u0 is None and lines.known > lines.own,
         "STATES": dynamics.augmented.states,
         "SIZES": dynamics.augmented.states + model.nu + model.nw + 1,
         "FILTER_STEPS": len(kalman.gains),
@@ -114,7 +122,9 @@ def add_plant(
         **{name.lower(): matrix for name, matrix in MeanPlant.of(problem)._asdict().items()},
         gain=dynamics.padded(gain),
         x0=x0,
-        u0=u0,
+        u0=model.u_op if u0 is None else u0,
+        rest_measurement=rest.measurement,
+        rest_tolerance=rest.tolerance + 4 * description.roundoff * np.abs(rest.measurement),
         line_offsets=np.r_[np.zeros(model.nu), dynamics.noise.bias][lines.signals],
         sensor=kalman.sensor,
         sensor_offset=kalman.offset,
@@ -122,4 +132,4 @@ def add_plant(
         polytopes=limits.H[first_polytope : limits.of_obstacles, dynamics.layout.y],
     )
     description.add("int", line_sources=lines.signals)
-    description.add("bool", must_be_lifted=np.isinf(limits.h[:, : limits.of_obstacles]))
+    description.add("bool", must_be_lifted=np.isinf(limits.receding_h[:, : limits.of_obstacles]))

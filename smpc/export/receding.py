@@ -12,7 +12,7 @@ from smpc.export.plans import Plans, add_plans
 from smpc.export.plant import Filter
 from smpc.export.refusals import not_strictly_convex, refusal
 from smpc.prediction.condensed import CondensedPrediction
-from smpc.problem.cost import billed_signals
+from smpc.problem.cost import Bill
 
 
 def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tuple[Plans, Filter]:
@@ -22,7 +22,8 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
     if prediction.condensing is None:
         raise not_strictly_convex()
     roots = kalman.prior_roots if window.kalman else [window.prior_root] * len(kalman.gains)
-    noises = [prediction.with_prior(window._replace(prior_root=root)).noise for root in roots]
+    later = [window._replace(prior_root=root, is_first=False) for root in roots[1:]]
+    noises = [prediction.noise, *(prediction.with_prior(each).noise for each in later)]
     deviations = np.array([noise.row_deviations for noise in noises])
     variances = np.square(kalman.prior_roots).sum(axis=2)
     count = until_settled(kalman.gains, variances, deviations, tolerance=description.roundoff)
@@ -45,13 +46,15 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
     _, first_rows, numbers = np.unique(labels, return_index=True, return_inverse=True)
 
     decisions = prediction.G.shape[1]
+    bill = Bill(problem, 0, problem.horizon)
     plans = Plans(
         gain=window.gains(1)[0],
         moves=prediction.moved(np.eye(decisions)),
         last_offset_moves=np.zeros((problem.model.nu, decisions)),
         is_held=~np.isin(np.arange(problem.horizon + 1), prediction.blocks.starts),
         cost_roots=prediction.cost_roots,
-        is_billed=billed_signals(problem, problem.horizon),
+        is_billed=bill.is_billed,
+        late_prices=bill.late_prices,
         row_steps=rows.steps,
         row_columns=rows.columns,
         G=prediction.G,

@@ -1,11 +1,15 @@
 """What cannot be exported, each with the nearest thing that can."""
 
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from smpc.arrays import steps_of
 from smpc.controllers.law import ControlLaw
 from smpc.errors import InputError
 from smpc.problem.conditions import Conditions
+from smpc.problem.problem import Problem
 
 # The solver keeps two square matrices of this order, and its work grows with the cube.
 _MOST_DECISIONS = 400
@@ -69,3 +73,19 @@ def check_conditions(conditions: Conditions) -> None:
         raise refusal("obstacles", "a Polytope on the side that you pass, whose h may change")
     if conditions.charges.terms:
         raise refusal("soft limits or a peak charge", _WITH_LIMITS)
+
+
+def check_has_no_schedule(problem: Problem, conditions: Mapping[str, Any]) -> None:
+    """Refuse a series that varies in the problem, unless the conditions take its place."""
+    for keyword, schedule in problem.data.schedules.items():
+        if schedule.ndim == 1:
+            continue
+        varies = (np.nan_to_num(schedule) != np.nan_to_num(schedule[0])).any(axis=0)
+        if (given := conditions.get(keyword.name)) is not None:
+            series = keyword.read_over_horizon(given, problem.model, problem.horizon)
+            varies &= np.isnan(np.atleast_2d(series)[0])
+        if varies.any():
+            raise refusal(
+                f"a schedule of {keyword.name} in the Problem, since the C has no clock",
+                f"{keyword.name}= in export_c for its default, and set the conditions at each step",
+            )

@@ -46,12 +46,14 @@ def add_tube(
         is_held=np.zeros(len(signals), dtype=bool),
         cost_roots=stage_roots(problem, 0, len(signals)),
         is_billed=np.ones(signals.shape[:2], dtype=bool),
+        late_prices=np.zeros((problem.model.ny, signals.shape[1])),
         row_steps=steps,
         row_columns=error.columns[limits],
         G=nominal.G[: nominal.horizon_rows],
     )
     add_plans(description, problem, plans, int(error.is_random[limits].sum()))
     description.sizes |= {"LIMITS": len(error.columns), "SATURATES": law.saturates}
+    description.sizes["HOLDS_LAST_INPUT"] = problem.hold_last_input
     description.add("int", row_limits=limits, limit_columns=error.columns)
     description.add_reals(quantiles=description.rounded_up(memory.quantiles))
     _add_deviations(description, error, law.design.noise_scale)

@@ -10,7 +10,6 @@ from smpc.arrays import Array, block_diagonal
 from smpc.errors import InputError
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import billed_signals
 from smpc.problem.problem import Problem
 
 
@@ -60,30 +59,10 @@ def _kinked_costs(prediction: Prediction, conditions: Conditions) -> tuple[csr_a
 
     Far out, each of those costs is the largest of zero and of its slopes' values.
     """
-    problem, at, charges = prediction.problem, prediction.layout, conditions.charges
-    is_billed = billed_signals(problem, prediction.window.steps)
-    pieces = [
-        (at.u.start + index, np.full(len(is_billed), side * weight), False)
-        for index, weight in enumerate(problem.fuel_weight)
-        for side in (1, -1)
-    ]
-    for kind, output in charges.terms:
-        slopes = charges.prices(kind)[:, output] * (-1 if kind == "y_soft_min" else 1)
-        pieces.append((at.y.start + output, slopes, kind == "y_peak"))
-    values, places, owners, count = [], [], [], 0
-    for signal, slopes, is_one_cost in pieces:
-        steps = np.flatnonzero(is_billed[:, signal])
-        values.append(slopes[steps])
-        places.append(steps * at.size + signal)
-        owners.append(count + np.arange(len(steps)) * (not is_one_cost))
-        count = owners[-1][-1] + 1
-    numbers = np.arange(sum(map(len, values)))
-    return (
-        csr_array(
-            (np.hstack(values), (numbers, np.hstack(places))), (len(numbers), is_billed.size)
-        ),
-        csr_array((np.ones(len(numbers)), (numbers, np.hstack(owners)))),
-    )
+    excess = prediction.excess
+    slopes = excess.signals * excess.slopes(conditions.charges)[:, None]
+    own = scipy.sparse.eye_array(excess.cell_count, format="csr")[:, ~excess.peaks.any(axis=1)]
+    return csr_array(slopes), csr_array(scipy.sparse.hstack([own, csr_array(1.0 * excess.peaks)]))
 
 
 def _no_lower_bound(prediction: Prediction, prices: Array, moves: Array) -> InputError:
@@ -92,6 +71,9 @@ def _no_lower_bound(prediction: Prediction, prices: Array, moves: Array) -> Inpu
     step, signal = np.unravel_index(np.argmin(prices * moves), prices.shape)
     way, side = ("raise", "max") if moves[step, signal] > 0 else ("lower", "min")
     where = f"at step {prediction.window.elapsed + step} without end"
+    if signal < at.u.start:
+        # The price is that of an output, on an input that is still on its way to it.
+        signal = at.y.start + int(np.argmax(np.abs(prediction.bill.late_prices[:, signal])))
     if signal < at.y.start:
         fault = f"u_price pays to {way} the input {model.inputs[signal - at.u.start]} {where}"
         remedy = f"Give that input a u_{side}, or a weight in R"

@@ -1,11 +1,12 @@
-"""The expected cost of soft limits and peak charges, for outputs with a Gaussian spread.
+"""The expected cost of soft limits, peak charges and fuel, for signals with a Gaussian spread.
 
 An output with the mean m and the deviation σ is expected to exceed a level c by
 
     max(m − c, 0) + σ L(|m − c| / σ),    L(z) = φ(z) − z Q(z),
 
-which is smooth and convex in m. A peak is at most any level p plus the sum of the excesses over p.
-So its charge is bounded by that of ``p − paid + Σ excess``, at the best p ≥ paid.
+which is smooth and convex in m. Fuel is an input's excess over zero, upwards and downwards. A peak
+is at most any level p plus the sum of the excesses over p. So its charge is bounded by that of
+``p − paid + Σ excess``, at the best p ≥ paid.
 
 References
 ----------
@@ -19,17 +20,18 @@ import casadi
 import numpy as np
 import scipy
 
-from smpc.arrays import NO_SPREAD, Array, Mask, Symbolic
+from smpc.arrays import NO_SPREAD, Array, Indices, Mask, Symbolic
+from smpc.chance.casadi_calls import as_constant
 from smpc.chance.normal import FAR, density, tail
 from smpc.problem.charges import Charges, Term
-from smpc.problem.cost import billed_signals
+from smpc.problem.cost import Bill
 from smpc.problem.problem import Problem
 
 
 class _Cells(NamedTuple):
-    """Each term at each step that it is billed at, shape (terms, steps), in units of cost."""
+    """Each term at each step that it is billed at, in units of cost."""
 
-    #: The cost's slope in the output, beyond the level.
+    #: The cost's slope in the signal, beyond the level.
     slopes: Array
     #: How far the mean is beyond the level, and the deviation.
     beyond: Array
@@ -47,47 +49,88 @@ class ExcessNlp(NamedTuple):
 
 
 class Excess:
-    """Some terms over a window of so many steps.
+    """Some charges, and the problem's fuel, over the steps of a bill.
+
+    A *cell* is one of those terms at one step. Deviations are those of the cells, as `deviations`
+    gives them.
 
     Attributes
     ----------
     cell_count, variable_count : int
         The rows and the variables of its `nlp`.
+    signals : (cells, stacked signals) sparse array
+        Gives each cell's signal from those of all steps.
+    peaks : (cells, peaks) bool ndarray
+        Which peak each cell belongs to, if any.
     """
 
-    def __init__(self, problem: Problem, steps: int, terms: tuple[Term, ...]) -> None:
-        self._terms, at = terms, problem.model.dynamics.layout
-        self._outputs = np.array([term.output for term in terms], dtype=np.intp)
-        self._signals = at.y.start + self._outputs[:, None]
-        is_billed = billed_signals(problem, steps)[:, self._signals[:, 0]]
-        self._steps = np.nonzero(is_billed.T)[1].reshape(len(terms), steps)
-        self._is_peak: Mask = np.array([term.kind == "y_peak" for term in terms], dtype=bool)
-        self._shape = (steps + 1, at.size)
-        self.cell_count = self._steps.size
-        self.variable_count = self.cell_count + int(self._is_peak.sum())
+    def __init__(self, problem: Problem, bill: Bill, terms: tuple[Term, ...]) -> None:
+        at, count = problem.model.dynamics.layout, len(bill.is_billed)
+        self._terms, self._shape = terms, bill.is_billed.shape
+        burning = np.flatnonzero(problem.fuel_weight)
+        self._fuel_slopes = np.repeat(np.outer([1, -1], problem.fuel_weight[burning]), count - 1)
+        self._steps_of_terms = [np.flatnonzero(bill.is_charged[:, each.output]) for each in terms]
+        by_term = [*self._steps_of_terms, *[np.arange(count - 1)] * (2 * len(burning))]
+        sizes = [len(steps) for steps in by_term]
+        outputs = [at.y.start + term.output for term in terms]
+        steps = np.concatenate([np.zeros(0, dtype=np.intp), *by_term])
+        signals = np.repeat(np.r_[outputs, np.tile(at.u.start + burning, 2)], sizes).astype(np.intp)
+
+        # A cell after the last step is a sum of that step's signals.
+        self._is_late: Mask = steps >= count
+        self._late = bill.late_outputs[
+            steps[self._is_late] - count, signals[self._is_late] - at.y.start
+        ]
+        self._places: Indices = np.minimum(steps, count - 1) * at.size + signals
+        plain, (late, summed) = np.flatnonzero(~self._is_late), np.nonzero(self._late)
+        rows = np.r_[plain, np.flatnonzero(self._is_late)[late]]
+        columns = np.r_[self._places[plain], (count - 1) * at.size + summed]
+        entries = np.r_[np.ones(len(plain)), self._late[late, summed]]
+        self.signals = scipy.sparse.csr_array(
+            (entries, (rows, columns)), shape=(len(steps), bill.is_billed.size)
+        )
+        peaks = [number for number, term in enumerate(terms) if term.kind == "y_peak"]
+        self.peaks: Mask = np.repeat(np.arange(len(sizes)), sizes)[:, None] == peaks
+        self.cell_count = len(steps)
+        self.variable_count = self.cell_count + len(peaks)
+
+    def deviations(self, of_signals: Array, last_root: Array) -> Array:
+        """Return the cells', given the signals' and a root of the last step's covariance."""
+        deviations = of_signals.take(self._places)
+        deviations[self._is_late] = np.linalg.norm(self._late @ last_root, axis=1)
+        return deviations
+
+    def slopes(self, charges: Charges) -> Array:
+        """Return the cost's slope in each cell's signal, beyond its level."""
+        parts = [
+            charges.prices(kind)[:, output].take(steps, mode="clip")
+            * (-1 if kind == "y_soft_min" else 1)
+            for (kind, output), steps in zip(self._terms, self._steps_of_terms, strict=True)
+        ]
+        return np.concatenate([*parts, self._fuel_slopes])
 
     def cost(self, signals: Array, deviations: Array, charges: Charges) -> float:
-        """Return the expected cost of signals with these means and deviations."""
+        """Return the expected cost of signals with these means."""
         _, beyond, spreads = self._cells(signals, deviations, charges)
         raised = self._best_peaks(beyond, spreads)
-        beyond = beyond - raised
+        beyond = beyond - self.peaks @ raised
         z = _in_deviations(np.abs(beyond), spreads)
         excess = np.maximum(beyond, 0.0) + spreads * (density(z) - z * tail(z))
         return float(raised.sum() + excess.sum())
 
     def variance_prices(self, signals: Array, deviations: Array, charges: Charges) -> Array:
-        """Return the cost's slope in the variance of each signal at each step."""
+        """Return the cost's slope in the variance of each signal at each step up to the last."""
         slopes, beyond, spreads = self._cells(signals, deviations, charges)
-        z = _in_deviations(beyond - self._best_peaks(beyond, spreads), spreads)
-        prices = np.zeros(self._shape)
+        z = _in_deviations(beyond - self.peaks @ self._best_peaks(beyond, spreads), spreads)
         of_cells = slopes**2 * density(z) / np.where(spreads > 0, 2 * spreads, np.inf)
-        np.add.at(prices, (self._steps, self._signals), of_cells)
+        prices = np.zeros(self._shape)
+        np.add.at(prices.reshape(-1), self._places, of_cells * ~self._is_late)
         return prices
 
     def steepest(self, sizes: Array, charges: Charges) -> float:
         """Return the most that a change of these sizes in the signals costs at one step."""
-        prices = [charges.prices(kind)[:, output].max() for kind, output in self._terms]
-        return float((prices * sizes[self._signals[:, 0]]).max(initial=0.0))
+        of_cells = sizes.take(self._places % len(sizes))
+        return float(np.abs(self.slopes(charges) * of_cells).max(initial=0.0))
 
     def nlp_parameters(
         self, base: Array, deviations: Array, charges: Charges, unit: float
@@ -103,18 +146,16 @@ class Excess:
         Each cell has a variable e for ``max(m − c, 0)``, so that ``2 e − (m − c)`` stands for
         ``|m − c|``. The cost rises with e, and has no kink even where there is no spread.
         """
-        count, (_, steps) = self.cell_count, self._steps.shape
+        count = self.cell_count
         if not count:
             return ExcessNlp(casadi.MX(0, 1), casadi.MX(0, 1), 0.0, casadi.MX(0, 1))
         variables = casadi.MX.sym("excess", self.variable_count)
         excess, raised = casadi.vertsplit(variables, [0, count, self.variable_count])
         parameters = casadi.MX.sym("charges", count, 4)
         slopes, beyond, spreads, divisors = casadi.horzsplit(parameters)
-        places = (self._steps * self._shape[1] + self._signals).ravel().tolist()
-        of_peaks = np.repeat(np.eye(len(self._terms))[:, self._is_peak], steps, axis=0)
-        beyond = beyond + slopes * casadi.vec(changes)[places, 0]
-        if of_peaks.size:
-            beyond -= casadi.sparsify(casadi.DM(of_peaks)) @ raised
+        beyond = beyond + slopes * (as_constant(self.signals) @ casadi.vec(changes))
+        if self.peaks.size:
+            beyond -= casadi.sparsify(casadi.DM(self.peaks.astype(float))) @ raised
         z = (2 * excess - beyond) / divisors
         loss = casadi.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
         loss -= z * (1 - casadi.erf(z / math.sqrt(2))) / 2
@@ -122,22 +163,19 @@ class Excess:
         return ExcessNlp(variables, casadi.vec(parameters), cost, beyond - excess)
 
     def _cells(self, signals: Array, deviations: Array, charges: Charges) -> _Cells:
-        prices, levels = np.zeros((2, *self._steps.shape))
-        for row, (kind, output) in enumerate(self._terms):
-            cells = self._steps[row], output
-            prices[row], levels[row] = charges.prices(kind)[cells], getattr(charges, kind)[cells]
-        signs = np.array([-1.0 if term.kind == "y_soft_min" else 1.0 for term in self._terms])
-        slopes, cells = signs[:, None] * prices, (self._steps, self._signals)
-        beyond = slopes * (signals[cells] - np.where(prices > 0, levels, 0.0))
-        spreads = np.where(deviations[cells] > NO_SPREAD, prices * deviations[cells], 0.0)
+        slopes = self.slopes(charges)
+        of_terms = [
+            getattr(charges, kind)[:, output].take(steps, mode="clip")
+            for (kind, output), steps in zip(self._terms, self._steps_of_terms, strict=True)
+        ]
+        levels = np.concatenate([*of_terms, np.zeros_like(self._fuel_slopes)])
+        beyond = slopes * (self.signals @ signals.ravel() - np.where(slopes != 0, levels, 0.0))
+        spreads = np.where(deviations > NO_SPREAD, np.abs(slopes) * deviations, 0.0)
         return _Cells(slopes, beyond, spreads)
 
     def _best_peaks(self, beyond: Array, spreads: Array) -> Array:
-        """Return by how much each term's level is best raised, shape (terms, 1)."""
-        raised = np.zeros((len(self._terms), 1))
-        for row in np.flatnonzero(self._is_peak):
-            raised[row] = _best_peak(beyond[row], spreads[row])
-        return raised
+        """Return by how much each peak's level is best raised."""
+        return np.array([_best_peak(beyond[cells], spreads[cells]) for cells in self.peaks.T])
 
 
 def _best_peak(beyond: Array, spreads: Array) -> float:

@@ -19,14 +19,14 @@ class ExtendedKalmanFilter(KalmanFilter):
         self._model = model
 
     def correct(
-        self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost
+        self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost, is_first: bool
     ) -> tuple[Update, Array]:
         assert prior.mean is not None
         if self.measurement is None or not self.measurement.reads_outputs:
-            return super().correct(time, prior, measurement, u_prev, lost)
+            return super().correct(time, prior, measurement, u_prev, lost, is_first)
         linear = self._linearised(time, prior.mean, u_prev, self._model.default_w_mean)
         kalman = KalmanFilter(linear.dynamics, self.measurement.on(linear), self.first_root)
-        return kalman.correct(0, prior, measurement, u_prev, lost)
+        return kalman.correct(0, prior, measurement, u_prev, lost, is_first)
 
     def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
         dynamics, posterior = self._linearised(time, x, u, w_mean).dynamics, update.posterior_root

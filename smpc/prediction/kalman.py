@@ -10,8 +10,9 @@ import numpy as np
 from smpc.arrays import NO_SPREAD, ROUNDING, Array, at_time, has_settled
 from smpc.cache import BoundedCache
 from smpc.problem.dynamics import Dynamics
+from smpc.problem.first_reading import FirstReading
 from smpc.problem.sensor import Measurement
-from smpc.riccati import Update, exact_filter_step, filter_step, reached_states
+from smpc.riccati import Update, exact_filter_step, filter_step, reached_states, update_with_gain
 
 #: The entries of a measurement that did not arrive.
 Lost = tuple[int, ...]
@@ -38,6 +39,8 @@ class KalmanFilter:
         The root of the first prior, beside which a spread counts as having died out.
     horizon : int
         The updates of so many steps are kept, since each window needs most of the last one's.
+    first_reading : FirstReading, optional
+        Gives the gain for the first measurement of a run, in place of the prior.
     """
 
     def __init__(
@@ -46,7 +49,9 @@ class KalmanFilter:
         measurement: Measurement | None,
         first_root: Array,
         horizon: int = 0,
+        first_reading: FirstReading | None = None,
     ) -> None:
+        self._first_reading = first_reading
         self._dynamics, self.measurement, self.first_root = dynamics, measurement, first_root
         #: Whether there is nothing to estimate, so that it only predicts.
         self.sees_everything = measurement is None and not len(dynamics.hidden_root)
@@ -54,18 +59,21 @@ class KalmanFilter:
         self._negligible = np.maximum(ROUNDING * np.linalg.norm(first_root, axis=1), NO_SPREAD)
         self._updates: BoundedCache[Update] = BoundedCache(2 * horizon + 8)
 
-    def update(self, time: int, prior_root: Array, lost: Lost = ()) -> Update:
-        """Return the measurement update at `time`."""
+    def update(
+        self, time: int, prior_root: Array, lost: Lost = (), is_first: bool = False
+    ) -> Update:
+        """Return the measurement update at `time`, which may be the first of a run."""
+        is_first = is_first and self._first_reading is not None
         # A filter that has settled is asked for the same update at every step.
-        key = (min(time, self._dynamics.steps - 1), prior_root.tobytes(), lost)
-        return self._updates.get(key, lambda: self._compute(time, prior_root, lost))
+        key = (min(time, self._dynamics.steps - 1), prior_root.tobytes(), lost, is_first)
+        return self._updates.get(key, lambda: self._compute(time, prior_root, lost, is_first))
 
     def correct(
-        self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost
+        self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost, is_first: bool
     ) -> tuple[Update, Array]:
         """Return the update, and the estimate of the augmented state."""
         assert prior.mean is not None
-        update, sensor = self.update(time, prior.root, lost), self.measurement
+        update, sensor = self.update(time, prior.root, lost, is_first), self.measurement
         if self.sees_everything:
             return update, measurement
         if sensor is not None:
@@ -84,20 +92,21 @@ class KalmanFilter:
             mean = mean + self._dynamics.mean_drive(time, w_mean)
         return Prior(mean, update.next_prior_root)
 
-    def updates(self, start: int, count: int, prior_root: Array, lost: Lost = ()) -> list[Update]:
-        """Return the updates of `count` steps in a row, of which the first lacks some entries."""
-        updates = []
-        for time in range(start, start + count):
-            updates.append(self.update(time, prior_root, lost if time == start else ()))
-            prior_root = updates[-1].next_prior_root
+    def updates(self, start: int, count: int, first: Update) -> list[Update]:
+        """Return the updates of `count` steps in a row, given the first of them."""
+        updates = [first]
+        for time in range(start + 1, start + count):
+            updates.append(self.update(time, updates[-1].next_prior_root))
         return updates
 
-    def _compute(self, time: int, prior: Array, lost: Lost) -> Update:
+    def _compute(self, time: int, prior: Array, lost: Lost, is_first: bool) -> Update:
         dynamics, measurement = self._dynamics, self.measurement
         now = dynamics.augmented.at(time)
         noise = now.Bw @ at_time(dynamics.white_root, time)
         if measurement is None:
             update = exact_filter_step(now.A, noise, dynamics.lines.own, prior)
+        elif is_first:
+            update = self._first_update(now.A, noise, prior, lost)
         else:
             C = dynamics.padded(at_time(measurement.C, time))
             arrived = np.delete(np.arange(len(C)), lost)
@@ -108,6 +117,17 @@ class KalmanFilter:
         root = self._without_decayed(update.next_prior_root, now.A, noise)
         # Once settled it repeats exactly, so that what was built for it can be used again.
         return update._replace(next_prior_root=prior if has_settled(root, prior) else root)
+
+    def _first_update(self, A: Array, noise: Array, prior: Array, lost: Lost) -> Update:
+        """Return the update in which the reading decides all that it can see."""
+        sensor, first, padded = self.measurement, self._first_reading, self._dynamics.padded
+        assert sensor is not None
+        assert first is not None
+        C, gain = padded(at_time(sensor.C, 0)), padded(first.gain(lost).T).T
+        if lost:
+            # Where an entry is lost, the `x0` given is no better than that entry would have been.
+            prior = np.hstack([prior, padded(first.gain().T).T @ sensor.v_root])
+        return update_with_gain(A, noise, C, sensor.v_root, prior, gain)
 
     def _without_decayed(self, root: Array, A: Array, noise: Array) -> Array:
         """Zero the spread of each state that no noise reaches, once it is down to rounding."""

@@ -17,7 +17,7 @@ from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.window import Window
 from smpc.problem.charges import Charges
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import billed_signals, cost_roots, linear_bill
+from smpc.problem.cost import Bill, cost_roots
 from smpc.problem.problem import Problem
 
 # Beyond this growth, rounding takes more than half the digits of a plan's last steps.
@@ -172,14 +172,15 @@ class Prediction(ABC):
         return float(weighted.dot(weighted))
 
     def cost(self, signals: Array, conditions: Conditions, has_spread: bool = True) -> float:
-        """Return the cost of the mean signals, and what their charges are expected to be."""
+        """Return the cost of the mean signals, with their expected charges and fuel."""
         error = signals - conditions.references if conditions.has_references else signals
         cost, charges = self.quadratic_cost(error), conditions.charges
-        if self._has_fuel or conditions.has_prices:
-            cost += float(linear_bill(self.problem, signals, self.prices(conditions)))
-        if charges.terms:
-            deviations = self.deviations if has_spread else np.zeros_like(signals)
-            cost += self._excess_of(charges).cost(signals, deviations, charges)
+        if conditions.has_prices:
+            cost += float((self.prices(conditions) * signals).sum())
+        if self._has_fuel or charges.terms:
+            excess = self._excess_of(charges)
+            deviations = self.deviations_in(excess) if has_spread else np.zeros(excess.cell_count)
+            cost += excess.cost(signals, deviations, charges)
         return cost
 
     def cost_gradient(self, signals: Array | float, conditions: Conditions) -> Array:
@@ -189,27 +190,33 @@ class Prediction(ABC):
 
     def prices(self, conditions: Conditions) -> Array:
         """Return the price of each signal at each step, zero where it is not paid for."""
-        return conditions.prices * self._is_billed
+        return self.bill.prices(conditions)
 
     def variance_prices(self, signals: Array, conditions: Conditions) -> Array:
-        """Return what a unit more of each signal's variance adds to the charges."""
+        """Return what a unit more of each signal's variance adds to the charges and the fuel."""
         charges = conditions.charges
-        if not charges.terms:
+        if not self._has_fuel and not charges.terms:
             return np.zeros_like(signals)
-        return self._excess_of(charges).variance_prices(signals, self.deviations, charges)
+        excess = self._excess_of(charges)
+        return excess.variance_prices(signals, self.deviations_in(excess), charges)
+
+    def deviations_in(self, excess: Excess) -> Array:
+        """Return the standard deviation of the signal in each of its cells."""
+        return excess.deviations(self.deviations, self.noise_roots[-1])
 
     @cached_property
     def excess(self) -> Excess:
         """The charges that the window's program has room for."""
-        return Excess(self.problem, self.window.steps, self.window.charges)
+        return Excess(self.problem, self.bill, self.window.charges)
 
     def _excess_of(self, charges: Charges) -> Excess:
         is_own = charges.terms == self.window.charges
-        return self.excess if is_own else Excess(self.problem, self.window.steps, charges.terms)
+        return self.excess if is_own else Excess(self.problem, self.bill, charges.terms)
 
     @cached_property
-    def _is_billed(self) -> Mask:
-        return billed_signals(self.problem, self.window.steps)
+    def bill(self) -> Bill:
+        """Which of the window's signals are paid for."""
+        return Bill(self.problem, self.window.start, self.window.steps)
 
     @cached_property
     def _hessians(self) -> Array:
@@ -333,7 +340,7 @@ class Prediction(ABC):
 
         An output with a charge counts as such a row, whose span is its deviation.
         """
-        nu, limits = self.problem.model.nu, self.problem.data.limits.h[self.window.elapsed :]
+        nu, limits = self.problem.model.nu, self.window.limits
         planes = self.rows.half_planes
         of_planes = 0.0 if planes is None else planes.map.sizes[planes.obstacles]
         spans = np.abs(self.rows.pick(limits, of_planes)) + self.noise.row_deviations

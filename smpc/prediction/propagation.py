@@ -93,9 +93,7 @@ class ClosedLoop:
     def _corrected(self, window: Window) -> Array:
         """Return the transition, in which each measurement moves a part of e into x̂."""
         assert window.kalman is not None
-        _, *later = window.kalman.updates(
-            window.start, window.steps + 2, window.prior_root, window.lost
-        )
+        _, *later = window.kalman.updates(window.start, window.steps + 2, window.first_update())
         correction = np.array([update.gain for update in later]) @ self._innovation
         transition = self._uncorrected.copy()
         transition[:, : correction.shape[1]] += correction
@@ -205,16 +203,19 @@ def initial_root(window: Window) -> Array:
     if kalman is None:
         estimate, error = prior, prior[:0]
     elif kalman.measurement is None:
-        estimate = kalman.update(window.start, prior).posterior_root
+        estimate = window.first_update().posterior_root
         error = estimate[:0]
     elif window.measured:
-        error = kalman.update(window.start, prior, window.lost).posterior_root
+        error = window.first_update().posterior_root
         estimate = np.zeros_like(error)
     else:
         # The first estimate is still random, through the state and through the sensor's noise.
-        update, v = kalman.update(window.start, prior), kalman.measurement.v_root
+        update, v = window.first_update(), kalman.measurement.v_root
         estimate = update.gain @ np.hstack([update.C @ prior, v])
         error = np.hstack([prior, np.zeros((len(prior), len(v)))]) - estimate
+        if window.problem.data.first_reading is not None:
+            # The prior's spread is then that of the reading, which the state is off by its noise.
+            estimate[:, -len(v) :] = 0.0
     u_prev = np.zeros((model.nu, estimate.shape[1]))
     root = np.vstack([estimate, u_prev, error])
     return root[:, root.any(axis=0)]

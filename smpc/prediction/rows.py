@@ -49,7 +49,7 @@ class ConstraintRows:
             feedthrough = np.hstack([feedthrough, plant.Dw[0]])
         in_force = limits.in_force(window.steps, feedthrough)
         in_force[-1] |= limits.on_mean
-        self.cells = np.isfinite(limits.h[window.elapsed :]) & in_force
+        self.cells = np.isfinite(window.limits) & in_force
         self.steps, self.columns = np.nonzero(self.cells)
         self.on_inputs = limits.on_inputs[self.columns]
         self.on_mean = limits.on_mean[self.columns]

@@ -244,7 +244,7 @@ class Shooting:
         return units, Range(low, high)
 
     def _variables(self, data: Round) -> tuple[Array, Range]:
-        """Return the start and the range of the changes in the states, the inputs and the fuel."""
+        """Return the start and the range of the changes in the states and the inputs."""
         at, free = self._structure.layout, self._structure.blocks.starts
         first = data.base[1:, at.x].size
         assert self._nlp.variable_range is not None
@@ -269,12 +269,9 @@ class Shooting:
         states = np.tile(data.sizes[at.x], structure.window.steps)
         inputs = np.tile(data.sizes[at.u], len(structure.blocks.starts))
         inner = np.tile(states, 3 * self._scheme.elements)
-        fuel = np.full(
-            np.count_nonzero(structure.problem.fuel_weight) * structure.window.steps, of_cost
-        )
         excess = structure.excess
-        x = np.r_[states, inputs, fuel, inner, np.full(excess.variable_count, of_cost)]
-        g = np.r_[of_rows, states, inner, fuel, fuel, np.full(excess.cell_count, of_cost)]
+        x = np.r_[states, inputs, inner, np.full(excess.variable_count, of_cost)]
+        g = np.r_[of_rows, states, inner, np.full(excess.cell_count, of_cost)]
         return np.r_[x, np.ones(variables - len(x))], np.r_[g, np.ones(constraints - len(g))]
 
     def _next_places(self, variables: int, constraints: int) -> tuple[Indices, Indices]:
@@ -283,7 +280,6 @@ class Shooting:
         steps, nx, nu = structure.window.steps, at.x.stop, at.u.stop - at.u.start
         x, g, rows = np.arange(variables), np.arange(constraints), structure.rows
         nodes, inputs = 3 * self._scheme.elements * nx, len(structure.blocks.starts) * nu
-        fuel = np.count_nonzero(structure.problem.fuel_weight) * steps
 
         def move_on(places: Indices, first: int, per_step: int) -> None:
             places[first : first + (steps - 1) * per_step] += per_step
@@ -291,7 +287,7 @@ class Shooting:
         move_on(x, 0, nx)
         if inputs == steps * nu:
             move_on(x, steps * nx, nu)
-        move_on(x, steps * nx + inputs + fuel, nodes)
+        move_on(x, steps * nx + inputs, nodes)
         g[: rows.from_table] = rows.next_rows()
         move_on(g, len(rows.H), nx)
         move_on(g, len(rows.H) + steps * nx, nodes)

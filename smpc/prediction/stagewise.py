@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from smpc.arrays import Array, Indices, Symbolic, block_diagonal
-from smpc.chance.casadi_calls import Range, guarded
+from smpc.chance.casadi_calls import Range, as_constant, guarded
 from smpc.chance.nlp import Nlp, NlpData, opposing_rows
 from smpc.prediction.boundedness import may_be_unbounded, refuse_if_unbounded
 from smpc.prediction.prediction import Prediction
@@ -48,17 +48,17 @@ def nlp_numbers(
     prediction: Prediction, sizes: Array, base: Array, conditions: Conditions
 ) -> NlpData:
     """Return the numbers of `stagewise_nlp` around a base plan, where IPOPT starts."""
-    at, fuel, steps = prediction.layout, prediction.problem.fuel_weight, prediction.window.steps
     gradient = prediction.cost_gradient(base, conditions)
     curvature = np.square(prediction.cost_roots * sizes).sum(axis=1).max()
-    cost_size = max(np.abs(gradient * sizes).max(), curvature, *(fuel * sizes[at.u]))
     excess, charges = prediction.excess, conditions.charges
-    cost_size = max(cost_size, excess.steepest(sizes, charges)) or 1.0
-    count = (at.x.stop + np.count_nonzero(fuel)) * steps + len(fuel) * len(prediction.blocks.starts)
-    parameters = np.r_[1 / cost_size, gradient.ravel(), base[:-1, at.u].ravel()]
+    steepest = max(np.abs(gradient * sizes).max(), excess.steepest(sizes, charges))
+    cost_size = max(steepest, curvature) or 1.0
+    count = prediction.layout.x.stop * prediction.window.steps
+    count += prediction.problem.model.nu * len(prediction.blocks.starts)
+    parameters = np.r_[1 / cost_size, gradient.ravel()]
     if excess.cell_count:
-        of_charges = excess.nlp_parameters(base, prediction.deviations, charges, cost_size)
-        parameters = np.r_[parameters, of_charges]
+        deviations = prediction.deviations_in(excess)
+        parameters = np.r_[parameters, excess.nlp_parameters(base, deviations, charges, cost_size)]
     return NlpData(parameters, np.zeros(count + excess.variable_count), float(cost_size))
 
 
@@ -88,12 +88,12 @@ def turning_places(prediction: Prediction) -> tuple[Indices, Indices]:
 def _row_values(prediction: Prediction, signals: Symbolic, normals: Symbolic) -> Symbolic:
     rows, stacked = prediction.rows, casadi.vec(signals)
     if normals is None or not normals.numel():
-        return _constant(rows.sparse()) @ stacked
+        return as_constant(rows.sparse()) @ stacked
     row, signal = turning_places(prediction)
     terms = normals * stacked[(rows.steps[row] * signals.size1() + signal).tolist(), 0]
     sums = scipy.sparse.csr_array((np.ones(len(row)), (row - rows.from_table, np.arange(len(row)))))
     return casadi.vertcat(
-        _constant(rows.sparse()[: rows.from_table]) @ stacked, _constant(sums) @ terms
+        as_constant(rows.sparse()[: rows.from_table]) @ stacked, as_constant(sums) @ terms
     )
 
 
@@ -116,21 +116,13 @@ def stagewise_nlp(prediction: Prediction, stages: Stages) -> Nlp:
         if not problem.data.weighs_every_input:
             cost += _TIE_BREAK * casadi.sumsqr(inputs)
 
-        # Each input that burns fuel gets a variable that is at least that fuel's cost. Were it
-        # the input's magnitude, cheap fuel would let IPOPT's barrier drive it far out.
-        base_u = casadi.MX.sym("base_u", problem.model.nu, states.size2())
-        u = base_u + signals[at.u, :-1]
-        burning = np.flatnonzero(problem.fuel_weight).tolist()
-        signed = (weight * casadi.diag(problem.fuel_weight) @ u)[burning, :]
-        fuel = casadi.MX.sym("fuel", *signed.shape)
-        cost += casadi.sum1(casadi.vec(fuel))
         if stages.residuals is not None:
             defects = casadi.veccat(defects, stages.residuals(signals[at.x, :], signals[at.u, :]))
         excess = prediction.excess.nlp(signals)
         cost += excess.cost
-        g = casadi.veccat(defects, signed - fuel, -signed - fuel, excess.rows)
-        variables = casadi.veccat(states, inputs, fuel, stages.inner, excess.variables)
-        p = casadi.veccat(weight, gradient, base_u, excess.parameters)
+        g = casadi.veccat(defects, excess.rows)
+        variables = casadi.veccat(states, inputs, stages.inner, excess.variables)
+        p = casadi.veccat(weight, gradient, excess.parameters)
         given = variables
         if stages.symbols is not None:
             p = casadi.vertcat(p, stages.symbols)
@@ -209,9 +201,5 @@ def _evaluated(function: casadi.Function, values: Array) -> Array:
 
 
 def _at_each_step(matrices: Array, columns: Symbolic) -> Symbolic:
-    product = _constant(block_diagonal(matrices)) @ casadi.vec(columns)
+    product = as_constant(block_diagonal(matrices)) @ casadi.vec(columns)
     return casadi.reshape(product, matrices.shape[1], len(matrices))
-
-
-def _constant(matrix: scipy.sparse.csr_array) -> Symbolic:
-    return casadi.DM(scipy.sparse.csc_matrix(matrix).sorted_indices())

@@ -8,6 +8,7 @@ from smpc.problem.charges import Term
 from smpc.problem.half_planes import HalfPlanes
 from smpc.problem.move_blocks import MoveBlocks
 from smpc.problem.problem import Problem
+from smpc.riccati import Update
 
 
 class Window(NamedTuple):
@@ -24,6 +25,8 @@ class Window(NamedTuple):
     elapsed: int = 0
     #: Whether the plan is made after the first measurement, and not before it.
     measured: bool = True
+    #: Whether it moves on with the run, and so needs rows for the limits that are yet to come.
+    recedes: bool = False
     #: Whether the run goes on afterwards, so that the feedback acts at the last step too.
     continues: bool = False
     #: The gain of each of the window's steps, or one for all, if not the problem's own.
@@ -32,6 +35,8 @@ class Window(NamedTuple):
     length: int | None = None
     #: What the first step's measurement lacks. The later ones are taken to be whole.
     lost: Lost = ()
+    #: Whether that measurement is the first of a run, and decides all that it can see.
+    is_first: bool = False
     #: Whether the problem's model is a nonlinear one's linearisation.
     is_linearised: bool = False
     #: The soft limits and peak charges that its program has room for.
@@ -45,6 +50,12 @@ class Window(NamedTuple):
         return self.problem.horizon - self.elapsed if self.length is None else self.length
 
     @property
+    def limits(self) -> Array:
+        """The problem's table of limits, which is finite in the cells that may be rows."""
+        limits = self.problem.data.limits
+        return limits.receding_h if self.recedes else limits.h[self.elapsed :]
+
+    @property
     def has_quadratic_cost(self) -> bool:
         """Whether the cost is the weights and the prices alone."""
         return not self.charges and not self.problem.fuel_weight.any()
@@ -53,6 +64,11 @@ class Window(NamedTuple):
     def blocks(self) -> MoveBlocks:
         """The steps at which the mean input may change."""
         return MoveBlocks.of(self.problem.control_horizon, self.steps)
+
+    def first_update(self) -> Update:
+        """Return the filter's update for the first step's measurement."""
+        assert self.kalman is not None
+        return self.kalman.update(self.start, self.prior_root, self.lost, self.is_first)
 
     def gains(self, count: int) -> Array:
         """Return the gains of the first `count` steps, where the last one holds."""

@@ -48,6 +48,11 @@ class Charges:
             for output in np.flatnonzero(self.prices(kind).any(axis=0)).tolist()
         )
 
+    @cached_property
+    def has_peak(self) -> bool:
+        """Whether a peak has a price at some step, or has been paid for."""
+        return bool(self.y_peak_price.any() or self.y_peak.any())
+
     @property
     def tables(self) -> dict[str, Array]:
         """The tables by name."""

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
-from smpc.arrays import Array, frozen, spectral_radius
+from smpc.arrays import Array, Mask, frozen, spectral_radius
 from smpc.errors import InputError
 from smpc.problem.model import Model
 from smpc.problem.nonlinear import NonlinearModel
@@ -59,3 +60,52 @@ def check_time_axes(model: Model, feedback: Array | str | None, horizon: int) ->
                 f"{name} covers {len(matrix)} steps, but horizon is {horizon}; "
                 "give a matrix for every step, with time as the first axis"
             )
+
+
+def check_y_ref(y_ref: Array, has_x_ref: bool, output_weight: Array, terminal_weight: Any) -> None:
+    """Refuse a reference that the cost would not follow."""
+    if not output_weight.any():
+        raise InputError("y_ref would have no effect; give the Problem an output_weight")
+    if isinstance(terminal_weight, str) and not has_x_ref and filled(y_ref, 0.0).any():
+        raise InputError(
+            "y_ref needs an x_ref too, because terminal_weight='riccati' pulls the last state "
+            "towards x_ref; pass the steady state that gives y_ref"
+        )
+
+
+def check_outlasts_dead_time(model: Model, horizon: int, matters: Mask) -> None:
+    """Refuse a horizon in which an input moves no state, or none moves an output that `matters`."""
+    lines = model.dynamics.lines
+    if lines.known == lines.own:
+        return
+    to_states, to_outputs = _arrival_steps(model)
+    # An input that moves no state acts through its feedthrough alone.
+    of_inputs = to_states.min(axis=1)
+    of_inputs = np.where(np.isfinite(of_inputs), of_inputs, to_outputs.min(axis=1))
+    steps = np.r_[of_inputs, np.where(matters, to_outputs.min(axis=0), 0)]
+    steps[np.isinf(steps)] = 0
+    if (least := int(steps.max())) > horizon:
+        late = int(np.argmax(steps))
+        fault = (
+            f"the input {model.inputs[late]} has no effect"
+            if late < model.nu
+            else f"no input moves the output {model.outputs[late - model.nu]}"
+        )
+        raise InputError(
+            f"horizon must be at least {least} for this dead time, got {horizon}: {fault} before "
+            f"step {least}. Make it longer than that by about the time the plant takes to settle"
+        )
+
+
+def _arrival_steps(model: Model) -> tuple[Array, Array]:
+    """Return the first step at which each input can move each of the plant's states and outputs."""
+    A, B, C, D, *_ = (
+        matrix.reshape(-1, *matrix.shape[-2:]).any(axis=0) for matrix in model.dynamics.matrices
+    )
+    links = np.pad(np.hstack([A, B]), [(0, model.nu), (0, 0)]).T
+    inputs = model.dynamics.states + np.arange(model.nu)
+    steps = scipy.sparse.csgraph.shortest_path(
+        scipy.sparse.csr_matrix(links), unweighted=True, indices=inputs
+    )
+    to_outputs = np.where(np.hstack([C, D]), steps[:, None], np.inf).min(axis=2)
+    return steps[:, : model.nx], to_outputs

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,8 +13,10 @@ from smpc.arrays import Array, frozen
 from smpc.errors import InputError
 from smpc.labels import labels_in, series_by_name
 from smpc.problem.charges import Charges, check_have_effect
+from smpc.problem.checks import check_y_ref
 from smpc.problem.half_planes import HalfPlanes
 from smpc.problem.keywords import KEYWORDS, Keyword, check_dates, given_keywords
+from smpc.problem.nonlinear import NonlinearModel
 from smpc.problem.obstacle_map import ObstacleMap, map_of
 from smpc.problem.problem import Problem
 from smpc.problem.series import filled, from_step_0, over_horizon, rows_of
@@ -46,6 +47,8 @@ class Conditions:
         Each limit is tightened for noise this many times as large as the model's; None for 1.
     scaled_by : {"calibrated", "adaptive"}
         What chose that scale, and so holds the promise.
+    start : int or None
+        For a horizon that recedes, the step of the run that is its step 0.
     """
 
     references: Array
@@ -57,6 +60,7 @@ class Conditions:
     half_planes: HalfPlanes | None = None
     noise_scale: Array | None = None
     scaled_by: ScaledBy = "calibrated"
+    start: int | None = None
 
     def __post_init__(self) -> None:
         # What is cached below must not go stale.
@@ -90,11 +94,47 @@ class Conditions:
         return bool(np.count_nonzero(self.prices))
 
     @classmethod
-    def of(
-        cls, problem: Problem, limits: Array | None = None, charges: Charges | None = None
-    ) -> Conditions:
-        """Return the problem's own limits and charges, or those given, and the operating point."""
-        limits = problem.data.limits.h if limits is None else limits
+    def of(cls, problem: Problem) -> Conditions:
+        """Return the problem's own conditions over its first horizon."""
+        model, horizon = problem.model, problem.horizon
+        tables = {
+            keyword: keyword.window(schedule, model, 0, horizon)
+            for keyword, schedule in problem.data.schedules.items()
+        }
+        return cls._at_operating_point(problem, problem.data.limits.h).with_tables(problem, tables)
+
+    @classmethod
+    def of_run(cls, problem: Problem, steps: int, arguments: Mapping[str, Any]) -> Conditions:
+        """Return the conditions of an endless controller's run, and of one horizon beyond it.
+
+        A series in `arguments` counts its steps from the start of the run, as the problem's own do.
+        A run of at most one horizon is the problem's own event, the same for every controller: its
+        series are read as `solve` reads them, and its polytopes count at their steps.
+        """
+        limits, model, horizon = problem.data.limits, problem.model, problem.horizon
+        count, is_within_horizon = steps + horizon + 2, steps <= horizon
+        table = rows_of(limits.h, 0, count)
+        if not is_within_horizon:
+            table = limits.over_long_run(model, count)
+        own = {
+            keyword: rows_of(schedule, 0, count)
+            for keyword, schedule in problem.data.schedules.items()
+        }
+        tables, given = {}, given_keywords(arguments)
+        for keyword, value in given.items():
+            series = keyword.read_over_run(value, model, steps)
+            has_step_0 = keyword.spans_both_ends(model) and len(series) == horizon + 1
+            first_steps = keyword.first_steps(model, problem.hold_last_input)
+            tables[keyword] = from_step_0(
+                series, 0 if is_within_horizon and has_step_0 else first_steps, count
+            )
+        check_dates(given)
+        conditions = cls._at_operating_point(problem, table).with_tables(problem, own)
+        return conditions.with_tables(problem, tables).with_obstacles(problem, arguments, steps)
+
+    @classmethod
+    def _at_operating_point(cls, problem: Problem, limits: Array) -> Conditions:
+        """Return conditions with these limits, the problem's obstacles, and nothing to pay."""
         steps, model = len(limits), problem.model
         x_op = model.dynamics.state_after(model.x_op, model.u_op, model.default_w_mean)
         operating_point = np.concatenate([x_op, model.u_op, model.y_op, np.zeros(model.nu)])
@@ -103,64 +143,87 @@ class Conditions:
             np.tile(model.default_w_mean, (steps, 1)),
             np.zeros((steps, len(operating_point))),
             limits,
-            charges or problem.data.charges,
+            Charges.none(steps - 1, model.ny),
             problem.data.obstacles,
         )
 
-    @classmethod
-    def of_run(cls, problem: Problem, steps: int, arguments: Mapping[str, Any]) -> Conditions:
-        """Return the conditions of an endless controller's run, and of one horizon beyond it.
+    def at(self, problem: Problem, start: int) -> Conditions:
+        """Return the problem's own conditions, moved on to the horizon that begins at a step."""
+        tables = {
+            keyword: keyword.window(schedule, problem.model, start, problem.horizon)
+            for keyword, schedule in problem.data.schedules.items()
+            if schedule.ndim == 2
+        }
+        obstacles = problem.data.obstacles
+        if not tables and (obstacles is None or not obstacles.varies):
+            return self
+        later = replace(self, obstacles=obstacles and obstacles.later(start), start=start)
+        return later.with_tables(problem, tables) if tables else later
 
-        A series in `arguments` counts its steps from the start of the run. A run of at most one
-        horizon is the problem's own event, the same for every controller: its series are read as
-        `solve` reads them, and its other limits are the problem's, step by step. In a longer run
-        the other limits are those of `Limits.over_long_run`, and the charges the next step's.
+    def changed(
+        self, problem: Problem, arguments: Mapping[str, Any], elapsed: int = 0
+    ) -> Conditions:
+        """Return the conditions of a horizon, with a user's `arguments` in place of its values.
+
+        Those count from now, which in a horizon that does not recede is the step `elapsed`.
         """
-        limits, model, horizon = problem.data.limits, problem.model, problem.horizon
-        count, is_within_horizon = steps + horizon + 2, steps <= horizon
-        table = rows_of(limits.h if is_within_horizon else limits.over_long_run(model), 0, count)
-        tables, given = {}, given_keywords(arguments)
-        for keyword, value in given.items():
-            series = keyword.read(value, model, range(steps, sys.maxsize))
-            has_step_0 = keyword.spans_both_ends(model) and len(series) == horizon + 1
-            first_steps = keyword.first_steps(model, problem.hold_last_input)
-            tables[keyword] = from_step_0(
-                series, 0 if is_within_horizon and has_step_0 else first_steps, count
-            )
-        check_dates(given)
-        charges = problem.data.charges.rows(0, horizon + 1 if is_within_horizon else 1)
-        conditions = cls.of(problem, table, charges.rows(0, count)).with_tables(problem, tables)
-        return conditions.with_obstacles(problem, arguments, steps)
-
-    def changed(self, problem: Problem, arguments: Mapping[str, Any]) -> Conditions:
-        """Return the conditions of a horizon, with a user's `arguments` in place of its values."""
         if not arguments:
             return self
         tables, given = {}, given_keywords(arguments)
         for keyword, value in given.items():
-            series = keyword.read_over_horizon(value, problem.model, problem.horizon)
+            series = keyword.read_over_horizon(value, problem.model, problem.horizon, elapsed)
             first_steps = keyword.first_steps(problem.model, problem.hold_last_input)
             tables[keyword] = over_horizon(series, problem.horizon, first_steps)
-        changed = self.with_obstacles(problem, arguments, problem.horizon)
+            if elapsed and not self._has_already(problem, keyword, series, tables[keyword]):
+                tables[keyword] = _from_step(elapsed, problem, keyword, series)
+        if elapsed:
+            changed = self._with_obstacles_from_step(elapsed, problem, arguments)
+        else:
+            changed = self.with_obstacles(problem, arguments, problem.horizon)
         if not tables:
             return changed
         check_dates(given)
-        _check_references(problem, tables)
+        if (y_ref := tables.get(KEYWORDS["y_ref"])) is not None:
+            has_x_ref = KEYWORDS["x_ref"] in tables or problem.x_ref is not None
+            check_y_ref(y_ref, has_x_ref, problem.output_weight, problem.terminal_weight)
         changed = changed.with_tables(problem, tables)
         if changed.limits is not self.limits:
-            _check_no_limit_is_new(problem, changed.limits)
+            _check_no_limit_is_new(problem, changed)
         return changed
+
+    def _has_already(self, problem: Problem, keyword: Keyword, series: Array, table: Array) -> bool:
+        """Tell whether a series is the one in force for the whole horizon, given again."""
+        in_force = self.table(problem, keyword)
+        is_whole = series.ndim == 1 or len(series) >= problem.horizon
+        return is_whole and np.array_equal(filled(table, in_force), in_force)
 
     def with_obstacles(
         self, problem: Problem, arguments: Mapping[str, Any], steps: int
     ) -> Conditions:
-        """Return these conditions with the arguments' `obstacles` in place of their own."""
+        """Return these conditions with the problem's obstacles and those among the arguments."""
         if arguments.get("obstacles") is None:
             return self
-        obstacles = map_of(arguments["obstacles"], problem.model, steps)
+        own = problem.obstacles or ()
+        obstacles = map_of(arguments["obstacles"], problem.model, steps, own, self.start or 0)
         if obstacles is not None and problem.confidence is None:
             raise InputError("obstacles need a confidence; give the Problem one, such as 0.99")
         return replace(self, obstacles=obstacles, half_planes=None)
+
+    def _with_obstacles_from_step(
+        self, elapsed: int, problem: Problem, arguments: Mapping[str, Any]
+    ) -> Conditions:
+        """Return these very conditions if the obstacles are those in force, whole or from now."""
+        if arguments.get("obstacles") is None:
+            return self
+        steps = problem.horizon - elapsed
+        whole = self.with_obstacles(problem, arguments, steps)
+        from_now = replace(self, start=elapsed).with_obstacles(problem, arguments, steps)
+        if self.obstacles is None or from_now.obstacles is None:
+            return whole
+        is_same = np.array_equal(
+            from_now.obstacles.numbers(steps), self.obstacles.later(elapsed).numbers(steps)
+        )
+        return self if is_same else whole
 
     def behind(self, half_planes: HalfPlanes | None) -> Conditions:
         """Return these conditions with a choice of half-planes for their obstacles."""
@@ -197,8 +260,11 @@ class Conditions:
         limits = problem.data.limits.changed(self.limits, boxes) if boxes else self.limits
         charges = self.charges
         if of_charges:
-            check_have_effect(of_charges, charges, problem.data.stated_charges)
+            stated = [keyword.name for keyword in problem.data.schedules]
+            check_have_effect(of_charges, charges, stated)
             charges = charges.changed(of_charges)
+        if isinstance(problem.model, NonlinearModel):
+            _check_no_late_bill(problem.model, prices, charges)
         return Conditions(
             references,
             w_mean,
@@ -209,6 +275,7 @@ class Conditions:
             None,
             self.noise_scale,
             self.scaled_by,
+            self.start,
         )
 
     def scaled(self, noise_scale: Array, by: ScaledBy) -> Conditions:
@@ -259,6 +326,9 @@ class Conditions:
                 previews[keyword.name] = table
         if arguments.get("obstacles") is not None:
             previews["obstacles"] = [] if self.obstacles is None else self.obstacles.later(time)
+        if time:
+            # The controller carries the peak on, and a new one would start a new period.
+            previews.pop("y_peak", None)
         return previews
 
     def as_arguments(self, problem: Problem) -> dict[str, Any]:
@@ -294,25 +364,46 @@ class Conditions:
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
 
-def _check_references(problem: Problem, tables: Mapping[Keyword, Array]) -> None:
-    y_ref = tables.get(KEYWORDS["y_ref"])
-    if y_ref is None:
-        return
-    if not problem.output_weight.any():
-        raise InputError("y_ref would have no effect; give the Problem an output_weight")
-    lacks_x_ref = KEYWORDS["x_ref"] not in tables and filled(y_ref, 0.0).any()
-    if isinstance(problem.terminal_weight, str) and lacks_x_ref:
-        raise InputError(
-            "y_ref needs an x_ref too, because terminal_weight='riccati' pulls the last state "
-            "towards x_ref; pass the steady state that gives y_ref"
-        )
+def _from_step(elapsed: int, problem: Problem, keyword: Keyword, series: Array) -> Array:
+    """Return a table over the whole horizon for a series that begins at a later step.
+
+    It is NaN, and so keeps the old values, at the steps that the series has no row for.
+    """
+    model, horizon = problem.model, problem.horizon
+    decides_safety = keyword.is_limit or keyword.role == "forecast"
+    if series.ndim == 1 and not decides_safety:
+        return series
+    table = np.full((horizon + 1, series.shape[-1]), np.nan)
+    if series.ndim == 2 and len(series) > horizon:
+        table[elapsed:] = series[: len(table) - elapsed]
+        return table
+    first_steps = keyword.first_steps(model, problem.hold_last_input)
+    left = rows_of(series, 0, horizon - elapsed)
+    table[elapsed:] = from_step_0(left, first_steps, len(table) - elapsed)
+    table[elapsed] = np.where(first_steps, np.nan, table[elapsed])
+    if decides_safety:
+        table[-1] = np.where(first_steps, table[-1], np.nan)
+    return table
 
 
-def _check_no_limit_is_new(problem: Problem, table: Array) -> None:
+def _check_no_limit_is_new(problem: Problem, conditions: Conditions) -> None:
     limits = problem.data.limits
-    is_new = (np.isfinite(table) & np.isinf(limits.h)).any(axis=0)
+    own = limits.h if conditions.start is None else limits.receding_h
+    is_new = (np.isfinite(conditions.limits) & np.isinf(own)).any(axis=0)
     if is_new.any():
         raise InputError(
             f"{limits.labels[np.argmax(is_new)]} is set at a step where the Problem has no "
             "such limit; build the Problem with any finite value there"
+        )
+
+
+def _check_no_late_bill(model: NonlinearModel, prices: Array, charges: Charges) -> None:
+    """Refuse a bill that falls due after the horizon, where the equations are not followed."""
+    is_billed = np.count_nonzero(prices[:, model.dynamics.layout.y], axis=0) > 0
+    is_billed[[term.output for term in charges.terms]] = True
+    if (is_late := is_billed & (model.dynamics.feedthrough_lags > 0)).any():
+        raise InputError(
+            f"a NonlinearModel cannot bill {model.outputs[np.argmax(is_late)]}, which an input "
+            "feeds through after a dead time: a plan's last inputs would be free. Put the price on "
+            "that input with u_price or fuel_weight, or use a linear Model"
         )

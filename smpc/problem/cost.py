@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from smpc.arrays import Array, Mask, at_time, frozen, square_root
+from smpc.problem.conditions import Conditions
 from smpc.problem.problem import Problem
 
 
@@ -34,23 +35,59 @@ def cost_roots(problem: Problem, start: int, steps: int) -> Array:
     return roots
 
 
-def billed_signals(problem: Problem, steps: int) -> Mask:
-    """Return which signals have a price at the steps 0…`steps`: each is paid for `steps` times.
+class Bill:
+    """Which signals are paid for at the steps 0…`steps`, and what those steps leave to pay.
 
-    An output that an input feeds through is paid for at the same steps as that input.
+    Each signal is paid for `steps` times: an output with feedthrough at the same steps as the
+    input. If that has a dead time, the last inputs reach the output at step `steps` or later, and
+    are paid for too, at the prices of that step.
+
+    Attributes
+    ----------
+    is_billed : (steps + 1, signals) bool ndarray
+    late_prices : (ny, signals) ndarray
+        What a unit price of each output puts on the inputs that are on their way at the last step.
+    late_outputs : (late steps, ny, signals) ndarray
+        Gives the outputs of the steps after the last from its signals, if all else stays as it is.
+    is_charged : (steps + 1 + late steps, ny) bool ndarray
+        The outputs that count in a soft limit or a peak, those included.
     """
-    dynamics = problem.model.dynamics
-    at = dynamics.layout
-    is_billed = np.zeros((steps + 1, at.size), dtype=bool)
-    is_billed[:-1, at.u] = is_billed[:, at.y] = True
-    is_billed[0, at.y], is_billed[-1, at.y] = dynamics.ever_fed_through, ~dynamics.ever_fed_through
-    return is_billed
 
+    def __init__(self, problem: Problem, start: int, steps: int) -> None:
+        dynamics = problem.model.dynamics
+        self._at = at = dynamics.layout
+        self.is_billed = np.zeros((steps + 1, at.size), dtype=bool)
+        self.is_billed[:-1, at.u] = self.is_billed[:, at.y] = True
+        self.is_billed[0, at.y] = dynamics.ever_fed_through
+        self.is_billed[-1, at.y] = ~dynamics.ever_fed_through
 
-def linear_bill(problem: Problem, signals: Array, prices: Array) -> Array:
-    """Return ``Σ pricesᵀ s + fuel_weightᵀ |u|`` for signals of shape (..., steps + 1, signals)."""
-    u = signals[..., :-1, problem.model.dynamics.layout.u]
-    return (prices * signals).sum(axis=(-2, -1)) + (np.abs(u) @ problem.fuel_weight).sum(axis=-1)
+        lines, longest = dynamics.lines, int(dynamics.feedthrough_lags.max())
+        self._is_late = longest > 0
+        self.late_prices = np.zeros((problem.model.ny, at.size))
+        self.late_outputs = np.zeros((max(longest - 1, 0), problem.model.ny, at.size))
+        self.late_outputs[:, :, at.y] = np.eye(problem.model.ny)
+        C = dynamics.at(start + steps).C
+        for state in lines.own + np.flatnonzero(C[:, lines.own : lines.known].any(axis=0)):
+            signal, lag = lines.signals[state - lines.own], lines.lags[state - lines.own]
+            self.late_prices[:, state - lag + 1 : state + 1] += C[:, state, None]
+            for later, outputs in enumerate(self.late_outputs, start=1):
+                outputs[:, state] -= C[:, state]
+                outputs[:, state - later if later < lag else at.u.start + signal] += C[:, state]
+        is_due = np.arange(len(self.late_outputs) + 1)[:, None] < dynamics.feedthrough_lags
+        is_due[0] |= self.is_billed[-1, at.y]
+        self.is_charged: Mask = np.vstack([self.is_billed[:-1, at.y], is_due])
+
+    def prices(self, conditions: Conditions) -> Array:
+        """Return what a unit of each signal costs at each step."""
+        prices = conditions.prices * self.is_billed
+        if self._is_late:
+            prices[-1] += conditions.prices[-1, self._at.y] @ self.late_prices
+        return prices
+
+    def charged_outputs(self, signals: Array) -> Array:
+        """Return the outputs of `is_charged`, for signals of shape (runs, steps + 1, signals)."""
+        late = np.einsum("tys,rs->rty", self.late_outputs, signals[:, -1])
+        return np.concatenate([signals[:, :, self._at.y], late], axis=1)
 
 
 def _transposed_root(weight: Array) -> Array:

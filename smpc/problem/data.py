@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from smpc.arrays import Array, Mask
-from smpc.problem.charges import Charges
+from smpc.problem.first_reading import FirstReading
+from smpc.problem.keywords import Keyword
 from smpc.problem.limits import Limits
 from smpc.problem.obstacle_map import ObstacleMap
 from smpc.problem.sensor import Measurement
@@ -20,9 +21,9 @@ class ProblemData(NamedTuple):
     fed_back: int
     #: The weight on the last state, with a time axis if it varies.
     terminal_weight: Array
-    #: The problem's own charges over a horizon, and the names of those that it was given.
-    charges: Charges
-    stated_charges: tuple[str, ...]
+    #: The series that the problem was given. Each is a vector, or has a row for each step of the
+    #: run from 0, of which the last holds. It is NaN for the signals that it leaves out.
+    schedules: dict[Keyword, Array]
     #: None if there is no obstacle.
     obstacles: ObstacleMap | None
     #: The outputs that are weighted and limited at the steps 0…N−1, as the inputs are.
@@ -33,6 +34,8 @@ class ProblemData(NamedTuple):
     measurement: Measurement | None
     #: A square root of the initial state's covariance.
     initial_root: Array
+    #: How the filter starts if there is a sensor and no `x0_cov`; otherwise None.
+    first_reading: FirstReading | None
     #: The confidence of each column of the limits, and the lowest of them.
     confidences: Array
     confidence: float

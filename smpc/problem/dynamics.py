@@ -6,7 +6,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from smpc.arrays import Array, Mask, at_time, over_time, stationary_root, steps_of, zero_padded
+from smpc.arrays import (
+    Array,
+    Indices,
+    Mask,
+    at_time,
+    over_time,
+    stationary_root,
+    steps_of,
+    zero_padded,
+)
 from smpc.labels import preferred
 from smpc.problem.delay_lines import DelayLines
 from smpc.problem.noise import Noise
@@ -140,6 +149,8 @@ class Dynamics(System):
     fed_through, ever_fed_through : (ny,) bool ndarray
         The outputs that depend on the input of their own step; and those that would, but for a
         dead time, too. The rows of a bill on the latter count from step 0.
+    feedthrough_lags : (ny,) int ndarray
+        The longest dead time of each output's feedthrough, in steps.
     offsets : Offsets
         Zero, unless the model has an operating point.
     """
@@ -165,7 +176,9 @@ class Dynamics(System):
         of_past_inputs = over_time(matrices.C, 0, steps_of(matrices.C))[
             ..., lines.own : lines.known
         ]
-        self.ever_fed_through: Mask = self.fed_through | of_past_inputs.any(axis=(0, 2))
+        lags = of_past_inputs.any(axis=0) * lines.lags[: lines.known - lines.own]
+        self.feedthrough_lags: Indices = lags.max(axis=1, initial=0)
+        self.ever_fed_through: Mask = self.fed_through | (self.feedthrough_lags > 0)
         self.offsets, self.has_offsets = offsets, bool(offsets.x.any() or offsets.y.any())
         if noise.states:
             matrices = _in_series(self.over(0, self.steps), noise)

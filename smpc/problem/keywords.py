@@ -1,6 +1,7 @@
 """The keywords that take values over time: references, the forecast, prices and the limits."""
 
 import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -14,7 +15,7 @@ from smpc.problem.dated_series import check_dates_agree
 from smpc.problem.dynamics import Signal
 from smpc.problem.model import Model
 from smpc.problem.obstacle import Obstacle
-from smpc.problem.series import as_series, filled
+from smpc.problem.series import as_series, filled, from_step_0, rows_of
 
 #: What a keyword takes: a scalar, a vector, an array over time, or a dict of these by signal name.
 #: `obstacles` takes a list of them.
@@ -22,7 +23,7 @@ ConditionLike = ArrayLike | Mapping[str, ArrayLike] | Sequence[Obstacle] | Obsta
 
 
 class Keyword(NamedTuple):
-    """One keyword of `step`, `solve` and `simulate`, and what it means."""
+    """One keyword of `Problem`, `step`, `solve` and `simulate`, and what it means."""
 
     name: str
     signal: Signal
@@ -66,10 +67,31 @@ class Keyword(NamedTuple):
         names = model.dynamics.names_in(self.signal, labels_in(value) if self.signal == "w" else ())
         return as_series(self.name, value, names, lengths, infinite=math.isinf(self.neutral))
 
-    def read_over_horizon(self, value: Any, model: Model, horizon: int) -> Array:
-        """Check a value that is constant, or has a row for each step of the horizon."""
+    def read_over_horizon(self, value: Any, model: Model, horizon: int, elapsed: int = 0) -> Array:
+        """Check a value that is constant, or has a row for each step that the horizon has left."""
         longest = horizon + 1 if self.spans_both_ends(model) else horizon
-        return self.read(value, model, range(horizon, longest + 1))
+        return self.read(value, model, range(horizon - elapsed, longest + 1))
+
+    def read_over_run(self, value: Any, model: Model, steps: int) -> Array:
+        """Check a value that is constant, or has a row for each of at least so many steps."""
+        return self.read(value, model, range(steps, sys.maxsize))
+
+    def as_schedule(
+        self, series: Array, model: Model, horizon: int, hold_last_input: bool
+    ) -> Array:
+        """Return a problem's series with a row for each step from 0, of which the last holds."""
+        first_steps = self.first_steps(model, hold_last_input)
+        has_step_0 = hold_last_input and self.spans_both_ends(model) and len(series) == horizon + 1
+        if series.ndim == 1 or has_step_0:
+            return series
+        return from_step_0(series, first_steps, len(series) + 1)
+
+    def window(self, schedule: Array, model: Model, start: int, horizon: int) -> Array:
+        """Return a schedule over one horizon, as if those rows of it were given to `step`."""
+        if self.spans_both_ends(model):
+            return rows_of(schedule, start, horizon + 1)
+        rows = rows_of(schedule, start + self.first_step, horizon)
+        return from_step_0(rows, self.first_step, horizon + 1)
 
 
 KEYWORDS = {

@@ -11,7 +11,7 @@ from smpc.problem.input_limits import InputLimits
 from smpc.problem.keywords import LIMITS
 from smpc.problem.model import Model
 from smpc.problem.polytope import Polytope
-from smpc.problem.series import filled, over_horizon
+from smpc.problem.series import filled, rows_of
 from smpc.validation import check_order
 
 
@@ -25,12 +25,17 @@ class Limits:
     ----------
     H : (columns, signals) ndarray
     h : (horizon + 1, columns) ndarray
-        Infinite where there is no limit.
+        The first horizon. Infinite where there is no limit.
+    receding_h : (horizon + 1, columns) ndarray
+        The same, but also finite in each cell that a later horizon of the run has a limit in.
+    schedule : (steps, columns) ndarray
+        The boxes over a whole run. The other limits move with the horizon, and are infinite here.
     labels : list of str
     columns : dict of str to slice
         Where each box and each polytope sits.
     is_set : (columns,) bool ndarray
-        The limits that are finite at some step.
+        The limits that are finite at some step of a run.
+    is_box : (columns,) bool ndarray
     on_inputs, on_rates : (columns,) bool ndarray
         The limits on u or Δu, and those on Δu alone.
     with_input : (columns,) bool ndarray
@@ -97,17 +102,19 @@ class Limits:
         self.H = frozen(np.vstack(rows))
         self.on_rates: Mask = np.asarray(self.H[:, layout.du].any(axis=1))
         self.on_inputs: Mask = np.array(on_inputs)
-        early = model.dynamics.ever_fed_through & (not hold_last_input)
+        early = model.dynamics.fed_through & (not hold_last_input)
         self.with_input: Mask = self.on_inputs | (self.H[:, layout.y] != 0) @ early
         self.on_mean: Mask = np.arange(len(self.H)) >= self.columns["terminal_mean"].start
-        self._input_polytopes = self.on_inputs.copy()
-        self._input_polytopes[: self.columns["du_max"].stop] = False
-        by_step = {
-            name: over_horizon(series, horizon, LIMITS[name].first_steps(model, hold_last_input))
-            for name, series in boxes.items()
-        }
-        self.h = self.changed(np.hstack(tables), by_step)
-        self.is_set: Mask = np.asarray(np.isfinite(self.h).any(axis=0))
+        self.is_box: Mask = np.arange(len(self.H)) < self.columns["du_max"].stop
+        self._input_polytopes = self.on_inputs & ~self.is_box
+
+        steps = max([horizon + 1, *(len(box) for box in boxes.values() if box.ndim == 2)])
+        by_step = {name: rows_of(box, 0, steps) for name, box in boxes.items()}
+        self.schedule = self.changed(np.full((steps, len(self.H)), np.inf), by_step)
+        self.h = frozen(np.where(self.is_box, self.schedule[: horizon + 1], np.hstack(tables)))
+        tightest_to_come = np.minimum.accumulate(self.schedule[::-1])[::-1][: horizon + 1]
+        self.receding_h = frozen(np.where(np.isfinite(self.h), self.h, tightest_to_come))
+        self.is_set: Mask = np.asarray(np.isfinite(self.receding_h).any(axis=0))
 
     def check_last_step(self, polytopes: Sequence[Polytope]) -> None:
         """Refuse a polytope that names step N, on an output that does not exist there."""
@@ -117,7 +124,8 @@ class Limits:
             if horizon in (polytope.steps or ()) and self.with_input[self.columns[name]].any():
                 raise InputError(
                     f"{name} is set at step {horizon} on an output that has feedthrough, which "
-                    f"hold_last_input=False ends at step {horizon - 1}; set it there"
+                    f"ends with the inputs at step {horizon - 1}; set it there, or pass "
+                    "hold_last_input=True"
                 )
 
     def changed(self, h: Array, boxes: Mapping[str, Array]) -> Array:
@@ -130,12 +138,12 @@ class Limits:
                 check_order(low, self.box(h, low), high, self.box(h, high))
         return frozen(h)
 
-    def over_long_run(self, model: Model) -> Array:
-        """Return the table that judges a run of many horizons. Its last row holds for ever.
+    def over_long_run(self, model: Model, count: int) -> Array:
+        """Return the table that judges so many steps of a run of many horizons.
 
-        Each limit has the value that the problem sets for the next step. One that starts later, as
-        after a dead time, counts from there if it holds at the horizon's end and at most of the
-        steps at which an input can move it. A limit at a few steps only is none for the run.
+        A polytope moves with the horizon, so it counts if it is set for the next step. One that
+        starts later, as after a dead time, counts from there if it holds at the horizon's end and
+        at most of the steps at which an input can move it. One at a few steps only does not count.
         """
         h, steps = self.h, np.arange(len(self.h))[:, None]
         is_set = np.isfinite(h) & (steps >= np.where(self.with_input, 0, 1))
@@ -143,7 +151,9 @@ class Limits:
         is_lasting = is_set[-1] & (2 * (is_set & can_move).sum(axis=0) > can_move.sum(axis=0))
         is_next = first <= np.where(self.with_input, 0, 1)
         values = np.where(is_set.any(axis=0), h[first, np.arange(h.shape[1])], np.inf)
-        return np.where(is_next | (is_lasting & ~self.on_mean & (steps >= first)), values, np.inf)
+        counts = is_next | (is_lasting & ~self.on_mean & (steps >= first))
+        polytopes = rows_of(np.where(counts, values, np.inf), 0, count)
+        return np.where(self.is_box, rows_of(self.schedule, 0, count), polytopes)
 
     def _can_move(self, model: Model) -> Mask:
         """Return the cells of the table to which some path leads from an input."""

@@ -318,7 +318,7 @@ def _forecast_at(w_op: Array, noise: Noise, names: Sequence[str]) -> Array:
     if noise.bias.any():
         is_large = np.abs(noise.bias) > np.sqrt(np.diag(noise.stationary_covariance()))
         is_unclear = is_large & (np.abs(noise.bias - w_op) < np.abs(noise.bias) / 2) & ~is_physical
-        for index in np.flatnonzero(is_unclear):
+        for index in np.flatnonzero(is_unclear).tolist():
             raise InputError(
                 f"noise has the mean {noise.bias[index]:.4g} in {names[index]}, near its w_op of "
                 f"{w_op[index]:.4g}, so it may be a physical value or a bias that adds to w_op. If "

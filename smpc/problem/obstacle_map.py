@@ -37,13 +37,14 @@ class ObstacleMap:
         Whether each has three coordinates of its own, and whether it is also judged between steps.
     """
 
-    def __init__(self, obstacles: Sequence[Obstacle], model: Model, least_rows: int) -> None:
+    def __init__(
+        self, obstacles: Sequence[Obstacle], model: Model, starts: Sequence[int] | None = None
+    ) -> None:
+        """`starts` has the row of each one's path that is step 0; by default the first."""
         self.obstacles = tuple(obstacles)
         self.names = [each.name or f"obstacles[{i}]" for i, each in enumerate(obstacles)]
         if len(set(self.names)) < len(self.names):
             raise InputError(f"obstacles must have different names, got {self.names}")
-        for name, each in zip(self.names, obstacles, strict=True):
-            _check_time_axes(name, each, least_rows)
         self.coordinates = np.array(
             [
                 _coordinates(name, each, model)
@@ -62,8 +63,11 @@ class ObstacleMap:
         paths = [np.zeros((1, 3)) if each.path is None else each.path for each in obstacles]
         covs = [np.zeros((3, 3)) if each.path_cov is None else each.path_cov for each in obstacles]
         steps = max(*map(len, paths), *(len(cov) for cov in covs if cov.ndim == 3), 1)
-        self._paths = np.array([zero_padded(rows_of(path, 0, steps), 3) for path in paths])
-        self._covs = np.array([over_time(zero_padded(cov, 3, axes=2), 0, steps) for cov in covs])
+        self._paths = np.zeros((len(obstacles), steps, 3))
+        self._covs = np.zeros((len(obstacles), steps, 3, 3))
+        for index, start in enumerate(starts or [0] * len(obstacles)):
+            self._paths[index] = zero_padded(rows_of(paths[index], start, steps), 3)
+            self._covs[index] = over_time(zero_padded(covs[index], 3, axes=2), start, steps)
         self.is_uncertain = bool(self._covs.any())
 
     def __len__(self) -> int:
@@ -144,12 +148,33 @@ def as_obstacles(value: Any) -> tuple[Obstacle, ...]:
     return tuple(as_instance(f"obstacles[{i}]", each, Obstacle) for i, each in enumerate(given))
 
 
-def map_of(value: Any, model: Model, steps: int) -> ObstacleMap | None:
-    """Return the map of a user's `obstacles` for at least so many steps; None if there is none."""
+def map_of(
+    value: Any, model: Model, steps: int, own: Sequence[Obstacle] = (), start: int = 0
+) -> ObstacleMap | None:
+    """Return the map of a user's `obstacles` for at least so many steps; None if there is none.
+
+    They add to the problem's `own`, whose paths have reached the row `start`. One that is the same
+    as another counts once, and one that has the name of one of the problem's takes its place.
+    """
     if isinstance(value, ObstacleMap):
         return value
-    obstacles = as_obstacles(value)
-    return ObstacleMap(obstacles, model, steps + 1) if obstacles else None
+    obstacles, starts = list(own), [start] * len(own)
+    places = {each.name: place for place, each in enumerate(own) if each.name}
+    for index, given in enumerate(as_obstacles(value)):
+        if any(_are_same(given, each) for each in obstacles):
+            continue
+        _check_time_axes(given.name or f"obstacles[{index}]", given, steps + 1)
+        place = places.pop(given.name or "", len(obstacles))
+        obstacles[place : place + 1] = [given]
+        starts[place : place + 1] = [0]
+    return ObstacleMap(obstacles, model, starts) if obstacles else None
+
+
+def _are_same(one: Obstacle, other: Obstacle) -> bool:
+    if one.name and other.name and one.name != other.name:
+        return False
+    parts = ("vertices", "radius", "outputs", "path", "path_cov", "between_steps")
+    return all(np.array_equal(getattr(one, part), getattr(other, part)) for part in parts)
 
 
 def _check_time_axes(name: str, obstacle: Obstacle, least_rows: int) -> None:

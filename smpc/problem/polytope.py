@@ -35,7 +35,7 @@ class Polytope(Immutable):
     h : (rows,) array_like
     steps : int or iterable of int, optional
         Steps from 1 to N for outputs, and from 0 to N − 1 for inputs; by default all. The last
-        alone makes a terminal set.
+        alone makes a terminal set. They count within each plan, and so move with the horizon.
     on : {"y", "u"}
         A polytope on the inputs is hard wherever they have no variance, as `u_max` is.
     name : str, optional

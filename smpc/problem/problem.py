@@ -8,13 +8,28 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen, square_root, zero_padded
 from smpc.errors import InputError
-from smpc.labels import matrix_by_name
+from smpc.labels import labels_in, matrix_by_name
 from smpc.mistakes import check_keywords, explains_keywords, keywords_of
 from smpc.problem.charges import Charges, check_have_effect
-from smpc.problem.checks import as_fuel_weight, by_signal, check_stabilises, check_time_axes
+from smpc.problem.checks import (
+    as_fuel_weight,
+    by_signal,
+    check_stabilises,
+    check_time_axes,
+    check_y_ref,
+)
 from smpc.problem.data import ProblemData
-from smpc.problem.defaults import lqr, settled_error_root
-from smpc.problem.keywords import CHARGES, LIMITS, ConditionLike, check_dates, given_keywords
+from smpc.problem.defaults import lqr
+from smpc.problem.first_reading import FirstReading
+from smpc.problem.keywords import (
+    CHARGES,
+    KEYWORDS,
+    LIMITS,
+    ConditionLike,
+    Keyword,
+    check_dates,
+    given_keywords,
+)
 from smpc.problem.limits import Limits
 from smpc.problem.model import Model, with_dynamics
 from smpc.problem.move_blocks import as_control_horizon
@@ -25,7 +40,7 @@ from smpc.problem.offset_free import integrators_for
 from smpc.problem.polytope import Polytope, polytopes_for
 from smpc.problem.scope import SCOPES, ConfidenceLike, as_confidence, confidence_by_limit
 from smpc.problem.sensor import Measurement, Sensor
-from smpc.problem.series import filled, over_horizon
+from smpc.problem.series import filled, rows_of
 from smpc.problem.size import check_horizon
 from smpc.problem.weights import Weights, as_stage_weight
 from smpc.riccati import Regulator
@@ -40,6 +55,9 @@ from smpc.validation import (
     as_weight,
 )
 
+#: A series as a problem keeps it. It is a dict if it leaves some signals out.
+Series = Array | dict[str, Array]
+
 
 class Problem(Immutable):
     """Minimise the expected cost, keeping all limits together with probability `confidence`.
@@ -48,16 +66,16 @@ class Problem(Immutable):
 
         Σ (t = 1…N) xᵀ Q x + yᵀ Qy y   +   Σ (t = 0…N−1) uᵀ R u + Δuᵀ Rd Δu
 
-    To that come the fuel, the soft limits, the peak charge, and the prices `u_price` and `y_price`,
-    which are keywords of `solve` and `step`.
+    To that come the prices, the fuel, the soft limits and the peak charge.
 
-    Outputs are limited at steps 1…N and inputs at 0…N−1. For outputs that an input feeds through,
-    see `hold_last_input`.
+    Outputs are weighted and limited at the steps 1…N. Inputs, and the outputs that they feed
+    through, are at the steps 0…N−1.
 
-    A weight or covariance is a scalar, a diagonal or a matrix. Q, R, Qy and Rd may have a leading
-    time axis, which counts from the start of the run; its first entry is for step 1 in Q and Qy,
-    and for step 0 in R and Rd. A limit is a series: a scalar, a vector, an array of shape
-    (N, signals) or a dict by signal name. ±inf is no limit.
+    A weight or covariance is a scalar, a diagonal or a matrix. A *series* is a scalar, a vector,
+    an array of shape (steps, signals) or a dict by signal name. A series, and Q, R, Qy and Rd, may
+    have a leading time axis. It counts from the start of the run, and begins with the signal's
+    first step above. It must cover the horizon, may be longer, and its last row then holds.
+    `solve`, `step` and `simulate` can give every series other values.
 
     Parameters
     ----------
@@ -73,9 +91,16 @@ class Problem(Immutable):
     scope : {"horizon", "step", "limit"}
         What holds with that probability: all limits at all steps together; all limits of a step,
         for each step; or each limit at each step. Step t is ``u[t]`` and ``y[t + 1]``.
-    y_min, y_max, u_min, u_max, du_min, du_max : array_like or dict, optional
-        Limits on outputs, inputs, and the change of the inputs in one step.
+    y_min, y_max, u_min, u_max, du_min, du_max : series, optional
+        Limits on outputs, inputs, and the change of the inputs in one step. ±inf is no limit.
+    x_ref, u_ref, y_ref : series, optional
+        References; by default zero, or the model's operating point.
+    w_mean : series, optional
+        The forecast of w.
+    u_price, y_price : series, optional
+        Add ``Σ u_priceᵀ u + y_priceᵀ y`` to the cost.
     polytopes : sequence of Polytope, optional
+        Their `steps` move with the horizon, as `terminal_mean` does.
     obstacles : sequence of Obstacle, optional
         Convex sets that the outputs must stay out of, as part of the same event. A path counts its
         steps from the start of the run. With ``scope="limit"``, the confidence of "obstacles" is
@@ -87,22 +112,23 @@ class Problem(Immutable):
     terminal_weight : (nx, nx) array_like or "riccati", optional
         Takes the place of Q at step N.
     fuel_weight : scalar or (nu,) array_like, optional
-        Adds ``Σ fuel_weightᵀ |u|``, on the plan's mean inputs.
+        Adds ``Σ fuel_weightᵀ |u|``, which counts the feedback's share of u too.
     y_soft_min, y_soft_max, y_soft_price : series, optional
         Soft limits. Each unit by which an output is expected to lie beyond them costs the price.
         They are no part of the chance constraint.
     y_peak_price, y_peak : scalar, (ny,) array_like or dict, optional
         A charge for each unit by which an output's highest value is above `y_peak`, the peak that
         is already paid for, which is zero by default. The price may be a series that is zero at the
-        steps that do not count. These five are also keywords of `solve` and `step`.
+        steps that do not count. A running controller raises `y_peak` as it goes.
     terminal_mean : (nx,) array_like or dict, optional
         The mean of the state at step N. A dict names some of the states.
     control_horizon : int or sequence of int, optional
         The planned inputs stay constant after this many. A sequence gives the lengths of move
         blocks, over each of which they are constant. The last block lasts to the horizon's end.
     x0_cov : (nx, nx) array_like, optional
-        The covariance of the initial state. By default zero, or with a `sensor` the error of a
-        filter that has settled.
+        The covariance of the initial state. By default zero. With a `sensor`, the default is that
+        the first reading decides what the sensor can see, with that reading's own error. The rest
+        of the state is the `x0` given, with the error of a filter that has settled.
     feedback : "optimal", "lqr" or (nu, nx) array_like, optional
         A gain K, which makes a plan the policy ``u = plan.u[t] − K (x − plan.x[t])``. The limits
         of the inputs that it makes random join the joint event; all others are hard. "optimal"
@@ -114,9 +140,9 @@ class Problem(Immutable):
         For the receding horizon: estimate a constant disturbance and cancel it, so that measured
         outputs reach their reference for any R. The estimate's uncertainty is in the certificate.
     hold_last_input : bool
-        For outputs that an input feeds through. If True, the last input is held for step N, and
-        they are weighted and limited at the steps 0…N. If False, they belong to the steps 0…N−1 as
-        the inputs do, and their series count from step 0. Prices and charges always count so.
+        If True, the last input is held for step N, and the outputs that it feeds through are
+        weighted and limited at the steps 0…N. Their references, weights and limits then count from
+        step 1, or from step 0 if they have exactly N + 1 rows.
 
     Attributes
     ----------
@@ -150,6 +176,12 @@ class Problem(Immutable):
     u_max: Array
     du_min: Array
     du_max: Array
+    x_ref: Series | None
+    u_ref: Series | None
+    y_ref: Series | None
+    w_mean: Series | None
+    u_price: Series | None
+    y_price: Series | None
     polytopes: tuple[Polytope, ...]
     output_weight: Array
     rate_weight: Array
@@ -185,6 +217,12 @@ class Problem(Immutable):
         u_max: ConditionLike = None,
         du_min: ConditionLike = None,
         du_max: ConditionLike = None,
+        x_ref: ConditionLike = None,
+        u_ref: ConditionLike = None,
+        y_ref: ConditionLike = None,
+        w_mean: ConditionLike = None,
+        u_price: ConditionLike = None,
+        y_price: ConditionLike = None,
         polytopes: Sequence[Polytope] | Polytope | None = (),
         output_weight: ArrayLike = 0,
         rate_weight: ArrayLike = 0,
@@ -197,7 +235,7 @@ class Problem(Immutable):
         fuel_weight: ArrayLike | Mapping[str, float] = 0,
         terminal_mean: ArrayLike | Mapping[str, float] | None = None,
         offset_free: bool = False,
-        hold_last_input: bool = True,
+        hold_last_input: bool = False,
         y_soft_min: ConditionLike = None,
         y_soft_max: ConditionLike = None,
         y_soft_price: ConditionLike = None,
@@ -231,34 +269,34 @@ class Problem(Immutable):
             output_weight=as_stage_weight("output_weight", output_weight, model.outputs, horizon),
             rate_weight=as_stage_weight("rate_weight", rate_weight, model.inputs, horizon),
         )
-        early_outputs = model.dynamics.ever_fed_through & (not hold_last_input)
         lines = model.dynamics.lines
         Q = zero_padded(self.Q, lines.states, axes=2)
         # Without a sensor the gain acts on the state itself, of which the past w is not seen.
         fed_back = lines.known if sensor is None else lines.states
-        weights = Weights.of(Q, self.R, self.output_weight, self.rate_weight, early_outputs)
-        limits = self._set_limits(
-            {
-                "y_min": y_min,
-                "y_max": y_max,
-                "u_min": u_min,
-                "u_max": u_max,
-                "du_min": du_min,
-                "du_max": du_max,
-            },
-            self._set_terminal_mean(terminal_mean),
-        )
-        charges = self._set_charges(
+        count_from_0 = model.dynamics.ever_fed_through & (not hold_last_input)
+        weights = Weights.of(Q, self.R, self.output_weight, self.rate_weight, count_from_0)
+        schedules = self._set_series(
+            y_min=y_min, y_max=y_max, u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max,
+            x_ref=x_ref, u_ref=u_ref, y_ref=y_ref, w_mean=w_mean, u_price=u_price, y_price=y_price,
             y_soft_min=y_soft_min, y_soft_max=y_soft_max, y_soft_price=y_soft_price,
             y_peak_price=y_peak_price, y_peak=y_peak,
         )  # fmt: skip
+        _check_charges(schedules, model.ny)
+        boxes = {keyword.name: table for keyword, table in schedules.items() if keyword.is_limit}
+        means = self._set_terminal_mean(terminal_mean)
+        limits = Limits(model, horizon, boxes, polytopes, means, self.hold_last_input)
+        limits.check_last_step(polytopes)
         gain = self._set_feedback(feedback, weights, fed_back)
         terminal = self._set_terminal_weight(terminal_weight, weights)
+        if y_ref is not None:
+            check_y_ref(
+                schedules[KEYWORDS["y_ref"]], x_ref is not None, self.output_weight, terminal_weight
+            )
         measurement = None
         if sensor is not None:
             measurement = Measurement.of(as_instance("sensor", sensor, Sensor), model)
             sensor = measurement.sensor
-        initial_root = self._set_initial_covariance(x0_cov, measurement)
+        initial_root, first_reading = self._set_initial_covariance(x0_cov, measurement)
         confidences = confidence_by_limit(
             self.confidence, limits, self.feedback is not None, obstacles is not None
         )
@@ -268,13 +306,13 @@ class Problem(Immutable):
             gain=gain,
             fed_back=fed_back,
             terminal_weight=terminal,
-            charges=charges,
-            stated_charges=tuple(name for name in CHARGES if getattr(self, name) is not None),
+            schedules=schedules,
             obstacles=map_of(self.obstacles or (), model, horizon),
-            early_outputs=early_outputs,
+            early_outputs=model.dynamics.fed_through & (not hold_last_input),
             varying_steps=max(model.dynamics.steps, weights.steps),
             measurement=measurement,
             initial_root=initial_root,
+            first_reading=first_reading,
             confidences=confidences,
             confidence=float(confidences.min()),
             optimises_gains=isinstance(feedback, str) and feedback == "optimal",
@@ -301,7 +339,7 @@ class Problem(Immutable):
             for name in ("terminal_mean", "feedback", "sensor")
             if getattr(self, name) is not None
         ]
-        extras += self.data.stated_charges
+        extras += [keyword.name for keyword in self.data.schedules if not keyword.is_limit]
         confidence = f"confidence {self.data.confidence:.12g}{SCOPES[self.scope]}, "
         return (
             f"Problem on {self.model!r}: horizon {self.horizon}, "
@@ -309,35 +347,21 @@ class Problem(Immutable):
             f"limits {', '.join(limits) or 'none'}" + "".join(f", with {name}" for name in extras)
         )
 
-    def _set_limits(self, given: Mapping[str, ConditionLike], terminal_mean: Array) -> Limits:
-        boxes = {}
-        for name, keyword in LIMITS.items():
-            value = keyword.neutral if given[name] is None else given[name]
-            series = keyword.read_over_horizon(value, self.model, self.horizon)
-            boxes[name] = frozen(filled(series, keyword.neutral))
-        check_dates({LIMITS[name]: value for name, value in given.items() if value is not None})
-        self._set(**boxes)
-        limits = Limits(
-            self.model, self.horizon, boxes, self.polytopes, terminal_mean, self.hold_last_input
-        )
-        limits.check_last_step(self.polytopes)
-        return limits
-
-    def _set_charges(self, **arguments: ConditionLike) -> Charges:
-        model, horizon, given = self.model, self.horizon, given_keywords(arguments)
+    def _set_series(self, **arguments: ConditionLike) -> dict[Keyword, Array]:
+        """Keep each series as an attribute, and return the schedules of those that are given."""
+        model, given = self.model, given_keywords(arguments)
         self._set(**dict.fromkeys(arguments))
-        tables = {}
+        for name, keyword in LIMITS.items():
+            self._set(**{name: keyword.read_over_run(keyword.neutral, model, self.horizon)})
+        schedules = {}
         for keyword, value in given.items():
-            series = keyword.read_over_horizon(value, model, horizon)
-            self._set(**{keyword.name: frozen(filled(series, keyword.neutral))})
-            first_steps = keyword.first_steps(model, self.hold_last_input)
-            tables[keyword.name] = over_horizon(series, horizon, first_steps)
+            series = keyword.read_over_run(value, model, self.horizon)
+            names = model.dynamics.names_in(keyword.signal, labels_in(value))
+            self._set(**{keyword.name: _as_attribute(keyword, series, names)})
+            schedule = keyword.as_schedule(series, model, self.horizon, self.hold_last_input)
+            schedules[keyword] = frozen(schedule)
         check_dates(given)
-        none = Charges.none(horizon, model.ny)
-        if not tables:
-            return none
-        check_have_effect(tables, none)
-        return none.changed(tables)
+        return schedules
 
     def _set_terminal_mean(self, given: Any) -> Array:
         """Return the mean of each state, NaN for those that are free."""
@@ -384,16 +408,16 @@ class Problem(Immutable):
 
     def _set_initial_covariance(
         self, x0_cov: ArrayLike | None, measurement: Measurement | None
-    ) -> Array:
-        if x0_cov is not None:
-            x0_cov = as_covariance("x0_cov", x0_cov, self.model.states)
-            initial = square_root(x0_cov)
-        elif measurement is not None:
-            initial = settled_error_root(self.model, measurement)
-        else:
-            initial = np.zeros((self.model.nx, self.model.nx))
+    ) -> tuple[Array, FirstReading | None]:
+        model = self.model
+        x0_cov = None if x0_cov is None else as_covariance("x0_cov", x0_cov, model.states)
         self._set(x0_cov=x0_cov)
-        return initial
+        if x0_cov is not None:
+            return square_root(x0_cov), None
+        if measurement is None:
+            return np.zeros((model.nx, model.nx)), None
+        first_reading = FirstReading.of(model, measurement)
+        return first_reading.prior_root(), first_reading
 
     def _set_offset_free(self, offset_free: bool) -> None:
         self._set(offset_free=as_flag("offset_free", offset_free))
@@ -414,3 +438,24 @@ class Problem(Immutable):
             # `on_linearisation` has the real one, along each plan.
             return Regulator(P=weights.x, K=np.zeros((self.model.nu, weights.x.shape[-1])))
         return lqr(self.model, weights, fed_back, argument)
+
+
+def _as_attribute(keyword: Keyword, series: Array, names: Sequence[str]) -> Series:
+    """Return a series that means the same on a model with another operating point."""
+    is_given = ~np.isnan(np.atleast_2d(series)[0])
+    if is_given.all() or keyword.role not in ("reference", "forecast"):
+        return frozen(filled(series, keyword.neutral))
+    return {names[i]: frozen(series[..., i].copy()) for i in np.flatnonzero(is_given).tolist()}
+
+
+def _check_charges(schedules: Mapping[Keyword, Array], outputs: int) -> None:
+    tables = {
+        keyword.name: table for keyword, table in schedules.items() if keyword.name in CHARGES
+    }
+    if not tables:
+        return
+    steps = max(len(np.atleast_2d(table)) for table in tables.values())
+    tables = {name: rows_of(table, 0, steps) for name, table in tables.items()}
+    none = Charges.none(steps - 1, outputs)
+    check_have_effect(tables, none)
+    none.changed(tables)

@@ -11,9 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from smpc.arrays import Array
-
-# A direction is new if it is this large beside the fastest pole.
-_NEW = 1e-10
+from smpc.riccati import reached_space
 
 
 class Realisation(NamedTuple):
@@ -81,24 +79,10 @@ def _minimal(system: Realisation) -> Realisation:
     """Return the part that the inputs reach and the outputs show."""
     A, (units, _) = scipy.linalg.matrix_balance(system.A, permute=False, separate=True)
     B, C = system.B / units[:, None], system.C * units
-    reached = _reached_space(A, B)
+    reached = reached_space(A, B)
     A, B, C = reached.T @ A @ reached, reached.T @ B, C @ reached
-    shown = _reached_space(A.T, C.T)
+    shown = reached_space(A.T, C.T)
     return Realisation(shown.T @ A @ shown, shown.T @ B, C @ shown, system.D)
-
-
-def _reached_space(A: Array, B: Array) -> Array:
-    """Return an orthonormal basis of B, A B, A² B and so on, by Arnoldi's method."""
-    A, basis = A / (np.linalg.norm(A) or 1.0), np.zeros((len(A), 0))
-    waiting = [column / np.linalg.norm(column) for column in B.T if column.any()]
-    while waiting:
-        direction = waiting.pop(0)
-        for _ in range(2):
-            direction = direction - basis @ (basis.T @ direction)
-        if (length := np.linalg.norm(direction)) > _NEW:
-            basis = np.column_stack([basis, direction / length])
-            waiting.append(A @ basis[:, -1])
-    return basis
 
 
 def _agree(least: Realisation, whole: Realisation) -> bool:

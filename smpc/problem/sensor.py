@@ -140,7 +140,7 @@ def _offsets_of(C: Array, model: Model) -> Array:
     has_offset = (np.abs(offsets) > 1e-12 * np.abs(model.y_op)).any(axis=0)
     if not (is_output & has_offset).any():
         return none
-    if len(C) == model.ny and is_output.diagonal().all():
+    if len(C) == model.ny and np.diagonal(is_output).all():
         return offsets
     if (is_output.sum(axis=1) == 1).all():
         return offsets[:, is_output.argmax(axis=1)]

@@ -21,20 +21,20 @@ class Weights(NamedTuple):
     du: Array
 
     @classmethod
-    def of(cls, Q: Array, R: Array, Qy: Array, Rd: Array, early_outputs: Mask) -> "Weights":
+    def of(cls, Q: Array, R: Array, Qy: Array, Rd: Array, count_from_0: Mask) -> "Weights":
         """Return a user's weights, whose first entries for x and y are for step 1.
 
-        That of the `early_outputs` is for step 0, as the inputs' is.
+        That of the outputs that `count_from_0` is for step 0, as the inputs' is.
         """
         outputs = _from_step_1(Qy)
-        if Qy.ndim == 3 and early_outputs.any():
-            if Qy[:, early_outputs][:, :, ~early_outputs].any():
+        if Qy.ndim == 3 and count_from_0.any():
+            if Qy[:, count_from_0][:, :, ~count_from_0].any():
                 raise InputError(
                     "an output_weight with a time axis cannot join an output that has feedthrough "
                     "with one that has none, since their entries are for different steps; make "
-                    "those cross terms zero, or leave hold_last_input=False out"
+                    "those cross terms zero, or pass hold_last_input=True"
                 )
-            outputs = np.where(early_outputs, over_time(Qy, 0, len(outputs)), outputs)
+            outputs = np.where(count_from_0, over_time(Qy, 0, len(outputs)), outputs)
         return cls(_from_step_1(Q), R, outputs, Rd)
 
     @property

@@ -85,7 +85,8 @@ def test_a_scale_is_the_controller_for_larger_noise_sensor_included(kind, method
 
 def careless(kind=smpc.RecedingHorizonController):
     """It spends its whole risk on the next step, at every step."""
-    problem = integrator(w_cov=0.01, horizon=3, R=1e-3, y_max=[0, 9, 9], confidence=0.8)
+    limits = [smpc.Polytope(1, 0, steps=1), smpc.Polytope(1, 9, steps=[2, 3])]
+    problem = integrator(w_cov=0.01, horizon=3, R=1e-3, polytopes=limits, confidence=0.8)
     return kind(problem, method="boole-uniform")
 
 

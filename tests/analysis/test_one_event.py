@@ -35,9 +35,11 @@ def test_a_dict_leaves_what_is_in_force_for_the_other_signals():
 
 
 @pytest.mark.parametrize("kind", FOLLOW_SCHEDULES)
-@pytest.mark.parametrize("limits", [[0.6, 5, 5, 1], [5, 5, 1]])
-def test_a_series_starts_at_the_same_step_under_feedthrough(kind, limits):
-    problem = integrator(w_cov=0.01, D=0.5, horizon=3, y_max=5)
+@pytest.mark.parametrize(
+    ("limits", "is_held"), [([0.6, 5, 5, 1], True), ([5, 5, 1], True), ([0.6, 5, 1], False)]
+)
+def test_a_series_starts_at_the_same_step_under_feedthrough(kind, limits, is_held):
+    problem = integrator(w_cov=0.01, D=0.5, horizon=3, y_max=5, hold_last_input=is_held)
     y_max = np.array(limits, dtype=float)[:, None]
     runs = smpc.simulate(kind(problem, method="boole"), 0, runs=30, seed=0, x_ref=2, y_max=y_max)
     assert runs.y[:, 0].max() <= limits[0]
@@ -46,8 +48,10 @@ def test_a_series_starts_at_the_same_step_under_feedthrough(kind, limits):
 
 
 @pytest.mark.parametrize("kind", CONTROLLERS)
-def test_no_controller_gets_a_free_input_at_the_last_step(kind):
+@pytest.mark.parametrize("is_held", [False, True])
+def test_no_controller_gets_a_free_input_at_the_last_step(kind, is_held):
     problem = integrator(w_cov=0.01, D=0.5, horizon=3, y_max=5, output_weight=1, feedback=0.5)
+    problem = problem.replace(hold_last_input=is_held)
     runs = smpc.simulate(kind(problem, method="boole"), 1, runs=5, seed=0)
     np.testing.assert_allclose(runs.y[:, 3], runs.x[:, 3] + 0.5 * runs.u[:, 2])
     np.testing.assert_allclose(runs.costs, costs(problem, runs.x, runs.u, runs.y, {}))

@@ -98,7 +98,7 @@ def test_a_rate_that_is_too_low_is_pointed_out_with_its_remedies():
             )
         )
     receding = smpc.compare(
-        problem.replace(y_max=[0, 9, 9, 9]),
+        problem.replace(y_max=None, polytopes=smpc.Polytope(1, 0, steps=1)),
         0,
         controllers="receding",
         steps=6,

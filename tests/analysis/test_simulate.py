@@ -45,7 +45,7 @@ def test_a_schedule_is_previewed_and_judged_at_the_right_steps():
     controller = smpc.RecedingHorizonController(problem, method="boole")
     runs = smpc.simulate(controller, 0, runs=1, steps=6, x_ref=50, y_max=limits)
     assert runs.safe_rate == 1
-    np.testing.assert_allclose(runs.y[0, 1:, 0], limits, atol=1e-6)
+    np.testing.assert_allclose(runs.y[0, :-1, 0], limits, atol=1e-6)
 
 
 def test_rates_by_run_window_and_step():
@@ -165,7 +165,7 @@ def test_every_controller_is_judged_by_the_same_event_within_a_horizon():
     runs = smpc.simulate(controller, 0, runs=5, seed=0)
     assert (runs.y[:, 4] > -1).all()
     assert runs.safe_rate == 0
-    with pytest.warns(UserWarning, match="the measured rate means nothing"):
+    with pytest.warns(UserWarning, match="no limit on an output is in force"):
         assert smpc.simulate(controller, 0, runs=5, steps=9, seed=0).safe_rate == 1
 
 

@@ -57,6 +57,20 @@ CONTROLLERS = {
     ),
     "mission-obstacle": lambda: built(smpc.MissionController, PLANAR, **AMONG_OBSTACLES),
     "adaptive-obstacle": lambda: built(smpc.AdaptiveController, PLANAR, **AMONG_OBSTACLES),
+    "receding-schedule": lambda: built(
+        smpc.RecedingHorizonController,
+        linear(),
+        y_max=np.linspace(1, 0, 12),
+        x_ref=[1, 0],
+        y_peak_price=1,
+        y_peak=-1,
+    ),
+    "mission-late-feedthrough": lambda: built(
+        smpc.MissionController, linear(w_cov=1e-3, D=0.1, delays=1), y_max=0.5, y_min=-3
+    ),
+    "tube-first-reading": lambda: built(
+        smpc.TubeController, linear(), sensor=SENSOR["sensor"], y_min=-3
+    ),
 }
 
 
@@ -70,7 +84,9 @@ def write_samples():
         controller = build()
         controller.reset(STATES[0])
         arguments = {"model": linear(0.9 * A, **CORRELATED)} if name == "receding" else {}
-        inputs(controller, STATES[:1])
+        if name == "receding-schedule":
+            arguments = {"model": linear(0.9 * A)}
+        inputs(controller, STATES[:1], u_prev=0)
         inputs(controller, STATES[1:3], **arguments)
         saved = controller.state_dict()
         path = FOLDER / str(saved["version"]) / f"{name}.json"

@@ -242,9 +242,10 @@ def test_the_filter_is_kalmans_and_its_error_is_in_the_plan(x0_cov):
     estimate, P, C = np.array([0.2, 0]), (x0_cov or 0) * np.eye(2), at(model.C, 0)
     for _ in range(0 if x0_cov else 500):
         P = model.A @ (P - P @ C.T @ C @ P / (C @ P @ C.T + 0.005)) @ model.A.T + model.w_cov
-    for measurement in rng.normal(0.2, 0.05, 5):
-        L = P @ C.T / (C @ P @ C.T + 0.005)
-        estimate, P = estimate + L @ (measurement - C @ estimate), P - L @ C @ P
+    for step, measurement in enumerate(rng.normal(0.2, 0.05, 5)):
+        L = C.T if step == 0 and x0_cov is None else P @ C.T / (C @ P @ C.T + 0.005)
+        estimate, kept = estimate + L @ (measurement - C @ estimate), np.eye(2) - L @ C
+        P = kept @ P @ kept.T + 0.005 * L @ L.T
         u = controller.step(measurement, w_mean=[0.01, 0])
         np.testing.assert_allclose(controller.estimate, estimate, atol=1e-10)
         np.testing.assert_allclose(controller.plan.x_std[0], np.sqrt(np.diag(P)))

@@ -8,7 +8,7 @@ import scipy.linalg
 
 import smpc
 from tests.problem.test_delays import COLUMN, DEAD_TIMES, GAINS, LAGS
-from tests.support import CONTROLLERS, assert_not_below, restarted
+from tests.support import CONTROLLERS, assert_not_below, restarted, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -104,8 +104,8 @@ def test_the_certificate_is_that_of_a_plain_rollout(pole, feedback, is_nonlinear
 def test_a_riccati_terminal_weight_counts_what_is_on_its_way():
     problem = smpc.Problem(delayed(2), horizon=3, Q=1, R=1, terminal_weight="riccati")
     controller = smpc.OpenLoopController(problem, method="boole")
-    plan = controller.solve([3, 1])
-    longer = smpc.OpenLoopController(problem.replace(horizon=80), method="boole").solve([3, 1])
+    plan = controller.solve([3, 1], u_prev=0)
+    longer = solve(problem.replace(horizon=80), [3, 1], u_prev=0)
     assert plan.u == pytest.approx(longer.u[:3])
     runs = smpc.simulate(controller, [3, 1], runs=50_000, seed=0)
     assert runs.cost == pytest.approx(plan.cost, abs=4 * runs.cost_error)
@@ -118,7 +118,7 @@ def test_a_riccati_terminal_weight_counts_what_is_on_its_way():
 def test_a_closed_loop_keeps_its_promise_under_a_disturbance_on_its_way(kind, method):
     model = smpc.Model(0.5, 1, w_cov=1, delays={"u[0]": 0.5, "w[0]": 1.5})
     problem = smpc.Problem(model, horizon=3, Q=1, R=0.1, y_max=0, confidence=0.7, feedback="lqr")
-    runs = smpc.simulate(kind(problem, method=method), -6, runs=1500, seed=0, x_ref=5)
+    runs = smpc.simulate(kind(problem, method=method), -6, runs=1500, seed=0, u_prev=0, x_ref=5)
     assert_not_below(runs.safe_rate, 1500, 0.7)
     assert runs.safe_rate < 0.82
 
@@ -151,7 +151,7 @@ def test_a_plant_with_a_longer_dead_time_is_brought_to_its_reference(has_sensor)
 def test_a_new_model_keeps_the_inputs_on_their_way(is_nonlinear):
     problem = smpc.Problem(delayed(2, is_nonlinear, u_delay=3), Q=1, **SHARED)
     controller = smpc.RecedingHorizonController(problem, method="boole")
-    inputs = [controller.step([-1, 0.1 * t]).item() for t in range(3)]
+    inputs = [controller.step([-1, 0.1 * t], u_prev=None if t else 0).item() for t in range(3)]
     with pytest.raises(smpc.InputError, match=r"at most 3 steps on u\[0\]"):
         controller.step([0, 0], model=delayed(u_delay=4))
     controller.step([0, 0], model=delayed(u_delay=2))
@@ -186,7 +186,7 @@ def test_the_adaptive_controller_holds_its_rate_under_a_wrong_dead_time():
     model, plant = (smpc.Model(0.8, 1, w_cov=0.1**2, delays=delay) for delay in (1, 1.6))
     problem = smpc.Problem(model, horizon=5, Q=1, R=1, y_max=0, confidence=0.9, scope="step")
     controller = smpc.AdaptiveController(problem, method="boole", pace=0.05)
-    run = smpc.simulate(controller, -1, runs=1, steps=2500, plant=plant, seed=0, x_ref=1)
+    run = smpc.simulate(controller, -1, runs=1, steps=2500, plant=plant, seed=0, u_prev=0, x_ref=1)
     assert run.average_rate == pytest.approx(0.9, abs=0.01)
 
 

@@ -21,8 +21,8 @@ METHODS = st.sampled_from(
 FIELD_FEATURES = (
     "correlated", "operating point", "prices", "fuel", "step", "limit", "optimal", "offset-free",
     "terminal mean", "time limit", "stage-wise", "dead time", "dead time of w", "metered",
-    "output prices", "soft limits", "peak", "varying weights", "move blocks", "a day",
-    "prompt feedthrough",
+    "output prices", "soft limits", "peak", "varying weights", "move blocks", "held input",
+    "prompt feedthrough", "schedule",
 )  # fmt: skip
 
 
@@ -65,6 +65,7 @@ def cases(draw):
         "rate_weight": cost / su**2,
         "terminal_weight": cost * 10 if often() else "riccati",
         "control_horizon": draw(st.integers(1, N)),
+        "hold_last_input": True,
         "x0_cov": 1e-3 * rng.integers(0, 2, nx),
         "sensor": smpc.Sensor(rng.normal(size=(2, nx)), v_cov=1e-3),
     }
@@ -189,6 +190,8 @@ def field_cases(draw):
     except smpc.InputError:
         assume(False)
     price = np.sqrt(arguments["R"] * max(arguments["Q"].max(), 1e-6))
+    if model.delays:
+        conditions["u_prev"] = 0
     if "prices" in features:
         conditions["u_price"] = price * rng.normal(size=model.nu)
     if "metered" in features:
@@ -202,7 +205,8 @@ def field_cases(draw):
         "peak": {"y_peak_price": y_price},
         "varying weights": {"Q": rng.uniform(0, 2, (horizon, 1, 1)) * np.diag(arguments["Q"])},
         "move blocks": {"control_horizon": [1, 2, 1] if horizon > 3 else [1]},
-        "a day": {"hold_last_input": False},
+        "held input": {"hold_last_input": True},
+        "schedule": {"y_max": y_size * rng.uniform(0.5, 1, (horizon + 3, model.ny))},
         "fuel": {"fuel_weight": 0.1 * price},
         "step": {"scope": "step"},
         "limit": {"scope": "limit"},
@@ -249,8 +253,8 @@ def test_with_field_features_a_plan_keeps_its_promise_or_is_refused(case, method
         assert_not_below(runs.safe_rate, 1000, max(min(plan.certified, 0.999) - allowance, 0))
         sizes = np.abs(plan.y).max() + plan.y_std.max()
         np.testing.assert_allclose(runs.y.std(axis=0), plan.y_std, rtol=0.15, atol=1e-7 * sizes)
-        # A peak's charge is a bound, and fuel is counted on the mean.
-        if not features & {"peak", "fuel", "soft limits"}:
+        # A peak's charge is a bound, and a soft limit may be passed too rarely for these runs.
+        if not features & {"peak", "soft limits"}:
             error = 5 * runs.cost_error + 1e-6 * np.abs(runs.costs).max() + 1e-20
             assert abs(runs.cost - plan.cost) <= error
     elif not options:

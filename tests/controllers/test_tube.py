@@ -216,32 +216,17 @@ def test_a_rate_limit_that_the_feedback_alone_breaks_is_refused_at_once():
         smpc.TubeController(slow_store(du_max=1e-3), method="boole")
 
 
-def test_limits_that_vary_in_the_problem_need_a_schedule():
-    controller = smpc.TubeController(slow_store(y_max=[1, 2, 3]), method="boole")
-    with pytest.raises(smpc.InputError, match="y_max= at every step"):
-        controller.step(0)
-    controller.step(0, y_max=[1, 2, 3])
-    assert controller.plan.status == "optimal"
-
-
-def test_a_dict_must_give_the_schedule_of_every_signal_that_varies():
-    model = smpc.Model(0.5 * np.eye(2), np.eye(2), w_cov=0.01, outputs=["a", "b"])
-    problem = smpc.Problem(model, horizon=2, Q=1, R=1, confidence=0.9, y_max=[[5, 5], [5, 1]])
-    controller = smpc.TubeController(problem, method="boole")
-    with pytest.raises(smpc.InputError, match="y_max= at every step"):
-        controller.step([0, 0], y_max={"a": 9})
-    controller.step([0, 0], y_max={"b": [5, 1]})
-
-
-def test_feedthrough_does_not_use_the_next_steps_limit_early():
+@pytest.mark.parametrize("is_held", [False, True])
+def test_feedthrough_does_not_use_the_next_steps_limit_early(is_held):
     problem = integrator(w_cov=1e-10, D=1, horizon=3, R=0.01, y_max=1, feedback=0.3)
+    problem = problem.replace(hold_last_input=is_held)
     controller, x = smpc.TubeController(problem, method="boole"), 0.0
     y_max, y = np.tile([1, 1, 1, 2, 2, 2], 3), []
     for t in range(12):
-        u = controller.step(x, x_ref=5, y_max=y_max[t + 1 : t + 4])[0]
+        u = controller.step(x, x_ref=5, y_max=y_max[t + is_held :][:3])[0]
         y.append(x + u)
         x = x + u
-    assert y == pytest.approx(np.minimum(y_max[:12], y_max[1:13]), abs=1e-3)
+    assert y == pytest.approx(np.minimum(y_max[:12], y_max[is_held:][:12]), abs=1e-3)
 
 
 def test_a_forecast_that_drains_the_store_blames_the_pump():
@@ -330,3 +315,25 @@ def test_limits_that_are_random_only_before_they_apply():
     tube = smpc.TubeController(problem, method="boole")
     tube.reset([0.0])
     assert tube.step([0.0, 0.0], x_ref=-1) == pytest.approx(-0.5)
+
+
+@pytest.mark.parametrize("language", ["python", "c"])
+def test_after_an_upset_the_input_keeps_its_limits_by_default(language, tmp_path):
+    model = smpc.Model(0.9, 0.4, w_cov=0.05**2, x_op=20, u_op=1)
+    problem = smpc.Problem(
+        model, horizon=10, Q=1, R=0.1, y_max=25, u_min=0, u_max=2, confidence=0.9, feedback="lqr",
+    )  # fmt: skip
+    tube = smpc.TubeController(problem)
+    if language == "c":
+        tube = smpc.export_c(tube, tmp_path, name="it").load()
+    x, inputs = 20.0, []
+    for upset in (4, *[0] * 20, -4, 0, 0):
+        inputs.append(tube.step(x)[0])
+        x = 20 + 0.9 * (x - 20) + 0.4 * (inputs[-1] - 1) + upset
+    assert (min(inputs), max(inputs)) == (0, 2)
+
+
+def test_an_open_loops_feedback_keeps_the_limits_of_the_input_too():
+    problem = integrator(w_cov=0.01, feedback=1, u_min=-1, u_max=1)
+    controller = smpc.OpenLoopController(problem, method="boole")
+    assert [controller.step(x).item() for x in (0, 5, -5)] == pytest.approx([0, -1, 1])

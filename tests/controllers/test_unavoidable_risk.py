@@ -73,9 +73,9 @@ def test_a_long_run_is_judged_by_its_limit_and_has_no_infeasible_step(y_min):
 
 
 def test_a_long_run_is_never_judged_by_no_limit_in_silence():
-    at_the_end = {"y_min": np.r_[np.full(5, -np.inf), 0]}
+    at_the_end = {"y_min": None, "polytopes": smpc.Polytope(-1, 0, steps=6)}
     arguments = {"runs": 2, "steps": 8, "seed": 0} | DEMAND
-    with pytest.warns(UserWarning, match="not judged by y_min"):
+    with pytest.warns(UserWarning, match="not about polytopes"):
         smpc.simulate(stock(**at_the_end), [57, 100, 100], **arguments)
-    with pytest.raises(smpc.InputError, match="not judged by y_min"):
+    with pytest.raises(smpc.InputError, match="not about polytopes"):
         smpc.calibrate(stock(**at_the_end), [57, 100, 100], **arguments | {"runs": 400})

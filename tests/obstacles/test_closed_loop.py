@@ -145,19 +145,22 @@ def test_from_inside_an_obstacle_it_gets_out(kind):
     assert path[-1] == pytest.approx([4, 0], abs=0.01)
 
 
-def test_a_new_model_takes_moving_obstacles_from_step_alone():
+def test_a_moving_obstacle_keeps_its_time_under_a_new_model():
     path = np.outer(np.arange(30) - 6, [0, 0.3])
     problem = chaser(smpc.Obstacle.ball([2.4, 0], 0.5, path=path))
     plain = smpc.RecedingHorizonController(problem, method="boole")
-    with pytest.raises(smpc.InputError, match="Use obstacles= at every step"):
-        plain.step([0, 0], model=walker(None, w_cov=2e-4).model)
 
     def told(t):
         model = walker(None, w_cov=1e-4 + 1e-10 * t).model
         return {"model": model, "obstacles": smpc.Obstacle.ball([2.4, 0], 0.5, path=path[t:])}
 
     other = smpc.RecedingHorizonController(chaser(None), method="boole")
-    assert walked(other, 12, told) == pytest.approx(walked(plain, 12), abs=0.01)
+    expected = walked(plain, 12)
+    assert walked(other, 12, told) == pytest.approx(expected, abs=0.01)
+    plain.reset()
+    assert walked(plain, 12, lambda t: {"model": told(t)["model"]}) == pytest.approx(
+        expected, abs=0.01
+    )
 
 
 def test_when_time_is_up_it_still_gives_an_input():
@@ -194,12 +197,13 @@ def test_calibration_spends_what_the_half_planes_give_away():
     assert_not_below(stays_clear(runs.y, controller.problem.obstacles).mean(), 20_000, 0.9)
 
 
-def test_calibration_says_what_it_takes_an_uncertain_obstacle_for():
-    controller = smpc.OpenLoopController(
-        walker(box(1, 9, -9, 9, path_cov=0.01), Q=1), method="boole"
-    )
-    with pytest.warns(UserWarning, match="stays the same over a run"):
-        smpc.calibrate(controller, [0, 0], runs=2000, seed=0, x_ref=[1.2, 0])
+def test_calibration_never_trims_the_margin_of_an_uncertain_obstacle():
+    """A simulation keeps its error the same over a run, which is only one of the ways it may be."""
+    problem = walker(box(1, 9, -9, 9, path_cov=0.01), Q=1)
+    controller = smpc.OpenLoopController(problem, method="boole")
+    result = smpc.calibrate(controller, [0, 0], runs=4000, seed=0, x_ref=[1.2, 0])
+    assert result.scale >= 1
+    assert result.certified <= problem.confidence
 
 
 def test_a_search_that_is_stopped_goes_on_at_the_next_step(monkeypatch):
@@ -210,3 +214,29 @@ def test_a_search_that_is_stopped_goes_on_at_the_next_step(monkeypatch):
     path = walked(controller, 60, x=(1.5, 0.0))
     assert path[-1] == pytest.approx([4, 0], abs=0.01)
     assert stays_clear(path[None], trap).all()
+
+
+SHELF = smpc.Obstacle.ball([2, 0.05], 0.5, name="shelf")
+
+
+@pytest.mark.parametrize("kind", [smpc.RecedingHorizonController, smpc.AdaptiveController])
+@pytest.mark.parametrize("seen", [[], [smpc.Obstacle.ball([2, 5], 0.3, name="person")]])
+def test_obstacles_in_step_add_to_the_problems(kind, seen):
+    controller = kind(walker(SHELF, Q=1, R=10), method="boole")
+    x, gaps = np.zeros(2), []
+    for _ in range(15):
+        x = x + controller.step(x, x_ref=[4, 0], obstacles=seen)
+        gaps.append(np.linalg.norm(x - [2, 0.05]))
+    assert 0.5 <= min(gaps) < 1
+    assert x[0] > 3
+
+
+def test_an_obstacle_that_is_given_again_counts_once():
+    def plan(**conditions):
+        controller = smpc.OpenLoopController(walker(SHELF, Q=1, R=10), method="boole-uniform")
+        return controller.solve([0, 0], x_ref=[4, 0], **conditions)
+
+    copy = smpc.Obstacle.ball([2, 0.05], 0.5, name="shelf")
+    assert plan(obstacles=[SHELF, copy]).cost == plan().cost
+    moved = plan(obstacles=[smpc.Obstacle.ball([2, 5], 0.5, name="shelf")])
+    assert moved.x[:, 1] == pytest.approx(0, abs=1e-6)

@@ -30,7 +30,10 @@ TRIANGLE = [[1, 0], [2, 1], [2, -1]]
         (lambda: robot(smpc.Obstacle.ball([1, 1, 1], 1)), "has 3 coordinates"),
         (lambda: robot(smpc.Obstacle(TRIANGLE, path=np.zeros((10, 2)))), "steps 0…10, which is 11"),
         (lambda: robot([TRIANGLE]), r"obstacles\[0\] must be an? .*Obstacle"),
-        (lambda: robot([smpc.Obstacle(TRIANGLE, name="a")] * 2), "different names"),
+        (
+            lambda: robot([smpc.Obstacle.ball([x, 1], 1, name="a") for x in (1, 2)]),
+            "different names",
+        ),
         (lambda: walker(smpc.Obstacle(TRIANGLE), confidence=None), "confidence"),
         (lambda: robot([], polytopes=smpc.Polytope.ball(1, signals=["x", "z"])), "signals of"),
         (lambda: robot([], polytopes=smpc.Polytope.ball(1, center=[1, 2, 3])), "center of"),

@@ -196,20 +196,22 @@ def test_a_soft_limit_is_outside_the_chance_constraint(method):
 
 @pytest.mark.parametrize("kind", [CONTROLLERS[1], CONTROLLERS[2], CONTROLLERS[4]])
 @pytest.mark.parametrize("form", ["feedthrough", "state"])
-def test_simulate_carries_the_peak_as_a_users_loop_would(kind, form):
+def test_a_users_loop_carries_the_peak_over_restarts_and_pays_what_simulate_says(kind, form):
     problem = battery(0.5, form, horizon=12, terminal_mean=None)
     x0, errors = [2.0, 0][: problem.model.nx], np.r_[0, 4, 0, -1, 0, 0, 0.5, [0] * 6]
     is_mission = kind is smpc.MissionController
+    problem = problem.replace(**tariff(slice(12 if is_mission else 24)))
+    # No state shows a load that feeds through, so it is metered.
+    loads = np.r_[LOAD[0], LOAD[:12] + errors[:12]] if form == "feedthrough" else [None] * 12
     runs = smpc.simulate(
-        kind(problem, method="boole"), x0, runs=1, noise=lambda rng, shape: errors.reshape(shape),
-        **tariff(slice(12 if is_mission else 25)),
+        kind(problem, method="boole"), x0, runs=1, w_prev=loads[0],
+        noise=lambda rng, shape: np.r_[0, errors][-shape[1] :].reshape(shape),
     )  # fmt: skip
-    controller, x, peak, grid = kind(problem, method="boole"), np.array(x0), 3, []
+    controller, x, grid = kind(problem, method="boole"), np.array(x0), []
     for hour in range(12):
-        hours = slice(12) if is_mission else slice(hour, hour + 12)
-        u = controller.step(x, **tariff(hours) | {"y_peak": peak}).item()
+        u = controller.step(x, w_prev=loads[hour]).item()
         grid.append(u + LOAD[hour] + errors[hour])
-        x, peak = np.array([x[0] + u, grid[-1]])[: len(x)], max(peak, grid[-1])
+        x = np.array([x[0] + u, grid[-1]])[: len(x)]
         controller = restarted(controller, kind(problem, method="boole"))
     assert runs.costs[0] == pytest.approx(paid(np.array([grid])).item(), abs=1e-4)
     # The second hour's peak is paid for, so the cheap hours after it may draw as much.
@@ -292,3 +294,71 @@ def test_a_limit_at_risk_needs_a_confidence():
     for limits in ({"y_max": 1}, {"u_max": 1, "feedback": "lqr"}):
         with pytest.raises(smpc.InputError, match="confidence is missing"):
             smpc.Problem(model, horizon=3, Q=1, R=1, **limits)
+
+
+def pump(delay, **changes):
+    """Its power is drawn some steps after it is switched."""
+    model = smpc.Model(
+        1, 1, [1, 0], [0, 1], w_cov=0, inputs=["pump"], outputs=["level", "power"],
+        delays={("power", "pump"): delay},
+    )  # fmt: skip
+    arguments = {"horizon": 4, "Q": 0, "R": 1e-6, "u_min": 0, "u_max": 10, "terminal_mean": 8}
+    return smpc.Problem(model, **arguments | changes)
+
+
+@pytest.mark.parametrize("delay", [0.5, 1, 2, 2.5])
+@pytest.mark.parametrize(
+    ("bill", "cost"),
+    [
+        ({"y_price": {"power": 1}}, 8),
+        ({"y_soft_max": {"power": 0}, "y_soft_price": {"power": 1}}, 8),
+        ({"y_peak_price": {"power": 1}}, 2),
+    ],
+)
+def test_no_plan_dodges_the_bill_of_a_delayed_feedthrough(delay, bill, cost):
+    controller = smpc.OpenLoopController(pump(delay, **bill), method="boole")
+    plan = controller.solve(0)
+    # Half a step of delay spreads four inputs over five steps, and so may lower the peak.
+    if delay % 1 and "y_peak_price" in bill:
+        cost = np.convolve(plan.u[:, 0], [0.5, 0.5]).max()
+    assert plan.cost == pytest.approx(cost, abs=0.01)
+    assert smpc.simulate(controller, 0, runs=1).cost == pytest.approx(cost, abs=0.01)
+
+
+def test_the_c_bills_a_delayed_feedthrough_as_python_does(tmp_path):
+    problem = pump(2, R=0.1, Q=1, x_ref=3, terminal_mean=None, y_price={"power": 1})
+    controller = smpc.RecedingHorizonController(problem, method="boole")
+    compiled = smpc.export_c(controller, tmp_path, name="it").load()
+    controller.step(0)
+    compiled.step(0)
+    assert compiled.plan.u == pytest.approx(controller.plan.u, abs=1e-5)
+
+
+@pytest.mark.parametrize("feedback", [0.3, 1])
+@pytest.mark.parametrize("horizon", [6, 400])
+def test_the_plans_cost_has_the_fuel_that_its_feedback_burns(feedback, horizon):
+    model = smpc.Model(1, 1, w_cov=0.3**2)
+    problem = smpc.Problem(model, horizon=horizon, Q=0.01, R=0, fuel_weight=2, feedback=feedback)
+    plan, rng = solve(problem, 3), np.random.default_rng(0)
+    x, paid = np.full(20_000, 3.0), 0.0
+    for t in range(horizon):
+        u = plan.u[t, 0] - feedback * (x - plan.x[t, 0])
+        x = x + u + rng.normal(0, 0.3, len(x))
+        paid = paid + 2 * np.abs(u) + 0.01 * x**2
+    assert plan.cost == pytest.approx(paid.mean(), abs=4 * paid.std() / np.sqrt(len(x)))
+
+
+@pytest.mark.parametrize("kind", [CONTROLLERS[1], CONTROLLERS[4]])
+def test_a_peak_that_is_paid_for_is_used_until_y_peak_starts_a_new_period(kind):
+    model = smpc.Model(0, 0, 0, 1, w_cov=0)
+    # Against R, a peak price of 6 over three steps is worth one unit of each input.
+    problem = smpc.Problem(model, horizon=3, Q=0, R=1, y_peak_price=6, y_max=99, confidence=0.9)
+    controller = kind(problem, method="boole")
+    assert controller.step(0, u_ref=5) == pytest.approx(4, abs=1e-3)
+    assert controller.step(0, u_ref=3) == pytest.approx(3, abs=1e-3)
+    controller = restarted(controller, kind(problem, method="boole"))
+    assert controller.step(0, u_ref=3) == pytest.approx(3, abs=1e-3)
+    assert controller.step(0, u_ref=3, y_peak=0) == pytest.approx(2, abs=1e-3)
+    assert controller.step(0, u_ref=3) == pytest.approx(2, abs=1e-3)
+    # The input that was applied counts, and not the one that was asked for.
+    assert controller.step(0, u_ref=3, u_prev=2.5) == pytest.approx(2.5, abs=1e-3)

@@ -29,6 +29,7 @@ def two_by_two(**changes):
         Bw=[[1, 0.2], [0, 1]], Dw=[[0.5, 0], [0, -0.6]],
     )  # fmt: skip
     arguments = {"horizon": 5, "Q": 1, "R": 0.1, "y_max": [1, 9], "confidence": 0.8}
+    arguments["hold_last_input"] = True
     return smpc.Problem(model, **arguments | changes)
 
 

@@ -56,7 +56,7 @@ def test_the_stacked_covariance_against_rollouts(feedback):
     )  # fmt: skip
     problem = smpc.Problem(
         model, horizon=5, Q=1, R=1, confidence=0.9, y_max=100, feedback=feedback,
-        x0_cov=[[0.1, -0.03], [-0.03, 0.05]],
+        x0_cov=[[0.1, -0.03], [-0.03, 0.05]], hold_last_input=True,
     )  # fmt: skip
     plan = solve(problem, [1, -1])
     y = rollout(plan, runs=400_000).y.reshape(400_000, -1)

@@ -68,7 +68,7 @@ def test_the_risk_is_shared_among_five_hours(kind, scope):
 
 
 def test_what_needs_the_last_step_is_refused():
-    with pytest.raises(smpc.InputError, match="ends at step 4"):
+    with pytest.raises(smpc.InputError, match="ends with the inputs at step 4"):
         battery(polytopes=smpc.Polytope([0, 1], 1, steps=5))
     with pytest.raises(smpc.InputError, match="cross terms"):
         battery(output_weight=np.ones((5, 2, 2)))
@@ -78,5 +78,5 @@ def test_what_needs_the_last_step_is_refused():
 def test_a_dead_time_does_not_move_the_prices_against_the_load(delay):
     model = smpc.Model(1, 1, [1, 0], [0, 1], Bw=0, Dw=[0, 1], w_cov=0.01, delays=delay)
     problem = smpc.Problem(model, horizon=5, Q=0, R=1, u_min=0, u_max=0, hold_last_input=False)
-    plan = solve(problem, 5, w_mean=LOAD, y_price={"y[1]": PRICE})
+    plan = solve(problem, 5, u_prev=0, w_mean=LOAD, y_price={"y[1]": PRICE})
     assert plan.cost == pytest.approx(LOAD @ PRICE)

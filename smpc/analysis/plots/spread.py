@@ -10,7 +10,7 @@ from smpc.arrays import Array
 from smpc.chance.normal import quantile
 from smpc.controllers.plan import Plan
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import billed_signals
+from smpc.problem.cost import Bill
 from smpc.problem.problem import Problem
 from smpc.validation import as_probability
 
@@ -70,7 +70,7 @@ class Spread(ABC):
             table.in_force(steps, model.dynamics.at(start).D), conditions.limits, np.inf
         )
         self.obstacles, self.start = conditions.obstacles, start
-        is_billed = billed_signals(problem, steps)[:, model.dynamics.layout.y]
+        is_billed = Bill(problem, 0, steps).is_charged[: steps + 1]
         self.charged_levels: dict[str, Array] = {
             kind: np.where(is_billed & (conditions.charges.prices(kind) > 0), table, np.inf)
             for kind, table in conditions.charges.tables.items()

@@ -34,8 +34,8 @@ class JudgedLimits:
     def __init__(self, problem: Problem) -> None:
         limits = problem.data.limits
         on_outputs = limits.is_set & ~limits.on_inputs & ~limits.on_mean
-        is_reached = np.isfinite(limits.over_long_run(problem.model)[-1])
-        is_judged = on_outputs & is_reached
+        is_reached = np.isfinite(limits.over_long_run(problem.model, problem.horizon + 1)[-1])
+        is_judged = on_outputs & (limits.is_box | is_reached)
         is_judged[limits.of_obstacles] = problem.obstacles is not None
         self.columns = np.flatnonzero(is_judged)
         self.labels = [limits.labels[column] for column in self.columns]
@@ -44,7 +44,7 @@ class JudgedLimits:
         self.places[self.columns] = np.arange(count)
         self.are_all_left_out = bool(on_outputs.any()) and not self.labels
 
-        is_set = np.isfinite(limits.h[1:, self.columns])
+        is_set = np.isfinite(limits.receding_h[1:, self.columns])
         self.is_set = is_set[: is_set.argmax(axis=0).max(initial=0) + 1]
         self.none_upcoming = frozen(np.full(self.is_set.shape, np.inf))
         self._by_name = {label: [place] for place, label in enumerate(self.labels)}

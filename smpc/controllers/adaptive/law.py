@@ -80,7 +80,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
     def conditions_for(self, state: State[AdaptiveMemory]) -> Conditions:
         assert state.memory is not None
         scales = np.array(state.memory.scales)
-        return self.own_conditions(state.time).scaled(scales.take(self.judged.places), "adaptive")
+        own = self.own_conditions(state.run_time)
+        return own.scaled(scales.take(self.judged.places), "adaptive")
 
     def blank_memory(self) -> AdaptiveMemory:
         count, open_reading = len(self.judged.columns), None
@@ -229,7 +230,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
     ) -> list[Reading]:
         if not readings or state.memory is None:
             return readings
-        own, leg = self.own_conditions(state.time), np.array([state.memory.last_outputs, y])
+        own, leg = self.own_conditions(state.run_time), np.array([state.memory.last_outputs, y])
         present = own.with_obstacles(self.problem, arguments, self.problem.horizon).obstacles
         return [*readings[:-1], with_collisions(readings[-1], self.problem, state, leg, present)]
 

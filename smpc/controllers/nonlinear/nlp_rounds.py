@@ -220,10 +220,10 @@ class NlpRounds:
 
 
 def _charges_agree(used: Prediction, needed: Prediction, fraction: float) -> bool:
-    """Tell whether the outputs that have a charge were priced for about their own spread."""
-    outputs = [needed.layout.y.start + term.output for term in needed.window.charges]
-    return not outputs or np.allclose(
-        used.deviations[:, outputs], needed.deviations[:, outputs], rtol=fraction, atol=0
+    """Tell whether the signals that have a charge were priced for about their own spread."""
+    excess = needed.excess
+    return not excess.cell_count or np.allclose(
+        used.deviations_in(excess), needed.deviations_in(excess), rtol=fraction, atol=0
     )
 
 

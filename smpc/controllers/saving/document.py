@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from smpc.errors import InputError
 
-FORMAT, VERSION = "smpc controller state", 2
+FORMAT, VERSION = "smpc controller state", 3
 #: A part of a saved state, as JSON holds it.
 Saved = dict[str, Any]
 
@@ -50,12 +50,15 @@ def opened(saved: Any) -> Saved:
             "saved is damaged: it does not match its checksum. Load an earlier copy, and store it "
             "unchanged and with all its digits, as json.dump does"
         )
-    return _from_version_1(saved["content"]) if version == 1 else saved["content"]
+    content: Saved = saved["content"]
+    for migration in (_from_version_1, _from_version_2)[int(saved["version"]) - 1 :]:
+        content = migration(copy.deepcopy(dict(content)))
+    return content
 
 
 def _from_version_1(content: Saved) -> Saved:
     """Return the content with what version 1 lacks: dead times, bills on y, and obstacles."""
-    content = copy.deepcopy(dict(content)) | {"obstacles": [], "expects_obstacles": False}
+    content |= {"obstacles": [], "expects_obstacles": False}
     if memory := content["memory"]:
         memory |= {"route": None, "normals": [], "past_inputs": []}
         memory |= {"w_prev": None, "obstacle_search": None, "last_outputs": []}
@@ -64,6 +67,14 @@ def _from_version_1(content: Saved) -> Saved:
         if tables := promise.get("conditions"):
             tables |= {"u_price": tables.pop("prices"), "y_price": 0.0, "charges": {}}
     return content
+
+
+def _from_version_2(content: Saved) -> Saved:
+    """Return the content with what version 2 lacks: the peak, and the time before a new model."""
+    if memory := content["memory"]:
+        memory["has_version_2_rows"] = True
+    has_u_prev = content["u_prev"] != content["plant"]["model"]["u_op"]
+    return content | {"peak": None, "earlier_steps": 0, "has_u_prev": has_u_prev}
 
 
 def array_like(blank: NDArray[Any], saved: Any) -> NDArray[Any]:

@@ -41,4 +41,4 @@ def obstacles_of(saved: list[Saved], model: Model) -> ObstacleMap | None:
             if each["radius"]
             else Obstacle(vertices, **keywords)
         )
-    return ObstacleMap(obstacles, model, 1) if obstacles else None
+    return ObstacleMap(obstacles, model) if obstacles else None

@@ -14,6 +14,10 @@ from smpc.controllers.law import ControlLaw
 from smpc.controllers.saving.document import Saved, are_same, array_like
 from smpc.errors import InputError
 from smpc.problem.conditions import Conditions
+from smpc.problem.problem import Problem
+
+#: The problem's arguments that a run takes from its saved state, until it is reset.
+INHERITED = ("hold_last_input", "x0_cov")
 
 
 def saved_promise(law: ControlLaw[Any], conditions: Conditions) -> Saved:
@@ -36,14 +40,26 @@ def saved_promise(law: ControlLaw[Any], conditions: Conditions) -> Saved:
             if not np.array_equal(table, law.conditions.charges.tables[name])
         },
     }
-    own = {"labels": list(compress(limits.labels, limits.is_set)), "h": limits.h[:, limits.is_set]}
+    labels = list(compress(limits.labels, limits.is_set))
+    own = {"labels": labels, "h": law.conditions.limits[:, limits.is_set]}
     return saved | {"conditions": tables, "own_limits": own}
+
+
+def as_promised(saved: Saved, problem: Problem) -> Problem:
+    """Return the problem with the last step and the filter's start that a run's promise is for."""
+    terms, changes = saved["terms"], {}
+    has_feedthrough = problem.model.dynamics.ever_fed_through.any()
+    if has_feedthrough and terms["hold_last_input"] != problem.hold_last_input:
+        changes["hold_last_input"] = bool(terms["hold_last_input"])
+    if problem.data.first_reading is not None and terms["x0_cov"] is not None:
+        changes["x0_cov"] = terms["x0_cov"]
+    return problem.replace(**changes) if changes else problem
 
 
 def conditions_under(saved: Saved, law: ControlLaw[Any]) -> Conditions:
     """Return the conditions in force, or refuse a problem that the promise does not cover."""
     for name, value in _terms(law).items():
-        if not are_same(saved["terms"][name], value):
+        if name != "hold_last_input" and not are_same(saved["terms"][name], value):
             raise _refusal(law, f"another {name}")
     for label, limit in _limits(law).items():
         if label not in saved["limits"] or not are_same(saved["limits"][label]["H"], limit["H"]):
@@ -56,12 +72,12 @@ def conditions_under(saved: Saved, law: ControlLaw[Any]) -> Conditions:
 def _conditions_of_horizon(saved: Saved, law: ControlLaw[Any]) -> Conditions:
     """Return the saved conditions, with each limit that `step` had not changed as the problem's."""
     limits, conditions = law.problem.data.limits, law.conditions
-    labels, own = list(compress(limits.labels, limits.is_set)), limits.h[:, limits.is_set]
+    labels, own = list(compress(limits.labels, limits.is_set)), conditions.limits[:, limits.is_set]
     was_own = np.array(saved["own_limits"]["h"], dtype=float)
     was = np.array(saved["conditions"]["limits"], dtype=float)
     if list(saved["own_limits"]["labels"]) != labels or (np.isinf(own) != np.isinf(was_own)).any():
         raise _refusal(law, "limits at other steps or on other signals")
-    table = limits.h.copy()
+    table = conditions.limits.copy()
     table[:, limits.is_set] = now = np.where(was == was_own, own, was)
     is_tighter = (now < was) & ~np.isclose(now, was, rtol=1e-12, atol=0)
     if is_tighter.any():
@@ -89,7 +105,7 @@ def _terms(law: ControlLaw[Any]) -> Saved:
         "hold_last_input": problem.hold_last_input,
         "feedback": problem.feedback,
         "v_cov": None if sensor is None else sensor.v_cov,
-        "x0_cov": root @ root.T,
+        "x0_cov": root @ root.T if problem.data.first_reading is None else None,
         "set of obstacles": np.zeros(0)
         if obstacles is None
         else obstacles.numbers(problem.horizon),

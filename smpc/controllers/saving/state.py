@@ -8,10 +8,11 @@ import numpy as np
 
 from smpc.arrays import frozen
 from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.peak import Peak
 from smpc.controllers.saving.document import Saved, array_like, opened, sealed
 from smpc.controllers.saving.obstacles import obstacles_of, saved_obstacles
 from smpc.controllers.saving.plant import problem_for, saved_plant
-from smpc.controllers.saving.promise import conditions_under, saved_promise
+from smpc.controllers.saving.promise import as_promised, conditions_under, saved_promise
 from smpc.errors import InputError
 from smpc.prediction.kalman import Prior
 from smpc.problem.model import Model
@@ -41,7 +42,10 @@ def as_document(running: Running, first_model: Model) -> dict[str, Any]:
             "noise_scale": law.design.noise_scale,
             "promise": saved_promise(law, state.conditions) if has_promised else None,
             "time": state.time,
+            "earlier_steps": state.earlier_steps,
             "u_prev": state.u_prev,
+            "has_u_prev": state.has_u_prev,
+            "peak": state.peak and state.peak._asdict(),
             "w_mean": state.conditions.w_mean[0],
             "obstacles": saved_obstacles(
                 state.conditions.obstacles, 1 if law.endless else law.problem.horizon
@@ -69,7 +73,10 @@ def from_document(
             f"saved is the state of another kind of controller; load it into {saved['controller']}"
             f"(problem, method=...), and not into {law.name}"
         )
-    design = law.design._replace(problem=problem_for(saved["plant"], law.problem, first_model))
+    problem = problem_for(saved["plant"], law.problem, first_model)
+    if saved["promise"] is not None:
+        problem = as_promised(saved["promise"], problem)
+    design = law.design._replace(problem=problem)
     if design.noise_scale == 1:
         # A calibration cannot be had again without its simulations.
         design = design._replace(noise_scale=float(saved["noise_scale"]))
@@ -86,7 +93,7 @@ def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
     if saved["memory"] is None:
         # Nothing has been seen yet, so all that the user has not given is the new problem's.
         x0 = None if mean is None else mean[: model.nx]
-        return law.init(x0, None if np.array_equal(u_prev, model.u_op) else u_prev)
+        return law.init(x0, u_prev if saved["has_u_prev"] else None)
 
     conditions = law.conditions
     if saved["promise"] is not None:
@@ -104,5 +111,18 @@ def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
         conditions=conditions,
         estimate=None if estimate is None else frozen(np.array(estimate, dtype=float)),
         covered_from=int(saved["covered_from"]),
+        earlier_steps=int(saved["earlier_steps"]),
     )
+    state = state._replace(peak=_peak_of(saved["peak"], law, state))
     return law.with_saved_memory(state, saved["memory"])
+
+
+def _peak_of(saved: Saved | None, law: ControlLaw[Any], state: State[Any]) -> Peak | None:
+    blank = Peak.without_steps(law.problem, state.conditions)
+    if saved is not None:
+        return Peak(*(array_like(part, saved[name]) for name, part in blank._asdict().items()))
+    if law.endless or not law.replans or not state.conditions.charges.has_peak:
+        return None
+    # Before version 3, a mission kept its peak in its conditions.
+    assert state.estimate is not None
+    return Peak.after_step(law.problem, state.conditions, state.time - 1, state.estimate, None)

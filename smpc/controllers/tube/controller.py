@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,6 @@ from smpc.controllers.tube.nominal_qp import Nominal
 from smpc.controllers.tube.tie_break import TieBreak
 from smpc.mistakes import explains_keywords
 from smpc.problem.conditions import Conditions
-from smpc.problem.keywords import LIMITS
 from smpc.problem.problem import Problem
 from smpc.validation import as_flag
 
@@ -47,6 +45,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
 
     name = "TubeController"
     endless = True
+    sees_beyond_horizon = True
 
     def __init__(self, design: Design, saturates: bool) -> None:
         super().__init__(design)
@@ -56,9 +55,9 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self._starting = starting_errors(self.first_window._replace(continues=True))
         self._columns = self._starting[0].columns
         on_outputs = ~problem.data.limits.on_inputs[self._columns]
-        self._fed_through = self._columns[on_outputs & problem.model.dynamics.fed_through.any()]
+        is_held = problem.hold_last_input and problem.model.dynamics.fed_through.any()
+        self._fed_through = self._columns[on_outputs & is_held]
         self._inputs = AppliedInputs(problem, self._columns, saturates)
-        self._varying_limits = _varying_limits(problem)
         if not problem.data.optimises_gains:
             refuse_what_no_input_can_keep(self._starting[0], self.method, self.conditions)
         self._designs: BoundedCache[TubeDesign] = BoundedCache(_MOST_DESIGNS)
@@ -73,7 +72,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self, state: State[TubeMemory], x: Array, arguments: Mapping[str, Any]
     ) -> Decision[TubeMemory]:
         time, model, memory = state.time, self.problem.model, state.memory
-        conditions = self._conditions(arguments, memory)
+        conditions = self._conditions(arguments, state)
         tie_break = self._tie_break_under(conditions)
 
         # 1. The nominal state. Whatever was applied beyond the input returned goes into it.
@@ -234,16 +233,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
         limits = qp.plans.limits[:count]
         return qp.evaluate(give_up_fewest(task, self.method, 0.0, None, limits, nearest).value)
 
-    def _conditions(self, arguments: Mapping[str, Any], memory: TubeMemory | None) -> Conditions:
-        for name, signals in self._varying_limits.items():
-            given = arguments.get(name)
-            if given is None or (isinstance(given, Mapping) and not signals <= given.keys()):
-                raise self.refusal(
-                    f"a {name} that varies in the Problem alone",
-                    "those limits would stay the same number of steps ahead for ever",
-                    f"{name}= at every step, as the schedule from now on, or {ELSEWHERE}",
-                )
-        conditions = self.conditions
+    def _conditions(self, arguments: Mapping[str, Any], state: State[TubeMemory]) -> Conditions:
+        conditions, memory = self.own_conditions(state.time), state.memory
         if arguments:
             conditions = conditions.changed(self.problem, arguments)
             refuse_conditions(self, conditions)
@@ -255,17 +246,6 @@ class TubeLaw(ControlLaw[TubeMemory]):
         return replace(conditions, limits=limits)
 
 
-def _varying_limits(problem: Problem) -> dict[str, set[str]]:
-    """Return, for each limit that varies over the horizon, the signals for which it does."""
-    varying = {}
-    for name, keyword in LIMITS.items():
-        table = getattr(problem, name)
-        if _varies(table):
-            signals = problem.model.dynamics.names_in(keyword.signal, ())
-            varying[name] = set(compress(signals, (table != table[0]).any(axis=0)))
-    return varying
-
-
 def _varies(table: Array) -> bool:
     return table.ndim == 2 and bool((table != table[0]).any())
 
@@ -273,10 +253,10 @@ def _varies(table: Array) -> bool:
 class TubeController(Controller):
     """Solves one QP a step, so that every window of N steps is safe with the problem's confidence.
 
-    With constant limits and forecasts only the first step can be infeasible, whatever references
-    and prices do. If limits or forecasts change, or the input is saturated, a later step may have
-    no safe plan. The promise does not cover that step: its ``plan.status`` is "least-violation",
-    the first such step warns, and the tube recovers by itself.
+    References and prices never make a later step infeasible. If limits or forecasts change, or the
+    input is saturated, a later step may have no safe plan. The promise does not cover that step:
+    its ``plan.status`` is "least-violation", the first such step warns, and the tube recovers by
+    itself.
 
     ``plan`` is the nominal plan, with the spread as seen from the start of the run. The input is
     ``plan.u[0] − K (x − plan.x[0])``, where K is ``plan.gain``, or its first entry if it varies.
@@ -293,8 +273,8 @@ class TubeController(Controller):
         By default "tree", or "boole" beyond 1,000 limits over the horizon.
     solver : {"fast", "ipopt"}
     saturate : bool
-        Whether the input returned always keeps its limits. Otherwise, under feedback, they hold as
-        part of the joint event.
+        Whether the input returned always keeps its limits. If False, under feedback they hold only
+        as part of the joint event.
     time_limit : None
         Only a `RecedingHorizonController` or an `AdaptiveController` takes one.
 
@@ -318,7 +298,7 @@ class TubeController(Controller):
         *,
         method: str | Method | None = None,
         solver: str = "fast",
-        saturate: bool = False,
+        saturate: bool = True,
         time_limit: None = None,
     ) -> None:
         self._saturate = as_flag("saturate", saturate)

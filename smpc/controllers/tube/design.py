@@ -228,7 +228,7 @@ def _gains(problem: Problem, weights: Weights) -> list[Array]:
 def _free_inputs(problem: Problem) -> Mask:
     """Return the inputs that no pair of equal limits pins, at any step."""
     limits, at = problem.data.limits, problem.model.dynamics.layout
-    pinned = limits.H[limits.pinned(limits.h).any(axis=0)]
+    pinned = limits.H[limits.pinned(limits.schedule).any(axis=0)]
     return np.asarray(np.count_nonzero(pinned[:, at.u] + pinned[:, at.du], axis=0) == 0)
 
 

@@ -35,7 +35,8 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
         raise law.refusal("terminal_mean", "it has a terminal set of its own", ELSEWHERE)
     if problem.fuel_weight.any():
         raise law.refusal("fuel_weight", "it solves a QP", f"a weight in R, or {ELSEWHERE}")
-    refuse_conditions(law, law.conditions)
+    longest = max(map(len, problem.data.schedules.values()), default=0)
+    refuse_conditions(law, Conditions.of_run(problem, longest, {}))
     if any(polytope.steps is not None for polytope in problem.polytopes):
         raise law.refusal(
             "polytopes on chosen steps", "its run has no step that is the last", ELSEWHERE

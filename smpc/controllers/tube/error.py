@@ -151,7 +151,8 @@ class TubeError:
     def window(self, time: int) -> Window:
         """Return the window that begins at a time."""
         prior_root = self._priors[min(time, len(self._priors) - 1)]
-        return self.first._replace(start=time, prior_root=prior_root)
+        is_first = self.first.is_first and time == 0
+        return self.first._replace(start=time, prior_root=prior_root, is_first=is_first)
 
     def prediction(self, time: int) -> CondensedPrediction:
         """Return the spread of that window, as seen from the start of the run."""
@@ -215,8 +216,9 @@ def _priors_until_constant(first: Window) -> list[Array]:
     if first.kalman is None or problem.sensor is None:
         return priors * (varies_for + 1)
     for time in range(varies_for + _MOST_FILTER_STEPS):
-        following = first.kalman.update(time, priors[-1]).next_prior_root
-        if time >= varies_for and np.array_equal(following, priors[-1]):
+        is_first = first.is_first and time == 0
+        following = first.kalman.update(time, priors[-1], (), is_first).next_prior_root
+        if time >= varies_for and not is_first and np.array_equal(following, priors[-1]):
             return priors
         priors.append(following)
     raise InputError(

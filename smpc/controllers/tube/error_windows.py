@@ -37,7 +37,7 @@ class ErrorWindows:
             not is_constant
             or error.drifts
             or problem.x0_cov is not None
-            or (problem.data.limits.h[0] != problem.data.limits.h).any()
+            or np.isinf(error.first.limits[:, error.columns]).any()
         ):
             return len(self.limits)
         return int(error.prediction(error.settled_from).noise.axes.shape[1])

@@ -33,6 +33,9 @@ static smpc_signals stage_gradient(const smpc_work *work, int step) {
     for (int i = 0; i < SMPC_NY; i++) {
         gradient.y[i] = smpc_is_y_billed[kind * SMPC_NY + i] * stage->y_price[i];
     }
+    if (SMPC_LINE_STATES > 0 && step == SMPC_STEPS) {
+        smpc_add_transposed(gradient.x, smpc_late_prices, stage->y_price, SMPC_NY, SMPC_STATES);
+    }
     const smpc_real *of_x = smpc_entry(smpc_x_hessians, kind, SMPC_STATES * SMPC_STATES);
     const smpc_real *of_u = smpc_entry(smpc_u_hessians, kind, SMPC_NU * SMPC_NU);
     const smpc_real *of_y = smpc_entry(smpc_y_hessians, kind, SMPC_NY * SMPC_NY);

@@ -23,6 +23,8 @@ extern const smpc_real smpc_gain[], smpc_x0[], smpc_u0[];
 /* Which entry of (u, w) each state of a dead time holds, and what the noise's mean adds to it. */
 extern const int smpc_line_sources[];
 extern const smpc_real smpc_line_offsets[];
+/* A first measurement shows the plant at its operating point if it is so near to this one. */
+extern const smpc_real smpc_rest_measurement[], smpc_rest_tolerance[];
 
 /* The sensor, and the Kalman filter's gain at each step until it has settled. */
 extern const smpc_real smpc_sensor[], smpc_sensor_offset[], smpc_filter_gains[];
@@ -30,6 +32,8 @@ extern const smpc_real smpc_sensor[], smpc_sensor_offset[], smpc_filter_gains[];
 /* The cost's Hessians, and 1 where a price counts: for the first, any middle, and the last step. */
 extern const smpc_real smpc_x_hessians[], smpc_u_hessians[], smpc_y_hessians[], smpc_du_hessians[];
 extern const smpc_real smpc_is_u_billed[], smpc_is_y_billed[];
+/* What each output's last price puts on the inputs that are still on their way at the last step. */
+extern const smpc_real smpc_late_prices[];
 
 /* The steps at which the input repeats the last one, and the offsets' response to the decisions. */
 extern const bool smpc_is_held[];

@@ -41,8 +41,9 @@ typedef enum {
     /* The hard limits contradict each other. The input keeps u_min and u_max, and not its rate. */
     SMPC_CONFLICT,
     /* A number is NaN or too large, a lower limit is above its upper one, or a limit is set that
-     * the problem lacks. The state is unchanged, and the input is the last one again. Repeat the
-     * step with good numbers, or call smpc_skip: otherwise the later certificates are false. */
+     * the problem lacks; or a dead time has no u_prev, and the plant is not at its operating point.
+     * The state is unchanged, and the input is the last one again. Repeat the step with good
+     * numbers, or call smpc_skip: otherwise the later certificates are false. */
     SMPC_BAD_INPUT
 } smpc_status;
 
@@ -67,9 +68,7 @@ void smpc_init(smpc_state *state, const smpc_real *x0, const smpc_real *u_prev);
  * conditions may be NULL, for the default ones. Afterwards, work->plan has the mean signals of each
  * step. Nothing else in work needs to be kept, so several runs may share one.
  *
- * u keeps its limits, except in a tube with feedback that was not built with saturate=True. There
- * they are part of the chance constraint, and a disturbance beyond the model's can take u far
- * outside. */
+ * u keeps its limits, except in a tube that was built with saturate=False. */
 smpc_result smpc_step(smpc_state *state, smpc_work *work, const smpc_real *measurement,
                       const smpc_conditions *conditions, smpc_real *u);
 

@@ -8,12 +8,29 @@
 void smpc_init(smpc_state *state, const smpc_real *x0, const smpc_real *u_prev) {
     memset(state, 0, sizeof *state);
     smpc_copy(state->u_prev, u_prev ? u_prev : smpc_u0, SMPC_NU);
+    state->lacks_u_prev = SMPC_NEEDS_U_PREV && !u_prev;
     if (SMPC_HAS_SENSOR) {
         smpc_copy(state->prediction, x0 ? x0 : smpc_x0, SMPC_NX);
+        for (int i = 0; i < SMPC_NX; i++) {
+            state->has_other_x0 |= state->prediction[i] != smpc_x0[i];
+        }
     }
 #if SMPC_IS_ADAPTIVE
     smpc_start_learning(state);
 #endif
+}
+
+/* Without u_prev, only a plant at its operating point tells what its dead times hold. */
+static bool knows_dead_times(const smpc_state *state, const smpc_real *measurement) {
+    if (!state->lacks_u_prev) {
+        return true;
+    }
+    bool is_at_rest = !state->has_other_x0;
+    for (int i = 0; i < SMPC_MEASURED; i++) {
+        const smpc_real distance = measurement[i] - smpc_rest_measurement[i];
+        is_at_rest &= smpc_max(distance, -distance) <= smpc_rest_tolerance[i];
+    }
+    return is_at_rest;
 }
 
 static smpc_result rejected(const smpc_state *state, smpc_real *u) {
@@ -29,11 +46,12 @@ static smpc_result rejected(const smpc_state *state, smpc_real *u) {
 smpc_result smpc_step(smpc_state *state, smpc_work *work, const smpc_real *measurement,
                       const smpc_conditions *conditions, smpc_real *u) {
     if (!smpc_is_finite(measurement, SMPC_MEASURED) || !smpc_is_finite(state->u_prev, SMPC_NU) ||
-        (conditions && !smpc_are_valid(conditions))) {
+        (conditions && !smpc_are_valid(conditions)) || !knows_dead_times(state, measurement)) {
         return rejected(state, u);
     }
     smpc_state *next = &work->next;
     *next = *state;
+    next->lacks_u_prev = false;
     work->conditions = conditions ? conditions : &smpc_default_conditions;
     work->first_stage = work->conditions->at[0];
     const smpc_real *w_mean = work->first_stage.w_mean;
@@ -101,6 +119,7 @@ bool smpc_set_applied_input(smpc_state *state, const smpc_real *u) {
     smpc_real change[SMPC_NU];
     smpc_subtract(change, u, state->u_prev, SMPC_NU);
     smpc_copy(state->u_prev, u, SMPC_NU);
+    state->lacks_u_prev = false;
     if (state->time == 0) {
         return true;
     }

@@ -48,6 +48,10 @@ static void keep_last_promise(smpc_state *state, smpc_stage *now) {
             smpc_dot(smpc_entry(smpc_forecast_effects, limit, SMPC_NW), change, SMPC_NW);
         state->has_left_tube |= effect > 0 && effect > state->room[1][limit];
     }
+    if (!SMPC_HOLDS_LAST_INPUT) {
+        /* An output with feedthrough belongs to its own step, and so has that step's limits. */
+        return;
+    }
     for (int i = 0; i < SMPC_NY; i++) {
         now->y_min[i] = smpc_max(now->y_min[i], expected->y_min[i]);
         now->y_max[i] = smpc_min(now->y_max[i], expected->y_max[i]);

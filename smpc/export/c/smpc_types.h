@@ -67,6 +67,8 @@ typedef struct {
     /* How many more steps are not certified, after a period without a measurement. */
     long recovery_steps;
     smpc_real u_prev[SMPC_NU];
+    /* Whether a dead time still waits for u_prev, and whether x0 was given and is not at rest. */
+    bool lacks_u_prev, has_other_x0;
     /* The last step's estimate of the state, and its prediction of the next. */
     smpc_real estimate[SMPC_STATES], prediction[SMPC_STATES];
     smpc_allocation allocation;
