@@ -255,7 +255,7 @@ def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     """Return one of `choices`; for anything else, suggest the nearest."""
     choices = list(choices)
     if isinstance(value, str) and value in choices:
-        return value
+        return str(value)
     typed = str(value).lower()
     near = difflib.get_close_matches(typed, choices, n=1)
     if typed and not near:

@@ -101,8 +101,8 @@ def rollout(plan, runs=20_000, seed=0, **conditions):
         Cm = m.C if sensor.C is None else sensor.C
         V = sensor.v_cov * np.eye(len(Cm))
     if sensor and problem.x0_cov is None:
-        seen, P = first_estimate(problem, Cm, V)
-        guess = plan.x[0] + gaussian(seen)
+        P = first_error(problem, Cm, V)
+        guess = np.tile(guess, (runs, 1))
         x = guess + gaussian(P)
     for t in range(N + 1):
         A, B, C, D, Bw, Dw, W = (at(a, t) for a in (m.A, m.B, m.C, m.D, m.Bw, m.Dw, m.w_cov))
@@ -129,8 +129,8 @@ def rollout(plan, runs=20_000, seed=0, **conditions):
     )
 
 
-def first_estimate(problem, C, V):
-    """The spread of the first estimate without x0_cov, and the covariance of its error.
+def first_error(problem, C, V):
+    """The covariance of the first estimate's error without x0_cov.
 
     Only the choice among the gains that fit the reading is smpc's.
     """
@@ -139,8 +139,8 @@ def first_estimate(problem, C, V):
     np.testing.assert_allclose(C @ G @ C, C, atol=1e-6 * np.abs(C).max())
     if problem.data.first_reading.settled_root.any():
         P = scipy.linalg.solve_discrete_are(A.T, C.T, W, V)
-    seen, unseen = G @ C, np.eye(m.nx) - G @ C
-    return seen @ P @ seen.T, unseen @ P @ unseen.T + G @ V @ G.T
+    unseen = np.eye(m.nx) - G @ C
+    return unseen @ P @ unseen.T + G @ V @ G.T
 
 
 def saturated(plan, t, u, u_prev, sizes):

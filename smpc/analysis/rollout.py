@@ -117,7 +117,7 @@ class Experiment:
             starts = x0 + initial.standard_normal((len(w), len(x0))) @ x0_root.T
             v = sensor.standard_normal((len(w), count, len(v_root))) @ v_root.T
             if (first_reading := self.problem.data.first_reading) is not None:
-                # Nothing is known beforehand of what the sensor sees, so it tells nothing of v.
+                # x0 is then the first estimate, which the state is off by the reading's noise.
                 starts -= v[:, 0] @ first_reading.gain().T
             p = self.plant.drawn_parameters(parameters, len(w))
             errors = obstacles.standard_normal((len(w), len(self.conditions.obstacles or ()), 3))

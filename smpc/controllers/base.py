@@ -183,6 +183,8 @@ class Controller(ABC):
             # The last input acted under the old model.
             if (u_prev := conditions.pop("u_prev", None)) is not None:
                 state = law.with_applied_input(state, u_prev)
+            if state.peak is not None:
+                state = law.with_past(state, {"w_prev": conditions.get("w_prev")})
             with law.blas_limit():
                 law, state = law.with_model(model, state)
         if conditions.get("obstacles") is not None:

@@ -195,6 +195,7 @@ class _Block:
             fields[name] = values.reshape(blank.shape).astype(blank.dtype)
             position += blank.size
         state = self._blank._replace(time=int(fields["time"]), u_prev=fields["u_prev"])
+        state = state._replace(has_u_prev=True)
         if self._law.kalman is not None:
             state = state._replace(prior=Prior(fields["prior mean"], fields["prior root"]))
         if self._reports_gaps:

@@ -22,7 +22,7 @@ from smpc.controllers.metering import Metered, as_w_prev, metered
 from smpc.controllers.peak import Peak
 from smpc.controllers.plan import Plan, without_promise
 from smpc.controllers.saving.document import Saved
-from smpc.controllers.start import check_needs_no_u_prev, first_mean
+from smpc.controllers.start import check_first_reading, check_needs_no_u_prev, first_mean
 from smpc.errors import InputError
 from smpc.prediction.extended import ExtendedKalmanFilter
 from smpc.prediction.kalman import KalmanFilter, Lost, Prior
@@ -263,6 +263,8 @@ class ControlLaw(ABC, Generic[Memory]):
         if self.problem.sensor is not None:
             is_lost = np.isnan(measurement)
             state = state._replace(lost=tuple(np.flatnonzero(is_lost).tolist()))
+            if state.lost and state.is_first and state.memory is None:
+                check_first_reading(self.problem, state.lost)
             # The filter's gain for an entry that is lost is zero.
             measurement = np.where(is_lost, 0.0, measurement)
         if state.prior.mean is None:

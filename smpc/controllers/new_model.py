@@ -53,7 +53,7 @@ def carried_over(
     peak = state.peak
     if peak is not None:
         # The last step's outputs are those of the old model.
-        level = peak.with_last_step(old.problem, state.time, state.u_prev, None)
+        level = peak.with_last_step(old.problem, state.time, state.u_prev, state.metered)
         counts = peak.counts & np.array([[False], [True]])
         peak = Peak.without_steps(new.problem, conditions)._replace(level=level, counts=counts)
     return State(

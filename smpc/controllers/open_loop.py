@@ -20,6 +20,7 @@ from smpc.controllers.saving.document import Saved
 from smpc.problem.conditions import Conditions
 from smpc.problem.half_planes import HalfPlanes
 from smpc.problem.keywords import ConditionLike, guess_in
+from smpc.riccati import Update
 from smpc.validation import as_signals
 
 
@@ -43,7 +44,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        window = self.first_window._replace(measured=False)
+        window = self.first_window._replace(measured=self.first_window.is_first)
         self._planners = Planners(window, design.method, design.solver)
         self.planner = self._planners.first
         lines = design.problem.model.dynamics.lines
@@ -81,6 +82,14 @@ class OpenLoopLaw(ControlLaw[Policy]):
         state = state._replace(prior=self.with_past(state, {"w_prev": w_prev}).known)
         planner = self._planners.at(0, state.prior.root, conditions.charges.terms)
         return state, among_obstacles(planner, conditions, self.design.solver)
+
+    def estimate(self, state: State[Policy], measurement: Array) -> tuple[Update | None, Array]:
+        if not (state.is_first and self.first_window.is_first and state.memory is not None):
+            return super().estimate(state, measurement)
+        # The plan took its x0 for the first estimate, and has not allowed for another.
+        update, x = super().estimate(state._replace(lost=()), measurement)
+        assert state.known.mean is not None
+        return update, np.broadcast_to(state.known.mean, x.shape)
 
     def check_takes_w_prev(self, state: State[Policy]) -> None:
         if state.memory is not None:

@@ -58,10 +58,21 @@ def missing_u_prev() -> InputError:
 def first_mean(problem: Problem, measurement: Array, lost: tuple[int, ...]) -> Array:
     """Return the state that a first reading shows, or refuse one that shows only a part of it."""
     first = problem.data.first_reading
-    if first is None or not first.shows_the_state(lost):
-        cause = "x0_cov needs a mean" if first is None else "this reading shows only part of it"
+    if first is None or first.directions_seen() < problem.model.nx:
+        cause = "x0_cov needs a mean" if first is None else "the sensor shows only part of it"
         raise InputError(
             f"the filter has no estimate of the initial state, and {cause}; call reset(x0) before "
             "the first step"
         )
     return problem.model.x_op + first.gain(lost) @ (measurement - Rest.of(problem).measurement)
+
+
+def check_first_reading(problem: Problem, lost: tuple[int, ...]) -> None:
+    """Refuse a first reading that has lost what it was to decide."""
+    first = problem.data.first_reading
+    if first is not None and first.directions_seen(lost) < first.directions_seen():
+        raise InputError(
+            "the first reading has a NaN, and without x0_cov nothing else is known of what that "
+            "entry shows. Start with a whole reading, or give the Problem an x0_cov that says how "
+            "well you know the x0 given to reset"
+        )

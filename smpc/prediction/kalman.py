@@ -124,9 +124,6 @@ class KalmanFilter:
         assert sensor is not None
         assert first is not None
         C, gain = padded(at_time(sensor.C, 0)), padded(first.gain(lost).T).T
-        if lost:
-            # Where an entry is lost, the `x0` given is no better than that entry would have been.
-            prior = np.hstack([prior, padded(first.gain().T).T @ sensor.v_root])
         return update_with_gain(A, noise, C, sensor.v_root, prior, gain)
 
     def _without_decayed(self, root: Array, A: Array, noise: Array) -> Array:

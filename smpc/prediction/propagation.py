@@ -213,9 +213,6 @@ def initial_root(window: Window) -> Array:
         update, v = window.first_update(), kalman.measurement.v_root
         estimate = update.gain @ np.hstack([update.C @ prior, v])
         error = np.hstack([prior, np.zeros((len(prior), len(v)))]) - estimate
-        if window.problem.data.first_reading is not None:
-            # The prior's spread is then that of the reading, which the state is off by its noise.
-            estimate[:, -len(v) :] = 0.0
     u_prev = np.zeros((model.nu, estimate.shape[1]))
     root = np.vstack([estimate, u_prev, error])
     return root[:, root.any(axis=0)]

@@ -371,7 +371,7 @@ def _from_step(elapsed: int, problem: Problem, keyword: Keyword, series: Array) 
     """
     model, horizon = problem.model, problem.horizon
     decides_safety = keyword.is_limit or keyword.role == "forecast"
-    if series.ndim == 1 and not decides_safety:
+    if keyword.name == "y_peak":
         return series
     table = np.full((horizon + 1, series.shape[-1]), np.nan)
     if series.ndim == 2 and len(series) > horizon:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, at_time, frozen, squared_up, without_rounding
+from smpc.arrays import Array, at_time, frozen, without_rounding
 from smpc.errors import InputError
 from smpc.problem.defaults import settled_error_root
 from smpc.problem.model import Model
@@ -37,7 +37,7 @@ class FirstReading(NamedTuple):
         try:
             return first._replace(settled_root=settled_error_root(model, measurement))
         except InputError:
-            if isinstance(model, NonlinearModel) or not first.shows_the_state():
+            if isinstance(model, NonlinearModel) or first.directions_seen() < model.nx:
                 raise
         return first
 
@@ -57,16 +57,11 @@ class FirstReading(NamedTuple):
         gain[:, arrived] = units[:, None] * np.linalg.pinv(seen * units, _UNSEEN) @ whitening
         return gain
 
-    def shows_the_state(self, lost: tuple[int, ...] = ()) -> bool:
-        """Tell whether the entries that arrived decide the whole state."""
-        return round(np.trace(self.gain(lost) @ self.C)) == self.C.shape[1]
+    def directions_seen(self, lost: tuple[int, ...] = ()) -> int:
+        """Return how many directions of the state the entries that arrived decide."""
+        return round(np.trace(self.gain(lost) @ self.C))
 
     def prior_root(self) -> Array:
-        """Return a root of the spread of the first estimate about `x0`, and of the unseen error.
-
-        The two are independent, so a plan that is made before the reading also holds for an `x0`
-        that is the reading itself, by Ehrhard's inequality, if the confidence is at least a half.
-        """
+        """Return a root of the error in the directions that the sensor does not see."""
         seen = self.gain() @ self.C @ self.settled_root
-        unseen = without_rounding(self.settled_root - seen, 1e3 * np.abs(self.settled_root))
-        return frozen(squared_up(np.hstack([seen, unseen])))
+        return frozen(without_rounding(self.settled_root - seen, 1e3 * np.abs(self.settled_root)))

@@ -158,15 +158,20 @@ def map_of(
     """
     if isinstance(value, ObstacleMap):
         return value
-    obstacles, starts = list(own), [start] * len(own)
-    places = {each.name: place for place, each in enumerate(own) if each.name}
-    for index, given in enumerate(as_obstacles(value)):
-        if any(_are_same(given, each) for each in obstacles):
-            continue
-        _check_time_axes(given.name or f"obstacles[{index}]", given, steps + 1)
-        place = places.pop(given.name or "", len(obstacles))
-        obstacles[place : place + 1] = [given]
-        starts[place : place + 1] = [0]
+    given = as_obstacles(value)
+    new = {index: each for index, each in enumerate(given) if not any(each is old for old in own)}
+    for index, each in new.items():
+        _check_time_axes(each.name or f"obstacles[{index}]", each, steps + 1)
+    names = {each.name for each in new.values()} - {None, ""}
+    obstacles = [each for each in own if each.name not in names]
+    starts = [start] * len(obstacles)
+    for each in new.values():
+        # Equal paths that count from different steps are different obstacles.
+        is_still = each.path is None and (each.path_cov is None or each.path_cov.ndim < 3)
+        others = (old for old, row in zip(obstacles, starts, strict=True) if is_still or not row)
+        if not any(_are_same(each, old) for old in others):
+            obstacles.append(each)
+            starts.append(0)
     return ObstacleMap(obstacles, model, starts) if obstacles else None
 
 

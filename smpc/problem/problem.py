@@ -384,7 +384,8 @@ class Problem(Immutable):
         model, states = self.model, self.model.dynamics.states
         gain = np.zeros((model.nu, states))
         if isinstance(feedback, str):
-            if as_choice("feedback, unless it is a gain,", feedback, ["optimal", "lqr"]) == "lqr":
+            feedback = as_choice("feedback, unless it is a gain,", feedback, ["optimal", "lqr"])
+            if feedback == "lqr":
                 gain = self._lqr(weights, fed_back, "feedback='lqr'").K
         elif feedback is not None:
             feedback = matrix_by_name("feedback", feedback, model.inputs, model.states, missing=0.0)

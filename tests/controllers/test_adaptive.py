@@ -340,7 +340,7 @@ def test_a_terminal_mean_out_of_reach_excuses_nothing(method, scope):
 def test_a_limit_that_is_seldom_sampled_is_not_taken_to_hold_in_between():
     model = smpc.Model(0.9 * np.eye(2), np.eye(2), w_cov=0.01)
     problem = pressed(model, y_max=[0, 5], scope="step", sensor=smpc.Sensor(v_cov=1e-6))
-    controller, x, samples = adaptive(problem, pace=0.05), np.zeros(2), []
+    controller, x, samples = adaptive(problem.replace(x0_cov=0.01), pace=0.05), np.zeros(2), []
     controller.reset(x)
     for t, w in enumerate(np.random.default_rng(0).normal([0.1, 0], 0.2, (1000, 2))):
         samples += [x[0]] * (t % 5 == 4)

@@ -57,7 +57,7 @@ def test_a_run_whose_first_measurement_leaves_no_plan_is_counted(kind):
     problem = integrator(w_cov=0.01, horizon=3, y_max=1, u_min=-0.1, feedback=0.01, sensor=sensor)
     if kind is smpc.TubeController:
         problem = problem.replace(model=smpc.Model(0.5, 1, w_cov=0.01), y_max=0.6)
-    controller = kind(problem, method="boole")
+    controller = kind(problem.replace(x0_cov=0.015), method="boole")
     runs = smpc.simulate(controller, 0.85, runs=60, seed=0)
     unstarted = np.isnan(runs.u[:, 0, 0])
     assert 0 < runs.unstarted_runs == unstarted.sum() < 60

@@ -94,7 +94,7 @@ def test_the_tube_is_covered_again_once_its_error_has_forgotten_the_gap():
 
 
 def test_the_block_takes_a_lost_sample():
-    controller = smpc.RecedingHorizonController(measured(), method="boole")
+    controller = smpc.RecedingHorizonController(measured().replace(x0_cov=0.01), method="boole")
     controller.reset(0.5)
     block = controller.to_iosystem()
     assert block.output(0, np.zeros(block.nstates), [np.nan]) == controller.step(np.nan)

@@ -138,3 +138,11 @@ def test_the_c_has_no_clock_and_says_what_to_do(tmp_path):
     compiled = smpc.export_c(controller, tmp_path, name="it", y_max=1).load()
     previewed = loop(compiled, told=lambda t: {"y_max": held(SERIES["y_max"], t, N)})
     assert previewed == pytest.approx(loop(controller), abs=2e-3)
+
+
+@pytest.mark.parametrize("name", ["x_ref", "u_price", "y_price", "y_max", "w_mean"])
+def test_an_open_loop_takes_the_rows_that_are_left_up_to_the_last(name):
+    series = np.array([0.1, 0.2, 0.3, 0.4])
+    controller = smpc.OpenLoopController(integrator(horizon=4, y_max=9), method="boole")
+    inputs = [controller.step(0, **{name: series[t:]}) for t in range(4)]
+    assert np.array_equal(inputs, controller.plan.u)

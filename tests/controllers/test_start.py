@@ -1,5 +1,9 @@
 """The start of a run: the inputs that are on their way, and the first reading of a sensor."""
 
+import copy
+import warnings
+
+import control
 import numpy as np
 import pytest
 import scipy.linalg
@@ -114,7 +118,7 @@ def test_the_open_loop_plays_the_filter_that_its_plan_assumes():
     played = smpc.simulate(controller, [-2, 0], runs=200_000, seed=0)
     for runs in (played, rollout(plan, 200_000, x_ref=[2, 0])):
         np.testing.assert_allclose(runs.y.std(axis=0), plan.y_std, rtol=0.007)
-        np.testing.assert_allclose(runs.u.std(axis=0), plan.u_std, rtol=0.007)
+        np.testing.assert_allclose(runs.u.std(axis=0), plan.u_std, rtol=0.007, atol=1e-9)
 
 
 def test_the_spread_behind_a_sensor_is_exactly_that_of_the_textbook_filter():
@@ -169,3 +173,48 @@ def test_a_filter_that_would_ignore_an_unstable_mode_is_refused(kind, turn):
     controller = kind(problem([1e-6, 0.01]), method="boole")
     runs = smpc.simulate(controller, [0, 0], runs=1, steps=200, seed=0)
     assert np.abs(runs.y).max() < 3
+
+
+@pytest.mark.parametrize("error", [0, 1])
+def test_an_open_loops_feedback_does_not_act_on_noise_that_its_plan_has_left_out(error):
+    """Its x0 is the true state, or an earlier reading."""
+    model = smpc.Model([[1, 1], [0, 1]], [0.5, 1], [0, 1], w_cov=0.01**2)
+    deviations, rng = np.array([0.3, 0.02]), np.random.default_rng(0)
+    problem = smpc.Problem(
+        model, horizon=5, Q=[1, 0], R=0.1, x_ref=[20, 0], y_max=1, confidence=0.95, feedback="lqr",
+        sensor=smpc.Sensor(np.eye(2), v_cov=deviations**2),
+    )  # fmt: skip
+    solved, safe = smpc.OpenLoopController(problem, method="boole"), np.ones(2000, dtype=bool)
+    plan = solved.solve([0, 0])
+    for run in range(2000):
+        controller, x = copy.copy(solved), error * rng.normal(0, deviations)
+        for _ in range(5):
+            u = controller.step(rng.normal(x, deviations))
+            x = rng.normal(model.A @ x + model.B @ u, 0.01)
+            safe[run] &= x[1] <= 1
+    assert_not_below(safe.mean(), 2000, plan.certified)
+    assert not error or safe.mean() < 0.975
+
+
+@pytest.mark.parametrize("kind", CONTROLLERS)
+def test_a_first_reading_that_is_lost_needs_x0_cov(kind):
+    controller = kind(cart(), method="boole")
+    controller.reset([-9, 0])
+    with pytest.raises(smpc.InputError, match=r"first reading has a NaN.*x0_cov"):
+        controller.step(np.nan)
+    twice = smpc.Sensor([[1, 0], [1, 0]], v_cov=0.01)
+    controller = kind(cart().replace(sensor=twice), method="boole")
+    controller.reset([-9, 0])
+    with warnings.catch_warnings(action="ignore", category=smpc.InfeasibleWarning):
+        controller.step([np.nan, -3])
+    assert controller.estimate == pytest.approx([-3, 0])
+
+
+def test_a_block_that_started_at_rest_goes_on_from_its_state_vector():
+    def block():
+        return smpc.RecedingHorizonController(late(x_ref=11), method="boole").to_iosystem()
+
+    readings = [10, 10, 10, 10.5, 10.8, 10.9]
+    whole = control.input_output_response(block(), np.arange(6), readings)
+    rest = control.input_output_response(block(), np.arange(3), readings[3:], whole.states[:, 3])
+    assert np.ravel(rest.outputs) == pytest.approx(np.ravel(whole.outputs)[3:], abs=1e-4)

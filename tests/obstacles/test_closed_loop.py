@@ -240,3 +240,22 @@ def test_an_obstacle_that_is_given_again_counts_once():
     assert plan(obstacles=[SHELF, copy]).cost == plan().cost
     moved = plan(obstacles=[smpc.Obstacle.ball([2, 5], 0.5, name="shelf")])
     assert moved.x[:, 1] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_path_given_to_step_counts_from_now_though_the_problem_has_the_same():
+    def person():
+        return smpc.Obstacle.ball([1, 0], 0.3, path=np.outer(range(30), [0, 0.2]), name="person")
+
+    controller = smpc.RecedingHorizonController(walker(person(), Q=1), method="boole")
+    for _ in range(8):
+        controller.step([0, 0], obstacles=[person()])
+    u = controller.step([0, 0], x_ref=[1.7, 0], obstacles=[person()])
+    assert np.linalg.norm(u - [1, 0.2]) >= 0.3
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_obstacle_is_not_taken_for_one_that_is_being_replaced(order):
+    given = [smpc.Obstacle.ball([2, 0.05], 0.5), smpc.Obstacle.ball([5, 5], 0.5, name="shelf")]
+    controller = smpc.OpenLoopController(walker(SHELF, Q=1, R=10), method="boole")
+    plan = controller.solve([0, 0], x_ref=[4, 0], obstacles=given[::order])
+    assert np.linalg.norm(plan.x - [2, 0.05], axis=1).min() >= 0.5

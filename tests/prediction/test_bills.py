@@ -362,3 +362,13 @@ def test_a_peak_that_is_paid_for_is_used_until_y_peak_starts_a_new_period(kind):
     assert controller.step(0, u_ref=3) == pytest.approx(2, abs=1e-3)
     # The input that was applied counts, and not the one that was asked for.
     assert controller.step(0, u_ref=3, u_prev=2.5) == pytest.approx(2.5, abs=1e-3)
+
+
+def test_a_metered_peak_counts_at_the_step_that_brings_a_new_model():
+    def second_input(**news):
+        problem = battery(0.5, horizon=6, R=0.1, terminal_mean=None, w_mean=2, y_peak_price=[0, 1])
+        controller = smpc.RecedingHorizonController(problem, method="boole")
+        return controller.step(5 + controller.step(5), w_prev=9, **news)
+
+    assert second_input() == pytest.approx(0, abs=1e-3)
+    assert second_input(model=battery(0.5).model) == pytest.approx(0, abs=1e-3)

@@ -40,4 +40,4 @@ def test_the_filter_keeps_the_error_of_the_difference(x0_cov):
     prior = linalg.solve_discrete_are(0.95, 1, 1, 4).item()
     assert controller.plan.y_std[0, 0] == pytest.approx(np.sqrt(4 * prior / (4 + prior)), rel=1e-5)
     if x0_cov is None:
-        assert solve(problem, [0, 0]).y_std[0, 0] == pytest.approx(np.sqrt(prior + 4), rel=1e-5)
+        assert solve(problem, [0, 0]).y_std[0, 0] == pytest.approx(2, rel=1e-5)
