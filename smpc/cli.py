@@ -12,15 +12,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 import smpc
-from smpc.analysis.compare import CONTROLLERS, ENDLESS, default_runs, default_steps
-from smpc.analysis.comparison import Row
-from smpc.analysis.simulator import MOST_STEPS
 from smpc.chance.methods import METHODS
 from smpc.chance.solvers import SOLVERS
 from smpc.examples import EXAMPLES, Example
 from smpc.export.description import PRECISIONS
-from smpc.problem.scope import SCOPES
-from smpc.validation import as_choice, as_integer
+from smpc.inputs.validation import as_choice, as_integer
+from smpc.problem.limits import SCOPES
+from smpc.simulation.compare import CONTROLLERS, ENDLESS, Row, default_runs, default_steps
+from smpc.simulation.simulate import MOST_STEPS
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

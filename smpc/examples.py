@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from smpc.arrays import Array, frozen
-from smpc.memory import check_memory
-from smpc.problem.autoregressive import Autoregressive
-from smpc.problem.model import Model
+from smpc.inputs.validation import as_integer
+from smpc.model.autoregressive import Autoregressive
+from smpc.model.model import Model
 from smpc.problem.obstacle import Obstacle
 from smpc.problem.polytope import Polytope
 from smpc.problem.problem import Problem
-from smpc.validation import as_integer
+from smpc.resources import check_memory
 
 __all__ = [
     "EXAMPLES",

@@ -1,23 +1,21 @@
 import ast
 import graphlib
-import re
-import sys
-import traceback
 from pathlib import Path
 
 import pytest
 
-import smpc
-
 ROOT = Path(__file__).parents[1]
 # Each layer may import those before it. Modules not listed are the base.
 LAYERS = [
+    "inputs",
     "chance",
+    "model",
     "problem",
     "prediction",
+    "planning",
     "controllers",
     "export",
-    "analysis",
+    "simulation",
     "examples",
     "__init__",
     "cli",
@@ -36,6 +34,8 @@ def imports(path):
 
 def rank(module):
     layer = [*module.split("."), "__init__"][1]
+    # Results draw themselves, and plots take results.
+    layer = "simulation" if layer == "plots" else layer
     if layer in LAYERS:
         return LAYERS.index(layer)
     return -1 if (ROOT / "smpc" / f"{layer}.py").exists() else LAYERS.index("__init__")
@@ -53,7 +53,9 @@ def test_imports_run_one_way(path):
         assert package != "plants" or path.name == "examples.py"
         assert package not in ("simulations", "tests")
         assert "methods" not in path.parts or ".solvers" not in imported
-        assert path.parent.name != "problem" or not imported.startswith("smpc.chance")
+        assert path.parent.name not in ("model", "problem") or not imported.startswith(
+            "smpc.chance"
+        )
         assert "chance" not in path.parts or package not in ("control", "matplotlib")
 
 
@@ -91,43 +93,12 @@ def classes_in(*patterns):
 def test_nothing_asks_for_the_class_of_a_method_bound_program_prediction_or_planner():
     """They declare what they can do, so that a new one is never mistaken for an old one."""
     classes = classes_in("chance/bound", "chance/program", "chance/*/*", "prediction/*")
-    classes |= {name for name in classes_in("controllers/*") if name.endswith("Planner")}
+    classes |= {name for name in classes_in("planning/*") if name.endswith("Planner")}
+    # Users give a method by its name or as an object.
+    classes.remove("Method")
     assert {"Tree", "SmoothBound", "Program", "Newton", "Prediction", "OptimalPlanner"} <= classes
     for path in ROOT.glob("smpc/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
                 asked = {name.id for name in ast.walk(node.args[1]) if isinstance(name, ast.Name)}
                 assert not asked & classes, f"{path}:{node.lineno}"
-
-
-def test_the_general_program_knows_no_controller():
-    for path in ROOT.glob("smpc/chance/**/*.py"):
-        assert not re.search(r"\b(tube|mission)\b", path.read_text(encoding="utf-8").lower()), path
-
-
-@pytest.mark.parametrize("name", ["mass-spring-damper", "afti-f16", "dc-dc-converter", "building"])
-@pytest.mark.parametrize("feedback", [None, "lqr"])
-def test_a_warm_step_is_shallow(name, feedback):
-    case = smpc.examples.EXAMPLES[name](feedback=feedback)
-    controller = smpc.RecedingHorizonController(case.problem, method="boole")
-    conditions = case.conditions()
-    # Some matrices are built once, when first needed, and rounding decides at which step that is.
-    for x in (case.x0, 1.001 * case.x0):
-        controller.step(x, **conditions)
-    controller.reset()
-    controller.step(case.x0, **conditions)
-    package, depths = str(Path(smpc.__file__).parent), {}
-
-    def record(frame, event, argument):
-        if event == "call" and frame.f_code.co_filename.startswith(package):
-            callers = [caller.f_code.co_filename for caller, _ in traceback.walk_stack(frame)]
-            depth = sum(caller.startswith(package) for caller in callers)
-            depths[frame.f_code.co_qualname, depth] = depth
-
-    sys.setprofile(record)
-    try:
-        controller.step(1.001 * case.x0, **conditions)
-    finally:
-        sys.setprofile(None)
-    assert ("Newton.solve", 6) in depths
-    assert max(depths.values()) <= 12

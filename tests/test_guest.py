@@ -14,8 +14,8 @@ import pytest
 import threadpoolctl
 
 import smpc
-from smpc.blas import one_thread
 from smpc.chance import casadi_calls
+from smpc.resources import one_thread
 from tests.support import blas_threads, integrator, solve
 
 needs_signals = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")

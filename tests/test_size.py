@@ -15,7 +15,7 @@ from tests.support import solve
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    monkeypatch.setattr("smpc.memory.available_memory", lambda: 1e9)
+    monkeypatch.setattr("smpc.resources.available_memory", lambda: 1e9)
 
 
 def disc(sides):

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from smpc.arrays import Array, Symbolic
-from smpc.chance.deadline import time_is_up
+from smpc.resources import time_is_up
 
 # Neither CasADi's symbols nor IPOPT's linear solver may be used from two threads at once.
 LOCK = threading.RLock()

@@ -6,25 +6,27 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, Symbolic, square_root
-from smpc.chance.candidate import Candidate
+from smpc.arrays import Array, Symbolic, frozen, square_root
+from smpc.chance.bound import Method
 from smpc.chance.casadi_calls import Range, guarded
-from smpc.chance.certificate import allowed_risk
-from smpc.chance.diagnosis import no_solver_converged, out_of_reach
-from smpc.chance.expressions import as_columns
-from smpc.chance.method import Method
+from smpc.chance.certificate import (
+    HasCertificate,
+    allowed_risk,
+    describe_certificate,
+    no_solver_converged,
+    out_of_reach,
+)
 from smpc.chance.methods import as_method
-from smpc.chance.nlp import Nlp, NlpData, opposing_rows
-from smpc.chance.program import Program, StepData
+from smpc.chance.program import Nlp, NlpData, Program, StepData, opposing_rows
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.scope import bound_for
 from smpc.chance.search import search
-from smpc.chance.solution import Solution
 from smpc.chance.solvers import solvers_for
 from smpc.chance.solvers.base import Objective
-from smpc.chance.task import Task
+from smpc.chance.task import Candidate, Task
 from smpc.errors import InfeasibleError, InputError, SolverError
-from smpc.validation import (
+from smpc.inputs.validation import (
+    as_array,
     as_matrix,
     as_probability,
     as_semidefinite,
@@ -33,6 +35,100 @@ from smpc.validation import (
 )
 
 _SIDE_TOLERANCE = 1e-7
+
+
+def as_columns(
+    x: Symbolic, parameters: Symbolic, **expressions: Symbolic
+) -> tuple[Symbolic, Symbolic, list[Symbolic]]:
+    """Return the symbols and the expressions as columns, all of x's own kind."""
+    kind = type(x)
+    if kind not in (casadi.SX, casadi.MX) or not (
+        x.is_valid_input() and x.is_column() and x.numel()
+    ):
+        raise InputError(f"x must be a column of CasADi symbols, as from SX.sym('x', n), got {x!r}")
+    p = kind.sym("p", 0) if parameters is None else parameters
+    if type(p) is not kind or not (p.is_valid_input() and p.is_column()) or casadi.depends_on(p, x):
+        raise InputError(
+            f"parameters must be a column of {kind.__name__} symbols not in x, got {p!r}"
+        )
+    columns = []
+    for name, value in expressions.items():
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            value = list(value.flat)
+        if value is None:
+            value = []
+        items = value if isinstance(value, list | tuple) else [value]
+        column = kind(casadi.vertcat(kind(0, 1), *(_column(name, item, kind) for item in items)))
+        probe = casadi.Function("probe", [x, p], [column], {"allow_free": True})
+        if probe.has_free():
+            raise InputError(f"{name} depends on {probe.get_free()}; list them in x or parameters")
+        columns.append(casadi.densify(column))
+    return x, p, columns
+
+
+def _column(name: str, item: Symbolic, kind: Symbolic) -> Symbolic:
+    if not isinstance(item, casadi.SX | casadi.MX):
+        if callable(item):
+            raise InputError(f"{name} must be a CasADi expression, got a function; call it on x")
+        item = kind(casadi.DM(np.array(as_array(name, item))))
+    if type(item) is not kind:
+        raise InputError(f"{name} is {type(item).__name__} but x is {kind.__name__}; use one kind")
+    if not item.is_vector():
+        raise InputError(f"{name} must be a vector, got shape {item.shape}")
+    return casadi.vec(item)
+
+
+class Solution(HasCertificate):
+    """The result of `ChanceProgram.solve`.
+
+    Attributes
+    ----------
+    x : (n,) ndarray
+    cost : float
+    risks : (rows,) ndarray
+        Each row's own probability of violation.
+    certified : float
+        A lower bound on the probability that all rows hold together.
+    promise : {"proven", "statistical"}
+    level : float
+        The least fraction of seeds for which the bound is true; 1 when it is proven.
+    method, solver : str
+
+    Examples
+    --------
+    >>> import casadi, smpc
+    >>> stock = casadi.SX.sym("stock")
+    >>> program = smpc.ChanceProgram(
+    ...     stock, cost=stock, mean=100 - stock, cov=10**2, M=1, m=0, confidence=0.9, method="boole"
+    ... )
+    >>> solution = program.solve()
+    >>> round(solution.cost, 1), solution.risks.round(3)
+    (112.8, array([0.1]))
+    """
+
+    x: Array
+    cost: float
+    risks: Array
+    _row_noise: RowNoise
+
+    def __init__(self, candidate: Candidate, noise: RowNoise, method: str) -> None:
+        self._set(
+            x=frozen(candidate.value),
+            cost=candidate.cost,
+            risks=frozen(noise.row_risks(candidate.slack)),
+            method=method,
+            _candidate=candidate,
+            _row_noise=noise,
+        )
+
+    @property
+    def _noise(self) -> RowNoise:
+        return self._row_noise
+
+    def __repr__(self) -> str:
+        x = np.array2string(self.x, precision=4, threshold=8)
+        certificate = describe_certificate(self)
+        return f"Solution by {self.method}: cost {self.cost:.6g}, {certificate}, x = {x}"
 
 
 class ChanceProgram:

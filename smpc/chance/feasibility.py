@@ -3,11 +3,10 @@
 import numpy as np
 
 from smpc.arrays import Array, Mask
-from smpc.chance.candidate import Candidate
 from smpc.chance.program import Program, StepData
 from smpc.chance.solvers.ipopt import least_violation_variables
 from smpc.chance.solvers.least_distance_qp import is_empty, least_excess, on_unit_rows
-from smpc.chance.task import Task
+from smpc.chance.task import Candidate, Task
 
 
 def point_within(program: Program, limits: Array, rows: Mask) -> Array | None:

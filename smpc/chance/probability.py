@@ -10,11 +10,17 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from smpc.arrays import Array, Indices, square_root
-from smpc.chance.deadline import is_too_late
 from smpc.chance.normal import FAR, tail
 from smpc.chance.row_noise import RowNoise
-from smpc.memory import check_memory
-from smpc.validation import as_array, as_integer, as_matrix, as_seed, as_semidefinite, as_vector
+from smpc.inputs.validation import (
+    as_array,
+    as_integer,
+    as_matrix,
+    as_seed,
+    as_semidefinite,
+    as_vector,
+)
+from smpc.resources import check_memory, is_too_late
 
 SAMPLES = 1_000_000
 _LEVEL = 0.999

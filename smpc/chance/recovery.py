@@ -3,15 +3,14 @@
 import numpy as np
 
 from smpc.arrays import Array, Indices, Mask
-from smpc.chance.candidate import Candidate
+from smpc.chance.bound import Method
 from smpc.chance.feasibility import least_violation, point_least_beyond, point_within
-from smpc.chance.method import Method
 from smpc.chance.program import condensed_data
 from smpc.chance.scope import Groups, bound_for
 from smpc.chance.search import search
 from smpc.chance.solvers import solvers_for
 from smpc.chance.solvers.base import Objective
-from smpc.chance.task import Task
+from smpc.chance.task import Candidate, Task
 
 
 def give_up_fewest(

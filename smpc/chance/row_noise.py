@@ -8,7 +8,7 @@ import numpy as np
 
 from smpc.arrays import NO_SPREAD, Array, Mask, compressed, smallest, without_rounding
 from smpc.chance.normal import FAR, tail
-from smpc.memory import FEWER_RANDOM_ROWS, FEWER_ROWS, check_memory
+from smpc.resources import FEWER_RANDOM_ROWS, FEWER_ROWS, check_memory
 
 #: A row with no variance holds if it is beyond its limit by at most this fraction of its size.
 TOLERANCE = 1e-9

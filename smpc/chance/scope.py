@@ -12,12 +12,12 @@ from smpc.chance.bound import (
     Bound,
     Certificate,
     FixedBound,
+    Method,
     NoRisk,
     QuadraticModel,
     SeparableBound,
     SmoothBound,
 )
-from smpc.chance.method import Method
 from smpc.chance.row_noise import RowNoise
 
 

@@ -8,23 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
-from smpc.blas import one_thread
-from smpc.chance.method import Method
+from smpc.chance.bound import Method
 from smpc.chance.methods import as_method
 from smpc.chance.solvers import SOLVERS
 from smpc.controllers.block import as_iosystem
-from smpc.controllers.diagnosis import warn
 from smpc.controllers.law import ControlLaw, Design
-from smpc.controllers.plan import Plan
-from smpc.controllers.saving.promise import INHERITED
-from smpc.controllers.saving.state import Running, as_document, from_document
+from smpc.controllers.saved_problem import INHERITED
+from smpc.controllers.saving import Running, as_document, from_document
 from smpc.errors import InputError, printable
-from smpc.mistakes import explains_keywords
+from smpc.inputs.validation import as_choice, as_instance, explains_keywords
+from smpc.model.model import Model
+from smpc.planning.diagnosis import warn
+from smpc.planning.plan import Plan
+from smpc.problem.checks import can_condense
 from smpc.problem.keywords import ConditionLike
-from smpc.problem.model import Model
 from smpc.problem.problem import Problem
-from smpc.problem.size import can_condense
-from smpc.validation import as_choice, as_instance
+from smpc.resources import one_thread
 
 # The tree's work and memory grow with the square of the rows.
 _MOST_TREE_ROWS = 1000

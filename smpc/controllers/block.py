@@ -1,27 +1,50 @@
 """A control law as a python-control block."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.cache import BoundedCache
-from smpc.controllers.diagnosis import warn
+from smpc.controllers.history import Peak, as_w_prev
 from smpc.controllers.law import ControlLaw, State
-from smpc.controllers.metering import as_w_prev
-from smpc.controllers.nested import arrays_in, with_arrays
-from smpc.controllers.peak import Peak
 from smpc.errors import InputError, SmpcError
+from smpc.inputs.validation import as_choice
+from smpc.planning.diagnosis import warn
 from smpc.prediction.kalman import Prior
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import KEYWORDS, given_keywords, guess_in
 from smpc.problem.obstacle_map import as_obstacles
-from smpc.validation import as_choice
+from smpc.resources import BoundedCache
 
 # Within one step, python-control asks about the same few inputs many times over.
 _RECENT_STEPS = 8
+
+
+def arrays_in(memory: Any, leaving_out: Collection[str] = ()) -> Iterator[Array]:
+    """Yield the numbers and arrays of a memory in order, but for some of its outermost fields."""
+    if leaving_out:
+        memory = memory._replace(**dict.fromkeys(leaving_out))
+    if isinstance(memory, tuple):
+        for part in memory:
+            yield from arrays_in(part)
+    elif memory is not None:
+        yield np.asarray(memory)
+
+
+def with_arrays(blank: Any, arrays: Iterator[Array], left_out: Mapping[str, Any]) -> Any:
+    """Return a memory of the same form as `blank`, from `arrays` and the fields left out."""
+    if left_out:
+        return with_arrays(blank._replace(**dict.fromkeys(left_out)), arrays, {})._replace(
+            **left_out
+        )
+    if isinstance(blank, tuple):
+        parts = [with_arrays(part, arrays, {}) for part in blank]
+        return type(blank)(*parts) if hasattr(blank, "_fields") else tuple(parts)
+    if blank is None:
+        return None
+    return next(arrays) if isinstance(blank, np.ndarray) else next(arrays).item()
 
 
 def as_iosystem(

@@ -15,25 +15,30 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, Mask, frozen
-from smpc.blas import one_thread
-from smpc.chance.method import Method
-from smpc.controllers.diagnosis import shortfall_of
-from smpc.controllers.metering import Metered, as_w_prev, metered
-from smpc.controllers.peak import Peak
-from smpc.controllers.plan import Plan, without_promise
-from smpc.controllers.saving.document import Saved
-from smpc.controllers.start import check_first_reading, check_needs_no_u_prev, first_mean
+from smpc.chance.bound import Method
+from smpc.controllers.document import Saved
+from smpc.controllers.history import (
+    Metered,
+    Peak,
+    as_w_prev,
+    check_first_reading,
+    check_needs_no_u_prev,
+    first_mean,
+    metered,
+)
 from smpc.errors import InputError
-from smpc.prediction.extended import ExtendedKalmanFilter
-from smpc.prediction.kalman import KalmanFilter, Lost, Prior
+from smpc.inputs.validation import as_signals
+from smpc.model.model import Model
+from smpc.model.nonlinear import NonlinearModel
+from smpc.planning.diagnosis import shortfall_of
+from smpc.planning.plan import Plan, without_promise
+from smpc.prediction.kalman import ExtendedKalmanFilter, KalmanFilter, Lost, Prior
 from smpc.prediction.window import Window
 from smpc.problem.checks import check_outlasts_dead_time
 from smpc.problem.conditions import Conditions
-from smpc.problem.model import Model
-from smpc.problem.nonlinear import NonlinearModel
 from smpc.problem.problem import Problem
+from smpc.resources import one_thread
 from smpc.riccati import Update
-from smpc.validation import as_signals
 
 # With fewer signals than this in a horizon, BLAS uses no threads anyway.
 _MOST_UNTHREADED = 200

@@ -12,20 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, Indices
-from smpc.chance.candidate import Candidate
 from smpc.chance.methods.tree import expected_clusters
+from smpc.chance.task import Candidate
 from smpc.controllers.base import Controller
+from smpc.controllers.document import Saved, array_like
 from smpc.controllers.law import ControlLaw, Decision, Design, State
-from smpc.controllers.obstacles.planner import among_obstacles
-from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Goal, Planner, Situation
-from smpc.controllers.planners import Planners
-from smpc.controllers.saving.document import Saved, array_like
 from smpc.errors import InfeasibleError
+from smpc.planning.obstacles import among_obstacles
+from smpc.planning.plan import Plan
+from smpc.planning.planner import Goal, Planner, Situation
+from smpc.planning.planners import Planners
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
-from smpc.problem.half_planes import HalfPlanes
 from smpc.problem.limits import Limits
+from smpc.problem.obstacle_map import HalfPlanes
 from smpc.problem.problem import Problem
 
 # With less risk left than this, a solver has nothing to share out.

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from smpc.arrays import Indices, squared_up
+from smpc.controllers.history import Peak
 from smpc.controllers.law import ControlLaw, Memory, State
-from smpc.controllers.peak import Peak
 from smpc.errors import InputError
+from smpc.inputs.validation import as_instance
+from smpc.model.model import Model
 from smpc.prediction.kalman import Prior
 from smpc.problem.conditions import Conditions
-from smpc.problem.model import Model
-from smpc.validation import as_instance
 
 
 def check_same_plant(old: Model, new: Model) -> None:

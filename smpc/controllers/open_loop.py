@@ -8,20 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, Mask, over_time
-from smpc.chance.candidate import Candidate
+from smpc.chance.task import Candidate
 from smpc.controllers.base import Controller
+from smpc.controllers.document import Saved
+from smpc.controllers.history import as_w_prev
 from smpc.controllers.law import ControlLaw, Decision, Design, State
-from smpc.controllers.metering import as_w_prev
-from smpc.controllers.obstacles.planner import among_obstacles
-from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Goal, Planner, Situation
-from smpc.controllers.planners import Planners
-from smpc.controllers.saving.document import Saved
+from smpc.inputs.validation import as_signals
+from smpc.planning.obstacles import among_obstacles
+from smpc.planning.plan import Plan
+from smpc.planning.planner import Goal, Planner, Situation
+from smpc.planning.planners import Planners
 from smpc.problem.conditions import Conditions
-from smpc.problem.half_planes import HalfPlanes
 from smpc.problem.keywords import ConditionLike, guess_in
+from smpc.problem.obstacle_map import HalfPlanes
 from smpc.riccati import Update
-from smpc.validation import as_signals
 
 
 class Policy(NamedTuple):

@@ -6,31 +6,30 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.chance.deadline import Deadline
-from smpc.chance.method import Method
+from smpc.chance.bound import Method
 from smpc.chance.solvers.base import Allocation
 from smpc.chance.task import COLD, SearchState
 from smpc.controllers.base import Controller
+from smpc.controllers.document import Saved
 from smpc.controllers.law import ControlLaw, Decision, Design, Memory, State
 from smpc.controllers.new_model import carried_over, check_same_plant
-from smpc.controllers.obstacles.planner import among_obstacles
-from smpc.controllers.plan import Plan
-from smpc.controllers.planner import Goal, Route, Situation
-from smpc.controllers.planners import Planners
-from smpc.controllers.saving.document import Saved
-from smpc.controllers.steady_target import at_steady_targets
-from smpc.controllers.unavoidable import around_unavoidable_risk
 from smpc.errors import InputError, SolverError
-from smpc.mistakes import explains_keywords
+from smpc.inputs.series import rows_of
+from smpc.inputs.validation import as_choice, as_positive, explains_keywords
+from smpc.model.model import Model
+from smpc.planning.obstacles import among_obstacles
+from smpc.planning.plan import Plan
+from smpc.planning.planner import Goal, Route, Situation
+from smpc.planning.planners import Planners
+from smpc.planning.steady_target import at_steady_targets
+from smpc.planning.unavoidable import around_unavoidable_risk
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.derived import on_new_model
 from smpc.problem.keywords import guess_in
-from smpc.problem.model import Model
 from smpc.problem.problem import Problem
-from smpc.problem.series import rows_of
+from smpc.resources import Deadline
 from smpc.riccati import has_unreached_growth, is_stable
-from smpc.validation import as_choice, as_positive
 
 
 class LastPlan(NamedTuple):

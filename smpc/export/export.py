@@ -11,21 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
-from smpc.blas import one_thread
 from smpc.controllers.adaptive.law import AdaptiveLaw
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw
 from smpc.controllers.receding import RecedingHorizonLaw
 from smpc.controllers.tube.controller import TubeLaw
 from smpc.errors import InfeasibleError, InputError, SmpcError, printable
-from smpc.export import folder as folders
-from smpc.export.adaptive import add_adaptive
-from smpc.export.compiled import CompiledController, Exported
+from smpc.export.compiled import CompiledController, Exported, Library
 from smpc.export.description import PRECISIONS, Description, stage_members
-from smpc.export.library import Library
-from smpc.export.plans import Plans
+from smpc.export.plans import Plans, add_adaptive, add_receding
 from smpc.export.plant import Filter, add_plant
-from smpc.export.receding import add_receding
 from smpc.export.recording import recorded
 from smpc.export.refusals import (
     check_conditions,
@@ -35,10 +30,11 @@ from smpc.export.refusals import (
     refusal,
 )
 from smpc.export.rounding import add_rounding, largest_allowance
-from smpc.export.source import as_name, files_of
+from smpc.export.source import as_name, files_of, write
 from smpc.export.tube import add_tube
+from smpc.inputs.validation import as_choice, as_signals
 from smpc.problem.keywords import check_conditions_of
-from smpc.validation import as_choice, as_signals
+from smpc.resources import one_thread
 
 # An allowance for rounding of this many deviations changes the plans visibly.
 _NOTICEABLE = 0.03
@@ -176,7 +172,7 @@ def export_c(
             stacklevel=2,
         )
     path = Path(folder).absolute()
-    folders.write(path, name, files)
+    write(path, name, files)
     return Export(path, name, list(files), Exported(law, description.real, defaults))
 
 

@@ -1,13 +1,22 @@
-"""The tables of the plans that the C searches among: their cost, their moves and their rows."""
+"""The tables of the plans that the C searches among, for a receding horizon and an adaptive one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smpc.arrays import Array, Indices, Mask, zero_padded
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.normal import quantile
-from smpc.export.description import Description, rounded_down
+from smpc.chance.scope import bound_for
+from smpc.controllers.adaptive.law import AdaptiveLaw
+from smpc.controllers.adaptive.monitor import MEASURED
+from smpc.controllers.receding import RecedingHorizonLaw
+from smpc.export.description import Description, rounded_down, until_settled
+from smpc.export.plant import Filter
+from smpc.export.refusals import not_strictly_convex, refusal
+from smpc.prediction.condensed import CondensedPrediction
+from smpc.prediction.kalman import Prior
+from smpc.problem.cost import Bill
 from smpc.problem.problem import Problem
 
 
@@ -61,3 +70,106 @@ def add_plans(description: Description, problem: Problem, plans: Plans, random_r
     )
     description.add("bool", is_held=plans.is_held)
     description.add("int", row_steps=plans.row_steps, row_columns=plans.row_columns)
+
+
+def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tuple[Plans, Filter]:
+    """Add the plans and the rows' noise, and return them with the filter that they are for."""
+    problem, window, kalman = law.problem, law.first_window, Filter.of(law)
+    prediction = CondensedPrediction(window)
+    if prediction.condensing is None:
+        raise not_strictly_convex()
+    roots = kalman.prior_roots if window.kalman else [window.prior_root] * len(kalman.gains)
+    later = [window._replace(prior_root=root, is_first=False) for root in roots[1:]]
+    noises = [prediction.noise, *(prediction.with_prior(each).noise for each in later)]
+    deviations = np.array([noise.row_deviations for noise in noises])
+    variances = np.square(kalman.prior_roots).sum(axis=2)
+    count = until_settled(kalman.gains, variances, deviations, tolerance=description.roundoff)
+    kalman, noises = kalman.first(count), [*noises[: count - 1], noises[-1]]
+    deviations = np.vstack([deviations[: count - 1], deviations[count - 1 :].max(axis=0)])
+
+    rows, risk = prediction.rows, allowed_risk(problem.data.confidence)
+    groups = rows.groups(problem)
+    bounds = [bound_for(law.method, noise, risk, groups) for noise in noises]
+    allocates_risk = any(bound.allocates_risk for bound in bounds)
+    if allocates_risk and groups is not None:
+        raise refusal(
+            "method 'boole' with scope='step'", "method='boole-uniform', or a TubeController"
+        )
+    quantiles = np.zeros((0 if allocates_risk else count, len(rows.H)))
+    for of_step, bound in zip(quantiles, bounds, strict=False):
+        if bound.size and not bound.allocates_risk:
+            of_step[bound.noise.random] = bound.quantiles
+    labels, shares = groups or (np.zeros(len(rows.H), dtype=int), np.ones(len(rows.H)))
+    _, first_rows, numbers = np.unique(labels, return_index=True, return_inverse=True)
+
+    decisions = prediction.G.shape[1]
+    bill = Bill(problem, 0, problem.horizon)
+    plans = Plans(
+        gain=window.gains(1)[0],
+        moves=prediction.moved(np.eye(decisions)),
+        last_offset_moves=np.zeros((problem.model.nu, decisions)),
+        is_held=~np.isin(np.arange(problem.horizon + 1), prediction.blocks.starts),
+        cost_roots=prediction.cost_roots,
+        is_billed=bill.is_billed,
+        late_prices=bill.late_prices,
+        row_steps=rows.steps,
+        row_columns=rows.columns,
+        G=prediction.G,
+    )
+    add_plans(description, problem, plans, noises[-1].size)
+    description.sizes |= {
+        "HAS_FIXED_QUANTILES": not allocates_risk,
+        "GROUPS": max(len(first_rows), 1),
+        "SETTLED_FROM": count,
+        "RECOVERY_STEPS": kalman.recovery_steps(problem),
+    }
+    description.add_reals(
+        row_deviations=description.rounded_up(law.design.noise_scale * deviations),
+        quantiles=description.rounded_up(quantiles),
+        group_shares=shares[first_rows] if len(first_rows) else [1.0],
+    )
+    description.add("int", row_groups=numbers)
+    return plans, kalman
+
+
+def add_adaptive(description: Description, law: AdaptiveLaw, plans: Plans, kalman: Filter) -> None:
+    """Add the weights of the law's own monitor, at each step of the filter."""
+    judged, (measured, states) = law.judged, kalman.sensor.shape
+    count, x = len(judged.columns), np.zeros(states)
+    errors = np.zeros((len(kalman.gains), count + measured, measured))
+    pooling = np.zeros((len(kalman.gains), count + 1, count + measured))
+    for time, root in enumerate(kalman.prior_roots):
+        state = law.init()._replace(prior=Prior(x, root))
+        weights = law.monitor.observe(state, np.zeros(measured), x).weights
+        random = weights.pooling.shape[1]
+        errors[time, :random] = weights.signals_and_errors[count:, :measured]
+        pooling[time, :, :random] = weights.pooling
+    # The signals' weights are the same at every step, and none is on the prediction.
+    signals = weights.signals_and_errors[:count]
+    description.sizes |= {
+        "JUDGED": count,
+        "EVENTS": len(law.events),
+        "WINDOW": law.events[0].terms.window if law.events else 1,
+        "COUNTS_EVERY_STEP": law.problem.scope != "limit",
+        "UPCOMING": len(judged.is_set),
+        "JUDGES_LATE": law.monitor.has_feedthrough,
+    }
+    description.add_reals(
+        per_measurement=signals[:, :measured],
+        per_estimate=signals[:, measured + states : -1],
+        signal_offsets=signals[:, -1],
+        per_input=weights.per_input,
+        per_error=weights.per_error,
+        error_weights=errors,
+        error_pooling=pooling,
+    )
+    description.add(
+        "int", judged_columns=judged.columns, row_judged=judged.places[plans.row_columns]
+    )
+    description.add(
+        "bool",
+        is_measured=np.equal(weights.sights, MEASURED),
+        is_upcoming_set=judged.is_set,
+        expects_errors=errors.any(axis=(1, 2)),
+    )
+    description.add("double", event_risks=[event.terms.risk for event in law.events], pace=law.pace)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, at_time, spectral_radius, zero_padded
+from smpc.controllers.history import Rest
 from smpc.controllers.law import ControlLaw
-from smpc.controllers.start import Rest
 from smpc.export.description import Description
 from smpc.problem.problem import Problem
 

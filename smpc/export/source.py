@@ -1,9 +1,11 @@
-"""The text of the exported files."""
+"""The text of the exported files, and writing them, never over a file that is not smpc's own."""
 
+import hashlib
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,10 @@ from numpy.typing import NDArray
 from smpc.errors import InputError
 from smpc.export.description import Description, Table
 from smpc.export.recording import Step, tolerances_of
+
+_STAMP = re.compile(
+    rb"(?:/\*|#) Exported by smpc as (\w+), with the checksum (\w+)\.(?: \*/)?\r?\n"
+)
 
 _HEADERS = ("mpc", "types", "data", "algebra", "internal")
 _SOURCES = (
@@ -27,6 +33,42 @@ _SOURCES = (
     "boole",
 )
 _LONGEST_NAME = 30
+
+
+def write(folder: Path, name: str, files: Mapping[str, str]) -> None:
+    """Write the files, and remove those of an earlier export by this name that are left over."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"folder must be a folder, but {folder} is a file")
+    for path in (folder / file for file in files):
+        if (path.exists() or path.is_symlink()) and not _is_own(path, name):
+            raise InputError(
+                f"{path} is not from an export named {name!r}, or has been changed since, so "
+                "nothing was written; move that file away, or export to another folder"
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in folder.glob(f"{name}_*.[ch]"):
+        if _is_own(path, name):
+            path.unlink()
+    for file, text in files.items():
+        body = text.encode("ascii")
+        words = f"Exported by smpc as {name}, with the checksum {_checksum(body)}."
+        stamp = f"# {words}\n" if file.endswith(".txt") else f"/* {words} */\n"
+        (folder / file).write_bytes(stamp.encode("ascii") + body)
+
+
+def _is_own(path: Path, name: str) -> bool:
+    if path.is_symlink() or not path.is_file():
+        return False
+    content = path.read_bytes()
+    stamp = _STAMP.match(content)
+    if stamp is None:
+        return False
+    return (stamp[1].decode(), stamp[2].decode()) == (name, _checksum(content[stamp.end() :]))
+
+
+def _checksum(body: bytes) -> str:
+    # Version control may have changed the ends of the lines.
+    return hashlib.sha256(body.replace(b"\r\n", b"\n")).hexdigest()[:16]
 
 
 def as_name(name: Any) -> str:

@@ -4,11 +4,9 @@ import numpy as np
 
 from smpc.arrays import Array, at_time, zero_padded
 from smpc.controllers.law import State
-from smpc.controllers.tube.controller import TubeLaw
+from smpc.controllers.tube.controller import TubeLaw, TubeMemory
 from smpc.controllers.tube.error import TubeError
-from smpc.controllers.tube.memory import TubeMemory
-from smpc.controllers.tube.nominal import Start
-from smpc.controllers.tube.tail import Tail
+from smpc.controllers.tube.nominal import Start, Tail
 from smpc.export.description import Description, until_settled
 from smpc.export.plans import Plans, add_plans
 from smpc.export.plant import FOR_EVER, Filter

@@ -5,9 +5,9 @@ from scipy import special
 
 from smpc.arrays import Array, compressed
 from smpc.chance.probability import Estimate
+from smpc.inputs.validation import as_integer, as_seed
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
-from smpc.validation import as_integer, as_seed
 
 _BATCH, _DOUBT = 20_000, 1e-3
 # A row with less risk than this is not sampled, and its risk is added to the error.

@@ -23,8 +23,8 @@ import scipy
 from smpc.arrays import NO_SPREAD, Array, Indices, Mask, Symbolic
 from smpc.chance.casadi_calls import as_constant
 from smpc.chance.normal import FAR, density, tail
-from smpc.problem.charges import Charges, Term
 from smpc.problem.cost import Bill
+from smpc.problem.cost_terms import Charges, Term
 from smpc.problem.problem import Problem
 
 

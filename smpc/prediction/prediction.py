@@ -8,16 +8,15 @@ from typing import Self
 import numpy as np
 
 from smpc.arrays import Array, Mask, smallest
-from smpc.chance.candidate import Candidate
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
+from smpc.chance.task import Candidate
 from smpc.errors import InputError
 from smpc.prediction.excess import Excess
-from smpc.prediction.propagation import ClosedLoop, initial_root
 from smpc.prediction.rows import ConstraintRows
-from smpc.prediction.window import Window
-from smpc.problem.charges import Charges
+from smpc.prediction.window import ClosedLoop, Window, initial_root
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import Bill, cost_roots
+from smpc.problem.cost_terms import Charges
 from smpc.problem.problem import Problem
 
 # Beyond this growth, rounding takes more than half the digits of a plan's last steps.

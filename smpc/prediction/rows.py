@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from smpc.arrays import Array, Indices, Mask, without_rounding
 from smpc.chance.scope import Groups
-from smpc.memory import FEWER_ROWS, check_memory, memory_for
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.half_planes import HalfPlanes
-from smpc.problem.input_limits import InputLimits
+from smpc.problem.limits import InputLimits
+from smpc.problem.obstacle_map import HalfPlanes
 from smpc.problem.problem import Problem
+from smpc.resources import FEWER_ROWS, check_memory, memory_for
 
 _Entry = TypeVar("_Entry", bound=np.generic)
 

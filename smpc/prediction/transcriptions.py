@@ -10,19 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from smpc.arrays import ROUNDING, Array
-from smpc.chance.candidate import Candidate
 from smpc.chance.program import StepData, condensed_data, linear_program
 from smpc.chance.solvers import solvers_for
 from smpc.chance.solvers.newton import Newton
-from smpc.chance.task import Task
-from smpc.prediction.banded import BandedSystem
+from smpc.chance.task import Candidate, Task
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.recursive import RecursivePrediction
+from smpc.prediction.recursive import BandedSystem, RecursivePrediction
 from smpc.prediction.stagewise import StagewiseNlp
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.half_planes import HalfPlanes
+from smpc.problem.obstacle_map import HalfPlanes
 
 
 class Transcription(ABC):

@@ -1,13 +1,18 @@
-"""Which stretch of a run a prediction covers, and what is known at its start."""
+"""A stretch of a run, and how its signals respond to the first state, the inputs and the noise."""
 
-from typing import NamedTuple
+import copy
+from itertools import pairwise
+from typing import NamedTuple, Self
 
-from smpc.arrays import Array, over_time
+import numpy as np
+from scipy.linalg import lapack
+
+from smpc.arrays import Array, Mask, flushed, over_time, squared_up
 from smpc.prediction.kalman import KalmanFilter, Lost
-from smpc.problem.charges import Term
-from smpc.problem.half_planes import HalfPlanes
-from smpc.problem.move_blocks import MoveBlocks
+from smpc.problem.cost_terms import MoveBlocks, Term
+from smpc.problem.obstacle_map import HalfPlanes
 from smpc.problem.problem import Problem
+from smpc.resources import check_memory
 from smpc.riccati import Update
 
 
@@ -75,3 +80,209 @@ class Window(NamedTuple):
         if self.gain is None:
             return over_time(self.problem.data.gain, self.start, count)
         return over_time(self.gain, 0, count)
+
+
+class ClosedLoop:
+    """The plant under the problem's feedback and filter, over the steps 0…N of a window.
+
+    Its state is ``(x̂, u_prev, e)``: the estimate, the last input, and the estimation error, so
+    that ``x = x̂ + e``. Both x̂ and e include the noise's states. Without a sensor there is no e,
+    and the feedback acts on the plant's state itself. Its drives are ``(c, m, ε, v)``: the offset
+    in the policy ``u = c − K x̂``, the mean of w, its white noise, and the next measurement's noise.
+
+    Parameters
+    ----------
+    window : Window
+    is_held : (N + 1,) bool ndarray, optional
+        The steps whose input repeats the one before. By default that is the last, unless the run
+        continues.
+
+    Attributes
+    ----------
+    size, known : int
+        The length of the state, and of its part ``(x̂, u_prev)``.
+    transition : (N + 1, size, size + drives) ndarray
+        The next state, from the state and the drives.
+    signals : (N + 1, signals, size + drives) ndarray
+        ``(x, u, y, Δu)``, likewise.
+    input_drives, mean_drives, noise_drives : (N + 1, size + drives, causes) ndarray
+        How c, m, and the standard normals behind ε and v enter that vector.
+    """
+
+    def __init__(self, window: Window, is_held: Mask | None = None) -> None:
+        problem, count = window.problem, window.steps + 1
+        model, dynamics, measurement = (
+            problem.model,
+            problem.model.dynamics,
+            problem.data.measurement,
+        )
+        A, B, C, D, Bw, Dw = dynamics.augmented.over(window.start, count)
+        nx, states = dynamics.states, dynamics.augmented.states
+        errors, sensors = (0, 0) if measurement is None else (states, len(measurement.names))
+        self.known = states + model.nu
+        self.size = self.known + errors
+        self.window = window
+
+        # Below, each signal is the matrix that gives it from (state, drives), at every step.
+        sizes = [states, model.nu, errors, model.nu, model.nw, Bw.shape[2], sensors]
+        numbers = 3 * count * sum(sizes) * (self.size + model.dynamics.layout.size)
+        check_memory(numbers, f"predicting {nx:,} states", "use a shorter horizon")
+        identity = np.broadcast_to(np.eye(sum(sizes)), (count, sum(sizes), sum(sizes)))
+        estimate, u_prev, error, c, m, w, v = np.split(identity, np.cumsum(sizes[:-1]), axis=1)
+        K = dynamics.padded(window.gains(count))
+        if is_held is None:
+            is_held = np.arange(count) >= window.steps + window.continues
+        u = np.where(is_held[:, None, None], u_prev, c - K @ estimate)
+
+        self.input_drives, self.mean_drives = c.swapaxes(1, 2), m.swapaxes(1, 2)
+        self.noise_drives = w.swapaxes(1, 2) @ over_time(dynamics.white_root, window.start, count)
+        x, next_estimate = estimate, A @ estimate + B @ u
+        # The mean of w moves the plant, but is no part of the noise's states.
+        next_estimate[:, :nx] += Bw[:, :nx, : model.nw] @ m
+        if measurement is None:
+            self.transition = np.concatenate([next_estimate + Bw @ w, u], axis=1)
+        else:
+            x, prior_error = estimate + error, A @ error + Bw @ w
+            sensor = dynamics.padded(over_time(measurement.C, window.start + 1, count))
+            self._uncorrected = np.concatenate([next_estimate, u, prior_error], axis=1)
+            self._innovation = sensor @ prior_error + v
+            self.transition = self._corrected(window)
+            sensor_drives = v.swapaxes(1, 2) @ measurement.v_root
+            self.noise_drives = np.concatenate([self.noise_drives, sensor_drives], axis=2)
+        y = C @ x + D @ u + Dw[:, :, : model.nw] @ m + Dw @ w
+        self.signals = np.concatenate([x[:, :nx], u, y, u - u_prev], axis=1)
+
+    def with_prior(self, window: Window) -> Self:
+        """Return the loop of a window that differs only in what its filter knows."""
+        if window.problem.data.measurement is None:
+            return self
+        other = copy.copy(self)
+        other.window, other.transition = window, self._corrected(window)
+        return other
+
+    def _corrected(self, window: Window) -> Array:
+        """Return the transition, in which each measurement moves a part of e into x̂."""
+        assert window.kalman is not None
+        _, *later = window.kalman.updates(window.start, window.steps + 2, window.first_update())
+        correction = np.array([update.gain for update in later]) @ self._innovation
+        transition = self._uncorrected.copy()
+        transition[:, : correction.shape[1]] += correction
+        transition[:, self.known :] -= correction
+        return transition
+
+    def growth(self) -> float:
+        """Return the most that a rounding error can grow by, from any step to a later one."""
+        steps = self.transition[:-1, :, : self.size]
+        # Growth is greatest from a step at which the dynamics change, and up to another.
+        changes = np.flatnonzero((steps[1:] != steps[:-1]).any(axis=(1, 2))) + 1
+        products, growth = np.zeros((0, self.size, self.size)), 1.0
+        with np.errstate(all="ignore"):
+            for first, last in pairwise([0, *changes, len(steps)]):
+                stretch = np.linalg.matrix_power(steps[first], last - first)
+                products = np.concatenate([stretch @ products, [stretch]])
+                # An entry times its mirror image does not depend on the states' units.
+                largest = np.sqrt(np.abs(products * products.swapaxes(1, 2)).max())
+                growth = np.maximum(growth, largest)
+        return float(growth) if np.isfinite(growth) else np.inf
+
+    def roots(self, first: Array) -> Array:
+        """Return a square root of the state's covariance at each step, from that at the first.
+
+        Square roots keep a small difference between two signals with large spreads.
+        """
+        size, noises = self.size, self.transition @ self.noise_drives
+        roots = np.empty((len(noises), size, size))
+        roots[0], lower = squared_up(first), np.tri(size)
+        for step, transition in enumerate(self.transition[:-1, :, :size]):
+            grown = np.concatenate([transition.dot(roots[step]), noises[step]], axis=1)
+            factors, *_ = lapack.dgeqrf(grown.T, overwrite_a=True)
+            roots[step + 1] = factors[:size].T * lower
+        return roots
+
+    def from_start(self) -> Array:
+        """Return the response to ``(x̂, u_prev)`` at the first step."""
+        return self.respond(initial=np.eye(self.size, self.known))
+
+    def from_offsets(self) -> Array:
+        """Return the response to the model's constant terms, shape (N + 1, signals)."""
+        window, count = self.window, len(self.transition)
+        dynamics = window.problem.model.dynamics
+        offsets, states = dynamics.offsets.over(window.start, count), np.zeros((count, self.size))
+        states[1:, : dynamics.states] = offsets.x[:-1]
+        for k in range(count - 1):
+            states[k + 1] += self.transition[k, :, : self.size] @ states[k]
+        signals = (self.signals[:, :, : self.size] @ states[:, :, None])[:, :, 0]
+        signals[:, dynamics.layout.y] += offsets.y
+        return signals
+
+    def run(
+        self,
+        offsets: Array | None = None,
+        first: Array | None = None,
+        w_mean: Array | None = None,
+        normals: Array | None = None,
+    ) -> Array:
+        """Return the signals under these c, first state, mean of w and noise, each zero by default.
+
+        All have a last axis of cases. `offsets` may end before the last step.
+        """
+        count, size = len(self.transition), self.size
+        given = next(part for part in (offsets, first, w_mean, normals) if part is not None)
+        causes = np.zeros((count, self.transition.shape[2], given.shape[-1]))
+        if offsets is not None:
+            causes[: len(offsets)] += self.input_drives[: len(offsets)] @ offsets
+        if w_mean is not None:
+            causes += self.mean_drives @ w_mean
+        if normals is not None:
+            causes += self.noise_drives @ normals
+        if first is not None:
+            causes[0, :size] = first
+        for transition, now, following in zip(self.transition, causes, causes[1:], strict=False):
+            np.dot(transition, now, out=following[:size])
+        return self.signals @ causes
+
+    def respond(self, *, initial: Array | None = None, drives: Array | None = None) -> Array:
+        """Return the response of ``(x, u, y, Δu)``, shape (N + 1, signals, causes).
+
+        The causes are the columns of the first state `initial`, and then, step by step, the columns
+        of `drives`, which may end before the last step.
+        """
+        count, size = len(self.transition), self.size
+        initial = np.zeros((size, 0)) if initial is None else initial
+        drives = self.input_drives[:0] if drives is None else drives
+        at_start, (driven, _, width) = initial.shape[1], drives.shape
+        # Each driven step, and the columns of the causes that act at it.
+        step = np.arange(driven)[:, None]
+        columns = at_start + np.arange(driven * width).reshape(driven, width)
+
+        numbers = count * (size + self.signals.shape[1]) * (at_start + driven * width)
+        check_memory(numbers, f"predicting {count - 1:,} steps", "use a shorter horizon")
+        states = np.zeros((count + 1, size, at_start + driven * width))
+        states[0, :, :at_start] = initial
+        states[step + 1, :, columns] = (self.transition[:driven] @ drives).swapaxes(1, 2)
+        for k in range(count - 1):
+            states[k + 1] += self.transition[k, :, :size] @ states[k]
+        signals = self.signals[:, :, :size] @ states[:-1]
+        signals[step, :, columns] = (self.signals[:driven] @ drives).swapaxes(1, 2)
+        return flushed(signals, axis=2)
+
+
+def initial_root(window: Window) -> Array:
+    """Return a square root of the covariance of a `ClosedLoop`'s first state."""
+    kalman, model, prior = window.kalman, window.problem.model, window.prior_root
+    if kalman is None:
+        estimate, error = prior, prior[:0]
+    elif kalman.measurement is None:
+        estimate = window.first_update().posterior_root
+        error = estimate[:0]
+    elif window.measured:
+        error = window.first_update().posterior_root
+        estimate = np.zeros_like(error)
+    else:
+        # The first estimate is still random, through the state and through the sensor's noise.
+        update, v = window.first_update(), kalman.measurement.v_root
+        estimate = update.gain @ np.hstack([update.C @ prior, v])
+        error = np.hstack([prior, np.zeros((len(prior), len(v)))]) - estimate
+    u_prev = np.zeros((model.nu, estimate.shape[1]))
+    root = np.vstack([estimate, u_prev, error])
+    return root[:, root.any(axis=0)]

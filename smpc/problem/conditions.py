@@ -11,15 +11,14 @@ import numpy as np
 
 from smpc.arrays import Array, frozen
 from smpc.errors import InputError
-from smpc.labels import labels_in, series_by_name
-from smpc.problem.charges import Charges, check_have_effect
+from smpc.inputs.labels import labels_in, series_by_name
+from smpc.inputs.series import filled, from_step_0, over_horizon, rows_of
+from smpc.model.nonlinear import NonlinearModel
 from smpc.problem.checks import check_y_ref
-from smpc.problem.half_planes import HalfPlanes
+from smpc.problem.cost_terms import Charges, check_have_effect
 from smpc.problem.keywords import KEYWORDS, Keyword, check_dates, given_keywords
-from smpc.problem.nonlinear import NonlinearModel
-from smpc.problem.obstacle_map import ObstacleMap, map_of
+from smpc.problem.obstacle_map import HalfPlanes, ObstacleMap, map_of
 from smpc.problem.problem import Problem
-from smpc.problem.series import filled, from_step_0, over_horizon, rows_of
 
 ScaledBy = Literal["calibrated", "adaptive"]
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from smpc.arrays import Array, over_time
 from smpc.errors import InputError
+from smpc.inputs.validation import changed
+from smpc.model.dynamics import Integrators
+from smpc.model.model import Model, with_dynamics
 from smpc.problem.defaults import lqr
-from smpc.problem.dynamics import Integrators
-from smpc.problem.model import Model, with_dynamics
 from smpc.problem.problem import Problem
-from smpc.validation import changed
 
 
 def on_new_model(problem: Problem, model: Model) -> Problem:

@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, Indices
-from smpc.labels import labels_in
-from smpc.mistakes import check_keywords, keywords_of
-from smpc.problem.dated_series import check_dates_agree
-from smpc.problem.dynamics import Signal
-from smpc.problem.model import Model
+from smpc.inputs.labels import labels_in
+from smpc.inputs.series import as_series, check_dates_agree, filled, from_step_0, rows_of
+from smpc.inputs.validation import check_keywords, keywords_of
+from smpc.model.dynamics import Signal
+from smpc.model.model import Model
 from smpc.problem.obstacle import Obstacle
-from smpc.problem.series import as_series, filled, from_step_0, rows_of
 
 #: What a keyword takes: a scalar, a vector, an array over time, or a dict of these by signal name.
 #: `obstacles` takes a list of them.

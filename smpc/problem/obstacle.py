@@ -11,9 +11,16 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen
 from smpc.errors import InputError, printable
-from smpc.labels import column_names, matrix_by_name
-from smpc.mistakes import explains_keywords
-from smpc.validation import Immutable, as_array, as_flag, as_list, as_positive, as_semidefinite
+from smpc.inputs.labels import column_names, matrix_by_name
+from smpc.inputs.validation import (
+    Immutable,
+    as_array,
+    as_flag,
+    as_list,
+    as_positive,
+    as_semidefinite,
+    explains_keywords,
+)
 
 
 class Obstacle(Immutable):

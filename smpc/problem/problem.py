@@ -8,19 +8,41 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen, square_root, zero_padded
 from smpc.errors import InputError
-from smpc.labels import labels_in, matrix_by_name
-from smpc.mistakes import check_keywords, explains_keywords, keywords_of
-from smpc.problem.charges import Charges, check_have_effect
+from smpc.inputs.labels import labels_in, matrix_by_name
+from smpc.inputs.series import filled, rows_of
+from smpc.inputs.validation import (
+    Immutable,
+    as_choice,
+    as_covariance,
+    as_flag,
+    as_instance,
+    as_integer,
+    as_matrix,
+    as_weight,
+    check_keywords,
+    explains_keywords,
+    keywords_of,
+)
+from smpc.model.model import Model, with_dynamics
+from smpc.model.nonlinear import NonlinearModel
+from smpc.model.offset_free import integrators_for
+from smpc.model.sensor import Measurement, Sensor
 from smpc.problem.checks import (
     as_fuel_weight,
     by_signal,
+    check_horizon,
     check_stabilises,
     check_time_axes,
     check_y_ref,
 )
-from smpc.problem.data import ProblemData
-from smpc.problem.defaults import lqr
-from smpc.problem.first_reading import FirstReading
+from smpc.problem.cost_terms import (
+    Charges,
+    Weights,
+    as_control_horizon,
+    as_stage_weight,
+    check_have_effect,
+)
+from smpc.problem.defaults import FirstReading, lqr
 from smpc.problem.keywords import (
     CHARGES,
     KEYWORDS,
@@ -30,30 +52,12 @@ from smpc.problem.keywords import (
     check_dates,
     given_keywords,
 )
-from smpc.problem.limits import Limits
-from smpc.problem.model import Model, with_dynamics
-from smpc.problem.move_blocks import as_control_horizon
-from smpc.problem.nonlinear import NonlinearModel
+from smpc.problem.limits import SCOPES, ConfidenceLike, Limits, as_confidence, confidence_by_limit
 from smpc.problem.obstacle import Obstacle
 from smpc.problem.obstacle_map import as_obstacles, map_of
-from smpc.problem.offset_free import integrators_for
 from smpc.problem.polytope import Polytope, polytopes_for
-from smpc.problem.scope import SCOPES, ConfidenceLike, as_confidence, confidence_by_limit
-from smpc.problem.sensor import Measurement, Sensor
-from smpc.problem.series import filled, rows_of
-from smpc.problem.size import check_horizon
-from smpc.problem.weights import Weights, as_stage_weight
+from smpc.problem.spec import ProblemData
 from smpc.riccati import Regulator
-from smpc.validation import (
-    Immutable,
-    as_choice,
-    as_covariance,
-    as_flag,
-    as_instance,
-    as_integer,
-    as_matrix,
-    as_weight,
-)
 
 #: A series as a problem keeps it. It is a dict if it leaves some signals out.
 Series = Array | dict[str, Array]

@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 
 import smpc
 from smpc.chance.methods import as_method
-from smpc.chance.methods.scenario import scenario_count
+from smpc.chance.methods.baselines import scenario_count
 from smpc.chance.methods.tree import heaviest_tree
 from smpc.chance.normal import WEAK, pair_tail, symbolic_pair_excess, symbolic_tail, weak_pair_tails
 from smpc.chance.row_noise import RowNoise

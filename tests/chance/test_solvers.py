@@ -8,9 +8,9 @@ import scipy.optimize
 import smpc
 from smpc.chance.solvers import least_distance_qp
 from smpc.chance.solvers.base import Allocation, Proposal
+from smpc.chance.solvers.dense import Qp
 from smpc.chance.solvers.ipopt import Ipopt
 from smpc.chance.solvers.newton import Newton
-from smpc.chance.solvers.qp import Qp
 from smpc.chance.solvers.sqp import Sqp
 from tests.random_problems import FEATURES, random_case
 from tests.support import METHODS, assert_rollouts_agree, integrator, one_in, solve

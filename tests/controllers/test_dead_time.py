@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import smpc
-from tests.problem.test_delays import COLUMN, DEAD_TIMES, GAINS, LAGS
+from tests.model.test_delays import COLUMN, DEAD_TIMES, GAINS, LAGS
 from tests.support import CONTROLLERS, assert_not_below, restarted, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import smpc
-from smpc.chance.bound import QuadraticModel, SmoothBound
-from smpc.chance.method import Method
+from smpc.chance.bound import Method, QuadraticModel, SmoothBound
 from tests.support import integrator
 
 

@@ -230,7 +230,7 @@ def test_with_field_features_a_plan_keeps_its_promise_or_is_refused(case, method
         options = {"time_limit": 1e-9} if "time limit" in features else {}
     most_dense = 0 if "stage-wise" in features else 1000
     sizes = {"_MOST_DENSE_STEPS": most_dense, "_MOST_DENSE_DECISIONS": most_dense}
-    with mock.patch.multiple("smpc.controllers.linear", **sizes):
+    with mock.patch.multiple("smpc.planning.linear", **sizes):
         try:
             problem = smpc.Problem(model, **arguments)
             controller = kind(problem, method=method, **options)

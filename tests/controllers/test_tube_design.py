@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import smpc
-from smpc.controllers.tube.covariance import LoopCovariance
+from smpc.controllers.tube.error import LoopCovariance
 from tests.support import assert_not_below
 
 

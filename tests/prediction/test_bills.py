@@ -129,7 +129,7 @@ def test_without_noise_the_plan_is_cvxpys(seed):
     best = cvxpy.Problem(cvxpy.Minimize(cost), limits).solve(solver="CLARABEL")
     most = 0 if seed % 4 == 3 else 1000
     with mock.patch.multiple(
-        "smpc.controllers.linear", _MOST_DENSE_STEPS=most, _MOST_DENSE_DECISIONS=most
+        "smpc.planning.linear", _MOST_DENSE_STEPS=most, _MOST_DENSE_DECISIONS=most
     ):
         plan = solve(problem, x0, **given)
     assert plan.cost == pytest.approx(best, abs=1e-5)

@@ -18,8 +18,8 @@ def stage_wise(monkeypatch):
 
     def switch():
         for name in ("_MOST_DENSE_STEPS", "_MOST_DENSE_DECISIONS"):
-            monkeypatch.setattr(f"smpc.controllers.linear.{name}", 0)
-        monkeypatch.setattr("smpc.controllers.linear._MOST_STAGE_WISE_GROWTH", np.inf)
+            monkeypatch.setattr(f"smpc.planning.linear.{name}", 0)
+        monkeypatch.setattr("smpc.planning.linear._MOST_STAGE_WISE_GROWTH", np.inf)
 
     return switch
 
@@ -143,7 +143,7 @@ def test_what_needs_dense_matrices_names_the_alternative(kind, method, feedback)
 
 
 def test_a_long_mission_does_not_keep_every_planner(monkeypatch):
-    monkeypatch.setattr("smpc.controllers.planners._MOST_NUMBERS", 50_000)
+    monkeypatch.setattr("smpc.planning.planners._MOST_NUMBERS", 50_000)
     problem = integrator(horizon=40, y_max=0, feedback="lqr")
     mission = smpc.MissionController(problem, method="boole")
     for _ in range(20):

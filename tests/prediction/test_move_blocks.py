@@ -38,7 +38,7 @@ def test_the_plan_is_the_best_that_is_constant_over_each_block(path, solver):
     nonlinear = smpc.NonlinearModel(x, u, next_state=A @ x + B @ u, w_cov=0)
     most = 0 if path == "stage-wise" else 1000
     sizes = {"_MOST_DENSE_STEPS": most, "_MOST_DENSE_DECISIONS": most}
-    with mock.patch.multiple("smpc.controllers.linear", **sizes):
+    with mock.patch.multiple("smpc.planning.linear", **sizes):
         stated = problem(nonlinear if path == "nonlinear" else None)
         plan = solve(stated, [0, 0], solver=solver, x_ref=2)
     np.testing.assert_allclose(plan.u, by_cvxpy(), atol=1e-4)
@@ -46,9 +46,7 @@ def test_the_plan_is_the_best_that_is_constant_over_each_block(path, solver):
 
 def test_the_banded_solver_takes_blocks():
     stated = problem(smpc.Model(A, B, w_cov=1e-3), u_max=None)
-    with mock.patch.multiple(
-        "smpc.controllers.linear", _MOST_DENSE_STEPS=0, _MOST_DENSE_DECISIONS=0
-    ):
+    with mock.patch.multiple("smpc.planning.linear", _MOST_DENSE_STEPS=0, _MOST_DENSE_DECISIONS=0):
         banded = solve(stated, [0, 0], x_ref=2)
     assert banded.solver == "fast"
     np.testing.assert_allclose(banded.u, solve(stated, [0, 0], x_ref=2).u, atol=1e-4)

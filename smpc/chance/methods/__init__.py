@@ -1,14 +1,12 @@
 """The methods, by name."""
 
-from smpc.chance.method import Method
-from smpc.chance.methods.boole import Boole, BooleUniform
-from smpc.chance.methods.cantelli import Cantelli
-from smpc.chance.methods.ellipsoid import Ellipsoid
+from smpc.chance.bound import Method
+from smpc.chance.methods.baselines import Ellipsoid, Scenario
+from smpc.chance.methods.boole import Boole, BooleUniform, Cantelli
 from smpc.chance.methods.exact import Exact
-from smpc.chance.methods.scenario import Scenario
 from smpc.chance.methods.spectral import Spectral
 from smpc.chance.methods.tree import Tree
-from smpc.validation import as_choice
+from smpc.inputs.validation import as_choice
 
 __all__ = ["METHODS", "Boole", "Exact", "Scenario", "Tree", "as_method"]
 

@@ -8,14 +8,13 @@ import scipy
 from scipy import special
 
 from smpc.arrays import Array
-from smpc.chance.bound import Certificate, QuadraticModel, SmoothBound, SolveAt
-from smpc.chance.method import Method
+from smpc.chance.bound import Certificate, Method, QuadraticModel, SmoothBound, SolveAt
 from smpc.chance.methods.tree import Tree
 from smpc.chance.normal import FAR, LEAST_BEND, density, quantile, tail
 from smpc.chance.probability import SampledRisk, sample_risk
 from smpc.chance.row_noise import RowNoise
-from smpc.memory import FEWER_RANDOM_ROWS, check_memory
-from smpc.validation import as_integer, as_probability, as_seed
+from smpc.inputs.validation import as_integer, as_probability, as_seed
+from smpc.resources import FEWER_RANDOM_ROWS, check_memory
 
 _FIT_SAMPLES = 2**14
 # The deviation of a noise common to all rows that is integrated out, in place of a step function.

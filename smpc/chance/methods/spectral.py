@@ -7,11 +7,10 @@ import casadi
 import numpy as np
 
 from smpc.arrays import Array, Symbolic, compressed, smallest
-from smpc.chance.bound import Certificate, QuadraticModel, SmoothBound
-from smpc.chance.method import Method
+from smpc.chance.bound import Certificate, Method, QuadraticModel, SmoothBound
 from smpc.chance.normal import FAR, LEAST_BEND, density, symbolic_tail, tail
 from smpc.chance.row_noise import RowNoise
-from smpc.memory import FEWER_RANDOM_ROWS, check_memory
+from smpc.resources import FEWER_RANDOM_ROWS, check_memory
 
 
 @dataclass(frozen=True)

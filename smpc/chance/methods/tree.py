@@ -10,8 +10,14 @@ from scipy import special
 from scipy.sparse import csr_array
 
 from smpc.arrays import Array, Indices, Symbolic, smallest
-from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SeparableBound
-from smpc.chance.method import ByGroups, Method, Windows
+from smpc.chance.bound import (
+    RISK_RESERVE,
+    ByGroups,
+    Method,
+    QuadraticModel,
+    SeparableBound,
+    Windows,
+)
 from smpc.chance.methods.boole import BooleBound, shared_risks
 from smpc.chance.normal import (
     FAR,
@@ -27,7 +33,7 @@ from smpc.chance.normal import (
 )
 from smpc.chance.row_noise import RowNoise
 from smpc.errors import InputError
-from smpc.memory import FEWER_RANDOM_ROWS, check_memory
+from smpc.resources import FEWER_RANDOM_ROWS, check_memory
 
 # Lowering a correlation is safe (Slepian), and rounds off the kink that ρ = 1 would give.
 _HIGHEST_CORRELATION = 1 - 1e-6

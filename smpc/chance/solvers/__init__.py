@@ -2,10 +2,9 @@
 
 from smpc.chance.program import Program
 from smpc.chance.solvers.base import Solver
-from smpc.chance.solvers.dense import DenseSystem
+from smpc.chance.solvers.dense import DenseSystem, Qp
 from smpc.chance.solvers.ipopt import Ipopt
 from smpc.chance.solvers.newton import Newton
-from smpc.chance.solvers.qp import Qp
 from smpc.chance.solvers.sqp import Sqp
 
 #: The values of the argument `solver`.

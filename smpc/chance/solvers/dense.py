@@ -1,6 +1,7 @@
-"""A condensed program in the fast solvers' units, and its linear algebra for Newton's method."""
+"""A condensed program for the fast solvers: its linear algebra, and its QP for fixed quantiles."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -8,8 +9,15 @@ from scipy.linalg.blas import ddot, dgemm
 
 from smpc.arrays import NO_LIMIT, Array, Indices, plus_multiple, smallest
 from smpc.chance.program import Program, StepData
-from smpc.chance.solvers.least_distance_qp import identity, least_distance, on_unit_rows
-from smpc.chance.solvers.newton_step import Step, TailModel, modelled_limits, multiplier_ratio
+from smpc.chance.solvers.base import Allocation, Objective, Proposal
+from smpc.chance.solvers.least_distance_qp import (
+    RepeatedQp,
+    identity,
+    least_distance,
+    on_unit_rows,
+    primal_active_set,
+)
+from smpc.chance.solvers.newton import Step, TailModel, modelled_limits, multiplier_ratio
 
 
 @dataclass(slots=True)
@@ -135,3 +143,42 @@ class DenseRows:
 
     def _step_to(self, x: Array, ratio: float, duals: Array | None = None) -> Step:
         return Step(x, ddot(x, x) / 2, self._h - self._G.dot(x), ratio, duals)
+
+
+class Qp:
+    """Tightens each random row by its quantile. Its state is the last QP's multipliers."""
+
+    name = "fast"
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+
+    @cached_property
+    def _qp(self) -> RepeatedQp:
+        return RepeatedQp(self._program.unit_rows())
+
+    def takes(self, data: StepData, objective: Objective) -> bool:
+        return not objective.bound.allocates_risk
+
+    def init(self, guess: Allocation, earlier: Array | None = None) -> Array | None:
+        return earlier
+
+    def solve(self, data: StepData, objective: Objective, state: Array | None) -> Proposal | None:
+        bound, limits, program = objective.bound, data.aims.copy(), self._program
+        assert not bound.allocates_risk
+        limits[data.noise.random] -= data.noise.deviations * bound.quantiles
+        b, rows = np.minimum(limits, NO_LIMIT) / program.lengths, program.movable
+        if data.target is None:
+            found = self._qp.solve(b, state)
+            if found is None:
+                return None
+            x, duals = found
+        else:
+            sizes = np.full(len(data.target), data.size)
+            found = primal_active_set(program.unit_rows(rows), b[rows], data.target, sizes)
+            if found is None:
+                return None
+            x, duals = found.x, np.zeros(len(b))
+            duals[rows] = found.duals
+        # The QP minimises half the cost, on rows of length one.
+        return Proposal(self.name, x, 2 * duals / program.lengths, Allocation(np.zeros(0)), duals)

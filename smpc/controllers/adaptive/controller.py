@@ -6,19 +6,17 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
-from smpc.chance.method import Method
-from smpc.controllers.adaptive.account import Account
+from smpc.chance.bound import Method
 from smpc.controllers.adaptive.law import AdaptiveLaw
-from smpc.controllers.adaptive.memory import AdaptiveMemory
+from smpc.controllers.adaptive.memory import Account, AdaptiveMemory
 from smpc.controllers.base import StepReport
 from smpc.controllers.law import Design
 from smpc.controllers.receding import RecedingHorizonController
 from smpc.errors import InputError, printable
-from smpc.mistakes import explains_keywords
+from smpc.inputs.validation import as_positive, explains_keywords
+from smpc.model.model import Model
 from smpc.problem.keywords import ConditionLike
-from smpc.problem.model import Model
 from smpc.problem.problem import Problem
-from smpc.validation import as_positive
 
 _MOST_PACE = 10.0
 _MOST_PRINTED_LIMITS = 8

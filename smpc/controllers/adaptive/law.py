@@ -1,4 +1,8 @@
-"""The adaptive control law: judge the last step, set the scale, and plan as a receding horizon."""
+"""The adaptive control law: judge the last step, set the scale, and plan as a receding horizon.
+
+The *level* is the size of the one-step prediction errors over that which the model expects. It only
+makes the controller quick. The promise needs no more of it than that it has a lower bound.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,24 +12,56 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
-from smpc.controllers.adaptive.account import Account
-from smpc.controllers.adaptive.collisions import present_outputs, with_collisions
-from smpc.controllers.adaptive.events import events_of
-from smpc.controllers.adaptive.judged import JudgedLimits, Verdict
-from smpc.controllers.adaptive.memory import AdaptiveMemory, by_name, from_names
-from smpc.controllers.adaptive.monitor import Monitor, Observation
-from smpc.controllers.adaptive.reading import LOST, OpenReading, Reading
-from smpc.controllers.adaptive.scale import MOST_SCALE, next_levels, scale_of
-from smpc.controllers.diagnosis import fault_of_the_gain
+from smpc.controllers.adaptive.memory import Account, AdaptiveMemory, by_name, events_of, from_names
+from smpc.controllers.adaptive.monitor import (
+    LOST,
+    JudgedLimits,
+    Monitor,
+    Observation,
+    OpenReading,
+    Reading,
+    Verdict,
+    present_outputs,
+    with_collisions,
+)
+from smpc.controllers.document import Saved
 from smpc.controllers.law import Decision, Design, State
-from smpc.controllers.plan import INFEASIBLE, Plan
-from smpc.controllers.planner import Goal
 from smpc.controllers.receding import RecedingHorizonLaw
-from smpc.controllers.saving.document import Saved
+from smpc.inputs.validation import changed
+from smpc.model.model import Model
+from smpc.planning.diagnosis import fault_of_the_gain
+from smpc.planning.plan import INFEASIBLE, Plan
+from smpc.planning.planner import Goal
 from smpc.problem.conditions import Conditions
-from smpc.problem.model import Model
 from smpc.problem.problem import Problem
-from smpc.validation import changed
+
+MOST_SCALE, _LEAST_LEVEL = 100.0, 0.01
+# The model's own level of 1 counts as this many errors.
+_PRIOR_ERRORS = 4
+# An error counts as at most this many times the level, or one outlier would last for very long.
+_LARGEST_ERROR = 10.0
+
+
+def next_levels(
+    levels: tuple[float, ...], errors: list[float], errors_seen: int, horizon: int
+) -> tuple[float, ...]:
+    """Return the levels after one more squared error each, in the model's variances."""
+    # The mean is a plain one at first, and later a moving one.
+    weight, following = 1 / min(errors_seen + 1 + _PRIOR_ERRORS, 5 * horizon + 50), []
+    for level, error in zip(levels, errors, strict=True):
+        square = level * level
+        square += weight * (min(_LARGEST_ERROR**2 * square, error) - square)
+        following.append(min(max(math.sqrt(square), _LEAST_LEVEL), MOST_SCALE))
+    return tuple(following)
+
+
+def scale_of(level: float, factor: float, is_estimated: bool) -> float:
+    """Return a limit's scale, where `factor` is ``exp(pace · debt)``."""
+    if is_estimated:
+        # An estimate is smoother than the truth, and keeps limits that the truth breaks. So it
+        # earns no credit, and no less than the model's noise.
+        level, factor = max(level, 1.0), max(factor, 1.0)
+    return min(level * factor, MOST_SCALE)
 
 
 class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):

@@ -1,14 +1,117 @@
-"""What the adaptive controller remembers, and how that carries over to other limits or terms."""
+"""The events whose rates are held, their debts, and how those carry over to other limits.
 
+With α the risk allowed and n the steps in a window, each window that is not excused adds
+``(failed − α) / n`` to the debt. docs/guarantees.md sums that to the promise.
+
+References
+----------
+Gibbs and Candès, "Adaptive conformal inference under distribution shift", NeurIPS 2021.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array
-from smpc.controllers.adaptive.account import Account
-from smpc.controllers.adaptive.events import Event
-from smpc.controllers.adaptive.reading import OpenReading, Reading
-from smpc.controllers.saving.document import Saved, are_same
+from smpc.arrays import Array, Indices
+from smpc.controllers.adaptive.monitor import ESTIMATED, LOST, OpenReading, Reading, Verdict
+from smpc.controllers.document import Saved, are_same
+from smpc.problem.problem import Problem
+
+# The credit from safe windows lowers the scale by at most exp(−1.5), so that a long calm stretch
+# cannot pay for a long run of failures.
+_MOST_CREDIT = 1.5
+
+
+class Terms(NamedTuple):
+    """What is promised of an event, and how quickly its debt moves the scale."""
+
+    risk: float
+    #: The steps in a window.
+    window: int
+    pace: float
+
+
+class Account(NamedTuple):
+    """The record of one event. One window ends at each step that is judged."""
+
+    windows: int = 0
+    #: The windows with a violation, and those among them that no margin could have saved.
+    failed: int = 0
+    excused: int = 0
+    debt: float = 0.0
+    #: How many later windows still hold the last violation, and the last one without an excuse.
+    still_failing: int = 0
+    still_charged: int = 0
+
+    @property
+    def rate(self) -> float:
+        """The share of the windows that were safe; NaN before the first."""
+        return 1 - self.failed / self.windows if self.windows else math.nan
+
+    def after_step(
+        self, terms: Terms, is_violated: bool, has_excuse: bool, earns_credit: bool
+    ) -> "Account":
+        """Return the account with the window that ends at one more step."""
+        failing = terms.window if is_violated else self.still_failing
+        charged = terms.window if is_violated and not has_excuse else self.still_charged
+        is_failed, is_charged = failing > 0, charged > 0
+        is_excused, debt = is_failed and not is_charged, self.debt
+        if not is_excused:
+            least = -_MOST_CREDIT / terms.pace if earns_credit else min(debt, 0.0)
+            debt = max(debt + (is_charged - terms.risk) / terms.window, least)
+        failed, excused = self.failed + is_failed, self.excused + is_excused
+        return Account(
+            self.windows + 1, failed, excused, debt, failing - is_failed, charged - is_charged
+        )
+
+
+class Outcome(NamedTuple):
+    """How one step turned out for an event."""
+
+    #: The places of the limits that were seen to be violated.
+    violated: list[int]
+    #: For each of its limits, whether that was judged by an estimate.
+    is_estimated: list[bool]
+
+
+class Event(NamedTuple):
+    """The limits that share one account."""
+
+    #: Their places among the limits that are judged.
+    limits: range
+    terms: Terms
+    #: Whether a step counts, as a safe one, when none of them is in force.
+    counts_every_step: bool
+
+    def outcome(self, reading: Reading, verdict: Verdict) -> Outcome | None:
+        """Judge a step; None if it does not count. A user's verdict comes before the reading."""
+        violated, is_estimated, is_due = [], [], self.counts_every_step and bool(self.limits)
+        has_gap = False
+        for limit in self.limits:
+            said, room, sight = verdict[limit], reading.room.item(limit), reading.sights[limit]
+            is_estimated.append(said is None and sight == ESTIMATED)
+            is_due = is_due or room < math.inf
+            if said is None and sight == LOST:
+                has_gap = has_gap or room != math.inf
+            # A room of NaN does not show that the limit held.
+            elif said or (said is None and not room >= 0):
+                violated.append(limit)
+        # One violation shows that a step has failed, but it takes every limit to show it safe.
+        return Outcome(violated, is_estimated) if violated or (is_due and not has_gap) else None
+
+
+def events_of(problem: Problem, columns: Indices, pace: float) -> list[Event]:
+    """Return the events of the limits in these columns of the problem's table."""
+    if problem.scope == "limit":
+        confidences = enumerate(problem.data.confidences[columns].tolist())
+        return [
+            Event(range(place, place + 1), Terms(1 - confidence, 1, pace), counts_every_step=False)
+            for place, confidence in confidences
+        ]
+    window = problem.horizon if problem.scope == "horizon" else 1
+    terms = Terms(1 - problem.data.confidence, window, pace)
+    return [Event(range(len(columns)), terms, counts_every_step=True)]
 
 
 class AdaptiveMemory(NamedTuple):

@@ -1,20 +1,158 @@
-"""What a measurement shows of the limits on the outputs, and of the size of the noise."""
+"""The limits by which a run is judged, and what a measurement shows of them and of the noise."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpc.arrays import NO_SPREAD, Array, Indices, Mask, at_time, without_rounding, zero_padded
-from smpc.cache import BoundedCache
-from smpc.controllers.adaptive.reading import ESTIMATED, LOST, MEASURED, OpenReading, Reading
+from smpc.arrays import (
+    NO_SPREAD,
+    Array,
+    Indices,
+    Mask,
+    at_time,
+    frozen,
+    without_rounding,
+    zero_padded,
+)
 from smpc.controllers.law import Memory, State
-from smpc.problem.dynamics import Matrices
-from smpc.problem.nonlinear import NonlinearModel
-from smpc.problem.nonlinear_dynamics import linearised
+from smpc.errors import InputError
+from smpc.inputs.validation import as_choice
+from smpc.model.dynamics import Matrices
+from smpc.model.nonlinear import NonlinearModel
+from smpc.model.nonlinear_dynamics import linearised
+from smpc.planning.plan import Plan
+from smpc.problem.obstacle_map import ObstacleMap
 from smpc.problem.problem import Problem
+from smpc.resources import BoundedCache
+
+#: How a limit is seen at one step: measured, estimated, or estimated only since a sample was lost.
+MEASURED, ESTIMATED, LOST = range(3)
+
+#: What ``violated=`` says of each limit; None where it says nothing.
+Verdict = list[bool | None]
 
 _MOST_WEIGHTS = 16
 _ONE = np.ones(1)
+
+
+class Reading(NamedTuple):
+    """How far inside each limit its signal is, and how that was seen."""
+
+    #: Infinite for a limit that is not in force.
+    room: Array
+    sights: tuple[int, ...]
+
+
+class OpenReading(NamedTuple):
+    """A reading of outputs with feedthrough, which the step's input and noise have yet to move."""
+
+    reading: Reading
+    #: The input that it is for, and what another one takes off the room.
+    u: Array
+    per_input: Array
+    #: What the error in the prediction of the next state, which shows the noise, takes off it.
+    per_error: Array
+
+    def closed(self, applied: Array, error: Array) -> Reading:
+        """Return the reading as it has turned out."""
+        moved = self.per_input.dot(applied - self.u) + self.per_error.dot(error)
+        return Reading(self.reading.room - moved, self.reading.sights)
+
+
+class JudgedLimits:
+    """The limits on the outputs that a long run reaches. An input that is returned keeps its own.
+
+    Attributes
+    ----------
+    columns : (limits,) int ndarray
+        Where they are in the problem's table.
+    labels : list of str
+    places : (the table's columns,) int ndarray
+        Each column's place among them, or their number if it is not judged.
+    are_all_left_out : bool
+        Whether there are limits on the outputs, but none that a run reaches.
+    is_set, none_upcoming : (steps, limits) ndarray
+        Which are set at the next steps, up to the first at which all are; and a table of no values.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        limits = problem.data.limits
+        on_outputs = limits.is_set & ~limits.on_inputs & ~limits.on_mean
+        is_reached = np.isfinite(limits.over_long_run(problem.model, problem.horizon + 1)[-1])
+        is_judged = on_outputs & (limits.is_box | is_reached)
+        is_judged[limits.of_obstacles] = problem.obstacles is not None
+        self.columns = np.flatnonzero(is_judged)
+        self.labels = [limits.labels[column] for column in self.columns]
+        count = len(self.labels)
+        self.places = np.full(len(limits.H), count)
+        self.places[self.columns] = np.arange(count)
+        self.are_all_left_out = bool(on_outputs.any()) and not self.labels
+
+        is_set = np.isfinite(limits.receding_h[1:, self.columns])
+        self.is_set = is_set[: is_set.argmax(axis=0).max(initial=0) + 1]
+        self.none_upcoming = frozen(np.full(self.is_set.shape, np.inf))
+        self._by_name = {label: [place] for place, label in enumerate(self.labels)}
+        for name, columns in limits.columns.items():
+            if places := [place for place in self.places[columns].tolist() if place < count]:
+                self._by_name[name] = places
+        self._needs_names = problem.scope == "limit" and len(self.labels) > 1
+
+    def moved_on(self, upcoming: Array, table: Array, tolerance: Array | None) -> Array:
+        """Return the values for the steps after this one, whose plan had the limits `table`.
+
+        A limit that starts late, as after a dead time, keeps the value that it was last given.
+        """
+        given = table[1 : len(upcoming) + 1].take(self.columns, axis=1)
+        if tolerance is not None:
+            given += tolerance
+        if len(upcoming) == 1:
+            return given
+        return np.where(self.is_set, given, np.vstack([upcoming[1:], self.none_upcoming[0]]))
+
+    def largest_risks(self, plan: Plan) -> list[float]:
+        """Return the most risk that each limit has in a plan, at any one step."""
+        rows, largest = plan.details.prediction.rows, np.zeros(len(self.labels) + 1)
+        noise = plan.details.prediction.noise_under(plan.details.conditions)
+        np.maximum.at(
+            largest, self.places[rows.columns], noise.row_risks(plan.details.candidate.slack)
+        )
+        return largest[:-1].tolist()
+
+    def tolerance(self, plan: Plan) -> Array | None:
+        """Return how far rounding may put an output with no variance beyond each limit."""
+        table = plan.details.tolerances(is_first=True)
+        return None if table is None else table.max(axis=0)[self.columns]
+
+    def verdict(self, violated: Any) -> Verdict:
+        """Check a user's `violated`."""
+        verdict: Verdict = [None] * len(self.labels)
+        if violated is None:
+            return verdict
+        if not isinstance(violated, Mapping):
+            said = _as_truth("violated", violated)
+            if self._needs_names and said:
+                raise InputError(
+                    "violated must say which limit it was, since scope='limit' holds a rate for "
+                    f"each; pass a dict such as {{{self.labels[0]!r}: True}}"
+                )
+            return [said] * len(self.labels)
+        # A single limit's own entry overrules that of its box or polytope.
+        for name in sorted(violated, key=lambda name: name in self.labels):
+            for place in self._by_name[as_choice("each limit in violated", name, self._by_name)]:
+                verdict[place] = _as_truth(f"violated[{name!r}]", violated[name])
+        return verdict
+
+
+def _as_truth(name: str, value: Any) -> bool:
+    """Return a truth value. A block's signal gives it as 0 or 1."""
+    array = np.asarray(value, dtype=object)
+    if array.size != 1 or not any(array.item() is v or array.item() == v for v in (True, False)):
+        raise InputError(
+            f"{name} must be True or False, or a dict of them by limit, got {value!r}; for an "
+            "array of comparisons, pass its any()"
+        )
+    return bool(array.item())
 
 
 class _Weights(NamedTuple):
@@ -205,3 +343,39 @@ def _normalisation(of_error: Array, root: Array) -> tuple[Array, Array]:
     pooling[own] = 0.0
     pooling[own, own] = 1.0
     return weights[is_random] / deviations[is_random, None], pooling[:, is_random]
+
+
+def present_outputs(problem: Problem, state: State[Memory], measurement: Array, x: Array) -> Array:
+    """Return the outputs as measured, or else by the estimate x."""
+    dynamics, sensor = problem.model.dynamics, problem.data.measurement
+    held = dynamics.expected(x, state.conditions.w_mean[:1])
+    y = dynamics.outputs(state.time, x[None, : dynamics.states], state.u_prev[None], held)[0]
+    if sensor is None or not sensor.reads_outputs:
+        return y
+    return np.where(np.isin(np.arange(len(y)), state.lost), y, measurement)
+
+
+def with_collisions(
+    reading: Reading,
+    problem: Problem,
+    state: State[Memory],
+    leg: Array,
+    present: ObstacleMap | None,
+) -> Reading:
+    """Return a reading whose last limit is the obstacles, given the outputs at the leg's two ends.
+
+    The leg must have missed the last step's obstacles, and must end outside the `present` ones.
+    """
+    last, sensor = state.conditions.obstacles, problem.data.measurement
+    is_clear, is_estimated, is_lost = True, sensor is not None and not sensor.reads_outputs, False
+    # The first leg that is judged may have no start.
+    leg = np.where(np.isnan(leg), leg[-1], leg)
+    for obstacles, y in ((last, leg), (present, leg[1:])):
+        if obstacles is not None:
+            by_obstacle = enumerate(obstacles.positions(y))
+            is_clear &= all(obstacles.is_clear(i, ends[0], ends[-1]) for i, ends in by_obstacle)
+            is_estimated |= obstacles.is_uncertain
+            is_lost |= not is_estimated and bool(obstacles.is_read[:, list(state.lost)].any())
+    room = np.inf if last is None and present is None else 1.0 if is_clear else -1.0
+    sight = LOST if is_lost else ESTIMATED if is_estimated else MEASURED
+    return Reading(np.append(reading.room[:-1], room), (*reading.sights[:-1], sight))

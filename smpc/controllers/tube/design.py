@@ -12,22 +12,21 @@ from typing import NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, Mask, at_time
-from smpc.chance.method import Method
+from smpc.chance.bound import Method
 from smpc.controllers.tube.drift import following_the_drift
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import Start
-from smpc.controllers.tube.nominal_mpc import MOST_MOVES, NominalMpc
-from smpc.controllers.tube.nominal_qp import Nominal
+from smpc.controllers.tube.nominal_mpc import MOST_MOVES, Nominal, NominalMpc
 from smpc.controllers.tube.risk_shares import best_shares, has_a_choice_of_shares, quantiles_for
 from smpc.errors import InputError
-from smpc.prediction.gains import improved_stationary_gain
+from smpc.model.model import Model
+from smpc.planning.optimal_feedback import improved_stationary_gain
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import last_stage_root
+from smpc.problem.cost_terms import Weights
 from smpc.problem.defaults import lqr
-from smpc.problem.model import Model
 from smpc.problem.problem import Problem
-from smpc.problem.weights import Weights
 from smpc.riccati import is_stabilised
 
 # This fraction of the risk is shared equally, to keep transients and later references within reach.

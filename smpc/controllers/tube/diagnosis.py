@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 
 from smpc.arrays import Array, Mask, at_time, spectral_radius, steps_of
-from smpc.chance.method import Method
-from smpc.controllers.diagnosis import dead_time_advice, fault_of_the_gain
+from smpc.chance.bound import Method
 from smpc.controllers.law import ControlLaw
 from smpc.controllers.tube.error import GROWING, TubeError
 from smpc.controllers.tube.nominal import Start
-from smpc.controllers.tube.nominal_mpc import NominalMpc
-from smpc.controllers.tube.nominal_qp import NominalQp
+from smpc.controllers.tube.nominal_mpc import NominalMpc, NominalQp
 from smpc.controllers.tube.risk_shares import quantiles_for
 from smpc.errors import InfeasibleError
+from smpc.planning.diagnosis import dead_time_advice, fault_of_the_gain
+from smpc.problem.checks import check_can_condense
 from smpc.problem.conditions import Conditions
-from smpc.problem.size import check_can_condense
 from smpc.riccati import is_stabilised, reached_states
 
 ELSEWHERE = "a RecedingHorizonController or a MissionController"

@@ -1,0 +1,285 @@
+"""The plant and the promise that a state was saved for, and the changes that they allow.
+
+The open loop, the mission and the tube choose a policy or a share of the risk at their first step.
+Weights only choose among safe plans, so they may change, but the gain in force stays as it is.
+"""
+
+import json
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from smpc.arrays import Array, at_time
+from smpc.controllers.document import Saved, are_same, array_like
+from smpc.controllers.law import ControlLaw
+from smpc.errors import InputError
+from smpc.inputs.validation import changed
+from smpc.model.autoregressive import Autoregressive
+from smpc.model.dynamics import DelayLines, Dynamics, Integrators, Matrices, Offsets
+from smpc.model.model import Model, with_dynamics
+from smpc.model.nonlinear import NonlinearModel
+from smpc.problem.conditions import Conditions
+from smpc.problem.derived import on_new_model, with_integrators
+from smpc.problem.problem import Problem
+
+_NAMES = ("states", "inputs", "outputs", "disturbances")
+_OPERATING_POINT = ("x_op", "u_op", "y_op")
+_MOST_PROBES = 10
+
+#: The problem's arguments that a run takes from its saved state, until it is reset.
+INHERITED = ("hold_last_input", "x0_cov")
+
+
+def saved_plant(problem: Problem, first_model: Model, x: Array, u: Array) -> Saved:
+    """Describe the model in force, the controller's first one, and the sensor.
+
+    x and u have a row for each of some steps, at which a nonlinear model is looked at.
+    """
+    steps = slice(None, None, 1 + len(x) // _MOST_PROBES)
+    x, u = x[steps], u[steps]
+    model, integrators = problem.model, problem.model.dynamics.integrators
+    return {
+        "probe": {"x": x, "u": u},
+        "model": _described(model, x, u),
+        "first_model": None if first_model.A is model.A else _described(first_model, x, u),
+        "sensor": _described_sensor(problem),
+        "integrators": None if integrators is None else integrators._asdict(),
+    }
+
+
+def problem_for(saved: Saved, problem: Problem, first_model: Model) -> Problem:
+    """Return a controller's problem on the model that was in force when the state was saved."""
+    model = _model_in_force(saved, [problem.model, first_model])
+    for what, is_same in (
+        ("sensor", are_same(saved["sensor"], _described_sensor(problem))),
+        ("offset_free", (saved["integrators"] is not None) == problem.offset_free),
+    ):
+        if not is_same:
+            raise InputError(
+                f"saved is for a problem with another {what}, so its estimate means something "
+                f"else; build the controller with the {what} that it had, or start anew"
+            )
+    if model is not problem.model:
+        problem = on_new_model(problem, model)
+    own = problem.model.dynamics.integrators
+    if own is None or are_same(saved["integrators"], own._asdict()):
+        return problem
+    # The disturbance was estimated in these units.
+    integrators = Integrators(*(np.array(saved["integrators"][name]) for name in own._fields))
+    return with_integrators(problem, integrators)
+
+
+def _model_in_force(saved: Saved, models: list[Model]) -> Model:
+    """Return one of the controller's own models, or else the one that `step` had been given."""
+    x, u = (np.array(saved["probe"][name], dtype=float) for name in ("x", "u"))
+    last, first = saved["model"], saved["first_model"]
+    described = [_described(model, x, u) for model in models]
+    for model, own in zip(models, described, strict=True):
+        if are_same(last, own):
+            return model
+    if first is not None and any(are_same(first, own) for own in described):
+        if "response" in last:
+            raise InputError(
+                "saved is for a NonlinearModel that was given to step, and JSON cannot hold its "
+                "equations; build the controller on that model"
+            )
+        return _built(last)
+    own = described[0]
+    differs = next(name for name in {**last, **own} if not are_same(last.get(name), own.get(name)))
+    what = "equations" if differs == "response" or differs not in own else differs
+    raise InputError(
+        f"saved is for another plant, whose model differs in its {what}. Build the controller on "
+        "the model that it had; a receding horizon can then take the new one by step(x, model=)"
+    )
+
+
+def _described(model: Model, x: Array, u: Array) -> dict[str, Any]:
+    """Return all that makes a linear model. A nonlinear one is known by its response."""
+    dynamics, noise = model.dynamics, model.dynamics.noise
+    described = {name: getattr(model, name) for name in (*_NAMES, "dt", *_OPERATING_POINT)}
+    if model.w_op is not None:
+        described["w_op"] = model.w_op
+    if delays := sorted(model.delays.items(), key=str):
+        described["delays"] = {
+            "names": [json.dumps(name) for name, _ in delays],
+            "times": [time for _, time in delays],
+        }
+    described["noise"] = {
+        "cov": noise.root @ noise.root.swapaxes(-1, -2),
+        "deviations": np.linalg.norm(noise.root, axis=-1),
+        "coefficients": np.split(noise.H, noise.order, axis=1) if noise.order else None,
+        "mean": noise.bias,
+        "is_named_by_states": bool(dynamics.w_aliases),
+    }
+    if isinstance(model, NonlinearModel):
+        if model.parameters:
+            described["parameters"] = {
+                "names": model.parameters,
+                "mean": model.p_mean,
+                "cov": model.p_cov,
+            }
+        fits = (x.shape[1], u.shape[1]) == (dynamics.states, model.nu)
+        return described | {"response": _response(model, x, u) if fits else None}
+    matrices = {name: getattr(model, name) for name in Matrices._fields}
+    if model.delays:
+        described["delay lines"] = dynamics.matrices._asdict() | {"lengths": dynamics.lines.lengths}
+    return described | matrices | {"offsets": dynamics.offsets._asdict()}
+
+
+def _response(model: Model, x: Array, u: Array) -> dict[str, Any]:
+    """Return each next state and output at these points, and under slightly other u and w."""
+    dynamics, noise = model.dynamics, model.dynamics.noise
+    deviations = np.linalg.norm(at_time(noise.root, 0), axis=1)
+    other_u = u + 0.01 * np.maximum(np.abs(u), 1) / np.arange(1, model.nu + 1)
+    w = noise.bias + np.repeat([0 * deviations, deviations], len(x), axis=0)
+    points = np.vstack([x, x]), np.vstack([u, other_u]), w
+    signals = np.hstack([dynamics.next_states(0, *points), dynamics.outputs(0, *points)])
+    return {str(i): signal for i, signal in enumerate(np.nan_to_num(signals.T, posinf=0, neginf=0))}
+
+
+def _built(saved: Saved) -> Model:
+    """Return the linear model of a description."""
+    arguments = {
+        name: saved[name] for name in (*_NAMES, "dt", *_OPERATING_POINT, *Matrices._fields)
+    }
+    noise = saved["noise"]
+    if noise["is_named_by_states"]:
+        arguments |= {"Bw": None, "disturbances": None}
+    if noise["coefficients"] is None and not any(noise["mean"]):
+        arguments["w_cov"] = noise["cov"]
+    else:
+        size = len(noise["mean"])
+        lags = np.reshape(noise["coefficients"] or [], (-1, size, size))
+        arguments["noise"] = Autoregressive(lags, noise["cov"], mean=noise["mean"])
+    model = Model(**arguments, w_op=saved.get("w_op"))
+    offsets = Offsets(*(np.array(saved["offsets"][name], dtype=float) for name in Offsets._fields))
+    own = model.dynamics
+    if "delays" not in saved:
+        return with_dynamics(model, own.replaced(offsets=offsets))
+    delayed, names = saved["delay lines"], map(json.loads, saved["delays"]["names"])
+    matrices = Matrices(*(np.array(delayed[name], dtype=float) for name in Matrices._fields))
+    lines = DelayLines(model.nx, model.nu, delayed["lengths"])
+    keys = (name if isinstance(name, str) else tuple(name) for name in names)
+    return changed(
+        model,
+        Model,
+        dynamics=Dynamics(matrices, own.noise, own.names, own.w_aliases, offsets, lines),
+        delays=dict(zip(keys, saved["delays"]["times"], strict=True)),
+    )
+
+
+def _described_sensor(problem: Problem) -> Saved | None:
+    sensor = problem.data.measurement
+    return None if sensor is None else {"C": None if sensor.reads_outputs else sensor.C}
+
+
+def saved_promise(law: ControlLaw[Any], conditions: Conditions) -> Saved:
+    """Describe the promise of a run that has begun, under these conditions."""
+    limits = law.problem.data.limits
+    saved = {"terms": _terms(law), "limits": _limits(law)}
+    if law.endless:
+        return saved
+    at = law.problem.model.dynamics.layout
+    tables = {
+        "references": conditions.references,
+        "w_mean": conditions.w_mean,
+        "u_price": conditions.prices[:, at.u],
+        "y_price": conditions.prices[:, at.y],
+        "limits": conditions.limits[:, limits.is_set],
+        # The others are the problem's own, which a retuning may change.
+        "charges": {
+            name: table
+            for name, table in conditions.charges.tables.items()
+            if not np.array_equal(table, law.conditions.charges.tables[name])
+        },
+    }
+    labels = list(compress(limits.labels, limits.is_set))
+    own = {"labels": labels, "h": law.conditions.limits[:, limits.is_set]}
+    return saved | {"conditions": tables, "own_limits": own}
+
+
+def as_promised(saved: Saved, problem: Problem) -> Problem:
+    """Return the problem with the last step and the filter's start that a run's promise is for."""
+    terms, changes = saved["terms"], {}
+    has_feedthrough = problem.model.dynamics.ever_fed_through.any()
+    if has_feedthrough and terms["hold_last_input"] != problem.hold_last_input:
+        changes["hold_last_input"] = bool(terms["hold_last_input"])
+    if problem.data.first_reading is not None and terms["x0_cov"] is not None:
+        changes["x0_cov"] = terms["x0_cov"]
+    return problem.replace(**changes) if changes else problem
+
+
+def conditions_under(saved: Saved, law: ControlLaw[Any]) -> Conditions:
+    """Return the conditions in force, or refuse a problem that the promise does not cover."""
+    for name, value in _terms(law).items():
+        if name != "hold_last_input" and not are_same(saved["terms"][name], value):
+            raise _refusal(law, f"another {name}")
+    for label, limit in _limits(law).items():
+        if label not in saved["limits"] or not are_same(saved["limits"][label]["H"], limit["H"]):
+            raise _refusal(law, f"a problem without {label} as it is now")
+        if not are_same(1 - saved["limits"][label]["confidence"], 1 - limit["confidence"]):
+            raise _refusal(law, "another confidence")
+    return law.conditions if law.endless else _conditions_of_horizon(saved, law)
+
+
+def _conditions_of_horizon(saved: Saved, law: ControlLaw[Any]) -> Conditions:
+    """Return the saved conditions, with each limit that `step` had not changed as the problem's."""
+    limits, conditions = law.problem.data.limits, law.conditions
+    labels, own = list(compress(limits.labels, limits.is_set)), conditions.limits[:, limits.is_set]
+    was_own = np.array(saved["own_limits"]["h"], dtype=float)
+    was = np.array(saved["conditions"]["limits"], dtype=float)
+    if list(saved["own_limits"]["labels"]) != labels or (np.isinf(own) != np.isinf(was_own)).any():
+        raise _refusal(law, "limits at other steps or on other signals")
+    table = conditions.limits.copy()
+    table[:, limits.is_set] = now = np.where(was == was_own, own, was)
+    is_tighter = (now < was) & ~np.isclose(now, was, rtol=1e-12, atol=0)
+    if is_tighter.any():
+        raise _refusal(law, f"a looser {labels[is_tighter.any(axis=0).argmax()]}")
+    tables, at = saved["conditions"], law.problem.model.dynamics.layout
+    prices, charges = np.zeros_like(conditions.prices), tables["charges"]
+    prices[:, at.u], prices[:, at.y] = tables["u_price"], tables["y_price"]
+    return replace(
+        conditions,
+        references=array_like(conditions.references, tables["references"]),
+        w_mean=array_like(conditions.w_mean, tables["w_mean"]),
+        prices=prices,
+        limits=table,
+        charges=conditions.charges.changed({k: np.array(v, float) for k, v in charges.items()}),
+    )
+
+
+def _terms(law: ControlLaw[Any]) -> Saved:
+    problem, sensor = law.problem, law.problem.data.measurement
+    root, obstacles = problem.data.initial_root, problem.data.obstacles
+    return {
+        "method": {"name": law.method.name, "level": getattr(law.method, "level", None)},
+        "horizon": problem.horizon,
+        "scope": problem.scope,
+        "hold_last_input": problem.hold_last_input,
+        "feedback": problem.feedback,
+        "v_cov": None if sensor is None else sensor.v_cov,
+        "x0_cov": root @ root.T if problem.data.first_reading is None else None,
+        "set of obstacles": np.zeros(0)
+        if obstacles is None
+        else obstacles.numbers(problem.horizon),
+        "calibration": law.design.noise_scale,
+    }
+
+
+def _limits(law: ControlLaw[Any]) -> Saved:
+    limits, confidences = law.problem.data.limits, law.problem.data.confidences
+    # The two sides of a terminal mean have one label, and the first stands for both.
+    return {
+        limits.labels[column]: {"H": limits.H[column], "confidence": confidences[column]}
+        for column in np.flatnonzero(limits.is_set)[::-1]
+    }
+
+
+def _refusal(law: ControlLaw[Any], what: str) -> InputError:
+    return InputError(
+        f"saved is from a run whose promise was made for {what}, and {law.name} cannot change that "
+        "on the way. Build the controller as it was, or start a new run without loading; a "
+        "RecedingHorizonController or an AdaptiveController takes such changes"
+    )

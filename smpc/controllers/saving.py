@@ -1,0 +1,170 @@
+"""A controller's whole state as a saved document, and back. docs/restarting.md has the format."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smpc.arrays import frozen
+from smpc.controllers.document import Saved, array_like, opened, sealed
+from smpc.controllers.history import Peak
+from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.saved_problem import (
+    as_promised,
+    conditions_under,
+    problem_for,
+    saved_plant,
+    saved_promise,
+)
+from smpc.errors import InputError
+from smpc.model.model import Model
+from smpc.prediction.kalman import Prior
+from smpc.problem.obstacle import Obstacle
+from smpc.problem.obstacle_map import ObstacleMap
+
+
+def saved_obstacles(obstacles: ObstacleMap | None, steps: int) -> list[Saved]:
+    """Describe some obstacles over so many steps."""
+    if obstacles is None:
+        return []
+    paths, covs, saved = obstacles.paths(steps), obstacles.covs(steps), []
+    for index, each in enumerate(obstacles.obstacles):
+        size = each.vertices.shape[1]
+        saved.append({
+            "vertices": each.vertices,
+            "radius": each.radius,
+            "outputs": obstacles.coordinates[index, :size].argmax(axis=1),
+            "path": paths[index, :, :size],
+            "path_cov": covs[index, :, :size, :size],
+            "between_steps": each.between_steps,
+            "name": obstacles.names[index],
+        })  # fmt: skip
+    return saved
+
+
+def obstacles_of(saved: list[Saved], model: Model) -> ObstacleMap | None:
+    """Return the obstacles of a description."""
+    obstacles = []
+    for each in saved:
+        keywords = {name: each[name] for name in ("outputs", "path", "path_cov", "name")}
+        keywords["between_steps"], vertices = (
+            bool(each["between_steps"]),
+            np.array(each["vertices"]),
+        )
+        obstacles.append(
+            Obstacle.ball(vertices, each["radius"], **keywords)
+            if each["radius"]
+            else Obstacle(vertices, **keywords)
+        )
+    return ObstacleMap(obstacles, model) if obstacles else None
+
+
+class Running(NamedTuple):
+    """All of a controller that a step can change."""
+
+    law: ControlLaw[Any]
+    state: State[Any]
+    has_warned: bool
+
+
+def as_document(running: Running, first_model: Model) -> dict[str, Any]:
+    """Return the document of a controller that was built on `first_model`."""
+    law, state, has_warned = running
+    model, at = law.problem.model, law.problem.model.dynamics.layout
+    has_promised = law.promises_the_run and state.memory is not None
+    memory = law.saved_memory(state) if state.time or has_promised else None
+    x, u = law.conditions.references[:1, at.x], model.u_op[None]
+    if memory is not None and law.is_nonlinear:
+        x, u = memory["signals"][:, at.x], memory["signals"][:, at.u]
+    return sealed(
+        {
+            "controller": law.name,
+            "plant": saved_plant(law.problem, first_model, x, u),
+            "noise_scale": law.design.noise_scale,
+            "promise": saved_promise(law, state.conditions) if has_promised else None,
+            "time": state.time,
+            "earlier_steps": state.earlier_steps,
+            "u_prev": state.u_prev,
+            "has_u_prev": state.has_u_prev,
+            "peak": state.peak and state.peak._asdict(),
+            "w_mean": state.conditions.w_mean[0],
+            "obstacles": saved_obstacles(
+                state.conditions.obstacles, 1 if law.endless else law.problem.horizon
+            ),
+            "expects_obstacles": law.problem.obstacles is not None,
+            "prior": {"mean": state.prior.mean, "root": state.prior.root},
+            "estimate": state.estimate,
+            "covered_from": state.covered_from,
+            "has_warned": has_warned,
+            "memory": memory,
+        }
+    )
+
+
+def from_document(
+    document: Any,
+    law: ControlLaw[Any],
+    first_model: Model,
+    build: Callable[[Design], ControlLaw[Any]],
+) -> Running:
+    """Return what a controller with this law becomes. `build` gives its law for another design."""
+    saved = opened(document)
+    if saved["controller"] != law.name:
+        raise InputError(
+            f"saved is the state of another kind of controller; load it into {saved['controller']}"
+            f"(problem, method=...), and not into {law.name}"
+        )
+    problem = problem_for(saved["plant"], law.problem, first_model)
+    if saved["promise"] is not None:
+        problem = as_promised(saved["promise"], problem)
+    design = law.design._replace(problem=problem)
+    if design.noise_scale == 1:
+        # A calibration cannot be had again without its simulations.
+        design = design._replace(noise_scale=float(saved["noise_scale"]))
+    if design.problem is not law.problem or design.noise_scale != law.design.noise_scale:
+        law = build(design)
+    if saved["expects_obstacles"]:
+        law, _ = law.ready_for_obstacles(law.init())
+    return Running(law, _state_of(saved, law), bool(saved["has_warned"]))
+
+
+def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
+    model, mean = law.problem.model, saved["prior"]["mean"]
+    u_prev = frozen(array_like(model.u_op, saved["u_prev"]))
+    if saved["memory"] is None:
+        # Nothing has been seen yet, so all that the user has not given is the new problem's.
+        x0 = None if mean is None else mean[: model.nx]
+        return law.init(x0, u_prev if saved["has_u_prev"] else None)
+
+    conditions = law.conditions
+    if saved["promise"] is not None:
+        conditions = conditions_under(saved["promise"], law)
+    if law.endless:
+        # Only the last step's forecast is still needed, should its input turn out otherwise.
+        w_mean = np.tile(np.array(saved["w_mean"], dtype=float), (len(conditions.w_mean), 1))
+        conditions = replace(conditions, w_mean=w_mean)
+    conditions = replace(conditions, obstacles=obstacles_of(saved["obstacles"], model))
+    estimate = saved["estimate"]
+    state: State[Any] = State(
+        time=int(saved["time"]),
+        u_prev=u_prev,
+        prior=Prior(*(np.array(part, dtype=float) for part in (mean, saved["prior"]["root"]))),
+        conditions=conditions,
+        estimate=None if estimate is None else frozen(np.array(estimate, dtype=float)),
+        covered_from=int(saved["covered_from"]),
+        earlier_steps=int(saved["earlier_steps"]),
+    )
+    state = state._replace(peak=_peak_of(saved["peak"], law, state))
+    return law.with_saved_memory(state, saved["memory"])
+
+
+def _peak_of(saved: Saved | None, law: ControlLaw[Any], state: State[Any]) -> Peak | None:
+    blank = Peak.without_steps(law.problem, state.conditions)
+    if saved is not None:
+        return Peak(*(array_like(part, saved[name]) for name, part in blank._asdict().items()))
+    if law.endless or not law.replans or not state.conditions.charges.has_peak:
+        return None
+    # Before version 3, a mission kept its peak in its conditions.
+    assert state.estimate is not None
+    return Peak.after_step(law.problem, state.conditions, state.time - 1, state.estimate, None)

@@ -1,0 +1,1 @@
+"""Read what users give: arrays, labelled tables, series and records."""

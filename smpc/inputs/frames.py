@@ -1,0 +1,264 @@
+"""Tables from pandas, polars, Arrow and xarray as pandas objects, and the times in their index.
+
+None of them is imported here unless the user has passed one of their tables.
+"""
+
+import importlib
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smpc.arrays import Array, Mask
+from smpc.errors import InputError
+
+# Text that starts with a year and a month, or has a day, a month and a year in some other order.
+_YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}\b|\d{8}T\d")
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_YEAR_LAST = re.compile(rf"\d\d?[-/.]\d\d?[-/.]\d\d|.*\b({_MONTH})[a-z]*\b.*\d{{4}}", re.IGNORECASE)
+# The common forms of that with numbers alone, of which pandas guesses only some.
+_NUMBERS = re.compile(
+    r"\d\d?(?P<mark>[-/.])\d\d?(?P=mark)(?P<year>\d\d|\d{4})"
+    r"(?P<clock> \d\d?:\d\d(?P<s>:\d\d)?(?P<half> [AP]M)?)?"
+)
+_DIGIT = re.compile(r"\d")
+# Months differ a little in length, and so do the steps of a logger's clock.
+_JITTER = 1.5
+_UNITS = (("day", 86400.0), ("hour", 3600.0), ("minute", 60.0), ("second", 1.0))
+
+# What `read_csv` and `reset_index` call a column that had no name.
+_NAMELESS = re.compile(r"Unnamed: \d+|index|level_0|")
+
+
+class Times(NamedTuple):
+    """The time of each row, in seconds since the earliest; NaN where it is missing."""
+
+    seconds: Array
+    #: The earliest, as a pandas Timestamp in UTC or as a Timedelta. None if its text is ambiguous.
+    start: Any
+
+
+def times_in(name: str, index: Any) -> Times | None:
+    """Return an index of dates or durations as times; None for any other.
+
+    A label such as "Total" is a missing time. Text that has no one reading is an error in `name`.
+    """
+    pandas = sys.modules["pandas"]
+    if not holds_times(index):
+        return None
+    index = _without_words(index)
+    if _first_text(index) is not None:
+        return _from_text(name, index)
+    if index.inferred_type == "period":
+        index = pandas.PeriodIndex(index).to_timestamp()
+    if index.dtype.kind == "m" or index.inferred_type == "timedelta":
+        index = pandas.TimedeltaIndex(index.to_numpy())
+    else:
+        index = pandas.DatetimeIndex(pandas.to_datetime(index, utc=True))
+    return None if index.isna().all() else _as_times(index)
+
+
+def holds_times(index: Any) -> bool:
+    """Tell whether a pandas index has dates, durations, or text that looks like dates."""
+    if index.dtype.kind in "Mm":
+        return True
+    first = _without_words(index[:100]).dropna()
+    if first.inferred_type in ("date", "datetime", "period", "timedelta"):
+        return True
+    text = _first_text(first)
+    return text is not None and bool(_YEAR_FIRST.match(text) or _YEAR_LAST.match(text))
+
+
+def sample_count(index: Any) -> int:
+    """Return how many rows come before a footer, such as a total below dated or numbered rows."""
+    if index.nlevels > 1 or not len(index) or not _without_words(index[-1:]).hasnans:
+        return len(index)
+    labelled = np.flatnonzero(_without_words(index).notna())
+    numbers = sys.modules["pandas"].to_numeric(index[labelled].astype(object), errors="coerce")
+    is_over_time = len(labelled) > 1 and (holds_times(index) or numbers.notna().all())
+    return int(labelled[-1]) + 1 if is_over_time else len(index)
+
+
+def period_of(seconds: Array) -> float:
+    """Return the most common step between successive times, in any order; NaN if there is none."""
+    steps = np.sort(np.diff(np.unique(seconds[~np.isnan(seconds)])))
+    if not len(steps):
+        return np.nan
+    ends = np.searchsorted(steps, 1.25 * steps, side="right")
+    first = int(np.argmax(ends - np.arange(len(steps))))
+    return float(np.median(steps[first : ends[first]]))
+
+
+def is_one_period(steps: Array | float, period: float) -> Mask:
+    """Tell which steps between two times are one period."""
+    return np.asarray((steps >= period / _JITTER) & (steps <= period * _JITTER))
+
+
+def in_words(seconds: float) -> str:
+    """Return a duration such as "15 minutes"."""
+    unit, length = next((pair for pair in _UNITS if seconds >= pair[1]), _UNITS[-1])
+    count = f"{seconds / length:.4g}"
+    return f"{count} {unit}{'' if count == '1' else 's'}"
+
+
+def _first_text(index: Any) -> str | None:
+    if index.dtype.kind not in "OUT" or index.nlevels > 1:
+        return None
+    first = next(iter(index[:100].dropna()), None)
+    return first.strip() if isinstance(first, str) else None
+
+
+def _without_words(index: Any) -> Any:
+    """Return the index with NaN for text that has no digit, and so is no time or row number."""
+    if index.dtype.kind not in "OUT" or index.nlevels > 1:
+        return index
+    is_word = [isinstance(label, str) and not _DIGIT.search(label) for label in index]
+    return index.astype(object).where(~np.array(is_word, dtype=bool)) if any(is_word) else index
+
+
+def _as_times(index: Any) -> Times:
+    seconds = (index - index.min()) / sys.modules["pandas"].Timedelta(seconds=1)
+    return Times(np.asarray(seconds, dtype=float), index.min())
+
+
+def _from_text(name: str, index: Any) -> Times:
+    """Return the one reading of some dates: the only one that fits, or that is evenly spaced."""
+    text = index.astype(object).str.strip()
+    readings, unread = [], text.dropna()
+    for layout in _layouts(_first_text(index) or ""):
+        dates = sys.modules["pandas"].to_datetime(text, format=layout, utc=True, errors="coerce")
+        missed = text[dates.isna() & text.notna()]
+        unread = min(unread, missed, key=len)
+        if not len(missed):
+            readings.append(_as_times(dates))
+    remedy = "convert its times with pandas.to_datetime(format=)"
+    if not readings:
+        raise InputError(
+            f"{name} has the row {unread[0]!r}, which cannot be read as a time like the others; "
+            f"drop it if it is no sample, or {remedy}"
+        )
+    even = [times for times in readings if _is_even(times.seconds)]
+    readings = even or readings
+    first = min(readings, key=lambda times: np.nanmax(times.seconds))
+    # Twelve days in a row may be twelve months as well, but their rows are the same either way.
+    forms = [np.argsort(times.seconds) if even else times.seconds for times in readings]
+    if all(np.array_equal(forms[0], form, equal_nan=True) for form in forms):
+        is_certain = all(times.start == first.start for times in readings)
+        return first if is_certain else first._replace(start=None)
+    raise InputError(
+        f"{name} has dates from {index[0]!r} to {index[-1]!r}, in which the day or the month may "
+        f"come first; {remedy}"
+    )
+
+
+def _is_even(seconds: Array) -> bool:
+    steps = np.diff(np.unique(seconds[~np.isnan(seconds)]))
+    return bool(is_one_period(steps, period_of(seconds)).all())
+
+
+def _layouts(text: str) -> list[str]:
+    """Return the formats that a date may be written in."""
+    if numbers := _NUMBERS.fullmatch(text):
+        dates = ["%d.%m.%Y", "%m.%d.%Y"]
+        if len(numbers["year"]) == 2:
+            dates = ["%d.%m.%y", "%m.%d.%y", "%y.%m.%d"]
+        clock = "".join([" %I:%M" if numbers["half"] else " %H:%M", ":%S" * bool(numbers["s"])])
+        clock = clock * bool(numbers["clock"]) + " %p" * bool(numbers["half"])
+        return [date.replace(".", numbers["mark"]) + clock for date in dates]
+    guess = sys.modules["pandas"].tseries.api.guess_datetime_format
+    with warnings.catch_warnings():
+        # pandas warns when it overrules `dayfirst`.
+        warnings.simplefilter("ignore", UserWarning)
+        other = "ISO8601" if _YEAR_FIRST.match(text) else guess(text, dayfirst=True)
+        return [layout for layout in (other, guess(text)) if layout is not None]
+
+
+def is_labelled(value: Any) -> bool:
+    """Tell whether `value` is a pandas Series or DataFrame."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def as_pandas(value: Any) -> Any:
+    """Return another library's table, or a list of them, in pandas; anything else as it is."""
+    if isinstance(value, list | tuple):
+        is_foreign = len(value) > 0 and _library_of(value[0]) is not None
+        return [as_pandas(item) for item in value] if is_foreign else value
+    library = _library_of(value)
+    if library is None:
+        return value
+    try:
+        pandas = importlib.import_module("pandas")
+    except ImportError as error:
+        raise InputError(
+            f"a {library} table's names and times are read through pandas; install pandas, or pass "
+            "a NumPy array with the signals in the model's order"
+        ) from error
+    if library == "polars":
+        # Its own conversion would need pyarrow.
+        if hasattr(value, "get_columns"):
+            return pandas.DataFrame({part.name: part.to_numpy() for part in value.get_columns()})
+        return pandas.Series(value.to_numpy(), name=value.name or None)
+    if library == "xarray":
+        if len(value.sizes) not in (1, 2) or (hasattr(value, "data_vars") and len(value.sizes) > 1):
+            return value
+        table = value.to_pandas()
+        return table.T if table.ndim == 2 and holds_times(table.columns) else table
+    return value.to_pandas()
+
+
+def indexed_by_time(name: str, table: Any, signals: Sequence[str] = ()) -> Any:
+    """Return a table's samples, with its one column of times as the index.
+
+    A footer, such as a total, is left out. A column that can be no signal is refused.
+    """
+    if not is_labelled(table):
+        return table
+    if len(table) and table.index[-1] not in signals:
+        table = table.iloc[: sample_count(table.index)]
+    if table.ndim == 1:
+        return table
+    pandas = sys.modules["pandas"]
+    if (
+        table.shape[1] == 1
+        and ";" in str(table.columns[0])
+        and ";" in str(table.index[:1].tolist())
+    ):
+        raise InputError(
+            f"{name} has the one column {table.columns[0]!r}, from a file that was split at its "
+            "decimal commas; give read_csv sep=';' and decimal=','"
+        )
+    if not holds_times(table.index):
+        dated = [label for label, column in table.items() if holds_times(pandas.Index(column))]
+        if len(dated) == 1 and table.shape[1] > 1:
+            table = table.set_index(dated[0])
+            table = table.iloc[: sample_count(table.index)]
+    for label, column in table.items():
+        if len(column) and column.isna().all():
+            raise InputError(
+                f"{name} has the empty column {label!r}, as a separator at the end of each line "
+                "of a file gives; drop it with dropna(axis='columns', how='all')"
+            )
+        is_nameless = isinstance(label, str) and _NAMELESS.fullmatch(label) and label not in signals
+        if is_nameless and table.shape[1] > 1 and _counts_up(column.dropna()):
+            raise InputError(
+                f"{name} has the column {label!r}, which holds row numbers; read the file with "
+                "index_col=0, or drop that column"
+            )
+    return table
+
+
+def _counts_up(column: Any) -> bool:
+    if column.dtype.kind not in "iuf" or len(column) < 2:
+        return False
+    values = column.to_numpy(dtype=float)
+    return bool((values == values.round()).all() and (np.diff(values) > 0).all())
+
+
+def _library_of(value: Any) -> str | None:
+    library = type(value).__module__.partition(".")[0]
+    is_table = library in ("polars", "pyarrow", "xarray") and hasattr(value, "to_pandas")
+    return library if is_table else None

@@ -1,0 +1,192 @@
+"""Read a record of errors into unbroken stretches."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smpc.arrays import Array, Indices, Mask, frozen
+from smpc.errors import InputError, printable
+from smpc.inputs.frames import (
+    as_pandas,
+    in_words,
+    indexed_by_time,
+    is_labelled,
+    is_one_period,
+    period_of,
+    times_in,
+)
+from smpc.inputs.labels import column_names, matrix_by_name, positions_of
+from smpc.inputs.validation import as_array, text_for_numbers
+
+# Vectors that are shorter than this are rows of one table, and never stretches.
+_SHORTEST_STRETCH = 8
+# It takes this fraction of a record's steps to make a fault more than a glitch.
+_MANY = 0.05
+
+
+class Record(NamedTuple):
+    """Stretches of shape (time, signals) without gaps, and the columns' labels if they had any."""
+
+    stretches: tuple[Array, ...]
+    labels: tuple[str, ...]
+    #: The seconds from one row to the next; NaN if the rows have no times.
+    period: float = np.nan
+    #: For a list of vectors, which may be either: the reading in which each one is a stretch.
+    as_stretches: "Record | None" = None
+
+    @property
+    def size(self) -> int:
+        """The number of signals."""
+        return self.stretches[0].shape[1]
+
+    @property
+    def names(self) -> list[str]:
+        """What to call each signal in a message."""
+        return [printable(label) for label in self.labels] or [f"w[{i}]" for i in range(self.size)]
+
+    @property
+    def samples(self) -> int:
+        """The number of rows in all stretches."""
+        return sum(map(len, self.stretches))
+
+
+def as_record(errors: Any) -> Record:
+    """Check a user's `errors`: one table with time first, or a list of them.
+
+    A row with a NaN is a gap, and so is any step between two times that is not the period.
+    """
+    errors = as_pandas(errors)
+    if isinstance(errors, np.ndarray) and errors.ndim == 3 and len(errors):
+        return _joined(list(errors))
+    if not isinstance(errors, list | tuple) or not errors or not all(map(np.iterable, errors)):
+        return _joined([errors])
+    if not _may_be_rows(errors):
+        return _joined(errors)
+    if len(errors[0]) < _SHORTEST_STRETCH:
+        return _joined([errors])
+    return _joined([errors])._replace(as_stretches=_joined(errors))
+
+
+def _joined(tables: Sequence[Any]) -> Record:
+    tables = [indexed_by_time("errors", table) for table in tables]
+    labels = column_names(tables[0])
+    stretches: list[Array] = []
+    widths, periods = set(), []
+    for table in tables:
+        if labels and table is not tables[0] and np.ndim(table) == 2:
+            table = matrix_by_name("errors", table, (), labels)
+        values = _values(table)
+        follows = np.ones(max(len(values) - 1, 0), dtype=bool)
+        if is_labelled(table) and (times := times_in("errors", table.index)) is not None:
+            # A row without a time, such as a subtotal, is no sample.
+            has_time = ~np.isnan(times.seconds)
+            periods.append(period_of(times.seconds))
+            values, follows = _in_time_order(values[has_time], times.seconds[has_time], periods[-1])
+        widths.add(values.shape[1])
+        is_missing = np.isnan(values).any(axis=1)
+        breaks = np.flatnonzero(~follows | np.diff(is_missing)) + 1
+        parts = zip(np.split(values, breaks), np.split(is_missing, breaks), strict=True)
+        stretches += [frozen(part) for part, missing in parts if len(part) and not missing[0]]
+    if len(widths) > 1:
+        raise InputError(
+            f"the stretches of errors must have one number of columns, got {sorted(widths)}"
+        )
+    if not stretches:
+        raise InputError("errors has no row without a NaN; expected shape (time, disturbances)")
+    known = sorted(period for period in periods if not np.isnan(period)) or [np.nan]
+    if known[-1] > known[0] and not is_one_period(known[-1], known[0]):
+        raise InputError(
+            f"the stretches of errors have periods from {in_words(known[0])} to "
+            f"{in_words(known[-1])}; resample them to the model's period"
+        )
+    return Record(tuple(stretches), labels, known[len(known) // 2])
+
+
+def columns_for(name: str, labels: Sequence[str], size: int, signals: Sequence[str]) -> Indices:
+    """Return which of a record's or a fit's `size` columns belongs to each disturbance."""
+    if size != len(signals):
+        columns = f", {list(labels)}" if labels else ""
+        hint = "; for a list of vectors, pass [v[:, None] for v in errors]"
+        raise InputError(
+            f"{name} is for {size} disturbances{columns}, but the model has {len(signals)}: "
+            f"{list(signals)}. Each stretch of a record has shape (time, {len(signals)})"
+            f"{hint if len(signals) == 1 and not labels else ''}"
+        )
+    return np.array(positions_of(name, labels, signals), dtype=np.intp)
+
+
+def _may_be_rows(items: Sequence[Any]) -> bool:
+    """Tell whether a list has vectors of one length, and more of them than that length."""
+    lengths = {len(item) for item in items}
+    if is_labelled(items[0]) or len(lengths) > 1 or len(items) <= max(lengths):
+        return False
+    return not any(len(item) and np.iterable(np.asarray(item, dtype=object)[0]) for item in items)
+
+
+def _values(table: Any) -> Array:
+    """Return the numbers, shape (time, signals), with NaN for what is missing."""
+    if is_labelled(table):
+        frame = table.to_frame() if table.ndim == 1 else table
+        columns = [_numbers(label, column) for label, column in frame.items()]
+        table = np.reshape(columns, (len(columns), len(frame))).T
+    elif isinstance(table, np.ma.MaskedArray):
+        table = np.where(table.mask, np.nan, table.data)
+    values = as_array("errors", table, gaps=True)
+    if values.ndim == 1:
+        values = values[:, None]
+    if values.ndim != 2 or not values.shape[1]:
+        raise InputError(
+            f"errors must have shape (time, disturbances), or be a list of such stretches; "
+            f"got shape {values.shape}"
+        )
+    return values
+
+
+def _numbers(label: Any, column: Any) -> Array:
+    name = f"the column {label!r} of errors"
+    try:
+        if column.dtype.kind not in "Mmc":
+            return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+    except (TypeError, ValueError):
+        numbers = sys.modules["pandas"].to_numeric(column.astype(object), errors="coerce")
+        unread = column[numbers.isna() & column.notna()].tolist()
+        if not unread:
+            return np.asarray(numbers, dtype=float)
+        if isinstance(unread[0], str):
+            raise text_for_numbers(name, unread[:1]) from None
+    raise InputError(
+        f"{name} must be real numbers, got {column.dtype}; select the disturbances' columns, and "
+        "make the time the index"
+    )
+
+
+def _in_time_order(values: Array, seconds: Array, period: float) -> tuple[Array, Mask]:
+    """Return the rows in order of time, and whether each but the first follows the one before."""
+    if np.isnan(period) and len(values) < 3:
+        return values, np.diff(seconds) > 0
+    if not (np.diff(seconds) > 0).all():
+        # Overlapping downloads repeat whole rows.
+        _, kept = np.unique(np.column_stack([seconds, values]), axis=0, return_index=True)
+        rows, by_time = np.sort(kept), kept
+        in_place, when_sorted = (
+            is_one_period(np.diff(seconds[i]), period) for i in (rows, by_time)
+        )
+        # Records that are in order but stacked, or whose clock is put back, stay as they are.
+        order = rows if in_place.sum() >= (1 - _MANY) * when_sorted.sum() else by_time
+        values, seconds = values[order], seconds[order]
+    steps = np.diff(seconds)
+    if np.isnan(period) or np.mean(steps == 0) > _MANY:
+        raise InputError(
+            "the times of errors repeat, with different values. Give each row its full time, with "
+            "the hour and the seconds, and each disturbance a column of its own, as pivot does. If "
+            "each row is one step as it stands, pass .to_numpy()"
+        )
+    follows = is_one_period(steps, period)
+    if (is_short := ~follows & (steps > 0) & (steps < period)).mean() > _MANY:
+        raise InputError(
+            f"errors has no one period: most rows are {in_words(period)} apart, but "
+            f"{is_short.mean():.0%} are closer; resample it to the model's period"
+        )
+    return values, follows

@@ -1,0 +1,159 @@
+"""A nonlinear plant's equations with its noise and its parameters, and their linearisation.
+
+What is *held* over a step is ``(w, p)``. Wherever a w alone is given, p is at its mean.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from smpc.arrays import Array, Indices, over_time, zero_padded
+from smpc.errors import InputError
+from smpc.model.dynamics import Dynamics, Matrices, Offsets, Parameters
+from smpc.model.flow import TOLERANCE, Flow
+from smpc.model.model import Model, with_dynamics
+
+
+class NonlinearDynamics(Dynamics):
+    """The equations of a `NonlinearModel`. Its matrices are those of the `pattern`.
+
+    If `added` is a matrix, w is no argument of the flow, and ``added @ w`` is added to ``x⁺``.
+    """
+
+    def __init__(
+        self, pattern: Model, flow: Flow, added: Array | None, parameters: Parameters | None = None
+    ) -> None:
+        linear = pattern.dynamics
+        offsets = Offsets(np.zeros((1, linear.states)), np.zeros((1, pattern.ny)))
+        super().__init__(
+            linear.at(0),
+            linear.noise,
+            linear.names,
+            linear.w_aliases,
+            offsets,
+            linear.lines,
+            None,
+            parameters,
+        )
+        self.flow, self._dt = flow, pattern.dt or 1.0
+        self._added = None if added is None else zero_padded(added.T, self.states).T
+        self._p_mean = np.zeros(0) if parameters is None else parameters.mean
+        self._moved = slice(self.states + pattern.nu)
+        self._w = slice(self._moved.stop, self._moved.stop + pattern.nw * (added is None))
+        self.has_products = added is None and flow.has_products(self._moved, self._w)
+
+    def next_states(
+        self, time: int | Indices, x: Array, u: Array, w: Array, tolerance: float = TOLERANCE
+    ) -> Array:
+        following = self.flow.values(self.points(time, x, u, w), tolerance)[:, : self.states]
+        return following + self.added_by(w)
+
+    def outputs(self, time: int | Indices, x: Array, u: Array, w: Array) -> Array:
+        return self.flow.outputs(self.points(time, x, u, w))
+
+    def points(self, steps: int | Indices, x: Array, u: Array, held: Array) -> Array:
+        """Return the flow's points at these steps."""
+        w, p = np.split(held, [self.noise.size], axis=1)
+        p = p if p.size else np.tile(self._p_mean, (len(x), 1))
+        times = np.broadcast_to(steps * self._dt, len(x))
+        return np.column_stack([x, u, *([w] if self._added is None else []), p, times])
+
+    def along(self, start: int, x: Array, u: Array, held: Array) -> Dynamics | None:
+        """Return the linearisation at the steps from `start` on; None if it is not finite."""
+        found = self._linearised(start, x, u, held)
+        if found is None:
+            return None
+        points, values, slopes = found
+        nx, pattern, parameters = self.states, self.at(0), self.parameters
+        points[:, self._w.stop : -1] -= self._p_mean
+        constants = values - (slopes @ points[:, :-1, None])[:, :, 0]
+        of_x, of_u, of_w, of_p = np.split(slopes, [nx, self._w.start, self._w.stop], axis=2)
+        Bw, Dw = (of_w[:, :nx], of_w[:, nx:]) if self._added is None else (self._added, pattern.Dw)
+        if of_u[:, nx:][:, pattern.D == 0].any():
+            raise InputError(
+                "an output of the model depends on an input here, though not at its operating "
+                "point; pass an x_op at which it does, or write the model in CasADi expressions"
+            )
+        # The rows of a plan must not depend on whether a slope happens to be zero.
+        D = np.where(of_u[:, nx:] == 0, 1e-100 * pattern.D, of_u[:, nx:])
+        matrices = Matrices(of_x[:, :nx], of_u[:, :nx], of_x[:, nx:], D, Bw, Dw)
+        offsets = Offsets(constants[:, :nx], constants[:, nx:])
+        if parameters is not None:
+            parameters = parameters._replace(B=of_p[:, :nx], D=of_p[:, nx:])
+        noise = self.noise.over(start, len(x))
+        return Dynamics(
+            matrices, noise, self.names, self.w_aliases, offsets, self.lines, None, parameters
+        )
+
+    def rough_slopes(self, steps: Indices, x: Array, u: Array, held: Array) -> Array:
+        """Return about the slopes of ``(x⁺, y)`` in ``(x, u)``, in far less time than `along`.
+
+        They take the slopes of the derivative to be constant over a step.
+        """
+        flow, nx, points = self.flow, self.states, self.points(steps, x, u, held)
+        with np.errstate(all="ignore"):
+            _, slopes = flow.smooth_points(points, flow.by_substeps(points, 0), 0)
+            slopes = slopes[:, :, self._moved]
+            if flow.period is not None and np.isfinite(slopes).all():
+                rates = np.pad(slopes[:, :nx], [(0, 0), (0, u.shape[1]), (0, 0)])
+                slopes[:, :nx] = scipy.linalg.expm(flow.period * rates)[:, :nx]
+                slopes[:, self.lines.own : nx] = self.lines.sources[:, None] == np.arange(
+                    rates.shape[2]
+                )
+        return slopes
+
+    def products(self, start: int, x: Array, u: Array, held: Array) -> Array | None:
+        """Return how each independent part of w, of one deviation, changes the slopes.
+
+        The shape is (steps, parts, nx + ny, nx + nu). None means that w multiplies no signal.
+        """
+        if not self.has_products:
+            return None
+        noise, changes = self.noise, []
+        roots = over_time(
+            np.hstack([noise.H @ noise.state_root, noise.root]) if noise.states else noise.root,
+            start,
+            len(x),
+        )
+        for part in np.flatnonzero(roots.any(axis=(0, 1))):
+            move = np.pad(roots[:, :, part], [(0, 0), (0, held.shape[1] - noise.size)])
+            above, below = (self._linearised(start, x, u, held + side * move) for side in (1, -1))
+            if above is not None and below is not None:
+                changes.append((above[2] - below[2])[:, :, self._moved] / 2)
+        return np.stack(changes, axis=1) if np.any(changes) else None
+
+    def curvature_in_parameters(
+        self, time: int, x: Array, u: Array, held: Array, root: Array
+    ) -> Array:
+        """Return a square root of what linearising misses of the next state, for this root of p."""
+        moves = np.pad(np.vstack([root.T, -root.T, 0 * root.T[:1]]), [(0, 0), (self.noise.size, 0)])
+        x, u = (np.tile(signal, (len(moves), 1)) for signal in (x, u))
+        *sides, middle = self.next_states(time, x, u, held + moves)
+        above, below = np.split(np.array(sides), 2)
+        return np.nan_to_num(above + below - 2 * middle, posinf=0, neginf=0).T
+
+    def _linearised(
+        self, start: int, x: Array, u: Array, held: Array
+    ) -> tuple[Array, Array, Array] | None:
+        """Return the points, with the flow's values and slopes there."""
+        steps = start + np.arange(len(x))
+        # A plan's last state has no next one, and the equations need not be defined so late.
+        points = self.points(np.minimum(steps, max(steps[-1] - 1, start)), x, u, held)
+        values, slopes = self.flow.linearised(points)
+        if len(x) > 1 and self.flow.depends_on_time:
+            last = self.points(steps[-1], x[-1:], u[-1:], held[-1:])
+            y, its_slopes = (part[0, self.states :] for part in self.flow.linearised(last, True))
+            values[-1, self.states :], slopes[-1, self.states :] = y, its_slopes
+        is_finite = np.isfinite(values).all() and np.isfinite(slopes).all()
+        return (points, values, slopes) if is_finite else None
+
+    def added_by(self, held: Array) -> Array | float:
+        """Return what w adds to the flow's next states, if it is no argument of the flow."""
+        return 0.0 if self._added is None else held[:, : self.noise.size] @ self._added.T
+
+
+def linearised(model: Model, start: int, x: Array, u: Array, held: Array) -> Model | None:
+    """Return the linear model along a trajectory, whose steps count from `start`."""
+    dynamics = model.dynamics
+    assert isinstance(dynamics, NonlinearDynamics)
+    linear = dynamics.along(start, x, u, held)
+    return None if linear is None else with_dynamics(model, linear, linear.matrices)

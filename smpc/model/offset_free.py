@@ -1,0 +1,53 @@
+"""The disturbance model behind ``offset_free=True``: a slow random walk for each measurement.
+
+It is Pannocchia and Rawlings's augmentation, with as many integrators as measurements. Each is in
+units of the plain filter's innovation, so nothing has to be tuned to the plant's own units.
+"""
+
+import numpy as np
+
+from smpc.arrays import ROUNDING, Array, at_time, square_root, stationary_root
+from smpc.errors import InputError
+from smpc.model.delays import without_delay_lines
+from smpc.model.dynamics import Integrators
+from smpc.model.model import Model
+from smpc.model.sensor import Measurement
+from smpc.riccati import riccati
+
+# In deviations of the innovation: what the disturbance may be at the start, and drift by in a step.
+_AT_FIRST, _DRIFT = 1.0, 0.03
+# A direction with no noise is given this fraction of the noise that the others have.
+_FLOOR = 1e-2
+
+
+def integrators_for(model: Model, measurement: Measurement | None) -> Integrators:
+    """Return disturbances that can explain any lasting innovation, and that the filter can find."""
+    # A dead time does not change what a constant disturbance does in the end.
+    plant = without_delay_lines(model.dynamics.at(0), model.dynamics.lines)
+    noise = model.dynamics.noise
+    root = _everywhere(plant.A, plant.Bw @ at_time(noise.root, 0))
+    if measurement is None:
+        gain, innovation = np.eye(model.nx), root @ root.T
+    else:
+        C = at_time(measurement.C, 0)[:, : model.nx]
+        dual = riccati(plant.A.T, C.T, root @ root.T, measurement.v_cov)
+        if dual is None:
+            raise InputError("offset_free needs a sensor that sees every unstable mode")
+        # The lasting innovation that a constant push on each state causes.
+        gain = C @ np.linalg.inv(np.eye(model.nx) - plant.A + dual.K.T @ C)
+        innovation = C @ dual.P @ C.T + measurement.v_cov
+    whitened = np.linalg.solve(np.linalg.cholesky(innovation), gain @ root)
+    inverse = np.linalg.pinv(whitened, rcond=1e-9)
+    # Sensors that repeat each other leave directions that no disturbance can explain.
+    seen = whitened @ inverse
+    return Integrators(root @ inverse, _DRIFT * seen, _AT_FIRST * seen)
+
+
+def _everywhere(A: Array, noise: Array) -> Array:
+    """Return a square root of the noise's covariance, with a little added on every state."""
+    damped = A / (1.5 * max(np.abs(np.linalg.eigvals(A)).max(), 1.0))
+    sizes = np.linalg.norm(stationary_root(damped, noise), axis=1)
+    sizes[sizes < ROUNDING * sizes.max()] = 0.0
+    fallback = sizes[sizes > 0].min() if sizes.any() else 1e-6
+    floor = _FLOOR * np.where(sizes > 0, sizes, fallback)
+    return square_root(noise @ noise.T + np.diag(floor**2))

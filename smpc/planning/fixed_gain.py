@@ -1,0 +1,129 @@
+"""The planner for a linear model under given gains. The other planners are loops around it."""
+
+import math
+
+import numpy as np
+
+from smpc.arrays import Array
+from smpc.chance.bound import Bound, Method
+from smpc.chance.certificate import no_solver_converged
+from smpc.chance.recovery import give_up_fewest
+from smpc.chance.scope import bound_for
+from smpc.chance.search import search
+from smpc.chance.solvers.base import Objective
+from smpc.chance.task import Candidate, Task
+from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.planning.diagnosis import conflict_of_hard_limits, why_infeasible
+from smpc.planning.plan import Plan
+from smpc.planning.planner import Goal, Planner, Situation
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.transcriptions import Transcription
+from smpc.prediction.window import Window
+from smpc.problem.obstacle_map import HalfPlanes
+from smpc.resources import Deadline
+
+
+def best_so_far(
+    task: Task, prediction: Prediction, bound: Bound, risk: float, situation: Situation
+) -> Candidate | None:
+    """Return the cheapest point within `risk` that has been found, or else the safest.
+
+    If none is within it, the last plan competes too, shifted by a step.
+    """
+    safe = [candidate for candidate in task.candidates if candidate.risk <= risk]
+    if safe:
+        return min(safe, key=lambda candidate: candidate.cost)
+    candidates, guide = [*task.candidates], situation.conditions.references
+    if (last := situation.last_signals) is not None:
+        guide = np.vstack([last[1:], last[-1]])
+    if (shifted := _tracking(prediction, guide, situation)) is not None:
+        candidates.append(task.certify_plainly(bound, shifted))
+    # With no confidence left, the one that is least beyond its limits is the safest.
+    return min(
+        candidates,
+        key=lambda candidate: (candidate.risk, -np.minimum(candidate.slack, 0.0).sum()),
+        default=None,
+    )
+
+
+def _tracking(prediction: Prediction, guide: Array, situation: Situation) -> Candidate | None:
+    """Return the plan that follows the signals `guide` under the feedback, within hard limits."""
+    x, u_prev, conditions = situation.x, situation.u_prev, situation.conditions
+    loop, at, steps = prediction.mean_loop, prediction.layout, prediction.window.steps
+    signals, gains = prediction.base(x, u_prev, conditions), prediction.window.gains(steps)
+    hard_limits = prediction.rows.input_limits(conditions.limits, prediction.hard)
+    is_held = prediction.blocks.is_held
+    hard_steps = set(prediction.rows.steps[prediction.hard].tolist())
+    # How the loop's state and drives differ from those of the base.
+    change, last_input = np.zeros(loop.transition.shape[2]), u_prev
+    for step in range(steps + 1):
+        if not is_held[step]:
+            unchanged = signals[step] + loop.signals[step].dot(change)
+            u = guide[step, at.u] - gains[step].dot(unchanged[at.x] - guide[step, at.x])
+            if step in hard_steps:
+                u = hard_limits.at(step).saturate(u, last_input)
+            change += loop.input_drives[step].dot(u - unchanged[at.u])
+            last_input = u
+        signals[step] += loop.signals[step].dot(change)
+        change[: loop.size], change[loop.size :] = loop.transition[step].dot(change), 0.0
+    return prediction.evaluated(signals, u_prev, conditions)
+
+
+class FixedGainPlanner(Planner):
+    """A prediction's program, with a method's bound on its rows."""
+
+    prediction: Prediction
+
+    def __init__(self, transcription: Transcription, method: Method) -> None:
+        self.transcription, self.prediction = transcription, transcription.prediction
+        super().__init__(self.prediction.window, method)
+        self.rows = self.prediction.rows
+        self._groups = self.rows.groups(self.window.problem)
+        self.bound = bound_for(method, self.prediction.noise, self.risk, self._groups)
+
+    def behind(self, half_planes: HalfPlanes) -> "FixedGainPlanner":
+        return FixedGainPlanner(self.transcription.behind(half_planes), self.method)
+
+    def for_window(self, window: Window) -> Planner | None:
+        if window.start or window.elapsed:
+            return None
+        transcription = self.transcription.with_prior(window)
+        return None if transcription is None else FixedGainPlanner(transcription, self.method)
+
+    def plan(self, situation: Situation, goal: Goal) -> Plan:
+        prediction, bound, risk = self.prediction, self.bound, situation.risk or self.risk
+        has_safest = bound.allocates_risk or bound.stand_in is not None or not bound.size
+        if goal is Goal.SAFEST and not has_safest:
+            raise InputError(
+                f"safest needs a method that shares out the risk, and {self.method.name!r} "
+                "fixes it; use method='boole', 'tree', 'spectral' or 'exact'"
+            )
+        x, u_prev, conditions = situation.x, situation.u_prev, situation.conditions
+        task = self.transcription.task(x, u_prev, conditions, is_quick=goal is Goal.ATTEMPT)
+        objective = Objective(bound, None if goal is Goal.SAFEST else risk)
+        status, found, state = search(task, objective, situation.search_state)
+
+        if status == "out-of-time":
+            found = best_so_far(task, prediction, bound, risk, situation)
+            if found is None and goal is not Goal.ATTEMPT:
+                # The hard limits come before the time limit.
+                with Deadline(math.inf):
+                    return self.plan(situation, goal)
+            status = "cheapest" if found is not None and found.risk <= risk else status
+        if found is not None and status == "cheapest":
+            return self.as_plan(prediction, found, situation, "optimal", state)
+
+        if goal is Goal.ATTEMPT:
+            raise InfeasibleError("the attempt found no safe plan")
+        if found is None:
+            raise conflict_of_hard_limits(prediction, u_prev, conditions)
+        if goal is Goal.CHEAPEST:
+            if status == "safest":
+                raise why_infeasible(prediction, self.method, found, conditions)
+            if status == "failed":
+                raise no_solver_converged("give every input a weight in R")
+            raise SolverError("the time ran out")
+        if status == "out-of-time" or found.bound is not None or (found.slack >= 0).all():
+            return self.as_plan(prediction, found, situation, "safest", state)
+        found = give_up_fewest(task, self.method, self.risk, self._groups, self.rows.columns, found)
+        return self.as_plan(prediction, found, situation, "least-violation", state)

@@ -1,0 +1,35 @@
+"""Which planner, and which transcription, a window of a linear problem gets."""
+
+from smpc.chance.bound import Method
+from smpc.planning.fixed_gain import FixedGainPlanner
+from smpc.planning.optimal_feedback import OptimalPlanner
+from smpc.planning.planner import Planner
+from smpc.prediction.condensed import CondensedPrediction
+from smpc.prediction.recursive import RecursivePrediction
+from smpc.prediction.transcriptions import Condensed, Stagewise
+from smpc.prediction.window import Window
+from smpc.problem.checks import can_condense, check_can_condense
+
+# A window with more steps and more decisions than these is not condensed, if that can be avoided.
+_MOST_DENSE_STEPS, _MOST_DENSE_DECISIONS = 300, 600
+# The stage-wise program is scaled by the inputs' effects, which must not grow by much more.
+_MOST_STAGE_WISE_GROWTH = 100.0
+
+
+def linear_planner(window: Window, method: Method, solver: str) -> Planner:
+    """Return the planner for a linear problem's kind of feedback."""
+    if window.problem.data.optimises_gains:
+        return OptimalPlanner(window, method, solver)
+    return fixed_gain_planner(window, method, solver)
+
+
+def fixed_gain_planner(window: Window, method: Method, solver: str) -> FixedGainPlanner:
+    """Return the planner under the window's gains."""
+    decisions = window.steps * window.problem.model.nu
+    is_long = window.steps > _MOST_DENSE_STEPS and decisions > _MOST_DENSE_DECISIONS
+    if method.needs_only_variances and (is_long or not can_condense(window.problem)):
+        prediction = RecursivePrediction(window)
+        if prediction.growth <= _MOST_STAGE_WISE_GROWTH:
+            return FixedGainPlanner(Stagewise(prediction, solver), method)
+        check_can_condense(window.problem, "feedback='lqr'")
+    return FixedGainPlanner(Condensed(CondensedPrediction(window), solver), method)

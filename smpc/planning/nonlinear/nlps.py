@@ -1,0 +1,235 @@
+"""The NLPs that all steps of a nonlinear problem share, and how they integrate the equations."""
+
+import copy
+
+import numpy as np
+
+from smpc.arrays import Array, Mask
+from smpc.chance.bound import Method, SmoothBound
+from smpc.chance.casadi_calls import Range
+from smpc.chance.row_noise import RowNoise
+from smpc.chance.scope import bound_for
+from smpc.inputs.validation import changed
+from smpc.model.flow import OUTPUTS_ONLY
+from smpc.model.model import with_dynamics
+from smpc.model.nonlinear_dynamics import NonlinearDynamics
+from smpc.planning.nonlinear.trajectories import CLEARANCE, Course, Start
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.recursive import RecursivePrediction
+from smpc.prediction.shooting import AFFINE, Collocation, Round, Scheme, Shooting
+from smpc.prediction.stagewise import turning_places
+from smpc.prediction.window import Window
+from smpc.problem.problem import Problem
+from smpc.resources import BoundedCache
+
+# A scheme is kept until it is this many times less accurate than asked. One that fails on some
+# trajectory is near its worst there, so the next need not be as accurate as a first choice.
+_WORSE, _NEXT_WORSE = 30, 5
+# The quickest first. With more Runge-Kutta steps than these, collocation is faster.
+_SCHEMES = (*(Scheme(substeps=n) for n in (1, 2)), *(Scheme(elements=n) for n in (1, 2, 4)))
+# Collocation has no place for a delay line that moves on.
+_WITH_DELAYS = tuple(Scheme(substeps=2**power) for power in range(11))
+
+# The NLP's own integration is about this accurate, which limits how near the optimum it comes.
+_ACCURACY = {"fast": 2e-5, "ipopt": 3e-8}
+_MOST_NLPS = 12
+# The states' range is this fraction of their size beyond their limits.
+_FENCE = 1e-2
+
+
+def scheme_for(course: Course, start: Start, accuracy: float, before: Scheme) -> Scheme:
+    """Return the cheapest scheme of about this accuracy along a trajectory, or the one `before`."""
+    flow, at, base = course.dynamics.flow.traced, course.at, start.signals
+    if flow is None or flow.period is None:
+        return AFFINE if flow is None else Scheme(substeps=0)
+    *schemes, finest = _WITH_DELAYS if len(course.dynamics.lines) else _SCHEMES
+    if before == finest:
+        return before
+    points = _points(course, base)[:-1]
+    sizes = np.maximum(course.sizes(*start), np.abs(base).max(axis=0))[at.x]
+    ends, fastest = _ends(course, base, course.misses(*start)), flow.fastest_modes(points).max()
+
+    def error(scheme: Scheme) -> float:
+        if scheme.substeps and fastest > scheme.substeps:
+            # A fast mode at rest shows no error, until IPOPT moves it.
+            return np.inf
+        with np.errstate(all="ignore"):
+            if scheme.elements:
+                found = Collocation(flow, len(sizes), scheme.elements).solved(points, ends)[:, -1]
+            else:
+                found = flow.by_substeps(points, scheme.substeps or 0)[:, at.x]
+            return float((np.abs(found - ends) / sizes).max())
+
+    if before != AFFINE and error(before) <= _WORSE * accuracy:
+        return before
+    allowed = accuracy if before == AFFINE else _NEXT_WORSE * accuracy
+    return next((scheme for scheme in schemes if error(scheme) <= allowed), finest)
+
+
+def stage_numbers(course: Course, start: Start, scheme: Scheme) -> tuple[Array, Array]:
+    """Return the `stages` and the `constants` of a `Round`."""
+    (base, linear), at, flow = start, course.at, course.dynamics.flow
+    misses = course.misses(*start)
+    if scheme == AFFINE:
+        A, B, C, D, _, _ = linear.dynamics.matrices
+        D = np.where(np.abs(D) > 1e-90, D, 0.0)
+        return np.block([[A, B], [C, D]]).reshape(len(base), -1), misses
+    points = _points(course, base)
+    with np.errstate(all="ignore"):
+        # The last step has only outputs, and the equations need not be defined so late.
+        parts = (points[:-1], 0), (points[-1:], OUTPUTS_ONLY)
+        stages = np.vstack([flow.smooth_points(p, flow.by_substeps(p, n), n)[0] for p, n in parts])
+        values = flow.by_substeps(stages, OUTPUTS_ONLY)
+        if not scheme.elements:
+            values[:-1] = flow.by_substeps(stages[:-1], scheme.substeps or 0)
+            return stages, misses - values
+        assert flow.traced is not None
+        collocation = Collocation(flow.traced, at.x.stop, scheme.elements)
+        nodes = collocation.solved(stages[:-1], _ends(course, base, misses))
+    values[:-1, at.x], nodes = nodes[:, -1], np.pad(nodes, [(0, 1), (0, 0), (0, 0)], "edge")
+    return np.hstack([stages, nodes.reshape(len(base), -1)]), misses - values
+
+
+def _points(course: Course, signals: Array) -> Array:
+    x, u = signals[:, course.at.x], signals[:, course.at.u]
+    return course.dynamics.points(course.steps, x, u, course.held)
+
+
+def _ends(course: Course, signals: Array, misses: Array) -> Array:
+    """Return the flow's own next states, which lack any noise that is added to them."""
+    ends = signals[1:, course.at.x] + misses[:-1, course.at.x]
+    return ends - course.dynamics.added_by(course.held[:-1])
+
+
+class Nlps:
+    """Builds each NLP when it is first needed. Most problems need only one.
+
+    Attributes
+    ----------
+    structure : Prediction
+        One with the problem's rows and cost, and no dynamics or spread.
+    bound : SmoothBound or None
+        The method's bound on every row that may be random; None if it fixes the quantiles.
+    """
+
+    def __init__(self, window: Window, method: Method, risk: float, solver: str) -> None:
+        self._accuracy, self._method, self.risk = _ACCURACY[solver], method, risk
+        self._built: BoundedCache[Shooting] = BoundedCache(_MOST_NLPS)
+        dynamics = window.problem.model.dynamics
+        flow = dynamics.flow.traced if isinstance(dynamics, NonlinearDynamics) else None
+        self._proportional = None if flow is None else flow.proportional_outputs()
+        self._set_rows(window)
+
+    def for_rows_of(self, window: Window) -> "Nlps":
+        """Return those of a window with half-planes. All choices of them share their NLPs."""
+        other = copy.copy(self)
+        other._set_rows(window)  # noqa: SLF001
+        return other
+
+    def _set_rows(self, window: Window) -> None:
+        self.structure, problem, method = _without_dynamics(window), window.problem, self._method
+        rows, dynamics, planes = self.structure.rows, problem.model.dynamics, window.half_planes
+        is_noisy = (
+            dynamics.white_root.any() or window.prior_root.any() or problem.sensor is not None
+        )
+        is_random = ~rows.on_mean & (~rows.on_inputs | (problem.feedback is not None)) & is_noisy
+        is_random[rows.from_table :] |= planes is not None and planes.map.is_uncertain
+        #: All of the rows that an NLP is built for.
+        self._pattern = np.concatenate(
+            [rows.steps, is_random, *turning_places(self.structure)]
+        ).tobytes()
+        noise = RowNoise(is_random[:, None].astype(float), np.zeros((0, 1)))
+        self.bound: SmoothBound | None = None
+        if method.needs_only_variances:
+            bound = bound_for(method, noise, self.risk, rows.groups(problem))
+            self.bound = bound if bound.allocates_risk else None
+        # The inputs' boxes are bounds on the variables, wherever they are hard.
+        columns = problem.data.limits.columns
+        self._is_box = (rows.columns >= columns["u_min"].start) & (
+            rows.columns < columns["u_max"].stop
+        )
+        self._is_movable = _structurally_movable(window, self.structure)
+
+    def scheme(self, course: Course, start: Start, before: Scheme) -> Scheme:
+        """Return how the NLP is to integrate the equations along a trajectory."""
+        return scheme_for(course, start, self._accuracy, before)
+
+    def nlp(self, course: Course, scheme: Scheme, allocates_risk: bool) -> Shooting:
+        """Return the NLP of a scheme."""
+        bound, flow = self.bound if allocates_risk else None, course.dynamics.flow.traced
+        key = scheme, bound is None, self._pattern
+        return self._built.get(key, lambda: Shooting(self.structure, flow, scheme, bound))
+
+    def round(
+        self,
+        course: Course,
+        start: Start,
+        scheme: Scheme,
+        prediction: Prediction | None,
+        keeps_clear: bool = True,
+    ) -> Round:
+        """Return the numbers for a solve from a trajectory, under a prediction's spread or none."""
+        (base, linear), conditions = start, course.situation.conditions
+        sizes, rows = course.sizes(base, linear), self.structure.rows
+        room, deviations = self.structure.slack(base, conditions), np.zeros(len(rows.H))
+        if prediction is not None:
+            deviations = prediction.noise_under(conditions).row_deviations
+        is_sharp = deviations == 0
+        if keeps_clear:
+            clearance = CLEARANCE * np.abs(rows.H) @ sizes
+            room = room - np.where(is_sharp & ~rows.on_inputs & ~rows.on_mean, clearance, 0.0)
+        room = np.where(is_sharp & (self._is_box | ~self._is_movable), np.inf, room)
+        stages, constants = stage_numbers(course, start, scheme)
+        prediction = prediction or self.structure.with_weights_from(course.window.start)
+        return Round(
+            prediction, conditions, base, sizes, stages, constants,
+            course.input_limits, self._fence(course, start, sizes), room, deviations,
+        )  # fmt: skip
+
+    def _fence(self, course: Course, start: Start, sizes: Array) -> Range:
+        """Return a range for the states, a little beyond the limits that are on them alone.
+
+        IPOPT may break any row on its way, and so stray to where the equations make no sense. It
+        never leaves the range of a variable.
+        """
+        (base, linear), at, limits = start, course.at, self.structure.problem.data.limits
+        low, high = (np.full_like(base[:, at.x], side * np.inf) for side in (-1, 1))
+        if self._proportional is None:
+            return Range(low[1:], high[1:])
+        table, C = course.situation.conditions.limits, linear.dynamics.at(0).C
+        for output, state in zip(*np.nonzero(self._proportional & (C != 0)), strict=True):
+            ends = np.array([limits.box(table, name)[:, output] for name in ("y_min", "y_max")])
+            ends = base[:, state] + (ends - base[:, at.y][:, output]) / C[output, state]
+            low[:, state] = np.maximum(low[:, state], ends.min(axis=0) - _FENCE * sizes[state])
+            high[:, state] = np.minimum(high[:, state], ends.max(axis=0) + _FENCE * sizes[state])
+        return Range(low[1:], high[1:])
+
+    def at_bounds(self, prediction: Prediction, slack: Array, sizes: Array) -> Mask:
+        """Return the hard limits on single inputs that a plan has reached."""
+        return self._is_box & prediction.hard & (slack <= 1e-6 * np.abs(prediction.rows.H) @ sizes)
+
+
+def _without_dynamics(window: Window) -> Prediction:
+    problem = window.problem
+    pattern = problem.model.dynamics.at(0)
+    matrices = pattern._replace(A=0 * pattern.A)
+    model = with_dynamics(problem.model, problem.model.dynamics.replaced(matrices), matrices)
+    plain = changed(problem, Problem, model=model, data=problem.data._replace(measurement=None))
+    no_gain = np.zeros((model.nu, model.dynamics.states))
+    return RecursivePrediction(window._replace(problem=plain, kalman=None, gain=no_gain))
+
+
+def _structurally_movable(window: Window, structure: Prediction) -> Mask:
+    """Return the rows to which some path leads from an input, whatever its slope."""
+    model, rows = window.problem.model, structure.rows
+    assert isinstance(model.dynamics, NonlinearDynamics)
+    at, flow = structure.layout, model.dynamics.flow.traced
+    if flow is None:
+        return np.ones(len(rows.H), dtype=bool)
+    pattern = flow.dependence()[:, : at.u.stop]
+    reached = np.ones((window.steps + 1, at.size), dtype=bool)
+    reached[0, at.x] = False
+    for step, signals in enumerate(reached):
+        following, signals[at.y] = np.split(pattern @ signals[: at.u.stop], [at.x.stop])
+        reached[step + 1 : step + 2, at.x] = following
+    return np.asarray(((rows.H != 0) & reached[rows.steps]).any(axis=1))

@@ -1,0 +1,352 @@
+"""The planner for a nonlinear model.
+
+1. Successive linearisation is tried first. A warm step ends there if it converges at once.
+2. The multiple-shooting NLP is the method, from a second start if the first one fails or ends at a
+   stationary point. It shares out the risk by a union bound.
+3. Any other method, and optimal feedback, then go on from that plan.
+4. If no plan is safe, linearised rounds find the safest.
+"""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from smpc.arrays import Array, over_time, squared_up
+from smpc.chance.bound import Method
+from smpc.chance.methods import Boole
+from smpc.chance.task import COLD
+from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.inputs.validation import changed
+from smpc.model.model import Model, with_dynamics
+from smpc.planning.fixed_gain import FixedGainPlanner
+from smpc.planning.linear import fixed_gain_planner, linear_planner
+from smpc.planning.nonlinear.gains import GainSearch
+from smpc.planning.nonlinear.iterations import NlpRounds, Outcome, Warmth, linear_rounds
+from smpc.planning.nonlinear.nlps import Nlps
+from smpc.planning.nonlinear.trajectories import Course, Start, needs_check
+from smpc.planning.plan import Plan, without_promise
+from smpc.planning.planner import Goal, Planner, Situation
+from smpc.prediction.kalman import KalmanFilter
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.window import ClosedLoop, Window, initial_root
+from smpc.problem.checks import check_can_condense
+from smpc.problem.defaults import lqr
+from smpc.problem.derived import on_linearisation
+from smpc.problem.obstacle_map import HalfPlanes
+from smpc.problem.problem import Problem
+from smpc.resources import has_deadline, is_too_late, time_is_up
+
+_SETTLED = 1e-4
+
+_QUICK_ROUNDS, _MOST_ROUNDS = 3, 80
+# After a try has failed, so many steps go straight to the NLP.
+_STEPS_WITHOUT_TRY = 4
+# A second start moves the inputs by this fraction of their size.
+_FAR_MOVE = 0.3
+_LOCAL = (
+    "The search on a nonlinear model is local, so a plan may exist that it has missed: pass guess= "
+    "with inputs near one."
+)
+
+
+def window_along(course: Course, signals: Array, linear: Model, gain: Array | None) -> Window:
+    """Return the window of a trajectory's linearisation, under these gains or the problem's own.
+
+    Noise that multiplies a state or an input also multiplies its spread. That product is white, and
+    uncorrelated with all else, so it is added as further noise of the right covariance.
+    """
+    problem = on_linearisation(course.window.problem, linear, course.window.start)
+    window = _window_of(course, problem, gain)
+    at = course.at
+    products = course.dynamics.products(
+        course.situation.time, signals[:, at.x], signals[:, at.u], course.held
+    )
+    if products is None:
+        return window
+    # Each pass gets one more step right, and unless the products dominate, a few passes get all.
+    before = 0.0
+    for _ in range(len(signals)):
+        loop = ClosedLoop(window)
+        roots = (loop.signals[:, :, : loop.size] @ loop.roots(initial_root(window)))[:, : at.u.stop]
+        deviations = np.linalg.norm(roots, axis=2)
+        if not (np.abs(deviations - before) > _SETTLED * deviations).any():
+            break
+        further = np.array([squared_up(np.hstack(parts)) for parts in products @ roots[:, None]])
+        model = with_dynamics(linear, linear.dynamics.replaced(further_noise=further))
+        window, before = (
+            _window_of(course, changed(problem, Problem, model=model), gain),
+            deviations,
+        )
+    return window
+
+
+def _window_of(course: Course, problem: Problem, gain: Array | None) -> Window:
+    window, kalman = course.window, None
+    if window.kalman is not None:
+        dynamics, measurement = problem.model.dynamics, problem.data.measurement
+        kalman = KalmanFilter(dynamics, measurement, window.kalman.first_root)
+    return window._replace(problem=problem, kalman=kalman, start=0, gain=gain, is_linearised=True)
+
+
+class _Memo(NamedTuple):
+    """What one step of a receding horizon leaves to the next."""
+
+    warmth: Warmth = Warmth()
+    steps_without_try: int = 0
+    #: Whether the last step's try has converged, so that another is known to be quick.
+    was_quick: bool = False
+
+
+class NonlinearPlanner(Planner):
+    """Loops over trajectories, around the NLP and around the planner for each linearisation."""
+
+    def __init__(self, window: Window, method: Method, solver: str) -> None:
+        super().__init__(window, method)
+        problem, self._solver = window.problem, solver
+        if problem.data.optimises_gains or not method.needs_only_variances:
+            check_can_condense(problem, "method='boole' with no feedback, 'lqr' or a gain")
+        # The NLP holds a union bound, so any other method starts from Boole's plan.
+        suits_the_gains = method.is_convex or not problem.data.optimises_gains
+        self._first_method = method if method.needs_only_variances and suits_the_gains else Boole()
+        self._nlps = Nlps(window, self._first_method, self.risk, solver)
+        self.rows = self._nlps.structure.rows
+
+    def behind(self, half_planes: HalfPlanes) -> Planner:
+        other = copy.copy(self)
+        other.window = self.window._replace(half_planes=half_planes)
+        other._nlps = self._nlps.for_rows_of(other.window)  # noqa: SLF001
+        other.rows = other._nlps.structure.rows  # noqa: SLF001
+        return other
+
+    def for_window(self, window: Window) -> Planner:
+        other = copy.copy(self)
+        other.window = window
+        return other
+
+    def plan(self, situation: Situation, goal: Goal) -> Plan:
+        memo: _Memo = situation.search_state.outer or _Memo()
+        course = Course(self.window, situation)
+        start = course.first_guess()
+        is_warm = situation.last_signals is not None and situation.guess is None
+        if is_warm:
+            memo = memo._replace(warmth=memo.warmth.one_step_later())
+        if (elsewhere := course.off_stationary_point(*start)) is not None:
+            start = elsewhere
+        tried = self._first_try(course, start, memo, is_warm, is_stationary=elsewhere is not None)
+        if tried is not None and goal is not Goal.SAFEST:
+            is_final = tried.has_converged and (is_warm or has_deadline())
+            if is_final or time_is_up():
+                return _with_memo(self._result(tried, situation, goal), _Memo(memo.warmth, 0, True))
+        has_failed = is_warm and tried is not None
+        wait = _STEPS_WITHOUT_TRY if has_failed else max(memo.steps_without_try - 1, 0)
+
+        plan, rounds = self._by_nlp(course, start, memo.warmth, is_warm)
+        memo, found = _Memo(rounds.warmth, wait), []
+        if plan is not None and plan.method == self.method.name:
+            found.append(plan)
+        # The two searches may end at different optima. One that ties is the NLP's.
+        to_beat = found[0].cost - 1e-3 * abs(found[0].cost) if found else np.inf
+        if tried is not None and tried.is_safe and tried.plan.cost < to_beat:
+            found = [tried.plan]
+        if found and goal is not Goal.SAFEST:
+            return _with_memo(found[0], memo)
+        start = rounds.start if plan is not None else rounds.least_violation() or rounds.start
+        seeks = Goal.SAFEST if goal is Goal.SAFEST else Goal.CHEAPEST_OR_SAFEST
+        try:
+            outcome = self._linear(course, start, self.method, _MOST_ROUNDS, goal=seeks)
+        except SolverError as error:
+            raise SolverError(f"{error}. {_LOCAL}") from error
+        return _with_memo(self._result(outcome, situation, goal), memo)
+
+    def prediction_for(self, signals: Array, gain: Array, situation: Situation) -> Prediction:
+        course = Course(self.window, situation)
+        if (linear := course.linear(signals)) is None:
+            raise SolverError("the model has no finite derivatives along the plan; solve again")
+        return self._fixed(course, self._first_method, signals, linear, gain).prediction
+
+    def _first_try(
+        self, course: Course, start: Start, memo: _Memo, is_warm: bool, is_stationary: bool
+    ) -> Outcome | None:
+        """Return the outcome of linearised rounds, if they are worth trying before the NLP.
+
+        A warm step needs only a few, or else they are of no use. From cold they stay nearer the
+        start than IPOPT does, and under a time limit they have a plan at any time.
+        """
+        is_in_haste = has_deadline()
+        if not is_in_haste and (is_stationary or memo.steps_without_try):
+            return None
+        if not is_in_haste and not is_warm and needs_check(course):
+            return None
+        with_gains = is_in_haste or (is_warm and course.dynamics.parameters is None)
+        if not memo.was_quick and not self._may_try(course, start, with_gains):
+            return None
+        if is_warm and not is_in_haste:
+            return self._linear(course, start, self.method, _QUICK_ROUNDS, is_a_try=True)
+        try:
+            return self._linear(course, start, self.method, _MOST_ROUNDS)
+        except (InputError, SolverError):
+            # Far from the plan, a linearisation may be too unstable to be certified.
+            return None
+
+    def _by_nlp(
+        self, course: Course, start: Start, warmth: Warmth, is_warm: bool
+    ) -> tuple[Plan | None, NlpRounds]:
+        """Return the cheapest safe plan found, by the method if possible, and its rounds."""
+        found = [self._under_gain(course, start, warmth, is_warm, None)]
+        if self.window.problem.data.optimises_gains:
+            found += self._with_better_gains(course, found[0])
+        refined = [
+            (self._refined(course, plan, rounds, is_warm), rounds) for plan, rounds in found if plan
+        ]
+        if not refined:
+            return found[0]
+        return min(refined, key=lambda each: (each[0].method != self.method.name, each[0].cost))
+
+    def _under_gain(
+        self, course: Course, start: Start, warmth: Warmth, is_warm: bool, gain: Array | None
+    ) -> tuple[Plan | None, NlpRounds]:
+        """Return the first method's plan under these gains, or the problem's own."""
+        planner_along = partial(self._fixed, course, self._first_method, gain=gain)
+        rounds = NlpRounds(self._nlps, course, start, warmth)
+        plan = None if is_too_late() else rounds.settled(planner_along, has_spread=is_warm)
+        for second in self._second_starts(course, start, plan, rounds, is_warm):
+            better = None if is_too_late() else second.settled(planner_along, has_spread=False)
+            if better is not None:
+                return (
+                    (better, second) if plan is None or better.cost < plan.cost else (plan, rounds)
+                )
+        return plan, rounds
+
+    def _second_starts(
+        self, course: Course, start: Start, plan: Plan | None, first: NlpRounds, is_warm: bool
+    ) -> Iterator[NlpRounds]:
+        rounds_from = partial(NlpRounds, self._nlps, course, warmth=Warmth(first.warmth.scheme))
+        if plan is not None:
+            if not is_warm and (elsewhere := course.off_stationary_point(*first.start)) is not None:
+                yield rounds_from(elsewhere)
+            return
+        if course.dynamics.flow.traced is not None and not first.is_out_of_reach:
+            # IPOPT has not converged, as at a kink.
+            yield rounds_from(first.start, is_affine=True)
+        # If the mean could keep the limits, it is the spread that is too large, from any start.
+        if not is_warm and first.last is None:
+            for seed in (1, 2):
+                signals = course.moved(*start, _FAR_MOVE, seed)
+                if (linear := course.linear(signals)) is not None:
+                    yield rounds_from(Start(signals, linear))
+
+    def _with_better_gains(
+        self, course: Course, without: tuple[Plan | None, NlpRounds]
+    ) -> list[tuple[Plan | None, NlpRounds]]:
+        """Return the plans under LQR and under optimised gains, given the one without feedback."""
+        problem, (_, rounds), found = self.window.problem, without, []
+        if rounds.last is None:
+            return []
+        start, warmth = rounds.start, rounds.warmth
+        with contextlib.suppress(InputError):
+            rounds = NlpRounds(self._nlps, course, start, warmth)
+            found.append(
+                (rounds.settled(partial(self._under_lqr, course), has_spread=True), rounds)
+            )
+        safe = [(plan, its_rounds) for plan, its_rounds in (without, *found) if plan is not None]
+        gain, rounds = np.zeros_like(problem.data.gain), without[1]
+        if safe:
+            cheapest, rounds = min(safe, key=lambda each: each[0].cost)
+            gain = cheapest.details.gain
+        search = GainSearch(self._nlps, course, partial(self._fixed, course, self._first_method))
+        gain = over_time(gain, 0, problem.horizon)
+        optimised = search.best_plan(rounds.start, rounds.warmth, gain, is_safe=bool(safe))
+        return found if optimised is None else [*found, optimised]
+
+    def _refined(self, course: Course, plan: Plan, rounds: NlpRounds, is_warm: bool) -> Plan:
+        """Return the method's own plan near the NLP's, if there is one."""
+        is_own, gain = self._first_method is self.method, None
+        optimises = self.window.problem.data.optimises_gains
+        # Where linearised rounds converge at once, they also settle the last digits.
+        is_of_use = not (is_own and is_warm) and not rounds.floor.any() and not is_too_late()
+        if is_of_use and self._may_try(course, rounds.start, optimises):
+            own = self._linear(
+                course, rounds.start, self.method, 1 if is_own else _QUICK_ROUNDS, is_a_try=True
+            )
+            is_as_cheap = not (is_own or optimises) or own.plan.cost <= plan.cost + 1e-5 * abs(
+                plan.cost
+            )
+            if own.is_safe and is_as_cheap:
+                candidate = own.plan.details.candidate._replace(solver=plan.solver)
+                return Plan(
+                    own.plan.details._replace(candidate=candidate), own.plan.method, "optimal"
+                )
+        if is_own:
+            return plan
+        gain = plan.details.gain if optimises else None
+        later = NlpRounds(self._nlps, course, rounds.start, Warmth(rounds.warmth.scheme))
+        better = later.settled(
+            partial(self._fixed, course, self.method, gain=gain), has_spread=True
+        )
+        # A method that tightens Boole's bound may always fall back on Boole's plan.
+        planner = self._fixed(course, self.method, *rounds.start, gain)
+        if planner.bound.looser is not None and (better is None or plan.cost < better.cost):
+            return Plan(plan.details, self.method.name, plan.status)
+        return better or plan
+
+    def _may_try(self, course: Course, start: Start, with_gains: bool = False) -> bool:
+        """Tell whether linearised rounds are quick, and can find the problem's own plan."""
+        problem = self.window.problem
+        if self._solver != "fast" or not self.window.has_quadratic_cost:
+            return False
+        if problem.data.optimises_gains and not (with_gains and not course.dynamics.has_products):
+            return False
+        return (
+            problem.data.weighs_every_input
+            or self._fixed(course, Boole(), *start, None).transcription.is_least_distance
+        )
+
+    def _linear(
+        self,
+        course: Course,
+        start: Start,
+        method: Method,
+        most_rounds: int,
+        is_a_try: bool = False,
+        goal: Goal = Goal.CHEAPEST_OR_SAFEST,
+    ) -> Outcome:
+        def planner_along(signals: Array, linear: Model) -> Planner:
+            return linear_planner(window_along(course, signals, linear, None), method, self._solver)
+
+        return linear_rounds(course, start, planner_along, goal, most_rounds, is_a_try)
+
+    def _fixed(
+        self, course: Course, method: Method, signals: Array, linear: Model, gain: Array | None
+    ) -> FixedGainPlanner:
+        return fixed_gain_planner(window_along(course, signals, linear, gain), method, self._solver)
+
+    def _under_lqr(self, course: Course, signals: Array, linear: Model) -> FixedGainPlanner:
+        data = self.window.problem.data
+        gain = lqr(linear, data.weights.over(self.window.start, len(signals)), data.fed_back, "").K
+        return self._fixed(course, self._first_method, signals, linear, gain)
+
+    def _result(self, outcome: Outcome, situation: Situation, goal: Goal) -> Plan:
+        """Return the plan of linearised rounds as the goal wants it, or raise its error."""
+        planner, plan, has_converged = outcome
+        if goal is Goal.CHEAPEST_OR_SAFEST:
+            return plan if has_converged else without_promise(plan, "least-violation")
+        if goal is not Goal.SAFEST and plan.status != "optimal":
+            try:
+                plan = planner.plan(situation._replace(search_state=COLD), goal)
+            except InfeasibleError as error:
+                raise InfeasibleError(f"{error} {_LOCAL}", error.best_confidence) from error
+        if not has_converged:
+            raise SolverError(
+                f"no plan was found that agrees with its own linearisation. {_LOCAL} It may also "
+                "help to limit the inputs, to raise R or rate_weight, or to shorten horizon."
+            )
+        return plan
+
+
+def _with_memo(plan: Plan, memo: _Memo) -> Plan:
+    details = plan.details._replace(search_state=plan.details.search_state._replace(outer=memo))
+    return Plan(details, plan.method, plan.status)

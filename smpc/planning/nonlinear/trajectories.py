@@ -1,0 +1,300 @@
+"""Trajectories of a nonlinear model: where to start, how to judge them, and their tails.
+
+A trajectory is the mean signals ``(x, u, y, Δu)`` of the steps 0…N, with the last input held.
+
+A linearisation misleads most where a parameter is uncertain, since its error lasts, and under
+optimised gains, which lean on slopes that cancel. There the same seeded runs go through both, and a
+row whose tail is longer on the equations is tightened for a deviation that much larger.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy import special
+
+from smpc.arrays import Array, at_time, spectral_radius
+from smpc.chance.casadi_calls import Range
+from smpc.errors import InputError
+from smpc.model.model import Model
+from smpc.model.nonlinear_dynamics import NonlinearDynamics, linearised
+from smpc.planning.planner import Situation
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.window import Window, initial_root
+
+# A plan may miss the equations by this many deviations, and by this fraction of a signal's size.
+_DEFECT, _EXACTLY = 2e-3, 1e-9
+#: Without noise it may miss them by as much as the integrator does, if it keeps this far inside
+#: its limits.
+CLEARANCE, _INTEGRATOR = 1e-6, 2e-7
+# A receding horizon applies only its first step, and goes on refining the later ones.
+_LATER = 2e-5
+# A slope vanishes if it is this many times as steep after a move of this fraction of the inputs.
+_STEEPER, _SMALL_MOVE = 5.0, 0.02
+
+# The runs are integrated to about this accuracy.
+_RUNS, _TOLERANCE = 1000, 1e-4
+# A tail is compared at its row's own margin, within what so many runs can show.
+_LEAST_MARGIN, _MOST_MARGIN = 1.0, 2.5
+
+
+class Start(NamedTuple):
+    """A trajectory, with its linearisation."""
+
+    signals: Array
+    linear: Model
+
+
+class Course:
+    """A window of a nonlinear problem, from one state and under one step's conditions.
+
+    Attributes
+    ----------
+    held : (N + 1, nw + parameters) ndarray
+        The mean of ``(w, p)``, given the forecast and all that the filter has inferred.
+    input_limits : Range
+        The limits on the inputs, shape (N, nu).
+    """
+
+    def __init__(self, window: Window, situation: Situation) -> None:
+        self.window, self.situation, self.model = window, situation, window.problem.model
+        assert isinstance(self.model.dynamics, NonlinearDynamics)
+        self.dynamics, self.at = self.model.dynamics, self.model.dynamics.layout
+        self.steps = situation.time + np.arange(window.steps + 1)
+        self.held = self.dynamics.expected(situation.x, situation.conditions.w_mean)
+        limits = window.problem.data.limits.of_inputs(situation.conditions.limits[:-1])
+        self.input_limits = Range(limits.u_min, limits.u_max)
+
+    def trajectory(self, x: Array, u: Array) -> Array:
+        """Return the signals of these states and inputs, from the situation's state on."""
+        at, blocks = self.at, self.window.blocks
+        signals = np.zeros((len(self.steps), at.size))
+        signals[:, at.x], signals[:, at.u] = x, u[blocks.starts[blocks.of_step]]
+        signals[0, at.x] = self.situation.x[at.x]
+        x, u = signals[:, at.x], signals[:, at.u]
+        signals[:, at.y] = self.dynamics.outputs(self.steps, x, u, self.held)
+        signals[:, at.du] = u - np.vstack([self.situation.u_prev, u[:-1]])
+        return signals
+
+    def linear(self, signals: Array) -> Model | None:
+        """Return the linearisation along a trajectory; None if it is not finite."""
+        x, u = signals[:, self.at.x], signals[:, self.at.u]
+        return linearised(self.model, self.situation.time, x, u, self.held)
+
+    def first_guess(self) -> Start:
+        """Return the user's guess, or the last plan moved on, or else the present state held."""
+        situation, at, (low, high) = self.situation, self.at, self.input_limits
+        x, guesses = situation.x[at.x], []
+        if situation.guess is not None:
+            guesses += [(self._rolled_out(situation.guess), situation.guess), (x, situation.guess)]
+        elif situation.last_signals is not None:
+            later = np.vstack([situation.last_signals[1:], situation.last_signals[-1]])
+            guesses.append((later[:, at.x], later[:, at.u]))
+        middle = (np.nan_to_num(low, neginf=0) + np.nan_to_num(high, posinf=0)) / 2
+        for u in (situation.u_prev, situation.conditions.references[:-1, at.u], middle):
+            guesses.append((x, np.clip(u, low, high)))
+        for states, inputs in guesses:
+            signals = self.trajectory(states, inputs)
+            if (linear := self.linear(signals)) is not None:
+                return Start(signals, linear)
+        raise InputError(
+            f"from x = {x}, the model has no finite next state or derivatives under u_prev, u_ref "
+            "or the middle of the input limits; pass a guess= that keeps the state where the "
+            "equations are defined, or if they are stiff, shorten dt or leave out the fastest mode"
+        )
+
+    def sizes(self, signals: Array, linear: Model) -> Array:
+        """Return a typical change of each signal, which is never zero."""
+        at, (low, high) = self.at, self.input_limits
+        magnitudes = np.abs(signals).max(axis=0)
+        # A signal may lie far from zero, as a pressure in pascals does.
+        sizes = np.ptp(signals, axis=0) + 1e-4 * magnitudes
+        references = np.abs(self.situation.conditions.references).max(axis=0)
+        ranges = np.where(np.isfinite(high - low), high - low, 0.0).max(axis=0)
+        inputs = np.where(ranges > 0, ranges / 2, np.maximum(magnitudes, references)[at.u])
+        sizes[at.u] = sizes[at.du] = inputs = np.where(inputs > 1e-9, inputs, 1.0)
+        # A signal at rest is as large as a part of what the inputs and the noise can make of it.
+        A, B, C, D = (np.abs(matrix).max(axis=0) for matrix in linear.dynamics.matrices[:4])
+        plant, noise = linear.dynamics.at(0), self.dynamics.noise
+        pushes = np.hstack([plant.B * inputs / 10, plant.Bw @ at_time(noise.root, 0)])
+        damped, states = plant.A / max(spectral_radius(plant.A), 1.0), sizes[at.x]
+        for _ in range(min(len(signals), 50)):
+            states, pushes = np.maximum(states, np.abs(pushes).max(axis=1)), damped.dot(pushes)
+        states = np.maximum(states, (A @ states + B @ inputs) / 10)
+        sizes[at.x] = np.where(
+            states > 0, states, np.where(references[at.x] > 0, references[at.x], 1)
+        )
+        outputs = np.maximum(sizes[at.y], (C @ sizes[at.x] + D @ inputs) / 10)
+        sizes[at.y] = np.where(outputs > 1e-90, outputs, 1.0)
+        return sizes
+
+    def misses(self, signals: Array, linear: Model | None = None) -> Array:
+        """Return the equations' ``(x⁺, y)`` less the trajectory's. The last step has no x⁺.
+
+        The linearisation along this same trajectory, if it is given, spares the integration.
+        """
+        at, dynamics, held = self.at, self.dynamics, self.held
+        x, u = signals[:, at.x], signals[:, at.u]
+        if linear is None:
+            following = dynamics.next_states(self.steps[:-1], x[:-1], u[:-1], held[:-1])
+        else:
+            plant, (w, p) = linear.dynamics.over(0, len(x)), np.split(held, [linear.nw], axis=1)
+            terms = [(plant.A, x), (plant.B, u), (plant.Bw, w)]
+            if (parameters := linear.dynamics.parameters) is not None:
+                terms.append((parameters.B, p - parameters.mean))
+            following = (
+                sum((M @ v[:, :, None])[:, :, 0] for M, v in terms) + linear.dynamics.offsets.x
+            )
+        y = dynamics.outputs(self.steps, x, u, held)
+        return np.hstack(
+            [np.vstack([following[: len(x) - 1] - x[1:], 0 * x[0]]), y - signals[:, at.y]]
+        )
+
+    def follows_the_equations(
+        self, signals: Array, prediction: Prediction, linear: Model | None = None
+    ) -> bool:
+        """Tell whether a trajectory is the model's own, as nearly as its certificate needs."""
+        at, sizes, rows = self.at, np.abs(signals).max(axis=0), prediction.rows
+        spreads = prediction.deviations
+        # The least spread that a signal has at any step.
+        least = np.where(spreads > 0, spreads, spreads.max(axis=0)).min(axis=0)
+        sharp = prediction.noise.deterministic & ~rows.on_inputs
+        slack = prediction.slack(signals, self.situation.conditions)[sharp]
+        is_clear = (np.abs(slack) >= CLEARANCE / 2 * np.abs(rows.H[sharp]) @ sizes).all()
+        noiseless = np.where(least > 0, 0.0, sizes)
+        allowed = _DEFECT * least + _EXACTLY * sizes + _INTEGRATOR * is_clear * noiseless
+        allowed = np.tile(allowed, (len(signals), 1))
+        if self.situation.last_signals is not None:
+            allowed[2:] += _LATER * noiseless
+        allowed = np.hstack([np.roll(allowed[:, at.x], -1, axis=0), allowed[:, at.y]])
+        return bool((np.abs(self.misses(signals, linear)) <= allowed).all())
+
+    def moved(self, signals: Array, linear: Model, fraction: float, seed: int = 0) -> Array:
+        """Return a trajectory near this one, with each input moved by a fraction of its size."""
+        at, rng, (low, high) = self.at, np.random.default_rng(seed), self.input_limits
+        sizes, u = self.sizes(signals, linear), signals[:-1, at.u]
+        change = fraction * sizes[at.u] * rng.choice([1, -1] if seed else [1], u.shape[1])
+        change = change * rng.uniform(0.5, 1.5, u.shape)
+        change = np.clip(
+            np.where(u + change > high, -1, 1) * np.where(u + change < low, -1, 1) * change,
+            low - u,
+            high - u,
+        )
+        states, most = np.zeros_like(signals[:, at.x]), 5 * fraction * sizes[at.x]
+        plant = linear.dynamics.matrices
+        for step, move in enumerate(change):
+            following = plant.A[step].dot(states[step]) + plant.B[step].dot(move)
+            states[step + 1] = np.minimum(np.maximum(following, -most), most)
+        return self.trajectory(signals[:, at.x] + states, u + change)
+
+    def off_stationary_point(self, signals: Array, linear: Model) -> Start | None:
+        """Return a trajectory near this one, if its inputs have an effect that this one's lack.
+
+        A heater at zero volts, or a wheeled robot at rest beside its goal, is at such a point. Its
+        slopes show no way to a lower cost, though there is one.
+        """
+        at, sizes = self.at, self.sizes(signals, linear)
+        near = self.moved(signals, linear, _SMALL_MOVE)
+        both, held = np.vstack([signals[:-1], near[:-1]]), np.tile(self.held[:-1], (2, 1))
+        slopes = self.dynamics.rough_slopes(
+            np.tile(self.steps[:-1], 2), both[:, at.x], both[:, at.u], held
+        )
+        slopes = slopes * sizes[: at.u.stop] / np.r_[sizes[at.x], sizes[at.y]][:, None]
+        here, there = np.split(slopes, 2)
+        if not np.isfinite(slopes).all() or not _reaches_more(here, there, at.x.stop):
+            return None
+        nearby = self.linear(near)
+        return None if nearby is None else Start(near, nearby)
+
+    def _rolled_out(self, inputs: Array) -> Array:
+        states = [self.situation.x[self.at.x]]
+        for step, u, held in zip(self.steps.tolist(), inputs, self.held, strict=False):
+            states.append(self.dynamics.next_states(step, states[-1][None], u[None], held[None])[0])
+        return np.array(states)
+
+
+def _reaches_more(here: Array, there: Array, nx: int) -> bool:
+    """Tell whether inputs do far more under the second of two sets of slopes, one for each step."""
+    slopes = np.array([here, there])
+    weak, strong = np.linalg.norm(slopes[:, :, :, nx:], axis=2)
+    if (strong > _STEEPER * weak + 1e-12).any():
+        return True
+    # The controllability Gramians tell of a direction that only the second reaches.
+    A, B = np.split(slopes[:, -2 * nx :, :nx], [nx], axis=3)
+    gramians, fresh = np.zeros((2, nx, nx)), B @ B.swapaxes(2, 3)
+    for step in range(A.shape[1]):
+        gramians = A[:, step] @ gramians @ A[:, step].swapaxes(1, 2) + fresh[:, step]
+    floor = 1e-9 * np.trace(gramians, axis1=1, axis2=2).max() * np.eye(nx)
+    if not np.isfinite(floor).all() or not floor.any():
+        return False
+    return bool(scipy.linalg.eigvalsh(gramians[1], gramians[0] + floor)[-1] > (2 * _STEEPER) ** 2)
+
+
+def relative_change(old: Array, new: Array, prediction: Prediction) -> Array:
+    """Return the change in the states and inputs, over how much each varies within the plan."""
+    moved = slice(prediction.layout.u.stop)
+    old, new, spreads = old[:, moved], new[:, moved], prediction.deviations[:, moved].max(axis=0)
+    units = np.ptp(new, axis=0) + spreads + 1e-6 * np.abs(np.vstack([old, new])).max(axis=0)
+    return (new - old) / np.where(units > 0, units, 1.0)
+
+
+def needs_check(course: Course) -> bool:
+    """Tell whether a situation's plans are to be checked, and can be in little time."""
+    problem, dynamics = course.window.problem, course.dynamics
+    is_first = course.situation.last_signals is None
+    misleads = (dynamics.parameters is not None and is_first) or problem.data.optimises_gains
+    return misleads and problem.sensor is None and dynamics.flow.traced is not None
+
+
+def true_deviations(course: Course, signals: Array, prediction: Prediction) -> Array:
+    """Return for each row the deviation of a Gaussian that reaches as far as its tail does."""
+    conditions, rows = course.situation.conditions, prediction.rows
+    deviations = prediction.noise_under(conditions).row_deviations
+    with np.errstate(all="ignore"):
+        margins = prediction.slack(signals, conditions) / deviations
+        margins = np.clip(np.nan_to_num(margins, nan=np.inf), _LEAST_MARGIN, _MOST_MARGIN)
+        places = (special.ndtr(margins) * _RUNS).astype(int)
+        true, linear = (
+            # A run that has left the equations' domain is NaN, which sorts last.
+            np.sort(np.einsum("rks,ks->rk", runs[:, rows.steps], rows.H), axis=0)[
+                places, np.arange(len(places))
+            ]
+            for runs in _departures(course, signals, prediction)
+        )
+        wider = np.nan_to_num(true - linear, nan=np.inf, posinf=np.inf) / margins
+    size = np.abs(rows.H) @ np.abs(signals).max(axis=0)
+    is_wider = (wider > 0.01 * deviations + 1e-9 * size) & ~rows.on_mean & ~prediction.hard
+    return np.where(is_wider, deviations + wider, 0.0)
+
+
+def _departures(course: Course, signals: Array, prediction: Prediction) -> tuple[Array, Array]:
+    """Return how runs differ from the plan, on the equations and on their linearisation."""
+    window, dynamics, at = prediction.window, course.dynamics, course.at
+    noise, nx, linear = dynamics.noise, at.x.stop, prediction.problem.model.dynamics
+    rng, gains = np.random.default_rng(0), window.gains(len(signals))
+    root = initial_root(window)[: linear.augmented.states]
+    state = rng.standard_normal((_RUNS, root.shape[1])) @ root.T
+    # The first run has no noise, so that the error of integration cancels.
+    state[0] = 0.0
+    x, departures = state[:, :nx], np.zeros((2, _RUNS, len(signals), at.size))
+    for step, (plan, held) in enumerate(zip(signals, course.held, strict=True)):
+        new = rng.standard_normal((_RUNS, noise.size)) @ at_time(linear.noise.root, step).T
+        new[0] = 0.0
+        w = new + state[:, nx : nx + noise.states] @ noise.H.T
+        now, true, straight = linear.augmented.at(step), *departures[:, :, step]
+        for run, states in ((true, x), (straight, state[:, :nx])):
+            run[:, at.x], run[:, at.u] = states, -states @ gains[step].T
+        if step == window.steps:
+            departures[:, :, step, at.u] = departures[:, :, step - 1, at.u]
+        held = held + np.hstack([w, state[:, dynamics.parameter_states]])
+        point = course.steps[step], plan[at.x] + x, plan[at.u] + true[:, at.u], held
+        y = dynamics.outputs(*point)
+        true[:, at.y] = y - y[0]
+        u, parts = straight[:, at.u], slice(noise.size)
+        straight[:, at.y] = state @ now.C.T + u @ now.D.T + new @ now.Dw[:, parts].T
+        if step < window.steps:
+            x = dynamics.next_states(*point, _TOLERANCE)
+            x -= x[0]
+            state = state @ now.A.T + u @ now.B.T + new @ now.Bw[:, parts].T
+    departures[..., at.du] = np.diff(departures[..., at.u], axis=2, prepend=0.0)
+    return departures[0], departures[1]

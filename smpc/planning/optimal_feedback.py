@@ -1,0 +1,409 @@
+"""Plans whose feedback gains are optimised with them.
+
+A row ``gᵀ s ≤ h`` with deviation σ, quantile z and multiplier λ costs λ z σ. To first order in its
+variance that is the weight ``λ z / (2σ) · g gᵀ`` on the signals s of its step. With those weights
+added to the cost's, the best gains are those of a finite-horizon LQR.
+
+The search alternates a solve for the plan with a Riccati recursion for the gains, and keeps a round
+only if it is an improvement. Every plan on the way is certified as any other.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from smpc.arrays import Array, Mask, over_time, square_root, stationary_root, zero_padded
+from smpc.chance.bound import Method
+from smpc.chance.methods import Boole
+from smpc.chance.search import search
+from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Objective
+from smpc.chance.task import COLD, Candidate, SearchState
+from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.planning.fixed_gain import FixedGainPlanner
+from smpc.planning.plan import Plan
+from smpc.planning.planner import Goal, Planner, Situation
+from smpc.prediction.condensed import CondensedPrediction
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.transcriptions import Condensed
+from smpc.prediction.window import ClosedLoop, Window, initial_root
+from smpc.problem.defaults import lqr
+from smpc.problem.obstacle_map import HalfPlanes
+from smpc.resources import time_is_up
+
+_MOST_ROUNDS = 40
+_SHORTEST_STEP = 0.01
+# The search ends when a round would gain less than this fraction of what the noise costs.
+_COST_TOLERANCE = 5e-5
+# The search for safety ends when a round takes less than this fraction off the risk.
+_RISK_TOLERANCE = 3e-3
+# A limit that has squeezed its input's deviation to this fraction of the usual one is saturated.
+_SATURATED = 0.05
+
+
+class Improved(NamedTuple):
+    """New gains for each step, and what they save if the multipliers stay as they are."""
+
+    gain: Array
+    saving: float
+
+
+def improved_gains(
+    prediction: Prediction,
+    row_weights: Array,
+    saturated: Mask,
+    step_length: float = 1.0,
+    more_weights: Array | float = 0.0,
+) -> Improved:
+    """Move each gain towards the best one, from the last step back to the first.
+
+    Parameters
+    ----------
+    row_weights : (rows,) ndarray
+        What a unit of each row's variance costs.
+    saturated : (rows,) bool ndarray
+        Limits on the inputs that the feedback must not move.
+    step_length : float
+        1 goes all the way.
+    more_weights : (steps + 1, signals, signals) ndarray, optional
+        Added to those of the cost.
+    """
+    loop, window, rows = prediction.loop, prediction.window, prediction.rows
+    size, nx = loop.size, window.problem.data.fed_back
+    weights = prediction.cost_roots.swapaxes(1, 2) @ prediction.cost_roots + more_weights
+    np.add.at(
+        weights, rows.steps, row_weights[:, None, None] * rows.H[:, :, None] * rows.H[:, None]
+    )
+    # The next state and the signals of each step, from the loop's state and from a change of input.
+    A, B = loop.transition[:, :, :size], loop.transition @ loop.input_drives
+    C, D = loop.signals[:, :, :size], loop.signals @ loop.input_drives
+    roots = loop.roots(initial_root(window))
+    covariances, bases = roots @ roots.swapaxes(1, 2), _free_directions(prediction, saturated)
+
+    old, gains, saving = window.gains(window.steps)[:, :, :nx], [], 0.0
+    P = C[-1].T @ weights[-1] @ C[-1]
+    for t in reversed(range(window.steps)):
+        curvature = D[t].T @ weights[t] @ D[t] + B[t].T @ P @ B[t]
+        slope = D[t].T @ weights[t] @ C[t] + B[t].T @ P @ A[t]
+        slope = _on_plant_states(slope, covariances[t], nx)
+        # The cost is quadratic in this step's gain. Find its least value along the free directions.
+        free = bases[t]
+        kept = free @ (free.T @ old[t])
+        pull = free.T @ (slope + curvature @ (old[t] - kept))
+        gain = kept + step_length * free @ _solve(free.T @ curvature @ free, pull)
+        change = gain - old[t]
+        saving += float(
+            np.sum((2 * slope - curvature @ change) * (change @ covariances[t][:nx, :nx]))
+        )
+
+        feedback = np.pad(change, [(0, 0), (0, size - nx)])
+        closed, signals = A[t] - B[t] @ feedback, C[t] - D[t] @ feedback
+        P = signals.T @ weights[t] @ signals + closed.T @ P @ closed
+        gains.append(gain)
+    return Improved(zero_padded(np.array(gains[::-1]), prediction.layout.x.stop), saving)
+
+
+def as_weights(diagonals: Array) -> Array:
+    """Return a diagonal matrix for each step."""
+    return diagonals[:, :, None] * np.eye(diagonals.shape[1])
+
+
+def improved_stationary_gain(
+    loop: ClosedLoop, root: Array, gain: Array, weight: Array, is_free: Mask, step_length: float
+) -> Array:
+    """Move a constant gain towards the best one: a step of policy iteration.
+
+    Parameters
+    ----------
+    loop : ClosedLoop
+        Under `gain`. Its last step holds for ever.
+    root : ndarray
+        A square root of its state's stationary covariance.
+    weight : (signals, signals) ndarray
+    is_free : (nu,) bool ndarray
+        The inputs whose gain may change.
+    """
+    A, B = loop.transition[-1, :, : loop.size], loop.transition[-1] @ loop.input_drives[-1]
+    C, D = loop.signals[-1, :, : loop.size], loop.signals[-1] @ loop.input_drives[-1]
+    cost_to_go = stationary_root(A.T, C.T @ square_root(weight))
+    P = cost_to_go @ cost_to_go.T
+    curvature = D.T @ weight @ D + B.T @ P @ B
+    nx = loop.window.problem.data.fed_back
+    slope = _on_plant_states(D.T @ weight @ C + B.T @ P @ A, root @ root.T, nx)
+    change = np.zeros_like(gain)
+    change[is_free, :nx] = _solve(curvature[np.ix_(is_free, is_free)], slope[is_free])
+    return gain + step_length * change
+
+
+def _on_plant_states(slope: Array, covariance: Array, nx: int) -> Array:
+    """Return the part of `slope` that a gain on the plant's states can use.
+
+    The best policy would also feed back the last input and the noise's states. A gain cannot, so
+    they are replaced by their regression on the plant's states.
+    """
+    on_states, on_rest = slope[:, :nx], slope[:, nx:]
+    through_rest = on_rest @ covariance[nx:, :nx]
+    if not through_rest.any():
+        return on_states
+    return on_states + _solve(covariance[:nx, :nx], through_rest.T).T
+
+
+def _free_directions(prediction: Prediction, saturated: Mask) -> list[Array]:
+    """Return for each step an orthonormal basis of the inputs that move none of these rows."""
+    rows, at, nu = prediction.rows, prediction.layout, prediction.problem.model.nu
+    fixed: list[list[Array]] = [[] for _ in range(prediction.window.steps)]
+    for step, row in zip(rows.steps[saturated], rows.H[saturated], strict=True):
+        fixed[step].append(row[at.u] + row[at.du])
+        if step > 0 and row[at.du].any():
+            fixed[step - 1].append(row[at.du])
+    bases = []
+    for directions in fixed:
+        matrix = np.reshape(directions, (-1, nu))
+        # A single input is left out exactly, so that its gain is exactly zero.
+        is_single = np.count_nonzero(matrix, axis=1) == 1
+        basis = np.eye(nu)[:, ~matrix[is_single].any(axis=0)]
+        combinations = matrix[~is_single] @ basis
+        if combinations.size:
+            basis = basis @ scipy.linalg.null_space(combinations)
+        bases.append(basis)
+    return bases
+
+
+def _solve(semidefinite: Array, right: Array) -> Array:
+    """Solve in the matrix's own units, and leave alone the directions in which it is singular."""
+    units = np.sqrt(np.abs(np.diag(semidefinite)))
+    inverse_units = 1 / np.where(units > 0, units, np.inf)[:, None]
+    scaled = inverse_units * semidefinite * inverse_units.T + 1e-10 * np.eye(len(units))
+    return inverse_units * np.linalg.solve(scaled, inverse_units * right)
+
+
+class _Trial(NamedTuple):
+    """One set of gains, with its best point, and the figure that the search lowers."""
+
+    planner: FixedGainPlanner
+    candidate: Candidate
+    state: SearchState
+    score: float
+    #: Whether the point is the cheapest safe one, and not the safest.
+    is_cheapest: bool
+
+
+class OptimalPlanner(Planner):
+    """A loop over gains, around the planner for each.
+
+    The gains are chosen by Boole's bound, or by the method itself if it is convex. The method
+    then solves under those gains, under none and under LQR's, and the best of the three is taken.
+    """
+
+    def __init__(self, window: Window, method: Method, solver: str) -> None:
+        super().__init__(window, method)
+        self._solver = solver
+        self._chooser = method if method.is_convex else Boole()
+        self._chooser_has_last_word = method.is_convex and solver == "fast"
+        problem, model = window.problem, window.problem.model
+        gains = [np.zeros((window.steps, model.nu, model.dynamics.states))]
+        with contextlib.suppress(InputError):
+            regulator = lqr(model, problem.data.weights, problem.data.fed_back, "")
+            gains.append(over_time(regulator.K, window.start, window.steps))
+        self._starts, errors = [], []
+        for gain in gains:
+            # A gain is refused if it lets the spread grow too far to be certified.
+            try:
+                self._starts.append(self._choosing(gain))
+            except InputError as error:
+                errors.append(error)
+        if not self._starts:
+            raise errors[-1]
+        self._fixed = [self._final(start) for start in self._starts]
+
+        # The regulator of this horizon, which is the answer if no limit is at risk.
+        self.rows, last = self._starts[-1].rows, self._starts[-1].prediction
+        no_weight, no_row = np.zeros(len(last.hard)), np.zeros_like(last.hard)
+        with contextlib.suppress(InputError):
+            self._starts.append(self._choosing(improved_gains(last, no_weight, no_row).gain))
+
+    def behind(self, half_planes: HalfPlanes) -> Planner:
+        return OptimalPlanner(
+            self.window._replace(half_planes=half_planes), self.method, self._solver
+        )
+
+    def plan(self, situation: Situation, goal: Goal) -> Plan:
+        situation, starts = situation._replace(search_state=COLD), self._starts
+        if situation.gain is not None:
+            starts = [*starts, self._choosing(situation.gain)]
+        if goal is Goal.SAFEST:
+            chosen = self._for_safety(situation, 10 * NEGLIGIBLE_RISK, starts)
+            return _best_plan(self._finalists(chosen), situation, goal)
+
+        chosen = self._for_cost(situation, situation.risk or self.risk, starts)
+        in_reserve = None
+        if chosen is not None and chosen.is_cheapest:
+            planner = chosen.planner
+            in_reserve = planner.as_plan(planner.prediction, chosen.candidate, situation)
+            if self._chooser_has_last_word:
+                return in_reserve
+        finalists = self._finalists(chosen)
+        try:
+            plan = _best_plan(finalists, situation, Goal.ATTEMPT)
+            # An attempt that was cut short may have no more than the last step's plan.
+            if in_reserve is not None and time_is_up() and in_reserve.cost < plan.cost:
+                return in_reserve
+            return plan
+        except InfeasibleError:
+            if in_reserve is not None and time_is_up():
+                return in_reserve
+            if goal is Goal.ATTEMPT:
+                raise
+        return _best_plan(finalists, situation, goal)
+
+    def _for_cost(
+        self, situation: Situation, risk: float, starts: list[FixedGainPlanner]
+    ) -> _Trial | None:
+        """Return the gains of the cheapest safe plan, or if there is none those of the safest."""
+        first = _best([_trial(planner, situation, risk) for planner in starts])
+        if first is None:
+            safer = self._for_safety(situation, risk / 2, starts)
+            if safer is None or safer.score > risk:
+                return safer
+            first = _trial(safer.planner, situation, risk)
+            if first is None:
+                return safer
+        return _best([first, *self._rounds(first, situation, risk)])
+
+    def _for_safety(
+        self, situation: Situation, enough: float, starts: list[FixedGainPlanner]
+    ) -> _Trial | None:
+        """Return gains whose safest plan has a risk of `enough`, or else the least there is."""
+        trial = _best([_trial(planner, situation, None) for planner in starts])
+        if trial is None or trial.score <= enough:
+            return trial
+        for better in self._rounds(trial, situation, None):
+            is_slow, trial = better.score > (1 - _RISK_TOLERANCE) * trial.score, better
+            if trial.score <= enough or is_slow:
+                break
+        return trial
+
+    def _rounds(self, trial: _Trial, situation: Situation, risk: float | None) -> Iterator[_Trial]:
+        """Yield ever better trials, until the Riccati recursion sees nothing left to gain."""
+        length = 1.0
+        for _ in range(_MOST_ROUNDS):
+            if time_is_up():
+                return
+            prediction, multipliers = trial.planner.prediction, trial.candidate.multipliers
+            weights = row_weights(prediction, trial.candidate.slack, multipliers)
+            saturated = saturated_rows(prediction, situation, multipliers, may_snap=length > 0.5)
+            of_charges = prediction.variance_prices(trial.candidate.value, situation.conditions)
+            improved = improved_gains(
+                prediction, weights, saturated, length, as_weights(of_charges)
+            )
+            variances = prediction.noise.row_deviations**2
+            at_stake = prediction.noise_cost + 2 * float(weights @ variances)
+            at_stake += 2 * float((of_charges * prediction.deviations**2).sum())
+            is_snapping = (saturated & prediction.noise.random).any()
+            if length < _SHORTEST_STEP or (
+                improved.saving <= _COST_TOLERANCE * at_stake and not is_snapping
+            ):
+                return
+
+            new = None
+            with contextlib.suppress(InputError):
+                new = _trial(self._choosing(improved.gain), situation, risk, trial.state)
+            if new is not None and trial.is_cheapest and improved.saving > 0 and not is_snapping:
+                length = _best_length(length, improved.saving, trial.score - new.score)
+            else:
+                length = min(1.5 * length, 1.0) if new and new.score < trial.score else length / 2
+            if new is not None and new.score < trial.score:
+                trial = new
+                yield trial
+
+    def _finalists(self, chosen: _Trial | None) -> list[FixedGainPlanner]:
+        return self._fixed if chosen is None else [self._final(chosen.planner), *self._fixed]
+
+    def _final(self, chooser: FixedGainPlanner) -> FixedGainPlanner:
+        """Return the method's own planner, under the gains of another."""
+        transcription = chooser.transcription
+        if self._solver != "fast":
+            transcription = Condensed(CondensedPrediction(chooser.window), self._solver)
+        return FixedGainPlanner(transcription, self.method)
+
+    def _choosing(self, gain: Array) -> FixedGainPlanner:
+        prediction = CondensedPrediction(self.window._replace(gain=gain))
+        return FixedGainPlanner(Condensed(prediction, "fast"), self._chooser)
+
+
+def _trial(
+    planner: FixedGainPlanner, situation: Situation, risk: float | None, state: SearchState = COLD
+) -> _Trial | None:
+    """Return a planner's cheapest point within a risk, or for None its safest."""
+    x, u_prev, conditions = situation.x, situation.u_prev, situation.conditions
+    task = planner.transcription.task(x, u_prev, conditions, is_quick=True)
+    status, found, state = search(task, Objective(planner.bound, risk), state)
+    if found is not None and status == "cheapest":
+        return _Trial(planner, found, state, found.cost + planner.prediction.noise_cost, True)
+    if risk is not None or found is None or found.bound is None or not found.bound.allocates_risk:
+        return None
+    # Unlike the risk, the bound's value goes on falling where it is above 1.
+    return _Trial(planner, found, COLD, found.bound.value(found.quantiles), False)
+
+
+def _best_plan(planners: list[FixedGainPlanner], situation: Situation, goal: Goal) -> Plan:
+    """Return the cheapest of the planners' safe plans, or else the safest of the others."""
+    plans, errors = [], []
+    for planner in planners:
+        try:
+            plans.append(planner.plan(situation, goal))
+        except (InfeasibleError, SolverError) as error:
+            errors.append(error)
+    if not plans:
+        raise max(errors, key=lambda error: getattr(error, "best_confidence", math.inf))
+    if safe := [plan for plan in plans if plan.status == "optimal"]:
+        return min(safe, key=lambda plan: plan.cost)
+    # Among plans of negligible risk, the cheapest.
+    return min(plans, key=lambda plan: (max(1 - plan.certified, 10 * NEGLIGIBLE_RISK), plan.cost))
+
+
+def _best(trials: list[_Trial | None]) -> _Trial | None:
+    return min(filter(None, trials), key=lambda trial: trial.score, default=None)
+
+
+def _best_length(length: float, predicted: float, actual: float) -> float:
+    """Return the step at which a parabola through the last step's saving would be lowest.
+
+    The prediction holds the multipliers fixed. They move against it, so a full step overshoots.
+    """
+    slope = predicted / (length - length**2 / 2)
+    overshoot = slope * length - actual
+    best = slope * length**2 / (2 * overshoot) if overshoot > 0 else 1.0
+    return min(max(best, length / 5), 1.0)
+
+
+def row_weights(prediction: Prediction, slack: Array, multipliers: Array) -> Array:
+    """Return what a unit of each row's variance costs: λ z / (2σ), where z σ is the row's slack."""
+    noise = prediction.noise
+    # A solver may leave a trace of a multiplier on a row whose limit is lifted at this step.
+    binds = noise.random & (multipliers > 0) & np.isfinite(slack)
+    weights = np.zeros(len(multipliers))
+    tightening = np.maximum(slack[binds], 0.0)
+    weights[binds] = multipliers[binds] * tightening / (2 * noise.row_deviations[binds] ** 2)
+    return weights
+
+
+def saturated_rows(
+    prediction: Prediction, situation: Situation, multipliers: Array, may_snap: bool
+) -> Mask:
+    """Return the limits on inputs that the feedback must leave alone.
+
+    They are those that pin an input, and the hard ones that bind. With `may_snap`, they are also
+    those that bind so hard that their variance is on its way to zero.
+    """
+    rows, deviations = prediction.rows, prediction.noise.row_deviations
+    worth = multipliers * prediction.reach
+    binds = rows.on_inputs & (worth > 1e-6 * worth.max(initial=0.0))
+    usual = np.zeros(rows.cells.shape[1])
+    np.maximum.at(usual, rows.columns, deviations)
+    is_squeezed = deviations <= (_SATURATED * usual[rows.columns] if may_snap else 0.0)
+    pinned = rows.pick(prediction.problem.data.limits.pinned(situation.conditions.limits))
+    return pinned | (binds & is_squeezed)

@@ -1,0 +1,116 @@
+"""The planners' interface: from one situation to a certified plan, for one window."""
+
+from abc import ABC, abstractmethod
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smpc.arrays import Array, over_time
+from smpc.chance.bound import Method
+from smpc.chance.certificate import allowed_risk
+from smpc.chance.task import COLD, Candidate, SearchState
+from smpc.planning.plan import Plan, PlanDetails
+from smpc.prediction.condensed import CondensedPrediction
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.rows import ConstraintRows
+from smpc.prediction.window import Window
+from smpc.problem.conditions import Conditions
+from smpc.problem.obstacle_map import HalfPlanes
+
+
+class Goal(Enum):
+    """Which plan is asked for."""
+
+    #: The cheapest safe plan. If there is none, the error says why.
+    CHEAPEST = auto()
+    #: The same, for a caller that has another plan: no slow fallback is tried, and no reason given.
+    ATTEMPT = auto()
+    #: The cheapest safe plan, or if there is none the safest.
+    CHEAPEST_OR_SAFEST = auto()
+    #: The plan of highest certified probability within the hard limits.
+    SAFEST = auto()
+
+
+class Route(NamedTuple):
+    """A plan's `HalfPlanes.normals`, and the covariances of its outputs."""
+
+    normals: Array
+    covariances: Array
+    #: As in `PlanDetails`.
+    open_nodes: tuple[Any, ...] = ()
+
+
+class Situation(NamedTuple):
+    """All that a plan depends on besides its window."""
+
+    x: Array
+    u_prev: Array
+    conditions: Conditions
+    #: In a receding horizon: the step, and the mean signals and the search of the one before it.
+    time: int = 0
+    last_signals: Array | None = None
+    search_state: SearchState = COLD
+    #: The user's inputs to start a local search from, shape (N, nu).
+    guess: Array | None = None
+    #: In a mission: the risk that is left, and the gains in force, if they were chosen with a plan.
+    risk: float | None = None
+    gain: Array | None = None
+    #: In a receding horizon: how the last plan passed the obstacles.
+    last_route: Route | None = None
+
+
+class Planner(ABC):
+    """Plans for one window by one method. Planning changes nothing in it."""
+
+    rows: ConstraintRows
+    #: The window's prediction; None if each plan has its own gains or its own linearisation.
+    prediction: Prediction | None = None
+
+    def __init__(self, window: Window, method: Method) -> None:
+        self.window, self.method = window, method
+        self.risk = allowed_risk(window.problem.data.confidence)
+
+    @abstractmethod
+    def plan(self, situation: Situation, goal: Goal) -> Plan:
+        """Return the plan that the goal asks for.
+
+        Raises
+        ------
+        InfeasibleError
+            If there is no such plan, or if an attempt has found none.
+        SolverError
+            If there seems to be one, but no solver finds it, or not in time.
+        """
+
+    @abstractmethod
+    def behind(self, half_planes: HalfPlanes) -> "Planner":
+        """Return the planner of this window with the rows of some half-planes too."""
+
+    def for_window(self, window: Window) -> "Planner | None":
+        """Return the planner of a later window of the same run, which shares this one's work.
+
+        None means that it has to be built from nothing.
+        """
+        return None
+
+    def prediction_for(self, signals: Array, gain: Array, situation: Situation) -> Prediction:
+        """Return the prediction of a policy that is given, by its mean signals and its gains."""
+        own, steps = self.prediction, self.window.steps
+        if own is not None and np.array_equal(over_time(gain, 0, steps), self.window.gains(steps)):
+            return own
+        kind = CondensedPrediction if own is None else type(own)
+        return kind(self.window._replace(gain=gain))
+
+    def as_plan(
+        self,
+        prediction: Prediction,
+        candidate: Candidate,
+        situation: Situation,
+        status: str = "optimal",
+        state: SearchState = COLD,
+    ) -> Plan:
+        """Return a candidate of a prediction as a plan."""
+        window, conditions, u_prev = prediction.window, situation.conditions, situation.u_prev
+        details = PlanDetails(window, prediction.itself, conditions, u_prev, candidate, state)
+        return Plan(details, self.method.name, status)

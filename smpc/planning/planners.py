@@ -1,0 +1,78 @@
+"""The planners of a run's windows."""
+
+from smpc.arrays import Array, steps_of
+from smpc.chance.bound import Method
+from smpc.model.nonlinear import NonlinearModel
+from smpc.planning.linear import linear_planner
+from smpc.planning.nonlinear.planner import NonlinearPlanner
+from smpc.planning.planner import Planner
+from smpc.prediction.kalman import Lost
+from smpc.prediction.window import Window
+from smpc.problem.cost_terms import Term
+from smpc.resources import BoundedCache
+
+# Enough to keep a mission's or a settling filter's planners, without growing for ever.
+_MOST_PLANNERS, _MOST_NUMBERS = 128, 12_000_000
+
+
+def planner_for(window: Window, method: Method, solver: str) -> Planner:
+    """Return the planner for the problem's kind of model and of feedback."""
+    if isinstance(window.problem.model, NonlinearModel):
+        return NonlinearPlanner(window, method, solver)
+    return linear_planner(window, method, solver)
+
+
+class Planners:
+    """The planners of a run's windows, each built when it is first needed."""
+
+    def __init__(self, first: Window, method: Method, solver: str) -> None:
+        self._first, self._method, self._solver = first, method, solver
+        problem = first.problem
+        # From this time on, the model, the weights and the gain do not change.
+        self._constant_from = max(problem.data.varying_steps, steps_of(problem.data.gain)) - 1
+        self._built: BoundedCache[Planner] = BoundedCache(_MOST_NUMBERS, _numbers_in)
+        self.first = planner_for(first, method, solver)
+        key = (0, 0, first.prior_root.tobytes(), (), first.is_first, first.charges)
+        self._built.get(key, lambda: self.first)
+
+    def at(
+        self,
+        time: int,
+        prior_root: Array,
+        charges: tuple[Term, ...],
+        lost: Lost = (),
+        is_first: bool = True,
+        elapsed: int = 0,
+    ) -> Planner:
+        """Return the planner for a window, which is an earlier one's if the two are alike."""
+        start = min(time, self._constant_from)
+        is_first = is_first and self._first.is_first
+
+        def build() -> Planner:
+            window = self._first._replace(
+                start=start,
+                elapsed=elapsed,
+                prior_root=prior_root,
+                lost=lost,
+                is_first=is_first,
+                charges=charges,
+            )
+            # Until a filter has settled, each step has another prior.
+            first = self._built.get((charges,), lambda: self._first_with(charges))
+            return first.for_window(window) or planner_for(window, self._method, self._solver)
+
+        key = (start, elapsed, prior_root.tobytes(), lost, is_first, charges)
+        return self._built.get(key, build)
+
+    def _first_with(self, charges: tuple[Term, ...]) -> Planner:
+        if charges == self._first.charges:
+            return self.first
+        return planner_for(self._first._replace(charges=charges), self._method, self._solver)
+
+
+def _numbers_in(planner: Planner) -> float:
+    """Return about how many numbers a condensed planner holds: a few responses of every signal."""
+    window, model = planner.window, planner.window.problem.model
+    responses = window.steps**2 * model.dynamics.layout.size * (model.nu + model.nw)
+    numbers = (12 if window.problem.data.optimises_gains else 3) * responses
+    return max(numbers, _MOST_NUMBERS / _MOST_PLANNERS)
