@@ -66,7 +66,8 @@ def compressed(factor: Array) -> Array:
 
 def squared_up(factor: Array) -> Array:
     """Return a square factor of the same covariance."""
-    factor, square = compressed(factor), np.zeros((len(factor), len(factor)))
+    square = np.zeros((len(factor), len(factor)))
+    factor = compressed(factor)
     square[:, : factor.shape[1]] = factor
     return square
 
@@ -129,7 +130,8 @@ def spectral_radius(matrix: Array) -> float:
 
 def has_settled(new: Array, old: Array) -> bool:
     """Tell whether two square roots stand for one covariance, in its small directions too."""
-    after, before = np.linalg.norm(new, axis=1), np.linalg.norm(old, axis=1)
+    after = np.linalg.norm(new, axis=1)
+    before = np.linalg.norm(old, axis=1)
     deviations = np.maximum(after, before)
     if (np.abs(after - before) > 1e-10 * deviations).any():
         return False

@@ -61,7 +61,9 @@ def available_memory() -> float:
         return float("inf")
     import resource
 
-    page, mapped, resident = os.sysconf("SC_PAGE_SIZE"), 0, 0
+    page = os.sysconf("SC_PAGE_SIZE")
+    mapped = 0
+    resident = 0
     with suppress(OSError):
         mapped, resident, *_ = map(int, Path("/proc/self/statm").read_text().split())
     limits = [page * (os.sysconf("SC_PHYS_PAGES") - resident)]
@@ -105,7 +107,8 @@ class BoundedCache(Generic[Value]):
     """
 
     def __init__(self, capacity: float, size_of: Callable[[Value], float] | None = None) -> None:
-        self._capacity, self._size_of = capacity, size_of
+        self._capacity = capacity
+        self._size_of = size_of
         self._entries: dict[Hashable, tuple[Value, float]] = {}
 
     def __len__(self) -> int:

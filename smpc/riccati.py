@@ -52,8 +52,10 @@ def riccati(A: Array, B: Array, Q: Array, R: Array) -> Regulator | None:
     # The solver is accurate only in units where states, inputs and cost are all of one size.
     inputs = np.diag(R) ** -0.5
     states = _balancing_units(A, B * inputs, Q)
-    a, b = A * states / states[:, None], B * inputs / states[:, None]
-    q, r = Q * np.outer(states, states), R * np.outer(inputs, inputs)
+    a = A * states / states[:, None]
+    b = B * inputs / states[:, None]
+    q = Q * np.outer(states, states)
+    r = R * np.outer(inputs, inputs)
     try:
         with np.errstate(all="ignore"):
             p = scipy.linalg.solve_discrete_are(a, b, (q + q.T) / 2, (r + r.T) / 2, balanced=False)
@@ -78,7 +80,8 @@ def has_unreached_growth(A: Array, B: Array) -> bool:
 
 def reached_space(A: Array, B: Array) -> Array:
     """Return an orthonormal basis of B, A B, A² B and so on, by Arnoldi's method."""
-    A, basis = A / (np.linalg.norm(A) or 1.0), np.zeros((len(A), 0))
+    basis = np.zeros((len(A), 0))
+    A = A / (np.linalg.norm(A) or 1.0)
     waiting = [column / np.linalg.norm(column) for column in B.T if column.any()]
     while waiting:
         direction = waiting.pop(0)
@@ -111,7 +114,8 @@ def regulator_with_disturbances(A: Array, B: Array, Q: Array, R: Array) -> Regul
 
     Such a state costs something for ever. That is left out of P, since no input can change it.
     """
-    found, reached = riccati(A, B, Q, R), reached_states(A, B)
+    found = riccati(A, B, Q, R)
+    reached = reached_states(A, B)
     if found is not None or not _are_disturbances(A, reached):
         return found
     own, cross, rest = (
@@ -120,11 +124,13 @@ def regulator_with_disturbances(A: Array, B: Array, Q: Array, R: Array) -> Regul
     found = riccati(A[own], B[reached], Q[own], R)
     if found is None:
         return None
-    closed, P = A[own] - B[reached] @ found.K, np.zeros_like(A)
+    closed = A[own] - B[reached] @ found.K
+    P = np.zeros_like(A)
     # The cross term X solves X = Q + closedᵀ (P A_cross + X A_rest).
     known = Q[cross] + closed.T @ found.P @ A[cross]
     system = np.eye(known.size) - np.kron(closed.T, A[rest].T)
-    P[own], P[cross] = found.P, np.linalg.solve(system, known.ravel()).reshape(known.shape)
+    P[own] = found.P
+    P[cross] = np.linalg.solve(system, known.ravel()).reshape(known.shape)
     P.T[cross] = P[cross]
     to_come = P - Q
     P[rest] = Q[rest] + to_come[cross].T @ np.linalg.pinv(to_come[own]) @ to_come[cross]
@@ -188,9 +194,12 @@ def _balancing_units(A: Array, B: Array, Q: Array) -> Array:
     """Return a unit for each state in which it is as cheap to move as it is dear to leave."""
     # Gramians over as many steps as there are states, summed by doubling.
     A = A / max(1.0, spectral_radius(A))
-    reach, weight = B @ B.T, Q
+    reach = B @ B.T
+    weight = Q
     for _ in range(len(A).bit_length()):
-        reach, weight, A = reach + A @ reach @ A.T, weight + A.T @ weight @ A, A @ A
+        reach = reach + A @ reach @ A.T
+        weight = weight + A.T @ weight @ A
+        A = A @ A
     squares = []
     for r, w in zip(np.maximum(np.diag(reach), 0), np.maximum(np.diag(weight), 0), strict=True):
         if r * w > 1e-16:

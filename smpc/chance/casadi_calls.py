@@ -139,7 +139,8 @@ class NlpSolver:
         self, nlp: dict[str, Symbolic], keep_alive: object = None, **options: object
     ) -> None:
         # CasADi does not keep a Python callback alive.
-        self._stop, self._kept_alive = _StopOnInterrupt(), keep_alive
+        self._stop = _StopOnInterrupt()
+        self._kept_alive = keep_alive
         options = {**_OPTIONS, "iteration_callback": self._stop, **options}
         self._solver = casadi.nlpsol("ipopt", "ipopt", nlp, options)
         self._call = BufferedCall(self._solver)

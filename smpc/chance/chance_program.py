@@ -208,10 +208,8 @@ class ChanceProgram:
             rows = rows[np.flatnonzero(limited).tolist(), 0]
             values = casadi.Function("values", [x, p], [cost, mean, g])
             function = casadi.Function("program", [x, p], [cost, rows, g])
-        x_range, g_range = (
-            _range("x", x_min, x_max, x.numel()),
-            _range("g", g_min, g_max, g.numel()),
-        )
+        x_range = _range("x", x_min, x_max, x.numel())
+        g_range = _range("g", g_min, g_max, g.numel())
         if g.numel() and np.isinf(g_range).all():
             raise InputError("g has no limits; pass g_min, g_max or both")
         if not g.numel() and np.isfinite(_range("g", g_min, g_max, 1)).any():
@@ -220,8 +218,11 @@ class ChanceProgram:
             )
         root = square_root(as_semidefinite("cov", cov, mean.numel()))
         self._noise_of_all_rows = RowNoise.of(M, root)
-        self._M, self._m, self._values = M[limited], m[limited], values
-        self._x_range, self._g_range = x_range, g_range
+        self._M = M[limited]
+        self._m = m[limited]
+        self._values = values
+        self._x_range = x_range
+        self._g_range = g_range
         self._program = _program(function, self._M, self._m, root, x_range, g_range)
         self._solvers = solvers_for(self._program, "ipopt")
         self._risk = allowed_risk(self._confidence)
@@ -244,7 +245,8 @@ class ChanceProgram:
         SolverError
             If IPOPT fails.
         """
-        program, count = self._program, self._values.numel_in(1)
+        program = self._program
+        count = self._values.numel_in(1)
         if (parameters is None) != (count == 0):
             raise InputError(
                 f"parameters must give the program's {count} values, got {parameters!r}"
@@ -252,7 +254,8 @@ class ChanceProgram:
         values = as_vector("parameters", [] if parameters is None else parameters, count)
         guess = as_vector("guess", guess, len(self._x_range.low), scalar=True)
         guess = np.clip(guess, *self._x_range)
-        aims, numbers = self._m - program.allowance, NlpData(values, guess)
+        aims = self._m - program.allowance
+        numbers = NlpData(values, guess)
         data = StepData(self._m, aims, program.noise, nlp=numbers)
         task = Task(program, data, self._solvers, partial(self._evaluate, values))
         status, found, _ = search(task, Objective(self._bound, self._risk))
@@ -293,7 +296,8 @@ class ChanceProgram:
 def _program(
     function: casadi.Function, M: Array, m: Array, root: Array, x_range: Range, g_range: Range
 ) -> Program:
-    noise, none = RowNoise.of(M, root), np.zeros(len(m), dtype=bool)
+    noise = RowNoise.of(M, root)
+    none = np.zeros(len(m), dtype=bool)
     # Rows are solved in deviations, unless those would be lost beside the limit.
     reach = np.maximum(1e-4 * np.abs(m), np.where(noise.random, 0.0, 1.0))
     build = partial(Nlp, function, g_range, opposing_rows(noise.deterministic, M), x_range)

@@ -24,7 +24,8 @@ def point_least_beyond(program: Program, limits: Array, soft: Mask, kept: Mask) 
 
 def is_out_of_reach(program: Program, data: StepData, spare: Array) -> bool:
     """Tell whether it is shown that the mean must miss some row by more than its `spare`."""
-    rows, limits = program.movable, data.limits + spare
+    rows = program.movable
+    limits = data.limits + spare
     distances = limits[rows] / program.reach[rows] + 1e-6 * (data.size or 1.0)
     return bool((limits[~rows] < 0).any()) or is_empty(program.unit_rows(rows), distances)
 
@@ -34,7 +35,8 @@ def loosen(task: Task) -> bool:
 
     Solvers aim a little inside such rows, which fails if they can be met only on their limits.
     """
-    program, data = task.program, task.data
+    program = task.program
+    data = task.data
     soft = program.noise.deterministic & ~program.hard & program.movable
     if program.G is None or task.is_loosened or not soft.any():
         return False
@@ -61,7 +63,8 @@ def least_violation(task: Task) -> Candidate | None:
 
 def _by_qp(task: Task) -> Array | None:
     loosen(task)
-    program, data = task.program, task.data
+    program = task.program
+    data = task.data
     x = point_within(program, data.aims, program.movable)
     if x is None:
         return point_least_beyond(program, data.aims, soft=~program.hard, kept=program.hard)
@@ -74,7 +77,8 @@ def _by_qp(task: Task) -> Array | None:
 
 
 def _by_ipopt(task: Task) -> Array | None:
-    data, variables = task.data, least_violation_variables(task.program, task.data)
+    data = task.data
+    variables = least_violation_variables(task.program, task.data)
     if variables is None:
         return None
     # Solving has failed from the guess, so the next tries start here.

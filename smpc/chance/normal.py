@@ -10,7 +10,8 @@ from scipy import special
 from smpc.arrays import Array, Symbolic
 
 # NumPy converts a Python number at every call, which takes as long as the rest of a small product.
-_PEAK, _MINUS_HALF = np.array(1 / math.sqrt(2 * math.pi)), np.array(-0.5)
+_PEAK = np.array(1 / math.sqrt(2 * math.pi))
+_MINUS_HALF = np.array(-0.5)
 # Beyond this many deviations a tail underflows.
 FAR = 37.0
 # Q has no curvature at z = 0, where a Newton step would be endless. Solvers assume this much.
@@ -42,7 +43,8 @@ def quantile(risk: float) -> float:
 def pair_tail(h: Array, k: Array, rho: Array) -> Array:
     """Return P(X > h and Y > k) for correlation `rho`, by Owen's T function."""
     # Owen's formula divides by h, k and √(1 − ρ²); its limits are reached well before 1e-150.
-    h, k = np.minimum(np.maximum(h, -FAR), FAR), np.minimum(np.maximum(k, -FAR), FAR)
+    h = np.minimum(np.maximum(h, -FAR), FAR)
+    k = np.minimum(np.maximum(k, -FAR), FAR)
     h[np.abs(h) < 1e-150] = k[np.abs(k) < 1e-150] = 1e-150
     spread = np.maximum(np.sqrt((1 - rho) * (1 + rho)), 1e-150)
     sign_correction = np.where(h * k < 0, 1.0, 0.0)
@@ -59,7 +61,8 @@ def weak_pair_tails(z: Array, correlation: Array) -> Array:
     These are the first five terms of the tetrachoric series, good to 2e-5, and to 1e-6 for z > 2.
     """
     # Term m has the product of the two rows' (m − 1)th derivatives of the density.
-    own, square = density(z), z * z
+    own = density(z)
+    square = z * z
     derivatives = np.array([own * z * (square - 3), own * (square - 1), own * z, own])
     products = (derivatives / _FACTORIALS)[:, :, None] * derivatives[:, None, :]
     series = products[0] * correlation

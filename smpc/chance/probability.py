@@ -150,7 +150,8 @@ def estimate_probability(
         return Estimate(1 - float(tail(margins).item()), math.ulp(1.0))
     sampled = sample_risk(noise, margins, rng, samples, doubt / 2)
     # The union is no less likely than its likeliest row, and no likelier than the sum.
-    least, most = float(tail(margins).max()), min(1.0, float(tail(margins).sum()))
+    least = float(tail(margins).max())
+    most = min(1.0, float(tail(margins).sum()))
     risk = min(max(sampled.risk, least), most)
     return Estimate(1 - risk, min(sampled.width, most - least) + math.ulp(1.0))
 
@@ -176,7 +177,8 @@ def sample_risk(
     )
     margins = np.clip(margins, -FAR, FAR)
     batches = -(-samples // _BATCH)
-    count, logarithm = batches * _BATCH, math.log(2 / doubt)
+    count = batches * _BATCH
+    logarithm = math.log(2 / doubt)
 
     def width(variance: float, ceiling: float) -> float:
         # The empirical Bernstein bound of Maurer and Pontil (2009), for values in [0, ceiling].
@@ -187,13 +189,15 @@ def sample_risk(
         (_along_main_axis(noise.axes, margins), _given_a_violation(noise.axes, margins)),
         key=lambda estimator: width(float(estimator.draw(rng).var()), estimator.scale),
     )
-    means, variances = np.empty(batches), np.empty(batches)
+    means = np.empty(batches)
+    variances = np.empty(batches)
     for batch in range(batches):
         if is_too_late():
             # Samples that were cut short certify nothing.
             return SampledRisk(risk=1.0, deviation=0.0, width=0.0)
         values = draw(rng)
-        means[batch], variances[batch] = values.mean(), values.var()
+        means[batch] = values.mean()
+        variances[batch] = values.var()
     variance = float(means.var() + variances.mean()) * count / (count - 1)
     return SampledRisk(
         risk=ceiling * float(means.mean()),
@@ -207,7 +211,8 @@ def _along_main_axis(rows: Array, margins: Array) -> _Estimator:
     slopes = np.where(np.abs(rows[:, 0]) < 1e-100, 1e-100, rows[:, 0])
     order = np.argsort(slopes)
     falling = int((slopes < 0).sum())
-    others, crossing = (rows[:, 1:] / slopes[:, None])[order], (margins / slopes)[order, None]
+    others = (rows[:, 1:] / slopes[:, None])[order]
+    crossing = (margins / slopes)[order, None]
 
     def draw(rng: np.random.Generator) -> Array:
         crossings = crossing - others @ rng.standard_normal((others.shape[1], _BATCH))
@@ -222,7 +227,8 @@ def _given_a_violation(rows: Array, margins: Array) -> _Estimator:
     """Force one row to fail, and weigh by how many do (Owen, Maximov and Chertkov, 2019)."""
     risks = tail(margins)
     total = float(risks.sum())
-    correlation, columns = rows @ rows.T, np.arange(_BATCH)
+    correlation = rows @ rows.T
+    columns = np.arange(_BATCH)
 
     def draw(rng: np.random.Generator) -> Array:
         forced = rng.choice(len(rows), _BATCH, p=risks / total)

@@ -71,7 +71,8 @@ def opposing_rows(candidates: Mask, rows: Array, places: Indices | None = None) 
 def least_distance_nlp(G: Array, equalities: Mask) -> Nlp:
     """Return ``min ‖x − target‖²`` with the rows ``G x``, in variables of size one."""
     with guarded():
-        x, parameters = casadi.MX.sym("x", G.shape[1]), casadi.MX.sym("p", 2 + G.shape[1])
+        x = casadi.MX.sym("x", G.shape[1])
+        parameters = casadi.MX.sym("p", 2 + G.shape[1])
         size, weight, target = casadi.vertsplit(parameters, [0, 1, 2, parameters.numel()])
         cost = weight * (casadi.sumsqr(x) - 2 * casadi.dot(target, x))
         rows = size * casadi.mtimes(casadi.sparsify(casadi.DM(G)), x)
@@ -113,13 +114,16 @@ def with_bound(
     """
     variables, parameters, (cost, rows, g) = _symbols(nlp.function)
     units, deviations = (casadi.MX.sym(name, rows.numel()) for name in ("units", "deviations"))
-    cost_weight, risk_weight = casadi.MX.sym("a"), casadi.MX.sym("b")
+    cost_weight = casadi.MX.sym("a")
+    risk_weight = casadi.MX.sym("b")
     z = t = ties = spent = casadi.MX(0, 1)
     risk = casadi.MX(0)
     if bound is not None:
-        z, t = casadi.MX.sym("z", bound.size), casadi.MX.sym("t")
+        z = casadi.MX.sym("z", bound.size)
+        t = casadi.MX.sym("t")
         # Taking the logarithm of the bound instead would make the Hessian dense.
-        spent, risk = (value_of or bound.symbolic_value)(z) * casadi.exp(-t), t
+        spent = (value_of or bound.symbolic_value)(z) * casadi.exp(-t)
+        risk = t
         if bound.groups is not None:
             risk += _OTHER_GROUPS * casadi.sum1(spent) / spent.numel()
         first, second = bound.twins.tolist()
@@ -156,7 +160,8 @@ def _symbols(function: casadi.Function) -> tuple[Symbolic, Symbolic, list[Symbol
 
 def _tightening(nlp: Nlp, noise: RowNoise, bound: SmoothBound) -> Symbolic:
     """Return the matrix that gives each row's tightening, in deviations, from the quantiles."""
-    T, places = bound.tightening_matrix, (np.flatnonzero(noise.random), np.arange(noise.size))
+    T = bound.tightening_matrix
+    places = (np.flatnonzero(noise.random), np.arange(noise.size))
     matrix = scipy.sparse.csc_matrix((np.ones(noise.size), places), (len(noise.random), noise.size))
     # CasADi takes one sweep through the derivatives for each row that a variable is in.
     sweeps = np.diff(nlp.function.jac_sparsity(1, 0).colind()).max() if T is None else len(T)
@@ -280,19 +285,26 @@ def condensed_data(
     lose the rows in rounding, so then they work in v itself. That is slow. A caller that needs
     only a rough solution can have the target brought in to `farthest` times the rows' distance.
     """
-    G, origin, distant = program.G, target, None
+    G = program.G
+    origin = target
+    distant = None
     assert G is not None
     shifted = limits if target is None else limits - G.dot(target)
-    outside, least_move = _distance_outside(program, shifted), program.least_move
+    outside = _distance_outside(program, shifted)
+    least_move = program.least_move
     least_move *= noise.least_scale
     # The decisions of a program with its own functions are about one in size.
     size = max(outside, least_move, 0.0 if nlp is None else 1.0)
     if target is not None and outside > _DISTANT * least_move:
         typical = max(_typical_distance(program, limits, noise), _distance_outside(program, limits))
         if farthest is None and outside > _DISTANT * typical > 0:
-            origin, distant, shifted, size = None, target, limits, typical
+            origin = None
+            distant = target
+            shifted = limits
+            size = typical
         elif farthest is not None and outside > farthest * typical > 0:
-            origin, size = target * (farthest * typical / outside), farthest * typical
+            origin = target * (farthest * typical / outside)
+            size = farthest * typical
             shifted = limits - G.dot(origin)
     free_optimum = None if outside or nlp is not None else np.zeros(G.shape[1])
     aims = shifted - size * program.allowance

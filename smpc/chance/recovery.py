@@ -30,13 +30,15 @@ def give_up_fewest(
     nearest : Candidate
         The point of least violation, which leaves the rows that it meets no margin.
     """
-    G, origin = task.program.G, task.data.origin
+    G = task.program.G
+    origin = task.data.origin
     if G is None:
         # Choosing which limits to give up takes a QP for each, too many for a long window.
         return nearest
     lost = _rows_to_give_up(task, limits, nearest)
     others = on_rows(task, ~lost)
-    noise, groups = others.data.noise, None if groups is None else groups.of_rows(~lost)
+    noise = others.data.noise
+    groups = None if groups is None else groups.of_rows(~lost)
     bound = bound_for(method, noise, risk, groups)
     safe = search(others, Objective(bound, risk)).candidate
     if safe is None:
@@ -56,7 +58,9 @@ def _rows_to_give_up(task: Task, limits: Indices, nearest: Candidate) -> Mask:
 
     Least squares spreads a violation over all rows that oppose it, though most could be met.
     """
-    lost, slack, program = np.zeros(len(limits), dtype=bool), nearest.slack, task.program
+    lost = np.zeros(len(limits), dtype=bool)
+    slack = nearest.slack
+    program = task.program
     while (missed := (slack < 0) & ~lost).any():
         # Nothing can help a row that does not move, so it is infinitely far.
         distances = np.where(program.movable, -np.minimum(slack, 0.0) / program.lengths, np.inf)
@@ -78,10 +82,13 @@ def _rows_to_give_up(task: Task, limits: Indices, nearest: Candidate) -> Mask:
 
 def on_rows(task: Task, rows: Mask) -> Task:
     """Return the task with some of its rows alone. A candidate's value is its decision."""
-    program, whole = task.program.of_rows(rows, task.data.noise), task.data
-    limits, target = whole.limits[rows], whole.target
+    program = task.program.of_rows(rows, task.data.noise)
+    whole = task.data
+    limits = whole.limits[rows]
+    target = whole.target
     if whole.origin is not None and program.G is not None:
-        limits, target = limits + program.G @ whole.origin, whole.origin
+        limits = limits + program.G @ whole.origin
+        target = whole.origin
 
     def evaluate(decision: Array, cost: float, effort: float) -> Candidate | None:
         found = task.evaluate(decision, cost, effort)

@@ -48,7 +48,8 @@ class RowNoise:
     def __init__(self, rows: Array, signals: Array, is_unrelated: Mask | None = None) -> None:
         self._set_deviations(np.linalg.norm(rows, axis=1))
         self.unit_rows = rows[self.random] / self.deviations[:, None]
-        self.signals, self._is_unrelated = signals, is_unrelated
+        self.signals = signals
+        self._is_unrelated = is_unrelated
 
     def _set_deviations(self, deviations: Array) -> None:
         self.random = deviations > NO_SPREAD

@@ -60,8 +60,12 @@ class WorstGroup(SmoothBound):
 
     def __init__(self, inner: SeparableBound, groups: Indices, shares: Array) -> None:
         super().__init__(inner.noise)
-        self.name, self.tolerance, self.groups = inner.name, inner.tolerance, groups
-        self._inner, self._shares, self._sizes = inner, shares, np.bincount(groups)
+        self.name = inner.name
+        self.tolerance = inner.tolerance
+        self.groups = groups
+        self._inner = inner
+        self._shares = shares
+        self._sizes = np.bincount(groups)
         self.twins = inner.twins
         if inner.looser is not None:
             self.looser = WorstGroup(inner.looser, groups, shares)
@@ -108,7 +112,8 @@ class _EqualShares(FixedBound):
 
     def __init__(self, bound: WorstGroup, risk: float, name: str) -> None:
         super().__init__(bound.noise, bound.equal_shares(risk * (1 - RISK_RESERVE)))
-        self.name, self.stand_in = name, bound
+        self.name = name
+        self.stand_in = bound
 
     def certify(self, margins: Array, z: Array) -> Certificate:
         return self.stand_in.certify(margins, margins)

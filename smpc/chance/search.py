@@ -26,7 +26,9 @@ _WORTHWHILE = 1e-4
 _CLOSE = 5e-4
 # It is kept until the rows' risks have changed by this fraction of the whole, or the cost has
 # fallen to this fraction, or for so many solves.
-_REALLOCATED, _FALLEN, _OLDEST = 0.25, 0.5, 20
+_REALLOCATED = 0.25
+_FALLEN = 0.5
+_OLDEST = 20
 # A quantile that is this far below the baseline's is low by choice, not for lack of room.
 _HELD_BACK = 0.5
 
@@ -78,7 +80,8 @@ def tree_search(
 
     If the solver has no point within the risk, its last one is returned, or None.
     """
-    bound, risk = objective.smooth_bound, objective.risk
+    bound = objective.smooth_bound
+    risk = objective.risk
     assert risk is not None
     at_baseline = None if baseline is None else _start_at(baseline).allocation
 
@@ -127,7 +130,8 @@ def tree_search(
             refined = _solve(task, solver, objective._replace(bound=tighter), start)
             refined = refined if refined is not None and refined.risk <= risk else None
 
-    best, choice = min(filter(None, (refined, own, baseline)), key=lambda found: found.cost), None
+    best = min(filter(None, (refined, own, baseline)), key=lambda found: found.cost)
+    choice = None
     is_close = refined is None or abs(refined.cost - own.cost) <= _CLOSE * abs(own.cost)
     if baseline is not None and best is not baseline and is_close:
         assert best.bound is not None
@@ -138,7 +142,8 @@ def tree_search(
 
 def _solve(task: Task, solver: Solver, objective: Objective, start: _Start) -> Candidate | None:
     """Return the solver's point with its certificate, whatever the risk."""
-    bound, state = objective.smooth_bound, solver.init(start.allocation, start.solver_state)
+    bound = objective.smooth_bound
+    state = solver.init(start.allocation, start.solver_state)
     if is_too_late():
         return None
     if bound.solve_and_certify is None:
@@ -151,7 +156,8 @@ def _solve(task: Task, solver: Solver, objective: Objective, start: _Start) -> C
         latest = solved[-1][1].state if solved else state
         aim = objective._replace(risk=risk)
         proposal = None if is_too_late() else solver.solve(task.data, aim, latest)
-        point, noise = None if proposal is None else task.at(proposal.x), task.data.noise
+        point = None if proposal is None else task.at(proposal.x)
+        noise = task.data.noise
         if proposal is None or point is None or not noise.can_hold(point.slack):
             return None
         solved.append((point, proposal))
@@ -175,10 +181,12 @@ def _following(state: TreeState, baseline: Allocation | None, ceiling: float) ->
 
     The baseline is solved first and more cheaply, and shows which rows have gained or lost room.
     """
-    (quantiles, multiplier), before = state.own.allocation, state.baseline
+    (quantiles, multiplier) = state.own.allocation
+    before = state.baseline
     if baseline is None or before is None or not before.multiplier:
         return state.own
-    old, new = np.minimum(before.quantiles, ceiling), np.minimum(baseline.quantiles, ceiling)
+    old = np.minimum(before.quantiles, ceiling)
+    new = np.minimum(baseline.quantiles, ceiling)
     gaps = quantiles - old
     quantiles = np.where(gaps > -_HELD_BACK, new + gaps, np.minimum(quantiles, new))
     multiplier *= baseline.multiplier / before.multiplier
@@ -187,7 +195,9 @@ def _following(state: TreeState, baseline: Allocation | None, ceiling: float) ->
 
 def _moved(start: _Start, old: _Start, new: _Start) -> _Start:
     """Return a start, changed as the solution of a similar bound has just changed."""
-    own, before, after = start.allocation, old.allocation, new.allocation
+    own = start.allocation
+    before = old.allocation
+    after = new.allocation
     if not before.multiplier:
         return start
     quantiles = own.quantiles + (after.quantiles - before.quantiles)
@@ -215,16 +225,19 @@ def _is_worthwhile(own: Candidate, baseline: Candidate) -> bool:
 
 def search(task: Task, objective: Objective, state: SearchState = COLD) -> Result:
     """Return the cheapest point whose certified risk is within the objective's, or the safest."""
-    bound, risk = objective.bound, objective.risk
+    bound = objective.bound
+    risk = objective.risk
 
     # 1. A program that was infeasible a step ago probably still is, and solvers fail slowly.
     if risk is None or state.was_infeasible:
-        result, state = _safest(task, bound, state), COLD
+        result = _safest(task, bound, state)
+        state = COLD
         if risk is None or _ends_the_search(result, bound, risk):
             return result
 
     # 2. The unconstrained optimum, or the looser bound's solution as the baseline to beat.
-    baseline, free = None, task.data.free_optimum
+    baseline = None
+    free = task.data.free_optimum
     if bound.looser is not None:
         looser = search(task, Objective(bound.looser, risk), state.looser or COLD)
         baseline = looser.candidate if looser.status == "cheapest" else None
@@ -242,7 +255,8 @@ def search(task: Task, objective: Objective, state: SearchState = COLD) -> Resul
             break
         if bound.looser is None:
             proposal = solver.solve(task.data, attempt, start)
-            found, start = task.certify(bound, proposal), proposal and proposal.state
+            found = task.certify(bound, proposal)
+            start = proposal and proposal.state
         else:
             found, start = tree_search(task, solver, attempt, start, baseline)
         if found is not None:
@@ -259,7 +273,9 @@ def _attempts(
     task: Task, objective: Objective, state: SearchState, baseline: Candidate | None
 ) -> Iterator[tuple[Solver, Objective, Any]]:
     """Yield each solver to try, with its objective and its start, until one succeeds."""
-    bound, risk, program = objective.bound, objective.risk, task.program
+    bound = objective.bound
+    risk = objective.risk
+    program = task.program
     assert risk is not None
     able = _solvers_that_take(task, objective)
     first = next(able)
@@ -300,7 +316,8 @@ def _solvers_that_take(task: Task, objective: Objective) -> Iterator[Solver]:
 
 def _restart(solver: Solver, objective: Objective, safest: Candidate) -> tuple[Objective, Any]:
     """Return the objective and the start of a solve that begins at the safest point."""
-    bound, quantiles = objective.bound, safest.quantiles
+    bound = objective.bound
+    quantiles = safest.quantiles
     if not bound.allocates_risk or safest.bound is None:
         return objective, None
     if bound.tightening_matrix is None:
@@ -375,7 +392,8 @@ def _least_risk(
     task: Task, bound: SmoothBound, floor: float, state: SearchState
 ) -> tuple[Candidate | None, SearchState]:
     """Minimise the bound from the looser bound's safest point, and return the safer of the two."""
-    best, guess = None, None
+    best = None
+    guess = None
     if bound.looser is not None:
         earlier = state.looser if state.looser and state.looser.was_infeasible else COLD
         best, looser = _least_risk(task, bound.looser, floor, earlier)

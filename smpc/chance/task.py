@@ -104,11 +104,13 @@ class Task:
 
     def at(self, x: Array) -> Candidate | None:
         """Return a solver's x as an uncertified candidate; None if it breaks a hard constraint."""
-        data, square = self.data, ddot(x, x)
+        data = self.data
+        square = ddot(x, x)
         cost = square if data.target is None else float((x - data.target).dot(x - data.target))
         effort = data.size + square**0.5
         if data.origin is not None:
-            x, effort = x + data.origin, effort + dnrm2(data.origin)
+            x = x + data.origin
+            effort = effort + dnrm2(data.origin)
         return self.evaluate(x, data.least_cost + cost, effort)
 
     def certify(self, bound: Bound, proposal: Proposal | None) -> Candidate | None:
@@ -116,12 +118,14 @@ class Task:
         point = None if proposal is None else self.at(proposal.x)
         if proposal is None or point is None or not self.data.noise.can_hold(point.slack):
             return None
-        margins, z = self.data.noise.margins(point.slack), proposal.allocation.quantiles
+        margins = self.data.noise.margins(point.slack)
+        z = proposal.allocation.quantiles
         return self.record(point, bound, bound.certify(margins, z), proposal)
 
     def certify_plainly(self, bound: Bound, candidate: Candidate) -> Candidate:
         """Return a point that no solver has seen, certified by the loosest form of the bound."""
-        bound, noise = loosest_form(bound), self.data.noise
+        bound = loosest_form(bound)
+        noise = self.data.noise
         if not noise.can_hold(candidate.slack):
             return candidate
         certificate = bound.certify(noise.margins(candidate.slack), np.zeros(bound.size))

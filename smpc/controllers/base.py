@@ -107,7 +107,8 @@ class Controller(ABC):
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The `mean` and `std` of each uncertain parameter, by name, given all that was seen."""
-        dynamics, (mean, root) = self.problem.model.dynamics, self._state.prior
+        dynamics = self.problem.model.dynamics
+        (mean, root) = self._state.prior
         if dynamics.parameters is None:
             return {}
         places = dynamics.parameter_states
@@ -127,7 +128,8 @@ class Controller(ABC):
             with one_thread():
                 law = self._build_law(law.design._replace(problem=problem))
         self._state = law.init(x0)
-        self.law, self._own_settings = law, {}
+        self.law = law
+        self._own_settings = {}
         self._has_warned = False
 
     def step(
@@ -177,7 +179,8 @@ class Controller(ABC):
         -------
         (nu,) ndarray
         """
-        law, state = self.law, self._state
+        law = self.law
+        state = self._state
         if model is not None and not self._changes_nothing(model):
             # The last input acted under the old model.
             if (u_prev := conditions.pop("u_prev", None)) is not None:
@@ -193,7 +196,8 @@ class Controller(ABC):
             self._has_warned = warn(
                 law.warning(self._state, state), stacklevel=1 + self._step_depth
             )
-        self.law, self._state = law, state
+        self.law = law
+        self._state = state
         return state.u_prev.copy()
 
     def _changes_nothing(self, model: Model) -> bool:
@@ -223,7 +227,8 @@ class Controller(ABC):
             Keywords for every `step`, so a series counts from each step anew. Put a schedule in the
             problem. `u_prev`, `w_prev`, `y_peak` and `guess` are for the first step alone.
         """
-        law, state = self.law, self._state
+        law = self.law
+        state = self._state
         if conditions.get("obstacles") is not None:
             law, state = law.ready_for_obstacles(state)
         return as_iosystem(law, state, name, signals, conditions)
@@ -286,7 +291,8 @@ class Controller(ABC):
     def start_simulated_run(self, x0: Array, u_prev: Array) -> None:
         """For `simulate`, which counts infeasible steps: reset, and issue no warnings."""
         self.reset(x0)
-        self._state, self._has_warned = self.law.init(x0, u_prev), True
+        self._state = self.law.init(x0, u_prev)
+        self._has_warned = True
 
     def step_report(self, is_first: bool) -> StepReport:
         """For `simulate`: how the last step went."""

@@ -58,7 +58,8 @@ def as_iosystem(
     import control
 
     signals = [signals] if isinstance(signals, str) else signals or ()
-    block, model = _Block(law, first, signals, arguments), law.problem.model
+    block = _Block(law, first, signals, arguments)
+    model = law.problem.model
     for label in ["" if name is None else name, *block.inputs, *model.inputs]:
         if not isinstance(label, str) or "." in label:
             raise InputError(
@@ -92,7 +93,8 @@ class _Block:
         problem = law.problem
         if arguments.get("u_prev") is not None:
             first = law.with_applied_input(first, arguments["u_prev"])
-        self._law, self._first = law, first
+        self._law = law
+        self._first = first
         self._reports_gaps = problem.sensor is not None and law.promises_the_run
         self._constants = {}
         self._elapsed = 0 if law.endless else first.time
@@ -176,7 +178,8 @@ class _Block:
         return following
 
     def _step(self, vector: Array, inputs: Array) -> State[Any]:
-        vector, inputs = np.asarray(vector, dtype=float), np.asarray(inputs, dtype=float)
+        vector = np.asarray(vector, dtype=float)
+        inputs = np.asarray(inputs, dtype=float)
         key = vector.tobytes() + inputs.tobytes()
         return self._recent.get(key, lambda: self._following(self._state_of(vector), inputs))
 
@@ -212,7 +215,8 @@ class _Block:
         if vector.tobytes() in self._latest:
             return self._latest[vector.tobytes()]
 
-        fields, position = {}, 0
+        fields = {}
+        position = 0
         for name, blank in self._blank_fields.items():
             values = vector[position : position + blank.size]
             fields[name] = values.reshape(blank.shape).astype(blank.dtype)
@@ -233,7 +237,8 @@ class _Block:
 
     def _conditions_before(self, state: State[Any], given: Mapping[str, Any]) -> Conditions:
         """Return those of the step before a state, which was given these arguments."""
-        law, names = self._law, (*KEYWORDS, "obstacles")
+        law = self._law
+        names = (*KEYWORDS, "obstacles")
         arguments = {name: value for name, value in given.items() if name in names}
         if law.endless:
             return law.own_conditions(state.run_time - 1).changed(law.problem, arguments)

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from smpc.errors import InputError
 
-FORMAT, VERSION = "smpc controller state", 3
+FORMAT = "smpc controller state"
+VERSION = 3
 #: A part of a saved state, as JSON holds it.
 Saved = dict[str, Any]
 
@@ -86,7 +87,8 @@ def are_same(first: Any, second: Any) -> bool:
     """Tell whether two descriptions agree, but for the rounding of another machine or library."""
     if isinstance(first, Mapping) and isinstance(second, Mapping):
         return first.keys() == second.keys() and all(are_same(first[k], second[k]) for k in first)
-    one, other = np.asarray(_plain(first)), np.asarray(_plain(second))
+    one = np.asarray(_plain(first))
+    other = np.asarray(_plain(second))
     if one.size == other.size == 0:
         return True
     if one.shape != other.shape or one.dtype.kind not in "if" or other.dtype.kind not in "if":

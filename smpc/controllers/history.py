@@ -33,7 +33,8 @@ class Rest(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Rest":
         """Return that of the problem's state, or of its sensor."""
-        model, sensor = problem.model, problem.data.measurement
+        model = problem.model
+        sensor = problem.data.measurement
         if sensor is None:
             return cls(model.x_op, _ROUNDING * np.abs(model.x_op))
         C = at_time(sensor.C, 0)[:, : model.nx]
@@ -46,7 +47,8 @@ def check_needs_no_u_prev(
     problem: Problem, x0: Array | None, measurement: Array | None = None
 ) -> None:
     """Refuse a start that leaves it unknown what the dead times of the inputs hold."""
-    model, lines = problem.model, problem.model.dynamics.lines
+    model = problem.model
+    lines = problem.model.dynamics.lines
     if lines.known == lines.own:
         return
     is_at_rest = x0 is None or np.allclose(x0, model.x_op, rtol=_ROUNDING, atol=0)
@@ -119,21 +121,23 @@ def metered(
 ) -> Metered:
     """Condition a prior on the last step's w, whose forecast was `w_mean`."""
     assert prior.mean is not None
-    lines, noise, read = dynamics.lines, dynamics.noise, np.flatnonzero(~np.isnan(w_prev))
+    lines = dynamics.lines
+    noise = dynamics.noise
+    read = np.flatnonzero(~np.isnan(w_prev))
     errors = w_prev - w_mean - noise.bias
     signals = len(dynamics.names["u"]) + read
     is_delayed = lines.lengths[signals] > 0
-    places, values = (
-        lines.place(signals, np.ones_like(signals))[is_delayed],
-        w_prev[read][is_delayed],
-    )
+    places = lines.place(signals, np.ones_like(signals))[is_delayed]
+    values = w_prev[read][is_delayed]
     if noise.states:
-        places, values = np.r_[places, dynamics.states + read], np.r_[values, errors[read]]
+        places = np.r_[places, dynamics.states + read]
+        values = np.r_[values, errors[read]]
         errors = errors - prior.mean[dynamics.states : dynamics.states + noise.size]
     if not len(places):
         return Metered(prior, errors)
     regression, root = conditioned(prior.root, prior.root[places])
-    mean, root = prior.mean + regression @ (values - prior.mean[places]), squared_up(root)
+    mean = prior.mean + regression @ (values - prior.mean[places])
+    root = squared_up(root)
     mean[places] = values
     # Once settled it repeats exactly, so that what was built for it can be used again.
     if last is not None and has_settled(root, last.prior.root):
@@ -165,7 +169,8 @@ class Peak(NamedTuple):
         cls, problem: Problem, conditions: Conditions, row: int, x: Array, last: "Peak | None"
     ) -> "Peak":
         """Return the peak after a step from the state x, which is at this row of its conditions."""
-        dynamics, rows = problem.model.dynamics, slice(row, row + 2)
+        dynamics = problem.model.dynamics
+        rows = slice(row, row + 2)
         level = conditions.charges.y_peak[0]
         counts = conditions.charges.y_peak_price[rows] > 0
         # Without feedthrough, an output belongs to the step before it, and to that step's period.

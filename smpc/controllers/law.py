@@ -143,8 +143,11 @@ class ControlLaw(ABC, Generic[Memory]):
     own_keywords: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, design: Design) -> None:
-        self.design, self.problem, self.method = design, design.problem, design.method
-        problem, dynamics = design.problem, design.problem.model.dynamics
+        self.design = design
+        self.problem = design.problem
+        self.method = design.method
+        problem = design.problem
+        dynamics = design.problem.model.dynamics
         if problem.scope != "horizon" and self.method.by_groups is None:
             raise self.refusal(
                 f"method {self.method.name!r} with scope={problem.scope!r}",
@@ -195,10 +198,12 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def new_filter(self, first_root: Array) -> KalmanFilter:
         """Return a filter for the problem, whose first prior has this square root."""
-        model, measurement = self.problem.model, self.problem.data.measurement
+        model = self.problem.model
+        measurement = self.problem.data.measurement
         if self.is_nonlinear:
             return ExtendedKalmanFilter(model, measurement, first_root)
-        horizon, first_reading = self.problem.horizon, self.problem.data.first_reading
+        horizon = self.problem.horizon
+        first_reading = self.problem.data.first_reading
         return KalmanFilter(model.dynamics, measurement, first_root, horizon, first_reading)
 
     @abstractmethod
@@ -231,7 +236,8 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def init(self, x0: ArrayLike | None = None, u_prev: ArrayLike | None = None) -> State[Memory]:
         """Return the state before the first step. `x0` is the initial state's mean."""
-        model, mean = self.problem.model, None
+        model = self.problem.model
+        mean = None
         if x0 is not None:
             mean = model.dynamics.padded(as_signals("x0", x0, model.states))
         elif self.problem.sensor is None:
@@ -286,8 +292,10 @@ class ControlLaw(ABC, Generic[Memory]):
 
         Before the first step, `u_prev` and the first forecast are taken to have held.
         """
-        model, prior = self.problem.model, state.prior
-        dynamics, w_prev = model.dynamics, as_w_prev(arguments.get("w_prev"), model.dynamics)
+        model = self.problem.model
+        prior = state.prior
+        dynamics = model.dynamics
+        w_prev = as_w_prev(arguments.get("w_prev"), model.dynamics)
         w_mean = state.conditions.w_mean[0 if self.endless else max(state.time - 1, 0)]
         if state.is_first and state.memory is None and (len(dynamics.lines) or w_prev is not None):
             assert prior.mean is not None
@@ -312,7 +320,8 @@ class ControlLaw(ABC, Generic[Memory]):
         """Return the filter's update, if there is a filter, and the state to act on."""
         if self.kalman is None:
             return None, measurement
-        time, prior = state.time, state.known
+        time = state.time
+        prior = state.known
         update, x = self.kalman.correct(
             time, prior, measurement, state.u_prev, state.lost, state.is_first
         )
@@ -323,8 +332,12 @@ class ControlLaw(ABC, Generic[Memory]):
     ) -> State[Memory]:
         """Return the state after a decision, with the filter's prediction of the next step."""
         u, conditions, plan, memory, search = decision
-        time, prior, lost, covered_from = state.time, state.prior, state.lost, state.covered_from
-        row, peak = 0 if self.endless else time, state.peak
+        time = state.time
+        prior = state.prior
+        lost = state.lost
+        covered_from = state.covered_from
+        row = 0 if self.endless else time
+        peak = state.peak
         if self.replans and (peak is not None or conditions.charges.has_peak):
             peak = Peak.after_step(self.problem, conditions, row, x, peak)
         if self.kalman is not None and update is not None:
@@ -370,7 +383,8 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def _with_gaps_reported(self, before: State[Memory], after: State[Memory]) -> State[Memory]:
         """Void the promise after a lost sample: it was made for a filter that gets them all."""
-        time, covered_from = before.time, before.covered_from
+        time = before.time
+        covered_from = before.covered_from
         is_recovering = time < covered_from and not np.array_equal(
             after.prior.root, before.prior.root
         )
@@ -397,11 +411,13 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def with_applied_input(self, state: State[Memory], u_prev: Any) -> State[Memory]:
         """Return the state as it would be had the last input been `u_prev`."""
-        applied, prior = self.as_input(u_prev), state.prior
+        applied = self.as_input(u_prev)
+        prior = state.prior
         if self.kalman is not None and prior.mean is not None and state.time > 0:
             assert state.estimate is not None
             dynamics = self.problem.model.dynamics
-            x, w = np.tile(state.estimate, (2, 1)), np.tile(state.conditions.w_mean[0], (2, 1))
+            x = np.tile(state.estimate, (2, 1))
+            w = np.tile(state.conditions.w_mean[0], (2, 1))
             w = w + dynamics.noise.bias
             if dynamics.parameters is not None and self.is_nonlinear:
                 w = np.hstack([w, dynamics.expected(prior.mean, w)[:, dynamics.noise.size :]])
@@ -451,6 +467,7 @@ class ControlLaw(ABC, Generic[Memory]):
 
 def _outputs_that_matter(problem: Problem) -> Mask:
     """Return the outputs that have a weight or a limit."""
-    limits, ny = problem.data.limits, problem.model.ny
+    limits = problem.data.limits
+    ny = problem.model.ny
     is_limited = limits.H[limits.is_set, problem.model.dynamics.layout.y].any(axis=0)
     return np.asarray(is_limited | problem.output_weight.reshape(-1, ny).any(axis=0))

@@ -61,7 +61,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        problem, method = design.problem, design.method
+        problem = design.problem
+        method = design.method
         self.refuse_nonlinear_model()
         if not method.is_expected_count:
             raise self.refusal(
@@ -92,7 +93,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
     def decide(
         self, state: State[MissionMemory], x: Array, arguments: Mapping[str, Any]
     ) -> Decision[MissionMemory]:
-        time, u_prev = state.time, state.u_prev
+        time = state.time
+        u_prev = state.u_prev
         conditions = self.with_peak(state.conditions, state, x)
         conditions = conditions.changed(self.problem, arguments, time)
         charges = conditions.charges.terms
@@ -135,7 +137,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
         return None if obstacles is None else HalfPlanes.of(obstacles, normals, self.problem.scope)
 
     def _blank_for(self, conditions: Conditions, normals: Array) -> MissionMemory:
-        model, planes = self.problem.model, self._half_planes(conditions, normals)
+        model = self.problem.model
+        planes = self._half_planes(conditions, normals)
         rows = self._row_count + (0 if planes is None else len(planes.h))
         return MissionMemory(
             signals=np.zeros_like(self.conditions.references),
@@ -147,7 +150,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
         )
 
     def fixed_memory(self, state: State[MissionMemory]) -> dict[str, Any]:
-        gain, time = self.first_window.gains(self.problem.horizon), state.time
+        gain = self.first_window.gains(self.problem.horizon)
+        time = state.time
         # A policy from before a retuning has another gain than the one that will replace it.
         is_own = state.memory is None or np.array_equal(state.memory.gain[time:], gain[time:])
         return {"gain": gain} if is_own and not self.problem.data.optimises_gains else {}
@@ -172,11 +176,14 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def _from_version_2_rows(self, saved: Saved, conditions: Conditions) -> Saved:
         """Renumber the rows of a state that limited a delayed feedthrough at the steps 0…N−1."""
-        limits, dynamics = self.problem.data.limits, self.problem.model.dynamics
+        limits = self.problem.data.limits
+        dynamics = self.problem.model.dynamics
         is_delayed = (limits.H[:, dynamics.layout.y] != 0) @ dynamics.ever_fed_through
-        moved, cells = is_delayed & ~limits.with_input, self._numbers != _NO_ROW
+        moved = is_delayed & ~limits.with_input
+        cells = self._numbers != _NO_ROW
         old_cells = cells.copy()
-        old_cells[0, moved], old_cells[-1, moved] = np.isfinite(limits.h[0, moved]), False
+        old_cells[0, moved] = np.isfinite(limits.h[0, moved])
+        old_cells[-1, moved] = False
         old = np.array(saved["thresholds"], dtype=float)
         of_planes = self._row_count + np.arange(len(old) - old_cells.sum())
         numbers = np.r_[self._numbers[old_cells], of_planes]
@@ -191,10 +198,13 @@ class MissionLaw(ControlLaw[MissionMemory]):
         self, planner: Planner, state: State[MissionMemory], x: Array, conditions: Conditions
     ) -> tuple[Plan, MissionMemory]:
         """Return the cheaper of the old policy and the best new one within the old one's risk."""
-        time, u_prev, old = state.time, state.u_prev, state.memory
+        time = state.time
+        u_prev = state.u_prev
+        old = state.memory
         assert old is not None
         assert state.prior.mean is not None
-        gain, situation = old.gain[time:], Situation(x, u_prev, conditions)
+        gain = old.gain[time:]
+        situation = Situation(x, u_prev, conditions)
         prediction = planner.prediction_for(old.signals[time:], gain, situation)
         at = prediction.layout
 
@@ -211,7 +221,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
         # 2. A new policy. A smaller budget is always safe, and a larger one would plan to fail.
         budget = min(old_risk + float(old.spare_risk), max(planner.risk, 0.5))
-        new, risk = None, max(budget, _LEAST_RISK)
+        new = None
+        risk = max(budget, _LEAST_RISK)
         with contextlib.suppress(InfeasibleError):
             new = planner.plan(situation._replace(risk=risk, gain=gain), Goal.ATTEMPT)
         if new is not None and new.details.candidate.risk > budget:
@@ -229,8 +240,10 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def _memory_of(self, plan: Plan, budget: float, memory: MissionMemory) -> MissionMemory:
         """Fill a blank memory with the policy and the count of a plan that is within `budget`."""
-        prediction, candidate = plan.details.prediction, plan.details.candidate
-        rows, numbers = prediction.rows, self._numbers_of(prediction)
+        prediction = plan.details.prediction
+        candidate = plan.details.candidate
+        rows = prediction.rows
+        numbers = self._numbers_of(prediction)
         noise = prediction.noise_under(plan.details.conditions)
         memory.signals[prediction.window.elapsed :] = candidate.value
         memory.gain[prediction.window.elapsed :] = plan.details.gain
@@ -249,7 +262,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
         self, memory: MissionMemory, prediction: Prediction, signals: Array, conditions: Conditions
     ) -> float:
         """Return the expectation of the memory's count, over the rows that are still random."""
-        noise, numbers = prediction.noise_under(conditions), self._numbers_of(prediction)
+        noise = prediction.noise_under(conditions)
+        numbers = self._numbers_of(prediction)
         margins = noise.margins(memory.thresholds[numbers] - prediction.rows.values(signals))
         random = numbers[noise.random]
         still_random = np.isin(memory.edges, random).all(axis=0)
@@ -260,7 +274,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def _numbers_of(self, prediction: Prediction) -> Indices:
         """Return the rising numbers that a later window's rows have in the first plan."""
-        rows, planes = prediction.rows, prediction.rows.half_planes
+        rows = prediction.rows
+        planes = prediction.rows.half_planes
         numbers = self._numbers[prediction.window.elapsed :][rows.cells]
         return (
             numbers
@@ -273,8 +288,10 @@ def _what_hides_past_rows(problem: Problem) -> str | None:
     """Return what keeps the controller from knowing the outputs that have passed, if anything."""
     if problem.sensor is not None:
         return "a sensor"
-    model, dynamics = problem.model, problem.model.dynamics
-    plant, past_w = dynamics.matrices, dynamics.lines.of_disturbances
+    model = problem.model
+    dynamics = problem.model.dynamics
+    plant = dynamics.matrices
+    past_w = dynamics.lines.of_disturbances
     if plant.C[..., past_w].any():
         return "a delayed disturbance that reaches the outputs through Dw"
     # A white w may stay unseen if it tells nothing of the future, as a delayed one does.
@@ -307,10 +324,12 @@ def _last_resort(planner: Planner, situation: Situation, limits: Limits) -> Plan
     try:
         return planner.plan(situation, Goal.SAFEST)
     except InfeasibleError:
-        conditions, on_rates = situation.conditions, limits.on_rates
+        conditions = situation.conditions
+        on_rates = limits.on_rates
         without_rates = replace(conditions, limits=np.where(on_rates, np.inf, conditions.limits))
         relaxed = planner.plan(situation._replace(conditions=without_rates), Goal.SAFEST)
-        prediction, signals = relaxed.details.prediction, relaxed.details.candidate.value
+        prediction = relaxed.details.prediction
+        signals = relaxed.details.candidate.value
         failed = Candidate(signals, relaxed.mean_cost, prediction.slack(signals, conditions))
         details = relaxed.details._replace(conditions=conditions, candidate=failed)
         return Plan(details, relaxed.method, "least-violation")

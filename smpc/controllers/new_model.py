@@ -42,7 +42,8 @@ def carried_over(
     state: State[Memory], old: ControlLaw[Memory], new: ControlLaw[Memory]
 ) -> State[Memory]:
     """Return the state for the law of a new model. Every field keeps its physical meaning."""
-    before, after = old.problem.model, new.problem.model
+    before = old.problem.model
+    after = new.problem.model
     if state.is_first:
         # Nothing has been seen yet, so all that the user has not given is the new model's.
         x0 = None if state.prior.mean is None else state.prior.mean[: before.nx]
@@ -84,7 +85,8 @@ def _with_last_step(new: Conditions, last: Conditions, before: Model, after: Mod
 
 def _same_states(old: Model, new: Model) -> Indices:
     """Return where each of the new model's states, with its delay lines, is among the old one's."""
-    lines, signals = new.dynamics.lines, np.arange(new.nu)
+    lines = new.dynamics.lines
+    signals = np.arange(new.nu)
     if lines.longest_of_disturbances:
         signals = np.r_[signals, old.nu + _same_disturbances(old, new)]
     places = lines.among(old.dynamics.lines, signals)
@@ -101,7 +103,8 @@ def _same_states(old: Model, new: Model) -> Indices:
 def _carried_prior(prior: Prior, old: Model, new: Model, states: Indices) -> Prior:
     """Return what is known of these states, the last values of w, and all after them."""
     assert prior.mean is not None
-    was, now = old.dynamics.noise, new.dynamics.noise
+    was = old.dynamics.noise
+    now = new.dynamics.noise
     if now.order > was.order:
         raise InputError(
             f"model must have a noise of at most the same order, {was.order}, as the last one, "
@@ -128,7 +131,8 @@ def _carried_prior(prior: Prior, old: Model, new: Model, states: Indices) -> Pri
 
 def _same_disturbances(old: Model, new: Model) -> Indices:
     """Return where each of the new model's disturbances is among the old one's."""
-    known, wanted = old.disturbances, new.disturbances
+    known = old.disturbances
+    wanted = new.disturbances
     if set(wanted) <= set(known):
         return np.array([known.index(name) for name in wanted])
     stays_in_place = len(wanted) == len(known) and all(

@@ -132,13 +132,12 @@ class OpenLoopLaw(ControlLaw[Policy]):
 
     def _by_policy(self, state: State[Policy], x: Array) -> Decision[Policy]:
         assert state.memory is not None
-        time, policy = state.time, state.memory
+        time = state.time
+        policy = state.memory
         if policy.past_inputs.size:
             past = self.problem.model.dynamics.lines.moved_on(policy.past_inputs, state.u_prev)
-            policy, past = (
-                policy._replace(past_inputs=past),
-                np.broadcast_to(past, (*x.shape[:-1], past.shape[-1])),
-            )
+            policy = policy._replace(past_inputs=past)
+            past = np.broadcast_to(past, (*x.shape[:-1], past.shape[-1]))
             x = np.concatenate([x, past], axis=-1)
         seen = slice(self.problem.data.fed_back)
         u = policy.u[time] - (x[..., seen] - policy.x[time, seen]) @ policy.gain[time, :, seen].T
@@ -148,8 +147,10 @@ class OpenLoopLaw(ControlLaw[Policy]):
         return Decision(u, state.conditions, state.plan, policy)
 
     def blank_memory(self) -> Policy:
-        model, horizon = self.problem.model, self.problem.horizon
-        x, u = np.zeros((horizon + 1, model.dynamics.states)), np.zeros((horizon, model.nu))
+        model = self.problem.model
+        horizon = self.problem.horizon
+        x = np.zeros((horizon + 1, model.dynamics.states))
+        u = np.zeros((horizon, model.nu))
         hard = np.zeros(len(self.planner.rows.H), dtype=bool)
         return Policy(x, u, np.zeros((*u.shape, x.shape[1])), hard, x[0, self._past_inputs])
 
@@ -196,7 +197,8 @@ class OpenLoopLaw(ControlLaw[Policy]):
         )
         assert first.prior.mean is not None
         situation = Situation(first.prior.mean, u_prev, conditions)
-        prediction, bound = planner.prediction_for(signals, gain, situation), None
+        prediction = planner.prediction_for(signals, gain, situation)
+        bound = None
         if saved["is_statistical"]:
             # The plan reads its level from the bound.
             bound = self.method.bound(prediction.noise, self.planner.risk)

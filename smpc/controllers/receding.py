@@ -49,13 +49,15 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
 
     def __init__(self, design: Design, goal: Goal, time_limit: float | None) -> None:
         super().__init__(design)
-        problem, method = design.problem, design.method
+        problem = design.problem
+        method = design.method
         if problem.feedback is not None or self.kalman is not None:
             self.refuse_uncertain_state()
         if not self.is_nonlinear:
             _check_filter_heeds_sensor(self.first_window)
         self._planners = Planners(self.first_window, method, design.solver)
-        self._goal, self._time_limit = goal, time_limit
+        self._goal = goal
+        self._time_limit = time_limit
         self._inputs = problem.model.dynamics.layout.u
 
     def decide(

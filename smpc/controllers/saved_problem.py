@@ -38,8 +38,10 @@ def saved_plant(problem: Problem, first_model: Model, x: Array, u: Array) -> Sav
     x and u have a row for each of some steps, at which a nonlinear model is looked at.
     """
     steps = slice(None, None, 1 + len(x) // _MOST_PROBES)
-    x, u = x[steps], u[steps]
-    model, integrators = problem.model, problem.model.dynamics.integrators
+    x = x[steps]
+    u = u[steps]
+    model = problem.model
+    integrators = problem.model.dynamics.integrators
     return {
         "probe": {"x": x, "u": u},
         "model": _described(model, x, u),
@@ -74,7 +76,8 @@ def problem_for(saved: Saved, problem: Problem, first_model: Model) -> Problem:
 def _model_in_force(saved: Saved, models: list[Model]) -> Model:
     """Return one of the controller's own models, or else the one that `step` had been given."""
     x, u = (np.array(saved["probe"][name], dtype=float) for name in ("x", "u"))
-    last, first = saved["model"], saved["first_model"]
+    last = saved["model"]
+    first = saved["first_model"]
     described = [_described(model, x, u) for model in models]
     for model, own in zip(models, described, strict=True):
         if are_same(last, own):
@@ -97,7 +100,8 @@ def _model_in_force(saved: Saved, models: list[Model]) -> Model:
 
 def _described(model: Model, x: Array, u: Array) -> dict[str, Any]:
     """Return all that makes a linear model. A nonlinear one is known by its response."""
-    dynamics, noise = model.dynamics, model.dynamics.noise
+    dynamics = model.dynamics
+    noise = model.dynamics.noise
     described = {name: getattr(model, name) for name in (*_NAMES, "dt", *_OPERATING_POINT)}
     if model.w_op is not None:
         described["w_op"] = model.w_op
@@ -130,7 +134,8 @@ def _described(model: Model, x: Array, u: Array) -> dict[str, Any]:
 
 def _response(model: Model, x: Array, u: Array) -> dict[str, Any]:
     """Return each next state and output at these points, and under slightly other u and w."""
-    dynamics, noise = model.dynamics, model.dynamics.noise
+    dynamics = model.dynamics
+    noise = model.dynamics.noise
     deviations = np.linalg.norm(at_time(noise.root, 0), axis=1)
     other_u = u + 0.01 * np.maximum(np.abs(u), 1) / np.arange(1, model.nu + 1)
     w = noise.bias + np.repeat([0 * deviations, deviations], len(x), axis=0)
@@ -158,7 +163,8 @@ def _built(saved: Saved) -> Model:
     own = model.dynamics
     if "delays" not in saved:
         return with_dynamics(model, own.replaced(offsets=offsets))
-    delayed, names = saved["delay lines"], map(json.loads, saved["delays"]["names"])
+    delayed = saved["delay lines"]
+    names = map(json.loads, saved["delays"]["names"])
     matrices = Matrices(*(np.array(delayed[name], dtype=float) for name in Matrices._fields))
     lines = DelayLines(model.nx, model.nu, delayed["lengths"])
     keys = (name if isinstance(name, str) else tuple(name) for name in names)
@@ -202,7 +208,8 @@ def saved_promise(law: ControlLaw[Any], conditions: Conditions) -> Saved:
 
 def as_promised(saved: Saved, problem: Problem) -> Problem:
     """Return the problem with the last step and the filter's start that a run's promise is for."""
-    terms, changes = saved["terms"], {}
+    terms = saved["terms"]
+    changes = {}
     has_feedthrough = problem.model.dynamics.ever_fed_through.any()
     if has_feedthrough and terms["hold_last_input"] != problem.hold_last_input:
         changes["hold_last_input"] = bool(terms["hold_last_input"])
@@ -226,8 +233,10 @@ def conditions_under(saved: Saved, law: ControlLaw[Any]) -> Conditions:
 
 def _conditions_of_horizon(saved: Saved, law: ControlLaw[Any]) -> Conditions:
     """Return the saved conditions, with each limit that `step` had not changed as the problem's."""
-    limits, conditions = law.problem.data.limits, law.conditions
-    labels, own = list(compress(limits.labels, limits.is_set)), conditions.limits[:, limits.is_set]
+    limits = law.problem.data.limits
+    conditions = law.conditions
+    labels = list(compress(limits.labels, limits.is_set))
+    own = conditions.limits[:, limits.is_set]
     was_own = np.array(saved["own_limits"]["h"], dtype=float)
     was = np.array(saved["conditions"]["limits"], dtype=float)
     if list(saved["own_limits"]["labels"]) != labels or (np.isinf(own) != np.isinf(was_own)).any():
@@ -237,9 +246,12 @@ def _conditions_of_horizon(saved: Saved, law: ControlLaw[Any]) -> Conditions:
     is_tighter = (now < was) & ~np.isclose(now, was, rtol=1e-12, atol=0)
     if is_tighter.any():
         raise _refusal(law, f"a looser {labels[is_tighter.any(axis=0).argmax()]}")
-    tables, at = saved["conditions"], law.problem.model.dynamics.layout
-    prices, charges = np.zeros_like(conditions.prices), tables["charges"]
-    prices[:, at.u], prices[:, at.y] = tables["u_price"], tables["y_price"]
+    tables = saved["conditions"]
+    at = law.problem.model.dynamics.layout
+    prices = np.zeros_like(conditions.prices)
+    charges = tables["charges"]
+    prices[:, at.u] = tables["u_price"]
+    prices[:, at.y] = tables["y_price"]
     return replace(
         conditions,
         references=array_like(conditions.references, tables["references"]),
@@ -251,8 +263,10 @@ def _conditions_of_horizon(saved: Saved, law: ControlLaw[Any]) -> Conditions:
 
 
 def _terms(law: ControlLaw[Any]) -> Saved:
-    problem, sensor = law.problem, law.problem.data.measurement
-    root, obstacles = problem.data.initial_root, problem.data.obstacles
+    problem = law.problem
+    sensor = law.problem.data.measurement
+    root = problem.data.initial_root
+    obstacles = problem.data.obstacles
     return {
         "method": {"name": law.method.name, "level": getattr(law.method, "level", None)},
         "horizon": problem.horizon,
@@ -269,7 +283,8 @@ def _terms(law: ControlLaw[Any]) -> Saved:
 
 
 def _limits(law: ControlLaw[Any]) -> Saved:
-    limits, confidences = law.problem.data.limits, law.problem.data.confidences
+    limits = law.problem.data.limits
+    confidences = law.problem.data.confidences
     # The two sides of a terminal mean have one label, and the first stands for both.
     return {
         limits.labels[column]: {"H": limits.H[column], "confidence": confidences[column]}

@@ -28,7 +28,9 @@ def saved_obstacles(obstacles: ObstacleMap | None, steps: int) -> list[Saved]:
     """Describe some obstacles over so many steps."""
     if obstacles is None:
         return []
-    paths, covs, saved = obstacles.paths(steps), obstacles.covs(steps), []
+    paths = obstacles.paths(steps)
+    covs = obstacles.covs(steps)
+    saved = []
     for index, each in enumerate(obstacles.obstacles):
         size = each.vertices.shape[1]
         saved.append({
@@ -48,10 +50,8 @@ def obstacles_of(saved: list[Saved], model: Model) -> ObstacleMap | None:
     obstacles = []
     for each in saved:
         keywords = {name: each[name] for name in ("outputs", "path", "path_cov", "name")}
-        keywords["between_steps"], vertices = (
-            bool(each["between_steps"]),
-            np.array(each["vertices"]),
-        )
+        keywords["between_steps"] = bool(each["between_steps"])
+        vertices = np.array(each["vertices"])
         obstacles.append(
             Obstacle.ball(vertices, each["radius"], **keywords)
             if each["radius"]
@@ -71,12 +71,15 @@ class Running(NamedTuple):
 def as_document(running: Running, first_model: Model) -> dict[str, Any]:
     """Return the document of a controller that was built on `first_model`."""
     law, state, has_warned = running
-    model, at = law.problem.model, law.problem.model.dynamics.layout
+    model = law.problem.model
+    at = law.problem.model.dynamics.layout
     has_promised = law.promises_the_run and state.memory is not None
     memory = law.saved_memory(state) if state.time or has_promised else None
-    x, u = law.conditions.references[:1, at.x], model.u_op[None]
+    x = law.conditions.references[:1, at.x]
+    u = model.u_op[None]
     if memory is not None and law.is_nonlinear:
-        x, u = memory["signals"][:, at.x], memory["signals"][:, at.u]
+        x = memory["signals"][:, at.x]
+        u = memory["signals"][:, at.u]
     return sealed(
         {
             "controller": law.name,
@@ -130,7 +133,8 @@ def from_document(
 
 
 def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
-    model, mean = law.problem.model, saved["prior"]["mean"]
+    model = law.problem.model
+    mean = saved["prior"]["mean"]
     u_prev = frozen(array_like(model.u_op, saved["u_prev"]))
     if saved["memory"] is None:
         # Nothing has been seen yet, so all that the user has not given is the new problem's.

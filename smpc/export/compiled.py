@@ -36,7 +36,8 @@ _INSTALL = (
 
 # The C's `smpc_status`, in order.
 _STATUSES = ("optimal", "safe", "safest", "recovering", "conflict", "bad-input")
-_SAFEST, _BAD_INPUT = _STATUSES.index("safest"), _STATUSES.index("bad-input")
+_SAFEST = _STATUSES.index("safest")
+_BAD_INPUT = _STATUSES.index("bad-input")
 _DOUBLE = np.dtype(float)
 
 
@@ -54,20 +55,23 @@ class Library:
     def __init__(
         self, name: str, files: Mapping[str, bytes], built: Mapping[str, bytes] | None = None
     ) -> None:
-        self._name, self._files = name, files
+        self._name = name
+        self._files = files
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             path = Path(scratch, f"{name}.so")
             if built and platform.node() in built:
                 path.write_bytes(built[platform.node()])
             else:
                 _compile(name, files, path)
-            self._built, self._loaded = {platform.node(): path.read_bytes()}, ctypes.CDLL(str(path))
+            self._built = {platform.node(): path.read_bytes()}
+            self._loaded = ctypes.CDLL(str(path))
         self.run_size: int = self.function("size", 0, ctypes.c_size_t)()
 
     def function(self, name: str, pointers: int, result: Any = None) -> Any:
         """Return ``smpc_run_<name>``, whose arguments are so many addresses."""
         function = getattr(self._loaded, f"{self._name}_run_{name}")
-        function.argtypes, function.restype = [ctypes.c_void_p] * pointers, result
+        function.argtypes = [ctypes.c_void_p] * pointers
+        function.restype = result
         return function
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -144,19 +148,19 @@ class CompiledController:
     """
 
     def __init__(self, exported: Exported, library: Library, memory: Array | None = None) -> None:
-        self._exported, self._library = exported, library
+        self._exported = exported
+        self._library = library
         #: For smpc's own modules.
         self.law = exported.law
         self.problem: Problem = exported.law.problem
         self._memory = np.zeros(library.run_size // 8 + 1) if memory is None else memory.copy()
-        measured, nu = len(self.law.measured), self.problem.model.nu
+        measured = len(self.law.measured)
+        nu = self.problem.model.nu
         self._measurement, self._u, self._result = np.split(
             self._memory[: measured + nu + 2], [measured, measured + nu]
         )
-        self._address, self._step = (
-            self._memory.ctypes.data,
-            library.function("step", 4, ctypes.c_int),
-        )
+        self._address = self._memory.ctypes.data
+        self._step = library.function("step", 4, ctypes.c_int)
         self._status: int | None = None
         self._has_warned = False
         if memory is None:
@@ -172,7 +176,8 @@ class CompiledController:
             None if x0 is None else self._as_reals(as_signals("x0", x0, self.problem.model.states))
         )
         self._library.function("init", 3)(self._address, _address_of(start), None)
-        self._status, self._has_warned = None, False
+        self._status = None
+        self._has_warned = False
 
     def step(self, x: ArrayLike, **conditions: ConditionLike) -> Array:
         """Return the input to apply now. A step that raises leaves the controller as it was.
@@ -210,7 +215,9 @@ class CompiledController:
 
     def _arrays_for(self, given: dict[str, Any]) -> list[NDArray[Any] | None]:
         """Return the conditions, the input applied and the reports of violations, for the C."""
-        law, problem, real = self.law, self.problem, self._exported.real
+        law = self.law
+        problem = self.problem
+        real = self._exported.real
         given = {name: value for name, value in given.items() if value is not None}
         for name, instead in (("w_prev", "w_mean"), ("model", "a new export for the new model")):
             if name in given:
@@ -255,7 +262,8 @@ class CompiledController:
         """The plan behind the last input; None before the first."""
         if self._status is None:
             return None
-        model, (risk, iterations) = self.problem.model, self._result.tolist()
+        model = self.problem.model
+        (risk, iterations) = self._result.tolist()
         signals = self._signals()[model.nx :].reshape(self.problem.horizon + 1, -1)
         x, u, y = np.split(signals, [model.nx, model.nx + model.nu], axis=1)
         return CompiledPlan(_STATUSES[self._status], 1 - risk, int(iterations), x, u[:-1], y)
@@ -299,7 +307,8 @@ class CompiledController:
         """For `simulate`, which counts infeasible steps: reset, and issue no warnings."""
         arrays = self._as_reals(x0), self._as_reals(u_prev)
         self._library.function("init", 3)(self._address, *map(_address_of, arrays))
-        self._status, self._has_warned = None, True
+        self._status = None
+        self._has_warned = True
 
     def step_report(self, is_first: bool) -> StepReport:
         """For `simulate`: how the last step went."""

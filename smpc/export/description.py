@@ -49,7 +49,8 @@ class Description:
 
     def as_reals(self, values: ArrayLike) -> NDArray[Any]:
         """Return the nearest numbers, or refuse those that the precision cannot hold."""
-        values, limits = np.asarray(values, dtype=float), np.finfo(self.real)
+        values = np.asarray(values, dtype=float)
+        limits = np.finfo(self.real)
         largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
         if largest > float(limits.max):
             raise InputError(
@@ -74,8 +75,10 @@ def stage_members(
     problem: Problem, conditions: Conditions, real: type[np.floating[Any]]
 ) -> dict[str, NDArray[Any]]:
     """Return the members of `smpc_stage` in order, each with a row for every step."""
-    at, limits = problem.model.dynamics.layout, problem.data.limits
-    references, prices = conditions.references, conditions.prices
+    at = problem.model.dynamics.layout
+    limits = problem.data.limits
+    references = conditions.references
+    prices = conditions.prices
     members = {
         "x_ref": references[:, at.own],
         "u_ref": references[:, at.u],
@@ -93,9 +96,11 @@ def stage_members(
 
 def _inwards(problem: Problem, table: Array, real: type[np.floating[Any]]) -> Array:
     """Round each limit to its safe side. Two that leave no number between them become the same."""
-    columns, rounded = problem.data.limits.columns, rounded_down(table, real)
+    columns = problem.data.limits.columns
+    rounded = rounded_down(table, real)
     for signal in ("y", "u", "du"):
-        lower, upper = columns[f"{signal}_min"], columns[f"{signal}_max"]
+        lower = columns[f"{signal}_min"]
+        upper = columns[f"{signal}_max"]
         cross = -rounded[:, lower] > rounded[:, upper]
         nearest = np.where(cross, table[:, upper], 0.0).astype(real)
         rounded[:, upper] = np.where(cross, nearest, rounded[:, upper])

@@ -63,9 +63,12 @@ class Export:
     """
 
     def __init__(self, folder: Path, name: str, files: Sequence[str], exported: Exported) -> None:
-        self.folder, self.name, self.header = folder, name, folder / f"{name}_mpc.h"
+        self.folder = folder
+        self.name = name
+        self.header = folder / f"{name}_mpc.h"
         sources = [file for file in files if file.endswith(".c") and file != f"{name}_self_test.c"]
-        self.sources, self._exported = tuple(folder / file for file in sorted(sources)), exported
+        self.sources = tuple(folder / file for file in sorted(sources))
+        self._exported = exported
 
     def load(self) -> CompiledController:
         """Compile the folder, and return it as a controller for `simulate` or your own loop.
@@ -140,12 +143,14 @@ def export_c(
         )
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"folder must be a path, got {type(folder).__name__}")
-    name, description = as_name(name), Description(as_choice("precision", precision, PRECISIONS))
+    name = as_name(name)
+    description = Description(as_choice("precision", precision, PRECISIONS))
     check_law(controller.law, isinstance(controller.law, TubeLaw))
     # A law of its own, since a tube's is held to one number of moves.
     own = copy.copy(controller)
     own.rebuild(controller.law.design)
-    law, problem = own.law, own.problem
+    law = own.law
+    problem = own.problem
     start = problem.model.x_op if x0 is None else as_signals("x0", x0, problem.model.states)
     given_u_prev = conditions.pop("u_prev", None)
     u_prev = law.first_input(start, given_u_prev)
@@ -192,7 +197,8 @@ def _add_law(
     assert isinstance(law, TubeLaw)
     if law.has_tie_break:
         raise not_strictly_convex()
-    kalman, w_mean = Filter.of(law), law.conditions.changed(law.problem, conditions).w_mean[0]
+    kalman = Filter.of(law)
+    w_mean = law.conditions.changed(law.problem, conditions).w_mean[0]
     x = law.problem.model.dynamics.state_after(x0, u_prev, w_mean)
     measurement = kalman.sensor[:, : len(x)] @ x + kalman.offset
     try:
@@ -207,7 +213,8 @@ def _add_law(
 
 
 def _signals(law: ControlLaw[Any]) -> dict[str, Sequence[str]]:
-    model, limits = law.problem.model, law.problem.data.limits
+    model = law.problem.model
+    limits = law.problem.data.limits
     return {
         "The measurement": law.measured,
         "x": model.states,

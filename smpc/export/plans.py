@@ -42,14 +42,18 @@ class Plans(NamedTuple):
 
 def add_plans(description: Description, problem: Problem, plans: Plans, random_rows: int) -> None:
     """Add the plans, and the risk that so many random rows share."""
-    dynamics, steps = problem.model.dynamics, len(plans.moves) - 1
-    at, ends_and_middle = dynamics.layout, [0, min(1, steps), steps]
-    roots, is_billed = plans.cost_roots[ends_and_middle], plans.is_billed[ends_and_middle]
+    dynamics = problem.model.dynamics
+    steps = len(plans.moves) - 1
+    at = dynamics.layout
+    ends_and_middle = [0, min(1, steps), steps]
+    roots = plans.cost_roots[ends_and_middle]
+    is_billed = plans.is_billed[ends_and_middle]
     hessians = 2 * roots.swapaxes(1, 2) @ roots
     offsets = (plans.moves[:, at.u] + plans.gain @ plans.moves[:, at.x]) * ~plans.is_held[
         :, None, None
     ]
-    lengths, risk = np.linalg.norm(plans.G, axis=1), allowed_risk(problem.data.confidence)
+    lengths = np.linalg.norm(plans.G, axis=1)
+    risk = allowed_risk(problem.data.confidence)
     # On a QP in one variable, compilers warn of subscripts that cannot occur. A second is idle.
     decisions = max(plans.G.shape[1], 2)
     description.sizes |= {"STEPS": steps, "DECISIONS": decisions, "ROWS": len(plans.G)}
@@ -74,7 +78,9 @@ def add_plans(description: Description, problem: Problem, plans: Plans, random_r
 
 def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tuple[Plans, Filter]:
     """Add the plans and the rows' noise, and return them with the filter that they are for."""
-    problem, window, kalman = law.problem, law.first_window, Filter.of(law)
+    problem = law.problem
+    window = law.first_window
+    kalman = Filter.of(law)
     prediction = CondensedPrediction(window)
     if prediction.condensing is None:
         raise not_strictly_convex()
@@ -84,10 +90,12 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
     deviations = np.array([noise.row_deviations for noise in noises])
     variances = np.square(kalman.prior_roots).sum(axis=2)
     count = until_settled(kalman.gains, variances, deviations, tolerance=description.roundoff)
-    kalman, noises = kalman.first(count), [*noises[: count - 1], noises[-1]]
+    kalman = kalman.first(count)
+    noises = [*noises[: count - 1], noises[-1]]
     deviations = np.vstack([deviations[: count - 1], deviations[count - 1 :].max(axis=0)])
 
-    rows, risk = prediction.rows, allowed_risk(problem.data.confidence)
+    rows = prediction.rows
+    risk = allowed_risk(problem.data.confidence)
     groups = rows.groups(problem)
     bounds = [bound_for(law.method, noise, risk, groups) for noise in noises]
     allocates_risk = any(bound.allocates_risk for bound in bounds)
@@ -134,8 +142,10 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
 
 def add_adaptive(description: Description, law: AdaptiveLaw, plans: Plans, kalman: Filter) -> None:
     """Add the weights of the law's own monitor, at each step of the filter."""
-    judged, (measured, states) = law.judged, kalman.sensor.shape
-    count, x = len(judged.columns), np.zeros(states)
+    judged = law.judged
+    (measured, states) = kalman.sensor.shape
+    count = len(judged.columns)
+    x = np.zeros(states)
     errors = np.zeros((len(kalman.gains), count + measured, measured))
     pooling = np.zeros((len(kalman.gains), count + 1, count + measured))
     for time, root in enumerate(kalman.prior_roots):

@@ -33,9 +33,13 @@ class MeanPlant(NamedTuple):
     def of(cls, problem: Problem) -> "MeanPlant":
         """Return that of a problem's model, with the noise's mean in the offsets."""
         dynamics = problem.model.dynamics
-        whole, own, offsets = dynamics.augmented.at(0), dynamics.at(0), dynamics.offsets.at(0)
-        Bw, bias = dynamics.padded(own.Bw.T).T, dynamics.noise.bias
-        x_offset, y_offset = dynamics.padded(offsets.x) + Bw @ bias, offsets.y + own.Dw @ bias
+        whole = dynamics.augmented.at(0)
+        own = dynamics.at(0)
+        offsets = dynamics.offsets.at(0)
+        Bw = dynamics.padded(own.Bw.T).T
+        bias = dynamics.noise.bias
+        x_offset = dynamics.padded(offsets.x) + Bw @ bias
+        y_offset = offsets.y + own.Dw @ bias
         return cls(whole.A, whole.B, Bw, x_offset, whole.C, whole.D, own.Dw, y_offset)
 
 
@@ -51,8 +55,10 @@ class Filter(NamedTuple):
     @classmethod
     def of(cls, law: ControlLaw[Any]) -> "Filter":
         """Return a law's filter. If the whole state is seen, its gain is the identity."""
-        dynamics, measurement = law.problem.model.dynamics, law.problem.data.measurement
-        roots, states = [law.first_window.prior_root], dynamics.augmented.states
+        dynamics = law.problem.model.dynamics
+        measurement = law.problem.data.measurement
+        roots = [law.first_window.prior_root]
+        states = dynamics.augmented.states
         sensor = np.eye(dynamics.lines.own, states)
         if measurement is not None:
             sensor = zero_padded(at_time(measurement.C, 0), states)
@@ -100,9 +106,12 @@ def add_plant(
     u0: Array | None,
 ) -> None:
     """Add the plant with its feedback, its filter and its start. `u0` is None if none was given."""
-    model, limits = problem.model, problem.data.limits
-    dynamics, first_polytope = model.dynamics, limits.columns["du_max"].stop
-    lines, rest = dynamics.lines, Rest.of(problem)
+    model = problem.model
+    limits = problem.data.limits
+    dynamics = model.dynamics
+    first_polytope = limits.columns["du_max"].stop
+    lines = dynamics.lines
+    rest = Rest.of(problem)
     description.sizes |= {
         "NX": model.nx,
         "NU": model.nu,

@@ -10,10 +10,12 @@ from smpc.controllers.law import ControlLaw
 from smpc.errors import InfeasibleError, InputError
 from smpc.export.plant import Filter
 
-_STEPS, _MOST_TRIED = 30, 100
+_STEPS = 30
+_MOST_TRIED = 100
 # The C's inputs must be this near, in the range of the recorded ones. In single precision, its
 # allowance for rounding may move them by more than the first.
-_TOLERANCE, _TOLERANCE_IN_SINGLE = 1e-3, 1e-2
+_TOLERANCE = 1e-3
+_TOLERANCE_IN_SINGLE = 1e-2
 
 
 class Step(NamedTuple):
@@ -33,12 +35,12 @@ def recorded(
 
     Where no plan is safe, the C's safest need not be Python's. So a new run starts after that step.
     """
-    dynamics, sensor = law.problem.model.dynamics, law.problem.data.measurement
-    rng, w_mean = (
-        np.random.default_rng(0),
-        law.conditions.changed(law.problem, conditions).w_mean[0],
-    )
-    x, steps = dynamics.state_after(x0, u_prev, w_mean), list[Step]()
+    dynamics = law.problem.model.dynamics
+    sensor = law.problem.data.measurement
+    rng = np.random.default_rng(0)
+    w_mean = law.conditions.changed(law.problem, conditions).w_mean[0]
+    x = dynamics.state_after(x0, u_prev, w_mean)
+    steps = list[Step]()
     state = law.init(x0, u_prev)
     for noise in dynamics.noise.sample(rng, 1, _MOST_TRIED)[0]:
         measurement = kalman.sensor[:, : len(x)] @ x + kalman.offset
@@ -50,7 +52,8 @@ def recorded(
         except InfeasibleError:
             break
         assert state.plan is not None
-        own, u = x[: len(x0)], state.u_prev
+        own = x[: len(x0)]
+        u = state.u_prev
         x = dynamics.next_states(0, x, u, w_mean + noise)
         if state.plan.status == "optimal":
             steps.append(Step(before.is_first, own, before.u_prev, measurement, u))

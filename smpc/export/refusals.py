@@ -28,7 +28,8 @@ def not_strictly_convex() -> InputError:
 
 def check_law(law: ControlLaw[Any], is_tube: bool) -> None:
     """Refuse a controller or a problem that is beyond the C."""
-    problem, model = law.problem, law.problem.model
+    problem = law.problem
+    model = law.problem.model
     if not law.endless:
         raise refusal(
             f"a {law.name}, which ends with its horizon",

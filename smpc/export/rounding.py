@@ -30,15 +30,19 @@ def add_rounding(
     description: Description, problem: Problem, plans: Plans, kalman: Filter, is_tube: bool
 ) -> None:
     """Add each row's weights on the sizes. In a tube, the errors of all past steps count too."""
-    plant, dynamics = MeanPlant.of(problem), problem.model.dynamics
-    at, limits, K = dynamics.layout, problem.data.limits, dynamics.padded(plans.gain)
+    plant = MeanPlant.of(problem)
+    dynamics = problem.model.dynamics
+    at = dynamics.layout
+    limits = problem.data.limits
+    K = dynamics.padded(plans.gain)
     H = limits.H[: limits.of_obstacles]
     of_x = _of_sums(plant.A, plant.B, plant.Bw, plant.x_offset[:, None])
     of_y = _of_sums(plant.C, plant.D, plant.Dw, plant.y_offset[:, None], more=problem.model.ny)
     of_u = np.eye(len(K), of_x.shape[1], len(plant.A))
     of_estimate = _of_estimate(plant, kalman, of_x)
     on_u = np.abs(H[:, at.y] @ plant.D) + np.abs(H[:, at.u]) + 2 * np.abs(H[:, at.du])
-    direct, loop = np.abs(H[:, at.y]) @ of_y + on_u @ of_u, plant.A - plant.B @ K
+    direct = np.abs(H[:, at.y]) @ of_y + on_u @ of_u
+    loop = plant.A - plant.B @ K
 
     def responses(transition: Array, steps: int) -> Array:
         """Return the most that an error in the state moves each limit by, after each step."""
@@ -56,7 +60,8 @@ def add_rounding(
         description.add_reals(fading=fading)
     else:
         by_step = responses(loop, len(plans.moves))
-        total, steps = by_step.cumsum(axis=0), np.minimum(plans.row_steps, len(by_step) - 1)
+        total = by_step.cumsum(axis=0)
+        steps = np.minimum(plans.row_steps, len(by_step) - 1)
         cells = steps, plans.row_columns
         weights = direct[plans.row_columns] + total[cells] @ of_x + by_step[cells] @ of_estimate
     description.add_reals(rounding_weights=description.roundoff / 2 * weights)
@@ -70,7 +75,8 @@ def _of_sums(*matrices: Array, more: int = 0) -> Array:
 
 def _of_estimate(plant: MeanPlant, kalman: Filter, of_x: Array) -> Array:
     """Return the bound on the filter's estimate, from the rounding of all its steps."""
-    gain, states = kalman.gains[-1], len(plant.A)
+    gain = kalman.gains[-1]
+    states = len(plant.A)
     unused = np.zeros((len(kalman.sensor), of_x.shape[1] - states - 1))
     of_innovation = _of_sums(kalman.sensor, unused, kalman.offset[:, None])
     kept = np.eye(states) - gain @ kalman.sensor

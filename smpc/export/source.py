@@ -183,7 +183,8 @@ def _definition(symbol: str, table: Table) -> str:
 
 
 def _wrapped(pieces: Iterable[str], indent: int, separator: str) -> str:
-    margin, lines = " " * indent, separator.join(pieces).splitlines()
+    margin = " " * indent
+    lines = separator.join(pieces).splitlines()
     wrapper = textwrap.TextWrapper(100, margin, margin, break_on_hyphens=False)
     return "\n".join(map(wrapper.fill, lines))
 
@@ -192,7 +193,8 @@ def _literals(values: NDArray[Any]) -> list[str]:
     """Return C literals that read back as exactly these numbers."""
     if values.dtype.kind != "f":
         return [str(each).lower() for each in values.ravel().tolist()]
-    suffix, words = "F" * (values.dtype == np.float32), {"inf": "INFINITY", "-inf": "-INFINITY"}
+    suffix = "F" * (values.dtype == np.float32)
+    words = {"inf": "INFINITY", "-inf": "-INFINITY"}
     # NumPy's own text depends on the user's print options.
     texts = (np.format_float_scientific(each + 0, trim="-", exp_digits=1) for each in values.flat)
     return [words.get(text) or ("0" if text == "0e+0" else text + suffix) for text in texts]

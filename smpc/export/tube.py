@@ -14,7 +14,8 @@ from smpc.problem.cost import stage_roots
 from smpc.problem.problem import Problem
 
 # The later deviations are replaced by their largest once they are this near to it, or at this step.
-_SETTLED, _MOST_ERROR_STEPS = 1e-5, 2000
+_SETTLED = 1e-5
+_MOST_ERROR_STEPS = 2000
 _BLOCK_STEPS = 8
 
 
@@ -25,16 +26,21 @@ def add_tube(
 
     The plans have as many free moves as that step needed, and the law is held to that number too.
     """
-    problem, memory, x = law.problem, first.memory, first.estimate
+    problem = law.problem
+    memory = first.memory
+    x = first.estimate
     assert memory is not None
     assert x is not None
-    dynamics, mpc = problem.model.dynamics, law.nominal_mpc(memory.gain)
+    dynamics = problem.model.dynamics
+    mpc = law.nominal_mpc(memory.gain)
     start = Start(0, x, u_prev, dynamics.padded(x), u_prev)
     found = mpc.solve(start, first.conditions, memory.quantiles)
     mpc.move_counts = [mpc.move_counts[0] if found is None else found.qp.plans.free_moves]
     nominal = mpc.qp(mpc.move_counts[0], start, first.conditions, memory.quantiles).plans
 
-    signals, error, nu = nominal.signals(nominal.moves), mpc.error, problem.model.nu
+    signals = nominal.signals(nominal.moves)
+    error = mpc.error
+    nu = problem.model.nu
     tail_moves = nominal.moves[signals.shape[0] * signals.shape[1] :]
     steps, limits = np.nonzero(nominal.cells)
     plans = Plans(
@@ -79,11 +85,13 @@ def _add_deviations(description: Description, error: TubeError, noise_scale: flo
 
 
 def _add_effects(description: Description, problem: Problem, H: Array) -> None:
-    plant, at = problem.model.dynamics.at(0), problem.model.dynamics.layout
+    plant = problem.model.dynamics.at(0)
+    at = problem.model.dynamics.layout
     fed_through = H[:, at.y] @ plant.D
     # An output that the input feeds through is planned again at the next step.
     is_final = ~fed_through.any(axis=1, keepdims=True)
-    at_once, later = H[:, at.u] + H[:, at.du] + fed_through, H[:, at.y] @ plant.C @ plant.B
+    at_once = H[:, at.u] + H[:, at.du] + fed_through
+    later = H[:, at.y] @ plant.C @ plant.B
     description.add_reals(
         input_effects=[at_once, is_final * later], forecast_effects=is_final * H[:, at.y] @ plant.Dw
     )
@@ -93,8 +101,11 @@ def _add_tail(
     description: Description, problem: Problem, tail: Tail, moves: Array, steady_moves: Array
 ) -> None:
     """Add the tail on the C's tail state, which has the noise's states, and w less its bias."""
-    model, dynamics = problem.model, problem.model.dynamics
-    at, size, hidden = dynamics.layout, len(tail.transition), dynamics.noise.states
+    model = problem.model
+    dynamics = problem.model.dynamics
+    at = dynamics.layout
+    size = len(tail.transition)
+    hidden = dynamics.noise.states
     from_c = np.insert(np.eye(size), [dynamics.states] * hidden, 0.0, axis=1)
     from_c[-1 - model.nw : -1, -1] = dynamics.noise.bias
     # Gives the C's entries (x, u_prev), or with the offset too, from a tail state.

@@ -127,7 +127,8 @@ def _as_times(index: Any) -> Times:
 def _from_text(name: str, index: Any) -> Times:
     """Return the one reading of some dates: the only one that fits, or that is evenly spaced."""
     text = index.astype(object).str.strip()
-    readings, unread = [], text.dropna()
+    readings = []
+    unread = text.dropna()
     for layout in _layouts(_first_text(index) or ""):
         dates = sys.modules["pandas"].to_datetime(text, format=layout, utc=True, errors="coerce")
         missed = text[dates.isna() & text.notna()]

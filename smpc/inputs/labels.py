@@ -212,7 +212,8 @@ def _is_list_of_labelled(value: Any) -> bool:
 
 def _is_transposed(frame: Any, rows: Names, columns: Names) -> bool:
     """Tell whether the labels make sense only with the two axes exchanged."""
-    index, header = set(frame.index), set(frame.columns)
+    index = set(frame.index)
+    header = set(frame.columns)
     if index & set(rows) or header & set(columns):
         return False
     return index <= set(columns) and header <= set(rows)

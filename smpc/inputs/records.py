@@ -73,7 +73,8 @@ def _joined(tables: Sequence[Any]) -> Record:
     tables = [indexed_by_time("errors", table) for table in tables]
     labels = column_names(tables[0])
     stretches: list[Array] = []
-    widths, periods = set(), []
+    widths = set()
+    periods = []
     for table in tables:
         if labels and table is not tables[0] and np.ndim(table) == 2:
             table = matrix_by_name("errors", table, (), labels)
@@ -169,13 +170,15 @@ def _in_time_order(values: Array, seconds: Array, period: float) -> tuple[Array,
     if not (np.diff(seconds) > 0).all():
         # Overlapping downloads repeat whole rows.
         _, kept = np.unique(np.column_stack([seconds, values]), axis=0, return_index=True)
-        rows, by_time = np.sort(kept), kept
+        rows = np.sort(kept)
+        by_time = kept
         in_place, when_sorted = (
             is_one_period(np.diff(seconds[i]), period) for i in (rows, by_time)
         )
         # Records that are in order but stacked, or whose clock is put back, stay as they are.
         order = rows if in_place.sum() >= (1 - _MANY) * when_sorted.sum() else by_time
-        values, seconds = values[order], seconds[order]
+        values = values[order]
+        seconds = seconds[order]
     steps = np.diff(seconds)
     if np.isnan(period) or np.mean(steps == 0) > _MANY:
         raise InputError(

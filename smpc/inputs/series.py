@@ -28,7 +28,8 @@ def in_time_order(name: str, value: Any) -> Any:
     times = times_in(name, value.index) if is_labelled(value) else None
     if times is None or len(value) < 2:
         return value
-    seconds, period = times.seconds, period_of(times.seconds)
+    seconds = times.seconds
+    period = period_of(times.seconds)
     # A frequency of the index's own may be uneven, as working days are.
     is_regular = getattr(value.index, "freq", None) is not None and seconds[1] > seconds[0]
     is_regular = is_regular and value.index.inferred_type != "period"
@@ -41,7 +42,8 @@ def in_time_order(name: str, value: Any) -> Any:
         )
     # Overlapping downloads repeat whole rows.
     is_first = ~_repeats_a_row(seconds, value)
-    value, seconds = value[is_first], seconds[is_first]
+    value = value[is_first]
+    seconds = seconds[is_first]
     order = np.argsort(seconds, kind="stable")
     steps = np.diff(seconds[order])
     is_even = is_one_period(steps, period)
@@ -113,7 +115,8 @@ def as_series(
     `value` is a scalar, a vector, an array over time, or scalars or sequences by signal name. The
     signals that it leaves out are NaN, for `filled` to replace. `infinite` allows ±inf.
     """
-    size, value = len(signals), series_by_name(name, value, signals)
+    size = len(signals)
+    value = series_by_name(name, value, signals)
     if isinstance(value, Mapping):
         array = _from_names(name, value, signals, infinite)
     else:

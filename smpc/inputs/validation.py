@@ -376,7 +376,8 @@ def keywords_of(function: Callable[..., Any]) -> list[str]:
 
 def explains_keywords(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Have a constructor answer an unknown keyword with its remedy."""
-    known, name = keywords_of(function), function.__qualname__
+    known = keywords_of(function)
+    name = function.__qualname__
 
     @functools.wraps(function)
     def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:

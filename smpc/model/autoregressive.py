@@ -92,7 +92,8 @@ class Autoregressive(Immutable):
             as_array("mean", mean).size,
         )
         lags = _as_matrices(lags, size)
-        cov, mean = as_semidefinite("cov", cov, size), as_vector("mean", mean, size, scalar=True)
+        cov = as_semidefinite("cov", cov, size)
+        mean = as_vector("mean", mean, size, scalar=True)
         if not is_stable(companion(lags)):
             raise InputError(
                 "coefficients must give a stationary noise, but have a pole of size "
@@ -166,7 +167,8 @@ class Autoregressive(Immutable):
         return Noise(self.cov[np.ix_(columns, columns)], lags, self.mean[columns])
 
     def __repr__(self) -> str:
-        deviations, news = np.sqrt(np.diag(self.stationary_cov)), np.sqrt(np.diag(self.cov))
+        deviations = np.sqrt(np.diag(self.stationary_cov))
+        news = np.sqrt(np.diag(self.cov))
         lines = [
             f"mean {mean:.3g}; deviation {deviation:.3g}, of which {new:.3g} is new at each step"
             for mean, deviation, new in zip(self.mean, deviations, news, strict=True)

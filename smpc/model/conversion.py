@@ -60,7 +60,10 @@ def realised(
     shape = (len(numerators), len(numerators[0]))
     if shape == (1, 1):
         return _controller_form(numerators[0][0], denominators[0][0])
-    blocks, B, C, D = [np.zeros((0, 0))], [np.zeros((0, shape[1]))], [], np.zeros(shape)
+    blocks = [np.zeros((0, 0))]
+    B = [np.zeros((0, shape[1]))]
+    C = []
+    D = np.zeros(shape)
     for row, column in np.ndindex(shape):
         if not np.any(numerators[row][column]):
             continue
@@ -96,9 +99,12 @@ def _controller_form(numerator: Any, denominator: Any) -> Realisation:
 def _minimal(system: Realisation) -> Realisation:
     """Return the part that the inputs reach and the outputs show."""
     A, (units, _) = scipy.linalg.matrix_balance(system.A, permute=False, separate=True)
-    B, C = system.B / units[:, None], system.C * units
+    B = system.B / units[:, None]
+    C = system.C * units
     reached = reached_space(A, B)
-    A, B, C = reached.T @ A @ reached, reached.T @ B, C @ reached
+    A = reached.T @ A @ reached
+    B = reached.T @ B
+    C = C @ reached
     shown = reached_space(A.T, C.T)
     return Realisation(shown.T @ A @ shown, shown.T @ B, C @ shown, system.D)
 
@@ -131,14 +137,17 @@ def converted(sys: Any, disturbances: Any, dt: float | None, delays: DelaysLike)
 
     given = _from_scipy(sys)
     sys = state_space(given)
-    dt, labels, outputs = period_of(sys, dt), list(sys.input_labels), list(sys.output_labels)
+    dt = period_of(sys, dt)
+    labels = list(sys.input_labels)
+    outputs = list(sys.output_labels)
     free, noisy = split_inputs(sys, disturbances)
     inputs = [labels[i] for i in free]
     delays = as_delays(delays, inputs, labels, outputs)
     entries = EntrySteps.of(delays, outputs, labels, dt)
 
     # From here on, sys has an input for each path.
-    sources, steps = np.arange(len(labels)), entries.of_entries[0]
+    sources = np.arange(len(labels))
+    steps = entries.of_entries[0]
     if delays and not isinstance(given, control.TransferFunction):
         sources, steps, B, D, _ = split_by_dead_time(sys.A, sys.B, sys.C, sys.D, entries)
         states = sys.state_labels
@@ -154,7 +163,8 @@ def converted(sys: Any, disturbances: Any, dt: float | None, delays: DelaysLike)
         arguments |= {"Bw": B[:, noisy], "Dw": D[:, noisy], "disturbances": names}
     if not delays:
         return Converted(arguments, delays, None)
-    signals, newer_B = np.argsort([*free, *noisy])[sources], _newer_parts(sys, steps, dt)
+    signals = np.argsort([*free, *noisy])[sources]
+    newer_B = _newer_parts(sys, steps, dt)
     return Converted(arguments, delays, Paths(signals, steps, sampled.B, sampled.D, newer_B))
 
 
@@ -232,14 +242,17 @@ def linearised_at(
     import control
 
     free, noisy = split_inputs(sys, disturbances)
-    nx, inputs, system = sys.nstates, np.zeros(sys.ninputs), as_functions(sys)
+    nx = sys.nstates
+    inputs = np.zeros(sys.ninputs)
+    system = as_functions(sys)
     x_op = as_signals("x_op", x_op, sys.state_labels, scalar=True)
     names = [sys.input_labels[i] for i in free]
     inputs[free] = as_signals("u_op", 0.0 if u_op is None else u_op, names, scalar=True)
     inputs[noisy] = w_op[: len(noisy)]
 
     def equations(point: Array) -> Array:
-        x, u = point[:nx], point[nx:]
+        x = point[:nx]
+        u = point[nx:]
         return np.r_[system.update(0, x, u, {}), system.output(0, x, u, {})]
 
     def evaluate(points: Array) -> Array:
@@ -247,13 +260,17 @@ def linearised_at(
 
     point = np.r_[x_op, inputs][None]
     with np.errstate(all="ignore"):
-        values, steps = evaluate(point)[0], steps_for(evaluate, point)
+        values = evaluate(point)[0]
+        steps = steps_for(evaluate, point)
         # A slope that is infinite on one side grows as the step shrinks.
         slopes, finer = (jacobians(evaluate, point, each)[0] for each in (steps, steps / 100))
         is_one_sided = ~np.isfinite(evaluate(point + np.r_[np.diag(steps), -np.diag(steps)])).all(0)
     if not np.isfinite(slopes).all() or (np.abs(finer) > 2 * np.abs(slopes))[is_one_sided].any():
         raise InputError("sys has no finite derivatives at x_op and u_op; choose another point")
-    A, B, C, D = slopes[:nx, :nx], slopes[:nx, nx:], slopes[nx:, :nx], slopes[nx:, nx:]
+    A = slopes[:nx, :nx]
+    B = slopes[:nx, nx:]
+    C = slopes[nx:, :nx]
+    D = slopes[nx:, nx:]
     labels = {"states": sys.state_labels, "inputs": sys.input_labels, "outputs": sys.output_labels}
     linear = control.ss(A, B, C, D, sys.dt, remove_useless_states=False, **labels)
     if sys.dt == 0:
@@ -316,11 +333,10 @@ def _from_scipy(sys: Any) -> Any:
     if isinstance(sys, scipy.signal.ZerosPolesGain):
         numerators, denominator = scipy.signal.zpk2tf(sys.zeros, sys.poles, sys.gain)
     else:
-        numerators, denominator = sys.num, sys.den
-    numerators, denominator = (
-        np.atleast_2d(as_array("sys", numerators)),
-        as_array("sys", denominator),
-    )
+        numerators = sys.num
+        denominator = sys.den
+    numerators = np.atleast_2d(as_array("sys", numerators))
+    denominator = as_array("sys", denominator)
     return control.tf([[row] for row in numerators], [[denominator]] * len(numerators), dt)
 
 
@@ -333,7 +349,8 @@ def _sampled(sys: Any, dt: float) -> Any:
     import control
 
     _, (states, _) = scipy.linalg.matrix_balance(sys.A, permute=False, separate=True)
-    A, B = dt * sys.A * states / states[:, None], dt * sys.B / states[:, None]
+    A = dt * sys.A * states / states[:, None]
+    B = dt * sys.B / states[:, None]
     inputs = np.where(B.any(axis=0), np.abs(B).max(axis=0), 1.0)
     with np.errstate(all="ignore"):
         held = scipy.linalg.expm(np.pad(np.hstack([A, B / inputs]), [(0, sys.ninputs), (0, 0)]))

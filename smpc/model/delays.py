@@ -150,7 +150,8 @@ class EntrySteps(NamedTuple):
 
 def paths_of(plant: Matrices, steps: EntrySteps) -> Paths:
     """Return a discrete plant's paths, for dead times on ``(u, w)``."""
-    B, D = _side_by_side(plant.B, plant.Bw), _side_by_side(plant.D, plant.Dw)
+    B = _side_by_side(plant.B, plant.Bw)
+    D = _side_by_side(plant.D, plant.Dw)
     paths = split_by_dead_time(plant.A, B, plant.C, D, steps)
     return paths._replace(newer_B=newer_parts(plant.A, paths.B, paths.steps))
 
@@ -163,7 +164,8 @@ def split_by_dead_time(A: Array, B: Array, C: Array, D: Array, steps: EntrySteps
     links, reached, seen = ((M != 0).reshape(-1, *M.shape[-2:]).any(axis=0) for M in (A, B, C))
     for _ in range(len(links)):
         reached = reached | links @ reached
-    is_through_state, to_state = seen @ reached, steps.of_signals.copy()
+    is_through_state = seen @ reached
+    to_state = steps.of_signals.copy()
     for signal, entries in enumerate(steps.of_entries.T):
         rows = is_through_state[:, signal]
         if len(set(entries[rows])) > 1:
@@ -190,7 +192,8 @@ def newer_parts(A: Array, B: Array, steps: Array) -> Array:
     """Return the `newer_B` of a discrete plant, with a time axis."""
     parts = np.zeros((max(steps_of(A), steps_of(B)), *B.shape[-2:]))
     for path, time in itertools.product(np.flatnonzero(steps % 1), range(len(parts))):
-        column, fraction = at_time(B, time)[:, path], 1 - steps[path] % 1
+        column = at_time(B, time)[:, path]
+        fraction = 1 - steps[path] % 1
         if column.any():
             parts[time, :, path] = _over_part_of_a_step(at_time(A, time), column, fraction)
     return parts
@@ -221,15 +224,19 @@ def _over_part_of_a_step(A: Array, column: Array, part: float) -> Array:
 def with_delay_lines(dynamics: Dynamics, paths: Paths) -> Dynamics:
     """Return the dynamics in which the signals that have some of these paths take no other."""
     nx, nu, ny = (len(dynamics.names[signal]) for signal in ("x", "u", "y"))
-    lags, lengths = np.ceil(paths.steps).astype(np.intp), np.zeros_like(dynamics.lines.lengths)
+    lags = np.ceil(paths.steps).astype(np.intp)
+    lengths = np.zeros_like(dynamics.lines.lengths)
     np.maximum.at(lengths, paths.signals, lags)
     lengths[nu:] = np.maximum(lengths[nu:], _informs_a_delay_line(dynamics.noise, lengths[nu:]))
-    lines, count = DelayLines(nx, nu, lengths), max(map(steps_of, dynamics.matrices))
-    states, plant = lines.states, dynamics.over(0, count)
+    lines = DelayLines(nx, nu, lengths)
+    count = max(map(steps_of, dynamics.matrices))
+    states = lines.states
+    plant = dynamics.over(0, count)
 
     # From ``(state, u, w)`` to the next state and the outputs.
     system = np.zeros((count, states + ny, states + len(lengths)))
-    system[:, :nx, :nx], system[:, states:, :nx] = plant.A, plant.C
+    system[:, :nx, :nx] = plant.A
+    system[:, states:, :nx] = plant.C
     system[:, :nx, states:] = _side_by_side(plant.B, plant.Bw)
     system[:, states:, states:] = _side_by_side(plant.D, plant.Dw)
     system[:, :, states + paths.signals] = 0.0
@@ -267,11 +274,13 @@ def without_delay_lines(plant: Matrices, lines: DelayLines) -> Matrices:
     """Return the matrices of the plant's own states, as they would be with no dead time."""
     if not len(lines):
         return plant
-    own, nu = slice(lines.own), plant.B.shape[-1]
+    own = slice(lines.own)
+    nu = plant.B.shape[-1]
     of_u, of_w = np.split(lines.signals[:, None] == np.arange(len(lines.lengths)), [nu], axis=1)
     A, into_x = np.split(plant.A[..., own, :], [lines.own], axis=-1)
     C, into_y = np.split(plant.C, [lines.own], axis=-1)
-    B, Bw = plant.B[..., own, :] + into_x @ of_u, plant.Bw[..., own, :] + into_x @ of_w
+    B = plant.B[..., own, :] + into_x @ of_u
+    Bw = plant.Bw[..., own, :] + into_x @ of_w
     return Matrices(A, B, C, plant.D + into_y @ of_u, Bw, plant.Dw + into_y @ of_w)
 
 
@@ -301,8 +310,10 @@ class Wiring(NamedTuple):
     @classmethod
     def of(cls, lines: DelayLines, steps: Array, held: int, is_continuous: bool) -> "Wiring":
         """Return that for these dead times of ``(u, w)``, if ``(u, w, p)`` has `held` entries."""
-        size, fractions = lines.states + held + 1, steps[lines.signals] % 1
-        reads, delayed = np.r_[: lines.own, lines.states : size], np.flatnonzero(steps)
+        size = lines.states + held + 1
+        fractions = steps[lines.signals] % 1
+        reads = np.r_[: lines.own, lines.states : size]
+        delayed = np.flatnonzero(steps)
         reads[lines.own + delayed] = lines.place(delayed, lines.lengths[delayed])
         if not is_continuous:
             if fractions.any():
@@ -311,7 +322,8 @@ class Wiring(NamedTuple):
                     "happens within a step; pass whole steps, or give the model's derivative"
                 )
             return cls(lines.states, reads, np.eye(size)[lines.sources], WHOLE_STEP)
-        instants, stretches = np.where(fractions > 0, fractions.round(12), 1.0), []
+        instants = np.where(fractions > 0, fractions.round(12), 1.0)
+        stretches = []
         for start, end in pairwise(np.unique([0.0, *instants, 1.0]).tolist()):
             sources = np.arange(lines.states)
             sources[lines.own :][instants == end] = lines.sources[instants == end]

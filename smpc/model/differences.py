@@ -11,7 +11,8 @@ OfRows = Callable[[Array], Array]
 
 # About the cube root of the rounding, which is best for central differences.
 _STEP = 6e-6
-_ACCURACY, _MOST_DECADES = 1e-6, 10
+_ACCURACY = 1e-6
+_MOST_DECADES = 10
 
 
 def jacobians(function: OfRows, points: Array, steps: Array | None = None) -> Array:
@@ -35,7 +36,8 @@ def steps_for(function: OfRows, points: Array) -> Array:
     A column's values suggest one, unless they are near zero. So each is tried at the first row, and
     moved by factors of ten until the slopes there are accurate.
     """
-    magnitudes, point = np.abs(points).max(axis=0), points[0]
+    magnitudes = np.abs(points).max(axis=0)
+    point = points[0]
     steps = _STEP * np.where(magnitudes > 0, np.maximum(magnitudes, 1e-3), 1.0)
     rounding = 4 * np.finfo(float).eps * np.abs(function(point[None])[0])
 
@@ -45,16 +47,20 @@ def steps_for(function: OfRows, points: Array) -> Array:
         return (ahead - behind) / (2 * step)
 
     for column, step in enumerate(steps.tolist()):
-        longer, direction = slopes(column, step), 0
+        longer = slopes(column, step)
+        direction = 0
         for _ in range(_MOST_DECADES):
             shorter = slopes(column, step / 10)
             allowed = _ACCURACY * np.abs(longer)
             is_curved = np.abs(longer - shorter) > allowed + 10 * rounding / step
             is_rounded = (rounding / step > allowed) & (longer != 0) & ~is_curved
             if is_curved.any() and not is_rounded.any() and direction <= 0:
-                step, longer, direction = step / 10, shorter, -1
+                step = step / 10
+                longer = shorter
+                direction = -1
             elif is_rounded.any() and not is_curved.any() and direction >= 0:
-                longer, direction = slopes(column, 10 * step), 1
+                longer = slopes(column, 10 * step)
+                direction = 1
                 if not np.isfinite(longer).all():
                     break
                 step *= 10

@@ -40,8 +40,10 @@ class DelayLines:
     def __init__(self, nx: int, nu: int, lengths: ArrayLike) -> None:
         self.lengths: Indices = np.array(lengths, dtype=np.intp)
         self.signals = np.repeat(np.arange(len(self.lengths)), self.lengths)
-        self.own, self.known = nx, nx + int(self.lengths[:nu].sum())
-        self.states, self._nu = nx + len(self.signals), nu
+        self.own = nx
+        self.known = nx + int(self.lengths[:nu].sum())
+        self.states = nx + len(self.signals)
+        self._nu = nu
         self._before = nx + np.cumsum(self.lengths) - self.lengths - 1
         self.lags = np.arange(nx, self.states) - self._before[self.signals]
 
@@ -80,7 +82,8 @@ class DelayLines:
     def moved_on(self, past: Array, u: Array) -> Array:
         """Return the lines of the inputs one step after `past`, given that step's input."""
         sources = self.sources[: self.known - self.own]
-        from_u, from_past = sources >= self.states, sources < self.states
+        from_u = sources >= self.states
+        from_past = sources < self.states
         following = np.empty((*np.broadcast_shapes(past.shape[:-1], u.shape[:-1]), len(sources)))
         following[..., from_u] = u[..., sources[from_u] - self.states]
         following[..., from_past] = past[..., sources[from_past] - self.own]
@@ -180,7 +183,9 @@ class System:
     """
 
     def __init__(self, matrices: Matrices, steps: int) -> None:
-        self.matrices, self.steps, self.states = matrices, steps, matrices.A.shape[-1]
+        self.matrices = matrices
+        self.steps = steps
+        self.states = matrices.A.shape[-1]
         self._last = Matrices(*(at_time(matrix, steps) for matrix in matrices))
 
     def at(self, time: int) -> Matrices:
@@ -240,8 +245,11 @@ class Dynamics(System):
         further_noise: Array | None = None,
     ) -> None:
         super().__init__(matrices, max(steps_of(matrix) for matrix in (*matrices, noise.root)))
-        self.noise, self.names, self.w_aliases = noise, names, w_aliases
-        self.lines, self.layout = lines, Layout.of(lines, len(names["u"]), len(names["y"]))
+        self.noise = noise
+        self.names = names
+        self.w_aliases = w_aliases
+        self.lines = lines
+        self.layout = Layout.of(lines, len(names["u"]), len(names["y"]))
         self.fed_through: Mask = np.asarray(
             over_time(matrices.D, 0, steps_of(matrices.D)).any(axis=(0, 2))
         )
@@ -251,11 +259,14 @@ class Dynamics(System):
         lags = of_past_inputs.any(axis=0) * lines.lags[: lines.known - lines.own]
         self.feedthrough_lags: Indices = lags.max(axis=1, initial=0)
         self.ever_fed_through: Mask = self.fed_through | (self.feedthrough_lags > 0)
-        self.offsets, self.has_offsets = offsets, bool(offsets.x.any() or offsets.y.any())
+        self.offsets = offsets
+        self.has_offsets = bool(offsets.x.any() or offsets.y.any())
         if noise.states:
             matrices = _in_series(self.over(0, self.steps), noise)
-        self.integrators, self.parameters = integrators, parameters
-        self.white_root, self.hidden_root = noise.root, _root_of_the_past(matrices, noise, lines)
+        self.integrators = integrators
+        self.parameters = parameters
+        self.white_root = noise.root
+        self.hidden_root = _root_of_the_past(matrices, noise, lines)
         if parameters is not None:
             matrices = _with_constants(self._stacked(matrices), parameters.B, parameters.D)
             self.hidden_root = block_diag(self.hidden_root, parameters.root)
@@ -266,10 +277,8 @@ class Dynamics(System):
             matrices = self._with_noise(matrices, drifts, np.zeros((1, count)), integrators.root)
             self.hidden_root = block_diag(self.hidden_root, integrators.initial_root)
         if further_noise is not None:
-            matrices, (on_x, on_y) = (
-                self._stacked(matrices),
-                np.split(further_noise, [self.states], 1),
-            )
+            matrices = self._stacked(matrices)
+            (on_x, on_y) = np.split(further_noise, [self.states], 1)
             on_x = np.pad(on_x, [(0, 0), (0, matrices.A.shape[-1] - self.states), (0, 0)])
             matrices = self._with_noise(matrices, on_x, on_y, np.eye(on_x.shape[2]))
         self.augmented = System(matrices, self.steps)
@@ -291,7 +300,8 @@ class Dynamics(System):
         further_noise: Array | None = None,
     ) -> "Dynamics":
         """Return linear dynamics with this noise and these parameters, and only these additions."""
-        matrices, offsets = matrices or self.matrices, offsets or self.offsets
+        matrices = matrices or self.matrices
+        offsets = offsets or self.offsets
         return Dynamics(
             matrices,
             self.noise,
@@ -324,7 +334,9 @@ class Dynamics(System):
 
     def expected(self, x: Array, w_mean: Array) -> Array:
         """Return the mean of ``(w, p)`` at some steps, given a state and those steps' forecast."""
-        noise, x, w = self.noise, self.padded(x), w_mean + self.noise.bias
+        noise = self.noise
+        x = self.padded(x)
+        w = w_mean + self.noise.bias
         if noise.states:
             w = w + noise.expected(x[self.states : self.states + noise.states], len(w))
         if self.parameters is None:
@@ -372,20 +384,23 @@ def _root_of_the_past(plant: Matrices, noise: Noise, lines: DelayLines) -> Array
     """
     if not len(lines):
         return noise.state_root
-    random, (A, Bw) = slice(lines.known, None), (at_time(m, 0) for m in (plant.A, plant.Bw))
+    random = slice(lines.known, None)
+    (A, Bw) = (at_time(m, 0) for m in (plant.A, plant.Bw))
     root = stationary_root(A[random, random], Bw[random] @ at_time(noise.root, 0))
     return np.pad(root, (lines.known - lines.own, 0))
 
 
 def _with_constants(plant: Matrices, B: Array, D: Array) -> Matrices:
     """Return the matrices with further states that keep their values, and act through B and D."""
-    states, count = plant.A.shape[-1], B.shape[-1]
+    states = plant.A.shape[-1]
+    count = B.shape[-1]
 
     def taller(matrix: Array) -> Array:
         return np.pad(matrix, [(0, 0), (0, count), (0, 0)])
 
     A = np.pad(plant.A, [(0, 0), (0, count), (0, count)])
-    A[:, : B.shape[-2], states:], A[:, states:, states:] = B, np.eye(count)
+    A[:, : B.shape[-2], states:] = B
+    A[:, states:, states:] = np.eye(count)
     return Matrices(A, taller(plant.B), _widened(plant.C, D), plant.D, taller(plant.Bw), plant.Dw)
 
 

@@ -24,9 +24,12 @@ _LAST_LAG = 50
 # A finding is reported if Gaussian white residuals would give it less often than this ...
 _SIGNIFICANCE = 0.01
 # ... and if it is large enough to matter.
-_NOTABLE_CORRELATION, _NOTABLE_SKEW, _NOTABLE_KURTOSIS = 0.1, 0.2, 0.5
+_NOTABLE_CORRELATION = 0.1
+_NOTABLE_SKEW = 0.2
+_NOTABLE_KURTOSIS = 0.5
 # A trend is refused if it is so many standard errors, and over the record so many deviations.
-_SIGNIFICANT_TREND, _NOTABLE_TREND = 3.5, 1.0
+_SIGNIFICANT_TREND = 3.5
+_NOTABLE_TREND = 1.0
 # With fewer independent values than this, the mean is uncertain by a quarter of the deviation.
 _FEWEST_INDEPENDENT = 16
 # An outlier is this many times further from the median than the central 90% of values are wide.
@@ -58,7 +61,9 @@ def fit(record: Record, order: int | None) -> Fit:
     past, present = _lagged(stretches, order)
     time = np.linspace(-1, 1, len(present))[:, None]
     weights, residuals = _regress(past, np.hstack([present, time]))
-    weights, residuals, time = weights[:, :-1], residuals[:, :-1], residuals[:, -1]
+    weights = weights[:, :-1]
+    time = residuals[:, -1]
+    residuals = residuals[:, :-1]
     cov = residuals.T @ residuals / (len(residuals) - past.shape[1] - 1)
     coefficients = weights.T.reshape(record.size, order, record.size).swapaxes(0, 1)
     if not is_stable(companion(coefficients)):
@@ -95,7 +100,8 @@ def _needed(record: Record, order: int) -> int:
 
 
 def _check_length(record: Record, order: int) -> None:
-    usable, needed = _usable(record, order), _needed(record, order)
+    usable = _usable(record, order)
+    needed = _needed(record, order)
     if usable < needed:
         raise InputError(
             f"errors is too short for order {order} on {record.size} disturbances: it needs "
@@ -112,7 +118,8 @@ def _best_order(record: Record, stretches: Sequence[Array]) -> int:
         _needed(record, highest), record.samples / 2
     ):
         highest -= 1
-    count, size = _usable(record, highest), record.size
+    count = _usable(record, highest)
+    size = record.size
     # The small ridge gives a signal that is constant, or a copy of another, no say.
     moments = _moments(stretches, highest) / count + 1e-10 * np.eye((highest + 1) * size)
     # With the present last, one factor holds what every order leaves of it.
@@ -129,7 +136,8 @@ def _moments(stretches: Sequence[Array], order: int) -> Array:
     """Return the sums of products of each usable row and the rows before it, newest first."""
     width = (order + 1) * stretches[0].shape[1]
     check_memory(4 * width**2, "choosing the order", "pass an order")
-    moments, rows = np.zeros((width, width)), max(_BLOCK // width, 1)
+    moments = np.zeros((width, width))
+    rows = max(_BLOCK // width, 1)
     for stretch in stretches:
         for first in range(0, len(stretch) - order, rows):
             block = _side_by_side(stretch[first : first + rows + order], order)
@@ -188,7 +196,8 @@ def shortness_of(record: Record, found: Fit) -> list[str]:
     # The variance of a long sum, for each of its terms.
     gain = np.linalg.inv(np.eye(record.size) - found.coefficients.sum(axis=0))
     long_run = np.diag(gain @ found.cov @ gain.T)
-    columns, lines = np.concatenate(record.stretches).T, []
+    columns = np.concatenate(record.stretches).T
+    lines = []
     for name, column, variance in zip(record.names, columns, long_run, strict=True):
         memory = variance / column.var() if np.ptp(column) else 0.0
         if len(column) < _FEWEST_INDEPENDENT * memory:
@@ -212,7 +221,8 @@ def _outliers(column: Array) -> Array:
 def what_is_left(residuals: Sequence[Array], order: int, names: Sequence[str]) -> list[str]:
     """Return a line each on the residuals' correlation, skew and tails, with what to do."""
     values = np.concatenate(residuals)
-    count, deviations = len(values), values.std(axis=0)
+    count = len(values)
+    deviations = values.std(axis=0)
     # What rounding leaves of a signal that the fit explains whole is not noise.
     units = np.where(deviations > 1e-9, deviations, np.inf)
     standard = [(stretch - values.mean(axis=0)) / units for stretch in residuals]
@@ -241,7 +251,11 @@ def what_is_left(residuals: Sequence[Array], order: int, names: Sequence[str]) -
 
 def _correlation_left(residuals: Sequence[Array], order: int, names: Sequence[str]) -> str:
     """Describe the most significant correlation of any two residuals at any lag."""
-    score, correlation, worst_lag, worst, tests = 0.0, 0.0, 1, 0, 0
+    score = 0.0
+    correlation = 0.0
+    worst_lag = 1
+    worst = 0
+    tests = 0
     for lag in range(1, max(_LAST_LAG, 2 * order) + 1):
         long_enough = [stretch for stretch in residuals if len(stretch) > lag]
         pairs = sum(len(stretch) - lag for stretch in long_enough)
@@ -252,7 +266,9 @@ def _correlation_left(residuals: Sequence[Array], order: int, names: Sequence[st
         later, earlier = np.unravel_index(np.argmax(np.abs(products)), products.shape)
         if abs(products[later, earlier]) / math.sqrt(pairs) > score:
             score = abs(products[later, earlier]) / math.sqrt(pairs)
-            correlation, worst_lag, worst = products[later, earlier] / pairs, lag, int(later)
+            correlation = products[later, earlier] / pairs
+            worst_lag = lag
+            worst = int(later)
     if not tests:
         return "correlation  the stretches are too short to tell; record longer ones"
     line = f"correlation  {correlation:+.2f} at lag {worst_lag} in {names[worst]}: "

@@ -20,7 +20,8 @@ from smpc.model.differences import jacobians, steps_for
 from smpc.resources import BoundedCache
 
 # Runge-Kutta steps are halved until that changes the next state by less than this fraction.
-TOLERANCE, _MOST_SUBSTEPS = 2e-7, 1024
+TOLERANCE = 2e-7
+_MOST_SUBSTEPS = 1024
 # Up to about this many operations, one flat expression is faster than a loop over substeps.
 _MOST_EXPANDED = 100_000
 _MOST_FUNCTIONS = 256
@@ -46,7 +47,9 @@ class Flow(ABC):
     def __init__(
         self, states: int, period: float | None, feedthrough: Mask, stretches: tuple[Stretch, ...]
     ) -> None:
-        self._states, self.period, self.feedthrough = states, period, feedthrough
+        self._states = states
+        self.period = period
+        self.feedthrough = feedthrough
         self.stretches = stretches
 
     @property
@@ -98,7 +101,8 @@ class Flow(ABC):
 
     def smooth_points(self, points: Array, values: Array, substeps: int) -> tuple[Array, Array]:
         """Return the points, each nudged off any place without a derivative, and their slopes."""
-        slopes, smooth = self._jacobians(points, substeps), points.copy()
+        slopes = self._jacobians(points, substeps)
+        smooth = points.copy()
         for side in (1, -1):
             is_rough = ~np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(values).all(axis=1)
             if not is_rough.any():
@@ -126,17 +130,23 @@ class Flow(ABC):
         counts = np.zeros(len(points), dtype=np.intp)
         if self.period is None:
             return self.by_substeps(points, 0), counts
-        x, substeps = slice(self._states), 2
-        values, pending, usual = self.by_substeps(points, 1), np.arange(len(points)), None
+        x = slice(self._states)
+        substeps = 2
+        values = self.by_substeps(points, 1)
+        pending = np.arange(len(points))
+        usual = None
         while True:
-            coarse, fine = values[pending], self.by_substeps(points[pending], substeps)
-            values[pending], counts[pending] = fine, substeps
+            coarse = values[pending]
+            fine = self.by_substeps(points[pending], substeps)
+            values[pending] = fine
+            counts[pending] = substeps
             sizes = np.abs(points[pending, x]) + np.abs(fine[:, x])
             if usual is None:
                 # A state that passes through zero is judged by its usual size.
                 sound = np.abs(points[np.isfinite(points).all(axis=1), x])
                 usual = 2 * np.sort(sound, axis=0)[len(sound) // 2] if len(sound) else 0.0
-            errors, sizes = np.abs(fine - coarse)[:, x], sizes + usual
+            errors = np.abs(fine - coarse)[:, x]
+            sizes = sizes + usual
             is_pending = ~(errors <= tolerance * sizes).all(axis=1)
             if np.isnan(errors).any():
                 # More steps cannot mend a point at which the equations are not defined.
@@ -147,7 +157,8 @@ class Flow(ABC):
                 # A jump in the equations is integrated slowly, and a stiff mode not at all.
                 values[pending[is_pending & ~(errors <= 1e-2 * sizes).all(axis=1)]] = math.nan
                 return values, counts
-            pending, substeps = pending[is_pending], 2 * substeps
+            pending = pending[is_pending]
+            substeps = 2 * substeps
 
 
 def _substeps_for_modes(fastest: Array) -> Indices:
@@ -268,7 +279,8 @@ class TracedFlow(Flow):
         self.pattern: Mask = casadi.DM.ones(equations.jac_sparsity(0, 0)).full() != 0
         super().__init__(states, period, self.pattern[states:, states:-1], stretches)
         self.depends_on_time = bool(self.pattern[:, -1].any())
-        self.equations, self._is_trusted = equations, True
+        self.equations = equations
+        self._is_trusted = True
         self._original = original and NumericFlow(
             original, states, period, self.feedthrough, stretches
         )
@@ -288,8 +300,10 @@ class TracedFlow(Flow):
         return (casadi.SX if self.equations.is_a("SXFunction") else casadi.MX).sym("point", size)
 
     def with_delay_lines(self, wiring: Wiring) -> "TracedFlow":
-        point, nx = self.symbol(wiring.updates.shape[1]), self._states
-        own, lines = self.equations(point[wiring.reads.tolist()]), casadi.sparsify(wiring.updates)
+        point = self.symbol(wiring.updates.shape[1])
+        nx = self._states
+        own = self.equations(point[wiring.reads.tolist()])
+        lines = casadi.sparsify(wiring.updates)
         values = casadi.densify(casadi.vertcat(own[:nx], lines @ point, own[nx:]))
         equations = casadi.Function("equations", [point], [values])
         original = self._original.with_delay_lines(wiring).equations if self._original else None
@@ -303,14 +317,16 @@ class TracedFlow(Flow):
 
     def proportional_outputs(self) -> Mask:
         """Return, by output and state, where the output is affine in that state alone."""
-        point, nx = self.symbol(self.pattern.shape[1]), self._states
+        point = self.symbol(self.pattern.shape[1])
+        nx = self._states
         (values,) = self.equations.call([point], True, False)
         is_curved = np.array(casadi.which_depends(values[nx:], point, 2, True))
         return self.pattern[nx:, :nx] & (~is_curved & (self.pattern[nx:].sum(axis=1) == 1))[:, None]
 
     def dependence(self) -> Mask:
         """Return which of ``(x⁺, y)`` may depend on which entries of a point."""
-        pattern, nx = self.pattern.copy(), self._states
+        pattern = self.pattern.copy()
+        nx = self._states
         if self.period is None:
             return pattern
         pattern[:nx, :nx] |= np.eye(nx, dtype=bool)
@@ -341,7 +357,8 @@ class TracedFlow(Flow):
         return by_column.reshape(len(points), points.shape[1] - 1, -1).swapaxes(1, 2)
 
     def _evaluated(self, points: Array, substeps: int, differentiated: bool) -> Array:
-        function, count = self.function(substeps, differentiated), len(points)
+        function = self.function(substeps, differentiated)
+        count = len(points)
         results = np.full((count, function.size1_out(0)), math.nan)
         is_finite = np.isfinite(points).all(axis=1)
         if not is_finite.all():

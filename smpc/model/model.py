@@ -157,8 +157,10 @@ class Model(Immutable):
         nu = as_matrix("B", B, nx, None, varying=True).shape[-1]
         ny = as_matrix("C", C, None, nx, varying=True).shape[-2]
         nw = as_matrix("Bw", Bw, nx, None, varying=True).shape[-1]
-        x, u = _names("states", states, "x", nx), _names("inputs", inputs, "u", nu)
-        y, w = _names("outputs", outputs, "y", ny), _names("disturbances", disturbances, "w", nw)
+        x = _names("states", states, "x", nx)
+        u = _names("inputs", inputs, "u", nu)
+        y = _names("outputs", outputs, "y", ny)
+        w = _names("disturbances", disturbances, "w", nw)
         w_aliases = x if is_on_every_state else ()
         matrices = Matrices(
             A=_matrix("A", A, x, x),
@@ -182,7 +184,8 @@ class Model(Immutable):
             process = as_instance("noise", noise, Autoregressive).for_disturbances(w, w_aliases)
             w_cov = process.stationary_covariance()
         names: dict[Signal, tuple[str, ...]] = {"x": x, "u": u, "du": u, "y": y, "w": w}
-        x_op, u_op = operating_values("x_op", x_op, x), operating_values("u_op", u_op, u)
+        x_op = operating_values("x_op", x_op, x)
+        u_op = operating_values("u_op", u_op, u)
         given_y_op = None if y_op is None else operating_values("y_op", y_op, y)
         y_op, offsets = _operating_point(matrices, x_op, u_op, given_y_op)
         default_w_mean = np.zeros(nw)
@@ -271,7 +274,8 @@ class Model(Immutable):
             point["w_op"] = usual if usual.any() else w_op
         system = converted(sys, disturbances, dt, delays)
         model = cls(w_cov=w_cov, noise=noise, **point, **system.arguments)
-        dynamics, offsets = model.dynamics, model.dynamics.offsets
+        dynamics = model.dynamics
+        offsets = model.dynamics.offsets
         if drift is not None:
             dynamics = dynamics.replaced(offsets=offsets._replace(x=offsets.x + drift))
             if w_op is None and disturbances is not None:
@@ -350,7 +354,8 @@ def _operating_point(
     """Return `y_op`, and the constant terms that the equations have in physical values."""
     steps = max(steps_of(matrix) for matrix in plant)
     A, B, C, D = (over_time(matrix, 0, steps) for matrix in (plant.A, plant.B, plant.C, plant.D))
-    x_offsets, y = x_op - A @ x_op - B @ u_op, C @ x_op + D @ u_op
+    x_offsets = x_op - A @ x_op - B @ u_op
+    y = C @ x_op + D @ u_op
     if y_op is None:
         return frozen(y[0].copy()), Offsets(x_offsets, np.zeros_like(y))
     return y_op, Offsets(x_offsets, y_op - y)

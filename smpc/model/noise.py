@@ -44,7 +44,8 @@ class Noise:
         self.root = frozen(np.reshape(roots, cov.shape))
         self.bias = np.zeros(size) if bias is None else bias
         coefficients = np.zeros((0, size, size)) if coefficients is None else coefficients
-        self.order, self.states = len(coefficients), len(coefficients) * size
+        self.order = len(coefficients)
+        self.states = len(coefficients) * size
         self.F = companion(coefficients)
         self.G = np.eye(self.states, size)
         self.H = self.G.T @ self.F
@@ -69,7 +70,8 @@ class Noise:
         """Return what known noise states add to the mean of w, shape (steps, nw)."""
         means = np.zeros((steps, self.size))
         for step in range(steps):
-            means[step], states = self.H @ states, self.F @ states
+            means[step] = self.H @ states
+            states = self.F @ states
         return means
 
     def sample(self, rng: np.random.Generator, runs: int, steps: int) -> Array:
@@ -90,8 +92,10 @@ class Noise:
     def given(self, w: Array, step: int, values: Array) -> Array:
         """Turn samples into those that have these values at one step, where they are not NaN."""
         root = np.hstack([self.H @ self.state_root, at_time(self.root, step)])
-        read, with_step = ~np.isnan(values), np.zeros((w.shape[1], self.size, self.size))
-        with_step[step], of_states = root @ root.T, self.state_root @ self.state_root.T
+        read = ~np.isnan(values)
+        with_step = np.zeros((w.shape[1], self.size, self.size))
+        with_step[step] = root @ root.T
+        of_states = self.state_root @ self.state_root.T
         for lag in range(1, len(with_step) if self.states else 0):
             of_states = self.F @ of_states
             with_step[step + lag : step + lag + 1] = of_states[: self.size, : self.size]

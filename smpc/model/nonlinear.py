@@ -132,7 +132,9 @@ class NonlinearModel(Model):
         if len({value is None for value in (p, p_mean, p_cov)}) > 1:
             raise InputError("p, p_mean and p_cov go together; pass all three, or none")
         equations = _equations(x, u, w, p, next_state if derivative is None else derivative, y)
-        nx, nu, nw = x.numel(), u.numel(), 0 if w is None else w.numel()
+        nx = x.numel()
+        nu = u.numel()
+        nw = 0 if w is None else w.numel()
         flow = TracedFlow(equations, nx, None if derivative is None else as_positive("dt", dt))
         self._build(
             flow, nx, nu, nw, np.eye(nx) if w is None else None,
@@ -174,7 +176,9 @@ class NonlinearModel(Model):
         check_sizes(sys)
         free, noisy = split_inputs(sys, disturbances)
         dt = period_of(sys, dt)
-        model, labels, known = object.__new__(cls), sys.input_labels, _among_params(sys, uncertain)
+        model = object.__new__(cls)
+        labels = sys.input_labels
+        known = _among_params(sys, uncertain)
         usual = np.concatenate([
             operating_values("x_op", x_op, sys.state_labels),
             operating_values("u_op", u_op, [labels[i] for i in free]),
@@ -203,7 +207,9 @@ class NonlinearModel(Model):
     ) -> None:
         """Check the arguments as those of a linear model with the same pattern."""
         feeds = flow.feedthrough.astype(float)
-        A, B, C = np.ones((nx, nx)), np.ones((nx, nu)), np.ones((len(feeds), nx))
+        A = np.ones((nx, nx))
+        B = np.ones((nx, nu))
+        C = np.ones((len(feeds), nx))
         of_noise = (
             {} if added is not None else {"Bw": np.ones((nx, nw)), "Dw": feeds[:, nu : nu + nw]}
         )
@@ -211,7 +217,8 @@ class NonlinearModel(Model):
         y_op = arguments.pop("y_op")
         pattern = Model(**matrices, **arguments, y_op=0.0 if y_op is None else y_op)
         self._set(**vars(pattern))
-        names, parameters = uncertain.names, None
+        names = uncertain.names
+        parameters = None
         self._set(parameters=names, p_mean=np.zeros(0), p_cov=np.zeros((0, 0)))
         if names:
             mean = as_signals("p_mean", uncertain.mean, names, scalar=True)
@@ -247,7 +254,8 @@ def _with_dead_times(
         )
     whole = entries._replace(of_signals=np.ceil(steps), of_entries=np.ceil(entries.of_entries))
     paths = paths_of(pattern.dynamics.matrices, whole)
-    linear, held = with_delay_lines(pattern.dynamics, paths), flow.feedthrough.shape[1]
+    linear = with_delay_lines(pattern.dynamics, paths)
+    held = flow.feedthrough.shape[1]
     wiring = Wiring.of(linear.lines, steps, held, is_continuous=flow.period is not None)
     return with_dynamics(pattern, linear), flow.with_delay_lines(wiring)
 

@@ -34,7 +34,8 @@ class NonlinearDynamics(Dynamics):
             None,
             parameters,
         )
-        self.flow, self._dt = flow, pattern.dt or 1.0
+        self.flow = flow
+        self._dt = pattern.dt or 1.0
         self._added = None if added is None else zero_padded(added.T, self.states).T
         self._p_mean = np.zeros(0) if parameters is None else parameters.mean
         self._moved = slice(self.states + pattern.nu)
@@ -63,7 +64,9 @@ class NonlinearDynamics(Dynamics):
         if found is None:
             return None
         points, values, slopes = found
-        nx, pattern, parameters = self.states, self.at(0), self.parameters
+        nx = self.states
+        pattern = self.at(0)
+        parameters = self.parameters
         points[:, self._w.stop : -1] -= self._p_mean
         constants = values - (slopes @ points[:, :-1, None])[:, :, 0]
         of_x, of_u, of_w, of_p = np.split(slopes, [nx, self._w.start, self._w.stop], axis=2)
@@ -89,7 +92,9 @@ class NonlinearDynamics(Dynamics):
 
         They take the slopes of the derivative to be constant over a step.
         """
-        flow, nx, points = self.flow, self.states, self.points(steps, x, u, held)
+        flow = self.flow
+        nx = self.states
+        points = self.points(steps, x, u, held)
         with np.errstate(all="ignore"):
             _, slopes = flow.smooth_points(points, flow.by_substeps(points, 0), 0)
             slopes = slopes[:, :, self._moved]
@@ -108,7 +113,8 @@ class NonlinearDynamics(Dynamics):
         """
         if not self.has_products:
             return None
-        noise, changes = self.noise, []
+        noise = self.noise
+        changes = []
         roots = over_time(
             np.hstack([noise.H @ noise.state_root, noise.root]) if noise.states else noise.root,
             start,
@@ -142,7 +148,8 @@ class NonlinearDynamics(Dynamics):
         if len(x) > 1 and self.flow.depends_on_time:
             last = self.points(steps[-1], x[-1:], u[-1:], held[-1:])
             y, its_slopes = (part[0, self.states :] for part in self.flow.linearised(last, True))
-            values[-1, self.states :], slopes[-1, self.states :] = y, its_slopes
+            values[-1, self.states :] = y
+            slopes[-1, self.states :] = its_slopes
         is_finite = np.isfinite(values).all() and np.isfinite(slopes).all()
         return (points, values, slopes) if is_finite else None
 

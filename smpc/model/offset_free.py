@@ -15,7 +15,8 @@ from smpc.model.sensor import Measurement
 from smpc.riccati import riccati
 
 # In deviations of the innovation: what the disturbance may be at the start, and drift by in a step.
-_AT_FIRST, _DRIFT = 1.0, 0.03
+_AT_FIRST = 1.0
+_DRIFT = 0.03
 # A direction with no noise is given this fraction of the noise that the others have.
 _FLOOR = 1e-2
 
@@ -27,7 +28,8 @@ def integrators_for(model: Model, measurement: Measurement | None) -> Integrator
     noise = model.dynamics.noise
     root = _everywhere(plant.A, plant.Bw @ at_time(noise.root, 0))
     if measurement is None:
-        gain, innovation = np.eye(model.nx), root @ root.T
+        gain = np.eye(model.nx)
+        innovation = root @ root.T
     else:
         C = at_time(measurement.C, 0)[:, : model.nx]
         dual = riccati(plant.A.T, C.T, root @ root.T, measurement.v_cov)

@@ -123,7 +123,10 @@ class Measurement(NamedTuple):
                 "pass Sensor(C, v_cov=...), and subtract D u from the measurements"
             )
         else:
-            given, C, ports, names = None, plant.C, model.outputs, model.outputs
+            given = None
+            C = plant.C
+            ports = model.outputs
+            names = model.outputs
             offsets = model.dynamics.offsets.y
         given_cov = sensor.v_cov if sensor.labelled_v_cov is None else sensor.labelled_v_cov
         v_cov = as_covariance("v_cov", given_cov, names)

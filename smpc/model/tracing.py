@@ -50,7 +50,8 @@ def as_functions(sys: Any, outer_params: Mapping[str, Any] | None = None) -> Sys
 
 class _Linear:
     def __init__(self, sys: Any) -> None:
-        self._next, self._output = np.hstack([sys.A, sys.B]), np.hstack([sys.C, sys.D])
+        self._next = np.hstack([sys.A, sys.B])
+        self._output = np.hstack([sys.C, sys.D])
 
     def update(self, time: Any, x: Values, u: Values, changes: Mapping[str, Any]) -> Values:
         return _product(self._next, np.concatenate([x, u]))
@@ -61,8 +62,10 @@ class _Linear:
 
 class _Functions:
     def __init__(self, sys: Any, params: Mapping[str, Any]) -> None:
-        self._update, self._output = sys.updfcn, sys.outfcn
-        self._states, self._outputs = sys.nstates or 0, sys.noutputs
+        self._update = sys.updfcn
+        self._output = sys.outfcn
+        self._states = sys.nstates or 0
+        self._outputs = sys.noutputs
         self._params = {name: _copied(value) for name, value in params.items()}
 
     def update(self, time: Any, x: Values, u: Values, changes: Mapping[str, Any]) -> Values:
@@ -83,7 +86,8 @@ class _Interconnection:
         self._parts = [as_functions(part, params) for part in sys.syslist]
         self._states = list(accumulate(part.nstates or 0 for part in sys.syslist))[:-1]
         self._inputs = list(accumulate(part.ninputs for part in sys.syslist))[:-1]
-        self._from_inputs, self._from_outputs = np.array(sys.input_map), np.array(sys.connect_map)
+        self._from_inputs = np.array(sys.input_map)
+        self._from_outputs = np.array(sys.connect_map)
         self._to_outputs = np.array(sys.output_map)
 
     def update(self, time: Any, x: Values, u: Values, changes: Mapping[str, Any]) -> Values:
@@ -108,7 +112,8 @@ class _Interconnection:
                     for part, own, its in self._shared_out(x, inputs)
                 ]
             )
-            inputs, before = given + _product(self._from_outputs, outputs), inputs
+            before = inputs
+            inputs = given + _product(self._from_outputs, outputs)
             if inputs.dtype != object and np.array_equal(inputs, before, equal_nan=True):
                 return inputs, outputs
         if inputs.dtype != object:
@@ -255,7 +260,8 @@ def _traced(functions: Sequence[Callable[[Values], Values]], size: int) -> casad
 
 def _feedthrough_at(output: Callable[[Array], Array], usual: Array, nx: int, ny: int) -> Mask:
     """Return which outputs change with which entries of ``(u, w, p)``, at the usual state."""
-    feeds, y = np.zeros((ny, len(usual) - nx - 1), dtype=bool), _value_if_any(output, usual)
+    feeds = np.zeros((ny, len(usual) - nx - 1), dtype=bool)
+    y = _value_if_any(output, usual)
     # NaN shows through a product with a state of zero, and the numbers through a branch.
     changes = [math.nan, *(sign * 10.0**power for power in range(-2, 5) for sign in (1, -1))]
     for column, change in itertools.product(range(feeds.shape[1]), changes):

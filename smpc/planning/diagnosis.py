@@ -26,8 +26,10 @@ def why_infeasible(
     """Return the error for a window whose safest plan falls short of the confidence."""
     if fault := fault_of_the_gain(prediction, conditions):
         return InfeasibleError(fault, 1 - safest.risk)
-    problem, noise = prediction.problem, prediction.noise_under(conditions)
-    names, event = prediction.rows.names(), SCOPES[problem.scope]
+    problem = prediction.problem
+    noise = prediction.noise_under(conditions)
+    names = prediction.rows.names()
+    event = SCOPES[problem.scope]
     error = out_of_reach(method, problem.data.confidence, safest, noise, names, event)
     advice = lack_of_feedback(prediction, safest, conditions)
     if (noise.row_risks(safest.slack)[~prediction.is_movable] > 1 - problem.data.confidence).any():
@@ -45,7 +47,8 @@ def dead_time_advice(problem: Problem) -> str:
 
 def lack_of_feedback(prediction: Prediction, safest: Candidate, conditions: Conditions) -> str:
     """Return advice if the mean keeps its limits, and the risk is where the spread has grown."""
-    noise, rows = prediction.noise_under(conditions), prediction.rows
+    noise = prediction.noise_under(conditions)
+    rows = prediction.rows
     if prediction.problem.feedback is not None or not noise.size or (safest.slack < 0).any():
         return ""
     riskiest = int(np.argmax(noise.row_risks(safest.slack)))
@@ -86,8 +89,10 @@ def conflict_of_hard_limits(
     for step in range(window.steps):
         u_min, u_max, du_min, du_max, _, _ = hard_limits.at(step)
         if is_held[step]:
-            du_min, du_max = np.maximum(du_min, 0), np.minimum(du_max, 0)
-        low, high = np.maximum(low + du_min, u_min), np.minimum(high + du_max, u_max)
+            du_min = np.maximum(du_min, 0)
+            du_max = np.minimum(du_max, 0)
+        low = np.maximum(low + du_min, u_min)
+        high = np.minimum(high + du_max, u_max)
         if (low > high).any():
             name = window.problem.model.inputs[int(np.argmax(low - high))]
             return InfeasibleError(
@@ -147,7 +152,8 @@ def shortfall_of(plan: Plan) -> str | None:
 
 
 def _riskiest_unmovable(plan: Plan) -> str:
-    prediction, details = plan.details.prediction, plan.details
+    prediction = plan.details.prediction
+    details = plan.details
     risks = prediction.noise_under(details.conditions).row_risks(details.candidate.slack)
     return prediction.rows.names()[int(np.argmax(np.where(prediction.is_movable, -1.0, risks)))]
 

@@ -33,7 +33,8 @@ def best_so_far(
     safe = [candidate for candidate in task.candidates if candidate.risk <= risk]
     if safe:
         return min(safe, key=lambda candidate: candidate.cost)
-    candidates, guide = [*task.candidates], situation.conditions.references
+    candidates = [*task.candidates]
+    guide = situation.conditions.references
     if (last := situation.last_signals) is not None:
         guide = np.vstack([last[1:], last[-1]])
     if (shifted := _tracking(prediction, guide, situation)) is not None:
@@ -48,14 +49,20 @@ def best_so_far(
 
 def _tracking(prediction: Prediction, guide: Array, situation: Situation) -> Candidate | None:
     """Return the plan that follows the signals `guide` under the feedback, within hard limits."""
-    x, u_prev, conditions = situation.x, situation.u_prev, situation.conditions
-    loop, at, steps = prediction.mean_loop, prediction.layout, prediction.window.steps
-    signals, gains = prediction.base(x, u_prev, conditions), prediction.window.gains(steps)
+    x = situation.x
+    u_prev = situation.u_prev
+    conditions = situation.conditions
+    loop = prediction.mean_loop
+    at = prediction.layout
+    steps = prediction.window.steps
+    signals = prediction.base(x, u_prev, conditions)
+    gains = prediction.window.gains(steps)
     hard_limits = prediction.rows.input_limits(conditions.limits, prediction.hard)
     is_held = prediction.blocks.is_held
     hard_steps = set(prediction.rows.steps[prediction.hard].tolist())
     # How the loop's state and drives differ from those of the base.
-    change, last_input = np.zeros(loop.transition.shape[2]), u_prev
+    change = np.zeros(loop.transition.shape[2])
+    last_input = u_prev
     for step in range(steps + 1):
         if not is_held[step]:
             unchanged = signals[step] + loop.signals[step].dot(change)
@@ -65,7 +72,8 @@ def _tracking(prediction: Prediction, guide: Array, situation: Situation) -> Can
             change += loop.input_drives[step].dot(u - unchanged[at.u])
             last_input = u
         signals[step] += loop.signals[step].dot(change)
-        change[: loop.size], change[loop.size :] = loop.transition[step].dot(change), 0.0
+        change[: loop.size] = loop.transition[step].dot(change)
+        change[loop.size :] = 0.0
     return prediction.evaluated(signals, u_prev, conditions)
 
 
@@ -75,7 +83,8 @@ class FixedGainPlanner(Planner):
     prediction: Prediction
 
     def __init__(self, transcription: Transcription, method: Method) -> None:
-        self.transcription, self.prediction = transcription, transcription.prediction
+        self.transcription = transcription
+        self.prediction = transcription.prediction
         super().__init__(self.prediction.window, method)
         self.rows = self.prediction.rows
         self._groups = self.rows.groups(self.window.problem)
@@ -91,14 +100,18 @@ class FixedGainPlanner(Planner):
         return None if transcription is None else FixedGainPlanner(transcription, self.method)
 
     def plan(self, situation: Situation, goal: Goal) -> Plan:
-        prediction, bound, risk = self.prediction, self.bound, situation.risk or self.risk
+        prediction = self.prediction
+        bound = self.bound
+        risk = situation.risk or self.risk
         has_safest = bound.allocates_risk or bound.stand_in is not None or not bound.size
         if goal is Goal.SAFEST and not has_safest:
             raise InputError(
                 f"safest needs a method that shares out the risk, and {self.method.name!r} "
                 "fixes it; use method='boole', 'tree', 'spectral' or 'exact'"
             )
-        x, u_prev, conditions = situation.x, situation.u_prev, situation.conditions
+        x = situation.x
+        u_prev = situation.u_prev
+        conditions = situation.conditions
         task = self.transcription.task(x, u_prev, conditions, is_quick=goal is Goal.ATTEMPT)
         objective = Objective(bound, None if goal is Goal.SAFEST else risk)
         status, found, state = search(task, objective, situation.search_state)

@@ -11,7 +11,8 @@ from smpc.prediction.window import Window
 from smpc.problem.checks import can_condense, check_can_condense
 
 # A window with more steps and more decisions than these is not condensed, if that can be avoided.
-_MOST_DENSE_STEPS, _MOST_DENSE_DECISIONS = 300, 600
+_MOST_DENSE_STEPS = 300
+_MOST_DENSE_DECISIONS = 600
 # The stage-wise program is scaled by the inputs' effects, which must not grow by much more.
 _MOST_STAGE_WISE_GROWTH = 100.0
 

@@ -33,17 +33,22 @@ from smpc.resources import time_is_up
 
 # A position without noise is given this deviation, beside the obstacle's size. That of step 0 is
 # given far less, since no input can move it behind a half-plane that it only just misses.
-_LEAST_DEVIATION, _LEAST_AT_STEP_0 = 1e-6, 1e-11
+_LEAST_DEVIATION = 1e-6
+_LEAST_AT_STEP_0 = 1e-11
 # Faces that are nearer to each other than this, by their cosine, are one way round.
 _ALIKE = np.cos(np.deg2rad(25))
 # A ball's fixed normals may close a gap that is less than this fraction of its radius.
 _NARROW = 0.5
 # A leg has nothing to gain by a finer half-plane if its risk has a logarithm below this, and it is
 # further from the obstacle than this fraction of its size.
-_NO_RISK, _NEAR = -30.0, 0.02
+_NO_RISK = -30.0
+_NEAR = 0.02
 # Each round of the search for a normal tries these turns of it, and then halves their angle.
-_TURNS, _FIRST_ANGLE, _ROUNDS = zero_padded(even_directions(2, 8), 3), 0.25, 9
-_CIRCLE, _SPHERE = zero_padded(even_directions(2, 16), 3), even_directions(3, 16)
+_TURNS = zero_padded(even_directions(2, 8), 3)
+_FIRST_ANGLE = 0.25
+_ROUNDS = 9
+_CIRCLE = zero_padded(even_directions(2, 16), 3)
+_SPHERE = even_directions(3, 16)
 
 # A node is a whole plan once its other legs have less than this fraction of the risk.
 _LEFT_OVER = 1e-3
@@ -76,8 +81,10 @@ def _ways_round(obstacle: Obstacle) -> Array:
 
 def _into_gaps(obstacles: ObstacleMap, index: int) -> Array:
     """Return a ball's normal towards each narrow gap, which its other normals would close."""
-    radius, places = obstacles.radii[index], obstacles.vertices + obstacles.paths(0)
-    centre, normals = places[index, 0], [np.zeros((0, 3))]
+    radius = obstacles.radii[index]
+    places = obstacles.vertices + obstacles.paths(0)
+    centre = places[index, 0]
+    normals = [np.zeros((0, 3))]
     for other, obstacle in enumerate(obstacles.obstacles if radius else ()):
         offsets = places[other] - centre
         is_alike = np.array_equal(obstacles.coordinates[other], obstacles.coordinates[index])
@@ -112,7 +119,8 @@ class Legs:
     """
 
     def __init__(self, obstacles: ObstacleMap, y_covs: Array, scale: float) -> None:
-        self._map, steps = obstacles, len(y_covs) - 1
+        self._map = obstacles
+        steps = len(y_covs) - 1
         self.obstacles = np.repeat(np.arange(len(obstacles)), steps)
         has_start = obstacles.between_steps[self.obstacles]
         self.counts = np.array([has_start, np.ones_like(has_start)])[:, :, None]
@@ -146,7 +154,9 @@ class Legs:
 
         None is riskier than its hint, which has the same shape.
         """
-        obstacles, ends, legs = self._map, self.ends(y), np.arange(len(self.obstacles))
+        obstacles = self._map
+        ends = self.ends(y)
+        legs = np.arange(len(self.obstacles))
         fixed = _stacked([
             np.vstack([zero_padded(each.normals, 3), _SPHERE if is_solid else _CIRCLE])
             for each, is_solid in zip(obstacles.obstacles, obstacles.is_solid, strict=True)
@@ -165,7 +175,8 @@ class Legs:
 
     def _refined(self, ends: Array, normals: Array, some: Indices) -> Array:
         """Turn the normals of some legs by a pattern search."""
-        is_solid, each = self._map.is_solid[self.obstacles[some], None], np.arange(len(some))
+        is_solid = self._map.is_solid[self.obstacles[some], None]
+        each = np.arange(len(some))
         turns = _TURNS if is_solid.any() else _TURNS[::4]
         for halvings in range(_ROUNDS):
             # Two directions across each normal, of which a flat obstacle has only the first.
@@ -233,14 +244,19 @@ class FaceSearch:
     def __init__(
         self, planner: FixedGainPlanner, situation: Situation, has_turned_faces: bool = False
     ) -> None:
-        obstacles, prediction = situation.conditions.obstacles, planner.prediction
+        obstacles = situation.conditions.obstacles
+        prediction = planner.prediction
         assert obstacles is not None
-        self._planner, self._situation, self._map = planner, situation, obstacles
-        self._y, self._scope = prediction.layout.y, planner.window.problem.scope
+        self._planner = planner
+        self._situation = situation
+        self._map = obstacles
+        self._y = prediction.layout.y
+        self._scope = planner.window.problem.scope
         scale = situation.conditions.obstacle_scale(planner.window.problem)
         self._legs = Legs(obstacles, prediction.output_covariances, scale)
         self._faces = ways_round(obstacles)[self._legs.obstacles]
-        self._has_turned_faces, self._order = has_turned_faces, itertools.count(0, -1)
+        self._has_turned_faces = has_turned_faces
+        self._order = itertools.count(0, -1)
         self._least_margin = quantile(planner.risk)
         gram = planner.transcription.output_gram()
         self._gram = None if gram is None else self._legs.seen(gram)
@@ -252,7 +268,11 @@ class FaceSearch:
         hardly moved since, though their bounds then no longer prove anything.
         """
         waiting = sorted(node._replace(order=next(self._order)) for node in earlier) or [_ROOT]
-        found, node, leaf, free_cost, cutoff = Found(), None, None, None, to_beat
+        found = Found()
+        node = None
+        leaf = None
+        free_cost = None
+        cutoff = to_beat
         for _ in range(most_solves):
             if node is None or node.bound >= cutoff:
                 if not waiting or waiting[0].bound >= cutoff:
@@ -261,13 +281,15 @@ class FaceSearch:
             solution = self._solved(node)
             if time_is_up():
                 break
-            parent, node = node, None
+            parent = node
+            node = None
             if solution is None or solution.cost >= cutoff:
                 continue
             free_cost = solution.cost if free_cost is None else free_cost
             normals, children = self._branches(parent, solution)
             if children is None:
-                found, leaf = Found(solution.value, normals), parent
+                found = Found(solution.value, normals)
+                leaf = parent
                 cutoff = solution.cost - _GAP * (solution.cost - free_cost)
             elif children:
                 node, *others = children
@@ -281,15 +303,18 @@ class FaceSearch:
 
     def _chosen(self, node: Node) -> tuple[Mask, Array]:
         """Return which legs have a half-plane, and their normals, by obstacle and step."""
-        chosen, normals = np.zeros(len(self._faces), dtype=bool), np.zeros((len(self._faces), 3))
+        chosen = np.zeros(len(self._faces), dtype=bool)
+        normals = np.zeros((len(self._faces), 3))
         for leg, normal in node.choices:
-            chosen[leg], normals[leg] = True, normal
+            chosen[leg] = True
+            normals[leg] = normal
         return chosen.reshape(len(self._map), -1), normals.reshape(len(self._map), -1, 3)
 
     def _solved(self, node: Node) -> Candidate | None:
         chosen, normals = self._chosen(node)
         half_planes = HalfPlanes.of(self._map, normals, self._scope, chosen)
-        planner, (x, u_prev, conditions, *_) = self._planner.behind(half_planes), self._situation
+        planner = self._planner.behind(half_planes)
+        (x, u_prev, conditions, *_) = self._situation
         task = planner.transcription.task(x, u_prev, conditions.behind(half_planes), is_quick=True)
         # No row can have more than all of the risk. Testing that is quicker than a failed solve.
         tightening = self._least_margin * task.data.noise.row_deviations
@@ -303,11 +328,14 @@ class FaceSearch:
 
     def _branches(self, node: Node, solution: Candidate) -> tuple[Array, list[Node] | None]:
         """Return the best normals at a solution, and the children in order; None for a leaf."""
-        legs, y, (chosen, normals) = self._legs, solution.value[:, self._y], self._chosen(node)
+        legs = self._legs
+        y = solution.value[:, self._y]
+        (chosen, normals) = self._chosen(node)
         ways = self._faces
         if self._has_turned_faces:
             ways = np.concatenate([ways, legs.least_risky(y).reshape(-1, 1, 3)], axis=1)
-        rooms, deviations = legs.rooms(legs.ends(y), ways), legs.deviations(ways)
+        rooms = legs.rooms(legs.ends(y), ways)
+        deviations = legs.deviations(ways)
         # A path without noise that only touches an obstacle is clear of it.
         touches = (deviations <= legs.least) & (rooms > -1e-3 * deviations)
         margins = rooms / deviations + _SURE_MARGIN * touches

@@ -27,12 +27,15 @@ from smpc.problem.obstacle_map import HalfPlanes, ObstacleMap
 from smpc.resources import time_is_up
 
 # The convex solves that one search may take: from cold, and when there is a safe plan already.
-_MOST_SOLVES, _MOST_SOLVES_WHEN_WARM = 1000, 60
+_MOST_SOLVES = 1000
+_MOST_SOLVES_WHEN_WARM = 60
 # A solve by IPOPT counts as this many.
 _IPOPT_SOLVE = 4
-_MOST_TURNS, _LONGEST_TURN = 15, 32.0
+_MOST_TURNS = 15
+_LONGEST_TURN = 32.0
 # Turning ends when a round saves less than this fraction of the cost, or of the risk.
-_COST_TOLERANCE, _RISK_TOLERANCE = 1e-4, 1e-2
+_COST_TOLERANCE = 1e-4
+_RISK_TOLERANCE = 1e-2
 # With this fraction of the noise, the search is for a way that the mean can take.
 _NEARLY_NO_NOISE = 1e-2
 
@@ -48,7 +51,8 @@ def check_method(method: Method, obstacles: ObstacleMap) -> None:
 
 def check_ends_are_clear(free: Plan, obstacles: ObstacleMap) -> None:
     """Raise if a plan that ignores the obstacles starts inside one, or must end inside one."""
-    limits, dynamics = free.problem.data.limits, free.problem.model.dynamics
+    limits = free.problem.data.limits
+    dynamics = free.problem.model.dynamics
     is_fixed = limits.H[limits.on_mean][:, dynamics.layout.x].any(axis=0)
     may_move = dynamics.at(free.details.window.start + len(free.u)).C[:, ~is_fixed].any(axis=1)
     positions = obstacles.positions(free.y)
@@ -70,9 +74,11 @@ def check_ends_are_clear(free: Plan, obstacles: ObstacleMap) -> None:
 
 def with_advice(error: InfeasibleError, free: Plan, best: Plan, search: str) -> InfeasibleError:
     """Return the error of the `best` way found, given the `free` plan without obstacles."""
-    details, half_planes = best.details, best.details.conditions.half_planes
+    details = best.details
+    half_planes = best.details.conditions.half_planes
     assert half_planes is not None
-    obstacles, positions = half_planes.map, half_planes.map.positions(free.y)
+    obstacles = half_planes.map
+    positions = half_planes.map.positions(free.y)
     risks = details.prediction.noise_under(details.conditions).row_risks(details.candidate.slack)
     at_start = np.where(half_planes.steps == 0, risks[details.prediction.rows.from_table :], 0.0)
     in_the_way = [
@@ -122,7 +128,9 @@ class ObstaclePlanner(Planner):
 
     def __init__(self, free: Planner, solver: str) -> None:
         super().__init__(free.window, free.method)
-        self._free, self._solver, self.rows = free, solver, free.rows
+        self._free = free
+        self._solver = solver
+        self.rows = free.rows
 
     def behind(self, half_planes: HalfPlanes) -> Planner:
         return self._free.behind(half_planes)
@@ -134,7 +142,8 @@ class ObstaclePlanner(Planner):
         )
 
     def plan(self, situation: Situation, goal: Goal) -> Plan:
-        obstacles, half_planes = situation.conditions.obstacles, situation.conditions.half_planes
+        obstacles = situation.conditions.obstacles
+        half_planes = situation.conditions.half_planes
         assert obstacles is not None
         check_method(self.method, obstacles)
         if half_planes is not None:
@@ -161,8 +170,12 @@ class _Choice:
 
     def __init__(self, free: Planner, situation: Situation, goal: Goal, solver: str) -> None:
         assert situation.conditions.obstacles is not None
-        self._free, self._situation, self._map = free, situation, situation.conditions.obstacles
-        self._goal, self._solver, self._problem = goal, solver, free.window.problem
+        self._free = free
+        self._situation = situation
+        self._map = situation.conditions.obstacles
+        self._goal = goal
+        self._solver = solver
+        self._problem = free.window.problem
         self._seeks = Goal.SAFEST if goal is Goal.SAFEST else Goal.CHEAPEST_OR_SAFEST
         self._scale = situation.conditions.obstacle_scale(self._problem)
         #: Where a search that was stopped would go on.
@@ -208,15 +221,19 @@ class _Choice:
 
     def _from_last_plan(self) -> Plan | None:
         """Return the plan behind the half-planes that suit the last one, or the user's guess."""
-        situation, steps = self._situation, self._free.window.steps
+        situation = self._situation
+        steps = self._free.window.steps
         if situation.last_signals is None:
             return None
-        dynamics, last = self._problem.model.dynamics, situation.last_signals
-        y, route = last[np.r_[1 : steps + 1, steps], dynamics.layout.y], situation.last_route
+        dynamics = self._problem.model.dynamics
+        last = situation.last_signals
+        y = last[np.r_[1 : steps + 1, steps], dynamics.layout.y]
+        route = situation.last_route
         held = dynamics.expected(situation.x, situation.conditions.w_mean[:1])
         x = situation.x[None, : dynamics.states]
         y[0] = dynamics.outputs(situation.time, x, situation.u_prev[None], held)[0]
-        hints, covs = None, np.zeros((len(y), len(y[0]), len(y[0])))
+        hints = None
+        covs = np.zeros((len(y), len(y[0]), len(y[0])))
         if self._free.prediction is not None:
             covs = self._free.prediction.output_covariances
         elif route is not None:
@@ -236,13 +253,15 @@ class _Choice:
 
         It runs under the gains, and on the linearisation, of the plan without obstacles.
         """
-        own, conditions = self._free.method, self._situation.conditions
+        own = self._free.method
+        conditions = self._situation.conditions
         method = own if own.is_convex or attempt.by_own_method else Boole()
         window = (
             rival if rival is not None and free.details.window.is_linearised else free
         ).details.window
         planner = fixed_gain_planner(window._replace(half_planes=None), method, self._solver)
-        most, to_beat = _MOST_SOLVES, np.inf
+        most = _MOST_SOLVES
+        to_beat = np.inf
         if rival is not None and _is_safe(rival) and self._situation.last_signals is not None:
             most = _MOST_SOLVES_WHEN_WARM
             to_beat = planner.prediction.cost(rival.details.candidate.value, conditions)
@@ -253,7 +272,8 @@ class _Choice:
             scale = scale * np.full(conditions.limits.shape[1], attempt.scale)
             conditions = conditions.scaled(scale, conditions.scaled_by)
         situation = self._situation._replace(conditions=conditions)
-        route, is_plain = situation.last_route, attempt == _Attempt()
+        route = situation.last_route
+        is_plain = attempt == _Attempt()
         resumes = is_plain and route is not None and len(route.normals) == len(self._map)
         found = FaceSearch(planner, situation, attempt.has_turned_faces).best(
             most, to_beat, route.open_nodes if route is not None and resumes else ()
@@ -280,7 +300,8 @@ class _Choice:
             turns = np.linalg.norm(normals - old, axis=2, keepdims=True)
             is_small = (turns > 0) & (length * turns < 0.3) & (length > 1)
             normals = np.where(is_small, unit(old + is_small * length * (normals - old)), normals)
-            new, goal = None, Goal.ATTEMPT if plan.status == "optimal" else self._seeks
+            new = None
+            goal = Goal.ATTEMPT if plan.status == "optimal" else self._seeks
             with contextlib.suppress(InfeasibleError, SolverError):
                 new = self._behind(free, normals, goal, plan.u)
             has_paid = new is not None and _has_paid(plan, new)
@@ -320,14 +341,16 @@ def _has_paid(old: Plan, new: Plan) -> bool:
     """Tell whether a new plan is better by enough to go on."""
     if _is_safe(old):
         return new.cost < old.cost - _COST_TOLERANCE * abs(old.cost)
-    (risk, excess, _), (old_risk, old_excess, _) = _rank(new), _rank(old)
+    (risk, excess, _) = _rank(new)
+    (old_risk, old_excess, _) = _rank(old)
     is_clearer = risk <= old_risk and excess < (1 - _RISK_TOLERANCE) * old_excess
     return risk < (1 - _RISK_TOLERANCE) * old_risk or is_clearer
 
 
 def _ends_blocked(plan: Plan) -> bool:
     """Tell whether a plan's last step presses against an obstacle, which it might go round."""
-    details, half_planes = plan.details, plan.details.conditions.half_planes
+    details = plan.details
+    half_planes = plan.details.conditions.half_planes
     assert half_planes is not None
     rows = slice(details.prediction.rows.from_table, None)
     deviations = details.prediction.noise_under(details.conditions).row_deviations[rows]

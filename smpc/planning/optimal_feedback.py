@@ -71,19 +71,27 @@ def improved_gains(
     more_weights : (steps + 1, signals, signals) ndarray, optional
         Added to those of the cost.
     """
-    loop, window, rows = prediction.loop, prediction.window, prediction.rows
-    size, nx = loop.size, window.problem.data.fed_back
+    loop = prediction.loop
+    window = prediction.window
+    rows = prediction.rows
+    size = loop.size
+    nx = window.problem.data.fed_back
     weights = prediction.cost_roots.swapaxes(1, 2) @ prediction.cost_roots + more_weights
     np.add.at(
         weights, rows.steps, row_weights[:, None, None] * rows.H[:, :, None] * rows.H[:, None]
     )
     # The next state and the signals of each step, from the loop's state and from a change of input.
-    A, B = loop.transition[:, :, :size], loop.transition @ loop.input_drives
-    C, D = loop.signals[:, :, :size], loop.signals @ loop.input_drives
+    A = loop.transition[:, :, :size]
+    B = loop.transition @ loop.input_drives
+    C = loop.signals[:, :, :size]
+    D = loop.signals @ loop.input_drives
     roots = loop.roots(initial_root(window))
-    covariances, bases = roots @ roots.swapaxes(1, 2), _free_directions(prediction, saturated)
+    covariances = roots @ roots.swapaxes(1, 2)
+    bases = _free_directions(prediction, saturated)
 
-    old, gains, saving = window.gains(window.steps)[:, :, :nx], [], 0.0
+    old = window.gains(window.steps)[:, :, :nx]
+    gains = []
+    saving = 0.0
     P = C[-1].T @ weights[-1] @ C[-1]
     for t in reversed(range(window.steps)):
         curvature = D[t].T @ weights[t] @ D[t] + B[t].T @ P @ B[t]
@@ -100,7 +108,8 @@ def improved_gains(
         )
 
         feedback = np.pad(change, [(0, 0), (0, size - nx)])
-        closed, signals = A[t] - B[t] @ feedback, C[t] - D[t] @ feedback
+        closed = A[t] - B[t] @ feedback
+        signals = C[t] - D[t] @ feedback
         P = signals.T @ weights[t] @ signals + closed.T @ P @ closed
         gains.append(gain)
     return Improved(zero_padded(np.array(gains[::-1]), prediction.layout.x.stop), saving)
@@ -126,8 +135,10 @@ def improved_stationary_gain(
     is_free : (nu,) bool ndarray
         The inputs whose gain may change.
     """
-    A, B = loop.transition[-1, :, : loop.size], loop.transition[-1] @ loop.input_drives[-1]
-    C, D = loop.signals[-1, :, : loop.size], loop.signals[-1] @ loop.input_drives[-1]
+    A = loop.transition[-1, :, : loop.size]
+    B = loop.transition[-1] @ loop.input_drives[-1]
+    C = loop.signals[-1, :, : loop.size]
+    D = loop.signals[-1] @ loop.input_drives[-1]
     cost_to_go = stationary_root(A.T, C.T @ square_root(weight))
     P = cost_to_go @ cost_to_go.T
     curvature = D.T @ weight @ D + B.T @ P @ B
@@ -144,7 +155,8 @@ def _on_plant_states(slope: Array, covariance: Array, nx: int) -> Array:
     The best policy would also feed back the last input and the noise's states. A gain cannot, so
     they are replaced by their regression on the plant's states.
     """
-    on_states, on_rest = slope[:, :nx], slope[:, nx:]
+    on_states = slope[:, :nx]
+    on_rest = slope[:, nx:]
     through_rest = on_rest @ covariance[nx:, :nx]
     if not through_rest.any():
         return on_states
@@ -153,7 +165,9 @@ def _on_plant_states(slope: Array, covariance: Array, nx: int) -> Array:
 
 def _free_directions(prediction: Prediction, saturated: Mask) -> list[Array]:
     """Return for each step an orthonormal basis of the inputs that move none of these rows."""
-    rows, at, nu = prediction.rows, prediction.layout, prediction.problem.model.nu
+    rows = prediction.rows
+    at = prediction.layout
+    nu = prediction.problem.model.nu
     fixed: list[list[Array]] = [[] for _ in range(prediction.window.steps)]
     for step, row in zip(rows.steps[saturated], rows.H[saturated], strict=True):
         fixed[step].append(row[at.u] + row[at.du])
@@ -203,12 +217,14 @@ class OptimalPlanner(Planner):
         self._solver = solver
         self._chooser = method if method.is_convex else Boole()
         self._chooser_has_last_word = method.is_convex and solver == "fast"
-        problem, model = window.problem, window.problem.model
+        problem = window.problem
+        model = window.problem.model
         gains = [np.zeros((window.steps, model.nu, model.dynamics.states))]
         with contextlib.suppress(InputError):
             regulator = lqr(model, problem.data.weights, problem.data.fed_back, "")
             gains.append(over_time(regulator.K, window.start, window.steps))
-        self._starts, errors = [], []
+        self._starts = []
+        errors = []
         for gain in gains:
             # A gain is refused if it lets the spread grow too far to be certified.
             try:
@@ -220,8 +236,10 @@ class OptimalPlanner(Planner):
         self._fixed = [self._final(start) for start in self._starts]
 
         # The regulator of this horizon, which is the answer if no limit is at risk.
-        self.rows, last = self._starts[-1].rows, self._starts[-1].prediction
-        no_weight, no_row = np.zeros(len(last.hard)), np.zeros_like(last.hard)
+        self.rows = self._starts[-1].rows
+        last = self._starts[-1].prediction
+        no_weight = np.zeros(len(last.hard))
+        no_row = np.zeros_like(last.hard)
         with contextlib.suppress(InputError):
             self._starts.append(self._choosing(improved_gains(last, no_weight, no_row).gain))
 
@@ -231,7 +249,8 @@ class OptimalPlanner(Planner):
         )
 
     def plan(self, situation: Situation, goal: Goal) -> Plan:
-        situation, starts = situation._replace(search_state=COLD), self._starts
+        situation = situation._replace(search_state=COLD)
+        starts = self._starts
         if situation.gain is not None:
             starts = [*starts, self._choosing(situation.gain)]
         if goal is Goal.SAFEST:
@@ -281,7 +300,8 @@ class OptimalPlanner(Planner):
         if trial is None or trial.score <= enough:
             return trial
         for better in self._rounds(trial, situation, None):
-            is_slow, trial = better.score > (1 - _RISK_TOLERANCE) * trial.score, better
+            is_slow = better.score > (1 - _RISK_TOLERANCE) * trial.score
+            trial = better
             if trial.score <= enough or is_slow:
                 break
         return trial
@@ -292,7 +312,8 @@ class OptimalPlanner(Planner):
         for _ in range(_MOST_ROUNDS):
             if time_is_up():
                 return
-            prediction, multipliers = trial.planner.prediction, trial.candidate.multipliers
+            prediction = trial.planner.prediction
+            multipliers = trial.candidate.multipliers
             weights = row_weights(prediction, trial.candidate.slack, multipliers)
             saturated = saturated_rows(prediction, situation, multipliers, may_snap=length > 0.5)
             of_charges = prediction.variance_prices(trial.candidate.value, situation.conditions)
@@ -338,7 +359,9 @@ def _trial(
     planner: FixedGainPlanner, situation: Situation, risk: float | None, state: SearchState = COLD
 ) -> _Trial | None:
     """Return a planner's cheapest point within a risk, or for None its safest."""
-    x, u_prev, conditions = situation.x, situation.u_prev, situation.conditions
+    x = situation.x
+    u_prev = situation.u_prev
+    conditions = situation.conditions
     task = planner.transcription.task(x, u_prev, conditions, is_quick=True)
     status, found, state = search(task, Objective(planner.bound, risk), state)
     if found is not None and status == "cheapest":
@@ -351,7 +374,8 @@ def _trial(
 
 def _best_plan(planners: list[FixedGainPlanner], situation: Situation, goal: Goal) -> Plan:
     """Return the cheapest of the planners' safe plans, or else the safest of the others."""
-    plans, errors = [], []
+    plans = []
+    errors = []
     for planner in planners:
         try:
             plans.append(planner.plan(situation, goal))
@@ -399,7 +423,8 @@ def saturated_rows(
     They are those that pin an input, and the hard ones that bind. With `may_snap`, they are also
     those that bind so hard that their variance is on its way to zero.
     """
-    rows, deviations = prediction.rows, prediction.noise.row_deviations
+    rows = prediction.rows
+    deviations = prediction.noise.row_deviations
     worth = multipliers * prediction.reach
     binds = rows.on_inputs & (worth > 1e-6 * worth.max(initial=0.0))
     usual = np.zeros(rows.cells.shape[1])

@@ -204,7 +204,8 @@ class Plan(HasCertificate):
 
     @property
     def past_input_gain(self) -> Array:
-        model, gain = self.problem.model, self.details.gain
+        model = self.problem.model
+        gain = self.details.gain
         lines = model.dynamics.lines
         by_lag = np.zeros((*gain.shape[:-2], lines.lengths[: model.nu].max(), model.nu, model.nu))
         for state in range(lines.known - lines.own):
@@ -227,12 +228,11 @@ class Plan(HasCertificate):
 
     @property
     def risks(self) -> dict[str, Array]:
-        rows, limits = self.details.prediction.rows, self.problem.data.limits
+        rows = self.details.prediction.rows
+        limits = self.problem.data.limits
         of_rows = self._noise.row_risks(self._candidate.slack)
-        table, columns = (
-            rows.as_table(of_rows),
-            np.flatnonzero(rows.cells.any(axis=0) & ~limits.on_mean),
-        )
+        table = rows.as_table(of_rows)
+        columns = np.flatnonzero(rows.cells.any(axis=0) & ~limits.on_mean)
         risks = {limits.labels[column]: table[:, column] for column in columns}
         if (planes := rows.half_planes) is None:
             return risks
@@ -250,11 +250,9 @@ class Plan(HasCertificate):
 
         Obstacles count by their true shapes, each with one error in its position for a whole run.
         """
-        conditions, found, prediction = (
-            self.details.conditions,
-            self._candidate,
-            self.details.prediction,
-        )
+        conditions = self.details.conditions
+        found = self._candidate
+        prediction = self.details.prediction
         if conditions.half_planes is not None:
             return probability_among_obstacles(
                 prediction, found.value, found.slack, conditions, seed, samples
@@ -268,7 +266,8 @@ class Plan(HasCertificate):
 
     def to_response(self) -> Any:
         """Return the means as a `control.TimeResponseData`, with the last input held."""
-        u, start = self._candidate.value[:, self._layout.u], self.details.window.start
+        u = self._candidate.value[:, self._layout.u]
+        start = self.details.window.start
         return time_response(self.problem.model, self.x, u, self.y, start)
 
     def to_pandas(self) -> Any:
@@ -300,7 +299,8 @@ class Plan(HasCertificate):
         if self.obstacle_search == "stopped":
             status += " (the search among the obstacles was stopped)"
         title = f"Plan by {self.method}{status} over {len(self.u)} steps"
-        cost, first = f"cost {self.cost:.6g}", f"first input {self._first_input_in_words()}"
+        cost = f"cost {self.cost:.6g}"
+        first = f"first input {self._first_input_in_words()}"
         if by_limit := _certificates_by_limit(self):
             return printable("\n  ".join([f"{title}: {cost}, {first}", *by_limit]))
         has_asked = self.problem.confidence is not None
@@ -334,10 +334,12 @@ def certificate_of(plan: Plan) -> str:
 
 def _certificates_by_limit(plan: Plan) -> list[str]:
     """Return a line for each limit that is at risk, if each has its own confidence."""
-    data, prediction = plan.problem.data, plan.details.prediction
+    data = plan.problem.data
+    prediction = plan.details.prediction
     if not isinstance(plan.problem.confidence, Mapping):
         return []
-    lines, risk = [], 1 - plan.certified
+    lines = []
+    risk = 1 - plan.certified
     verb = "certified" if plan.details.conditions.noise_scale is None else "planned for"
     for column in np.unique(prediction.rows.columns[prediction.noise.random]):
         # The plan's risk is the largest of the limits' own, each over its share of that allowed.

@@ -68,7 +68,8 @@ class Planner(ABC):
     prediction: Prediction | None = None
 
     def __init__(self, window: Window, method: Method) -> None:
-        self.window, self.method = window, method
+        self.window = window
+        self.method = method
         self.risk = allowed_risk(window.problem.data.confidence)
 
     @abstractmethod
@@ -96,7 +97,8 @@ class Planner(ABC):
 
     def prediction_for(self, signals: Array, gain: Array, situation: Situation) -> Prediction:
         """Return the prediction of a policy that is given, by its mean signals and its gains."""
-        own, steps = self.prediction, self.window.steps
+        own = self.prediction
+        steps = self.window.steps
         if own is not None and np.array_equal(over_time(gain, 0, steps), self.window.gains(steps)):
             return own
         kind = CondensedPrediction if own is None else type(own)
@@ -111,6 +113,8 @@ class Planner(ABC):
         state: SearchState = COLD,
     ) -> Plan:
         """Return a candidate of a prediction as a plan."""
-        window, conditions, u_prev = prediction.window, situation.conditions, situation.u_prev
+        window = prediction.window
+        conditions = situation.conditions
+        u_prev = situation.u_prev
         details = PlanDetails(window, prediction.itself, conditions, u_prev, candidate, state)
         return Plan(details, self.method.name, status)

@@ -12,7 +12,8 @@ from smpc.problem.cost_terms import Term
 from smpc.resources import BoundedCache
 
 # Enough to keep a mission's or a settling filter's planners, without growing for ever.
-_MOST_PLANNERS, _MOST_NUMBERS = 128, 12_000_000
+_MOST_PLANNERS = 128
+_MOST_NUMBERS = 12_000_000
 
 
 def planner_for(window: Window, method: Method, solver: str) -> Planner:
@@ -26,7 +27,9 @@ class Planners:
     """The planners of a run's windows, each built when it is first needed."""
 
     def __init__(self, first: Window, method: Method, solver: str) -> None:
-        self._first, self._method, self._solver = first, method, solver
+        self._first = first
+        self._method = method
+        self._solver = solver
         problem = first.problem
         # From this time on, the model, the weights and the gain do not change.
         self._constant_from = max(problem.data.varying_steps, steps_of(problem.data.gain)) - 1
@@ -72,7 +75,8 @@ class Planners:
 
 def _numbers_in(planner: Planner) -> float:
     """Return about how many numbers a condensed planner holds: a few responses of every signal."""
-    window, model = planner.window, planner.window.problem.model
+    window = planner.window
+    model = planner.window.problem.model
     responses = window.steps**2 * model.dynamics.layout.size * (model.nu + model.nw)
     numbers = (12 if window.problem.data.optimises_gains else 3) * responses
     return max(numbers, _MOST_NUMBERS / _MOST_PLANNERS)

@@ -24,14 +24,19 @@ def at_steady_targets(problem: Problem, time: int, x: Array, conditions: Conditi
     Its inputs keep their limits. The outputs come first, then the states that Q weighs, and then
     the inputs.
     """
-    model, dynamics = problem.model, problem.model.dynamics
+    model = problem.model
+    dynamics = problem.model.dynamics
     assert dynamics.integrators is not None
-    at, plant, offsets = dynamics.layout, dynamics.at(time), dynamics.offsets.at(time)
+    at = dynamics.layout
+    plant = dynamics.at(time)
+    offsets = dynamics.offsets.at(time)
     pushes = zero_padded(dynamics.integrators.B.T, dynamics.states).T
-    references, w = conditions.references.copy(), conditions.w_mean + dynamics.noise.bias
+    references = conditions.references.copy()
+    w = conditions.w_mean + dynamics.noise.bias
     u_ref = references[:, at.u]
     states, inputs = np.split(np.eye(dynamics.states + model.nu), [dynamics.states])
-    outputs, y_offsets = np.hstack([plant.C, plant.D]), w @ plant.Dw.T + offsets.y
+    outputs = np.hstack([plant.C, plant.D])
+    y_offsets = w @ plant.Dw.T + offsets.y
 
     drive = w @ plant.Bw.T + offsets.x + pushes @ x[-pushes.shape[1] :]
     aims = [(states - np.hstack([plant.A, plant.B]), drive)]
@@ -49,9 +54,11 @@ def at_steady_targets(problem: Problem, time: int, x: Array, conditions: Conditi
         root = square_root(weight).T
         aims.append((root @ signal, reference @ root.T))
 
-    targets, limits = _in_order(aims), problem.data.limits
+    targets = _in_order(aims)
+    limits = problem.data.limits
     on_inputs = limits.on_inputs & ~limits.on_rates
-    rows, room = limits.H[on_inputs, at.u] @ inputs, conditions.limits[:, on_inputs]
+    rows = limits.H[on_inputs, at.u] @ inputs
+    room = conditions.limits[:, on_inputs]
     outside = np.flatnonzero((targets @ rows.T > room).any(axis=1))
     if len(outside):
         # Inputs are measured by their effect, so that none seems dear for its unit.
@@ -72,7 +79,8 @@ def at_steady_targets(problem: Problem, time: int, x: Array, conditions: Conditi
 def _in_order(aims: list[tuple[Array, Array]]) -> Array:
     """Fit ``matrix @ z`` to each row of `values`, each aim as far as those before it allow."""
     first, values = aims[0]
-    z, freedom = np.zeros((len(values), first.shape[1])), np.eye(first.shape[1])
+    z = np.zeros((len(values), first.shape[1]))
+    freedom = np.eye(first.shape[1])
     for matrix, values in aims:
         if not freedom.shape[1]:
             break
@@ -86,9 +94,11 @@ def _in_order_within(aims: list[tuple[Array, Array]], rows: Array, room: Array) 
     (steady, drive), *others = aims
     lengths = np.linalg.norm(rows, axis=1)
     is_limit = np.isfinite(room) & (lengths > 0)
-    rows, room = rows[is_limit] / lengths[is_limit, None], room[is_limit] / lengths[is_limit]
+    rows = rows[is_limit] / lengths[is_limit, None]
+    room = room[is_limit] / lengths[is_limit]
     inverse, _, freedom = _split(steady, np.eye(steady.shape[1]))
-    z, is_within = inverse @ drive, False
+    z = inverse @ drive
+    is_within = False
     for matrix, values in others:
         if not freedom.shape[1]:
             break
@@ -105,7 +115,8 @@ def _in_order_within(aims: list[tuple[Array, Array]], rows: Array, room: Array) 
         kept = np.abs(effects).max(axis=1) > 1e-13 * np.abs(effects).max()
         found = least_distance(effects[kept], (room - rows @ best)[kept])
         if found is not None:
-            z, is_within = best + moves @ found.x, True
+            z = best + moves @ found.x
+            is_within = True
         elif not is_within:
             return None
     return z if is_within else None

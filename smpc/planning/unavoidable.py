@@ -18,13 +18,15 @@ from smpc.planning.planner import Goal, Planner, Situation
 def around_unavoidable_risk(planner: Planner, situation: Situation, safest: Plan) -> Plan:
     """Return a plan for the limits that inputs can move; `safest` if the others are no fault."""
     risks = _RowRisks(safest, planner.method, planner.risk)
-    lost, conditions = risks.unavoidable(), safest.details.conditions
+    lost = risks.unavoidable()
+    conditions = safest.details.conditions
     if not lost.any():
         return safest
     relaxed = situation._replace(conditions=safest.details.prediction.rows.lifted(conditions, lost))
     rest = planner.plan(relaxed, Goal.CHEAPEST_OR_SAFEST)
 
-    details, found = rest.details, rest.details.candidate
+    details = rest.details
+    found = rest.details.candidate
     slack = np.where(lost, details.prediction.slack(found.value, conditions), found.slack)
     if not np.allclose(slack[lost], safest.details.candidate.slack[lost], rtol=1e-6, atol=0):
         # A nonlinear model's limit may be still only where the model was linearised.
@@ -33,7 +35,8 @@ def around_unavoidable_risk(planner: Planner, situation: Situation, safest: Plan
     risks = _RowRisks(Plan(details, rest.method, rest.status), planner.method, planner.risk)
     risk = min(risks.of(np.ones_like(lost)), found.risk + risks.of(lost), 1.0)
     status = "unavoidable-risk" if rest.status == "optimal" else rest.status
-    found, search = details.candidate._replace(risk=risk), safest.details.obstacle_search
+    found = details.candidate._replace(risk=risk)
+    search = safest.details.obstacle_search
     details = details._replace(candidate=found, obstacle_search=search)
     return Plan(details, rest.method, status if risk < 1 else "least-violation")
 
@@ -42,8 +45,10 @@ class _RowRisks:
     """Bounds on the risk of some of a plan's rows."""
 
     def __init__(self, plan: Plan, method: Method, allowed: float) -> None:
-        prediction, self._allowed = plan.details.prediction, allowed
-        self._slack, self._is_still = plan.details.candidate.slack, ~prediction.is_movable
+        prediction = plan.details.prediction
+        self._allowed = allowed
+        self._slack = plan.details.candidate.slack
+        self._is_still = ~prediction.is_movable
         self._noise = prediction.noise_under(plan.details.conditions)
         self._groups = prediction.rows.groups(plan.problem)
         bound = bound_for(method, prediction.noise, allowed, self._groups)

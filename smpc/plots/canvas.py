@@ -28,7 +28,8 @@ LIMIT_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth":
 # Names are the user's own text, which matplotlib would read as mathematics between two $ signs.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 #: What marks smpc's own lines, to find them again when plots are overlaid.
-CURVE, LIMIT = "smpc-curve", "smpc-limit"
+CURVE = "smpc-curve"
+LIMIT = "smpc-limit"
 
 # At a confidence near a half, a right plan's mean may all but touch a limit.
 _LEAST_BAND = 0.2
@@ -157,13 +158,18 @@ class Spread(ABC):
     def __init__(
         self, problem: Problem, mean: Array, conditions: Conditions, start: int, label: str
     ) -> None:
-        self.problem, self.mean, self.label = problem, mean, label
-        model, table, steps = problem.model, problem.data.limits, len(mean) - 1
+        self.problem = problem
+        self.mean = mean
+        self.label = label
+        model = problem.model
+        table = problem.data.limits
+        steps = len(mean) - 1
         self.times = (start + np.arange(steps + 1, dtype=np.float64)) * (model.dt or 1.0)
         self.limits = np.where(
             table.in_force(steps, model.dynamics.at(start).D), conditions.limits, np.inf
         )
-        self.obstacles, self.start = conditions.obstacles, start
+        self.obstacles = conditions.obstacles
+        self.start = start
         is_billed = Bill(problem, 0, steps).is_charged[: steps + 1]
         self.charged_levels: dict[str, Array] = {
             kind: np.where(is_billed & (conditions.charges.prices(kind) > 0), table, np.inf)
@@ -189,7 +195,8 @@ class PlannedSpread(Spread):
 
     def __init__(self, plan: Plan) -> None:
         details = plan.details
-        signals, conditions = details.candidate.value, details.conditions
+        signals = details.candidate.value
+        conditions = details.conditions
         super().__init__(plan.problem, signals, conditions, details.window.start, plan.method)
         self._prediction = details.prediction
 

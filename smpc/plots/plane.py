@@ -54,14 +54,18 @@ def draw_obstacles(
     `mean` is the path in the plane. It is marked at the steps at which a moving one is drawn.
     """
     steps = len(mean) - 1
-    paths, covs = obstacles.paths(steps), obstacles.covs(steps)
-    labelled, marked, has_ball = [], set(), False
+    paths = obstacles.paths(steps)
+    covs = obstacles.covs(steps)
+    labelled = []
+    marked = set()
+    has_ball = False
     for index, obstacle in enumerate(obstacles.obstacles):
         if not obstacles.is_read[index, outputs].all():
             continue
         to_plane = obstacles.coordinates[index][:, outputs]
         shape = _grown(obstacles.vertices[index] @ to_plane, obstacle.radius * np.eye(2))
-        path, cov = paths[index] @ to_plane, to_plane.T @ covs[index] @ to_plane
+        path = paths[index] @ to_plane
+        cov = to_plane.T @ covs[index] @ to_plane
         centres = path + (obstacle.vertices.mean(axis=0) @ to_plane[: obstacle.vertices.shape[1]])
         is_moving = bool(np.ptp(path, axis=0).any())
         shown = [int(np.argmax(np.trace(cov, axis1=1, axis2=2)))]
@@ -122,7 +126,8 @@ def draw_plane(
     model = spread.problem.model
     signals = [model.dynamics.layout.y.start + output for output in outputs]
     (ax,) = as_axes(canvas, 1, height=5.0)
-    is_overlay, mean = has_smpc_plot(ax), spread.mean[:, signals]
+    is_overlay = has_smpc_plot(ax)
+    mean = spread.mean[:, signals]
     label = spread.label if label is None else label
     (line,) = ax.plot(*mean.T, marker="o", markersize=3, label=label, gid=CURVE, zorder=3)
     for run in spread.runs(runs):
@@ -147,7 +152,8 @@ def draw_plane(
 
 def _steps_apart(mean: Array) -> list[int]:
     """Return steps, from the last one back, whose ellipses do not pile up where the mean rests."""
-    ranges, steps = np.ptp(mean, axis=0), [len(mean) - 1]
+    ranges = np.ptp(mean, axis=0)
+    steps = [len(mean) - 1]
     for step in reversed(range(len(mean) - 1)):
         if (np.abs(mean[steps] - mean[step]) > _APART * ranges).any(axis=1).all():
             steps.append(step)
@@ -169,7 +175,8 @@ def _draw_regions(ax: Axes, spread: Spread, signals: list[int]) -> None:
 
     table = spread.problem.data.limits
     is_in_plane = ~np.delete(table.H, signals, axis=1).any(axis=1) & table.H.any(axis=1)
-    H, regions = table.H[is_in_plane][:, signals], dict[tuple[float, ...], list[int]]()
+    H = table.H[is_in_plane][:, signals]
+    regions = dict[tuple[float, ...], list[int]]()
     for step, limits in enumerate(spread.limits[:, is_in_plane]):
         if np.isfinite(limits).any():
             regions.setdefault(tuple(limits), []).append(step)
@@ -178,7 +185,8 @@ def _draw_regions(ax: Axes, spread: Spread, signals: list[int]) -> None:
 
     low, high = ax.dataLim.get_points().copy()
     sizes = np.where(high > low, high - low, 1.0)
-    far_low, far_high = low - _FAR * sizes, high + _FAR * sizes
+    far_low = low - _FAR * sizes
+    far_high = high + _FAR * sizes
     box = np.array([far_low, [far_high[0], far_low[1]], far_high, [far_low[0], far_high[1]]])
     for number, (region, steps) in enumerate(regions.items()):
         corners = box
@@ -187,7 +195,8 @@ def _draw_regions(ax: Axes, spread: Spread, signals: list[int]) -> None:
                 corners = _clipped(corners, normal, limit)
         if not len(corners):
             continue
-        style, name = LIMIT_STYLE, "limits"
+        style = LIMIT_STYLE
+        name = "limits"
         if 1 < len(regions) <= len(_LINE_STYLES):
             style = LIMIT_STYLE | {"linestyle": _LINE_STYLES[number]}
             name = f"limits at {_in_words(steps)}"
@@ -204,9 +213,11 @@ def _draw_regions(ax: Axes, spread: Spread, signals: list[int]) -> None:
 
 def _clipped(corners: Array, normal: Array, limit: float) -> Array:
     """Return the part of a convex polygon in which ``normal · point ≤ limit``."""
-    excesses, kept = corners @ normal - limit, []
+    excesses = corners @ normal - limit
+    kept = []
     for index, (corner, excess) in enumerate(zip(corners, excesses, strict=True)):
-        previous, previous_excess = corners[index - 1], excesses[index - 1]
+        previous = corners[index - 1]
+        previous_excess = excesses[index - 1]
         if (excess > 0) != (previous_excess > 0):
             kept.append(
                 previous + previous_excess / (previous_excess - excess) * (corner - previous)

@@ -99,7 +99,8 @@ def plot_plane(
     """
     spread = _as_spread(result)
     positions = _positions(outputs, spread.problem.model.outputs)
-    band, runs = ellipse_level(band, spread.problem), as_integer("runs", runs, 0, 10_000)
+    band = ellipse_level(band, spread.problem)
+    runs = as_integer("runs", runs, 0, 10_000)
     return draw_plane(spread, positions, axes, label, band, runs)
 
 
@@ -159,7 +160,8 @@ def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:
     (ax,) = as_axes(axes, 1)
     largest = max((risk.max() for risk in risks.values()), default=0.0)
     steps = plan.details.window.start + np.arange(len(plan.x))
-    below, bars = np.zeros(len(steps)), {}
+    below = np.zeros(len(steps))
+    bars = {}
     for label, risk in risks.items():
         if risk.max() > largest / 1000:
             bars[label] = ax.bar(steps, risk, bottom=below, label=label)

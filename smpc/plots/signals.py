@@ -52,8 +52,10 @@ class _Panel(NamedTuple):
 
 def draw_signals(spread: Spread, canvas: Canvas, label: str | None, band: float) -> list[Axes]:
     """Draw each output and each input on its own axes."""
-    model, table = spread.problem.model, spread.problem.data.limits
-    at, panels = model.dynamics.layout, []
+    model = spread.problem.model
+    table = spread.problem.data.limits
+    at = model.dynamics.layout
+    panels = []
     for signal, names in (("y", model.outputs), ("u", model.inputs)):
         sides = {side: table.box(spread.limits, f"{signal}_{side}") for side in ("min", "max")}
         sides |= spread.charged_levels if signal == "y" else {}
@@ -92,11 +94,13 @@ def draw_polytopes(spread: Spread, canvas: Canvas, label: str | None, band: floa
 def _draw_panels(
     spread: Spread, panels: list[_Panel], canvas: Canvas, label: str | None, band: float
 ) -> list[Axes]:
-    axes, label = as_axes(canvas, len(panels)), spread.label if label is None else label
+    axes = as_axes(canvas, len(panels))
+    label = spread.label if label is None else label
     # The one legend is for all panels, whatever else each has used up of its colours.
     color = None
     for ax, panel in zip(axes, panels, strict=True):
-        envelope, limits = spread.envelope(panel.weights, band), panel.limits
+        envelope = spread.envelope(panel.weights, band)
+        limits = panel.limits
         if panel.is_input:
             envelope = Envelope(*map(_held, envelope))
             limits = {name: _held(side) for name, side in limits.items()}

@@ -9,7 +9,8 @@ from smpc.inputs.validation import as_integer, as_seed
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 
-_BATCH, _DOUBT = 20_000, 1e-3
+_BATCH = 20_000
+_DOUBT = 1e-3
 # A row with less risk than this is not sampled, and its risk is added to the error.
 _NEGLIGIBLE = 1e-12
 
@@ -26,18 +27,21 @@ def probability_among_obstacles(
 
     An obstacle's error is drawn once for each run, as `simulate` draws it.
     """
-    rng, samples = np.random.default_rng(as_seed(seed)), as_integer("samples", samples, low=1000)
-    rows, half_planes, problem = prediction.rows, conditions.half_planes, prediction.problem
+    rng = np.random.default_rng(as_seed(seed))
+    samples = as_integer("samples", samples, low=1000)
+    rows = prediction.rows
+    half_planes = conditions.half_planes
+    problem = prediction.problem
     assert half_planes is not None
-    obstacles, noise, groups = (
-        half_planes.map,
-        prediction.noise_under(conditions),
-        rows.groups(problem),
-    )
+    obstacles = half_planes.map
+    noise = prediction.noise_under(conditions)
+    groups = rows.groups(problem)
     events = np.zeros(len(slack), dtype=np.intp) if groups is None else groups.labels
-    risks, scale = noise.row_risks(slack), conditions.obstacle_scale(problem)
+    risks = noise.row_risks(slack)
+    scale = conditions.obstacle_scale(problem)
     table, planes = np.split(np.arange(len(slack)), [rows.from_table])
-    table, is_risky = table[risks[table] > _NEGLIGIBLE], risks[planes] > _NEGLIGIBLE
+    table = table[risks[table] > _NEGLIGIBLE]
+    is_risky = risks[planes] > _NEGLIGIBLE
 
     # A leg can be hit only if one of its rows fails. The row of its start may be its neighbour's.
     may_hit = np.zeros((len(obstacles), len(signals)), dtype=bool)
@@ -46,17 +50,16 @@ def probability_among_obstacles(
     is_near = (may_hit[:, 1:] | may_hit[:, :-1])[half_planes.obstacles, half_planes.legs]
     legs = np.flatnonzero(is_end & is_near)
 
-    response, y = prediction.noise_response(), prediction.layout.y
+    response = prediction.noise_response()
+    y = prediction.layout.y
     of_rows = rows.response(response)[table] * ~rows.on_mean[table, None]
     sizes = np.linalg.norm(of_rows, axis=1)
     of_rows *= (noise.row_deviations[table] / np.where(sizes > 0, sizes, 1.0))[:, None]
     read = obstacles.is_read.any(axis=0)
     of_y = response[:, y][:, read]
     root = compressed(np.vstack([of_rows, scale * of_y.reshape(-1, response.shape[2])]))
-    means, errors = (
-        obstacles.positions(signals[:, y]),
-        scale * obstacles.error_roots(len(signals) - 1),
-    )
+    means = obstacles.positions(signals[:, y])
+    errors = scale * obstacles.error_roots(len(signals) - 1)
 
     labels, numbers = np.unique(np.r_[events[table], events[planes[legs]]], return_inverse=True)
     failures = np.zeros(max(len(labels), 1))
@@ -80,7 +83,8 @@ def probability_among_obstacles(
         failures += by_event.sum(axis=1)
 
     # Clopper and Pearson's interval, for all the events together.
-    worst, doubt = failures.max(), _DOUBT / (2 * len(failures))
+    worst = failures.max()
+    doubt = _DOUBT / (2 * len(failures))
     low = special.betaincinv(worst, samples - worst + 1, doubt) if worst else 0.0
     high = special.betaincinv(worst + 1, samples - worst, 1 - doubt) if worst < samples else 1.0
     risk = worst / samples

@@ -78,11 +78,13 @@ class CondensedPrediction(Prediction):
     def __init__(self, window: Window, root: Array | None = None) -> None:
         check_can_condense(window.problem, "method='boole' with no feedback, 'lqr' or a gain")
         super().__init__(window, root)
-        starts, nu = self.blocks.starts, self.problem.model.nu
+        starts = self.blocks.starts
+        nu = self.problem.model.nu
         from_inputs = self.mean_loop.respond(drives=self.mean_loop.input_drives[: starts[-1] + 1])
         if (free := len(starts)) <= starts[-1]:
             from_inputs = from_inputs[:, :, (nu * starts[:, None] + np.arange(nu)).ravel()]
-        self._shape, stacked = from_inputs.shape[:2], from_inputs.reshape(-1, free * nu)
+        self._shape = from_inputs.shape[:2]
+        stacked = from_inputs.reshape(-1, free * nu)
         self.condensing = None
         if window.has_quadratic_cost:
             # The weights on the states and outputs may make up for an input that has none.
@@ -107,7 +109,8 @@ class CondensedPrediction(Prediction):
             return CondensedPrediction(window, self._first_root)
         other = copy.copy(self)
         vars(other).pop("_row_sensitivity", None)
-        other.window, other.rows = window, self.rows.behind(half_planes)
+        other.window = window
+        other.rows = self.rows.behind(half_planes)
         other.G = other.rows.response(self._moves.reshape(*self._shape, -1))
         other.reach = np.linalg.norm(other.G, axis=1)
         other._set_row_noise(other._joint_noise_of(self.noise_roots))  # noqa: SLF001

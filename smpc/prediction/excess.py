@@ -65,8 +65,10 @@ class Excess:
     """
 
     def __init__(self, problem: Problem, bill: Bill, terms: tuple[Term, ...]) -> None:
-        at, count = problem.model.dynamics.layout, len(bill.is_billed)
-        self._terms, self._shape = terms, bill.is_billed.shape
+        at = problem.model.dynamics.layout
+        count = len(bill.is_billed)
+        self._terms = terms
+        self._shape = bill.is_billed.shape
         burning = np.flatnonzero(problem.fuel_weight)
         self._fuel_slopes = np.repeat(np.outer([1, -1], problem.fuel_weight[burning]), count - 1)
         self._steps_of_terms = [np.flatnonzero(bill.is_charged[:, each.output]) for each in terms]
@@ -82,7 +84,8 @@ class Excess:
             steps[self._is_late] - count, signals[self._is_late] - at.y.start
         ]
         self._places: Indices = np.minimum(steps, count - 1) * at.size + signals
-        plain, (late, summed) = np.flatnonzero(~self._is_late), np.nonzero(self._late)
+        plain = np.flatnonzero(~self._is_late)
+        (late, summed) = np.nonzero(self._late)
         rows = np.r_[plain, np.flatnonzero(self._is_late)[late]]
         columns = np.r_[self._places[plain], (count - 1) * at.size + summed]
         entries = np.r_[np.ones(len(plain)), self._late[late, summed]]
@@ -182,7 +185,8 @@ def _best_peak(beyond: Array, spreads: Array) -> float:
     """Return the level, at least zero, that one step is expected to exceed."""
     is_random = spreads > 0
     lowest = float(beyond[~is_random].max(initial=0.0))
-    beyond, spreads = beyond[is_random], spreads[is_random]
+    beyond = beyond[is_random]
+    spreads = spreads[is_random]
 
     def surplus(level: float) -> float:
         return float(tail((level - beyond) / spreads).sum()) - 1

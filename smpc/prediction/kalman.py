@@ -55,7 +55,9 @@ class KalmanFilter:
         first_reading: FirstReading | None = None,
     ) -> None:
         self._first_reading = first_reading
-        self._dynamics, self.measurement, self.first_root = dynamics, measurement, first_root
+        self._dynamics = dynamics
+        self.measurement = measurement
+        self.first_root = first_root
         #: Whether there is nothing to estimate, so that it only predicts.
         self.sees_everything = measurement is None and not len(dynamics.hidden_root)
         self._has_constant_drive = dynamics.has_offsets or bool(dynamics.noise.bias.any())
@@ -76,7 +78,8 @@ class KalmanFilter:
     ) -> tuple[Update, Array]:
         """Return the update, and the estimate of the augmented state."""
         assert prior.mean is not None
-        update, sensor = self.update(time, prior.root, lost, is_first), self.measurement
+        update = self.update(time, prior.root, lost, is_first)
+        sensor = self.measurement
         if self.sees_everything:
             return update, measurement
         if sensor is not None:
@@ -103,7 +106,8 @@ class KalmanFilter:
         return updates
 
     def _compute(self, time: int, prior: Array, lost: Lost, is_first: bool) -> Update:
-        dynamics, measurement = self._dynamics, self.measurement
+        dynamics = self._dynamics
+        measurement = self.measurement
         now = dynamics.augmented.at(time)
         noise = now.Bw @ at_time(dynamics.white_root, time)
         if measurement is None:
@@ -123,10 +127,13 @@ class KalmanFilter:
 
     def _first_update(self, A: Array, noise: Array, prior: Array, lost: Lost) -> Update:
         """Return the update in which the reading decides all that it can see."""
-        sensor, first, padded = self.measurement, self._first_reading, self._dynamics.padded
+        sensor = self.measurement
+        first = self._first_reading
+        padded = self._dynamics.padded
         assert sensor is not None
         assert first is not None
-        C, gain = padded(at_time(sensor.C, 0)), padded(first.gain(lost).T).T
+        C = padded(at_time(sensor.C, 0))
+        gain = padded(first.gain(lost).T).T
         return update_with_gain(A, noise, C, sensor.v_root, prior, gain)
 
     def _without_decayed(self, root: Array, A: Array, noise: Array) -> Array:
@@ -155,7 +162,8 @@ class ExtendedKalmanFilter(KalmanFilter):
         return kalman.correct(0, prior, measurement, u_prev, lost, is_first)
 
     def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
-        dynamics, posterior = self._linearised(time, x, u, w_mean).dynamics, update.posterior_root
+        dynamics = self._linearised(time, x, u, w_mean).dynamics
+        posterior = update.posterior_root
         now = dynamics.augmented.at(0)
         missed = self._missed_by_slopes(time, posterior, x, u, w_mean)
         noise = np.hstack([now.Bw @ at_time(dynamics.noise.root, 0), dynamics.padded(missed.T).T])
@@ -166,9 +174,11 @@ class ExtendedKalmanFilter(KalmanFilter):
 
     def _missed_by_slopes(self, time: int, root: Array, x: Array, u: Array, w_mean: Array) -> Array:
         """Return a square root of the second-order terms that matter in the next state."""
-        dynamics, nx = self._model.dynamics, self._dynamics.states
+        dynamics = self._model.dynamics
+        nx = self._dynamics.states
         assert isinstance(dynamics, NonlinearDynamics)
-        point, parts = (x[None, :nx], u[None], dynamics.expected(x, w_mean[None])), [root[:nx, :0]]
+        point = (x[None, :nx], u[None], dynamics.expected(x, w_mean[None]))
+        parts = [root[:nx, :0]]
         if root[:nx].any() and (products := dynamics.products(time, *point)) is not None:
             parts += list(products[0, :, :nx, :nx] @ root[:nx])
         if (of_parameters := compressed(root[dynamics.parameter_states])).size:
@@ -177,7 +187,8 @@ class ExtendedKalmanFilter(KalmanFilter):
         return np.hstack(parts)
 
     def _linearised(self, time: int, x: Array, u: Array, w_mean: Array) -> Model:
-        held, x = self._model.dynamics.expected(x, w_mean[None]), x[: self._dynamics.states]
+        held = self._model.dynamics.expected(x, w_mean[None])
+        x = x[: self._dynamics.states]
         linear = linearised(self._model, time, x[None], u[None], held)
         if linear is None:
             raise SolverError(

@@ -88,7 +88,8 @@ class Prediction(ABC):
         other = copy.copy(self)
         for of_the_noise in ("deviations", "noise_cost", "output_covariances"):
             vars(other).pop(of_the_noise, None)
-        other.window, other.loop = window, self.loop.with_prior(window)
+        other.window = window
+        other.loop = self.loop.with_prior(window)
         other._set_noise(initial_root(window))  # noqa: SLF001
         return other
 
@@ -161,7 +162,8 @@ class Prediction(ABC):
 
     def decision_for(self, change: Array) -> Array:
         """Return the v that changes the signals so, for a cost that is not condensed."""
-        free, at = self.blocks.starts, self.layout
+        free = self.blocks.starts
+        at = self.layout
         feedback = self.window.gains(self.window.steps)[free] @ change[free, at.x, None]
         return ((change[free, at.u] + feedback[:, :, 0]) / self.input_sizes).ravel()
 
@@ -173,7 +175,8 @@ class Prediction(ABC):
     def cost(self, signals: Array, conditions: Conditions, has_spread: bool = True) -> float:
         """Return the cost of the mean signals, with their expected charges and fuel."""
         error = signals - conditions.references if conditions.has_references else signals
-        cost, charges = self.quadratic_cost(error), conditions.charges
+        cost = self.quadratic_cost(error)
+        charges = conditions.charges
         if conditions.has_prices:
             cost += float((self.prices(conditions) * signals).sum())
         if self._has_fuel or charges.terms:
@@ -228,7 +231,8 @@ class Prediction(ABC):
 
     def evaluated(self, signals: Array, u_prev: Array, conditions: Conditions) -> Candidate | None:
         """Return the `candidate` of signals that are not a decision's."""
-        cost, effort = self.cost(signals, conditions), self.effort(signals)
+        cost = self.cost(signals, conditions)
+        effort = self.effort(signals)
         return self.candidate(signals, cost, u_prev, conditions, effort)
 
     def effort(self, signals: Array) -> float:
@@ -263,9 +267,11 @@ class Prediction(ABC):
     def _within_hard_limits(
         self, signals: Array, cost: float, u_prev: Array, conditions: Conditions, effort: float
     ) -> Candidate | None:
-        at, signals = self.layout, signals.copy()
+        at = self.layout
+        signals = signals.copy()
         u = signals[:, at.u]
-        signals[0, at.du], signals[1:, at.du] = u[0] - u_prev, u[1:] - u[:-1]
+        signals[0, at.du] = u[0] - u_prev
+        signals[1:, at.du] = u[1:] - u[:-1]
         slack = self.slack(signals, conditions)
         if smallest(slack[self.hard]) >= 0 and not self._has_input_polytopes:
             return Candidate(signals, cost, slack)
@@ -274,7 +280,8 @@ class Prediction(ABC):
         allowed = _SOLVER_ERROR * (self.reach[self.hard] * effort + np.abs(limits))
         if (slack[self.hard] < -allowed).any():
             return None
-        before, hard_limits = u.copy(), self.rows.input_limits(conditions.limits, self.hard)
+        before = u.copy()
+        hard_limits = self.rows.input_limits(conditions.limits, self.hard)
         for step in range(self.window.steps):
             u_prev = u[step] = hard_limits.at(step).saturate(u[step], u_prev)
         u[-1] = u[-2]
@@ -320,7 +327,8 @@ class Prediction(ABC):
 
     def _joint_noise_of(self, response: Array) -> RowNoise:
         """Return the rows' noise, from the signals' `noise_response`."""
-        planes, is_unrelated = self.rows.half_planes, None
+        planes = self.rows.half_planes
+        is_unrelated = None
         if planes is not None and planes.map.is_uncertain:
             is_unrelated = np.append(np.zeros(self.rows.from_table, bool), planes.variances > 0)
         return RowNoise(self._row_response(response), response[self.rows.signals], is_unrelated)
@@ -339,7 +347,8 @@ class Prediction(ABC):
 
         An output with a charge counts as such a row, whose span is its deviation.
         """
-        nu, limits = self.problem.model.nu, self.window.limits
+        nu = self.problem.model.nu
+        limits = self.window.limits
         planes = self.rows.half_planes
         of_planes = 0.0 if planes is None else planes.map.sizes[planes.obstacles]
         spans = np.abs(self.rows.pick(limits, of_planes)) + self.noise.row_deviations

@@ -28,7 +28,8 @@ class RecursivePrediction(Prediction):
 
     def __init__(self, window: Window) -> None:
         super().__init__(window)
-        free, nu = len(self.blocks.starts), self.problem.model.nu
+        free = len(self.blocks.starts)
+        nu = self.problem.model.nu
         pulses = np.zeros((free, nu, _PROBES, nu))
         for probe, block in enumerate(np.linspace(0, free - 1, _PROBES).astype(int)):
             pulses[block, :, probe] = np.eye(nu)
@@ -49,7 +50,8 @@ class RecursivePrediction(Prediction):
 
     def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
         """Return the mean signals under the feedback alone, step by step."""
-        dynamics, loop = self.problem.model.dynamics, self.mean_loop
+        dynamics = self.problem.model.dynamics
+        loop = self.mean_loop
         first = np.zeros((loop.size, 1))
         first[: loop.known, 0] = np.concatenate([dynamics.padded(x), u_prev])
         w_mean = conditions.w_mean + dynamics.noise.bias
@@ -66,8 +68,11 @@ class RecursivePrediction(Prediction):
         return self.mean_loop.run(offsets[self.blocks.of_step[:-1]])
 
     def _noise_of(self, root: Array) -> tuple[Array, RowNoise]:
-        loop, size, roots = self.loop, self.loop.size, self.loop.roots(root)
-        carried, fresh = loop.signals[:, :, :size] @ roots, loop.signals @ loop.noise_drives
+        loop = self.loop
+        size = self.loop.size
+        roots = self.loop.roots(root)
+        carried = loop.signals[:, :, :size] @ roots
+        fresh = loop.signals @ loop.noise_drives
         response = np.concatenate([carried, fresh], axis=2)
         deviations = np.linalg.norm(self._row_response(response), axis=1)
         return response, MarginalNoise(deviations, self._joint_noise)
@@ -85,8 +90,12 @@ class BandedSystem:
     """A prediction's dynamics, weights and random rows, on the stacked ``(s, c)`` of all steps."""
 
     def __init__(self, prediction: Prediction) -> None:
-        self.prediction, loop, rows = prediction, prediction.mean_loop, prediction.rows
-        count, states, nu = len(loop.transition), loop.known, prediction.problem.model.nu
+        self.prediction = prediction
+        loop = prediction.mean_loop
+        rows = prediction.rows
+        count = len(loop.transition)
+        states = loop.known
+        nu = prediction.problem.model.nu
         self._shape = (count, states + nu)
         # Each step's signals, from its ``(s, c)``.
         self._signals = np.concatenate(
@@ -96,7 +105,8 @@ class BandedSystem:
         self._weights = weighted.swapaxes(1, 2) @ weighted
 
         # The random rows, in deviations.
-        random, width = prediction.noise.random, states + nu
+        random = prediction.noise.random
+        width = states + nu
         steps = rows.steps[random]
         entries = (rows.H[random, None] @ self._signals[steps])[:, 0]
         entries /= prediction.noise.deviations[:, None]
@@ -110,11 +120,13 @@ class BandedSystem:
         self._first_rows = steps[self._in_order].searchsorted(np.arange(count + 1))
 
         # The rows of λ say that s₀ = 0 and s⁺ = A s + B c. LAPACK wants room above the band.
-        block, self._band = states + width, states + width - 1
+        block = states + width
+        self._band = states + width - 1
         check_memory(8 * count * block**2, f"planning {count - 1:,} steps", "use a shorter horizon")
         self._template = np.zeros((3 * self._band + 1, count * block), order="F")
         first = block * np.arange(count)[:, None]
-        of_lambda, self._of_unknowns = first + np.arange(states), first + np.arange(states, block)
+        of_lambda = first + np.arange(states)
+        self._of_unknowns = first + np.arange(states, block)
         dynamics = np.concatenate(
             [loop.transition[:, :states, :states], loop.transition[:, :states] @ loop.input_drives],
             axis=2,
@@ -181,7 +193,9 @@ class BandedRows:
     """A system's random rows around the unconstrained optimum. The other rows are left out."""
 
     def __init__(self, system: BandedSystem, data: StepData) -> None:
-        self._system, self._noise, prediction = system, data.noise, system.prediction
+        self._system = system
+        self._noise = data.noise
+        prediction = system.prediction
         self._h = np.minimum(data.noise.margins(data.limits), NO_LIMIT)
         self._modelled_h = modelled_limits(self._h)
         # The system's rows are in the model's own deviations.
@@ -210,7 +224,9 @@ class BandedRows:
         return multipliers
 
     def step(self, model: TailModel, saving: float | None) -> Step | None:
-        system, room, shrinking = self._system, self._modelled_h - model.z, self._shrinking
+        system = self._system
+        room = self._modelled_h - model.z
+        shrinking = self._shrinking
         pulls = np.column_stack([model.curvature * room, model.slope])
         right_sides = system.G.T @ (shrinking[:, None] * pulls)
         solutions = system.solve(shrinking**2 * model.curvature, model.ridge, right_sides)

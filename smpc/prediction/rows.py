@@ -41,8 +41,10 @@ class ConstraintRows:
     """
 
     def __init__(self, window: Window) -> None:
-        limits, dynamics = window.problem.data.limits, window.problem.model.dynamics
-        plant, at = dynamics.over(window.start, window.steps + 1), dynamics.layout
+        limits = window.problem.data.limits
+        dynamics = window.problem.model.dynamics
+        plant = dynamics.over(window.start, window.steps + 1)
+        at = dynamics.layout
         feedthrough = plant.D[0]
         if window.elapsed > 0:
             # Within a mission, this step's noise has yet to decide the outputs it feeds through.
@@ -55,17 +57,22 @@ class ConstraintRows:
         self.on_mean = limits.on_mean[self.columns]
         self.signals = (self.cells & ~limits.on_mean) @ np.abs(limits.H) > 0
         self.H = limits.H[self.columns]
-        self._limits, self._elapsed = limits, window.elapsed
+        self._limits = limits
+        self._elapsed = window.elapsed
 
         # Most columns of the table are empty, and are left out of the products.
         used = self.cells.any(axis=0)
-        self._H, self._used_cells = limits.H[used], self.cells[:, used]
+        self._H = limits.H[used]
+        self._used_cells = self.cells[:, used]
         self._H_transposed = self._H.T.copy()
-        self._in_table, self._in_used = np.flatnonzero(self.cells), np.flatnonzero(self._used_cells)
+        self._in_table = np.flatnonzero(self.cells)
+        self._in_used = np.flatnonzero(self._used_cells)
         self._what = f"predicting {len(self.steps):,} limits over {window.steps:,} steps"
         check_memory(2 * self._used_cells.size * at.size, self._what, FEWER_ROWS)
         self._terms = limits.terms(np.flatnonzero(used), plant.C, plant.D)
-        self.from_table, self._layout, self._C = len(self.steps), at, plant.C
+        self.from_table = len(self.steps)
+        self._layout = at
+        self._C = plant.C
         self.half_planes: HalfPlanes | None = None
         if window.half_planes is not None:
             self._append(window.half_planes)
@@ -84,17 +91,19 @@ class ConstraintRows:
         return numbers[self.cells]
 
     def _append(self, half_planes: HalfPlanes) -> None:
-        at, steps, self.half_planes = self._layout, half_planes.steps, half_planes
-        H, is_none = np.zeros((len(steps), at.size)), np.zeros(len(steps), dtype=bool)
+        at = self._layout
+        steps = half_planes.steps
+        self.half_planes = half_planes
+        H = np.zeros((len(steps), at.size))
+        is_none = np.zeros(len(steps), dtype=bool)
         H[:, at.y] = half_planes.H
         self._terms_of_planes = np.abs(H)
         self._terms_of_planes[:, at.x] = (np.abs(H[:, None, at.y]) @ np.abs(self._C[steps]))[:, 0]
-        self.H, self.steps = np.vstack([self.H, H]), np.concatenate([self.steps, steps])
+        self.H = np.vstack([self.H, H])
+        self.steps = np.concatenate([self.steps, steps])
         self.columns = np.append(self.columns, np.full(len(steps), self._limits.of_obstacles))
-        self.on_inputs, self.on_mean = (
-            np.append(self.on_inputs, is_none),
-            np.append(self.on_mean, is_none),
-        )
+        self.on_inputs = np.append(self.on_inputs, is_none)
+        self.on_mean = np.append(self.on_mean, is_none)
         self.signals = self.signals.copy()
         np.logical_or.at(self.signals, steps, H != 0)
 
@@ -113,10 +122,8 @@ class ConstraintRows:
 
     def lifted(self, conditions: Conditions, rows: Mask) -> Conditions:
         """Return the conditions without a limit on these rows."""
-        limits, half_planes = (
-            np.where(rows, np.inf, self.limits(conditions)),
-            conditions.half_planes,
-        )
+        limits = np.where(rows, np.inf, self.limits(conditions))
+        half_planes = conditions.half_planes
         table = conditions.limits.copy()
         table[self.cells] = limits[: self.from_table]
         if half_planes is not None:
@@ -163,7 +170,8 @@ class ConstraintRows:
                     [sizes[used] @ np.abs(signals) for used, sizes, signals in by_step]
                 )
             if self.half_planes is not None:
-                at_steps, H = response[self.half_planes.steps], self.H[self.from_table :, None]
+                at_steps = response[self.half_planes.steps]
+                H = self.H[self.from_table :, None]
                 sums = np.vstack([sums, (H @ at_steps)[:, 0]])
                 terms = np.vstack(
                     [terms, (self._terms_of_planes[:, None] @ np.abs(at_steps))[:, 0]]
@@ -182,7 +190,8 @@ class ConstraintRows:
         """Return the rows' separate chance constraints; None if the scope has only one."""
         if problem.scope == "horizon":
             return None
-        planes, of_planes = self.half_planes, slice(self.from_table, None)
+        planes = self.half_planes
+        of_planes = slice(self.from_table, None)
         if problem.scope == "step":
             # An output belongs to the step of the input before it, and step 0's to the first.
             with_input = self._limits.with_input[self.columns]

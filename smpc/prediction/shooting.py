@@ -35,7 +35,8 @@ _PLACES = np.array(casadi.collocation_points(3, "radau"))
 _INTEGRALS = (_PLACES[:, None] ** [1, 2, 3] / [1, 2, 3]) @ np.linalg.inv(
     np.vander(_PLACES, 3, True)
 )
-_MOST_ITERATIONS, _SOLVED = 8, 1e-7
+_MOST_ITERATIONS = 8
+_SOLVED = 1e-7
 
 # Every row is aimed this fraction of its size inside its limit, for IPOPT's tolerance.
 _ALLOWANCE = 2e-9
@@ -60,7 +61,9 @@ class Collocation:
 
     def __init__(self, flow: TracedFlow, states: int, elements: int) -> None:
         assert flow.period is not None
-        self._flow, self._states, self.nodes = flow, states, 3 * elements
+        self._flow = flow
+        self._states = states
+        self.nodes = 3 * elements
         self._times = (np.arange(elements)[:, None] + _PLACES).ravel() * flow.period / elements
         self._weights = np.kron(np.eye(elements), _INTEGRALS * flow.period / elements)
         # Each node less the last node of the element before it.
@@ -71,7 +74,8 @@ class Collocation:
 
     def function(self) -> casadi.Function:
         """Return the residuals, from a flow's point and the nodes' states as one column."""
-        equations, nx = self._flow.equations, self._states
+        equations = self._flow.equations
+        nx = self._states
         point, column = map(self._flow.symbol, (equations.size1_in(0), nx * self.nodes))
         nodes = casadi.reshape(column, nx, self.nodes)
 
@@ -86,17 +90,20 @@ class Collocation:
 
     def solved(self, points: Array, ends: Array) -> Array:
         """Return the nodes' states, shape (points, nodes, nx), given about where each step ends."""
-        nx, x = self._states, points[:, None, : self._states]
+        nx = self._states
+        x = points[:, None, : self._states]
         nodes = x + (ends[:, None] - x) * (self._times / self._times[-1])[:, None]
         at_nodes = np.repeat(points[:, None], self.nodes, axis=1)
         at_nodes[:, :, -1] += self._times
-        size, linear = self.nodes * nx, np.kron(self._differences, np.eye(nx))
+        size = self.nodes * nx
+        linear = np.kron(self._differences, np.eye(nx))
         for _ in range(_MOST_ITERATIONS):
             at_nodes[:, :, :nx] = nodes
             flat = at_nodes.reshape(-1, points.shape[1])
             values = self._flow.by_substeps(flat, 0)
             slopes = self._flow.smooth_points(flat, values, 0)[1][:, :nx, :nx]
-            rates, slopes = values[:, :nx].reshape(nodes.shape), slopes.reshape(*nodes.shape, nx)
+            rates = values[:, :nx].reshape(nodes.shape)
+            slopes = slopes.reshape(*nodes.shape, nx)
             residuals = (
                 self._differences @ nodes - self._from_start[:, None] * x - self._weights @ rates
             )
@@ -203,7 +210,10 @@ class Shooting:
         scheme: Scheme,
         bound: SmoothBound | None,
     ) -> None:
-        self._structure, self._flow, self._scheme, self._bound = structure, flow, scheme, bound
+        self._structure = structure
+        self._flow = flow
+        self._scheme = scheme
+        self._bound = bound
         rows = structure.rows
         self._pairs = opposing_rows(np.arange(len(rows.H)) < rows.from_table, rows.H, rows.steps)
         self._weighted_places = weighted_places(structure)
@@ -220,26 +230,25 @@ class Shooting:
 
         If there is none, the flag tells whether IPOPT has found the rows out of its reach.
         """
-        bound, nlp = self._bound, self._nlp
+        bound = self._bound
+        nlp = self._nlp
         parameters, cost_unit = self._parameters(data)
         units, rows = self._rows(data)
         guess, variables = self._variables(data)
-        sides, risk_weight, z = (
-            nlp.g_range,
-            _COST_WEIGHT * (risk is None),
-            None if duals is None else duals.quantiles,
-        )
+        sides = nlp.g_range
+        risk_weight = _COST_WEIGHT * (risk is None)
+        z = None if duals is None else duals.quantiles
         if bound is not None:
             z_and_t, their_range = allocation_variables(Objective(bound, risk), z)
-            guess, variables = np.r_[guess, z_and_t], joined(variables, their_range)
+            guess = np.r_[guess, z_and_t]
+            variables = joined(variables, their_range)
             sides = joined(sides, allocation_constraints(bound))
         cost_weight = _COST_WEIGHT * (_TIE_BREAK if risk is None else 1.0)
-        p, g = (
-            np.r_[parameters, units, data.deviations, cost_weight, risk_weight],
-            joined(rows, sides),
-        )
+        p = np.r_[parameters, units, data.deviations, cost_weight, risk_weight]
+        g = joined(rows, sides)
         x_units, g_units = self._units(data, units, cost_unit, len(guess), len(g.low))
-        cost_unit, result = cost_unit / cost_weight, None
+        cost_unit = cost_unit / cost_weight
+        result = None
         with guarded():
             sizes = len(guess), len(g.low)
             if duals is not None and (len(duals.of_variables), len(duals.of_constraints)) == sizes:
@@ -261,16 +270,15 @@ class Shooting:
 
     def least_violation(self, data: Round, hard: Mask) -> Array | None:
         """Return the signals that are least beyond the rows that are not hard; None on failure."""
-        (parameters, _), (units, rows) = self._parameters(data), self._rows(data)
+        (parameters, _) = self._parameters(data)
+        (units, rows) = self._rows(data)
         free = Range(
             *(side * np.inf + 0 * data.base[1:, self._structure.layout.x] for side in (-1, 1))
         )
         guess, variables = self._variables(data._replace(states=free))
         most_excess = np.where(hard, 0.0, np.inf)
-        guess, variables = (
-            np.r_[guess, 0 * units],
-            joined(variables, Range(-most_excess, most_excess)),
-        )
+        guess = np.r_[guess, 0 * units]
+        variables = joined(variables, Range(-most_excess, most_excess))
         with guarded():
             g = joined(rows, self._nlp.g_range)
             result = self._by_excess(guess, np.r_[parameters, units], variables, g)
@@ -284,10 +292,13 @@ class Shooting:
         Their negative parts are left out, so that no gain is rewarded for a spread.
         """
         variables, p, multipliers, cost_unit = solution.raw
-        structure, at = self._structure, self._structure.layout
+        structure = self._structure
+        at = self._structure.layout
         with guarded():
             hessian = self._cold.hessian_of_constraints(variables, p, multipliers)
-        steps, nx, nu = structure.window.steps, at.x.stop, at.u.stop - at.u.start
+        steps = structure.window.steps
+        nx = at.x.stop
+        nu = at.u.stop - at.u.start
         weights = np.zeros((steps + 1, at.size, at.size))
         for block, step in enumerate(structure.blocks.starts):
             inputs = steps * nx + block * nu + np.arange(nu)
@@ -309,17 +320,21 @@ class Shooting:
     def _rows(self, data: Round) -> tuple[Array, Range]:
         """Return the rows' units and range. Opposing rows with no room become equalities."""
         units = np.hypot(data.deviations, np.abs(data.prediction.rows.H) @ data.sizes)
-        high, low = data.room / units - _ALLOWANCE, np.full(len(units), -np.inf)
+        high = data.room / units - _ALLOWANCE
+        low = np.full(len(units), -np.inf)
         first, second = self._pairs
         is_shut = np.abs(high[first] + high[second] + 2 * _ALLOWANCE) <= 2 * _ALLOWANCE
-        first, second = first[is_shut], second[is_shut]
+        first = first[is_shut]
+        second = second[is_shut]
         high[first] = low[first] = (high[first] - high[second]) / 2
-        high[second], low[second] = np.inf, -np.inf
+        high[second] = np.inf
+        low[second] = -np.inf
         return units, Range(low, high)
 
     def _variables(self, data: Round) -> tuple[Array, Range]:
         """Return the start and the range of the changes in the states and the inputs."""
-        at, free = self._structure.layout, self._structure.blocks.starts
+        at = self._structure.layout
+        free = self._structure.blocks.starts
         first = data.base[1:, at.x].size
         assert self._nlp.variable_range is not None
         low, high = map(np.copy, self._nlp.variable_range)
@@ -339,7 +354,8 @@ class Shooting:
         self, data: Round, of_rows: Array, of_cost: float, variables: int, constraints: int
     ) -> tuple[Array, Array]:
         """Return the physical size of a unit of each variable, and of each constraint."""
-        structure, at = self._structure, self._structure.layout
+        structure = self._structure
+        at = self._structure.layout
         states = np.tile(data.sizes[at.x], structure.window.steps)
         inputs = np.tile(data.sizes[at.u], len(structure.blocks.starts))
         inner = np.tile(states, 3 * self._scheme.elements)
@@ -350,10 +366,16 @@ class Shooting:
 
     def _next_places(self, variables: int, constraints: int) -> tuple[Indices, Indices]:
         """Return `next_variables` and `next_constraints`, in the order that `_units` shows."""
-        structure, at = self._structure, self._structure.layout
-        steps, nx, nu = structure.window.steps, at.x.stop, at.u.stop - at.u.start
-        x, g, rows = np.arange(variables), np.arange(constraints), structure.rows
-        nodes, inputs = 3 * self._scheme.elements * nx, len(structure.blocks.starts) * nu
+        structure = self._structure
+        at = self._structure.layout
+        steps = structure.window.steps
+        nx = at.x.stop
+        nu = at.u.stop - at.u.start
+        x = np.arange(variables)
+        g = np.arange(constraints)
+        rows = structure.rows
+        nodes = 3 * self._scheme.elements * nx
+        inputs = len(structure.blocks.starts) * nu
 
         def move_on(places: Indices, first: int, per_step: int) -> None:
             places[first : first + (steps - 1) * per_step] += per_step
@@ -377,9 +399,14 @@ class Shooting:
 
     @cached_property
     def _nlp(self) -> Nlp:
-        structure, flow, scheme = self._structure, self._flow, self._scheme
-        at, steps = structure.layout, structure.window.steps
-        nx, moved, results = at.x.stop, at.u.stop, at.x.stop + at.y.stop - at.y.start
+        structure = self._structure
+        flow = self._flow
+        scheme = self._scheme
+        at = structure.layout
+        steps = structure.window.steps
+        nx = at.x.stop
+        moved = at.u.stop
+        results = at.x.stop + at.y.stop - at.y.start
         width = results * moved if flow is None or scheme == AFFINE else flow.equations.size1_in(0)
         with guarded():
             sizes = casadi.MX.sym("sizes", at.size)
@@ -445,6 +472,7 @@ class Shooting:
 
 
 def _affine(results: int, moved: int) -> casadi.Function:
-    slopes, change = casadi.MX.sym("slopes", results * moved), casadi.MX.sym("change", moved)
+    slopes = casadi.MX.sym("slopes", results * moved)
+    change = casadi.MX.sym("change", moved)
     product = casadi.reshape(slopes, moved, results).T @ change
     return casadi.Function("affine", [slopes, change], [product])

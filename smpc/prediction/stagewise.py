@@ -40,7 +40,8 @@ def refuse_if_unbounded(
     `signals` and the dynamics' `defects` are sparse matrices on variables of these `sizes`.
     """
     # A linear program in the variables, and in what the fuel and the charges come to.
-    rows, prices = prediction.rows, prediction.prices(conditions)
+    rows = prediction.rows
+    prices = prediction.prices(conditions)
     unit = np.abs(prices * sizes).max() or 1.0
     kinked, owners = _kinked_costs(prediction, conditions)
     limited = (rows.sparse() @ signals)[np.isfinite(rows.limits(conditions))]
@@ -78,7 +79,8 @@ def _kinked_costs(prediction: Prediction, conditions: Conditions) -> tuple[csr_a
 
 def _no_lower_bound(prediction: Prediction, prices: Array, moves: Array) -> InputError:
     """Return the error that names the price which gains most by these moves of the signals."""
-    model, at = prediction.problem.model, prediction.layout
+    model = prediction.problem.model
+    at = prediction.layout
     step, signal = np.unravel_index(np.argmin(prices * moves), prices.shape)
     way, side = ("raise", "max") if moves[step, signal] > 0 else ("lower", "min")
     where = f"at step {prediction.window.elapsed + step} without end"
@@ -128,7 +130,8 @@ def nlp_numbers(
     """Return the numbers of `stagewise_nlp` around a base plan, where IPOPT starts."""
     gradient = prediction.cost_gradient(base, conditions)
     curvature = np.square(prediction.cost_roots * sizes).sum(axis=1).max()
-    excess, charges = prediction.excess, conditions.charges
+    excess = prediction.excess
+    charges = conditions.charges
     steepest = max(np.abs(gradient * sizes).max(), excess.steepest(sizes, charges))
     cost_size = max(steepest, curvature) or 1.0
     count = prediction.layout.x.stop * prediction.window.steps
@@ -142,7 +145,8 @@ def nlp_numbers(
 
 def weighted_places(prediction: Prediction) -> tuple[Indices, Indices, Indices]:
     """Return the step, row and column of each weight that is not zero in some window of a run."""
-    problem, at = prediction.problem, prediction.layout
+    problem = prediction.problem
+    at = prediction.layout
     is_weighted = np.zeros(prediction.cost_roots.shape, dtype=bool)
     for signal, weight in zip((at.x, at.u, at.y, at.du), problem.data.weights, strict=True):
         is_weighted[:, signal, signal] = np.reshape(weight, (-1, *weight.shape[-2:])).any(axis=0)
@@ -156,7 +160,8 @@ def weighted_places(prediction: Prediction) -> tuple[Indices, Indices, Indices]:
 
 def turning_places(prediction: Prediction) -> tuple[Indices, Indices]:
     """Return the row and the signal of each entry that some choice of half-planes may have."""
-    rows, planes = prediction.rows, prediction.rows.half_planes
+    rows = prediction.rows
+    planes = prediction.rows.half_planes
     if planes is None:
         return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp)
     row, output = np.nonzero(planes.map.is_read[planes.obstacles])
@@ -164,7 +169,8 @@ def turning_places(prediction: Prediction) -> tuple[Indices, Indices]:
 
 
 def _row_values(prediction: Prediction, signals: Symbolic, normals: Symbolic) -> Symbolic:
-    rows, stacked = prediction.rows, casadi.vec(signals)
+    rows = prediction.rows
+    stacked = casadi.vec(signals)
     if normals is None or not normals.numel():
         return as_constant(rows.sparse()) @ stacked
     row, signal = turning_places(prediction)
@@ -180,10 +186,13 @@ def stagewise_nlp(prediction: Prediction, stages: Stages) -> Nlp:
 
     It takes the variables, followed by the parameters if the stages have symbols.
     """
-    problem, rows, at = prediction.problem, prediction.rows, prediction.layout
+    problem = prediction.problem
+    rows = prediction.rows
+    at = prediction.layout
     with guarded():
         states, inputs, signals, defects = _signals(prediction, stages)
-        weight, gradient = casadi.MX.sym("weight"), casadi.MX.sym("gradient", *signals.shape)
+        weight = casadi.MX.sym("weight")
+        gradient = casadi.MX.sym("gradient", *signals.shape)
         if stages.weights is None:
             quadratic = casadi.sumsqr(_at_each_step(prediction.cost_roots, signals))
         else:
@@ -209,7 +218,8 @@ def stagewise_nlp(prediction: Prediction, stages: Stages) -> Nlp:
         function = casadi.Function("nlp", [variables, p], list(map(casadi.densify, outputs)))
         decision = partial(_evaluated, casadi.Function("signals", [given], [signals.T]))
     low = np.r_[np.zeros(defects.numel()), np.full(g.numel() - defects.numel(), -np.inf)]
-    free, bounded = np.full(variables.numel(), np.inf), excess.variables.numel()
+    free = np.full(variables.numel(), np.inf)
+    bounded = excess.variables.numel()
     variable_range = Range(np.r_[-free[bounded:], np.zeros(bounded)], free)
     may_oppose = prediction.noise.deterministic & prediction.is_movable
     pairs = opposing_rows(may_oppose, rows.H, rows.steps)
@@ -220,7 +230,8 @@ class StagewiseNlp:
     """The NLP of a linear prediction, whose decision is the prediction's v."""
 
     def __init__(self, prediction: Prediction, sizes: Array) -> None:
-        self._prediction, self._sizes = prediction, sizes
+        self._prediction = prediction
+        self._sizes = sizes
 
     def data(self, base: Array, conditions: Conditions) -> NlpData:
         """Return the numbers around a base plan."""
@@ -261,9 +272,13 @@ def _signals(
     prediction: Prediction, stages: Stages
 ) -> tuple[Symbolic, Symbolic, Symbolic, Symbolic]:
     """Return the two variables, the signals, and by how much those miss the dynamics."""
-    model, at, sizes = prediction.problem.model, prediction.layout, stages.sizes
-    steps, free = prediction.window.steps, len(prediction.blocks.starts)
-    states, inputs = casadi.MX.sym("x", at.x.stop, steps), casadi.MX.sym("u", model.nu, free)
+    model = prediction.problem.model
+    at = prediction.layout
+    sizes = stages.sizes
+    steps = prediction.window.steps
+    free = len(prediction.blocks.starts)
+    states = casadi.MX.sym("x", at.x.stop, steps)
+    inputs = casadi.MX.sym("u", model.nu, free)
     # Each signal has a column for each step. The input is held within each block.
     x = casadi.horzcat(np.zeros(at.x.stop), casadi.diag(sizes[at.x]) @ states)
     u = (casadi.diag(sizes[at.u]) @ inputs)[:, prediction.blocks.of_step.tolist()]

@@ -30,8 +30,11 @@ class Transcription(ABC):
         self, prediction: Prediction, solver: str, nlp: StagewiseNlp | None, rows: Array
     ) -> None:
         """Set up the program. `rows` is G, or if it is not condensed, each row's reach."""
-        self.prediction, self._solver, self._nlp = prediction, solver, nlp
-        equalities, rounding = prediction.rows.on_mean, ROUNDING * prediction.growth
+        self.prediction = prediction
+        self._solver = solver
+        self._nlp = nlp
+        equalities = prediction.rows.on_mean
+        rounding = ROUNDING * prediction.growth
         program = linear_program(rows, prediction.noise, prediction.hard, equalities, rounding)
         self.program = program if nlp is None else replace(program, build_nlp=nlp.build)
         self.solvers = solvers_for(self.program, solver)
@@ -63,7 +66,8 @@ class Transcription(ABC):
 
     def task(self, x: Array, u_prev: Array, conditions: Conditions, is_quick: bool = False) -> Task:
         """Return what a search needs at one step."""
-        prediction, (base, data) = self.prediction, self.step_data(x, u_prev, conditions)
+        prediction = self.prediction
+        (base, data) = self.step_data(x, u_prev, conditions)
 
         def evaluate(v: Array, cost: float, effort: float) -> Candidate | None:
             signals = base + prediction.moved(v)
@@ -75,8 +79,10 @@ class Transcription(ABC):
     def _data_around(self, base: Array, conditions: Conditions) -> StepData:
         """Return the data of a program that is not condensed."""
         assert self._nlp is not None
-        prediction, numbers = self.prediction, self._nlp.data(base, conditions)
-        limits, noise = prediction.slack(base, conditions), prediction.noise_under(conditions)
+        prediction = self.prediction
+        numbers = self._nlp.data(base, conditions)
+        limits = prediction.slack(base, conditions)
+        noise = prediction.noise_under(conditions)
         return StepData(limits, limits - self.program.allowance, noise, nlp=numbers)
 
 
@@ -97,13 +103,15 @@ class Condensed(Transcription):
 
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
         prediction = self.prediction
-        base, noise = prediction.base(x, u_prev, conditions), prediction.noise_under(conditions)
+        base = prediction.base(x, u_prev, conditions)
+        noise = prediction.noise_under(conditions)
         limits = prediction.slack(base, conditions)
         if prediction.condensing is None:
             assert self._nlp is not None
             numbers = self._nlp.data(base, conditions)
             return base, condensed_data(self.program, limits, noise, nlp=numbers)
-        target, optimum = None, base
+        target = None
+        optimum = base
         if conditions.has_references or conditions.has_prices:
             target = prediction.condensing.target(prediction.cost_gradient(0.0, conditions).ravel())
             optimum = base + prediction.moved(target)
@@ -115,7 +123,8 @@ class Stagewise(Transcription):
     """For Newton's method on a banded system, around the unconstrained optimum, or for IPOPT."""
 
     def __init__(self, prediction: Prediction, solver: str) -> None:
-        nlp, problem = StagewiseNlp(prediction, prediction.signal_sizes()), prediction.problem
+        nlp = StagewiseNlp(prediction, prediction.signal_sizes())
+        problem = prediction.problem
         super().__init__(prediction, solver, nlp, prediction.reach)
         is_strictly_convex = (
             problem.data.weighs_every_input and prediction.window.has_quadratic_cost
@@ -129,10 +138,12 @@ class Stagewise(Transcription):
         return Stagewise(RecursivePrediction(window), self._solver)
 
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
-        prediction, free_optimum = self.prediction, None
+        prediction = self.prediction
+        free_optimum = None
         base = prediction.base(x, u_prev, conditions)
         if self._banded is not None:
             best = self._banded.best_decision(prediction.cost_gradient(base, conditions))
             if best is not None:
-                base, free_optimum = base + prediction.moved(best), np.zeros_like(best)
+                base = base + prediction.moved(best)
+                free_optimum = np.zeros_like(best)
         return base, self._data_around(base, conditions)._replace(free_optimum=free_optimum)

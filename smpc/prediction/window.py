@@ -110,14 +110,14 @@ class ClosedLoop:
     """
 
     def __init__(self, window: Window, is_held: Mask | None = None) -> None:
-        problem, count = window.problem, window.steps + 1
-        model, dynamics, measurement = (
-            problem.model,
-            problem.model.dynamics,
-            problem.data.measurement,
-        )
+        problem = window.problem
+        count = window.steps + 1
+        model = problem.model
+        dynamics = problem.model.dynamics
+        measurement = problem.data.measurement
         A, B, C, D, Bw, Dw = dynamics.augmented.over(window.start, count)
-        nx, states = dynamics.states, dynamics.augmented.states
+        nx = dynamics.states
+        states = dynamics.augmented.states
         errors, sensors = (0, 0) if measurement is None else (states, len(measurement.names))
         self.known = states + model.nu
         self.size = self.known + errors
@@ -134,15 +134,18 @@ class ClosedLoop:
             is_held = np.arange(count) >= window.steps + window.continues
         u = np.where(is_held[:, None, None], u_prev, c - K @ estimate)
 
-        self.input_drives, self.mean_drives = c.swapaxes(1, 2), m.swapaxes(1, 2)
+        self.input_drives = c.swapaxes(1, 2)
+        self.mean_drives = m.swapaxes(1, 2)
         self.noise_drives = w.swapaxes(1, 2) @ over_time(dynamics.white_root, window.start, count)
-        x, next_estimate = estimate, A @ estimate + B @ u
+        x = estimate
+        next_estimate = A @ estimate + B @ u
         # The mean of w moves the plant, but is no part of the noise's states.
         next_estimate[:, :nx] += Bw[:, :nx, : model.nw] @ m
         if measurement is None:
             self.transition = np.concatenate([next_estimate + Bw @ w, u], axis=1)
         else:
-            x, prior_error = estimate + error, A @ error + Bw @ w
+            x = estimate + error
+            prior_error = A @ error + Bw @ w
             sensor = dynamics.padded(over_time(measurement.C, window.start + 1, count))
             self._uncorrected = np.concatenate([next_estimate, u, prior_error], axis=1)
             self._innovation = sensor @ prior_error + v
@@ -157,7 +160,8 @@ class ClosedLoop:
         if window.problem.data.measurement is None:
             return self
         other = copy.copy(self)
-        other.window, other.transition = window, self._corrected(window)
+        other.window = window
+        other.transition = self._corrected(window)
         return other
 
     def _corrected(self, window: Window) -> Array:
@@ -175,7 +179,8 @@ class ClosedLoop:
         steps = self.transition[:-1, :, : self.size]
         # Growth is greatest from a step at which the dynamics change, and up to another.
         changes = np.flatnonzero((steps[1:] != steps[:-1]).any(axis=(1, 2))) + 1
-        products, growth = np.zeros((0, self.size, self.size)), 1.0
+        products = np.zeros((0, self.size, self.size))
+        growth = 1.0
         with np.errstate(all="ignore"):
             for first, last in pairwise([0, *changes, len(steps)]):
                 stretch = np.linalg.matrix_power(steps[first], last - first)
@@ -190,9 +195,11 @@ class ClosedLoop:
 
         Square roots keep a small difference between two signals with large spreads.
         """
-        size, noises = self.size, self.transition @ self.noise_drives
+        size = self.size
+        noises = self.transition @ self.noise_drives
         roots = np.empty((len(noises), size, size))
-        roots[0], lower = squared_up(first), np.tri(size)
+        roots[0] = squared_up(first)
+        lower = np.tri(size)
         for step, transition in enumerate(self.transition[:-1, :, :size]):
             grown = np.concatenate([transition.dot(roots[step]), noises[step]], axis=1)
             factors, *_ = lapack.dgeqrf(grown.T, overwrite_a=True)
@@ -205,9 +212,11 @@ class ClosedLoop:
 
     def from_offsets(self) -> Array:
         """Return the response to the model's constant terms, shape (N + 1, signals)."""
-        window, count = self.window, len(self.transition)
+        window = self.window
+        count = len(self.transition)
         dynamics = window.problem.model.dynamics
-        offsets, states = dynamics.offsets.over(window.start, count), np.zeros((count, self.size))
+        offsets = dynamics.offsets.over(window.start, count)
+        states = np.zeros((count, self.size))
         states[1:, : dynamics.states] = offsets.x[:-1]
         for k in range(count - 1):
             states[k + 1] += self.transition[k, :, : self.size] @ states[k]
@@ -226,7 +235,8 @@ class ClosedLoop:
 
         All have a last axis of cases. `offsets` may end before the last step.
         """
-        count, size = len(self.transition), self.size
+        count = len(self.transition)
+        size = self.size
         given = next(part for part in (offsets, first, w_mean, normals) if part is not None)
         causes = np.zeros((count, self.transition.shape[2], given.shape[-1]))
         if offsets is not None:
@@ -247,10 +257,12 @@ class ClosedLoop:
         The causes are the columns of the first state `initial`, and then, step by step, the columns
         of `drives`, which may end before the last step.
         """
-        count, size = len(self.transition), self.size
+        count = len(self.transition)
+        size = self.size
         initial = np.zeros((size, 0)) if initial is None else initial
         drives = self.input_drives[:0] if drives is None else drives
-        at_start, (driven, _, width) = initial.shape[1], drives.shape
+        at_start = initial.shape[1]
+        (driven, _, width) = drives.shape
         # Each driven step, and the columns of the causes that act at it.
         step = np.arange(driven)[:, None]
         columns = at_start + np.arange(driven * width).reshape(driven, width)
@@ -269,9 +281,12 @@ class ClosedLoop:
 
 def initial_root(window: Window) -> Array:
     """Return a square root of the covariance of a `ClosedLoop`'s first state."""
-    kalman, model, prior = window.kalman, window.problem.model, window.prior_root
+    kalman = window.kalman
+    model = window.problem.model
+    prior = window.prior_root
     if kalman is None:
-        estimate, error = prior, prior[:0]
+        estimate = prior
+        error = prior[:0]
     elif kalman.measurement is None:
         estimate = window.first_update().posterior_root
         error = estimate[:0]
@@ -280,7 +295,8 @@ def initial_root(window: Window) -> Array:
         estimate = np.zeros_like(error)
     else:
         # The first estimate is still random, through the state and through the sensor's noise.
-        update, v = window.first_update(), kalman.measurement.v_root
+        update = window.first_update()
+        v = kalman.measurement.v_root
         estimate = update.gain @ np.hstack([update.C @ prior, v])
         error = np.hstack([prior, np.zeros((len(prior), len(v)))]) - estimate
     u_prev = np.zeros((model.nu, estimate.shape[1]))

@@ -17,7 +17,8 @@ from smpc.riccati import is_stabilised
 
 # The limits on the signals, disturbances and polytope rows of a whole horizon. The work grows in
 # step with that count on the stage-wise path, and with its cube on the condensed one.
-_MOST_ENTRIES, _MOST_CONDENSED_ENTRIES = 1_000_000, 20_000
+_MOST_ENTRIES = 1_000_000
+_MOST_CONDENSED_ENTRIES = 20_000
 _REMEDY = "sample more coarsely, or use a receding horizon"
 
 

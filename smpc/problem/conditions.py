@@ -95,7 +95,8 @@ class Conditions:
     @classmethod
     def of(cls, problem: Problem) -> Conditions:
         """Return the problem's own conditions over its first horizon."""
-        model, horizon = problem.model, problem.horizon
+        model = problem.model
+        horizon = problem.horizon
         tables = {
             keyword: keyword.window(schedule, model, 0, horizon)
             for keyword, schedule in problem.data.schedules.items()
@@ -110,8 +111,11 @@ class Conditions:
         A run of at most one horizon is the problem's own event, the same for every controller: its
         series are read as `solve` reads them, and its polytopes count at their steps.
         """
-        limits, model, horizon = problem.data.limits, problem.model, problem.horizon
-        count, is_within_horizon = steps + horizon + 2, steps <= horizon
+        limits = problem.data.limits
+        model = problem.model
+        horizon = problem.horizon
+        count = steps + horizon + 2
+        is_within_horizon = steps <= horizon
         table = rows_of(limits.h, 0, count)
         if not is_within_horizon:
             table = limits.over_long_run(model, count)
@@ -119,7 +123,8 @@ class Conditions:
             keyword: rows_of(schedule, 0, count)
             for keyword, schedule in problem.data.schedules.items()
         }
-        tables, given = {}, given_keywords(arguments)
+        tables = {}
+        given = given_keywords(arguments)
         for keyword, value in given.items():
             series = keyword.read_over_run(value, model, steps)
             has_step_0 = keyword.spans_both_ends(model) and len(series) == horizon + 1
@@ -134,7 +139,8 @@ class Conditions:
     @classmethod
     def _at_operating_point(cls, problem: Problem, limits: Array) -> Conditions:
         """Return conditions with these limits, the problem's obstacles, and nothing to pay."""
-        steps, model = len(limits), problem.model
+        steps = len(limits)
+        model = problem.model
         x_op = model.dynamics.state_after(model.x_op, model.u_op, model.default_w_mean)
         operating_point = np.concatenate([x_op, model.u_op, model.y_op, np.zeros(model.nu)])
         return cls(
@@ -168,7 +174,8 @@ class Conditions:
         """
         if not arguments:
             return self
-        tables, given = {}, given_keywords(arguments)
+        tables = {}
+        given = given_keywords(arguments)
         for keyword, value in given.items():
             series = keyword.read_over_horizon(value, problem.model, problem.horizon, elapsed)
             first_steps = keyword.first_steps(problem.model, problem.hold_last_input)
@@ -238,8 +245,12 @@ class Conditions:
 
         Where a new value is NaN, the old one stays.
         """
-        references, w_mean, prices = self.references.copy(), self.w_mean, self.prices.copy()
-        boxes, of_charges, dynamics = {}, {}, problem.model.dynamics
+        references = self.references.copy()
+        w_mean = self.w_mean
+        prices = self.prices.copy()
+        boxes = {}
+        of_charges = {}
+        dynamics = problem.model.dynamics
         for keyword, table in tables.items():
             if keyword.is_limit:
                 boxes[keyword.name] = table
@@ -313,10 +324,8 @@ class Conditions:
                 steps = slice(time, time + horizon + 1)
             else:
                 steps = slice(time + keyword.first_step, time + keyword.first_step + horizon)
-            table, names = (
-                self.table(problem, keyword)[steps],
-                problem.model.dynamics.names_in(keyword.signal, labels_in(value)),
-            )
+            table = self.table(problem, keyword)[steps]
+            names = problem.model.dynamics.names_in(keyword.signal, labels_in(value))
             value = series_by_name(keyword.name, value, names)
             if isinstance(value, Mapping):
                 # The controller carries the problem's own limits for the other signals.
@@ -368,7 +377,8 @@ def _from_step(elapsed: int, problem: Problem, keyword: Keyword, series: Array) 
 
     It is NaN, and so keeps the old values, at the steps that the series has no row for.
     """
-    model, horizon = problem.model, problem.horizon
+    model = problem.model
+    horizon = problem.horizon
     decides_safety = keyword.is_limit or keyword.role == "forecast"
     if keyword.name == "y_peak":
         return series

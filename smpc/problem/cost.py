@@ -11,7 +11,8 @@ from smpc.problem.problem import Problem
 
 def stage_roots(problem: Problem, start: int, count: int) -> Array:
     """Return W for so many steps within a run, each of which costs ``‖W (s − references)‖²``."""
-    at, weights = problem.model.dynamics.layout, problem.data.weights.over(start, count)
+    at = problem.model.dynamics.layout
+    weights = problem.data.weights.over(start, count)
     roots = np.zeros((count, at.size, at.size))
     for signal, weight in zip((at.x, at.u, at.y, at.du), weights, strict=True):
         roots[:, signal, signal] = _transposed_root(weight)
@@ -25,8 +26,10 @@ def last_stage_root(problem: Problem) -> Array:
 
 def cost_roots(problem: Problem, start: int, steps: int) -> Array:
     """Return W for the steps 0…`steps` of a horizon, whose two ends lack some signals."""
-    dynamics, roots = problem.model.dynamics, stage_roots(problem, start, steps + 1)
-    at, early = dynamics.layout, problem.data.early_outputs
+    dynamics = problem.model.dynamics
+    roots = stage_roots(problem, start, steps + 1)
+    at = dynamics.layout
+    early = problem.data.early_outputs
     roots[0, at.x] = roots[-1, at.u] = roots[-1, at.du] = 0.0
     roots[-1, at.x, at.x] = _transposed_root(at_time(problem.data.terminal_weight, start + steps))
     # Only feedthrough lets a decision change the output of step 0.
@@ -61,14 +64,16 @@ class Bill:
         self.is_billed[0, at.y] = dynamics.ever_fed_through
         self.is_billed[-1, at.y] = ~dynamics.ever_fed_through
 
-        lines, longest = dynamics.lines, int(dynamics.feedthrough_lags.max())
+        lines = dynamics.lines
+        longest = int(dynamics.feedthrough_lags.max())
         self._is_late = longest > 0
         self.late_prices = np.zeros((problem.model.ny, at.size))
         self.late_outputs = np.zeros((max(longest - 1, 0), problem.model.ny, at.size))
         self.late_outputs[:, :, at.y] = np.eye(problem.model.ny)
         C = dynamics.at(start + steps).C
         for state in lines.own + np.flatnonzero(C[:, lines.own : lines.known].any(axis=0)):
-            signal, lag = lines.signals[state - lines.own], lines.lags[state - lines.own]
+            signal = lines.signals[state - lines.own]
+            lag = lines.lags[state - lines.own]
             self.late_prices[:, state - lag + 1 : state + 1] += C[:, state, None]
             for later, outputs in enumerate(self.late_outputs, start=1):
                 outputs[:, state] -= C[:, state]

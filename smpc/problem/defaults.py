@@ -52,8 +52,10 @@ def lqr(model: Model, weights: Weights, fed_back: int, argument: str) -> Regulat
     """
 
     def weights_at(time: int) -> tuple[Array, Array]:
-        now, (Q, R, Qy, Rd) = dynamics.at(time), weights.at(time)
-        on_states, on_inputs = Q + now.C.T @ Qy @ now.C, R + Rd + now.D.T @ Qy @ now.D
+        now = dynamics.at(time)
+        (Q, R, Qy, Rd) = weights.at(time)
+        on_states = Q + now.C.T @ Qy @ now.C
+        on_inputs = R + Rd + now.D.T @ Qy @ now.D
         return on_states, _definite(on_inputs, now, on_states, argument)
 
     def less_outputs(P: Array, time: int) -> Array:
@@ -62,17 +64,20 @@ def lqr(model: Model, weights: Weights, fed_back: int, argument: str) -> Regulat
 
     dynamics = model.dynamics
     steps = max(dynamics.steps, weights.steps)
-    last, end = dynamics.at(steps), steps - 1
+    last = dynamics.at(steps)
+    end = steps - 1
     regulator = regulator_with_disturbances(last.A, last.B, *weights_at(steps))
     if regulator is not None and not weights_at(steps)[0].any() and is_stable(last.A):
         # Rounding would leave a trace of a gain, which makes hard limits on the inputs random.
         regulator = Regulator(P=np.zeros_like(regulator.P), K=np.zeros_like(regulator.K))
     if regulator is not None:
-        P, gains = regulator.P, [regulator.K]
+        P = regulator.P
+        gains = [regulator.K]
     elif max(steps_of(model.A), steps_of(model.B)) > 1:
         # A plant may be controllable over time, though at no single step.
         P, _ = weights_at(steps)
-        gains, end = [], steps
+        gains = []
+        end = steps
     else:
         raise _no_regulator(last, argument)
     values = [less_outputs(P, steps)]
@@ -81,7 +86,8 @@ def lqr(model: Model, weights: Weights, fed_back: int, argument: str) -> Regulat
         P, K = riccati_step(now.A, now.B, *weights_at(time), P)
         values.append(less_outputs(P, time))
         gains.append(K)
-    P, K = np.array(values[::-1]), np.array(gains[::-1])
+    P = np.array(values[::-1])
+    K = np.array(gains[::-1])
     K[:, :, fed_back:] = 0.0
     return Regulator(*(frozen(matrix[0] if steps == 1 else matrix) for matrix in (P, K)))
 
@@ -90,9 +96,11 @@ def _definite(R: Array, plant: Matrices, Q: Array, argument: str) -> Array:
     """Give inputs that are free a weight that is negligible beside their effect on the cost."""
     if is_definite(R):
         return R
-    effect, response = np.diag(R), plant.B
+    effect = np.diag(R)
+    response = plant.B
     for _ in range(len(plant.A)):
-        effect, response = effect + np.diag(response.T @ Q @ response), plant.A @ response
+        effect = effect + np.diag(response.T @ Q @ response)
+        response = plant.A @ response
     if not effect.all():
         raise InputError(
             f"{argument} needs every input to matter to the quadratic cost, through R or through "
@@ -125,7 +133,8 @@ def settled_error_root(model: Model, measurement: Measurement) -> Array:
     if not noise.any() and is_stable(now.A):
         # A Riccati solver would return rounding error, which would then pass for noise.
         return frozen(np.zeros((model.nx, model.nx)))
-    C, v_root = dynamics.padded(at_time(measurement.C, 0)), measurement.v_root
+    C = dynamics.padded(at_time(measurement.C, 0))
+    v_root = measurement.v_root
     dual = riccati(now.A.T, C.T, noise @ noise.T, measurement.v_cov)
     if dual is None:
         raise InputError(
@@ -136,7 +145,8 @@ def settled_error_root(model: Model, measurement: Measurement) -> Array:
     # itself, in square roots, restore the small directions.
     root = square_root(dual.P)
     for _ in range(_MOST_SETTLING_STEPS):
-        previous, root = root, filter_step(now.A, noise, C, v_root, root).next_prior_root
+        previous = root
+        root = filter_step(now.A, noise, C, v_root, root).next_prior_root
         if has_settled(root, previous):
             break
     return frozen(squared_up(root[: model.nx]))

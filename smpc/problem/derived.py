@@ -40,7 +40,8 @@ def with_input_weights(problem: Problem, more: Array) -> Problem:
 
 def on_linearisation(problem: Problem, linear: Model, start: int) -> Problem:
     """Return a nonlinear problem on a linear model, whose steps count from `start`."""
-    gain, data = problem.data.gain, problem.data
+    gain = problem.data.gain
+    data = problem.data
     if gain.ndim == 3:
         gain = over_time(gain, start, problem.horizon + 1)
     if data.weights.steps > 1:

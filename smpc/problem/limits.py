@@ -54,14 +54,16 @@ class InputLimits(NamedTuple):
         u = self._within_boxes(u, u_prev)
         if not self.h.size:
             return u
-        runs, previous = np.atleast_2d(u), np.broadcast_to(u_prev, np.atleast_2d(u).shape)
+        runs = np.atleast_2d(u)
+        previous = np.broadcast_to(u_prev, np.atleast_2d(u).shape)
         for run in np.flatnonzero(~self._polytopes_hold(runs)):
             runs[run] = self._within_polytopes(runs[run], previous[run])
         return u
 
     def hold(self, u: Array, u_prev: Array) -> bool:
         """Tell whether a saturated input keeps all limits, as it does unless they conflict."""
-        du, rounding = u - u_prev, _CONFLICT * (np.abs(u) + np.abs(u_prev))
+        du = u - u_prev
+        rounding = _CONFLICT * (np.abs(u) + np.abs(u_prev))
         keeps_rates = (du <= self.du_max + rounding) & (du >= self.du_min - rounding)
         keeps_rows = self.H @ u <= self.h + _CONFLICT * np.abs(self.H) @ np.abs(u)
         return bool(keeps_rates.all() and keeps_rows.all())
@@ -195,7 +197,8 @@ class Limits:
         self.labels[-1] = "obstacles"
         named = np.flatnonzero(~np.isnan(terminal_mean))
         labels = [f"terminal_mean of {model.states[state]}" for state in named]
-        H, values = select[layout.x][named], terminal_mean[named]
+        H = select[layout.x][named]
+        values = terminal_mean[named]
         add("terminal_mean", 2 * labels, np.vstack([H, -H]), False)[-1] = np.r_[values, -values]
 
         self.H = frozen(np.vstack(rows))
@@ -244,9 +247,11 @@ class Limits:
         starts later, as after a dead time, counts from there if it holds at the horizon's end and
         at most of the steps at which an input can move it. One at a few steps only does not count.
         """
-        h, steps = self.h, np.arange(len(self.h))[:, None]
+        h = self.h
+        steps = np.arange(len(self.h))[:, None]
         is_set = np.isfinite(h) & (steps >= np.where(self.with_input, 0, 1))
-        first, can_move = is_set.argmax(axis=0), self._can_move(model)
+        first = is_set.argmax(axis=0)
+        can_move = self._can_move(model)
         is_lasting = is_set[-1] & (2 * (is_set & can_move).sum(axis=0) > can_move.sum(axis=0))
         is_next = first <= np.where(self.with_input, 0, 1)
         values = np.where(is_set.any(axis=0), h[first, np.arange(h.shape[1])], np.inf)
@@ -258,7 +263,8 @@ class Limits:
         """Return the cells of the table to which some path leads from an input."""
         plant = model.dynamics.over(0, model.dynamics.steps)
         A, B, C, D = (np.abs(part).max(axis=0) > 0 for part in (plant.A, plant.B, plant.C, plant.D))
-        outputs, reached = np.zeros((len(self.h), model.ny), dtype=bool), np.zeros(len(A), bool)
+        outputs = np.zeros((len(self.h), model.ny), dtype=bool)
+        reached = np.zeros(len(A), bool)
         for step in range(len(self.h)):
             outputs[step] = D.any(axis=1) | (C @ reached)
             reached = B.any(axis=1) | (A @ reached)
@@ -270,9 +276,12 @@ class Limits:
 
     def of_inputs(self, h: Array) -> InputLimits:
         """Return the inputs' limits from the table `h`."""
-        at, polytopes = self.columns, self._input_polytopes
-        u_min, u_max = -h[..., at["u_min"]], h[..., at["u_max"]]
-        du_min, du_max = -h[..., at["du_min"]], h[..., at["du_max"]]
+        at = self.columns
+        polytopes = self._input_polytopes
+        u_min = -h[..., at["u_min"]]
+        u_max = h[..., at["u_max"]]
+        du_min = -h[..., at["du_min"]]
+        du_max = h[..., at["du_max"]]
         H = self.H[polytopes, self._layout.u]
         return InputLimits(u_min, u_max, du_min, du_max, H, h[..., polytopes])
 
@@ -281,7 +290,8 @@ class Limits:
 
         Rounding is judged beside these. C and D may have a time axis, and then the result has too.
         """
-        at, sizes = self._layout, np.abs(self.H[columns])
+        at = self._layout
+        sizes = np.abs(self.H[columns])
         terms = np.tile(sizes, (*C.shape[:-2], 1, 1))
         terms[..., at.x] += sizes[:, at.y] @ np.abs(C)
         terms[..., at.u] += sizes[:, at.y] @ np.abs(D)

@@ -117,7 +117,8 @@ class Obstacle(Immutable):
         center : (2,) or (3,) array_like
         radius : float
         """
-        point, ball = as_array("center", center), object.__new__(cls)
+        point = as_array("center", center)
+        ball = object.__new__(cls)
         if point.size not in (2, 3):
             raise InputError(f"center must have 2 or 3 coordinates, got shape {point.shape}")
         ball._set(vertices=point.reshape(1, -1), radius=as_positive("radius", radius))

@@ -22,7 +22,8 @@ from smpc.problem.obstacle import Obstacle
 
 # A path only touches an obstacle if it is inside by less than these parts of its size and of its
 # coordinates, which on a map may be millions.
-_TOUCHING, _ROUNDING = 1e-9, 1e-13
+_TOUCHING = 1e-9
+_ROUNDING = 1e-13
 
 
 class ObstacleMap:
@@ -86,7 +87,8 @@ class ObstacleMap:
         """Return the map from so many steps on, which then counts from 0."""
         if not (steps and self.varies):
             return self
-        other, first = copy.copy(self), min(steps, self._paths.shape[1] - 1)
+        other = copy.copy(self)
+        first = min(steps, self._paths.shape[1] - 1)
         other._paths, other._covs = self._paths[:, first:], self._covs[:, first:]  # noqa: SLF001
         return other
 
@@ -129,7 +131,8 @@ class ObstacleMap:
 
         Both have a last axis of coordinates. Unless it counts between steps, only the end matters.
         """
-        obstacle, vertices = self.obstacles[index], self.vertices[index]
+        obstacle = self.obstacles[index]
+        vertices = self.vertices[index]
         starts = starts if obstacle.between_steps else ends
         touching = _TOUCHING * self.sizes[index] + _ROUNDING * np.abs(vertices).max()
         with np.errstate(all="ignore"):
@@ -197,7 +200,8 @@ def _check_time_axes(name: str, obstacle: Obstacle, least_rows: int) -> None:
 
 
 def _coordinates(name: str, obstacle: Obstacle, model: Model) -> Array:
-    size, plant = obstacle.vertices.shape[1], model.dynamics.matrices
+    size = obstacle.vertices.shape[1]
+    plant = model.dynamics.matrices
     if model.ny < size:
         raise InputError(
             f"{name} has {size} coordinates, but the model has only the outputs "
@@ -270,13 +274,15 @@ class HalfPlanes(NamedTuple):
         """
         steps = normals.shape[1]
         has_end = np.ones(normals.shape[:2], dtype=bool) if chosen is None else chosen
-        has_start, repeats = has_end & obstacles.between_steps[:, None], np.zeros_like(has_end)
+        has_start = has_end & obstacles.between_steps[:, None]
+        repeats = np.zeros_like(has_end)
         if scope == "horizon":
             repeats[:, 1:] = has_end[:, :-1] & (normals[:, 1:] == normals[:, :-1]).all(axis=2)
         if chosen is not None:
             has_start &= ~repeats
         is_end, which, legs = np.nonzero([has_start, has_end])
-        at, outward = legs + is_end, normals[which, legs]
+        at = legs + is_end
+        outward = normals[which, legs]
         reach = obstacles.support(which, outward[:, None])[:, 0]
         reach += (outward * obstacles.paths(steps)[which, at]).sum(axis=1)
         H = -(outward[:, None] @ obstacles.coordinates[which])[:, 0]

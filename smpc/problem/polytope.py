@@ -60,10 +60,12 @@ class Ball(NamedTuple):
 def even_directions(dimensions: int, count: int) -> Array:
     """Return so many unit vectors. Beyond three dimensions, the axes and the diagonals of pairs."""
     if dimensions in (2, 3):
-        turns, heights = np.arange(count) / count, np.zeros(count)
+        turns = np.arange(count) / count
+        heights = np.zeros(count)
         if dimensions == 3:
             # The Fibonacci lattice on the sphere.
-            turns, heights = np.arange(count) * (math.sqrt(5) - 1) / 2, 1 - 2 * turns - 1 / count
+            heights = 1 - 2 * turns - 1 / count
+            turns = np.arange(count) * (math.sqrt(5) - 1) / 2
         around = np.exp(2j * np.pi * turns).round(15) * np.sqrt(1 - heights**2)
         return np.column_stack([around.real, around.imag, heights][:dimensions]) + 0.0
     axes = np.vstack([np.eye(dimensions), -np.eye(dimensions)])

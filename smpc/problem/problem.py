@@ -353,7 +353,8 @@ class Problem(Immutable):
 
     def _set_series(self, **arguments: ConditionLike) -> dict[Keyword, Array]:
         """Keep each series as an attribute, and return the schedules of those that are given."""
-        model, given = self.model, given_keywords(arguments)
+        model = self.model
+        given = given_keywords(arguments)
         self._set(**dict.fromkeys(arguments))
         for name, keyword in LIMITS.items():
             self._set(**{name: keyword.read_over_run(keyword.neutral, model, self.horizon)})
@@ -385,7 +386,8 @@ class Problem(Immutable):
     def _set_feedback(
         self, feedback: ArrayLike | str | None, weights: Weights, fed_back: int
     ) -> Array:
-        model, states = self.model, self.model.dynamics.states
+        model = self.model
+        states = self.model.dynamics.states
         gain = np.zeros((model.nu, states))
         if isinstance(feedback, str):
             feedback = as_choice("feedback, unless it is a gain,", feedback, ["optimal", "lqr"])

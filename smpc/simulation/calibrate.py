@@ -28,7 +28,8 @@ from smpc.simulation.true_plant import PlantLike
 
 _EVENTS = {"step": "each step", "limit": "each limit at each step"}
 
-LOWEST_SCALE, HIGHEST_SCALE = 1 / 64, 64.0
+LOWEST_SCALE = 1 / 64
+HIGHEST_SCALE = 64.0
 # The search ends when the scale is known to this fraction.
 _RESOLUTION = 2e-3
 _MOST_TRIES = 25
@@ -83,7 +84,8 @@ class Calibration:
     seed: int
 
     def __repr__(self) -> str:
-        simulation, horizon = self.simulation, self.controller.problem.horizon
+        simulation = self.simulation
+        horizon = self.controller.problem.horizon
         rate = min(worst.rate for worst in worst_rates(simulation))
         event = f"a run of {simulation.steps} steps"
         if simulation.scope != "horizon":
@@ -122,7 +124,9 @@ class ScaleSearch:
     def __init__(
         self, measure: Callable[[float], Measured | None], runs: int, lowest: float
     ) -> None:
-        self._measure, self._runs, self._lowest = measure, runs, lowest
+        self._measure = measure
+        self._runs = runs
+        self._lowest = lowest
         self.tried: dict[float, Measured | None] = {}
 
     def least_scale(self, target: float, close_enough: float) -> float | None:
@@ -168,7 +172,8 @@ class ScaleSearch:
             return None if saves_nothing or high <= self._lowest else high / 2
         if high <= (1 + _RESOLUTION) * low:
             return None
-        below, share = self.tried[low], 0.5
+        below = self.tried[low]
+        share = 0.5
         if above is not None and below is not None and above.rate < 1:
             # A margin grows with the scale, so a rate's normal quantile is nearly linear in it.
             aim, start, end = map(self._probit, (target + close_enough / 2, below.rate, above.rate))
@@ -269,8 +274,10 @@ def calibrate(
     simulator.arguments = _with_held_conditions(controller, conditions)
     # The runs give each obstacle one error throughout, and the plans must hold for any correlation.
     keeps_margins = _has_uncertain_obstacles(controller.problem, simulator.arguments)
-    level, seed = as_probability("level", level), as_seed(seed)
-    runs, confidence = simulator.runs, controller.problem.data.confidence
+    level = as_probability("level", level)
+    seed = as_seed(seed)
+    runs = simulator.runs
+    confidence = controller.problem.data.confidence
     rng = np.random.default_rng(seed)
     most_tries = _tries_that_can_succeed(
         runs, float(controller.problem.data.confidences.max()), level
@@ -295,11 +302,9 @@ def calibrate(
                 return None
             return Measured(_one_rate(tried, doubts[0]), tried.cost)
 
-        search, target, scale = (
-            ScaleSearch(measure, runs, 1.0 if keeps_margins else LOWEST_SCALE),
-            0.0,
-            0.0,
-        )
+        search = ScaleSearch(measure, runs, 1.0 if keeps_margins else LOWEST_SCALE)
+        target = 0.0
+        scale = 0.0
         best = _Reached(certified=0.0, rate=0.0, scale=1.0)
         for source, fresh_seed, doubt in zip(fresh, fresh_seeds, doubts, strict=True):
             needed = _rate_needed(runs, confidence, doubt)
@@ -323,7 +328,8 @@ def calibrate(
             # Were any event's truth below the least of the bounds, the worst event's would be too.
             worsts = worst_rates(simulation)
             bounds = [lower_bound(worst.rate, runs, doubt) for worst in worsts]
-            certified, rate = min(bounds), _one_rate(simulation, doubt)
+            certified = min(bounds)
+            rate = _one_rate(simulation, doubt)
             if keeps_margins:
                 certified = min(certified, confidence)
             if all(bound >= worst.confidence for bound, worst in zip(bounds, worsts, strict=True)):
@@ -352,7 +358,8 @@ def _with_held_conditions(
     """Add the conditions of an open loop's plan, as `simulate` does; its copies have no plan."""
     if not isinstance(controller, OpenLoopController) or controller.plan is None:
         return arguments
-    problem, held = controller.problem, controller.plan.details
+    problem = controller.problem
+    held = controller.plan.details
     u_prev = held.u_prev if arguments.get("u_prev") is None else arguments["u_prev"]
     before = {"u_prev": u_prev, "w_prev": arguments.get("w_prev", held.w_prev)}
     return held.conditions.changed(problem, arguments).as_arguments(problem) | before

@@ -215,7 +215,8 @@ class Comparison:
         return printable("\n".join([*_aligned(self._table()), *self._notes(), *warnings]))
 
     def _repr_html_(self) -> str:
-        (headings, *rows), (caption, *notes) = self._table(), self._notes()
+        (headings, *rows) = self._table()
+        (caption, *notes) = self._notes()
         return html_table(caption, headings, rows, [*notes, *self._warnings()])
 
     def _table(self) -> list[list[str]]:
@@ -370,7 +371,8 @@ def compare(
         if isinstance(noise, Recorded):
             true_plant = as_plant(plant, problem.model)
             runs = min(runs, max(len(windows_for(noise, true_plant, steps).separate), 1))
-    runs, seed = as_integer("runs", runs), as_seed(seed)
+    runs = as_integer("runs", runs)
+    seed = as_seed(seed)
     run = partial(
         simulate,
         x0=x0,

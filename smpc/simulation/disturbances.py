@@ -75,7 +75,8 @@ class RecordWindows:
         if len(disturbances) == 1:
             record = record.as_stretches or record
         columns = columns_for("noise", record.labels, record.size, disturbances)
-        self._rows, self.length = np.concatenate(record.stretches)[:, columns], length
+        self._rows = np.concatenate(record.stretches)[:, columns]
+        self.length = length
         ends = np.cumsum([len(stretch) for stretch in record.stretches])
         bounds = list(zip([0, *ends[:-1]], ends, strict=True))
         self._all = np.concatenate([np.arange(first, end - length + 1) for first, end in bounds])

@@ -22,7 +22,9 @@ from smpc.problem.conditions import Conditions
 
 # Fewer runs than this are cut into about so many stretches in all, of at least so many steps and
 # so many windows' lengths.
-_STRETCHES, _LEAST_STEPS, _LEAST_LENGTHS = 20, 50, 5
+_STRETCHES = 20
+_LEAST_STEPS = 50
+_LEAST_LENGTHS = 5
 
 # A rate is called too low if chance alone would make it so low less often than this.
 _SIGNIFICANCE = 1e-3
@@ -76,15 +78,15 @@ class Average(NamedTuple):
 
     def _trials(self, doubt: float) -> float:
         """Return how many independent trials the windows are worth."""
-        runs, total, risk = (
-            len(self.failures),
-            len(self.failures) * self.windows.sum(),
-            1 - self.rate,
-        )
-        failures, windows = self.failures[:, self.windows > 0], self.windows[self.windows > 0]
+        runs = len(self.failures)
+        total = len(self.failures) * self.windows.sum()
+        risk = 1 - self.rate
+        failures = self.failures[:, self.windows > 0]
+        windows = self.windows[self.windows > 0]
         # The spread is known only from the stretches in which the rarer outcome has happened.
         telling = min(np.count_nonzero(failures), np.count_nonzero(failures < windows))
-        freedom, least = min(telling, failures.size - 1), float(failures.size)
+        freedom = min(telling, failures.size - 1)
+        least = float(failures.size)
         if not freedom:
             # Nothing shows how long a burst lasts, so it may be a whole stretch.
             return least

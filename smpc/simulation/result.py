@@ -67,7 +67,8 @@ class Measurements(Immutable):
 
         counts = sum((batch.counts for batch in batches), Counter())
         unstarted_runs = int(joined("unstarted").sum())
-        runs, judged = sum(len(batch.costs) for batch in batches), experiment.judged
+        runs = sum(len(batch.costs) for batch in batches)
+        judged = experiment.judged
         rates = frozen(np.sum([batch.kept for batch in batches], axis=0) / runs)
         self._set(
             runs=runs,
@@ -91,17 +92,18 @@ class Measurements(Immutable):
 
     def _averages_of(self, experiment: Experiment, failures: Array, rates: Array) -> list[Average]:
         """Return an average for each event, the worst beside its confidence first."""
-        data, width, ends = experiment.problem.data, experiment.width, experiment.windows
+        data = experiment.problem.data
+        width = experiment.width
+        ends = experiment.windows
         confidences = experiment.judged.confidences.tolist()
         if self.scope != "limit" or not confidences:
             of_windows = self.window_rates if self.scope == "horizon" else self.step_rates
-            confidences, rates = [data.confidence], np.r_[np.zeros(width), of_windows][:, None]
+            confidences = [data.confidence]
+            rates = np.r_[np.zeros(width), of_windows][:, None]
         so_far = np.cumsum(ends, axis=0)
         running = np.cumsum(rates * ends, axis=0) / np.where(so_far > 0, so_far, np.nan)
-        windows, worth = (
-            experiment.by_stretch(ends).astype(float),
-            self.independent_runs / self.runs,
-        )
+        windows = experiment.by_stretch(ends).astype(float)
+        worth = self.independent_runs / self.runs
         averages = [
             Average(confidence, failures[..., i], windows[:, i], width, worth, running[:, i])
             for i, confidence in enumerate(confidences)
@@ -134,7 +136,8 @@ class Measurements(Immutable):
 
     @property
     def interval(self) -> tuple[float, float]:
-        rate, runs = self.safe_rate, self.independent_runs
+        rate = self.safe_rate
+        runs = self.independent_runs
         return lower_bound(rate, runs, 0.025), upper_bound(rate, runs, 0.025)
 
     @property
@@ -297,7 +300,8 @@ class Simulation(Measurements):
         """
         band = 1.0 if band == 1 else envelope_level(band, self.plan.problem)
         model = self.plan.problem.model
-        signals, axes = model.ny + model.nu, as_axes(axes, panel_counts(self))
+        signals = model.ny + model.nu
+        axes = as_axes(axes, panel_counts(self))
         draw_signals(spread_of(self), axes[:signals], label, band)
         if len(axes) > signals:
             color = [line for line in axes[0].lines if line.get_gid() == CURVE][-1].get_color()
@@ -344,7 +348,8 @@ class Simulation(Measurements):
 
     def _rates(self) -> dict[str, str]:
         """Return what was asked, and the measured rates that are about the same event."""
-        problem, average = self.plan.problem, self._averages[0]
+        problem = self.plan.problem
+        average = self._averages[0]
         is_long = self.steps > problem.horizon
         event = SCOPES[self.scope] or f" for each window of {problem.horizon} steps" * is_long
         if self.details.adapts:
@@ -405,7 +410,9 @@ def panel_counts(simulation: Simulation) -> tuple[int, int]:
 
 def spread_of(simulation: Simulation) -> MeasuredSpread:
     """Return the runs that started, for a plot."""
-    x, u, y = simulation.x, simulation.u, simulation.y
+    x = simulation.x
+    u = simulation.u
+    y = simulation.y
     started = ~np.isnan(simulation.costs)
     inputs = with_last_step(u)
     # No plot shows Δu, or a delay line.

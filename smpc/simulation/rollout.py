@@ -38,7 +38,8 @@ class Tolerances:
     """How far the plans let each output with no variance exceed its limit, by run and step."""
 
     def __init__(self, runs: int, steps: int) -> None:
-        self._runs, self._steps = runs, steps
+        self._runs = runs
+        self._steps = steps
         #: Shape (runs, steps + 1, limits); None while it is all zero.
         self.table: Array | None = None
 
@@ -76,7 +77,8 @@ class Replay:
     """Plays one plan on all runs at once."""
 
     def __init__(self, law: OpenLoopLaw, plan: Plan, runs: int, steps: int) -> None:
-        self._law, self._states = law, [law.playing(plan, plan.x[0])] * runs
+        self._law = law
+        self._states = [law.playing(plan, plan.x[0])] * runs
         # One plan serves all runs.
         self.tolerances = Tolerances(1, steps)
         self.tolerances.add(0, 0, plan.details.tolerances(is_first=True))
@@ -118,12 +120,15 @@ class Copies:
         self.counts: Counter[str] = Counter()
 
     def inputs(self, time: int, measurements: Array, by_run: Mapping[str, Array]) -> Array:
-        arguments, runs = self._arguments_at(time), len(measurements)
+        arguments = self._arguments_at(time)
+        runs = len(measurements)
         # A run that has diverged, or never started, goes on as NaN.
         inputs = np.full((runs, self._controllers[0].problem.model.nu), np.nan)
-        seconds, scales = [np.nan] * runs, [np.nan] * runs
+        seconds = [np.nan] * runs
+        scales = [np.nan] * runs
         for run in np.flatnonzero(~np.isnan(measurements).any(axis=1) & ~self.unstarted).tolist():
-            controller, began = self._controllers[run], clock.perf_counter()
+            controller = self._controllers[run]
+            began = clock.perf_counter()
             own = {name: values[run] for name, values in by_run.items()}
             try:
                 inputs[run] = controller.step(measurements[run], **{**arguments, **own})
@@ -157,19 +162,21 @@ class Judged:
     """
 
     def __init__(self, problem: Problem, conditions: Conditions) -> None:
-        limits, dynamics, steps = (
-            problem.data.limits,
-            problem.model.dynamics,
-            len(conditions.limits) - 1,
-        )
+        limits = problem.data.limits
+        dynamics = problem.model.dynamics
+        steps = len(conditions.limits) - 1
         cells = limits.in_force(steps, dynamics.at(0).D) & np.isfinite(conditions.limits)
-        self._columns, self._obstacles = np.flatnonzero(cells.any(axis=0)), conditions.obstacles
-        self._H, self._h = limits.H[self._columns], conditions.limits[:, self._columns]
-        self._y, names = dynamics.layout.y, [] if self._obstacles is None else self._obstacles.names
+        self._columns = np.flatnonzero(cells.any(axis=0))
+        self._obstacles = conditions.obstacles
+        self._H = limits.H[self._columns]
+        self._h = conditions.limits[:, self._columns]
+        self._y = dynamics.layout.y
+        names = [] if self._obstacles is None else self._obstacles.names
         self.labels = [limits.labels[column] for column in self._columns] + names
         cells[1:, limits.of_obstacles] = True
         columns = np.append(self._columns, np.full(len(names), limits.of_obstacles))
-        self.cells, self.with_input = cells[:, columns], limits.with_input[columns]
+        self.cells = cells[:, columns]
+        self.with_input = limits.with_input[columns]
         self.confidences = problem.data.confidences[columns]
 
     def held(self, signals: Array, tolerances: Array | None, errors: Array) -> Mask:
@@ -187,7 +194,8 @@ class Judged:
         held = np.ones((runs, *self.cells.shape), dtype=bool)
         held[:, :, : len(self._H)] = signals @ self._H.T - self._h <= allowed
         if (obstacles := self._obstacles) is not None:
-            paths, roots = obstacles.paths(count - 1), obstacles.error_roots(count - 1)
+            paths = obstacles.paths(count - 1)
+            roots = obstacles.error_roots(count - 1)
             for index, coordinates in enumerate(obstacles.coordinates):
                 moved = paths[index] + np.einsum("tij,rj->rti", roots[index], errors[:, index])
                 seen = signals[:, :, self._y] @ coordinates.T - moved
@@ -278,8 +286,11 @@ class Experiment:
         obstacles: np.random.Generator,
     ) -> Iterator[Draws]:
         """Yield the noise in batches of at most `size` runs. It does not depend on `size`."""
-        plant, measurement, count = self.plant.model, self.problem.data.measurement, self.steps + 1
-        runs, x0_root = self.runs, self.problem.data.initial_root
+        plant = self.plant.model
+        measurement = self.problem.data.measurement
+        count = self.steps + 1
+        runs = self.runs
+        x0_root = self.problem.data.initial_root
         v_root = np.zeros((0, 0)) if measurement is None else measurement.v_root
         block = max(1, _BLOCK_VALUES // (count * (plant.dynamics.layout.size + plant.nw)))
         size = min(size, max(1, _JUDGED_VALUES // (count * len(self.problem.data.limits.H))))
@@ -308,7 +319,8 @@ class Experiment:
             np.reshape(by_step, (-1, len(signals))).T
             for by_step in (driver.step_times, driver.scales)
         )
-        held[driver.unstarted], costs[driver.unstarted] = ~self.judged.cells, np.nan
+        held[driver.unstarted] = ~self.judged.cells
+        costs[driver.unstarted] = np.nan
         safe = self._safe_steps(held) & ~driver.unstarted[:, None]
         return Batch(
             signals=signals if self.keep_signals else None,
@@ -324,7 +336,9 @@ class Experiment:
 
     def _signals(self, driver: Driver, draws: Draws) -> Array:
         """Return ``(x, u, y, Δu)`` for every run and step."""
-        plant, at, u = self.plant, self.problem.model.dynamics.layout, self.u_prev
+        plant = self.plant
+        at = self.problem.model.dynamics.layout
+        u = self.u_prev
         past_w, later_w = np.split(draws.w, [-self.steps - 1], axis=1)
         # Without a forecast, the plant may have other disturbances than the model.
         forecast = (
@@ -336,7 +350,8 @@ class Experiment:
         signals = np.zeros((len(x), self.steps + 1, at.size))
         metered = {} if self.w_prev is None else {"w_prev": np.tile(self.w_prev, (len(x), 1))}
         for time in range(self.steps + 1):
-            w, u_prev = later_w[:, time] + forecast[time], u
+            w = later_w[:, time] + forecast[time]
+            u_prev = u
             if draws.p.size:
                 w = np.hstack([w, draws.p])
             if time < self.steps or self.drives_last_step:
@@ -373,18 +388,22 @@ class Experiment:
         return np.pad(~windows.all(axis=2), [(0, 0), (self.width, 0)])[:, :, None]
 
     def _costs(self, signals: Array) -> Array:
-        problem, conditions, steps = self.problem, self.conditions, self.steps
+        problem = self.problem
+        conditions = self.conditions
+        steps = self.steps
         errors = signals - conditions.references
         # The steps after these, and before the last, all have the same weights.
         early = min(problem.data.weights.steps, steps)
-        first, last = cost_roots(problem, 0, early)[:-1], cost_roots(problem, steps - 1, 1)[-1]
+        first = cost_roots(problem, 0, early)[:-1]
+        last = cost_roots(problem, steps - 1, 1)[-1]
         parts = (
             np.einsum("tij,rtj->rti", first, errors[:, :early]),
             errors[:, early:-1] @ last_stage_root(problem).T,
             errors[:, -1:] @ last.T,
         )
         costs = sum(np.einsum("rts,rts->r", part, part) for part in parts)
-        bill, u = Bill(problem, 0, steps), signals[:, :-1, problem.model.dynamics.layout.u]
+        bill = Bill(problem, 0, steps)
+        u = signals[:, :-1, problem.model.dynamics.layout.u]
         costs += (bill.prices(conditions) * signals).sum(axis=(1, 2))
         costs += (np.abs(u) @ problem.fuel_weight).sum(axis=1)
         if conditions.charges.terms:

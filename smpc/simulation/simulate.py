@@ -118,7 +118,8 @@ class Simulator:
                 f"method=...), got {type(controller).__name__}"
             )
         self.problem = problem = controller.problem
-        self.x0, self.arguments = as_signals("x0", x0, problem.model.states), arguments
+        self.x0 = as_signals("x0", x0, problem.model.states)
+        self.arguments = arguments
         self.steps = problem.horizon if steps is None else as_integer("steps", steps, 1, MOST_STEPS)
         if self.steps > problem.horizon and not controller.law.endless:
             raise InputError(
@@ -140,7 +141,10 @@ class Simulator:
         bar: ProgressBar,
     ) -> Simulation:
         """Simulate the controller under the disturbances of `source`."""
-        problem, plant, runs, steps = self.problem, self.plant, self.runs, self.steps
+        problem = self.problem
+        plant = self.plant
+        runs = self.runs
+        steps = self.steps
         if keep_trajectories is None:
             signals = problem.model.dynamics.layout.size
             keep_trajectories = 8 * runs * (steps + 1) * signals < _MOST_KEPT_BYTES
@@ -148,7 +152,8 @@ class Simulator:
 
         # The first plan is made here, so that no worker is started in vain.
         if isinstance(controller, OpenLoopController):
-            setup, batch_size = _open_loop(controller, self.x0, self.arguments), runs
+            setup = _open_loop(controller, self.x0, self.arguments)
+            batch_size = runs
         else:
             setup = _closed_loop(controller, self.x0, steps, self.arguments)
             batch_size = min(max(runs // 32, 1), 25)
@@ -156,7 +161,8 @@ class Simulator:
             self._check_is_judged(setup.conditions.limits[: steps + 1])
         # The problem's own event holds the last input of a horizon, for every controller.
         has_next_input = steps != problem.horizon
-        w_prev, w_mean = setup.w_prev, setup.conditions.w_mean[: steps + 1]
+        w_prev = setup.w_prev
+        w_mean = setup.conditions.w_mean[: steps + 1]
         experiment = Experiment(
             problem=problem,
             plant=TruePlant(plant, problem, w_prev is not None or bool(w_mean.any())),
@@ -214,7 +220,8 @@ class _Setup(NamedTuple):
 
 
 def _open_loop(controller: OpenLoopController, x0: Array, arguments: Mapping[str, Any]) -> _Setup:
-    law, plan = controller.law, controller.plan
+    law = controller.law
+    plan = controller.plan
     if plan is None:
         plan = copy.copy(controller).solve(x0, **arguments)
     elif arguments or not np.array_equal(plan.x[0], x0):
@@ -233,7 +240,8 @@ def _open_loop(controller: OpenLoopController, x0: Array, arguments: Mapping[str
 def _closed_loop(
     controller: Simulated, x0: Array, steps: int, arguments: Mapping[str, Any]
 ) -> _Setup:
-    law, problem = controller.law, controller.problem
+    law = controller.law
+    problem = controller.problem
     u_prev = law.first_input(x0, arguments.get("u_prev"))
     arguments_at: Callable[[int], Mapping[str, Any]]
     if law.endless:
@@ -265,7 +273,8 @@ def _only_at_first(arguments: Mapping[str, Any], time: int) -> Mapping[str, Any]
 
 
 def _check_size(problem: Problem, runs: int, steps: int, keeps_trajectories: bool) -> None:
-    signals, limits = problem.model.dynamics.layout.size, len(problem.data.limits.H)
+    signals = problem.model.dynamics.layout.size
+    limits = len(problem.data.limits.H)
     # The tables of the conditions, and one run's noise, signals and limits.
     for_one_run = steps * (4 * signals + 3 * problem.model.nw + limits)
     check_memory(for_one_run, f"a run of {steps:,} steps", "simulate fewer steps")

@@ -116,12 +116,15 @@ class TruePlant:
     """
 
     def __init__(self, plant: Model, problem: Problem, shares_w: bool) -> None:
-        self.model, self._problem, own = plant, problem, problem.model
+        self.model = plant
+        self._problem = problem
+        own = problem.model
         _check_fits(plant, problem, shares_w)
         self._inputs = _order(plant.inputs, own.inputs)
         self._outputs = _order(own.outputs, plant.outputs)
         if plant.nx == own.nx:
-            self.is_known, self._states = np.ones(own.nx, bool), _order(own.states, plant.states)
+            self.is_known = np.ones(own.nx, bool)
+            self._states = _order(own.states, plant.states)
         else:
             names = [name for name in plant.states if _is_descriptive(name)]
             self.is_known = np.isin(own.states, names)
@@ -149,7 +152,9 @@ class TruePlant:
         `past_w` has the shape (runs, steps before the run, nw). The plant's other states start as
         near its operating point as gives the model's outputs.
         """
-        plant, own, lines = self.model, self._problem.model, self.model.dynamics.lines
+        plant = self.model
+        own = self._problem.model
+        lines = self.model.dynamics.lines
         x = np.tile(
             lines.filled(plant.x_op, u_prev[self._inputs], np.zeros(plant.nw)), (len(x0), 1)
         )
@@ -164,7 +169,8 @@ class TruePlant:
             u = np.tile(u_prev, (len(states), 1))
             return self.outputs(0, states, u, np.zeros((len(states), plant.nw)))
 
-        u, w = np.tile(u_prev, (len(x), 1)), np.zeros((len(x), own.nw))
+        u = np.tile(u_prev, (len(x), 1))
+        w = np.zeros((len(x), own.nw))
         in_model = self.as_models(x, own.dynamics.lines.filled(own.x_op, u_prev, w[0]))
         y = own.dynamics.outputs(0, np.hstack([x0, in_model[:, own.nx :]]), u, w)
         for _ in range(5):
@@ -184,14 +190,16 @@ class TruePlant:
         """Return the model's states, with `otherwise` for those that the plant lacks."""
         if self.is_known.all() and not len(self._lines):
             return x[:, self._states]
-        states, is_kept = np.tile(otherwise, (len(x), 1)), self._lines >= 0
+        states = np.tile(otherwise, (len(x), 1))
+        is_kept = self._lines >= 0
         states[:, np.flatnonzero(self.is_known)] = x[:, self._states]
         states[:, len(self.is_known) + np.flatnonzero(is_kept)] = x[:, self._lines[is_kept]]
         return states
 
     def measured(self, time: int, x: Array, u_prev: Array, p: Array | None = None) -> Array:
         """Return what the controller sees of a plant with parameters p, but for sensor noise."""
-        own, sensor = self._problem.model, self._problem.data.measurement
+        own = self._problem.model
+        sensor = self._problem.data.measurement
         if sensor is not None and sensor.reads_outputs:
             # If the plant has feedthrough, the last input still acts when it is measured.
             u = np.broadcast_to(u_prev, (len(x), own.nu))

@@ -116,13 +116,15 @@ class ScenarioBound(FixedBound):
     name = Scenario.name
 
     def __init__(self, noise: RowNoise, risk: float, options: Scenario) -> None:
-        rng, rows = np.random.default_rng(options.seed), noise.unit_rows
+        rng = np.random.default_rng(options.seed)
+        rows = noise.unit_rows
         count = scenario_count(noise.size, risk, options.level)
         check_memory(2 * _BATCH * noise.size, f"sampling {noise.size:,} rows", FEWER_RANDOM_ROWS)
         sizes = (min(_BATCH, count - done) for done in range(0, count, _BATCH))
         batches = (rng.standard_normal((size, rows.shape[1])) @ rows.T for size in sizes)
         self._worst = reduce(np.maximum, (batch.max(axis=0) for batch in batches))
-        self._risk, self.level = risk, options.level
+        self._risk = risk
+        self.level = options.level
         super().__init__(noise, self._worst + RISK_RESERVE)
 
     def certify(self, margins: Array, z: Array) -> Certificate:

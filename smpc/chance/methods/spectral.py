@@ -76,7 +76,8 @@ class SpectralBound(SmoothBound):
         return Certificate(-math.expm1(-self.value(z)), z)
 
     def _outside(self, z: Array) -> Array:
-        tails, modes = tail(z), self.size // 2
+        tails = tail(z)
+        modes = self.size // 2
         return tails[:modes] + tails[modes:]
 
 

@@ -84,7 +84,8 @@ class Tree(Method):
     def window_quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
         # The bound depends on correlations, which are not monotone, so every window is checked.
         risks = shared_risks(windows, risk, shares)
-        by_boole, correlation = -special.ndtri(risks), windows.stationary_correlation()
+        by_boole = -special.ndtri(risks)
+        correlation = windows.stationary_correlation()
         edges = heaviest_tree(_overlaps(by_boole[windows.limits], correlation, risk))
         transient = windows.transient(edges)
         if transient is None:
@@ -173,7 +174,8 @@ class TreeBound(SeparableBound):
         self._rho = np.minimum(rho[are_kept], _HIGHEST_CORRELATION)
         self.twins = self.edges[:, self._rho == _HIGHEST_CORRELATION]
         # Below, each edge counts twice, once from either end.
-        self._ends, self._others = self.edges.ravel(), self.edges[::-1].ravel()
+        self._ends = self.edges.ravel()
+        self._others = self.edges[::-1].ravel()
         self._both_rho = np.concatenate([self._rho, self._rho])
         self._spread = np.sqrt(1 - self._both_rho**2)
         self._joins = self._ends * self.size + self._others
@@ -189,7 +191,9 @@ class TreeBound(SeparableBound):
         return self._value(z, at_ends, gaps)
 
     def quadratic_model(self, z: Array) -> QuadraticModel:
-        ends, size, own = self._ends, self.size, density(z)
+        ends = self._ends
+        size = self.size
+        own = density(z)
         at_ends, gaps = self._gaps(z)
         gradient = own * (np.bincount(ends, tail(gaps), size) - 1)
         joint = own[ends] * density(gaps) / self._spread

@@ -57,7 +57,8 @@ class DenseSystem:
 
     def form(self, data: StepData) -> StandardForm:
         """Return the standard form at one step."""
-        G, units = self._G, self._units
+        G = self._G
+        units = self._units
         if data.noise is not self._noise:
             units = data.noise.deviations
             if len(self._lengths):
@@ -77,10 +78,14 @@ class DenseRows:
     """The random rows ``G x ≤ h``, the deterministic ones ``A x ≤ b``, and the cost ``½‖x‖²``."""
 
     def __init__(self, form: StandardForm, random: int) -> None:
-        self._form, self.cost_scale = form, form.size**2
-        self._G, self._A = form.G[:random], form.G[random:]
-        self._h, self._b = form.h[:random], form.h[random:]
-        self._modelled_h, self._identity = modelled_limits(self._h), identity(form.G.shape[1]).T
+        self._form = form
+        self.cost_scale = form.size**2
+        self._G = form.G[:random]
+        self._A = form.G[random:]
+        self._h = form.h[:random]
+        self._b = form.h[random:]
+        self._modelled_h = modelled_limits(self._h)
+        self._identity = identity(form.G.shape[1]).T
         # The last QP's multipliers, as a guess at the next one's active rows.
         self._duals: Array | None = None
 
@@ -109,8 +114,10 @@ class DenseRows:
         return self._form.multipliers(np.concatenate([of_random, rest]))
 
     def step(self, model: TailModel, saving: float | None) -> Step | None:
-        transposed, room = self._G.T, self._modelled_h - model.z
-        weighted, gradient = transposed * model.curvature, transposed.dot(model.slope)
+        transposed = self._G.T
+        room = self._modelled_h - model.z
+        weighted = transposed * model.curvature
+        gradient = transposed.dot(model.slope)
         # This is weighted @ G + ridge I, in one call.
         hessian = dgemm(1.0, weighted, transposed, model.ridge, self._identity, False, True)
         root, push, is_indefinite = lapack.dposv(hessian, gradient)
@@ -127,7 +134,9 @@ class DenseRows:
 
         # Some deterministic row binds. In e = root (x − centre), the cost is ½‖e‖².
         if saving is None:
-            centre, rows, limits = x, self._A, self._b - self._A.dot(x)
+            centre = x
+            rows = self._A
+            limits = self._b - self._A.dot(x)
         else:
             rows = np.vstack([self._A, gradient])
             limits = np.append(self._b, ddot(model.slope, room) - saving) - rows.dot(centre)
@@ -136,7 +145,8 @@ class DenseRows:
         found = least_distance(rows.dot(inverse), limits, guess)
         if found is None:
             return None
-        self._duals, x = found.duals, centre + inverse.dot(found.x)
+        self._duals = found.duals
+        x = centre + inverse.dot(found.x)
         if saving is not None:
             ratio = float(found.duals[-1])
         return self._step_to(x, ratio, found.duals[: len(self._b)])
@@ -164,10 +174,13 @@ class Qp:
         return earlier
 
     def solve(self, data: StepData, objective: Objective, state: Array | None) -> Proposal | None:
-        bound, limits, program = objective.bound, data.aims.copy(), self._program
+        bound = objective.bound
+        limits = data.aims.copy()
+        program = self._program
         assert not bound.allocates_risk
         limits[data.noise.random] -= data.noise.deviations * bound.quantiles
-        b, rows = np.minimum(limits, NO_LIMIT) / program.lengths, program.movable
+        b = np.minimum(limits, NO_LIMIT) / program.lengths
+        rows = program.movable
         if data.target is None:
             found = self._qp.solve(b, state)
             if found is None:
@@ -178,7 +191,8 @@ class Qp:
             found = primal_active_set(program.unit_rows(rows), b[rows], data.target, sizes)
             if found is None:
                 return None
-            x, duals = found.x, np.zeros(len(b))
+            x = found.x
+            duals = np.zeros(len(b))
             duals[rows] = found.duals
         # The QP minimises half the cost, on rows of length one.
         return Proposal(self.name, x, 2 * duals / program.lengths, Allocation(np.zeros(0)), duals)

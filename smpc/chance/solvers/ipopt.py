@@ -82,8 +82,10 @@ class _Callback(casadi.Callback):  # type: ignore[misc]
         derivative: "_Callback | None" = None,
     ) -> None:
         super().__init__()
-        self._inputs, self._outputs = inputs, outputs
-        self._function, self._derivative = function, derivative
+        self._inputs = inputs
+        self._outputs = outputs
+        self._function = function
+        self._derivative = derivative
         self.construct("bound", {})
 
     def get_n_in(self) -> int:
@@ -149,25 +151,34 @@ class Ipopt:
             return self._solve(data, objective, state)
 
     def _solve(self, data: StepData, objective: Objective, state: Array | None) -> Proposal | None:
-        program, bound, noise = self._program, objective.bound, data.noise
-        numbers, rows = _numbers(program, data), _rows(program, data)
-        guess, variables, sides = numbers.guess, _variable_range(program), program.nlp.g_range
+        program = self._program
+        bound = objective.bound
+        noise = data.noise
+        numbers = _numbers(program, data)
+        rows = _rows(program, data)
+        guess = numbers.guess
+        variables = _variable_range(program)
+        sides = program.nlp.g_range
         if bound.allocates_risk:
             z_and_t, their_range = allocation_variables(objective, state)
-            guess, variables = np.r_[guess, z_and_t], joined(variables, their_range)
+            guess = np.r_[guess, z_and_t]
+            variables = joined(variables, their_range)
             sides = joined(sides, allocation_constraints(bound))
         else:
             tightening = noise.deviations * bound.quantiles
             rows.limits[noise.random] -= tightening / rows.units[noise.random]
 
-        minimises_risk, count = objective.risk is None, len(rows.limits)
+        minimises_risk = objective.risk is None
+        count = len(rows.limits)
         cost_weight, risk_weight = (_TIE_BREAK, 1.0) if minimises_risk else (1.0, 0.0)
         fixed = np.r_[numbers.parameters, rows.units, noise.row_deviations]
-        limits, proposal = rows.limits, None
+        limits = rows.limits
+        proposal = None
         # IPOPT's tolerances are absolute, so a solve may have to be repeated on a better footing.
         for _ in range(3):
             solver = self._solver(bound if bound.allocates_risk else None)
-            p, g = np.r_[fixed, cost_weight, risk_weight], joined(rows.within(limits), sides)
+            p = np.r_[fixed, cost_weight, risk_weight]
+            g = joined(rows.within(limits), sides)
             result = solver(guess, p, variables, g)
             if result is None:
                 break
@@ -185,12 +196,14 @@ class Ipopt:
             excess[excess <= RISK_RESERVE / 100 * noise.row_deviations / rows.units] = 0.0
             if correction == 1 and not excess.any():
                 break
-            cost_weight, limits = cost_weight * correction, limits - 10 * excess
+            cost_weight = cost_weight * correction
+            limits = limits - 10 * excess
         return proposal
 
     def _solver(self, bound: SmoothBound | None) -> NlpSolver:
         def build() -> NlpSolver:
-            nlp, noise = self._program.nlp, self._program.noise
+            nlp = self._program.nlp
+            noise = self._program.noise
             if bound is None or bound.symbolic_value(casadi.MX.sym("z", bound.size)) is not None:
                 return NlpSolver(with_bound(nlp, noise, bound), **_EXACT_OPTIONS)
             callback = NumericBound(bound)
@@ -218,12 +231,14 @@ def least_violation_variables(program: Program, data: StepData) -> Array | None:
 
     None means that the hard rows and the side constraints could not be met.
     """
-    numbers, rows = _numbers(program, data), _rows(program, data)
+    numbers = _numbers(program, data)
+    rows = _rows(program, data)
     most_excess = np.where(program.hard, 0.0, np.inf)
     variables = joined(_variable_range(program), Range(-most_excess, most_excess))
     with guarded():
         solver = NlpSolver(with_excess(program.nlp))
-        guess, g = np.r_[numbers.guess, np.zeros_like(most_excess)], rows.within(rows.limits)
+        guess = np.r_[numbers.guess, np.zeros_like(most_excess)]
+        g = rows.within(rows.limits)
         result = solver(
             guess, np.r_[numbers.parameters, rows.units], variables, joined(g, program.nlp.g_range)
         )
@@ -241,13 +256,15 @@ def _rows(program: Program, data: StepData) -> _Rows:
     moves is dropped, and is only checked afterwards.
     """
     units = np.hypot(data.noise.row_deviations, (data.size or 1.0) * program.reach)
-    limits, equalities = np.where(units > 0, data.aims, np.inf), np.zeros(len(units), dtype=bool)
+    limits = np.where(units > 0, data.aims, np.inf)
+    equalities = np.zeros(len(units), dtype=bool)
     first, second = pairs = program.nlp.opposing_rows
     is_equality = program.equalities[first] | (data.limits[first] == -data.limits[second])
     first, second = pairs[:, is_equality & np.isfinite(data.limits[first])]
     limits[first] = limits[second] = np.inf
     kept = _independent(program, first, second)
-    limits[kept], equalities[kept] = data.limits[kept], True
+    limits[kept] = data.limits[kept]
+    equalities[kept] = True
     units = np.where(units > 0, units, 1.0)
     return _Rows(units, limits / units, equalities)
 
@@ -269,24 +286,31 @@ def _independent(program: Program, first: Indices, second: Indices) -> Indices:
 
 def allocation_variables(objective: Objective, z: Array | None) -> tuple[Array, Range]:
     """Return the start and the range of the quantiles, and of t, the logarithm of the budget."""
-    bound, risk, floor = objective.smooth_bound, objective.risk, objective.floor
+    bound = objective.smooth_bound
+    risk = objective.risk
+    floor = objective.floor
     if z is None or len(z) != bound.size:
         z = bound.initial_quantiles(0.5 if risk is None else risk)
     if risk is None:
         ceiling = float(bound.initial_quantiles(NEGLIGIBLE_RISK / 10).max())
         z = np.clip(z, floor, ceiling)
-        t, t_low, t_high = math.log(bound.value(z)), -math.inf, math.inf
+        t = math.log(bound.value(z))
+        t_low = -math.inf
+        t_high = math.inf
     else:
-        floor, ceiling = max(bound.lowest_quantile(risk), floor), bound.highest_quantile(risk)
+        floor = max(bound.lowest_quantile(risk), floor)
+        ceiling = bound.highest_quantile(risk)
         z = np.clip(z, floor, ceiling)
         t = t_low = t_high = math.log(bound.budget(risk)) - RISK_RESERVE
-    low, high = np.full(bound.size, floor), np.full(bound.size, ceiling)
+    low = np.full(bound.size, floor)
+    high = np.full(bound.size, ceiling)
     return np.r_[z, t], Range(np.r_[low, t_low], np.r_[high, t_high])
 
 
 def allocation_constraints(bound: SmoothBound) -> Range:
     """Return the range of the twins' differences, which is zero, and of each ``value(z) / eᵗ``."""
-    zeros, ones = np.zeros(bound.twins.shape[1]), np.ones(_budget_count(bound))
+    zeros = np.zeros(bound.twins.shape[1])
+    ones = np.ones(_budget_count(bound))
     return joined(Range(zeros, zeros), Range(-np.inf * ones, ones))
 
 

@@ -26,7 +26,9 @@ from smpc.resources import FEWER_ROWS, check_memory
 TOLERANCE = 1e-11
 # A guess at the active rows is corrected at most this often before DAQP takes over. With few rows
 # DAQP is quick too, so it gets its turn sooner.
-_MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS, _FEW_ROWS = 20, 8, 200
+_MOST_PIVOTS = 20
+_PIVOTS_FOR_FEW_ROWS = 8
+_FEW_ROWS = 200
 _MOST_SOFT_ROWS = 500
 # For a larger matrix, block pivots beat DAQP even if it is set up already.
 _MOST_ENTRIES_KEPT = 10_000
@@ -81,9 +83,12 @@ class RepeatedQp:
     """
 
     def __init__(self, A: Array) -> None:
-        self.A, self._model, self._lock = A, None, threading.Lock()
+        self.A = A
+        self._model = None
+        self._lock = threading.Lock()
         if 0 < A.size <= _MOST_ENTRIES_KEPT:
-            (rows, size), self._model = A.shape, daqp.Model()
+            (rows, size) = A.shape
+            self._model = daqp.Model()
             self._model.setup(np.eye(size), np.zeros(size), A.copy(), np.ones(rows))
             self._model.settings |= _SETTINGS | {"cycle_tol": _PATIENCE + size}
 
@@ -93,7 +98,8 @@ class RepeatedQp:
 
     def solve(self, b: Array, duals: Array | None) -> QpSolution | None:
         """Solve the QP of `least_distance`. A guess of another length is ignored."""
-        scale, duals = -smallest(b), duals if duals is not None and len(duals) == len(b) else None
+        scale = -smallest(b)
+        duals = duals if duals is not None and len(duals) == len(b) else None
         if self._model is not None and duals is not None and scale > 0:
             with self._lock:
                 self._model.update(bupper=b / scale, sense=(duals > 0).astype(np.intc))
@@ -137,7 +143,8 @@ def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
 
 
 def _least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
-    size, count = A.shape[1], int(soft.sum())
+    size = A.shape[1]
+    count = int(soft.sum())
     excess = np.zeros((len(b), count))
     excess[soft, np.arange(count)] = -1.0
     # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
@@ -199,7 +206,8 @@ def by_block_pivots(A: Array, b: Array, duals: Array) -> QpSolution | None:
 
     A guess that is right, as the last step's usually is, costs one small factorisation.
     """
-    active, norms = duals.nonzero()[0], None
+    active = duals.nonzero()[0]
+    norms = None
     for _ in range(min(_MOST_PIVOTS, _PIVOTS_FOR_FEW_ROWS) if len(b) < _FEW_ROWS else _MOST_PIVOTS):
         if len(active) > A.shape[1]:
             break
@@ -217,14 +225,17 @@ def by_block_pivots(A: Array, b: Array, duals: Array) -> QpSolution | None:
                 continue
             x = pulls.dot(rows)
             duals[active] = -pulls
-            excess, allowed = A.dot(x) - b, TOLERANCE**2 * ddot(x, x)
+            excess = A.dot(x) - b
+            allowed = TOLERANCE**2 * ddot(x, x)
             # Rows that are nearly dependent are met only roughly.
             misses = excess[active]
             if not ddot(misses / gram.diagonal(), misses) <= allowed:
                 break
             excess[active] = 0.0
         else:
-            x, excess, allowed = np.zeros(A.shape[1]), -b, 0.0
+            x = np.zeros(A.shape[1])
+            excess = -b
+            allowed = 0.0
         if not len(b) or excess[excess.argmax()] <= 0:
             return QpSolution(x, duals)
         norms = _norms(A) if norms is None else norms
@@ -242,15 +253,19 @@ def primal_active_set(A: Array, b: Array, target: Array, sizes: Array) -> QpSolu
     """
     # In y = x / sizes the rows are well scaled, and the cost is ½‖sizes · y − target‖².
     norms = np.linalg.norm(A * sizes, axis=1)
-    A, b = A * sizes / norms[:, None], b / norms
+    A = A * sizes / norms[:, None]
+    b = b / norms
     direction = target * sizes
     brought_in = _NEAR_ENOUGH * direction / np.linalg.norm(direction)
     start = on_unit_rows(A, b - A @ brought_in)
     if start is None:
         return None
-    y, active = brought_in + start.x, np.flatnonzero(start.duals > 0).tolist()
+    y = brought_in + start.x
+    active = np.flatnonzero(start.duals > 0).tolist()
     # The row last dropped with its multiplier, and how large a multiplier is known to be rounding.
-    dropped, its_multiplier, rounding = None, 0.0, 0.0
+    dropped = None
+    its_multiplier = 0.0
+    rounding = 0.0
 
     for _ in range(10 * sum(A.shape)):
         basis, triangle = scipy.linalg.qr(A[active].T, check_finite=False)
@@ -280,7 +295,8 @@ def primal_active_set(A: Array, b: Array, target: Array, sizes: Array) -> QpSolu
             duals = np.zeros(len(b))
             duals[active] = np.maximum(multipliers, 0.0)
             return QpSolution(sizes * y, duals / norms)
-        dropped, its_multiplier = active.pop(int(np.argmin(multipliers))), float(multipliers.min())
+        dropped = active.pop(int(np.argmin(multipliers)))
+        its_multiplier = float(multipliers.min())
     return None
 
 

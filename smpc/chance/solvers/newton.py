@@ -33,15 +33,19 @@ _LIFTED = 1e30
 
 _MOST_ITERATIONS = 60
 # The multiplier of the risk changes by at most this factor in an iteration, and stays above zero.
-_MULTIPLIER_STEP, _LOWEST_MULTIPLIER = 30.0, 1e-30
+_MULTIPLIER_STEP = 30.0
+_LOWEST_MULTIPLIER = 1e-30
 # A slope that rises by less than the first fraction is modelled well enough. So are all slopes,
 # if the risk has changed by less than the second.
-_MILD, _CALM = 1.0, 0.2
+_MILD = 1.0
+_CALM = 0.2
 # A step is not the last if it changes the risk by more than this fraction through its curvature.
-_LAST_STEP, _LAST_STEP_TO_SAFETY = 1e-2, 1e-6
+_LAST_STEP = 1e-2
+_LAST_STEP_TO_SAFETY = 1e-6
 # The last step may leave the cost too high by what this fraction of the risk is worth. An input
 # that hardly changes the cost is off by the square root of that. A solve from cold can afford less.
-_WARM_GAP, _COLD_GAP = 2e-8, 1e-9
+_WARM_GAP = 2e-8
+_COLD_GAP = 1e-9
 # The last x may be scaled by this fraction.
 _MOST_STRETCH = 1e-3
 # A row moves freely while it has less than this fraction of an equal share of the risk.
@@ -184,7 +188,8 @@ class Newton:
         self._system = system
 
     def takes(self, data: StepData, objective: Objective) -> bool:
-        bound, risk = objective.bound, objective.risk
+        bound = objective.bound
+        risk = objective.risk
         # At a risk of ½ or more the program is not convex.
         is_convex = bound.allocates_risk and bound.is_sum_of_tails and (risk is None or risk < 0.5)
         return is_convex and self._system.takes(data)
@@ -196,7 +201,9 @@ class Newton:
     def solve(
         self, data: StepData, objective: Objective, state: _Iterate | None
     ) -> Proposal | None:
-        rows, bound, risk = self._system.rows(data), objective.smooth_bound, objective.risk
+        rows = self._system.rows(data)
+        bound = objective.smooth_bound
+        risk = objective.risk
         if state is not None and len(state.z) != bound.size:
             state = None
         if risk is None:
@@ -218,8 +225,10 @@ def _equal_shares(rows: LinearRows, risk: float, count: int) -> _Iterate:
 
 def _cheapest(rows: LinearRows, risk: float, iterate: _Iterate, gap: float) -> Proposal | None:
     """Return the cheapest point within a risk below ½; None if the iteration does not find it."""
-    log_risk, multiplier = math.log(risk), iterate.multiplier or rows.cost_scale
-    may_be_free, lowest = True, _LOWEST_MULTIPLIER * rows.cost_scale
+    log_risk = math.log(risk)
+    multiplier = iterate.multiplier or rows.cost_scale
+    may_be_free = True
+    lowest = _LOWEST_MULTIPLIER * rows.cost_scale
     for _ in range(_MOST_ITERATIONS):
         if not iterate.risk > 0:
             return None
@@ -227,11 +236,13 @@ def _cheapest(rows: LinearRows, risk: float, iterate: _Iterate, gap: float) -> P
         moved = _moved(rows, iterate, multiplier, saving)
         if moved is None:
             return None
-        iterate, step = moved, moved.step
+        iterate = moved
+        step = moved.step
         assert step is not None
 
         if step.ratio == 0 and may_be_free:
-            may_be_free, free = False, rows.without_risk()
+            may_be_free = False
+            free = rows.without_risk()
             if free is not None and (at_free := _at(free.margins)).risk < risk:
                 multipliers = rows.multipliers(np.zeros_like(at_free.z), free.deterministic_duals)
                 return Proposal(Newton.name, free.x, multipliers, Allocation(at_free.z), None)
@@ -267,7 +278,8 @@ def _on_budget(rows: LinearRows, iterate: _Iterate, log_risk: float) -> Array | 
     if not abs(excess) < _MOST_STRETCH * effect:
         return None
     stretch = excess / effect
-    x, margins = step.x * (1 + stretch), plus_multiple(step.margins, stretch, gained)
+    x = step.x * (1 + stretch)
+    margins = plus_multiple(step.margins, stretch, gained)
     is_final = _spends(total_tail(margins), log_risk) and rows.keeps_deterministic_rows(x)
     return x if is_final else None
 
@@ -287,10 +299,12 @@ def _safest(rows: LinearRows, iterate: _Iterate) -> Proposal | None:
         moved = _moved(rows, iterate, multiplier, None) if iterate.risk > 0 else None
         if moved is None:
             return None
-        iterate, step = moved, moved.step
+        iterate = moved
+        step = moved.step
         assert step is not None
 
-        is_at_margins, highest = iterate.bend < math.inf, _highest_multiplier(rows, step)
+        is_at_margins = iterate.bend < math.inf
+        highest = _highest_multiplier(rows, step)
         is_done = is_at_margins and iterate.risk < NEGLIGIBLE_RISK
         if is_at_margins and not highest / 4 < multiplier < 4 * highest:
             # The cost must stay a tie-break, and no less.
@@ -313,7 +327,9 @@ def _moved(
     rows: LinearRows, iterate: _Iterate, multiplier: float, saving: float | None
 ) -> _Iterate | None:
     """Solve one iteration's QP, and return the point at which to model the tails next."""
-    z, slope, risk = iterate.z, iterate.slope, iterate.risk
+    z = iterate.z
+    slope = iterate.slope
+    risk = iterate.risk
     curvature = np.maximum(z, LEAST_BEND) * slope
     step = rows.step(TailModel(z, slope, curvature, risk, multiplier), saving)
     if step is None:
@@ -331,7 +347,8 @@ def _moved(
         return _Iterate(new_z, new_slope, new_risk, multiplier, step)
     change = new_z - z
     flattening = curvature * change
-    bend, gap = ddot(flattening, change) / risk, math.inf
+    bend = ddot(flattening, change) / risk
+    gap = math.inf
     if bend <= _LAST_STEP and new_risk < 1:
         # The step is optimal for the slopes that the model predicted, so their error is the gap.
         error = (slope - new_slope) * step.ratio - flattening
@@ -342,7 +359,8 @@ def _moved(
 def _limited(z: Array, margins: Array, risk: float) -> Array | None:
     """Return where to model the tails next, if some have risen too far to follow; else None."""
     harmless = quantile(_HARMLESS * min(risk, 0.5) / len(z))
-    rates, old = np.maximum(z, LEAST_BEND), np.minimum(z, harmless)
+    rates = np.maximum(z, LEAST_BEND)
+    old = np.minimum(z, harmless)
     is_steep = rates * (old - np.minimum(margins, harmless)) > _MILD
     if not np.count_nonzero(is_steep):
         return None

@@ -65,21 +65,28 @@ class AllocationQp:
     """
 
     def __init__(self, program: StandardForm, bound: SmoothBound, floor: float) -> None:
-        self._program, self._floor = program, floor
-        self._T, self._groups = bound.tightening_matrix, bound.groups
+        self._program = program
+        self._floor = floor
+        self._T = bound.tightening_matrix
+        self._groups = bound.groups
         count = 1 if bound.groups is None else int(bound.groups.max()) + 1
-        (rows, size), random = program.G.shape, bound.noise.size
+        (rows, size) = program.G.shape
+        random = bound.noise.size
         numbers = qp_numbers(rows + bound.size, size + bound.size) + 3 * bound.size**2
         check_memory(numbers, f"allocating the risk to {random:,} rows", FEWER_RANDOM_ROWS)
 
-        self._x, self._e = slice(size), slice(size, None)
-        self._random, self._random_limits = slice(random), program.h[:random]
+        self._x = slice(size)
+        self._e = slice(size, None)
+        self._random = slice(random)
+        self._random_limits = program.h[:random]
         self._floors = slice(rows, rows + bound.size)
         self._risks = slice(rows + bound.size, None)
         self._A = np.zeros((rows + bound.size + count, size + bound.size))
         self._b = np.zeros(len(self._A))
-        self._A[:rows, :size], self._b[:rows] = program.G, program.h
-        self._on_e, self._entries = self._A[:, self._e], self._A.ravel()
+        self._A[:rows, :size] = program.G
+        self._b[:rows] = program.h
+        self._on_e = self._A[:, self._e]
+        self._entries = self._A.ravel()
         # Where in those entries the diagonals of two blocks of the columns of e are.
         width = size + bound.size
         self._random_diagonal = slice(size, random * width, width + 1)
@@ -92,7 +99,8 @@ class AllocationQp:
         if len(row_multipliers) != len(self._program.h):
             return None
         guess = np.zeros(len(self._b))
-        guess[: len(row_multipliers)], guess[-1] = row_multipliers, 1.0
+        guess[: len(row_multipliers)] = row_multipliers
+        guess[-1] = 1.0
         return guess
 
     def solve(
@@ -110,7 +118,8 @@ class AllocationQp:
         whitener = self._set_columns(model, multipliers)
         if whitener is None:
             return None
-        b, origin = self._b, z
+        b = self._b
+        origin = z
         if log_changes is None:
             downhill = -np.dot(multipliers, self._on_e[self._risks])
             origin = z + _times(whitener, downhill)
@@ -131,7 +140,8 @@ class AllocationQp:
         if found is None:
             return None
 
-        x, e = found.x[self._x], found.x[self._e]
+        x = found.x[self._x]
+        e = found.x[self._e]
         if log_changes is None:
             e = e + downhill
         if self._groups is None:
@@ -143,9 +153,11 @@ class AllocationQp:
 
     def _set_columns(self, model: QuadraticModel, multipliers: ByValue) -> Array | None:
         """Fill in the columns of e, and return the whitener; None if the model is degenerate."""
-        (value, gradient, curvature), groups = model, self._groups
+        (value, gradient, curvature) = model
+        groups = self._groups
         if groups is None:
-            weights, log_gradient = multipliers[0] / value, gradient / value
+            weights = multipliers[0] / value
+            log_gradient = gradient / value
         else:
             weights = np.divide(multipliers, value)[groups]
             members = groups == np.arange(len(multipliers))[:, None]
@@ -154,7 +166,8 @@ class AllocationQp:
         if whitener is None:
             return None
 
-        T, on_e = self._T, self._on_e
+        T = self._T
+        on_e = self._on_e
         if whitener.ndim == 2:
             on_e[self._random] = whitener if T is None else T.dot(whitener)
             on_e[self._floors] = -whitener
@@ -171,7 +184,9 @@ class AllocationQp:
         return whitener if has_slope else None
 
     def _least_distance(self, multipliers: ByValue, guess: Array | None) -> QpSolution | None:
-        G, size, target = self._program.G, self._program.size, self._program.target
+        G = self._program.G
+        size = self._program.size
+        target = self._program.target
         if target is None:
             return least_distance(self._A, self._b, guess)
         quantiles = self._on_e.shape[1]
@@ -247,7 +262,8 @@ class Sqp:
     def solve(
         self, data: StepData, objective: Objective, state: SqpState | None
     ) -> Proposal | None:
-        bound, risk = objective.smooth_bound, objective.risk
+        bound = objective.smooth_bound
+        risk = objective.risk
         if state is None or len(state.allocation.quantiles) != bound.size:
             state = SqpState(Allocation(bound.initial_quantiles(0.5 if risk is None else risk)))
         iteration = _Iteration(self._system.form(data), abs(data.least_cost) / 2, objective)
@@ -265,14 +281,17 @@ class _Iteration:
     """One solve. `offset` is the rest of the cost, to judge accuracy by."""
 
     def __init__(self, form: StandardForm, offset: float, objective: Objective) -> None:
-        self._form, self._offset = form, offset
+        self._form = form
+        self._offset = offset
         self._bound = bound = objective.smooth_bound
-        risk, floor = objective.risk, objective.floor
+        risk = objective.risk
+        floor = objective.floor
         self._floor = floor if risk is None else max(bound.lowest_quantile(risk), floor)
         self._ceiling = bound.highest_quantile(NEGLIGIBLE_RISK if risk is None else risk)
         self._qp = AllocationQp(form, bound, self._floor)
         #: What it costs to move x by its own size, and the error to which a QP finds the cost.
-        self._cost_scale, self._cost_error = form.size**2, 1e-11 * form.size**2
+        self._cost_scale = form.size**2
+        self._cost_error = 1e-11 * form.size**2
         if form.target is not None:
             self._cost_scale = form.size * float(np.linalg.norm(form.target))
             self._cost_error = 1e-14 * self._cost_scale
@@ -285,10 +304,12 @@ class _Iteration:
     def cheapest(self, iterate: _Iterate, multiplier: float, risk: float) -> Proposal | None:
         """Minimise the cost over x and the quantiles, within the risk."""
         log_budget = math.log(self._bound.budget(risk))
-        log_aim, log_limit = log_budget - self._bound.tolerance, log_budget - RISK_RESERVE / 100
+        log_aim = log_budget - self._bound.tolerance
+        log_limit = log_budget - RISK_RESERVE / 100
         multipliers = [multiplier or self._cost_scale] * len(iterate.logarithms)
         for _ in range(_MOST_ITERATIONS):
-            z, model = iterate.z, iterate.corrected_model
+            z = iterate.z
+            model = iterate.corrected_model
             log_changes = [log_aim - logarithm for logarithm in iterate.logarithms]
             step = self._qp.solve(z, model, multipliers, log_changes, iterate.duals)
             if step is None and min(log_changes) < -0.1:
@@ -298,11 +319,13 @@ class _Iteration:
             if step is None:
                 return None
 
-            assumed, multipliers = multipliers, _next_multipliers(multipliers, step.risk_duals)
+            assumed = multipliers
+            multipliers = _next_multipliers(multipliers, step.risk_duals)
             moved = self._line_search(iterate, step, step.risk_duals, log_changes)
             if moved is None:
                 return None
-            iterate, to_spare = moved, [log_aim - logarithm for logarithm in moved.logarithms]
+            iterate = moved
+            to_spare = [log_aim - logarithm for logarithm in moved.logarithms]
             if self._is_hopeless(max(multipliers), -min(to_spare), step.x):
                 return None
             if iterate.x is None:
@@ -351,13 +374,16 @@ class _Iteration:
         A gap that is small beside the cost is not enough, since the cost may be mostly one that no
         allocation of the risk can change. It must also be small beside the multipliers.
         """
-        gap, form, tolerance = 0.0, self._form, self._bound.tolerance
+        gap = 0.0
+        form = self._form
+        tolerance = self._bound.tolerance
         for index, dual in enumerate(step.risk_duals):
             # A multiplier that was assumed too high makes the step look shorter than it should be.
             overstated = max(assumed[index] / max(dual, self._cost_error), 1.0)
             gap += 2 * step.decrements[index] * overstated + dual * to_spare[index]
         error = step.x if form.target is None else step.x - form.target
-        cost, offset = ddot(error, error) / 2, self._offset
+        cost = ddot(error, error) / 2
+        offset = self._offset
         beside_cost = min(cost + offset, 10 * cost + 1e-3 * offset + 1e-9 * form.size**2)
         if not gap <= tolerance * beside_cost:
             return False
@@ -379,7 +405,8 @@ class _Iteration:
 
     def _refitted(self, iterate: _Iterate) -> _Iterate:
         """Let the quantiles take up the room that x leaves them."""
-        bound, form = self._bound, self._form
+        bound = self._bound
+        form = self._form
         if not bound.gains_by_fitting:
             return iterate
         assert iterate.x is not None
@@ -391,7 +418,10 @@ class _Iteration:
         self, iterate: _Iterate, step: Step, multipliers: ByValue, log_changes: ByValue | None
     ) -> _Iterate | None:
         """Halve the step until it lowers the augmented Lagrangian enough; None if it never does."""
-        x, length, new_x, z_change = iterate.x, 1.0, step.x, step.z_change
+        x = iterate.x
+        length = 1.0
+        new_x = step.x
+        z_change = step.z_change
         for _ in range(25):
             z = np.minimum(iterate.z + z_change, self._ceiling)
             moved = _at(self._bound, new_x, z, step.duals)
@@ -408,7 +438,8 @@ class _Iteration:
                 allowance = 1e-9 * (ddot(x, x) + sum(multipliers)) + self._cost_error
                 if gain >= 0.1 * length * sum(step.decrements) - allowance:
                     return _with_secant(iterate, moved)
-            length, z_change = length / 2, z_change / 2
+            length = length / 2
+            z_change = z_change / 2
             if x is not None:
                 new_x = (x + new_x) / 2
         return None
@@ -416,7 +447,8 @@ class _Iteration:
 
 def _at(bound: SmoothBound, x: Array | None, z: Array, duals: Array | None) -> _Iterate | None:
     """Return the iterate at z; None if that is outside the bound's domain."""
-    model, logarithms = bound.quadratic_model(z), []
+    model = bound.quadratic_model(z)
+    logarithms = []
     for value in model.value.tolist() if isinstance(model.value, np.ndarray) else [model.value]:
         if not 0 < value < math.inf:
             return None

@@ -173,10 +173,12 @@ class AdaptiveController(RecedingHorizonController):
 
     @property
     def by_limit(self) -> dict[str, LimitStatus]:
-        memory, statuses = self._memory, {}
+        memory = self._memory
+        statuses = {}
         for index, label in enumerate(self.law.judged.labels):
             account = memory.accounts[index if self.problem.scope == "limit" else 0]
-            scale, is_estimated = memory.scales[index], memory.is_estimated[index]
+            scale = memory.scales[index]
+            is_estimated = memory.is_estimated[index]
             statuses[label] = LimitStatus(account.rate, scale, account.debt, is_estimated)
         return statuses
 
@@ -185,7 +187,8 @@ class AdaptiveController(RecedingHorizonController):
         return self._state.memory or self.law.blank_memory()
 
     def __repr__(self) -> str:
-        accounts, limits = self._memory.accounts, self.by_limit
+        accounts = self._memory.accounts
+        limits = self.by_limit
         if self.problem.scope == "limit":
             records = zip(limits, accounts, self.law.events, strict=True)
             worst_first = sorted(records, key=lambda record: -record[1].debt)

@@ -35,7 +35,8 @@ from smpc.planning.planner import Goal
 from smpc.problem.conditions import Conditions
 from smpc.problem.problem import Problem
 
-MOST_SCALE, _LEAST_LEVEL = 100.0, 0.01
+MOST_SCALE = 100.0
+_LEAST_LEVEL = 0.01
 # The model's own level of 1 counts as this many errors.
 _PRIOR_ERRORS = 4
 # An error counts as at most this many times the level, or one outlier would last for very long.
@@ -47,7 +48,8 @@ def next_levels(
 ) -> tuple[float, ...]:
     """Return the levels after one more squared error each, in the model's variances."""
     # The mean is a plain one at first, and later a moving one.
-    weight, following = 1 / min(errors_seen + 1 + _PRIOR_ERRORS, 5 * horizon + 50), []
+    weight = 1 / min(errors_seen + 1 + _PRIOR_ERRORS, 5 * horizon + 50)
+    following = []
     for level, error in zip(levels, errors, strict=True):
         square = level * level
         square += weight * (min(_LARGEST_ERROR**2 * square, error) - square)
@@ -60,7 +62,8 @@ def scale_of(level: float, factor: float, is_estimated: bool) -> float:
     if is_estimated:
         # An estimate is smoother than the truth, and keeps limits that the truth breaks. So it
         # earns no credit, and no less than the model's noise.
-        level, factor = max(level, 1.0), max(factor, 1.0)
+        level = max(level, 1.0)
+        factor = max(factor, 1.0)
     return min(level * factor, MOST_SCALE)
 
 
@@ -73,7 +76,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
 
     def __init__(self, design: Design, goal: Goal, time_limit: float | None, pace: float) -> None:
         super().__init__(design, goal, time_limit)
-        problem, self.pace = design.problem, pace
+        problem = design.problem
+        self.pace = pace
         # Where there is nothing to estimate, the filter still predicts each step.
         self.kalman = self.kalman or self.new_filter(self.first_window.prior_root)
         self.judged = JudgedLimits(problem)
@@ -104,7 +108,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         with self.blas_limit():
             update, estimate = self.estimate(state, measurement)
             seen = self.monitor.observe(state, measurement, estimate)
-            readings, y = self._readings(state, estimate, seen), np.zeros(0)
+            readings = self._readings(state, estimate, seen)
+            y = np.zeros(0)
             if self.problem.obstacles is not None:
                 y = present_outputs(self.problem, state, measurement, estimate)
                 readings = self._with_collisions(readings, state, y, arguments)
@@ -120,9 +125,11 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         return own.scaled(scales.take(self.judged.places), "adaptive")
 
     def blank_memory(self) -> AdaptiveMemory:
-        count, open_reading = len(self.judged.columns), None
+        count = len(self.judged.columns)
+        open_reading = None
         if self.monitor.has_feedthrough:
-            nx, nu = self.problem.model.nx, self.problem.model.nu
+            nx = self.problem.model.nx
+            nu = self.problem.model.nu
             open_reading = OpenReading(
                 reading=Reading(np.zeros(count), (LOST,) * count),
                 u=np.zeros(nu),
@@ -199,13 +206,15 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         """Return the memory with this measurement counted, and the next plan's scales."""
         if memory is None:
             return self.blank_memory()._replace(last_outputs=y)
-        accounts, is_estimated = [*memory.accounts], [*memory.is_estimated]
+        accounts = [*memory.accounts]
+        is_estimated = [*memory.is_estimated]
         for reading in readings:
             for number, event in enumerate(self.events):
                 outcome = event.outcome(reading, verdict)
                 if outcome is None:
                     continue
-                violated, account = outcome.violated, accounts[number]
+                violated = outcome.violated
+                account = accounts[number]
                 has_excuse = bool(violated) and self._has_excuse(memory, account, violated)
                 # While failures are excused, credit would lower the scale with nothing to raise it.
                 waits = memory.out_of_reach[event.limits.start : event.limits.stop]
@@ -215,7 +224,9 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
                 )
                 is_estimated[event.limits.start : event.limits.stop] = outcome.is_estimated
 
-        levels, errors_seen, scales = memory.levels, memory.errors_seen, []
+        levels = memory.levels
+        errors_seen = memory.errors_seen
+        scales = []
         if seen.errors is not None:
             levels = next_levels(levels, seen.errors, errors_seen, self.problem.horizon)
             errors_seen += 1
@@ -248,7 +259,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
 
     def _readings(self, state: State[AdaptiveMemory], x: Array, seen: Observation) -> list[Reading]:
         """Return the steps whose outputs have become known: one, unless the model has changed."""
-        memory, readings = state.memory, list[Reading]()
+        memory = state.memory
+        readings = list[Reading]()
         if memory is None:
             return readings
         if memory.open_reading is not None:
@@ -266,7 +278,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
     ) -> list[Reading]:
         if not readings or state.memory is None:
             return readings
-        own, leg = self.own_conditions(state.run_time), np.array([state.memory.last_outputs, y])
+        own = self.own_conditions(state.run_time)
+        leg = np.array([state.memory.last_outputs, y])
         present = own.with_obstacles(self.problem, arguments, self.problem.horizon).obstacles
         return [*readings[:-1], with_collisions(readings[-1], self.problem, state, leg, present)]
 
@@ -281,7 +294,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         u, conditions, plan, memory, _ = decision
         assert memory is not None
         assert plan is not None
-        tolerance, open_reading = self.judged.tolerance(plan), memory.open_reading
+        tolerance = self.judged.tolerance(plan)
+        open_reading = memory.open_reading
         if self.monitor.has_feedthrough and state.memory is not None:
             limits = memory.upcoming[0] + (0.0 if tolerance is None else tolerance)
             w_mean = conditions.w_mean[0]

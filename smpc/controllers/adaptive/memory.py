@@ -55,12 +55,15 @@ class Account(NamedTuple):
         """Return the account with the window that ends at one more step."""
         failing = terms.window if is_violated else self.still_failing
         charged = terms.window if is_violated and not has_excuse else self.still_charged
-        is_failed, is_charged = failing > 0, charged > 0
-        is_excused, debt = is_failed and not is_charged, self.debt
+        is_failed = failing > 0
+        is_charged = charged > 0
+        is_excused = is_failed and not is_charged
+        debt = self.debt
         if not is_excused:
             least = -_MOST_CREDIT / terms.pace if earns_credit else min(debt, 0.0)
             debt = max(debt + (is_charged - terms.risk) / terms.window, least)
-        failed, excused = self.failed + is_failed, self.excused + is_excused
+        failed = self.failed + is_failed
+        excused = self.excused + is_excused
         return Account(
             self.windows + 1, failed, excused, debt, failing - is_failed, charged - is_charged
         )
@@ -86,10 +89,14 @@ class Event(NamedTuple):
 
     def outcome(self, reading: Reading, verdict: Verdict) -> Outcome | None:
         """Judge a step; None if it does not count. A user's verdict comes before the reading."""
-        violated, is_estimated, is_due = [], [], self.counts_every_step and bool(self.limits)
+        violated = []
+        is_estimated = []
+        is_due = self.counts_every_step and bool(self.limits)
         has_gap = False
         for limit in self.limits:
-            said, room, sight = verdict[limit], reading.room.item(limit), reading.sights[limit]
+            said = verdict[limit]
+            room = reading.room.item(limit)
+            sight = reading.sights[limit]
             is_estimated.append(said is None and sight == ESTIMATED)
             is_due = is_due or room < math.inf
             if said is None and sight == LOST:
@@ -137,7 +144,8 @@ class AdaptiveMemory(NamedTuple):
 
 def by_name(memory: AdaptiveMemory, labels: list[str], events: list[Event]) -> Saved:
     """Return the memory with each limit under its label."""
-    limits, late = {}, memory.open_reading
+    limits = {}
+    late = memory.open_reading
     for place, label in enumerate(labels):
         limits[label] = {
             "level": memory.levels[place],

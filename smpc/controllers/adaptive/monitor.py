@@ -112,7 +112,8 @@ class JudgedLimits:
 
     def largest_risks(self, plan: Plan) -> list[float]:
         """Return the most risk that each limit has in a plan, at any one step."""
-        rows, largest = plan.details.prediction.rows, np.zeros(len(self.labels) + 1)
+        rows = plan.details.prediction.rows
+        largest = np.zeros(len(self.labels) + 1)
         noise = plan.details.prediction.noise_under(plan.details.conditions)
         np.maximum.at(
             largest, self.places[rows.columns], noise.row_risks(plan.details.candidate.slack)
@@ -189,7 +190,8 @@ class Monitor:
     """
 
     def __init__(self, problem: Problem, columns: Indices) -> None:
-        self._model, self._sensor = problem.model, problem.data.measurement
+        self._model = problem.model
+        self._sensor = problem.data.measurement
         self._dynamics = dynamics = problem.model.dynamics
         self._H = problem.data.limits.H[columns, dynamics.layout.y]
         plant = dynamics.over(0, dynamics.steps)
@@ -207,7 +209,8 @@ class Monitor:
             key = (min(state.time, self._dynamics.steps - 1), root.tobytes(), state.lost)
             weights = self._weights.get(key, lambda: self._weights_at(state, x))
         found = weights.signals_and_errors.dot(np.concatenate([measurement, prediction, x, _ONE]))
-        signals, errors = found[: len(self._H)], found[len(self._H) :]
+        signals = found[: len(self._H)]
+        errors = found[len(self._H) :]
         squares = weights.pooling.dot(errors * errors).tolist() if len(errors) else None
         return Observation(signals, squares, weights)
 
@@ -215,7 +218,8 @@ class Monitor:
         self, time: int, seen: Observation, x: Array, u: Array, w_mean: Array, limits: Array
     ) -> OpenReading:
         """Return the reading of outputs with feedthrough, once the step's input u is chosen."""
-        held, weights = self._dynamics.expected(x, w_mean[None]), seen.weights
+        held = self._dynamics.expected(x, w_mean[None])
+        weights = seen.weights
         y = self._dynamics.outputs(time, x[None, : self._dynamics.states], u[None], held)[0]
         reading = Reading(limits - self._H @ y - seen.signals, weights.sights)
         return OpenReading(reading, u, weights.per_input, weights.per_error)
@@ -227,10 +231,8 @@ class Monitor:
         if state.metered is None:
             return inferred
         # Where all the noise in a signal is metered, nothing has to be inferred of it.
-        plant, errors = (
-            self._linear_at(state._replace(time=max(state.time - 1, 0)), x)[0],
-            state.metered.errors,
-        )
+        plant = self._linear_at(state._replace(time=max(state.time - 1, 0)), x)[0]
+        errors = state.metered.errors
         rows = self._H @ plant.Dw
         is_metered = rows.any(axis=1) & ~rows[:, np.isnan(errors)].any(axis=1)
         is_metered &= np.array(inferred.sights) != LOST
@@ -244,16 +246,22 @@ class Monitor:
         return Reading(np.where(is_metered, room, inferred.room), tuple(sights.tolist()))
 
     def _weights_at(self, state: State[Memory], x: Array) -> _Weights:
-        sensor, nx, padded = self._sensor, self._model.nx, self._dynamics.padded
+        sensor = self._sensor
+        nx = self._model.nx
+        padded = self._dynamics.padded
         plant, y_offset = self._linear_at(state, x)
         lines = self._dynamics.lines
-        rows, prior_root = self._H @ plant.C, state.prior.root[: lines.states]
+        rows = self._H @ plant.C
+        prior_root = state.prior.root[: lines.states]
         noise_rows = without_rounding(self._H @ plant.Dw, np.abs(self._H) @ np.abs(plant.Dw))
         if sensor is None:
-            C, offset, root = np.eye(nx), np.zeros(nx), prior_root[:nx]
+            C = np.eye(nx)
+            offset = np.zeros(nx)
+            root = prior_root[:nx]
             # The next state shows the noise that an output holds, if that moves the state too.
             per_error, _ = _in_terms_of(noise_rows, plant.Bw[:nx])
-            of_measurement, is_lost = rows[:, :nx], np.zeros(len(rows), dtype=bool)
+            of_measurement = rows[:, :nx]
+            is_lost = np.zeros(len(rows), dtype=bool)
             is_measured = ~rows[:, lines.of_disturbances].any(axis=1)
         else:
             C = plant.C if sensor.reads_outputs else at_time(sensor.C, state.time)
@@ -290,10 +298,12 @@ class Monitor:
 
     def _linear_at(self, state: State[Memory], x: Array) -> tuple[Matrices, Array]:
         """Return the matrices of a step, and what an output without feedthrough adds to C x."""
-        time, dynamics = state.time, self._dynamics
+        time = state.time
+        dynamics = self._dynamics
         if not self._is_nonlinear:
             return dynamics.at(time), dynamics.offsets.at(time).y
-        held, x = dynamics.expected(x, state.conditions.w_mean[:1]), x[: dynamics.states]
+        held = dynamics.expected(x, state.conditions.w_mean[:1])
+        x = x[: dynamics.states]
         point = x[None], state.u_prev[None], held
         # Where it has no slopes, the model's own ones still tell which signal depends on which.
         plant = (linearised(self._model, time, *point) or self._model).dynamics.at(0)
@@ -347,7 +357,8 @@ def _normalisation(of_error: Array, root: Array) -> tuple[Array, Array]:
 
 def present_outputs(problem: Problem, state: State[Memory], measurement: Array, x: Array) -> Array:
     """Return the outputs as measured, or else by the estimate x."""
-    dynamics, sensor = problem.model.dynamics, problem.data.measurement
+    dynamics = problem.model.dynamics
+    sensor = problem.data.measurement
     held = dynamics.expected(x, state.conditions.w_mean[:1])
     y = dynamics.outputs(state.time, x[None, : dynamics.states], state.u_prev[None], held)[0]
     if sensor is None or not sensor.reads_outputs:
@@ -366,8 +377,11 @@ def with_collisions(
 
     The leg must have missed the last step's obstacles, and must end outside the `present` ones.
     """
-    last, sensor = state.conditions.obstacles, problem.data.measurement
-    is_clear, is_estimated, is_lost = True, sensor is not None and not sensor.reads_outputs, False
+    last = state.conditions.obstacles
+    sensor = problem.data.measurement
+    is_clear = True
+    is_estimated = sensor is not None and not sensor.reads_outputs
+    is_lost = False
     # The first leg that is judged may have no start.
     leg = np.where(np.isnan(leg), leg[-1], leg)
     for obstacles, y in ((last, leg), (present, leg[1:])):

@@ -63,9 +63,12 @@ class AppliedInputs:
     """Saturates an input, and tells what a change of it does to these columns of the limits."""
 
     def __init__(self, problem: Problem, columns: Indices, saturates: bool) -> None:
-        self._dynamics, self._limits = problem.model.dynamics, problem.data.limits
-        self._columns, self._saturates = columns, saturates
-        self._H, self._on_inputs = self._limits.H[columns], self._limits.on_inputs[columns]
+        self._dynamics = problem.model.dynamics
+        self._limits = problem.data.limits
+        self._columns = columns
+        self._saturates = saturates
+        self._H = self._limits.H[columns]
+        self._on_inputs = self._limits.on_inputs[columns]
         self._limits_inputs = bool(self._on_inputs.any())
         self._has_noisy_outputs = bool(self._dynamics.matrices.Dw.any())
 
@@ -73,14 +76,17 @@ class AppliedInputs:
         self, memory: TubeMemory, state: State[TubeMemory], conditions: Conditions
     ) -> tuple[Array, Array, bool]:
         """Return the nominal state and last input, and whether their rows turned out as covered."""
-        dynamics, time = self._dynamics, state.time
+        dynamics = self._dynamics
+        time = state.time
         has_other_input = state.u_prev is not memory.returned and not np.array_equal(
             state.u_prev, memory.returned
         )
         if not has_other_input and not self._has_noisy_outputs:
             return memory.z, memory.v_prev, True
-        extra, at = state.u_prev - memory.returned, dynamics.layout
-        z, v_prev = memory.z + dynamics.at(time - 1).B @ extra, memory.v_prev + extra
+        extra = state.u_prev - memory.returned
+        at = dynamics.layout
+        z = memory.z + dynamics.at(time - 1).B @ extra
+        v_prev = memory.v_prev + extra
         effect = self._effect_of_input(extra, time - 1)
         effect[1] += (
             self._H[:, at.y] @ dynamics.at(time).Dw @ (conditions.w_mean[0] - memory.w_mean)
@@ -110,7 +116,8 @@ class AppliedInputs:
             kept = kept & (error.deviations(state.time, 1)[0] == 0)
         if not np.count_nonzero(kept):
             return u
-        limits, columns = np.full(conditions.limits.shape[1], np.inf), self._columns[kept]
+        limits = np.full(conditions.limits.shape[1], np.inf)
+        columns = self._columns[kept]
         limits[columns] = conditions.limits[0, columns]
         hard = self._limits.of_inputs(limits)
         u = hard.saturate(u, state.u_prev)
@@ -124,8 +131,10 @@ class AppliedInputs:
 
     def _effect_of_input(self, change: Array, time: int) -> Array:
         """Return what a change of a step's input does to each limit, then and at the next step."""
-        dynamics, at = self._dynamics, self._dynamics.layout
-        now, following = dynamics.at(time), dynamics.at(time + 1)
+        dynamics = self._dynamics
+        at = self._dynamics.layout
+        now = dynamics.at(time)
+        following = dynamics.at(time + 1)
         on_outputs = self._H[:, at.y]
         at_once = (self._H[:, at.u] + self._H[:, at.du] + on_outputs @ now.D) @ change
         return np.array([at_once, on_outputs @ following.C @ now.B @ change])
@@ -140,7 +149,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
 
     def __init__(self, design: Design, saturates: bool) -> None:
         super().__init__(design)
-        self.saturates, problem = saturates, design.problem
+        self.saturates = saturates
+        problem = design.problem
         refuse_what_it_cannot_promise(self)
         self._risk = allowed_risk(problem.data.confidence)
         self._starting = starting_errors(self.first_window._replace(continues=True))
@@ -162,7 +172,9 @@ class TubeLaw(ControlLaw[TubeMemory]):
     def decide(
         self, state: State[TubeMemory], x: Array, arguments: Mapping[str, Any]
     ) -> Decision[TubeMemory]:
-        time, model, memory = state.time, self.problem.model, state.memory
+        time = state.time
+        model = self.problem.model
+        memory = state.memory
         conditions = self._conditions(arguments, state)
         tie_break = self._tie_break_under(conditions)
 
@@ -170,9 +182,12 @@ class TubeLaw(ControlLaw[TubeMemory]):
         if memory is None:
             error, quantiles = self._design(state, x, conditions, tie_break)
             mpc = self._mpc(error.gain, tie_break, error)
-            z, v_prev, was_covered = x[: model.dynamics.states], state.u_prev, True
+            z = x[: model.dynamics.states]
+            v_prev = state.u_prev
+            was_covered = True
         else:
-            mpc, quantiles = self._mpc(memory.gain, tie_break), memory.quantiles
+            mpc = self._mpc(memory.gain, tie_break)
+            quantiles = memory.quantiles
             z, v_prev, was_covered = self._inputs.absorb(memory, state, conditions)
         start = Start(time, z, v_prev, x, state.u_prev)
 
@@ -181,16 +196,19 @@ class TubeLaw(ControlLaw[TubeMemory]):
         if nominal is None:
             nominal = self._without_terminal_set(mpc, start, conditions, quantiles, memory is None)
         plans = nominal.qp.plans
-        signals, room = plans.signals(nominal.plan), plans.first_two_steps(nominal.slack)
+        signals = plans.signals(nominal.plan)
+        room = plans.first_two_steps(nominal.slack)
 
         # 3. The input. What saturation cuts off goes into the nominal state too.
         at = model.dynamics.layout
-        v, next_z = signals[0, at.u], signals[1, at.x]
+        v = signals[0, at.u]
+        next_z = signals[1, at.x]
         unlimited = v - at_time(mpc.error.gain, time).dot(x[: len(z)] - z)
         u = self._inputs.saturated(unlimited, state, mpc.error, conditions)
         is_covered = was_covered and nominal.rows_kept >= plans.horizon_rows
         if u is not unlimited and (cut := u - unlimited).any():
-            v, next_z = v + cut, next_z + model.dynamics.at(time).B @ cut
+            v = v + cut
+            next_z = next_z + model.dynamics.at(time).B @ cut
             room, had_room = self._inputs.room_after_cut(room, cut, signals, time)
             is_covered = is_covered and had_room
 
@@ -226,7 +244,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
         )
 
     def blank_memory(self) -> TubeMemory:
-        model, limits = self.problem.model, len(self._columns)
+        model = self.problem.model
+        limits = len(self._columns)
         return TubeMemory(
             z=np.zeros(model.dynamics.states),
             v_prev=np.zeros(model.nu),
@@ -325,14 +344,16 @@ class TubeLaw(ControlLaw[TubeMemory]):
         return qp.evaluate(give_up_fewest(task, self.method, 0.0, None, limits, nearest).value)
 
     def _conditions(self, arguments: Mapping[str, Any], state: State[TubeMemory]) -> Conditions:
-        conditions, memory = self.own_conditions(state.time), state.memory
+        conditions = self.own_conditions(state.time)
+        memory = state.memory
         if arguments:
             conditions = conditions.changed(self.problem, arguments)
             refuse_conditions(self, conditions)
         if memory is None or not len(self._fed_through):
             return conditions
         # A schedule of N rows has none for the present outputs, which this input still moves.
-        limits, columns = conditions.limits.copy(), self._fed_through
+        limits = conditions.limits.copy()
+        columns = self._fed_through
         limits[0, columns] = np.minimum(limits[0, columns], memory.output_limits)
         return replace(conditions, limits=limits)
 

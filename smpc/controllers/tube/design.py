@@ -32,7 +32,8 @@ from smpc.riccati import is_stabilised
 # This fraction of the risk is shared equally, to keep transients and later references within reach.
 _SHARED_EQUALLY = 0.04
 _LONG_RUN = 2**20
-_MOST_ROUNDS, _SHORTEST_STEP = 25, 0.02
+_MOST_ROUNDS = 25
+_SHORTEST_STEP = 0.02
 # The search for the gain ends when a round saves less than this fraction of what the noise costs.
 _TOLERANCE = 1e-3
 # The search for a gain with a first plan ends once so many rounds have not improved on the last.
@@ -98,7 +99,9 @@ def starting_errors(first: Window) -> list[TubeError]:
 
 def design(errors: list[TubeError], aim: Aim) -> TubeDesign:
     """Return the design with the cheapest long run."""
-    problem, method, conditions = errors[0].first.problem, aim.method, aim.conditions
+    problem = errors[0].first.problem
+    method = aim.method
+    conditions = aim.conditions
     if not problem.data.optimises_gains and not has_a_choice_of_shares(errors[0], method):
         return TubeDesign(errors[0], quantiles_for(errors[0], method))
     if _has_tariff(conditions):
@@ -130,7 +133,8 @@ def _with_best_gain(best: _Trial, aim: Aim) -> _Trial:
         if new is None or not _expected_cost(new) < _expected_cost(best):
             length /= 2
             continue
-        saved, best = _expected_cost(best) - _expected_cost(new), new
+        saved = _expected_cost(best) - _expected_cost(new)
+        best = new
         if saved < _TOLERANCE * length * at_stake:
             break
     return best
@@ -145,8 +149,10 @@ def _with_feasible_gain(trials: list[_Trial], aim: Aim) -> _Trial:
     """
     shortfalls = [_shortfall(trial, aim.start, aim.conditions) for trial in trials]
     best = last = min(shortfalls, key=lambda shortfall: shortfall.size)
-    weights, patience = np.zeros(len(best.room)), _PATIENCE
-    exponent, previous_size = _FASTEST_GROWTH, np.inf
+    weights = np.zeros(len(best.room))
+    patience = _PATIENCE
+    exponent = _FASTEST_GROWTH
+    previous_size = np.inf
     for _ in range(_MOST_ROUNDS):
         if not last.size or not patience:
             break
@@ -162,7 +168,8 @@ def _with_feasible_gain(trials: list[_Trial], aim: Aim) -> _Trial:
             return trial
         last = _shortfall(trial, aim.start, aim.conditions)
         if last.size > 0.99 * previous_size:
-            exponent, patience = max(exponent / 2, 1.0), patience - 1
+            exponent = max(exponent / 2, 1.0)
+            patience = patience - 1
         previous_size = last.size
         best = min(best, last, key=lambda shortfall: shortfall.size)
     return best.trial
@@ -171,7 +178,9 @@ def _with_feasible_gain(trials: list[_Trial], aim: Aim) -> _Trial:
 def _shortfall(trial: _Trial, start: Start, conditions: Conditions) -> _Shortfall:
     # Aiming a little too far gets there in a few steps, and not only in the limit.
     qp = trial.mpc.qp(trial.mpc.move_counts[0], start, conditions, 1.02 * trial.quantiles)
-    plans, horizon, count = qp.plans, trial.error.first.problem.horizon, len(trial.quantiles)
+    plans = qp.plans
+    horizon = trial.error.first.problem.horizon
+    count = len(trial.quantiles)
     # The rows of the first horizon and of the steady state are enough to steer by.
     is_used = np.r_[np.nonzero(plans.cells)[0] <= horizon, np.ones(count, dtype=bool)]
     rows = np.flatnonzero(is_used)
@@ -179,7 +188,8 @@ def _shortfall(trial: _Trial, start: Start, conditions: Conditions) -> _Shortfal
     # A row that no move reaches is measured like one that the moves hardly reach.
     lengths = np.maximum(plans.reach, 1e-3 * qp.rows.deviations)[rows]
     distances = np.maximum(-slack, 0.0) / np.where(lengths > 0, lengths, np.inf)
-    tightening, least_slack = np.zeros(count), np.full(count, np.inf)
+    tightening = np.zeros(count)
+    least_slack = np.full(count, np.inf)
     np.maximum.at(tightening, plans.limits[rows], qp.rows.tightening[rows])
     np.minimum.at(least_slack, plans.limits[rows], slack)
     return _Shortfall(trial, float(distances @ distances), tightening, tightening + least_slack)
@@ -208,14 +218,16 @@ def _with_best_shares(error: TubeError, aim: Aim) -> _Trial:
 
 def _gains(problem: Problem, weights: Weights) -> list[Array]:
     """Return regulators from sharp to gentle that leave pinned inputs alone, and no feedback."""
-    model, is_free = problem.model, _free_inputs(problem)
+    model = problem.model
+    is_free = _free_inputs(problem)
     A, B, C, D, _, _ = model.dynamics.at(model.dynamics.steps)
     R = (weights.u + weights.du)[np.ix_(is_free, is_free)]
     gains = []
     for factor in (1.0, 1e2, 1e-2):
         with contextlib.suppress(InputError):
             free = Model(A, B[:, is_free], C, D[:, is_free], w_cov=0)
-            gain, gentler = np.zeros(B.T.shape), weights._replace(u=factor * R, du=0 * R)
+            gain = np.zeros(B.T.shape)
+            gentler = weights._replace(u=factor * R, du=0 * R)
             gain[is_free] = lqr(free, gentler, problem.data.fed_back, "").K
             gains.append(gain)
     gains.append(np.zeros(B.T.shape))
@@ -226,18 +238,18 @@ def _gains(problem: Problem, weights: Weights) -> list[Array]:
 
 def _free_inputs(problem: Problem) -> Mask:
     """Return the inputs that no pair of equal limits pins, at any step."""
-    limits, at = problem.data.limits, problem.model.dynamics.layout
+    limits = problem.data.limits
+    at = problem.model.dynamics.layout
     pinned = limits.H[limits.pinned(limits.schedule).any(axis=0)]
     return np.asarray(np.count_nonzero(pinned[:, at.u] + pinned[:, at.du], axis=0) == 0)
 
 
 def _error_under(first: Window, gain: Array) -> TubeError | None:
     """Return the error under a gain that is made to follow any drift; None if it is unbounded."""
-    problem, dynamics = first.problem, first.problem.model.dynamics
-    gain, plant = (
-        following_the_drift(problem, gain, _free_inputs(problem)),
-        dynamics.at(dynamics.steps),
-    )
+    problem = first.problem
+    dynamics = first.problem.model.dynamics
+    gain = following_the_drift(problem, gain, _free_inputs(problem))
+    plant = dynamics.at(dynamics.steps)
     if is_stabilised(plant.A, plant.B, gain):
         with contextlib.suppress(InputError):
             return TubeError(first._replace(gain=gain))
@@ -246,7 +258,8 @@ def _error_under(first: Window, gain: Array) -> TubeError | None:
 
 def _noise_cost(error: TubeError) -> float:
     """Return what the stationary error adds to the cost of a step."""
-    loop, root = error.loop, error.final_root
+    loop = error.loop
+    root = error.final_root
     signals = np.hstack(
         [loop.signals[-1, :, : loop.size] @ root, loop.signals[-1] @ loop.noise_drives[-1]]
     )
@@ -264,7 +277,8 @@ def _expected_cost(trial: _Trial) -> float:
 
 def _costs_of_tightening(nominal: Nominal) -> Array:
     """Return what each limit's tightening costs, by a plan's multipliers."""
-    rows, limits = slice(len(nominal.multipliers)), nominal.qp.plans.limits
+    rows = slice(len(nominal.multipliers))
+    limits = nominal.qp.plans.limits
     costs = nominal.multipliers * nominal.qp.rows.tightening[rows]
     return np.bincount(limits[rows], costs, limits.max(initial=-1) + 1).astype(float)
 

@@ -22,7 +22,8 @@ ELSEWHERE = "a RecedingHorizonController or a MissionController"
 
 def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
     """Raise an `InputError` for a problem or method that the tube's proof does not cover."""
-    problem, dynamics = law.problem, law.problem.model.dynamics
+    problem = law.problem
+    dynamics = law.problem.model.dynamics
     law.refuse_nonlinear_model()
     if law.method.window_quantiles is None:
         raise law.refusal(
@@ -48,10 +49,8 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
         )
     law.refuse_uncertain_state()
     check_can_condense(problem, "a RecedingHorizonController with method='boole'")
-    plant, gain = (
-        dynamics.at(dynamics.steps),
-        at_time(problem.data.gain, steps_of(problem.data.gain)),
-    )
+    plant = dynamics.at(dynamics.steps)
+    gain = at_time(problem.data.gain, steps_of(problem.data.gain))
     unreached = ~reached_states(plant.A, plant.B)
     if spectral_radius(plant.A[np.ix_(unreached, unreached)]) > GROWING:
         raise law.refusal(
@@ -109,7 +108,8 @@ def no_first_plan(
     in_horizon = rows < plans.horizon_rows
     is_steady = ~in_horizon & (rows < plans.horizon_rows + len(labels))
 
-    problem, is_the_noise = error.first.problem, not _misses(untightened, in_horizon).any()
+    problem = error.first.problem
+    is_the_noise = not _misses(untightened, in_horizon).any()
     less_noise = "lower the confidence"
     less_noise += ", or use feedback='optimal' or another gain" * (not problem.data.optimises_gains)
 

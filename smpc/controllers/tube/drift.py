@@ -33,11 +33,15 @@ class Drift:
         self._transition = T = transition[:moving, :moving]
         causes, followers = _causes_and_followers(T)
         own, amounts = _lasting_modes(T[np.ix_(causes, causes)])
-        count, size = own.shape[1], len(transition)
-        self.directions, self.amounts = np.zeros((size, count)), np.zeros((count, size))
+        count = own.shape[1]
+        size = len(transition)
+        self.directions = np.zeros((size, count))
+        self.amounts = np.zeros((count, size))
         self.motion = amounts @ T[np.ix_(causes, causes)] @ own
-        rows, columns = np.flatnonzero(followers), np.flatnonzero(causes)
-        self.directions[columns], self.amounts[:, columns] = own, amounts
+        rows = np.flatnonzero(followers)
+        columns = np.flatnonzero(causes)
+        self.directions[columns] = own
+        self.amounts[:, columns] = amounts
         sylvester = np.kron(np.eye(len(rows)), self.motion.T)
         sylvester -= np.kron(T[np.ix_(rows, rows)], np.eye(count))
         pushes = (T[np.ix_(rows, columns)] @ own).ravel()
@@ -49,10 +53,12 @@ class Drift:
 
     def is_seen_by(self, rows: Array, sizes: Array) -> Mask:
         """Return the rows that change along the drift, beside terms of these `sizes`."""
-        links, terms = np.abs(self._transition), np.abs(self.directions)
+        links = np.abs(self._transition)
+        terms = np.abs(self.directions)
         if terms.size:
             # A state that should be still holds the rounding of the terms that lead to it.
-            links, moving = links / max(spectral_radius(links), 1.0), slice(len(links))
+            moving = slice(len(links))
+            links = links / max(spectral_radius(links), 1.0)
             for _ in range(len(links)):
                 passed_on = (links[:, :, None] * terms[moving]).max(axis=1)
                 terms[moving] = np.maximum(terms[moving], passed_on)
@@ -64,13 +70,15 @@ def following_the_drift(problem: Problem, gain: Array, is_free: Mask) -> Array:
 
     That is the solution of Francis's regulator equations, in least squares if they have none.
     """
-    model, limits = problem.model, problem.data.limits
+    model = problem.model
+    limits = problem.data.limits
     A, B, C, D, _, _ = model.dynamics.at(model.dynamics.steps)
     reached = reached_states(A, B)
     drift = Drift(A * np.outer(~reached, ~reached), len(A))
     if not drift.motion.size:
         return gain
-    motion, each = drift.motion.T, np.eye(len(drift.motion))
+    motion = drift.motion.T
+    each = np.eye(len(drift.motion))
 
     # The unknowns are the states and inputs that go with each direction.
     x, u = np.split(np.eye(len(A) + model.nu), [len(A)])
@@ -114,11 +122,13 @@ def _lasting_modes(transition: Array) -> tuple[Array, Array]:
 
 def _solve(matrix: Array, right: Array) -> Array:
     """Solve in least squares, with each equation and each unknown in its own units."""
-    solution, is_entry = np.zeros(matrix.shape[1]), matrix != 0
+    solution = np.zeros(matrix.shape[1])
+    is_entry = matrix != 0
     if not is_entry.any():
         return solution
     # Curtis and Reid's scaling, which brings the entries' logarithms nearest to zero.
-    pattern, logarithms = is_entry.astype(float), np.log(np.abs(np.where(is_entry, matrix, 1.0)))
+    pattern = is_entry.astype(float)
+    logarithms = np.log(np.abs(np.where(is_entry, matrix, 1.0)))
     normal = np.block([[np.diag(pattern.sum(1)), pattern], [pattern.T, np.diag(pattern.sum(0))]])
     units = np.exp(np.linalg.lstsq(normal, -np.r_[logarithms.sum(1), logarithms.sum(0)], None)[0])
     rows, columns = np.split(units, [len(matrix)])

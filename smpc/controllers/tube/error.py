@@ -44,11 +44,15 @@ class LoopCovariance:
     """The covariance of ``s⁺ = transition s + noise ξ``, from ``s = first_root ξ`` at step 0."""
 
     def __init__(self, transition: Array, noise: Array, first_root: Array) -> None:
-        self.transition, self._noise, self._first = transition, compressed(noise), first_root
+        self.transition = transition
+        self._noise = compressed(noise)
+        self._first = first_root
 
     def root(self, step: int) -> Array:
         """Return a square root of the covariance at a step."""
-        root, transition, noise = self._first, self.transition, self._noise
+        root = self._first
+        transition = self.transition
+        noise = self._noise
         # Each round takes one binary digit of the step, and doubles what `transition` spans.
         while step:
             step, is_odd = divmod(step, 2)
@@ -65,16 +69,20 @@ class LoopCovariance:
 
     def settling_time(self) -> int | None:
         """Return a step from which the covariance no longer changes; None if that is too late."""
-        step, root = 0, self._first
-        transition, noise = self.transition, self._noise
+        step = 0
+        root = self._first
+        transition = self.transition
+        noise = self._noise
         strides = []
         while not self._is_settled(root):
             if 2 * step + 1 >= MOST_STEPS:
                 return None
             strides.append((step + 1, transition, noise))
-            earlier, root = root, compressed(np.hstack([transition @ root, noise]))
+            earlier = root
+            root = compressed(np.hstack([transition @ root, noise]))
             noise = compressed(np.hstack([noise, transition @ noise]))
-            transition, step = transition @ transition, 2 * step + 1
+            transition = transition @ transition
+            step = 2 * step + 1
         if not strides:
             return 1
         # Bisect the last stride, for the last step that has not settled.
@@ -82,7 +90,8 @@ class LoopCovariance:
         for length, transition, noise in strides[-2::-1]:
             root = compressed(np.hstack([transition @ earlier, noise]))
             if not self._is_settled(root):
-                step, earlier = step + length, root
+                step = step + length
+                earlier = root
         return step + 2
 
     def root_of_bound(self, step: int) -> Array:
@@ -99,7 +108,8 @@ class LoopCovariance:
         of_start: list[Array] = []
         of_noise: list[Array] = []
         for block in self._responses(count):
-            sums, terms = rows @ block, sizes @ np.abs(block)
+            sums = rows @ block
+            terms = sizes @ np.abs(block)
             for parts, causes in ((of_start, self._of_start), (of_noise, self._of_noise)):
                 largest = terms[..., causes].max(axis=2, initial=0.0)
                 is_real = np.abs(sums[..., causes]).max(axis=2, initial=0.0) > ROUNDING * largest
@@ -108,7 +118,8 @@ class LoopCovariance:
 
     def with_rows(self, rows: Array, count: int) -> Array:
         """Return the covariance of s with ``rows @ s``, shape (count, states, rows)."""
-        of_start, of_noise = [], []
+        of_start = []
+        of_noise = []
         for block in self._responses(count):
             sums = (rows @ block).swapaxes(1, 2)
             of_start.append(block[..., self._of_start] @ sums[:, self._of_start])
@@ -125,9 +136,11 @@ class LoopCovariance:
 
     def _responses(self, count: int) -> Iterator[Array]:
         """Yield blocks of ``transitionᵏ @ [first_root, noise]``, for at least `count` steps k."""
-        block, stride = np.hstack([self._first, self._noise])[None], self.transition
+        block = np.hstack([self._first, self._noise])[None]
+        stride = self.transition
         while len(block) < min(count, _BLOCK):
-            block, stride = np.concatenate([block, stride @ block]), stride @ stride
+            block = np.concatenate([block, stride @ block])
+            stride = stride @ stride
         for _ in range(0, count, len(block)):
             yield block
             block = stride @ block
@@ -177,25 +190,31 @@ class TubeError:
     """
 
     def __init__(self, first: Window) -> None:
-        self.first, problem = first, first.problem
+        self.first = first
+        problem = first.problem
         self.gain = problem.data.gain if first.gain is None else first.gain
         limits = problem.data.limits
         self.columns = np.flatnonzero(limits.is_set)
         self._priors = _priors_until_constant(first)
         self._constant_from = last = len(self._priors) - 1
         loop = ClosedLoop(first._replace(length=last))
-        size, plant = loop.size, problem.model.dynamics.over(0, last + 1)
+        size = loop.size
+        plant = problem.model.dynamics.over(0, last + 1)
         # The loop obeys s⁺ = transition s + noise ξ, and the limits are carried s + fresh ξ.
-        H, terms = limits.H[self.columns], limits.terms(self.columns, plant.C, plant.D)
-        carried, fresh = loop.signals[:, :, :size], loop.signals @ loop.noise_drives
-        self._carried, self._sizes = H @ carried, terms @ np.abs(carried)
+        H = limits.H[self.columns]
+        terms = limits.terms(self.columns, plant.C, plant.D)
+        carried = loop.signals[:, :, :size]
+        fresh = loop.signals @ loop.noise_drives
+        self._carried = H @ carried
+        self._sizes = terms @ np.abs(carried)
         self._fresh = without_rounding(H @ fresh, terms @ np.abs(fresh))
         self._roots = loop.roots(initial_root(first))
         noise = loop.transition[-1] @ loop.noise_drives[-1]
         self._whole = LoopCovariance(loop.transition[-1, :, :size], noise, self._roots[-1])
 
         drift = self._checked_drift(loop)
-        self.drifts, self.loop = bool(drift.motion.size), copy.copy(loop)
+        self.drifts = bool(drift.motion.size)
+        self.loop = copy.copy(loop)
         self.loop.transition = loop.transition.copy()
         self.loop.transition[-1] = drift.removed_from(loop.transition[-1])
         parts = (self._whole.transition, noise, self._roots[-1])
@@ -203,7 +222,8 @@ class TubeError:
         self.final_root = later.stationary_root
 
         steps = later.settling_time()
-        self.has_settled, count = steps is not None, MOST_STEPS if steps is None else steps + 1
+        self.has_settled = steps is not None
+        count = MOST_STEPS if steps is None else steps + 1
         self.settled_from = last + count
         self._last_root = self.final_root if self.has_settled else later.root_of_bound(count)
         variances = np.vstack([
@@ -293,7 +313,9 @@ class TubeError:
         The times are 0…`settled_from`, or the last of them alone. It is zero where either limit has
         no variance.
         """
-        last, loop, root = self._constant_from, self.loop, self._last_root
+        last = self._constant_from
+        loop = self.loop
+        root = self._last_root
         times = np.arange(self.settled_from if stationary else 0, self.settled_from + 1)
         # The covariance of the loop's state with each limit, at each time and then `lag` steps on.
         with_state = (root @ (self._carried[-1] @ root).T)[None]
@@ -305,8 +327,10 @@ class TubeError:
             with_state = np.concatenate([early, later, with_state])
         covariances = np.zeros((len(times), len(pairs.lags)))
         for lag in range(pairs.lags.max(initial=0) + 1):
-            chosen, step = np.flatnonzero(pairs.lags == lag), np.minimum(times + lag, last)
-            i, j = pairs.earlier[chosen], pairs.later[chosen]
+            chosen = np.flatnonzero(pairs.lags == lag)
+            step = np.minimum(times + lag, last)
+            i = pairs.earlier[chosen]
+            j = pairs.later[chosen]
             covariances[:, chosen] = _by_step(self._carried, step, with_state)[:, j, i]
             with_state = _by_step(loop.transition[:, :, : loop.size], step, with_state)
             if lag == 0:
@@ -329,7 +353,8 @@ def _by_step(matrices: Array, steps: Indices, values: Array) -> Array:
 
 def _priors_until_constant(first: Window) -> list[Array]:
     """Return the filter's prior at each step, until the model, gain and filter no longer change."""
-    problem, priors = first.problem, [first.prior_root]
+    problem = first.problem
+    priors = [first.prior_root]
     varies_for = max(problem.model.dynamics.steps, steps_of(problem.data.gain)) - 1
     if first.kalman is None or problem.sensor is None:
         return priors * (varies_for + 1)

@@ -55,7 +55,8 @@ class Tail:
     def __init__(
         self, problem: Problem, gain: Array, H: Array, costed_steps: int, most_steps: int
     ) -> None:
-        model, self.costed_steps = problem.model, costed_steps
+        model = problem.model
+        self.costed_steps = costed_steps
         A, B, C, D, Bw, Dw = model.dynamics.at(model.dynamics.steps)
         sizes = [len(A), model.nu, model.nu, model.nw, 1]
         z, v_prev, c, w, one = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
@@ -67,7 +68,9 @@ class Tail:
         self.stage_hessian = 2 * stage_root.T @ stage_root
 
         # Each round doubles the number of steps.
-        power, self.cost_root, self.signal_sums = transition, stage_root @ signals, signals
+        power = transition
+        self.cost_root = stage_root @ signals
+        self.signal_sums = signals
         for _ in range(costed_steps.bit_length() - 1):
             self.cost_root = compressed(np.vstack([self.cost_root, self.cost_root @ power]).T).T
             self.signal_sums = self.signal_sums + self.signal_sums @ power
@@ -78,16 +81,20 @@ class Tail:
         power = transition = Drift(transition, moving).removed_from(transition)
         for _ in range(costed_steps.bit_length() + 29):
             power = power @ power
-        self.transition, self.steady_state = transition, power
+        self.transition = transition
+        self.steady_state = power
         # An integrator's steady input does not depend on c, whatever rounding leaves of it.
-        steady, terms = H @ signals @ power, 1e3 * np.abs(H) @ np.abs(signals) @ np.abs(power)
+        steady = H @ signals @ power
+        terms = 1e3 * np.abs(H) @ np.abs(signals) @ np.abs(power)
         steady[np.abs(steady) <= ROUNDING * terms] = 0.0
         self.steady_rows = without_rounding(steady, terms)
 
-        self.rows, power = (H @ signals)[None], transition
+        self.rows = (H @ signals)[None]
+        power = transition
         while len(self.rows) < most_steps and not self._has_decayed(moving):
             with memory_for(8 * self.rows.size, "the tube's terminal set", "use fewer limits"):
-                self.rows, power = np.concatenate([self.rows, self.rows @ power]), power @ power
+                self.rows = np.concatenate([self.rows, self.rows @ power])
+                power = power @ power
 
     def _has_decayed(self, order: int) -> bool:
         """Tell whether the last `order` steps are steady. A recursion of that order stays so."""
@@ -118,7 +125,8 @@ class Setup:
     """A program with the search's solvers and, for the fast solver without noise, its one QP."""
 
     def __init__(self, program: Program, solver: str) -> None:
-        self.program, self.solvers = program, solvers_for(program, solver)
+        self.program = program
+        self.solvers = solvers_for(program, solver)
         is_one_qp = solver == "fast" and not program.noise.size
         self.qp = RepeatedQp(program.unit_rows()) if is_one_qp else None
         #: The QP minimises half the cost, on rows of length one.
@@ -149,15 +157,20 @@ class NominalPlans:
     def __init__(
         self, window: Window, tail: Tail, columns: Indices, moves: int, solver: str
     ) -> None:
-        problem, model = window.problem, window.problem.model
-        self._problem, self._tail, self._solver = problem, tail, solver
+        problem = window.problem
+        model = window.problem.model
+        self._problem = problem
+        self._tail = tail
+        self._solver = solver
         self.steps = steps = max(problem.horizon, moves)
         self.costed_steps = steps + 1 + tail.costed_steps
-        self.free_moves, self.all_steps_are_free = moves, moves == steps
+        self.free_moves = moves
+        self.all_steps_are_free = moves == steps
         self._roots = stage_roots(problem, window.start, steps + 1)
         self._hessians = 2 * self._roots.swapaxes(1, 2) @ self._roots
         self._at = at = model.dynamics.layout
-        self._H, table = problem.data.limits.H[columns], problem.data.limits
+        self._H = problem.data.limits.H[columns]
+        table = problem.data.limits
         self.cells = table.in_force(steps + 1, model.dynamics.at(window.start).D)[:-1, columns]
         self._H_transposed = self._H.T.copy()
         last = model.dynamics.at(model.dynamics.steps)
@@ -171,7 +184,8 @@ class NominalPlans:
         ]
         self.hard = table.on_inputs[columns][self.limits]
         self.hard[self.horizon_rows :] = False
-        self._signal_count, self._shape = (steps + 1) * at.size, (steps + 1, at.size)
+        self._signal_count = (steps + 1) * at.size
+        self._shape = (steps + 1, at.size)
 
         # One step more than the plan has gives the state from which its tail starts.
         self._loop = loop = ClosedLoop(window._replace(length=steps + 1))
@@ -189,7 +203,8 @@ class NominalPlans:
                 "gains or at only some steps. Use a small weight in R, or a "
                 "RecedingHorizonController or a MissionController."
             )
-        self._condensing, self.moves = condensing, condensing.moves
+        self._condensing = condensing
+        self.moves = condensing.moves
         self.G = without_rounding(self.values(self.moves), 1e2 * self._magnitudes(self.moves))
 
         self.reach = np.linalg.norm(self.G, axis=1)
@@ -198,7 +213,8 @@ class NominalPlans:
             problem.horizon, model.dynamics.at(window.start).D
         )
         numbers = np.cumsum(self.cells).reshape(self.cells.shape) - 1
-        self._first_rows, self._first_gaps = numbers[:2], np.where(self.cells[:2], 0.0, np.inf)
+        self._first_rows = numbers[:2]
+        self._first_gaps = np.where(self.cells[:2], 0.0, np.inf)
         self.shown_rows = numbers[: problem.horizon + 1][shown[:, columns]]
 
         bias = model.dynamics.noise.bias[:, None]
@@ -218,7 +234,8 @@ class NominalPlans:
 
     @cached_property
     def _from_forecast(self) -> Array:
-        horizon, nw = self._problem.horizon, self._problem.model.nw
+        horizon = self._problem.horizon
+        nw = self._problem.model.nw
         steps = np.minimum(np.arange(self.steps + 2), horizon)
         forecast = np.eye((horizon + 1) * nw).reshape(horizon + 1, nw, -1)[steps]
         free = self._as_plans(self._loop.run(w_mean=forecast), w=forecast[-1])
@@ -230,8 +247,10 @@ class NominalPlans:
     def base(self, start: Start, conditions: Conditions) -> tuple[Array, Array]:
         """Return the best plan without limits, references or prices, and its rows' values."""
         known = np.concatenate([start.z, start.v_prev, start.x, start.u_prev, _ONE])
-        both, size = self._from_start.dot(known), len(self.moves)
-        plan, values = both[:size], both[size:]
+        both = self._from_start.dot(known)
+        size = len(self.moves)
+        plan = both[:size]
+        values = both[size:]
         if not conditions.has_forecast:
             return plan, values
         plan = plan + self._from_forecast.dot(conditions.w_mean.ravel())
@@ -279,15 +298,19 @@ class NominalPlans:
         """Return the QP of the first so many rows, which have no noise unless it is given."""
         if noise is None:
             return self._setups.get(count, lambda: self.setup(count, RowNoise.none(count)))
-        hard, no_row = self.hard[:count] & noise.deterministic, np.zeros(count, dtype=bool)
+        hard = self.hard[:count] & noise.deterministic
+        no_row = np.zeros(count, dtype=bool)
         return Setup(linear_program(self.G[:count], noise, hard, no_row), self._solver)
 
     def _as_plans(self, response: Array, c: Array | None = None, w: Array | None = None) -> Array:
         """Stack a response over the steps 0…`steps` + 1, with the tail's c and w, into plans."""
-        model, causes = self._problem.model, response.shape[2]
+        model = self._problem.model
+        causes = response.shape[2]
         c = np.zeros((model.nu, causes)) if c is None else c
         w = np.zeros((model.nw, causes)) if w is None else w
-        z, v_prev, one = response[-1, self._at.x], response[-2, self._at.u], np.zeros((1, causes))
+        z = response[-1, self._at.x]
+        v_prev = response[-2, self._at.u]
+        one = np.zeros((1, causes))
         return np.vstack([response[:-1].reshape(-1, causes), z, v_prev, c, w, one])
 
     def _weighted(self, plans: Array) -> Array:
@@ -296,7 +319,8 @@ class NominalPlans:
 
     def _linear_cost(self, conditions: Conditions) -> Array:
         """Return the cost's gradient at the plan that is zero, from the references and prices."""
-        references, prices = self._held(conditions.references), self._held(conditions.prices)
+        references = self._held(conditions.references)
+        prices = self._held(conditions.prices)
         gradients = prices - (self._hessians @ references[:, :, None])[:, :, 0]
         of_tail = prices[-1] - self._tail.stage_hessian.dot(references[-1])
         return np.concatenate([gradients.ravel(), of_tail.dot(self._tail.signal_sums)])

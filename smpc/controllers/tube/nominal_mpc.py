@@ -43,10 +43,12 @@ _NO_RISK = Objective(NoRisk(RowNoise.none(0)), 0.0)
 
 #: If the terminal set is out of reach, the plan takes more free moves, up to this many.
 MOST_MOVES = 128
-_MOST_PLANS, _MOST_KNOWN_ROWS = 64, 200_000
+_MOST_PLANS = 64
+_MOST_KNOWN_ROWS = 200_000
 # Enough for the steady state to matter, and too few for it to distort the plan's first steps.
 _COSTED_STEPS = 512
-_MOST_TAIL_STEPS, _TAIL_STEPS_TO_CHOOSE_BY = 4096, 128
+_MOST_TAIL_STEPS = 4096
+_TAIL_STEPS_TO_CHOOSE_BY = 128
 
 
 class TieBreak:
@@ -54,7 +56,8 @@ class TieBreak:
 
     def __init__(self, error: TubeError) -> None:
         prediction = RecursivePrediction(error.window(0))
-        self._sizes, self._inputs = prediction.signal_sizes(), prediction.input_sizes
+        self._sizes = prediction.signal_sizes()
+        self._inputs = prediction.input_sizes
         self._curvature = float(np.square(prediction.cost_roots * self._sizes).sum(axis=1).max())
         self._nlp = StagewiseNlp(prediction, self._sizes)
 
@@ -78,7 +81,8 @@ class TightenedRows:
         conditions: Conditions,
         quantiles: Array,
     ) -> None:
-        scale, table = error.scale_in(conditions), conditions.limits[:, error.columns]
+        scale = error.scale_in(conditions)
+        table = conditions.limits[:, error.columns]
         # A later step may have a larger variance, so the terminal set allows for the largest.
         ceiling = scale * error.ceiling(time + plans.steps + 1)
         by_step = scale * error.deviations(time, plans.steps + 1)
@@ -109,7 +113,9 @@ class Nominal(NamedTuple):
 
     def details(self, error: TubeError, risk: float) -> PlanDetails:
         """Return the horizon's part of the plan for a user, with the risk of a window."""
-        qp, rows, time = self.qp, self.qp.plans.shown_rows, self.qp.start.time
+        qp = self.qp
+        rows = self.qp.plans.shown_rows
+        time = self.qp.start.time
         shown = Candidate(
             value=qp.plans.signals(self.plan)[: error.first.problem.horizon + 1],
             # The plan works out its own cost, which is the horizon's and not the QP's.
@@ -129,9 +135,13 @@ class NominalQp:
     def __init__(
         self, plans: NominalPlans, rows: TightenedRows, start: Start, conditions: Conditions
     ) -> None:
-        self.plans, self.rows, self.start, self.conditions = plans, rows, start, conditions
+        self.plans = plans
+        self.rows = rows
+        self.start = start
+        self.conditions = conditions
         self._base, values = plans.base(start, conditions)
-        self._room, self._target = rows.aimed_at - values, plans.target(conditions)
+        self._room = rows.aimed_at - values
+        self._target = plans.target(conditions)
         # The length, besides a move's own, on which a solver's rounding depends.
         self._effort = 0.0
 
@@ -150,7 +160,9 @@ class NominalQp:
         return found
 
     def _by_active_set(self, count: int, guess: Array | None) -> Nominal | None:
-        setup, target, room = self.plans.setup(count), self._target, self._room[:count]
+        setup = self.plans.setup(count)
+        target = self._target
+        room = self._room[:count]
         if setup.qp is None:
             return None
         if self.rows.are_all_random:
@@ -176,7 +188,8 @@ class NominalQp:
     def task(self, count: int, noise: RowNoise | None = None) -> Task:
         """Return the search's task on the first so many rows, which have no noise unless given."""
         setup = self.plans.setup(count, noise)
-        program, data = setup.program, self._data(setup.program)
+        program = setup.program
+        data = self._data(setup.program)
 
         def evaluate(move: Array, cost: float, effort: float) -> Candidate | None:
             slack = self.evaluate(move).slack[:count]
@@ -204,7 +217,8 @@ class NominalQp:
 
     def least_excess(self, rows: Mask, keeps_inputs: bool = True) -> Nominal:
         """Return the plan least beyond some of the first rows, if it can be within the inputs'."""
-        program, room = self.plans.setup(len(rows)).program, self._room[: len(rows)]
+        program = self.plans.setup(len(rows)).program
+        room = self._room[: len(rows)]
         hard = rows & program.hard & (keeps_inputs or self.rows.deviations[: len(rows)] == 0)
         for kept in (hard, np.zeros_like(rows)):
             move = point_least_beyond(program, room, soft=rows & ~kept, kept=kept)
@@ -218,7 +232,8 @@ class NominalQp:
         self, move: Array, multipliers: Array = _NO_MULTIPLIERS, solver: str = "none"
     ) -> Nominal:
         """Return a move's plan, with every row checked on the plan itself."""
-        plans, rows = self.plans, self.rows
+        plans = self.plans
+        rows = self.rows
         plan = self._base + plans.moves.dot(move)
         slack = rows.tightened - plans.values(plan)
         if rows.are_all_random and smallest(slack) >= 0:
@@ -257,7 +272,9 @@ class NominalMpc:
         far_sighted: bool = False,
         tie_break: Array | None = None,
     ) -> None:
-        self.error, self._solver, problem = error, solver, error.first.problem
+        self.error = error
+        self._solver = solver
+        problem = error.first.problem
         self._problem = problem = (
             problem if tie_break is None else with_input_weights(problem, tie_break)
         )
@@ -279,7 +296,9 @@ class NominalMpc:
 
     def qp(self, moves: int, start: Start, conditions: Conditions, quantiles: Array) -> NominalQp:
         """Return the QP with one of the `move_counts`."""
-        plans, error, scale = self._plans_at(start.time, moves), self.error, conditions.noise_scale
+        plans = self._plans_at(start.time, moves)
+        error = self.error
+        scale = conditions.noise_scale
         # The rows of a run that has settled are the same at every step.
         time = min(start.time, error.settled_from)
         limits = conditions.limits.tobytes()
@@ -302,7 +321,8 @@ class NominalMpc:
         return None
 
     def _plans_at(self, time: int, moves: int) -> NominalPlans:
-        time, error = min(time, self._constant_from), self.error
+        time = min(time, self._constant_from)
+        error = self.error
 
         def build() -> NominalPlans:
             window = error.window(time)._replace(problem=self._problem)

@@ -26,7 +26,9 @@ class ErrorWindows:
     """
 
     def __init__(self, error: TubeError, steps: int) -> None:
-        self._error, self._steps, problem = error, steps, error.first.problem
+        self._error = error
+        self._steps = steps
+        problem = error.first.problem
         feedthrough = problem.model.dynamics.at(0).D
         cells = problem.data.limits.in_force(steps, feedthrough)[:, error.columns]
         self._offsets, self._columns = np.nonzero(cells & error.is_random)
@@ -36,7 +38,8 @@ class ErrorWindows:
     @cached_property
     def rank(self) -> int:
         """The most independent normals that the rows of any window depend on."""
-        problem, error = self._error.first.problem, self._error
+        problem = self._error.first.problem
+        error = self._error
         # An error that grows from zero in a constant loop stays within its stationary directions.
         is_constant = (
             len(error.loop.transition) == 1 and not problem.model.dynamics.hidden_root.any()
@@ -77,7 +80,8 @@ class ErrorWindows:
     def _pairs(self, i: Indices, j: Indices) -> tuple[LimitPairs, Indices]:
         """Return the different pairs of limits among the rows i and j, and which each one is."""
         is_later = self._offsets[j] >= self._offsets[i]
-        earlier, later = np.where(is_later, i, j), np.where(is_later, j, i)
+        earlier = np.where(is_later, i, j)
+        later = np.where(is_later, j, i)
         lags = self._offsets[later] - self._offsets[earlier]
         shape = (len(self._error.columns), len(self._error.columns), self._steps + 1)
         codes = np.ravel_multi_index((self._columns[earlier], self._columns[later], lags), shape)
@@ -87,7 +91,8 @@ class ErrorWindows:
 
 def quantiles_for(error: TubeError, method: Method, shares: Array | None = None) -> Array:
     """Return each limit's quantile, for the random ones' shares of the risk; by default equal."""
-    problem, quantiles = error.first.problem, np.zeros(len(error.columns))
+    problem = error.first.problem
+    quantiles = np.zeros(len(error.columns))
     if not error.is_random.any():
         return quantiles
     assert method.window_quantiles is not None
@@ -118,7 +123,8 @@ def best_shares(
     kept_back: float,
 ) -> Array | None:
     """Solve the first plan with optimal risk allocation, in which each limit has one quantile."""
-    is_random, counts = mpc.error.is_random, _windows(mpc.error).counts
+    is_random = mpc.error.is_random
+    counts = _windows(mpc.error).counts
     marginal = _marginal(method, len(counts))
     # The tree's bound lets the rows' own risks add up to more than the risk asked.
     budget = min(float(counts @ marginal.terms(equal[is_random])), 0.99)
@@ -126,7 +132,8 @@ def best_shares(
     for moves in mpc.move_counts:
         qp = mpc.qp(moves, start, conditions, np.zeros(len(equal)))
         # The first rows of the tail are enough to choose by.
-        rows, is_first = np.arange(qp.plans.row_counts[:3][-1]), moves == mpc.move_counts[0]
+        rows = np.arange(qp.plans.row_counts[:3][-1])
+        is_first = moves == mpc.move_counts[0]
         z = allocate(qp, np.ones(len(rows), dtype=bool), (1 - kept_back) * budget, is_first)
         if z is not None:
             shares = counts * marginal.terms(z) / budget
@@ -158,7 +165,8 @@ def _allocate(
     task = task if rows.all() else on_rows(task, rows)
     # Other shares will do if the fast solver fails, and IPOPT can take a minute to fail too.
     task.solvers = tuple(solver for solver in task.solvers if solver.name == "fast")
-    task.is_quick, noise = not is_patient, task.data.noise
+    task.is_quick = not is_patient
+    noise = task.data.noise
     bound = _ByLimit(noise, marginal, counts, members[rows][noise.random])
     status, found, _ = search(task, Objective(bound, risk))
     return found.quantiles if found is not None and status == "cheapest" else None
@@ -175,8 +183,10 @@ class _ByLimit(SmoothBound):
         self, noise: RowNoise, marginal: SeparableBound, counts: Indices, members: Array
     ) -> None:
         super().__init__(noise)
-        self.size, self.tightening_matrix = len(counts), members
-        self._marginal, self._counts = marginal, counts
+        self.size = len(counts)
+        self.tightening_matrix = members
+        self._marginal = marginal
+        self._counts = counts
 
     def value(self, z: Array) -> float:
         return float(self._counts @ self._marginal.terms(z))

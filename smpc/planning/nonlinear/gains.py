@@ -23,7 +23,8 @@ from smpc.planning.optimal_feedback import as_weights, improved_gains, row_weigh
 from smpc.planning.plan import Plan
 from smpc.resources import time_is_up
 
-_MOST_ROUNDS, _SHORTEST_STEP = 25, 0.03
+_MOST_ROUNDS = 25
+_SHORTEST_STEP = 0.03
 # The search ends when a round gains less than this fraction of what the noise costs.
 _COST_TOLERANCE = 1e-3
 
@@ -46,7 +47,9 @@ class GainSearch:
     """The search for one situation."""
 
     def __init__(self, nlps: Nlps, course: Course, under_gain: UnderGain) -> None:
-        self._nlps, self._course, self._under_gain = nlps, course, under_gain
+        self._nlps = nlps
+        self._course = course
+        self._under_gain = under_gain
 
     def best_plan(
         self, start: Start, warmth: Warmth, gain: Array, is_safe: bool
@@ -68,17 +71,17 @@ class GainSearch:
         return None
 
     def _rounds(self, trial: _Trial, seeks_safety: bool) -> _Trial:
-        length, situation = 1.0, self._course.situation
+        length = 1.0
+        situation = self._course.situation
         for _ in range(_MOST_ROUNDS):
             if time_is_up() or length < _SHORTEST_STEP:
                 break
             if seeks_safety and trial.score < self._nlps.risk / 3:
                 break
-            prediction, (nlp, data, solution) = trial.planner.prediction, trial.step
-            slack, multipliers = (
-                prediction.slack(solution.signals, situation.conditions),
-                solution.multipliers,
-            )
+            prediction = trial.planner.prediction
+            (nlp, data, solution) = trial.step
+            slack = prediction.slack(solution.signals, situation.conditions)
+            multipliers = solution.multipliers
             weights = row_weights(prediction, slack, multipliers)
             saturated = saturated_rows(prediction, situation, multipliers, may_snap=length > 0.5)
             saturated |= self._nlps.at_bounds(prediction, slack, data.sizes)
@@ -94,7 +97,8 @@ class GainSearch:
                 break
             new = self._trial(trial.start, trial.warmth, improved.gain, seeks_safety)
             if new is not None and new.score < trial.score:
-                trial, length = new, min(1.5 * length, 1.0)
+                trial = new
+                length = min(1.5 * length, 1.0)
             else:
                 length /= 2
         return trial
@@ -102,10 +106,8 @@ class GainSearch:
     def _trial(
         self, start: Start, warmth: Warmth, gain: Array, seeks_safety: bool
     ) -> _Trial | None:
-        rounds, conditions = (
-            NlpRounds(self._nlps, self._course, start, warmth),
-            self._course.situation.conditions,
-        )
+        rounds = NlpRounds(self._nlps, self._course, start, warmth)
+        conditions = self._course.situation.conditions
         try:
             planner = self._under_gain(*start, gain)
         except InputError:
@@ -115,10 +117,12 @@ class GainSearch:
         if not rounds.step(planner, seeks_safety=seeks_safety):
             return None
         assert rounds.last is not None
-        prediction, signals = planner.prediction, rounds.last.solution.signals
+        prediction = planner.prediction
+        signals = rounds.last.solution.signals
         score = prediction.cost(signals, conditions) + prediction.noise_cost
         if seeks_safety:
-            deviations, slack = rounds.last.data.deviations, prediction.slack(signals, conditions)
+            deviations = rounds.last.data.deviations
+            slack = prediction.slack(signals, conditions)
             score = float(tail(slack[deviations > 0] / deviations[deviations > 0]).sum())
         return _Trial(planner, rounds.last, rounds.start, rounds.warmth, score)
 

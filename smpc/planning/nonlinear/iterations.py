@@ -36,14 +36,18 @@ from smpc.resources import time_is_up
 _SHORTEST_STEP = 1e-3
 # A plan is taken once it is this near the trajectory that it was linearised along, as a fraction of
 # each signal's range. A receding horizon needs speed more, and goes on from where it stopped.
-NEAR, _NEAR_WHEN_WARM = 1e-3, 2e-2
+NEAR = 1e-3
+_NEAR_WHEN_WARM = 2e-2
 # A quick try is given up if a round does not shrink the step to this fraction.
 _QUICK = 0.3
 
-_MOST_ROUNDS, _MOST_AFFINE_ROUNDS = 25, 120
+_MOST_ROUNDS = 25
+_MOST_AFFINE_ROUNDS = 120
 # The spreads have settled when a round changes them by less than this fraction. Those that have not
 # after so many rounds may only grow, which ends any cycle.
-_SETTLED, _SETTLED_WHEN_WARM, _PATIENCE = 5e-4, 5e-3, 8
+_SETTLED = 5e-4
+_SETTLED_WHEN_WARM = 5e-3
+_PATIENCE = 8
 
 
 class Outcome(NamedTuple):
@@ -68,15 +72,18 @@ def linear_rounds(
     is_a_try: bool = False,
 ) -> Outcome:
     """Run rounds from a trajectory. A try ends unless it converges quickly."""
-    (along, linear), situation = start, course.situation
+    (along, linear) = start
+    situation = course.situation
     near = NEAR if situation.last_signals is None else _NEAR_WHEN_WARM
-    length, last_step = 1.0, None
+    length = 1.0
+    last_step = None
     for rounds in range(1, most_rounds + 1):
         planner = planner_along(along, linear)
         plan = planner.plan(situation, goal)
         if goal is not Goal.SAFEST:
             situation = situation._replace(search_state=plan.details.search_state)
-        planned, prediction = plan.details.candidate.value, plan.details.prediction
+        planned = plan.details.candidate.value
+        prediction = plan.details.prediction
         step = relative_change(along, planned, prediction).ravel()
         follows = course.follows_the_equations(planned, prediction)
         if follows and np.abs(step).max() <= near:
@@ -87,7 +94,8 @@ def linear_rounds(
 
         # Without the equations' curvature, whole steps may swing from side to side.
         swings = last_step is not None and step @ last_step < -0.5 * (last_step @ last_step)
-        length, last_step = length / 2 if swings else min(1.0, 1.25 * length), step
+        length = length / 2 if swings else min(1.0, 1.25 * length)
+        last_step = step
         while (next_linear := course.linear(along + length * (planned - along))) is None:
             length /= 2
             if length < _SHORTEST_STEP:
@@ -95,7 +103,8 @@ def linear_rounds(
         # With the same slopes, another round would solve the same problem.
         if follows and _have_same_slopes(linear, next_linear, 1e-6 * length):
             return Outcome(planner, plan, has_converged=True)
-        along, linear = along + length * (planned - along), next_linear
+        along = along + length * (planned - along)
+        linear = next_linear
     return Outcome(planner, plan, has_converged=False)
 
 
@@ -144,12 +153,16 @@ class NlpRounds:
     def __init__(
         self, nlps: Nlps, course: Course, start: Start, warmth: Warmth, is_affine: bool = False
     ) -> None:
-        self._nlps, self._course, self.start, self.warmth = nlps, course, start, warmth
+        self._nlps = nlps
+        self._course = course
+        self.start = start
+        self.warmth = warmth
         self._is_affine = is_affine or course.dynamics.flow.traced is None
         self._moves = _MoveLimits(course.sizes(*start)[course.at.u], course.window.steps)
         self.last: Step | None = None
         self.floor = np.zeros(len(nlps.structure.rows.H))
-        self.is_out_of_reach, self._keeps_clear = False, True
+        self.is_out_of_reach = False
+        self._keeps_clear = True
 
     def settled(
         self, planner_along: Callable[[Array, Model], FixedGainPlanner], has_spread: bool
@@ -158,7 +171,8 @@ class NlpRounds:
 
         Unless the start `has_spread`, it is only a guess, and the first round leaves the noise out.
         """
-        course, conditions = self._course, self._course.situation.conditions
+        course = self._course
+        conditions = self._course.situation.conditions
         settled = _SETTLED if course.situation.last_signals is None else _SETTLED_WHEN_WARM
         planner = planner_along(*self.start) if has_spread else None
         for number in range(_MOST_AFFINE_ROUNDS if self._is_affine else _MOST_ROUNDS):
@@ -166,7 +180,8 @@ class NlpRounds:
             if time_is_up() or not self.step(planner, bound, quantiles):
                 return None
             assert self.last is not None
-            signals, used = self.last.solution.signals, self.last.data.deviations
+            signals = self.last.solution.signals
+            used = self.last.data.deviations
             own = planner_along(*self.start)
             if planner is not None:
                 self.check_tails(own.prediction)
@@ -215,16 +230,16 @@ class NlpRounds:
 
         The rows are tightened by the `quantiles` of a `bound`, or else as the planner's own asks.
         """
-        nlps, course, at = self._nlps, self._course, self._course.at
+        nlps = self._nlps
+        course = self._course
+        at = self._course.at
         scheme = AFFINE if self._is_affine else nlps.scheme(course, self.start, self.warmth.scheme)
         if not np.isfinite(self.floor).all():
             # Under these gains, too many runs leave the equations' domain.
             return False
         allocates = quantiles is None and nlps.bound is not None
-        nlp, prediction = (
-            nlps.nlp(course, scheme, allocates),
-            None if planner is None else planner.prediction,
-        )
+        nlp = nlps.nlp(course, scheme, allocates)
+        prediction = None if planner is None else planner.prediction
         risk = None if seeks_safety else course.situation.risk or nlps.risk
         for _ in range(3):
             data = nlps.round(course, self.start, scheme, prediction, self._keeps_clear)
@@ -244,7 +259,8 @@ class NlpRounds:
         # Between its few Runge-Kutta steps, the NLP may have passed where the model is not defined.
         for _ in range(10):
             if (linear := course.linear(signals)) is not None:
-                self.start, self.warmth = Start(signals, linear), Warmth(scheme, solution.duals)
+                self.start = Start(signals, linear)
+                self.warmth = Warmth(scheme, solution.duals)
                 self.last = Step(nlp, data, solution)
                 return True
             signals = course.trajectory(
@@ -254,7 +270,9 @@ class NlpRounds:
 
     def least_violation(self) -> Start | None:
         """Return the trajectory whose mean is least beyond the limits; None if none is found."""
-        nlps, course, at = self._nlps, self._course, self._course.at
+        nlps = self._nlps
+        course = self._course
+        at = self._course.at
         if self._is_affine or time_is_up():
             return None
         scheme = nlps.scheme(course, self.start, self.warmth.scheme)
@@ -272,13 +290,15 @@ class NlpRounds:
             return True
         is_near = (data.deviations == 0) & ~rows.on_inputs & ~rows.on_mean
         is_near &= np.abs(data.room) < 1e-4 * np.abs(rows.H) @ data.sizes
-        could_help, self._keeps_clear = self._keeps_clear and bool(is_near.any()), False
+        could_help = self._keeps_clear and bool(is_near.any())
+        self._keeps_clear = False
         return could_help
 
     def _certified(self, planner: FixedGainPlanner, bound: Bound, z: Array | None) -> Plan | None:
         """Return the last solution as a plan, if it is safe enough under a planner's spread."""
         assert self.last is not None
-        prediction, situation = planner.prediction, self._course.situation
+        prediction = planner.prediction
+        situation = self._course.situation
         noise = prediction.noise_under(situation.conditions)
         found = prediction.evaluated(
             self.last.solution.signals, situation.u_prev, situation.conditions
@@ -328,7 +348,8 @@ def _tightened(data: Round, bound: Bound, quantiles: Array | None, risk: float) 
     elif bound.allocates_risk:
         quantiles = np.minimum(quantiles, bound.highest_quantile(risk))
     margins = quantiles if bound.tightening_matrix is None else bound.tightening_matrix @ quantiles
-    room, random = data.room.copy(), bound.noise.random
+    room = data.room.copy()
+    random = bound.noise.random
     room[random] -= (margins + RISK_RESERVE) * data.deviations[random]
     return data._replace(room=room)
 
@@ -337,7 +358,8 @@ class _MoveLimits:
     """How far each input may move in a round, at each step."""
 
     def __init__(self, sizes: Array, steps: int) -> None:
-        self._limits, self._last = np.tile(sizes, (steps, 1)), np.zeros((steps, len(sizes)))
+        self._limits = np.tile(sizes, (steps, 1))
+        self._last = np.zeros((steps, len(sizes)))
         self._widenings = 0
         #: Whether a limit has kept an input from going on in the same direction.
         self.holds_back = False
@@ -352,9 +374,11 @@ class _MoveLimits:
         longest = np.maximum(np.abs(move), np.abs(self._last))
         shorter = np.minimum(self._limits, np.maximum(longest, self._limits / 4)) / 2
         self._limits = np.where(turns, shorter, np.where(presses, 1.4 * self._limits, self._limits))
-        self._last, self.holds_back = move, bool(presses.any())
+        self._last = move
+        self.holds_back = bool(presses.any())
 
     def widen(self) -> bool:
         """Allow much longer moves, a few times at most, and tell whether it did."""
-        self._limits, self._widenings = 30 * self._limits, self._widenings + 1
+        self._limits = 30 * self._limits
+        self._widenings = self._widenings + 1
         return self._widenings <= 4

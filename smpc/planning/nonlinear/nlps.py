@@ -24,7 +24,8 @@ from smpc.resources import BoundedCache
 
 # A scheme is kept until it is this many times less accurate than asked. One that fails on some
 # trajectory is near its worst there, so the next need not be as accurate as a first choice.
-_WORSE, _NEXT_WORSE = 30, 5
+_WORSE = 30
+_NEXT_WORSE = 5
 # The quickest first. With more Runge-Kutta steps than these, collocation is faster.
 _SCHEMES = (*(Scheme(substeps=n) for n in (1, 2)), *(Scheme(elements=n) for n in (1, 2, 4)))
 # Collocation has no place for a delay line that moves on.
@@ -39,7 +40,9 @@ _FENCE = 1e-2
 
 def scheme_for(course: Course, start: Start, accuracy: float, before: Scheme) -> Scheme:
     """Return the cheapest scheme of about this accuracy along a trajectory, or the one `before`."""
-    flow, at, base = course.dynamics.flow.traced, course.at, start.signals
+    flow = course.dynamics.flow.traced
+    at = course.at
+    base = start.signals
     if flow is None or flow.period is None:
         return AFFINE if flow is None else Scheme(substeps=0)
     *schemes, finest = _WITH_DELAYS if len(course.dynamics.lines) else _SCHEMES
@@ -47,7 +50,8 @@ def scheme_for(course: Course, start: Start, accuracy: float, before: Scheme) ->
         return before
     points = _points(course, base)[:-1]
     sizes = np.maximum(course.sizes(*start), np.abs(base).max(axis=0))[at.x]
-    ends, fastest = _ends(course, base, course.misses(*start)), flow.fastest_modes(points).max()
+    ends = _ends(course, base, course.misses(*start))
+    fastest = flow.fastest_modes(points).max()
 
     def error(scheme: Scheme) -> float:
         if scheme.substeps and fastest > scheme.substeps:
@@ -68,7 +72,9 @@ def scheme_for(course: Course, start: Start, accuracy: float, before: Scheme) ->
 
 def stage_numbers(course: Course, start: Start, scheme: Scheme) -> tuple[Array, Array]:
     """Return the `stages` and the `constants` of a `Round`."""
-    (base, linear), at, flow = start, course.at, course.dynamics.flow
+    (base, linear) = start
+    at = course.at
+    flow = course.dynamics.flow
     misses = course.misses(*start)
     if scheme == AFFINE:
         A, B, C, D, _, _ = linear.dynamics.matrices
@@ -86,12 +92,14 @@ def stage_numbers(course: Course, start: Start, scheme: Scheme) -> tuple[Array, 
         assert flow.traced is not None
         collocation = Collocation(flow.traced, at.x.stop, scheme.elements)
         nodes = collocation.solved(stages[:-1], _ends(course, base, misses))
-    values[:-1, at.x], nodes = nodes[:, -1], np.pad(nodes, [(0, 1), (0, 0), (0, 0)], "edge")
+    values[:-1, at.x] = nodes[:, -1]
+    nodes = np.pad(nodes, [(0, 1), (0, 0), (0, 0)], "edge")
     return np.hstack([stages, nodes.reshape(len(base), -1)]), misses - values
 
 
 def _points(course: Course, signals: Array) -> Array:
-    x, u = signals[:, course.at.x], signals[:, course.at.u]
+    x = signals[:, course.at.x]
+    u = signals[:, course.at.u]
     return course.dynamics.points(course.steps, x, u, course.held)
 
 
@@ -113,7 +121,9 @@ class Nlps:
     """
 
     def __init__(self, window: Window, method: Method, risk: float, solver: str) -> None:
-        self._accuracy, self._method, self.risk = _ACCURACY[solver], method, risk
+        self._accuracy = _ACCURACY[solver]
+        self._method = method
+        self.risk = risk
         self._built: BoundedCache[Shooting] = BoundedCache(_MOST_NLPS)
         dynamics = window.problem.model.dynamics
         flow = dynamics.flow.traced if isinstance(dynamics, NonlinearDynamics) else None
@@ -127,8 +137,12 @@ class Nlps:
         return other
 
     def _set_rows(self, window: Window) -> None:
-        self.structure, problem, method = _without_dynamics(window), window.problem, self._method
-        rows, dynamics, planes = self.structure.rows, problem.model.dynamics, window.half_planes
+        self.structure = _without_dynamics(window)
+        problem = window.problem
+        method = self._method
+        rows = self.structure.rows
+        dynamics = problem.model.dynamics
+        planes = window.half_planes
         is_noisy = (
             dynamics.white_root.any() or window.prior_root.any() or problem.sensor is not None
         )
@@ -156,7 +170,8 @@ class Nlps:
 
     def nlp(self, course: Course, scheme: Scheme, allocates_risk: bool) -> Shooting:
         """Return the NLP of a scheme."""
-        bound, flow = self.bound if allocates_risk else None, course.dynamics.flow.traced
+        bound = self.bound if allocates_risk else None
+        flow = course.dynamics.flow.traced
         key = scheme, bound is None, self._pattern
         return self._built.get(key, lambda: Shooting(self.structure, flow, scheme, bound))
 
@@ -169,9 +184,12 @@ class Nlps:
         keeps_clear: bool = True,
     ) -> Round:
         """Return the numbers for a solve from a trajectory, under a prediction's spread or none."""
-        (base, linear), conditions = start, course.situation.conditions
-        sizes, rows = course.sizes(base, linear), self.structure.rows
-        room, deviations = self.structure.slack(base, conditions), np.zeros(len(rows.H))
+        (base, linear) = start
+        conditions = course.situation.conditions
+        sizes = course.sizes(base, linear)
+        rows = self.structure.rows
+        room = self.structure.slack(base, conditions)
+        deviations = np.zeros(len(rows.H))
         if prediction is not None:
             deviations = prediction.noise_under(conditions).row_deviations
         is_sharp = deviations == 0
@@ -192,11 +210,14 @@ class Nlps:
         IPOPT may break any row on its way, and so stray to where the equations make no sense. It
         never leaves the range of a variable.
         """
-        (base, linear), at, limits = start, course.at, self.structure.problem.data.limits
+        (base, linear) = start
+        at = course.at
+        limits = self.structure.problem.data.limits
         low, high = (np.full_like(base[:, at.x], side * np.inf) for side in (-1, 1))
         if self._proportional is None:
             return Range(low[1:], high[1:])
-        table, C = course.situation.conditions.limits, linear.dynamics.at(0).C
+        table = course.situation.conditions.limits
+        C = linear.dynamics.at(0).C
         for output, state in zip(*np.nonzero(self._proportional & (C != 0)), strict=True):
             ends = np.array([limits.box(table, name)[:, output] for name in ("y_min", "y_max")])
             ends = base[:, state] + (ends - base[:, at.y][:, output]) / C[output, state]
@@ -221,9 +242,11 @@ def _without_dynamics(window: Window) -> Prediction:
 
 def _structurally_movable(window: Window, structure: Prediction) -> Mask:
     """Return the rows to which some path leads from an input, whatever its slope."""
-    model, rows = window.problem.model, structure.rows
+    model = window.problem.model
+    rows = structure.rows
     assert isinstance(model.dynamics, NonlinearDynamics)
-    at, flow = structure.layout, model.dynamics.flow.traced
+    at = structure.layout
+    flow = model.dynamics.flow.traced
     if flow is None:
         return np.ones(len(rows.H), dtype=bool)
     pattern = flow.dependence()[:, : at.u.stop]

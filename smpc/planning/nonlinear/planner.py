@@ -42,7 +42,8 @@ from smpc.resources import has_deadline, is_too_late, time_is_up
 
 _SETTLED = 1e-4
 
-_QUICK_ROUNDS, _MOST_ROUNDS = 3, 80
+_QUICK_ROUNDS = 3
+_MOST_ROUNDS = 80
 # After a try has failed, so many steps go straight to the NLP.
 _STEPS_WITHOUT_TRY = 4
 # A second start moves the inputs by this fraction of their size.
@@ -77,17 +78,17 @@ def window_along(course: Course, signals: Array, linear: Model, gain: Array | No
             break
         further = np.array([squared_up(np.hstack(parts)) for parts in products @ roots[:, None]])
         model = with_dynamics(linear, linear.dynamics.replaced(further_noise=further))
-        window, before = (
-            _window_of(course, changed(problem, Problem, model=model), gain),
-            deviations,
-        )
+        window = _window_of(course, changed(problem, Problem, model=model), gain)
+        before = deviations
     return window
 
 
 def _window_of(course: Course, problem: Problem, gain: Array | None) -> Window:
-    window, kalman = course.window, None
+    window = course.window
+    kalman = None
     if window.kalman is not None:
-        dynamics, measurement = problem.model.dynamics, problem.data.measurement
+        dynamics = problem.model.dynamics
+        measurement = problem.data.measurement
         kalman = KalmanFilter(dynamics, measurement, window.kalman.first_root)
     return window._replace(problem=problem, kalman=kalman, start=0, gain=gain, is_linearised=True)
 
@@ -106,7 +107,8 @@ class NonlinearPlanner(Planner):
 
     def __init__(self, window: Window, method: Method, solver: str) -> None:
         super().__init__(window, method)
-        problem, self._solver = window.problem, solver
+        problem = window.problem
+        self._solver = solver
         if problem.data.optimises_gains or not method.needs_only_variances:
             check_can_condense(problem, "method='boole' with no feedback, 'lqr' or a gain")
         # The NLP holds a union bound, so any other method starts from Boole's plan.
@@ -145,7 +147,8 @@ class NonlinearPlanner(Planner):
         wait = _STEPS_WITHOUT_TRY if has_failed else max(memo.steps_without_try - 1, 0)
 
         plan, rounds = self._by_nlp(course, start, memo.warmth, is_warm)
-        memo, found = _Memo(rounds.warmth, wait), []
+        memo = _Memo(rounds.warmth, wait)
+        found = []
         if plan is not None and plan.method == self.method.name:
             found.append(plan)
         # The two searches may end at different optima. One that ties is the NLP's.
@@ -243,17 +246,21 @@ class NonlinearPlanner(Planner):
         self, course: Course, without: tuple[Plan | None, NlpRounds]
     ) -> list[tuple[Plan | None, NlpRounds]]:
         """Return the plans under LQR and under optimised gains, given the one without feedback."""
-        problem, (_, rounds), found = self.window.problem, without, []
+        problem = self.window.problem
+        (_, rounds) = without
+        found = []
         if rounds.last is None:
             return []
-        start, warmth = rounds.start, rounds.warmth
+        start = rounds.start
+        warmth = rounds.warmth
         with contextlib.suppress(InputError):
             rounds = NlpRounds(self._nlps, course, start, warmth)
             found.append(
                 (rounds.settled(partial(self._under_lqr, course), has_spread=True), rounds)
             )
         safe = [(plan, its_rounds) for plan, its_rounds in (without, *found) if plan is not None]
-        gain, rounds = np.zeros_like(problem.data.gain), without[1]
+        gain = np.zeros_like(problem.data.gain)
+        rounds = without[1]
         if safe:
             cheapest, rounds = min(safe, key=lambda each: each[0].cost)
             gain = cheapest.details.gain
@@ -264,7 +271,8 @@ class NonlinearPlanner(Planner):
 
     def _refined(self, course: Course, plan: Plan, rounds: NlpRounds, is_warm: bool) -> Plan:
         """Return the method's own plan near the NLP's, if there is one."""
-        is_own, gain = self._first_method is self.method, None
+        is_own = self._first_method is self.method
+        gain = None
         optimises = self.window.problem.data.optimises_gains
         # Where linearised rounds converge at once, they also settle the last digits.
         is_of_use = not (is_own and is_warm) and not rounds.floor.any() and not is_too_late()

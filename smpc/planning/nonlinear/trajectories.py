@@ -23,19 +23,24 @@ from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window, initial_root
 
 # A plan may miss the equations by this many deviations, and by this fraction of a signal's size.
-_DEFECT, _EXACTLY = 2e-3, 1e-9
+_DEFECT = 2e-3
+_EXACTLY = 1e-9
 #: Without noise it may miss them by as much as the integrator does, if it keeps this far inside
 #: its limits.
-CLEARANCE, _INTEGRATOR = 1e-6, 2e-7
+CLEARANCE = 1e-6
+_INTEGRATOR = 2e-7
 # A receding horizon applies only its first step, and goes on refining the later ones.
 _LATER = 2e-5
 # A slope vanishes if it is this many times as steep after a move of this fraction of the inputs.
-_STEEPER, _SMALL_MOVE = 5.0, 0.02
+_STEEPER = 5.0
+_SMALL_MOVE = 0.02
 
 # The runs are integrated to about this accuracy.
-_RUNS, _TOLERANCE = 1000, 1e-4
+_RUNS = 1000
+_TOLERANCE = 1e-4
 # A tail is compared at its row's own margin, within what so many runs can show.
-_LEAST_MARGIN, _MOST_MARGIN = 1.0, 2.5
+_LEAST_MARGIN = 1.0
+_MOST_MARGIN = 2.5
 
 
 class Start(NamedTuple):
@@ -57,9 +62,12 @@ class Course:
     """
 
     def __init__(self, window: Window, situation: Situation) -> None:
-        self.window, self.situation, self.model = window, situation, window.problem.model
+        self.window = window
+        self.situation = situation
+        self.model = window.problem.model
         assert isinstance(self.model.dynamics, NonlinearDynamics)
-        self.dynamics, self.at = self.model.dynamics, self.model.dynamics.layout
+        self.dynamics = self.model.dynamics
+        self.at = self.model.dynamics.layout
         self.steps = situation.time + np.arange(window.steps + 1)
         self.held = self.dynamics.expected(situation.x, situation.conditions.w_mean)
         limits = window.problem.data.limits.of_inputs(situation.conditions.limits[:-1])
@@ -67,24 +75,31 @@ class Course:
 
     def trajectory(self, x: Array, u: Array) -> Array:
         """Return the signals of these states and inputs, from the situation's state on."""
-        at, blocks = self.at, self.window.blocks
+        at = self.at
+        blocks = self.window.blocks
         signals = np.zeros((len(self.steps), at.size))
-        signals[:, at.x], signals[:, at.u] = x, u[blocks.starts[blocks.of_step]]
+        signals[:, at.x] = x
+        signals[:, at.u] = u[blocks.starts[blocks.of_step]]
         signals[0, at.x] = self.situation.x[at.x]
-        x, u = signals[:, at.x], signals[:, at.u]
+        x = signals[:, at.x]
+        u = signals[:, at.u]
         signals[:, at.y] = self.dynamics.outputs(self.steps, x, u, self.held)
         signals[:, at.du] = u - np.vstack([self.situation.u_prev, u[:-1]])
         return signals
 
     def linear(self, signals: Array) -> Model | None:
         """Return the linearisation along a trajectory; None if it is not finite."""
-        x, u = signals[:, self.at.x], signals[:, self.at.u]
+        x = signals[:, self.at.x]
+        u = signals[:, self.at.u]
         return linearised(self.model, self.situation.time, x, u, self.held)
 
     def first_guess(self) -> Start:
         """Return the user's guess, or the last plan moved on, or else the present state held."""
-        situation, at, (low, high) = self.situation, self.at, self.input_limits
-        x, guesses = situation.x[at.x], []
+        situation = self.situation
+        at = self.at
+        (low, high) = self.input_limits
+        x = situation.x[at.x]
+        guesses = []
         if situation.guess is not None:
             guesses += [(self._rolled_out(situation.guess), situation.guess), (x, situation.guess)]
         elif situation.last_signals is not None:
@@ -105,7 +120,8 @@ class Course:
 
     def sizes(self, signals: Array, linear: Model) -> Array:
         """Return a typical change of each signal, which is never zero."""
-        at, (low, high) = self.at, self.input_limits
+        at = self.at
+        (low, high) = self.input_limits
         magnitudes = np.abs(signals).max(axis=0)
         # A signal may lie far from zero, as a pressure in pascals does.
         sizes = np.ptp(signals, axis=0) + 1e-4 * magnitudes
@@ -115,11 +131,14 @@ class Course:
         sizes[at.u] = sizes[at.du] = inputs = np.where(inputs > 1e-9, inputs, 1.0)
         # A signal at rest is as large as a part of what the inputs and the noise can make of it.
         A, B, C, D = (np.abs(matrix).max(axis=0) for matrix in linear.dynamics.matrices[:4])
-        plant, noise = linear.dynamics.at(0), self.dynamics.noise
+        plant = linear.dynamics.at(0)
+        noise = self.dynamics.noise
         pushes = np.hstack([plant.B * inputs / 10, plant.Bw @ at_time(noise.root, 0)])
-        damped, states = plant.A / max(spectral_radius(plant.A), 1.0), sizes[at.x]
+        damped = plant.A / max(spectral_radius(plant.A), 1.0)
+        states = sizes[at.x]
         for _ in range(min(len(signals), 50)):
-            states, pushes = np.maximum(states, np.abs(pushes).max(axis=1)), damped.dot(pushes)
+            states = np.maximum(states, np.abs(pushes).max(axis=1))
+            pushes = damped.dot(pushes)
         states = np.maximum(states, (A @ states + B @ inputs) / 10)
         sizes[at.x] = np.where(
             states > 0, states, np.where(references[at.x] > 0, references[at.x], 1)
@@ -133,12 +152,16 @@ class Course:
 
         The linearisation along this same trajectory, if it is given, spares the integration.
         """
-        at, dynamics, held = self.at, self.dynamics, self.held
-        x, u = signals[:, at.x], signals[:, at.u]
+        at = self.at
+        dynamics = self.dynamics
+        held = self.held
+        x = signals[:, at.x]
+        u = signals[:, at.u]
         if linear is None:
             following = dynamics.next_states(self.steps[:-1], x[:-1], u[:-1], held[:-1])
         else:
-            plant, (w, p) = linear.dynamics.over(0, len(x)), np.split(held, [linear.nw], axis=1)
+            plant = linear.dynamics.over(0, len(x))
+            (w, p) = np.split(held, [linear.nw], axis=1)
             terms = [(plant.A, x), (plant.B, u), (plant.Bw, w)]
             if (parameters := linear.dynamics.parameters) is not None:
                 terms.append((parameters.B, p - parameters.mean))
@@ -154,7 +177,9 @@ class Course:
         self, signals: Array, prediction: Prediction, linear: Model | None = None
     ) -> bool:
         """Tell whether a trajectory is the model's own, as nearly as its certificate needs."""
-        at, sizes, rows = self.at, np.abs(signals).max(axis=0), prediction.rows
+        at = self.at
+        sizes = np.abs(signals).max(axis=0)
+        rows = prediction.rows
         spreads = prediction.deviations
         # The least spread that a signal has at any step.
         least = np.where(spreads > 0, spreads, spreads.max(axis=0)).min(axis=0)
@@ -171,8 +196,11 @@ class Course:
 
     def moved(self, signals: Array, linear: Model, fraction: float, seed: int = 0) -> Array:
         """Return a trajectory near this one, with each input moved by a fraction of its size."""
-        at, rng, (low, high) = self.at, np.random.default_rng(seed), self.input_limits
-        sizes, u = self.sizes(signals, linear), signals[:-1, at.u]
+        at = self.at
+        rng = np.random.default_rng(seed)
+        (low, high) = self.input_limits
+        sizes = self.sizes(signals, linear)
+        u = signals[:-1, at.u]
         change = fraction * sizes[at.u] * rng.choice([1, -1] if seed else [1], u.shape[1])
         change = change * rng.uniform(0.5, 1.5, u.shape)
         change = np.clip(
@@ -180,7 +208,8 @@ class Course:
             low - u,
             high - u,
         )
-        states, most = np.zeros_like(signals[:, at.x]), 5 * fraction * sizes[at.x]
+        states = np.zeros_like(signals[:, at.x])
+        most = 5 * fraction * sizes[at.x]
         plant = linear.dynamics.matrices
         for step, move in enumerate(change):
             following = plant.A[step].dot(states[step]) + plant.B[step].dot(move)
@@ -193,9 +222,11 @@ class Course:
         A heater at zero volts, or a wheeled robot at rest beside its goal, is at such a point. Its
         slopes show no way to a lower cost, though there is one.
         """
-        at, sizes = self.at, self.sizes(signals, linear)
+        at = self.at
+        sizes = self.sizes(signals, linear)
         near = self.moved(signals, linear, _SMALL_MOVE)
-        both, held = np.vstack([signals[:-1], near[:-1]]), np.tile(self.held[:-1], (2, 1))
+        both = np.vstack([signals[:-1], near[:-1]])
+        held = np.tile(self.held[:-1], (2, 1))
         slopes = self.dynamics.rough_slopes(
             np.tile(self.steps[:-1], 2), both[:, at.x], both[:, at.u], held
         )
@@ -221,7 +252,8 @@ def _reaches_more(here: Array, there: Array, nx: int) -> bool:
         return True
     # The controllability Gramians tell of a direction that only the second reaches.
     A, B = np.split(slopes[:, -2 * nx :, :nx], [nx], axis=3)
-    gramians, fresh = np.zeros((2, nx, nx)), B @ B.swapaxes(2, 3)
+    gramians = np.zeros((2, nx, nx))
+    fresh = B @ B.swapaxes(2, 3)
     for step in range(A.shape[1]):
         gramians = A[:, step] @ gramians @ A[:, step].swapaxes(1, 2) + fresh[:, step]
     floor = 1e-9 * np.trace(gramians, axis1=1, axis2=2).max() * np.eye(nx)
@@ -233,14 +265,17 @@ def _reaches_more(here: Array, there: Array, nx: int) -> bool:
 def relative_change(old: Array, new: Array, prediction: Prediction) -> Array:
     """Return the change in the states and inputs, over how much each varies within the plan."""
     moved = slice(prediction.layout.u.stop)
-    old, new, spreads = old[:, moved], new[:, moved], prediction.deviations[:, moved].max(axis=0)
+    old = old[:, moved]
+    new = new[:, moved]
+    spreads = prediction.deviations[:, moved].max(axis=0)
     units = np.ptp(new, axis=0) + spreads + 1e-6 * np.abs(np.vstack([old, new])).max(axis=0)
     return (new - old) / np.where(units > 0, units, 1.0)
 
 
 def needs_check(course: Course) -> bool:
     """Tell whether a situation's plans are to be checked, and can be in little time."""
-    problem, dynamics = course.window.problem, course.dynamics
+    problem = course.window.problem
+    dynamics = course.dynamics
     is_first = course.situation.last_signals is None
     misleads = (dynamics.parameters is not None and is_first) or problem.data.optimises_gains
     return misleads and problem.sensor is None and dynamics.flow.traced is not None
@@ -248,7 +283,8 @@ def needs_check(course: Course) -> bool:
 
 def true_deviations(course: Course, signals: Array, prediction: Prediction) -> Array:
     """Return for each row the deviation of a Gaussian that reaches as far as its tail does."""
-    conditions, rows = course.situation.conditions, prediction.rows
+    conditions = course.situation.conditions
+    rows = prediction.rows
     deviations = prediction.noise_under(conditions).row_deviations
     with np.errstate(all="ignore"):
         margins = prediction.slack(signals, conditions) / deviations
@@ -269,28 +305,36 @@ def true_deviations(course: Course, signals: Array, prediction: Prediction) -> A
 
 def _departures(course: Course, signals: Array, prediction: Prediction) -> tuple[Array, Array]:
     """Return how runs differ from the plan, on the equations and on their linearisation."""
-    window, dynamics, at = prediction.window, course.dynamics, course.at
-    noise, nx, linear = dynamics.noise, at.x.stop, prediction.problem.model.dynamics
-    rng, gains = np.random.default_rng(0), window.gains(len(signals))
+    window = prediction.window
+    dynamics = course.dynamics
+    at = course.at
+    noise = dynamics.noise
+    nx = at.x.stop
+    linear = prediction.problem.model.dynamics
+    rng = np.random.default_rng(0)
+    gains = window.gains(len(signals))
     root = initial_root(window)[: linear.augmented.states]
     state = rng.standard_normal((_RUNS, root.shape[1])) @ root.T
     # The first run has no noise, so that the error of integration cancels.
     state[0] = 0.0
-    x, departures = state[:, :nx], np.zeros((2, _RUNS, len(signals), at.size))
+    x = state[:, :nx]
+    departures = np.zeros((2, _RUNS, len(signals), at.size))
     for step, (plan, held) in enumerate(zip(signals, course.held, strict=True)):
         new = rng.standard_normal((_RUNS, noise.size)) @ at_time(linear.noise.root, step).T
         new[0] = 0.0
         w = new + state[:, nx : nx + noise.states] @ noise.H.T
         now, true, straight = linear.augmented.at(step), *departures[:, :, step]
         for run, states in ((true, x), (straight, state[:, :nx])):
-            run[:, at.x], run[:, at.u] = states, -states @ gains[step].T
+            run[:, at.x] = states
+            run[:, at.u] = -states @ gains[step].T
         if step == window.steps:
             departures[:, :, step, at.u] = departures[:, :, step - 1, at.u]
         held = held + np.hstack([w, state[:, dynamics.parameter_states]])
         point = course.steps[step], plan[at.x] + x, plan[at.u] + true[:, at.u], held
         y = dynamics.outputs(*point)
         true[:, at.y] = y - y[0]
-        u, parts = straight[:, at.u], slice(noise.size)
+        u = straight[:, at.u]
+        parts = slice(noise.size)
         straight[:, at.y] = state @ now.C.T + u @ now.D.T + new @ now.Dw[:, parts].T
         if step < window.steps:
             x = dynamics.next_states(*point, _TOLERANCE)
