@@ -143,6 +143,16 @@ def has_settled(new: Array, old: Array) -> bool:
     return bool((change <= 1e-12 * np.outer(strengths, strengths) + rounding).all())
 
 
+def square_roots(cov: Array) -> Array:
+    """Return the `square_root` of a covariance that may have a time axis."""
+    return np.reshape([square_root(each) for each in cov.reshape(-1, *cov.shape[-2:])], cov.shape)
+
+
+def ever_nonzero(matrix: Array) -> Mask:
+    """Return the entries of a matrix that are not zero at some step."""
+    return np.asarray(matrix.reshape(-1, *matrix.shape[-2:]).any(axis=0))
+
+
 def steps_of(matrix: Array) -> int:
     """Return the length of a matrix's time axis; 1 if it has none."""
     return len(matrix) if matrix.ndim == 3 else 1

@@ -70,20 +70,20 @@ def with_last_step(inputs: Array) -> Array:
     return np.concatenate([inputs, np.full_like(inputs[..., :1, :], np.nan)], axis=-2)
 
 
-def time_response(model: Any, x: Array, u: Array, y: Array, start: int = 0) -> Any:
+def time_response(plant: Any, x: Array, u: Array, y: Array, start: int = 0) -> Any:
     """Return a `Model`'s signals, shape (steps, n) or (runs, steps, n), for python-control."""
     import control
 
     runs = [f"run {i}" for i in range(len(x))] if x.ndim == 3 else None
     y, x, u = (np.moveaxis(signal, -1, 0).copy() for signal in (y, x, u))
     return control.TimeResponseData(
-        (start + np.arange(x.shape[-1])) * (model.dt or 1.0),
+        (start + np.arange(x.shape[-1])) * (plant.dt or 1.0),
         y,
         x,
         u,
-        output_labels=list(model.outputs),
-        state_labels=list(model.states),
-        input_labels=list(model.inputs),
+        output_labels=list(plant.outputs),
+        state_labels=list(plant.states),
+        input_labels=list(plant.inputs),
         issiso=False,
         multi_trace=runs is not None,
         trace_labels=runs,

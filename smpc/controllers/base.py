@@ -17,12 +17,14 @@ from smpc.controllers.saved_problem import INHERITED
 from smpc.controllers.saving import Running, as_document, from_document
 from smpc.errors import InputError, printable
 from smpc.inputs.validation import as_choice, as_instance, explains_keywords
-from smpc.model.model import Model
+from smpc.model.model import BaseModel, Model
+from smpc.model.nonlinear import NonlinearModel
 from smpc.planning.diagnosis import warn
 from smpc.planning.plan import Plan
 from smpc.problem.checks import can_condense
 from smpc.problem.keywords import ConditionLike
 from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.resources import one_thread
 
 # The tree's work and memory grow with the square of the rows.
@@ -74,15 +76,15 @@ class Controller(ABC):
         self._first_model = problem.model
         #: The problem's arguments that a loaded run has taken the place of, until `reset`.
         self._own_settings: dict[str, Any] = {}
-        method = self.default_method(problem) if method is None else method
-        self.rebuild(Design(problem, as_method(method), as_choice("solver", solver, SOLVERS)))
+        method = self.default_method(problem.spec) if method is None else method
+        self.rebuild(Design(problem.spec, as_method(method), as_choice("solver", solver, SOLVERS)))
 
     @classmethod
-    def default_method(cls, problem: Problem) -> str:
+    def default_method(cls, spec: Spec) -> str:
         """For smpc's own modules: return the tree, unless the problem is too large for it."""
-        rows = np.count_nonzero(np.isfinite(problem.data.limits.receding_h))
-        rows += 2 * problem.horizon * len(problem.obstacles or ())
-        return "tree" if rows <= _MOST_TREE_ROWS and can_condense(problem) else "boole"
+        rows = np.count_nonzero(np.isfinite(spec.limits.receding_h))
+        rows += 2 * spec.horizon * len(spec.obstacles or ())
+        return "tree" if rows <= _MOST_TREE_ROWS and can_condense(spec) else "boole"
 
     @abstractmethod
     def _build_law(self, design: Design) -> ControlLaw[Any]:
@@ -91,7 +93,7 @@ class Controller(ABC):
     @property
     def problem(self) -> Problem:
         """The problem that the controller solves."""
-        return self.law.problem
+        return self.law.spec.problem
 
     @property
     def plan(self) -> Plan | None:
@@ -107,11 +109,11 @@ class Controller(ABC):
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The `mean` and `std` of each uncertain parameter, by name, given all that was seen."""
-        dynamics = self.problem.model.dynamics
+        dynamics = self.problem.model.plant
         (mean, root) = self._state.prior
         if dynamics.parameters is None:
             return {}
-        places = dynamics.parameter_states
+        places = dynamics.hidden("parameters")
         means = dynamics.parameters.mean + (0.0 if mean is None else mean[places])
         figures = means.tolist(), np.linalg.norm(root[places], axis=1).tolist()
         return dict(zip(dynamics.parameters.names, map(Parameter, *figures), strict=True))
@@ -124,16 +126,20 @@ class Controller(ABC):
         """
         law = self.law
         if self._own_settings:
-            problem = law.problem.replace(**self._own_settings)
+            problem = law.spec.problem.replace(**self._own_settings)
             with one_thread():
-                law = self._build_law(law.design._replace(problem=problem))
+                law = self._build_law(law.design._replace(spec=problem.spec))
         self._state = law.init(x0)
         self.law = law
         self._own_settings = {}
         self._has_warned = False
 
     def step(
-        self, x: ArrayLike, *, model: Model | None = None, **conditions: ConditionLike
+        self,
+        x: ArrayLike,
+        *,
+        model: Model | NonlinearModel | None = None,
+        **conditions: ConditionLike,
     ) -> Array:
         """Return the input to apply now. A step that raises leaves the controller as it was.
 
@@ -200,12 +206,10 @@ class Controller(ABC):
         self._state = state
         return state.u_prev.copy()
 
-    def _changes_nothing(self, model: Model) -> bool:
+    def _changes_nothing(self, model: BaseModel) -> bool:
         """Tell whether the present model is given again, and has no time axis to start anew."""
-        present = self.problem.model
-        # With `offset_free` the problem holds a copy of the model, which shares its matrices.
-        is_present = getattr(model, "A", None) is present.A
-        return is_present and (present.dynamics.steps == 1 or self.law.promises_the_run)
+        law = self.law
+        return model is self.problem.model and (law.spec.plant.steps == 1 or law.promises_the_run)
 
     def to_iosystem(
         self, *, name: str | None = None, signals: Sequence[str] = (), **conditions: ConditionLike
@@ -277,7 +281,9 @@ class Controller(ABC):
         own = {
             name: getattr(self.problem, name)
             for name in INHERITED
-            if not np.array_equal(getattr(self.problem, name), getattr(running.law.problem, name))
+            if not np.array_equal(
+                getattr(self.problem, name), getattr(running.law.spec.problem, name)
+            )
         }
         self._own_settings = own | self._own_settings
         self.law, self._state, self._has_warned = running

@@ -59,8 +59,8 @@ def as_iosystem(
 
     signals = [signals] if isinstance(signals, str) else signals or ()
     block = _Block(law, first, signals, arguments)
-    model = law.problem.model
-    for label in ["" if name is None else name, *block.inputs, *model.inputs]:
+    plant = law.spec.plant
+    for label in ["" if name is None else name, *block.inputs, *plant.input_names]:
         if not isinstance(label, str) or "." in label:
             raise InputError(
                 f"name and the model's signal names must be text without a '.', got {label!r}"
@@ -69,9 +69,9 @@ def as_iosystem(
         block.update,
         block.output,
         inputs=block.inputs,
-        outputs=list(model.inputs),
+        outputs=list(plant.input_names),
         states=block.size,
-        dt=model.dt or True,
+        dt=plant.dt or True,
         name=name,
     )
 
@@ -90,20 +90,20 @@ class _Block:
         signals: Sequence[str],
         arguments: Mapping[str, Any],
     ) -> None:
-        problem = law.problem
+        spec = law.spec
         if arguments.get("u_prev") is not None:
             first = law.with_applied_input(first, arguments["u_prev"])
         self._law = law
         self._first = first
-        self._reports_gaps = problem.sensor is not None and law.promises_the_run
+        self._reports_gaps = spec.sensor is not None and law.promises_the_run
         self._constants = {}
         self._elapsed = 0 if law.endless else first.time
         self._at_first = {
-            "guess": guess_in(arguments, problem.model, problem.horizon),
-            "w_prev": as_w_prev(arguments.get("w_prev"), problem.model.dynamics),
+            "guess": guess_in(arguments, spec.plant, spec.horizon),
+            "w_prev": as_w_prev(arguments.get("w_prev"), spec.plant),
         }
         for keyword, value in given_keywords(arguments).items():
-            keyword.read_over_horizon(value, problem.model, problem.horizon, self._elapsed)
+            keyword.read_over_horizon(value, spec.plant, spec.horizon, self._elapsed)
             self._constants[keyword.name] = copy.deepcopy(value)
         if arguments.get("obstacles") is not None:
             if not law.endless:
@@ -113,18 +113,19 @@ class _Block:
                     "Problem(obstacles=)",
                 )
             self._constants["obstacles"] = as_obstacles(arguments["obstacles"])
-            law.conditions.changed(problem, self._constants)
+            law.conditions.changed(spec, self._constants)
         has_peak = (
-            "y_peak_price" in {*self._constants, *signals} or problem.y_peak_price is not None
+            "y_peak_price" in {*self._constants, *signals}
+            or KEYWORDS["y_peak_price"] in spec.schedules
         )
         if first.peak is None and has_peak and law.replans:
-            self._first = first = first._replace(peak=Peak.without_steps(problem, first.conditions))
+            self._first = first = first._replace(peak=Peak.without_steps(spec, first.conditions))
         # A new `y_peak` starts a new period, and a law that ends keeps its series in force.
         for name in [*self._constants]:
             if name == "y_peak" or not law.endless:
                 self._at_first[name] = self._constants.pop(name)
-        measurement = problem.data.measurement
-        self.inputs = list(problem.model.states if measurement is None else measurement.ports)
+        measurement = spec.sensor
+        self.inputs = list(spec.plant.state_names if measurement is None else measurement.ports)
         self._ports: dict[str, slice] = {}
         for signal in signals:
             count = 1
@@ -132,14 +133,14 @@ class _Block:
                 as_choice("each of signals", signal, [*KEYWORDS, "w_prev", *law.own_keywords])
                 in KEYWORDS
             ):
-                count = len(problem.model.dynamics.names[KEYWORDS[signal].signal])
+                count = len(spec.plant.names_in(KEYWORDS[signal].signal))
             elif signal == "w_prev":
-                count = problem.model.nw
+                count = spec.plant.nw
             self._ports[signal] = slice(len(self.inputs), len(self.inputs) + count)
             self.inputs += [f"{signal}[{i}]" for i in range(count)]
 
         # An endless law needs the last step's conditions only to judge that step.
-        has_obstacles = problem.obstacles is not None
+        has_obstacles = spec.stated_obstacles is not None
         self._keeps_conditions = not law.endless or "w_prev" in self._ports or has_obstacles
         self._fixed = law.fixed_memory(first)
         blank = first._replace(
@@ -165,7 +166,7 @@ class _Block:
             measured, ports = np.split(inputs, [len(self._law.measured)])
             if not np.isfinite(measured).all() or np.isnan(ports).any():
                 raise
-            return np.zeros(self._law.problem.model.nu)
+            return np.zeros(self._law.spec.plant.nu)
 
     def update(self, time: float, vector: Array, inputs: Array, parameters: Any) -> Array:
         """Return the next state vector."""
@@ -185,7 +186,7 @@ class _Block:
 
     def _following(self, state: State[Any], inputs: Array) -> State[Any]:
         law = self._law
-        if not law.endless and state.time == law.problem.horizon:
+        if not law.endless and state.time == law.spec.horizon:
             # A response that shows the last state asks for one more input; hold the last.
             return state._replace(time=state.time + 1)
         at_first = self._at_first if state is self._first else {}
@@ -241,7 +242,7 @@ class _Block:
         names = (*KEYWORDS, "obstacles")
         arguments = {name: value for name, value in given.items() if name in names}
         if law.endless:
-            return law.own_conditions(state.run_time - 1).changed(law.problem, arguments)
+            return law.own_conditions(state.run_time - 1).changed(law.spec, arguments)
         at_first = {name: value for name, value in self._at_first.items() if name in KEYWORDS}
-        conditions = state.conditions.changed(law.problem, at_first, self._elapsed)
-        return conditions.changed(law.problem, arguments)
+        conditions = state.conditions.changed(law.spec, at_first, self._elapsed)
+        return conditions.changed(law.spec, arguments)

@@ -13,10 +13,10 @@ from smpc.arrays import Array, Mask, at_time, has_settled, squared_up
 from smpc.errors import InputError
 from smpc.inputs.labels import labels_in, vector_by_name
 from smpc.inputs.validation import as_choice, as_vector
-from smpc.model.dynamics import Dynamics
+from smpc.model.plant import Plant
 from smpc.prediction.kalman import Prior
 from smpc.problem.conditions import Conditions
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.riccati import conditioned
 
 # A first reading further than this many deviations from the operating point is not at it.
@@ -31,29 +31,27 @@ class Rest(NamedTuple):
     tolerance: Array
 
     @classmethod
-    def of(cls, problem: Problem) -> "Rest":
+    def of(cls, spec: Spec) -> "Rest":
         """Return that of the problem's state, or of its sensor."""
-        model = problem.model
-        sensor = problem.data.measurement
+        plant = spec.plant
+        sensor = spec.sensor
         if sensor is None:
-            return cls(model.x_op, _ROUNDING * np.abs(model.x_op))
-        C = at_time(sensor.C, 0)[:, : model.nx]
-        noise = np.hstack([C @ problem.data.initial_root, sensor.v_root])
-        measurement = model.y_op if sensor.reads_outputs else C @ model.x_op + sensor.offsets[0]
+            return cls(plant.x_op, _ROUNDING * np.abs(plant.x_op))
+        C = at_time(sensor.C, 0)[:, : plant.nx]
+        noise = np.hstack([C @ spec.initial_root, sensor.v_root])
+        measurement = plant.y_op if sensor.reads_outputs else C @ plant.x_op + sensor.offsets[0]
         return cls(measurement, _MOST_DEVIATIONS * np.linalg.norm(noise, axis=1))
 
 
-def check_needs_no_u_prev(
-    problem: Problem, x0: Array | None, measurement: Array | None = None
-) -> None:
+def check_needs_no_u_prev(spec: Spec, x0: Array | None, measurement: Array | None = None) -> None:
     """Refuse a start that leaves it unknown what the dead times of the inputs hold."""
-    model = problem.model
-    lines = problem.model.dynamics.lines
+    plant = spec.plant
+    lines = spec.plant.lines
     if lines.known == lines.own:
         return
-    is_at_rest = x0 is None or np.allclose(x0, model.x_op, rtol=_ROUNDING, atol=0)
+    is_at_rest = x0 is None or np.allclose(x0, plant.x_op, rtol=_ROUNDING, atol=0)
     if measurement is not None:
-        rest = Rest.of(problem)
+        rest = Rest.of(spec)
         is_at_rest &= not (np.abs(measurement - rest.measurement) > rest.tolerance).any()
     if not is_at_rest:
         raise missing_u_prev()
@@ -68,21 +66,21 @@ def missing_u_prev() -> InputError:
     )
 
 
-def first_mean(problem: Problem, measurement: Array, lost: tuple[int, ...]) -> Array:
+def first_mean(spec: Spec, measurement: Array, lost: tuple[int, ...]) -> Array:
     """Return the state that a first reading shows, or refuse one that shows only a part of it."""
-    first = problem.data.first_reading
-    if first is None or first.directions_seen() < problem.model.nx:
+    first = spec.first_reading
+    if first is None or first.directions_seen() < spec.plant.nx:
         cause = "x0_cov needs a mean" if first is None else "the sensor shows only part of it"
         raise InputError(
             f"the filter has no estimate of the initial state, and {cause}; call reset(x0) before "
             "the first step"
         )
-    return problem.model.x_op + first.gain(lost) @ (measurement - Rest.of(problem).measurement)
+    return spec.plant.x_op + first.gain(lost) @ (measurement - Rest.of(spec).measurement)
 
 
-def check_first_reading(problem: Problem, lost: tuple[int, ...]) -> None:
+def check_first_reading(spec: Spec, lost: tuple[int, ...]) -> None:
     """Refuse a first reading that has lost what it was to decide."""
-    first = problem.data.first_reading
+    first = spec.first_reading
     if first is not None and first.directions_seen(lost) < first.directions_seen():
         raise InputError(
             "the first reading has a NaN, and without x0_cov nothing else is known of what that "
@@ -99,11 +97,11 @@ class Metered(NamedTuple):
     errors: Array
 
 
-def as_w_prev(value: Any, dynamics: Dynamics) -> Array | None:
+def as_w_prev(value: Any, plant: Plant) -> Array | None:
     """Check a user's `w_prev`, and return it with NaN where it is not metered; None if nowhere."""
     if value is None:
         return None
-    names = dynamics.names_in("w", labels_in(value))
+    names = plant.names_in("w", labels_in(value))
     if isinstance(value, Mapping):
         given = {
             as_choice("each name in w_prev", name, names): each for name, each in value.items()
@@ -117,22 +115,22 @@ def as_w_prev(value: Any, dynamics: Dynamics) -> Array | None:
 
 
 def metered(
-    dynamics: Dynamics, prior: Prior, w_prev: Array, w_mean: Array, last: Metered | None
+    plant: Plant, prior: Prior, w_prev: Array, w_mean: Array, last: Metered | None
 ) -> Metered:
     """Condition a prior on the last step's w, whose forecast was `w_mean`."""
     assert prior.mean is not None
-    lines = dynamics.lines
-    noise = dynamics.noise
+    lines = plant.lines
+    noise = plant.noise
     read = np.flatnonzero(~np.isnan(w_prev))
     errors = w_prev - w_mean - noise.bias
-    signals = len(dynamics.names["u"]) + read
+    signals = len(plant.input_names) + read
     is_delayed = lines.lengths[signals] > 0
     places = lines.place(signals, np.ones_like(signals))[is_delayed]
     values = w_prev[read][is_delayed]
     if noise.states:
-        places = np.r_[places, dynamics.states + read]
+        places = np.r_[places, plant.states + read]
         values = np.r_[values, errors[read]]
-        errors = errors - prior.mean[dynamics.states : dynamics.states + noise.size]
+        errors = errors - prior.mean[plant.states : plant.states + noise.size]
     if not len(places):
         return Metered(prior, errors)
     regression, root = conditioned(prior.root, prior.root[places])
@@ -157,58 +155,58 @@ class Peak(NamedTuple):
     counts: Mask
 
     @classmethod
-    def without_steps(cls, problem: Problem, conditions: Conditions) -> "Peak":
+    def without_steps(cls, spec: Spec, conditions: Conditions) -> "Peak":
         """Return the peak of some conditions, to which no step has added yet."""
-        dynamics = problem.model.dynamics
-        x = np.zeros(dynamics.states)
-        w = dynamics.expected(x, conditions.w_mean[:2])
-        return cls(conditions.charges.y_peak[0], x, w, np.zeros((2, problem.model.ny), dtype=bool))
+        plant = spec.plant
+        x = np.zeros(plant.states)
+        w = plant.expected(x, conditions.w_mean[:2])
+        return cls(conditions.charges.y_peak[0], x, w, np.zeros((2, spec.plant.ny), dtype=bool))
 
     @classmethod
     def after_step(
-        cls, problem: Problem, conditions: Conditions, row: int, x: Array, last: "Peak | None"
+        cls, spec: Spec, conditions: Conditions, row: int, x: Array, last: "Peak | None"
     ) -> "Peak":
         """Return the peak after a step from the state x, which is at this row of its conditions."""
-        dynamics = problem.model.dynamics
+        plant = spec.plant
         rows = slice(row, row + 2)
         level = conditions.charges.y_peak[0]
         counts = conditions.charges.y_peak_price[rows] > 0
         # Without feedthrough, an output belongs to the step before it, and to that step's period.
         was_due = False if last is None else last.counts[1] & (level >= last.level)
-        counts[0] = np.where(dynamics.ever_fed_through, counts[0], was_due)
-        counts[1] &= ~dynamics.ever_fed_through
-        w = dynamics.expected(x, conditions.w_mean[rows])
-        return cls(level, x[: dynamics.states], w, counts)
+        counts[0] = np.where(plant.ever_fed_through, counts[0], was_due)
+        counts[1] &= ~plant.ever_fed_through
+        w = plant.expected(x, conditions.w_mean[rows])
+        return cls(level, x[: plant.states], w, counts)
 
     def with_last_step(
-        self, problem: Problem, time: int, u_prev: Array, metered: Metered | None
+        self, spec: Spec, time: int, u_prev: Array, metered: Metered | None
     ) -> Array:
         """Return the level with the outputs of the step before `time`, under the input applied."""
         w = self.w[0].copy()
         if metered is not None:
             w[: len(metered.errors)] += np.nan_to_num(metered.errors)
-        return _raised(self.level, self.counts[0], problem, time - 1, self.x, u_prev, w)
+        return _raised(self.level, self.counts[0], spec, time - 1, self.x, u_prev, w)
 
     def in_conditions(
         self,
         conditions: Conditions,
-        problem: Problem,
+        spec: Spec,
         time: int,
         x: Array,
         u_prev: Array,
         metered: Metered | None,
     ) -> Conditions:
         """Return the conditions with the peak of all outputs that are paid for at the state x."""
-        level = self.with_last_step(problem, time, u_prev, metered)
-        level = _raised(level, self.counts[1], problem, time, x, u_prev, self.w[1])
+        level = self.with_last_step(spec, time, u_prev, metered)
+        level = _raised(level, self.counts[1], spec, time, x, u_prev, self.w[1])
         return replace(conditions, charges=conditions.charges.changed({"y_peak": level}))
 
 
 def _raised(
-    level: Array, counts: Mask, problem: Problem, time: int, x: Array, u: Array, w: Array
+    level: Array, counts: Mask, spec: Spec, time: int, x: Array, u: Array, w: Array
 ) -> Array:
     if not counts.any():
         return level
-    dynamics = problem.model.dynamics
-    y = dynamics.outputs(time, x[None, : dynamics.states], u[None], w[None])[0]
+    plant = spec.plant
+    y = plant.outputs(time, x[None, : plant.states], u[None], w[None])[0]
     return np.where(counts, np.fmax(level, y), level)

@@ -28,15 +28,15 @@ from smpc.controllers.history import (
 )
 from smpc.errors import InputError
 from smpc.inputs.validation import as_signals
-from smpc.model.model import Model
-from smpc.model.nonlinear import NonlinearModel
+from smpc.model.model import BaseModel
+from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.planning.diagnosis import shortfall_of
 from smpc.planning.plan import Plan, without_promise
 from smpc.prediction.kalman import ExtendedKalmanFilter, KalmanFilter, Lost, Prior
 from smpc.prediction.window import Window
 from smpc.problem.checks import check_outlasts_dead_time
 from smpc.problem.conditions import Conditions
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.resources import one_thread
 from smpc.riccati import Update
 
@@ -51,7 +51,7 @@ Memory = TypeVar("Memory")
 class Design(NamedTuple):
     """What a control law is built from."""
 
-    problem: Problem
+    spec: Spec
     method: Method
     solver: str
     #: The limits are tightened for noise this many times as large; `calibrate` chooses it.
@@ -144,67 +144,67 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self.problem = design.problem
+        self.spec = design.spec
         self.method = design.method
-        problem = design.problem
-        dynamics = design.problem.model.dynamics
-        if problem.scope != "horizon" and self.method.by_groups is None:
+        spec = design.spec
+        plant = design.spec.plant
+        if spec.scope != "horizon" and self.method.by_groups is None:
             raise self.refusal(
-                f"method {self.method.name!r} with scope={problem.scope!r}",
+                f"method {self.method.name!r} with scope={spec.scope!r}",
                 "its bound is for all limits and steps together",
                 "method='tree' or 'boole', or scope='horizon'",
             )
-        if not self.sees_beyond_horizon and not isinstance(problem.terminal_weight, str):
-            check_outlasts_dead_time(problem.model, problem.horizon, _outputs_that_matter(problem))
-        self.conditions = replace(Conditions.of(problem), start=0 if self.endless else None)
+        if not self.sees_beyond_horizon and not spec.has_riccati_weight:
+            check_outlasts_dead_time(spec.plant, spec.horizon, _outputs_that_matter(spec))
+        self.conditions = replace(Conditions.of(spec), start=0 if self.endless else None)
         if design.noise_scale != 1:
-            scale = np.full(len(problem.data.limits.H), design.noise_scale)
+            scale = np.full(len(spec.limits.H), design.noise_scale)
             self.conditions = self.conditions.scaled(scale, "calibrated")
         self._is_unthreaded = self.conditions.references.size <= _MOST_UNTHREADED
-        measurement = problem.data.measurement
-        self.measured = problem.model.states if measurement is None else measurement.names
-        self.is_nonlinear = isinstance(problem.model, NonlinearModel)
-        if problem.offset_free and self.promises_the_run:
+        measurement = spec.sensor
+        self.measured = spec.plant.state_names if measurement is None else measurement.names
+        self.is_nonlinear = isinstance(spec.plant, NonlinearPlant)
+        if spec.offset_free and self.promises_the_run:
             raise self.refusal(
                 "offset_free",
                 "its promise is for a plant that is the model",
                 "a RecedingHorizonController, and calibrate it for a promise about the run",
             )
         # The initial state is independent of the noise that went before it.
-        root = scipy.linalg.block_diag(problem.data.initial_root, dynamics.hidden_root)
+        root = scipy.linalg.block_diag(spec.initial_root, plant.hidden_root)
         self.kalman: KalmanFilter | None = None
-        if measurement is not None or (self.replans and len(dynamics.hidden_root)):
+        if measurement is not None or (self.replans and len(plant.hidden_root)):
             self.kalman = self.new_filter(root)
         self.first_window = Window(
-            problem,
+            spec,
             self.kalman,
             root,
             recedes=self.endless,
-            is_first=problem.data.first_reading is not None,
+            is_first=spec.first_reading is not None,
             charges=self.conditions.charges.terms,
         )
 
     def own_conditions(self, run_time: int) -> Conditions:
         """Return `conditions` at a step of an endless run."""
-        return self.conditions.at(self.problem, run_time)
+        return self.conditions.at(self.spec, run_time)
 
     def with_peak(self, conditions: Conditions, state: State[Memory], x: Array) -> Conditions:
         """Return the conditions with the peak that has been paid for when the state is x."""
         if state.peak is None:
             return conditions
         return state.peak.in_conditions(
-            conditions, self.problem, state.time, x, state.u_prev, state.metered
+            conditions, self.spec, state.time, x, state.u_prev, state.metered
         )
 
     def new_filter(self, first_root: Array) -> KalmanFilter:
         """Return a filter for the problem, whose first prior has this square root."""
-        model = self.problem.model
-        measurement = self.problem.data.measurement
+        plant = self.spec.plant
+        measurement = self.spec.sensor
         if self.is_nonlinear:
-            return ExtendedKalmanFilter(model, measurement, first_root)
-        horizon = self.problem.horizon
-        first_reading = self.problem.data.first_reading
-        return KalmanFilter(model.dynamics, measurement, first_root, horizon, first_reading)
+            return ExtendedKalmanFilter(plant, measurement, first_root)
+        horizon = self.spec.horizon
+        first_reading = self.spec.first_reading
+        return KalmanFilter(plant, measurement, first_root, horizon, first_reading)
 
     @abstractmethod
     def decide(
@@ -236,13 +236,13 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def init(self, x0: ArrayLike | None = None, u_prev: ArrayLike | None = None) -> State[Memory]:
         """Return the state before the first step. `x0` is the initial state's mean."""
-        model = self.problem.model
+        plant = self.spec.plant
         mean = None
         if x0 is not None:
-            mean = model.dynamics.padded(as_signals("x0", x0, model.states))
-        elif self.problem.sensor is None:
+            mean = plant.padded(as_signals("x0", x0, plant.state_names))
+        elif self.spec.sensor is None:
             # The first step sees the plant's state, so only the noise's mean of zero is used.
-            mean = np.zeros(model.dynamics.augmented.states)
+            mean = np.zeros(plant.augmented.states)
         prior = Prior(mean, self.first_window.prior_root)
         return State(
             0, self.as_input(u_prev), prior, self.conditions, has_u_prev=u_prev is not None
@@ -257,7 +257,7 @@ class ControlLaw(ABC, Generic[Memory]):
             update, estimate = self.estimate(state, measurement)
             decision = self.decide(state, estimate, arguments)
             after = self.advance(state, update, estimate, decision)
-        return after if self.problem.sensor is None else self._with_gaps_reported(state, after)
+        return after if self.spec.sensor is None else self._with_gaps_reported(state, after)
 
     def _read(
         self, state: State[Memory], x: ArrayLike, arguments: Mapping[str, Any]
@@ -266,23 +266,21 @@ class ControlLaw(ABC, Generic[Memory]):
         self.check_can_step(state)
         if arguments.get("u_prev") is not None:
             state = self.with_applied_input(state, arguments["u_prev"])
-        measurement = as_signals("x", x, self.measured, gaps=self.problem.sensor is not None)
+        measurement = as_signals("x", x, self.measured, gaps=self.spec.sensor is not None)
         if not state.has_u_prev:
-            mean = None if self.problem.sensor is None else state.prior.mean
-            x0 = None if mean is None else mean[: self.problem.model.nx]
-            check_needs_no_u_prev(self.problem, x0, measurement)
-        if self.problem.sensor is not None:
+            mean = None if self.spec.sensor is None else state.prior.mean
+            x0 = None if mean is None else mean[: self.spec.plant.nx]
+            check_needs_no_u_prev(self.spec, x0, measurement)
+        if self.spec.sensor is not None:
             is_lost = np.isnan(measurement)
             state = state._replace(lost=tuple(np.flatnonzero(is_lost).tolist()))
             if state.lost and state.is_first and state.memory is None:
-                check_first_reading(self.problem, state.lost)
+                check_first_reading(self.spec, state.lost)
             # The filter's gain for an entry that is lost is zero.
             measurement = np.where(is_lost, 0.0, measurement)
         if state.prior.mean is None:
-            mean = first_mean(self.problem, measurement, state.lost)
-            state = state._replace(
-                prior=state.prior._replace(mean=self.problem.model.dynamics.padded(mean))
-            )
+            mean = first_mean(self.spec, measurement, state.lost)
+            state = state._replace(prior=state.prior._replace(mean=self.spec.plant.padded(mean)))
         if state.is_first or state.metered is not None or "w_prev" in arguments:
             state = self.with_past(state, arguments)
         return state, measurement
@@ -292,28 +290,27 @@ class ControlLaw(ABC, Generic[Memory]):
 
         Before the first step, `u_prev` and the first forecast are taken to have held.
         """
-        model = self.problem.model
+        plant = self.spec.plant
         prior = state.prior
-        dynamics = model.dynamics
-        w_prev = as_w_prev(arguments.get("w_prev"), model.dynamics)
+        w_prev = as_w_prev(arguments.get("w_prev"), plant)
         w_mean = state.conditions.w_mean[0 if self.endless else max(state.time - 1, 0)]
-        if state.is_first and state.memory is None and (len(dynamics.lines) or w_prev is not None):
+        if state.is_first and state.memory is None and (len(plant.lines) or w_prev is not None):
             assert prior.mean is not None
             forecast = {"w_mean": arguments.get("w_mean")}
-            w_mean = state.conditions.changed(self.problem, forecast).w_mean[0]
-            mean = dynamics.state_after(prior.mean[: model.nx], state.u_prev, w_mean)
-            prior = Prior(dynamics.padded(mean), prior.root)
+            w_mean = state.conditions.changed(self.spec, forecast).w_mean[0]
+            mean = plant.state_after(prior.mean[: plant.nx], state.u_prev, w_mean)
+            prior = Prior(plant.padded(mean), prior.root)
         if w_prev is None:
             return state._replace(prior=prior, metered=None)
         self.check_takes_w_prev(state)
-        if self.problem.offset_free:
+        if self.spec.offset_free:
             raise self.refusal(
                 "w_prev with offset_free",
                 "a meter hides a lasting error of the forecast from the integrators",
                 "w_mean for the meter's reading, which then counts as lasting",
             )
         return state._replace(
-            prior=prior, metered=metered(dynamics, prior, w_prev, w_mean, state.metered)
+            prior=prior, metered=metered(plant, prior, w_prev, w_mean, state.metered)
         )
 
     def estimate(self, state: State[Memory], measurement: Array) -> tuple[Update | None, Array]:
@@ -339,10 +336,10 @@ class ControlLaw(ABC, Generic[Memory]):
         row = 0 if self.endless else time
         peak = state.peak
         if self.replans and (peak is not None or conditions.charges.has_peak):
-            peak = Peak.after_step(self.problem, conditions, row, x, peak)
+            peak = Peak.after_step(self.spec, conditions, row, x, peak)
         if self.kalman is not None and update is not None:
             prior = self.kalman.predict(time, update, x, u, conditions.w_mean[row])
-            x = x[..., : self.problem.model.dynamics.states]
+            x = x[..., : self.spec.plant.states]
         return State(
             time + 1,
             u,
@@ -366,10 +363,10 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def steps_spoilt_by_gap(self, time: int, memory: Memory | None) -> int:
         """Return how many steps, from a lost sample on, the promise does not cover."""
-        has_feedback = isinstance(self.problem.feedback, str) or self.problem.data.gain.any()
-        return self.problem.horizon if has_feedback else 0
+        has_feedback = isinstance(self.spec.feedback, str) or self.spec.gain.any()
+        return self.spec.horizon if has_feedback else 0
 
-    def with_model(self, model: Model, state: State[Memory]) -> tuple[Self, State[Memory]]:
+    def with_model(self, model: BaseModel, state: State[Memory]) -> tuple[Self, State[Memory]]:
         """Return the law for a model that holds from now on, and the state carried over to it."""
         raise self.refusal(
             "model= in step",
@@ -398,13 +395,13 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def check_can_step(self, state: State[Memory]) -> None:
         """Refuse a step that no arguments could make possible."""
-        if not self.endless and state.time >= self.problem.horizon:
+        if not self.endless and state.time >= self.spec.horizon:
             raise InputError(
-                f"step was called after the horizon's {self.problem.horizon} steps; call reset(), "
+                f"step was called after the horizon's {self.spec.horizon} steps; call reset(), "
                 "or use a RecedingHorizonController or a TubeController, which run for ever"
             )
         if state.prior.mean is None:
-            first_mean(self.problem, np.zeros(len(self.measured)), ())
+            first_mean(self.spec, np.zeros(len(self.measured)), ())
 
     def check_takes_w_prev(self, state: State[Memory]) -> None:
         """Refuse a metered disturbance, if the promise was made without one."""
@@ -415,27 +412,27 @@ class ControlLaw(ABC, Generic[Memory]):
         prior = state.prior
         if self.kalman is not None and prior.mean is not None and state.time > 0:
             assert state.estimate is not None
-            dynamics = self.problem.model.dynamics
+            plant = self.spec.plant
             x = np.tile(state.estimate, (2, 1))
             w = np.tile(state.conditions.w_mean[0], (2, 1))
-            w = w + dynamics.noise.bias
-            if dynamics.parameters is not None and self.is_nonlinear:
-                w = np.hstack([w, dynamics.expected(prior.mean, w)[:, dynamics.noise.size :]])
+            w = w + plant.noise.bias
+            if plant.parameters is not None and self.is_nonlinear:
+                w = np.hstack([w, plant.expected(prior.mean, w)[:, plant.noise.size :]])
             inputs = np.array([applied, state.u_prev])
-            actual, expected = dynamics.next_states(state.time - 1, x, inputs, w)
-            prior = prior._replace(mean=prior.mean + dynamics.padded(actual - expected))
+            actual, expected = plant.next_states(state.time - 1, x, inputs, w)
+            prior = prior._replace(mean=prior.mean + plant.padded(actual - expected))
         return state._replace(u_prev=applied, prior=prior, has_u_prev=True)
 
     def as_input(self, u_prev: ArrayLike | None) -> Array:
         """Check a user's `u_prev`, which by default is the operating point's."""
         if u_prev is None:
-            return self.problem.model.u_op
-        return as_signals("u_prev", u_prev, self.problem.model.inputs, scalar=True)
+            return self.spec.plant.u_op
+        return as_signals("u_prev", u_prev, self.spec.plant.input_names, scalar=True)
 
     def first_input(self, x0: Array, u_prev: ArrayLike | None) -> Array:
         """Check a user's `u_prev` for a run that starts from x0."""
         if u_prev is None:
-            check_needs_no_u_prev(self.problem, x0)
+            check_needs_no_u_prev(self.spec, x0)
         return self.as_input(u_prev)
 
     def blas_limit(self) -> AbstractContextManager[None]:
@@ -457,7 +454,7 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def refuse_uncertain_state(self) -> None:
         """Refuse an initial state that is uncertain, yet fed back as if it were exact."""
-        if self.problem.sensor is None and self.problem.data.initial_root.any():
+        if self.spec.sensor is None and self.spec.initial_root.any():
             raise self.refusal(
                 "x0_cov without a sensor",
                 "it takes the state given to step to be exact",
@@ -465,9 +462,9 @@ class ControlLaw(ABC, Generic[Memory]):
             )
 
 
-def _outputs_that_matter(problem: Problem) -> Mask:
+def _outputs_that_matter(spec: Spec) -> Mask:
     """Return the outputs that have a weight or a limit."""
-    limits = problem.data.limits
-    ny = problem.model.ny
-    is_limited = limits.H[limits.is_set, problem.model.dynamics.layout.y].any(axis=0)
-    return np.asarray(is_limited | problem.output_weight.reshape(-1, ny).any(axis=0))
+    limits = spec.limits
+    ny = spec.plant.ny
+    is_limited = limits.H[limits.is_set, spec.plant.layout.y].any(axis=0)
+    return np.asarray(is_limited | spec.weights.y.reshape(-1, ny).any(axis=0))

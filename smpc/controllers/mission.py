@@ -26,7 +26,7 @@ from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 from smpc.problem.limits import Limits
 from smpc.problem.obstacle_map import HalfPlanes
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 # With less risk left than this, a solver has nothing to share out.
 _LEAST_RISK = 1e-13
@@ -61,7 +61,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        problem = design.problem
+        spec = design.spec
         method = design.method
         self.refuse_nonlinear_model()
         if not method.is_expected_count:
@@ -70,13 +70,13 @@ class MissionLaw(ControlLaw[MissionMemory]):
                 "its bound cannot be carried from one step to the next",
                 "method='boole' or 'tree', or an OpenLoopController",
             )
-        if problem.scope != "horizon":
+        if spec.scope != "horizon":
             raise self.refusal(
-                f"scope={problem.scope!r}",
+                f"scope={spec.scope!r}",
                 "it keeps one budget of risk for the whole mission",
                 "scope='horizon', an OpenLoopController or a RecedingHorizonController",
             )
-        if method.joins_rows and (hidden_by := _what_hides_past_rows(problem)):
+        if method.joins_rows and (hidden_by := _what_hides_past_rows(spec)):
             raise self.refusal(
                 f"method {method.name!r} with {hidden_by}",
                 f"the {method.name}'s bound needs to see whether past rows held",
@@ -96,7 +96,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
         time = state.time
         u_prev = state.u_prev
         conditions = self.with_peak(state.conditions, state, x)
-        conditions = conditions.changed(self.problem, arguments, time)
+        conditions = conditions.changed(self.spec, arguments, time)
         charges = conditions.charges.terms
         planner = self._planners.at(
             time, state.known.root, charges, state.lost, state.is_first, time
@@ -109,7 +109,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
             memory = self._memory_of(plan, planner.risk, self._blank_for(conditions, normals))
         elif conditions.has_constraints_of(state.conditions):
             left = conditions.behind(self._half_planes(conditions, state.memory.normals))
-            left = left.between(time, self.problem.horizon)
+            left = left.between(time, self.spec.horizon)
             plan, memory = self._replan(planner, state, x, left)
         else:
             raise self.refusal(
@@ -120,7 +120,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
         return Decision(plan.u[0], conditions, plan, memory)
 
     def check_takes_w_prev(self, state: State[MissionMemory]) -> None:
-        if self.problem.sensor is not None:
+        if self.spec.sensor is not None:
             raise self.refusal(
                 "w_prev with a sensor",
                 "its promise is for a filter that gets the sensor's measurements alone",
@@ -129,20 +129,20 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def blank_memory(self) -> MissionMemory:
         obstacles = self.conditions.obstacles
-        shape = (0,) if obstacles is None else (len(obstacles), self.problem.horizon, 3)
+        shape = (0,) if obstacles is None else (len(obstacles), self.spec.horizon, 3)
         return self._blank_for(self.conditions, np.zeros(shape))
 
     def _half_planes(self, conditions: Conditions, normals: Array) -> HalfPlanes | None:
         obstacles = conditions.obstacles
-        return None if obstacles is None else HalfPlanes.of(obstacles, normals, self.problem.scope)
+        return None if obstacles is None else HalfPlanes.of(obstacles, normals, self.spec.scope)
 
     def _blank_for(self, conditions: Conditions, normals: Array) -> MissionMemory:
-        model = self.problem.model
+        plant = self.spec.plant
         planes = self._half_planes(conditions, normals)
         rows = self._row_count + (0 if planes is None else len(planes.h))
         return MissionMemory(
             signals=np.zeros_like(self.conditions.references),
-            gain=np.zeros((self.problem.horizon, model.nu, model.dynamics.states)),
+            gain=np.zeros((self.spec.horizon, plant.nu, plant.states)),
             thresholds=np.zeros(rows),
             edges=np.full((2, rows), _NO_ROW, dtype=np.intp),
             spare_risk=0.0,
@@ -150,11 +150,11 @@ class MissionLaw(ControlLaw[MissionMemory]):
         )
 
     def fixed_memory(self, state: State[MissionMemory]) -> dict[str, Any]:
-        gain = self.first_window.gains(self.problem.horizon)
+        gain = self.first_window.gains(self.spec.horizon)
         time = state.time
         # A policy from before a retuning has another gain than the one that will replace it.
         is_own = state.memory is None or np.array_equal(state.memory.gain[time:], gain[time:])
-        return {"gain": gain} if is_own and not self.problem.data.optimises_gains else {}
+        return {"gain": gain} if is_own and not self.spec.optimises_gains else {}
 
     def saved_memory(self, state: State[MissionMemory]) -> Saved:
         assert state.memory is not None
@@ -162,7 +162,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def with_saved_memory(self, state: State[MissionMemory], saved: Saved) -> State[MissionMemory]:
         blank = self._blank_for(state.conditions, np.array(saved["normals"], dtype=float))
-        if saved.get("has_version_2_rows") and not self.problem.hold_last_input:
+        if saved.get("has_version_2_rows") and not self.spec.hold_last_input:
             saved = self._from_version_2_rows(saved, state.conditions)
         memory = MissionMemory(
             signals=array_like(blank.signals, saved["signals"]),
@@ -176,9 +176,9 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def _from_version_2_rows(self, saved: Saved, conditions: Conditions) -> Saved:
         """Renumber the rows of a state that limited a delayed feedthrough at the steps 0…N−1."""
-        limits = self.problem.data.limits
-        dynamics = self.problem.model.dynamics
-        is_delayed = (limits.H[:, dynamics.layout.y] != 0) @ dynamics.ever_fed_through
+        limits = self.spec.limits
+        plant = self.spec.plant
+        is_delayed = (limits.H[:, plant.layout.y] != 0) @ plant.ever_fed_through
         moved = is_delayed & ~limits.with_input
         cells = self._numbers != _NO_ROW
         old_cells = cells.copy()
@@ -235,7 +235,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
             return plan, old._replace(signals=signals, spare_risk=max(budget - old_risk, 0.0))
         # If there is neither, the old policy is sure to fail. That failure was in the budget, so
         # any plan will do.
-        plan = new or _last_resort(planner, situation, self.problem.data.limits)
+        plan = new or _last_resort(planner, situation, self.spec.limits)
         return plan, self._memory_of(plan, budget, self._blank_for(state.conditions, old.normals))
 
     def _memory_of(self, plan: Plan, budget: float, memory: MissionMemory) -> MissionMemory:
@@ -284,22 +284,21 @@ class MissionLaw(ControlLaw[MissionMemory]):
         )
 
 
-def _what_hides_past_rows(problem: Problem) -> str | None:
+def _what_hides_past_rows(spec: Spec) -> str | None:
     """Return what keeps the controller from knowing the outputs that have passed, if anything."""
-    if problem.sensor is not None:
+    if spec.sensor is not None:
         return "a sensor"
-    model = problem.model
-    dynamics = problem.model.dynamics
-    plant = dynamics.matrices
-    past_w = dynamics.lines.of_disturbances
-    if plant.C[..., past_w].any():
+    plant = spec.plant
+    matrices = plant.matrices
+    past_w = plant.lines.of_disturbances
+    if matrices.C[..., past_w].any():
         return "a delayed disturbance that reaches the outputs through Dw"
     # A white w may stay unseen if it tells nothing of the future, as a delayed one does.
-    tells_of_the_future = dynamics.noise.states or dynamics.lines.longest_of_disturbances
-    if tells_of_the_future and plant.Dw.any():
-        shows_w = np.all(np.linalg.matrix_rank(plant.Bw[..., : model.nx, :]) == model.nw)
-        if not shows_w or plant.A[..., : model.nx, past_w].any():
-            kind = "correlated" if dynamics.noise.states else "delayed"
+    tells_of_the_future = plant.noise.states or plant.lines.longest_of_disturbances
+    if tells_of_the_future and matrices.Dw.any():
+        shows_w = np.all(np.linalg.matrix_rank(matrices.Bw[..., : plant.nx, :]) == plant.nw)
+        if not shows_w or matrices.A[..., : plant.nx, past_w].any():
+            kind = "correlated" if plant.noise.states else "delayed"
             return f"{kind} noise that reaches the outputs through Dw, unseen in the state"
     return None
 
@@ -311,7 +310,7 @@ def _with_terminal_mean_of(
 
     The old policy then still meets it, and over all runs the last state has the mean asked for.
     """
-    limits = prediction.problem.data.limits
+    limits = prediction.spec.limits
     if not limits.on_mean.any():
         return conditions
     table = conditions.limits.copy()
@@ -373,8 +372,8 @@ class MissionController(Controller):
     """
 
     @classmethod
-    def default_method(cls, problem: Problem) -> str:
-        return "boole" if _what_hides_past_rows(problem) else super().default_method(problem)
+    def default_method(cls, spec: Spec) -> str:
+        return "boole" if _what_hides_past_rows(spec) else super().default_method(spec)
 
     def _build_law(self, design: Design) -> MissionLaw:
         return MissionLaw(design)

@@ -10,20 +10,20 @@ from smpc.arrays import Indices, squared_up
 from smpc.controllers.history import Peak
 from smpc.controllers.law import ControlLaw, Memory, State
 from smpc.errors import InputError
-from smpc.inputs.validation import as_instance
-from smpc.model.model import Model
+from smpc.model.model import BaseModel
+from smpc.model.plant import Plant
 from smpc.prediction.kalman import Prior
 from smpc.problem.conditions import Conditions
+from smpc.problem.spec import Spec
 
 
-def check_same_plant(old: Model, new: Model) -> None:
+def check_same_plant(old: Plant, new: Plant) -> None:
     """Refuse a model whose signals or sampling period are not those of the last one."""
-    as_instance("model", new, Model)
-    for signals in ("states", "inputs", "outputs"):
-        if getattr(new, signals) != getattr(old, signals):
+    for signal, signals in (("x", "states"), ("u", "inputs"), ("y", "outputs")):
+        if new.names_in(signal) != old.names_in(signal):
             raise InputError(
-                f"model must have the {signals} {list(getattr(old, signals))} of the last one, "
-                f"got {list(getattr(new, signals))}; for another plant, build a new controller"
+                f"model must have the {signals} {list(old.names_in(signal))} of the last one, "
+                f"got {list(new.names_in(signal))}; for another plant, build a new controller"
             )
     if _parameter_names(new) != _parameter_names(old):
         raise InputError(
@@ -34,29 +34,29 @@ def check_same_plant(old: Model, new: Model) -> None:
         raise InputError(f"model must keep the dt of {old.dt:g}, got {new.dt:g}")
 
 
-def _parameter_names(model: Model) -> list[str]:
-    return [] if model.dynamics.parameters is None else list(model.dynamics.parameters.names)
+def _parameter_names(plant: Plant) -> list[str]:
+    return [] if plant.parameters is None else list(plant.parameters.names)
 
 
 def carried_over(
     state: State[Memory], old: ControlLaw[Memory], new: ControlLaw[Memory]
 ) -> State[Memory]:
     """Return the state for the law of a new model. Every field keeps its physical meaning."""
-    before = old.problem.model
-    after = new.problem.model
+    before = old.spec.plant
+    after = new.spec.plant
     if state.is_first:
         # Nothing has been seen yet, so all that the user has not given is the new model's.
         x0 = None if state.prior.mean is None else state.prior.mean[: before.nx]
         return new.init(x0, state.u_prev if state.has_u_prev else None)
-    is_alike = np.array_equal(before.dynamics.lines.lengths, after.dynamics.lines.lengths)
+    is_alike = np.array_equal(before.lines.lengths, after.lines.lengths)
     states = _same_states(before, after)
     conditions = _with_last_step(new.conditions, state.conditions, before, after)
     peak = state.peak
     if peak is not None:
         # The last step's outputs are those of the old model.
-        level = peak.with_last_step(old.problem, state.time, state.u_prev, state.metered)
+        level = peak.with_last_step(old.spec, state.time, state.u_prev, state.metered)
         counts = peak.counts & np.array([[False], [True]])
-        peak = Peak.without_steps(new.problem, conditions)._replace(level=level, counts=counts)
+        peak = Peak.without_steps(new.spec, conditions)._replace(level=level, counts=counts)
     return State(
         # A model that varies counts its steps from now.
         time=0,
@@ -75,7 +75,7 @@ def carried_over(
     )
 
 
-def _with_last_step(new: Conditions, last: Conditions, before: Model, after: Model) -> Conditions:
+def _with_last_step(new: Conditions, last: Conditions, before: Plant, after: Plant) -> Conditions:
     """Return the new model's conditions, with what the next step needs to judge the last one."""
     new = replace(new, obstacles=last.obstacles)
     with contextlib.suppress(InputError):
@@ -83,28 +83,29 @@ def _with_last_step(new: Conditions, last: Conditions, before: Model, after: Mod
     return new
 
 
-def _same_states(old: Model, new: Model) -> Indices:
+def _same_states(old: Plant, new: Plant) -> Indices:
     """Return where each of the new model's states, with its delay lines, is among the old one's."""
-    lines = new.dynamics.lines
+    lines = new.lines
     signals = np.arange(new.nu)
     if lines.longest_of_disturbances:
         signals = np.r_[signals, old.nu + _same_disturbances(old, new)]
-    places = lines.among(old.dynamics.lines, signals)
+    places = lines.among(old.lines, signals)
     if (places < 0).any():
         signal = lines.signals[np.argmin(places)]
         raise InputError(
-            f"model must have a dead time of at most {old.dynamics.lines.lengths[signals[signal]]} "
-            f"steps on {(*new.inputs, *new.disturbances)[signal]}, as the last one: older values "
+            f"model must have a dead time of at most {old.lines.lengths[signals[signal]]} "
+            f"steps on {(*new.input_names, *new.disturbance_names)[signal]}, as the last "
+            "one: older values "
             "were not kept. For a longer one, build a new controller, and give it u_prev"
         )
     return np.r_[: old.nx, places]
 
 
-def _carried_prior(prior: Prior, old: Model, new: Model, states: Indices) -> Prior:
+def _carried_prior(prior: Prior, old: Plant, new: Plant, states: Indices) -> Prior:
     """Return what is known of these states, the last values of w, and all after them."""
     assert prior.mean is not None
-    was = old.dynamics.noise
-    now = new.dynamics.noise
+    was = old.noise
+    now = new.noise
     if now.order > was.order:
         raise InputError(
             f"model must have a noise of at most the same order, {was.order}, as the last one, "
@@ -112,8 +113,8 @@ def _carried_prior(prior: Prior, old: Model, new: Model, states: Indices) -> Pri
             "or pad the first Autoregressive with zeros"
         )
     columns = _same_disturbances(old, new) if now.order else np.arange(0)
-    lags = old.dynamics.states + (was.size * np.arange(now.order)[:, None] + columns).ravel()
-    constants = np.arange(old.dynamics.states + was.states, len(prior.mean))
+    lags = old.states + (was.size * np.arange(now.order)[:, None] + columns).ravel()
+    constants = np.arange(old.states + was.states, len(prior.mean))
     kept = np.concatenate([states, lags, constants])
     mean = prior.mean[kept]
     if now.order:
@@ -121,18 +122,16 @@ def _carried_prior(prior: Prior, old: Model, new: Model, states: Indices) -> Pri
         mean[len(states) : len(states) + now.states] += np.tile(
             was.bias[columns] - now.bias, now.order
         )
-    if old.dynamics.parameters is not None and new.dynamics.parameters is not None:
-        mean[new.dynamics.parameter_states] += (
-            old.dynamics.parameters.mean - new.dynamics.parameters.mean
-        )
+    if old.parameters is not None and new.parameters is not None:
+        mean[new.hidden("parameters")] += old.parameters.mean - new.parameters.mean
     is_unchanged = np.array_equal(kept, np.arange(len(prior.mean)))
     return Prior(mean, prior.root if is_unchanged else squared_up(prior.root[kept]))
 
 
-def _same_disturbances(old: Model, new: Model) -> Indices:
+def _same_disturbances(old: Plant, new: Plant) -> Indices:
     """Return where each of the new model's disturbances is among the old one's."""
-    known = old.disturbances
-    wanted = new.disturbances
+    known = old.disturbance_names
+    wanted = new.disturbance_names
     if set(wanted) <= set(known):
         return np.array([known.index(name) for name in wanted])
     stays_in_place = len(wanted) == len(known) and all(
@@ -144,3 +143,17 @@ def _same_disturbances(old: Model, new: Model) -> Indices:
             f"{list(wanted)}: what was inferred about them carries over by name"
         )
     return np.arange(len(known))
+
+
+def on_new_model(spec: Spec, model: BaseModel) -> Spec:
+    """Return the problem on another model, in which an estimated disturbance means the same."""
+    try:
+        new = spec.problem.replace(model=model).spec
+    except InputError:
+        if spec.first_reading is None:
+            raise
+        # A filter on this model may have no settled state to start from, but the last one had.
+        x0_cov = spec.first_reading.error_covariance()
+        new = spec.problem.replace(model=model, x0_cov=x0_cov).spec
+    new = replace(new, stated_obstacles=spec.stated_obstacles)
+    return new.with_integrators(spec.plant.integrators)

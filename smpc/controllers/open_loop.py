@@ -47,7 +47,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         window = self.first_window._replace(measured=self.first_window.is_first)
         self._planners = Planners(window, design.method, design.solver)
         self.planner = self._planners.first
-        lines = design.problem.model.dynamics.lines
+        lines = design.spec.plant.lines
         self._past_inputs = slice(lines.own, lines.known if self.kalman is None else lines.own)
 
     def plan_for(
@@ -59,9 +59,9 @@ class OpenLoopLaw(ControlLaw[Policy]):
         goal: Goal = Goal.CHEAPEST,
     ) -> Plan:
         """Return a plan, given the `guess` and the `w_prev` among the user's arguments."""
-        model = self.problem.model
-        guess = guess_in(arguments, model, self.problem.horizon)
-        w_prev = as_w_prev(arguments.get("w_prev"), model.dynamics)
+        plant = self.spec.plant
+        guess = guess_in(arguments, plant, self.spec.horizon)
+        w_prev = as_w_prev(arguments.get("w_prev"), plant)
         conditions = conditions.behind(None)
         state, planner = self._start(x0, u_prev, conditions, w_prev)
         assert state.prior.mean is not None
@@ -107,13 +107,13 @@ class OpenLoopLaw(ControlLaw[Policy]):
     def decide(
         self, state: State[Policy], x: Array, arguments: Mapping[str, Any]
     ) -> Decision[Policy]:
-        conditions = state.conditions.changed(self.problem, arguments, state.time)
+        conditions = state.conditions.changed(self.spec, arguments, state.time)
         if state.memory is None:
             # The plan is for the state before its measurement, as in `solve`.
             mean = state.prior.mean
             assert mean is not None
-            has_prior = self.problem.sensor is not None and self.problem.x0_cov is not None
-            x0 = (mean if has_prior else x)[: self.problem.model.nx]
+            has_prior = self.spec.sensor is not None and self.spec.first_reading is None
+            x0 = (mean if has_prior else x)[: self.spec.plant.nx]
             plan = self.plan_for(x0, state.u_prev, conditions, arguments)
             state = self._with_plan(state, plan)
         elif not all(map(np.array_equal, conditions.tables, state.conditions.tables)):
@@ -123,11 +123,11 @@ class OpenLoopLaw(ControlLaw[Policy]):
                 "solve() to plan again, or a RecedingHorizonController",
             )
         decision = self._by_policy(state, x)
-        if self.problem.scope != "horizon" or not self.planner.rows.on_inputs.any():
+        if self.spec.scope != "horizon" or not self.planner.rows.on_inputs.any():
             return decision
         # A run whose policy asks for an input beyond its limits has failed already, so the promise
         # stands. With a narrower scope, the later steps would have promises of their own.
-        limits = self.problem.data.limits.of_inputs(conditions.limits[state.time])
+        limits = self.spec.limits.of_inputs(conditions.limits[state.time])
         return decision._replace(u=limits.saturate(decision.u, state.u_prev))
 
     def _by_policy(self, state: State[Policy], x: Array) -> Decision[Policy]:
@@ -135,11 +135,11 @@ class OpenLoopLaw(ControlLaw[Policy]):
         time = state.time
         policy = state.memory
         if policy.past_inputs.size:
-            past = self.problem.model.dynamics.lines.moved_on(policy.past_inputs, state.u_prev)
+            past = self.spec.plant.lines.moved_on(policy.past_inputs, state.u_prev)
             policy = policy._replace(past_inputs=past)
             past = np.broadcast_to(past, (*x.shape[:-1], past.shape[-1]))
             x = np.concatenate([x, past], axis=-1)
-        seen = slice(self.problem.data.fed_back)
+        seen = slice(self.spec.fed_back)
         u = policy.u[time] - (x[..., seen] - policy.x[time, seen]) @ policy.gain[time, :, seen].T
         if policy.hard.any():
             limits = self.planner.rows.input_limits(state.conditions.limits, policy.hard)
@@ -147,10 +147,10 @@ class OpenLoopLaw(ControlLaw[Policy]):
         return Decision(u, state.conditions, state.plan, policy)
 
     def blank_memory(self) -> Policy:
-        model = self.problem.model
-        horizon = self.problem.horizon
-        x = np.zeros((horizon + 1, model.dynamics.states))
-        u = np.zeros((horizon, model.nu))
+        plant = self.spec.plant
+        horizon = self.spec.horizon
+        x = np.zeros((horizon + 1, plant.states))
+        u = np.zeros((horizon, plant.nu))
         hard = np.zeros(len(self.planner.rows.H), dtype=bool)
         return Policy(x, u, np.zeros((*u.shape, x.shape[1])), hard, x[0, self._past_inputs])
 
@@ -159,7 +159,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
             return {}
         if state.memory is not None:
             return {"gain": state.memory.gain, "hard": state.memory.hard}
-        gain = self.first_window.gains(self.problem.horizon)
+        gain = self.first_window.gains(self.spec.horizon)
         return {"gain": gain, "hard": self.planner.prediction.hard}
 
     def saved_memory(self, state: State[Policy]) -> Saved:
@@ -189,12 +189,10 @@ class OpenLoopLaw(ControlLaw[Policy]):
         if conditions.obstacles is not None:
             normals = np.array(saved["normals"], dtype=float)
             conditions = conditions.behind(
-                HalfPlanes.of(conditions.obstacles, normals, self.problem.scope)
+                HalfPlanes.of(conditions.obstacles, normals, self.spec.scope)
             )
         w_prev = None if saved["w_prev"] is None else np.array(saved["w_prev"], dtype=float)
-        first, planner = self._start(
-            signals[0, : self.problem.model.nx], u_prev, conditions, w_prev
-        )
+        first, planner = self._start(signals[0, : self.spec.plant.nx], u_prev, conditions, w_prev)
         assert first.prior.mean is not None
         situation = Situation(first.prior.mean, u_prev, conditions)
         prediction = planner.prediction_for(signals, gain, situation)
@@ -216,7 +214,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         self, state: State[Policy], plan: Plan, past_inputs: Array | None = None
     ) -> State[Policy]:
         details = plan.details
-        x = details.candidate.value[:, self.problem.model.dynamics.layout.x]
+        x = details.candidate.value[:, self.spec.plant.layout.x]
         past_inputs = x[0, self._past_inputs] if past_inputs is None else past_inputs
         gain = over_time(details.gain, 0, len(plan.u))
         policy = Policy(
@@ -292,7 +290,7 @@ class OpenLoopController(Controller):
         x0 = as_signals("x0", x0, self.problem.model.states)
         u_prev = law.first_input(x0, arguments.get("u_prev"))
         with law.blas_limit():
-            conditions = law.conditions.changed(self.problem, arguments)
+            conditions = law.conditions.changed(law.spec, arguments)
             plan = law.plan_for(x0, u_prev, conditions, arguments, goal)
         vars(self).update(vars(started))
         self._state = law.playing(plan, x0)

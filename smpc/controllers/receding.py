@@ -12,11 +12,11 @@ from smpc.chance.task import COLD, SearchState
 from smpc.controllers.base import Controller
 from smpc.controllers.document import Saved
 from smpc.controllers.law import ControlLaw, Decision, Design, Memory, State
-from smpc.controllers.new_model import carried_over, check_same_plant
+from smpc.controllers.new_model import carried_over, check_same_plant, on_new_model
 from smpc.errors import InputError, SolverError
 from smpc.inputs.series import rows_of
 from smpc.inputs.validation import as_choice, as_positive, explains_keywords
-from smpc.model.model import Model
+from smpc.model.model import BaseModel
 from smpc.planning.obstacles import among_obstacles
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Route, Situation
@@ -25,7 +25,6 @@ from smpc.planning.steady_target import at_steady_targets
 from smpc.planning.unavoidable import around_unavoidable_risk
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.derived import on_new_model
 from smpc.problem.keywords import guess_in
 from smpc.problem.problem import Problem
 from smpc.resources import Deadline
@@ -49,31 +48,31 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
 
     def __init__(self, design: Design, goal: Goal, time_limit: float | None) -> None:
         super().__init__(design)
-        problem = design.problem
+        spec = design.spec
         method = design.method
-        if problem.feedback is not None or self.kalman is not None:
+        if spec.feedback is not None or self.kalman is not None:
             self.refuse_uncertain_state()
         if not self.is_nonlinear:
             _check_filter_heeds_sensor(self.first_window)
         self._planners = Planners(self.first_window, method, design.solver)
         self._goal = goal
         self._time_limit = time_limit
-        self._inputs = problem.model.dynamics.layout.u
+        self._inputs = spec.plant.layout.u
 
     def decide(
         self, state: State[Memory], x: Array, arguments: Mapping[str, Any]
     ) -> Decision[Memory]:
         with Deadline(self._time_limit) as deadline:
             conditions = self.with_peak(self.conditions_for(state), state, x)
-            conditions = conditions.changed(self.problem, arguments)
-            if self.problem.offset_free:
-                conditions = at_steady_targets(self.problem, state.time, x, conditions)
+            conditions = conditions.changed(self.spec, arguments)
+            if self.spec.offset_free:
+                conditions = at_steady_targets(self.spec, state.time, x, conditions)
             # If the state is seen whole, what was known of it before does not matter.
             first = self.first_window
             root = first.prior_root if first.kalman is None else state.known.root
             charges = conditions.charges.terms
             planner = self._planners.at(state.time, root, charges, state.lost, state.is_first)
-            guess = guess_in(arguments, self.problem.model, self.problem.horizon)
+            guess = guess_in(arguments, self.spec.plant, self.spec.horizon)
             signals, search, route = state.search_state or LastPlan()
             situation = Situation(
                 x, state.u_prev, conditions, state.time, signals, search, guess, last_route=route
@@ -121,7 +120,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
 
     def with_saved_memory(self, state: State[Memory], saved: Saved) -> State[Memory]:
         # Each search begins where it would have, and so ends at the same input.
-        signals = rows_of(np.array(saved["signals"], dtype=float), 0, self.problem.horizon + 1)
+        signals = rows_of(np.array(saved["signals"], dtype=float), 0, self.spec.horizon + 1)
         search = None
         for each in reversed(saved["allocations"]):
             allocation = each and Allocation(
@@ -138,18 +137,19 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
     def steps_spoilt_by_gap(self, time: int, memory: Memory | None) -> int:
         return 0
 
-    def with_model(self, model: Model, state: State[Memory]) -> tuple[Self, State[Memory]]:
-        old = self.problem.model
-        check_same_plant(old, model)
-        if self.problem.data.weights.steps > 1:
+    def with_model(self, model: BaseModel, state: State[Memory]) -> tuple[Self, State[Memory]]:
+        if not isinstance(model, BaseModel):
+            raise InputError(f"model must be a smpc.Model, got {type(model).__name__}")
+        check_same_plant(self.spec.plant, model.plant)
+        if self.spec.weights.steps > 1:
             raise self.refusal(
                 "model= in step with weights that have a time axis",
                 "the time counts anew from each model, and the weights would start again",
                 "a Model with a time axis, or constant weights",
             )
         law = self
-        if model.A is not old.A:
-            law = self.rebuilt(self.design._replace(problem=on_new_model(self.problem, model)))
+        if model is not self.spec.problem.model:
+            law = self.rebuilt(self.design._replace(spec=on_new_model(self.spec, model)))
         return law, carried_over(state, self, law)
 
     def rebuilt(self, design: Design) -> Self:
@@ -159,15 +159,15 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
 
 def _check_filter_heeds_sensor(window: Window) -> None:
     """Refuse a filter that takes a growing mode to be known exactly, and so never corrects it."""
-    dynamics = window.problem.model.dynamics
-    if window.kalman is None or window.problem.sensor is None:
+    plant = window.spec.plant
+    if window.kalman is None or window.spec.sensor is None:
         return
-    last = dynamics.steps - 1
-    plant = dynamics.augmented.at(last)
-    if is_stable(plant.A):
+    last = plant.steps - 1
+    matrices = plant.augmented.at(last)
+    if is_stable(matrices.A):
         return
     root = window.kalman.updates(0, last + 1, window.first_update())[-1].next_prior_root
-    if has_unreached_growth(plant.A, root):
+    if has_unreached_growth(matrices.A, root):
         raise InputError(
             "the filter would ignore the sensor for a growing mode that neither the noise nor "
             "x0_cov reaches, and any error there would grow unseen; give that mode a variance in "

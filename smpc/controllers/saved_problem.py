@@ -14,15 +14,14 @@ import numpy as np
 from smpc.arrays import Array, at_time
 from smpc.controllers.document import Saved, are_same, array_like
 from smpc.controllers.law import ControlLaw
+from smpc.controllers.new_model import on_new_model
 from smpc.errors import InputError
-from smpc.inputs.validation import changed
 from smpc.model.autoregressive import Autoregressive
-from smpc.model.dynamics import DelayLines, Dynamics, Integrators, Matrices, Offsets
-from smpc.model.model import Model, with_dynamics
+from smpc.model.model import BaseModel, Model
 from smpc.model.nonlinear import NonlinearModel
+from smpc.model.plant import DelayLines, Integrators, Matrices, Offsets, Plant
 from smpc.problem.conditions import Conditions
-from smpc.problem.derived import on_new_model, with_integrators
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 _NAMES = ("states", "inputs", "outputs", "disturbances")
 _OPERATING_POINT = ("x_op", "u_op", "y_op")
@@ -32,7 +31,7 @@ _MOST_PROBES = 10
 INHERITED = ("hold_last_input", "x0_cov")
 
 
-def saved_plant(problem: Problem, first_model: Model, x: Array, u: Array) -> Saved:
+def saved_plant(spec: Spec, first_model: BaseModel, x: Array, u: Array) -> Saved:
     """Describe the model in force, the controller's first one, and the sensor.
 
     x and u have a row for each of some steps, at which a nonlinear model is looked at.
@@ -40,40 +39,40 @@ def saved_plant(problem: Problem, first_model: Model, x: Array, u: Array) -> Sav
     steps = slice(None, None, 1 + len(x) // _MOST_PROBES)
     x = x[steps]
     u = u[steps]
-    model = problem.model
-    integrators = problem.model.dynamics.integrators
+    model = spec.problem.model
+    integrators = spec.plant.integrators
     return {
         "probe": {"x": x, "u": u},
         "model": _described(model, x, u),
-        "first_model": None if first_model.A is model.A else _described(first_model, x, u),
-        "sensor": _described_sensor(problem),
+        "first_model": None if first_model is model else _described(first_model, x, u),
+        "sensor": _described_sensor(spec),
         "integrators": None if integrators is None else integrators._asdict(),
     }
 
 
-def problem_for(saved: Saved, problem: Problem, first_model: Model) -> Problem:
+def spec_for(saved: Saved, spec: Spec, first_model: BaseModel) -> Spec:
     """Return a controller's problem on the model that was in force when the state was saved."""
-    model = _model_in_force(saved, [problem.model, first_model])
+    model = _model_in_force(saved, [spec.problem.model, first_model])
     for what, is_same in (
-        ("sensor", are_same(saved["sensor"], _described_sensor(problem))),
-        ("offset_free", (saved["integrators"] is not None) == problem.offset_free),
+        ("sensor", are_same(saved["sensor"], _described_sensor(spec))),
+        ("offset_free", (saved["integrators"] is not None) == spec.offset_free),
     ):
         if not is_same:
             raise InputError(
                 f"saved is for a problem with another {what}, so its estimate means something "
                 f"else; build the controller with the {what} that it had, or start anew"
             )
-    if model is not problem.model:
-        problem = on_new_model(problem, model)
-    own = problem.model.dynamics.integrators
+    if model is not spec.problem.model:
+        spec = on_new_model(spec, model)
+    own = spec.plant.integrators
     if own is None or are_same(saved["integrators"], own._asdict()):
-        return problem
+        return spec
     # The disturbance was estimated in these units.
     integrators = Integrators(*(np.array(saved["integrators"][name]) for name in own._fields))
-    return with_integrators(problem, integrators)
+    return spec.with_integrators(integrators)
 
 
-def _model_in_force(saved: Saved, models: list[Model]) -> Model:
+def _model_in_force(saved: Saved, models: list[BaseModel]) -> BaseModel:
     """Return one of the controller's own models, or else the one that `step` had been given."""
     x, u = (np.array(saved["probe"][name], dtype=float) for name in ("x", "u"))
     last = saved["model"]
@@ -98,10 +97,10 @@ def _model_in_force(saved: Saved, models: list[Model]) -> Model:
     )
 
 
-def _described(model: Model, x: Array, u: Array) -> dict[str, Any]:
+def _described(model: BaseModel, x: Array, u: Array) -> dict[str, Any]:
     """Return all that makes a linear model. A nonlinear one is known by its response."""
-    dynamics = model.dynamics
-    noise = model.dynamics.noise
+    dynamics = model.plant
+    noise = model.plant.noise
     described = {name: getattr(model, name) for name in (*_NAMES, "dt", *_OPERATING_POINT)}
     if model.w_op is not None:
         described["w_op"] = model.w_op
@@ -125,22 +124,21 @@ def _described(model: Model, x: Array, u: Array) -> dict[str, Any]:
                 "cov": model.p_cov,
             }
         fits = (x.shape[1], u.shape[1]) == (dynamics.states, model.nu)
-        return described | {"response": _response(model, x, u) if fits else None}
+        return described | {"response": _response(model.plant, x, u) if fits else None}
     matrices = {name: getattr(model, name) for name in Matrices._fields}
     if model.delays:
         described["delay lines"] = dynamics.matrices._asdict() | {"lengths": dynamics.lines.lengths}
     return described | matrices | {"offsets": dynamics.offsets._asdict()}
 
 
-def _response(model: Model, x: Array, u: Array) -> dict[str, Any]:
+def _response(plant: Plant, x: Array, u: Array) -> dict[str, Any]:
     """Return each next state and output at these points, and under slightly other u and w."""
-    dynamics = model.dynamics
-    noise = model.dynamics.noise
+    noise = plant.noise
     deviations = np.linalg.norm(at_time(noise.root, 0), axis=1)
-    other_u = u + 0.01 * np.maximum(np.abs(u), 1) / np.arange(1, model.nu + 1)
+    other_u = u + 0.01 * np.maximum(np.abs(u), 1) / np.arange(1, plant.nu + 1)
     w = noise.bias + np.repeat([0 * deviations, deviations], len(x), axis=0)
     points = np.vstack([x, x]), np.vstack([u, other_u]), w
-    signals = np.hstack([dynamics.next_states(0, *points), dynamics.outputs(0, *points)])
+    signals = np.hstack([plant.next_states(0, *points), plant.outputs(0, *points)])
     return {str(i): signal for i, signal in enumerate(np.nan_to_num(signals.T, posinf=0, neginf=0))}
 
 
@@ -160,34 +158,30 @@ def _built(saved: Saved) -> Model:
         arguments["noise"] = Autoregressive(lags, noise["cov"], mean=noise["mean"])
     model = Model(**arguments, w_op=saved.get("w_op"))
     offsets = Offsets(*(np.array(saved["offsets"][name], dtype=float) for name in Offsets._fields))
-    own = model.dynamics
+    plant = replace(model.plant, offsets=offsets)
     if "delays" not in saved:
-        return with_dynamics(model, own.replaced(offsets=offsets))
+        return Model.of_plant(plant, {}, model)
     delayed = saved["delay lines"]
     names = map(json.loads, saved["delays"]["names"])
     matrices = Matrices(*(np.array(delayed[name], dtype=float) for name in Matrices._fields))
     lines = DelayLines(model.nx, model.nu, delayed["lengths"])
     keys = (name if isinstance(name, str) else tuple(name) for name in names)
-    return changed(
-        model,
-        Model,
-        dynamics=Dynamics(matrices, own.noise, own.names, own.w_aliases, offsets, lines),
-        delays=dict(zip(keys, saved["delays"]["times"], strict=True)),
-    )
+    delays = dict(zip(keys, saved["delays"]["times"], strict=True))
+    return Model.of_plant(replace(plant, matrices=matrices, lines=lines), delays, model)
 
 
-def _described_sensor(problem: Problem) -> Saved | None:
-    sensor = problem.data.measurement
+def _described_sensor(spec: Spec) -> Saved | None:
+    sensor = spec.sensor
     return None if sensor is None else {"C": None if sensor.reads_outputs else sensor.C}
 
 
 def saved_promise(law: ControlLaw[Any], conditions: Conditions) -> Saved:
     """Describe the promise of a run that has begun, under these conditions."""
-    limits = law.problem.data.limits
+    limits = law.spec.limits
     saved = {"terms": _terms(law), "limits": _limits(law)}
     if law.endless:
         return saved
-    at = law.problem.model.dynamics.layout
+    at = law.spec.plant.layout
     tables = {
         "references": conditions.references,
         "w_mean": conditions.w_mean,
@@ -206,16 +200,16 @@ def saved_promise(law: ControlLaw[Any], conditions: Conditions) -> Saved:
     return saved | {"conditions": tables, "own_limits": own}
 
 
-def as_promised(saved: Saved, problem: Problem) -> Problem:
+def as_promised(saved: Saved, spec: Spec) -> Spec:
     """Return the problem with the last step and the filter's start that a run's promise is for."""
     terms = saved["terms"]
     changes = {}
-    has_feedthrough = problem.model.dynamics.ever_fed_through.any()
-    if has_feedthrough and terms["hold_last_input"] != problem.hold_last_input:
+    has_feedthrough = spec.plant.ever_fed_through.any()
+    if has_feedthrough and terms["hold_last_input"] != spec.hold_last_input:
         changes["hold_last_input"] = bool(terms["hold_last_input"])
-    if problem.data.first_reading is not None and terms["x0_cov"] is not None:
+    if spec.first_reading is not None and terms["x0_cov"] is not None:
         changes["x0_cov"] = terms["x0_cov"]
-    return problem.replace(**changes) if changes else problem
+    return spec.problem.replace(**changes).spec if changes else spec
 
 
 def conditions_under(saved: Saved, law: ControlLaw[Any]) -> Conditions:
@@ -233,7 +227,7 @@ def conditions_under(saved: Saved, law: ControlLaw[Any]) -> Conditions:
 
 def _conditions_of_horizon(saved: Saved, law: ControlLaw[Any]) -> Conditions:
     """Return the saved conditions, with each limit that `step` had not changed as the problem's."""
-    limits = law.problem.data.limits
+    limits = law.spec.limits
     conditions = law.conditions
     labels = list(compress(limits.labels, limits.is_set))
     own = conditions.limits[:, limits.is_set]
@@ -247,7 +241,7 @@ def _conditions_of_horizon(saved: Saved, law: ControlLaw[Any]) -> Conditions:
     if is_tighter.any():
         raise _refusal(law, f"a looser {labels[is_tighter.any(axis=0).argmax()]}")
     tables = saved["conditions"]
-    at = law.problem.model.dynamics.layout
+    at = law.spec.plant.layout
     prices = np.zeros_like(conditions.prices)
     charges = tables["charges"]
     prices[:, at.u] = tables["u_price"]
@@ -263,28 +257,26 @@ def _conditions_of_horizon(saved: Saved, law: ControlLaw[Any]) -> Conditions:
 
 
 def _terms(law: ControlLaw[Any]) -> Saved:
-    problem = law.problem
-    sensor = law.problem.data.measurement
-    root = problem.data.initial_root
-    obstacles = problem.data.obstacles
+    spec = law.spec
+    sensor = law.spec.sensor
+    root = spec.initial_root
+    obstacles = spec.obstacles
     return {
         "method": {"name": law.method.name, "level": getattr(law.method, "level", None)},
-        "horizon": problem.horizon,
-        "scope": problem.scope,
-        "hold_last_input": problem.hold_last_input,
-        "feedback": problem.feedback,
+        "horizon": spec.horizon,
+        "scope": spec.scope,
+        "hold_last_input": spec.hold_last_input,
+        "feedback": spec.feedback,
         "v_cov": None if sensor is None else sensor.v_cov,
-        "x0_cov": root @ root.T if problem.data.first_reading is None else None,
-        "set of obstacles": np.zeros(0)
-        if obstacles is None
-        else obstacles.numbers(problem.horizon),
+        "x0_cov": root @ root.T if spec.first_reading is None else None,
+        "set of obstacles": np.zeros(0) if obstacles is None else obstacles.numbers(spec.horizon),
         "calibration": law.design.noise_scale,
     }
 
 
 def _limits(law: ControlLaw[Any]) -> Saved:
-    limits = law.problem.data.limits
-    confidences = law.problem.data.confidences
+    limits = law.spec.limits
+    confidences = law.spec.confidences
     # The two sides of a terminal mean have one label, and the first stands for both.
     return {
         limits.labels[column]: {"H": limits.H[column], "confidence": confidences[column]}

@@ -13,12 +13,13 @@ from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.saved_problem import (
     as_promised,
     conditions_under,
-    problem_for,
     saved_plant,
     saved_promise,
+    spec_for,
 )
 from smpc.errors import InputError
-from smpc.model.model import Model
+from smpc.model.model import BaseModel
+from smpc.model.plant import Plant
 from smpc.prediction.kalman import Prior
 from smpc.problem.obstacle import Obstacle
 from smpc.problem.obstacle_map import ObstacleMap
@@ -45,7 +46,7 @@ def saved_obstacles(obstacles: ObstacleMap | None, steps: int) -> list[Saved]:
     return saved
 
 
-def obstacles_of(saved: list[Saved], model: Model) -> ObstacleMap | None:
+def obstacles_of(saved: list[Saved], plant: Plant) -> ObstacleMap | None:
     """Return the obstacles of a description."""
     obstacles = []
     for each in saved:
@@ -57,7 +58,7 @@ def obstacles_of(saved: list[Saved], model: Model) -> ObstacleMap | None:
             if each["radius"]
             else Obstacle(vertices, **keywords)
         )
-    return ObstacleMap(obstacles, model) if obstacles else None
+    return ObstacleMap(obstacles, plant) if obstacles else None
 
 
 class Running(NamedTuple):
@@ -68,22 +69,22 @@ class Running(NamedTuple):
     has_warned: bool
 
 
-def as_document(running: Running, first_model: Model) -> dict[str, Any]:
+def as_document(running: Running, first_model: BaseModel) -> dict[str, Any]:
     """Return the document of a controller that was built on `first_model`."""
     law, state, has_warned = running
-    model = law.problem.model
-    at = law.problem.model.dynamics.layout
+    plant = law.spec.plant
+    at = law.spec.plant.layout
     has_promised = law.promises_the_run and state.memory is not None
     memory = law.saved_memory(state) if state.time or has_promised else None
     x = law.conditions.references[:1, at.x]
-    u = model.u_op[None]
+    u = plant.u_op[None]
     if memory is not None and law.is_nonlinear:
         x = memory["signals"][:, at.x]
         u = memory["signals"][:, at.u]
     return sealed(
         {
             "controller": law.name,
-            "plant": saved_plant(law.problem, first_model, x, u),
+            "plant": saved_plant(law.spec, first_model, x, u),
             "noise_scale": law.design.noise_scale,
             "promise": saved_promise(law, state.conditions) if has_promised else None,
             "time": state.time,
@@ -93,9 +94,9 @@ def as_document(running: Running, first_model: Model) -> dict[str, Any]:
             "peak": state.peak and state.peak._asdict(),
             "w_mean": state.conditions.w_mean[0],
             "obstacles": saved_obstacles(
-                state.conditions.obstacles, 1 if law.endless else law.problem.horizon
+                state.conditions.obstacles, 1 if law.endless else law.spec.horizon
             ),
-            "expects_obstacles": law.problem.obstacles is not None,
+            "expects_obstacles": law.spec.stated_obstacles is not None,
             "prior": {"mean": state.prior.mean, "root": state.prior.root},
             "estimate": state.estimate,
             "covered_from": state.covered_from,
@@ -108,7 +109,7 @@ def as_document(running: Running, first_model: Model) -> dict[str, Any]:
 def from_document(
     document: Any,
     law: ControlLaw[Any],
-    first_model: Model,
+    first_model: BaseModel,
     build: Callable[[Design], ControlLaw[Any]],
 ) -> Running:
     """Return what a controller with this law becomes. `build` gives its law for another design."""
@@ -118,14 +119,14 @@ def from_document(
             f"saved is the state of another kind of controller; load it into {saved['controller']}"
             f"(problem, method=...), and not into {law.name}"
         )
-    problem = problem_for(saved["plant"], law.problem, first_model)
+    spec = spec_for(saved["plant"], law.spec, first_model)
     if saved["promise"] is not None:
-        problem = as_promised(saved["promise"], problem)
-    design = law.design._replace(problem=problem)
+        spec = as_promised(saved["promise"], spec)
+    design = law.design._replace(spec=spec)
     if design.noise_scale == 1:
         # A calibration cannot be had again without its simulations.
         design = design._replace(noise_scale=float(saved["noise_scale"]))
-    if design.problem is not law.problem or design.noise_scale != law.design.noise_scale:
+    if design.spec is not law.spec or design.noise_scale != law.design.noise_scale:
         law = build(design)
     if saved["expects_obstacles"]:
         law, _ = law.ready_for_obstacles(law.init())
@@ -133,12 +134,12 @@ def from_document(
 
 
 def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
-    model = law.problem.model
+    plant = law.spec.plant
     mean = saved["prior"]["mean"]
-    u_prev = frozen(array_like(model.u_op, saved["u_prev"]))
+    u_prev = frozen(array_like(plant.u_op, saved["u_prev"]))
     if saved["memory"] is None:
         # Nothing has been seen yet, so all that the user has not given is the new problem's.
-        x0 = None if mean is None else mean[: model.nx]
+        x0 = None if mean is None else mean[: plant.nx]
         return law.init(x0, u_prev if saved["has_u_prev"] else None)
 
     conditions = law.conditions
@@ -148,7 +149,7 @@ def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
         # Only the last step's forecast is still needed, should its input turn out otherwise.
         w_mean = np.tile(np.array(saved["w_mean"], dtype=float), (len(conditions.w_mean), 1))
         conditions = replace(conditions, w_mean=w_mean)
-    conditions = replace(conditions, obstacles=obstacles_of(saved["obstacles"], model))
+    conditions = replace(conditions, obstacles=obstacles_of(saved["obstacles"], plant))
     estimate = saved["estimate"]
     state: State[Any] = State(
         time=int(saved["time"]),
@@ -164,11 +165,11 @@ def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
 
 
 def _peak_of(saved: Saved | None, law: ControlLaw[Any], state: State[Any]) -> Peak | None:
-    blank = Peak.without_steps(law.problem, state.conditions)
+    blank = Peak.without_steps(law.spec, state.conditions)
     if saved is not None:
         return Peak(*(array_like(part, saved[name]) for name, part in blank._asdict().items()))
     if law.endless or not law.replans or not state.conditions.charges.has_peak:
         return None
     # Before version 3, a mission kept its peak in its conditions.
     assert state.estimate is not None
-    return Peak.after_step(law.problem, state.conditions, state.time - 1, state.estimate, None)
+    return Peak.after_step(law.spec, state.conditions, state.time - 1, state.estimate, None)

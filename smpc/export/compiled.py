@@ -152,7 +152,7 @@ class CompiledController:
         self._library = library
         #: For smpc's own modules.
         self.law = exported.law
-        self.problem: Problem = exported.law.problem
+        self.problem: Problem = exported.law.spec.problem
         self._memory = np.zeros(library.run_size // 8 + 1) if memory is None else memory.copy()
         measured = len(self.law.measured)
         nu = self.problem.model.nu
@@ -216,7 +216,6 @@ class CompiledController:
     def _arrays_for(self, given: dict[str, Any]) -> list[NDArray[Any] | None]:
         """Return the conditions, the input applied and the reports of violations, for the C."""
         law = self.law
-        problem = self.problem
         real = self._exported.real
         given = {name: value for name, value in given.items() if value is not None}
         for name, instead in (("w_prev", "w_mean"), ("model", "a new export for the new model")):
@@ -229,9 +228,11 @@ class CompiledController:
             verdict = law.judged.verdict(given.pop("violated"))
             reports = np.array([-1 if said is None else said for said in verdict], dtype=np.int8)
         if given:
-            conditions = self._exported.conditions.changed(problem, given)
+            conditions = self._exported.conditions.changed(law.spec, given)
             check_conditions(conditions)
-            stages = self._as_reals(np.hstack([*stage_members(problem, conditions, real).values()]))
+            stages = self._as_reals(
+                np.hstack([*stage_members(law.spec, conditions, real).values()])
+            )
         return [stages, applied, reports]
 
     def _as_reals(self, values: Array) -> NDArray[Any]:
@@ -241,7 +242,7 @@ class CompiledController:
 
     def _report(self, status: int) -> None:
         if status == _BAD_INPUT:
-            lines = self.problem.model.dynamics.lines
+            lines = self.problem.model.plant.lines
             is_finite = np.isfinite(self._as_reals(self._measurement)).all()
             if self._status is None and lines.known > lines.own and is_finite:
                 raise missing_u_prev()

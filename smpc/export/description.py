@@ -10,7 +10,7 @@ from smpc.arrays import Array
 from smpc.errors import InputError
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import LIMITS
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 PRECISIONS: dict[str, type[np.floating[Any]]] = {"double": np.float64, "single": np.float32}
 
@@ -72,11 +72,11 @@ def rounded_down(values: ArrayLike, real: type[np.floating[Any]]) -> NDArray[Any
 
 
 def stage_members(
-    problem: Problem, conditions: Conditions, real: type[np.floating[Any]]
+    spec: Spec, conditions: Conditions, real: type[np.floating[Any]]
 ) -> dict[str, NDArray[Any]]:
     """Return the members of `smpc_stage` in order, each with a row for every step."""
-    at = problem.model.dynamics.layout
-    limits = problem.data.limits
+    at = spec.plant.layout
+    limits = spec.limits
     references = conditions.references
     prices = conditions.prices
     members = {
@@ -87,16 +87,16 @@ def stage_members(
         "u_price": prices[:, at.u],
         "y_price": prices[:, at.y],
     }
-    table = conditions.limits if real is np.float64 else _inwards(problem, conditions.limits, real)
+    table = conditions.limits if real is np.float64 else _inwards(spec, conditions.limits, real)
     members |= {name: limits.box(table, name) for name in LIMITS}
     polytopes = table[:, limits.columns["du_max"].stop : limits.of_obstacles]
     members["polytopes"] = polytopes if polytopes.size else np.full((len(table), 1), np.inf)
     return members
 
 
-def _inwards(problem: Problem, table: Array, real: type[np.floating[Any]]) -> Array:
+def _inwards(spec: Spec, table: Array, real: type[np.floating[Any]]) -> Array:
     """Round each limit to its safe side. Two that leave no number between them become the same."""
-    columns = problem.data.limits.columns
+    columns = spec.limits.columns
     rounded = rounded_down(table, real)
     for signal in ("y", "u", "du"):
         lower = columns[f"{signal}_min"]

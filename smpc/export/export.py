@@ -150,23 +150,23 @@ def export_c(
     own = copy.copy(controller)
     own.rebuild(controller.law.design)
     law = own.law
-    problem = own.problem
-    start = problem.model.x_op if x0 is None else as_signals("x0", x0, problem.model.states)
+    spec = own.problem.spec
+    start = spec.plant.x_op if x0 is None else as_signals("x0", x0, spec.plant.state_names)
     given_u_prev = conditions.pop("u_prev", None)
     u_prev = law.first_input(start, given_u_prev)
     if conditions.get("w_prev") is not None:
         raise refusal("w_prev", "w_mean for the meter's reading")
-    defaults = law.conditions.changed(problem, conditions)
+    defaults = law.conditions.changed(spec, conditions)
     check_conditions(defaults)
-    check_has_no_schedule(problem, conditions)
+    check_has_no_schedule(spec, conditions)
 
     with one_thread():
         plans, kalman = _add_law(description, law, start, u_prev, conditions)
         u0 = None if given_u_prev is None else u_prev
-        add_plant(description, problem, plans.gain, kalman, start, u0)
-        add_rounding(description, problem, plans, kalman, isinstance(law, TubeLaw))
+        add_plant(description, spec, plans.gain, kalman, start, u0)
+        add_rounding(description, spec, plans, kalman, isinstance(law, TubeLaw))
         steps = recorded(law, kalman, start, u_prev, conditions)
-    members = stage_members(problem, defaults, description.real)
+    members = stage_members(spec, defaults, description.real)
     files = files_of(name, description, members, steps, _signals(law))
     if (allowance := largest_allowance(description, steps, defaults.w_mean)) > _NOTICEABLE:
         warnings.warn(
@@ -198,8 +198,8 @@ def _add_law(
     if law.has_tie_break:
         raise not_strictly_convex()
     kalman = Filter.of(law)
-    w_mean = law.conditions.changed(law.problem, conditions).w_mean[0]
-    x = law.problem.model.dynamics.state_after(x0, u_prev, w_mean)
+    w_mean = law.conditions.changed(law.spec, conditions).w_mean[0]
+    x = law.spec.plant.state_after(x0, u_prev, w_mean)
     measurement = kalman.sensor[:, : len(x)] @ x + kalman.offset
     try:
         first = law.step(law.init(x0, u_prev), measurement, conditions)
@@ -213,14 +213,14 @@ def _add_law(
 
 
 def _signals(law: ControlLaw[Any]) -> dict[str, Sequence[str]]:
-    model = law.problem.model
-    limits = law.problem.data.limits
+    plant = law.spec.plant
+    limits = law.spec.limits
     return {
         "The measurement": law.measured,
-        "x": model.states,
-        "u": model.inputs,
-        "y": model.outputs,
-        "w": model.disturbances,
+        "x": plant.state_names,
+        "u": plant.input_names,
+        "y": plant.output_names,
+        "w": plant.disturbance_names,
         "polytopes": limits.labels[limits.columns["du_max"].stop : limits.of_obstacles],
         "The limits that are judged": law.judged.labels if isinstance(law, AdaptiveLaw) else (),
     }

@@ -17,7 +17,7 @@ from smpc.export.refusals import not_strictly_convex, refusal
 from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.kalman import Prior
 from smpc.problem.cost import Bill
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 
 class Plans(NamedTuple):
@@ -40,11 +40,11 @@ class Plans(NamedTuple):
     G: Array
 
 
-def add_plans(description: Description, problem: Problem, plans: Plans, random_rows: int) -> None:
+def add_plans(description: Description, spec: Spec, plans: Plans, random_rows: int) -> None:
     """Add the plans, and the risk that so many random rows share."""
-    dynamics = problem.model.dynamics
+    plant = spec.plant
     steps = len(plans.moves) - 1
-    at = dynamics.layout
+    at = plant.layout
     ends_and_middle = [0, min(1, steps), steps]
     roots = plans.cost_roots[ends_and_middle]
     is_billed = plans.is_billed[ends_and_middle]
@@ -53,18 +53,18 @@ def add_plans(description: Description, problem: Problem, plans: Plans, random_r
         :, None, None
     ]
     lengths = np.linalg.norm(plans.G, axis=1)
-    risk = allowed_risk(problem.data.confidence)
+    risk = allowed_risk(spec.confidence)
     # On a QP in one variable, compilers warn of subscripts that cannot occur. A second is idle.
     decisions = max(plans.G.shape[1], 2)
     description.sizes |= {"STEPS": steps, "DECISIONS": decisions, "ROWS": len(plans.G)}
     description.add_reals(
-        x_hessians=zero_padded(hessians[:, at.x, at.x], dynamics.augmented.states, axes=2),
+        x_hessians=zero_padded(hessians[:, at.x, at.x], plant.augmented.states, axes=2),
         u_hessians=hessians[:, at.u, at.u],
         y_hessians=hessians[:, at.y, at.y],
         du_hessians=hessians[:, at.du, at.du],
         is_u_billed=is_billed[:, at.u],
         is_y_billed=is_billed[:, at.y],
-        late_prices=dynamics.padded(plans.late_prices[:, at.x]),
+        late_prices=plant.padded(plans.late_prices[:, at.x]),
         offset_moves=zero_padded(np.concatenate([offsets, [plans.last_offset_moves]]), decisions),
         row_normals=zero_padded(plans.G, decisions) / np.where(lengths > 0, lengths, 1.0)[:, None],
         row_lengths=lengths,
@@ -78,7 +78,7 @@ def add_plans(description: Description, problem: Problem, plans: Plans, random_r
 
 def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tuple[Plans, Filter]:
     """Add the plans and the rows' noise, and return them with the filter that they are for."""
-    problem = law.problem
+    spec = law.spec
     window = law.first_window
     kalman = Filter.of(law)
     prediction = CondensedPrediction(window)
@@ -95,8 +95,8 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
     deviations = np.vstack([deviations[: count - 1], deviations[count - 1 :].max(axis=0)])
 
     rows = prediction.rows
-    risk = allowed_risk(problem.data.confidence)
-    groups = rows.groups(problem)
+    risk = allowed_risk(spec.confidence)
+    groups = rows.groups(spec)
     bounds = [bound_for(law.method, noise, risk, groups) for noise in noises]
     allocates_risk = any(bound.allocates_risk for bound in bounds)
     if allocates_risk and groups is not None:
@@ -111,12 +111,12 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
     _, first_rows, numbers = np.unique(labels, return_index=True, return_inverse=True)
 
     decisions = prediction.G.shape[1]
-    bill = Bill(problem, 0, problem.horizon)
+    bill = Bill(spec, 0, spec.horizon)
     plans = Plans(
         gain=window.gains(1)[0],
         moves=prediction.moved(np.eye(decisions)),
-        last_offset_moves=np.zeros((problem.model.nu, decisions)),
-        is_held=~np.isin(np.arange(problem.horizon + 1), prediction.blocks.starts),
+        last_offset_moves=np.zeros((spec.plant.nu, decisions)),
+        is_held=~np.isin(np.arange(spec.horizon + 1), prediction.blocks.starts),
         cost_roots=prediction.cost_roots,
         is_billed=bill.is_billed,
         late_prices=bill.late_prices,
@@ -124,12 +124,12 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
         row_columns=rows.columns,
         G=prediction.G,
     )
-    add_plans(description, problem, plans, noises[-1].size)
+    add_plans(description, spec, plans, noises[-1].size)
     description.sizes |= {
         "HAS_FIXED_QUANTILES": not allocates_risk,
         "GROUPS": max(len(first_rows), 1),
         "SETTLED_FROM": count,
-        "RECOVERY_STEPS": kalman.recovery_steps(problem),
+        "RECOVERY_STEPS": kalman.recovery_steps(spec),
     }
     description.add_reals(
         row_deviations=description.rounded_up(law.design.noise_scale * deviations),
@@ -160,7 +160,7 @@ def add_adaptive(description: Description, law: AdaptiveLaw, plans: Plans, kalma
         "JUDGED": count,
         "EVENTS": len(law.events),
         "WINDOW": law.events[0].terms.window if law.events else 1,
-        "COUNTS_EVERY_STEP": law.problem.scope != "limit",
+        "COUNTS_EVERY_STEP": law.spec.scope != "limit",
         "UPCOMING": len(judged.is_set),
         "JUDGES_LATE": law.monitor.has_feedthrough,
     }

@@ -9,7 +9,7 @@ from smpc.arrays import Array, at_time, spectral_radius, zero_padded
 from smpc.controllers.history import Rest
 from smpc.controllers.law import ControlLaw
 from smpc.export.description import Description
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 _MOST_FILTER_STEPS = 3000
 _FORGOTTEN = 1e-9
@@ -30,15 +30,15 @@ class MeanPlant(NamedTuple):
     y_offset: Array
 
     @classmethod
-    def of(cls, problem: Problem) -> "MeanPlant":
+    def of(cls, spec: Spec) -> "MeanPlant":
         """Return that of a problem's model, with the noise's mean in the offsets."""
-        dynamics = problem.model.dynamics
-        whole = dynamics.augmented.at(0)
-        own = dynamics.at(0)
-        offsets = dynamics.offsets.at(0)
-        Bw = dynamics.padded(own.Bw.T).T
-        bias = dynamics.noise.bias
-        x_offset = dynamics.padded(offsets.x) + Bw @ bias
+        plant = spec.plant
+        whole = plant.augmented.at(0)
+        own = plant.at(0)
+        offsets = plant.offsets.at(0)
+        Bw = plant.padded(own.Bw.T).T
+        bias = plant.noise.bias
+        x_offset = plant.padded(offsets.x) + Bw @ bias
         y_offset = offsets.y + own.Dw @ bias
         return cls(whole.A, whole.B, Bw, x_offset, whole.C, whole.D, own.Dw, y_offset)
 
@@ -55,11 +55,11 @@ class Filter(NamedTuple):
     @classmethod
     def of(cls, law: ControlLaw[Any]) -> "Filter":
         """Return a law's filter. If the whole state is seen, its gain is the identity."""
-        dynamics = law.problem.model.dynamics
-        measurement = law.problem.data.measurement
+        plant = law.spec.plant
+        measurement = law.spec.sensor
         roots = [law.first_window.prior_root]
-        states = dynamics.augmented.states
-        sensor = np.eye(dynamics.lines.own, states)
+        states = plant.augmented.states
+        sensor = np.eye(plant.lines.own, states)
         if measurement is not None:
             sensor = zero_padded(at_time(measurement.C, 0), states)
         offset = np.zeros(len(sensor)) if measurement is None else measurement.offset_at(0)
@@ -79,11 +79,11 @@ class Filter(NamedTuple):
             "more noise on its slowest modes, and leave x0_cov out",
         )
 
-    def recovery_steps(self, problem: Problem) -> int:
+    def recovery_steps(self, spec: Spec) -> int:
         """Return the steps after a lost sample until the estimate has forgotten it."""
-        if problem.sensor is None and not problem.model.dynamics.hidden_root.any():
+        if spec.sensor is None and not spec.plant.hidden_root.any():
             return 0
-        A = MeanPlant.of(problem).A
+        A = MeanPlant.of(spec).A
         radius = spectral_radius(A - self.gains[-1] @ self.sensor @ A)
         if radius >= 1:
             return FOR_EVER
@@ -99,46 +99,45 @@ class Filter(NamedTuple):
 
 def add_plant(
     description: Description,
-    problem: Problem,
+    spec: Spec,
     gain: Array,
     kalman: Filter,
     x0: Array,
     u0: Array | None,
 ) -> None:
     """Add the plant with its feedback, its filter and its start. `u0` is None if none was given."""
-    model = problem.model
-    limits = problem.data.limits
-    dynamics = model.dynamics
+    plant = spec.plant
+    limits = spec.limits
     first_polytope = limits.columns["du_max"].stop
-    lines = dynamics.lines
-    rest = Rest.of(problem)
+    lines = plant.lines
+    rest = Rest.of(spec)
     description.sizes |= {
-        "NX": model.nx,
-        "NU": model.nu,
-        "NY": model.ny,
-        "NW": model.nw,
+        "NX": plant.nx,
+        "NU": plant.nu,
+        "NY": plant.ny,
+        "NW": plant.nw,
         "MEASURED": len(kalman.sensor),
-        "HORIZON": problem.horizon,
+        "HORIZON": spec.horizon,
         "POLYTOPE_ROWS": limits.of_obstacles - first_polytope,
-        "HAS_SENSOR": problem.sensor is not None,
+        "HAS_SENSOR": spec.sensor is not None,
         "LINE_STATES": len(lines),
         "NEEDS_U_PREV": u0 is None and lines.known > lines.own,
-        "STATES": dynamics.augmented.states,
-        "SIZES": dynamics.augmented.states + model.nu + model.nw + 1,
+        "STATES": plant.augmented.states,
+        "SIZES": plant.augmented.states + plant.nu + plant.nw + 1,
         "FILTER_STEPS": len(kalman.gains),
     }
     description.add_reals(
-        **{name.lower(): matrix for name, matrix in MeanPlant.of(problem)._asdict().items()},
-        gain=dynamics.padded(gain),
+        **{name.lower(): matrix for name, matrix in MeanPlant.of(spec)._asdict().items()},
+        gain=plant.padded(gain),
         x0=x0,
-        u0=model.u_op if u0 is None else u0,
+        u0=plant.u_op if u0 is None else u0,
         rest_measurement=rest.measurement,
         rest_tolerance=rest.tolerance + 4 * description.roundoff * np.abs(rest.measurement),
-        line_offsets=np.r_[np.zeros(model.nu), dynamics.noise.bias][lines.signals],
+        line_offsets=np.r_[np.zeros(plant.nu), plant.noise.bias][lines.signals],
         sensor=kalman.sensor,
         sensor_offset=kalman.offset,
         filter_gains=kalman.gains,
-        polytopes=limits.H[first_polytope : limits.of_obstacles, dynamics.layout.y],
+        polytopes=limits.H[first_polytope : limits.of_obstacles, plant.layout.y],
     )
     description.add("int", line_sources=lines.signals)
     description.add("bool", must_be_lifted=np.isinf(limits.receding_h[:, : limits.of_obstacles]))

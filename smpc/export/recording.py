@@ -35,14 +35,14 @@ def recorded(
 
     Where no plan is safe, the C's safest need not be Python's. So a new run starts after that step.
     """
-    dynamics = law.problem.model.dynamics
-    sensor = law.problem.data.measurement
+    plant = law.spec.plant
+    sensor = law.spec.sensor
     rng = np.random.default_rng(0)
-    w_mean = law.conditions.changed(law.problem, conditions).w_mean[0]
-    x = dynamics.state_after(x0, u_prev, w_mean)
+    w_mean = law.conditions.changed(law.spec, conditions).w_mean[0]
+    x = plant.state_after(x0, u_prev, w_mean)
     steps = list[Step]()
     state = law.init(x0, u_prev)
-    for noise in dynamics.noise.sample(rng, 1, _MOST_TRIED)[0]:
+    for noise in plant.noise.sample(rng, 1, _MOST_TRIED)[0]:
         measurement = kalman.sensor[:, : len(x)] @ x + kalman.offset
         if sensor is not None and not state.is_first:
             measurement = measurement + sensor.v_root @ rng.standard_normal(len(measurement))
@@ -54,7 +54,7 @@ def recorded(
         assert state.plan is not None
         own = x[: len(x0)]
         u = state.u_prev
-        x = dynamics.next_states(0, x, u, w_mean + noise)
+        x = plant.next_states(0, x, u, w_mean + noise)
         if state.plan.status == "optimal":
             steps.append(Step(before.is_first, own, before.u_prev, measurement, u))
         elif law.promises_the_run:

@@ -9,7 +9,7 @@ from smpc.arrays import steps_of
 from smpc.controllers.law import ControlLaw
 from smpc.errors import InputError
 from smpc.problem.conditions import Conditions
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 # The solver keeps two square matrices of this order, and its work grows with the cube.
 _MOST_DECISIONS = 400
@@ -28,8 +28,8 @@ def not_strictly_convex() -> InputError:
 
 def check_law(law: ControlLaw[Any], is_tube: bool) -> None:
     """Refuse a controller or a problem that is beyond the C."""
-    problem = law.problem
-    model = law.problem.model
+    spec = law.spec
+    plant = law.spec.plant
     if not law.endless:
         raise refusal(
             f"a {law.name}, which ends with its horizon",
@@ -45,22 +45,22 @@ def check_law(law: ControlLaw[Any], is_tube: bool) -> None:
             f"method {law.method.name!r} in a {law.name}",
             "method='boole', or a TubeController, which takes 'tree' and 'cantelli' too",
         )
-    if not is_tube and problem.data.optimises_gains:
+    if not is_tube and spec.optimises_gains:
         raise refusal(
             f"feedback='optimal' in a {law.name}",
             "feedback='lqr' or a fixed gain, or a TubeController, which chooses one gain",
         )
-    if problem.data.varying_steps > 1 or steps_of(problem.data.gain) > 1:
+    if spec.varying_steps > 1 or steps_of(spec.gain) > 1:
         raise refusal("a model, weights or a gain with a time axis", "constant ones")
-    if problem.offset_free:
+    if spec.offset_free:
         raise refusal("offset_free", "a disturbance state in the model, or an estimate in w_mean")
-    if problem.fuel_weight.any():
+    if spec.fuel_weight.any():
         raise refusal("fuel_weight", "R, or u_price for an input that has one sign")
-    if problem.data.limits.on_mean.any():
+    if spec.limits.on_mean.any():
         raise refusal("terminal_mean", "a large terminal_weight, with that state as x_ref")
-    if any(polytope.on == "u" for polytope in problem.polytopes):
+    if any(polytope.on == "u" for polytope in spec.polytopes):
         raise refusal("a polytope on the inputs", "u_min and u_max for a box inside it")
-    if (decisions := len(law.first_window.blocks.starts) * model.nu) > _MOST_DECISIONS:
+    if (decisions := len(law.first_window.blocks.starts) * plant.nu) > _MOST_DECISIONS:
         raise refusal(
             f"{decisions:,} free inputs over the horizon",
             f"a shorter horizon or a control_horizon, for at most {_MOST_DECISIONS}",
@@ -76,14 +76,14 @@ def check_conditions(conditions: Conditions) -> None:
         raise refusal("soft limits or a peak charge", _WITH_LIMITS)
 
 
-def check_has_no_schedule(problem: Problem, conditions: Mapping[str, Any]) -> None:
+def check_has_no_schedule(spec: Spec, conditions: Mapping[str, Any]) -> None:
     """Refuse a series that varies in the problem, unless the conditions take its place."""
-    for keyword, schedule in problem.data.schedules.items():
+    for keyword, schedule in spec.schedules.items():
         if schedule.ndim == 1:
             continue
         varies = (np.nan_to_num(schedule) != np.nan_to_num(schedule[0])).any(axis=0)
         if (given := conditions.get(keyword.name)) is not None:
-            series = keyword.read_over_horizon(given, problem.model, problem.horizon)
+            series = keyword.read_over_horizon(given, spec.plant, spec.horizon)
             varies &= np.isnan(np.atleast_2d(series)[0])
         if varies.any():
             raise refusal(

@@ -19,7 +19,7 @@ from smpc.export.description import Description
 from smpc.export.plans import Plans
 from smpc.export.plant import Filter, MeanPlant
 from smpc.export.recording import Step
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 # An error that has not died out is followed for this many steps.
 _MOST_STEPS = 4096
@@ -27,26 +27,28 @@ _DECAYED = 1e-6
 
 
 def add_rounding(
-    description: Description, problem: Problem, plans: Plans, kalman: Filter, is_tube: bool
+    description: Description, spec: Spec, plans: Plans, kalman: Filter, is_tube: bool
 ) -> None:
     """Add each row's weights on the sizes. In a tube, the errors of all past steps count too."""
-    plant = MeanPlant.of(problem)
-    dynamics = problem.model.dynamics
-    at = dynamics.layout
-    limits = problem.data.limits
-    K = dynamics.padded(plans.gain)
+    matrices = MeanPlant.of(spec)
+    plant = spec.plant
+    at = plant.layout
+    limits = spec.limits
+    K = plant.padded(plans.gain)
     H = limits.H[: limits.of_obstacles]
-    of_x = _of_sums(plant.A, plant.B, plant.Bw, plant.x_offset[:, None])
-    of_y = _of_sums(plant.C, plant.D, plant.Dw, plant.y_offset[:, None], more=problem.model.ny)
-    of_u = np.eye(len(K), of_x.shape[1], len(plant.A))
-    of_estimate = _of_estimate(plant, kalman, of_x)
-    on_u = np.abs(H[:, at.y] @ plant.D) + np.abs(H[:, at.u]) + 2 * np.abs(H[:, at.du])
+    of_x = _of_sums(matrices.A, matrices.B, matrices.Bw, matrices.x_offset[:, None])
+    of_y = _of_sums(
+        matrices.C, matrices.D, matrices.Dw, matrices.y_offset[:, None], more=spec.plant.ny
+    )
+    of_u = np.eye(len(K), of_x.shape[1], len(matrices.A))
+    of_estimate = _of_estimate(matrices, kalman, of_x)
+    on_u = np.abs(H[:, at.y] @ matrices.D) + np.abs(H[:, at.u]) + 2 * np.abs(H[:, at.du])
     direct = np.abs(H[:, at.y]) @ of_y + on_u @ of_u
-    loop = plant.A - plant.B @ K
+    loop = matrices.A - matrices.B @ K
 
     def responses(transition: Array, steps: int) -> Array:
         """Return the most that an error in the state moves each limit by, after each step."""
-        on_x = H[:, at.y] @ plant.C
+        on_x = H[:, at.y] @ matrices.C
         return np.array([
             np.abs(on_x @ power) + on_u @ np.abs(K @ power) for power in _powers(transition, steps)
         ])  # fmt: skip
@@ -55,7 +57,7 @@ def add_rounding(
         fading = np.clip(spectral_radius(loop) ** 0.5, 0.5, 1.0)
         of_input = of_u + np.abs(K) @ of_estimate
         lasting = responses(loop / fading, _MOST_STEPS).sum(axis=0)
-        by_column = direct + on_u @ of_input + lasting @ (of_x + np.abs(plant.B) @ of_input)
+        by_column = direct + on_u @ of_input + lasting @ (of_x + np.abs(matrices.B) @ of_input)
         weights = by_column[plans.row_columns]
         description.add_reals(fading=fading)
     else:
@@ -73,17 +75,17 @@ def _of_sums(*matrices: Array, more: int = 0) -> Array:
     return terms * (np.count_nonzero(terms, axis=1, keepdims=True) + 2.0 + more)
 
 
-def _of_estimate(plant: MeanPlant, kalman: Filter, of_x: Array) -> Array:
+def _of_estimate(matrices: MeanPlant, kalman: Filter, of_x: Array) -> Array:
     """Return the bound on the filter's estimate, from the rounding of all its steps."""
     gain = kalman.gains[-1]
-    states = len(plant.A)
+    states = len(matrices.A)
     unused = np.zeros((len(kalman.sensor), of_x.shape[1] - states - 1))
     of_innovation = _of_sums(kalman.sensor, unused, kalman.offset[:, None])
     kept = np.eye(states) - gain @ kalman.sensor
     each_step = np.abs(kept) @ of_x + np.abs(gain) @ of_innovation + np.eye(*of_x.shape)
     # A filter that ignores a growing mode has no bound, and no promise for that mode either.
-    steps = _MOST_STEPS if spectral_radius(kept @ plant.A) <= 1 + 1e-9 else 1
-    spread: Array = np.abs([*_powers(kept @ plant.A, steps)]).sum(axis=0)
+    steps = _MOST_STEPS if spectral_radius(kept @ matrices.A) <= 1 + 1e-9 else 1
+    spread: Array = np.abs([*_powers(kept @ matrices.A, steps)]).sum(axis=0)
     return spread @ each_step
 
 

@@ -11,7 +11,7 @@ from smpc.export.description import Description, until_settled
 from smpc.export.plans import Plans, add_plans
 from smpc.export.plant import FOR_EVER, Filter
 from smpc.problem.cost import stage_roots
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 # The later deviations are replaced by their largest once they are this near to it, or at this step.
 _SETTLED = 1e-5
@@ -26,44 +26,44 @@ def add_tube(
 
     The plans have as many free moves as that step needed, and the law is held to that number too.
     """
-    problem = law.problem
+    spec = law.spec
     memory = first.memory
     x = first.estimate
     assert memory is not None
     assert x is not None
-    dynamics = problem.model.dynamics
+    plant = spec.plant
     mpc = law.nominal_mpc(memory.gain)
-    start = Start(0, x, u_prev, dynamics.padded(x), u_prev)
+    start = Start(0, x, u_prev, plant.padded(x), u_prev)
     found = mpc.solve(start, first.conditions, memory.quantiles)
     mpc.move_counts = [mpc.move_counts[0] if found is None else found.qp.plans.free_moves]
     nominal = mpc.qp(mpc.move_counts[0], start, first.conditions, memory.quantiles).plans
 
     signals = nominal.signals(nominal.moves)
     error = mpc.error
-    nu = problem.model.nu
+    nu = spec.plant.nu
     tail_moves = nominal.moves[signals.shape[0] * signals.shape[1] :]
     steps, limits = np.nonzero(nominal.cells)
     plans = Plans(
         gain=at_time(memory.gain, 0),
         moves=signals,
-        last_offset_moves=tail_moves[dynamics.states + nu :][:nu],
+        last_offset_moves=tail_moves[plant.states + nu :][:nu],
         is_held=np.zeros(len(signals), dtype=bool),
-        cost_roots=stage_roots(problem, 0, len(signals)),
+        cost_roots=stage_roots(spec, 0, len(signals)),
         is_billed=np.ones(signals.shape[:2], dtype=bool),
-        late_prices=np.zeros((problem.model.ny, signals.shape[1])),
+        late_prices=np.zeros((spec.plant.ny, signals.shape[1])),
         row_steps=steps,
         row_columns=error.columns[limits],
         G=nominal.G[: nominal.horizon_rows],
     )
-    add_plans(description, problem, plans, int(error.is_random[limits].sum()))
+    add_plans(description, spec, plans, int(error.is_random[limits].sum()))
     description.sizes |= {"LIMITS": len(error.columns), "SATURATES": law.saturates}
-    description.sizes["HOLDS_LAST_INPUT"] = problem.hold_last_input
+    description.sizes["HOLDS_LAST_INPUT"] = spec.hold_last_input
     description.add("int", row_limits=limits, limit_columns=error.columns)
     description.add_reals(quantiles=description.rounded_up(memory.quantiles))
     _add_deviations(description, error, law.design.noise_scale)
-    _add_effects(description, problem, problem.data.limits.H[error.columns])
+    _add_effects(description, spec, spec.limits.H[error.columns])
     steady_moves = nominal.G[nominal.horizon_rows :][: len(error.columns)]
-    _add_tail(description, problem, mpc.tail, tail_moves, steady_moves)
+    _add_tail(description, spec, mpc.tail, tail_moves, steady_moves)
 
     kalman = Filter.of(law)
     kalman = kalman.first(until_settled(kalman.gains, tolerance=description.roundoff))
@@ -84,32 +84,32 @@ def _add_deviations(description: Description, error: TubeError, noise_scale: flo
     )
 
 
-def _add_effects(description: Description, problem: Problem, H: Array) -> None:
-    plant = problem.model.dynamics.at(0)
-    at = problem.model.dynamics.layout
-    fed_through = H[:, at.y] @ plant.D
+def _add_effects(description: Description, spec: Spec, H: Array) -> None:
+    matrices = spec.plant.at(0)
+    at = spec.plant.layout
+    fed_through = H[:, at.y] @ matrices.D
     # An output that the input feeds through is planned again at the next step.
     is_final = ~fed_through.any(axis=1, keepdims=True)
     at_once = H[:, at.u] + H[:, at.du] + fed_through
-    later = H[:, at.y] @ plant.C @ plant.B
+    later = H[:, at.y] @ matrices.C @ matrices.B
     description.add_reals(
-        input_effects=[at_once, is_final * later], forecast_effects=is_final * H[:, at.y] @ plant.Dw
+        input_effects=[at_once, is_final * later],
+        forecast_effects=is_final * H[:, at.y] @ matrices.Dw,
     )
 
 
 def _add_tail(
-    description: Description, problem: Problem, tail: Tail, moves: Array, steady_moves: Array
+    description: Description, spec: Spec, tail: Tail, moves: Array, steady_moves: Array
 ) -> None:
     """Add the tail on the C's tail state, which has the noise's states, and w less its bias."""
-    model = problem.model
-    dynamics = problem.model.dynamics
-    at = dynamics.layout
+    plant = spec.plant
+    at = plant.layout
     size = len(tail.transition)
-    hidden = dynamics.noise.states
-    from_c = np.insert(np.eye(size), [dynamics.states] * hidden, 0.0, axis=1)
-    from_c[-1 - model.nw : -1, -1] = dynamics.noise.bias
+    hidden = plant.noise.states
+    from_c = np.insert(np.eye(size), [plant.states] * hidden, 0.0, axis=1)
+    from_c[-1 - plant.nw : -1, -1] = plant.noise.bias
     # Gives the C's entries (x, u_prev), or with the offset too, from a tail state.
-    to_moving, to_free = (from_c.T[: dynamics.states + hidden + n * model.nu] for n in (1, 2))
+    to_moving, to_free = (from_c.T[: plant.states + hidden + n * plant.nu] for n in (1, 2))
     transient = to_moving @ (np.eye(size) - tail.steady_state)
     block = np.linalg.matrix_power(tail.transition, _BLOCK_STEPS)
     rows = [tail.rows[0] @ np.linalg.matrix_power(tail.transition, k) for k in range(_BLOCK_STEPS)]
@@ -123,7 +123,7 @@ def _add_tail(
     description.add_reals(
         tail_hessian=2 * to_free @ tail.cost_root.T @ tail.cost_root @ from_c,
         tail_references=np.hstack(
-            [dynamics.padded(of_references[:, at.x]), of_references[:, at.u.start : at.y.stop]]
+            [plant.padded(of_references[:, at.x]), of_references[:, at.u.start : at.y.stop]]
         ),
         tail_prices=of_signals[:, at.u.start : at.y.stop],
         steady_values=tail.steady_rows @ from_c,

@@ -334,16 +334,6 @@ class Immutable:
         self._set(**{k: frozen(v) if isinstance(v, np.ndarray) else v for k, v in state.items()})
 
 
-_Changed = TypeVar("_Changed", bound=Immutable)
-
-
-def changed(original: Immutable, kind: type[_Changed], **changes: Any) -> _Changed:
-    """Return an object of `kind` with the original's attributes but for `changes`, unchecked."""
-    new = object.__new__(kind)
-    vars(new).update(vars(original), **changes)
-    return new
-
-
 class KeywordError(InputError, TypeError):
     """Python's own error for an unknown keyword is a `TypeError`, so this is one too."""
 

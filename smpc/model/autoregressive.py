@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, frozen, spectral_radius
+from smpc.arrays import Array, frozen, spectral_radius, square_root
 from smpc.errors import InputError, printable
 from smpc.inputs.frames import in_words
 from smpc.inputs.labels import axis_names, matrix_by_name, preferred, symmetric_by_name
@@ -102,7 +102,7 @@ class Autoregressive(Immutable):
         self._set(
             coefficients=lags,
             cov=cov,
-            stationary_cov=Noise(cov, lags).stationary_covariance(),
+            stationary_cov=Noise(square_root(cov), lags).stationary_covariance(),
             mean=mean,
             order=len(lags),
             _labels=labels,
@@ -161,10 +161,14 @@ class Autoregressive(Immutable):
         names = preferred(names, aliases, self._labels)
         if self._fits_any_size:
             each = np.eye(len(names))
-            return Noise(self.cov * each, self.coefficients * each, self.mean * np.ones(len(names)))
+            return Noise(
+                square_root(self.cov * each),
+                self.coefficients * each,
+                self.mean * np.ones(len(names)),
+            )
         columns = columns_for("noise", self._labels, len(self.mean), names)
         lags = self.coefficients[:, columns][:, :, columns]
-        return Noise(self.cov[np.ix_(columns, columns)], lags, self.mean[columns])
+        return Noise(square_root(self.cov[np.ix_(columns, columns)]), lags, self.mean[columns])
 
     def __repr__(self) -> str:
         deviations = np.sqrt(np.diag(self.stationary_cov))

@@ -14,6 +14,7 @@ K. J. Åström and B. Wittenmark, *Computer-Controlled Systems*, 1997, section 2
 import itertools
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -21,13 +22,13 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, Indices, Mask, at_time, over_time, steps_of
+from smpc.arrays import Array, Indices, Mask, at_time, ever_nonzero, over_time, steps_of
 from smpc.errors import InputError
 from smpc.inputs.frames import as_pandas, is_labelled
 from smpc.inputs.labels import matrix_by_name, vector_by_name
 from smpc.inputs.validation import as_array, as_choice, as_number, is_vector
-from smpc.model.dynamics import DelayLines, Dynamics, Matrices
 from smpc.model.noise import Noise
+from smpc.model.plant import DelayLines, Matrices, Plant
 
 #: Dead times in the model's time, by an input's or disturbance's name, or by (output, input).
 Delays = dict[str | tuple[str, str], float]
@@ -148,12 +149,12 @@ class EntrySteps(NamedTuple):
         return cls(in_steps(common, dt), in_steps(common + own, dt), outputs, signals)
 
 
-def paths_of(plant: Matrices, steps: EntrySteps) -> Paths:
+def paths_of(matrices: Matrices, steps: EntrySteps) -> Paths:
     """Return a discrete plant's paths, for dead times on ``(u, w)``."""
-    B = _side_by_side(plant.B, plant.Bw)
-    D = _side_by_side(plant.D, plant.Dw)
-    paths = split_by_dead_time(plant.A, B, plant.C, D, steps)
-    return paths._replace(newer_B=newer_parts(plant.A, paths.B, paths.steps))
+    B = _side_by_side(matrices.B, matrices.Bw)
+    D = _side_by_side(matrices.D, matrices.Dw)
+    paths = split_by_dead_time(matrices.A, B, matrices.C, D, steps)
+    return paths._replace(newer_B=newer_parts(matrices.A, paths.B, paths.steps))
 
 
 def split_by_dead_time(A: Array, B: Array, C: Array, D: Array, steps: EntrySteps) -> Paths:
@@ -161,7 +162,7 @@ def split_by_dead_time(A: Array, B: Array, C: Array, D: Array, steps: EntrySteps
 
     Each signal has one into the state, and one for every other dead time of its feedthrough.
     """
-    links, reached, seen = ((M != 0).reshape(-1, *M.shape[-2:]).any(axis=0) for M in (A, B, C))
+    links, reached, seen = map(ever_nonzero, (A, B, C))
     for _ in range(len(links)):
         reached = reached | links @ reached
     is_through_state = seen @ reached
@@ -176,7 +177,7 @@ def split_by_dead_time(A: Array, B: Array, C: Array, D: Array, steps: EntrySteps
             )
         to_state[signal] = entries[rows][0] if rows.any() else to_state[signal]
 
-    is_fed_through = (D != 0).reshape(-1, *D.shape[-2:]).any(axis=0)
+    is_fed_through = ever_nonzero(D)
     paths = [
         (signal, each)
         for signal, entries in enumerate(steps.of_entries.T)
@@ -221,24 +222,26 @@ def _over_part_of_a_step(A: Array, column: Array, part: float) -> Array:
     return np.asarray(power[:-1, -1] * units[:-1] / units[-1])
 
 
-def with_delay_lines(dynamics: Dynamics, paths: Paths) -> Dynamics:
+def with_delay_lines(plant: Plant, paths: Paths) -> Plant:
     """Return the dynamics in which the signals that have some of these paths take no other."""
-    nx, nu, ny = (len(dynamics.names[signal]) for signal in ("x", "u", "y"))
+    nx = plant.nx
+    nu = plant.nu
+    ny = plant.ny
     lags = np.ceil(paths.steps).astype(np.intp)
-    lengths = np.zeros_like(dynamics.lines.lengths)
+    lengths = np.zeros_like(plant.lines.lengths)
     np.maximum.at(lengths, paths.signals, lags)
-    lengths[nu:] = np.maximum(lengths[nu:], _informs_a_delay_line(dynamics.noise, lengths[nu:]))
+    lengths[nu:] = np.maximum(lengths[nu:], _informs_a_delay_line(plant.noise, lengths[nu:]))
     lines = DelayLines(nx, nu, lengths)
-    count = max(map(steps_of, dynamics.matrices))
+    count = max(map(steps_of, plant.matrices))
     states = lines.states
-    plant = dynamics.over(0, count)
+    matrices = plant.over(0, count)
 
     # From ``(state, u, w)`` to the next state and the outputs.
     system = np.zeros((count, states + ny, states + len(lengths)))
-    system[:, :nx, :nx] = plant.A
-    system[:, states:, :nx] = plant.C
-    system[:, :nx, states:] = _side_by_side(plant.B, plant.Bw)
-    system[:, states:, states:] = _side_by_side(plant.D, plant.Dw)
+    system[:, :nx, :nx] = matrices.A
+    system[:, states:, :nx] = matrices.C
+    system[:, :nx, states:] = _side_by_side(matrices.B, matrices.Bw)
+    system[:, states:, states:] = _side_by_side(matrices.D, matrices.Dw)
     system[:, :, states + paths.signals] = 0.0
     system[:, np.arange(nx, states), lines.sources] = 1.0
     to_older, to_newer = (
@@ -253,9 +256,9 @@ def with_delay_lines(dynamics: Dynamics, paths: Paths) -> Dynamics:
         np.split(rows, [states, states + nu], axis=-1)
         for rows in np.split(system if count > 1 else system[0], [states], axis=-2)
     )
-    offsets = dynamics.offsets._replace(x=np.pad(dynamics.offsets.x, [(0, 0), (0, len(lines))]))
+    offsets = plant.offsets._replace(x=np.pad(plant.offsets.x, [(0, 0), (0, len(lines))]))
     matrices = Matrices(*map(np.ascontiguousarray, (A, B, C, D, Bw, Dw)))
-    return Dynamics(matrices, dynamics.noise, dynamics.names, dynamics.w_aliases, offsets, lines)
+    return replace(plant, matrices=matrices, offsets=offsets, lines=lines)
 
 
 def _informs_a_delay_line(noise: Noise, lengths: Indices) -> Mask:
@@ -264,24 +267,24 @@ def _informs_a_delay_line(noise: Noise, lengths: Indices) -> Mask:
     Their last value is kept too, so that a meter on them shows something of what is on its way.
     """
     covariances = noise.root @ noise.root.swapaxes(-1, -2)
-    is_correlated = (covariances != 0).reshape(-1, noise.size, noise.size).any(axis=0)
+    is_correlated = ever_nonzero(covariances)
     for _ in range(noise.size.bit_length()):
         is_correlated = is_correlated @ is_correlated
     return np.asarray(is_correlated @ (lengths > 0)) & (not noise.states)
 
 
-def without_delay_lines(plant: Matrices, lines: DelayLines) -> Matrices:
+def without_delay_lines(matrices: Matrices, lines: DelayLines) -> Matrices:
     """Return the matrices of the plant's own states, as they would be with no dead time."""
     if not len(lines):
-        return plant
+        return matrices
     own = slice(lines.own)
-    nu = plant.B.shape[-1]
+    nu = matrices.B.shape[-1]
     of_u, of_w = np.split(lines.signals[:, None] == np.arange(len(lines.lengths)), [nu], axis=1)
-    A, into_x = np.split(plant.A[..., own, :], [lines.own], axis=-1)
-    C, into_y = np.split(plant.C, [lines.own], axis=-1)
-    B = plant.B[..., own, :] + into_x @ of_u
-    Bw = plant.Bw[..., own, :] + into_x @ of_w
-    return Matrices(A, B, C, plant.D + into_y @ of_u, Bw, plant.Dw + into_y @ of_w)
+    A, into_x = np.split(matrices.A[..., own, :], [lines.own], axis=-1)
+    C, into_y = np.split(matrices.C, [lines.own], axis=-1)
+    B = matrices.B[..., own, :] + into_x @ of_u
+    Bw = matrices.Bw[..., own, :] + into_x @ of_w
+    return Matrices(A, B, C, matrices.D + into_y @ of_u, Bw, matrices.Dw + into_y @ of_w)
 
 
 class Stretch(NamedTuple):

@@ -1,12 +1,13 @@
 """The plant: a discrete linear system driven by Gaussian noise."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, frozen, over_time, steps_of
+from smpc.arrays import Array, frozen, over_time, square_roots, steps_of
 from smpc.errors import InputError
 from smpc.inputs.labels import labels_in, matrix_by_name, preferred
 from smpc.inputs.validation import (
@@ -17,7 +18,6 @@ from smpc.inputs.validation import (
     as_matrix,
     as_positive,
     as_signals,
-    changed,
     explains_keywords,
 )
 from smpc.model.autoregressive import Autoregressive
@@ -35,13 +35,58 @@ from smpc.model.delays import (
     as_delays,
     paths_of,
     with_delay_lines,
-    without_delay_lines,
 )
-from smpc.model.dynamics import DelayLines, Dynamics, Matrices, Offsets, Signal
 from smpc.model.noise import Noise
+from smpc.model.plant import DelayLines, Matrices, Offsets, Plant
 
 
-class Model(Immutable):
+class BaseModel(Immutable):
+    """What a `Model` and a `NonlinearModel` share: the signals, the noise and the dead times."""
+
+    w_cov: Array
+    noise: Autoregressive | None
+    dt: float | None
+    nx: int
+    nu: int
+    ny: int
+    nw: int
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    disturbances: tuple[str, ...]
+    x_op: Array
+    u_op: Array
+    y_op: Array
+    w_op: Array | None
+    delays: Delays
+    #: For smpc's own modules.
+    plant: Plant
+
+    def _set_plant(self, plant: Plant) -> None:
+        same = ("dt", "nx", "nu", "ny", "nw", "x_op", "u_op", "y_op")
+        self._set(
+            **{name: getattr(plant, name) for name in same},
+            plant=plant,
+            states=plant.state_names,
+            inputs=plant.input_names,
+            outputs=plant.output_names,
+            disturbances=plant.disturbance_names,
+        )
+
+    def __repr__(self) -> str:
+        parts = [f"nx={self.nx}, nu={self.nu}, ny={self.ny}, nw={self.nw}"]
+        if self.dt is not None:
+            parts.append(f"dt={self.dt:g}")
+        if self.plant.steps > 1:
+            parts.append(f"varying over {self.plant.steps} steps")
+        if self.noise is not None:
+            parts.append(f"noise of order {self.noise.order}")
+        if self.delays:
+            parts.append(f"dead times up to {max(self.delays.values()):g}")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class Model(BaseModel):
     """``x⁺ = A x + B u + Bw w`` and ``y = C x + D u + Dw w``, with Gaussian w.
 
     Any matrix, and `w_cov`, may have a leading time axis. Entry t then belongs to step t. The axis
@@ -101,26 +146,6 @@ class Model(Immutable):
     D: Array
     Bw: Array
     Dw: Array
-    w_cov: Array
-    noise: Autoregressive | None
-    dt: float | None
-    nx: int
-    nu: int
-    ny: int
-    nw: int
-    states: tuple[str, ...]
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
-    disturbances: tuple[str, ...]
-    x_op: Array
-    u_op: Array
-    y_op: Array
-    w_op: Array | None
-    delays: Delays
-    #: For smpc's own modules: the forecast wherever none is given.
-    default_w_mean: Array
-    #: For smpc's own modules.
-    dynamics: Dynamics
 
     @explains_keywords
     def __init__(
@@ -179,11 +204,10 @@ class Model(Immutable):
             w_cov = as_covariance(
                 "w_cov", w_cov, preferred(w, w_aliases, labels_in(w_cov)), varying=True
             )
-            process = Noise(w_cov)
+            process = Noise(square_roots(w_cov))
         else:
             process = as_instance("noise", noise, Autoregressive).for_disturbances(w, w_aliases)
             w_cov = process.stationary_covariance()
-        names: dict[Signal, tuple[str, ...]] = {"x": x, "u": u, "du": u, "y": y, "w": w}
         x_op = operating_values("x_op", x_op, x)
         u_op = operating_values("u_op", u_op, u)
         given_y_op = None if y_op is None else operating_values("y_op", y_op, y)
@@ -195,31 +219,27 @@ class Model(Immutable):
             offsets = _less_disturbance(offsets, matrices, w_op)
         dt = None if dt is None else as_positive("dt", dt)
         no_lines = DelayLines(nx, nu, np.zeros(nu + nw))
-        dynamics = Dynamics(matrices, process, names, w_aliases, offsets, no_lines)
-        if delays := as_delays(delays, u, (*u, *w), y):
-            steps = EntrySteps.of(delays, y, (*u, *w), dt)
-            dynamics = with_delay_lines(dynamics, paths_of(matrices, steps))
-        self._set(
-            **matrices._asdict(),
-            w_cov=w_cov,
-            noise=noise,
-            dt=dt,
-            nx=nx,
-            nu=nu,
-            ny=ny,
-            nw=nw,
-            states=x,
-            inputs=u,
-            outputs=y,
-            disturbances=w,
+        plant = Plant(
+            matrices=matrices,
+            noise=process,
+            lines=no_lines,
+            offsets=offsets,
+            state_names=x,
+            input_names=u,
+            output_names=y,
+            disturbance_names=w,
+            w_aliases=w_aliases,
             x_op=x_op,
             u_op=u_op,
             y_op=y_op,
-            w_op=w_op,
             default_w_mean=frozen(default_w_mean),
-            delays=delays,
-            dynamics=dynamics,
+            dt=dt,
         )
+        if delays := as_delays(delays, u, (*u, *w), y):
+            steps = EntrySteps.of(delays, y, (*u, *w), dt)
+            plant = with_delay_lines(plant, paths_of(matrices, steps))
+        self._set(**matrices._asdict(), w_cov=w_cov, noise=noise, w_op=w_op, delays=delays)
+        self._set_plant(plant)
 
     @classmethod
     @explains_keywords
@@ -274,24 +294,26 @@ class Model(Immutable):
             point["w_op"] = usual if usual.any() else w_op
         system = converted(sys, disturbances, dt, delays)
         model = cls(w_cov=w_cov, noise=noise, **point, **system.arguments)
-        dynamics = model.dynamics
-        offsets = model.dynamics.offsets
+        plant = model.plant
         if drift is not None:
-            dynamics = dynamics.replaced(offsets=offsets._replace(x=offsets.x + drift))
+            plant = replace(plant, offsets=plant.offsets._replace(x=plant.offsets.x + drift))
             if w_op is None and disturbances is not None:
                 _check_disturbances_act(model)
         if system.paths is not None:
-            dynamics = with_delay_lines(dynamics, system.paths)
-        return changed(model, cls, dynamics=dynamics, delays=system.delays)
+            plant = with_delay_lines(plant, system.paths)
+        return cls.of_plant(plant, system.delays, model)
 
-    def __repr__(self) -> str:
-        steps = self.dynamics.steps
-        varying = f", varying over {steps} steps" if steps > 1 else ""
-        period = "" if self.dt is None else f", dt={self.dt:g}"
-        sizes = f"nx={self.nx}, nu={self.nu}, ny={self.ny}, nw={self.nw}"
-        noise = "" if self.noise is None else f", noise of order {self.noise.order}"
-        delays = f", dead times up to {max(self.delays.values()):g}" if self.delays else ""
-        return f"Model({sizes}{period}{varying}{noise}{delays})"
+    @classmethod
+    def of_plant(cls, plant: Plant, delays: Delays, undelayed: "Model") -> Self:
+        """For smpc's own modules: return the model of a plant that no arguments describe exactly.
+
+        It shows the matrices and the noise of `undelayed`.
+        """
+        model = super().__new__(cls)
+        shown = (*Matrices._fields, "w_cov", "noise", "w_op")
+        model._set(**{name: getattr(undelayed, name) for name in shown}, delays=delays)
+        model._set_plant(plant)
+        return model
 
 
 def usual_disturbance(sys: Any, disturbances: Any, noise: Any, w_op: Any) -> Array:
@@ -340,12 +362,6 @@ def _less_disturbance(offsets: Offsets, plant: Matrices, w_op: Array) -> Offsets
 def operating_values(name: str, value: ArrayLike | None, signals: Sequence[str]) -> Array:
     """Check `x_op`, `u_op` or `y_op`, which are zero by default."""
     return as_signals(name, 0.0 if value is None else value, signals, scalar=True)
-
-
-def with_dynamics(model: Model, dynamics: Dynamics, matrices: Matrices | None = None) -> Model:
-    """Return a linear model with the names, noise and operating point of `model`, unchecked."""
-    own = {} if matrices is None else without_delay_lines(matrices, dynamics.lines)._asdict()
-    return changed(model, Model, dynamics=dynamics, **own)
 
 
 def _operating_point(

@@ -1,10 +1,8 @@
 """The process noise: its moments for the prediction, and samples for simulated runs."""
 
-import copy
-
 import numpy as np
 
-from smpc.arrays import Array, at_time, frozen, over_time, square_root, stationary_root, steps_of
+from smpc.arrays import Array, at_time, frozen, over_time, stationary_root, steps_of
 from smpc.errors import InputError
 from smpc.resources import check_memory
 
@@ -20,16 +18,14 @@ class Noise:
 
     Parameters
     ----------
-    cov : (nw, nw) or (steps, nw, nw) ndarray
-        The covariance of ε. It has a time axis only if there are no states.
+    root : (nw, nw) or (steps, nw, nw) ndarray
+        A square root of the covariance of ε. It has a time axis only if there are no states.
     coefficients : (order, nw, nw) ndarray, optional
         Those of an autoregression.
     bias : (nw,) ndarray, optional
 
     Attributes
     ----------
-    root : ndarray
-        A square root of `cov`.
     order, states : int
     F, G, H : ndarray
     state_root : (states, states) ndarray
@@ -37,11 +33,10 @@ class Noise:
     """
 
     def __init__(
-        self, cov: Array, coefficients: Array | None = None, bias: Array | None = None
+        self, root: Array, coefficients: Array | None = None, bias: Array | None = None
     ) -> None:
-        self.size = size = cov.shape[-1]
-        roots = [square_root(matrix) for matrix in cov.reshape(-1, size, size)]
-        self.root = frozen(np.reshape(roots, cov.shape))
+        self.size = size = root.shape[-1]
+        self.root = frozen(root)
         self.bias = np.zeros(size) if bias is None else bias
         coefficients = np.zeros((0, size, size)) if coefficients is None else coefficients
         self.order = len(coefficients)
@@ -54,7 +49,7 @@ class Noise:
             self.state_root = stationary_root(self.F, self.G @ self.root)
 
     def stationary_covariance(self) -> Array:
-        """Return the covariance of w at one step, for a `cov` with no time axis."""
+        """Return the covariance of w at one step, for a `root` with no time axis."""
         root = np.hstack([self.H @ self.state_root, self.root])
         return frozen(root @ root.T)
 
@@ -62,9 +57,7 @@ class Noise:
         """Return the noise of so many steps, which then count from 0. `start` may be negative."""
         if self.root.ndim == 2:
             return self
-        later = copy.copy(self)
-        later.root = self.root[np.clip(np.arange(start, start + count), 0, len(self.root) - 1)]
-        return later
+        return Noise(self.root[np.clip(np.arange(start, start + count), 0, len(self.root) - 1)])
 
     def expected(self, states: Array, steps: int) -> Array:
         """Return what known noise states add to the mean of w, shape (steps, nw)."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, square_root
+from smpc.arrays import Array, frozen, square_root
 from smpc.errors import InputError, printable
 from smpc.inputs.validation import (
     as_choice,
@@ -30,10 +31,10 @@ from smpc.model.delays import (
     paths_of,
     with_delay_lines,
 )
-from smpc.model.dynamics import Parameters
 from smpc.model.flow import Flow, TracedFlow
-from smpc.model.model import Model, operating_values, usual_disturbance, with_dynamics
-from smpc.model.nonlinear_dynamics import NonlinearDynamics
+from smpc.model.model import BaseModel, Model, operating_values, usual_disturbance
+from smpc.model.nonlinear_plant import NonlinearPlant
+from smpc.model.plant import Parameters
 from smpc.model.tracing import flow_of
 
 
@@ -45,7 +46,7 @@ class _Uncertain(NamedTuple):
     cov: Any
 
 
-class NonlinearModel(Model):
+class NonlinearModel(BaseModel):
     """``x⁺ = f(x, u, w, p)`` and ``y = g(x, u, w, p)`` in CasADi, with Gaussian w and p.
 
     It goes where a `Model` goes, for the open loop, the receding horizon and the adaptive
@@ -94,7 +95,7 @@ class NonlinearModel(Model):
     (array([0.5]), 'linearised')
     """
 
-    dynamics: NonlinearDynamics
+    plant: NonlinearPlant
     parameters: tuple[str, ...]
     p_mean: Array
     p_cov: Array
@@ -176,7 +177,7 @@ class NonlinearModel(Model):
         check_sizes(sys)
         free, noisy = split_inputs(sys, disturbances)
         dt = period_of(sys, dt)
-        model = object.__new__(cls)
+        model = super().__new__(cls)
         labels = sys.input_labels
         known = _among_params(sys, uncertain)
         usual = np.concatenate([
@@ -185,8 +186,8 @@ class NonlinearModel(Model):
             usual_disturbance(sys, disturbances, noise, w_op), known.mean, [0.0],
         ])  # fmt: skip
         flow = flow_of(sys, [*free, *noisy], known.names, dt if sys.dt == 0 else None, usual)
-        cls._build(
-            model, flow, sys.nstates, len(free), len(noisy), None if noisy else np.eye(sys.nstates),
+        model._build(
+            flow, sys.nstates, len(free), len(noisy), None if noisy else np.eye(sys.nstates),
             known, as_delays(delays, [labels[i] for i in free], labels),
             w_cov=w_cov, noise=noise, dt=dt, states=sys.state_labels, outputs=sys.output_labels,
             inputs=[labels[i] for i in free], disturbances=[labels[i] for i in noisy] or None,
@@ -216,7 +217,8 @@ class NonlinearModel(Model):
         matrices: dict[str, Any] = {"A": A, "B": B, "C": C, "D": feeds[:, :nu]} | of_noise
         y_op = arguments.pop("y_op")
         pattern = Model(**matrices, **arguments, y_op=0.0 if y_op is None else y_op)
-        self._set(**vars(pattern))
+        self._set(w_cov=pattern.w_cov, noise=pattern.noise, w_op=pattern.w_op)
+
         names = uncertain.names
         parameters = None
         self._set(parameters=names, p_mean=np.zeros(0), p_cov=np.zeros((0, 0)))
@@ -225,39 +227,36 @@ class NonlinearModel(Model):
             self._set(p_mean=mean, p_cov=as_covariance("p_cov", uncertain.cov, names))
             effects = np.ones((nx, len(names))), feeds[:, nu + nw :]
             parameters = Parameters(names, mean, square_root(self.p_cov), *effects)
-        self._set(dynamics=NonlinearDynamics(pattern, flow, added, parameters))
-        if y_op is None and (self.x_op.any() or self.u_op.any()):
-            w = np.zeros((1, self.nw)) if self.w_op is None else self.w_op[None]
-            y = self.dynamics.outputs(0, self.x_op[None], self.u_op[None], w)[0]
+        plant = NonlinearPlant.of(replace(pattern.plant, parameters=parameters), flow, added)
+        if y_op is None and (plant.x_op.any() or plant.u_op.any()):
+            w = np.zeros((1, plant.nw)) if self.w_op is None else self.w_op[None]
+            y = plant.outputs(0, plant.x_op[None], plant.u_op[None], w)[0]
             # With u_op alone, the equations need not be defined at the state of zero.
-            self._set(y_op=np.where(np.isfinite(y), y, 0.0))
-        if delays := as_delays(delays, self.inputs, (*self.inputs, *self.disturbances)):
-            pattern, flow = _with_dead_times(pattern, flow, delays, has_added_noise=not nw)
-            self._set(delays=delays, dynamics=NonlinearDynamics(pattern, flow, added, parameters))
+            plant = replace(plant, y_op=frozen(np.where(np.isfinite(y), y, 0.0)))
+        delays = as_delays(delays, pattern.inputs, (*pattern.inputs, *pattern.disturbances))
+        self._set(delays=delays)
+        self._set_plant(_with_dead_times(plant, delays) if delays else plant)
 
     def __repr__(self) -> str:
         uncertain = f" with uncertain {', '.join(self.parameters)}" if self.parameters else ""
-        return printable(f"Nonlinear{super().__repr__()}{uncertain}")
+        return printable(f"{super().__repr__()}{uncertain}")
 
 
-def _with_dead_times(
-    pattern: Model, flow: Flow, delays: Delays, has_added_noise: bool
-) -> tuple[Model, Flow]:
-    """Return the pattern and the flow with delay lines."""
-    signals = (*pattern.inputs, *pattern.disturbances)
-    entries = EntrySteps.of(delays, pattern.outputs, signals, pattern.dt)
+def _with_dead_times(plant: NonlinearPlant, delays: Delays) -> NonlinearPlant:
+    """Return the plant with delay lines, in its pattern and in its flow."""
+    signals = (*plant.input_names, *plant.disturbance_names)
+    entries = EntrySteps.of(delays, plant.output_names, signals, plant.dt)
     steps = entries.of_signals
-    if has_added_noise and steps[pattern.nu :].any():
+    if plant.added is not None and steps[plant.nu :].any():
         raise InputError(
             "delays names a noise that is added to the states, and so has no dead time; to delay "
             "a disturbance, make it an argument w of the equations"
         )
     whole = entries._replace(of_signals=np.ceil(steps), of_entries=np.ceil(entries.of_entries))
-    paths = paths_of(pattern.dynamics.matrices, whole)
-    linear = with_delay_lines(pattern.dynamics, paths)
-    held = flow.feedthrough.shape[1]
-    wiring = Wiring.of(linear.lines, steps, held, is_continuous=flow.period is not None)
-    return with_dynamics(pattern, linear), flow.with_delay_lines(wiring)
+    pattern = with_delay_lines(plant, paths_of(plant.matrices, whole))
+    flow = plant.flow
+    wiring = Wiring.of(pattern.lines, steps, flow.feedthrough.shape[1], flow.period is not None)
+    return NonlinearPlant.of(pattern, flow.with_delay_lines(wiring), plant.added)
 
 
 def _names_of(p: Any) -> tuple[str, ...]:

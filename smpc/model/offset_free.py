@@ -9,8 +9,8 @@ import numpy as np
 from smpc.arrays import ROUNDING, Array, at_time, square_root, stationary_root
 from smpc.errors import InputError
 from smpc.model.delays import without_delay_lines
-from smpc.model.dynamics import Integrators
-from smpc.model.model import Model
+from smpc.model.nonlinear_plant import NonlinearPlant
+from smpc.model.plant import Integrators, Plant
 from smpc.model.sensor import Measurement
 from smpc.riccati import riccati
 
@@ -21,22 +21,27 @@ _DRIFT = 0.03
 _FLOOR = 1e-2
 
 
-def integrators_for(model: Model, measurement: Measurement | None) -> Integrators:
+def integrators_for(plant: Plant, measurement: Measurement | None) -> Integrators:
     """Return disturbances that can explain any lasting innovation, and that the filter can find."""
+    if isinstance(plant, NonlinearPlant):
+        raise InputError(
+            "offset_free needs a linear model; linearise it with Model.from_control(x_op=, "
+            "u_op=), or give the NonlinearModel an integrating disturbance state"
+        )
     # A dead time does not change what a constant disturbance does in the end.
-    plant = without_delay_lines(model.dynamics.at(0), model.dynamics.lines)
-    noise = model.dynamics.noise
-    root = _everywhere(plant.A, plant.Bw @ at_time(noise.root, 0))
+    matrices = without_delay_lines(plant.at(0), plant.lines)
+    noise = plant.noise
+    root = _everywhere(matrices.A, matrices.Bw @ at_time(noise.root, 0))
     if measurement is None:
-        gain = np.eye(model.nx)
+        gain = np.eye(plant.nx)
         innovation = root @ root.T
     else:
-        C = at_time(measurement.C, 0)[:, : model.nx]
-        dual = riccati(plant.A.T, C.T, root @ root.T, measurement.v_cov)
+        C = at_time(measurement.C, 0)[:, : plant.nx]
+        dual = riccati(matrices.A.T, C.T, root @ root.T, measurement.v_cov)
         if dual is None:
             raise InputError("offset_free needs a sensor that sees every unstable mode")
         # The lasting innovation that a constant push on each state causes.
-        gain = C @ np.linalg.inv(np.eye(model.nx) - plant.A + dual.K.T @ C)
+        gain = C @ np.linalg.inv(np.eye(plant.nx) - matrices.A + dual.K.T @ C)
         innovation = C @ dual.P @ C.T + measurement.v_cov
     whitened = np.linalg.solve(np.linalg.cholesky(innovation), gain @ root)
     inverse = np.linalg.pinv(whitened, rcond=1e-9)

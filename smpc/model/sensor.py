@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, square_root
+from smpc.arrays import Array, ever_nonzero, square_root
 from smpc.errors import InputError
 from smpc.inputs.labels import labelled_copy, matrix_by_name, row_names, symmetric_by_name
 from smpc.inputs.validation import (
@@ -18,8 +18,9 @@ from smpc.inputs.validation import (
     explains_keywords,
     is_definite,
 )
-from smpc.model.model import Model
-from smpc.model.nonlinear import NonlinearModel
+from smpc.model.delays import without_delay_lines
+from smpc.model.nonlinear_plant import NonlinearPlant
+from smpc.model.plant import Plant
 
 
 class Sensor(Immutable):
@@ -87,47 +88,46 @@ class Measurement(NamedTuple):
         """Whether it measures the model's outputs, and has no C of its own."""
         return self.sensor.C is None
 
-    def on(self, model: Model) -> Measurement:
+    def on(self, plant: Plant) -> Measurement:
         """Return the same sensor on a linearisation of its model."""
         if not self.reads_outputs:
             return self
         # An output may depend on the parameters, which the augmented state holds.
-        dynamics = model.dynamics
-        return self._replace(C=dynamics.augmented.matrices.C, offsets=dynamics.offsets.y)
+        return self._replace(C=plant.augmented.matrices.C, offsets=plant.offsets.y)
 
     def offset_at(self, time: int) -> Array:
         """Return the offset of one step."""
         return self.offsets[min(time, len(self.offsets) - 1)]
 
     @classmethod
-    def of(cls, sensor: Sensor, model: Model) -> Measurement:
+    def of(cls, sensor: Sensor, plant: Plant) -> Measurement:
         """Check the sensor's shapes, and fill in its defaults."""
-        plant = model.dynamics.matrices
+        matrices = plant.matrices
         if sensor.C is not None:
             given: Any = sensor.C if sensor.labelled_C is None else sensor.labelled_C
-            given = matrix_by_name("the sensor's C", given, (), model.states, missing=0.0)
-            C = as_matrix("the sensor's C", given, None, model.nx)
+            given = matrix_by_name("the sensor's C", given, (), plant.state_names, missing=0.0)
+            C = as_matrix("the sensor's C", given, None, plant.nx)
             ports = tuple(f"m[{i}]" for i in range(len(C)))
             names = row_names(given) or ports
-            offsets = _offsets_of(C, model)
-        elif plant.Dw.any():
+            offsets = _offsets_of(C, plant)
+        elif matrices.Dw.any():
             raise InputError(
                 "sensor cannot measure outputs that Dw feeds w through: the filter and the promise "
                 "need the measurement's noise to be independent of w. Pass Sensor(C, v_cov=...) "
                 "for measurements that do not hold w, or make w a state of the model, so that Dw "
                 "becomes part of C"
             )
-        elif plant.D.any():
+        elif matrices.D.any():
             raise InputError(
                 "sensor needs a C of its own when the model has D; "
                 "pass Sensor(C, v_cov=...), and subtract D u from the measurements"
             )
         else:
             given = None
-            C = plant.C
-            ports = model.outputs
-            names = model.outputs
-            offsets = model.dynamics.offsets.y
+            C = matrices.C
+            ports = plant.output_names
+            names = plant.output_names
+            offsets = plant.offsets.y
         given_cov = sensor.v_cov if sensor.labelled_v_cov is None else sensor.labelled_v_cov
         v_cov = as_covariance("v_cov", given_cov, names)
         if not is_definite(v_cov):
@@ -137,24 +137,26 @@ class Measurement(NamedTuple):
         return cls(C, offsets, v_cov, square_root(v_cov), ports, names, sensor)
 
 
-def _offsets_of(C: Array, model: Model) -> Array:
+def _offsets_of(C: Array, plant: Plant) -> Array:
     """Return those of the outputs that a sensor's rows repeat; zero for a sensor of states."""
-    offsets = model.dynamics.offsets.y
+    offsets = plant.offsets.y
     none = np.zeros((1, len(C)))
-    if isinstance(model, NonlinearModel) or model.C.ndim == 3:
+    own = without_delay_lines(plant.over(0, plant.steps), plant.lines)
+    if isinstance(plant, NonlinearPlant) or (own.C[0] != own.C).any():
         return none
-    holds_w = model.Dw.reshape(-1, model.ny, model.nw).any(axis=(0, 2))
-    is_output = np.isclose(C[:, None], model.C, rtol=1e-9, atol=0).all(axis=2) & ~holds_w
+    holds_w = ever_nonzero(own.Dw).any(axis=1)
+    is_output = np.isclose(C[:, None], own.C[0], rtol=1e-9, atol=0).all(axis=2) & ~holds_w
     # An offset that rounding alone has left of ``y_op − C x_op`` is none.
-    has_offset = (np.abs(offsets) > 1e-12 * np.abs(model.y_op)).any(axis=0)
+    has_offset = (np.abs(offsets) > 1e-12 * np.abs(plant.y_op)).any(axis=0)
     if not (is_output & has_offset).any():
         return none
-    if len(C) == model.ny and np.diagonal(is_output).all():
+    if len(C) == plant.ny and np.diagonal(is_output).all():
         return offsets
     if (is_output.sum(axis=1) == 1).all():
         return offsets[:, is_output.argmax(axis=1)]
+    name = plant.output_names[(is_output & has_offset).any(axis=0).argmax()]
     raise InputError(
-        f"the sensor's C has the row of {model.outputs[(is_output & has_offset).any(0).argmax()]}, "
+        f"the sensor's C has the row of {name}, "
         "whose y_op is not C x_op, beside rows that are not one output each, so it is unclear "
         "whether the measurement holds y_op. Make the measurements the model's outputs, or give "
         "the model an x_op and no y_op"

@@ -14,7 +14,7 @@ from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import LIMITS
 from smpc.problem.limits import SCOPES
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 # A spread that has grown by this factor is one that feedback would cut.
 _GROWN = 1.5
@@ -26,20 +26,20 @@ def why_infeasible(
     """Return the error for a window whose safest plan falls short of the confidence."""
     if fault := fault_of_the_gain(prediction, conditions):
         return InfeasibleError(fault, 1 - safest.risk)
-    problem = prediction.problem
+    spec = prediction.spec
     noise = prediction.noise_under(conditions)
     names = prediction.rows.names()
-    event = SCOPES[problem.scope]
-    error = out_of_reach(method, problem.data.confidence, safest, noise, names, event)
+    event = SCOPES[spec.scope]
+    error = out_of_reach(method, spec.confidence, safest, noise, names, event)
     advice = lack_of_feedback(prediction, safest, conditions)
-    if (noise.row_risks(safest.slack)[~prediction.is_movable] > 1 - problem.data.confidence).any():
-        advice = dead_time_advice(problem).strip() or advice
+    if (noise.row_risks(safest.slack)[~prediction.is_movable] > 1 - spec.confidence).any():
+        advice = dead_time_advice(spec).strip() or advice
     return InfeasibleError(f"{error} {advice}".strip(), error.best_confidence)
 
 
-def dead_time_advice(problem: Problem) -> str:
+def dead_time_advice(spec: Spec) -> str:
     """Return a sentence on a limit that no input moves, if the inputs have a dead time."""
-    lines = problem.model.dynamics.lines
+    lines = spec.plant.lines
     return (" Within the dead time only the earlier input acts, which is u_prev.") * (
         lines.known > lines.own
     )
@@ -49,7 +49,7 @@ def lack_of_feedback(prediction: Prediction, safest: Candidate, conditions: Cond
     """Return advice if the mean keeps its limits, and the risk is where the spread has grown."""
     noise = prediction.noise_under(conditions)
     rows = prediction.rows
-    if prediction.problem.feedback is not None or not noise.size or (safest.slack < 0).any():
+    if prediction.spec.feedback is not None or not noise.size or (safest.slack < 0).any():
         return ""
     riskiest = int(np.argmax(noise.row_risks(safest.slack)))
     of_limit = noise.row_deviations[(rows.columns == rows.columns[riskiest]) & noise.random]
@@ -65,7 +65,7 @@ def lack_of_feedback(prediction: Prediction, safest: Candidate, conditions: Cond
 
 def fault_of_the_gain(prediction: Prediction, conditions: Conditions) -> str | None:
     """Return a message if the feedback moves an input that equal limits pin; else None."""
-    limits = prediction.problem.data.limits
+    limits = prediction.spec.limits
     is_moved = prediction.rows.pick(limits.pinned(conditions.limits)) & prediction.noise.random
     if not is_moved.any():
         return None
@@ -94,7 +94,7 @@ def conflict_of_hard_limits(
         low = np.maximum(low + du_min, u_min)
         high = np.minimum(high + du_max, u_max)
         if (low > high).any():
-            name = window.problem.model.inputs[int(np.argmax(low - high))]
+            name = window.spec.plant.input_names[int(np.argmax(low - high))]
             return InfeasibleError(
                 f"the hard limits of input {name} conflict by {(low - high).max():.4g} at step "
                 f"{window.elapsed + step}: u_min and u_max are out of reach from "
@@ -102,7 +102,7 @@ def conflict_of_hard_limits(
                 "limit."
             )
     if np.isfinite(hard_limits.h).any():
-        polytopes = enumerate(window.problem.polytopes)
+        polytopes = enumerate(window.spec.polytopes)
         names = [p.name or f"polytopes[{i}]" for i, p in polytopes if p.on == "u"]
         return InfeasibleError(
             f"no inputs keep {', '.join(names)} together with the other hard limits on the "

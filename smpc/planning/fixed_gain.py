@@ -87,7 +87,7 @@ class FixedGainPlanner(Planner):
         self.prediction = transcription.prediction
         super().__init__(self.prediction.window, method)
         self.rows = self.prediction.rows
-        self._groups = self.rows.groups(self.window.problem)
+        self._groups = self.rows.groups(self.window.spec)
         self.bound = bound_for(method, self.prediction.noise, self.risk, self._groups)
 
     def behind(self, half_planes: HalfPlanes) -> "FixedGainPlanner":

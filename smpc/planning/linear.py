@@ -19,18 +19,18 @@ _MOST_STAGE_WISE_GROWTH = 100.0
 
 def linear_planner(window: Window, method: Method, solver: str) -> Planner:
     """Return the planner for a linear problem's kind of feedback."""
-    if window.problem.data.optimises_gains:
+    if window.spec.optimises_gains:
         return OptimalPlanner(window, method, solver)
     return fixed_gain_planner(window, method, solver)
 
 
 def fixed_gain_planner(window: Window, method: Method, solver: str) -> FixedGainPlanner:
     """Return the planner under the window's gains."""
-    decisions = window.steps * window.problem.model.nu
+    decisions = window.steps * window.spec.plant.nu
     is_long = window.steps > _MOST_DENSE_STEPS and decisions > _MOST_DENSE_DECISIONS
-    if method.needs_only_variances and (is_long or not can_condense(window.problem)):
+    if method.needs_only_variances and (is_long or not can_condense(window.spec)):
         prediction = RecursivePrediction(window)
         if prediction.growth <= _MOST_STAGE_WISE_GROWTH:
             return FixedGainPlanner(Stagewise(prediction, solver), method)
-        check_can_condense(window.problem, "feedback='lqr'")
+        check_can_condense(window.spec, "feedback='lqr'")
     return FixedGainPlanner(Condensed(CondensedPrediction(window), solver), method)

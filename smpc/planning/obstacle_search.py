@@ -251,8 +251,8 @@ class FaceSearch:
         self._situation = situation
         self._map = obstacles
         self._y = prediction.layout.y
-        self._scope = planner.window.problem.scope
-        scale = situation.conditions.obstacle_scale(planner.window.problem)
+        self._scope = planner.window.spec.scope
+        scale = situation.conditions.obstacle_scale(planner.window.spec)
         self._legs = Legs(obstacles, prediction.output_covariances, scale)
         self._faces = ways_round(obstacles)[self._legs.obstacles]
         self._has_turned_faces = has_turned_faces

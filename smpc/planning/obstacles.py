@@ -51,10 +51,10 @@ def check_method(method: Method, obstacles: ObstacleMap) -> None:
 
 def check_ends_are_clear(free: Plan, obstacles: ObstacleMap) -> None:
     """Raise if a plan that ignores the obstacles starts inside one, or must end inside one."""
-    limits = free.problem.data.limits
-    dynamics = free.problem.model.dynamics
-    is_fixed = limits.H[limits.on_mean][:, dynamics.layout.x].any(axis=0)
-    may_move = dynamics.at(free.details.window.start + len(free.u)).C[:, ~is_fixed].any(axis=1)
+    limits = free.problem.spec.limits
+    plant = free.problem.spec.plant
+    is_fixed = limits.H[limits.on_mean][:, plant.layout.x].any(axis=0)
+    may_move = plant.at(free.details.window.start + len(free.u)).C[:, ~is_fixed].any(axis=1)
     positions = obstacles.positions(free.y)
     for index, name in enumerate(obstacles.names):
         is_inside = ~obstacles.is_clear(index, positions[index], positions[index])
@@ -88,7 +88,7 @@ def with_advice(error: InfeasibleError, free: Plan, best: Plan, search: str) -> 
     ]
     if free.status != "optimal":
         advice = "There is no plan without the obstacles either."
-    elif at_start.max() > 1 - best.problem.data.confidence:
+    elif at_start.max() > 1 - best.problem.spec.confidence:
         name = obstacles.names[half_planes.obstacles[at_start.argmax()]]
         advice = (
             f"But no input can help: the start alone is too near {name}. Start further from it, "
@@ -175,9 +175,9 @@ class _Choice:
         self._map = situation.conditions.obstacles
         self._goal = goal
         self._solver = solver
-        self._problem = free.window.problem
+        self._spec = free.window.spec
         self._seeks = Goal.SAFEST if goal is Goal.SAFEST else Goal.CHEAPEST_OR_SAFEST
-        self._scale = situation.conditions.obstacle_scale(self._problem)
+        self._scale = situation.conditions.obstacle_scale(self._spec)
         #: Where a search that was stopped would go on.
         self.open_nodes: tuple[Node, ...] = ()
 
@@ -196,7 +196,7 @@ class _Choice:
             if plan is not None and (best is None or _rank(plan) < _rank(best)):
                 best = plan
             # Feedback that is chosen for the obstacles may open a way that was shut.
-            tries_all = self._problem.data.optimises_gains or self._goal is Goal.SAFEST
+            tries_all = self._spec.optimises_gains or self._goal is Goal.SAFEST
             if time_is_up() or (best is not None and _is_safe(best) and not tries_all):
                 break
         if best is None:
@@ -212,7 +212,7 @@ class _Choice:
         yield _Attempt()
         if warm is not None and (warm.details.candidate.slack >= 0).all():
             return
-        if self._problem.data.optimises_gains:
+        if self._spec.optimises_gains:
             yield _Attempt(scale=0.3)
             return
         if not self._free.method.is_convex:
@@ -225,13 +225,13 @@ class _Choice:
         steps = self._free.window.steps
         if situation.last_signals is None:
             return None
-        dynamics = self._problem.model.dynamics
+        plant = self._spec.plant
         last = situation.last_signals
-        y = last[np.r_[1 : steps + 1, steps], dynamics.layout.y]
+        y = last[np.r_[1 : steps + 1, steps], plant.layout.y]
         route = situation.last_route
-        held = dynamics.expected(situation.x, situation.conditions.w_mean[:1])
-        x = situation.x[None, : dynamics.states]
-        y[0] = dynamics.outputs(situation.time, x, situation.u_prev[None], held)[0]
+        held = plant.expected(situation.x, situation.conditions.w_mean[:1])
+        x = situation.x[None, : plant.states]
+        y[0] = plant.outputs(situation.time, x, situation.u_prev[None], held)[0]
         hints = None
         covs = np.zeros((len(y), len(y[0]), len(y[0])))
         if self._free.prediction is not None:
@@ -319,7 +319,7 @@ class _Choice:
         return free.behind(half_planes).plan(situation, goal)
 
     def _half_planes(self, normals: Array) -> HalfPlanes:
-        return HalfPlanes.of(self._map, normals, self._problem.scope)
+        return HalfPlanes.of(self._map, normals, self._spec.scope)
 
     def _legs_of(self, plan: Plan) -> Legs:
         return Legs(self._map, plan.details.prediction.output_covariances, self._scale)

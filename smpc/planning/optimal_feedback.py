@@ -75,7 +75,7 @@ def improved_gains(
     window = prediction.window
     rows = prediction.rows
     size = loop.size
-    nx = window.problem.data.fed_back
+    nx = window.spec.fed_back
     weights = prediction.cost_roots.swapaxes(1, 2) @ prediction.cost_roots + more_weights
     np.add.at(
         weights, rows.steps, row_weights[:, None, None] * rows.H[:, :, None] * rows.H[:, None]
@@ -142,7 +142,7 @@ def improved_stationary_gain(
     cost_to_go = stationary_root(A.T, C.T @ square_root(weight))
     P = cost_to_go @ cost_to_go.T
     curvature = D.T @ weight @ D + B.T @ P @ B
-    nx = loop.window.problem.data.fed_back
+    nx = loop.window.spec.fed_back
     slope = _on_plant_states(D.T @ weight @ C + B.T @ P @ A, root @ root.T, nx)
     change = np.zeros_like(gain)
     change[is_free, :nx] = _solve(curvature[np.ix_(is_free, is_free)], slope[is_free])
@@ -167,7 +167,7 @@ def _free_directions(prediction: Prediction, saturated: Mask) -> list[Array]:
     """Return for each step an orthonormal basis of the inputs that move none of these rows."""
     rows = prediction.rows
     at = prediction.layout
-    nu = prediction.problem.model.nu
+    nu = prediction.spec.plant.nu
     fixed: list[list[Array]] = [[] for _ in range(prediction.window.steps)]
     for step, row in zip(rows.steps[saturated], rows.H[saturated], strict=True):
         fixed[step].append(row[at.u] + row[at.du])
@@ -217,11 +217,11 @@ class OptimalPlanner(Planner):
         self._solver = solver
         self._chooser = method if method.is_convex else Boole()
         self._chooser_has_last_word = method.is_convex and solver == "fast"
-        problem = window.problem
-        model = window.problem.model
-        gains = [np.zeros((window.steps, model.nu, model.dynamics.states))]
+        spec = window.spec
+        plant = window.spec.plant
+        gains = [np.zeros((window.steps, plant.nu, plant.states))]
         with contextlib.suppress(InputError):
-            regulator = lqr(model, problem.data.weights, problem.data.fed_back, "")
+            regulator = lqr(plant, spec.weights, spec.fed_back, "")
             gains.append(over_time(regulator.K, window.start, window.steps))
         self._starts = []
         errors = []
@@ -430,5 +430,5 @@ def saturated_rows(
     usual = np.zeros(rows.cells.shape[1])
     np.maximum.at(usual, rows.columns, deviations)
     is_squeezed = deviations <= (_SATURATED * usual[rows.columns] if may_snap else 0.0)
-    pinned = rows.pick(prediction.problem.data.limits.pinned(situation.conditions.limits))
+    pinned = rows.pick(prediction.spec.limits.pinned(situation.conditions.limits))
     return pinned | (binds & is_squeezed)

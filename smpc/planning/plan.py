@@ -12,7 +12,7 @@ from smpc.chance.probability import SAMPLES, Estimate, estimate_worst_group
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.task import COLD, Candidate, SearchState
 from smpc.errors import printable
-from smpc.model.dynamics import Layout
+from smpc.model.plant import Layout
 from smpc.prediction.collisions import probability_among_obstacles
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window
@@ -47,7 +47,7 @@ class PlanDetails(NamedTuple):
     def gain(self) -> Array:
         """The gain on the state with its delay lines; with a time axis if it varies."""
         window = self.window
-        gain = window.problem.data.gain if window.gain is None else window.gain
+        gain = window.spec.gain if window.gain is None else window.gain
         return frozen(gain if gain.ndim == 2 else window.gains(window.steps))
 
     @property
@@ -162,7 +162,7 @@ class Plan(HasCertificate):
 
     @property
     def problem(self) -> Problem:
-        return self.details.window.problem
+        return self.details.window.spec.problem
 
     @property
     def scope(self) -> str:
@@ -206,7 +206,7 @@ class Plan(HasCertificate):
     def past_input_gain(self) -> Array:
         model = self.problem.model
         gain = self.details.gain
-        lines = model.dynamics.lines
+        lines = model.plant.lines
         by_lag = np.zeros((*gain.shape[:-2], lines.lengths[: model.nu].max(), model.nu, model.nu))
         for state in range(lines.known - lines.own):
             by_lag[..., lines.lags[state] - 1, :, lines.signals[state]] = gain[
@@ -229,7 +229,7 @@ class Plan(HasCertificate):
     @property
     def risks(self) -> dict[str, Array]:
         rows = self.details.prediction.rows
-        limits = self.problem.data.limits
+        limits = self.problem.spec.limits
         of_rows = self._noise.row_risks(self._candidate.slack)
         table = rows.as_table(of_rows)
         columns = np.flatnonzero(rows.cells.any(axis=0) & ~limits.on_mean)
@@ -257,7 +257,7 @@ class Plan(HasCertificate):
             return probability_among_obstacles(
                 prediction, found.value, found.slack, conditions, seed, samples
             )
-        groups = prediction.rows.groups(self.problem)
+        groups = prediction.rows.groups(self.problem.spec)
         if groups is None:
             return super().probability(seed=seed, samples=samples)
         return estimate_worst_group(
@@ -304,7 +304,7 @@ class Plan(HasCertificate):
         if by_limit := _certificates_by_limit(self):
             return printable("\n  ".join([f"{title}: {cost}, {first}", *by_limit]))
         has_asked = self.problem.confidence is not None
-        asked = f"asked {self.problem.data.confidence:.12g}, " * has_asked
+        asked = f"asked {self.problem.spec.confidence:.12g}, " * has_asked
         return f"{title}: {cost}, {asked}{certificate_of(self)}, {first}"
 
     def _first_input_in_words(self) -> str:
@@ -317,7 +317,7 @@ class Plan(HasCertificate):
 
     @property
     def _layout(self) -> Layout:
-        return self.problem.model.dynamics.layout
+        return self.problem.model.plant.layout
 
 
 def certificate_of(plan: Plan) -> str:
@@ -334,9 +334,9 @@ def certificate_of(plan: Plan) -> str:
 
 def _certificates_by_limit(plan: Plan) -> list[str]:
     """Return a line for each limit that is at risk, if each has its own confidence."""
-    data = plan.problem.data
+    data = plan.problem.spec
     prediction = plan.details.prediction
-    if not isinstance(plan.problem.confidence, Mapping):
+    if not isinstance(plan.problem.spec.asked, Mapping):
         return []
     lines = []
     risk = 1 - plan.certified

@@ -70,7 +70,7 @@ class Planner(ABC):
     def __init__(self, window: Window, method: Method) -> None:
         self.window = window
         self.method = method
-        self.risk = allowed_risk(window.problem.data.confidence)
+        self.risk = allowed_risk(window.spec.confidence)
 
     @abstractmethod
     def plan(self, situation: Situation, goal: Goal) -> Plan:

@@ -2,7 +2,7 @@
 
 from smpc.arrays import Array, steps_of
 from smpc.chance.bound import Method
-from smpc.model.nonlinear import NonlinearModel
+from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.planning.linear import linear_planner
 from smpc.planning.nonlinear.planner import NonlinearPlanner
 from smpc.planning.planner import Planner
@@ -18,7 +18,7 @@ _MOST_NUMBERS = 12_000_000
 
 def planner_for(window: Window, method: Method, solver: str) -> Planner:
     """Return the planner for the problem's kind of model and of feedback."""
-    if isinstance(window.problem.model, NonlinearModel):
+    if isinstance(window.spec.plant, NonlinearPlant):
         return NonlinearPlanner(window, method, solver)
     return linear_planner(window, method, solver)
 
@@ -30,9 +30,9 @@ class Planners:
         self._first = first
         self._method = method
         self._solver = solver
-        problem = first.problem
+        spec = first.spec
         # From this time on, the model, the weights and the gain do not change.
-        self._constant_from = max(problem.data.varying_steps, steps_of(problem.data.gain)) - 1
+        self._constant_from = max(spec.varying_steps, steps_of(spec.gain)) - 1
         self._built: BoundedCache[Planner] = BoundedCache(_MOST_NUMBERS, _numbers_in)
         self.first = planner_for(first, method, solver)
         key = (0, 0, first.prior_root.tobytes(), (), first.is_first, first.charges)
@@ -76,7 +76,7 @@ class Planners:
 def _numbers_in(planner: Planner) -> float:
     """Return about how many numbers a condensed planner holds: a few responses of every signal."""
     window = planner.window
-    model = planner.window.problem.model
-    responses = window.steps**2 * model.dynamics.layout.size * (model.nu + model.nw)
-    numbers = (12 if window.problem.data.optimises_gains else 3) * responses
+    plant = planner.window.spec.plant
+    responses = window.steps**2 * plant.layout.size * (plant.nu + plant.nw)
+    numbers = (12 if window.spec.optimises_gains else 3) * responses
     return max(numbers, _MOST_NUMBERS / _MOST_PLANNERS)

@@ -12,58 +12,57 @@ import scipy.linalg
 from smpc.arrays import Array, square_root, zero_padded
 from smpc.chance.solvers.least_distance_qp import least_distance
 from smpc.problem.conditions import Conditions
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 # What an aim leaves free moves this many times more cheaply than what it weighs.
 _FREELY = 1e4
 
 
-def at_steady_targets(problem: Problem, time: int, x: Array, conditions: Conditions) -> Conditions:
+def at_steady_targets(spec: Spec, time: int, x: Array, conditions: Conditions) -> Conditions:
     """Return the conditions with each step's references moved to the nearest steady state.
 
     Its inputs keep their limits. The outputs come first, then the states that Q weighs, and then
     the inputs.
     """
-    model = problem.model
-    dynamics = problem.model.dynamics
-    assert dynamics.integrators is not None
-    at = dynamics.layout
-    plant = dynamics.at(time)
-    offsets = dynamics.offsets.at(time)
-    pushes = zero_padded(dynamics.integrators.B.T, dynamics.states).T
+    plant = spec.plant
+    assert plant.integrators is not None
+    at = plant.layout
+    matrices = plant.at(time)
+    offsets = plant.offsets.at(time)
+    pushes = zero_padded(plant.integrators.B.T, plant.states).T
     references = conditions.references.copy()
-    w = conditions.w_mean + dynamics.noise.bias
+    w = conditions.w_mean + plant.noise.bias
     u_ref = references[:, at.u]
-    states, inputs = np.split(np.eye(dynamics.states + model.nu), [dynamics.states])
-    outputs = np.hstack([plant.C, plant.D])
-    y_offsets = w @ plant.Dw.T + offsets.y
+    states, inputs = np.split(np.eye(plant.states + plant.nu), [plant.states])
+    outputs = np.hstack([matrices.C, matrices.D])
+    y_offsets = w @ matrices.Dw.T + offsets.y
 
-    drive = w @ plant.Bw.T + offsets.x + pushes @ x[-pushes.shape[1] :]
-    aims = [(states - np.hstack([plant.A, plant.B]), drive)]
-    weights = problem.data.weights.at(time + problem.horizon)
+    drive = w @ matrices.Bw.T + offsets.x + pushes @ x[-pushes.shape[1] :]
+    aims = [(states - np.hstack([matrices.A, matrices.B]), drive)]
+    weights = spec.weights.at(time + spec.horizon)
     if weights.y.any():
         root = square_root(weights.y).T
         aims.append((root @ outputs, (references[:, at.y] - y_offsets) @ root.T))
-    elif model.ny <= model.nu:
-        aims.append((plant.C @ states, references[:, at.x] @ plant.C.T))
+    elif plant.ny <= plant.nu:
+        aims.append((matrices.C @ states, references[:, at.x] @ matrices.C.T))
     for weight, signal, reference in (
         (weights.x, states, references[:, at.x]),
         (weights.u, inputs, u_ref),
-        (np.eye(model.nu), inputs, u_ref),
+        (np.eye(plant.nu), inputs, u_ref),
     ):
         root = square_root(weight).T
         aims.append((root @ signal, reference @ root.T))
 
     targets = _in_order(aims)
-    limits = problem.data.limits
+    limits = spec.limits
     on_inputs = limits.on_inputs & ~limits.on_rates
     rows = limits.H[on_inputs, at.u] @ inputs
     room = conditions.limits[:, on_inputs]
     outside = np.flatnonzero((targets @ rows.T > room).any(axis=1))
     if len(outside):
         # Inputs are measured by their effect, so that none seems dear for its unit.
-        effects = np.linalg.norm(np.vstack([plant.B, plant.D]), axis=0)
-        units = 1 / np.r_[np.ones(dynamics.states), np.where(effects > 0, effects, 1.0)]
+        effects = np.linalg.norm(np.vstack([matrices.B, matrices.D]), axis=0)
+        units = 1 / np.r_[np.ones(plant.states), np.where(effects > 0, effects, 1.0)]
         # Most steps have the same references and limits.
         cases = np.hstack([room, *(values for _, values in aims)])[outside]
         _, firsts, which = np.unique(cases, axis=0, return_index=True, return_inverse=True)
@@ -71,7 +70,7 @@ def at_steady_targets(problem: Problem, time: int, x: Array, conditions: Conditi
             own = [(matrix * units, values[step]) for matrix, values in aims]
             if (target := _in_order_within(own, rows * units, room[step])) is not None:
                 targets[outside[which.ravel() == case]] = units * target
-    references[:, at.x], references[:, at.u] = np.split(targets, [dynamics.states], axis=1)
+    references[:, at.x], references[:, at.u] = np.split(targets, [plant.states], axis=1)
     references[:, at.y] = targets @ outputs.T + y_offsets
     return replace(conditions, references=references)
 

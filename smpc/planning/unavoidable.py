@@ -50,7 +50,7 @@ class _RowRisks:
         self._slack = plan.details.candidate.slack
         self._is_still = ~prediction.is_movable
         self._noise = prediction.noise_under(plan.details.conditions)
-        self._groups = prediction.rows.groups(plan.problem)
+        self._groups = prediction.rows.groups(plan.problem.spec)
         bound = bound_for(method, prediction.noise, allowed, self._groups)
         #: The quantile that the method demands of each random row; None if it shares out the risk.
         self._demanded = None if bound.allocates_risk else bound.quantiles

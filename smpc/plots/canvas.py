@@ -16,7 +16,7 @@ from smpc.inputs.validation import as_probability
 from smpc.planning.plan import Plan
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import Bill
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 # matplotlib is slow to load, so that waits until something is drawn.
 if TYPE_CHECKING:
@@ -113,18 +113,18 @@ def label_time(ax: Axes, dt: float | None) -> None:
         ax.locator_params(axis="x", integer=True)
 
 
-def envelope_level(band: float | None, problem: Problem) -> float:
+def envelope_level(band: float | None, spec: Spec) -> float:
     """Check a user's `band`. By default a limit that takes all the risk touches the envelope."""
     if band is not None:
         return as_probability("band", band)
-    return max(2 * problem.data.confidence - 1, _LEAST_BAND)
+    return max(2 * spec.confidence - 1, _LEAST_BAND)
 
 
-def ellipse_level(band: float | None, problem: Problem) -> float:
+def ellipse_level(band: float | None, spec: Spec) -> float:
     """Do the same for an ellipse, which holds less than an envelope of the same width."""
     if band is not None:
         return as_probability("band", band)
-    radius = quantile((1 - envelope_level(None, problem)) / 2)
+    radius = quantile((1 - envelope_level(None, spec)) / 2)
     outside = math.exp(-(radius**2) / 2)
     unit = 10.0 ** math.floor(math.log10(outside)) / 10
     return max(1 - unit * math.ceil(outside / unit), 0.01)
@@ -156,21 +156,19 @@ class Spread(ABC):
     """
 
     def __init__(
-        self, problem: Problem, mean: Array, conditions: Conditions, start: int, label: str
+        self, spec: Spec, mean: Array, conditions: Conditions, start: int, label: str
     ) -> None:
-        self.problem = problem
+        self.spec = spec
         self.mean = mean
         self.label = label
-        model = problem.model
-        table = problem.data.limits
+        plant = spec.plant
+        table = spec.limits
         steps = len(mean) - 1
-        self.times = (start + np.arange(steps + 1, dtype=np.float64)) * (model.dt or 1.0)
-        self.limits = np.where(
-            table.in_force(steps, model.dynamics.at(start).D), conditions.limits, np.inf
-        )
+        self.times = (start + np.arange(steps + 1, dtype=np.float64)) * (plant.dt or 1.0)
+        self.limits = np.where(table.in_force(steps, plant.at(start).D), conditions.limits, np.inf)
         self.obstacles = conditions.obstacles
         self.start = start
-        is_billed = Bill(problem, 0, steps).is_charged[: steps + 1]
+        is_billed = Bill(spec, 0, steps).is_charged[: steps + 1]
         self.charged_levels: dict[str, Array] = {
             kind: np.where(is_billed & (conditions.charges.prices(kind) > 0), table, np.inf)
             for kind, table in conditions.charges.tables.items()
@@ -197,7 +195,7 @@ class PlannedSpread(Spread):
         details = plan.details
         signals = details.candidate.value
         conditions = details.conditions
-        super().__init__(plan.problem, signals, conditions, details.window.start, plan.method)
+        super().__init__(plan.problem.spec, signals, conditions, details.window.start, plan.method)
         self._prediction = details.prediction
 
     def envelope(self, weights: Array, band: float) -> Envelope:
@@ -217,10 +215,8 @@ class PlannedSpread(Spread):
 class MeasuredSpread(Spread):
     """The distribution of simulated runs, whose signals have the shape (runs, N + 1, signals)."""
 
-    def __init__(
-        self, problem: Problem, signals: Array, conditions: Conditions, label: str
-    ) -> None:
-        super().__init__(problem, signals.mean(axis=0), conditions, 0, label)
+    def __init__(self, spec: Spec, signals: Array, conditions: Conditions, label: str) -> None:
+        super().__init__(spec, signals.mean(axis=0), conditions, 0, label)
         self._signals = signals
 
     def envelope(self, weights: Array, band: float) -> Envelope:

@@ -123,8 +123,8 @@ def draw_plane(
     spread: Spread, outputs: list[int], canvas: Canvas, label: str | None, band: float, runs: int
 ) -> Axes:
     """Draw two of the outputs against each other."""
-    model = spread.problem.model
-    signals = [model.dynamics.layout.y.start + output for output in outputs]
+    plant = spread.spec.plant
+    signals = [plant.layout.y.start + output for output in outputs]
     (ax,) = as_axes(canvas, 1, height=5.0)
     is_overlay = has_smpc_plot(ax)
     mean = spread.mean[:, signals]
@@ -143,8 +143,8 @@ def draw_plane(
         if spread.obstacles is not None:
             draw_obstacles(ax, spread.obstacles, outputs, mean, spread.start, band)
         _draw_regions(ax, spread, signals)
-    ax.set_xlabel(model.outputs[outputs[0]], **PLAIN_TEXT)
-    ax.set_ylabel(model.outputs[outputs[1]], **PLAIN_TEXT)
+    ax.set_xlabel(plant.output_names[outputs[0]], **PLAIN_TEXT)
+    ax.set_ylabel(plant.output_names[outputs[1]], **PLAIN_TEXT)
     ax.grid(alpha=0.3)
     list_curves(ax, f"mean, {100 * band:g}% ellipses and sample runs")
     return ax
@@ -173,7 +173,7 @@ def _draw_regions(ax: Axes, spread: Spread, signals: list[int]) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Polygon
 
-    table = spread.problem.data.limits
+    table = spread.spec.limits
     is_in_plane = ~np.delete(table.H, signals, axis=1).any(axis=1) & table.H.any(axis=1)
     H = table.H[is_in_plane][:, signals]
     regions = dict[tuple[float, ...], list[int]]()

@@ -53,7 +53,7 @@ def plot_plan(
     ['x1', 'x2', 'u']
     """
     spread = PlannedSpread(as_instance("plan", plan, Plan))
-    return draw_signals(spread, axes, label, envelope_level(band, spread.problem))
+    return draw_signals(spread, axes, label, envelope_level(band, spread.spec))
 
 
 def plot_plane(
@@ -98,8 +98,8 @@ def plot_plane(
     ['boole', 'limits at steps 1–4', 'limits at step 5']
     """
     spread = _as_spread(result)
-    positions = _positions(outputs, spread.problem.model.outputs)
-    band = ellipse_level(band, spread.problem)
+    positions = _positions(outputs, spread.spec.plant.output_names)
+    band = ellipse_level(band, spread.spec)
     runs = as_integer("runs", runs, 0, 10_000)
     return draw_plane(spread, positions, axes, label, band, runs)
 
@@ -133,7 +133,7 @@ def plot_polytopes(
     2
     """
     spread = _as_spread(result)
-    return draw_polytopes(spread, axes, label, envelope_level(band, spread.problem))
+    return draw_polytopes(spread, axes, label, envelope_level(band, spread.spec))
 
 
 def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:

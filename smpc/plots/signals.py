@@ -52,11 +52,11 @@ class _Panel(NamedTuple):
 
 def draw_signals(spread: Spread, canvas: Canvas, label: str | None, band: float) -> list[Axes]:
     """Draw each output and each input on its own axes."""
-    model = spread.problem.model
-    table = spread.problem.data.limits
-    at = model.dynamics.layout
+    plant = spread.spec.plant
+    table = spread.spec.limits
+    at = plant.layout
     panels = []
-    for signal, names in (("y", model.outputs), ("u", model.inputs)):
+    for signal, names in (("y", plant.output_names), ("u", plant.input_names)):
         sides = {side: table.box(spread.limits, f"{signal}_{side}") for side in ("min", "max")}
         sides |= spread.charged_levels if signal == "y" else {}
         for index, weights in enumerate(np.eye(at.size)[getattr(at, signal)]):
@@ -67,7 +67,7 @@ def draw_signals(spread: Spread, canvas: Canvas, label: str | None, band: float)
 
 def draw_polytopes(spread: Spread, canvas: Canvas, label: str | None, band: float) -> list[Axes]:
     """Draw the value of each polytope's rows on its own axes."""
-    table = spread.problem.data.limits
+    table = spread.spec.limits
     columns = [
         column
         for name, place in table.columns.items()
@@ -108,7 +108,7 @@ def _draw_panels(
         color = draw_envelope(ax, spread.times, envelope, label, panel.is_input, color)
         if not is_overlay:
             _draw_limits(ax, spread.times, limits, panel.is_input)
-        label_time(ax, spread.problem.model.dt)
+        label_time(ax, spread.spec.plant.dt)
         ax.set_ylabel(panel.name, **PLAIN_TEXT)
         ax.grid(alpha=0.3)
     list_curves(axes[0], f"mean and {100 * band:g}% envelope", other_axes=axes[1:])

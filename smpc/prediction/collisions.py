@@ -31,14 +31,14 @@ def probability_among_obstacles(
     samples = as_integer("samples", samples, low=1000)
     rows = prediction.rows
     half_planes = conditions.half_planes
-    problem = prediction.problem
+    spec = prediction.spec
     assert half_planes is not None
     obstacles = half_planes.map
     noise = prediction.noise_under(conditions)
-    groups = rows.groups(problem)
+    groups = rows.groups(spec)
     events = np.zeros(len(slack), dtype=np.intp) if groups is None else groups.labels
     risks = noise.row_risks(slack)
-    scale = conditions.obstacle_scale(problem)
+    scale = conditions.obstacle_scale(spec)
     table, planes = np.split(np.arange(len(slack)), [rows.from_table])
     table = table[risks[table] > _NEGLIGIBLE]
     is_risky = risks[planes] > _NEGLIGIBLE

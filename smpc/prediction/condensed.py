@@ -76,10 +76,10 @@ class CondensedPrediction(Prediction):
     """
 
     def __init__(self, window: Window, root: Array | None = None) -> None:
-        check_can_condense(window.problem, "method='boole' with no feedback, 'lqr' or a gain")
+        check_can_condense(window.spec, "method='boole' with no feedback, 'lqr' or a gain")
         super().__init__(window, root)
         starts = self.blocks.starts
-        nu = self.problem.model.nu
+        nu = self.spec.plant.nu
         from_inputs = self.mean_loop.respond(drives=self.mean_loop.input_drives[: starts[-1] + 1])
         if (free := len(starts)) <= starts[-1]:
             from_inputs = from_inputs[:, :, (nu * starts[:, None] + np.arange(nu)).ravel()]
@@ -88,7 +88,7 @@ class CondensedPrediction(Prediction):
         self.condensing = None
         if window.has_quadratic_cost:
             # The weights on the states and outputs may make up for an input that has none.
-            worst = None if self.problem.data.weighs_every_input else _WORST_CONDITIONING
+            worst = None if self.spec.weighs_every_input else _WORST_CONDITIONING
             self.condensing = condense(stacked, self._weighted(from_inputs), worst)
         if self.condensing is None:
             self.input_sizes = self._input_sizes(self._effects(from_inputs), from_inputs)
@@ -99,7 +99,7 @@ class CondensedPrediction(Prediction):
         self.reach = np.linalg.norm(self.G, axis=1)
         from_start = self._with_best_move(self.mean_loop.from_start())
         self._from_start = from_start.reshape(-1, from_start.shape[2])
-        self._has_bias = bool(self.problem.model.dynamics.noise.bias.any())
+        self._has_bias = bool(self.spec.plant.noise.bias.any())
 
     def behind(self, half_planes: HalfPlanes) -> "CondensedPrediction":
         """Return the prediction with the rows of some half-planes. It shares these signals."""
@@ -121,13 +121,13 @@ class CondensedPrediction(Prediction):
         return np.abs(self._moves).reshape(*self._shape, -1).max(axis=(0, 2))
 
     def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
-        dynamics = self.problem.model.dynamics
-        known = np.concatenate([dynamics.padded(x), u_prev])
+        plant = self.spec.plant
+        known = np.concatenate([plant.padded(x), u_prev])
         base = self._from_start.dot(known).reshape(self._shape)
         if conditions.has_forecast or self._has_bias:
-            forecast = conditions.w_mean + dynamics.noise.bias
+            forecast = conditions.w_mean + plant.noise.bias
             base += self._with_best_move(self._from_forecast @ forecast.ravel())
-        if dynamics.has_offsets:
+        if plant.has_offsets:
             base += self._from_offsets
         return base
 

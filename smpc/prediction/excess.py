@@ -25,7 +25,7 @@ from smpc.chance.casadi_calls import as_constant
 from smpc.chance.normal import FAR, density, tail
 from smpc.problem.cost import Bill
 from smpc.problem.cost_terms import Charges, Term
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 
 class _Cells(NamedTuple):
@@ -64,13 +64,13 @@ class Excess:
         Which peak each cell belongs to, if any.
     """
 
-    def __init__(self, problem: Problem, bill: Bill, terms: tuple[Term, ...]) -> None:
-        at = problem.model.dynamics.layout
+    def __init__(self, spec: Spec, bill: Bill, terms: tuple[Term, ...]) -> None:
+        at = spec.plant.layout
         count = len(bill.is_billed)
         self._terms = terms
         self._shape = bill.is_billed.shape
-        burning = np.flatnonzero(problem.fuel_weight)
-        self._fuel_slopes = np.repeat(np.outer([1, -1], problem.fuel_weight[burning]), count - 1)
+        burning = np.flatnonzero(spec.fuel_weight)
+        self._fuel_slopes = np.repeat(np.outer([1, -1], spec.fuel_weight[burning]), count - 1)
         self._steps_of_terms = [np.flatnonzero(bill.is_charged[:, each.output]) for each in terms]
         by_term = [*self._steps_of_terms, *[np.arange(count - 1)] * (2 * len(burning))]
         sizes = [len(steps) for steps in by_term]

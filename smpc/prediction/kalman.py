@@ -9,9 +9,8 @@ import numpy as np
 
 from smpc.arrays import NO_SPREAD, ROUNDING, Array, at_time, compressed, has_settled, squared_up
 from smpc.errors import SolverError
-from smpc.model.dynamics import Dynamics
-from smpc.model.model import Model
-from smpc.model.nonlinear_dynamics import NonlinearDynamics, linearised
+from smpc.model.nonlinear_plant import NonlinearPlant
+from smpc.model.plant import Plant
 from smpc.model.sensor import Measurement
 from smpc.problem.defaults import FirstReading
 from smpc.resources import BoundedCache
@@ -48,19 +47,19 @@ class KalmanFilter:
 
     def __init__(
         self,
-        dynamics: Dynamics,
+        plant: Plant,
         measurement: Measurement | None,
         first_root: Array,
         horizon: int = 0,
         first_reading: FirstReading | None = None,
     ) -> None:
         self._first_reading = first_reading
-        self._dynamics = dynamics
+        self._plant = plant
         self.measurement = measurement
         self.first_root = first_root
         #: Whether there is nothing to estimate, so that it only predicts.
-        self.sees_everything = measurement is None and not len(dynamics.hidden_root)
-        self._has_constant_drive = dynamics.has_offsets or bool(dynamics.noise.bias.any())
+        self.sees_everything = measurement is None and not len(plant.hidden_root)
+        self._has_constant_drive = plant.has_offsets or bool(plant.noise.bias.any())
         self._negligible = np.maximum(ROUNDING * np.linalg.norm(first_root, axis=1), NO_SPREAD)
         self._updates: BoundedCache[Update] = BoundedCache(2 * horizon + 8)
 
@@ -70,7 +69,7 @@ class KalmanFilter:
         """Return the measurement update at `time`, which may be the first of a run."""
         is_first = is_first and self._first_reading is not None
         # A filter that has settled is asked for the same update at every step.
-        key = (min(time, self._dynamics.steps - 1), prior_root.tobytes(), lost, is_first)
+        key = (min(time, self._plant.steps - 1), prior_root.tobytes(), lost, is_first)
         return self._updates.get(key, lambda: self._compute(time, prior_root, lost, is_first))
 
     def correct(
@@ -87,15 +86,15 @@ class KalmanFilter:
         x = update.estimate(prior.mean, measurement)
         if sensor is None:
             # The filter gives the same, but for rounding.
-            x[..., : self._dynamics.lines.own] = measurement
+            x[..., : self._plant.lines.own] = measurement
         return update, x
 
     def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
         """Return what is known of the next state."""
-        now = self._dynamics.augmented.at(time)
+        now = self._plant.augmented.at(time)
         mean = x.dot(now.A.T) + u.dot(now.B.T)
         if self._has_constant_drive or np.count_nonzero(w_mean):
-            mean = mean + self._dynamics.mean_drive(time, w_mean)
+            mean = mean + self._plant.mean_drive(time, w_mean)
         return Prior(mean, update.next_prior_root)
 
     def updates(self, start: int, count: int, first: Update) -> list[Update]:
@@ -106,16 +105,16 @@ class KalmanFilter:
         return updates
 
     def _compute(self, time: int, prior: Array, lost: Lost, is_first: bool) -> Update:
-        dynamics = self._dynamics
+        plant = self._plant
         measurement = self.measurement
-        now = dynamics.augmented.at(time)
-        noise = now.Bw @ at_time(dynamics.white_root, time)
+        now = plant.augmented.at(time)
+        noise = now.Bw @ at_time(plant.white_root, time)
         if measurement is None:
-            update = exact_filter_step(now.A, noise, dynamics.lines.own, prior)
+            update = exact_filter_step(now.A, noise, plant.lines.own, prior)
         elif is_first:
             update = self._first_update(now.A, noise, prior, lost)
         else:
-            C = dynamics.padded(at_time(measurement.C, time))
+            C = plant.padded(at_time(measurement.C, time))
             arrived = np.delete(np.arange(len(C)), lost)
             update = filter_step(now.A, noise, C[arrived], measurement.v_root[arrived], prior)
             gain = np.zeros(C.T.shape)
@@ -129,7 +128,7 @@ class KalmanFilter:
         """Return the update in which the reading decides all that it can see."""
         sensor = self.measurement
         first = self._first_reading
-        padded = self._dynamics.padded
+        padded = self._plant.padded
         assert sensor is not None
         assert first is not None
         C = padded(at_time(sensor.C, 0))
@@ -147,9 +146,7 @@ class KalmanFilter:
 class ExtendedKalmanFilter(KalmanFilter):
     """Linearises the sensor at the prior mean, and the dynamics at the estimate."""
 
-    def __init__(self, model: Model, measurement: Measurement | None, first_root: Array) -> None:
-        super().__init__(model.dynamics, measurement, first_root)
-        self._model = model
+    _plant: NonlinearPlant
 
     def correct(
         self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost, is_first: bool
@@ -157,39 +154,38 @@ class ExtendedKalmanFilter(KalmanFilter):
         assert prior.mean is not None
         if self.measurement is None or not self.measurement.reads_outputs:
             return super().correct(time, prior, measurement, u_prev, lost, is_first)
-        linear = self._linearised(time, prior.mean, u_prev, self._model.default_w_mean)
-        kalman = KalmanFilter(linear.dynamics, self.measurement.on(linear), self.first_root)
+        linear = self._linearised(time, prior.mean, u_prev, self._plant.default_w_mean)
+        kalman = KalmanFilter(linear, self.measurement.on(linear), self.first_root)
         return kalman.correct(0, prior, measurement, u_prev, lost, is_first)
 
     def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
-        dynamics = self._linearised(time, x, u, w_mean).dynamics
+        plant = self._linearised(time, x, u, w_mean)
         posterior = update.posterior_root
-        now = dynamics.augmented.at(0)
+        now = plant.augmented.at(0)
         missed = self._missed_by_slopes(time, posterior, x, u, w_mean)
-        noise = np.hstack([now.Bw @ at_time(dynamics.noise.root, 0), dynamics.padded(missed.T).T])
+        noise = np.hstack([now.Bw @ at_time(plant.noise.root, 0), plant.padded(missed.T).T])
         root = self._without_decayed(
             squared_up(np.hstack([now.A @ posterior, noise])), now.A, noise
         )
-        return Prior(now.A @ x + now.B @ u + dynamics.mean_drive(0, w_mean), root)
+        return Prior(now.A @ x + now.B @ u + plant.mean_drive(0, w_mean), root)
 
     def _missed_by_slopes(self, time: int, root: Array, x: Array, u: Array, w_mean: Array) -> Array:
         """Return a square root of the second-order terms that matter in the next state."""
-        dynamics = self._model.dynamics
-        nx = self._dynamics.states
-        assert isinstance(dynamics, NonlinearDynamics)
-        point = (x[None, :nx], u[None], dynamics.expected(x, w_mean[None]))
+        plant = self._plant
+        nx = self._plant.states
+        point = (x[None, :nx], u[None], plant.expected(x, w_mean[None]))
         parts = [root[:nx, :0]]
-        if root[:nx].any() and (products := dynamics.products(time, *point)) is not None:
+        if root[:nx].any() and (products := plant.products(time, *point)) is not None:
             parts += list(products[0, :, :nx, :nx] @ root[:nx])
-        if (of_parameters := compressed(root[dynamics.parameter_states])).size:
+        if (of_parameters := compressed(root[plant.hidden("parameters")])).size:
             # Without it, the first step would settle the parameters at a wrong value for good.
-            parts.append(dynamics.curvature_in_parameters(time, *point, of_parameters))
+            parts.append(plant.curvature_in_parameters(time, *point, of_parameters))
         return np.hstack(parts)
 
-    def _linearised(self, time: int, x: Array, u: Array, w_mean: Array) -> Model:
-        held = self._model.dynamics.expected(x, w_mean[None])
-        x = x[: self._dynamics.states]
-        linear = linearised(self._model, time, x[None], u[None], held)
+    def _linearised(self, time: int, x: Array, u: Array, w_mean: Array) -> Plant:
+        held = self._plant.expected(x, w_mean[None])
+        x = x[: self._plant.states]
+        linear = self._plant.along(time, x[None], u[None], held)
         if linear is None:
             raise SolverError(
                 f"the model has no finite derivatives at the filter's state {x}; call reset(x0) "

@@ -17,7 +17,7 @@ from smpc.prediction.window import ClosedLoop, Window, initial_root
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import Bill, cost_roots
 from smpc.problem.cost_terms import Charges
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 # Beyond this growth, rounding takes more than half the digits of a plan's last steps.
 _MOST_GROWTH = 1e8
@@ -61,10 +61,10 @@ class Prediction(ABC):
 
     def __init__(self, window: Window, root: Array | None = None) -> None:
         self.window = window
-        self.problem = problem = window.problem
-        self.layout = problem.model.dynamics.layout
+        self.spec = spec = window.spec
+        self.layout = spec.plant.layout
         self.loop = ClosedLoop(window)
-        self.growth = _checked_growth(self.loop, problem, _remedy_for_growth(problem))
+        self.growth = _checked_growth(self.loop, spec, _remedy_for_growth(spec))
 
         # The means hold their input within a block, though the feedback goes on.
         self.blocks = window.blocks
@@ -72,12 +72,12 @@ class Prediction(ABC):
         if len(self.blocks.starts) < window.steps and not window.continues:
             self.mean_loop = ClosedLoop(window, self.blocks.is_held)
             remedy = "lengthen control_horizon or split its blocks: a held input cannot stabilise"
-            self.growth = max(self.growth, _checked_growth(self.mean_loop, problem, remedy))
+            self.growth = max(self.growth, _checked_growth(self.mean_loop, spec, remedy))
 
         self.rows = ConstraintRows(window)
-        self.cost_roots = cost_roots(problem, window.start, window.steps)
-        self._has_fuel = bool(problem.fuel_weight.any())
-        self._has_input_polytopes = any(polytope.on == "u" for polytope in problem.polytopes)
+        self.cost_roots = cost_roots(spec, window.start, window.steps)
+        self._has_fuel = bool(spec.fuel_weight.any())
+        self._has_input_polytopes = any(polytope.on == "u" for polytope in spec.polytopes)
         self._set_noise(initial_root(window) if root is None else root)
 
     def with_prior(self, window: Window) -> Self:
@@ -110,7 +110,7 @@ class Prediction(ABC):
         other = copy.copy(self)
         for of_the_weights in ("_hessians", "noise_cost"):
             vars(other).pop(of_the_weights, None)
-        other.cost_roots = cost_roots(self.problem, start, self.window.steps)
+        other.cost_roots = cost_roots(self.spec, start, self.window.steps)
         return other
 
     def itself(self) -> Self:
@@ -209,16 +209,16 @@ class Prediction(ABC):
     @cached_property
     def excess(self) -> Excess:
         """The charges that the window's program has room for."""
-        return Excess(self.problem, self.bill, self.window.charges)
+        return Excess(self.spec, self.bill, self.window.charges)
 
     def _excess_of(self, charges: Charges) -> Excess:
         is_own = charges.terms == self.window.charges
-        return self.excess if is_own else Excess(self.problem, self.bill, charges.terms)
+        return self.excess if is_own else Excess(self.spec, self.bill, charges.terms)
 
     @cached_property
     def bill(self) -> Bill:
         """Which of the window's signals are paid for."""
-        return Bill(self.problem, self.window.start, self.window.steps)
+        return Bill(self.spec, self.window.start, self.window.steps)
 
     @cached_property
     def _hessians(self) -> Array:
@@ -338,7 +338,7 @@ class Prediction(ABC):
 
         The causes of `response` are the inputs, at one step after another.
         """
-        nu = self.problem.model.nu
+        nu = self.spec.plant.nu
         shape = (len(self.hard), response.shape[2] // nu, nu)
         return np.abs(self.rows.response(response)).reshape(shape).max(axis=1)
 
@@ -347,7 +347,7 @@ class Prediction(ABC):
 
         An output with a charge counts as such a row, whose span is its deviation.
         """
-        nu = self.problem.model.nu
+        nu = self.spec.plant.nu
         limits = self.window.limits
         planes = self.rows.half_planes
         of_planes = 0.0 if planes is None else planes.map.sizes[planes.obstacles]
@@ -364,17 +364,17 @@ class Prediction(ABC):
         return sizes
 
 
-def _remedy_for_growth(problem: Problem) -> str:
-    if problem.feedback is None:
+def _remedy_for_growth(spec: Spec) -> str:
+    if spec.feedback is None:
         return "pass feedback='lqr', or shorten horizon"
     return "check that feedback stabilises the plant and sensor sees its unstable modes"
 
 
-def _checked_growth(loop: ClosedLoop, problem: Problem, remedy: str) -> float:
+def _checked_growth(loop: ClosedLoop, spec: Spec, remedy: str) -> float:
     growth = loop.growth()
     if growth > _MOST_GROWTH:
         raise InputError(
-            f"over a horizon of {problem.horizon} the spread grows by a factor of {growth:.1e}, "
+            f"over a horizon of {spec.horizon} the spread grows by a factor of {growth:.1e}, "
             f"and double precision can certify at most {_MOST_GROWTH:.0e}; {remedy}"
         )
     return growth

@@ -29,7 +29,7 @@ class RecursivePrediction(Prediction):
     def __init__(self, window: Window) -> None:
         super().__init__(window)
         free = len(self.blocks.starts)
-        nu = self.problem.model.nu
+        nu = self.spec.plant.nu
         pulses = np.zeros((free, nu, _PROBES, nu))
         for probe, block in enumerate(np.linspace(0, free - 1, _PROBES).astype(int)):
             pulses[block, :, probe] = np.eye(nu)
@@ -50,13 +50,13 @@ class RecursivePrediction(Prediction):
 
     def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
         """Return the mean signals under the feedback alone, step by step."""
-        dynamics = self.problem.model.dynamics
+        plant = self.spec.plant
         loop = self.mean_loop
         first = np.zeros((loop.size, 1))
-        first[: loop.known, 0] = np.concatenate([dynamics.padded(x), u_prev])
-        w_mean = conditions.w_mean + dynamics.noise.bias
+        first[: loop.known, 0] = np.concatenate([plant.padded(x), u_prev])
+        w_mean = conditions.w_mean + plant.noise.bias
         signals = loop.run(first=first, w_mean=w_mean[:, :, None])[:, :, 0]
-        return signals + loop.from_offsets() if dynamics.has_offsets else signals
+        return signals + loop.from_offsets() if plant.has_offsets else signals
 
     def moved(self, v: Array) -> Array:
         offsets = v.reshape(len(self.blocks.starts), len(self.input_sizes), -1)
@@ -95,7 +95,7 @@ class BandedSystem:
         rows = prediction.rows
         count = len(loop.transition)
         states = loop.known
-        nu = prediction.problem.model.nu
+        nu = prediction.spec.plant.nu
         self._shape = (count, states + nu)
         # Each step's signals, from its ``(s, c)``.
         self._signals = np.concatenate(
@@ -127,13 +127,13 @@ class BandedSystem:
         first = block * np.arange(count)[:, None]
         of_lambda = first + np.arange(states)
         self._of_unknowns = first + np.arange(states, block)
-        dynamics = np.concatenate(
+        plant = np.concatenate(
             [loop.transition[:, :states, :states], loop.transition[:, :states] @ loop.input_drives],
             axis=2,
         )
         for i, j, values in (
             (of_lambda, self._of_unknowns[:, :states], 1.0),
-            (of_lambda[1:, :, None], self._of_unknowns[:-1, None], -dynamics[:-1]),
+            (of_lambda[1:, :, None], self._of_unknowns[:-1, None], -plant[:-1]),
         ):
             self._template[self._place(i, j)] = self._template[self._place(j, i)] = values
         self._blocks = self._place(self._of_unknowns[:, :, None], self._of_unknowns[:, None])
@@ -223,17 +223,17 @@ class BandedRows:
         multipliers[self._noise.random] = 2 * of_random / self._noise.deviations
         return multipliers
 
-    def step(self, model: TailModel, saving: float | None) -> Step | None:
+    def step(self, plant: TailModel, saving: float | None) -> Step | None:
         system = self._system
-        room = self._modelled_h - model.z
+        room = self._modelled_h - plant.z
         shrinking = self._shrinking
-        pulls = np.column_stack([model.curvature * room, model.slope])
+        pulls = np.column_stack([plant.curvature * room, plant.slope])
         right_sides = system.G.T @ (shrinking[:, None] * pulls)
-        solutions = system.solve(shrinking**2 * model.curvature, model.ridge, right_sides)
+        solutions = system.solve(shrinking**2 * plant.curvature, plant.ridge, right_sides)
         if solutions is None:
             return None
         centre, push = solutions.T
-        ratio = multiplier_ratio(model, saving, room, right_sides[:, 1], centre, push)
+        ratio = multiplier_ratio(plant, saving, room, right_sides[:, 1], centre, push)
         if ratio is None:
             return None
         x = centre - ratio * push

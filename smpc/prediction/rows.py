@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from smpc.arrays import Array, Indices, Mask, without_rounding
+from smpc.arrays import Array, Indices, Mask, at_time, without_rounding
 from smpc.chance.scope import Groups
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.limits import InputLimits
 from smpc.problem.obstacle_map import HalfPlanes
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.resources import FEWER_ROWS, check_memory, memory_for
 
 _Entry = TypeVar("_Entry", bound=np.generic)
@@ -41,14 +41,14 @@ class ConstraintRows:
     """
 
     def __init__(self, window: Window) -> None:
-        limits = window.problem.data.limits
-        dynamics = window.problem.model.dynamics
-        plant = dynamics.over(window.start, window.steps + 1)
-        at = dynamics.layout
-        feedthrough = plant.D[0]
+        limits = window.spec.limits
+        plant = window.spec.plant
+        matrices = plant.over(window.start, window.steps + 1)
+        at = plant.layout
+        feedthrough = at_time(plant.feedthrough, window.start)
         if window.elapsed > 0:
             # Within a mission, this step's noise has yet to decide the outputs it feeds through.
-            feedthrough = np.hstack([feedthrough, plant.Dw[0]])
+            feedthrough = np.hstack([feedthrough, matrices.Dw[0]])
         in_force = limits.in_force(window.steps, feedthrough)
         in_force[-1] |= limits.on_mean
         self.cells = np.isfinite(window.limits) & in_force
@@ -69,10 +69,10 @@ class ConstraintRows:
         self._in_used = np.flatnonzero(self._used_cells)
         self._what = f"predicting {len(self.steps):,} limits over {window.steps:,} steps"
         check_memory(2 * self._used_cells.size * at.size, self._what, FEWER_ROWS)
-        self._terms = limits.terms(np.flatnonzero(used), plant.C, plant.D)
+        self._terms = limits.terms(np.flatnonzero(used), matrices.C, matrices.D)
         self.from_table = len(self.steps)
         self._layout = at
-        self._C = plant.C
+        self._C = matrices.C
         self.half_planes: HalfPlanes | None = None
         if window.half_planes is not None:
             self._append(window.half_planes)
@@ -186,23 +186,23 @@ class ConstraintRows:
             return sizes
         return np.concatenate([sizes, self._terms_of_planes @ magnitudes.max(axis=0)])
 
-    def groups(self, problem: Problem) -> Groups | None:
+    def groups(self, spec: Spec) -> Groups | None:
         """Return the rows' separate chance constraints; None if the scope has only one."""
-        if problem.scope == "horizon":
+        if spec.scope == "horizon":
             return None
         planes = self.half_planes
         of_planes = slice(self.from_table, None)
-        if problem.scope == "step":
+        if spec.scope == "step":
             # An output belongs to the step of the input before it, and step 0's to the first.
             with_input = self._limits.with_input[self.columns]
             steps = np.where(with_input, self.steps, np.maximum(self.steps - 1, 0))
             steps[of_planes] = 0 if planes is None else planes.legs
             return Groups(steps, np.ones(len(steps)))
-        risks = 1 - problem.data.confidences[self.columns]
+        risks = 1 - spec.confidences[self.columns]
         events = np.arange(len(risks))
         if planes is not None:
             events[of_planes] = self.from_table + planes.obstacles * len(self.cells) + planes.legs
-        return Groups(events, risks / (1 - problem.data.confidence))
+        return Groups(events, risks / (1 - spec.confidence))
 
     def names(self) -> list[str]:
         """Return each row's limit and step, in words."""

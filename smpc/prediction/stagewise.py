@@ -12,23 +12,23 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from smpc.arrays import Array, Indices, Symbolic, block_diagonal
+from smpc.arrays import Array, Indices, Symbolic, block_diagonal, ever_nonzero
 from smpc.chance.casadi_calls import Range, as_constant, guarded
 from smpc.chance.program import Nlp, NlpData, opposing_rows
 from smpc.errors import InputError
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 # The weight, beside the cost's, that settles inputs which neither the cost nor a limit does.
 _TIE_BREAK = 1e-10
 
 
-def may_be_unbounded(problem: Problem, conditions: Conditions) -> bool:
+def may_be_unbounded(spec: Spec, conditions: Conditions) -> bool:
     """Tell whether there are prices, an input with no weight, and an input with no limit."""
-    if problem.data.weighs_every_input or not conditions.has_prices:
+    if spec.weighs_every_input or not conditions.has_prices:
         return False
-    boxes = problem.data.limits.of_inputs(conditions.limits[:-1])
+    boxes = spec.limits.of_inputs(conditions.limits[:-1])
     return not np.isfinite([boxes.u_min, boxes.u_max]).all()
 
 
@@ -51,7 +51,7 @@ def refuse_if_unbounded(
     )
     equalities = scipy.sparse.vstack([defects, _normalised(weighted)], format="csr")
     equalities.resize(equalities.shape[0], inequalities.shape[1])
-    inputs = len(prediction.blocks.starts) * prediction.problem.model.nu
+    inputs = len(prediction.blocks.starts) * prediction.spec.plant.nu
     bounds = [(None, None)] * (signals.shape[1] - inputs) + [(-1, 1)] * inputs
     direction = scipy.optimize.linprog(
         np.r_[prices.ravel() @ signals / unit, np.ones(owners.shape[1])],
@@ -79,7 +79,7 @@ def _kinked_costs(prediction: Prediction, conditions: Conditions) -> tuple[csr_a
 
 def _no_lower_bound(prediction: Prediction, prices: Array, moves: Array) -> InputError:
     """Return the error that names the price which gains most by these moves of the signals."""
-    model = prediction.problem.model
+    plant = prediction.spec.plant
     at = prediction.layout
     step, signal = np.unravel_index(np.argmin(prices * moves), prices.shape)
     way, side = ("raise", "max") if moves[step, signal] > 0 else ("lower", "min")
@@ -88,10 +88,12 @@ def _no_lower_bound(prediction: Prediction, prices: Array, moves: Array) -> Inpu
         # The price is that of an output, on an input that is still on its way to it.
         signal = at.y.start + int(np.argmax(np.abs(prediction.bill.late_prices[:, signal])))
     if signal < at.y.start:
-        fault = f"u_price pays to {way} the input {model.inputs[signal - at.u.start]} {where}"
+        fault = f"u_price pays to {way} the input {plant.input_names[signal - at.u.start]} {where}"
         remedy = f"Give that input a u_{side}, or a weight in R"
     else:
-        fault = f"y_price pays to {way} the output {model.outputs[signal - at.y.start]} {where}"
+        fault = (
+            f"y_price pays to {way} the output {plant.output_names[signal - at.y.start]} {where}"
+        )
         remedy = f"Give that output a y_{side} or a dearer y_soft_{side}, or limit the inputs"
     return InputError(f"the cost has no lower bound: {fault}. {remedy}")
 
@@ -135,7 +137,7 @@ def nlp_numbers(
     steepest = max(np.abs(gradient * sizes).max(), excess.steepest(sizes, charges))
     cost_size = max(steepest, curvature) or 1.0
     count = prediction.layout.x.stop * prediction.window.steps
-    count += prediction.problem.model.nu * len(prediction.blocks.starts)
+    count += prediction.spec.plant.nu * len(prediction.blocks.starts)
     parameters = np.r_[1 / cost_size, gradient.ravel()]
     if excess.cell_count:
         deviations = prediction.deviations_in(excess)
@@ -145,15 +147,12 @@ def nlp_numbers(
 
 def weighted_places(prediction: Prediction) -> tuple[Indices, Indices, Indices]:
     """Return the step, row and column of each weight that is not zero in some window of a run."""
-    problem = prediction.problem
+    spec = prediction.spec
     at = prediction.layout
     is_weighted = np.zeros(prediction.cost_roots.shape, dtype=bool)
-    for signal, weight in zip((at.x, at.u, at.y, at.du), problem.data.weights, strict=True):
-        is_weighted[:, signal, signal] = np.reshape(weight, (-1, *weight.shape[-2:])).any(axis=0)
-    if isinstance(problem.terminal_weight, str):
-        is_weighted[-1, at.x, at.x] = True
-    elif problem.terminal_weight is not None:
-        is_weighted[-1, at.x, at.x] = problem.data.terminal_weight != 0
+    for signal, weight in zip((at.x, at.u, at.y, at.du), spec.weights, strict=True):
+        is_weighted[:, signal, signal] = ever_nonzero(weight)
+    is_weighted[-1, at.x, at.x] = spec.has_riccati_weight | ever_nonzero(spec.terminal_weight)
     steps, rows, columns = np.nonzero(is_weighted)
     return steps, rows, columns
 
@@ -186,7 +185,7 @@ def stagewise_nlp(prediction: Prediction, stages: Stages) -> Nlp:
 
     It takes the variables, followed by the parameters if the stages have symbols.
     """
-    problem = prediction.problem
+    spec = prediction.spec
     rows = prediction.rows
     at = prediction.layout
     with guarded():
@@ -200,7 +199,7 @@ def stagewise_nlp(prediction: Prediction, stages: Stages) -> Nlp:
             left, right = (casadi.vec(signals)[(steps * at.size + i).tolist(), 0] for i in sides)
             quadratic = casadi.dot(stages.weights, left * right)
         cost = weight * (quadratic + casadi.dot(gradient, signals))
-        if not problem.data.weighs_every_input:
+        if not spec.weighs_every_input:
             cost += _TIE_BREAK * casadi.sumsqr(inputs)
 
         if stages.residuals is not None:
@@ -240,7 +239,7 @@ class StagewiseNlp:
 
     def check_is_bounded(self, conditions: Conditions) -> None:
         """Refuse prices under which the cost has no lower bound."""
-        if may_be_unbounded(self._prediction.problem, conditions):
+        if may_be_unbounded(self._prediction.spec, conditions):
             refuse_if_unbounded(self._prediction, conditions, self._sizes, *self._jacobians)
 
     def build(self) -> Nlp:
@@ -250,9 +249,9 @@ class StagewiseNlp:
 
     def _equations(self, x: Symbolic, u: Symbolic) -> tuple[Symbolic, Symbolic]:
         window = self._prediction.window
-        plant = window.problem.model.dynamics.over(window.start, window.steps + 1)
-        next_x = _at_each_step(plant.A, x) + _at_each_step(plant.B, u)
-        return next_x, _at_each_step(plant.C, x) + _at_each_step(plant.D, u)
+        matrices = window.spec.plant.over(window.start, window.steps + 1)
+        next_x = _at_each_step(matrices.A, x) + _at_each_step(matrices.B, u)
+        return next_x, _at_each_step(matrices.C, x) + _at_each_step(matrices.D, u)
 
     @cached_property
     def _jacobians(self) -> list[scipy.sparse.csr_array]:
@@ -272,17 +271,17 @@ def _signals(
     prediction: Prediction, stages: Stages
 ) -> tuple[Symbolic, Symbolic, Symbolic, Symbolic]:
     """Return the two variables, the signals, and by how much those miss the dynamics."""
-    model = prediction.problem.model
+    plant = prediction.spec.plant
     at = prediction.layout
     sizes = stages.sizes
     steps = prediction.window.steps
     free = len(prediction.blocks.starts)
     states = casadi.MX.sym("x", at.x.stop, steps)
-    inputs = casadi.MX.sym("u", model.nu, free)
+    inputs = casadi.MX.sym("u", plant.nu, free)
     # Each signal has a column for each step. The input is held within each block.
     x = casadi.horzcat(np.zeros(at.x.stop), casadi.diag(sizes[at.x]) @ states)
     u = (casadi.diag(sizes[at.u]) @ inputs)[:, prediction.blocks.of_step.tolist()]
-    du = u - casadi.horzcat(np.zeros(model.nu), u[:, :-1])
+    du = u - casadi.horzcat(np.zeros(plant.nu), u[:, :-1])
     next_x, y = stages.equations(x, u)
     defects = states - casadi.diag(1 / sizes[at.x]) @ next_x[:, :-1]
     return states, inputs, casadi.vertcat(x, u, y, du), defects

@@ -124,11 +124,9 @@ class Stagewise(Transcription):
 
     def __init__(self, prediction: Prediction, solver: str) -> None:
         nlp = StagewiseNlp(prediction, prediction.signal_sizes())
-        problem = prediction.problem
+        spec = prediction.spec
         super().__init__(prediction, solver, nlp, prediction.reach)
-        is_strictly_convex = (
-            problem.data.weighs_every_input and prediction.window.has_quadratic_cost
-        )
+        is_strictly_convex = spec.weighs_every_input and prediction.window.has_quadratic_cost
         self._banded = BandedSystem(prediction) if is_strictly_convex else None
         if self._banded is not None and solver == "fast":
             self.solvers = (Newton(self._banded), *self.solvers)

@@ -11,7 +11,7 @@ from smpc.arrays import Array, Mask, flushed, over_time, squared_up
 from smpc.prediction.kalman import KalmanFilter, Lost
 from smpc.problem.cost_terms import MoveBlocks, Term
 from smpc.problem.obstacle_map import HalfPlanes
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.resources import check_memory
 from smpc.riccati import Update
 
@@ -19,7 +19,7 @@ from smpc.riccati import Update
 class Window(NamedTuple):
     """The steps from `start` to the end of a problem's horizon."""
 
-    problem: Problem
+    spec: Spec
     #: None if there is nothing to estimate.
     kalman: KalmanFilter | None
     #: A square root of the augmented state's covariance, before the first step's measurement.
@@ -52,23 +52,23 @@ class Window(NamedTuple):
     @property
     def steps(self) -> int:
         """The number of inputs."""
-        return self.problem.horizon - self.elapsed if self.length is None else self.length
+        return self.spec.horizon - self.elapsed if self.length is None else self.length
 
     @property
     def limits(self) -> Array:
         """The problem's table of limits, which is finite in the cells that may be rows."""
-        limits = self.problem.data.limits
+        limits = self.spec.limits
         return limits.receding_h if self.recedes else limits.h[self.elapsed :]
 
     @property
     def has_quadratic_cost(self) -> bool:
         """Whether the cost is the weights and the prices alone."""
-        return not self.charges and not self.problem.fuel_weight.any()
+        return not self.charges and not self.spec.fuel_weight.any()
 
     @property
     def blocks(self) -> MoveBlocks:
         """The steps at which the mean input may change."""
-        return MoveBlocks.of(self.problem.control_horizon, self.steps)
+        return MoveBlocks.of(self.spec.control_horizon, self.steps)
 
     def first_update(self) -> Update:
         """Return the filter's update for the first step's measurement."""
@@ -78,7 +78,7 @@ class Window(NamedTuple):
     def gains(self, count: int) -> Array:
         """Return the gains of the first `count` steps, where the last one holds."""
         if self.gain is None:
-            return over_time(self.problem.data.gain, self.start, count)
+            return over_time(self.spec.gain, self.start, count)
         return over_time(self.gain, 0, count)
 
 
@@ -110,54 +110,53 @@ class ClosedLoop:
     """
 
     def __init__(self, window: Window, is_held: Mask | None = None) -> None:
-        problem = window.problem
+        spec = window.spec
         count = window.steps + 1
-        model = problem.model
-        dynamics = problem.model.dynamics
-        measurement = problem.data.measurement
-        A, B, C, D, Bw, Dw = dynamics.augmented.over(window.start, count)
-        nx = dynamics.states
-        states = dynamics.augmented.states
+        plant = spec.plant
+        measurement = spec.sensor
+        A, B, C, D, Bw, Dw = plant.augmented.over(window.start, count)
+        nx = plant.states
+        states = plant.augmented.states
         errors, sensors = (0, 0) if measurement is None else (states, len(measurement.names))
-        self.known = states + model.nu
+        self.known = states + plant.nu
         self.size = self.known + errors
         self.window = window
 
         # Below, each signal is the matrix that gives it from (state, drives), at every step.
-        sizes = [states, model.nu, errors, model.nu, model.nw, Bw.shape[2], sensors]
-        numbers = 3 * count * sum(sizes) * (self.size + model.dynamics.layout.size)
+        sizes = [states, plant.nu, errors, plant.nu, plant.nw, Bw.shape[2], sensors]
+        numbers = 3 * count * sum(sizes) * (self.size + plant.layout.size)
         check_memory(numbers, f"predicting {nx:,} states", "use a shorter horizon")
         identity = np.broadcast_to(np.eye(sum(sizes)), (count, sum(sizes), sum(sizes)))
         estimate, u_prev, error, c, m, w, v = np.split(identity, np.cumsum(sizes[:-1]), axis=1)
-        K = dynamics.padded(window.gains(count))
+        K = plant.padded(window.gains(count))
         if is_held is None:
             is_held = np.arange(count) >= window.steps + window.continues
         u = np.where(is_held[:, None, None], u_prev, c - K @ estimate)
 
         self.input_drives = c.swapaxes(1, 2)
         self.mean_drives = m.swapaxes(1, 2)
-        self.noise_drives = w.swapaxes(1, 2) @ over_time(dynamics.white_root, window.start, count)
+        self.noise_drives = w.swapaxes(1, 2) @ over_time(plant.white_root, window.start, count)
         x = estimate
         next_estimate = A @ estimate + B @ u
         # The mean of w moves the plant, but is no part of the noise's states.
-        next_estimate[:, :nx] += Bw[:, :nx, : model.nw] @ m
+        next_estimate[:, :nx] += Bw[:, :nx, : plant.nw] @ m
         if measurement is None:
             self.transition = np.concatenate([next_estimate + Bw @ w, u], axis=1)
         else:
             x = estimate + error
             prior_error = A @ error + Bw @ w
-            sensor = dynamics.padded(over_time(measurement.C, window.start + 1, count))
+            sensor = plant.padded(over_time(measurement.C, window.start + 1, count))
             self._uncorrected = np.concatenate([next_estimate, u, prior_error], axis=1)
             self._innovation = sensor @ prior_error + v
             self.transition = self._corrected(window)
             sensor_drives = v.swapaxes(1, 2) @ measurement.v_root
             self.noise_drives = np.concatenate([self.noise_drives, sensor_drives], axis=2)
-        y = C @ x + D @ u + Dw[:, :, : model.nw] @ m + Dw @ w
+        y = C @ x + D @ u + Dw[:, :, : plant.nw] @ m + Dw @ w
         self.signals = np.concatenate([x[:, :nx], u, y, u - u_prev], axis=1)
 
     def with_prior(self, window: Window) -> Self:
         """Return the loop of a window that differs only in what its filter knows."""
-        if window.problem.data.measurement is None:
+        if window.spec.sensor is None:
             return self
         other = copy.copy(self)
         other.window = window
@@ -214,14 +213,14 @@ class ClosedLoop:
         """Return the response to the model's constant terms, shape (N + 1, signals)."""
         window = self.window
         count = len(self.transition)
-        dynamics = window.problem.model.dynamics
-        offsets = dynamics.offsets.over(window.start, count)
+        plant = window.spec.plant
+        offsets = plant.offsets.over(window.start, count)
         states = np.zeros((count, self.size))
-        states[1:, : dynamics.states] = offsets.x[:-1]
+        states[1:, : plant.states] = offsets.x[:-1]
         for k in range(count - 1):
             states[k + 1] += self.transition[k, :, : self.size] @ states[k]
         signals = (self.signals[:, :, : self.size] @ states[:, :, None])[:, :, 0]
-        signals[:, dynamics.layout.y] += offsets.y
+        signals[:, plant.layout.y] += offsets.y
         return signals
 
     def run(
@@ -282,7 +281,7 @@ class ClosedLoop:
 def initial_root(window: Window) -> Array:
     """Return a square root of the covariance of a `ClosedLoop`'s first state."""
     kalman = window.kalman
-    model = window.problem.model
+    plant = window.spec.plant
     prior = window.prior_root
     if kalman is None:
         estimate = prior
@@ -299,6 +298,6 @@ def initial_root(window: Window) -> Array:
         v = kalman.measurement.v_root
         estimate = update.gain @ np.hstack([update.C @ prior, v])
         error = np.hstack([prior, np.zeros((len(prior), len(v)))]) - estimate
-    u_prev = np.zeros((model.nu, estimate.shape[1]))
+    u_prev = np.zeros((plant.nu, estimate.shape[1]))
     root = np.vstack([estimate, u_prev, error])
     return root[:, root.any(axis=0)]

@@ -2,17 +2,18 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy
 
-from smpc.arrays import Array, Mask, frozen, spectral_radius
+from smpc.arrays import Array, Mask, ever_nonzero, frozen, spectral_radius
 from smpc.errors import InputError
 from smpc.inputs.series import as_series, filled
-from smpc.model.model import Model
-from smpc.model.nonlinear import NonlinearModel
+from smpc.model.nonlinear_plant import NonlinearPlant
+from smpc.model.plant import Plant
 from smpc.problem.polytope import Polytope
+from smpc.problem.spec import Spec
 from smpc.riccati import is_stabilised
 
 # The limits on the signals, disturbances and polytope rows of a whole horizon. The work grows in
@@ -22,17 +23,9 @@ _MOST_CONDENSED_ENTRIES = 20_000
 _REMEDY = "sample more coarsely, or use a receding horizon"
 
 
-class Sized(Protocol):
-    """What decides a problem's size."""
-
-    model: Model
-    horizon: int
-    polytopes: tuple[Polytope, ...]
-
-
-def check_horizon(model: Model, horizon: int, polytopes: Sequence[Polytope]) -> None:
+def check_horizon(plant: Plant, horizon: int, polytopes: Sequence[Polytope]) -> None:
     """Refuse a horizon that no path can take."""
-    longest = _longest(model, polytopes, _MOST_ENTRIES)
+    longest = _longest(plant, polytopes, _MOST_ENTRIES)
     if horizon > longest:
         raise InputError(
             f"horizon must be at most {longest:,} for a model of this size, got {horizon:,}; "
@@ -40,23 +33,23 @@ def check_horizon(model: Model, horizon: int, polytopes: Sequence[Polytope]) -> 
         )
 
 
-def can_condense(problem: Sized) -> bool:
+def can_condense(spec: Spec) -> bool:
     """Tell whether the problem is small enough for dense matrices over its horizon."""
-    return problem.horizon <= _longest(problem.model, problem.polytopes, _MOST_CONDENSED_ENTRIES)
+    return spec.horizon <= _longest(spec.plant, spec.polytopes, _MOST_CONDENSED_ENTRIES)
 
 
-def check_can_condense(problem: Sized, alternative: str) -> None:
+def check_can_condense(spec: Spec, alternative: str) -> None:
     """Refuse a problem that is not, and name what takes it instead."""
-    if not can_condense(problem):
-        longest = _longest(problem.model, problem.polytopes, _MOST_CONDENSED_ENTRIES)
+    if not can_condense(spec):
+        longest = _longest(spec.plant, spec.polytopes, _MOST_CONDENSED_ENTRIES)
         raise InputError(
             f"horizon must be at most {longest:,} for a model of this size, got "
-            f"{problem.horizon:,}; {_REMEDY}, or use {alternative}, which takes longer ones"
+            f"{spec.horizon:,}; {_REMEDY}, or use {alternative}, which takes longer ones"
         )
 
 
-def _longest(model: Model, polytopes: Sequence[Polytope], entries: int) -> int:
-    per_step = model.dynamics.layout.size + model.nw
+def _longest(plant: Plant, polytopes: Sequence[Polytope], entries: int) -> int:
+    per_step = plant.layout.size + plant.nw
     per_step += sum(len(polytope.H) for polytope in polytopes if polytope.steps is None)
     return max(entries // per_step - 1, 0)
 
@@ -71,9 +64,9 @@ def by_signal(name: str, value: Any, signals: Sequence[str]) -> Array:
     return values
 
 
-def as_fuel_weight(value: Any, model: Model) -> Array:
+def as_fuel_weight(value: Any, plant: Plant) -> Array:
     """Return a weight for each input."""
-    weights = filled(by_signal("fuel_weight", value, model.inputs), 0.0)
+    weights = filled(by_signal("fuel_weight", value, plant.input_names), 0.0)
     if (weights < 0).any():
         raise InputError(
             f"fuel_weight must not be negative, got {weights.min():g}; for a reward, use u_price"
@@ -81,50 +74,37 @@ def as_fuel_weight(value: Any, model: Model) -> Array:
     return frozen(weights)
 
 
-def check_stabilises(model: Model, gain: Array) -> None:
+def check_stabilises(plant: Plant, gain: Array) -> None:
     """Refuse a constant gain that leaves a constant plant unstable."""
-    A, B, *_ = model.dynamics.matrices
+    A, B, *_ = plant.matrices
     is_constant = gain.ndim == A.ndim == B.ndim == 2
-    is_linear = not isinstance(model, NonlinearModel)
+    is_linear = not isinstance(plant, NonlinearPlant)
     if is_constant and is_linear and not is_stabilised(A, B, gain):
         radius = spectral_radius(A - B @ gain)
-        loop = "with its dead times the loop" if model.delays else "A - B K"
+        loop = "with its dead times the loop" if len(plant.lines) else "A - B K"
         raise InputError(
             f"feedback must stabilise the plant, but {loop} has a pole of size {radius:.4g}; "
             "the sign is u = -K x, and feedback='lqr' computes a gain"
         )
 
 
-def check_time_axes(model: Model, feedback: Array | str | None, horizon: int) -> None:
-    """Refuse a matrix whose time axis ends before the horizon does."""
-    matrices = {name: getattr(model, name) for name in ("A", "B", "C", "D", "Bw", "Dw", "w_cov")}
-    if isinstance(feedback, np.ndarray):
-        matrices["feedback"] = feedback
-    for name, matrix in matrices.items():
-        if matrix.ndim == 3 and len(matrix) < horizon:
-            raise InputError(
-                f"{name} covers {len(matrix)} steps, but horizon is {horizon}; "
-                "give a matrix for every step, with time as the first axis"
-            )
-
-
-def check_y_ref(y_ref: Array, has_x_ref: bool, output_weight: Array, terminal_weight: Any) -> None:
+def check_y_ref(y_ref: Array, has_x_ref: bool, output_weight: Array, is_riccati: bool) -> None:
     """Refuse a reference that the cost would not follow."""
     if not output_weight.any():
         raise InputError("y_ref would have no effect; give the Problem an output_weight")
-    if isinstance(terminal_weight, str) and not has_x_ref and filled(y_ref, 0.0).any():
+    if is_riccati and not has_x_ref and filled(y_ref, 0.0).any():
         raise InputError(
             "y_ref needs an x_ref too, because terminal_weight='riccati' pulls the last state "
             "towards x_ref; pass the steady state that gives y_ref"
         )
 
 
-def check_outlasts_dead_time(model: Model, horizon: int, matters: Mask) -> None:
+def check_outlasts_dead_time(plant: Plant, horizon: int, matters: Mask) -> None:
     """Refuse a horizon in which an input moves no state, or none moves an output that `matters`."""
-    lines = model.dynamics.lines
+    lines = plant.lines
     if lines.known == lines.own:
         return
-    to_states, to_outputs = _arrival_steps(model)
+    to_states, to_outputs = _arrival_steps(plant)
     # An input that moves no state acts through its feedthrough alone.
     of_inputs = to_states.min(axis=1)
     of_inputs = np.where(np.isfinite(of_inputs), of_inputs, to_outputs.min(axis=1))
@@ -133,9 +113,9 @@ def check_outlasts_dead_time(model: Model, horizon: int, matters: Mask) -> None:
     if (least := int(steps.max())) > horizon:
         late = int(np.argmax(steps))
         fault = (
-            f"the input {model.inputs[late]} has no effect"
-            if late < model.nu
-            else f"no input moves the output {model.outputs[late - model.nu]}"
+            f"the input {plant.input_names[late]} has no effect"
+            if late < plant.nu
+            else f"no input moves the output {plant.output_names[late - plant.nu]}"
         )
         raise InputError(
             f"horizon must be at least {least} for this dead time, got {horizon}: {fault} before "
@@ -143,15 +123,13 @@ def check_outlasts_dead_time(model: Model, horizon: int, matters: Mask) -> None:
         )
 
 
-def _arrival_steps(model: Model) -> tuple[Array, Array]:
+def _arrival_steps(plant: Plant) -> tuple[Array, Array]:
     """Return the first step at which each input can move each of the plant's states and outputs."""
-    A, B, C, D, *_ = (
-        matrix.reshape(-1, *matrix.shape[-2:]).any(axis=0) for matrix in model.dynamics.matrices
-    )
-    links = np.pad(np.hstack([A, B]), [(0, model.nu), (0, 0)]).T
-    inputs = model.dynamics.states + np.arange(model.nu)
+    A, B, C, D, *_ = map(ever_nonzero, plant.matrices)
+    links = np.pad(np.hstack([A, B]), [(0, plant.nu), (0, 0)]).T
+    inputs = plant.states + np.arange(plant.nu)
     steps = scipy.sparse.csgraph.shortest_path(
         scipy.sparse.csr_matrix(links), unweighted=True, indices=inputs
     )
     to_outputs = np.where(np.hstack([C, D]), steps[:, None], np.inf).min(axis=2)
-    return steps[:, : model.nx], to_outputs
+    return steps[:, : plant.nx], to_outputs

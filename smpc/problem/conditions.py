@@ -13,12 +13,12 @@ from smpc.arrays import Array, frozen
 from smpc.errors import InputError
 from smpc.inputs.labels import labels_in, series_by_name
 from smpc.inputs.series import filled, from_step_0, over_horizon, rows_of
-from smpc.model.nonlinear import NonlinearModel
+from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.problem.checks import check_y_ref
 from smpc.problem.cost_terms import Charges, check_have_effect
 from smpc.problem.keywords import KEYWORDS, Keyword, check_dates, given_keywords
 from smpc.problem.obstacle_map import HalfPlanes, ObstacleMap, map_of
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 ScaledBy = Literal["calibrated", "adaptive"]
 
@@ -93,81 +93,76 @@ class Conditions:
         return bool(np.count_nonzero(self.prices))
 
     @classmethod
-    def of(cls, problem: Problem) -> Conditions:
+    def of(cls, spec: Spec) -> Conditions:
         """Return the problem's own conditions over its first horizon."""
-        model = problem.model
-        horizon = problem.horizon
+        plant = spec.plant
+        horizon = spec.horizon
         tables = {
-            keyword: keyword.window(schedule, model, 0, horizon)
-            for keyword, schedule in problem.data.schedules.items()
+            keyword: keyword.window(schedule, plant, 0, horizon)
+            for keyword, schedule in spec.schedules.items()
         }
-        return cls._at_operating_point(problem, problem.data.limits.h).with_tables(problem, tables)
+        return cls._at_operating_point(spec, spec.limits.h).with_tables(spec, tables)
 
     @classmethod
-    def of_run(cls, problem: Problem, steps: int, arguments: Mapping[str, Any]) -> Conditions:
+    def of_run(cls, spec: Spec, steps: int, arguments: Mapping[str, Any]) -> Conditions:
         """Return the conditions of an endless controller's run, and of one horizon beyond it.
 
         A series in `arguments` counts its steps from the start of the run, as the problem's own do.
         A run of at most one horizon is the problem's own event, the same for every controller: its
         series are read as `solve` reads them, and its polytopes count at their steps.
         """
-        limits = problem.data.limits
-        model = problem.model
-        horizon = problem.horizon
+        limits = spec.limits
+        plant = spec.plant
+        horizon = spec.horizon
         count = steps + horizon + 2
         is_within_horizon = steps <= horizon
         table = rows_of(limits.h, 0, count)
         if not is_within_horizon:
-            table = limits.over_long_run(model, count)
-        own = {
-            keyword: rows_of(schedule, 0, count)
-            for keyword, schedule in problem.data.schedules.items()
-        }
+            table = limits.over_long_run(plant, count)
+        own = {keyword: rows_of(schedule, 0, count) for keyword, schedule in spec.schedules.items()}
         tables = {}
         given = given_keywords(arguments)
         for keyword, value in given.items():
-            series = keyword.read_over_run(value, model, steps)
-            has_step_0 = keyword.spans_both_ends(model) and len(series) == horizon + 1
-            first_steps = keyword.first_steps(model, problem.hold_last_input)
+            series = keyword.read_over_run(value, plant, steps)
+            has_step_0 = keyword.spans_both_ends(plant) and len(series) == horizon + 1
+            first_steps = keyword.first_steps(plant, spec.hold_last_input)
             tables[keyword] = from_step_0(
                 series, 0 if is_within_horizon and has_step_0 else first_steps, count
             )
         check_dates(given)
-        conditions = cls._at_operating_point(problem, table).with_tables(problem, own)
-        return conditions.with_tables(problem, tables).with_obstacles(problem, arguments, steps)
+        conditions = cls._at_operating_point(spec, table).with_tables(spec, own)
+        return conditions.with_tables(spec, tables).with_obstacles(spec, arguments, steps)
 
     @classmethod
-    def _at_operating_point(cls, problem: Problem, limits: Array) -> Conditions:
+    def _at_operating_point(cls, spec: Spec, limits: Array) -> Conditions:
         """Return conditions with these limits, the problem's obstacles, and nothing to pay."""
         steps = len(limits)
-        model = problem.model
-        x_op = model.dynamics.state_after(model.x_op, model.u_op, model.default_w_mean)
-        operating_point = np.concatenate([x_op, model.u_op, model.y_op, np.zeros(model.nu)])
+        plant = spec.plant
+        x_op = plant.state_after(plant.x_op, plant.u_op, plant.default_w_mean)
+        operating_point = np.concatenate([x_op, plant.u_op, plant.y_op, np.zeros(plant.nu)])
         return cls(
             np.tile(operating_point, (steps, 1)),
-            np.tile(model.default_w_mean, (steps, 1)),
+            np.tile(plant.default_w_mean, (steps, 1)),
             np.zeros((steps, len(operating_point))),
             limits,
-            Charges.none(steps - 1, model.ny),
-            problem.data.obstacles,
+            Charges.none(steps - 1, plant.ny),
+            spec.obstacles,
         )
 
-    def at(self, problem: Problem, start: int) -> Conditions:
+    def at(self, spec: Spec, start: int) -> Conditions:
         """Return the problem's own conditions, moved on to the horizon that begins at a step."""
         tables = {
-            keyword: keyword.window(schedule, problem.model, start, problem.horizon)
-            for keyword, schedule in problem.data.schedules.items()
+            keyword: keyword.window(schedule, spec.plant, start, spec.horizon)
+            for keyword, schedule in spec.schedules.items()
             if schedule.ndim == 2
         }
-        obstacles = problem.data.obstacles
+        obstacles = spec.obstacles
         if not tables and (obstacles is None or not obstacles.varies):
             return self
         later = replace(self, obstacles=obstacles and obstacles.later(start), start=start)
-        return later.with_tables(problem, tables) if tables else later
+        return later.with_tables(spec, tables) if tables else later
 
-    def changed(
-        self, problem: Problem, arguments: Mapping[str, Any], elapsed: int = 0
-    ) -> Conditions:
+    def changed(self, spec: Spec, arguments: Mapping[str, Any], elapsed: int = 0) -> Conditions:
         """Return the conditions of a horizon, with a user's `arguments` in place of its values.
 
         Those count from now, which in a horizon that does not recede is the step `elapsed`.
@@ -177,53 +172,51 @@ class Conditions:
         tables = {}
         given = given_keywords(arguments)
         for keyword, value in given.items():
-            series = keyword.read_over_horizon(value, problem.model, problem.horizon, elapsed)
-            first_steps = keyword.first_steps(problem.model, problem.hold_last_input)
-            tables[keyword] = over_horizon(series, problem.horizon, first_steps)
-            if elapsed and not self._has_already(problem, keyword, series, tables[keyword]):
-                tables[keyword] = _from_step(elapsed, problem, keyword, series)
+            series = keyword.read_over_horizon(value, spec.plant, spec.horizon, elapsed)
+            first_steps = keyword.first_steps(spec.plant, spec.hold_last_input)
+            tables[keyword] = over_horizon(series, spec.horizon, first_steps)
+            if elapsed and not self._has_already(spec, keyword, series, tables[keyword]):
+                tables[keyword] = _from_step(elapsed, spec, keyword, series)
         if elapsed:
-            changed = self._with_obstacles_from_step(elapsed, problem, arguments)
+            changed = self._with_obstacles_from_step(elapsed, spec, arguments)
         else:
-            changed = self.with_obstacles(problem, arguments, problem.horizon)
+            changed = self.with_obstacles(spec, arguments, spec.horizon)
         if not tables:
             return changed
         check_dates(given)
         if (y_ref := tables.get(KEYWORDS["y_ref"])) is not None:
-            has_x_ref = KEYWORDS["x_ref"] in tables or problem.x_ref is not None
-            check_y_ref(y_ref, has_x_ref, problem.output_weight, problem.terminal_weight)
-        changed = changed.with_tables(problem, tables)
+            has_x_ref = KEYWORDS["x_ref"] in tables or KEYWORDS["x_ref"] in spec.schedules
+            check_y_ref(y_ref, has_x_ref, spec.weights.y, spec.has_riccati_weight)
+        changed = changed.with_tables(spec, tables)
         if changed.limits is not self.limits:
-            _check_no_limit_is_new(problem, changed)
+            _check_no_limit_is_new(spec, changed)
         return changed
 
-    def _has_already(self, problem: Problem, keyword: Keyword, series: Array, table: Array) -> bool:
+    def _has_already(self, spec: Spec, keyword: Keyword, series: Array, table: Array) -> bool:
         """Tell whether a series is the one in force for the whole horizon, given again."""
-        in_force = self.table(problem, keyword)
-        is_whole = series.ndim == 1 or len(series) >= problem.horizon
+        in_force = self.table(spec, keyword)
+        is_whole = series.ndim == 1 or len(series) >= spec.horizon
         return is_whole and np.array_equal(filled(table, in_force), in_force)
 
-    def with_obstacles(
-        self, problem: Problem, arguments: Mapping[str, Any], steps: int
-    ) -> Conditions:
+    def with_obstacles(self, spec: Spec, arguments: Mapping[str, Any], steps: int) -> Conditions:
         """Return these conditions with the problem's obstacles and those among the arguments."""
         if arguments.get("obstacles") is None:
             return self
-        own = problem.obstacles or ()
-        obstacles = map_of(arguments["obstacles"], problem.model, steps, own, self.start or 0)
-        if obstacles is not None and problem.confidence is None:
+        own = spec.stated_obstacles or ()
+        obstacles = map_of(arguments["obstacles"], spec.plant, steps, own, self.start or 0)
+        if obstacles is not None and spec.asked is None:
             raise InputError("obstacles need a confidence; give the Problem one, such as 0.99")
         return replace(self, obstacles=obstacles, half_planes=None)
 
     def _with_obstacles_from_step(
-        self, elapsed: int, problem: Problem, arguments: Mapping[str, Any]
+        self, elapsed: int, spec: Spec, arguments: Mapping[str, Any]
     ) -> Conditions:
         """Return these very conditions if the obstacles are those in force, whole or from now."""
         if arguments.get("obstacles") is None:
             return self
-        steps = problem.horizon - elapsed
-        whole = self.with_obstacles(problem, arguments, steps)
-        from_now = replace(self, start=elapsed).with_obstacles(problem, arguments, steps)
+        steps = spec.horizon - elapsed
+        whole = self.with_obstacles(spec, arguments, steps)
+        from_now = replace(self, start=elapsed).with_obstacles(spec, arguments, steps)
         if self.obstacles is None or from_now.obstacles is None:
             return whole
         is_same = np.array_equal(
@@ -235,12 +228,12 @@ class Conditions:
         """Return these conditions with a choice of half-planes for their obstacles."""
         return self._with(half_planes=half_planes)
 
-    def obstacle_scale(self, problem: Problem) -> float:
+    def obstacle_scale(self, spec: Spec) -> float:
         """Return the noise scale of the obstacles."""
         scale = self.noise_scale
-        return 1.0 if scale is None else float(scale[problem.data.limits.of_obstacles])
+        return 1.0 if scale is None else float(scale[spec.limits.of_obstacles])
 
-    def with_tables(self, problem: Problem, tables: Mapping[Keyword, Array]) -> Conditions:
+    def with_tables(self, spec: Spec, tables: Mapping[Keyword, Array]) -> Conditions:
         """Return these conditions with new values, each constant or with a row for every step.
 
         Where a new value is NaN, the old one stays.
@@ -250,7 +243,7 @@ class Conditions:
         prices = self.prices.copy()
         boxes = {}
         of_charges = {}
-        dynamics = problem.model.dynamics
+        plant = spec.plant
         for keyword, table in tables.items():
             if keyword.is_limit:
                 boxes[keyword.name] = table
@@ -259,22 +252,22 @@ class Conditions:
             elif keyword.role == "forecast":
                 w_mean = filled(table, w_mean)
             else:
-                signal = dynamics.layout.shown(keyword.signal)
+                signal = plant.layout.shown(keyword.signal)
                 values = prices if keyword.role == "price" else references
                 values[:, signal] = filled(table, values[:, signal])
-        if len(dynamics.lines):
-            at = dynamics.layout
-            references[:, at.x] = dynamics.state_after(
+        if len(plant.lines):
+            at = plant.layout
+            references[:, at.x] = plant.state_after(
                 references[:, at.own], references[:, at.u], w_mean
             )
-        limits = problem.data.limits.changed(self.limits, boxes) if boxes else self.limits
+        limits = spec.limits.changed(self.limits, boxes) if boxes else self.limits
         charges = self.charges
         if of_charges:
-            stated = [keyword.name for keyword in problem.data.schedules]
+            stated = [keyword.name for keyword in spec.schedules]
             check_have_effect(of_charges, charges, stated)
             charges = charges.changed(of_charges)
-        if isinstance(problem.model, NonlinearModel):
-            _check_no_late_bill(problem.model, prices, charges)
+        if isinstance(spec.plant, NonlinearPlant):
+            _check_no_late_bill(spec.plant, prices, charges)
         return Conditions(
             references,
             w_mean,
@@ -304,28 +297,28 @@ class Conditions:
         )
         return other
 
-    def table(self, problem: Problem, keyword: Keyword) -> Array:
+    def table(self, spec: Spec, keyword: Keyword) -> Array:
         """Return one keyword's values at every step, as a user would write them."""
         if keyword.is_limit:
-            return problem.data.limits.box(self.limits, keyword.name)
+            return spec.limits.box(self.limits, keyword.name)
         if keyword.role == "forecast":
             return self.w_mean
         if keyword.role == "charge":
             return self.charges.tables[keyword.name]
         table = self.prices if keyword.role == "price" else self.references
-        return table[:, problem.model.dynamics.layout.shown(keyword.signal)]
+        return table[:, spec.plant.layout.shown(keyword.signal)]
 
-    def preview(self, problem: Problem, arguments: Mapping[str, Any], time: int) -> dict[str, Any]:
+    def preview(self, spec: Spec, arguments: Mapping[str, Any], time: int) -> dict[str, Any]:
         """Return the keywords for `step` at one time of a run that was given `arguments`."""
         previews: dict[str, Any] = {}
-        horizon = problem.horizon
+        horizon = spec.horizon
         for keyword, value in given_keywords(arguments).items():
-            if keyword.spans_both_ends(problem.model):
+            if keyword.spans_both_ends(spec.plant):
                 steps = slice(time, time + horizon + 1)
             else:
                 steps = slice(time + keyword.first_step, time + keyword.first_step + horizon)
-            table = self.table(problem, keyword)[steps]
-            names = problem.model.dynamics.names_in(keyword.signal, labels_in(value))
+            table = self.table(spec, keyword)[steps]
+            names = spec.plant.names_in(keyword.signal, labels_in(value))
             value = series_by_name(keyword.name, value, names)
             if isinstance(value, Mapping):
                 # The controller carries the problem's own limits for the other signals.
@@ -339,18 +332,18 @@ class Conditions:
             previews.pop("y_peak", None)
         return previews
 
-    def as_arguments(self, problem: Problem) -> dict[str, Any]:
+    def as_arguments(self, spec: Spec) -> dict[str, Any]:
         """Return keywords that turn the problem's own conditions into these, over a horizon."""
-        own = Conditions.of(problem)
+        own = Conditions.of(spec)
         differing = [
             name
             for name, keyword in KEYWORDS.items()
-            if not np.array_equal(self.table(problem, keyword), own.table(problem, keyword))
+            if not np.array_equal(self.table(spec, keyword), own.table(spec, keyword))
         ]
         if self.obstacles is not own.obstacles:
             differing.append("obstacles")
         # A y_ref may need an x_ref, even if that is zero.
-        return self.preview(problem, dict.fromkeys(["x_ref", *differing], 0.0), time=0)
+        return self.preview(spec, dict.fromkeys(["x_ref", *differing], 0.0), time=0)
 
     def between(self, first: int, last: int) -> Conditions:
         """Return the conditions of the steps `first`…`last`, which then count from 0."""
@@ -372,13 +365,13 @@ class Conditions:
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
 
-def _from_step(elapsed: int, problem: Problem, keyword: Keyword, series: Array) -> Array:
+def _from_step(elapsed: int, spec: Spec, keyword: Keyword, series: Array) -> Array:
     """Return a table over the whole horizon for a series that begins at a later step.
 
     It is NaN, and so keeps the old values, at the steps that the series has no row for.
     """
-    model = problem.model
-    horizon = problem.horizon
+    plant = spec.plant
+    horizon = spec.horizon
     decides_safety = keyword.is_limit or keyword.role == "forecast"
     if keyword.name == "y_peak":
         return series
@@ -386,7 +379,7 @@ def _from_step(elapsed: int, problem: Problem, keyword: Keyword, series: Array) 
     if series.ndim == 2 and len(series) > horizon:
         table[elapsed:] = series[: len(table) - elapsed]
         return table
-    first_steps = keyword.first_steps(model, problem.hold_last_input)
+    first_steps = keyword.first_steps(plant, spec.hold_last_input)
     left = rows_of(series, 0, horizon - elapsed)
     table[elapsed:] = from_step_0(left, first_steps, len(table) - elapsed)
     table[elapsed] = np.where(first_steps, np.nan, table[elapsed])
@@ -395,8 +388,8 @@ def _from_step(elapsed: int, problem: Problem, keyword: Keyword, series: Array) 
     return table
 
 
-def _check_no_limit_is_new(problem: Problem, conditions: Conditions) -> None:
-    limits = problem.data.limits
+def _check_no_limit_is_new(spec: Spec, conditions: Conditions) -> None:
+    limits = spec.limits
     own = limits.h if conditions.start is None else limits.receding_h
     is_new = (np.isfinite(conditions.limits) & np.isinf(own)).any(axis=0)
     if is_new.any():
@@ -406,13 +399,13 @@ def _check_no_limit_is_new(problem: Problem, conditions: Conditions) -> None:
         )
 
 
-def _check_no_late_bill(model: NonlinearModel, prices: Array, charges: Charges) -> None:
+def _check_no_late_bill(plant: NonlinearPlant, prices: Array, charges: Charges) -> None:
     """Refuse a bill that falls due after the horizon, where the equations are not followed."""
-    is_billed = np.count_nonzero(prices[:, model.dynamics.layout.y], axis=0) > 0
+    is_billed = np.count_nonzero(prices[:, plant.layout.y], axis=0) > 0
     is_billed[[term.output for term in charges.terms]] = True
-    if (is_late := is_billed & (model.dynamics.feedthrough_lags > 0)).any():
+    if (is_late := is_billed & (plant.feedthrough_lags > 0)).any():
         raise InputError(
-            f"a NonlinearModel cannot bill {model.outputs[np.argmax(is_late)]}, which an input "
-            "feeds through after a dead time: a plan's last inputs would be free. Put the price on "
-            "that input with u_price or fuel_weight, or use a linear Model"
+            f"a NonlinearModel cannot bill {plant.output_names[np.argmax(is_late)]}, which an "
+            "input feeds through after a dead time: a plan's last inputs would be free. Put the "
+            "price on that input with u_price or fuel_weight, or use a linear Model"
         )

@@ -6,34 +6,34 @@ import numpy as np
 
 from smpc.arrays import Array, Mask, at_time, frozen, square_root
 from smpc.problem.conditions import Conditions
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 
-def stage_roots(problem: Problem, start: int, count: int) -> Array:
+def stage_roots(spec: Spec, start: int, count: int) -> Array:
     """Return W for so many steps within a run, each of which costs ``‖W (s − references)‖²``."""
-    at = problem.model.dynamics.layout
-    weights = problem.data.weights.over(start, count)
+    at = spec.plant.layout
+    weights = spec.weights.over(start, count)
     roots = np.zeros((count, at.size, at.size))
     for signal, weight in zip((at.x, at.u, at.y, at.du), weights, strict=True):
         roots[:, signal, signal] = _transposed_root(weight)
     return roots
 
 
-def last_stage_root(problem: Problem) -> Array:
+def last_stage_root(spec: Spec) -> Array:
     """Return the W of `stage_roots` that holds for ever."""
-    return stage_roots(problem, problem.data.weights.steps, 1)[0]
+    return stage_roots(spec, spec.weights.steps, 1)[0]
 
 
-def cost_roots(problem: Problem, start: int, steps: int) -> Array:
+def cost_roots(spec: Spec, start: int, steps: int) -> Array:
     """Return W for the steps 0…`steps` of a horizon, whose two ends lack some signals."""
-    dynamics = problem.model.dynamics
-    roots = stage_roots(problem, start, steps + 1)
-    at = dynamics.layout
-    early = problem.data.early_outputs
+    plant = spec.plant
+    roots = stage_roots(spec, start, steps + 1)
+    at = plant.layout
+    early = spec.early_outputs
     roots[0, at.x] = roots[-1, at.u] = roots[-1, at.du] = 0.0
-    roots[-1, at.x, at.x] = _transposed_root(at_time(problem.data.terminal_weight, start + steps))
+    roots[-1, at.x, at.x] = _transposed_root(at_time(spec.terminal_weight, start + steps))
     # Only feedthrough lets a decision change the output of step 0.
-    roots[0, :, at.y] *= early | (problem.hold_last_input and dynamics.fed_through.any())
+    roots[0, :, at.y] *= early | (spec.hold_last_input and plant.fed_through.any())
     roots[-1, :, at.y] *= ~early
     return roots
 
@@ -56,21 +56,21 @@ class Bill:
         The outputs that count in a soft limit or a peak, those included.
     """
 
-    def __init__(self, problem: Problem, start: int, steps: int) -> None:
-        dynamics = problem.model.dynamics
-        self._at = at = dynamics.layout
+    def __init__(self, spec: Spec, start: int, steps: int) -> None:
+        plant = spec.plant
+        self._at = at = plant.layout
         self.is_billed = np.zeros((steps + 1, at.size), dtype=bool)
         self.is_billed[:-1, at.u] = self.is_billed[:, at.y] = True
-        self.is_billed[0, at.y] = dynamics.ever_fed_through
-        self.is_billed[-1, at.y] = ~dynamics.ever_fed_through
+        self.is_billed[0, at.y] = plant.ever_fed_through
+        self.is_billed[-1, at.y] = ~plant.ever_fed_through
 
-        lines = dynamics.lines
-        longest = int(dynamics.feedthrough_lags.max())
+        lines = plant.lines
+        longest = int(plant.feedthrough_lags.max())
         self._is_late = longest > 0
-        self.late_prices = np.zeros((problem.model.ny, at.size))
-        self.late_outputs = np.zeros((max(longest - 1, 0), problem.model.ny, at.size))
-        self.late_outputs[:, :, at.y] = np.eye(problem.model.ny)
-        C = dynamics.at(start + steps).C
+        self.late_prices = np.zeros((spec.plant.ny, at.size))
+        self.late_outputs = np.zeros((max(longest - 1, 0), spec.plant.ny, at.size))
+        self.late_outputs[:, :, at.y] = np.eye(spec.plant.ny)
+        C = plant.at(start + steps).C
         for state in lines.own + np.flatnonzero(C[:, lines.own : lines.known].any(axis=0)):
             signal = lines.signals[state - lines.own]
             lag = lines.lags[state - lines.own]
@@ -78,7 +78,7 @@ class Bill:
             for later, outputs in enumerate(self.late_outputs, start=1):
                 outputs[:, state] -= C[:, state]
                 outputs[:, state - later if later < lag else at.u.start + signal] += C[:, state]
-        is_due = np.arange(len(self.late_outputs) + 1)[:, None] < dynamics.feedthrough_lags
+        is_due = np.arange(len(self.late_outputs) + 1)[:, None] < plant.feedthrough_lags
         is_due[0] |= self.is_billed[-1, at.y]
         self.is_charged: Mask = np.vstack([self.is_billed[:-1, at.y], is_due])
 

@@ -1,7 +1,7 @@
 """What "lqr", "riccati" and a sensor without `x0_cov` stand for.
 
-Nothing is taken to be known of those directions before, so their error is that reading's own. In
-the other directions the estimate is the `x0` given, with the error of a filter that has settled.
+Without `x0_cov`, the first reading decides the directions that the sensor sees, with its own error.
+In the others the estimate is the `x0` given, with the error of a filter that has settled.
 """
 
 from typing import NamedTuple
@@ -20,9 +20,8 @@ from smpc.arrays import (
 )
 from smpc.errors import InputError
 from smpc.inputs.validation import is_definite
-from smpc.model.dynamics import Matrices
-from smpc.model.model import Model
-from smpc.model.nonlinear import NonlinearModel
+from smpc.model.nonlinear_plant import NonlinearPlant
+from smpc.model.plant import Matrices, Plant, System
 from smpc.model.sensor import Measurement
 from smpc.problem.cost_terms import Weights
 from smpc.riccati import (
@@ -43,7 +42,7 @@ _UNSEEN = 1e-10
 _LEAST_SHARE = 1e-3
 
 
-def lqr(model: Model, weights: Weights, fed_back: int, argument: str) -> Regulator:
+def lqr(plant: System, weights: Weights, fed_back: int, argument: str) -> Regulator:
     """Return the best regulator, with the outputs' share taken out of its cost-to-go.
 
     If the model or the weights vary, P and K have a time axis, and the last matrices hold for ever.
@@ -52,19 +51,18 @@ def lqr(model: Model, weights: Weights, fed_back: int, argument: str) -> Regulat
     """
 
     def weights_at(time: int) -> tuple[Array, Array]:
-        now = dynamics.at(time)
+        now = plant.at(time)
         (Q, R, Qy, Rd) = weights.at(time)
         on_states = Q + now.C.T @ Qy @ now.C
         on_inputs = R + Rd + now.D.T @ Qy @ now.D
         return on_states, _definite(on_inputs, now, on_states, argument)
 
     def less_outputs(P: Array, time: int) -> Array:
-        C = dynamics.at(time).C
+        C = plant.at(time).C
         return P - C.T @ weights.at(time).y @ C
 
-    dynamics = model.dynamics
-    steps = max(dynamics.steps, weights.steps)
-    last = dynamics.at(steps)
+    steps = max(plant.steps, weights.steps)
+    last = plant.at(steps)
     end = steps - 1
     regulator = regulator_with_disturbances(last.A, last.B, *weights_at(steps))
     if regulator is not None and not weights_at(steps)[0].any() and is_stable(last.A):
@@ -73,7 +71,7 @@ def lqr(model: Model, weights: Weights, fed_back: int, argument: str) -> Regulat
     if regulator is not None:
         P = regulator.P
         gains = [regulator.K]
-    elif max(steps_of(model.A), steps_of(model.B)) > 1:
+    elif max(steps_of(plant.matrices.A), steps_of(plant.matrices.B)) > 1:
         # A plant may be controllable over time, though at no single step.
         P, _ = weights_at(steps)
         gains = []
@@ -82,7 +80,7 @@ def lqr(model: Model, weights: Weights, fed_back: int, argument: str) -> Regulat
         raise _no_regulator(last, argument)
     values = [less_outputs(P, steps)]
     for time in reversed(range(end)):
-        now = dynamics.at(time)
+        now = plant.at(time)
         P, K = riccati_step(now.A, now.B, *weights_at(time), P)
         values.append(less_outputs(P, time))
         gains.append(K)
@@ -92,15 +90,15 @@ def lqr(model: Model, weights: Weights, fed_back: int, argument: str) -> Regulat
     return Regulator(*(frozen(matrix[0] if steps == 1 else matrix) for matrix in (P, K)))
 
 
-def _definite(R: Array, plant: Matrices, Q: Array, argument: str) -> Array:
+def _definite(R: Array, matrices: Matrices, Q: Array, argument: str) -> Array:
     """Give inputs that are free a weight that is negligible beside their effect on the cost."""
     if is_definite(R):
         return R
     effect = np.diag(R)
-    response = plant.B
-    for _ in range(len(plant.A)):
+    response = matrices.B
+    for _ in range(len(matrices.A)):
         effect = effect + np.diag(response.T @ Q @ response)
-        response = plant.A @ response
+        response = matrices.A @ response
     if not effect.all():
         raise InputError(
             f"{argument} needs every input to matter to the quadratic cost, through R or through "
@@ -109,8 +107,8 @@ def _definite(R: Array, plant: Matrices, Q: Array, argument: str) -> Array:
     return R + 1e-9 * np.diag(effect)
 
 
-def _no_regulator(plant: Matrices, argument: str) -> InputError:
-    if not is_stabilisable(plant.A, plant.B):
+def _no_regulator(matrices: Matrices, argument: str) -> InputError:
+    if not is_stabilisable(matrices.A, matrices.B):
         return InputError(
             f"{argument} needs a plant that can be stabilised, but the inputs do not reach "
             "one of this model's unstable modes; check A and B"
@@ -121,19 +119,18 @@ def _no_regulator(plant: Matrices, argument: str) -> InputError:
     )
 
 
-def settled_error_root(model: Model, measurement: Measurement) -> Array:
+def settled_error_root(plant: Plant, measurement: Measurement) -> Array:
     """Return a square root of a settled filter's error covariance, just before a measurement."""
-    dynamics = model.dynamics
-    if isinstance(model, NonlinearModel):
+    if isinstance(plant, NonlinearPlant):
         raise InputError("x0_cov is missing; a filter on a nonlinear model has no settled state")
-    if dynamics.steps > 1:
+    if plant.steps > 1:
         raise InputError("x0_cov is missing; a filter on a time-varying model never settles")
-    now = dynamics.augmented.at(0)
-    noise = now.Bw @ at_time(dynamics.noise.root, 0)
+    now = plant.augmented.at(0)
+    noise = now.Bw @ at_time(plant.noise.root, 0)
     if not noise.any() and is_stable(now.A):
         # A Riccati solver would return rounding error, which would then pass for noise.
-        return frozen(np.zeros((model.nx, model.nx)))
-    C = dynamics.padded(at_time(measurement.C, 0))
+        return frozen(np.zeros((plant.nx, plant.nx)))
+    C = plant.padded(at_time(measurement.C, 0))
     v_root = measurement.v_root
     dual = riccati(now.A.T, C.T, noise @ noise.T, measurement.v_cov)
     if dual is None:
@@ -149,7 +146,7 @@ def settled_error_root(model: Model, measurement: Measurement) -> Array:
         root = filter_step(now.A, noise, C, v_root, root).next_prior_root
         if has_settled(root, previous):
             break
-    return frozen(squared_up(root[: model.nx]))
+    return frozen(squared_up(root[: plant.nx]))
 
 
 class FirstReading(NamedTuple):
@@ -161,14 +158,14 @@ class FirstReading(NamedTuple):
     settled_root: Array
 
     @classmethod
-    def of(cls, model: Model, measurement: Measurement) -> "FirstReading":
+    def of(cls, plant: Plant, measurement: Measurement) -> "FirstReading":
         """Return that of a sensor, or refuse one that leaves the start unknown."""
-        C = at_time(measurement.C, 0)[:, : model.nx]
-        first = cls(C, measurement.v_cov, np.zeros((model.nx, model.nx)))
+        C = at_time(measurement.C, 0)[:, : plant.nx]
+        first = cls(C, measurement.v_cov, np.zeros((plant.nx, plant.nx)))
         try:
-            return first._replace(settled_root=settled_error_root(model, measurement))
+            return first._replace(settled_root=settled_error_root(plant, measurement))
         except InputError:
-            if isinstance(model, NonlinearModel) or first.directions_seen() < model.nx:
+            if isinstance(plant, NonlinearPlant) or first.directions_seen() < plant.nx:
                 raise
         return first
 
@@ -191,6 +188,10 @@ class FirstReading(NamedTuple):
     def directions_seen(self, lost: tuple[int, ...] = ()) -> int:
         """Return how many directions of the state the entries that arrived decide."""
         return round(np.trace(self.gain(lost) @ self.C))
+
+    def error_covariance(self) -> Array:
+        """Return that of the first estimate."""
+        return self.prior_root() @ self.prior_root().T + self.gain() @ self.v_cov @ self.gain().T
 
     def prior_root(self) -> Array:
         """Return a root of the error in the directions that the sensor does not see."""

@@ -12,8 +12,7 @@ from smpc.arrays import Array, Indices
 from smpc.inputs.labels import labels_in
 from smpc.inputs.series import as_series, check_dates_agree, filled, from_step_0, rows_of
 from smpc.inputs.validation import check_keywords, keywords_of
-from smpc.model.dynamics import Signal
-from smpc.model.model import Model
+from smpc.model.plant import Plant, Signal
 from smpc.problem.obstacle import Obstacle
 
 #: What a keyword takes: a scalar, a vector, an array over time, or a dict of these by signal name.
@@ -45,49 +44,49 @@ class Keyword(NamedTuple):
         """The step of a series' first row. The present state and output cannot be chosen."""
         return 1 if self.signal in ("x", "y") else 0
 
-    def first_steps(self, model: Model, hold_last_input: bool) -> Indices | int:
+    def first_steps(self, plant: Plant, hold_last_input: bool) -> Indices | int:
         """Return `first_step`, or one for each output if those with feedthrough count from 0.
 
         They do in a bill, and otherwise unless the last input is held.
         """
         counts_from_0 = self.role in ("price", "charge") or not hold_last_input
-        if self.signal == "y" and counts_from_0 and model.dynamics.ever_fed_through.any():
-            return np.where(model.dynamics.ever_fed_through, 0, 1)
+        if self.signal == "y" and counts_from_0 and plant.ever_fed_through.any():
+            return np.where(plant.ever_fed_through, 0, 1)
         return self.first_step
 
-    def spans_both_ends(self, model: Model) -> bool:
+    def spans_both_ends(self, plant: Plant) -> bool:
         """Tell whether feedthrough makes it matter at step 0 and at step N, and so N + 1 times."""
         if self.signal == "w":
-            return bool(model.dynamics.matrices.Dw.any())
-        return self.signal == "y" and bool(model.dynamics.ever_fed_through.any())
+            return bool(plant.matrices.Dw.any())
+        return self.signal == "y" and bool(plant.ever_fed_through.any())
 
-    def read(self, value: Any, model: Model, lengths: range) -> Array:
+    def read(self, value: Any, plant: Plant, lengths: range) -> Array:
         """Check a user's value, as `as_series` does."""
-        names = model.dynamics.names_in(self.signal, labels_in(value) if self.signal == "w" else ())
+        names = plant.names_in(self.signal, labels_in(value) if self.signal == "w" else ())
         return as_series(self.name, value, names, lengths, infinite=math.isinf(self.neutral))
 
-    def read_over_horizon(self, value: Any, model: Model, horizon: int, elapsed: int = 0) -> Array:
+    def read_over_horizon(self, value: Any, plant: Plant, horizon: int, elapsed: int = 0) -> Array:
         """Check a value that is constant, or has a row for each step that the horizon has left."""
-        longest = horizon + 1 if self.spans_both_ends(model) else horizon
-        return self.read(value, model, range(horizon - elapsed, longest + 1))
+        longest = horizon + 1 if self.spans_both_ends(plant) else horizon
+        return self.read(value, plant, range(horizon - elapsed, longest + 1))
 
-    def read_over_run(self, value: Any, model: Model, steps: int) -> Array:
+    def read_over_run(self, value: Any, plant: Plant, steps: int) -> Array:
         """Check a value that is constant, or has a row for each of at least so many steps."""
-        return self.read(value, model, range(steps, sys.maxsize))
+        return self.read(value, plant, range(steps, sys.maxsize))
 
     def as_schedule(
-        self, series: Array, model: Model, horizon: int, hold_last_input: bool
+        self, series: Array, plant: Plant, horizon: int, hold_last_input: bool
     ) -> Array:
         """Return a problem's series with a row for each step from 0, of which the last holds."""
-        first_steps = self.first_steps(model, hold_last_input)
-        has_step_0 = hold_last_input and self.spans_both_ends(model) and len(series) == horizon + 1
+        first_steps = self.first_steps(plant, hold_last_input)
+        has_step_0 = hold_last_input and self.spans_both_ends(plant) and len(series) == horizon + 1
         if series.ndim == 1 or has_step_0:
             return series
         return from_step_0(series, first_steps, len(series) + 1)
 
-    def window(self, schedule: Array, model: Model, start: int, horizon: int) -> Array:
+    def window(self, schedule: Array, plant: Plant, start: int, horizon: int) -> Array:
         """Return a schedule over one horizon, as if those rows of it were given to `step`."""
-        if self.spans_both_ends(model):
+        if self.spans_both_ends(plant):
             return rows_of(schedule, start, horizon + 1)
         rows = rows_of(schedule, start + self.first_step, horizon)
         return from_step_0(rows, self.first_step, horizon + 1)
@@ -136,14 +135,14 @@ def check_conditions_of(function: Callable[..., Any], conditions: Mapping[str, A
     check_keywords(function.__name__, conditions, (*keywords_of(function), *KEYWORDS, *NO_SERIES))
 
 
-def guess_in(arguments: Mapping[str, Any], model: Model, horizon: int) -> Array | None:
+def guess_in(arguments: Mapping[str, Any], plant: Plant, horizon: int) -> Array | None:
     """Check a user's `guess`, and return it with a row for each step."""
     if arguments.get("guess") is None:
         return None
     series = as_series(
-        "guess", arguments["guess"], model.inputs, range(horizon, horizon + 1), infinite=False
+        "guess", arguments["guess"], plant.input_names, range(horizon, horizon + 1), infinite=False
     )
-    return np.broadcast_to(filled(series, model.u_op), (horizon, model.nu))
+    return np.broadcast_to(filled(series, plant.u_op), (horizon, plant.nu))
 
 
 def check_dates(given: Mapping[Keyword, Any]) -> None:

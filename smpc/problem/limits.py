@@ -13,7 +13,7 @@ from smpc.errors import InputError
 from smpc.inputs.frames import is_labelled
 from smpc.inputs.series import filled, rows_of
 from smpc.inputs.validation import as_choice, as_probability, check_order
-from smpc.model.model import Model
+from smpc.model.plant import Plant
 from smpc.problem.keywords import LIMITS
 from smpc.problem.polytope import Polytope
 from smpc.resources import FEWER_ROWS, check_memory
@@ -150,15 +150,15 @@ class Limits:
 
     def __init__(
         self,
-        model: Model,
+        plant: Plant,
         horizon: int,
         boxes: Mapping[str, Array],
         polytopes: Sequence[Polytope],
         terminal_mean: Array,
         hold_last_input: bool,
     ) -> None:
-        self._layout = layout = model.dynamics.layout
-        count = 2 * model.ny + 4 * model.nu + sum(len(polytope.H) for polytope in polytopes)
+        self._layout = layout = plant.layout
+        count = 2 * plant.ny + 4 * plant.nu + sum(len(polytope.H) for polytope in polytopes)
         check_memory(3 * (horizon + 1) * count, f"a table of {count:,} limits", FEWER_ROWS)
         select = np.eye(layout.size)
         self.labels: list[str] = []
@@ -179,7 +179,7 @@ class Limits:
             return tables[-1]
 
         for name, keyword in LIMITS.items():
-            labels = [f"{name} of {signal}" for signal in model.dynamics.names[keyword.signal]]
+            labels = [f"{name} of {signal}" for signal in plant.names_in(keyword.signal)]
             H = keyword.sign * select[getattr(layout, keyword.signal)]
             add(name, labels, H, keyword.signal != "y")
         for index, polytope in enumerate(polytopes):
@@ -196,7 +196,7 @@ class Limits:
         del self.columns[""]
         self.labels[-1] = "obstacles"
         named = np.flatnonzero(~np.isnan(terminal_mean))
-        labels = [f"terminal_mean of {model.states[state]}" for state in named]
+        labels = [f"terminal_mean of {plant.state_names[state]}" for state in named]
         H = select[layout.x][named]
         values = terminal_mean[named]
         add("terminal_mean", 2 * labels, np.vstack([H, -H]), False)[-1] = np.r_[values, -values]
@@ -204,7 +204,7 @@ class Limits:
         self.H = frozen(np.vstack(rows))
         self.on_rates: Mask = np.asarray(self.H[:, layout.du].any(axis=1))
         self.on_inputs: Mask = np.array(on_inputs)
-        early = model.dynamics.fed_through & (not hold_last_input)
+        early = plant.fed_through & (not hold_last_input)
         self.with_input: Mask = self.on_inputs | (self.H[:, layout.y] != 0) @ early
         self.on_mean: Mask = np.arange(len(self.H)) >= self.columns["terminal_mean"].start
         self.is_box: Mask = np.arange(len(self.H)) < self.columns["du_max"].stop
@@ -240,7 +240,7 @@ class Limits:
                 check_order(low, self.box(h, low), high, self.box(h, high))
         return frozen(h)
 
-    def over_long_run(self, model: Model, count: int) -> Array:
+    def over_long_run(self, plant: Plant, count: int) -> Array:
         """Return the table that judges so many steps of a run of many horizons.
 
         A polytope moves with the horizon, so it counts if it is set for the next step. One that
@@ -251,7 +251,7 @@ class Limits:
         steps = np.arange(len(self.h))[:, None]
         is_set = np.isfinite(h) & (steps >= np.where(self.with_input, 0, 1))
         first = is_set.argmax(axis=0)
-        can_move = self._can_move(model)
+        can_move = self._can_move(plant)
         is_lasting = is_set[-1] & (2 * (is_set & can_move).sum(axis=0) > can_move.sum(axis=0))
         is_next = first <= np.where(self.with_input, 0, 1)
         values = np.where(is_set.any(axis=0), h[first, np.arange(h.shape[1])], np.inf)
@@ -259,11 +259,14 @@ class Limits:
         polytopes = rows_of(np.where(counts, values, np.inf), 0, count)
         return np.where(self.is_box, rows_of(self.schedule, 0, count), polytopes)
 
-    def _can_move(self, model: Model) -> Mask:
+    def _can_move(self, plant: Plant) -> Mask:
         """Return the cells of the table to which some path leads from an input."""
-        plant = model.dynamics.over(0, model.dynamics.steps)
-        A, B, C, D = (np.abs(part).max(axis=0) > 0 for part in (plant.A, plant.B, plant.C, plant.D))
-        outputs = np.zeros((len(self.h), model.ny), dtype=bool)
+        matrices = plant.over(0, plant.steps)
+        A, B, C, D = (
+            np.abs(part).max(axis=0) > 0
+            for part in (matrices.A, matrices.B, matrices.C, matrices.D)
+        )
+        outputs = np.zeros((len(self.h), plant.ny), dtype=bool)
         reached = np.zeros(len(A), bool)
         for step in range(len(self.h)):
             outputs[step] = D.any(axis=1) | (C @ reached)

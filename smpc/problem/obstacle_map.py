@@ -17,7 +17,7 @@ from smpc.arrays import Array, Indices, Mask, over_time, square_root, zero_padde
 from smpc.errors import InputError
 from smpc.inputs.series import rows_of
 from smpc.inputs.validation import as_choice, as_instance, as_integer
-from smpc.model.model import Model
+from smpc.model.plant import Plant
 from smpc.problem.obstacle import Obstacle
 
 # A path only touches an obstacle if it is inside by less than these parts of its size and of its
@@ -43,7 +43,7 @@ class ObstacleMap:
     """
 
     def __init__(
-        self, obstacles: Sequence[Obstacle], model: Model, starts: Sequence[int] | None = None
+        self, obstacles: Sequence[Obstacle], plant: Plant, starts: Sequence[int] | None = None
     ) -> None:
         """`starts` has the row of each one's path that is step 0; by default the first."""
         self.obstacles = tuple(obstacles)
@@ -52,7 +52,7 @@ class ObstacleMap:
             raise InputError(f"obstacles must have different names, got {self.names}")
         self.coordinates = np.array(
             [
-                _coordinates(name, each, model)
+                _coordinates(name, each, plant)
                 for name, each in zip(self.names, obstacles, strict=True)
             ]
         )
@@ -156,7 +156,7 @@ def as_obstacles(value: Any) -> tuple[Obstacle, ...]:
 
 
 def map_of(
-    value: Any, model: Model, steps: int, own: Sequence[Obstacle] = (), start: int = 0
+    value: Any, plant: Plant, steps: int, own: Sequence[Obstacle] = (), start: int = 0
 ) -> ObstacleMap | None:
     """Return the map of a user's `obstacles` for at least so many steps; None if there is none.
 
@@ -179,7 +179,7 @@ def map_of(
         if not any(_are_same(each, old) for old in others):
             obstacles.append(each)
             starts.append(0)
-    return ObstacleMap(obstacles, model, starts) if obstacles else None
+    return ObstacleMap(obstacles, plant, starts) if obstacles else None
 
 
 def _are_same(one: Obstacle, other: Obstacle) -> bool:
@@ -199,33 +199,36 @@ def _check_time_axes(name: str, obstacle: Obstacle, least_rows: int) -> None:
             )
 
 
-def _coordinates(name: str, obstacle: Obstacle, model: Model) -> Array:
+def _coordinates(name: str, obstacle: Obstacle, plant: Plant) -> Array:
     size = obstacle.vertices.shape[1]
-    plant = model.dynamics.matrices
-    if model.ny < size:
+    matrices = plant.matrices
+    if plant.ny < size:
         raise InputError(
             f"{name} has {size} coordinates, but the model has only the outputs "
-            f"{list(model.outputs)}; make each coordinate an output"
+            f"{list(plant.output_names)}; make each coordinate an output"
         )
-    if obstacle.outputs is None and model.ny > size:
+    if obstacle.outputs is None and plant.ny > size:
         raise InputError(
-            f"{name} has {size} coordinates, and the model has the outputs {list(model.outputs)}; "
+            f"{name} has {size} coordinates, and the model has the outputs "
+            f"{list(plant.output_names)}; "
             "say which they are with outputs="
         )
     places = [
-        model.outputs.index(as_choice(f"each of the outputs of {name}", output, model.outputs))
+        plant.output_names.index(
+            as_choice(f"each of the outputs of {name}", output, plant.output_names)
+        )
         if isinstance(output, str)
-        else as_integer(f"each of the outputs of {name}", output, 0, model.ny - 1)
+        else as_integer(f"each of the outputs of {name}", output, 0, plant.ny - 1)
         for output in obstacle.outputs or range(size)
     ]
     if len(set(places)) < size:
         raise InputError(f"the outputs of {name} must be different ones, got {obstacle.outputs}")
-    if plant.D[..., places, :].any() or plant.Dw[..., places, :].any():
+    if matrices.D[..., places, :].any() or matrices.Dw[..., places, :].any():
         raise InputError(
             f"{name} is in an output that u or w feeds through, which jumps and so has no path; "
             "name other outputs=, or make that position a state"
         )
-    return zero_padded(np.eye(model.ny)[:, places], 3).T
+    return zero_padded(np.eye(plant.ny)[:, places], 3).T
 
 
 def _distances_from_origin(starts: Array, ends: Array) -> Array:

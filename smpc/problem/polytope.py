@@ -22,10 +22,9 @@ from smpc.inputs.validation import (
     as_matrix,
     as_positive,
     as_vector,
-    changed,
     explains_keywords,
 )
-from smpc.model.model import Model
+from smpc.model.plant import Plant
 
 _MOST_SIGNALS = 6
 
@@ -195,7 +194,8 @@ class Polytope(Immutable):
             None if faces is None else as_integer("faces", faces, 4, 10_000),
         )
         polytope = cls(0, np.inf, steps, on=on, name=name)
-        return changed(polytope, cls, H=np.zeros((0, 0)), h=np.zeros(0), unplaced_ball=ball)
+        polytope._set(H=np.zeros((0, 0)), h=np.zeros(0), unplaced_ball=ball)
+        return polytope
 
     def __repr__(self) -> str:
         name = "" if self.name is None else f"{self.name!r}: "
@@ -204,7 +204,7 @@ class Polytope(Immutable):
         return f"Polytope({name}{shape} on {self.on} at steps {self.steps or 'all'})"
 
 
-def polytopes_for(model: Model, horizon: int, polytopes: Any) -> tuple[Polytope, ...]:
+def polytopes_for(plant: Plant, horizon: int, polytopes: Any) -> tuple[Polytope, ...]:
     """Check a problem's polytopes, and put their columns in the order of the model's signals."""
     if polytopes is None:
         return ()
@@ -213,7 +213,7 @@ def polytopes_for(model: Model, horizon: int, polytopes: Any) -> tuple[Polytope,
         name = f"polytopes[{index}]"
         polytope = as_instance(name, given, Polytope)
         name = polytope.name or name
-        signals = model.outputs if polytope.on == "y" else model.inputs
+        signals = plant.output_names if polytope.on == "y" else plant.input_names
         if polytope.unplaced_ball is not None:
             H, h = polytope.unplaced_ball.rows(name, signals)
             polytope = Polytope(H, h, polytope.steps, on=polytope.on, name=polytope.name)

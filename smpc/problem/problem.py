@@ -1,6 +1,7 @@
 """The control problem: a model, a horizon, a cost, limits, and the confidence to keep them with."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -23,16 +24,16 @@ from smpc.inputs.validation import (
     explains_keywords,
     keywords_of,
 )
-from smpc.model.model import Model, with_dynamics
+from smpc.model.model import BaseModel, Model
 from smpc.model.nonlinear import NonlinearModel
 from smpc.model.offset_free import integrators_for
+from smpc.model.plant import Matrices
 from smpc.model.sensor import Measurement, Sensor
 from smpc.problem.checks import (
     as_fuel_weight,
     by_signal,
     check_horizon,
     check_stabilises,
-    check_time_axes,
     check_y_ref,
 )
 from smpc.problem.cost_terms import (
@@ -56,7 +57,7 @@ from smpc.problem.limits import SCOPES, ConfidenceLike, Limits, as_confidence, c
 from smpc.problem.obstacle import Obstacle
 from smpc.problem.obstacle_map import as_obstacles, map_of
 from smpc.problem.polytope import Polytope, polytopes_for
-from smpc.problem.spec import ProblemData
+from smpc.problem.spec import Spec, states_fed_back
 from smpc.riccati import Regulator
 
 #: A series as a problem keeps it. It is a dict if it leaves some signals out.
@@ -166,7 +167,8 @@ class Problem(Immutable):
     array([[0.618]])
     """
 
-    model: Model
+    #: `Any` stands for a `NonlinearModel`, so that `problem.model.A` needs no cast.
+    model: Model | Any
     horizon: int
     Q: Array
     R: Array
@@ -204,12 +206,12 @@ class Problem(Immutable):
     obstacles: tuple[Obstacle, ...] | None
     gain: Array
     #: For smpc's own modules.
-    data: ProblemData
+    spec: Spec
 
     @explains_keywords
     def __init__(
         self,
-        model: Model,
+        model: Model | NonlinearModel,
         *,
         horizon: int,
         Q: ArrayLike,
@@ -247,24 +249,22 @@ class Problem(Immutable):
         y_peak: ConditionLike = None,
         obstacles: Sequence[Obstacle] | Obstacle | None = None,
     ) -> None:
-        if not isinstance(model, Model):
+        if not isinstance(model, BaseModel):
             raise InputError(
                 f"model must be a smpc.Model, got {type(model).__name__}; "
                 "smpc.Model.from_control converts a python-control system"
             )
-        if model.dynamics.integrators is not None:
-            # It comes from another problem, whose disturbance model was for its own sensor.
-            model = with_dynamics(model, model.dynamics.replaced())
+        plant = model.plant
         horizon = as_integer("horizon", horizon)
-        polytopes = polytopes_for(model, horizon, polytopes)
-        check_horizon(model, horizon, polytopes)
+        polytopes = polytopes_for(plant, horizon, polytopes)
+        check_horizon(plant, horizon, polytopes)
         self._set(
             model=model,
             horizon=horizon,
             control_horizon=as_control_horizon(control_horizon, horizon),
             scope=as_choice("scope", scope, SCOPES),
             confidence=None if confidence is None else as_confidence(confidence, scope),
-            fuel_weight=as_fuel_weight(fuel_weight, model),
+            fuel_weight=as_fuel_weight(fuel_weight, plant),
             polytopes=polytopes,
             obstacles=None if obstacles is None else as_obstacles(obstacles),
             hold_last_input=as_flag("hold_last_input", hold_last_input),
@@ -273,11 +273,9 @@ class Problem(Immutable):
             output_weight=as_stage_weight("output_weight", output_weight, model.outputs, horizon),
             rate_weight=as_stage_weight("rate_weight", rate_weight, model.inputs, horizon),
         )
-        lines = model.dynamics.lines
-        Q = zero_padded(self.Q, lines.states, axes=2)
-        # Without a sensor the gain acts on the state itself, of which the past w is not seen.
-        fed_back = lines.known if sensor is None else lines.states
-        count_from_0 = model.dynamics.ever_fed_through & (not hold_last_input)
+        Q = zero_padded(self.Q, plant.states, axes=2)
+        fed_back = states_fed_back(plant, sensor is not None)
+        count_from_0 = plant.ever_fed_through & (not hold_last_input)
         weights = Weights.of(Q, self.R, self.output_weight, self.rate_weight, count_from_0)
         schedules = self._set_series(
             y_min=y_min, y_max=y_max, u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max,
@@ -288,43 +286,53 @@ class Problem(Immutable):
         _check_charges(schedules, model.ny)
         boxes = {keyword.name: table for keyword, table in schedules.items() if keyword.is_limit}
         means = self._set_terminal_mean(terminal_mean)
-        limits = Limits(model, horizon, boxes, polytopes, means, self.hold_last_input)
+        limits = Limits(plant, horizon, boxes, polytopes, means, self.hold_last_input)
         limits.check_last_step(polytopes)
         gain = self._set_feedback(feedback, weights, fed_back)
         terminal = self._set_terminal_weight(terminal_weight, weights)
         if y_ref is not None:
             check_y_ref(
-                schedules[KEYWORDS["y_ref"]], x_ref is not None, self.output_weight, terminal_weight
+                schedules[KEYWORDS["y_ref"]],
+                x_ref is not None,
+                self.output_weight,
+                isinstance(terminal_weight, str),
             )
         measurement = None
         if sensor is not None:
-            measurement = Measurement.of(as_instance("sensor", sensor, Sensor), model)
+            measurement = Measurement.of(as_instance("sensor", sensor, Sensor), plant)
             sensor = measurement.sensor
         initial_root, first_reading = self._set_initial_covariance(x0_cov, measurement)
         confidences = confidence_by_limit(
             self.confidence, limits, self.feedback is not None, obstacles is not None
         )
-        data = ProblemData(
+        if as_flag("offset_free", offset_free):
+            plant = replace(plant, integrators=integrators_for(plant, measurement))
+        _check_time_axes(model, self.feedback, horizon)
+        spec = Spec(
+            problem=self,
+            plant=plant,
+            horizon=horizon,
             limits=limits,
-            weights=weights,
-            gain=gain,
-            fed_back=fed_back,
-            terminal_weight=terminal,
+            polytopes=polytopes,
+            obstacles=map_of(self.obstacles or (), plant, horizon),
+            stated_obstacles=self.obstacles,
             schedules=schedules,
-            obstacles=map_of(self.obstacles or (), model, horizon),
-            early_outputs=model.dynamics.fed_through & (not hold_last_input),
-            varying_steps=max(model.dynamics.steps, weights.steps),
-            measurement=measurement,
+            hold_last_input=self.hold_last_input,
+            scope=self.scope,
+            asked=self.confidence,
+            confidences=confidences,
+            weights=weights,
+            terminal_weight=terminal,
+            has_riccati_weight=isinstance(terminal_weight, str),
+            fuel_weight=self.fuel_weight,
+            feedback=self.feedback,
+            gain=gain,
+            control_horizon=self.control_horizon,
+            sensor=measurement,
             initial_root=initial_root,
             first_reading=first_reading,
-            confidences=confidences,
-            confidence=float(confidences.min()),
-            optimises_gains=isinstance(feedback, str) and feedback == "optimal",
-            weighs_every_input=weights.are_definite_in_the_inputs(),
         )
-        self._set(sensor=sensor, data=data)
-        self._set_offset_free(offset_free)
-        check_time_axes(model, self.feedback, horizon)
+        self._set(sensor=sensor, offset_free=spec.offset_free, spec=spec)
 
     def replace(self, **changes: Any) -> Self:
         """Return a problem like this one, with the arguments given changed."""
@@ -343,8 +351,8 @@ class Problem(Immutable):
             for name in ("terminal_mean", "feedback", "sensor")
             if getattr(self, name) is not None
         ]
-        extras += [keyword.name for keyword in self.data.schedules if not keyword.is_limit]
-        confidence = f"confidence {self.data.confidence:.12g}{SCOPES[self.scope]}, "
+        extras += [keyword.name for keyword in self.spec.schedules if not keyword.is_limit]
+        confidence = f"confidence {self.spec.confidence:.12g}{SCOPES[self.scope]}, "
         return (
             f"Problem on {self.model!r}: horizon {self.horizon}, "
             f"{'' if self.confidence is None else confidence}"
@@ -353,17 +361,17 @@ class Problem(Immutable):
 
     def _set_series(self, **arguments: ConditionLike) -> dict[Keyword, Array]:
         """Keep each series as an attribute, and return the schedules of those that are given."""
-        model = self.model
+        plant = self.model.plant
         given = given_keywords(arguments)
         self._set(**dict.fromkeys(arguments))
         for name, keyword in LIMITS.items():
-            self._set(**{name: keyword.read_over_run(keyword.neutral, model, self.horizon)})
+            self._set(**{name: keyword.read_over_run(keyword.neutral, plant, self.horizon)})
         schedules = {}
         for keyword, value in given.items():
-            series = keyword.read_over_run(value, model, self.horizon)
-            names = model.dynamics.names_in(keyword.signal, labels_in(value))
+            series = keyword.read_over_run(value, plant, self.horizon)
+            names = plant.names_in(keyword.signal, labels_in(value))
             self._set(**{keyword.name: _as_attribute(keyword, series, names)})
-            schedule = keyword.as_schedule(series, model, self.horizon, self.hold_last_input)
+            schedule = keyword.as_schedule(series, plant, self.horizon, self.hold_last_input)
             schedules[keyword] = frozen(schedule)
         check_dates(given)
         return schedules
@@ -387,7 +395,7 @@ class Problem(Immutable):
         self, feedback: ArrayLike | str | None, weights: Weights, fed_back: int
     ) -> Array:
         model = self.model
-        states = self.model.dynamics.states
+        states = self.model.plant.states
         gain = np.zeros((model.nu, states))
         if isinstance(feedback, str):
             feedback = as_choice("feedback, unless it is a gain,", feedback, ["optimal", "lqr"])
@@ -397,7 +405,7 @@ class Problem(Immutable):
             feedback = matrix_by_name("feedback", feedback, model.inputs, model.states, missing=0.0)
             feedback = as_matrix("feedback", feedback, model.nu, model.nx, varying=True)
             gain = zero_padded(feedback, states)
-            check_stabilises(model, gain)
+            check_stabilises(model.plant, gain)
         self._set(feedback=feedback, gain=frozen(gain)[..., : model.nx])
         return gain
 
@@ -409,7 +417,7 @@ class Problem(Immutable):
             terminal = self._lqr(weights, 0, "terminal_weight='riccati'").P
         else:
             weight = as_weight("terminal_weight", weight, self.model.states)
-            terminal = zero_padded(weight, self.model.dynamics.states, axes=2)
+            terminal = zero_padded(weight, self.model.plant.states, axes=2)
         self._set(terminal_weight=weight)
         return terminal
 
@@ -423,28 +431,14 @@ class Problem(Immutable):
             return square_root(x0_cov), None
         if measurement is None:
             return np.zeros((model.nx, model.nx)), None
-        first_reading = FirstReading.of(model, measurement)
+        first_reading = FirstReading.of(model.plant, measurement)
         return first_reading.prior_root(), first_reading
-
-    def _set_offset_free(self, offset_free: bool) -> None:
-        self._set(offset_free=as_flag("offset_free", offset_free))
-        if not offset_free:
-            return
-        if isinstance(self.model, NonlinearModel):
-            raise InputError(
-                "offset_free needs a linear model; linearise it with Model.from_control(x_op=, "
-                "u_op=), or give the NonlinearModel an integrating disturbance state"
-            )
-        integrators = integrators_for(self.model, self.data.measurement)
-        self._set(
-            model=with_dynamics(self.model, self.model.dynamics.replaced(integrators=integrators))
-        )
 
     def _lqr(self, weights: Weights, fed_back: int, argument: str) -> Regulator:
         if isinstance(self.model, NonlinearModel):
             # `on_linearisation` has the real one, along each plan.
             return Regulator(P=weights.x, K=np.zeros((self.model.nu, weights.x.shape[-1])))
-        return lqr(self.model, weights, fed_back, argument)
+        return lqr(self.model.plant, weights, fed_back, argument)
 
 
 def _as_attribute(keyword: Keyword, series: Array, names: Sequence[str]) -> Series:
@@ -466,3 +460,14 @@ def _check_charges(schedules: Mapping[Keyword, Array], outputs: int) -> None:
     none = Charges.none(steps - 1, outputs)
     check_have_effect(tables, none)
     none.changed(tables)
+
+
+def _check_time_axes(model: BaseModel, feedback: Array | str | None, horizon: int) -> None:
+    """Refuse a matrix whose time axis ends before the horizon does."""
+    matrices = {name: getattr(model, name, None) for name in (*Matrices._fields, "w_cov")}
+    for name, matrix in (matrices | {"feedback": feedback}).items():
+        if isinstance(matrix, np.ndarray) and matrix.ndim == 3 and len(matrix) < horizon:
+            raise InputError(
+                f"{name} covers {len(matrix)} steps, but horizon is {horizon}; "
+                "give a matrix for every step, with time as the first axis"
+            )

@@ -19,7 +19,7 @@ from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.inputs.validation import as_array, as_probability, as_seed
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import ConditionLike, check_conditions_of
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.simulation.disturbances import NoiseLike, RecordWindows, Sampler, Source, as_source
 from smpc.simulation.rates import lower_bound
 from smpc.simulation.result import Simulation, worst_rates
@@ -95,7 +95,7 @@ class Calibration:
         return (
             f"Calibration of {type(self.controller).__name__} by {simulation.plan.method}: "
             f"noise scale {self.scale:.4g}\n"
-            f"  asked       {self.controller.problem.data.confidence:.12g} for {event}\n"
+            f"  asked       {self.controller.problem.spec.confidence:.12g} for {event}\n"
             f"  certified   {rounded_down(self.certified)} (statistical at level {self.level:g})\n"
             f"  measured    {rate:.4f} in {simulation.runs:,} fresh runs\n"
             f"  cost        {simulation.cost:.6g} ± {simulation.cost_error:.2g}"
@@ -273,14 +273,14 @@ def calibrate(
     simulator.needs_limits = True
     simulator.arguments = _with_held_conditions(controller, conditions)
     # The runs give each obstacle one error throughout, and the plans must hold for any correlation.
-    keeps_margins = _has_uncertain_obstacles(controller.problem, simulator.arguments)
+    keeps_margins = _has_uncertain_obstacles(controller.problem.spec, simulator.arguments)
     level = as_probability("level", level)
     seed = as_seed(seed)
     runs = simulator.runs
-    confidence = controller.problem.data.confidence
+    confidence = controller.problem.spec.confidence
     rng = np.random.default_rng(seed)
     most_tries = _tries_that_can_succeed(
-        runs, float(controller.problem.data.confidences.max()), level
+        runs, float(controller.problem.spec.confidences.max()), level
     )
     source = as_source(noise, simulator.plant, simulator.steps)
     for_search, *fresh = _sources(source, runs, most_tries, rng)
@@ -347,8 +347,8 @@ def _scaled(controller: Controller, scale: float) -> Controller:
     return scaled
 
 
-def _has_uncertain_obstacles(problem: Problem, arguments: Mapping[str, Any]) -> bool:
-    obstacles = Conditions.of(problem).with_obstacles(problem, arguments, 0).obstacles
+def _has_uncertain_obstacles(spec: Spec, arguments: Mapping[str, Any]) -> bool:
+    obstacles = Conditions.of(spec).with_obstacles(spec, arguments, 0).obstacles
     return obstacles is not None and obstacles.is_uncertain
 
 
@@ -358,11 +358,11 @@ def _with_held_conditions(
     """Add the conditions of an open loop's plan, as `simulate` does; its copies have no plan."""
     if not isinstance(controller, OpenLoopController) or controller.plan is None:
         return arguments
-    problem = controller.problem
+    spec = controller.problem.spec
     held = controller.plan.details
     u_prev = held.u_prev if arguments.get("u_prev") is None else arguments["u_prev"]
     before = {"u_prev": u_prev, "w_prev": arguments.get("w_prev", held.w_prev)}
-    return held.conditions.changed(problem, arguments).as_arguments(problem) | before
+    return held.conditions.changed(spec, arguments).as_arguments(spec) | before
 
 
 def _make_ready(controller: Controller, x0: Array, arguments: Mapping[str, Any]) -> None:

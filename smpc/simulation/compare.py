@@ -386,7 +386,7 @@ def compare(
     )
     rows = []
     for variant, kind in product(problems, kinds):
-        chosen = given or [as_method(CONTROLLERS[kind].default_method(variant))]
+        chosen = given or [as_method(CONTROLLERS[kind].default_method(variant.spec))]
         rows += _with_excess(
             [_row(variant, kind, method, solver, x0, run, conditions) for method in chosen]
         )
@@ -424,7 +424,7 @@ def _row(
     run: Callable[..., Simulation],
     conditions: Mapping[str, Any],
 ) -> Row:
-    row = Row(method.name, kind, problem.data.confidence, scope=problem.scope)
+    row = Row(method.name, kind, problem.spec.confidence, scope=problem.scope)
     try:
         controller = CONTROLLERS[kind](problem, method=method, solver=solver)
         if isinstance(controller, OpenLoopController):

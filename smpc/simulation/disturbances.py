@@ -14,8 +14,8 @@ from smpc.errors import InputError
 from smpc.inputs.records import Record, as_record, columns_for
 from smpc.inputs.validation import Immutable, as_array
 from smpc.model.autoregressive import Autoregressive
-from smpc.model.model import Model
 from smpc.model.noise import Noise
+from smpc.model.plant import Plant
 from smpc.resources import check_memory
 
 Sampler = Callable[[np.random.Generator, tuple[int, int, int]], Any]
@@ -134,12 +134,12 @@ class Disturbances(NamedTuple):
     independent_runs: float
 
 
-def as_source(noise: NoiseLike, plant: Model, steps: int) -> Source:
+def as_source(noise: NoiseLike, plant: Plant, steps: int) -> Source:
     """Check a user's `noise`. By default it is the plant's own."""
     if noise is None:
-        return plant.dynamics.noise
+        return plant.noise
     if isinstance(noise, Autoregressive):
-        return noise.for_disturbances(plant.disturbances, plant.dynamics.w_aliases)
+        return noise.for_disturbances(plant.disturbance_names, plant.w_aliases)
     if isinstance(noise, Recorded):
         return windows_for(noise, plant, steps)
     if not callable(noise):
@@ -150,18 +150,18 @@ def as_source(noise: NoiseLike, plant: Model, steps: int) -> Source:
     return noise
 
 
-def windows_for(noise: Recorded, plant: Model, steps: int) -> RecordWindows:
+def windows_for(noise: Recorded, plant: Plant, steps: int) -> RecordWindows:
     """Return the record's windows for runs of so many steps."""
     # The w of the last step matters only if it feeds through to the outputs.
-    length = steps + 1 if plant.dynamics.matrices.Dw.any() else steps
-    length += plant.dynamics.lines.longest_of_disturbances
-    return RecordWindows(noise.record, length, plant.dynamics.names_in("w", noise.record.labels))
+    length = steps + 1 if plant.matrices.Dw.any() else steps
+    length += plant.lines.longest_of_disturbances
+    return RecordWindows(noise.record, length, plant.names_in("w", noise.record.labels))
 
 
 def draw(
     source: Source,
     rng: np.random.Generator,
-    plant: Model,
+    plant: Plant,
     runs: int,
     steps: int,
     last: Array | None,
@@ -170,7 +170,7 @@ def draw(
 
     Gaussian noise is drawn given its `last` value before the run, where that is not NaN.
     """
-    past = plant.dynamics.lines.longest_of_disturbances
+    past = plant.lines.longest_of_disturbances
     if isinstance(source, Noise):
         past = max(past, last is not None)
         return Disturbances(partial(_sampled, source, rng, past, steps, last), runs)

@@ -162,7 +162,7 @@ def remedies(trial: Trial, plan: Plan, infeasible_steps: int, timed_out_steps: i
     elif infeasible_steps or plan.status in INFEASIBLE:
         sentences.append("Some steps had no safe plan: relax the limits, or add feedback.")
     if trial.adapts:
-        if plan.problem.sensor is not None or plan.problem.model.Dw.any():
+        if plan.problem.spec.sensor is not None or plan.problem.spec.plant.matrices.Dw.any():
             sentences.append("The controller cannot hold the rate of a limit that it does not see.")
         return [
             *sentences,
@@ -178,7 +178,7 @@ def remedies(trial: Trial, plan: Plan, infeasible_steps: int, timed_out_steps: i
     if trial.has_other_plant:
         sentences.append("The plant is not the controller's model.")
     if trial.has_other_noise:
-        if not plan.problem.model.dynamics.noise.states:
+        if not plan.problem.spec.plant.noise.states:
             sentences.append(
                 "If the noise is correlated in time, give the model Autoregressive.fit(errors)."
             )

@@ -92,7 +92,7 @@ class Measurements(Immutable):
 
     def _averages_of(self, experiment: Experiment, failures: Array, rates: Array) -> list[Average]:
         """Return an average for each event, the worst beside its confidence first."""
-        data = experiment.problem.data
+        data = experiment.spec
         width = experiment.width
         ends = experiment.windows
         confidences = experiment.judged.confidences.tolist()
@@ -192,12 +192,12 @@ class Measurements(Immutable):
     def _part(self, name: str) -> Array:
         if self._signals is None:
             raise InputError("the trajectories were not kept; simulate with keep_trajectories=True")
-        return self._signals[:, :, self.plan.problem.model.dynamics.layout.shown(name)]
+        return self._signals[:, :, self.plan.problem.model.plant.layout.shown(name)]
 
 
 def worst_rates(simulation: Measurements) -> list[Worst]:
     """Return the worst rate for each confidence that the problem asks, the lowest first."""
-    data = simulation.plan.problem.data
+    data = simulation.plan.problem.spec
     if simulation.scope != "limit":
         rates = simulation.step_rates if simulation.scope == "step" else simulation.window_rates
         return [Worst(data.confidence, float(rates.min()), len(rates))]
@@ -298,7 +298,7 @@ class Simulation(Measurements):
             The fraction of runs inside the envelope at each step; 1 for all. By default it suits
             the confidence, as in `plot_plan`.
         """
-        band = 1.0 if band == 1 else envelope_level(band, self.plan.problem)
+        band = 1.0 if band == 1 else envelope_level(band, self.plan.problem.spec)
         model = self.plan.problem.model
         signals = model.ny + model.nu
         axes = as_axes(axes, panel_counts(self))
@@ -354,7 +354,7 @@ class Simulation(Measurements):
         event = SCOPES[self.scope] or f" for each window of {problem.horizon} steps" * is_long
         if self.details.adapts:
             event = f" of all {AVERAGED[self.scope]}, in the long run"
-        asked = f"{problem.data.confidence:.12g}"
+        asked = f"{problem.spec.confidence:.12g}"
         if isinstance(problem.confidence, Mapping):
             asked = ", ".join(
                 f"{value:.12g} for {name}" for name, value in problem.confidence.items()
@@ -404,7 +404,7 @@ def _with_interval(rate: float, event: str, interval: tuple[float, float]) -> st
 
 def panel_counts(simulation: Simulation) -> tuple[int, int]:
     """Return the numbers of axes that a simulation can be plotted on, its default first."""
-    signals = simulation.plan.problem.model.ny + simulation.plan.problem.model.nu
+    signals = simulation.plan.problem.spec.plant.ny + simulation.plan.problem.spec.plant.nu
     return (signals + 2, signals) if simulation.details.adapts else (signals, signals + 2)
 
 
@@ -416,8 +416,8 @@ def spread_of(simulation: Simulation) -> MeasuredSpread:
     started = ~np.isnan(simulation.costs)
     inputs = with_last_step(u)
     # No plot shows Δu, or a delay line.
-    x = zero_padded(x, simulation.plan.problem.model.dynamics.states)
+    x = zero_padded(x, simulation.plan.problem.spec.plant.states)
     signals = np.concatenate([x, inputs, y, np.zeros_like(inputs)], axis=2)
     shown = signals[started] if started.any() else signals
     plan = simulation.plan
-    return MeasuredSpread(plan.problem, shown, simulation.details.conditions, plan.method)
+    return MeasuredSpread(plan.problem.spec, shown, simulation.details.conditions, plan.method)

@@ -18,7 +18,7 @@ from smpc.export.compiled import CompiledController
 from smpc.planning.plan import Plan
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import Bill, cost_roots, last_stage_root
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.resources import check_memory, one_thread
 from smpc.simulation.rates import stretch_starts
 from smpc.simulation.true_plant import TruePlant
@@ -93,7 +93,7 @@ class Replay:
             self._states = [law.play(self._states[0], measurements)]
             return self._states[0].u_prev
         # An extended filter has a covariance of its own in each run.
-        inputs = np.full((len(measurements), law.problem.model.nu), np.nan)
+        inputs = np.full((len(measurements), law.spec.plant.nu), np.nan)
         for run in np.flatnonzero(~np.isnan(measurements).any(axis=1)):
             self._states[run] = law.play(self._states[run], measurements[run])
             inputs[run] = self._states[run].u_prev
@@ -123,7 +123,7 @@ class Copies:
         arguments = self._arguments_at(time)
         runs = len(measurements)
         # A run that has diverged, or never started, goes on as NaN.
-        inputs = np.full((runs, self._controllers[0].problem.model.nu), np.nan)
+        inputs = np.full((runs, self._controllers[0].problem.spec.plant.nu), np.nan)
         seconds = [np.nan] * runs
         scales = [np.nan] * runs
         for run in np.flatnonzero(~np.isnan(measurements).any(axis=1) & ~self.unstarted).tolist():
@@ -161,9 +161,9 @@ class Judged:
         As in `Limits`.
     """
 
-    def __init__(self, problem: Problem, conditions: Conditions) -> None:
-        limits = problem.data.limits
-        dynamics = problem.model.dynamics
+    def __init__(self, spec: Spec, conditions: Conditions) -> None:
+        limits = spec.limits
+        dynamics = spec.plant
         steps = len(conditions.limits) - 1
         cells = limits.in_force(steps, dynamics.at(0).D) & np.isfinite(conditions.limits)
         self._columns = np.flatnonzero(cells.any(axis=0))
@@ -177,7 +177,7 @@ class Judged:
         columns = np.append(self._columns, np.full(len(names), limits.of_obstacles))
         self.cells = cells[:, columns]
         self.with_input = limits.with_input[columns]
-        self.confidences = problem.data.confidences[columns]
+        self.confidences = spec.confidences[columns]
 
     def held(self, signals: Array, tolerances: Array | None, errors: Array) -> Mask:
         """Return, by run, step and judged limit, whether it held or was not in force.
@@ -237,7 +237,7 @@ class Batch(NamedTuple):
 class Experiment:
     """Everything about a simulation but its noise."""
 
-    problem: Problem
+    spec: Spec
     plant: TruePlant
     #: Builds the driver for a number of runs and of steps.
     driver: Callable[[int, int], Driver]
@@ -255,17 +255,17 @@ class Experiment:
     @cached_property
     def judged(self) -> Judged:
         """The limits and obstacles by which the runs are judged."""
-        return Judged(self.problem, self.conditions)
+        return Judged(self.spec, self.conditions)
 
     @property
     def width(self) -> int:
         """The steps in a window of the problem's scope."""
-        return min(self.problem.horizon, self.steps) if self.problem.scope == "horizon" else 1
+        return min(self.spec.horizon, self.steps) if self.spec.scope == "horizon" else 1
 
     @cached_property
     def windows(self) -> Mask:
         """Where windows end, by step and event: the scope "limit" has an event for each limit."""
-        if self.problem.scope == "limit" and self.judged.labels:
+        if self.spec.scope == "limit" and self.judged.labels:
             return self.judged.cells
         return np.arange(self.steps + 1)[:, None] >= self.width
 
@@ -287,18 +287,18 @@ class Experiment:
     ) -> Iterator[Draws]:
         """Yield the noise in batches of at most `size` runs. It does not depend on `size`."""
         plant = self.plant.model
-        measurement = self.problem.data.measurement
+        measurement = self.spec.sensor
         count = self.steps + 1
         runs = self.runs
-        x0_root = self.problem.data.initial_root
+        x0_root = self.spec.initial_root
         v_root = np.zeros((0, 0)) if measurement is None else measurement.v_root
-        block = max(1, _BLOCK_VALUES // (count * (plant.dynamics.layout.size + plant.nw)))
-        size = min(size, max(1, _JUDGED_VALUES // (count * len(self.problem.data.limits.H))))
+        block = max(1, _BLOCK_VALUES // (count * (plant.layout.size + plant.nw)))
+        size = min(size, max(1, _JUDGED_VALUES // (count * len(self.spec.limits.H))))
         for done in range(0, runs, block):
             w = disturbances(slice(done, min(done + block, runs)))
             starts = x0 + initial.standard_normal((len(w), len(x0))) @ x0_root.T
             v = sensor.standard_normal((len(w), count, len(v_root))) @ v_root.T
-            if (first_reading := self.problem.data.first_reading) is not None:
+            if (first_reading := self.spec.first_reading) is not None:
                 # x0 is then the first estimate, which the state is off by the reading's noise.
                 starts -= v[:, 0] @ first_reading.gain().T
             p = self.plant.drawn_parameters(parameters, len(w))
@@ -337,7 +337,7 @@ class Experiment:
     def _signals(self, driver: Driver, draws: Draws) -> Array:
         """Return ``(x, u, y, Δu)`` for every run and step."""
         plant = self.plant
-        at = self.problem.model.dynamics.layout
+        at = self.spec.plant.layout
         u = self.u_prev
         past_w, later_w = np.split(draws.w, [-self.steps - 1], axis=1)
         # Without a forecast, the plant may have other disturbances than the model.
@@ -356,7 +356,7 @@ class Experiment:
                 w = np.hstack([w, draws.p])
             if time < self.steps or self.drives_last_step:
                 measured = plant.measured(time, x, u_prev, draws.p)
-                if self.problem.sensor is not None:
+                if self.spec.sensor is not None:
                     measured = measured + draws.v[:, time]
                 u = driver.inputs(time, measured, metered)
             # A state that the plant lacks costs nothing.
@@ -382,30 +382,30 @@ class Experiment:
 
     def _failed_windows(self, held: Mask, safe: Mask) -> Mask:
         """Return whether the window that ends at a step has failed, by run, step and event."""
-        if self.problem.scope == "limit" and self.judged.labels:
+        if self.spec.scope == "limit" and self.judged.labels:
             return ~held
         windows = np.lib.stride_tricks.sliding_window_view(safe, self.width, axis=1)
         return np.pad(~windows.all(axis=2), [(0, 0), (self.width, 0)])[:, :, None]
 
     def _costs(self, signals: Array) -> Array:
-        problem = self.problem
+        spec = self.spec
         conditions = self.conditions
         steps = self.steps
         errors = signals - conditions.references
         # The steps after these, and before the last, all have the same weights.
-        early = min(problem.data.weights.steps, steps)
-        first = cost_roots(problem, 0, early)[:-1]
-        last = cost_roots(problem, steps - 1, 1)[-1]
+        early = min(spec.weights.steps, steps)
+        first = cost_roots(spec, 0, early)[:-1]
+        last = cost_roots(spec, steps - 1, 1)[-1]
         parts = (
             np.einsum("tij,rtj->rti", first, errors[:, :early]),
-            errors[:, early:-1] @ last_stage_root(problem).T,
+            errors[:, early:-1] @ last_stage_root(spec).T,
             errors[:, -1:] @ last.T,
         )
         costs = sum(np.einsum("rts,rts->r", part, part) for part in parts)
-        bill = Bill(problem, 0, steps)
-        u = signals[:, :-1, problem.model.dynamics.layout.u]
+        bill = Bill(spec, 0, steps)
+        u = signals[:, :-1, spec.plant.layout.u]
         costs += (bill.prices(conditions) * signals).sum(axis=(1, 2))
-        costs += (np.abs(u) @ problem.fuel_weight).sum(axis=1)
+        costs += (np.abs(u) @ spec.fuel_weight).sum(axis=1)
         if conditions.charges.terms:
             charges = conditions.charges.rows(0, len(bill.is_charged))
             costs += charges.paid_by(bill.charged_outputs(signals), bill.is_charged)

@@ -23,7 +23,7 @@ from smpc.inputs.validation import as_integer, as_seed, as_signals
 from smpc.planning.plan import Plan
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import ConditionLike, check_conditions_of
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.resources import check_memory
 from smpc.simulation.disturbances import NoiseLike, Source, as_source, draw
 from smpc.simulation.rates import Trial
@@ -117,20 +117,20 @@ class Simulator:
                 "controller must be one of smpc's, such as OpenLoopController(problem, "
                 f"method=...), got {type(controller).__name__}"
             )
-        self.problem = problem = controller.problem
-        self.x0 = as_signals("x0", x0, problem.model.states)
+        self.spec = spec = controller.problem.spec
+        self.x0 = as_signals("x0", x0, spec.plant.state_names)
         self.arguments = arguments
-        self.steps = problem.horizon if steps is None else as_integer("steps", steps, 1, MOST_STEPS)
-        if self.steps > problem.horizon and not controller.law.endless:
+        self.steps = spec.horizon if steps is None else as_integer("steps", steps, 1, MOST_STEPS)
+        if self.steps > spec.horizon and not controller.law.endless:
             raise InputError(
-                f"steps must be at most the horizon of {problem.horizon}, got {self.steps}; only a "
+                f"steps must be at most the horizon of {spec.horizon}, got {self.steps}; only a "
                 "receding horizon, an adaptive controller or a tube runs for longer"
             )
         self.runs = as_integer("runs", runs, 1, _MOST_RUN_STEPS // self.steps)
         if workers not in (None, -1):
             workers = as_integer("workers, unless it is -1,", workers)
         self._workers = workers
-        self.plant = as_plant(plant, problem.model)
+        self.plant = as_plant(plant, spec.problem.model)
 
     def run(
         self,
@@ -141,14 +141,14 @@ class Simulator:
         bar: ProgressBar,
     ) -> Simulation:
         """Simulate the controller under the disturbances of `source`."""
-        problem = self.problem
+        spec = self.spec
         plant = self.plant
         runs = self.runs
         steps = self.steps
         if keep_trajectories is None:
-            signals = problem.model.dynamics.layout.size
+            signals = spec.plant.layout.size
             keep_trajectories = 8 * runs * (steps + 1) * signals < _MOST_KEPT_BYTES
-        _check_size(problem, runs, steps, keep_trajectories)
+        _check_size(spec, runs, steps, keep_trajectories)
 
         # The first plan is made here, so that no worker is started in vain.
         if isinstance(controller, OpenLoopController):
@@ -157,15 +157,15 @@ class Simulator:
         else:
             setup = _closed_loop(controller, self.x0, steps, self.arguments)
             batch_size = min(max(runs // 32, 1), 25)
-        if steps > problem.horizon:
+        if steps > spec.horizon:
             self._check_is_judged(setup.conditions.limits[: steps + 1])
         # The problem's own event holds the last input of a horizon, for every controller.
-        has_next_input = steps != problem.horizon
+        has_next_input = steps != spec.horizon
         w_prev = setup.w_prev
         w_mean = setup.conditions.w_mean[: steps + 1]
         experiment = Experiment(
-            problem=problem,
-            plant=TruePlant(plant, problem, w_prev is not None or bool(w_mean.any())),
+            spec=spec,
+            plant=TruePlant(plant, spec, w_prev is not None or bool(w_mean.any())),
             driver=setup.driver,
             conditions=setup.conditions.between(0, steps),
             u_prev=setup.u_prev,
@@ -173,8 +173,8 @@ class Simulator:
             runs=runs,
             steps=steps,
             drives_last_step=has_next_input
-            and problem.hold_last_input
-            and bool(plant.dynamics.fed_through.any()),
+            and spec.hold_last_input
+            and bool(plant.fed_through.any()),
             keep_signals=keep_trajectories,
         )
 
@@ -189,13 +189,13 @@ class Simulator:
             conditions=experiment.conditions,
             promises_the_run=controller.law.promises_the_run,
             adapts=controller.law.adapts,
-            has_other_plant=plant is not problem.model,
-            has_other_noise=source is not plant.dynamics.noise,
+            has_other_plant=plant is not spec.problem.model.plant,
+            has_other_noise=source is not plant.noise,
         )
         return Simulation(experiment, batches, setup.plan, trial)
 
     def _check_is_judged(self, table: Array) -> None:
-        limits = self.problem.data.limits
+        limits = self.spec.limits
         on_outputs = limits.is_set & ~limits.on_inputs & ~limits.on_mean
         if not on_outputs.any() or np.isfinite(table[:, on_outputs]).any():
             return
@@ -226,7 +226,7 @@ def _open_loop(controller: OpenLoopController, x0: Array, arguments: Mapping[str
         plan = copy.copy(controller).solve(x0, **arguments)
     elif arguments or not np.array_equal(plan.x[0], x0):
         u_prev = law.as_input(arguments.get("u_prev", plan.details.u_prev))
-        conditions = plan.details.conditions.changed(law.problem, arguments)
+        conditions = plan.details.conditions.changed(law.spec, arguments)
         with law.blas_limit():
             plan = law.plan_for(
                 x0, u_prev, conditions, {"w_prev": plan.details.w_prev, **arguments}
@@ -241,19 +241,19 @@ def _closed_loop(
     controller: Simulated, x0: Array, steps: int, arguments: Mapping[str, Any]
 ) -> _Setup:
     law = controller.law
-    problem = controller.problem
+    spec = controller.problem.spec
     u_prev = law.first_input(x0, arguments.get("u_prev"))
     arguments_at: Callable[[int], Mapping[str, Any]]
     if law.endless:
-        conditions = Conditions.of_run(problem, steps, arguments)
-        arguments_at = partial(_previewed, conditions, problem, arguments)
+        conditions = Conditions.of_run(spec, steps, arguments)
+        arguments_at = partial(_previewed, conditions, spec, arguments)
     else:
-        conditions = law.conditions.changed(problem, arguments)
+        conditions = law.conditions.changed(spec, arguments)
         arguments_at = partial(_only_at_first, arguments)
 
-    x = problem.model.dynamics.state_after(x0, u_prev, conditions.w_mean[0])
-    without_noise = TruePlant(problem.model, problem, False).measured(0, x[None], u_prev)[0]
-    w_prev = as_w_prev(arguments.get("w_prev"), problem.model.dynamics)
+    x = spec.plant.state_after(x0, u_prev, conditions.w_mean[0])
+    without_noise = TruePlant(spec.plant, spec, False).measured(0, x[None], u_prev)[0]
+    w_prev = as_w_prev(arguments.get("w_prev"), spec.plant)
     plan = law.step(law.init(x0, u_prev), without_noise, {**arguments_at(0), "w_prev": w_prev}).plan
     assert plan is not None
     controller = copy.copy(controller)
@@ -262,24 +262,24 @@ def _closed_loop(
 
 
 def _previewed(
-    conditions: Conditions, problem: Problem, arguments: Mapping[str, Any], time: int
+    conditions: Conditions, spec: Spec, arguments: Mapping[str, Any], time: int
 ) -> Mapping[str, Any]:
     first = {"guess": arguments["guess"]} if time == 0 and "guess" in arguments else {}
-    return conditions.preview(problem, arguments, time) | first
+    return conditions.preview(spec, arguments, time) | first
 
 
 def _only_at_first(arguments: Mapping[str, Any], time: int) -> Mapping[str, Any]:
     return arguments if time == 0 else {}
 
 
-def _check_size(problem: Problem, runs: int, steps: int, keeps_trajectories: bool) -> None:
-    signals = problem.model.dynamics.layout.size
-    limits = len(problem.data.limits.H)
+def _check_size(spec: Spec, runs: int, steps: int, keeps_trajectories: bool) -> None:
+    signals = spec.plant.layout.size
+    limits = len(spec.limits.H)
     # The tables of the conditions, and one run's noise, signals and limits.
-    for_one_run = steps * (4 * signals + 3 * problem.model.nw + limits)
+    for_one_run = steps * (4 * signals + 3 * spec.plant.nw + limits)
     check_memory(for_one_run, f"a run of {steps:,} steps", "simulate fewer steps")
     # Results are held twice while the batches are joined. A step's safety takes one byte.
-    events = problem.data.limits.is_set.sum() if problem.scope == "limit" else 1
+    events = spec.limits.is_set.sum() if spec.scope == "limit" else 1
     check_memory(
         2 * runs * (1 + (steps + events) / 8), f"simulating {runs:,} runs", "simulate fewer runs"
     )

@@ -7,23 +7,23 @@ import numpy as np
 
 from smpc.arrays import Array, Indices, at_time
 from smpc.errors import InputError
-from smpc.inputs.validation import changed
 from smpc.model.conversion import is_nonlinear, is_system, state_space
 from smpc.model.differences import jacobians
-from smpc.model.model import Model
+from smpc.model.model import BaseModel, Model
 from smpc.model.nonlinear import NonlinearModel
-from smpc.model.nonlinear_dynamics import NonlinearDynamics
-from smpc.problem.problem import Problem
+from smpc.model.nonlinear_plant import NonlinearPlant
+from smpc.model.plant import Plant
+from smpc.problem.spec import Spec
 
 #: A `Model`, a `NonlinearModel`, or a python-control or SciPy system.
 PlantLike: TypeAlias = Any
 
 
-def as_plant(plant: PlantLike, model: Model) -> Model:
+def as_plant(plant: PlantLike, model: BaseModel) -> Plant:
     """Check a user's `plant`. A system gets the model's noise and sampling period."""
-    if plant is None or isinstance(plant, Model):
-        return model if plant is None else plant
-    if not (plant is None or isinstance(plant, Model) or is_system(plant)):
+    if plant is None or isinstance(plant, BaseModel):
+        return (plant or model).plant
+    if not is_system(plant):
         raise InputError(
             "plant must be a smpc.Model, a smpc.NonlinearModel or a python-control system, "
             f"got {type(plant).__name__}"
@@ -37,8 +37,10 @@ def as_plant(plant: PlantLike, model: Model) -> Model:
     if sys.dt == 0 and model.dt is None:
         raise InputError("plant is continuous, so the model needs a sampling period; give it dt=")
     noisy = _with_noise(sys, model)
-    if isinstance(noisy, NonlinearModel):
+    if isinstance(noisy, Plant):
         return noisy
+    if isinstance(noisy, NonlinearModel):
+        return noisy.plant
     # As in `Model.from_control`, a linear system is in deviations from the operating point.
     return _rebuilt(
         noisy,
@@ -46,10 +48,10 @@ def as_plant(plant: PlantLike, model: Model) -> Model:
         u_op=_by_name(model.u_op, model.inputs, noisy.inputs),
         y_op=_by_name(model.y_op, model.outputs, noisy.outputs),
         w_op=model.w_op,
-    )
+    ).plant
 
 
-def _with_noise(sys: Any, model: Model) -> Model:
+def _with_noise(sys: Any, model: BaseModel) -> BaseModel | Plant:
     """Let the model's noise act through the system's further inputs, or on its sampled state."""
     kind = NonlinearModel if is_nonlinear(sys) else Model
     noise = _noise_of(model)
@@ -58,8 +60,8 @@ def _with_noise(sys: Any, model: Model) -> Model:
         disturbances = model.disturbances if has_names else range(model.nu, sys.ninputs)
         return kind.from_control(sys, disturbances=list(disturbances), dt=model.dt, **noise)
 
-    aliases = model.dynamics.w_aliases
-    has_Bw = not isinstance(model, NonlinearModel) and model.Bw.ndim == 2 and not model.Dw.any()
+    aliases = model.plant.w_aliases
+    has_Bw = isinstance(model, Model) and model.Bw.ndim == 2 and not model.Dw.any()
     if sys.ninputs != model.nu or sys.nstates != model.nx or not (aliases or has_Bw):
         raise InputError(
             f"plant has {sys.ninputs} inputs and {sys.nstates} states, so it is unclear where the "
@@ -67,26 +69,27 @@ def _with_noise(sys: Any, model: Model) -> Model:
         )
     quiet = kind.from_control(sys, dt=model.dt, w_cov=0)
     # The disturbances keep the model's order, whatever the order of the plant's states.
-    Bw = model.Bw[_order(quiet.states, model.states)]
+    Bw = model.plant.matrices.Bw[_order(quiet.states, model.states)]
     if aliases and np.array_equal(Bw, np.eye(model.nx)):
         return kind.from_control(sys, dt=model.dt, **noise)
     names = aliases or model.disturbances
     noisy = _rebuilt(quiet, Bw=Bw, Dw=0, disturbances=names, **{"w_cov": None} | noise)
     if isinstance(quiet, NonlinearModel):
-        return changed(noisy, kind, dynamics=NonlinearDynamics(noisy, quiet.dynamics.flow, Bw))
+        return NonlinearPlant.of(noisy.plant, quiet.plant.flow, Bw)
     return noisy
 
 
-def _noise_of(model: Model) -> dict[str, Any]:
+def _noise_of(model: BaseModel) -> dict[str, Any]:
     return {"w_cov": model.w_cov} if model.noise is None else {"noise": model.noise}
 
 
-def _rebuilt(model: Model, **changes: Any) -> Model:
+def _rebuilt(model: BaseModel, **changes: Any) -> Model:
     """Return a linear model with the matrices, names and noise of this one, but for `changes`."""
-    names = ["A", "B", "C", "D", "Dw", "dt", "states", "inputs", "outputs"]
-    if not model.dynamics.w_aliases:
-        names += ["Bw", "disturbances"]
-    return Model(**{name: getattr(model, name) for name in names} | _noise_of(model) | changes)
+    arguments = {name: getattr(model, name) for name in ("dt", "states", "inputs", "outputs")}
+    arguments |= model.plant.matrices._asdict() | {"disturbances": model.disturbances}
+    if model.plant.w_aliases:
+        del arguments["Bw"], arguments["disturbances"]
+    return Model(**arguments | _noise_of(model) | changes)
 
 
 def _by_name(values: Array, names: tuple[str, ...], wanted: tuple[str, ...]) -> Array:
@@ -115,22 +118,24 @@ class TruePlant:
         Which of the model's states it has.
     """
 
-    def __init__(self, plant: Model, problem: Problem, shares_w: bool) -> None:
+    def __init__(self, plant: Plant, spec: Spec, shares_w: bool) -> None:
         self.model = plant
-        self._problem = problem
-        own = problem.model
-        _check_fits(plant, problem, shares_w)
-        self._inputs = _order(plant.inputs, own.inputs)
-        self._outputs = _order(own.outputs, plant.outputs)
+        self._spec = spec
+        own = spec.plant
+        _check_fits(plant, spec, shares_w)
+        self._inputs = _order(plant.input_names, own.input_names)
+        self._outputs = _order(own.output_names, plant.output_names)
         if plant.nx == own.nx:
             self.is_known = np.ones(own.nx, bool)
-            self._states = _order(own.states, plant.states)
+            self._states = _order(own.state_names, plant.state_names)
         else:
-            names = [name for name in plant.states if _is_descriptive(name)]
-            self.is_known = np.isin(own.states, names)
-            self._states = [plant.states.index(name) for name in own.states if name in names]
-        self._lines = own.dynamics.lines.among(plant.dynamics.lines, _same_signals(own, plant))
-        sensor = problem.data.measurement
+            names = [name for name in plant.state_names if _is_descriptive(name)]
+            self.is_known = np.isin(own.state_names, names)
+            self._states = [
+                plant.state_names.index(name) for name in own.state_names if name in names
+            ]
+        self._lines = own.lines.among(plant.lines, _same_signals(own, plant))
+        sensor = spec.sensor
         if sensor is not None and not sensor.reads_outputs and sensor.C[:, ~self.is_known].any():
             raise InputError(
                 "the sensor's C measures a state that plant does not have; give the plant's state "
@@ -139,8 +144,8 @@ class TruePlant:
 
     def drawn_parameters(self, rng: np.random.Generator, runs: int) -> Array:
         """Return the plant's uncertain parameters for some runs, shape (runs, parameters)."""
-        parameters = self.model.dynamics.parameters
-        if parameters is None or not isinstance(self.model, NonlinearModel):
+        parameters = self.model.parameters
+        if parameters is None or not isinstance(self.model, NonlinearPlant):
             return np.zeros((runs, 0))
         return (
             parameters.mean + rng.standard_normal((runs, len(parameters.mean))) @ parameters.root.T
@@ -153,8 +158,8 @@ class TruePlant:
         near its operating point as gives the model's outputs.
         """
         plant = self.model
-        own = self._problem.model
-        lines = self.model.dynamics.lines
+        own = self._spec.plant
+        lines = self.model.lines
         x = np.tile(
             lines.filled(plant.x_op, u_prev[self._inputs], np.zeros(plant.nw)), (len(x0), 1)
         )
@@ -171,8 +176,8 @@ class TruePlant:
 
         u = np.tile(u_prev, (len(x), 1))
         w = np.zeros((len(x), own.nw))
-        in_model = self.as_models(x, own.dynamics.lines.filled(own.x_op, u_prev, w[0]))
-        y = own.dynamics.outputs(0, np.hstack([x0, in_model[:, own.nx :]]), u, w)
+        in_model = self.as_models(x, own.lines.filled(own.x_op, u_prev, w[0]))
+        y = own.outputs(0, np.hstack([x0, in_model[:, own.nx :]]), u, w)
         for _ in range(5):
             inverses = np.linalg.pinv(np.nan_to_num(jacobians(outputs, x)[:, :, others]), 1e-8)
             x[:, others] += (inverses @ (y - outputs(x))[:, :, None])[:, :, 0]
@@ -180,11 +185,11 @@ class TruePlant:
 
     def next_states(self, time: int, x: Array, u: Array, w: Array) -> Array:
         """Return the plant's next states, for inputs in the model's order."""
-        return self.model.dynamics.next_states(time, x, u[:, self._inputs], w)
+        return self.model.next_states(time, x, u[:, self._inputs], w)
 
     def outputs(self, time: int, x: Array, u: Array, w: Array) -> Array:
         """Return the outputs, in the model's order."""
-        return self.model.dynamics.outputs(time, x, u[:, self._inputs], w)[:, self._outputs]
+        return self.model.outputs(time, x, u[:, self._inputs], w)[:, self._outputs]
 
     def as_models(self, x: Array, otherwise: Array) -> Array:
         """Return the model's states, with `otherwise` for those that the plant lacks."""
@@ -198,14 +203,14 @@ class TruePlant:
 
     def measured(self, time: int, x: Array, u_prev: Array, p: Array | None = None) -> Array:
         """Return what the controller sees of a plant with parameters p, but for sensor noise."""
-        own = self._problem.model
-        sensor = self._problem.data.measurement
+        own = self._spec.plant
+        sensor = self._spec.sensor
         if sensor is not None and sensor.reads_outputs:
             # If the plant has feedthrough, the last input still acts when it is measured.
             u = np.broadcast_to(u_prev, (len(x), own.nu))
             w = np.zeros((len(x), self.model.nw))
             return self.outputs(time, x, u, w if p is None else np.hstack([w, p]))
-        states = self.as_models(x, np.zeros(own.dynamics.states))[:, : own.nx]
+        states = self.as_models(x, np.zeros(own.states))[:, : own.nx]
         if sensor is None:
             return states
         return states @ at_time(sensor.C, time).T + sensor.offset_at(time)
@@ -218,19 +223,19 @@ def _order(wanted: tuple[str, ...], given: tuple[str, ...]) -> Any:
     return slice(len(given))
 
 
-def _same_signals(model: Model, plant: Model) -> Indices:
+def _same_signals(model: Plant, plant: Plant) -> Indices:
     """Return where each of the model's ``(u, w)`` is among the plant's; -1 where it is not."""
-    inputs = np.arange(model.nu)[_order(model.inputs, plant.inputs)]
+    inputs = np.arange(model.nu)[_order(model.input_names, plant.input_names)]
     disturbances = np.arange(model.nw) + model.nu if model.nw == plant.nw else np.full(model.nw, -1)
     return np.concatenate([inputs, disturbances])
 
 
-def _check_fits(plant: Model, problem: Problem, shares_w: bool) -> None:
-    model = problem.model
+def _check_fits(plant: Plant, spec: Spec, shares_w: bool) -> None:
+    model = spec.plant
     if plant.dt and model.dt and not math.isclose(plant.dt, model.dt):
         raise InputError(f"plant must have the model's dt of {model.dt:g}, got {plant.dt:g}")
     sizes = ["nu", "ny"]
-    if problem.sensor is None:
+    if spec.sensor is None:
         sizes.insert(0, "nx")
     if shares_w:
         sizes.append("nw")

@@ -118,8 +118,8 @@ def test_every_case_ends_in_a_certified_result_or_a_clear_refusal(case, method, 
         assert_not_below(rate, 1000, min(plan.certified, 0.999))
     # From a feasible start, no later step may fail.
     for t in range(1, min(problem.horizon, 4)):
-        A, B, _, _, Bw, _ = model.dynamics.at(t - 1)
-        w_root = model.dynamics.noise.root
+        A, B, _, _, Bw, _ = model.plant.at(t - 1)
+        w_root = model.plant.noise.root
         x = (
             A @ x
             + B @ u
@@ -278,8 +278,8 @@ def test_after_lost_samples_a_plan_keeps_its_promise_or_makes_none(case, method,
         event(type(error).__name__)
         return
     for t in range(1, min(problem.horizon, 4)):
-        A, B, _, _, Bw, _ = model.dynamics.at(t - 1)
-        x = A @ x + B @ u + Bw @ model.dynamics.noise.root @ rng.normal(size=model.nw)
+        A, B, _, _, Bw, _ = model.plant.at(t - 1)
+        x = A @ x + B @ u + Bw @ model.plant.noise.root @ rng.normal(size=model.nw)
         is_lost = rng.random(2) < 0.5
         u, plan = step(controller, x, conditions, is_lost), controller.plan
         event(plan.status)
@@ -300,7 +300,7 @@ def test_after_lost_samples_a_plan_keeps_its_promise_or_makes_none(case, method,
 )
 def test_a_nonlinear_plan_follows_the_equations_or_promises_nothing(case, method, kind):
     linear, arguments, x0, conditions, rng = case
-    A, B, C, D, Bw, Dw = linear.dynamics.at(0)
+    A, B, C, D, Bw, Dw = linear.plant.at(0)
     bend = 0.2 * rng.normal(size=A.shape)
     x, u, w = (casadi.SX.sym("signal", size) for size in (linear.nx, linear.nu, linear.nw))
     # The bend may be uncertain, and the search may have a guess.
@@ -345,7 +345,7 @@ def test_a_nonlinear_plan_follows_the_equations_or_promises_nothing(case, method
 def test_where_a_tube_takes_some_gain_it_finds_one_itself(case, gentleness, weighs_states):
     """The limits are 15% wider than a gain for other weights needs, so few other gains will do."""
     model, arguments, _, conditions, _ = case
-    assume(model.dynamics.steps == 1 and model.w_cov.any())
+    assume(model.plant.steps == 1 and model.w_cov.any())
     shared = {name: arguments[name] for name in ("horizon", "R", "confidence")}
     rest, rows = np.zeros(model.nx), 2 * (shared["horizon"] + 1) * (model.ny + model.nu)
     try:

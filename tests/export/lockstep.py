@@ -110,8 +110,8 @@ def random_conditions(rng, case):
 def exact_risk(python, plan):
     """The risk of the C's policy, from its difference to Python's plan, in double precision."""
     details, problem = python.plan.details, python.problem
-    dynamics, signals = problem.model.dynamics, details.candidate.value.copy()
-    (A, B, C, D, _, _), at, K = dynamics.at(0), dynamics.layout, problem.data.gain
+    dynamics, signals = problem.model.plant, details.candidate.value.copy()
+    (A, B, C, D, _, _), at, K = dynamics.at(0), dynamics.layout, problem.spec.gain
     # Beside Python's mean: the true one, and the one that the C has computed.
     true = computed = np.zeros(dynamics.states)
     u_prev, change = details.u_prev, 0.0
@@ -130,13 +130,13 @@ def exact_risk(python, plan):
         prediction.noise_under(details.conditions),
     )
     # Later inputs with no variance are clipped when their step comes.
-    risks, groups = noise.row_risks(slack) * ~prediction.hard, prediction.rows.groups(problem)
+    risks, groups = noise.row_risks(slack) * ~prediction.hard, prediction.rows.groups(problem.spec)
     return risks.sum() if groups is None else (risks / groups.shares).max()
 
 
 def tube_keeps_its_limits(python, u):
     """Whether the nominal input and next output that go with the input u are as tight as needed."""
-    state, dynamics = python._state, python.problem.model.dynamics
+    state, dynamics = python._state, python.problem.model.plant
     memory, at, (_, B, C, D, _, _) = state.memory, dynamics.layout, dynamics.at(0)
     signals, change = python.plan.details.candidate.value[:2].copy(), u - memory.returned
     change = change + memory.v_prev - signals[0, at.u]
@@ -145,7 +145,7 @@ def tube_keeps_its_limits(python, u):
     signals[0, at.y] += D @ change
     signals[1, at.y] += C @ B @ change
     error = python.law.nominal_mpc(memory.gain).error
-    limits, H = python.problem.data.limits, python.problem.data.limits.H[error.columns]
+    limits, H = python.problem.spec.limits, python.problem.spec.limits.H[error.columns]
     values = signals @ H.T + memory.quantiles * error.deviations(state.time - 1, 2)
     on_inputs, is_fed = limits.on_inputs[error.columns], (H[:, at.y] @ D).any(axis=1)
     is_due = np.array([is_fed | on_inputs & (not python.law.saturates), ~is_fed & ~on_inputs])
@@ -158,7 +158,7 @@ def run_beside_python(case, compiled, rng):
     python, problem = case.kind(case.problem, **case.options), case.problem
     model, dynamics, is_tube = (
         problem.model,
-        problem.model.dynamics,
+        problem.model.plant,
         case.kind is smpc.TubeController,
     )
     python.reset(model.x_op)

@@ -239,7 +239,7 @@ def test_what_it_cannot_export_is_refused_with_an_alternative(what, changes, opt
 )
 def test_after_a_skipped_period_it_certifies_only_what_is_true(kind, more, is_void, loaded):
     problem = integrator(horizon=6, y_max=0, u_max=0.2, feedback="lqr").replace(**more)
-    compiled, dynamics = loaded(problem, kind, x0=-1.5, u_prev=0, x_ref=1), problem.model.dynamics
+    compiled, dynamics = loaded(problem, kind, x0=-1.5, u_prev=0, x_ref=1), problem.model.plant
     x, statuses = dynamics.state_after(np.array([-1.5]), np.zeros(1), np.zeros(1)), []
     for step in range(60):
         if step == 3:

@@ -224,7 +224,7 @@ def test_tracing_drops_no_branch(update, x, u, expected):
 @pytest.mark.parametrize("sys", [plants.reactor(), plants.four_tanks(), plants.building(dt=0)])
 def test_ordinary_functions_are_traced(sys):
     model = smpc.NonlinearModel.from_control(sys, w_cov=0, dt=1e-3)
-    assert isinstance(model.dynamics.flow, TracedFlow)
+    assert isinstance(model.plant.flow, TracedFlow)
 
 
 def test_feedthrough_within_a_narrow_range_is_seen():

@@ -37,7 +37,7 @@ def assert_same(long, condensed):
         return
     assert isinstance(long.details.prediction, RecursivePrediction)
     assert long.cost == pytest.approx(condensed.cost, rel=1e-5)
-    assert long.certified >= condensed.problem.data.confidence
+    assert long.certified >= condensed.problem.spec.confidence
     for name in ("x_std", "u_std", "y_std"):
         expected = getattr(condensed, name)
         np.testing.assert_allclose(getattr(long, name), expected, atol=1e-9 * expected.max())

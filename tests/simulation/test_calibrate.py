@@ -126,13 +126,13 @@ def test_the_numbers_do_not_depend_on_the_workers():
 
 
 def test_a_record_is_dealt_into_parts_that_share_no_window(monkeypatch):
-    seen, values = [], smpc.analysis.recorded.RecordWindows.values
+    seen, values = [], smpc.simulation.disturbances.RecordWindows.values
 
     def spy(self, starts):
         seen.append(frozenset(starts))
         return values(self, starts)
 
-    monkeypatch.setattr(smpc.analysis.recorded.RecordWindows, "values", spy)
+    monkeypatch.setattr(smpc.simulation.disturbances.RecordWindows, "values", spy)
     controller = smpc.OpenLoopController(
         integrator(w_cov=1, horizon=2, y_max=0, confidence=0.7), method="tree"
     )

@@ -6,6 +6,7 @@ makes the controller quick. The promise needs no more of it than that it has a l
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -27,13 +28,11 @@ from smpc.controllers.adaptive.monitor import (
 from smpc.controllers.document import Saved
 from smpc.controllers.law import Decision, Design, State
 from smpc.controllers.receding import RecedingHorizonLaw
-from smpc.inputs.validation import changed
-from smpc.model.model import Model
+from smpc.model.model import BaseModel
 from smpc.planning.diagnosis import fault_of_the_gain
 from smpc.planning.plan import INFEASIBLE, Plan
 from smpc.planning.planner import Goal
 from smpc.problem.conditions import Conditions
-from smpc.problem.problem import Problem
 
 MOST_SCALE = 100.0
 _LEAST_LEVEL = 0.01
@@ -76,13 +75,13 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
 
     def __init__(self, design: Design, goal: Goal, time_limit: float | None, pace: float) -> None:
         super().__init__(design, goal, time_limit)
-        problem = design.problem
+        spec = design.spec
         self.pace = pace
         # Where there is nothing to estimate, the filter still predicts each step.
         self.kalman = self.kalman or self.new_filter(self.first_window.prior_root)
-        self.judged = JudgedLimits(problem)
-        self.monitor = Monitor(problem, self.judged.columns)
-        self.events = events_of(problem, self.judged.columns, pace)
+        self.judged = JudgedLimits(spec)
+        self.monitor = Monitor(spec, self.judged.columns)
+        self.events = events_of(spec, self.judged.columns, pace)
         if self.judged.are_all_left_out:
             raise self.refusal(
                 "limits on the outputs that are all set at only a few steps of the horizon",
@@ -110,8 +109,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             seen = self.monitor.observe(state, measurement, estimate)
             readings = self._readings(state, estimate, seen)
             y = np.zeros(0)
-            if self.problem.obstacles is not None:
-                y = present_outputs(self.problem, state, measurement, estimate)
+            if self.spec.stated_obstacles is not None:
+                y = present_outputs(self.spec, state, measurement, estimate)
                 readings = self._with_collisions(readings, state, y, arguments)
             memory = self._learnt(state.memory, readings, seen, verdict, y)
             decision = self.decide(state._replace(memory=memory), estimate, arguments)
@@ -128,8 +127,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         count = len(self.judged.columns)
         open_reading = None
         if self.monitor.has_feedthrough:
-            nx = self.problem.model.nx
-            nu = self.problem.model.nu
+            nx = self.spec.plant.nx
+            nu = self.spec.plant.nu
             open_reading = OpenReading(
                 reading=Reading(np.zeros(count), (LOST,) * count),
                 u=np.zeros(nu),
@@ -146,7 +145,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             upcoming=self.judged.none_upcoming,
             open_reading=open_reading,
             last_outputs=np.full(
-                0 if self.problem.obstacles is None else self.problem.model.ny, np.nan
+                0 if self.spec.stated_obstacles is None else self.spec.plant.ny, np.nan
             ),
         )
 
@@ -161,7 +160,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         return super().with_saved_memory(state, saved)._replace(memory=memory)
 
     def with_model(
-        self, model: Model, state: State[AdaptiveMemory]
+        self, model: BaseModel, state: State[AdaptiveMemory]
     ) -> tuple[Self, State[AdaptiveMemory]]:
         law, state = super().with_model(model, state)
         if state.memory is None or law.judged.labels == self.judged.labels:
@@ -172,11 +171,11 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
     def ready_for_obstacles(
         self, state: State[AdaptiveMemory]
     ) -> tuple[Self, State[AdaptiveMemory]]:
-        if self.problem.obstacles is not None:
+        if self.spec.stated_obstacles is not None:
             return self, state
         # They are one more limit to judge.
-        problem = changed(self.problem, Problem, obstacles=())
-        law = self.rebuilt(self.design._replace(problem=problem))
+        spec = replace(self.spec, stated_obstacles=())
+        law = self.rebuilt(self.design._replace(spec=spec))
         return law, state if state.memory is None else law.with_saved_memory(
             state, self.saved_memory(state)
         )
@@ -192,7 +191,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             return super().warning(before, after)
         for account in after.memory.accounts:
             if account.excused:
-                return _excuse(before.memory or after.memory, after.plan, self.problem.horizon)
+                return _excuse(before.memory or after.memory, after.plan, self.spec.horizon)
         return None
 
     def _learnt(
@@ -218,7 +217,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
                 has_excuse = bool(violated) and self._has_excuse(memory, account, violated)
                 # While failures are excused, credit would lower the scale with nothing to raise it.
                 waits = memory.out_of_reach[event.limits.start : event.limits.stop]
-                earns_credit = max(waits) < self.problem.horizon
+                earns_credit = max(waits) < self.spec.horizon
                 accounts[number] = account.after_step(
                     event.terms, bool(violated), has_excuse, earns_credit
                 )
@@ -228,7 +227,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         errors_seen = memory.errors_seen
         scales = []
         if seen.errors is not None:
-            levels = next_levels(levels, seen.errors, errors_seen, self.problem.horizon)
+            levels = next_levels(levels, seen.errors, errors_seen, self.spec.horizon)
             errors_seen += 1
         for account, event in zip(accounts, self.events, strict=True):
             factor = math.exp(self.pace * account.debt)
@@ -253,7 +252,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         factor = math.exp(self.pace * account.debt)
         return all(
             scale_of(memory.levels[limit], factor, memory.is_estimated[limit]) >= MOST_SCALE
-            or memory.out_of_reach[limit] >= self.problem.horizon
+            or memory.out_of_reach[limit] >= self.spec.horizon
             for limit in violated
         )
 
@@ -280,8 +279,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             return readings
         own = self.own_conditions(state.run_time)
         leg = np.array([state.memory.last_outputs, y])
-        present = own.with_obstacles(self.problem, arguments, self.problem.horizon).obstacles
-        return [*readings[:-1], with_collisions(readings[-1], self.problem, state, leg, present)]
+        present = own.with_obstacles(self.spec, arguments, self.spec.horizon).obstacles
+        return [*readings[:-1], with_collisions(readings[-1], self.spec, state, leg, present)]
 
     def _after_plan(
         self,

@@ -16,7 +16,7 @@ import numpy as np
 from smpc.arrays import Array, Indices
 from smpc.controllers.adaptive.monitor import ESTIMATED, LOST, OpenReading, Reading, Verdict
 from smpc.controllers.document import Saved, are_same
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 
 # The credit from safe windows lowers the scale by at most exp(−1.5), so that a long calm stretch
 # cannot pay for a long run of failures.
@@ -108,16 +108,16 @@ class Event(NamedTuple):
         return Outcome(violated, is_estimated) if violated or (is_due and not has_gap) else None
 
 
-def events_of(problem: Problem, columns: Indices, pace: float) -> list[Event]:
+def events_of(spec: Spec, columns: Indices, pace: float) -> list[Event]:
     """Return the events of the limits in these columns of the problem's table."""
-    if problem.scope == "limit":
-        confidences = enumerate(problem.data.confidences[columns].tolist())
+    if spec.scope == "limit":
+        confidences = enumerate(spec.confidences[columns].tolist())
         return [
             Event(range(place, place + 1), Terms(1 - confidence, 1, pace), counts_every_step=False)
             for place, confidence in confidences
         ]
-    window = problem.horizon if problem.scope == "horizon" else 1
-    terms = Terms(1 - problem.data.confidence, window, pace)
+    window = spec.horizon if spec.scope == "horizon" else 1
+    terms = Terms(1 - spec.confidence, window, pace)
     return [Event(range(len(columns)), terms, counts_every_step=True)]
 
 

@@ -18,12 +18,11 @@ from smpc.arrays import (
 from smpc.controllers.law import Memory, State
 from smpc.errors import InputError
 from smpc.inputs.validation import as_choice
-from smpc.model.dynamics import Matrices
-from smpc.model.nonlinear import NonlinearModel
-from smpc.model.nonlinear_dynamics import linearised
+from smpc.model.nonlinear_plant import NonlinearPlant
+from smpc.model.plant import Matrices
 from smpc.planning.plan import Plan
 from smpc.problem.obstacle_map import ObstacleMap
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.resources import BoundedCache
 
 #: How a limit is seen at one step: measured, estimated, or estimated only since a sample was lost.
@@ -76,12 +75,12 @@ class JudgedLimits:
         Which are set at the next steps, up to the first at which all are; and a table of no values.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        limits = problem.data.limits
+    def __init__(self, spec: Spec) -> None:
+        limits = spec.limits
         on_outputs = limits.is_set & ~limits.on_inputs & ~limits.on_mean
-        is_reached = np.isfinite(limits.over_long_run(problem.model, problem.horizon + 1)[-1])
+        is_reached = np.isfinite(limits.over_long_run(spec.plant, spec.horizon + 1)[-1])
         is_judged = on_outputs & (limits.is_box | is_reached)
-        is_judged[limits.of_obstacles] = problem.obstacles is not None
+        is_judged[limits.of_obstacles] = spec.stated_obstacles is not None
         self.columns = np.flatnonzero(is_judged)
         self.labels = [limits.labels[column] for column in self.columns]
         count = len(self.labels)
@@ -96,7 +95,7 @@ class JudgedLimits:
         for name, columns in limits.columns.items():
             if places := [place for place in self.places[columns].tolist() if place < count]:
                 self._by_name[name] = places
-        self._needs_names = problem.scope == "limit" and len(self.labels) > 1
+        self._needs_names = spec.scope == "limit" and len(self.labels) > 1
 
     def moved_on(self, upcoming: Array, table: Array, tolerance: Array | None) -> Array:
         """Return the values for the steps after this one, whose plan had the limits `table`.
@@ -189,14 +188,16 @@ class Monitor:
         Whether some limit's signal is known only a step late, once its input and noise are.
     """
 
-    def __init__(self, problem: Problem, columns: Indices) -> None:
-        self._model = problem.model
-        self._sensor = problem.data.measurement
-        self._dynamics = dynamics = problem.model.dynamics
-        self._H = problem.data.limits.H[columns, dynamics.layout.y]
-        plant = dynamics.over(0, dynamics.steps)
-        self.has_feedthrough = bool((np.abs(self._H) @ np.abs(np.c_[plant.D, plant.Dw])).any())
-        self._is_nonlinear = isinstance(problem.model, NonlinearModel)
+    def __init__(self, spec: Spec, columns: Indices) -> None:
+        self._plant = spec.plant
+        self._sensor = spec.sensor
+        self._plant = plant = spec.plant
+        self._H = spec.limits.H[columns, plant.layout.y]
+        matrices = plant.over(0, plant.steps)
+        self.has_feedthrough = bool(
+            (np.abs(self._H) @ np.abs(np.c_[matrices.D, matrices.Dw])).any()
+        )
+        self._is_nonlinear = isinstance(spec.plant, NonlinearPlant)
         self._weights: BoundedCache[_Weights] = BoundedCache(_MOST_WEIGHTS)
 
     def observe(self, state: State[Memory], measurement: Array, x: Array) -> Observation:
@@ -206,7 +207,7 @@ class Monitor:
         if self._is_nonlinear:
             weights = self._weights_at(state, x)
         else:
-            key = (min(state.time, self._dynamics.steps - 1), root.tobytes(), state.lost)
+            key = (min(state.time, self._plant.steps - 1), root.tobytes(), state.lost)
             weights = self._weights.get(key, lambda: self._weights_at(state, x))
         found = weights.signals_and_errors.dot(np.concatenate([measurement, prediction, x, _ONE]))
         signals = found[: len(self._H)]
@@ -218,28 +219,28 @@ class Monitor:
         self, time: int, seen: Observation, x: Array, u: Array, w_mean: Array, limits: Array
     ) -> OpenReading:
         """Return the reading of outputs with feedthrough, once the step's input u is chosen."""
-        held = self._dynamics.expected(x, w_mean[None])
+        held = self._plant.expected(x, w_mean[None])
         weights = seen.weights
-        y = self._dynamics.outputs(time, x[None, : self._dynamics.states], u[None], held)[0]
+        y = self._plant.outputs(time, x[None, : self._plant.states], u[None], held)[0]
         reading = Reading(limits - self._H @ y - seen.signals, weights.sights)
         return OpenReading(reading, u, weights.per_input, weights.per_error)
 
     def closed(self, reading: OpenReading, state: State[Memory], x: Array) -> Reading:
         """Return the last step's outputs with feedthrough, given this step's state and estimate."""
         assert state.prior.mean is not None
-        inferred = reading.closed(state.u_prev, (x - state.prior.mean)[: self._model.nx])
+        inferred = reading.closed(state.u_prev, (x - state.prior.mean)[: self._plant.nx])
         if state.metered is None:
             return inferred
         # Where all the noise in a signal is metered, nothing has to be inferred of it.
-        plant = self._linear_at(state._replace(time=max(state.time - 1, 0)), x)[0]
+        matrices = self._linear_at(state._replace(time=max(state.time - 1, 0)), x)[0]
         errors = state.metered.errors
-        rows = self._H @ plant.Dw
+        rows = self._H @ matrices.Dw
         is_metered = rows.any(axis=1) & ~rows[:, np.isnan(errors)].any(axis=1)
         is_metered &= np.array(inferred.sights) != LOST
-        room = reading.closed(state.u_prev, np.zeros(self._model.nx)).room - rows @ np.nan_to_num(
+        room = reading.closed(state.u_prev, np.zeros(self._plant.nx)).room - rows @ np.nan_to_num(
             errors
         )
-        of_past_w = (self._H @ plant.C)[:, self._dynamics.lines.of_disturbances].any(axis=1)
+        of_past_w = (self._H @ matrices.C)[:, self._plant.lines.of_disturbances].any(axis=1)
         sights = np.where(
             is_metered & ~of_past_w & (self._sensor is None), MEASURED, inferred.sights
         )
@@ -247,24 +248,24 @@ class Monitor:
 
     def _weights_at(self, state: State[Memory], x: Array) -> _Weights:
         sensor = self._sensor
-        nx = self._model.nx
-        padded = self._dynamics.padded
-        plant, y_offset = self._linear_at(state, x)
-        lines = self._dynamics.lines
-        rows = self._H @ plant.C
+        nx = self._plant.nx
+        padded = self._plant.padded
+        matrices, y_offset = self._linear_at(state, x)
+        lines = self._plant.lines
+        rows = self._H @ matrices.C
         prior_root = state.prior.root[: lines.states]
-        noise_rows = without_rounding(self._H @ plant.Dw, np.abs(self._H) @ np.abs(plant.Dw))
+        noise_rows = without_rounding(self._H @ matrices.Dw, np.abs(self._H) @ np.abs(matrices.Dw))
         if sensor is None:
             C = np.eye(nx)
             offset = np.zeros(nx)
             root = prior_root[:nx]
             # The next state shows the noise that an output holds, if that moves the state too.
-            per_error, _ = _in_terms_of(noise_rows, plant.Bw[:nx])
+            per_error, _ = _in_terms_of(noise_rows, matrices.Bw[:nx])
             of_measurement = rows[:, :nx]
             is_lost = np.zeros(len(rows), dtype=bool)
             is_measured = ~rows[:, lines.of_disturbances].any(axis=1)
         else:
-            C = plant.C if sensor.reads_outputs else at_time(sensor.C, state.time)
+            C = matrices.C if sensor.reads_outputs else at_time(sensor.C, state.time)
             C = zero_padded(C, lines.states)
             offset = y_offset if sensor.reads_outputs else sensor.offset_at(state.time)
             arrived = ~np.isin(np.arange(len(C)), state.lost)
@@ -293,21 +294,25 @@ class Monitor:
         normalising, pooling = _normalisation(of_measurement, root)
         sights = tuple(np.select([is_lost, is_measured], [LOST, MEASURED], ESTIMATED).tolist())
         return _Weights(
-            np.vstack([signals, normalising @ error]), pooling, sights, self._H @ plant.D, per_error
+            np.vstack([signals, normalising @ error]),
+            pooling,
+            sights,
+            self._H @ matrices.D,
+            per_error,
         )
 
     def _linear_at(self, state: State[Memory], x: Array) -> tuple[Matrices, Array]:
         """Return the matrices of a step, and what an output without feedthrough adds to C x."""
         time = state.time
-        dynamics = self._dynamics
-        if not self._is_nonlinear:
-            return dynamics.at(time), dynamics.offsets.at(time).y
-        held = dynamics.expected(x, state.conditions.w_mean[:1])
-        x = x[: dynamics.states]
+        plant = self._plant
+        if not isinstance(plant, NonlinearPlant):
+            return plant.at(time), plant.offsets.at(time).y
+        held = plant.expected(x, state.conditions.w_mean[:1])
+        x = x[: plant.states]
         point = x[None], state.u_prev[None], held
         # Where it has no slopes, the model's own ones still tell which signal depends on which.
-        plant = (linearised(self._model, time, *point) or self._model).dynamics.at(0)
-        return plant, np.nan_to_num(dynamics.outputs(time, *point)[0]) - plant.C @ x
+        matrices = (plant.along(time, *point) or plant).at(0)
+        return matrices, np.nan_to_num(plant.outputs(time, *point)[0]) - matrices.C @ x
 
     def _from_sensor(self, rows: Array, C: Array, arrived: Mask) -> tuple[Array, Mask]:
         """Return the weights that give the limits' signals from a measurement, and which have."""
@@ -355,12 +360,12 @@ def _normalisation(of_error: Array, root: Array) -> tuple[Array, Array]:
     return weights[is_random] / deviations[is_random, None], pooling[:, is_random]
 
 
-def present_outputs(problem: Problem, state: State[Memory], measurement: Array, x: Array) -> Array:
+def present_outputs(spec: Spec, state: State[Memory], measurement: Array, x: Array) -> Array:
     """Return the outputs as measured, or else by the estimate x."""
-    dynamics = problem.model.dynamics
-    sensor = problem.data.measurement
-    held = dynamics.expected(x, state.conditions.w_mean[:1])
-    y = dynamics.outputs(state.time, x[None, : dynamics.states], state.u_prev[None], held)[0]
+    plant = spec.plant
+    sensor = spec.sensor
+    held = plant.expected(x, state.conditions.w_mean[:1])
+    y = plant.outputs(state.time, x[None, : plant.states], state.u_prev[None], held)[0]
     if sensor is None or not sensor.reads_outputs:
         return y
     return np.where(np.isin(np.arange(len(y)), state.lost), y, measurement)
@@ -368,7 +373,7 @@ def present_outputs(problem: Problem, state: State[Memory], measurement: Array, 
 
 def with_collisions(
     reading: Reading,
-    problem: Problem,
+    spec: Spec,
     state: State[Memory],
     leg: Array,
     present: ObstacleMap | None,
@@ -378,7 +383,7 @@ def with_collisions(
     The leg must have missed the last step's obstacles, and must end outside the `present` ones.
     """
     last = state.conditions.obstacles
-    sensor = problem.data.measurement
+    sensor = spec.sensor
     is_clear = True
     is_estimated = sensor is not None and not sensor.reads_outputs
     is_lost = False

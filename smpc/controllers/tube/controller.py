@@ -35,6 +35,7 @@ from smpc.inputs.validation import as_flag, explains_keywords
 from smpc.planning.plan import Plan
 from smpc.problem.conditions import Conditions
 from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.resources import BoundedCache
 
 _MOST_DESIGNS = 8
@@ -62,21 +63,21 @@ class TubeMemory(NamedTuple):
 class AppliedInputs:
     """Saturates an input, and tells what a change of it does to these columns of the limits."""
 
-    def __init__(self, problem: Problem, columns: Indices, saturates: bool) -> None:
-        self._dynamics = problem.model.dynamics
-        self._limits = problem.data.limits
+    def __init__(self, spec: Spec, columns: Indices, saturates: bool) -> None:
+        self._plant = spec.plant
+        self._limits = spec.limits
         self._columns = columns
         self._saturates = saturates
         self._H = self._limits.H[columns]
         self._on_inputs = self._limits.on_inputs[columns]
         self._limits_inputs = bool(self._on_inputs.any())
-        self._has_noisy_outputs = bool(self._dynamics.matrices.Dw.any())
+        self._has_noisy_outputs = bool(self._plant.matrices.Dw.any())
 
     def absorb(
         self, memory: TubeMemory, state: State[TubeMemory], conditions: Conditions
     ) -> tuple[Array, Array, bool]:
         """Return the nominal state and last input, and whether their rows turned out as covered."""
-        dynamics = self._dynamics
+        plant = self._plant
         time = state.time
         has_other_input = state.u_prev is not memory.returned and not np.array_equal(
             state.u_prev, memory.returned
@@ -84,15 +85,13 @@ class AppliedInputs:
         if not has_other_input and not self._has_noisy_outputs:
             return memory.z, memory.v_prev, True
         extra = state.u_prev - memory.returned
-        at = dynamics.layout
-        z = memory.z + dynamics.at(time - 1).B @ extra
+        at = plant.layout
+        z = memory.z + plant.at(time - 1).B @ extra
         v_prev = memory.v_prev + extra
         effect = self._effect_of_input(extra, time - 1)
-        effect[1] += (
-            self._H[:, at.y] @ dynamics.at(time).Dw @ (conditions.w_mean[0] - memory.w_mean)
-        )
+        effect[1] += self._H[:, at.y] @ plant.at(time).Dw @ (conditions.w_mean[0] - memory.w_mean)
         # An output that the input feeds through is planned again at this step.
-        effect[1, (self._H[:, at.y] @ dynamics.at(time).D).any(axis=1)] = 0.0
+        effect[1, (self._H[:, at.y] @ plant.at(time).D).any(axis=1)] = 0.0
         return z, v_prev, not ((effect > 0) & (effect > memory.room)).any()
 
     def room_after_cut(
@@ -131,10 +130,10 @@ class AppliedInputs:
 
     def _effect_of_input(self, change: Array, time: int) -> Array:
         """Return what a change of a step's input does to each limit, then and at the next step."""
-        dynamics = self._dynamics
-        at = self._dynamics.layout
-        now = dynamics.at(time)
-        following = dynamics.at(time + 1)
+        plant = self._plant
+        at = self._plant.layout
+        now = plant.at(time)
+        following = plant.at(time + 1)
         on_outputs = self._H[:, at.y]
         at_once = (self._H[:, at.u] + self._H[:, at.du] + on_outputs @ now.D) @ change
         return np.array([at_once, on_outputs @ following.C @ now.B @ change])
@@ -150,16 +149,16 @@ class TubeLaw(ControlLaw[TubeMemory]):
     def __init__(self, design: Design, saturates: bool) -> None:
         super().__init__(design)
         self.saturates = saturates
-        problem = design.problem
+        spec = design.spec
         refuse_what_it_cannot_promise(self)
-        self._risk = allowed_risk(problem.data.confidence)
+        self._risk = allowed_risk(spec.confidence)
         self._starting = starting_errors(self.first_window._replace(continues=True))
         self._columns = self._starting[0].columns
-        on_outputs = ~problem.data.limits.on_inputs[self._columns]
-        is_held = problem.hold_last_input and problem.model.dynamics.fed_through.any()
+        on_outputs = ~spec.limits.on_inputs[self._columns]
+        is_held = spec.hold_last_input and spec.plant.fed_through.any()
         self._fed_through = self._columns[on_outputs & is_held]
-        self._inputs = AppliedInputs(problem, self._columns, saturates)
-        if not problem.data.optimises_gains:
+        self._inputs = AppliedInputs(spec, self._columns, saturates)
+        if not spec.optimises_gains:
             refuse_what_no_input_can_keep(self._starting[0], self.method, self.conditions)
         self._designs: BoundedCache[TubeDesign] = BoundedCache(_MOST_DESIGNS)
         self._mpcs: BoundedCache[NominalMpc] = BoundedCache(_MOST_DESIGNS)
@@ -173,7 +172,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self, state: State[TubeMemory], x: Array, arguments: Mapping[str, Any]
     ) -> Decision[TubeMemory]:
         time = state.time
-        model = self.problem.model
+        plant = self.spec.plant
         memory = state.memory
         conditions = self._conditions(arguments, state)
         tie_break = self._tie_break_under(conditions)
@@ -182,7 +181,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         if memory is None:
             error, quantiles = self._design(state, x, conditions, tie_break)
             mpc = self._mpc(error.gain, tie_break, error)
-            z = x[: model.dynamics.states]
+            z = x[: plant.states]
             v_prev = state.u_prev
             was_covered = True
         else:
@@ -200,7 +199,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         room = plans.first_two_steps(nominal.slack)
 
         # 3. The input. What saturation cuts off goes into the nominal state too.
-        at = model.dynamics.layout
+        at = plant.layout
         v = signals[0, at.u]
         next_z = signals[1, at.x]
         unlimited = v - at_time(mpc.error.gain, time).dot(x[: len(z)] - z)
@@ -208,7 +207,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         is_covered = was_covered and nominal.rows_kept >= plans.horizon_rows
         if u is not unlimited and (cut := u - unlimited).any():
             v = v + cut
-            next_z = next_z + model.dynamics.at(time).B @ cut
+            next_z = next_z + plant.at(time).B @ cut
             room, had_room = self._inputs.room_after_cut(room, cut, signals, time)
             is_covered = is_covered and had_room
 
@@ -244,34 +243,34 @@ class TubeLaw(ControlLaw[TubeMemory]):
         )
 
     def blank_memory(self) -> TubeMemory:
-        model = self.problem.model
+        plant = self.spec.plant
         limits = len(self._columns)
         return TubeMemory(
-            z=np.zeros(model.dynamics.states),
-            v_prev=np.zeros(model.nu),
-            returned=np.zeros(model.nu),
+            z=np.zeros(plant.states),
+            v_prev=np.zeros(plant.nu),
+            returned=np.zeros(plant.nu),
             room=np.zeros((2, limits)),
-            w_mean=np.zeros(model.nw),
+            w_mean=np.zeros(plant.nw),
             output_limits=np.zeros(len(self._fed_through)),
             quantiles=np.zeros(limits),
             gain=np.zeros_like(self._starting[0].gain),
         )
 
     def fixed_memory(self, state: State[TubeMemory]) -> dict[str, Any]:
-        if self.problem.data.optimises_gains:
+        if self.spec.optimises_gains:
             return {}
-        return {"gain": self.problem.data.gain if state.memory is None else state.memory.gain}
+        return {"gain": self.spec.gain if state.memory is None else state.memory.gain}
 
     def saved_memory(self, state: State[TubeMemory]) -> Saved:
         assert state.memory is not None
-        labels = self.problem.data.limits.labels
+        labels = self.spec.limits.labels
         return state.memory._asdict() | {
             "limits": [labels[column] for column in self._columns],
             "fed_through": [labels[column] for column in self._fed_through],
         }
 
     def with_saved_memory(self, state: State[TubeMemory], saved: Saved) -> State[TubeMemory]:
-        labels = self.problem.data.limits.labels
+        labels = self.spec.limits.labels
         arrays = {name: np.array(saved[name], dtype=float) for name in TubeMemory._fields}
         # The problem may have dropped some limits since.
         kept = [saved["limits"].index(labels[column]) for column in self._columns]
@@ -296,11 +295,11 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self, state: State[TubeMemory], x: Array, conditions: Conditions, tie_break: Array | None
     ) -> TubeDesign:
         """Return the design for the start's mean, which with a sensor is the same in every run."""
-        model = self.problem.model
-        mean = x if self.problem.sensor is None else state.prior.mean
+        plant = self.spec.plant
+        mean = x if self.spec.sensor is None else state.prior.mean
         assert mean is not None
         key = b"".join(part.tobytes() for part in (mean, state.u_prev, *conditions.tables))
-        start = Start(0, mean[: model.dynamics.states], state.u_prev, mean, state.u_prev)
+        start = Start(0, mean[: plant.states], state.u_prev, mean, state.u_prev)
         aim = Aim(self.method, start, conditions, tie_break)
         return self._designs.get(key, lambda: design(self._starting, aim))
 
@@ -330,7 +329,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         qp = mpc.qp(mpc.move_counts[0], start, conditions, quantiles)
         count = qp.plans.horizon_rows
         are_constant = not _varies(conditions.limits) and not _varies(conditions.w_mean)
-        are_constant = are_constant and self.problem.model.dynamics.steps == 1
+        are_constant = are_constant and self.spec.plant.steps == 1
         found = None if is_first and are_constant else qp.solve([count])
         if found is not None:
             return found
@@ -347,7 +346,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         conditions = self.own_conditions(state.time)
         memory = state.memory
         if arguments:
-            conditions = conditions.changed(self.problem, arguments)
+            conditions = conditions.changed(self.spec, arguments)
             refuse_conditions(self, conditions)
         if memory is None or not len(self._fed_through):
             return conditions

@@ -19,14 +19,14 @@ from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.nominal_mpc import MOST_MOVES, Nominal, NominalMpc
 from smpc.controllers.tube.risk_shares import best_shares, has_a_choice_of_shares, quantiles_for
 from smpc.errors import InputError
-from smpc.model.model import Model
+from smpc.model.plant import System
 from smpc.planning.optimal_feedback import improved_stationary_gain
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import last_stage_root
 from smpc.problem.cost_terms import Weights
 from smpc.problem.defaults import lqr
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.riccati import is_stabilised
 
 # This fraction of the risk is shared equally, to keep transients and later references within reach.
@@ -81,12 +81,12 @@ class _Shortfall(NamedTuple):
 
 def starting_errors(first: Window) -> list[TubeError]:
     """Return the error under the problem's gain, or under those that the search for one tries."""
-    if not first.problem.data.optimises_gains:
+    if not first.spec.optimises_gains:
         return [TubeError(first)]
     # A cost that does not weigh an integrator, as for a store, gives no regulator for it.
-    problem = first.problem
-    last = problem.data.weights.at(problem.data.weights.steps)
-    gains = _gains(problem, last) or _gains(problem, last._replace(x=np.eye(len(last.x))))
+    spec = first.spec
+    last = spec.weights.at(spec.weights.steps)
+    gains = _gains(spec, last) or _gains(spec, last._replace(x=np.eye(len(last.x))))
     if not gains:
         raise InputError(
             "feedback='optimal' found no gain that stabilises the plant; check that the inputs "
@@ -99,18 +99,18 @@ def starting_errors(first: Window) -> list[TubeError]:
 
 def design(errors: list[TubeError], aim: Aim) -> TubeDesign:
     """Return the design with the cheapest long run."""
-    problem = errors[0].first.problem
+    spec = errors[0].first.spec
     method = aim.method
     conditions = aim.conditions
-    if not problem.data.optimises_gains and not has_a_choice_of_shares(errors[0], method):
+    if not spec.optimises_gains and not has_a_choice_of_shares(errors[0], method):
         return TubeDesign(errors[0], quantiles_for(errors[0], method))
     if _has_tariff(conditions):
-        steps = np.arange(max(problem.horizon, MOST_MOVES) + 1)
-        prices = conditions.prices[steps % problem.horizon]
+        steps = np.arange(max(spec.horizon, MOST_MOVES) + 1)
+        prices = conditions.prices[steps % spec.horizon]
         aim = aim._replace(conditions=replace(conditions, prices=prices))
     trials = [_with_best_shares(error, aim) for error in errors]
     best = min(trials, key=_expected_cost)
-    if problem.data.optimises_gains:
+    if spec.optimises_gains:
         if best.first is None:
             best = _with_feasible_gain(trials, aim)
         best = _with_best_gain(best, aim)
@@ -179,7 +179,7 @@ def _shortfall(trial: _Trial, start: Start, conditions: Conditions) -> _Shortfal
     # Aiming a little too far gets there in a few steps, and not only in the limit.
     qp = trial.mpc.qp(trial.mpc.move_counts[0], start, conditions, 1.02 * trial.quantiles)
     plans = qp.plans
-    horizon = trial.error.first.problem.horizon
+    horizon = trial.error.first.spec.horizon
     count = len(trial.quantiles)
     # The rows of the first horizon and of the steady state are enough to steer by.
     is_used = np.r_[np.nonzero(plans.cells)[0] <= horizon, np.ones(count, dtype=bool)]
@@ -216,41 +216,40 @@ def _with_best_shares(error: TubeError, aim: Aim) -> _Trial:
     return _Trial(error, equal, mpc.solve(start, conditions, equal), mpc)
 
 
-def _gains(problem: Problem, weights: Weights) -> list[Array]:
+def _gains(spec: Spec, weights: Weights) -> list[Array]:
     """Return regulators from sharp to gentle that leave pinned inputs alone, and no feedback."""
-    model = problem.model
-    is_free = _free_inputs(problem)
-    A, B, C, D, _, _ = model.dynamics.at(model.dynamics.steps)
+    plant = spec.plant
+    is_free = _free_inputs(spec)
+    A, B, _, D, _, _ = plant.last
     R = (weights.u + weights.du)[np.ix_(is_free, is_free)]
     gains = []
     for factor in (1.0, 1e2, 1e-2):
         with contextlib.suppress(InputError):
-            free = Model(A, B[:, is_free], C, D[:, is_free], w_cov=0)
+            free = System(plant.last._replace(B=B[:, is_free], D=D[:, is_free]))
             gain = np.zeros(B.T.shape)
             gentler = weights._replace(u=factor * R, du=0 * R)
-            gain[is_free] = lqr(free, gentler, problem.data.fed_back, "").K
+            gain[is_free] = lqr(free, gentler, spec.fed_back, "").K
             gains.append(gain)
     gains.append(np.zeros(B.T.shape))
     distinct = {gain.tobytes(): gain for gain in gains}
-    plant = model.dynamics.at(model.dynamics.steps)
-    return [gain for gain in distinct.values() if is_stabilised(plant.A, plant.B, gain)]
+    return [gain for gain in distinct.values() if is_stabilised(A, B, gain)]
 
 
-def _free_inputs(problem: Problem) -> Mask:
+def _free_inputs(spec: Spec) -> Mask:
     """Return the inputs that no pair of equal limits pins, at any step."""
-    limits = problem.data.limits
-    at = problem.model.dynamics.layout
+    limits = spec.limits
+    at = spec.plant.layout
     pinned = limits.H[limits.pinned(limits.schedule).any(axis=0)]
     return np.asarray(np.count_nonzero(pinned[:, at.u] + pinned[:, at.du], axis=0) == 0)
 
 
 def _error_under(first: Window, gain: Array) -> TubeError | None:
     """Return the error under a gain that is made to follow any drift; None if it is unbounded."""
-    problem = first.problem
-    dynamics = first.problem.model.dynamics
-    gain = following_the_drift(problem, gain, _free_inputs(problem))
-    plant = dynamics.at(dynamics.steps)
-    if is_stabilised(plant.A, plant.B, gain):
+    spec = first.spec
+    plant = first.spec.plant
+    gain = following_the_drift(spec, gain, _free_inputs(spec))
+    matrices = plant.last
+    if is_stabilised(matrices.A, matrices.B, gain):
         with contextlib.suppress(InputError):
             return TubeError(first._replace(gain=gain))
     return None
@@ -263,7 +262,7 @@ def _noise_cost(error: TubeError) -> float:
     signals = np.hstack(
         [loop.signals[-1, :, : loop.size] @ root, loop.signals[-1] @ loop.noise_drives[-1]]
     )
-    return float(np.square(last_stage_root(error.first.problem) @ signals).sum())
+    return float(np.square(last_stage_root(error.first.spec) @ signals).sum())
 
 
 def _expected_cost(trial: _Trial) -> float:
@@ -287,13 +286,13 @@ def _with_better_gain(
     error: TubeError, weights: Array, length: float, weighs_cost: bool
 ) -> TubeError | None:
     """Take one step of policy iteration, for weights on the limits and perhaps the cost's own."""
-    problem = error.first.problem
-    H = problem.data.limits.H[error.columns]
+    spec = error.first.spec
+    H = spec.limits.H[error.columns]
     weight = H.T @ (weights[:, None] * H)
     if weighs_cost:
-        stage_root = last_stage_root(problem)
+        stage_root = last_stage_root(spec)
         weight += stage_root.T @ stage_root
     gain = improved_stationary_gain(
-        error.loop, error.final_root, at_time(error.gain, 0), weight, _free_inputs(problem), length
+        error.loop, error.final_root, at_time(error.gain, 0), weight, _free_inputs(spec), length
     )
     return _error_under(error.first, gain)

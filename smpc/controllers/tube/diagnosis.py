@@ -22,8 +22,8 @@ ELSEWHERE = "a RecedingHorizonController or a MissionController"
 
 def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
     """Raise an `InputError` for a problem or method that the tube's proof does not cover."""
-    problem = law.problem
-    dynamics = law.problem.model.dynamics
+    spec = law.spec
+    plant = law.spec.plant
     law.refuse_nonlinear_model()
     if law.method.window_quantiles is None:
         raise law.refusal(
@@ -31,13 +31,13 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
             "its bound for one window does not carry over to the others",
             "method='tree' or 'boole'",
         )
-    if problem.terminal_mean is not None:
+    if spec.limits.on_mean.any():
         raise law.refusal("terminal_mean", "it has a terminal set of its own", ELSEWHERE)
-    if problem.fuel_weight.any():
+    if spec.fuel_weight.any():
         raise law.refusal("fuel_weight", "it solves a QP", f"a weight in R, or {ELSEWHERE}")
-    longest = max(map(len, problem.data.schedules.values()), default=0)
-    refuse_conditions(law, Conditions.of_run(problem, longest, {}))
-    if any(polytope.steps is not None for polytope in problem.polytopes):
+    longest = max(map(len, spec.schedules.values()), default=0)
+    refuse_conditions(law, Conditions.of_run(spec, longest, {}))
+    if any(polytope.steps is not None for polytope in spec.polytopes):
         raise law.refusal(
             "polytopes on chosen steps", "its run has no step that is the last", ELSEWHERE
         )
@@ -48,21 +48,22 @@ def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
             f"a number for control_horizon, or {ELSEWHERE}",
         )
     law.refuse_uncertain_state()
-    check_can_condense(problem, "a RecedingHorizonController with method='boole'")
-    plant = dynamics.at(dynamics.steps)
-    gain = at_time(problem.data.gain, steps_of(problem.data.gain))
-    unreached = ~reached_states(plant.A, plant.B)
-    if spectral_radius(plant.A[np.ix_(unreached, unreached)]) > GROWING:
+    check_can_condense(spec, "a RecedingHorizonController with method='boole'")
+    matrices = plant.last
+    gain = at_time(spec.gain, steps_of(spec.gain))
+    unreached = ~reached_states(matrices.A, matrices.B)
+    if spectral_radius(matrices.A[np.ix_(unreached, unreached)]) > GROWING:
         raise law.refusal(
             "a state that no input reaches and that grows",
             "its error would overflow",
             "a pole of at most 1 for that state, or a RecedingHorizonController",
         )
-    if not problem.data.optimises_gains and not is_stabilised(plant.A, plant.B, gain):
+    if not spec.optimises_gains and not is_stabilised(matrices.A, matrices.B, gain):
         raise law.refusal(
             "a plant that is not stable under its last gain, or without feedback",
             "its error would grow",
-            "feedback='optimal'" + " or 'lqr'" * bool(problem.Q.any() and problem.R.any()),
+            "feedback='optimal'"
+            + " or 'lqr'" * bool(spec.weights.x.any() and spec.weights.u.any()),
         )
 
 
@@ -77,7 +78,7 @@ def refuse_conditions(law: ControlLaw[Any], conditions: Conditions) -> None:
 
 def refuse_what_no_input_can_keep(error: TubeError, method: Method, conditions: Conditions) -> None:
     """Raise if the gain moves a pinned input, or Δu = 0 breaks a rate limit with all the risk."""
-    limits = error.first.problem.data.limits
+    limits = error.first.spec.limits
     deviations = error.scale_in(conditions) * error.ceiling(error.settled_from)
     if (limits.pinned(limits.h)[:, error.columns].all(axis=0) & error.is_random).any():
         fault = fault_of_the_gain(error.prediction(error.settled_from), conditions)
@@ -102,16 +103,16 @@ def no_first_plan(
         return InfeasibleError(fault)
     qp = mpc.qp(mpc.move_counts[-1], start, conditions, quantiles)
     untightened = mpc.qp(mpc.move_counts[-1], start, conditions, np.zeros_like(quantiles))
-    labels = [error.first.problem.data.limits.labels[column] for column in error.columns]
+    labels = [error.first.spec.limits.labels[column] for column in error.columns]
     plans = qp.plans
     rows = np.arange(len(plans.G))
     in_horizon = rows < plans.horizon_rows
     is_steady = ~in_horizon & (rows < plans.horizon_rows + len(labels))
 
-    problem = error.first.problem
+    spec = error.first.spec
     is_the_noise = not _misses(untightened, in_horizon).any()
     less_noise = "lower the confidence"
-    less_noise += ", or use feedback='optimal' or another gain" * (not problem.data.optimises_gains)
+    less_noise += ", or use feedback='optimal' or another gain" * (not spec.optimises_gains)
 
     def names(missed: Mask) -> str:
         return " and ".join(
@@ -140,7 +141,7 @@ def no_first_plan(
             "relax that limit or those that hold the inputs back"
         )
         reason += f", {less_noise}." if is_the_noise else "."
-        reason += dead_time_advice(problem) * (not plans.reach[row])
+        reason += dead_time_advice(spec) * (not plans.reach[row])
     else:
         reason = (
             f"from this start, no plan of {plans.steps} free steps comes near enough to a steady "

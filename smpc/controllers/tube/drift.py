@@ -10,7 +10,7 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from smpc.arrays import Array, Mask, spectral_radius
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.riccati import STABLE, is_stable, reached_states
 
 # A signal does not see the drift if what it sees is this small beside its terms.
@@ -65,14 +65,14 @@ class Drift:
         return np.asarray((np.abs(rows @ self.directions) > _UNSEEN * sizes @ terms).any(axis=1))
 
 
-def following_the_drift(problem: Problem, gain: Array, is_free: Mask) -> Array:
+def following_the_drift(spec: Spec, gain: Array, is_free: Mask) -> Array:
     """Return the gain with the feedforward from drifting states that keeps the limits still.
 
     That is the solution of Francis's regulator equations, in least squares if they have none.
     """
-    model = problem.model
-    limits = problem.data.limits
-    A, B, C, D, _, _ = model.dynamics.at(model.dynamics.steps)
+    plant = spec.plant
+    limits = spec.limits
+    A, B, C, D, _, _ = plant.last
     reached = reached_states(A, B)
     drift = Drift(A * np.outer(~reached, ~reached), len(A))
     if not drift.motion.size:
@@ -81,7 +81,7 @@ def following_the_drift(problem: Problem, gain: Array, is_free: Mask) -> Array:
     each = np.eye(len(drift.motion))
 
     # The unknowns are the states and inputs that go with each direction.
-    x, u = np.split(np.eye(len(A) + model.nu), [len(A)])
+    x, u = np.split(np.eye(len(A) + plant.nu), [len(A)])
     now = np.vstack([x, u, C @ x + D @ u, u])
     before = np.vstack([0 * x, 0 * u, 0 * C @ x, u])
     H = limits.H[limits.is_set]

@@ -191,18 +191,18 @@ class TubeError:
 
     def __init__(self, first: Window) -> None:
         self.first = first
-        problem = first.problem
-        self.gain = problem.data.gain if first.gain is None else first.gain
-        limits = problem.data.limits
+        spec = first.spec
+        self.gain = spec.gain if first.gain is None else first.gain
+        limits = spec.limits
         self.columns = np.flatnonzero(limits.is_set)
         self._priors = _priors_until_constant(first)
         self._constant_from = last = len(self._priors) - 1
         loop = ClosedLoop(first._replace(length=last))
         size = loop.size
-        plant = problem.model.dynamics.over(0, last + 1)
+        matrices = spec.plant.over(0, last + 1)
         # The loop obeys s⁺ = transition s + noise ξ, and the limits are carried s + fresh ξ.
         H = limits.H[self.columns]
-        terms = limits.terms(self.columns, plant.C, plant.D)
+        terms = limits.terms(self.columns, matrices.C, matrices.D)
         carried = loop.signals[:, :, :size]
         fresh = loop.signals @ loop.noise_drives
         self._carried = H @ carried
@@ -250,9 +250,9 @@ class TubeError:
         drift = Drift(transition, loop.known)
         sees = drift.is_seen_by(self._carried[-1], self._sizes[-1])
         if sees.any():
-            problem = self.first.problem
-            labels = [problem.data.limits.labels[column] for column in self.columns[sees]]
-            remedy = "" if problem.data.optimises_gains else "feedback='optimal', or else "
+            spec = self.first.spec
+            labels = [spec.limits.labels[column] for column in self.columns[sees]]
+            remedy = "" if spec.optimises_gains else "feedback='optimal', or else "
             raise InputError(
                 "TubeController cannot take a state that no input reaches and that does not "
                 f"decay, where under the feedback it moves {' and '.join(labels[:3])}: that "
@@ -294,7 +294,7 @@ class TubeError:
 
     def prediction(self, time: int) -> CondensedPrediction:
         """Return the spread of that window, as seen from the start of the run."""
-        constant_from = max(self.settled_from, self.first.problem.data.weights.steps - 1)
+        constant_from = max(self.settled_from, self.first.spec.weights.steps - 1)
         time = time if self.drifts else min(time, constant_from)
         return self._predictions.get(
             time, lambda: CondensedPrediction(self.window(time), root=self._root(time))
@@ -353,10 +353,10 @@ def _by_step(matrices: Array, steps: Indices, values: Array) -> Array:
 
 def _priors_until_constant(first: Window) -> list[Array]:
     """Return the filter's prior at each step, until the model, gain and filter no longer change."""
-    problem = first.problem
+    spec = first.spec
     priors = [first.prior_root]
-    varies_for = max(problem.model.dynamics.steps, steps_of(problem.data.gain)) - 1
-    if first.kalman is None or problem.sensor is None:
+    varies_for = max(spec.plant.steps, steps_of(spec.gain)) - 1
+    if first.kalman is None or spec.sensor is None:
         return priors * (varies_for + 1)
     for time in range(varies_for + _MOST_FILTER_STEPS):
         is_first = first.is_first and time == 0

@@ -21,7 +21,7 @@ from smpc.prediction.condensed import condense
 from smpc.prediction.window import ClosedLoop, Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import last_stage_root, stage_roots
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.resources import BoundedCache, memory_for
 
 # The limits are kept along the tail until it has decayed to this fraction.
@@ -53,18 +53,18 @@ class Tail:
     """
 
     def __init__(
-        self, problem: Problem, gain: Array, H: Array, costed_steps: int, most_steps: int
+        self, spec: Spec, gain: Array, H: Array, costed_steps: int, most_steps: int
     ) -> None:
-        model = problem.model
+        plant = spec.plant
         self.costed_steps = costed_steps
-        A, B, C, D, Bw, Dw = model.dynamics.at(model.dynamics.steps)
-        sizes = [len(A), model.nu, model.nu, model.nw, 1]
+        A, B, C, D, Bw, Dw = plant.last
+        sizes = [len(A), plant.nu, plant.nu, plant.nw, 1]
         z, v_prev, c, w, one = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
         v = c - gain @ z
-        offsets = model.dynamics.offsets.at(model.dynamics.steps)
+        offsets = plant.offsets.at(plant.steps)
         transition = np.vstack([A @ z + B @ v + Bw @ w + offsets.x[:, None] * one, v, c, w, one])
         signals = np.vstack([z, v, C @ z + D @ v + Dw @ w + offsets.y[:, None] * one, v - v_prev])
-        stage_root = last_stage_root(problem)
+        stage_root = last_stage_root(spec)
         self.stage_hessian = 2 * stage_root.T @ stage_root
 
         # Each round doubles the number of steps.
@@ -77,7 +77,7 @@ class Tail:
             power = power @ power
 
         # No limit depends on a drift, whose growth would swamp the rows with its rounding.
-        moving = len(A) + model.nu
+        moving = len(A) + plant.nu
         power = transition = Drift(transition, moving).removed_from(transition)
         for _ in range(costed_steps.bit_length() + 29):
             power = power @ power
@@ -157,23 +157,23 @@ class NominalPlans:
     def __init__(
         self, window: Window, tail: Tail, columns: Indices, moves: int, solver: str
     ) -> None:
-        problem = window.problem
-        model = window.problem.model
-        self._problem = problem
+        spec = window.spec
+        plant = window.spec.plant
+        self._spec = spec
         self._tail = tail
         self._solver = solver
-        self.steps = steps = max(problem.horizon, moves)
+        self.steps = steps = max(spec.horizon, moves)
         self.costed_steps = steps + 1 + tail.costed_steps
         self.free_moves = moves
         self.all_steps_are_free = moves == steps
-        self._roots = stage_roots(problem, window.start, steps + 1)
+        self._roots = stage_roots(spec, window.start, steps + 1)
         self._hessians = 2 * self._roots.swapaxes(1, 2) @ self._roots
-        self._at = at = model.dynamics.layout
-        self._H = problem.data.limits.H[columns]
-        table = problem.data.limits
-        self.cells = table.in_force(steps + 1, model.dynamics.at(window.start).D)[:-1, columns]
+        self._at = at = plant.layout
+        self._H = spec.limits.H[columns]
+        table = spec.limits
+        self.cells = table.in_force(steps + 1, plant.at(window.start).D)[:-1, columns]
         self._H_transposed = self._H.T.copy()
-        last = model.dynamics.at(model.dynamics.steps)
+        last = plant.last
         self._terms = table.terms(columns, last.C, last.D)
         self._in_table = np.flatnonzero(self.cells)
         self.horizon_rows = len(self._in_table)
@@ -190,12 +190,12 @@ class NominalPlans:
         # One step more than the plan has gives the state from which its tail starts.
         self._loop = loop = ClosedLoop(window._replace(length=steps + 1))
         c_by_step = np.eye(moves + 1)[np.minimum(np.arange(steps + 2), moves)]
-        from_c = loop.respond(drives=loop.input_drives) @ np.kron(c_by_step, np.eye(model.nu))
-        from_c = self._as_plans(from_c, c=np.eye((moves + 1) * model.nu)[-model.nu :])
+        from_c = loop.respond(drives=loop.input_drives) @ np.kron(c_by_step, np.eye(plant.nu))
+        from_c = self._as_plans(from_c, c=np.eye((moves + 1) * plant.nu)[-plant.nu :])
         from_real = self._as_plans(loop.from_start())
-        from_nominal = np.hstack([from_real[:, at.x], from_real[:, -model.nu :]])
+        from_nominal = np.hstack([from_real[:, at.x], from_real[:, -plant.nu :]])
 
-        worst = None if problem.data.weighs_every_input else _WORST_CONDITIONING
+        worst = None if spec.weighs_every_input else _WORST_CONDITIONING
         condensing = condense(from_c, self._weighted(from_c), worst)
         if condensing is None:
             raise NotStrictlyConvexError(
@@ -209,15 +209,13 @@ class NominalPlans:
 
         self.reach = np.linalg.norm(self.G, axis=1)
         # The rows that a plan over the problem's horizon has.
-        shown = np.isfinite(table.h) & table.in_force(
-            problem.horizon, model.dynamics.at(window.start).D
-        )
+        shown = np.isfinite(table.h) & table.in_force(spec.horizon, plant.at(window.start).D)
         numbers = np.cumsum(self.cells).reshape(self.cells.shape) - 1
         self._first_rows = numbers[:2]
         self._first_gaps = np.where(self.cells[:2], 0.0, np.inf)
-        self.shown_rows = numbers[: problem.horizon + 1][shown[:, columns]]
+        self.shown_rows = numbers[: spec.horizon + 1][shown[:, columns]]
 
-        bias = model.dynamics.noise.bias[:, None]
+        bias = plant.noise.bias[:, None]
         offsets = loop.from_offsets()[:, :, None] + loop.run(w_mean=bias)
         from_offsets = self._as_plans(offsets, w=bias)
         from_offsets[-1] = 1.0
@@ -234,8 +232,8 @@ class NominalPlans:
 
     @cached_property
     def _from_forecast(self) -> Array:
-        horizon = self._problem.horizon
-        nw = self._problem.model.nw
+        horizon = self._spec.horizon
+        nw = self._spec.plant.nw
         steps = np.minimum(np.arange(self.steps + 2), horizon)
         forecast = np.eye((horizon + 1) * nw).reshape(horizon + 1, nw, -1)[steps]
         free = self._as_plans(self._loop.run(w_mean=forecast), w=forecast[-1])
@@ -304,10 +302,10 @@ class NominalPlans:
 
     def _as_plans(self, response: Array, c: Array | None = None, w: Array | None = None) -> Array:
         """Stack a response over the steps 0…`steps` + 1, with the tail's c and w, into plans."""
-        model = self._problem.model
+        plant = self._spec.plant
         causes = response.shape[2]
-        c = np.zeros((model.nu, causes)) if c is None else c
-        w = np.zeros((model.nw, causes)) if w is None else w
+        c = np.zeros((plant.nu, causes)) if c is None else c
+        w = np.zeros((plant.nw, causes)) if w is None else w
         z = response[-1, self._at.x]
         v_prev = response[-2, self._at.u]
         one = np.zeros((1, causes))

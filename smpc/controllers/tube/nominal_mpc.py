@@ -28,7 +28,6 @@ from smpc.planning.plan import PlanDetails
 from smpc.prediction.recursive import RecursivePrediction
 from smpc.prediction.stagewise import StagewiseNlp
 from smpc.problem.conditions import Conditions
-from smpc.problem.derived import with_input_weights
 from smpc.resources import FEWER_ROWS, BoundedCache, memory_for
 
 # What a typical change of an input costs by this weight, beside what it costs by the prices.
@@ -117,7 +116,7 @@ class Nominal(NamedTuple):
         rows = self.qp.plans.shown_rows
         time = self.qp.start.time
         shown = Candidate(
-            value=qp.plans.signals(self.plan)[: error.first.problem.horizon + 1],
+            value=qp.plans.signals(self.plan)[: error.first.spec.horizon + 1],
             # The plan works out its own cost, which is the horizon's and not the QP's.
             cost=np.nan,
             slack=self.slack[rows] + qp.rows.tightening[rows],
@@ -274,15 +273,13 @@ class NominalMpc:
     ) -> None:
         self.error = error
         self._solver = solver
-        problem = error.first.problem
-        self._problem = problem = (
-            problem if tie_break is None else with_input_weights(problem, tie_break)
-        )
-        H = problem.data.limits.H[error.columns]
+        spec = error.first.spec
+        self._spec = spec = spec if tie_break is None else spec.with_input_weights(tie_break)
+        H = spec.limits.H[error.columns]
         gain = at_time(error.gain, steps_of(error.gain))
         most_steps = _TAIL_STEPS_TO_CHOOSE_BY if far_sighted else _MOST_TAIL_STEPS
-        self.tail = Tail(problem, gain, H, costed_steps, most_steps)
-        self._constant_from = max(problem.data.varying_steps, steps_of(error.gain)) - 1
+        self.tail = Tail(spec, gain, H, costed_steps, most_steps)
+        self._constant_from = max(spec.varying_steps, steps_of(error.gain)) - 1
         #: The usual number of free moves, and then ever more.
         self.move_counts = [len(error.first.blocks.starts)]
         while self.move_counts[-1] < MOST_MOVES:
@@ -325,9 +322,9 @@ class NominalMpc:
         error = self.error
 
         def build() -> NominalPlans:
-            window = error.window(time)._replace(problem=self._problem)
+            window = error.window(time)._replace(spec=self._spec)
             steps, limits, states = self.tail.rows.shape
-            numbers = 5 * steps * limits * (moves * window.problem.model.nu + states)
+            numbers = 5 * steps * limits * (moves * window.spec.plant.nu + states)
             with memory_for(numbers, "the tube's QP", FEWER_ROWS):
                 return NominalPlans(window, self.tail, error.columns, moves, self._solver)
 

@@ -28,9 +28,9 @@ class ErrorWindows:
     def __init__(self, error: TubeError, steps: int) -> None:
         self._error = error
         self._steps = steps
-        problem = error.first.problem
-        feedthrough = problem.model.dynamics.at(0).D
-        cells = problem.data.limits.in_force(steps, feedthrough)[:, error.columns]
+        spec = error.first.spec
+        feedthrough = spec.plant.at(0).D
+        cells = spec.limits.in_force(steps, feedthrough)[:, error.columns]
         self._offsets, self._columns = np.nonzero(cells & error.is_random)
         self.limits = np.searchsorted(np.flatnonzero(error.is_random), self._columns)
         self.counts = np.bincount(self.limits)
@@ -38,16 +38,14 @@ class ErrorWindows:
     @cached_property
     def rank(self) -> int:
         """The most independent normals that the rows of any window depend on."""
-        problem = self._error.first.problem
+        spec = self._error.first.spec
         error = self._error
         # An error that grows from zero in a constant loop stays within its stationary directions.
-        is_constant = (
-            len(error.loop.transition) == 1 and not problem.model.dynamics.hidden_root.any()
-        )
+        is_constant = len(error.loop.transition) == 1 and not spec.plant.hidden_root.any()
         if (
             not is_constant
             or error.drifts
-            or problem.x0_cov is not None
+            or (spec.first_reading is None and spec.initial_root.any())
             or np.isinf(error.first.limits[:, error.columns]).any()
         ):
             return len(self.limits)
@@ -91,18 +89,18 @@ class ErrorWindows:
 
 def quantiles_for(error: TubeError, method: Method, shares: Array | None = None) -> Array:
     """Return each limit's quantile, for the random ones' shares of the risk; by default equal."""
-    problem = error.first.problem
+    spec = error.first.spec
     quantiles = np.zeros(len(error.columns))
     if not error.is_random.any():
         return quantiles
     assert method.window_quantiles is not None
-    if problem.scope == "limit":
-        risks = 1 - problem.data.confidences[error.columns[error.is_random]]
+    if spec.scope == "limit":
+        risks = 1 - spec.confidences[error.columns[error.is_random]]
         found = _marginal(method, len(risks)).row_quantiles(risks * (1 - 1e-6))
     else:
         windows = _windows(error)
         shares = windows.counts / windows.counts.sum() if shares is None else shares
-        found = method.window_quantiles(windows, allowed_risk(problem.data.confidence), shares)
+        found = method.window_quantiles(windows, allowed_risk(spec.confidence), shares)
     # The terminal set allows for the largest variance, which is the worst only at or above zero.
     quantiles[error.is_random] = np.maximum(found, 0.0)
     return quantiles
@@ -110,7 +108,7 @@ def quantiles_for(error: TubeError, method: Method, shares: Array | None = None)
 
 def has_a_choice_of_shares(error: TubeError, method: Method) -> bool:
     """Tell whether several limits share one risk, in a way that the method leaves open."""
-    is_joint = error.first.problem.scope != "limit"
+    is_joint = error.first.spec.scope != "limit"
     return method.takes_shares and is_joint and int(error.is_random.sum()) > 1
 
 
@@ -210,8 +208,8 @@ class _ByLimit(SmoothBound):
 
 
 def _windows(error: TubeError) -> ErrorWindows:
-    problem = error.first.problem
-    return ErrorWindows(error, 1 if problem.scope == "step" else problem.horizon)
+    spec = error.first.spec
+    return ErrorWindows(error, 1 if spec.scope == "step" else spec.horizon)
 
 
 def _marginal(method: Method, size: int) -> SeparableBound:

@@ -14,7 +14,7 @@ import numpy as np
 from smpc.arrays import Array
 from smpc.chance.normal import tail
 from smpc.errors import InputError
-from smpc.model.model import Model
+from smpc.model.plant import Plant
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.nonlinear.iterations import NlpRounds, Step, Warmth
 from smpc.planning.nonlinear.nlps import Nlps
@@ -29,7 +29,7 @@ _SHORTEST_STEP = 0.03
 _COST_TOLERANCE = 1e-3
 
 #: Gives the planner along a trajectory, with its linearisation, under these gains.
-UnderGain = Callable[[Array, Model, Array], FixedGainPlanner]
+UnderGain = Callable[[Array, Plant, Array], FixedGainPlanner]
 
 
 class _Trial(NamedTuple):

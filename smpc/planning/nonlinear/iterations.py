@@ -16,8 +16,7 @@ from smpc.arrays import Array
 from smpc.chance.bound import RISK_RESERVE, Bound
 from smpc.chance.casadi_calls import Range
 from smpc.chance.task import Candidate
-from smpc.model.dynamics import Matrices
-from smpc.model.model import Model
+from smpc.model.plant import Matrices, Plant
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.nonlinear.nlps import Nlps
 from smpc.planning.nonlinear.trajectories import (
@@ -66,7 +65,7 @@ class Outcome(NamedTuple):
 def linear_rounds(
     course: Course,
     start: Start,
-    planner_along: Callable[[Array, Model], Planner],
+    planner_along: Callable[[Array, Plant], Planner],
     goal: Goal,
     most_rounds: int,
     is_a_try: bool = False,
@@ -108,8 +107,8 @@ def linear_rounds(
     return Outcome(planner, plan, has_converged=False)
 
 
-def _have_same_slopes(first: Model, second: Model, tolerance: float) -> bool:
-    slopes = first.dynamics.augmented.matrices, second.dynamics.augmented.matrices
+def _have_same_slopes(first: Plant, second: Plant, tolerance: float) -> bool:
+    slopes = first.augmented.matrices, second.augmented.matrices
     pairs = ((getattr(each, name) for each in slopes) for name in Matrices._fields)
     return all(
         (np.abs(a - b) <= tolerance * np.abs(a).max(-1, keepdims=True)).all() for a, b in pairs
@@ -157,7 +156,7 @@ class NlpRounds:
         self._course = course
         self.start = start
         self.warmth = warmth
-        self._is_affine = is_affine or course.dynamics.flow.traced is None
+        self._is_affine = is_affine or course.plant.flow.traced is None
         self._moves = _MoveLimits(course.sizes(*start)[course.at.u], course.window.steps)
         self.last: Step | None = None
         self.floor = np.zeros(len(nlps.structure.rows.H))
@@ -165,7 +164,7 @@ class NlpRounds:
         self._keeps_clear = True
 
     def settled(
-        self, planner_along: Callable[[Array, Model], FixedGainPlanner], has_spread: bool
+        self, planner_along: Callable[[Array, Plant], FixedGainPlanner], has_spread: bool
     ) -> Plan | None:
         """Return a safe plan that agrees with its spread; None if none is found.
 

@@ -1,6 +1,7 @@
 """The NLPs that all steps of a nonlinear problem share, and how they integrate the equations."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,17 +10,14 @@ from smpc.chance.bound import Method, SmoothBound
 from smpc.chance.casadi_calls import Range
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.scope import bound_for
-from smpc.inputs.validation import changed
 from smpc.model.flow import OUTPUTS_ONLY
-from smpc.model.model import with_dynamics
-from smpc.model.nonlinear_dynamics import NonlinearDynamics
+from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.planning.nonlinear.trajectories import CLEARANCE, Course, Start
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.recursive import RecursivePrediction
 from smpc.prediction.shooting import AFFINE, Collocation, Round, Scheme, Shooting
 from smpc.prediction.stagewise import turning_places
 from smpc.prediction.window import Window
-from smpc.problem.problem import Problem
 from smpc.resources import BoundedCache
 
 # A scheme is kept until it is this many times less accurate than asked. One that fails on some
@@ -40,12 +38,12 @@ _FENCE = 1e-2
 
 def scheme_for(course: Course, start: Start, accuracy: float, before: Scheme) -> Scheme:
     """Return the cheapest scheme of about this accuracy along a trajectory, or the one `before`."""
-    flow = course.dynamics.flow.traced
+    flow = course.plant.flow.traced
     at = course.at
     base = start.signals
     if flow is None or flow.period is None:
         return AFFINE if flow is None else Scheme(substeps=0)
-    *schemes, finest = _WITH_DELAYS if len(course.dynamics.lines) else _SCHEMES
+    *schemes, finest = _WITH_DELAYS if len(course.plant.lines) else _SCHEMES
     if before == finest:
         return before
     points = _points(course, base)[:-1]
@@ -74,11 +72,10 @@ def stage_numbers(course: Course, start: Start, scheme: Scheme) -> tuple[Array, 
     """Return the `stages` and the `constants` of a `Round`."""
     (base, linear) = start
     at = course.at
-    flow = course.dynamics.flow
+    flow = course.plant.flow
     misses = course.misses(*start)
     if scheme == AFFINE:
-        A, B, C, D, _, _ = linear.dynamics.matrices
-        D = np.where(np.abs(D) > 1e-90, D, 0.0)
+        A, B, C, D, _, _ = linear.matrices
         return np.block([[A, B], [C, D]]).reshape(len(base), -1), misses
     points = _points(course, base)
     with np.errstate(all="ignore"):
@@ -100,13 +97,13 @@ def stage_numbers(course: Course, start: Start, scheme: Scheme) -> tuple[Array, 
 def _points(course: Course, signals: Array) -> Array:
     x = signals[:, course.at.x]
     u = signals[:, course.at.u]
-    return course.dynamics.points(course.steps, x, u, course.held)
+    return course.plant.points(course.steps, x, u, course.held)
 
 
 def _ends(course: Course, signals: Array, misses: Array) -> Array:
     """Return the flow's own next states, which lack any noise that is added to them."""
     ends = signals[1:, course.at.x] + misses[:-1, course.at.x]
-    return ends - course.dynamics.added_by(course.held[:-1])
+    return ends - course.plant.added_by(course.held[:-1])
 
 
 class Nlps:
@@ -125,8 +122,8 @@ class Nlps:
         self._method = method
         self.risk = risk
         self._built: BoundedCache[Shooting] = BoundedCache(_MOST_NLPS)
-        dynamics = window.problem.model.dynamics
-        flow = dynamics.flow.traced if isinstance(dynamics, NonlinearDynamics) else None
+        plant = window.spec.plant
+        flow = plant.flow.traced if isinstance(plant, NonlinearPlant) else None
         self._proportional = None if flow is None else flow.proportional_outputs()
         self._set_rows(window)
 
@@ -138,15 +135,13 @@ class Nlps:
 
     def _set_rows(self, window: Window) -> None:
         self.structure = _without_dynamics(window)
-        problem = window.problem
+        spec = window.spec
         method = self._method
         rows = self.structure.rows
-        dynamics = problem.model.dynamics
+        plant = spec.plant
         planes = window.half_planes
-        is_noisy = (
-            dynamics.white_root.any() or window.prior_root.any() or problem.sensor is not None
-        )
-        is_random = ~rows.on_mean & (~rows.on_inputs | (problem.feedback is not None)) & is_noisy
+        is_noisy = plant.white_root.any() or window.prior_root.any() or spec.sensor is not None
+        is_random = ~rows.on_mean & (~rows.on_inputs | (spec.feedback is not None)) & is_noisy
         is_random[rows.from_table :] |= planes is not None and planes.map.is_uncertain
         #: All of the rows that an NLP is built for.
         self._pattern = np.concatenate(
@@ -155,10 +150,10 @@ class Nlps:
         noise = RowNoise(is_random[:, None].astype(float), np.zeros((0, 1)))
         self.bound: SmoothBound | None = None
         if method.needs_only_variances:
-            bound = bound_for(method, noise, self.risk, rows.groups(problem))
+            bound = bound_for(method, noise, self.risk, rows.groups(spec))
             self.bound = bound if bound.allocates_risk else None
         # The inputs' boxes are bounds on the variables, wherever they are hard.
-        columns = problem.data.limits.columns
+        columns = spec.limits.columns
         self._is_box = (rows.columns >= columns["u_min"].start) & (
             rows.columns < columns["u_max"].stop
         )
@@ -171,7 +166,7 @@ class Nlps:
     def nlp(self, course: Course, scheme: Scheme, allocates_risk: bool) -> Shooting:
         """Return the NLP of a scheme."""
         bound = self.bound if allocates_risk else None
-        flow = course.dynamics.flow.traced
+        flow = course.plant.flow.traced
         key = scheme, bound is None, self._pattern
         return self._built.get(key, lambda: Shooting(self.structure, flow, scheme, bound))
 
@@ -212,12 +207,12 @@ class Nlps:
         """
         (base, linear) = start
         at = course.at
-        limits = self.structure.problem.data.limits
+        limits = self.structure.spec.limits
         low, high = (np.full_like(base[:, at.x], side * np.inf) for side in (-1, 1))
         if self._proportional is None:
             return Range(low[1:], high[1:])
         table = course.situation.conditions.limits
-        C = linear.dynamics.at(0).C
+        C = linear.at(0).C
         for output, state in zip(*np.nonzero(self._proportional & (C != 0)), strict=True):
             ends = np.array([limits.box(table, name)[:, output] for name in ("y_min", "y_max")])
             ends = base[:, state] + (ends - base[:, at.y][:, output]) / C[output, state]
@@ -231,22 +226,22 @@ class Nlps:
 
 
 def _without_dynamics(window: Window) -> Prediction:
-    problem = window.problem
-    pattern = problem.model.dynamics.at(0)
-    matrices = pattern._replace(A=0 * pattern.A)
-    model = with_dynamics(problem.model, problem.model.dynamics.replaced(matrices), matrices)
-    plain = changed(problem, Problem, model=model, data=problem.data._replace(measurement=None))
-    no_gain = np.zeros((model.nu, model.dynamics.states))
-    return RecursivePrediction(window._replace(problem=plain, kalman=None, gain=no_gain))
+    spec = window.spec
+    pattern = spec.plant.at(0)
+    assert isinstance(spec.plant, NonlinearPlant)
+    plant = spec.plant.linear(matrices=pattern._replace(A=0 * pattern.A))
+    plain = replace(spec, plant=plant, sensor=None)
+    no_gain = np.zeros((plant.nu, plant.states))
+    return RecursivePrediction(window._replace(spec=plain, kalman=None, gain=no_gain))
 
 
 def _structurally_movable(window: Window, structure: Prediction) -> Mask:
     """Return the rows to which some path leads from an input, whatever its slope."""
-    model = window.problem.model
+    plant = window.spec.plant
     rows = structure.rows
-    assert isinstance(model.dynamics, NonlinearDynamics)
+    assert isinstance(plant, NonlinearPlant)
     at = structure.layout
-    flow = model.dynamics.flow.traced
+    flow = plant.flow.traced
     if flow is None:
         return np.ones(len(rows.H), dtype=bool)
     pattern = flow.dependence()[:, : at.u.stop]

@@ -10,6 +10,7 @@
 import contextlib
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,8 +21,7 @@ from smpc.chance.bound import Method
 from smpc.chance.methods import Boole
 from smpc.chance.task import COLD
 from smpc.errors import InfeasibleError, InputError, SolverError
-from smpc.inputs.validation import changed
-from smpc.model.model import Model, with_dynamics
+from smpc.model.plant import Plant
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.linear import fixed_gain_planner, linear_planner
 from smpc.planning.nonlinear.gains import GainSearch
@@ -35,9 +35,8 @@ from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import ClosedLoop, Window, initial_root
 from smpc.problem.checks import check_can_condense
 from smpc.problem.defaults import lqr
-from smpc.problem.derived import on_linearisation
 from smpc.problem.obstacle_map import HalfPlanes
-from smpc.problem.problem import Problem
+from smpc.problem.spec import Spec
 from smpc.resources import has_deadline, is_too_late, time_is_up
 
 _SETTLED = 1e-4
@@ -54,16 +53,16 @@ _LOCAL = (
 )
 
 
-def window_along(course: Course, signals: Array, linear: Model, gain: Array | None) -> Window:
+def window_along(course: Course, signals: Array, linear: Plant, gain: Array | None) -> Window:
     """Return the window of a trajectory's linearisation, under these gains or the problem's own.
 
     Noise that multiplies a state or an input also multiplies its spread. That product is white, and
     uncorrelated with all else, so it is added as further noise of the right covariance.
     """
-    problem = on_linearisation(course.window.problem, linear, course.window.start)
-    window = _window_of(course, problem, gain)
+    spec = course.window.spec.on_linearisation(linear, course.window.start)
+    window = _window_of(course, spec, gain)
     at = course.at
-    products = course.dynamics.products(
+    products = course.plant.products(
         course.situation.time, signals[:, at.x], signals[:, at.u], course.held
     )
     if products is None:
@@ -77,20 +76,20 @@ def window_along(course: Course, signals: Array, linear: Model, gain: Array | No
         if not (np.abs(deviations - before) > _SETTLED * deviations).any():
             break
         further = np.array([squared_up(np.hstack(parts)) for parts in products @ roots[:, None]])
-        model = with_dynamics(linear, linear.dynamics.replaced(further_noise=further))
-        window = _window_of(course, changed(problem, Problem, model=model), gain)
+        plant = replace(linear, further_noise=further)
+        window = _window_of(course, replace(spec, plant=plant), gain)
         before = deviations
     return window
 
 
-def _window_of(course: Course, problem: Problem, gain: Array | None) -> Window:
+def _window_of(course: Course, spec: Spec, gain: Array | None) -> Window:
     window = course.window
     kalman = None
     if window.kalman is not None:
-        dynamics = problem.model.dynamics
-        measurement = problem.data.measurement
-        kalman = KalmanFilter(dynamics, measurement, window.kalman.first_root)
-    return window._replace(problem=problem, kalman=kalman, start=0, gain=gain, is_linearised=True)
+        plant = spec.plant
+        measurement = spec.sensor
+        kalman = KalmanFilter(plant, measurement, window.kalman.first_root)
+    return window._replace(spec=spec, kalman=kalman, start=0, gain=gain, is_linearised=True)
 
 
 class _Memo(NamedTuple):
@@ -107,12 +106,12 @@ class NonlinearPlanner(Planner):
 
     def __init__(self, window: Window, method: Method, solver: str) -> None:
         super().__init__(window, method)
-        problem = window.problem
+        spec = window.spec
         self._solver = solver
-        if problem.data.optimises_gains or not method.needs_only_variances:
-            check_can_condense(problem, "method='boole' with no feedback, 'lqr' or a gain")
+        if spec.optimises_gains or not method.needs_only_variances:
+            check_can_condense(spec, "method='boole' with no feedback, 'lqr' or a gain")
         # The NLP holds a union bound, so any other method starts from Boole's plan.
-        suits_the_gains = method.is_convex or not problem.data.optimises_gains
+        suits_the_gains = method.is_convex or not spec.optimises_gains
         self._first_method = method if method.needs_only_variances and suits_the_gains else Boole()
         self._nlps = Nlps(window, self._first_method, self.risk, solver)
         self.rows = self._nlps.structure.rows
@@ -184,7 +183,7 @@ class NonlinearPlanner(Planner):
             return None
         if not is_in_haste and not is_warm and needs_check(course):
             return None
-        with_gains = is_in_haste or (is_warm and course.dynamics.parameters is None)
+        with_gains = is_in_haste or (is_warm and course.plant.parameters is None)
         if not memo.was_quick and not self._may_try(course, start, with_gains):
             return None
         if is_warm and not is_in_haste:
@@ -200,7 +199,7 @@ class NonlinearPlanner(Planner):
     ) -> tuple[Plan | None, NlpRounds]:
         """Return the cheapest safe plan found, by the method if possible, and its rounds."""
         found = [self._under_gain(course, start, warmth, is_warm, None)]
-        if self.window.problem.data.optimises_gains:
+        if self.window.spec.optimises_gains:
             found += self._with_better_gains(course, found[0])
         refined = [
             (self._refined(course, plan, rounds, is_warm), rounds) for plan, rounds in found if plan
@@ -232,7 +231,7 @@ class NonlinearPlanner(Planner):
             if not is_warm and (elsewhere := course.off_stationary_point(*first.start)) is not None:
                 yield rounds_from(elsewhere)
             return
-        if course.dynamics.flow.traced is not None and not first.is_out_of_reach:
+        if course.plant.flow.traced is not None and not first.is_out_of_reach:
             # IPOPT has not converged, as at a kink.
             yield rounds_from(first.start, is_affine=True)
         # If the mean could keep the limits, it is the spread that is too large, from any start.
@@ -246,7 +245,7 @@ class NonlinearPlanner(Planner):
         self, course: Course, without: tuple[Plan | None, NlpRounds]
     ) -> list[tuple[Plan | None, NlpRounds]]:
         """Return the plans under LQR and under optimised gains, given the one without feedback."""
-        problem = self.window.problem
+        spec = self.window.spec
         (_, rounds) = without
         found = []
         if rounds.last is None:
@@ -259,13 +258,13 @@ class NonlinearPlanner(Planner):
                 (rounds.settled(partial(self._under_lqr, course), has_spread=True), rounds)
             )
         safe = [(plan, its_rounds) for plan, its_rounds in (without, *found) if plan is not None]
-        gain = np.zeros_like(problem.data.gain)
+        gain = np.zeros_like(spec.gain)
         rounds = without[1]
         if safe:
             cheapest, rounds = min(safe, key=lambda each: each[0].cost)
             gain = cheapest.details.gain
         search = GainSearch(self._nlps, course, partial(self._fixed, course, self._first_method))
-        gain = over_time(gain, 0, problem.horizon)
+        gain = over_time(gain, 0, spec.horizon)
         optimised = search.best_plan(rounds.start, rounds.warmth, gain, is_safe=bool(safe))
         return found if optimised is None else [*found, optimised]
 
@@ -273,7 +272,7 @@ class NonlinearPlanner(Planner):
         """Return the method's own plan near the NLP's, if there is one."""
         is_own = self._first_method is self.method
         gain = None
-        optimises = self.window.problem.data.optimises_gains
+        optimises = self.window.spec.optimises_gains
         # Where linearised rounds converge at once, they also settle the last digits.
         is_of_use = not (is_own and is_warm) and not rounds.floor.any() and not is_too_late()
         if is_of_use and self._may_try(course, rounds.start, optimises):
@@ -303,13 +302,13 @@ class NonlinearPlanner(Planner):
 
     def _may_try(self, course: Course, start: Start, with_gains: bool = False) -> bool:
         """Tell whether linearised rounds are quick, and can find the problem's own plan."""
-        problem = self.window.problem
+        spec = self.window.spec
         if self._solver != "fast" or not self.window.has_quadratic_cost:
             return False
-        if problem.data.optimises_gains and not (with_gains and not course.dynamics.has_products):
+        if spec.optimises_gains and not (with_gains and not course.plant.has_products):
             return False
         return (
-            problem.data.weighs_every_input
+            spec.weighs_every_input
             or self._fixed(course, Boole(), *start, None).transcription.is_least_distance
         )
 
@@ -322,18 +321,18 @@ class NonlinearPlanner(Planner):
         is_a_try: bool = False,
         goal: Goal = Goal.CHEAPEST_OR_SAFEST,
     ) -> Outcome:
-        def planner_along(signals: Array, linear: Model) -> Planner:
+        def planner_along(signals: Array, linear: Plant) -> Planner:
             return linear_planner(window_along(course, signals, linear, None), method, self._solver)
 
         return linear_rounds(course, start, planner_along, goal, most_rounds, is_a_try)
 
     def _fixed(
-        self, course: Course, method: Method, signals: Array, linear: Model, gain: Array | None
+        self, course: Course, method: Method, signals: Array, linear: Plant, gain: Array | None
     ) -> FixedGainPlanner:
         return fixed_gain_planner(window_along(course, signals, linear, gain), method, self._solver)
 
-    def _under_lqr(self, course: Course, signals: Array, linear: Model) -> FixedGainPlanner:
-        data = self.window.problem.data
+    def _under_lqr(self, course: Course, signals: Array, linear: Plant) -> FixedGainPlanner:
+        data = self.window.spec
         gain = lqr(linear, data.weights.over(self.window.start, len(signals)), data.fed_back, "").K
         return self._fixed(course, self._first_method, signals, linear, gain)
 

@@ -16,8 +16,8 @@ from scipy import special
 from smpc.arrays import Array, at_time, spectral_radius
 from smpc.chance.casadi_calls import Range
 from smpc.errors import InputError
-from smpc.model.model import Model
-from smpc.model.nonlinear_dynamics import NonlinearDynamics, linearised
+from smpc.model.nonlinear_plant import NonlinearPlant
+from smpc.model.plant import Plant
 from smpc.planning.planner import Situation
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window, initial_root
@@ -47,7 +47,7 @@ class Start(NamedTuple):
     """A trajectory, with its linearisation."""
 
     signals: Array
-    linear: Model
+    linear: Plant
 
 
 class Course:
@@ -64,13 +64,12 @@ class Course:
     def __init__(self, window: Window, situation: Situation) -> None:
         self.window = window
         self.situation = situation
-        self.model = window.problem.model
-        assert isinstance(self.model.dynamics, NonlinearDynamics)
-        self.dynamics = self.model.dynamics
-        self.at = self.model.dynamics.layout
+        assert isinstance(window.spec.plant, NonlinearPlant)
+        self.plant = window.spec.plant
+        self.at = self.plant.layout
         self.steps = situation.time + np.arange(window.steps + 1)
-        self.held = self.dynamics.expected(situation.x, situation.conditions.w_mean)
-        limits = window.problem.data.limits.of_inputs(situation.conditions.limits[:-1])
+        self.held = self.plant.expected(situation.x, situation.conditions.w_mean)
+        limits = window.spec.limits.of_inputs(situation.conditions.limits[:-1])
         self.input_limits = Range(limits.u_min, limits.u_max)
 
     def trajectory(self, x: Array, u: Array) -> Array:
@@ -83,15 +82,15 @@ class Course:
         signals[0, at.x] = self.situation.x[at.x]
         x = signals[:, at.x]
         u = signals[:, at.u]
-        signals[:, at.y] = self.dynamics.outputs(self.steps, x, u, self.held)
+        signals[:, at.y] = self.plant.outputs(self.steps, x, u, self.held)
         signals[:, at.du] = u - np.vstack([self.situation.u_prev, u[:-1]])
         return signals
 
-    def linear(self, signals: Array) -> Model | None:
+    def linear(self, signals: Array) -> Plant | None:
         """Return the linearisation along a trajectory; None if it is not finite."""
         x = signals[:, self.at.x]
         u = signals[:, self.at.u]
-        return linearised(self.model, self.situation.time, x, u, self.held)
+        return self.plant.along(self.situation.time, x, u, self.held)
 
     def first_guess(self) -> Start:
         """Return the user's guess, or the last plan moved on, or else the present state held."""
@@ -118,7 +117,7 @@ class Course:
             "equations are defined, or if they are stiff, shorten dt or leave out the fastest mode"
         )
 
-    def sizes(self, signals: Array, linear: Model) -> Array:
+    def sizes(self, signals: Array, linear: Plant) -> Array:
         """Return a typical change of each signal, which is never zero."""
         at = self.at
         (low, high) = self.input_limits
@@ -130,11 +129,11 @@ class Course:
         inputs = np.where(ranges > 0, ranges / 2, np.maximum(magnitudes, references)[at.u])
         sizes[at.u] = sizes[at.du] = inputs = np.where(inputs > 1e-9, inputs, 1.0)
         # A signal at rest is as large as a part of what the inputs and the noise can make of it.
-        A, B, C, D = (np.abs(matrix).max(axis=0) for matrix in linear.dynamics.matrices[:4])
-        plant = linear.dynamics.at(0)
-        noise = self.dynamics.noise
-        pushes = np.hstack([plant.B * inputs / 10, plant.Bw @ at_time(noise.root, 0)])
-        damped = plant.A / max(spectral_radius(plant.A), 1.0)
+        A, B, C, D = (np.abs(matrix).max(axis=0) for matrix in linear.matrices[:4])
+        matrices = linear.at(0)
+        noise = self.plant.noise
+        pushes = np.hstack([matrices.B * inputs / 10, matrices.Bw @ at_time(noise.root, 0)])
+        damped = matrices.A / max(spectral_radius(matrices.A), 1.0)
         states = sizes[at.x]
         for _ in range(min(len(signals), 50)):
             states = np.maximum(states, np.abs(pushes).max(axis=1))
@@ -147,34 +146,32 @@ class Course:
         sizes[at.y] = np.where(outputs > 1e-90, outputs, 1.0)
         return sizes
 
-    def misses(self, signals: Array, linear: Model | None = None) -> Array:
+    def misses(self, signals: Array, linear: Plant | None = None) -> Array:
         """Return the equations' ``(x⁺, y)`` less the trajectory's. The last step has no x⁺.
 
         The linearisation along this same trajectory, if it is given, spares the integration.
         """
         at = self.at
-        dynamics = self.dynamics
+        plant = self.plant
         held = self.held
         x = signals[:, at.x]
         u = signals[:, at.u]
         if linear is None:
-            following = dynamics.next_states(self.steps[:-1], x[:-1], u[:-1], held[:-1])
+            following = plant.next_states(self.steps[:-1], x[:-1], u[:-1], held[:-1])
         else:
-            plant = linear.dynamics.over(0, len(x))
+            matrices = linear.over(0, len(x))
             (w, p) = np.split(held, [linear.nw], axis=1)
-            terms = [(plant.A, x), (plant.B, u), (plant.Bw, w)]
-            if (parameters := linear.dynamics.parameters) is not None:
+            terms = [(matrices.A, x), (matrices.B, u), (matrices.Bw, w)]
+            if (parameters := linear.parameters) is not None:
                 terms.append((parameters.B, p - parameters.mean))
-            following = (
-                sum((M @ v[:, :, None])[:, :, 0] for M, v in terms) + linear.dynamics.offsets.x
-            )
-        y = dynamics.outputs(self.steps, x, u, held)
+            following = sum((M @ v[:, :, None])[:, :, 0] for M, v in terms) + linear.offsets.x
+        y = plant.outputs(self.steps, x, u, held)
         return np.hstack(
             [np.vstack([following[: len(x) - 1] - x[1:], 0 * x[0]]), y - signals[:, at.y]]
         )
 
     def follows_the_equations(
-        self, signals: Array, prediction: Prediction, linear: Model | None = None
+        self, signals: Array, prediction: Prediction, linear: Plant | None = None
     ) -> bool:
         """Tell whether a trajectory is the model's own, as nearly as its certificate needs."""
         at = self.at
@@ -194,7 +191,7 @@ class Course:
         allowed = np.hstack([np.roll(allowed[:, at.x], -1, axis=0), allowed[:, at.y]])
         return bool((np.abs(self.misses(signals, linear)) <= allowed).all())
 
-    def moved(self, signals: Array, linear: Model, fraction: float, seed: int = 0) -> Array:
+    def moved(self, signals: Array, linear: Plant, fraction: float, seed: int = 0) -> Array:
         """Return a trajectory near this one, with each input moved by a fraction of its size."""
         at = self.at
         rng = np.random.default_rng(seed)
@@ -210,13 +207,13 @@ class Course:
         )
         states = np.zeros_like(signals[:, at.x])
         most = 5 * fraction * sizes[at.x]
-        plant = linear.dynamics.matrices
+        matrices = linear.matrices
         for step, move in enumerate(change):
-            following = plant.A[step].dot(states[step]) + plant.B[step].dot(move)
+            following = matrices.A[step].dot(states[step]) + matrices.B[step].dot(move)
             states[step + 1] = np.minimum(np.maximum(following, -most), most)
         return self.trajectory(signals[:, at.x] + states, u + change)
 
-    def off_stationary_point(self, signals: Array, linear: Model) -> Start | None:
+    def off_stationary_point(self, signals: Array, linear: Plant) -> Start | None:
         """Return a trajectory near this one, if its inputs have an effect that this one's lack.
 
         A heater at zero volts, or a wheeled robot at rest beside its goal, is at such a point. Its
@@ -227,7 +224,7 @@ class Course:
         near = self.moved(signals, linear, _SMALL_MOVE)
         both = np.vstack([signals[:-1], near[:-1]])
         held = np.tile(self.held[:-1], (2, 1))
-        slopes = self.dynamics.rough_slopes(
+        slopes = self.plant.rough_slopes(
             np.tile(self.steps[:-1], 2), both[:, at.x], both[:, at.u], held
         )
         slopes = slopes * sizes[: at.u.stop] / np.r_[sizes[at.x], sizes[at.y]][:, None]
@@ -240,7 +237,7 @@ class Course:
     def _rolled_out(self, inputs: Array) -> Array:
         states = [self.situation.x[self.at.x]]
         for step, u, held in zip(self.steps.tolist(), inputs, self.held, strict=False):
-            states.append(self.dynamics.next_states(step, states[-1][None], u[None], held[None])[0])
+            states.append(self.plant.next_states(step, states[-1][None], u[None], held[None])[0])
         return np.array(states)
 
 
@@ -274,11 +271,11 @@ def relative_change(old: Array, new: Array, prediction: Prediction) -> Array:
 
 def needs_check(course: Course) -> bool:
     """Tell whether a situation's plans are to be checked, and can be in little time."""
-    problem = course.window.problem
-    dynamics = course.dynamics
+    spec = course.window.spec
+    plant = course.plant
     is_first = course.situation.last_signals is None
-    misleads = (dynamics.parameters is not None and is_first) or problem.data.optimises_gains
-    return misleads and problem.sensor is None and dynamics.flow.traced is not None
+    misleads = (plant.parameters is not None and is_first) or spec.optimises_gains
+    return misleads and spec.sensor is None and plant.flow.traced is not None
 
 
 def true_deviations(course: Course, signals: Array, prediction: Prediction) -> Array:
@@ -306,11 +303,11 @@ def true_deviations(course: Course, signals: Array, prediction: Prediction) -> A
 def _departures(course: Course, signals: Array, prediction: Prediction) -> tuple[Array, Array]:
     """Return how runs differ from the plan, on the equations and on their linearisation."""
     window = prediction.window
-    dynamics = course.dynamics
+    plant = course.plant
     at = course.at
-    noise = dynamics.noise
+    noise = plant.noise
     nx = at.x.stop
-    linear = prediction.problem.model.dynamics
+    linear = prediction.spec.plant
     rng = np.random.default_rng(0)
     gains = window.gains(len(signals))
     root = initial_root(window)[: linear.augmented.states]
@@ -329,15 +326,15 @@ def _departures(course: Course, signals: Array, prediction: Prediction) -> tuple
             run[:, at.u] = -states @ gains[step].T
         if step == window.steps:
             departures[:, :, step, at.u] = departures[:, :, step - 1, at.u]
-        held = held + np.hstack([w, state[:, dynamics.parameter_states]])
+        held = held + np.hstack([w, state[:, plant.hidden("parameters")]])
         point = course.steps[step], plan[at.x] + x, plan[at.u] + true[:, at.u], held
-        y = dynamics.outputs(*point)
+        y = plant.outputs(*point)
         true[:, at.y] = y - y[0]
         u = straight[:, at.u]
         parts = slice(noise.size)
         straight[:, at.y] = state @ now.C.T + u @ now.D.T + new @ now.Dw[:, parts].T
         if step < window.steps:
-            x = dynamics.next_states(*point, _TOLERANCE)
+            x = plant.next_states(*point, _TOLERANCE)
             x -= x[0]
             state = state @ now.A.T + u @ now.B.T + new @ now.Bw[:, parts].T
     departures[..., at.du] = np.diff(departures[..., at.u], axis=2, prepend=0.0)

@@ -3,44 +3,57 @@
 What is *held* over a step is ``(w, p)``. Wherever a w alone is given, p is at its mean.
 """
 
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
 import numpy as np
 import scipy.linalg
 
 from smpc.arrays import Array, Indices, over_time, zero_padded
 from smpc.errors import InputError
-from smpc.model.dynamics import Dynamics, Matrices, Offsets, Parameters
 from smpc.model.flow import TOLERANCE, Flow
-from smpc.model.model import Model, with_dynamics
+from smpc.model.plant import Matrices, Offsets, Plant
 
 
-class NonlinearDynamics(Dynamics):
-    """The equations of a `NonlinearModel`. Its matrices are those of the `pattern`.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NonlinearPlant(Plant):
+    """The equations of a `NonlinearModel`. Its matrices only show what may depend on what."""
 
-    If `added` is a matrix, w is no argument of the flow, and ``added @ w`` is added to ``x⁺``.
-    """
+    flow: Flow
+    #: If it is a matrix, w is no argument of the flow, and ``added @ w`` is added to ``x⁺``.
+    added: Array | None
 
-    def __init__(
-        self, pattern: Model, flow: Flow, added: Array | None, parameters: Parameters | None = None
-    ) -> None:
-        linear = pattern.dynamics
-        offsets = Offsets(np.zeros((1, linear.states)), np.zeros((1, pattern.ny)))
-        super().__init__(
-            linear.at(0),
-            linear.noise,
-            linear.names,
-            linear.w_aliases,
-            offsets,
-            linear.lines,
-            None,
-            parameters,
-        )
-        self.flow = flow
-        self._dt = pattern.dt or 1.0
-        self._added = None if added is None else zero_padded(added.T, self.states).T
-        self._p_mean = np.zeros(0) if parameters is None else parameters.mean
-        self._moved = slice(self.states + pattern.nu)
-        self._w = slice(self._moved.stop, self._moved.stop + pattern.nw * (added is None))
-        self.has_products = added is None and flow.has_products(self._moved, self._w)
+    @classmethod
+    def of(cls, pattern: Plant, flow: Flow, added: Array | None) -> Self:
+        """Return the plant with a linear one's signals and noise, and with these equations."""
+        offsets = Offsets(np.zeros((1, pattern.states)), np.zeros((1, pattern.ny)))
+        parts: dict[str, Any] = _parts_of(pattern) | {"matrices": pattern.at(0), "offsets": offsets}
+        if added is not None:
+            added = zero_padded(added.T, pattern.states).T
+        return cls(**parts, flow=flow, added=added)
+
+    def linear(self, **changes: Any) -> Plant:
+        """Return a linear plant that has these signals, and other matrices."""
+        return Plant(**_parts_of(self) | changes)
+
+    @cached_property
+    def has_products(self) -> bool:
+        """Whether w multiplies a state or an input."""
+        return self.added is None and self.flow.has_products(self._moved, self._w)
+
+    @property
+    def _p_mean(self) -> Array:
+        return np.zeros(0) if self.parameters is None else self.parameters.mean
+
+    @property
+    def _moved(self) -> slice:
+        """Where ``(x, u)`` is in the flow's point."""
+        return slice(self.states + self.nu)
+
+    @property
+    def _w(self) -> slice:
+        return slice(self._moved.stop, self._moved.stop + self.nw * (self.added is None))
 
     def next_states(
         self, time: int | Indices, x: Array, u: Array, w: Array, tolerance: float = TOLERANCE
@@ -55,10 +68,10 @@ class NonlinearDynamics(Dynamics):
         """Return the flow's points at these steps."""
         w, p = np.split(held, [self.noise.size], axis=1)
         p = p if p.size else np.tile(self._p_mean, (len(x), 1))
-        times = np.broadcast_to(steps * self._dt, len(x))
-        return np.column_stack([x, u, *([w] if self._added is None else []), p, times])
+        times = np.broadcast_to(steps * (self.dt or 1.0), len(x))
+        return np.column_stack([x, u, *([w] if self.added is None else []), p, times])
 
-    def along(self, start: int, x: Array, u: Array, held: Array) -> Dynamics | None:
+    def along(self, start: int, x: Array, u: Array, held: Array) -> Plant | None:
         """Return the linearisation at the steps from `start` on; None if it is not finite."""
         found = self._linearised(start, x, u, held)
         if found is None:
@@ -70,21 +83,23 @@ class NonlinearDynamics(Dynamics):
         points[:, self._w.stop : -1] -= self._p_mean
         constants = values - (slopes @ points[:, :-1, None])[:, :, 0]
         of_x, of_u, of_w, of_p = np.split(slopes, [nx, self._w.start, self._w.stop], axis=2)
-        Bw, Dw = (of_w[:, :nx], of_w[:, nx:]) if self._added is None else (self._added, pattern.Dw)
+        Bw, Dw = (of_w[:, :nx], of_w[:, nx:]) if self.added is None else (self.added, pattern.Dw)
         if of_u[:, nx:][:, pattern.D == 0].any():
             raise InputError(
                 "an output of the model depends on an input here, though not at its operating "
                 "point; pass an x_op at which it does, or write the model in CasADi expressions"
             )
-        # The rows of a plan must not depend on whether a slope happens to be zero.
-        D = np.where(of_u[:, nx:] == 0, 1e-100 * pattern.D, of_u[:, nx:])
-        matrices = Matrices(of_x[:, :nx], of_u[:, :nx], of_x[:, nx:], D, Bw, Dw)
+        matrices = Matrices(of_x[:, :nx], of_u[:, :nx], of_x[:, nx:], of_u[:, nx:], Bw, Dw)
         offsets = Offsets(constants[:, :nx], constants[:, nx:])
         if parameters is not None:
             parameters = parameters._replace(B=of_p[:, :nx], D=of_p[:, nx:])
         noise = self.noise.over(start, len(x))
-        return Dynamics(
-            matrices, noise, self.names, self.w_aliases, offsets, self.lines, None, parameters
+        return self.linear(
+            matrices=matrices,
+            noise=noise,
+            offsets=offsets,
+            parameters=parameters,
+            pattern_of_D=pattern.D,
         )
 
     def rough_slopes(self, steps: Indices, x: Array, u: Array, held: Array) -> Array:
@@ -155,12 +170,8 @@ class NonlinearDynamics(Dynamics):
 
     def added_by(self, held: Array) -> Array | float:
         """Return what w adds to the flow's next states, if it is no argument of the flow."""
-        return 0.0 if self._added is None else held[:, : self.noise.size] @ self._added.T
+        return 0.0 if self.added is None else held[:, : self.noise.size] @ self.added.T
 
 
-def linearised(model: Model, start: int, x: Array, u: Array, held: Array) -> Model | None:
-    """Return the linear model along a trajectory, whose steps count from `start`."""
-    dynamics = model.dynamics
-    assert isinstance(dynamics, NonlinearDynamics)
-    linear = dynamics.along(start, x, u, held)
-    return None if linear is None else with_dynamics(model, linear, linear.matrices)
+def _parts_of(plant: Plant) -> dict[str, Any]:
+    return {part.name: getattr(plant, part.name) for part in fields(Plant)}
