@@ -31,7 +31,7 @@ def timed_plan(problem: smpc.Problem) -> tuple[smpc.Plan, float]:
 
 def with_fixed_rows(plan: smpc.Plan) -> smpc.Problem:
     """Return the convex problem that has a plan's half-planes as polytopes."""
-    rows = plan.details.conditions.half_planes
+    rows = plan.details.conditions.added
     assert rows is not None
     at_steps = {step: (rows.steps == step) & (rows.h < np.inf) for step in range(1, HORIZON + 1)}
     polytopes = [smpc.Polytope(rows.H[at], rows.h[at], step) for step, at in at_steps.items()]

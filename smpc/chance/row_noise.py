@@ -1,8 +1,8 @@
 """The noise on the rows of a joint chance constraint."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,96 +24,131 @@ def within_tolerance(slack: Array, tolerance: Array) -> Array:
     return np.where(slack >= -tolerance / 2, np.maximum(slack, 0.0), slack)
 
 
+class Directions:
+    """How the random rows vary together. That is found only if it is asked for.
+
+    `find` returns ``M L`` with rows of length one, L, and the rows of which only the variance is
+    known. Their `correlation` with all others is −1, the worst case of any bound that uses it.
+    """
+
+    def __init__(self, find: Callable[[], Any]) -> None:
+        self._find = find
+
+    @cached_property
+    def parts(self) -> tuple[Array, Array, Mask]:
+        """What `find` returns."""
+        return self._find()
+
+    @cached_property
+    def correlation(self) -> Array:
+        """Correlations of the random rows."""
+        rows, _, is_unrelated = self.parts
+        check_memory(2 * len(rows) ** 2, f"correlating {len(rows):,} rows", FEWER_RANDOM_ROWS)
+        correlation = np.clip(rows @ rows.T, -1.0, 1.0)
+        unrelated = np.flatnonzero(is_unrelated)
+        correlation[unrelated] = correlation[:, unrelated] = -1.0
+        correlation[unrelated, unrelated] = 1.0
+        return correlation
+
+    @cached_property
+    def axes(self) -> Array:
+        """The unit rows on their principal axes, strongest first, without null directions."""
+        rows = compressed(self.parts[0])
+        _, strengths, directions = np.linalg.svd(rows, full_matrices=False)
+        return rows @ directions[strengths > 1e-14 * strengths[0]].T
+
+
 class RowNoise:
     """The random part of the rows ``M φ ≤ m``, where ``φ = μ + L ξ`` and ξ is standard normal.
 
     A row's *slack* is ``m − M μ``, and its *margin* is its slack in standard deviations. Rows
-    with no variance have no margin: they hold or fail for certain.
-
-    Parameters
-    ----------
-    rows : (rows, k) array
-        ``M L``.
-    signals : (signals, k) array
-        ``L``, whose principal axes the spectral method uses.
-    is_unrelated : (rows,) bool array, optional
-        The rows of which only the variance is known. Their `correlation` with all others is −1,
-        which is the worst case of any bound that uses it.
+    with no variance have no margin: they hold or fail for certain. `least_scale` is the least
+    factor by which any row has been `scaled`.
     """
 
-    #: The least factor by which any row has been `scaled`.
-    least_scale = 1.0
-    _is_unrelated: Mask | None = None
-
-    def __init__(self, rows: Array, signals: Array, is_unrelated: Mask | None = None) -> None:
-        self._set_deviations(np.linalg.norm(rows, axis=1))
-        self.unit_rows = rows[self.random] / self.deviations[:, None]
-        self.signals = signals
-        self._is_unrelated = is_unrelated
-
-    def _set_deviations(self, deviations: Array) -> None:
-        self.random = deviations > NO_SPREAD
-        self.row_deviations = np.where(self.random, deviations, 0.0)
-        self.deterministic = ~self.random
-        self.deviations = deviations[self.random]
+    def __init__(
+        self, row_deviations: Array, random: Mask, directions: Directions, least_scale: float = 1.0
+    ) -> None:
+        self.row_deviations = row_deviations
+        self.random = random
+        self.deterministic = ~random
+        self.deviations = row_deviations[random]
         self.size = len(self.deviations)
+        self.least_scale = least_scale
+        self._directions = directions
+
+    @classmethod
+    def of_response(cls, rows: Array, signals: Array, is_unrelated: Mask | bool = False) -> Self:
+        """Return the noise with ``M L`` and with L, whose axes the spectral method uses."""
+        deviations = np.linalg.norm(rows, axis=1)
+        random = deviations > NO_SPREAD
+        parts = (rows[random] / deviations[random, None], signals, (random & is_unrelated)[random])
+        return cls(deviations * random, random, Directions(partial(tuple, parts)))
+
+    @classmethod
+    def of_deviations(cls, deviations: Array, joint: Callable[[], "RowNoise"]) -> Self:
+        """Return the noise of rows whose `joint` noise is slow to compute."""
+        random = deviations > NO_SPREAD
+        return cls(deviations * random, random, Directions(partial(_parts_for, random, joint)))
 
     @classmethod
     def of(cls, M: Array, L: Array) -> Self:
         """Return the noise of ``M φ``."""
         check_memory(4 * len(M) * L.shape[1], f"the noise of {len(M):,} rows", FEWER_ROWS)
-        return cls(without_rounding(M @ L, np.abs(M) @ np.abs(L)), L)
+        return cls.of_response(without_rounding(M @ L, np.abs(M) @ np.abs(L)), L)
 
     @classmethod
     def none(cls, rows: int) -> Self:
         """Return the noise of so many deterministic rows."""
-        return cls(np.zeros((rows, 0)), np.zeros((0, 0)))
+        return cls.of_response(np.zeros((rows, 0)), np.zeros((0, 0)))
 
-    def scaled(self, factors: Array) -> Self:
+    @property
+    def unit_rows(self) -> Array:
+        """``M L`` for the random rows, each with the length one."""
+        return self._directions.parts[0]
+
+    @property
+    def signals(self) -> Array:
+        """L."""
+        return self._directions.parts[1]
+
+    @property
+    def correlation(self) -> Array:
+        """As in `Directions`."""
+        return self._directions.correlation
+
+    @property
+    def axes(self) -> Array:
+        """As in `Directions`."""
+        return self._directions.axes
+
+    def scaled(self, factors: Array) -> "RowNoise":
         """Return this noise with each row's deviation times a positive factor.
 
         The correlations stay as they are, and so does every bound that was made for them.
         """
-        scaled = object.__new__(type(self))
-        vars(scaled).update(vars(self))
-        scaled.row_deviations = factors * self.row_deviations
-        is_all_random = self.size == len(factors)
-        scaled.deviations = (
-            scaled.row_deviations if is_all_random else scaled.row_deviations[self.random]
-        )
-        scaled.least_scale = self.least_scale * smallest(factors)
-        return scaled
+        least = self.least_scale * smallest(factors)
+        return RowNoise(factors * self.row_deviations, self.random, self._directions, least)
+
+    def with_all_rows(self) -> tuple[Array, Mask]:
+        """Return `unit_rows` with zeros for the deterministic rows, and which are unrelated."""
+        rows = np.zeros((len(self.random), self.unit_rows.shape[1]))
+        rows[self.random] = self.unit_rows
+        is_unrelated = np.zeros_like(self.random)
+        is_unrelated[self.random] = self._directions.parts[2]
+        return rows, is_unrelated
 
     def of_rows(self, rows: Mask) -> "RowNoise":
         """Return the noise of some of the rows."""
-        whole = np.zeros((len(rows), self.unit_rows.shape[1]))
-        whole[self.random] = self.unit_rows * self.deviations[:, None]
-        is_unrelated = None if self._is_unrelated is None else self._is_unrelated[rows]
-        return RowNoise(whole[rows], self.signals, is_unrelated)
+        unit_rows, is_unrelated = self.with_all_rows()
+        response = unit_rows[rows] * self.row_deviations[rows, None]
+        return RowNoise.of_response(response, self.signals, is_unrelated[rows])
 
     def slack(self, M: Array, m: Array, mean: Array) -> Array:
         """Return ``m − M mean``, within the tolerance of the rows that have no variance."""
         sizes = np.maximum(np.abs(m), np.abs(M) @ np.abs(mean))
         has_tolerance = self.deterministic & (m > -np.inf)
         return within_tolerance(m - M @ mean, np.where(has_tolerance, TOLERANCE * sizes, 0.0))
-
-    @cached_property
-    def correlation(self) -> Array:
-        """Correlations of the random rows."""
-        check_memory(2 * self.size**2, f"correlating {self.size:,} rows", FEWER_RANDOM_ROWS)
-        correlation = np.clip(self.unit_rows @ self.unit_rows.T, -1.0, 1.0)
-        if self._is_unrelated is not None:
-            unrelated = np.flatnonzero(self._is_unrelated[self.random])
-            correlation[unrelated] = correlation[:, unrelated] = -1.0
-            correlation[unrelated, unrelated] = 1.0
-        return correlation
-
-    @cached_property
-    def axes(self) -> Array:
-        """The unit rows on their principal axes, strongest first, without null directions."""
-        rows = compressed(self.unit_rows)
-        _, strengths, directions = np.linalg.svd(rows, full_matrices=False)
-        return rows @ directions[strengths > 1e-14 * strengths[0]].T
 
     def margins(self, slack: Array) -> Array:
         """Return the margins of the random rows."""
@@ -132,24 +167,8 @@ class RowNoise:
         return risks
 
 
-class MarginalNoise(RowNoise):
-    """Rows whose deviations are known. Their joint noise is computed only if it is asked for."""
-
-    def __init__(self, deviations: Array, joint: Callable[[], RowNoise]) -> None:
-        self._set_deviations(deviations)
-        self._compute_joint = joint
-
-    @cached_property
-    def unit_rows(self) -> Array:  # type: ignore[override]
-        # Rounding may leave a row a trace of variance on one path, and none on the other.
-        rows = np.zeros((len(self.random), self._joint.unit_rows.shape[1]))
-        rows[self._joint.random] = self._joint.unit_rows
-        return rows[self.random]
-
-    @cached_property
-    def signals(self) -> Array:  # type: ignore[override]
-        return self._joint.signals
-
-    @cached_property
-    def _joint(self) -> RowNoise:
-        return self._compute_joint()
+def _parts_for(random: Mask, joint: Callable[[], RowNoise]) -> tuple[Array, Array, Mask]:
+    # Rounding may leave a row a trace of variance on one path, and none on the other.
+    noise = joint()
+    rows, is_unrelated = noise.with_all_rows()
+    return rows[random], noise.signals, is_unrelated[random]

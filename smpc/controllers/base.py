@@ -12,7 +12,7 @@ from smpc.chance.bound import Method
 from smpc.chance.methods import as_method
 from smpc.chance.solvers import SOLVERS
 from smpc.controllers.block import as_iosystem
-from smpc.controllers.law import ControlLaw, Design
+from smpc.controllers.law import ControlLaw, Design, State
 from smpc.controllers.saved_problem import INHERITED
 from smpc.controllers.saving import Running, as_document, from_document
 from smpc.errors import InputError, printable
@@ -124,13 +124,19 @@ class Controller(ABC):
         With a sensor, `x0`, shape (nx,), is the initial state's mean. Without `x0_cov`, the first
         reading decides what the sensor can see, so `x0` is needed only for the rest.
         """
-        law = self.law
-        if self._own_settings:
-            problem = law.spec.problem.replace(**self._own_settings)
-            with one_thread():
-                law = self._build_law(law.design._replace(spec=problem.spec))
-        self._state = law.init(x0)
+        law = self._law_of_a_new_run()
+        self._begin(law, law.init(x0))
+
+    def _law_of_a_new_run(self) -> ControlLaw[Any]:
+        if not self._own_settings:
+            return self.law
+        spec = self.problem.replace(**self._own_settings).spec
+        with one_thread():
+            return self._build_law(self.law.design._replace(spec=spec))
+
+    def _begin(self, law: ControlLaw[Any], state: State[Any]) -> None:
         self.law = law
+        self._state = state
         self._own_settings = {}
         self._has_warned = False
 

@@ -104,11 +104,11 @@ class MissionLaw(ControlLaw[MissionMemory]):
         planner = among_obstacles(planner, conditions, self.design.solver)
         if state.memory is None:
             plan = planner.plan(Situation(x, u_prev, conditions), Goal.CHEAPEST)
-            planes = plan.details.conditions.half_planes
+            planes = plan.details.conditions.added
             normals = np.zeros(0) if planes is None else planes.normals
             memory = self._memory_of(plan, planner.risk, self._blank_for(conditions, normals))
         elif conditions.has_constraints_of(state.conditions):
-            left = conditions.behind(self._half_planes(conditions, state.memory.normals))
+            left = conditions.with_rows(self._half_planes(conditions, state.memory.normals))
             left = left.between(time, self.spec.horizon)
             plan, memory = self._replan(planner, state, x, left)
         else:
@@ -275,7 +275,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
     def _numbers_of(self, prediction: Prediction) -> Indices:
         """Return the rising numbers that a later window's rows have in the first plan."""
         rows = prediction.rows
-        planes = prediction.rows.half_planes
+        planes = prediction.rows.added
         numbers = self._numbers[prediction.window.elapsed :][rows.cells]
         return (
             numbers

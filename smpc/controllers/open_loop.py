@@ -1,6 +1,5 @@
 """The paper's controller: one plan, played to its end."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -62,7 +61,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         plant = self.spec.plant
         guess = guess_in(arguments, plant, self.spec.horizon)
         w_prev = as_w_prev(arguments.get("w_prev"), plant)
-        conditions = conditions.behind(None)
+        conditions = conditions.with_rows(None)
         state, planner = self._start(x0, u_prev, conditions, w_prev)
         assert state.prior.mean is not None
         plan = planner.plan(Situation(state.prior.mean, u_prev, conditions, guess=guess), goal)
@@ -166,7 +165,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         plan = state.plan
         assert plan is not None
         assert state.memory is not None
-        half_planes = plan.details.conditions.half_planes
+        half_planes = plan.details.conditions.added
         return {
             "signals": plan.details.candidate.value,
             "gain": plan.details.gain,
@@ -188,7 +187,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         conditions = state.conditions
         if conditions.obstacles is not None:
             normals = np.array(saved["normals"], dtype=float)
-            conditions = conditions.behind(
+            conditions = conditions.with_rows(
                 HalfPlanes.of(conditions.obstacles, normals, self.spec.scope)
             )
         w_prev = None if saved["w_prev"] is None else np.array(saved["w_prev"], dtype=float)
@@ -284,14 +283,12 @@ class OpenLoopController(Controller):
 
     def _adopt(self, goal: Goal, x0: ArrayLike, arguments: Mapping[str, Any]) -> Plan:
         """Make a plan, and get ready to play it."""
-        started = copy.copy(self)
-        started.reset(x0)
-        law = started.law
+        law = self._law_of_a_new_run()
+        assert isinstance(law, OpenLoopLaw)
         x0 = as_signals("x0", x0, self.problem.model.states)
         u_prev = law.first_input(x0, arguments.get("u_prev"))
         with law.blas_limit():
             conditions = law.conditions.changed(law.spec, arguments)
             plan = law.plan_for(x0, u_prev, conditions, arguments, goal)
-        vars(self).update(vars(started))
-        self._state = law.playing(plan, x0)
+        self._begin(law, law.playing(plan, x0))
         return plan

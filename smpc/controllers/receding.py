@@ -97,7 +97,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
             status = "time-limit" if plan.status == "optimal" else "time-limit-safest"
             plan = Plan(details, self.method.name, status)
         route = None
-        if (planes := details.conditions.half_planes) is not None:
+        if (planes := details.conditions.added) is not None:
             route = Route(planes.normals, details.prediction.output_covariances, details.open_nodes)
         last = LastPlan(details.candidate.value, details.search_state, route)
         u = details.candidate.value[0, self._inputs]

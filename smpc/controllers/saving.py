@@ -58,7 +58,7 @@ def obstacles_of(saved: list[Saved], plant: Plant) -> ObstacleMap | None:
             if each["radius"]
             else Obstacle(vertices, **keywords)
         )
-    return ObstacleMap(obstacles, plant) if obstacles else None
+    return ObstacleMap.of(obstacles, plant, [0] * len(obstacles)) if obstacles else None
 
 
 class Running(NamedTuple):

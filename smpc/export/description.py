@@ -89,7 +89,7 @@ def stage_members(
     }
     table = conditions.limits if real is np.float64 else _inwards(spec, conditions.limits, real)
     members |= {name: limits.box(table, name) for name in LIMITS}
-    polytopes = table[:, limits.columns["du_max"].stop : limits.of_obstacles]
+    polytopes = table[:, limits.columns["du_max"].stop : limits.added_column]
     members["polytopes"] = polytopes if polytopes.size else np.full((len(table), 1), np.inf)
     return members
 

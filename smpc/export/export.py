@@ -221,6 +221,6 @@ def _signals(law: ControlLaw[Any]) -> dict[str, Sequence[str]]:
         "u": plant.input_names,
         "y": plant.output_names,
         "w": plant.disturbance_names,
-        "polytopes": limits.labels[limits.columns["du_max"].stop : limits.of_obstacles],
+        "polytopes": limits.labels[limits.columns["du_max"].stop : limits.added_column],
         "The limits that are judged": law.judged.labels if isinstance(law, AdaptiveLaw) else (),
     }

@@ -14,8 +14,8 @@ from smpc.controllers.receding import RecedingHorizonLaw
 from smpc.export.description import Description, rounded_down, until_settled
 from smpc.export.plant import Filter
 from smpc.export.refusals import not_strictly_convex, refusal
-from smpc.prediction.condensed import CondensedPrediction
 from smpc.prediction.kalman import Prior
+from smpc.prediction.kinds import CondensedPrediction
 from smpc.problem.cost import Bill
 from smpc.problem.spec import Spec
 
@@ -86,7 +86,7 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
         raise not_strictly_convex()
     roots = kalman.prior_roots if window.kalman else [window.prior_root] * len(kalman.gains)
     later = [window._replace(prior_root=root, is_first=False) for root in roots[1:]]
-    noises = [prediction.noise, *(prediction.with_prior(each).noise for each in later)]
+    noises = [prediction.noise, *(prediction.for_window(each).noise for each in later)]
     deviations = np.array([noise.row_deviations for noise in noises])
     variances = np.square(kalman.prior_roots).sum(axis=2)
     count = until_settled(kalman.gains, variances, deviations, tolerance=description.roundoff)

@@ -118,7 +118,7 @@ def add_plant(
         "NW": plant.nw,
         "MEASURED": len(kalman.sensor),
         "HORIZON": spec.horizon,
-        "POLYTOPE_ROWS": limits.of_obstacles - first_polytope,
+        "POLYTOPE_ROWS": limits.added_column - first_polytope,
         "HAS_SENSOR": spec.sensor is not None,
         "LINE_STATES": len(lines),
         "NEEDS_U_PREV": u0 is None and lines.known > lines.own,
@@ -137,7 +137,7 @@ def add_plant(
         sensor=kalman.sensor,
         sensor_offset=kalman.offset,
         filter_gains=kalman.gains,
-        polytopes=limits.H[first_polytope : limits.of_obstacles, plant.layout.y],
+        polytopes=limits.H[first_polytope : limits.added_column, plant.layout.y],
     )
     description.add("int", line_sources=lines.signals)
-    description.add("bool", must_be_lifted=np.isinf(limits.receding_h[:, : limits.of_obstacles]))
+    description.add("bool", must_be_lifted=np.isinf(limits.receding_h[:, : limits.added_column]))

@@ -35,7 +35,7 @@ def add_rounding(
     at = plant.layout
     limits = spec.limits
     K = plant.padded(plans.gain)
-    H = limits.H[: limits.of_obstacles]
+    H = limits.H[: limits.added_column]
     of_x = _of_sums(matrices.A, matrices.B, matrices.Bw, matrices.x_offset[:, None])
     of_y = _of_sums(
         matrices.C, matrices.D, matrices.Dw, matrices.y_offset[:, None], more=spec.plant.ny

@@ -93,7 +93,7 @@ class Flow(ABC):
         """Return about the size of each point's largest eigenvalue, times the period."""
         assert self.period is not None
         with np.errstate(all="ignore"):
-            slopes = self.period * self._jacobians(points, 0)[:, : self._states, : self._states]
+            slopes = self.period * self.jacobians_at(points, 0)[:, : self._states, : self._states]
             power = np.linalg.matrix_power(slopes, 8)
             # An entry times its mirror image does not depend on the states' units.
             sizes = np.abs(power * power.swapaxes(1, 2)).sum(axis=(1, 2)) ** (1 / 16)
@@ -101,7 +101,7 @@ class Flow(ABC):
 
     def smooth_points(self, points: Array, values: Array, substeps: int) -> tuple[Array, Array]:
         """Return the points, each nudged off any place without a derivative, and their slopes."""
-        slopes = self._jacobians(points, substeps)
+        slopes = self.jacobians_at(points, substeps)
         smooth = points.copy()
         for side in (1, -1):
             is_rough = ~np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(values).all(axis=1)
@@ -111,7 +111,7 @@ class Flow(ABC):
             sizes[: self._states] += np.abs(values[is_rough, : self._states]).max(axis=0)
             nudge = side * _NUDGE * np.where(sizes > 0, sizes, 1.0)
             smooth[is_rough] = points[is_rough] + np.r_[nudge, 0.0]
-            slopes[is_rough] = self._jacobians(smooth[is_rough], substeps)
+            slopes[is_rough] = self.jacobians_at(smooth[is_rough], substeps)
         return smooth, slopes
 
     @abstractmethod
@@ -123,7 +123,7 @@ class Flow(ABC):
         """Return the values by so many Runge-Kutta steps. For zero, x⁺ is the equation itself."""
 
     @abstractmethod
-    def _jacobians(self, points: Array, substeps: int) -> Array: ...
+    def jacobians_at(self, points: Array, substeps: int) -> Array: ...
 
     def _refined(self, points: Array, tolerance: float = TOLERANCE) -> tuple[Array, Indices]:
         """Return the values, and the substeps that each point has needed."""
@@ -235,7 +235,7 @@ class NumericFlow(Flow):
             x = x if sources is None else np.hstack([x, held])[:, sources]
         return np.hstack([x, at_each(output, points, len(self.feedthrough))])
 
-    def _jacobians(self, points: Array, substeps: int) -> Array:
+    def jacobians_at(self, points: Array, substeps: int) -> Array:
         def at_times(times: Array) -> Callable[[Array], Array]:
             return lambda moved: self.by_substeps(
                 np.column_stack([moved, np.repeat(times, len(moved) // len(times))]), substeps
@@ -350,9 +350,9 @@ class TracedFlow(Flow):
             self._is_trusted = not (np.abs(own - expected) > allowed).any()
         return super()._refined(points, tolerance)
 
-    def _jacobians(self, points: Array, substeps: int) -> Array:
+    def jacobians_at(self, points: Array, substeps: int) -> Array:
         if self._original is not None and not self._is_trusted:
-            return self._original._jacobians(points, substeps)  # noqa: SLF001
+            return self._original.jacobians_at(points, substeps)
         by_column = self._evaluated(points, substeps, True)
         return by_column.reshape(len(points), points.shape[1] - 1, -1).swapaxes(1, 2)
 

@@ -1,6 +1,7 @@
 """The planner for a linear model under given gains. The other planners are loops around it."""
 
 import math
+from typing import Self
 
 import numpy as np
 
@@ -19,7 +20,6 @@ from smpc.planning.planner import Goal, Planner, Situation
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.transcriptions import Transcription
 from smpc.prediction.window import Window
-from smpc.problem.obstacle_map import HalfPlanes
 from smpc.resources import Deadline
 
 
@@ -52,7 +52,7 @@ def _tracking(prediction: Prediction, guide: Array, situation: Situation) -> Can
     x = situation.x
     u_prev = situation.u_prev
     conditions = situation.conditions
-    loop = prediction.mean_loop
+    loop = prediction.means.loop
     at = prediction.layout
     steps = prediction.window.steps
     signals = prediction.base(x, u_prev, conditions)
@@ -90,14 +90,8 @@ class FixedGainPlanner(Planner):
         self._groups = self.rows.groups(self.window.spec)
         self.bound = bound_for(method, self.prediction.noise, self.risk, self._groups)
 
-    def behind(self, half_planes: HalfPlanes) -> "FixedGainPlanner":
-        return FixedGainPlanner(self.transcription.behind(half_planes), self.method)
-
-    def for_window(self, window: Window) -> Planner | None:
-        if window.start or window.elapsed:
-            return None
-        transcription = self.transcription.with_prior(window)
-        return None if transcription is None else FixedGainPlanner(transcription, self.method)
+    def for_window(self, window: Window) -> Self:
+        return type(self)(self.transcription.for_window(window), self.method)
 
     def plan(self, situation: Situation, goal: Goal) -> Plan:
         prediction = self.prediction

@@ -4,8 +4,7 @@ from smpc.chance.bound import Method
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.optimal_feedback import OptimalPlanner
 from smpc.planning.planner import Planner
-from smpc.prediction.condensed import CondensedPrediction
-from smpc.prediction.recursive import RecursivePrediction
+from smpc.prediction.kinds import CondensedPrediction, RecursivePrediction
 from smpc.prediction.transcriptions import Condensed, Stagewise
 from smpc.prediction.window import Window
 from smpc.problem.checks import can_condense, check_can_condense
@@ -30,7 +29,7 @@ def fixed_gain_planner(window: Window, method: Method, solver: str) -> FixedGain
     is_long = window.steps > _MOST_DENSE_STEPS and decisions > _MOST_DENSE_DECISIONS
     if method.needs_only_variances and (is_long or not can_condense(window.spec)):
         prediction = RecursivePrediction(window)
-        if prediction.growth <= _MOST_STAGE_WISE_GROWTH:
+        if prediction.means.growth <= _MOST_STAGE_WISE_GROWTH:
             return FixedGainPlanner(Stagewise(prediction, solver), method)
         check_can_condense(window.spec, "feedback='lqr'")
     return FixedGainPlanner(Condensed(CondensedPrediction(window), solver), method)

@@ -313,9 +313,11 @@ class FaceSearch:
     def _solved(self, node: Node) -> Candidate | None:
         chosen, normals = self._chosen(node)
         half_planes = HalfPlanes.of(self._map, normals, self._scope, chosen)
-        planner = self._planner.behind(half_planes)
+        planner = self._planner.with_rows(half_planes)
         (x, u_prev, conditions, *_) = self._situation
-        task = planner.transcription.task(x, u_prev, conditions.behind(half_planes), is_quick=True)
+        task = planner.transcription.task(
+            x, u_prev, conditions.with_rows(half_planes), is_quick=True
+        )
         # No row can have more than all of the risk. Testing that is quicker than a failed solve.
         tightening = self._least_margin * task.data.noise.row_deviations
         touching = 1e-8 * self._map.sizes.min() * (tightening == 0) * ~task.program.hard

@@ -7,7 +7,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner, Situation
 from smpc.planning.planners import planner_for
 from smpc.prediction.prediction import Prediction
+from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.obstacle_map import HalfPlanes, ObstacleMap
 from smpc.resources import time_is_up
@@ -75,7 +76,7 @@ def check_ends_are_clear(free: Plan, obstacles: ObstacleMap) -> None:
 def with_advice(error: InfeasibleError, free: Plan, best: Plan, search: str) -> InfeasibleError:
     """Return the error of the `best` way found, given the `free` plan without obstacles."""
     details = best.details
-    half_planes = best.details.conditions.half_planes
+    half_planes = best.details.conditions.added
     assert half_planes is not None
     obstacles = half_planes.map
     positions = half_planes.map.positions(free.y)
@@ -89,7 +90,7 @@ def with_advice(error: InfeasibleError, free: Plan, best: Plan, search: str) -> 
     if free.status != "optimal":
         advice = "There is no plan without the obstacles either."
     elif at_start.max() > 1 - best.problem.spec.confidence:
-        name = obstacles.names[half_planes.obstacles[at_start.argmax()]]
+        name = obstacles.names[half_planes.owners[at_start.argmax()]]
         advice = (
             f"But no input can help: the start alone is too near {name}. Start further from it, "
             "or give it between_steps=False."
@@ -132,22 +133,22 @@ class ObstaclePlanner(Planner):
         self._solver = solver
         self.rows = free.rows
 
-    def behind(self, half_planes: HalfPlanes) -> Planner:
-        return self._free.behind(half_planes)
+    def for_window(self, window: Window) -> Self:
+        return type(self)(self._free.for_window(window), self._solver)
 
     def prediction_for(self, signals: Array, gain: Array, situation: Situation) -> Prediction:
-        assert situation.conditions.half_planes is not None
-        return self.behind(situation.conditions.half_planes).prediction_for(
+        assert situation.conditions.added is not None
+        return self._free.with_rows(situation.conditions.added).prediction_for(
             signals, gain, situation
         )
 
     def plan(self, situation: Situation, goal: Goal) -> Plan:
         obstacles = situation.conditions.obstacles
-        half_planes = situation.conditions.half_planes
+        half_planes = situation.conditions.added
         assert obstacles is not None
         check_method(self.method, obstacles)
         if half_planes is not None:
-            return self.behind(half_planes).plan(situation, goal)
+            return self._free.with_rows(half_planes).plan(situation, goal)
         chooser = self._free
         if self.method.is_sampled:
             # Samples that had chosen the half-planes could not certify them.
@@ -242,8 +243,8 @@ class _Choice:
             hints = route.normals[:, np.r_[1:steps, steps - 1]]
             hints = None if (hints[~self._map.is_solid, :, 2] != 0).any() else hints
         normals = Legs(self._map, covs, self._scale).least_risky(y, hints)
-        conditions = situation.conditions.behind(self._half_planes(normals))
-        planner = self._free.behind(self._half_planes(normals))
+        conditions = situation.conditions.with_rows(self._half_planes(normals))
+        planner = self._free.with_rows(self._half_planes(normals))
         return planner.plan(situation._replace(conditions=conditions), self._seeks)
 
     def _searched(
@@ -259,7 +260,7 @@ class _Choice:
         window = (
             rival if rival is not None and free.details.window.is_linearised else free
         ).details.window
-        planner = fixed_gain_planner(window._replace(half_planes=None), method, self._solver)
+        planner = fixed_gain_planner(window._replace(added=None), method, self._solver)
         most = _MOST_SOLVES
         to_beat = np.inf
         if rival is not None and _is_safe(rival) and self._situation.last_signals is not None:
@@ -290,7 +291,7 @@ class _Choice:
         """Turn the half-planes towards their least risk, and further while that goes on paying."""
         length = 1.0
         for _ in range(_MOST_TURNS):
-            half_planes = plan.details.conditions.half_planes
+            half_planes = plan.details.conditions.added
             assert half_planes is not None
             if time_is_up():
                 break
@@ -314,9 +315,9 @@ class _Choice:
 
     def _behind(self, free: Planner, normals: Array, goal: Goal, guess: Array | None) -> Plan:
         half_planes = self._half_planes(normals)
-        conditions = self._situation.conditions.behind(half_planes)
+        conditions = self._situation.conditions.with_rows(half_planes)
         situation = self._situation._replace(conditions=conditions, search_state=COLD, guess=guess)
-        return free.behind(half_planes).plan(situation, goal)
+        return free.with_rows(half_planes).plan(situation, goal)
 
     def _half_planes(self, normals: Array) -> HalfPlanes:
         return HalfPlanes.of(self._map, normals, self._spec.scope)
@@ -350,9 +351,9 @@ def _has_paid(old: Plan, new: Plan) -> bool:
 def _ends_blocked(plan: Plan) -> bool:
     """Tell whether a plan's last step presses against an obstacle, which it might go round."""
     details = plan.details
-    half_planes = plan.details.conditions.half_planes
+    half_planes = plan.details.conditions.added
     assert half_planes is not None
     rows = slice(details.prediction.rows.from_table, None)
     deviations = details.prediction.noise_under(details.conditions).row_deviations[rows]
-    near = 4 * deviations + 1e-4 * half_planes.map.sizes[half_planes.obstacles]
+    near = 4 * deviations + 1e-4 * half_planes.map.sizes[half_planes.owners]
     return bool(((details.candidate.slack[rows] < near) & (half_planes.steps == len(plan.u))).any())

@@ -11,7 +11,7 @@ only if it is an improvement. Every plan on the way is certified as any other.
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -26,12 +26,11 @@ from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner, Situation
-from smpc.prediction.condensed import CondensedPrediction
+from smpc.prediction.kinds import CondensedPrediction
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.transcriptions import Condensed
 from smpc.prediction.window import ClosedLoop, Window, initial_root
 from smpc.problem.defaults import lqr
-from smpc.problem.obstacle_map import HalfPlanes
 from smpc.resources import time_is_up
 
 _MOST_ROUNDS = 40
@@ -71,7 +70,7 @@ def improved_gains(
     more_weights : (steps + 1, signals, signals) ndarray, optional
         Added to those of the cost.
     """
-    loop = prediction.loop
+    loop = prediction.spread.loop
     window = prediction.window
     rows = prediction.rows
     size = loop.size
@@ -243,10 +242,8 @@ class OptimalPlanner(Planner):
         with contextlib.suppress(InputError):
             self._starts.append(self._choosing(improved_gains(last, no_weight, no_row).gain))
 
-    def behind(self, half_planes: HalfPlanes) -> Planner:
-        return OptimalPlanner(
-            self.window._replace(half_planes=half_planes), self.method, self._solver
-        )
+    def for_window(self, window: Window) -> Self:
+        return type(self)(window, self.method, self._solver)
 
     def plan(self, situation: Situation, goal: Goal) -> Plan:
         situation = situation._replace(search_state=COLD)

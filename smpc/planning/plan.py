@@ -229,16 +229,16 @@ class Plan(HasCertificate):
     @property
     def risks(self) -> dict[str, Array]:
         rows = self.details.prediction.rows
-        limits = self.problem.spec.limits
         of_rows = self._noise.row_risks(self._candidate.slack)
-        table = rows.as_table(of_rows)
-        columns = np.flatnonzero(rows.cells.any(axis=0) & ~limits.on_mean)
-        risks = {limits.labels[column]: table[:, column] for column in columns}
-        if (planes := rows.half_planes) is None:
-            return risks
-        by_obstacle = np.zeros((len(planes.map), len(table)))
-        np.add.at(by_obstacle, (planes.obstacles, planes.steps), of_rows[rows.from_table :])
-        return risks | dict(zip(planes.map.names, np.minimum(by_obstacle, 1.0), strict=True))
+        labels = rows.labels()
+        risks: dict[str, Array] = {}
+        for row in np.argsort(rows.columns, kind="stable").tolist():
+            if not rows.on_mean[row]:
+                if labels[row] not in risks:
+                    risks[labels[row]] = np.zeros(len(rows.cells))
+                by_step = risks[labels[row]]
+                by_step[rows.steps[row]] = min(by_step[rows.steps[row]] + of_rows[row], 1.0)
+        return risks
 
     @property
     def obstacle_search(self) -> str | None:
@@ -253,7 +253,7 @@ class Plan(HasCertificate):
         conditions = self.details.conditions
         found = self._candidate
         prediction = self.details.prediction
-        if conditions.half_planes is not None:
+        if conditions.added is not None:
             return probability_among_obstacles(
                 prediction, found.value, found.slack, conditions, seed, samples
             )

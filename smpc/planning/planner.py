@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,12 +11,12 @@ from smpc.chance.bound import Method
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.task import COLD, Candidate, SearchState
 from smpc.planning.plan import Plan, PlanDetails
-from smpc.prediction.condensed import CondensedPrediction
+from smpc.prediction.kinds import CondensedPrediction
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.obstacle_map import HalfPlanes
+from smpc.problem.limits import AddedRows
 
 
 class Goal(Enum):
@@ -85,15 +85,12 @@ class Planner(ABC):
         """
 
     @abstractmethod
-    def behind(self, half_planes: HalfPlanes) -> "Planner":
-        """Return the planner of this window with the rows of some half-planes too."""
+    def for_window(self, window: Window) -> Self:
+        """Return the planner of a window with other added rows or another prior, sharing work."""
 
-    def for_window(self, window: Window) -> "Planner | None":
-        """Return the planner of a later window of the same run, which shares this one's work.
-
-        None means that it has to be built from nothing.
-        """
-        return None
+    def with_rows(self, added: AddedRows) -> Self:
+        """Return the planner of this window with some more rows."""
+        return self.for_window(self.window._replace(added=added))
 
     def prediction_for(self, signals: Array, gain: Array, situation: Situation) -> Prediction:
         """Return the prediction of a policy that is given, by its mean signals and its gains."""

@@ -62,7 +62,9 @@ class Planners:
             )
             # Until a filter has settled, each step has another prior.
             first = self._built.get((charges,), lambda: self._first_with(charges))
-            return first.for_window(window) or planner_for(window, self._method, self._solver)
+            if isinstance(window.spec.plant, NonlinearPlant) or not (start or elapsed):
+                return first.for_window(window)
+            return planner_for(window, self._method, self._solver)
 
         key = (start, elapsed, prior_root.tobytes(), lost, is_first, charges)
         return self._built.get(key, build)

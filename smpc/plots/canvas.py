@@ -138,7 +138,7 @@ class Envelope(NamedTuple):
     high: Array
 
 
-class Spread(ABC):
+class Band(ABC):
     """The distribution of the signals ``(x, u, y, Δu)`` at the steps 0…N.
 
     Attributes
@@ -188,7 +188,7 @@ class Spread(ABC):
         """Return the signals of at most so many runs, shape (runs, N + 1, signals)."""
 
 
-class PlannedSpread(Spread):
+class PlannedBand(Band):
     """The Gaussian distribution that a plan predicts."""
 
     def __init__(self, plan: Plan) -> None:
@@ -209,10 +209,10 @@ class PlannedSpread(Spread):
         return roots @ roots.swapaxes(1, 2)
 
     def runs(self, count: int) -> Array:
-        return self.mean + self._prediction.sample(np.random.default_rng(0), count)
+        return self.mean + self._prediction.spread.sample(np.random.default_rng(0), count)
 
 
-class MeasuredSpread(Spread):
+class MeasuredBand(Band):
     """The distribution of simulated runs, whose signals have the shape (runs, N + 1, signals)."""
 
     def __init__(self, spec: Spec, signals: Array, conditions: Conditions, label: str) -> None:

@@ -14,8 +14,8 @@ from smpc.plots.canvas import (
     LIMIT,
     LIMIT_STYLE,
     PLAIN_TEXT,
+    Band,
     Canvas,
-    Spread,
     as_axes,
     has_smpc_plot,
     list_curves,
@@ -120,7 +120,7 @@ def _grown(points: Array, root: Array) -> Array:
 
 
 def draw_plane(
-    spread: Spread, outputs: list[int], canvas: Canvas, label: str | None, band: float, runs: int
+    spread: Band, outputs: list[int], canvas: Canvas, label: str | None, band: float, runs: int
 ) -> Axes:
     """Draw two of the outputs against each other."""
     plant = spread.spec.plant
@@ -168,7 +168,7 @@ def _ellipse(centre: Array, covariance: Array, band: float) -> Array:
     return centre + (np.column_stack([np.cos(angles), np.sin(angles)]) * radii) @ axes.T
 
 
-def _draw_regions(ax: Axes, spread: Spread, signals: list[int]) -> None:
+def _draw_regions(ax: Axes, spread: Band, signals: list[int]) -> None:
     """Outline each region that the limits on these two signals alone allow at some step."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Polygon

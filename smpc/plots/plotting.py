@@ -11,9 +11,9 @@ from smpc.errors import InputError
 from smpc.inputs.validation import as_choice, as_instance, as_integer, as_list
 from smpc.planning.plan import Plan, certificate_of
 from smpc.plots.canvas import (
+    Band,
     Canvas,
-    PlannedSpread,
-    Spread,
+    PlannedBand,
     add_legend,
     as_axes,
     ellipse_level,
@@ -52,7 +52,7 @@ def plot_plan(
     >>> [ax.get_ylabel() for ax in smpc.plot_plan(plan)]
     ['x1', 'x2', 'u']
     """
-    spread = PlannedSpread(as_instance("plan", plan, Plan))
+    spread = PlannedBand(as_instance("plan", plan, Plan))
     return draw_signals(spread, axes, label, envelope_level(band, spread.spec))
 
 
@@ -173,9 +173,9 @@ def plot_risk(plan: Plan, axes: Canvas = None) -> Axes:
     return ax
 
 
-def _as_spread(result: Plan | Simulation) -> Spread:
+def _as_spread(result: Plan | Simulation) -> Band:
     if isinstance(result, Plan):
-        return PlannedSpread(result)
+        return PlannedBand(result)
     if isinstance(result, Simulation):
         return spread_of(result)
     raise InputError(f"result must be a Plan or a Simulation, got {type(result).__name__}")

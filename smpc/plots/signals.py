@@ -13,9 +13,9 @@ from smpc.plots.canvas import (
     LIMIT,
     LIMIT_STYLE,
     PLAIN_TEXT,
+    Band,
     Canvas,
     Envelope,
-    Spread,
     as_axes,
     has_smpc_plot,
     label_time,
@@ -50,7 +50,7 @@ class _Panel(NamedTuple):
     is_input: bool
 
 
-def draw_signals(spread: Spread, canvas: Canvas, label: str | None, band: float) -> list[Axes]:
+def draw_signals(spread: Band, canvas: Canvas, label: str | None, band: float) -> list[Axes]:
     """Draw each output and each input on its own axes."""
     plant = spread.spec.plant
     table = spread.spec.limits
@@ -65,7 +65,7 @@ def draw_signals(spread: Spread, canvas: Canvas, label: str | None, band: float)
     return _draw_panels(spread, panels, canvas, label, band)
 
 
-def draw_polytopes(spread: Spread, canvas: Canvas, label: str | None, band: float) -> list[Axes]:
+def draw_polytopes(spread: Band, canvas: Canvas, label: str | None, band: float) -> list[Axes]:
     """Draw the value of each polytope's rows on its own axes."""
     table = spread.spec.limits
     columns = [
@@ -92,7 +92,7 @@ def draw_polytopes(spread: Spread, canvas: Canvas, label: str | None, band: floa
 
 
 def _draw_panels(
-    spread: Spread, panels: list[_Panel], canvas: Canvas, label: str | None, band: float
+    spread: Band, panels: list[_Panel], canvas: Canvas, label: str | None, band: float
 ) -> list[Axes]:
     axes = as_axes(canvas, len(panels))
     label = spread.label if label is None else label

@@ -30,7 +30,7 @@ def probability_among_obstacles(
     rng = np.random.default_rng(as_seed(seed))
     samples = as_integer("samples", samples, low=1000)
     rows = prediction.rows
-    half_planes = conditions.half_planes
+    half_planes = conditions.added
     spec = prediction.spec
     assert half_planes is not None
     obstacles = half_planes.map
@@ -45,12 +45,12 @@ def probability_among_obstacles(
 
     # A leg can be hit only if one of its rows fails. The row of its start may be its neighbour's.
     may_hit = np.zeros((len(obstacles), len(signals)), dtype=bool)
-    may_hit[half_planes.obstacles[is_risky], half_planes.steps[is_risky]] = True
-    is_end = half_planes.steps > half_planes.legs
-    is_near = (may_hit[:, 1:] | may_hit[:, :-1])[half_planes.obstacles, half_planes.legs]
+    may_hit[half_planes.owners[is_risky], half_planes.steps[is_risky]] = True
+    is_end = half_planes.steps > half_planes.event_steps
+    is_near = (may_hit[:, 1:] | may_hit[:, :-1])[half_planes.owners, half_planes.event_steps]
     legs = np.flatnonzero(is_end & is_near)
 
-    response = prediction.noise_response()
+    response = prediction.spread.response
     y = prediction.layout.y
     of_rows = rows.response(response)[table] * ~rows.on_mean[table, None]
     sizes = np.linalg.norm(of_rows, axis=1)
@@ -69,7 +69,7 @@ def probability_among_obstacles(
         offsets = rng.standard_normal((len(obstacles), 3, runs)) if obstacles.is_uncertain else None
         failed = [*(values[: len(table)] > slack[table, None])]
         moves = values[len(table) :].reshape(*of_y.shape[:2], runs)
-        for index, leg in zip(half_planes.obstacles[legs], half_planes.legs[legs], strict=True):
+        for index, leg in zip(half_planes.owners[legs], half_planes.event_steps[legs], strict=True):
             ends = slice(leg, leg + 2)
             points = (
                 means[index, ends, :, None] + obstacles.coordinates[index][:, read] @ moves[ends]

@@ -1,6 +1,5 @@
 """One window's mean signals as a function of the decisions, with their noise and their limits."""
 
-import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Self
@@ -11,6 +10,7 @@ from smpc.arrays import Array, Mask, smallest
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
 from smpc.chance.task import Candidate
 from smpc.errors import InputError
+from smpc.prediction.condensing import DenseMeans
 from smpc.prediction.excess import Excess
 from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.window import ClosedLoop, Window, initial_root
@@ -25,26 +25,82 @@ _MOST_GROWTH = 1e8
 _SOLVER_ERROR = 1e-8
 
 
+class Means:
+    """The half of a prediction that does not depend on what the filter knows, or on the rows.
+
+    Attributes
+    ----------
+    loop : ClosedLoop
+        That of the mean, whose input is held within its `blocks` though the feedback goes on.
+    growth : float
+        The most that a rounding error grows by over the window.
+    """
+
+    def __init__(self, window: Window, loop: ClosedLoop) -> None:
+        self.window = window
+        self.blocks = window.blocks
+        self.loop = loop
+        self.growth = _checked_growth(loop, window.spec, _remedy_for_growth(window.spec))
+        if len(self.blocks.starts) < window.steps and not window.continues:
+            self.loop = ClosedLoop(window, self.blocks.is_held)
+            remedy = "lengthen control_horizon or split its blocks: a held input cannot stabilise"
+            self.growth = max(self.growth, _checked_growth(self.loop, window.spec, remedy))
+        self.cost_roots = cost_roots(window.spec, window.start, window.steps)
+
+    @cached_property
+    def hessians(self) -> Array:
+        """Those of the weights' cost, in each step's signals."""
+        return 2 * self.cost_roots.swapaxes(1, 2) @ self.cost_roots
+
+    @cached_property
+    def bill(self) -> Bill:
+        """Which of the window's signals are paid for."""
+        return Bill(self.window.spec, self.window.start, self.window.steps)
+
+    @cached_property
+    def dense(self) -> DenseMeans:
+        """The means as a dense affine function, for a window that is short enough."""
+        return DenseMeans(self.window, self.loop, self.cost_roots)
+
+
+class Spread:
+    """The other half: how the signals differ from their means, whatever the plan.
+
+    `first_root` is a square root of the covariance of the loop's first state.
+    """
+
+    def __init__(self, window: Window, first_root: Array | None = None) -> None:
+        self.loop = ClosedLoop(window)
+        self._first_root = initial_root(window) if first_root is None else first_root
+
+    @cached_property
+    def response(self) -> Array:
+        """The response of the signals to all the independent standard normals."""
+        return self.loop.respond(initial=self._first_root, drives=self.loop.noise_drives)
+
+    @cached_property
+    def roots(self) -> Array:
+        """A square root of each step's covariance, in time proportional to the steps."""
+        loop = self.loop
+        carried = loop.signals[:, :, : loop.size] @ loop.roots(self._first_root)
+        return np.concatenate([carried, loop.signals @ loop.noise_drives], axis=2)
+
+    def sample(self, rng: np.random.Generator, runs: int) -> Array:
+        """Return how some runs differ from the mean signals, shape (runs, steps + 1, signals)."""
+        count, _, causes = self.loop.noise_drives.shape
+        first = self._first_root @ rng.standard_normal((self._first_root.shape[1], runs))
+        signals = self.loop.run(first=first, normals=rng.standard_normal((count, causes, runs)))
+        return np.moveaxis(signals, 2, 0)
+
+
 class Prediction(ABC):
-    """The mean signals ``base + moved(v)`` of a decision v, and the noise around them.
+    """The mean signals ``base + moved(v)`` of a decision v, their spread, and their rows.
 
     Signals have the shape (steps + 1, signals), with ``(x, u, y, Δu)`` in each row. The inputs are
     taken relative to the feedback, which keeps the responses of an unstable plant bounded.
 
-    Parameters
-    ----------
-    window : Window
-    root : ndarray, optional
-        A square root of the covariance of the `ClosedLoop`'s first state, if not the window's own.
-
     Attributes
     ----------
-    loop, mean_loop : ClosedLoop
-        The loop of the noise, and that of the mean, whose input is held within its `blocks`.
-    blocks : MoveBlocks
-    growth : float
-        The most that a rounding error grows by over the window.
-    rows : ConstraintRows
     noise : RowNoise
     noise_roots : (steps + 1, signals, any) ndarray
         A square root of the covariance of each step's signals.
@@ -59,63 +115,44 @@ class Prediction(ABC):
     reach: Array
     input_sizes: Array
 
-    def __init__(self, window: Window, root: Array | None = None) -> None:
+    def __init__(
+        self,
+        window: Window,
+        spread: Spread | None = None,
+        means: Means | None = None,
+        rows: ConstraintRows | None = None,
+    ) -> None:
+        """Compute the parts that are not given."""
         self.window = window
         self.spec = spec = window.spec
         self.layout = spec.plant.layout
-        self.loop = ClosedLoop(window)
-        self.growth = _checked_growth(self.loop, spec, _remedy_for_growth(spec))
-
-        # The means hold their input within a block, though the feedback goes on.
-        self.blocks = window.blocks
-        self.mean_loop = self.loop
-        if len(self.blocks.starts) < window.steps and not window.continues:
-            self.mean_loop = ClosedLoop(window, self.blocks.is_held)
-            remedy = "lengthen control_horizon or split its blocks: a held input cannot stabilise"
-            self.growth = max(self.growth, _checked_growth(self.mean_loop, spec, remedy))
-
-        self.rows = ConstraintRows(window)
-        self.cost_roots = cost_roots(spec, window.start, window.steps)
-        self._has_fuel = bool(spec.fuel_weight.any())
-        self._has_input_polytopes = any(polytope.on == "u" for polytope in spec.polytopes)
-        self._set_noise(initial_root(window) if root is None else root)
-
-    def with_prior(self, window: Window) -> Self:
-        """Return the prediction of a window that differs only in what its filter knows.
-
-        The means do not depend on that, so only the noise is computed anew.
-        """
-        other = copy.copy(self)
-        for of_the_noise in ("deviations", "noise_cost", "output_covariances"):
-            vars(other).pop(of_the_noise, None)
-        other.window = window
-        other.loop = self.loop.with_prior(window)
-        other._set_noise(initial_root(window))  # noqa: SLF001
-        return other
-
-    def _set_noise(self, root: Array) -> None:
-        self._first_root = root
-        self.noise_roots, noise = self._noise_of(root)
-        self._set_row_noise(noise)
-
-    def _set_row_noise(self, noise: RowNoise) -> None:
-        self.noise = noise
+        self.spread = spread or Spread(window)
+        self.means = means or Means(window, self.spread.loop)
+        self.rows = rows or ConstraintRows(window)
+        self.blocks = self.means.blocks
+        self.cost_roots = self.means.cost_roots
+        self.noise_roots, self.noise = self._noise()
         self.hard = self.rows.on_inputs & self.noise.deterministic
         self._has_hard_rows = bool(self.hard.any())
         deterministic_outputs = self.noise.deterministic & ~self.rows.on_inputs
         self._deterministic_outputs = deterministic_outputs if deterministic_outputs.any() else None
+        self._has_fuel = bool(spec.fuel_weight.any())
+        self._has_input_polytopes = any(polytope.on == "u" for polytope in spec.polytopes)
+        self._set_decisions()
 
-    def with_weights_from(self, start: int) -> Self:
-        """Return this prediction with the weights of a window that starts at another time."""
-        other = copy.copy(self)
-        for of_the_weights in ("_hessians", "noise_cost"):
-            vars(other).pop(of_the_weights, None)
-        other.cost_roots = cost_roots(self.spec, start, self.window.steps)
-        return other
+    def for_window(self, window: Window) -> Self:
+        """Return the prediction of a window that has other added rows, or else another prior."""
+        if window.added is self.window.added:
+            return type(self)(window, means=self.means, rows=self.rows)
+        return type(self)(window, self.spread, self.means)
 
     def itself(self) -> Self:
         """Return this prediction, for a plan that would otherwise build one on demand."""
         return self
+
+    @abstractmethod
+    def _set_decisions(self) -> None:
+        """Choose what v stands for, and set `reach` and `input_sizes`."""
 
     @abstractmethod
     def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
@@ -134,7 +171,7 @@ class Prediction(ABC):
         """About the most that a unit of v moves each signal by, at any step."""
 
     @abstractmethod
-    def _noise_of(self, root: Array) -> tuple[Array, RowNoise]:
+    def _noise(self) -> tuple[Array, RowNoise]:
         """Return square roots of each step's covariance, and the rows' noise."""
 
     @abstractmethod
@@ -152,13 +189,6 @@ class Prediction(ABC):
         sizes = np.where(self.signal_reach > 0, self.signal_reach, 1.0)
         sizes[self.layout.u] = self.input_sizes
         return sizes
-
-    def sample(self, rng: np.random.Generator, runs: int) -> Array:
-        """Return how some runs differ from the mean signals, shape (runs, steps + 1, signals)."""
-        count, _, causes = self.loop.noise_drives.shape
-        first = self._first_root @ rng.standard_normal((self._first_root.shape[1], runs))
-        signals = self.loop.run(first=first, normals=rng.standard_normal((count, causes, runs)))
-        return np.moveaxis(signals, 2, 0)
 
     def decision_for(self, change: Array) -> Array:
         """Return the v that changes the signals so, for a cost that is not condensed."""
@@ -187,12 +217,12 @@ class Prediction(ABC):
 
     def cost_gradient(self, signals: Array | float, conditions: Conditions) -> Array:
         """Return the cost's gradient in the signals, without the fuel and the charges."""
-        gradient = (self._hessians @ (signals - conditions.references)[:, :, None])[:, :, 0]
+        gradient = (self.means.hessians @ (signals - conditions.references)[:, :, None])[:, :, 0]
         return gradient + self.prices(conditions) if conditions.has_prices else gradient
 
     def prices(self, conditions: Conditions) -> Array:
         """Return the price of each signal at each step, zero where it is not paid for."""
-        return self.bill.prices(conditions)
+        return self.means.bill.prices(conditions)
 
     def variance_prices(self, signals: Array, conditions: Conditions) -> Array:
         """Return what a unit more of each signal's variance adds to the charges and the fuel."""
@@ -209,20 +239,11 @@ class Prediction(ABC):
     @cached_property
     def excess(self) -> Excess:
         """The charges that the window's program has room for."""
-        return Excess(self.spec, self.bill, self.window.charges)
+        return Excess(self.spec, self.means.bill, self.window.charges)
 
     def _excess_of(self, charges: Charges) -> Excess:
         is_own = charges.terms == self.window.charges
-        return self.excess if is_own else Excess(self.spec, self.bill, charges.terms)
-
-    @cached_property
-    def bill(self) -> Bill:
-        """Which of the window's signals are paid for."""
-        return Bill(self.spec, self.window.start, self.window.steps)
-
-    @cached_property
-    def _hessians(self) -> Array:
-        return 2 * self.cost_roots.swapaxes(1, 2) @ self.cost_roots
+        return self.excess if is_own else Excess(self.spec, self.means.bill, charges.terms)
 
     def noise_under(self, conditions: Conditions) -> RowNoise:
         """Return the noise that the limits are tightened for."""
@@ -293,7 +314,7 @@ class Prediction(ABC):
     @cached_property
     def from_deviation(self) -> Array:
         """The policy's response to being off its plan in ``(x, u_prev)`` at the first step."""
-        return self.loop.from_start()
+        return self.spread.loop.from_start()
 
     @cached_property
     def deviations(self) -> Array:
@@ -306,10 +327,6 @@ class Prediction(ABC):
         roots = self.noise_roots[:, self.layout.y]
         return roots @ roots.swapaxes(1, 2)
 
-    def noise_response(self) -> Array:
-        """Return the response of the signals to all the independent standard normals."""
-        return self.loop.respond(initial=self._first_root, drives=self.loop.noise_drives)
-
     @cached_property
     def noise_cost(self) -> float:
         """What the noise adds to the expected cost, whatever the plan."""
@@ -319,19 +336,16 @@ class Prediction(ABC):
         """Return the rows' response to the noise, of which a limit on a mean has none."""
         rows = self.rows.response(response)
         rows[self.rows.on_mean] = 0.0
-        planes = self.rows.half_planes
-        if planes is None or not planes.map.is_uncertain:
+        if not self.rows.variances.any():
             return rows
-        # One cause will do for all the obstacles' errors, since only their variances are used.
-        return np.column_stack([rows, np.r_[np.zeros(self.rows.from_table), planes.variances**0.5]])
+        # One cause will do for all the rows' own errors, since only their variances are used.
+        return np.column_stack([rows, self.rows.variances**0.5])
 
-    def _joint_noise_of(self, response: Array) -> RowNoise:
-        """Return the rows' noise, from the signals' `noise_response`."""
-        planes = self.rows.half_planes
-        is_unrelated = None
-        if planes is not None and planes.map.is_uncertain:
-            is_unrelated = np.append(np.zeros(self.rows.from_table, bool), planes.variances > 0)
-        return RowNoise(self._row_response(response), response[self.rows.signals], is_unrelated)
+    def _joint_noise(self) -> RowNoise:
+        """Return the rows' noise with its correlations."""
+        response = self.spread.response
+        signals = response[self.rows.signals]
+        return RowNoise.of_response(self._row_response(response), signals, self.rows.variances > 0)
 
     def _effects(self, response: Array) -> Array:
         """Return the most that a unit of each input moves each row by, shape (rows, nu).
@@ -349,9 +363,8 @@ class Prediction(ABC):
         """
         nu = self.spec.plant.nu
         limits = self.window.limits
-        planes = self.rows.half_planes
-        of_planes = 0.0 if planes is None else planes.map.sizes[planes.obstacles]
-        spans = np.abs(self.rows.pick(limits, of_planes)) + self.noise.row_deviations
+        of_added = 0.0 if self.rows.added is None else self.rows.added.spans
+        spans = np.abs(self.rows.pick(limits, of_added)) + self.noise.row_deviations
         if charged := [self.layout.y.start + term.output for term in self.window.charges]:
             by_input = np.abs(response[:, charged]).reshape(len(response), len(charged), -1, nu)
             effects = np.vstack([effects, by_input.max(axis=(0, 2))])

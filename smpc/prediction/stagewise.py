@@ -44,7 +44,7 @@ def refuse_if_unbounded(
     prices = prediction.prices(conditions)
     unit = np.abs(prices * sizes).max() or 1.0
     kinked, owners = _kinked_costs(prediction, conditions)
-    limited = (rows.sparse() @ signals)[np.isfinite(rows.limits(conditions))]
+    limited = (rows.matrix @ signals)[np.isfinite(rows.limits(conditions))]
     weighted = block_diagonal(prediction.cost_roots) @ signals
     inequalities = scipy.sparse.block_array(
         [[_normalised(limited), None], [kinked @ signals / unit, -owners]]
@@ -86,7 +86,7 @@ def _no_lower_bound(prediction: Prediction, prices: Array, moves: Array) -> Inpu
     where = f"at step {prediction.window.elapsed + step} without end"
     if signal < at.u.start:
         # The price is that of an output, on an input that is still on its way to it.
-        signal = at.y.start + int(np.argmax(np.abs(prediction.bill.late_prices[:, signal])))
+        signal = at.y.start + int(np.argmax(np.abs(prediction.means.bill.late_prices[:, signal])))
     if signal < at.y.start:
         fault = f"u_price pays to {way} the input {plant.input_names[signal - at.u.start]} {where}"
         remedy = f"Give that input a u_{side}, or a weight in R"
@@ -122,7 +122,7 @@ class Stages(NamedTuple):
     #: Further variables, and what must be zero, given the same as `equations`.
     inner: Symbolic = casadi.MX(0, 1)
     residuals: Callable[[Symbolic, Symbolic], Symbolic] | None = None
-    #: The entries of the half-planes' rows at their `turning_places`, if not the prediction's own.
+    #: The entries of the added rows at their `turning_places`, if not the prediction's own.
     normals: Symbolic = None
 
 
@@ -158,12 +158,11 @@ def weighted_places(prediction: Prediction) -> tuple[Indices, Indices, Indices]:
 
 
 def turning_places(prediction: Prediction) -> tuple[Indices, Indices]:
-    """Return the row and the signal of each entry that some choice of half-planes may have."""
+    """Return the row and the signal of each entry that some choice of added rows may have."""
     rows = prediction.rows
-    planes = prediction.rows.half_planes
-    if planes is None:
+    if rows.added is None:
         return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp)
-    row, output = np.nonzero(planes.map.is_read[planes.obstacles])
+    row, output = np.nonzero(rows.added.may_read)
     return rows.from_table + row, prediction.layout.y.start + output
 
 
@@ -171,12 +170,12 @@ def _row_values(prediction: Prediction, signals: Symbolic, normals: Symbolic) ->
     rows = prediction.rows
     stacked = casadi.vec(signals)
     if normals is None or not normals.numel():
-        return as_constant(rows.sparse()) @ stacked
+        return as_constant(rows.matrix) @ stacked
     row, signal = turning_places(prediction)
     terms = normals * stacked[(rows.steps[row] * signals.size1() + signal).tolist(), 0]
     sums = scipy.sparse.csr_array((np.ones(len(row)), (row - rows.from_table, np.arange(len(row)))))
     return casadi.vertcat(
-        as_constant(rows.sparse()[: rows.from_table]) @ stacked, as_constant(sums) @ terms
+        as_constant(rows.matrix[: rows.from_table]) @ stacked, as_constant(sums) @ terms
     )
 
 

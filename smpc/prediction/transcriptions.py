@@ -14,13 +14,12 @@ from smpc.chance.program import StepData, condensed_data, linear_program
 from smpc.chance.solvers import solvers_for
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.task import Candidate, Task
-from smpc.prediction.condensed import CondensedPrediction
+from smpc.prediction.banded import BandedSystem
+from smpc.prediction.kinds import CondensedPrediction
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.recursive import BandedSystem, RecursivePrediction
 from smpc.prediction.stagewise import StagewiseNlp
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.obstacle_map import HalfPlanes
 
 
 class Transcription(ABC):
@@ -34,7 +33,7 @@ class Transcription(ABC):
         self._solver = solver
         self._nlp = nlp
         equalities = prediction.rows.on_mean
-        rounding = ROUNDING * prediction.growth
+        rounding = ROUNDING * prediction.means.growth
         program = linear_program(rows, prediction.noise, prediction.hard, equalities, rounding)
         self.program = program if nlp is None else replace(program, build_nlp=nlp.build)
         self.solvers = solvers_for(self.program, solver)
@@ -48,13 +47,9 @@ class Transcription(ABC):
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
         """Return the mean signals at a decision of zero, and the program's data."""
 
-    def with_prior(self, window: Window) -> "Transcription | None":
-        """Return the transcription of `Prediction.with_prior`; None if that saves little."""
-        return None
-
     @abstractmethod
-    def behind(self, half_planes: HalfPlanes) -> "Transcription":
-        """Return the transcription with the rows of some half-planes too."""
+    def for_window(self, window: Window) -> "Transcription":
+        """Return the transcription of `Prediction.for_window`."""
 
     def output_gram(self) -> Array | None:
         """Return ``M Mᵀ`` for each step's outputs ``M v``; None unless it is least-distance."""
@@ -95,11 +90,8 @@ class Condensed(Transcription):
         nlp = None if prediction.condensing else StagewiseNlp(prediction, prediction.signal_sizes())
         super().__init__(prediction, solver, nlp, prediction.G)
 
-    def with_prior(self, window: Window) -> "Condensed":
-        return Condensed(self.prediction.with_prior(window), self._solver)
-
-    def behind(self, half_planes: HalfPlanes) -> "Condensed":
-        return Condensed(self.prediction.behind(half_planes), self._solver)
+    def for_window(self, window: Window) -> "Condensed":
+        return Condensed(self.prediction.for_window(window), self._solver)
 
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
         prediction = self.prediction
@@ -131,9 +123,8 @@ class Stagewise(Transcription):
         if self._banded is not None and solver == "fast":
             self.solvers = (Newton(self._banded), *self.solvers)
 
-    def behind(self, half_planes: HalfPlanes) -> "Stagewise":
-        window = self.prediction.window._replace(half_planes=half_planes)
-        return Stagewise(RecursivePrediction(window), self._solver)
+    def for_window(self, window: Window) -> "Stagewise":
+        return Stagewise(self.prediction.for_window(window), self._solver)
 
     def step_data(self, x: Array, u_prev: Array, conditions: Conditions) -> tuple[Array, StepData]:
         prediction = self.prediction

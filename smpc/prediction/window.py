@@ -1,8 +1,7 @@
 """A stretch of a run, and how its signals respond to the first state, the inputs and the noise."""
 
-import copy
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -10,7 +9,7 @@ from scipy.linalg import lapack
 from smpc.arrays import Array, Mask, flushed, over_time, squared_up
 from smpc.prediction.kalman import KalmanFilter, Lost
 from smpc.problem.cost_terms import MoveBlocks, Term
-from smpc.problem.obstacle_map import HalfPlanes
+from smpc.problem.limits import AddedRows
 from smpc.problem.spec import Spec
 from smpc.resources import check_memory
 from smpc.riccati import Update
@@ -46,8 +45,8 @@ class Window(NamedTuple):
     is_linearised: bool = False
     #: The soft limits and peak charges that its program has room for.
     charges: tuple[Term, ...] = ()
-    #: The rows that stand for the obstacles.
-    half_planes: HalfPlanes | None = None
+    #: The rows that it has besides those of the table of limits.
+    added: AddedRows | None = None
 
     @property
     def steps(self) -> int:
@@ -146,32 +145,16 @@ class ClosedLoop:
             x = estimate + error
             prior_error = A @ error + Bw @ w
             sensor = plant.padded(over_time(measurement.C, window.start + 1, count))
-            self._uncorrected = np.concatenate([next_estimate, u, prior_error], axis=1)
-            self._innovation = sensor @ prior_error + v
-            self.transition = self._corrected(window)
+            # Each measurement moves a part of e into x̂.
+            assert window.kalman is not None
+            _, *later = window.kalman.updates(window.start, count + 1, window.first_update())
+            correction = np.array([update.gain for update in later]) @ (sensor @ prior_error + v)
+            following = [next_estimate + correction, u, prior_error - correction]
+            self.transition = np.concatenate(following, axis=1)
             sensor_drives = v.swapaxes(1, 2) @ measurement.v_root
             self.noise_drives = np.concatenate([self.noise_drives, sensor_drives], axis=2)
         y = C @ x + D @ u + Dw[:, :, : plant.nw] @ m + Dw @ w
         self.signals = np.concatenate([x[:, :nx], u, y, u - u_prev], axis=1)
-
-    def with_prior(self, window: Window) -> Self:
-        """Return the loop of a window that differs only in what its filter knows."""
-        if window.spec.sensor is None:
-            return self
-        other = copy.copy(self)
-        other.window = window
-        other.transition = self._corrected(window)
-        return other
-
-    def _corrected(self, window: Window) -> Array:
-        """Return the transition, in which each measurement moves a part of e into x̂."""
-        assert window.kalman is not None
-        _, *later = window.kalman.updates(window.start, window.steps + 2, window.first_update())
-        correction = np.array([update.gain for update in later]) @ self._innovation
-        transition = self._uncorrected.copy()
-        transition[:, : correction.shape[1]] += correction
-        transition[:, self.known :] -= correction
-        return transition
 
     def growth(self) -> float:
         """Return the most that a rounding error can grow by, from any step to a later one."""

@@ -40,8 +40,8 @@ class Conditions:
         The h of the problem's `Limits`.
     charges : Charges
     obstacles : ObstacleMap or None
-    half_planes : HalfPlanes or None
-        Those that stand for the obstacles, once they have been chosen.
+    added : HalfPlanes or None
+        The rows that stand for the obstacles, once they have been chosen.
     noise_scale : (columns,) ndarray or None
         Each limit is tightened for noise this many times as large as the model's; None for 1.
     scaled_by : {"calibrated", "adaptive"}
@@ -56,7 +56,7 @@ class Conditions:
     limits: Array
     charges: Charges
     obstacles: ObstacleMap | None = None
-    half_planes: HalfPlanes | None = None
+    added: HalfPlanes | None = None
     noise_scale: Array | None = None
     scaled_by: ScaledBy = "calibrated"
     start: int | None = None
@@ -206,7 +206,7 @@ class Conditions:
         obstacles = map_of(arguments["obstacles"], spec.plant, steps, own, self.start or 0)
         if obstacles is not None and spec.asked is None:
             raise InputError("obstacles need a confidence; give the Problem one, such as 0.99")
-        return replace(self, obstacles=obstacles, half_planes=None)
+        return replace(self, obstacles=obstacles, added=None)
 
     def _with_obstacles_from_step(
         self, elapsed: int, spec: Spec, arguments: Mapping[str, Any]
@@ -224,14 +224,14 @@ class Conditions:
         )
         return self if is_same else whole
 
-    def behind(self, half_planes: HalfPlanes | None) -> Conditions:
+    def with_rows(self, half_planes: HalfPlanes | None) -> Conditions:
         """Return these conditions with a choice of half-planes for their obstacles."""
-        return self._with(half_planes=half_planes)
+        return replace(self, added=half_planes)
 
     def obstacle_scale(self, spec: Spec) -> float:
         """Return the noise scale of the obstacles."""
         scale = self.noise_scale
-        return 1.0 if scale is None else float(scale[spec.limits.of_obstacles])
+        return 1.0 if scale is None else float(scale[spec.limits.added_column])
 
     def with_tables(self, spec: Spec, tables: Mapping[Keyword, Array]) -> Conditions:
         """Return these conditions with new values, each constant or with a row for every step.
@@ -283,19 +283,7 @@ class Conditions:
 
     def scaled(self, noise_scale: Array, by: ScaledBy) -> Conditions:
         """Return these conditions with a noise scale for each limit."""
-        return self._with(noise_scale=noise_scale, scaled_by=by)
-
-    def _with(self, **changes: Any) -> Conditions:
-        # The tables are the same, and need not be examined again at every step.
-        other = object.__new__(Conditions)
-        vars(other).update(
-            vars(self),
-            has_references=self.has_references,
-            has_forecast=self.has_forecast,
-            has_prices=self.has_prices,
-            **changes,
-        )
-        return other
+        return replace(self, noise_scale=noise_scale, scaled_by=by)
 
     def table(self, spec: Spec, keyword: Keyword) -> Array:
         """Return one keyword's values at every step, as a user would write them."""
@@ -356,7 +344,7 @@ class Conditions:
             limits=self.limits[steps],
             charges=self.charges.rows(first, last + 1 - first),
             obstacles=None if self.obstacles is None else self.obstacles.later(first),
-            half_planes=None if self.half_planes is None else self.half_planes.after(first),
+            added=None if self.added is None else self.added.after(first),
         )
 
     def has_constraints_of(self, other: Conditions) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import daqp
@@ -116,6 +117,31 @@ def _largest(matrix: Array, axis: int) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
+@dataclass(frozen=True, eq=False)
+class AddedRows:
+    """Rows ``H y ≤ h`` beyond the table of limits, each on the outputs of one step.
+
+    They share the table's `added_column`, for their confidence and their noise scale.
+    """
+
+    steps: Indices
+    H: Array
+    h: Array
+    #: What a row has besides the plant's noise. How that is correlated is unknown.
+    variances: Array
+    #: What the rows stand for, and which of those each row belongs to.
+    labels: list[str]
+    owners: Indices
+    #: The step of the run whose safety each row is part of.
+    event_steps: Indices
+    #: A typical size of each row's value.
+    spans: Array
+    #: The outputs that each row may depend on in any other choice of these rows.
+    may_read: Mask
+    #: Each row's place among those that the first step had.
+    numbers: Indices
+
+
 class Limits:
     """The table of a problem's limits, with one column for each limit.
 
@@ -142,8 +168,8 @@ class Limits:
     with_input : (columns,) bool ndarray
         The limits that belong to the steps 0…N−1: those on the inputs, and unless the last input is
         held, those on the outputs that it feeds through.
-    of_obstacles : int
-        A column that is never set. All obstacles have its confidence and its noise scale.
+    added_column : int
+        A column that is never set, which stands for all `AddedRows`.
     on_mean : (columns,) bool ndarray
         The two sides of `terminal_mean`. They bind the mean, and are no part of a run's safety.
     """
@@ -191,7 +217,7 @@ class Limits:
             table = add(name, labels, H, polytope.on == "u")
             table[slice(None) if polytope.steps is None else list(polytope.steps)] = polytope.h
         # A polytope may have the same name, so this column is not listed by it.
-        self.of_obstacles = len(self.labels)
+        self.added_column = len(self.labels)
         add("", [""], np.zeros((1, layout.size)), False)
         del self.columns[""]
         self.labels[-1] = "obstacles"
@@ -350,7 +376,7 @@ def confidence_by_limit(
 ) -> Array:
     """Return the confidence of each column of the table. One that needs none gets the lowest."""
     may_be_random = limits.is_set & ~limits.on_mean & (has_feedback | ~limits.on_inputs)
-    may_be_random[limits.of_obstacles] = has_obstacles
+    may_be_random[limits.added_column] = has_obstacles
     if confidence is None and may_be_random.any():
         raise InputError(
             f"confidence is missing, and {limits.labels[np.argmax(may_be_random)]} needs one; pass "

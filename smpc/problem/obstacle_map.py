@@ -6,18 +6,19 @@ behind one half-plane that excludes the obstacle, whichever half-plane that is.
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from smpc.arrays import Array, Indices, Mask, over_time, square_root, zero_padded
+from smpc.arrays import Array, Mask, over_time, square_root, steps_of, zero_padded
 from smpc.errors import InputError
 from smpc.inputs.series import rows_of
 from smpc.inputs.validation import as_choice, as_instance, as_integer
 from smpc.model.plant import Plant
+from smpc.problem.limits import AddedRows
 from smpc.problem.obstacle import Obstacle
 
 # A path only touches an obstacle if it is inside by less than these parts of its size and of its
@@ -26,54 +27,59 @@ _TOUCHING = 1e-9
 _ROUNDING = 1e-13
 
 
+@dataclass(frozen=True, eq=False)
 class ObstacleMap:
-    """Some obstacles from step 0 on. All have three coordinates here; a flat one's last is zero.
+    """Some obstacles from step 0 on. All have three coordinates here; a flat one's last is zero."""
 
-    Attributes
-    ----------
-    obstacles : tuple of Obstacle
-    names : list of str
-    coordinates : (obstacles, 3, ny) ndarray
-        Gives each one's coordinates from the outputs.
-    vertices : (obstacles, most vertices, 3) ndarray
-    radii, sizes : (obstacles,) ndarray
-        A size is the largest extent in any coordinate.
-    is_solid, between_steps : (obstacles,) bool ndarray
-        Whether each has three coordinates of its own, and whether it is also judged between steps.
-    """
+    obstacles: tuple[Obstacle, ...]
+    names: list[str]
+    #: Gives each one's coordinates from the outputs, shape (obstacles, 3, ny).
+    coordinates: Array
+    #: Shape (obstacles, most vertices, 3).
+    vertices: Array
+    radii: Array
+    #: Whether each has three coordinates of its own, and whether it is also judged between steps.
+    is_solid: Mask
+    between_steps: Mask
+    #: How far each has moved, and the covariance of that, by obstacle and step. The last holds.
+    all_paths: Array
+    all_covs: Array
+    is_uncertain: bool
 
-    def __init__(
-        self, obstacles: Sequence[Obstacle], plant: Plant, starts: Sequence[int] | None = None
-    ) -> None:
-        """`starts` has the row of each one's path that is step 0; by default the first."""
-        self.obstacles = tuple(obstacles)
-        self.names = [each.name or f"obstacles[{i}]" for i, each in enumerate(obstacles)]
-        if len(set(self.names)) < len(self.names):
-            raise InputError(f"obstacles must have different names, got {self.names}")
-        self.coordinates = np.array(
-            [
-                _coordinates(name, each, plant)
-                for name, each in zip(self.names, obstacles, strict=True)
-            ]
-        )
+    @classmethod
+    def of(cls, obstacles: Sequence[Obstacle], plant: Plant, starts: Sequence[int]) -> ObstacleMap:
+        """Check obstacles against a plant. `starts` has the row of each path that is step 0."""
+        names = [each.name or f"obstacles[{i}]" for i, each in enumerate(obstacles)]
+        if len(set(names)) < len(names):
+            raise InputError(f"obstacles must have different names, got {names}")
         most = max(len(each.vertices) for each in obstacles)
-        self.vertices = np.array(
-            [zero_padded(rows_of(each.vertices, 0, most), 3) for each in obstacles]
+        own_paths = [np.zeros((1, 3)) if each.path is None else each.path for each in obstacles]
+        own_covs = [np.zeros((3, 3)) if o.path_cov is None else o.path_cov for o in obstacles]
+        steps = max(*map(len, own_paths), *map(steps_of, own_covs))
+        paths = np.zeros((len(obstacles), steps, 3))
+        covs = np.zeros((len(obstacles), steps, 3, 3))
+        for index, start in enumerate(starts):
+            paths[index] = zero_padded(rows_of(own_paths[index], start, steps), 3)
+            covs[index] = over_time(zero_padded(own_covs[index], 3, axes=2), start, steps)
+        return cls(
+            obstacles=tuple(obstacles),
+            names=names,
+            coordinates=np.array(
+                [_coordinates(*named, plant) for named in zip(names, obstacles, strict=True)]
+            ),
+            vertices=np.array([zero_padded(rows_of(o.vertices, 0, most), 3) for o in obstacles]),
+            radii=np.array([each.radius for each in obstacles]),
+            is_solid=np.array([each.vertices.shape[1] == 3 for each in obstacles]),
+            between_steps=np.array([each.between_steps for each in obstacles]),
+            all_paths=paths,
+            all_covs=covs,
+            is_uncertain=bool(covs.any()),
         )
-        self.radii = np.array([each.radius for each in obstacles])
-        self.sizes = np.ptp(self.vertices, axis=1).max(axis=1) + 2 * self.radii
-        self.is_solid: Mask = np.array([each.vertices.shape[1] == 3 for each in obstacles])
-        self.between_steps: Mask = np.array([each.between_steps for each in obstacles])
 
-        paths = [np.zeros((1, 3)) if each.path is None else each.path for each in obstacles]
-        covs = [np.zeros((3, 3)) if each.path_cov is None else each.path_cov for each in obstacles]
-        steps = max(*map(len, paths), *(len(cov) for cov in covs if cov.ndim == 3), 1)
-        self._paths = np.zeros((len(obstacles), steps, 3))
-        self._covs = np.zeros((len(obstacles), steps, 3, 3))
-        for index, start in enumerate(starts or [0] * len(obstacles)):
-            self._paths[index] = zero_padded(rows_of(paths[index], start, steps), 3)
-            self._covs[index] = over_time(zero_padded(covs[index], 3, axes=2), start, steps)
-        self.is_uncertain = bool(self._covs.any())
+    @cached_property
+    def sizes(self) -> Array:
+        """Each one's largest extent in any coordinate."""
+        return np.ptp(self.vertices, axis=1).max(axis=1) + 2 * self.radii
 
     def __len__(self) -> int:
         return len(self.obstacles)
@@ -81,34 +87,32 @@ class ObstacleMap:
     @property
     def varies(self) -> bool:
         """Whether anything has a time axis."""
-        return self._paths.shape[1] > 1
+        return self.all_paths.shape[1] > 1
 
     def later(self, steps: int) -> ObstacleMap:
         """Return the map from so many steps on, which then counts from 0."""
         if not (steps and self.varies):
             return self
-        other = copy.copy(self)
-        first = min(steps, self._paths.shape[1] - 1)
-        other._paths, other._covs = self._paths[:, first:], self._covs[:, first:]  # noqa: SLF001
-        return other
+        later = slice(min(steps, self.all_paths.shape[1] - 1), None)
+        return replace(self, all_paths=self.all_paths[:, later], all_covs=self.all_covs[:, later])
 
     def paths(self, steps: int) -> Array:
         """Return how far each has moved at the steps 0…`steps`, shape (obstacles, steps + 1, 3)."""
-        return self._paths[:, self._rows(steps)]
+        return self.all_paths[:, self._rows(steps)]
 
     def covs(self, steps: int) -> Array:
         """Return the covariances of their positions likewise, each of shape (3, 3)."""
-        return self._covs[:, self._rows(steps)]
+        return self.all_covs[:, self._rows(steps)]
 
     def _rows(self, steps: int) -> Any:
-        return np.minimum(np.arange(steps + 1), self._paths.shape[1] - 1)
+        return np.minimum(np.arange(steps + 1), self.all_paths.shape[1] - 1)
 
     def error_roots(self, steps: int) -> Array:
         """Return what gives their errors from one standard normal vector each, for a whole run.
 
         These roots are symmetric, so an error keeps its direction while its covariance grows.
         """
-        roots = np.array([list(map(square_root, covs[: steps + 1])) for covs in self._covs])
+        roots = np.array([list(map(square_root, covs[: steps + 1])) for covs in self.all_covs])
         left, strengths, _ = np.linalg.svd(roots)
         return ((left * strengths[..., None, :]) @ left.swapaxes(2, 3))[:, self._rows(steps)]
 
@@ -179,7 +183,7 @@ def map_of(
         if not any(_are_same(each, old) for old in others):
             obstacles.append(each)
             starts.append(0)
-    return ObstacleMap(obstacles, plant, starts) if obstacles else None
+    return ObstacleMap.of(obstacles, plant, starts) if obstacles else None
 
 
 def _are_same(one: Obstacle, other: Obstacle) -> bool:
@@ -249,22 +253,13 @@ def _misses(starts: Array, ends: Array) -> Mask:
     return np.asarray((enters >= leaves) & ~np.isnan(starts + ends).any(axis=-1))
 
 
-class HalfPlanes(NamedTuple):
-    """The rows ``H y ≤ h``, each on the outputs of one step."""
+@dataclass(frozen=True, eq=False)
+class HalfPlanes(AddedRows):
+    """The rows that keep the legs clear. A row's owner is an obstacle, and its event a leg."""
 
     map: ObstacleMap
     #: The unit normal, pointing away from the obstacle, for each obstacle and leg: (any, N, 3).
     normals: Array
-    #: Each row's place among those that the first step had.
-    numbers: Indices
-    #: For each row: its obstacle, its leg, and its step, which is that leg's first or last.
-    obstacles: Indices
-    legs: Indices
-    steps: Indices
-    H: Array
-    h: Array
-    #: What the obstacle's own error adds to the row's variance.
-    variances: Array
 
     @classmethod
     def of(
@@ -292,7 +287,18 @@ class HalfPlanes(NamedTuple):
         h = np.where(repeats[which, legs] & (is_end == 0), np.inf, -reach)
         variances = np.einsum("ri,rij,rj->r", outward, obstacles.covs(steps)[which, at], outward)
         return cls(
-            obstacles, normals, np.arange(len(h)), which, legs, at, H, h, np.maximum(variances, 0.0)
+            steps=at,
+            H=H,
+            h=h,
+            variances=np.maximum(variances, 0.0),
+            labels=obstacles.names,
+            owners=which,
+            event_steps=legs,
+            spans=obstacles.sizes[which],
+            may_read=obstacles.is_read[which],
+            numbers=np.arange(len(h)),
+            map=obstacles,
+            normals=normals,
         )
 
     def after(self, elapsed: int) -> HalfPlanes:
@@ -300,14 +306,12 @@ class HalfPlanes(NamedTuple):
         if not elapsed:
             return self
         kept = self.steps > elapsed
-        return HalfPlanes(
+        same = ("H", "h", "variances", "owners", "spans", "may_read", "numbers")
+        return replace(
+            self,
+            **{name: getattr(self, name)[kept] for name in same},
+            steps=self.steps[kept] - elapsed,
+            event_steps=self.event_steps[kept] - elapsed,
             map=self.map.later(elapsed),
             normals=self.normals[:, elapsed:],
-            numbers=self.numbers[kept],
-            obstacles=self.obstacles[kept],
-            legs=self.legs[kept] - elapsed,
-            steps=self.steps[kept] - elapsed,
-            H=self.H[kept],
-            h=self.h[kept],
-            variances=self.variances[kept],
         )

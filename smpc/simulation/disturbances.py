@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -62,39 +62,40 @@ class Recorded(Immutable):
         )
 
 
+@dataclass(frozen=True, eq=False)
 class RecordWindows:
-    """The windows of one length in a record, each known by its first row.
+    """The windows of one length in a record, each known by its first row."""
 
-    Attributes
-    ----------
-    separate : (windows,) int ndarray
-        As many windows as there can be without overlap.
-    """
+    rows: Array
+    length: int
+    #: The first rows of all windows, and of as many as there can be without overlap.
+    every: Indices
+    separate: Indices
 
-    def __init__(self, record: Record, length: int, disturbances: Sequence[str]) -> None:
+    @classmethod
+    def of(cls, record: Record, length: int, disturbances: Sequence[str]) -> RecordWindows:
+        """Return the windows of a record of these disturbances."""
         if len(disturbances) == 1:
             record = record.as_stretches or record
         columns = columns_for("noise", record.labels, record.size, disturbances)
-        self._rows = np.concatenate(record.stretches)[:, columns]
-        self.length = length
         ends = np.cumsum([len(stretch) for stretch in record.stretches])
-        bounds = list(zip([0, *ends[:-1]], ends, strict=True))
-        self._all = np.concatenate([np.arange(first, end - length + 1) for first, end in bounds])
-        self.separate = np.concatenate(
-            [np.arange(first, end - length + 1, length) for first, end in bounds]
-        )
+        bounds = zip([0, *ends[:-1]], ends, strict=True)
+        starts = [np.arange(first, end - length + 1) for first, end in bounds]
+        separate = np.concatenate([each[::length] for each in starts])
+        rows = np.concatenate(record.stretches)[:, columns]
+        return cls(rows, length, np.concatenate(starts), separate)
 
     def choose(self, runs: int, rng: np.random.Generator) -> Indices:
         """Return a different window for each run, with as little overlap as there can be."""
         if runs <= len(self.separate):
             return np.sort(rng.choice(self.separate, runs, replace=False))
-        if runs > len(self._all):
+        if runs > len(self.every):
             raise InputError(
-                f"runs is {runs:,}, but the record in noise has {len(self._all):,} windows of "
+                f"runs is {runs:,}, but the record in noise has {len(self.every):,} windows of "
                 f"{self.length} steps, and {len(self.separate):,} without overlap. Simulate no "
                 f"more than that, or give a record of {runs * self.length:,} rows"
             )
-        return self._all[np.arange(runs) * len(self._all) // runs]
+        return self.every[np.arange(runs) * len(self.every) // runs]
 
     def independent(self, starts: Indices) -> float:
         """Return how many independent runs these rising windows are worth, at the least.
@@ -106,17 +107,12 @@ class RecordWindows:
 
     def values(self, starts: Indices) -> Array:
         """Return shape (windows, length, nw)."""
-        return self._rows[starts[:, None] + np.arange(self.length)]
+        return self.rows[starts[:, None] + np.arange(self.length)]
 
     def deal(self, runs: int, parts: int, rng: np.random.Generator) -> list[RecordWindows]:
         """Deal out windows without overlap at random, `runs` to each of so many parts."""
         hands = rng.permutation(self.separate)[: parts * runs].reshape(parts, runs)
-        return [copy.copy(self).restricted_to(np.sort(hand)) for hand in hands]
-
-    def restricted_to(self, starts: Indices) -> RecordWindows:
-        """Keep these windows alone, which do not overlap, and return self."""
-        self._all = self.separate = starts
-        return self
+        return [replace(self, every=hand, separate=hand) for hand in np.sort(hands)]
 
 
 #: What `noise=` takes.
@@ -155,7 +151,7 @@ def windows_for(noise: Recorded, plant: Plant, steps: int) -> RecordWindows:
     # The w of the last step matters only if it feeds through to the outputs.
     length = steps + 1 if plant.matrices.Dw.any() else steps
     length += plant.lines.longest_of_disturbances
-    return RecordWindows(noise.record, length, plant.names_in("w", noise.record.labels))
+    return RecordWindows.of(noise.record, length, plant.names_in("w", noise.record.labels))
 
 
 def draw(

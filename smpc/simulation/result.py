@@ -13,7 +13,7 @@ from smpc.arrays import Array, Mask, frozen, zero_padded
 from smpc.errors import InputError, printable
 from smpc.inputs.validation import Immutable
 from smpc.planning.plan import INFEASIBLE, Plan
-from smpc.plots.canvas import CURVE, Canvas, MeasuredSpread, as_axes, envelope_level
+from smpc.plots.canvas import CURVE, Canvas, MeasuredBand, as_axes, envelope_level
 from smpc.plots.signals import draw_running_rate, draw_scales, draw_signals
 from smpc.problem.limits import SCOPES
 from smpc.simulation.rates import (
@@ -203,7 +203,7 @@ def worst_rates(simulation: Measurements) -> list[Worst]:
         return [Worst(data.confidence, float(rates.min()), len(rates))]
     confidences = dict(zip(data.limits.labels, data.confidences.tolist(), strict=True))
     if (obstacles := simulation.details.conditions.obstacles) is not None:
-        confidences |= dict.fromkeys(obstacles.names, data.confidences[data.limits.of_obstacles])
+        confidences |= dict.fromkeys(obstacles.names, data.confidences[data.limits.added_column])
     worsts = []
     for confidence in sorted(set(confidences.values())):
         asked = [
@@ -408,7 +408,7 @@ def panel_counts(simulation: Simulation) -> tuple[int, int]:
     return (signals + 2, signals) if simulation.details.adapts else (signals, signals + 2)
 
 
-def spread_of(simulation: Simulation) -> MeasuredSpread:
+def spread_of(simulation: Simulation) -> MeasuredBand:
     """Return the runs that started, for a plot."""
     x = simulation.x
     u = simulation.u
@@ -420,4 +420,4 @@ def spread_of(simulation: Simulation) -> MeasuredSpread:
     signals = np.concatenate([x, inputs, y, np.zeros_like(inputs)], axis=2)
     shown = signals[started] if started.any() else signals
     plan = simulation.plan
-    return MeasuredSpread(plan.problem.spec, shown, simulation.details.conditions, plan.method)
+    return MeasuredBand(plan.problem.spec, shown, simulation.details.conditions, plan.method)

@@ -173,8 +173,8 @@ class Judged:
         self._y = dynamics.layout.y
         names = [] if self._obstacles is None else self._obstacles.names
         self.labels = [limits.labels[column] for column in self._columns] + names
-        cells[1:, limits.of_obstacles] = True
-        columns = np.append(self._columns, np.full(len(names), limits.of_obstacles))
+        cells[1:, limits.added_column] = True
+        columns = np.append(self._columns, np.full(len(names), limits.added_column))
         self.cells = cells[:, columns]
         self.with_input = limits.with_input[columns]
         self.confidences = spec.confidences[columns]

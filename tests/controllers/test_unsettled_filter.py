@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import smpc
-from smpc.prediction import condensed, kalman
+from smpc.prediction import condensing, kalman
 
 
 def receding(model, method="boole", **changes):
@@ -24,7 +24,7 @@ def test_each_step_adds_one_update_of_the_filter_and_condenses_nothing(monkeypat
     model = smpc.Model(0.99, 1, noise=smpc.Autoregressive(0.99, 1e-6))
     controller = receding(model, sensor=smpc.Sensor(v_cov=0.1), feedback="lqr")
     updates = counted(monkeypatch, kalman, "filter_step")
-    condensings = counted(monkeypatch, condensed, "condense")
+    condensings = counted(monkeypatch, condensing, "condense")
     for _ in range(40):
         controller.step(0)
     assert 30 < len(updates) <= 40

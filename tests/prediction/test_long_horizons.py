@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import smpc
-from smpc.prediction.recursive import RecursivePrediction
+from smpc.prediction.kinds import RecursivePrediction
 from tests.random_problems import FEATURES, random_case
 from tests.support import assert_rollouts_agree, integrator, solve
 

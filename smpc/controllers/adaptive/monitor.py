@@ -80,7 +80,7 @@ class JudgedLimits:
         on_outputs = limits.is_set & ~limits.on_inputs & ~limits.on_mean
         is_reached = np.isfinite(limits.over_long_run(spec.plant, spec.horizon + 1)[-1])
         is_judged = on_outputs & (limits.is_box | is_reached)
-        is_judged[limits.of_obstacles] = spec.stated_obstacles is not None
+        is_judged[limits.added_column] = spec.stated_obstacles is not None
         self.columns = np.flatnonzero(is_judged)
         self.labels = [limits.labels[column] for column in self.columns]
         count = len(self.labels)

@@ -1,6 +1,5 @@
 """The tube's error over a whole run: its spread in each limit, and its correlations."""
 
-import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -23,7 +22,8 @@ from smpc.arrays import (
 )
 from smpc.controllers.tube.drift import Drift
 from smpc.errors import InputError
-from smpc.prediction.condensed import CondensedPrediction
+from smpc.prediction.kinds import CondensedPrediction
+from smpc.prediction.prediction import Spread
 from smpc.prediction.window import ClosedLoop, Window, initial_root
 from smpc.problem.conditions import Conditions
 from smpc.resources import BoundedCache, check_memory
@@ -210,13 +210,12 @@ class TubeError:
         self._fresh = without_rounding(H @ fresh, terms @ np.abs(fresh))
         self._roots = loop.roots(initial_root(first))
         noise = loop.transition[-1] @ loop.noise_drives[-1]
-        self._whole = LoopCovariance(loop.transition[-1, :, :size], noise, self._roots[-1])
+        self._whole = LoopCovariance(loop.transition[-1, :, :size].copy(), noise, self._roots[-1])
 
         drift = self._checked_drift(loop)
         self.drifts = bool(drift.motion.size)
-        self.loop = copy.copy(loop)
-        self.loop.transition = loop.transition.copy()
-        self.loop.transition[-1] = drift.removed_from(loop.transition[-1])
+        self.loop = loop
+        loop.transition[-1] = drift.removed_from(loop.transition[-1])
         parts = (self._whole.transition, noise, self._roots[-1])
         self._later = later = LoopCovariance(*map(drift.removed_from, parts))
         self.final_root = later.stationary_root
@@ -296,8 +295,9 @@ class TubeError:
         """Return the spread of that window, as seen from the start of the run."""
         constant_from = max(self.settled_from, self.first.spec.weights.steps - 1)
         time = time if self.drifts else min(time, constant_from)
+        window = self.window(time)
         return self._predictions.get(
-            time, lambda: CondensedPrediction(self.window(time), root=self._root(time))
+            time, lambda: CondensedPrediction(window, Spread(window, self._root(time)))
         )
 
     def _root(self, time: int) -> Array:

@@ -17,7 +17,7 @@ from smpc.chance.solvers import solvers_for
 from smpc.chance.solvers.least_distance_qp import RepeatedQp
 from smpc.controllers.tube.drift import Drift
 from smpc.errors import InputError
-from smpc.prediction.condensed import condense
+from smpc.prediction.condensing import condense
 from smpc.prediction.window import ClosedLoop, Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import last_stage_root, stage_roots

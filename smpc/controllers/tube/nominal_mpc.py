@@ -25,7 +25,7 @@ from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import NominalPlans, Start, Tail
 from smpc.errors import SolverError
 from smpc.planning.plan import PlanDetails
-from smpc.prediction.recursive import RecursivePrediction
+from smpc.prediction.kinds import RecursivePrediction
 from smpc.prediction.stagewise import StagewiseNlp
 from smpc.problem.conditions import Conditions
 from smpc.resources import FEWER_ROWS, BoundedCache, memory_for

@@ -154,7 +154,7 @@ def _allocate(
 ) -> Array | None:
     """Return the quantiles of the cheapest plan within some of the first rows, if there is one."""
     deviations = qp.rows.deviations[: len(rows)]
-    task = qp.task(len(rows), RowNoise(deviations[:, None], np.zeros((0, 1))))
+    task = qp.task(len(rows), RowNoise.of_response(deviations[:, None], np.zeros((0, 1))))
     # No limit can have more than all of the risk. Testing that is far quicker than a failed search.
     members = (qp.plans.limits[: len(rows), None] == limits).astype(float)
     least_quantiles = np.maximum(marginal.row_quantiles(risk / counts), 0.0)
@@ -216,4 +216,6 @@ def _marginal(method: Method, size: int) -> SeparableBound:
     """Return the bound on single rows that the method rests on."""
     chooser = method if method.is_convex else Boole()
     assert chooser.by_groups is not None
-    return chooser.by_groups.bound(RowNoise(np.eye(size), np.eye(size)), np.arange(size))
+    return chooser.by_groups.bound(
+        RowNoise.of_response(np.eye(size), np.eye(size)), np.arange(size)
+    )

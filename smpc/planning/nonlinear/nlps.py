@@ -1,6 +1,5 @@
 """The NLPs that all steps of a nonlinear problem share, and how they integrate the equations."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +12,8 @@ from smpc.chance.scope import bound_for
 from smpc.model.flow import OUTPUTS_ONLY
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.planning.nonlinear.trajectories import CLEARANCE, Course, Start
+from smpc.prediction.kinds import RecursivePrediction
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.recursive import RecursivePrediction
 from smpc.prediction.shooting import AFFINE, Collocation, Round, Scheme, Shooting
 from smpc.prediction.stagewise import turning_places
 from smpc.prediction.window import Window
@@ -117,37 +116,28 @@ class Nlps:
         The method's bound on every row that may be random; None if it fixes the quantiles.
     """
 
-    def __init__(self, window: Window, method: Method, risk: float, solver: str) -> None:
-        self._accuracy = _ACCURACY[solver]
-        self._method = method
-        self.risk = risk
-        self._built: BoundedCache[Shooting] = BoundedCache(_MOST_NLPS)
-        plant = window.spec.plant
-        flow = plant.flow.traced if isinstance(plant, NonlinearPlant) else None
-        self._proportional = None if flow is None else flow.proportional_outputs()
-        self._set_rows(window)
-
-    def for_rows_of(self, window: Window) -> "Nlps":
-        """Return those of a window with half-planes. All choices of them share their NLPs."""
-        other = copy.copy(self)
-        other._set_rows(window)  # noqa: SLF001
-        return other
-
-    def _set_rows(self, window: Window) -> None:
-        self.structure = _without_dynamics(window)
+    def __init__(
+        self, window: Window, method: Method, risk: float, solver: str, shared: "Nlps | None"
+    ) -> None:
+        """`shared` are those of other added rows. All choices of such rows share their NLPs."""
         spec = window.spec
-        method = self._method
-        rows = self.structure.rows
         plant = spec.plant
-        planes = window.half_planes
+        assert isinstance(plant, NonlinearPlant)
+        self._accuracy = _ACCURACY[solver]
+        self.risk = risk
+        self.built: BoundedCache[Shooting] = shared.built if shared else BoundedCache(_MOST_NLPS)
+        flow = plant.flow.traced
+        self._proportional = None if flow is None else flow.proportional_outputs()
+        self.structure = _without_dynamics(window)
+        rows = self.structure.rows
         is_noisy = plant.white_root.any() or window.prior_root.any() or spec.sensor is not None
         is_random = ~rows.on_mean & (~rows.on_inputs | (spec.feedback is not None)) & is_noisy
-        is_random[rows.from_table :] |= planes is not None and planes.map.is_uncertain
+        is_random[rows.from_table :] |= rows.variances.any()
         #: All of the rows that an NLP is built for.
         self._pattern = np.concatenate(
             [rows.steps, is_random, *turning_places(self.structure)]
         ).tobytes()
-        noise = RowNoise(is_random[:, None].astype(float), np.zeros((0, 1)))
+        noise = RowNoise.of_response(is_random[:, None].astype(float), np.zeros((0, 1)))
         self.bound: SmoothBound | None = None
         if method.needs_only_variances:
             bound = bound_for(method, noise, self.risk, rows.groups(spec))
@@ -168,7 +158,7 @@ class Nlps:
         bound = self.bound if allocates_risk else None
         flow = course.plant.flow.traced
         key = scheme, bound is None, self._pattern
-        return self._built.get(key, lambda: Shooting(self.structure, flow, scheme, bound))
+        return self.built.get(key, lambda: Shooting(self.structure, flow, scheme, bound))
 
     def round(
         self,
@@ -193,7 +183,10 @@ class Nlps:
             room = room - np.where(is_sharp & ~rows.on_inputs & ~rows.on_mean, clearance, 0.0)
         room = np.where(is_sharp & (self._is_box | ~self._is_movable), np.inf, room)
         stages, constants = stage_numbers(course, start, scheme)
-        prediction = prediction or self.structure.with_weights_from(course.window.start)
+        if prediction is None:
+            prediction = self.structure
+            if prediction.spec.weights.steps > 1:
+                prediction = _without_dynamics(course.window)
         return Round(
             prediction, conditions, base, sizes, stages, constants,
             course.input_limits, self._fence(course, start, sizes), room, deviations,

@@ -8,11 +8,10 @@
 """
 
 import contextlib
-import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -35,7 +34,6 @@ from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import ClosedLoop, Window, initial_root
 from smpc.problem.checks import check_can_condense
 from smpc.problem.defaults import lqr
-from smpc.problem.obstacle_map import HalfPlanes
 from smpc.problem.spec import Spec
 from smpc.resources import has_deadline, is_too_late, time_is_up
 
@@ -104,7 +102,9 @@ class _Memo(NamedTuple):
 class NonlinearPlanner(Planner):
     """Loops over trajectories, around the NLP and around the planner for each linearisation."""
 
-    def __init__(self, window: Window, method: Method, solver: str) -> None:
+    def __init__(
+        self, window: Window, method: Method, solver: str, shared: Nlps | None = None
+    ) -> None:
         super().__init__(window, method)
         spec = window.spec
         self._solver = solver
@@ -113,20 +113,14 @@ class NonlinearPlanner(Planner):
         # The NLP holds a union bound, so any other method starts from Boole's plan.
         suits_the_gains = method.is_convex or not spec.optimises_gains
         self._first_method = method if method.needs_only_variances and suits_the_gains else Boole()
-        self._nlps = Nlps(window, self._first_method, self.risk, solver)
+        if shared is not None and shared.structure.window.added is window.added:
+            self._nlps = shared
+        else:
+            self._nlps = Nlps(window, self._first_method, self.risk, solver, shared)
         self.rows = self._nlps.structure.rows
 
-    def behind(self, half_planes: HalfPlanes) -> Planner:
-        other = copy.copy(self)
-        other.window = self.window._replace(half_planes=half_planes)
-        other._nlps = self._nlps.for_rows_of(other.window)  # noqa: SLF001
-        other.rows = other._nlps.structure.rows  # noqa: SLF001
-        return other
-
-    def for_window(self, window: Window) -> Planner:
-        other = copy.copy(self)
-        other.window = window
-        return other
+    def for_window(self, window: Window) -> Self:
+        return type(self)(window, self.method, self._solver, self._nlps)
 
     def plan(self, situation: Situation, goal: Goal) -> Plan:
         memo: _Memo = situation.search_state.outer or _Memo()
