@@ -167,7 +167,7 @@ def _calibrate(options: argparse.Namespace) -> None:
 
     simulation = result.simulation
     step_time = float(np.nanmedian(simulation.step_times)) if simulation.step_times.size else None
-    method = controller.law.method.name
+    method = controller._law.method.name
     row = Row(method, options.controller, problem.spec.confidence, scope=problem.scope)
     comparison = smpc.Comparison(
         (row.with_figures(simulation, step_time),), simulation.runs, result.seed

@@ -9,6 +9,8 @@ from smpc.arrays import Array, Mask, compressed, spectral_radius, squared_up, wi
 
 #: Poles this close to the unit circle are on it, as far as a Riccati solver can tell.
 STABLE = 1 - 1e-7
+#: A pole beyond this is outside the unit circle by more than rounding.
+GROWING = 1 + 1e-12
 # Rounding may move a repeated pole at one this far out.
 _GROWING = 1 + 1e-5
 # A direction is new if it is this large beside the fastest pole.

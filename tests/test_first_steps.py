@@ -1,10 +1,13 @@
 """What a new user meets first: defaults, common mistakes, and the words of the results."""
 
+import typing
+
 import control
 import numpy as np
 import pytest
 
 import smpc
+from smpc.problem.keywords import KEYWORDS
 from tests.support import CONTROLLERS, integrator
 
 MODEL = smpc.Model(1, 1, w_cov=1e-4)
@@ -157,3 +160,23 @@ def test_a_tank_that_drains_within_its_dead_time_names_u_prev(kind):
         kind(stated).step(1.4, w_mean=0.3, u_price=1, u_prev=0)
     assert "'optimal'" not in str(caught.value)
     kind(stated).step(1.4, w_mean=0.3, u_price=1, u_prev=0.3)
+
+
+def test_the_weights_are_zero_by_default():
+    model = smpc.Model(1, 1, w_cov=0)
+    priced = smpc.Problem(model, horizon=2, u_min=1, u_price=[3, 2])
+    assert smpc.OpenLoopController(priced).solve(0).cost == pytest.approx(5, abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", [smpc.OpenLoopController, smpc.TubeController])
+def test_a_controller_shows_only_what_is_for_users(kind):
+    controller = kind(problem(feedback="lqr"))
+    shared = {"problem", "plan", "estimate", "parameters", "step", "reset", "to_iosystem"}
+    shared |= {"state_dict", "load_state_dict"}
+    assert {name for name in dir(controller) if name[0] != "_"} - shared <= {"solve", "safest"}
+
+
+def test_a_type_checker_knows_every_series_that_a_step_takes():
+    (keywords,) = typing.get_args(typing.get_type_hints(smpc.simulate)["conditions"])
+    others = {"u_prev", "w_prev", "guess", "obstacles"}
+    assert typing.get_type_hints(keywords).keys() - others == KEYWORDS.keys()

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +12,10 @@ from smpc.chance.bound import Method
 from smpc.chance.methods import as_method
 from smpc.chance.solvers import SOLVERS
 from smpc.controllers.block import as_iosystem
-from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.saved_problem import INHERITED
 from smpc.controllers.saving import Running, as_document, from_document
+from smpc.controllers.state import State
 from smpc.errors import InputError, printable
 from smpc.inputs.validation import as_choice, as_instance, explains_keywords
 from smpc.model.model import BaseModel, Model
@@ -22,7 +23,7 @@ from smpc.model.nonlinear import NonlinearModel
 from smpc.planning.diagnosis import warn
 from smpc.planning.plan import Plan
 from smpc.problem.checks import can_condense
-from smpc.problem.keywords import ConditionLike
+from smpc.problem.keywords import StepKeywords
 from smpc.problem.problem import Problem
 from smpc.problem.spec import Spec
 from smpc.resources import one_thread
@@ -52,8 +53,7 @@ class StepReport(NamedTuple):
 class Controller(ABC):
     """The base of the controllers: a control law, and its present state."""
 
-    #: For smpc's own modules.
-    law: ControlLaw[Any]
+    _law: ControlLaw[Any]
     #: How many methods `step` lie between the user and a warning.
     _step_depth = 1
 
@@ -76,11 +76,11 @@ class Controller(ABC):
         self._first_model = problem.model
         #: The problem's arguments that a loaded run has taken the place of, until `reset`.
         self._own_settings: dict[str, Any] = {}
-        method = self.default_method(problem.spec) if method is None else method
-        self.rebuild(Design(problem.spec, as_method(method), as_choice("solver", solver, SOLVERS)))
+        method = self._default_method(problem.spec) if method is None else method
+        self._rebuild(Design(problem.spec, as_method(method), as_choice("solver", solver, SOLVERS)))
 
     @classmethod
-    def default_method(cls, spec: Spec) -> str:
+    def _default_method(cls, spec: Spec) -> str:
         """For smpc's own modules: return the tree, unless the problem is too large for it."""
         rows = np.count_nonzero(np.isfinite(spec.limits.receding_h))
         rows += 2 * spec.horizon * len(spec.obstacles or ())
@@ -93,7 +93,7 @@ class Controller(ABC):
     @property
     def problem(self) -> Problem:
         """The problem that the controller solves."""
-        return self.law.spec.problem
+        return self._law.spec.problem
 
     @property
     def plan(self) -> Plan | None:
@@ -129,13 +129,13 @@ class Controller(ABC):
 
     def _law_of_a_new_run(self) -> ControlLaw[Any]:
         if not self._own_settings:
-            return self.law
+            return self._law
         spec = self.problem.replace(**self._own_settings).spec
         with one_thread():
-            return self._build_law(self.law.design._replace(spec=spec))
+            return self._build_law(self._law.design._replace(spec=spec))
 
     def _begin(self, law: ControlLaw[Any], state: State[Any]) -> None:
-        self.law = law
+        self._law = law
         self._state = state
         self._own_settings = {}
         self._has_warned = False
@@ -145,7 +145,7 @@ class Controller(ABC):
         x: ArrayLike,
         *,
         model: Model | NonlinearModel | None = None,
-        **conditions: ConditionLike,
+        **conditions: Unpack[StepKeywords],
     ) -> Array:
         """Return the input to apply now. A step that raises leaves the controller as it was.
 
@@ -191,14 +191,14 @@ class Controller(ABC):
         -------
         (nu,) ndarray
         """
-        law = self.law
+        law = self._law
         state = self._state
         if model is not None and not self._changes_nothing(model):
             # The last input acted under the old model.
             if (u_prev := conditions.pop("u_prev", None)) is not None:
-                state = law.with_applied_input(state, u_prev)
+                state = law.estimator.with_applied_input(state, u_prev)
             if state.peak is not None:
-                state = law.with_past(state, {"w_prev": conditions.get("w_prev")})
+                state = law.estimator.with_past(state, {"w_prev": conditions.get("w_prev")})
             with law.blas_limit():
                 law, state = law.with_model(model, state)
         if conditions.get("obstacles") is not None:
@@ -208,17 +208,21 @@ class Controller(ABC):
             self._has_warned = warn(
                 law.warning(self._state, state), stacklevel=1 + self._step_depth
             )
-        self.law = law
+        self._law = law
         self._state = state
         return state.u_prev.copy()
 
     def _changes_nothing(self, model: BaseModel) -> bool:
         """Tell whether the present model is given again, and has no time axis to start anew."""
-        law = self.law
+        law = self._law
         return model is self.problem.model and (law.spec.plant.steps == 1 or law.promises_the_run)
 
     def to_iosystem(
-        self, *, name: str | None = None, signals: Sequence[str] = (), **conditions: ConditionLike
+        self,
+        *,
+        name: str | None = None,
+        signals: Sequence[str] = (),
+        **conditions: Unpack[StepKeywords],
     ) -> Any:
         """Return the controller as a discrete `control.NonlinearIOSystem`.
 
@@ -237,7 +241,7 @@ class Controller(ABC):
             Keywords for every `step`, so a series counts from each step anew. Put a schedule in the
             problem. `u_prev`, `w_prev`, `y_peak` and `guess` are for the first step alone.
         """
-        law = self.law
+        law = self._law
         state = self._state
         if conditions.get("obstacles") is not None:
             law, state = law.ready_for_obstacles(state)
@@ -261,7 +265,7 @@ class Controller(ABC):
         >>> bool(restarted.step(-0.4) == controller.step(-0.4))
         True
         """
-        return as_document(Running(self.law, self._state, self._has_warned), self._first_model)
+        return as_document(Running(self._law, self._state, self._has_warned), self._first_model)
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         """Go on from a saved state, as if never stopped.
@@ -283,7 +287,7 @@ class Controller(ABC):
             holds a promise that this problem would break. The controller is then left as it was.
         """
         with one_thread():
-            running = from_document(saved, self.law, self._first_model, self._build_law)
+            running = from_document(saved, self._law, self._first_model, self._build_law)
         own = {
             name: getattr(self.problem, name)
             for name in INHERITED
@@ -292,30 +296,30 @@ class Controller(ABC):
             )
         }
         self._own_settings = own | self._own_settings
-        self.law, self._state, self._has_warned = running
+        self._law, self._state, self._has_warned = running
 
-    def rebuild(self, design: Design) -> None:
+    def _rebuild(self, design: Design) -> None:
         """For `calibrate`: take a new law of the same kind, and reset."""
         with one_thread():
-            self.law = self._build_law(design)
+            self._law = self._build_law(design)
         self.reset()
 
-    def start_simulated_run(self, x0: Array, u_prev: Array) -> None:
+    def _start_simulated_run(self, x0: Array, u_prev: Array) -> None:
         """For `simulate`, which counts infeasible steps: reset, and issue no warnings."""
         self.reset(x0)
-        self._state = self.law.init(x0, u_prev)
+        self._state = self._law.init(x0, u_prev)
         self._has_warned = True
 
-    def step_report(self, is_first: bool) -> StepReport:
+    def _step_report(self, is_first: bool) -> StepReport:
         """For `simulate`: how the last step went."""
         plan = self.plan
         assert plan is not None
         return StepReport(plan.status, plan.solver, plan.details.tolerances(is_first))
 
     def __repr__(self) -> str:
-        name = f"{type(self).__name__} by {self.law.method.name}"
-        if self.law.design.noise_scale != 1:
-            name += f", calibrated to a noise scale of {self.law.design.noise_scale:.3g},"
+        name = f"{type(self).__name__} by {self._law.method.name}"
+        if self._law.design.noise_scale != 1:
+            name += f", calibrated to a noise scale of {self._law.design.noise_scale:.3g},"
         lines = [f"{name} at step {self._state.time} of {self.problem!r}"]
         lines += [
             f"{name} = {mean:.5g} ± {std:.2g}" for name, (mean, std) in self.parameters.items()

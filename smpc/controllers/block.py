@@ -1,14 +1,15 @@
 """A control law as a python-control block."""
 
 import copy
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.controllers.history import Peak, as_w_prev
-from smpc.controllers.law import ControlLaw, State
+from smpc.controllers.estimator import as_w_prev
+from smpc.controllers.law import ControlLaw
+from smpc.controllers.state import Peak, State, leaves, with_leaves
 from smpc.errors import InputError, SmpcError
 from smpc.inputs.validation import as_choice
 from smpc.planning.diagnosis import warn
@@ -20,31 +21,6 @@ from smpc.resources import BoundedCache
 
 # Within one step, python-control asks about the same few inputs many times over.
 _RECENT_STEPS = 8
-
-
-def arrays_in(memory: Any, leaving_out: Collection[str] = ()) -> Iterator[Array]:
-    """Yield the numbers and arrays of a memory in order, but for some of its outermost fields."""
-    if leaving_out:
-        memory = memory._replace(**dict.fromkeys(leaving_out))
-    if isinstance(memory, tuple):
-        for part in memory:
-            yield from arrays_in(part)
-    elif memory is not None:
-        yield np.asarray(memory)
-
-
-def with_arrays(blank: Any, arrays: Iterator[Array], left_out: Mapping[str, Any]) -> Any:
-    """Return a memory of the same form as `blank`, from `arrays` and the fields left out."""
-    if left_out:
-        return with_arrays(blank._replace(**dict.fromkeys(left_out)), arrays, {})._replace(
-            **left_out
-        )
-    if isinstance(blank, tuple):
-        parts = [with_arrays(part, arrays, {}) for part in blank]
-        return type(blank)(*parts) if hasattr(blank, "_fields") else tuple(parts)
-    if blank is None:
-        return None
-    return next(arrays) if isinstance(blank, np.ndarray) else next(arrays).item()
 
 
 def as_iosystem(
@@ -92,10 +68,9 @@ class _Block:
     ) -> None:
         spec = law.spec
         if arguments.get("u_prev") is not None:
-            first = law.with_applied_input(first, arguments["u_prev"])
+            first = law.estimator.with_applied_input(first, arguments["u_prev"])
         self._law = law
         self._first = first
-        self._reports_gaps = spec.sensor is not None and law.promises_the_run
         self._constants = {}
         self._elapsed = 0 if law.endless else first.time
         self._at_first = {
@@ -142,14 +117,23 @@ class _Block:
         # An endless law needs the last step's conditions only to judge that step.
         has_obstacles = spec.stated_obstacles is not None
         self._keeps_conditions = not law.endless or "w_prev" in self._ports or has_obstacles
-        self._fixed = law.fixed_memory(first)
-        blank = first._replace(
+        fixed = law.fixed_memory(first)
+        memory = law.blank_memory()
+        self._blank = first._replace(
             prior=Prior(np.zeros(len(first.prior.root)), first.prior.root),
-            memory=law.blank_memory(),
+            memory=memory._replace(**fixed) if memory and fixed else memory,
+            has_u_prev=True,
         )
-        self._blank = blank
-        self._blank_fields = self._fields(blank, np.zeros(len(self.inputs)))
-        self.size = sum(field.size for field in self._blank_fields.values())
+        self._carried = ["time", "u_prev", "memory", "peak"]
+        if law.estimator.kalman is not None:
+            self._carried.append("prior")
+        if spec.sensor is not None and law.promises_the_run:
+            self._carried.append("covered_from")
+        self._fixed = {f"memory.{name}" for name in fixed}
+        fields = self._fields(self._blank, np.zeros(len(self.inputs)))
+        self._paths = list(fields)
+        self._ends = np.cumsum([field.size for field in fields.values()])
+        self.size = int(self._ends[-1])
         self._recent: BoundedCache[State[Any]] = BoundedCache(_RECENT_STEPS)
         self._latest: dict[bytes, State[Any]] = {}
         self._has_warned = False
@@ -163,7 +147,7 @@ class _Block:
             # ones, `update` gets them next, and raises. But no probe is to blame for the
             # controller's own state, or is NaN.
             self._law.check_can_step(self._state_of(np.asarray(vector, dtype=float)))
-            measured, ports = np.split(inputs, [len(self._law.measured)])
+            measured, ports = np.split(inputs, [len(self._law.estimator.measured)])
             if not np.isfinite(measured).all() or np.isnan(ports).any():
                 raise
             return np.zeros(self._law.spec.plant.nu)
@@ -190,24 +174,22 @@ class _Block:
             # A response that shows the last state asks for one more input; hold the last.
             return state._replace(time=state.time + 1)
         at_first = self._at_first if state is self._first else {}
-        return law.step(state, inputs[: len(law.measured)], at_first | self._arguments(inputs))
+        return law.step(
+            state, inputs[: len(law.estimator.measured)], at_first | self._arguments(inputs)
+        )
 
     def _arguments(self, inputs: Array) -> dict[str, Any]:
         return self._constants | {name: inputs[port] for name, port in self._ports.items()}
 
     def _fields(self, state: State[Any], inputs: Array) -> dict[str, Array]:
         """Return the parts of the state vector, in order."""
-        fields = {"time": np.asarray(state.time), "u_prev": state.u_prev}
-        if self._law.kalman is not None:
-            fields |= {"prior mean": np.asarray(state.prior.mean), "prior root": state.prior.root}
-        if self._reports_gaps:
-            fields["covered from"] = np.asarray(state.covered_from)
-        fields |= {f"peak {index}": array for index, array in enumerate(arrays_in(state.peak))}
+        fields: dict[str, Array] = {}
+        for name in self._carried:
+            fields |= leaves(getattr(state, name), name)
         if self._ports and self._keeps_conditions:
             # The conditions in force follow from the last inputs, which take far less room.
             fields["inputs"] = inputs
-        memory = arrays_in(state.memory, leaving_out=self._fixed)
-        return fields | {f"memory {index}": array for index, array in enumerate(memory)}
+        return {path: field for path, field in fields.items() if path not in self._fixed}
 
     def _state_of(self, vector: Array) -> State[Any]:
         """Return the state that a vector of `_fields` stands for."""
@@ -216,25 +198,12 @@ class _Block:
         if vector.tobytes() in self._latest:
             return self._latest[vector.tobytes()]
 
-        fields = {}
-        position = 0
-        for name, blank in self._blank_fields.items():
-            values = vector[position : position + blank.size]
-            fields[name] = values.reshape(blank.shape).astype(blank.dtype)
-            position += blank.size
-        state = self._blank._replace(time=int(fields["time"]), u_prev=fields["u_prev"])
-        state = state._replace(has_u_prev=True)
-        if self._law.kalman is not None:
-            state = state._replace(prior=Prior(fields["prior mean"], fields["prior root"]))
-        if self._reports_gaps:
-            state = state._replace(covered_from=int(fields["covered from"]))
-        if self._keeps_conditions:
-            given = self._arguments(fields["inputs"]) if self._ports else self._constants
-            state = state._replace(conditions=self._conditions_before(state, given))
-        peak = (array for name, array in fields.items() if name.startswith("peak"))
-        state = state._replace(peak=with_arrays(state.peak, peak, {}))
-        memory = (array for name, array in fields.items() if name.startswith("memory"))
-        return state._replace(memory=with_arrays(state.memory, memory, self._fixed))
+        fields = dict(zip(self._paths, np.split(vector, self._ends[:-1]), strict=True))
+        state = with_leaves(self._blank, fields)
+        if not self._keeps_conditions:
+            return state
+        given = self._arguments(fields["inputs"]) if self._ports else self._constants
+        return state._replace(conditions=self._conditions_before(state, given))
 
     def _conditions_before(self, state: State[Any], given: Mapping[str, Any]) -> Conditions:
         """Return those of the step before a state, which was given these arguments."""

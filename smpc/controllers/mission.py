@@ -15,8 +15,9 @@ from smpc.arrays import Array, Indices
 from smpc.chance.methods.tree import expected_clusters
 from smpc.chance.task import Candidate
 from smpc.controllers.base import Controller
-from smpc.controllers.document import Saved, array_like
-from smpc.controllers.law import ControlLaw, Decision, Design, State
+from smpc.controllers.law import ControlLaw, Design
+from smpc.controllers.refusals import what_hides_past_rows
+from smpc.controllers.state import Decision, Saved, State, with_leaves
 from smpc.errors import InfeasibleError
 from smpc.planning.obstacles import among_obstacles
 from smpc.planning.plan import Plan
@@ -61,28 +62,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        spec = design.spec
         method = design.method
-        self.refuse_nonlinear_model()
-        if not method.is_expected_count:
-            raise self.refusal(
-                f"method {method.name!r}",
-                "its bound cannot be carried from one step to the next",
-                "method='boole' or 'tree', or an OpenLoopController",
-            )
-        if spec.scope != "horizon":
-            raise self.refusal(
-                f"scope={spec.scope!r}",
-                "it keeps one budget of risk for the whole mission",
-                "scope='horizon', an OpenLoopController or a RecedingHorizonController",
-            )
-        if method.joins_rows and (hidden_by := _what_hides_past_rows(spec)):
-            raise self.refusal(
-                f"method {method.name!r} with {hidden_by}",
-                f"the {method.name}'s bound needs to see whether past rows held",
-                "method='boole'",
-            )
-        self.refuse_uncertain_state()
         self._planners = Planners(self.first_window, method, design.solver)
         # Each cell of the table of limits, by its number among the first plan's rows.
         cells = self._planners.first.rows.cells
@@ -91,7 +71,11 @@ class MissionLaw(ControlLaw[MissionMemory]):
         self._numbers[cells] = np.arange(self._row_count)
 
     def decide(
-        self, state: State[MissionMemory], x: Array, arguments: Mapping[str, Any]
+        self,
+        state: State[MissionMemory],
+        measurement: Array,
+        x: Array,
+        arguments: Mapping[str, Any],
     ) -> Decision[MissionMemory]:
         time = state.time
         u_prev = state.u_prev
@@ -164,15 +148,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
         blank = self._blank_for(state.conditions, np.array(saved["normals"], dtype=float))
         if saved.get("has_version_2_rows") and not self.spec.hold_last_input:
             saved = self._from_version_2_rows(saved, state.conditions)
-        memory = MissionMemory(
-            signals=array_like(blank.signals, saved["signals"]),
-            gain=array_like(blank.gain, saved["gain"]),
-            thresholds=array_like(blank.thresholds, saved["thresholds"]),
-            edges=array_like(blank.edges, saved["edges"]),
-            spare_risk=float(saved["spare_risk"]),
-            normals=blank.normals,
-        )
-        return state._replace(memory=memory)
+        return state._replace(memory=with_leaves(blank, saved))
 
     def _from_version_2_rows(self, saved: Saved, conditions: Conditions) -> Saved:
         """Renumber the rows of a state that limited a delayed feedthrough at the steps 0…N−1."""
@@ -284,25 +260,6 @@ class MissionLaw(ControlLaw[MissionMemory]):
         )
 
 
-def _what_hides_past_rows(spec: Spec) -> str | None:
-    """Return what keeps the controller from knowing the outputs that have passed, if anything."""
-    if spec.sensor is not None:
-        return "a sensor"
-    plant = spec.plant
-    matrices = plant.matrices
-    past_w = plant.lines.of_disturbances
-    if matrices.C[..., past_w].any():
-        return "a delayed disturbance that reaches the outputs through Dw"
-    # A white w may stay unseen if it tells nothing of the future, as a delayed one does.
-    tells_of_the_future = plant.noise.states or plant.lines.longest_of_disturbances
-    if tells_of_the_future and matrices.Dw.any():
-        shows_w = np.all(np.linalg.matrix_rank(matrices.Bw[..., : plant.nx, :]) == plant.nw)
-        if not shows_w or matrices.A[..., : plant.nx, past_w].any():
-            kind = "correlated" if plant.noise.states else "delayed"
-            return f"{kind} noise that reaches the outputs through Dw, unseen in the state"
-    return None
-
-
 def _with_terminal_mean_of(
     signals: Array, prediction: Prediction, conditions: Conditions
 ) -> Conditions:
@@ -372,8 +329,8 @@ class MissionController(Controller):
     """
 
     @classmethod
-    def default_method(cls, spec: Spec) -> str:
-        return "boole" if _what_hides_past_rows(spec) else super().default_method(spec)
+    def _default_method(cls, spec: Spec) -> str:
+        return "boole" if what_hides_past_rows(spec) else super()._default_method(spec)
 
     def _build_law(self, design: Design) -> MissionLaw:
         return MissionLaw(design)

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from smpc.arrays import Indices, squared_up
-from smpc.controllers.history import Peak
-from smpc.controllers.law import ControlLaw, Memory, State
+from smpc.controllers.law import ControlLaw
+from smpc.controllers.state import Memory, Peak, State
 from smpc.errors import InputError
 from smpc.model.model import BaseModel
 from smpc.model.plant import Plant

@@ -1,7 +1,7 @@
 """The paper's controller: one plan, played to its end."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 from smpc.arrays import Array, Mask, over_time
 from smpc.chance.task import Candidate
 from smpc.controllers.base import Controller
-from smpc.controllers.document import Saved
-from smpc.controllers.history import as_w_prev
-from smpc.controllers.law import ControlLaw, Decision, Design, State
+from smpc.controllers.estimator import as_w_prev
+from smpc.controllers.law import ControlLaw, Design
+from smpc.controllers.state import Decision, Saved, State
 from smpc.inputs.validation import as_signals
 from smpc.planning.obstacles import among_obstacles
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner, Situation
 from smpc.planning.planners import Planners
 from smpc.problem.conditions import Conditions
-from smpc.problem.keywords import ConditionLike, guess_in
+from smpc.problem.keywords import StepKeywords, guess_in
 from smpc.problem.obstacle_map import HalfPlanes
 from smpc.riccati import Update
 
@@ -47,7 +47,9 @@ class OpenLoopLaw(ControlLaw[Policy]):
         self._planners = Planners(window, design.method, design.solver)
         self.planner = self._planners.first
         lines = design.spec.plant.lines
-        self._past_inputs = slice(lines.own, lines.known if self.kalman is None else lines.own)
+        self._past_inputs = slice(
+            lines.own, lines.known if self.estimator.kalman is None else lines.own
+        )
 
     def plan_for(
         self,
@@ -78,15 +80,15 @@ class OpenLoopLaw(ControlLaw[Policy]):
     ) -> tuple[State[Policy], Planner]:
         """Return the first state with all that is known before its measurement, and its planner."""
         state = self.init(x0, u_prev)._replace(conditions=conditions)
-        state = state._replace(prior=self.with_past(state, {"w_prev": w_prev}).known)
+        state = state._replace(prior=self.estimator.with_past(state, {"w_prev": w_prev}).known)
         planner = self._planners.at(0, state.prior.root, conditions.charges.terms)
         return state, among_obstacles(planner, conditions, self.design.solver)
 
-    def estimate(self, state: State[Policy], measurement: Array) -> tuple[Update | None, Array]:
+    def correct(self, state: State[Policy], measurement: Array) -> tuple[Update | None, Array]:
         if not (state.is_first and self.first_window.is_first and state.memory is not None):
-            return super().estimate(state, measurement)
+            return super().correct(state, measurement)
         # The plan took its x0 for the first estimate, and has not allowed for another.
-        update, x = super().estimate(state._replace(lost=()), measurement)
+        update, x = super().correct(state._replace(lost=()), measurement)
         assert state.known.mean is not None
         return update, np.broadcast_to(state.known.mean, x.shape)
 
@@ -100,11 +102,11 @@ class OpenLoopLaw(ControlLaw[Policy]):
 
     def play(self, state: State[Policy], measurements: Array) -> State[Policy]:
         """Apply the policy as certified: to many runs at once, unless the filter is extended."""
-        update, x = self.estimate(state, measurements)
+        update, x = self.correct(state, measurements)
         return self.advance(state, update, x, self._by_policy(state, x))
 
     def decide(
-        self, state: State[Policy], x: Array, arguments: Mapping[str, Any]
+        self, state: State[Policy], measurement: Array, x: Array, arguments: Mapping[str, Any]
     ) -> Decision[Policy]:
         conditions = state.conditions.changed(self.spec, arguments, state.time)
         if state.memory is None:
@@ -251,12 +253,12 @@ class OpenLoopController(Controller):
     array([-0.128])
     """
 
-    law: OpenLoopLaw
+    _law: OpenLoopLaw
 
     def _build_law(self, design: Design) -> OpenLoopLaw:
         return OpenLoopLaw(design)
 
-    def solve(self, x0: ArrayLike, **conditions: ConditionLike) -> Plan:
+    def solve(self, x0: ArrayLike, **conditions: Unpack[StepKeywords]) -> Plan:
         """Return the cheapest plan that the method can certify.
 
         Parameters
@@ -273,7 +275,7 @@ class OpenLoopController(Controller):
         """
         return self._adopt(Goal.CHEAPEST, x0, conditions)
 
-    def safest(self, x0: ArrayLike, **conditions: ConditionLike) -> Plan:
+    def safest(self, x0: ArrayLike, **conditions: Unpack[StepKeywords]) -> Plan:
         """Return the plan with the highest certified probability; arguments as for `solve`.
 
         Past a risk of 1e-10 it is the cheapest such plan. If no plan has any confidence, it is the
@@ -286,7 +288,7 @@ class OpenLoopController(Controller):
         law = self._law_of_a_new_run()
         assert isinstance(law, OpenLoopLaw)
         x0 = as_signals("x0", x0, self.problem.model.states)
-        u_prev = law.first_input(x0, arguments.get("u_prev"))
+        u_prev = law.estimator.first_input(x0, arguments.get("u_prev"))
         with law.blas_limit():
             conditions = law.conditions.changed(law.spec, arguments)
             plan = law.plan_for(x0, u_prev, conditions, arguments, goal)

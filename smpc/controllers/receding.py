@@ -10,19 +10,19 @@ from smpc.chance.bound import Method
 from smpc.chance.solvers.base import Allocation
 from smpc.chance.task import COLD, SearchState
 from smpc.controllers.base import Controller
-from smpc.controllers.document import Saved
-from smpc.controllers.law import ControlLaw, Decision, Design, Memory, State
+from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.new_model import carried_over, check_same_plant, on_new_model
+from smpc.controllers.state import Decision, Memory, Saved, State
 from smpc.errors import InputError, SolverError
 from smpc.inputs.series import rows_of
 from smpc.inputs.validation import as_choice, as_positive, explains_keywords
 from smpc.model.model import BaseModel
+from smpc.planning.diagnosis import around_unavoidable_risk
 from smpc.planning.obstacles import among_obstacles
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Route, Situation
 from smpc.planning.planners import Planners
 from smpc.planning.steady_target import at_steady_targets
-from smpc.planning.unavoidable import around_unavoidable_risk
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import guess_in
@@ -50,8 +50,6 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         super().__init__(design)
         spec = design.spec
         method = design.method
-        if spec.feedback is not None or self.kalman is not None:
-            self.refuse_uncertain_state()
         if not self.is_nonlinear:
             _check_filter_heeds_sensor(self.first_window)
         self._planners = Planners(self.first_window, method, design.solver)
@@ -60,7 +58,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         self._inputs = spec.plant.layout.u
 
     def decide(
-        self, state: State[Memory], x: Array, arguments: Mapping[str, Any]
+        self, state: State[Memory], measurement: Array, x: Array, arguments: Mapping[str, Any]
     ) -> Decision[Memory]:
         with Deadline(self._time_limit) as deadline:
             conditions = self.with_peak(self.conditions_for(state), state, x)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from smpc.arrays import Array, at_time
-from smpc.controllers.document import Saved, are_same, array_like
 from smpc.controllers.law import ControlLaw
 from smpc.controllers.new_model import on_new_model
+from smpc.controllers.state import Saved, are_same, array_like
 from smpc.errors import InputError
 from smpc.model.autoregressive import Autoregressive
 from smpc.model.model import BaseModel, Model

@@ -1,15 +1,16 @@
 """A controller's whole state as a saved document, and back. docs/restarting.md has the format."""
 
-from collections.abc import Callable
+import copy
+import hashlib
+import json
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smpc.arrays import frozen
-from smpc.controllers.document import Saved, array_like, opened, sealed
-from smpc.controllers.history import Peak
-from smpc.controllers.law import ControlLaw, Design, State
+from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.saved_problem import (
     as_promised,
     conditions_under,
@@ -17,12 +18,16 @@ from smpc.controllers.saved_problem import (
     saved_promise,
     spec_for,
 )
+from smpc.controllers.state import Peak, Saved, State, array_like, as_json, with_leaves
 from smpc.errors import InputError
 from smpc.model.model import BaseModel
 from smpc.model.plant import Plant
 from smpc.prediction.kalman import Prior
 from smpc.problem.obstacle import Obstacle
 from smpc.problem.obstacle_map import ObstacleMap
+
+FORMAT = "smpc controller state"
+VERSION = 3
 
 
 def saved_obstacles(obstacles: ObstacleMap | None, steps: int) -> list[Saved]:
@@ -167,9 +172,83 @@ def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
 def _peak_of(saved: Saved | None, law: ControlLaw[Any], state: State[Any]) -> Peak | None:
     blank = Peak.without_steps(law.spec, state.conditions)
     if saved is not None:
-        return Peak(*(array_like(part, saved[name]) for name, part in blank._asdict().items()))
+        return with_leaves(blank, saved)
     if law.endless or not law.replans or not state.conditions.charges.has_peak:
         return None
     # Before version 3, a mission kept its peak in its conditions.
     assert state.estimate is not None
     return Peak.after_step(law.spec, state.conditions, state.time - 1, state.estimate, None)
+
+
+def sealed(content: Saved) -> dict[str, Any]:
+    """Return the document for a content of dicts, sequences, arrays, numbers and text."""
+    content = as_json(content)
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "checksum": _checksum(content),
+        "content": content,
+    }
+
+
+def opened(saved: Any) -> Saved:
+    """Return the content of a user's document, which is then known to be one that smpc wrote."""
+    if not isinstance(saved, Mapping) or str(saved.get("format")) != FORMAT:
+        remedy = "; for its JSON text, pass json.loads(text)" * isinstance(saved, str | bytes)
+        raise InputError(f"saved must be the whole dict that state_dict returned{remedy}")
+    version = saved.get("version")
+    if isinstance(version, int | float) and version > VERSION:
+        raise InputError(
+            f"saved has the format version {version}, and this smpc reads up to version {VERSION}; "
+            "upgrade smpc"
+        )
+    try:
+        is_whole = (
+            version in range(1, VERSION + 1) and _checksum(saved["content"]) == saved["checksum"]
+        )
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
+        is_whole = False
+    if not is_whole:
+        raise InputError(
+            "saved is damaged: it does not match its checksum. Load an earlier copy, and store it "
+            "unchanged and with all its digits, as json.dump does"
+        )
+    content: Saved = saved["content"]
+    for migration in (_from_version_1, _from_version_2)[int(saved["version"]) - 1 :]:
+        content = migration(copy.deepcopy(dict(content)))
+    return content
+
+
+def _from_version_1(content: Saved) -> Saved:
+    """Return the content with what version 1 lacks: dead times, bills on y, and obstacles."""
+    content |= {"obstacles": [], "expects_obstacles": False}
+    if memory := content["memory"]:
+        memory |= {"route": None, "normals": [], "past_inputs": []}
+        memory |= {"w_prev": None, "obstacle_search": None, "last_outputs": []}
+    if promise := content["promise"]:
+        promise["terms"] |= {"hold_last_input": True, "set of obstacles": []}
+        if tables := promise.get("conditions"):
+            tables |= {"u_price": tables.pop("prices"), "y_price": 0.0, "charges": {}}
+    return content
+
+
+def _from_version_2(content: Saved) -> Saved:
+    """Return the content with what version 2 lacks: the peak, and the time before a new model."""
+    if memory := content["memory"]:
+        memory["has_version_2_rows"] = True
+    has_u_prev = content["u_prev"] != content["plant"]["model"]["u_op"]
+    return content | {"peak": None, "earlier_steps": 0, "has_u_prev": has_u_prev}
+
+
+def _checksum(content: Any) -> str:
+    text = json.dumps(_canonical(content), sort_keys=True, allow_nan=False)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _canonical(value: Any) -> Any:
+    """Undo what a database or another language may do to JSON: 1.0 becomes 1, and −0.0 0."""
+    if isinstance(value, Mapping):
+        return {key: _canonical(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_canonical(part) for part in value]
+    return value + 0.0 if isinstance(value, int | float) and not isinstance(value, bool) else value

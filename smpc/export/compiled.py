@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,16 +17,16 @@ from numpy.typing import ArrayLike, NDArray
 from smpc.arrays import Array
 from smpc.controllers.adaptive.law import AdaptiveLaw
 from smpc.controllers.base import StepReport
-from smpc.controllers.history import missing_u_prev
+from smpc.controllers.estimator import missing_u_prev
 from smpc.controllers.law import ControlLaw
+from smpc.controllers.refusals import EXPORT, check_takes_conditions, export_refusal
 from smpc.errors import InputError, SmpcError, printable
 from smpc.export.description import stage_members
-from smpc.export.refusals import check_conditions, refusal
 from smpc.export.source import packaged, with_prefix
 from smpc.inputs.validation import as_signals
 from smpc.planning.diagnosis import warn
 from smpc.problem.conditions import Conditions
-from smpc.problem.keywords import ConditionLike
+from smpc.problem.keywords import StepKeywords
 from smpc.problem.problem import Problem
 
 _INSTALL = (
@@ -150,11 +150,10 @@ class CompiledController:
     def __init__(self, exported: Exported, library: Library, memory: Array | None = None) -> None:
         self._exported = exported
         self._library = library
-        #: For smpc's own modules.
-        self.law = exported.law
+        self._law = exported.law
         self.problem: Problem = exported.law.spec.problem
         self._memory = np.zeros(library.run_size // 8 + 1) if memory is None else memory.copy()
-        measured = len(self.law.measured)
+        measured = len(self._law.estimator.measured)
         nu = self.problem.model.nu
         self._measurement, self._u, self._result = np.split(
             self._memory[: measured + nu + 2], [measured, measured + nu]
@@ -179,7 +178,7 @@ class CompiledController:
         self._status = None
         self._has_warned = False
 
-    def step(self, x: ArrayLike, **conditions: ConditionLike) -> Array:
+    def step(self, x: ArrayLike, **conditions: Unpack[StepKeywords]) -> Array:
         """Return the input to apply now. A step that raises leaves the controller as it was.
 
         Parameters
@@ -197,7 +196,7 @@ class CompiledController:
         measurement = self._measurement
         # Checking anything but a plain vector would take longer than the step.
         is_plain = type(x) is np.ndarray and x.shape == measurement.shape and x.dtype is _DOUBLE
-        measurement[:] = x if is_plain else as_signals("x", x, self.law.measured)
+        measurement[:] = x if is_plain else as_signals("x", x, self._law.estimator.measured)
         if conditions:
             arrays = self._arrays_for(conditions)
             status = self._step(self._address, *map(_address_of, arrays))
@@ -208,28 +207,28 @@ class CompiledController:
         self._status = status
         return self._u.copy()
 
-    def skip(self, **conditions: ConditionLike) -> None:
+    def skip(self, **conditions: Unpack[StepKeywords]) -> None:
         """Let one period pass with no measurement and the last input held, in place of a step."""
         stages, _, _ = self._arrays_for(conditions)
         self._library.function("skip", 2)(self._address, _address_of(stages))
 
-    def _arrays_for(self, given: dict[str, Any]) -> list[NDArray[Any] | None]:
+    def _arrays_for(self, given: Mapping[str, Any]) -> list[NDArray[Any] | None]:
         """Return the conditions, the input applied and the reports of violations, for the C."""
-        law = self.law
+        law = self._law
         real = self._exported.real
         given = {name: value for name, value in given.items() if value is not None}
         for name, instead in (("w_prev", "w_mean"), ("model", "a new export for the new model")):
             if name in given:
-                raise refusal(f"{name}= in step", instead)
+                raise export_refusal(f"{name}= in step", instead)
         stages = applied = reports = None
         if "u_prev" in given:
-            applied = self._as_reals(law.as_input(given.pop("u_prev")))
+            applied = self._as_reals(law.estimator.as_input(given.pop("u_prev")))
         if "violated" in given and isinstance(law, AdaptiveLaw):
             verdict = law.judged.verdict(given.pop("violated"))
             reports = np.array([-1 if said is None else said for said in verdict], dtype=np.int8)
         if given:
             conditions = self._exported.conditions.changed(law.spec, given)
-            check_conditions(conditions)
+            check_takes_conditions(EXPORT, conditions)
             stages = self._as_reals(
                 np.hstack([*stage_members(law.spec, conditions, real).values()])
             )
@@ -296,7 +295,7 @@ class CompiledController:
 
     def _accounts(self) -> tuple[Array, list[list[float]]]:
         """Return the scales, and each event's windows and failures."""
-        law = self.law
+        law = self._law
         if not isinstance(law, AdaptiveLaw):
             raise AttributeError("only an exported AdaptiveController has a scale and a rate")
         count = len(law.judged.columns) + 1
@@ -304,22 +303,22 @@ class CompiledController:
         self._library.function("accounts", 2)(self._address, values.ctypes.data)
         return values[:count], values[count:].reshape(-1, 2).tolist()
 
-    def start_simulated_run(self, x0: Array, u_prev: Array) -> None:
+    def _start_simulated_run(self, x0: Array, u_prev: Array) -> None:
         """For `simulate`, which counts infeasible steps: reset, and issue no warnings."""
         arrays = self._as_reals(x0), self._as_reals(u_prev)
         self._library.function("init", 3)(self._address, *map(_address_of, arrays))
         self._status = None
         self._has_warned = True
 
-    def step_report(self, is_first: bool) -> StepReport:
+    def _step_report(self, is_first: bool) -> StepReport:
         """For `simulate`: how the last step went."""
         assert self._status is not None
         status = _STATUSES[min(self._status, _SAFEST)]
-        return StepReport(status, "fast", None, self.scale if self.law.adapts else np.nan)
+        return StepReport(status, "fast", None, self.scale if self._law.adapts else np.nan)
 
     def __repr__(self) -> str:
         precision = "single" if self._exported.real is np.float32 else "double"
-        return printable(f"{self.law.name} as C in {precision} precision, of {self.problem!r}")
+        return printable(f"{self._law.name} as C in {precision} precision, of {self.problem!r}")
 
 
 def _address_of(array: NDArray[Any] | None) -> int | None:

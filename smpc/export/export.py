@@ -15,6 +15,14 @@ from smpc.controllers.adaptive.law import AdaptiveLaw
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw
 from smpc.controllers.receding import RecedingHorizonLaw
+from smpc.controllers.refusals import (
+    EXPORT,
+    check_has_no_schedule,
+    check_takes,
+    check_takes_conditions,
+    export_refusal,
+    not_strictly_convex,
+)
 from smpc.controllers.tube.controller import TubeLaw
 from smpc.errors import InfeasibleError, InputError, SmpcError, printable
 from smpc.export.compiled import CompiledController, Exported, Library
@@ -22,13 +30,6 @@ from smpc.export.description import PRECISIONS, Description, stage_members
 from smpc.export.plans import Plans, add_adaptive, add_receding
 from smpc.export.plant import Filter, add_plant
 from smpc.export.recording import recorded
-from smpc.export.refusals import (
-    check_conditions,
-    check_has_no_schedule,
-    check_law,
-    not_strictly_convex,
-    refusal,
-)
 from smpc.export.rounding import add_rounding, largest_allowance
 from smpc.export.source import as_name, files_of, write
 from smpc.export.tube import add_tube
@@ -145,19 +146,19 @@ def export_c(
         raise InputError(f"folder must be a path, got {type(folder).__name__}")
     name = as_name(name)
     description = Description(as_choice("precision", precision, PRECISIONS))
-    check_law(controller.law, isinstance(controller.law, TubeLaw))
+    _check_law(controller._law)
     # A law of its own, since a tube's is held to one number of moves.
     own = copy.copy(controller)
-    own.rebuild(controller.law.design)
-    law = own.law
+    own._rebuild(controller._law.design)
+    law = own._law
     spec = own.problem.spec
     start = spec.plant.x_op if x0 is None else as_signals("x0", x0, spec.plant.state_names)
     given_u_prev = conditions.pop("u_prev", None)
-    u_prev = law.first_input(start, given_u_prev)
+    u_prev = law.estimator.first_input(start, given_u_prev)
     if conditions.get("w_prev") is not None:
-        raise refusal("w_prev", "w_mean for the meter's reading")
+        raise export_refusal("w_prev", "w_mean for the meter's reading")
     defaults = law.conditions.changed(spec, conditions)
-    check_conditions(defaults)
+    check_takes_conditions(EXPORT, defaults)
     check_has_no_schedule(spec, conditions)
 
     with one_thread():
@@ -216,7 +217,7 @@ def _signals(law: ControlLaw[Any]) -> dict[str, Sequence[str]]:
     plant = law.spec.plant
     limits = law.spec.limits
     return {
-        "The measurement": law.measured,
+        "The measurement": law.estimator.measured,
         "x": plant.state_names,
         "u": plant.input_names,
         "y": plant.output_names,
@@ -224,3 +225,26 @@ def _signals(law: ControlLaw[Any]) -> dict[str, Sequence[str]]:
         "polytopes": limits.labels[limits.columns["du_max"].stop : limits.added_column],
         "The limits that are judged": law.judged.labels if isinstance(law, AdaptiveLaw) else (),
     }
+
+
+def _check_law(law: ControlLaw[Any]) -> None:
+    """Refuse a controller or a problem that is beyond the C."""
+    if not law.endless:
+        raise export_refusal(
+            f"a {law.name}, which ends with its horizon",
+            "a TubeController, which keeps the promise in closed loop too",
+        )
+    check_takes(EXPORT, law.spec, law.method)
+    check_takes_conditions(EXPORT, law.conditions)
+    if isinstance(law, TubeLaw):
+        return
+    if law.method.name not in ("boole", "boole-uniform"):
+        raise export_refusal(
+            f"method {law.method.name!r} in a {law.name}",
+            "method='boole', or a TubeController, which takes 'tree' and 'cantelli' too",
+        )
+    if law.spec.optimises_gains:
+        raise export_refusal(
+            f"feedback='optimal' in a {law.name}",
+            "feedback='lqr' or a fixed gain, or a TubeController, which chooses one gain",
+        )

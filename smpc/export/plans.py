@@ -11,9 +11,9 @@ from smpc.chance.scope import bound_for
 from smpc.controllers.adaptive.law import AdaptiveLaw
 from smpc.controllers.adaptive.monitor import MEASURED
 from smpc.controllers.receding import RecedingHorizonLaw
+from smpc.controllers.refusals import export_refusal, not_strictly_convex
 from smpc.export.description import Description, rounded_down, until_settled
 from smpc.export.plant import Filter
-from smpc.export.refusals import not_strictly_convex, refusal
 from smpc.prediction.kalman import Prior
 from smpc.prediction.kinds import CondensedPrediction
 from smpc.problem.cost import Bill
@@ -100,7 +100,7 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
     bounds = [bound_for(law.method, noise, risk, groups) for noise in noises]
     allocates_risk = any(bound.allocates_risk for bound in bounds)
     if allocates_risk and groups is not None:
-        raise refusal(
+        raise export_refusal(
             "method 'boole' with scope='step'", "method='boole-uniform', or a TubeController"
         )
     quantiles = np.zeros((0 if allocates_risk else count, len(rows.H)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpc.arrays import Array, at_time, spectral_radius, zero_padded
-from smpc.controllers.history import Rest
+from smpc.controllers.estimator import Rest
 from smpc.controllers.law import ControlLaw
 from smpc.export.description import Description
 from smpc.problem.spec import Spec
@@ -63,13 +63,13 @@ class Filter(NamedTuple):
         if measurement is not None:
             sensor = zero_padded(at_time(measurement.C, 0), states)
         offset = np.zeros(len(sensor)) if measurement is None else measurement.offset_at(0)
-        if law.kalman is None:
+        if law.estimator.kalman is None:
             return cls(sensor, offset, roots, sensor.T[None])
         gains = []
         for time in range(_MOST_FILTER_STEPS):
             is_first = law.first_window.is_first and time == 0
-            update = law.kalman.update(time, roots[-1], (), is_first)
-            gains.append(sensor.T if law.kalman.sees_everything else update.gain)
+            update = law.estimator.kalman.update(time, roots[-1], (), is_first)
+            gains.append(sensor.T if law.estimator.kalman.sees_everything else update.gain)
             if not is_first and np.array_equal(update.next_prior_root, roots[-1]):
                 return cls(sensor, offset, roots, np.array(gains))
             roots.append(update.next_prior_root)

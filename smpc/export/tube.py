@@ -3,7 +3,7 @@
 import numpy as np
 
 from smpc.arrays import Array, at_time, zero_padded
-from smpc.controllers.law import State
+from smpc.controllers.state import State
 from smpc.controllers.tube.controller import TubeLaw, TubeMemory
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import Start, Tail

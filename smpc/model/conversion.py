@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 import scipy.linalg
 
-from smpc.arrays import Array, Indices
+from smpc.arrays import Array, Indices, jacobians, steps_for
 from smpc.errors import InputError
 from smpc.inputs.validation import as_array, as_choice, as_integer, as_list, as_positive, as_signals
 from smpc.model.delays import (
@@ -26,7 +26,6 @@ from smpc.model.delays import (
     newer_parts,
     split_by_dead_time,
 )
-from smpc.model.differences import jacobians, steps_for
 from smpc.model.flow import at_each
 from smpc.model.tracing import as_functions
 from smpc.riccati import reached_space

@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from smpc.arrays import Array, Indices, Mask, Symbolic
+from smpc.arrays import Array, Indices, Mask, Symbolic, jacobians, steps_for
 from smpc.errors import InputError
 from smpc.model.delays import WHOLE_STEP, Stretch, Wiring
-from smpc.model.differences import jacobians, steps_for
 from smpc.resources import BoundedCache
 
 # Runge-Kutta steps are halved until that changes the next state by less than this fraction.

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +16,33 @@ from smpc.model.plant import Plant, Signal
 from smpc.problem.obstacle import Obstacle
 
 #: What a keyword takes: a scalar, a vector, an array over time, or a dict of these by signal name.
-#: `obstacles` takes a list of them.
-ConditionLike = ArrayLike | Mapping[str, ArrayLike] | Sequence[Obstacle] | Obstacle | None
+ConditionLike = ArrayLike | Mapping[str, ArrayLike] | None
+
+
+class StepKeywords(TypedDict, total=False):
+    """The keywords of `step`, `solve` and `simulate`, for editors and type checkers."""
+
+    x_ref: ConditionLike
+    u_ref: ConditionLike
+    y_ref: ConditionLike
+    w_mean: ConditionLike
+    u_price: ConditionLike
+    y_price: ConditionLike
+    y_soft_min: ConditionLike
+    y_soft_max: ConditionLike
+    y_soft_price: ConditionLike
+    y_peak_price: ConditionLike
+    y_peak: ConditionLike
+    y_min: ConditionLike
+    y_max: ConditionLike
+    u_min: ConditionLike
+    u_max: ConditionLike
+    du_min: ConditionLike
+    du_max: ConditionLike
+    u_prev: ConditionLike
+    w_prev: ConditionLike
+    guess: ConditionLike
+    obstacles: Sequence[Obstacle] | Obstacle | None
 
 
 class Keyword(NamedTuple):
@@ -114,7 +139,7 @@ KEYWORDS = {
         Keyword("du_max", "du", "upper limit", np.inf),
     )
 }
-NO_SERIES = ("u_prev", "w_prev", "guess", "obstacles")
+NO_SERIES = tuple(name for name in StepKeywords.__annotations__ if name not in KEYWORDS)
 LIMITS = {name: keyword for name, keyword in KEYWORDS.items() if keyword.is_limit}
 CHARGES = {name: keyword for name, keyword in KEYWORDS.items() if keyword.role == "charge"}
 

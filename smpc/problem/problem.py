@@ -86,9 +86,9 @@ class Problem(Immutable):
     ----------
     model : Model or NonlinearModel
     horizon : int
-    Q : (nx, nx) array_like
-    R : (nu, nu) array_like
-        May be zero. A cost that is then not strictly convex is solved by IPOPT.
+    Q : (nx, nx) array_like, optional
+    R : (nu, nu) array_like, optional
+        Both are zero by default. A cost that is then not strictly convex is solved by IPOPT.
     confidence : float or dict
         Strictly between 0 and 1. With ``scope="limit"`` it may be a dict by keyword, polytope or
         single limit, such as ``{"y_max": {"level": 0.8}, "u_max": 0.99}``. It may be left out if
@@ -214,8 +214,8 @@ class Problem(Immutable):
         model: Model | NonlinearModel,
         *,
         horizon: int,
-        Q: ArrayLike,
-        R: ArrayLike,
+        Q: ArrayLike = 0,
+        R: ArrayLike = 0,
         confidence: ConfidenceLike | None = None,
         y_min: ConditionLike = None,
         y_max: ConditionLike = None,

@@ -5,7 +5,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,7 @@ from smpc.controllers.open_loop import OpenLoopController
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.inputs.validation import as_array, as_probability, as_seed
 from smpc.problem.conditions import Conditions
-from smpc.problem.keywords import ConditionLike, check_conditions_of
+from smpc.problem.keywords import StepKeywords, check_conditions_of
 from smpc.problem.spec import Spec
 from smpc.simulation.disturbances import NoiseLike, RecordWindows, Sampler, Source, as_source
 from smpc.simulation.rates import lower_bound
@@ -209,7 +209,7 @@ def calibrate(
     seed: int | None = None,
     workers: int | None = None,
     progress: bool = True,
-    **conditions: ConditionLike,
+    **conditions: Unpack[StepKeywords],
 ) -> Calibration:
     """Return the cheapest controller of this kind that is certified to be safe on your simulator.
 
@@ -264,8 +264,8 @@ def calibrate(
         raise InputError(
             "controller is compiled already; calibrate the Python one, and export that"
         )
-    if controller.law.adapts:
-        raise controller.law.refusal(
+    if controller._law.adapts:
+        raise controller._law.refusal(
             "calibrate",
             "it sets its own noise scale",
             "simulate to check it, or calibrate a RecedingHorizonController",
@@ -343,7 +343,7 @@ def calibrate(
 
 def _scaled(controller: Controller, scale: float) -> Controller:
     scaled = copy.copy(controller)
-    scaled.rebuild(controller.law.design._replace(noise_scale=scale))
+    scaled._rebuild(controller._law.design._replace(noise_scale=scale))
     return scaled
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,11 +26,12 @@ from smpc.controllers.tube.controller import TubeController
 from smpc.errors import InfeasibleError, InputError, SolverError, printable
 from smpc.inputs.validation import as_choice, as_instance, as_integer, as_list, as_seed
 from smpc.plots.canvas import LIMIT_STYLE, Canvas, add_legend, as_axes
-from smpc.problem.keywords import ConditionLike, check_conditions_of
+from smpc.problem.keywords import StepKeywords, check_conditions_of
 from smpc.problem.limits import SCOPES, ConfidenceLike
 from smpc.problem.problem import Problem
 from smpc.simulation.disturbances import NoiseLike, Recorded, windows_for
 from smpc.simulation.result import AVERAGED, WORST, Simulation, panel_counts
+from smpc.simulation.rollout import Simulated
 from smpc.simulation.simulate import simulate
 from smpc.simulation.true_plant import PlantLike, as_plant
 from smpc.tables import html_table, load_pandas
@@ -302,7 +304,7 @@ def compare(
     *,
     methods: Sequence[str | Method] | str | Method | None = None,
     confidence: Iterable[ConfidenceLike] | ConfidenceLike | None = None,
-    controllers: Sequence[str] | str = "open-loop",
+    controllers: Sequence[str | Simulated] | Mapping[str, Simulated] | str = "open-loop",
     solver: str = "fast",
     runs: int | None = None,
     steps: int | None = None,
@@ -311,7 +313,7 @@ def compare(
     noise: NoiseLike = None,
     workers: int | None = None,
     progress: bool = True,
-    **conditions: ConditionLike,
+    **conditions: Unpack[StepKeywords],
 ) -> Comparison:
     """Solve and simulate a problem by several methods, all under the same noise.
 
@@ -325,8 +327,10 @@ def compare(
         By default each controller's own default.
     confidence : float or sequence of float, optional
         One, or a sweep; by default the problem's.
-    controllers : str or sequence of str
-        Of "open-loop", "receding", "mission", "tube" and "adaptive".
+    controllers : str, sequence or dict
+        Of "open-loop", "receding", "mission", "tube" and "adaptive"; or controllers that you have
+        built, to compare their options. Those keep their own problem, method and solver, and are
+        left as they are. A dict gives them their names in the table.
     solver : {"fast", "ipopt"}
     runs : int, optional
         10,000 by default, or 200 if any controller re-plans. Long runs of "adaptive" are fewer,
@@ -354,10 +358,13 @@ def compare(
     problem = as_instance("problem", problem, Problem)
     listed = [] if methods is None else _listed("methods", methods)
     given = [as_method(method, "each of methods") for method in listed]
-    kinds = [
-        as_choice("each of controllers", kind, CONTROLLERS)
-        for kind in _listed("controllers", controllers)
-    ]
+    named, built = _names_and_built(controllers)
+    if not named and (methods is not None or confidence is not None):
+        raise InputError(
+            "methods and confidence would have no effect, since a controller that is built keeps "
+            "its own; build one for each, or list controllers by name"
+        )
+    kinds = [*named, *map(_kind_of, built.values())]
     problems = [problem]
     if isinstance(confidence, Mapping):
         problems = [problem.replace(confidence=confidence)]
@@ -385,11 +392,16 @@ def compare(
         progress=progress,
     )
     rows = []
-    for variant, kind in product(problems, kinds):
-        chosen = given or [as_method(CONTROLLERS[kind].default_method(variant.spec))]
-        rows += _with_excess(
-            [_row(variant, kind, method, solver, x0, run, conditions) for method in chosen]
-        )
+    for variant, kind in product(problems, named):
+        chosen = given or [as_method(CONTROLLERS[kind]._default_method(variant.spec))]
+        build = partial(CONTROLLERS[kind], variant, solver=solver)
+        rows += _with_excess([
+            _row(kind, variant, method, partial(build, method=method), x0, run, conditions)
+            for method in chosen
+        ])  # fmt: skip
+    for name, each in built.items():
+        copied = partial(copy.copy, each)
+        rows.append(_row(name, each.problem, each._law.method, copied, x0, run, conditions))
     if all(row.status == "refused" for row in rows):
         raise InputError(rows[0].message)
     return Comparison(tuple(rows), runs, seed)
@@ -408,6 +420,32 @@ def default_runs(controllers: list[str], steps: int) -> int:
     return 10_000 if controllers == ["open-loop"] else 200
 
 
+def _names_and_built(controllers: Any) -> tuple[list[str], dict[str, Simulated]]:
+    """Check a user's `controllers`, and give each one that is built a name of its own."""
+    if isinstance(controllers, Mapping):
+        for name, each in controllers.items():
+            if not isinstance(each, Simulated):
+                raise InputError(f"controllers[{name!r}] must be a controller that is built")
+        return [], {str(name): controllers[name] for name in _listed("controllers", [*controllers])}
+    listed = _listed("controllers", controllers)
+    named = [
+        as_choice("each of controllers", each, CONTROLLERS)
+        for each in listed
+        if not isinstance(each, Simulated)
+    ]
+    built: dict[str, Simulated] = {}
+    kinds = [*named]
+    for each in listed:
+        if isinstance(each, Simulated):
+            kinds.append(kind := _kind_of(each))
+            built[kind if kinds.count(kind) == 1 else f"{kind} {kinds.count(kind)}"] = each
+    return named, built
+
+
+def _kind_of(controller: Simulated) -> str:
+    return next(name for name, kind in CONTROLLERS.items() if kind.__name__ == controller._law.name)
+
+
 def _listed(name: str, value: Any) -> list[Any]:
     listed = as_list(value)
     if not listed:
@@ -416,17 +454,17 @@ def _listed(name: str, value: Any) -> list[Any]:
 
 
 def _row(
+    name: str,
     problem: Problem,
-    kind: str,
     method: Method,
-    solver: str,
+    build: Callable[[], Simulated],
     x0: ArrayLike,
     run: Callable[..., Simulation],
     conditions: Mapping[str, Any],
 ) -> Row:
-    row = Row(method.name, kind, problem.spec.confidence, scope=problem.scope)
+    row = Row(method.name, name, problem.spec.confidence, scope=problem.scope)
     try:
-        controller = CONTROLLERS[kind](problem, method=method, solver=solver)
+        controller = build()
         if isinstance(controller, OpenLoopController):
             began = time.perf_counter()
             controller.solve(x0, **conditions)
@@ -439,7 +477,7 @@ def _row(
             seconds = float(np.nanmedian(simulation.step_times))
     except (InfeasibleError, InputError, SolverError) as error:
         statuses = {InfeasibleError: "infeasible", InputError: "refused", SolverError: "failed"}
-        status = next(name for kind, name in statuses.items() if isinstance(error, kind))
+        status = next(word for kind, word in statuses.items() if isinstance(error, kind))
         return replace(row, status=status, message=str(error))
     return row.with_figures(simulation, seconds)
 

@@ -89,7 +89,7 @@ class Replay:
 
     def inputs(self, time: int, measurements: Array, by_run: Mapping[str, Array]) -> Array:
         law = self._law
-        if not law.is_nonlinear or law.kalman is None:
+        if not law.is_nonlinear or law.estimator.kalman is None:
             self._states = [law.play(self._states[0], measurements)]
             return self._states[0].u_prev
         # An extended filter has a covariance of its own in each run.
@@ -138,12 +138,12 @@ class Copies:
                 self.unstarted[run] = True
                 continue
             seconds[run] = clock.perf_counter() - began
-            report = controller.step_report(is_first=time == 0)
+            report = controller._step_report(is_first=time == 0)
             scales[run] = report.scale
             self.counts.update((report.status, report.solver))
             self.tolerances.add(run, time, report.tolerances)
         self.step_times.append(seconds)
-        if self._controllers[0].law.adapts:
+        if self._controllers[0]._law.adapts:
             self.scales.append(scales)
         return inputs
 

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import joblib
 import numpy as np
@@ -16,13 +16,13 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from smpc.arrays import Array
-from smpc.controllers.history import as_w_prev
+from smpc.controllers.estimator import as_w_prev
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.errors import InputError, printable
 from smpc.inputs.validation import as_integer, as_seed, as_signals
 from smpc.planning.plan import Plan
 from smpc.problem.conditions import Conditions
-from smpc.problem.keywords import ConditionLike, check_conditions_of
+from smpc.problem.keywords import StepKeywords, check_conditions_of
 from smpc.problem.spec import Spec
 from smpc.resources import check_memory
 from smpc.simulation.disturbances import NoiseLike, Source, as_source, draw
@@ -121,7 +121,7 @@ class Simulator:
         self.x0 = as_signals("x0", x0, spec.plant.state_names)
         self.arguments = arguments
         self.steps = spec.horizon if steps is None else as_integer("steps", steps, 1, MOST_STEPS)
-        if self.steps > spec.horizon and not controller.law.endless:
+        if self.steps > spec.horizon and not controller._law.endless:
             raise InputError(
                 f"steps must be at most the horizon of {spec.horizon}, got {self.steps}; only a "
                 "receding horizon, an adaptive controller or a tube runs for longer"
@@ -187,8 +187,8 @@ class Simulator:
             seed=seed,
             independent_runs=disturbances.independent_runs,
             conditions=experiment.conditions,
-            promises_the_run=controller.law.promises_the_run,
-            adapts=controller.law.adapts,
+            promises_the_run=controller._law.promises_the_run,
+            adapts=controller._law.adapts,
             has_other_plant=plant is not spec.problem.model.plant,
             has_other_noise=source is not plant.noise,
         )
@@ -220,12 +220,12 @@ class _Setup(NamedTuple):
 
 
 def _open_loop(controller: OpenLoopController, x0: Array, arguments: Mapping[str, Any]) -> _Setup:
-    law = controller.law
+    law = controller._law
     plan = controller.plan
     if plan is None:
         plan = copy.copy(controller).solve(x0, **arguments)
     elif arguments or not np.array_equal(plan.x[0], x0):
-        u_prev = law.as_input(arguments.get("u_prev", plan.details.u_prev))
+        u_prev = law.estimator.as_input(arguments.get("u_prev", plan.details.u_prev))
         conditions = plan.details.conditions.changed(law.spec, arguments)
         with law.blas_limit():
             plan = law.plan_for(
@@ -240,9 +240,9 @@ def _open_loop(controller: OpenLoopController, x0: Array, arguments: Mapping[str
 def _closed_loop(
     controller: Simulated, x0: Array, steps: int, arguments: Mapping[str, Any]
 ) -> _Setup:
-    law = controller.law
+    law = controller._law
     spec = controller.problem.spec
-    u_prev = law.first_input(x0, arguments.get("u_prev"))
+    u_prev = law.estimator.first_input(x0, arguments.get("u_prev"))
     arguments_at: Callable[[int], Mapping[str, Any]]
     if law.endless:
         conditions = Conditions.of_run(spec, steps, arguments)
@@ -257,7 +257,7 @@ def _closed_loop(
     plan = law.step(law.init(x0, u_prev), without_noise, {**arguments_at(0), "w_prev": w_prev}).plan
     assert plan is not None
     controller = copy.copy(controller)
-    controller.start_simulated_run(x0, u_prev)
+    controller._start_simulated_run(x0, u_prev)
     return _Setup(partial(Copies, controller, arguments_at), plan, conditions, u_prev, w_prev)
 
 
@@ -303,7 +303,7 @@ def simulate(
     workers: int | None = None,
     progress: bool = True,
     keep_trajectories: bool | None = None,
-    **conditions: ConditionLike,
+    **conditions: Unpack[StepKeywords],
 ) -> Simulation:
     """Run a controller on its plant many times, and count how often the limits held.
 

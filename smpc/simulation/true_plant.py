@@ -5,10 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from smpc.arrays import Array, Indices, at_time
+from smpc.arrays import Array, Indices, at_time, jacobians
 from smpc.errors import InputError
 from smpc.model.conversion import is_nonlinear, is_system, state_space
-from smpc.model.differences import jacobians
 from smpc.model.model import BaseModel, Model
 from smpc.model.nonlinear import NonlinearModel
 from smpc.model.nonlinear_plant import NonlinearPlant

@@ -1,5 +1,7 @@
+import copy
 import gc
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -120,7 +122,10 @@ def test_the_risk_left_is_a_supermartingale(variant, method):
     values = []
     for w in rng.multivariate_normal([0, 0], model.w_cov, 500):
         x = model.A @ x0 + model.B @ u + w
-        plan = first.law.step(first._state, x, {}).plan
+        second = copy.copy(first)
+        with warnings.catch_warnings(action="ignore", category=smpc.InfeasibleWarning):
+            second.step(x)
+        plan = second.plan
         output = model.C @ x0 + model.D @ u + model.Dw @ w if model.D.any() else model.C @ x
         values.append(1.0 if output > 1 else 1 - plan.certified)
     assert 0.1 < np.mean(values) < 0.3 + 3 * np.std(values) / np.sqrt(500)

@@ -25,7 +25,7 @@ def channels(scales=(1, 1), **changes):
 
 
 def set_scales(controller, scales):
-    law, limits = controller.law, controller.problem.spec.limits
+    law, limits = controller._law, controller.problem.spec.limits
     by_limit = np.ones(len(limits.H))
     by_limit[limits.columns["y_max"]] = scales
     law.conditions = replace(law.conditions, noise_scale=by_limit)

@@ -146,7 +146,7 @@ def test_an_earlier_state_takes_back_a_new_model():
 @pytest.mark.parametrize("kind", [OPEN_LOOP, RECEDING, TUBE])
 def test_a_calibration_comes_along(kind):
     controller = started(kind, steps=0)
-    controller.rebuild(controller.law.design._replace(noise_scale=1.7))
+    controller._rebuild(controller._law.design._replace(noise_scale=1.7))
     controller.step(X0)
     stopped = restarted(controller, started(kind, steps=0))
     assert stopped.step([-0.3, 0]) == pytest.approx(controller.step([-0.3, 0]), abs=1e-9)

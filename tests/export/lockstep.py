@@ -144,11 +144,11 @@ def tube_keeps_its_limits(python, u):
     signals[0, at.du] += change
     signals[0, at.y] += D @ change
     signals[1, at.y] += C @ B @ change
-    error = python.law.nominal_mpc(memory.gain).error
+    error = python._law.nominal_mpc(memory.gain).error
     limits, H = python.problem.spec.limits, python.problem.spec.limits.H[error.columns]
     values = signals @ H.T + memory.quantiles * error.deviations(state.time - 1, 2)
     on_inputs, is_fed = limits.on_inputs[error.columns], (H[:, at.y] @ D).any(axis=1)
-    is_due = np.array([is_fed | on_inputs & (not python.law.saturates), ~is_fed & ~on_inputs])
+    is_due = np.array([is_fed | on_inputs & (not python._law.saturates), ~is_fed & ~on_inputs])
     is_due &= ~(on_inputs & (error.deviations(state.time - 1, 1) == 0))
     return (values <= state.conditions.limits[:2, error.columns])[is_due].all()
 

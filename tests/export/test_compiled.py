@@ -146,7 +146,7 @@ def test_a_tube_recovers_from_a_limit_that_it_cannot_keep(loaded):
 
 def test_a_calibrated_controller_keeps_its_scale(tmp_path):
     controller = smpc.RecedingHorizonController(integrator(horizon=2, y_max=0), method="boole")
-    controller.rebuild(controller.law.design._replace(noise_scale=2.0))
+    controller._rebuild(controller._law.design._replace(noise_scale=2.0))
     compiled = smpc.export_c(controller, tmp_path, name="it").load()
     assert compiled.step(-0.1, x_ref=1) == pytest.approx(controller.step(-0.1, x_ref=1), abs=1e-6)
     with pytest.raises(smpc.InputError, match="calibrate the Python one"):
@@ -214,7 +214,7 @@ PLANE = smpc.Model(0.5, 1, [1, 2], w_cov=1e-4)
         ("fuel_weight", {"fuel_weight": 1}, {}),
         ("terminal_mean", {"terminal_mean": 0}, {}),
         ("polytope on the inputs", {"polytopes": smpc.Polytope(1, 1, on="u")}, {}),
-        ("soft limits", {"y_soft_max": 0, "y_soft_price": 1}, {}),
+        ("y_soft_max", {"y_soft_max": 0, "y_soft_price": 1}, {}),
         ("obstacles", {"model": PLANE, "obstacles": smpc.Obstacle.ball([1, 0], 0.1)}, {}),
         ("strictly convex", {"Q": 0, "R": 0}, {}),
         ("strictly convex", {"Q": 0, "R": 0, "feedback": 0.5}, {"kind": smpc.TubeController}),

@@ -180,7 +180,7 @@ def test_multipliers_that_move_on_with_the_plan_spare_ipopt_iterations(monkeypat
 
     def counted(solver, *arguments):
         result = solve(solver, *arguments)
-        iterations.append(solver._call.stats()["iter_count"])
+        iterations.append(solver.iterations)
         return result
 
     def run():

@@ -67,12 +67,13 @@ def test_wherever_the_search_is_cut_the_plan_is_honest(method, solver, feedback)
 def test_with_no_time_the_last_plan_is_carried_on_within_the_hard_limits():
     problem = integrator(horizon=5, y_max=0, du_min=-0.3, du_max=0.3, R=0.01)
     # IPOPT, when it is stopped, offers no point of its own.
-    limited = smpc.RecedingHorizonController(
-        problem, method="boole", solver="ipopt", time_limit=1e9
+    unhurried, limited = (
+        smpc.RecedingHorizonController(problem, method="boole", solver="ipopt", time_limit=limit)
+        for limit in (1e9, 0.5)
     )
-    x = -2 + limited.step(-2)
-    planned = limited.plan.u[1]
-    limited.law._time_limit = 0.5
+    x = -2 + unhurried.step(-2)
+    planned = unhurried.plan.u[1]
+    limited.load_state_dict(unhurried.state_dict())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", smpc.InfeasibleWarning)
         assert limited.step(x) == pytest.approx(planned)

@@ -1,7 +1,9 @@
 """The stage-wise path of long horizons, against the condensed one and against plain rollouts."""
 
+import gc
 import pickle
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
@@ -146,6 +148,9 @@ def test_a_long_mission_does_not_keep_every_planner(monkeypatch):
     monkeypatch.setattr("smpc.planning.planners._MOST_NUMBERS", 50_000)
     problem = integrator(horizon=40, y_max=0, feedback="lqr")
     mission = smpc.MissionController(problem, method="boole")
+    predictions = []
     for _ in range(20):
         mission.step(-0.05)
-    assert len(mission.law._planners._built) == 2
+        predictions.append(weakref.ref(mission.plan.details.prediction))
+    gc.collect()
+    assert sum(each() is not None for each in predictions) <= 3

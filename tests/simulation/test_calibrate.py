@@ -76,7 +76,7 @@ def test_a_scale_is_the_controller_for_larger_noise_sensor_included(kind, method
         return integrator(w_cov=0.01 * scale**2, horizon=3, y_max=1, feedback=0.5, sensor=sensor)
 
     scaled, larger = kind(problem(1), method=method), kind(problem(1.7), method=method)
-    scaled.rebuild(scaled.law.design._replace(noise_scale=1.7))
+    scaled._rebuild(scaled._law.design._replace(noise_scale=1.7))
     for controller in (scaled, larger):
         controller.reset(0.5)
     for x in (0.5, 0.7, 0.4):

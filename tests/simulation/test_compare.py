@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import smpc
-from tests.support import quick, solve
+from tests.support import integrator, quick, solve
 
 
 def test_a_sweep_reports_each_method_at_each_confidence(springs):
@@ -83,3 +83,28 @@ def test_plots_draw_the_data_on_the_axes_given(springs):
 def test_the_risk_plot_adds_up_to_booles_budget(springs):
     ax = smpc.plot_risk(solve(springs.problem, springs.x0))
     assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(0.2, rel=1e-4)
+
+
+def test_built_controllers_are_compared_with_their_options_and_left_as_they_are():
+    problem = integrator(w_cov=0.01, horizon=4, y_max=0, x_ref=1, feedback="lqr")
+    built = {f"pace {pace}": smpc.AdaptiveController(problem, pace=pace) for pace in (0.05, 0.5)}
+    options = {"runs": 2, "steps": 40, "seed": 0}
+    result = smpc.compare(problem, -1, controllers=built, **options)
+    assert [row.controller for row in result] == ["pace 0.05", "pace 0.5"]
+    assert "pace 0.05 tree" in str(result)
+    for row, controller in zip(result, built.values(), strict=True):
+        assert controller.plan is None
+        assert row.measured_cost == smpc.simulate(controller, -1, **options).cost
+    assert result[0].measured_cost != result[1].measured_cost
+    with pytest.raises(smpc.InputError, match="would have no effect"):
+        smpc.compare(problem, -1, controllers=built, methods="boole")
+
+
+def test_names_and_built_controllers_mix():
+    problem = integrator(w_cov=0.01, horizon=4, y_max=0, x_ref=1)
+    own = smpc.OpenLoopController(problem, method="boole")
+    named, built = smpc.compare(
+        problem, -1, controllers=["open-loop", own], methods="boole", seed=0
+    )
+    assert (named.controller, built.controller, own.plan) == ("open-loop", "open-loop 2", None)
+    assert (built.cost, built.safe_rate) == (named.cost, named.safe_rate)

@@ -1,7 +1,7 @@
 """The adaptive controller's public class."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -15,7 +15,8 @@ from smpc.controllers.receding import RecedingHorizonController
 from smpc.errors import InputError, printable
 from smpc.inputs.validation import as_positive, explains_keywords
 from smpc.model.model import Model
-from smpc.problem.keywords import ConditionLike
+from smpc.model.nonlinear import NonlinearModel
+from smpc.problem.keywords import StepKeywords
 from smpc.problem.problem import Problem
 
 _MOST_PACE = 10.0
@@ -91,7 +92,7 @@ class AdaptiveController(RecedingHorizonController):
     (0.9, 3)
     """
 
-    law: AdaptiveLaw
+    _law: AdaptiveLaw
     _step_depth = 2
 
     @explains_keywords
@@ -121,13 +122,13 @@ class AdaptiveController(RecedingHorizonController):
     def _build_law(self, design: Design) -> AdaptiveLaw:
         return AdaptiveLaw(design, self._goal, self._time_limit, self._pace)
 
-    def step(  # type: ignore[override]
+    def step(
         self,
         x: ArrayLike,
         *,
         violated: bool | dict[str, bool] | None = None,
-        model: Model | None = None,
-        **conditions: ConditionLike,
+        model: Model | NonlinearModel | None = None,
+        **conditions: Unpack[StepKeywords],
     ) -> Array:
         """Judge the last step, and return the input to apply now.
 
@@ -148,10 +149,11 @@ class AdaptiveController(RecedingHorizonController):
         -------
         (nu,) ndarray
         """
-        return super().step(x, model=model, violated=violated, **conditions)
+        keywords: dict[str, Any] = {**conditions, "violated": violated}
+        return super().step(x, model=model, **keywords)
 
-    def step_report(self, is_first: bool) -> StepReport:
-        return super().step_report(is_first)._replace(scale=self.scale)
+    def _step_report(self, is_first: bool) -> StepReport:
+        return super()._step_report(is_first)._replace(scale=self.scale)
 
     @property
     def rate(self) -> float:
@@ -175,7 +177,7 @@ class AdaptiveController(RecedingHorizonController):
     def by_limit(self) -> dict[str, LimitStatus]:
         memory = self._memory
         statuses = {}
-        for index, label in enumerate(self.law.judged.labels):
+        for index, label in enumerate(self._law.judged.labels):
             account = memory.accounts[index if self.problem.scope == "limit" else 0]
             scale = memory.scales[index]
             is_estimated = memory.is_estimated[index]
@@ -184,13 +186,13 @@ class AdaptiveController(RecedingHorizonController):
 
     @property
     def _memory(self) -> AdaptiveMemory:
-        return self._state.memory or self.law.blank_memory()
+        return self._state.memory or self._law.blank_memory()
 
     def __repr__(self) -> str:
         accounts = self._memory.accounts
         limits = self.by_limit
         if self.problem.scope == "limit":
-            records = zip(limits, accounts, self.law.events, strict=True)
+            records = zip(limits, accounts, self._law.events, strict=True)
             worst_first = sorted(records, key=lambda record: -record[1].debt)
             lines = [
                 f"{label}: {self._in_words(account, event.terms.risk, limits[label].scale)}"
@@ -199,7 +201,7 @@ class AdaptiveController(RecedingHorizonController):
             if len(limits) > _MOST_PRINTED_LIMITS:
                 lines.append(f"and {len(limits) - _MOST_PRINTED_LIMITS} more in by_limit")
         else:
-            lines = [self._in_words(accounts[0], self.law.events[0].terms.risk, self.scale)]
+            lines = [self._in_words(accounts[0], self._law.events[0].terms.risk, self.scale)]
         if estimated := [label for label, status in limits.items() if status.is_estimated]:
             names = ", ".join(estimated[:_MOST_PRINTED_LIMITS])
             lines.append(f"not measured, so the true rate may be lower: {names}")

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
 from smpc.controllers.adaptive.memory import Account, AdaptiveMemory, by_name, events_of, from_names
@@ -25,9 +24,9 @@ from smpc.controllers.adaptive.monitor import (
     present_outputs,
     with_collisions,
 )
-from smpc.controllers.document import Saved
-from smpc.controllers.law import Decision, Design, State
+from smpc.controllers.law import Design
 from smpc.controllers.receding import RecedingHorizonLaw
+from smpc.controllers.state import Decision, Saved, State
 from smpc.model.model import BaseModel
 from smpc.planning.diagnosis import fault_of_the_gain
 from smpc.planning.plan import INFEASIBLE, Plan
@@ -77,8 +76,6 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         super().__init__(design, goal, time_limit)
         spec = design.spec
         self.pace = pace
-        # Where there is nothing to estimate, the filter still predicts each step.
-        self.kalman = self.kalman or self.new_filter(self.first_window.prior_root)
         self.judged = JudgedLimits(spec)
         self.monitor = Monitor(spec, self.judged.columns)
         self.events = events_of(spec, self.judged.columns, pace)
@@ -98,24 +95,24 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
     def rebuilt(self, design: Design) -> Self:
         return type(self)(design, self._goal, self._time_limit, self.pace)
 
-    def step(
-        self, state: State[AdaptiveMemory], x: ArrayLike, arguments: Mapping[str, Any]
-    ) -> State[AdaptiveMemory]:
+    def decide(
+        self,
+        state: State[AdaptiveMemory],
+        measurement: Array,
+        x: Array,
+        arguments: Mapping[str, Any],
+    ) -> Decision[AdaptiveMemory]:
         arguments = dict(arguments)
         verdict = self.judged.verdict(arguments.pop("violated", None))
-        state, measurement = self._read(state, x, arguments)
-        with self.blas_limit():
-            update, estimate = self.estimate(state, measurement)
-            seen = self.monitor.observe(state, measurement, estimate)
-            readings = self._readings(state, estimate, seen)
-            y = np.zeros(0)
-            if self.spec.stated_obstacles is not None:
-                y = present_outputs(self.spec, state, measurement, estimate)
-                readings = self._with_collisions(readings, state, y, arguments)
-            memory = self._learnt(state.memory, readings, seen, verdict, y)
-            decision = self.decide(state._replace(memory=memory), estimate, arguments)
-            memory = self._after_plan(state, estimate, seen, decision)
-            return self.advance(state, update, estimate, decision._replace(memory=memory))
+        seen = self.monitor.observe(state, measurement, x)
+        readings = self._readings(state, x, seen)
+        y = np.zeros(0)
+        if self.spec.stated_obstacles is not None:
+            y = present_outputs(self.spec, state, measurement, x)
+            readings = self._with_collisions(readings, state, y, arguments)
+        memory = self._learnt(state.memory, readings, seen, verdict, y)
+        decision = super().decide(state._replace(memory=memory), measurement, x, arguments)
+        return decision._replace(memory=self._after_plan(state, x, seen, decision))
 
     def conditions_for(self, state: State[AdaptiveMemory]) -> Conditions:
         assert state.memory is not None

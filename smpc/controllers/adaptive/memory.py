@@ -15,7 +15,7 @@ import numpy as np
 
 from smpc.arrays import Array, Indices
 from smpc.controllers.adaptive.monitor import ESTIMATED, LOST, OpenReading, Reading, Verdict
-from smpc.controllers.document import Saved, are_same
+from smpc.controllers.state import Saved, are_same
 from smpc.problem.spec import Spec
 
 # The credit from safe windows lowers the scale by at most exp(−1.5), so that a long calm stretch

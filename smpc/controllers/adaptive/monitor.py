@@ -15,7 +15,7 @@ from smpc.arrays import (
     without_rounding,
     zero_padded,
 )
-from smpc.controllers.law import Memory, State
+from smpc.controllers.state import Memory, State
 from smpc.errors import InputError
 from smpc.inputs.validation import as_choice
 from smpc.model.nonlinear_plant import NonlinearPlant

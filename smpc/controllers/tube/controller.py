@@ -17,22 +17,18 @@ from smpc.chance.certificate import allowed_risk
 from smpc.chance.feasibility import least_violation
 from smpc.chance.recovery import give_up_fewest
 from smpc.controllers.base import Controller
-from smpc.controllers.document import Saved
-from smpc.controllers.law import ControlLaw, Decision, Design, State
+from smpc.controllers.law import ControlLaw, Design
+from smpc.controllers.refusals import ELSEWHERE, check_takes_conditions
+from smpc.controllers.state import Decision, Saved, State
 from smpc.controllers.tube.design import Aim, TubeDesign, design, starting_errors
-from smpc.controllers.tube.diagnosis import (
-    ELSEWHERE,
-    no_first_plan,
-    refuse_conditions,
-    refuse_what_it_cannot_promise,
-    refuse_what_no_input_can_keep,
-)
+from smpc.controllers.tube.diagnosis import no_first_plan, refuse_what_no_input_can_keep
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import NotStrictlyConvexError, Start
 from smpc.controllers.tube.nominal_mpc import Nominal, NominalMpc, TieBreak
 from smpc.errors import InfeasibleError
 from smpc.inputs.validation import as_flag, explains_keywords
 from smpc.planning.plan import Plan
+from smpc.problem.checks import check_can_condense
 from smpc.problem.conditions import Conditions
 from smpc.problem.problem import Problem
 from smpc.problem.spec import Spec
@@ -150,7 +146,9 @@ class TubeLaw(ControlLaw[TubeMemory]):
         super().__init__(design)
         self.saturates = saturates
         spec = design.spec
-        refuse_what_it_cannot_promise(self)
+        longest = max(map(len, spec.schedules.values()), default=0)
+        check_takes_conditions(self.name, Conditions.of_run(spec, longest, {}))
+        check_can_condense(spec, "a RecedingHorizonController with method='boole'")
         self._risk = allowed_risk(spec.confidence)
         self._starting = starting_errors(self.first_window._replace(continues=True))
         self._columns = self._starting[0].columns
@@ -169,7 +167,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
             self._tie_break = TieBreak(self._starting[0])
 
     def decide(
-        self, state: State[TubeMemory], x: Array, arguments: Mapping[str, Any]
+        self, state: State[TubeMemory], measurement: Array, x: Array, arguments: Mapping[str, Any]
     ) -> Decision[TubeMemory]:
         time = state.time
         plant = self.spec.plant
@@ -347,7 +345,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         memory = state.memory
         if arguments:
             conditions = conditions.changed(self.spec, arguments)
-            refuse_conditions(self, conditions)
+            check_takes_conditions(self.name, conditions)
         if memory is None or not len(self._fed_through):
             return conditions
         # A schedule of N rows has none for the present outputs, which this input still moves.

@@ -1,79 +1,16 @@
 """Tell the user why a problem has no tube, or no first plan, and what would give it one."""
 
-from typing import Any
-
 import numpy as np
 
-from smpc.arrays import Array, Mask, at_time, spectral_radius, steps_of
+from smpc.arrays import Array, Mask
 from smpc.chance.bound import Method
-from smpc.controllers.law import ControlLaw
-from smpc.controllers.tube.error import GROWING, TubeError
+from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.nominal_mpc import NominalMpc, NominalQp
 from smpc.controllers.tube.risk_shares import quantiles_for
 from smpc.errors import InfeasibleError
 from smpc.planning.diagnosis import dead_time_advice, fault_of_the_gain
-from smpc.problem.checks import check_can_condense
 from smpc.problem.conditions import Conditions
-from smpc.riccati import is_stabilised, reached_states
-
-ELSEWHERE = "a RecedingHorizonController or a MissionController"
-
-
-def refuse_what_it_cannot_promise(law: ControlLaw[Any]) -> None:
-    """Raise an `InputError` for a problem or method that the tube's proof does not cover."""
-    spec = law.spec
-    plant = law.spec.plant
-    law.refuse_nonlinear_model()
-    if law.method.window_quantiles is None:
-        raise law.refusal(
-            f"method {law.method.name!r}",
-            "its bound for one window does not carry over to the others",
-            "method='tree' or 'boole'",
-        )
-    if spec.limits.on_mean.any():
-        raise law.refusal("terminal_mean", "it has a terminal set of its own", ELSEWHERE)
-    if spec.fuel_weight.any():
-        raise law.refusal("fuel_weight", "it solves a QP", f"a weight in R, or {ELSEWHERE}")
-    longest = max(map(len, spec.schedules.values()), default=0)
-    refuse_conditions(law, Conditions.of_run(spec, longest, {}))
-    if any(polytope.steps is not None for polytope in spec.polytopes):
-        raise law.refusal(
-            "polytopes on chosen steps", "its run has no step that is the last", ELSEWHERE
-        )
-    if law.first_window.blocks.is_held[: law.first_window.blocks.starts[-1]].any():
-        raise law.refusal(
-            "move blocks in control_horizon",
-            "its proof needs the last plan to be a plan still, one step later",
-            f"a number for control_horizon, or {ELSEWHERE}",
-        )
-    law.refuse_uncertain_state()
-    check_can_condense(spec, "a RecedingHorizonController with method='boole'")
-    matrices = plant.last
-    gain = at_time(spec.gain, steps_of(spec.gain))
-    unreached = ~reached_states(matrices.A, matrices.B)
-    if spectral_radius(matrices.A[np.ix_(unreached, unreached)]) > GROWING:
-        raise law.refusal(
-            "a state that no input reaches and that grows",
-            "its error would overflow",
-            "a pole of at most 1 for that state, or a RecedingHorizonController",
-        )
-    if not spec.optimises_gains and not is_stabilised(matrices.A, matrices.B, gain):
-        raise law.refusal(
-            "a plant that is not stable under its last gain, or without feedback",
-            "its error would grow",
-            "feedback='optimal'"
-            + " or 'lqr'" * bool(spec.weights.x.any() and spec.weights.u.any()),
-        )
-
-
-def refuse_conditions(law: ControlLaw[Any], conditions: Conditions) -> None:
-    """Raise an `InputError` for obstacles, a soft limit or a peak charge."""
-    if conditions.obstacles is not None:
-        raise law.refusal("obstacles", "its terminal set needs convex limits", ELSEWHERE)
-    for term in conditions.charges.terms:
-        name = "y_peak_price" if term.kind == "y_peak" else term.kind
-        raise law.refusal(name, "it solves a QP", f"y_min, y_max and y_price, or {ELSEWHERE}")
 
 
 def refuse_what_no_input_can_keep(error: TubeError, method: Method, conditions: Conditions) -> None:

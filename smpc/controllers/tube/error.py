@@ -27,6 +27,7 @@ from smpc.prediction.prediction import Spread
 from smpc.prediction.window import ClosedLoop, Window, initial_root
 from smpc.problem.conditions import Conditions
 from smpc.resources import BoundedCache, check_memory
+from smpc.riccati import GROWING
 
 #: The covariance is followed for at most this many steps.
 MOST_STEPS = 2048
@@ -36,8 +37,6 @@ _BLOCK = 32
 _MOST_FILTER_STEPS = 20_000
 _MOST_PREDICTIONS = 128
 _FOR_EVER = 10**15
-#: A pole beyond this is outside the unit circle by more than rounding.
-GROWING = 1 + 1e-12
 
 
 class LoopCovariance:
