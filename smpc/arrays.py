@@ -52,9 +52,9 @@ def square_root(cov: Array) -> Array:
     scale = np.where(deviations > 0, deviations, np.inf)
     values, vectors = np.linalg.eigh(np.clip(cov / np.outer(scale, scale), -1.0, 1.0))
     values[values < 4 * len(cov) * np.finfo(float).eps * values.max(initial=0.0)] = 0.0
-    root = vectors * np.sqrt(values)
-    norms = np.linalg.norm(root, axis=1)
-    return root * (deviations / np.where(norms > 0, norms, 1.0))[:, None]
+    cov_factor = vectors * np.sqrt(values)
+    norms = np.linalg.norm(cov_factor, axis=1)
+    return cov_factor * (deviations / np.where(norms > 0, norms, 1.0))[:, None]
 
 
 def compressed(factor: Array) -> Array:
@@ -82,19 +82,19 @@ def zero_padded(array: Array, size: int, axes: int = 1) -> Array:
     return padded
 
 
-def stationary_root(transition: Array, noise: Array) -> Array:
+def stationary_factor(transition: Array, noise: Array) -> Array:
     """Return a square root of the stationary covariance of ``x⁺ = transition x + noise ξ``.
 
     The covariance itself would lose a small difference between two signals with large spreads.
     """
     # Doubling sums the series in any units; a Lyapunov solver needs well-scaled states.
-    root = noise
+    cov_factor = noise
     for _ in range(40):
-        root = compressed(np.hstack([root, transition @ root]))
+        cov_factor = compressed(np.hstack([cov_factor, transition @ cov_factor]))
         transition = transition @ transition
         if not transition.any():
             break
-    return squared_up(root)
+    return squared_up(cov_factor)
 
 
 def without_rounding(sums: Array, terms: Array) -> Array:

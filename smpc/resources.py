@@ -122,10 +122,10 @@ class BoundedCache(Generic[Value]):
             entry = value, 1 if self._size_of is None else self._size_of(value)
             # The dict is replaced whole, because another thread may be reading it.
             kept = self._entries | {key: entry}
-            room = self._capacity - sum([size for _, size in kept.values()])
-            while room < 0 and len(kept) > 2:
+            slack = self._capacity - sum([size for _, size in kept.values()])
+            while slack < 0 and len(kept) > 2:
                 _, freed = kept.pop(list(kept)[(len(kept) - 1) // 2])
-                room += freed
+                slack += freed
             self._entries = kept
         return entry[0]
 

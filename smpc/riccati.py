@@ -30,8 +30,8 @@ class Update(NamedTuple):
     #: The sensor's matrix, and the filter's gain: ``x̂ = mean + gain (measurement − C mean)``.
     C: Array
     gain: Array
-    posterior_root: Array
-    next_prior_root: Array
+    posterior_factor: Array
+    next_prior_factor: Array
 
     def estimate(self, mean: Array, measurement: Array) -> Array:
         """Return x̂. Both arguments may have a leading axis of runs."""
@@ -95,12 +95,27 @@ def reached_space(A: Array, B: Array) -> Array:
     return basis
 
 
-def reached_states(A: Array, B: Array) -> Mask:
+def arrival_steps(A: Array | Mask, B: Array | Mask) -> Array:
+    """Return the first step at which a path leads from some input to each state; inf if none."""
+    steps = np.full(len(A), np.inf)
+    newly = B.any(axis=1)
+    step = 1
+    while newly.any():
+        steps[newly] = step
+        newly = A[:, newly].any(axis=1) & np.isinf(steps)
+        step += 1
+    return steps
+
+
+def output_arrival_steps(A: Mask, B: Mask, C: Mask, D: Mask) -> Array:
+    """Return the same for each output, given which entries of the matrices are not zero."""
+    through_states = np.where(C, arrival_steps(A, B), np.inf).min(axis=1)
+    return np.where(D.any(axis=1), 0.0, through_states)
+
+
+def reached_states(A: Array | Mask, B: Array | Mask) -> Mask:
     """Return the states to which some path leads from an input."""
-    reached = np.count_nonzero(B, axis=1) > 0
-    for _ in range(len(A)):
-        reached |= np.count_nonzero(A[:, reached], axis=1) > 0
-    return reached
+    return np.isfinite(arrival_steps(A, B))
 
 
 def is_stabilised(A: Array, B: Array, K: Array) -> bool:
@@ -152,43 +167,45 @@ def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Regulator:
     return Regulator(P=Q + K.T @ R @ K + closed.T @ P @ closed, K=K)
 
 
-def filter_step(A: Array, noise: Array, C: Array, v_root: Array, prior_root: Array) -> Update:
-    """Return the update for ``x⁺ = A x + noise ξ``, measured as ``C x + v_root ν``."""
-    seen = C @ prior_root
-    innovation = np.hstack([seen, v_root])
+def filter_step(A: Array, noise: Array, C: Array, v_factor: Array, prior_factor: Array) -> Update:
+    """Return the update for ``x⁺ = A x + noise ξ``, measured as ``C x + v_factor ν``."""
+    seen = C @ prior_factor
+    innovation = np.hstack([seen, v_factor])
     units = np.linalg.norm(innovation, axis=1)
     inverse = np.linalg.pinv(innovation / units[:, None], rcond=1e-15) / units
-    gain = prior_root @ inverse[: prior_root.shape[1]]
-    return update_with_gain(A, noise, C, v_root, prior_root, gain)
+    gain = prior_factor @ inverse[: prior_factor.shape[1]]
+    return update_with_gain(A, noise, C, v_factor, prior_factor, gain)
 
 
 def update_with_gain(
-    A: Array, noise: Array, C: Array, v_root: Array, prior_root: Array, gain: Array
+    A: Array, noise: Array, C: Array, v_factor: Array, prior_factor: Array, gain: Array
 ) -> Update:
     """Return the update by Joseph's form, which is the error's true covariance for any gain."""
-    posterior_root = compressed(np.hstack([prior_root - gain @ (C @ prior_root), gain @ v_root]))
-    return Update(C, gain, posterior_root, squared_up(np.hstack([A @ posterior_root, noise])))
+    posterior_factor = compressed(
+        np.hstack([prior_factor - gain @ (C @ prior_factor), gain @ v_factor])
+    )
+    return Update(C, gain, posterior_factor, squared_up(np.hstack([A @ posterior_factor, noise])))
 
 
-def conditioned(root: Array, of_seen: Array) -> tuple[Array, Array]:
-    """Return the regression of ``root ξ`` on ``of_seen ξ``, and a root of what that leaves."""
+def conditioned(cov_factor: Array, of_seen: Array) -> tuple[Array, Array]:
+    """Return the regression of ``cov_factor ξ`` on ``of_seen ξ``, and a factor of the rest."""
     deviations = np.linalg.norm(of_seen, axis=1)
     units = np.where(deviations > 0, deviations, np.inf)
     # Noise seldom reaches every direction of the state, and the others hold only rounding.
-    regression = root @ np.linalg.pinv(of_seen / units[:, None], rcond=1e-10) / units
-    return regression, without_rounding(root - regression @ of_seen, 1e3 * np.abs(root))
+    regression = cov_factor @ np.linalg.pinv(of_seen / units[:, None], rcond=1e-10) / units
+    return regression, without_rounding(cov_factor - regression @ of_seen, 1e3 * np.abs(cov_factor))
 
 
-def exact_filter_step(A: Array, noise: Array, seen: int, prior_root: Array) -> Update:
+def exact_filter_step(A: Array, noise: Array, seen: int, prior_factor: Array) -> Update:
     """Return the update when the first `seen` states are measured without noise."""
-    of_seen, of_rest = np.split(prior_root, [seen])
+    of_seen, of_rest = np.split(prior_factor, [seen])
     regression, unexplained = conditioned(of_rest, of_seen)
-    posterior_root = compressed(np.vstack([np.zeros_like(of_seen), unexplained]))
+    posterior_factor = compressed(np.vstack([np.zeros_like(of_seen), unexplained]))
     return Update(
         C=np.eye(seen, len(A)),
         gain=np.vstack([np.eye(seen), regression]),
-        posterior_root=posterior_root,
-        next_prior_root=squared_up(np.hstack([A @ posterior_root, noise])),
+        posterior_factor=posterior_factor,
+        next_prior_factor=squared_up(np.hstack([A @ posterior_factor, noise])),
     )
 
 

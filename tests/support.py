@@ -137,7 +137,7 @@ def first_error(problem, C, V):
     m, G = problem.model, problem.spec.first_reading.gain()
     A, W, P = at(m.A, 0), m.Bw @ m.w_cov @ m.Bw.T, np.zeros((m.nx, m.nx))
     np.testing.assert_allclose(C @ G @ C, C, atol=1e-6 * np.abs(C).max())
-    if problem.spec.first_reading.settled_root.any():
+    if problem.spec.first_reading.settled_factor.any():
         P = scipy.linalg.solve_discrete_are(A.T, C.T, W, V)
     unseen = np.eye(m.nx) - G @ C
     return unseen @ P @ unseen.T + G @ V @ G.T

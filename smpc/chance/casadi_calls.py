@@ -163,6 +163,11 @@ class NlpSolver:
         return dict(zip(self._solver.name_out(), results, strict=True))
 
     @property
+    def iterations(self) -> int:
+        """How many the last call took."""
+        return int(self._call.stats()["iter_count"])
+
+    @property
     def has_found_infeasible(self) -> bool:
         """Whether the last call failed at a point from which no constraint could be met better."""
         return bool(self._call.stats()["return_status"] == "Infeasible_Problem_Detected")

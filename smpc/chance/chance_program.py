@@ -216,14 +216,14 @@ class ChanceProgram:
             raise InputError(
                 "g is missing, though g_min or g_max is given; pass it, or use x_min and x_max"
             )
-        root = square_root(as_semidefinite("cov", cov, mean.numel()))
-        self._noise_of_all_rows = RowNoise.of(M, root)
+        cov_factor = square_root(as_semidefinite("cov", cov, mean.numel()))
+        self._noise_of_all_rows = RowNoise.of(M, cov_factor)
         self._M = M[limited]
         self._m = m[limited]
         self._values = values
         self._x_range = x_range
         self._g_range = g_range
-        self._program = _program(function, self._M, self._m, root, x_range, g_range)
+        self._program = _program(function, self._M, self._m, cov_factor, x_range, g_range)
         self._solvers = solvers_for(self._program, "ipopt")
         self._risk = allowed_risk(self._confidence)
         self._bound = bound_for(self._method, self._program.noise, self._risk)
@@ -294,9 +294,9 @@ class ChanceProgram:
 
 
 def _program(
-    function: casadi.Function, M: Array, m: Array, root: Array, x_range: Range, g_range: Range
+    function: casadi.Function, M: Array, m: Array, cov_factor: Array, x_range: Range, g_range: Range
 ) -> Program:
-    noise = RowNoise.of(M, root)
+    noise = RowNoise.of(M, cov_factor)
     none = np.zeros(len(m), dtype=bool)
     # Rows are solved in deviations, unless those would be lost beside the limit.
     reach = np.maximum(1e-4 * np.abs(m), np.where(noise.random, 0.0, 1.0))

@@ -136,7 +136,7 @@ def estimate_worst_group(
 
 
 def estimate_probability(
-    noise: RowNoise, slack: Array, seed: int | None, samples: int, doubt: float = 1 - _LEVEL
+    noise: RowNoise, slack: Array, seed: int | None, samples: int, significance: float = 1 - _LEVEL
 ) -> Estimate:
     """Estimate the probability that every row holds."""
     rng = np.random.default_rng(as_seed(seed))
@@ -148,7 +148,7 @@ def estimate_probability(
     margins = noise.margins(slack)
     if noise.size == 1:
         return Estimate(1 - float(tail(margins).item()), math.ulp(1.0))
-    sampled = sample_risk(noise, margins, rng, samples, doubt / 2)
+    sampled = sample_risk(noise, margins, rng, samples, significance / 2)
     # The union is no less likely than its likeliest row, and no likelier than the sum.
     least = float(tail(margins).max())
     most = min(1.0, float(tail(margins).sum()))
@@ -165,9 +165,9 @@ class SampledRisk(NamedTuple):
 
 
 def sample_risk(
-    noise: RowNoise, margins: Array, rng: np.random.Generator, samples: int, doubt: float
+    noise: RowNoise, margins: Array, rng: np.random.Generator, samples: int, significance: float
 ) -> SampledRisk:
-    """Estimate the risk. The truth is above ``risk + width`` with probability at most `doubt`.
+    """Estimate the risk, with ``risk + width`` as an upper bound at this significance level.
 
     So is it below ``risk − width``. A trial batch, not used again, picks the better of two
     unbiased estimators.
@@ -178,7 +178,7 @@ def sample_risk(
     margins = np.clip(margins, -FAR, FAR)
     batches = -(-samples // _BATCH)
     count = batches * _BATCH
-    logarithm = math.log(2 / doubt)
+    logarithm = math.log(2 / significance)
 
     def width(variance: float, ceiling: float) -> float:
         # The empirical Bernstein bound of Maurer and Pontil (2009), for values in [0, ceiling].

@@ -47,9 +47,9 @@ def give_up_fewest(
     # The other rows can spare whatever slack they have beyond a margin of negligible risk.
     needed = bound.highest_quantile(risk) * noise.row_deviations if noise.size else 0.0
     x = safe.value if origin is None else safe.value - origin
-    room = task.data.limits - G @ x
-    room[~lost] = np.maximum(safe.slack - needed, 0.0)
-    move = point_least_beyond(task.program, room, soft=lost, kept=~lost)
+    slack = task.data.limits - G @ x
+    slack[~lost] = np.maximum(safe.slack - needed, 0.0)
+    move = point_least_beyond(task.program, slack, soft=lost, kept=~lost)
     return (None if move is None else task.at(x + move)) or nearest
 
 

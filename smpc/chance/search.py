@@ -181,7 +181,7 @@ def _following(state: TreeState, baseline: Allocation | None, ceiling: float) ->
 
     The baseline is solved first and more cheaply, and shows which rows have gained or lost room.
     """
-    (quantiles, multiplier) = state.own.allocation
+    quantiles, multiplier = state.own.allocation
     before = state.baseline
     if baseline is None or before is None or not before.multiplier:
         return state.own

@@ -110,12 +110,12 @@ class Controller(ABC):
     def parameters(self) -> dict[str, Parameter]:
         """The `mean` and `std` of each uncertain parameter, by name, given all that was seen."""
         dynamics = self.problem.model.plant
-        (mean, root) = self._state.prior
+        mean, cov_factor = self._state.prior
         if dynamics.parameters is None:
             return {}
         places = dynamics.hidden("parameters")
         means = dynamics.parameters.mean + (0.0 if mean is None else mean[places])
-        figures = means.tolist(), np.linalg.norm(root[places], axis=1).tolist()
+        figures = means.tolist(), np.linalg.norm(cov_factor[places], axis=1).tolist()
         return dict(zip(dynamics.parameters.names, map(Parameter, *figures), strict=True))
 
     def reset(self, x0: ArrayLike | None = None) -> None:

@@ -120,14 +120,14 @@ class _Block:
         fixed = law.fixed_memory(first)
         memory = law.blank_memory()
         self._blank = first._replace(
-            prior=Prior(np.zeros(len(first.prior.root)), first.prior.root),
+            prior=Prior(np.zeros(len(first.prior.cov_factor)), first.prior.cov_factor),
             memory=memory._replace(**fixed) if memory and fixed else memory,
             has_u_prev=True,
         )
         self._carried = ["time", "u_prev", "memory", "peak"]
         if law.estimator.kalman is not None:
             self._carried.append("prior")
-        if spec.sensor is not None and law.promises_the_run:
+        if measurement is not None and law.promises_the_run:
             self._carried.append("covered_from")
         self._fixed = {f"memory.{name}" for name in fixed}
         fields = self._fields(self._blank, np.zeros(len(self.inputs)))

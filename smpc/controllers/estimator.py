@@ -30,7 +30,7 @@ class Estimator:
     ----------
     kalman : KalmanFilter or None
         None if the state is seen whole, and nothing hidden in it is to be inferred.
-    first_root : ndarray
+    first_factor : ndarray
         A square root of the covariance of the first prior.
     measured : tuple of str
         The names of what `step` takes: the states, or the sensor's signals.
@@ -42,19 +42,21 @@ class Estimator:
         plant = spec.plant
         self.measured = plant.state_names if spec.sensor is None else spec.sensor.names
         # The initial state is independent of the noise that went before it.
-        self.first_root = root = block_diag(spec.initial_root, plant.hidden_root)
+        self.first_factor = cov_factor = block_diag(spec.initial_factor, plant.hidden_factor)
         self.kalman: KalmanFilter | None = None
         if spec.sensor is not None or needs_filter:
             kind = ExtendedKalmanFilter if isinstance(plant, NonlinearPlant) else KalmanFilter
-            self.kalman = kind(plant, spec.sensor, root, spec.horizon, spec.first_reading)
+            self.kalman = kind(plant, spec.sensor, cov_factor, spec.horizon, spec.first_reading)
 
     def first_prior(self, x0: ArrayLike | None) -> Prior:
         """Return what is known before the first step. `x0` is the initial state's mean."""
         plant = self.spec.plant
         if x0 is not None:
-            return Prior(plant.padded(as_signals("x0", x0, plant.state_names)), self.first_root)
+            return Prior(plant.padded(as_signals("x0", x0, plant.state_names)), self.first_factor)
         # Without a sensor the first step sees the plant's state, and the noise's mean is zero.
-        return Prior(None if self.spec.sensor else np.zeros(len(self.first_root)), self.first_root)
+        return Prior(
+            None if self.spec.sensor else np.zeros(len(self.first_factor)), self.first_factor
+        )
 
     def read(
         self, state: State[Memory], x: ArrayLike, arguments: Mapping[str, Any]
@@ -95,7 +97,7 @@ class Estimator:
             forecast = {"w_mean": arguments.get("w_mean")}
             w_mean = state.conditions.changed(self.spec, forecast).w_mean[0]
             mean = plant.state_after(prior.mean[: plant.nx], state.u_prev, w_mean)
-            prior = Prior(plant.padded(mean), prior.root)
+            prior = Prior(plant.padded(mean), prior.cov_factor)
         if w_prev is None:
             return state._replace(prior=prior, metered=None)
         return state._replace(
@@ -106,10 +108,9 @@ class Estimator:
         """Return the filter's update, if there is a filter, and the state to act on."""
         if self.kalman is None:
             return None, measurement
-        time = state.time
         prior = state.known
         update, x = self.kalman.correct(
-            time, prior, measurement, state.u_prev, state.lost, state.is_first
+            state.time, prior, measurement, state.u_prev, state.lost, state.is_first
         )
         return update, frozen(x)
 
@@ -165,7 +166,7 @@ class Rest(NamedTuple):
         if sensor is None:
             return cls(plant.x_op, _ROUNDING * np.abs(plant.x_op))
         C = at_time(sensor.C, 0)[:, : plant.nx]
-        noise = np.hstack([C @ spec.initial_root, sensor.v_root])
+        noise = np.hstack([C @ spec.initial_factor, sensor.v_factor])
         measurement = plant.y_op if sensor.reads_outputs else C @ plant.x_op + sensor.offsets[0]
         return cls(measurement, _MOST_DEVIATIONS * np.linalg.norm(noise, axis=1))
 
@@ -173,7 +174,7 @@ class Rest(NamedTuple):
 def check_needs_no_u_prev(spec: Spec, x0: Array | None, measurement: Array | None = None) -> None:
     """Refuse a start that leaves it unknown what the dead times of the inputs hold."""
     plant = spec.plant
-    lines = spec.plant.lines
+    lines = plant.lines
     if lines.known == lines.own:
         return
     is_at_rest = x0 is None or np.allclose(x0, plant.x_op, rtol=_ROUNDING, atol=0)
@@ -252,11 +253,11 @@ def metered(
         errors = errors - prior.mean[plant.states : plant.states + noise.size]
     if not len(places):
         return Metered(prior, errors)
-    regression, root = conditioned(prior.root, prior.root[places])
+    regression, cov_factor = conditioned(prior.cov_factor, prior.cov_factor[places])
     mean = prior.mean + regression @ (values - prior.mean[places])
-    root = squared_up(root)
+    cov_factor = squared_up(cov_factor)
     mean[places] = values
     # Once settled it repeats exactly, so that what was built for it can be used again.
-    if last is not None and has_settled(root, last.prior.root):
-        root = last.prior.root
-    return Metered(Prior(mean, root), errors)
+    if last is not None and has_settled(cov_factor, last.prior.cov_factor):
+        cov_factor = last.prior.cov_factor
+    return Metered(Prior(mean, cov_factor), errors)

@@ -79,23 +79,23 @@ class ControlLaw(ABC, Generic[Memory]):
         self.spec = design.spec
         self.method = design.method
         spec = design.spec
-        plant = design.spec.plant
+        plant = spec.plant
         check_takes(self.name, spec, self.method)
         if not self.sees_beyond_horizon and not spec.has_riccati_weight:
-            check_outlasts_dead_time(spec.plant, spec.horizon, _outputs_that_matter(spec))
+            check_outlasts_dead_time(plant, spec.horizon, _outputs_that_matter(spec))
         self.conditions = replace(Conditions.of(spec), start=0 if self.endless else None)
         if design.noise_scale != 1:
             scale = np.full(len(spec.limits.H), design.noise_scale)
             self.conditions = self.conditions.scaled(scale, "calibrated")
         self._is_unthreaded = self.conditions.references.size <= _MOST_UNTHREADED
         self.is_nonlinear = isinstance(plant, NonlinearPlant)
-        infers = self.replans and len(plant.hidden_root) > 0
+        infers = self.replans and len(plant.hidden_factor) > 0
         # An adaptive law predicts each step, even where there is nothing to estimate.
         self.estimator = Estimator(spec, self.endless, needs_filter=infers or self.adapts)
         self.first_window = Window(
             spec,
             self.estimator.kalman if infers or spec.sensor else None,
-            self.estimator.first_root,
+            self.estimator.first_factor,
             recedes=self.endless,
             is_first=spec.first_reading is not None,
             charges=self.conditions.charges.terms,
@@ -217,7 +217,7 @@ class ControlLaw(ABC, Generic[Memory]):
         time = before.time
         covered_from = before.covered_from
         is_recovering = time < covered_from and not np.array_equal(
-            after.prior.root, before.prior.root
+            after.prior.cov_factor, before.prior.cov_factor
         )
         if after.lost or is_recovering:
             covered_from = max(covered_from, time + self.steps_spoilt_by_gap(time, after.memory))
@@ -258,6 +258,5 @@ class ControlLaw(ABC, Generic[Memory]):
 def _outputs_that_matter(spec: Spec) -> Mask:
     """Return the outputs that have a weight or a limit."""
     limits = spec.limits
-    ny = spec.plant.ny
     is_limited = limits.H[limits.is_set, spec.plant.layout.y].any(axis=0)
-    return np.asarray(is_limited | spec.weights.y.reshape(-1, ny).any(axis=0))
+    return np.asarray(is_limited | spec.weights.y.reshape(-1, spec.plant.ny).any(axis=0))

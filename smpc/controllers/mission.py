@@ -21,7 +21,7 @@ from smpc.controllers.state import Decision, Saved, State, with_leaves
 from smpc.errors import InfeasibleError
 from smpc.planning.obstacles import among_obstacles
 from smpc.planning.plan import Plan
-from smpc.planning.planner import Goal, Planner, Situation
+from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.planning.planners import Planners
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
@@ -62,8 +62,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        method = design.method
-        self._planners = Planners(self.first_window, method, design.solver)
+        self._planners = Planners(self.first_window, design.method, design.solver)
         # Each cell of the table of limits, by its number among the first plan's rows.
         cells = self._planners.first.rows.cells
         self._row_count = int(cells.sum())
@@ -78,16 +77,15 @@ class MissionLaw(ControlLaw[MissionMemory]):
         arguments: Mapping[str, Any],
     ) -> Decision[MissionMemory]:
         time = state.time
-        u_prev = state.u_prev
         conditions = self.with_peak(state.conditions, state, x)
         conditions = conditions.changed(self.spec, arguments, time)
         charges = conditions.charges.terms
         planner = self._planners.at(
-            time, state.known.root, charges, state.lost, state.is_first, time
+            time, state.known.cov_factor, charges, state.lost, state.is_first, time
         )
         planner = among_obstacles(planner, conditions, self.design.solver)
         if state.memory is None:
-            plan = planner.plan(Situation(x, u_prev, conditions), Goal.CHEAPEST)
+            plan = planner.plan(PlanRequest(x, state.u_prev, conditions), Goal.CHEAPEST)
             planes = plan.details.conditions.added
             normals = np.zeros(0) if planes is None else planes.normals
             memory = self._memory_of(plan, planner.risk, self._blank_for(conditions, normals))
@@ -180,8 +178,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
         assert old is not None
         assert state.prior.mean is not None
         gain = old.gain[time:]
-        situation = Situation(x, u_prev, conditions)
-        prediction = planner.prediction_for(old.signals[time:], gain, situation)
+        request = PlanRequest(x, u_prev, conditions)
+        prediction = planner.prediction_for(old.signals[time:], gain, request)
         at = prediction.layout
 
         # 1. The old policy's means and risk, now that the state is known. That policy expected the
@@ -190,8 +188,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
         deviation = np.concatenate([x - expected, u_prev - old.signals[time - 1, at.u]])
         signals = old.signals[time:] + prediction.from_deviation @ deviation
         old_risk = self._risk_of(old, prediction, signals, conditions)
-        situation = Situation(x, u_prev, _with_terminal_mean_of(signals, prediction, conditions))
-        kept = prediction.evaluated(signals, u_prev, situation.conditions)
+        request = PlanRequest(x, u_prev, _with_terminal_mean_of(signals, prediction, conditions))
+        kept = prediction.evaluated(signals, u_prev, request.conditions)
         if kept is not None and not (prediction.noise.can_hold(kept.slack) and old_risk < 1):
             kept = None
 
@@ -200,18 +198,18 @@ class MissionLaw(ControlLaw[MissionMemory]):
         new = None
         risk = max(budget, _LEAST_RISK)
         with contextlib.suppress(InfeasibleError):
-            new = planner.plan(situation._replace(risk=risk, gain=gain), Goal.ATTEMPT)
+            new = planner.plan(request._replace(risk=risk, gain=gain), Goal.ATTEMPT)
         if new is not None and new.details.candidate.risk > budget:
             new = None
 
         # 3. The cheaper of the two.
         if kept is not None and (new is None or kept.cost + prediction.noise_cost < new.cost):
-            plan = planner.as_plan(prediction, kept._replace(risk=old_risk), situation, "kept")
+            plan = planner.as_plan(prediction, kept._replace(risk=old_risk), request, "kept")
             signals = np.vstack([old.signals[:time], kept.value])
             return plan, old._replace(signals=signals, spare_risk=max(budget - old_risk, 0.0))
         # If there is neither, the old policy is sure to fail. That failure was in the budget, so
         # any plan will do.
-        plan = new or _last_resort(planner, situation, self.spec.limits)
+        plan = new or _last_resort(planner, request, self.spec.limits)
         return plan, self._memory_of(plan, budget, self._blank_for(state.conditions, old.normals))
 
     def _memory_of(self, plan: Plan, budget: float, memory: MissionMemory) -> MissionMemory:
@@ -251,7 +249,7 @@ class MissionLaw(ControlLaw[MissionMemory]):
     def _numbers_of(self, prediction: Prediction) -> Indices:
         """Return the rising numbers that a later window's rows have in the first plan."""
         rows = prediction.rows
-        planes = prediction.rows.added
+        planes = rows.added
         numbers = self._numbers[prediction.window.elapsed :][rows.cells]
         return (
             numbers
@@ -275,15 +273,15 @@ def _with_terminal_mean_of(
     return replace(conditions, limits=table)
 
 
-def _last_resort(planner: Planner, situation: Situation, limits: Limits) -> Plan:
+def _last_resort(planner: Planner, request: PlanRequest, limits: Limits) -> Plan:
     """Return the safest plan, giving up the rate limits if the other input limits demand it."""
     try:
-        return planner.plan(situation, Goal.SAFEST)
+        return planner.plan(request, Goal.SAFEST)
     except InfeasibleError:
-        conditions = situation.conditions
+        conditions = request.conditions
         on_rates = limits.on_rates
         without_rates = replace(conditions, limits=np.where(on_rates, np.inf, conditions.limits))
-        relaxed = planner.plan(situation._replace(conditions=without_rates), Goal.SAFEST)
+        relaxed = planner.plan(request._replace(conditions=without_rates), Goal.SAFEST)
         prediction = relaxed.details.prediction
         signals = relaxed.details.candidate.value
         failed = Candidate(signals, relaxed.mean_cost, prediction.slack(signals, conditions))

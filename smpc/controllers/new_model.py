@@ -125,7 +125,7 @@ def _carried_prior(prior: Prior, old: Plant, new: Plant, states: Indices) -> Pri
     if old.parameters is not None and new.parameters is not None:
         mean[new.hidden("parameters")] += old.parameters.mean - new.parameters.mean
     is_unchanged = np.array_equal(kept, np.arange(len(prior.mean)))
-    return Prior(mean, prior.root if is_unchanged else squared_up(prior.root[kept]))
+    return Prior(mean, prior.cov_factor if is_unchanged else squared_up(prior.cov_factor[kept]))
 
 
 def _same_disturbances(old: Plant, new: Plant) -> Indices:

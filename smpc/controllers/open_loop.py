@@ -15,7 +15,7 @@ from smpc.controllers.state import Decision, Saved, State
 from smpc.inputs.validation import as_signals
 from smpc.planning.obstacles import among_obstacles
 from smpc.planning.plan import Plan
-from smpc.planning.planner import Goal, Planner, Situation
+from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.planning.planners import Planners
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import StepKeywords, guess_in
@@ -66,7 +66,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         conditions = conditions.with_rows(None)
         state, planner = self._start(x0, u_prev, conditions, w_prev)
         assert state.prior.mean is not None
-        plan = planner.plan(Situation(state.prior.mean, u_prev, conditions, guess=guess), goal)
+        plan = planner.plan(PlanRequest(state.prior.mean, u_prev, conditions, guess=guess), goal)
         return Plan(plan.details._replace(w_prev=w_prev), plan.method, plan.status)
 
     def playing(self, plan: Plan, x0: Array) -> State[Policy]:
@@ -81,7 +81,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         """Return the first state with all that is known before its measurement, and its planner."""
         state = self.init(x0, u_prev)._replace(conditions=conditions)
         state = state._replace(prior=self.estimator.with_past(state, {"w_prev": w_prev}).known)
-        planner = self._planners.at(0, state.prior.root, conditions.charges.terms)
+        planner = self._planners.at(0, state.prior.cov_factor, conditions.charges.terms)
         return state, among_obstacles(planner, conditions, self.design.solver)
 
     def correct(self, state: State[Policy], measurement: Array) -> tuple[Update | None, Array]:
@@ -195,8 +195,8 @@ class OpenLoopLaw(ControlLaw[Policy]):
         w_prev = None if saved["w_prev"] is None else np.array(saved["w_prev"], dtype=float)
         first, planner = self._start(signals[0, : self.spec.plant.nx], u_prev, conditions, w_prev)
         assert first.prior.mean is not None
-        situation = Situation(first.prior.mean, u_prev, conditions)
-        prediction = planner.prediction_for(signals, gain, situation)
+        request = PlanRequest(first.prior.mean, u_prev, conditions)
+        prediction = planner.prediction_for(signals, gain, request)
         bound = None
         if saved["is_statistical"]:
             # The plan reads its level from the bound.
@@ -206,7 +206,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         found = found._replace(
             value=signals, risk=float(saved["risk"]), bound=bound, solver=saved["solver"]
         )
-        details = planner.as_plan(prediction, found, situation).details
+        details = planner.as_plan(prediction, found, request).details
         details = details._replace(w_prev=w_prev, obstacle_search=saved["obstacle_search"])
         plan = Plan(details, self.method.name, saved["status"])
         return self._with_plan(state, plan, np.array(saved["past_inputs"], dtype=float))
@@ -221,7 +221,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         policy = Policy(
             x, plan.u, gain, details.prediction.hard[: len(self.planner.rows.H)], past_inputs
         )
-        return state._replace(conditions=plan.details.conditions, memory=policy, plan=plan)
+        return state._replace(conditions=details.conditions, memory=policy, plan=plan)
 
 
 class OpenLoopController(Controller):

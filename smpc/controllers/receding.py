@@ -20,7 +20,7 @@ from smpc.model.model import BaseModel
 from smpc.planning.diagnosis import around_unavoidable_risk
 from smpc.planning.obstacles import among_obstacles
 from smpc.planning.plan import Plan
-from smpc.planning.planner import Goal, Route, Situation
+from smpc.planning.planner import Goal, PlanRequest, Route
 from smpc.planning.planners import Planners
 from smpc.planning.steady_target import at_steady_targets
 from smpc.prediction.window import Window
@@ -48,14 +48,12 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
 
     def __init__(self, design: Design, goal: Goal, time_limit: float | None) -> None:
         super().__init__(design)
-        spec = design.spec
-        method = design.method
         if not self.is_nonlinear:
             _check_filter_heeds_sensor(self.first_window)
-        self._planners = Planners(self.first_window, method, design.solver)
+        self._planners = Planners(self.first_window, design.method, design.solver)
         self._goal = goal
         self._time_limit = time_limit
-        self._inputs = spec.plant.layout.u
+        self._inputs = design.spec.plant.layout.u
 
     def decide(
         self, state: State[Memory], measurement: Array, x: Array, arguments: Mapping[str, Any]
@@ -67,19 +65,19 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
                 conditions = at_steady_targets(self.spec, state.time, x, conditions)
             # If the state is seen whole, what was known of it before does not matter.
             first = self.first_window
-            root = first.prior_root if first.kalman is None else state.known.root
+            cov_factor = first.prior_factor if first.kalman is None else state.known.cov_factor
             charges = conditions.charges.terms
-            planner = self._planners.at(state.time, root, charges, state.lost, state.is_first)
+            planner = self._planners.at(state.time, cov_factor, charges, state.lost, state.is_first)
             guess = guess_in(arguments, self.spec.plant, self.spec.horizon)
             signals, search, route = state.search_state or LastPlan()
-            situation = Situation(
+            request = PlanRequest(
                 x, state.u_prev, conditions, state.time, signals, search, guess, last_route=route
             )
             planner = among_obstacles(planner, conditions, self.design.solver)
             try:
-                plan = planner.plan(situation, self._goal)
+                plan = planner.plan(request, self._goal)
                 if plan.status != "optimal" and not deadline.was_reached:
-                    plan = around_unavoidable_risk(planner, situation, plan)
+                    plan = around_unavoidable_risk(planner, request, plan)
             except SolverError as error:
                 if not deadline.was_reached:
                     raise
@@ -164,8 +162,8 @@ def _check_filter_heeds_sensor(window: Window) -> None:
     matrices = plant.augmented.at(last)
     if is_stable(matrices.A):
         return
-    root = window.kalman.updates(0, last + 1, window.first_update())[-1].next_prior_root
-    if has_unreached_growth(matrices.A, root):
+    cov_factor = window.kalman.updates(0, last + 1, window.first_update())[-1].next_prior_factor
+    if has_unreached_growth(matrices.A, cov_factor):
         raise InputError(
             "the filter would ignore the sensor for a growing mode that neither the noise nor "
             "x0_cov reaches, and any error there would grow unseen; give that mode a variance in "

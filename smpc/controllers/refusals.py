@@ -117,11 +117,11 @@ def _is_nonlinear(spec: Spec, method: Method) -> bool:
 
 
 def _has_unseen_start(spec: Spec, method: Method) -> bool:
-    return spec.sensor is None and bool(spec.initial_root.any())
+    return spec.sensor is None and bool(spec.initial_factor.any())
 
 
 def _acts_on_unseen_start(spec: Spec, method: Method) -> bool:
-    acts = spec.feedback is not None or len(spec.plant.hidden_root) > 0
+    acts = spec.feedback is not None or len(spec.plant.hidden_factor) > 0
     return acts and _has_unseen_start(spec, method)
 
 

@@ -100,7 +100,7 @@ def _model_in_force(saved: Saved, models: list[BaseModel]) -> BaseModel:
 def _described(model: BaseModel, x: Array, u: Array) -> dict[str, Any]:
     """Return all that makes a linear model. A nonlinear one is known by its response."""
     dynamics = model.plant
-    noise = model.plant.noise
+    noise = dynamics.noise
     described = {name: getattr(model, name) for name in (*_NAMES, "dt", *_OPERATING_POINT)}
     if model.w_op is not None:
         described["w_op"] = model.w_op
@@ -110,8 +110,8 @@ def _described(model: BaseModel, x: Array, u: Array) -> dict[str, Any]:
             "times": [time for _, time in delays],
         }
     described["noise"] = {
-        "cov": noise.root @ noise.root.swapaxes(-1, -2),
-        "deviations": np.linalg.norm(noise.root, axis=-1),
+        "cov": noise.cov_factor @ noise.cov_factor.swapaxes(-1, -2),
+        "deviations": np.linalg.norm(noise.cov_factor, axis=-1),
         "coefficients": np.split(noise.H, noise.order, axis=1) if noise.order else None,
         "mean": noise.bias,
         "is_named_by_states": bool(dynamics.w_aliases),
@@ -124,7 +124,7 @@ def _described(model: BaseModel, x: Array, u: Array) -> dict[str, Any]:
                 "cov": model.p_cov,
             }
         fits = (x.shape[1], u.shape[1]) == (dynamics.states, model.nu)
-        return described | {"response": _response(model.plant, x, u) if fits else None}
+        return described | {"response": _response(dynamics, x, u) if fits else None}
     matrices = {name: getattr(model, name) for name in Matrices._fields}
     if model.delays:
         described["delay lines"] = dynamics.matrices._asdict() | {"lengths": dynamics.lines.lengths}
@@ -134,7 +134,7 @@ def _described(model: BaseModel, x: Array, u: Array) -> dict[str, Any]:
 def _response(plant: Plant, x: Array, u: Array) -> dict[str, Any]:
     """Return each next state and output at these points, and under slightly other u and w."""
     noise = plant.noise
-    deviations = np.linalg.norm(at_time(noise.root, 0), axis=1)
+    deviations = np.linalg.norm(at_time(noise.cov_factor, 0), axis=1)
     other_u = u + 0.01 * np.maximum(np.abs(u), 1) / np.arange(1, plant.nu + 1)
     w = noise.bias + np.repeat([0 * deviations, deviations], len(x), axis=0)
     points = np.vstack([x, x]), np.vstack([u, other_u]), w
@@ -258,8 +258,8 @@ def _conditions_of_horizon(saved: Saved, law: ControlLaw[Any]) -> Conditions:
 
 def _terms(law: ControlLaw[Any]) -> Saved:
     spec = law.spec
-    sensor = law.spec.sensor
-    root = spec.initial_root
+    sensor = spec.sensor
+    cov_factor = spec.initial_factor
     obstacles = spec.obstacles
     return {
         "method": {"name": law.method.name, "level": getattr(law.method, "level", None)},
@@ -268,7 +268,7 @@ def _terms(law: ControlLaw[Any]) -> Saved:
         "hold_last_input": spec.hold_last_input,
         "feedback": spec.feedback,
         "v_cov": None if sensor is None else sensor.v_cov,
-        "x0_cov": root @ root.T if spec.first_reading is None else None,
+        "x0_cov": cov_factor @ cov_factor.T if spec.first_reading is None else None,
         "set of obstacles": np.zeros(0) if obstacles is None else obstacles.numbers(spec.horizon),
         "calibration": law.design.noise_scale,
     }
@@ -276,10 +276,9 @@ def _terms(law: ControlLaw[Any]) -> Saved:
 
 def _limits(law: ControlLaw[Any]) -> Saved:
     limits = law.spec.limits
-    confidences = law.spec.confidences
     # The two sides of a terminal mean have one label, and the first stands for both.
     return {
-        limits.labels[column]: {"H": limits.H[column], "confidence": confidences[column]}
+        limits.labels[column]: {"H": limits.H[column], "confidence": law.spec.confidences[column]}
         for column in np.flatnonzero(limits.is_set)[::-1]
     }
 

@@ -78,7 +78,7 @@ def as_document(running: Running, first_model: BaseModel) -> dict[str, Any]:
     """Return the document of a controller that was built on `first_model`."""
     law, state, has_warned = running
     plant = law.spec.plant
-    at = law.spec.plant.layout
+    at = plant.layout
     has_promised = law.promises_the_run and state.memory is not None
     memory = law.saved_memory(state) if state.time or has_promised else None
     x = law.conditions.references[:1, at.x]
@@ -102,7 +102,7 @@ def as_document(running: Running, first_model: BaseModel) -> dict[str, Any]:
                 state.conditions.obstacles, 1 if law.endless else law.spec.horizon
             ),
             "expects_obstacles": law.spec.stated_obstacles is not None,
-            "prior": {"mean": state.prior.mean, "root": state.prior.root},
+            "prior": {"mean": state.prior.mean, "root": state.prior.cov_factor},
             "estimate": state.estimate,
             "covered_from": state.covered_from,
             "has_warned": has_warned,
@@ -194,7 +194,8 @@ def sealed(content: Saved) -> dict[str, Any]:
 def opened(saved: Any) -> Saved:
     """Return the content of a user's document, which is then known to be one that smpc wrote."""
     if not isinstance(saved, Mapping) or str(saved.get("format")) != FORMAT:
-        remedy = "; for its JSON text, pass json.loads(text)" * isinstance(saved, str | bytes)
+        is_text = isinstance(saved, str | bytes)
+        remedy = "; for its JSON text, pass json.loads(text)" if is_text else ""
         raise InputError(f"saved must be the whole dict that state_dict returned{remedy}")
     version = saved.get("version")
     if isinstance(version, int | float) and version > VERSION:
@@ -235,7 +236,9 @@ def _from_version_1(content: Saved) -> Saved:
 def _from_version_2(content: Saved) -> Saved:
     """Return the content with what version 2 lacks: the peak, and the time before a new model."""
     if memory := content["memory"]:
-        memory["has_version_2_rows"] = True
+        memory |= {"has_version_2_rows": True, "slack": memory.get("room")}
+    if walk := content["plant"]["integrators"]:
+        walk |= {"cov_factor": walk.pop("root"), "initial_factor": walk.pop("initial_root")}
     has_u_prev = content["u_prev"] != content["plant"]["model"]["u_op"]
     return content | {"peak": None, "earlier_steps": 0, "has_u_prev": has_u_prev}
 

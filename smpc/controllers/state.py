@@ -49,7 +49,7 @@ class Peak(NamedTuple):
         plant = spec.plant
         x = np.zeros(plant.states)
         w = plant.expected(x, conditions.w_mean[:2])
-        return cls(conditions.charges.y_peak[0], x, w, np.zeros((2, spec.plant.ny), dtype=bool))
+        return cls(conditions.charges.y_peak[0], x, w, np.zeros((2, plant.ny), dtype=bool))
 
     @classmethod
     def after_step(

@@ -263,7 +263,7 @@ class CompiledController:
         if self._status is None:
             return None
         model = self.problem.model
-        (risk, iterations) = self._result.tolist()
+        risk, iterations = self._result.tolist()
         signals = self._signals()[model.nx :].reshape(self.problem.horizon + 1, -1)
         x, u, y = np.split(signals, [model.nx, model.nx + model.nu], axis=1)
         return CompiledPlan(_STATUSES[self._status], 1 - risk, int(iterations), x, u[:-1], y)

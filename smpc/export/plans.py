@@ -30,7 +30,7 @@ class Plans(NamedTuple):
     last_offset_moves: Array
     is_held: Mask
     #: By step: the roots W of the cost ``‖W (s − references)‖²``, and the signals with a price.
-    cost_roots: Array
+    cost_factors: Array
     is_billed: Mask
     #: As in a `Bill`.
     late_prices: Array
@@ -46,9 +46,9 @@ def add_plans(description: Description, spec: Spec, plans: Plans, random_rows: i
     steps = len(plans.moves) - 1
     at = plant.layout
     ends_and_middle = [0, min(1, steps), steps]
-    roots = plans.cost_roots[ends_and_middle]
+    cov_factors = plans.cost_factors[ends_and_middle]
     is_billed = plans.is_billed[ends_and_middle]
-    hessians = 2 * roots.swapaxes(1, 2) @ roots
+    hessians = 2 * cov_factors.swapaxes(1, 2) @ cov_factors
     offsets = (plans.moves[:, at.u] + plans.gain @ plans.moves[:, at.x]) * ~plans.is_held[
         :, None, None
     ]
@@ -84,11 +84,15 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
     prediction = CondensedPrediction(window)
     if prediction.condensing is None:
         raise not_strictly_convex()
-    roots = kalman.prior_roots if window.kalman else [window.prior_root] * len(kalman.gains)
-    later = [window._replace(prior_root=root, is_first=False) for root in roots[1:]]
+    cov_factors = (
+        kalman.prior_factors if window.kalman else [window.prior_factor] * len(kalman.gains)
+    )
+    later = [
+        window._replace(prior_factor=cov_factor, is_first=False) for cov_factor in cov_factors[1:]
+    ]
     noises = [prediction.noise, *(prediction.for_window(each).noise for each in later)]
     deviations = np.array([noise.row_deviations for noise in noises])
-    variances = np.square(kalman.prior_roots).sum(axis=2)
+    variances = np.square(kalman.prior_factors).sum(axis=2)
     count = until_settled(kalman.gains, variances, deviations, tolerance=description.roundoff)
     kalman = kalman.first(count)
     noises = [*noises[: count - 1], noises[-1]]
@@ -117,7 +121,7 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
         moves=prediction.moved(np.eye(decisions)),
         last_offset_moves=np.zeros((spec.plant.nu, decisions)),
         is_held=~np.isin(np.arange(spec.horizon + 1), prediction.blocks.starts),
-        cost_roots=prediction.cost_roots,
+        cost_factors=prediction.cost_factors,
         is_billed=bill.is_billed,
         late_prices=bill.late_prices,
         row_steps=rows.steps,
@@ -143,13 +147,13 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
 def add_adaptive(description: Description, law: AdaptiveLaw, plans: Plans, kalman: Filter) -> None:
     """Add the weights of the law's own monitor, at each step of the filter."""
     judged = law.judged
-    (measured, states) = kalman.sensor.shape
+    measured, states = kalman.sensor.shape
     count = len(judged.columns)
     x = np.zeros(states)
     errors = np.zeros((len(kalman.gains), count + measured, measured))
     pooling = np.zeros((len(kalman.gains), count + 1, count + measured))
-    for time, root in enumerate(kalman.prior_roots):
-        state = law.init()._replace(prior=Prior(x, root))
+    for time, cov_factor in enumerate(kalman.prior_factors):
+        state = law.init()._replace(prior=Prior(x, cov_factor))
         weights = law.monitor.observe(state, np.zeros(measured), x).weights
         random = weights.pooling.shape[1]
         errors[time, :random] = weights.signals_and_errors[count:, :measured]

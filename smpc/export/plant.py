@@ -11,10 +11,10 @@ from smpc.controllers.law import ControlLaw
 from smpc.export.description import Description
 from smpc.problem.spec import Spec
 
-_MOST_FILTER_STEPS = 3000
 _FORGOTTEN = 1e-9
 #: As many steps as the C counts.
 FOR_EVER = 10**9
+_MOST_FILTER_STEPS = 3000
 
 
 class MeanPlant(NamedTuple):
@@ -49,7 +49,7 @@ class Filter(NamedTuple):
     #: The measurement is ``sensor @ x + offset``, and noise.
     sensor: Array
     offset: Array
-    prior_roots: list[Array]
+    prior_factors: list[Array]
     gains: Array
 
     @classmethod
@@ -57,22 +57,19 @@ class Filter(NamedTuple):
         """Return a law's filter. If the whole state is seen, its gain is the identity."""
         plant = law.spec.plant
         measurement = law.spec.sensor
-        roots = [law.first_window.prior_root]
+        cov_factors = [law.first_window.prior_factor]
         states = plant.augmented.states
         sensor = np.eye(plant.lines.own, states)
         if measurement is not None:
             sensor = zero_padded(at_time(measurement.C, 0), states)
         offset = np.zeros(len(sensor)) if measurement is None else measurement.offset_at(0)
-        if law.estimator.kalman is None:
-            return cls(sensor, offset, roots, sensor.T[None])
-        gains = []
-        for time in range(_MOST_FILTER_STEPS):
-            is_first = law.first_window.is_first and time == 0
-            update = law.estimator.kalman.update(time, roots[-1], (), is_first)
-            gains.append(sensor.T if law.estimator.kalman.sees_everything else update.gain)
-            if not is_first and np.array_equal(update.next_prior_root, roots[-1]):
-                return cls(sensor, offset, roots, np.array(gains))
-            roots.append(update.next_prior_root)
+        kalman = law.estimator.kalman
+        if kalman is None:
+            return cls(sensor, offset, cov_factors, sensor.T[None])
+        if updates := kalman.until_settled(0, _MOST_FILTER_STEPS):
+            cov_factors += [update.next_prior_factor for update in updates[:-1]]
+            gains = [sensor.T if kalman.sees_everything else update.gain for update in updates]
+            return cls(sensor, offset, cov_factors, np.array(gains))
         raise law.refusal(
             f"an export with a filter that has not settled after {_MOST_FILTER_STEPS:,} steps",
             "its gain is stored for every step until then",
@@ -81,7 +78,7 @@ class Filter(NamedTuple):
 
     def recovery_steps(self, spec: Spec) -> int:
         """Return the steps after a lost sample until the estimate has forgotten it."""
-        if spec.sensor is None and not spec.plant.hidden_root.any():
+        if spec.sensor is None and not spec.plant.hidden_factor.any():
             return 0
         A = MeanPlant.of(spec).A
         radius = spectral_radius(A - self.gains[-1] @ self.sensor @ A)
@@ -93,7 +90,7 @@ class Filter(NamedTuple):
         """Return the filter that is taken to have settled after so many steps."""
         steps = [*range(min(count, len(self.gains)) - 1), -1]
         return self._replace(
-            prior_roots=[self.prior_roots[step] for step in steps], gains=self.gains[steps]
+            prior_factors=[self.prior_factors[step] for step in steps], gains=self.gains[steps]
         )
 
 

@@ -45,7 +45,7 @@ def recorded(
     for noise in plant.noise.sample(rng, 1, _MOST_TRIED)[0]:
         measurement = kalman.sensor[:, : len(x)] @ x + kalman.offset
         if sensor is not None and not state.is_first:
-            measurement = measurement + sensor.v_root @ rng.standard_normal(len(measurement))
+            measurement = measurement + sensor.v_factor @ rng.standard_normal(len(measurement))
         before = state
         try:
             state = law.step(state, measurement, conditions)

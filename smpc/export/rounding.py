@@ -37,9 +37,7 @@ def add_rounding(
     K = plant.padded(plans.gain)
     H = limits.H[: limits.added_column]
     of_x = _of_sums(matrices.A, matrices.B, matrices.Bw, matrices.x_offset[:, None])
-    of_y = _of_sums(
-        matrices.C, matrices.D, matrices.Dw, matrices.y_offset[:, None], more=spec.plant.ny
-    )
+    of_y = _of_sums(matrices.C, matrices.D, matrices.Dw, matrices.y_offset[:, None], more=plant.ny)
     of_u = np.eye(len(K), of_x.shape[1], len(matrices.A))
     of_estimate = _of_estimate(matrices, kalman, of_x)
     on_u = np.abs(H[:, at.y] @ matrices.D) + np.abs(H[:, at.u]) + 2 * np.abs(H[:, at.du])

@@ -193,7 +193,7 @@ def _literals(values: NDArray[Any]) -> list[str]:
     """Return C literals that read back as exactly these numbers."""
     if values.dtype.kind != "f":
         return [str(each).lower() for each in values.ravel().tolist()]
-    suffix = "F" * (values.dtype == np.float32)
+    suffix = "F" if values.dtype == np.float32 else ""
     words = {"inf": "INFINITY", "-inf": "-INFINITY"}
     # NumPy's own text depends on the user's print options.
     texts = (np.format_float_scientific(each + 0, trim="-", exp_digits=1) for each in values.flat)

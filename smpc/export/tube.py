@@ -10,7 +10,7 @@ from smpc.controllers.tube.nominal import Start, Tail
 from smpc.export.description import Description, until_settled
 from smpc.export.plans import Plans, add_plans
 from smpc.export.plant import FOR_EVER, Filter
-from smpc.problem.cost import stage_roots
+from smpc.problem.cost import stage_factors
 from smpc.problem.spec import Spec
 
 # The later deviations are replaced by their largest once they are this near to it, or at this step.
@@ -40,7 +40,7 @@ def add_tube(
 
     signals = nominal.signals(nominal.moves)
     error = mpc.error
-    nu = spec.plant.nu
+    nu = plant.nu
     tail_moves = nominal.moves[signals.shape[0] * signals.shape[1] :]
     steps, limits = np.nonzero(nominal.cells)
     plans = Plans(
@@ -48,9 +48,9 @@ def add_tube(
         moves=signals,
         last_offset_moves=tail_moves[plant.states + nu :][:nu],
         is_held=np.zeros(len(signals), dtype=bool),
-        cost_roots=stage_roots(spec, 0, len(signals)),
+        cost_factors=stage_factors(spec, 0, len(signals)),
         is_billed=np.ones(signals.shape[:2], dtype=bool),
-        late_prices=np.zeros((spec.plant.ny, signals.shape[1])),
+        late_prices=np.zeros((plant.ny, signals.shape[1])),
         row_steps=steps,
         row_columns=error.columns[limits],
         G=nominal.G[: nominal.horizon_rows],
@@ -121,7 +121,7 @@ def _add_tail(
         "BLOCK_STEPS": _BLOCK_STEPS,
     }
     description.add_reals(
-        tail_hessian=2 * to_free @ tail.cost_root.T @ tail.cost_root @ from_c,
+        tail_hessian=2 * to_free @ tail.cost_factor.T @ tail.cost_factor @ from_c,
         tail_references=np.hstack(
             [plant.padded(of_references[:, at.x]), of_references[:, at.u.start : at.y.stop]]
         ),

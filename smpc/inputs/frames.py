@@ -166,8 +166,12 @@ def _layouts(text: str) -> list[str]:
         dates = ["%d.%m.%Y", "%m.%d.%Y"]
         if len(numbers["year"]) == 2:
             dates = ["%d.%m.%y", "%m.%d.%y", "%y.%m.%d"]
-        clock = "".join([" %I:%M" if numbers["half"] else " %H:%M", ":%S" * bool(numbers["s"])])
-        clock = clock * bool(numbers["clock"]) + " %p" * bool(numbers["half"])
+        clock = ""
+        if numbers["clock"]:
+            clock = " %I:%M" if numbers["half"] else " %H:%M"
+            clock += ":%S" if numbers["s"] else ""
+        if numbers["half"]:
+            clock += " %p"
         return [date.replace(".", numbers["mark"]) + clock for date in dates]
     guess = sys.modules["pandas"].tseries.api.guess_datetime_format
     with warnings.catch_warnings():

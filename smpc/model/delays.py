@@ -29,6 +29,7 @@ from smpc.inputs.labels import matrix_by_name, vector_by_name
 from smpc.inputs.validation import as_array, as_choice, as_number, is_vector
 from smpc.model.noise import Noise
 from smpc.model.plant import DelayLines, Matrices, Plant
+from smpc.riccati import reached_states
 
 #: Dead times in the model's time, by an input's or disturbance's name, or by (output, input).
 Delays = dict[str | tuple[str, str], float]
@@ -162,10 +163,9 @@ def split_by_dead_time(A: Array, B: Array, C: Array, D: Array, steps: EntrySteps
 
     Each signal has one into the state, and one for every other dead time of its feedthrough.
     """
-    links, reached, seen = map(ever_nonzero, (A, B, C))
-    for _ in range(len(links)):
-        reached = reached | links @ reached
-    is_through_state = seen @ reached
+    links = ever_nonzero(A)
+    reached = [reached_states(links, column[:, None]) for column in ever_nonzero(B).T]
+    is_through_state = ever_nonzero(C) @ np.transpose(reached)
     to_state = steps.of_signals.copy()
     for signal, entries in enumerate(steps.of_entries.T):
         rows = is_through_state[:, signal]
@@ -226,7 +226,6 @@ def with_delay_lines(plant: Plant, paths: Paths) -> Plant:
     """Return the dynamics in which the signals that have some of these paths take no other."""
     nx = plant.nx
     nu = plant.nu
-    ny = plant.ny
     lags = np.ceil(paths.steps).astype(np.intp)
     lengths = np.zeros_like(plant.lines.lengths)
     np.maximum.at(lengths, paths.signals, lags)
@@ -237,7 +236,7 @@ def with_delay_lines(plant: Plant, paths: Paths) -> Plant:
     matrices = plant.over(0, count)
 
     # From ``(state, u, w)`` to the next state and the outputs.
-    system = np.zeros((count, states + ny, states + len(lengths)))
+    system = np.zeros((count, states + plant.ny, states + len(lengths)))
     system[:, :nx, :nx] = matrices.A
     system[:, states:, :nx] = matrices.C
     system[:, :nx, states:] = _side_by_side(matrices.B, matrices.Bw)
@@ -266,7 +265,7 @@ def _informs_a_delay_line(noise: Noise, lengths: Indices) -> Mask:
 
     Their last value is kept too, so that a meter on them shows something of what is on its way.
     """
-    covariances = noise.root @ noise.root.swapaxes(-1, -2)
+    covariances = noise.cov_factor @ noise.cov_factor.swapaxes(-1, -2)
     is_correlated = ever_nonzero(covariances)
     for _ in range(noise.size.bit_length()):
         is_correlated = is_correlated @ is_correlated

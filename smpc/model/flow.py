@@ -24,7 +24,7 @@ _MOST_SUBSTEPS = 1024
 # Up to about this many operations, one flat expression is faster than a loop over substeps.
 _MOST_EXPANDED = 100_000
 _MOST_FUNCTIONS = 256
-# Where there is no derivative, as at an empty tank, the slopes are those this far away.
+# Where there is no derivative, as at an empty tank, the Jacobians are those this far away.
 _NUDGE = 1e-6
 #: In place of a number of substeps, this asks for y alone.
 OUTPUTS_ONLY = -1
@@ -57,7 +57,7 @@ class Flow(ABC):
         return None
 
     def has_products(self, first: slice, second: slice) -> bool:
-        """Tell whether the slopes in one part of a point may depend on another part."""
+        """Tell whether the Jacobians in one part of a point may depend on another part."""
         return True
 
     def values(self, points: Array, tolerance: float = TOLERANCE) -> Array:
@@ -78,40 +78,42 @@ class Flow(ABC):
                 substeps = np.full(len(points), OUTPUTS_ONLY)
             else:
                 values, substeps = self._refined(points)
-                # Slopes need fewer digits than values, which a quarter of many substeps gives.
+                # Jacobians need fewer digits than values, which a quarter of many substeps gives.
                 substeps = np.where(substeps > 16, np.maximum(substeps // 4, 16), substeps)
                 if self.period is not None:
                     substeps = np.maximum(substeps, _substeps_for_modes(self.fastest_modes(points)))
-            slopes = np.empty((*values.shape, points.shape[1] - 1))
+            derivatives = np.empty((*values.shape, points.shape[1] - 1))
             for count in np.unique(substeps).tolist():
                 these = substeps == count
-                _, slopes[these] = self.smooth_points(points[these], values[these], count)
-        return values, slopes
+                _, derivatives[these] = self.smooth_points(points[these], values[these], count)
+        return values, derivatives
 
     def fastest_modes(self, points: Array) -> Array:
         """Return about the size of each point's largest eigenvalue, times the period."""
         assert self.period is not None
         with np.errstate(all="ignore"):
-            slopes = self.period * self.jacobians_at(points, 0)[:, : self._states, : self._states]
-            power = np.linalg.matrix_power(slopes, 8)
+            derivatives = (
+                self.period * self.jacobians_at(points, 0)[:, : self._states, : self._states]
+            )
+            power = np.linalg.matrix_power(derivatives, 8)
             # An entry times its mirror image does not depend on the states' units.
             sizes = np.abs(power * power.swapaxes(1, 2)).sum(axis=(1, 2)) ** (1 / 16)
         return np.nan_to_num(sizes, nan=0.0, posinf=0.0)
 
     def smooth_points(self, points: Array, values: Array, substeps: int) -> tuple[Array, Array]:
-        """Return the points, each nudged off any place without a derivative, and their slopes."""
-        slopes = self.jacobians_at(points, substeps)
+        """Return the points, nudged off any place without a derivative, and their Jacobians."""
+        derivatives = self.jacobians_at(points, substeps)
         smooth = points.copy()
         for side in (1, -1):
-            is_rough = ~np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(values).all(axis=1)
+            is_rough = ~np.isfinite(derivatives).all(axis=(1, 2)) & np.isfinite(values).all(axis=1)
             if not is_rough.any():
                 break
             sizes = np.abs(points[:, :-1]).max(axis=0)
             sizes[: self._states] += np.abs(values[is_rough, : self._states]).max(axis=0)
             nudge = side * _NUDGE * np.where(sizes > 0, sizes, 1.0)
             smooth[is_rough] = points[is_rough] + np.r_[nudge, 0.0]
-            slopes[is_rough] = self.jacobians_at(smooth[is_rough], substeps)
-        return smooth, slopes
+            derivatives[is_rough] = self.jacobians_at(smooth[is_rough], substeps)
+        return smooth, derivatives
 
     @abstractmethod
     def with_delay_lines(self, wiring: Wiring) -> "Flow":
@@ -161,7 +163,7 @@ class Flow(ABC):
 
 
 def _substeps_for_modes(fastest: Array) -> Indices:
-    """Return enough substeps for the slopes: a mode at rest does not show in the values.
+    """Return enough substeps for the Jacobians: a mode at rest does not show in the values.
 
     Slow modes must be accurate, and fast ones, which die out within the step, only stable.
     """

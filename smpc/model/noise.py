@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smpc.arrays import Array, at_time, frozen, over_time, stationary_root, steps_of
+from smpc.arrays import Array, at_time, frozen, over_time, stationary_factor, steps_of
 from smpc.errors import InputError
 from smpc.resources import check_memory
 
@@ -18,7 +18,7 @@ class Noise:
 
     Parameters
     ----------
-    root : (nw, nw) or (steps, nw, nw) ndarray
+    cov_factor : (nw, nw) or (steps, nw, nw) ndarray
         A square root of the covariance of ε. It has a time axis only if there are no states.
     coefficients : (order, nw, nw) ndarray, optional
         Those of an autoregression.
@@ -28,15 +28,15 @@ class Noise:
     ----------
     order, states : int
     F, G, H : ndarray
-    state_root : (states, states) ndarray
+    state_factor : (states, states) ndarray
         A square root of the states' stationary covariance, from which they start.
     """
 
     def __init__(
-        self, root: Array, coefficients: Array | None = None, bias: Array | None = None
+        self, cov_factor: Array, coefficients: Array | None = None, bias: Array | None = None
     ) -> None:
-        self.size = size = root.shape[-1]
-        self.root = frozen(root)
+        self.size = size = cov_factor.shape[-1]
+        self.cov_factor = frozen(cov_factor)
         self.bias = np.zeros(size) if bias is None else bias
         coefficients = np.zeros((0, size, size)) if coefficients is None else coefficients
         self.order = len(coefficients)
@@ -44,20 +44,22 @@ class Noise:
         self.F = companion(coefficients)
         self.G = np.eye(self.states, size)
         self.H = self.G.T @ self.F
-        self.state_root = np.zeros((0, 0))
+        self.state_factor = np.zeros((0, 0))
         if self.states:
-            self.state_root = stationary_root(self.F, self.G @ self.root)
+            self.state_factor = stationary_factor(self.F, self.G @ self.cov_factor)
 
     def stationary_covariance(self) -> Array:
-        """Return the covariance of w at one step, for a `root` with no time axis."""
-        root = np.hstack([self.H @ self.state_root, self.root])
-        return frozen(root @ root.T)
+        """Return the covariance of w at one step, for a `cov_factor` with no time axis."""
+        cov_factor = np.hstack([self.H @ self.state_factor, self.cov_factor])
+        return frozen(cov_factor @ cov_factor.T)
 
     def over(self, start: int, count: int) -> "Noise":
         """Return the noise of so many steps, which then count from 0. `start` may be negative."""
-        if self.root.ndim == 2:
+        if self.cov_factor.ndim == 2:
             return self
-        return Noise(self.root[np.clip(np.arange(start, start + count), 0, len(self.root) - 1)])
+        return Noise(
+            self.cov_factor[np.clip(np.arange(start, start + count), 0, len(self.cov_factor) - 1)]
+        )
 
     def expected(self, states: Array, steps: int) -> Array:
         """Return what known noise states add to the mean of w, shape (steps, nw)."""
@@ -71,12 +73,14 @@ class Noise:
         """Return ``w − w_mean``, shape (runs, steps, nw)."""
         normals = rng.standard_normal((runs, steps, self.size))
         # Beyond its time axis the root is the same at every step, and is not copied for each.
-        varying = min(steps_of(self.root) - 1, steps)
-        early = np.einsum("tij,rtj->rti", over_time(self.root, 0, varying), normals[:, :varying])
-        late = normals[:, varying:] @ at_time(self.root, varying).T
+        varying = min(steps_of(self.cov_factor) - 1, steps)
+        early = np.einsum(
+            "tij,rtj->rti", over_time(self.cov_factor, 0, varying), normals[:, :varying]
+        )
+        late = normals[:, varying:] @ at_time(self.cov_factor, varying).T
         w = np.concatenate([early, late], axis=1)
         if self.states:
-            past = rng.standard_normal((runs, self.states)) @ self.state_root.T
+            past = rng.standard_normal((runs, self.states)) @ self.state_factor.T
             for step in range(steps):
                 w[:, step] += past @ self.H.T
                 past = np.hstack([w[:, step], past[:, : -self.size]])
@@ -84,17 +88,17 @@ class Noise:
 
     def given(self, w: Array, step: int, values: Array) -> Array:
         """Turn samples into those that have these values at one step, where they are not NaN."""
-        root = np.hstack([self.H @ self.state_root, at_time(self.root, step)])
+        cov_factor = np.hstack([self.H @ self.state_factor, at_time(self.cov_factor, step)])
         read = ~np.isnan(values)
         with_step = np.zeros((w.shape[1], self.size, self.size))
-        with_step[step] = root @ root.T
-        of_states = self.state_root @ self.state_root.T
+        with_step[step] = cov_factor @ cov_factor.T
+        of_states = self.state_factor @ self.state_factor.T
         for lag in range(1, len(with_step) if self.states else 0):
             of_states = self.F @ of_states
             with_step[step + lag : step + lag + 1] = of_states[: self.size, : self.size]
             if lag <= step:
                 with_step[step - lag] = of_states[: self.size, : self.size].T
-        deviations = np.linalg.norm(root[read], axis=1)
+        deviations = np.linalg.norm(cov_factor[read], axis=1)
         units = np.where(deviations > 0, deviations, np.inf)
         inverse = np.linalg.pinv(with_step[step][read][:, read] / np.outer(units, units))
         misses = (values - w[:, step])[:, read] / units @ inverse / units

@@ -76,13 +76,13 @@ class NonlinearPlant(Plant):
         found = self._linearised(start, x, u, held)
         if found is None:
             return None
-        points, values, slopes = found
+        points, values, jacobians = found
         nx = self.states
         pattern = self.at(0)
         parameters = self.parameters
         points[:, self._w.stop : -1] -= self._p_mean
-        constants = values - (slopes @ points[:, :-1, None])[:, :, 0]
-        of_x, of_u, of_w, of_p = np.split(slopes, [nx, self._w.start, self._w.stop], axis=2)
+        constants = values - (jacobians @ points[:, :-1, None])[:, :, 0]
+        of_x, of_u, of_w, of_p = np.split(jacobians, [nx, self._w.start, self._w.stop], axis=2)
         Bw, Dw = (of_w[:, :nx], of_w[:, nx:]) if self.added is None else (self.added, pattern.Dw)
         if of_u[:, nx:][:, pattern.D == 0].any():
             raise InputError(
@@ -102,27 +102,27 @@ class NonlinearPlant(Plant):
             pattern_of_D=pattern.D,
         )
 
-    def rough_slopes(self, steps: Indices, x: Array, u: Array, held: Array) -> Array:
-        """Return about the slopes of ``(x⁺, y)`` in ``(x, u)``, in far less time than `along`.
+    def rough_jacobians(self, steps: Indices, x: Array, u: Array, held: Array) -> Array:
+        """Return about the Jacobians of ``(x⁺, y)`` in ``(x, u)``, in far less time than `along`.
 
-        They take the slopes of the derivative to be constant over a step.
+        They take the Jacobians of the derivative to be constant over a step.
         """
         flow = self.flow
         nx = self.states
         points = self.points(steps, x, u, held)
         with np.errstate(all="ignore"):
-            _, slopes = flow.smooth_points(points, flow.by_substeps(points, 0), 0)
-            slopes = slopes[:, :, self._moved]
-            if flow.period is not None and np.isfinite(slopes).all():
-                rates = np.pad(slopes[:, :nx], [(0, 0), (0, u.shape[1]), (0, 0)])
-                slopes[:, :nx] = scipy.linalg.expm(flow.period * rates)[:, :nx]
-                slopes[:, self.lines.own : nx] = self.lines.sources[:, None] == np.arange(
+            _, jacobians = flow.smooth_points(points, flow.by_substeps(points, 0), 0)
+            jacobians = jacobians[:, :, self._moved]
+            if flow.period is not None and np.isfinite(jacobians).all():
+                rates = np.pad(jacobians[:, :nx], [(0, 0), (0, u.shape[1]), (0, 0)])
+                jacobians[:, :nx] = scipy.linalg.expm(flow.period * rates)[:, :nx]
+                jacobians[:, self.lines.own : nx] = self.lines.sources[:, None] == np.arange(
                     rates.shape[2]
                 )
-        return slopes
+        return jacobians
 
     def products(self, start: int, x: Array, u: Array, held: Array) -> Array | None:
-        """Return how each independent part of w, of one deviation, changes the slopes.
+        """Return how each independent part of w, of one deviation, changes the Jacobians.
 
         The shape is (steps, parts, nx + ny, nx + nu). None means that w multiplies no signal.
         """
@@ -130,23 +130,28 @@ class NonlinearPlant(Plant):
             return None
         noise = self.noise
         changes = []
-        roots = over_time(
-            np.hstack([noise.H @ noise.state_root, noise.root]) if noise.states else noise.root,
+        cov_factors = over_time(
+            np.hstack([noise.H @ noise.state_factor, noise.cov_factor])
+            if noise.states
+            else noise.cov_factor,
             start,
             len(x),
         )
-        for part in np.flatnonzero(roots.any(axis=(0, 1))):
-            move = np.pad(roots[:, :, part], [(0, 0), (0, held.shape[1] - noise.size)])
+        for part in np.flatnonzero(cov_factors.any(axis=(0, 1))):
+            move = np.pad(cov_factors[:, :, part], [(0, 0), (0, held.shape[1] - noise.size)])
             above, below = (self._linearised(start, x, u, held + side * move) for side in (1, -1))
             if above is not None and below is not None:
                 changes.append((above[2] - below[2])[:, :, self._moved] / 2)
         return np.stack(changes, axis=1) if np.any(changes) else None
 
     def curvature_in_parameters(
-        self, time: int, x: Array, u: Array, held: Array, root: Array
+        self, time: int, x: Array, u: Array, held: Array, cov_factor: Array
     ) -> Array:
         """Return a square root of what linearising misses of the next state, for this root of p."""
-        moves = np.pad(np.vstack([root.T, -root.T, 0 * root.T[:1]]), [(0, 0), (self.noise.size, 0)])
+        moves = np.pad(
+            np.vstack([cov_factor.T, -cov_factor.T, 0 * cov_factor.T[:1]]),
+            [(0, 0), (self.noise.size, 0)],
+        )
         x, u = (np.tile(signal, (len(moves), 1)) for signal in (x, u))
         *sides, middle = self.next_states(time, x, u, held + moves)
         above, below = np.split(np.array(sides), 2)
@@ -155,18 +160,18 @@ class NonlinearPlant(Plant):
     def _linearised(
         self, start: int, x: Array, u: Array, held: Array
     ) -> tuple[Array, Array, Array] | None:
-        """Return the points, with the flow's values and slopes there."""
+        """Return the points, with the flow's values and Jacobians there."""
         steps = start + np.arange(len(x))
         # A plan's last state has no next one, and the equations need not be defined so late.
         points = self.points(np.minimum(steps, max(steps[-1] - 1, start)), x, u, held)
-        values, slopes = self.flow.linearised(points)
+        values, jacobians = self.flow.linearised(points)
         if len(x) > 1 and self.flow.depends_on_time:
             last = self.points(steps[-1], x[-1:], u[-1:], held[-1:])
-            y, its_slopes = (part[0, self.states :] for part in self.flow.linearised(last, True))
+            y, its_jacobians = (part[0, self.states :] for part in self.flow.linearised(last, True))
             values[-1, self.states :] = y
-            slopes[-1, self.states :] = its_slopes
-        is_finite = np.isfinite(values).all() and np.isfinite(slopes).all()
-        return (points, values, slopes) if is_finite else None
+            jacobians[-1, self.states :] = its_jacobians
+        is_finite = np.isfinite(values).all() and np.isfinite(jacobians).all()
+        return (points, values, jacobians) if is_finite else None
 
     def added_by(self, held: Array) -> Array | float:
         """Return what w adds to the flow's next states, if it is no argument of the flow."""

@@ -6,7 +6,7 @@ units of the plain filter's innovation, so nothing has to be tuned to the plant'
 
 import numpy as np
 
-from smpc.arrays import ROUNDING, Array, at_time, square_root, stationary_root
+from smpc.arrays import ROUNDING, Array, at_time, square_root, stationary_factor
 from smpc.errors import InputError
 from smpc.model.delays import without_delay_lines
 from smpc.model.nonlinear_plant import NonlinearPlant
@@ -30,30 +30,29 @@ def integrators_for(plant: Plant, measurement: Measurement | None) -> Integrator
         )
     # A dead time does not change what a constant disturbance does in the end.
     matrices = without_delay_lines(plant.at(0), plant.lines)
-    noise = plant.noise
-    root = _everywhere(matrices.A, matrices.Bw @ at_time(noise.root, 0))
+    cov_factor = _everywhere(matrices.A, matrices.Bw @ at_time(plant.noise.cov_factor, 0))
     if measurement is None:
         gain = np.eye(plant.nx)
-        innovation = root @ root.T
+        innovation = cov_factor @ cov_factor.T
     else:
         C = at_time(measurement.C, 0)[:, : plant.nx]
-        dual = riccati(matrices.A.T, C.T, root @ root.T, measurement.v_cov)
+        dual = riccati(matrices.A.T, C.T, cov_factor @ cov_factor.T, measurement.v_cov)
         if dual is None:
             raise InputError("offset_free needs a sensor that sees every unstable mode")
         # The lasting innovation that a constant push on each state causes.
         gain = C @ np.linalg.inv(np.eye(plant.nx) - matrices.A + dual.K.T @ C)
         innovation = C @ dual.P @ C.T + measurement.v_cov
-    whitened = np.linalg.solve(np.linalg.cholesky(innovation), gain @ root)
+    whitened = np.linalg.solve(np.linalg.cholesky(innovation), gain @ cov_factor)
     inverse = np.linalg.pinv(whitened, rcond=1e-9)
     # Sensors that repeat each other leave directions that no disturbance can explain.
     seen = whitened @ inverse
-    return Integrators(root @ inverse, _DRIFT * seen, _AT_FIRST * seen)
+    return Integrators(cov_factor @ inverse, _DRIFT * seen, _AT_FIRST * seen)
 
 
 def _everywhere(A: Array, noise: Array) -> Array:
     """Return a square root of the noise's covariance, with a little added on every state."""
     damped = A / (1.5 * max(np.abs(np.linalg.eigvals(A)).max(), 1.0))
-    sizes = np.linalg.norm(stationary_root(damped, noise), axis=1)
+    sizes = np.linalg.norm(stationary_factor(damped, noise), axis=1)
     sizes[sizes < ROUNDING * sizes.max()] = 0.0
     fallback = sizes[sizes > 0].min() if sizes.any() else 1e-6
     floor = _FLOOR * np.where(sizes > 0, sizes, fallback)

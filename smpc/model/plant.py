@@ -16,7 +16,7 @@ from smpc.arrays import (
     at_time,
     ever_nonzero,
     over_time,
-    stationary_root,
+    stationary_factor,
     steps_of,
     zero_padded,
 )
@@ -131,19 +131,19 @@ class Offsets(NamedTuple):
 
 
 class Integrators(NamedTuple):
-    """Disturbances ``d⁺ = d + root ξ`` that add ``B d`` to ``x⁺``, from ``initial_root ξ``."""
+    """Random walks ``d⁺ = d + cov_factor ξ`` from ``initial_factor ξ``, adding ``B d`` to x⁺."""
 
     B: Array
-    root: Array
-    initial_root: Array
+    cov_factor: Array
+    initial_factor: Array
 
 
 class Parameters(NamedTuple):
-    """Constants ``p = mean + root ξ``. B and D are the slopes of ``x⁺`` and of y in them."""
+    """Constants ``p = mean + cov_factor ξ``. B and D are the slopes of ``x⁺`` and of y in them."""
 
     names: tuple[str, ...]
     mean: Array
-    root: Array
+    cov_factor: Array
     B: Array
     D: Array
 
@@ -175,7 +175,7 @@ class Layout(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Hidden states s, with ``s⁺ = F s + reads ε`` for the white noise ε, from ``s = root ξ``.
+    """Hidden states s, with ``s⁺ = F s + reads ε``, from ``s = cov_factor ξ``; ε is white.
 
     They add ``adds s`` to the plant's next state, and ``through s`` to its outputs.
     """
@@ -185,7 +185,7 @@ class Block(NamedTuple):
     reads: Array
     adds: Array
     through: Array
-    root: Array
+    cov_factor: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -255,7 +255,7 @@ class Plant(System):
 
     @cached_property
     def steps(self) -> int:
-        return max(map(steps_of, (*self.matrices, self.noise.root)))
+        return max(map(steps_of, (*self.matrices, self.noise.cov_factor)))
 
     @cached_property
     def nx(self) -> int:
@@ -317,19 +317,28 @@ class Plant(System):
         if noise.states:
             adds = self.matrices.Bw @ noise.H
             through = self.matrices.Dw @ noise.H
-            blocks.append(Block("noise", noise.F, noise.G, adds, through, noise.state_root))
+            blocks.append(Block("noise", noise.F, noise.G, adds, through, noise.state_factor))
         if (parameters := self.parameters) is not None:
             same = np.eye(len(parameters.mean))
             blocks.append(
-                Block("parameters", same, same[:, :0], parameters.B, parameters.D, parameters.root)
+                Block(
+                    "parameters",
+                    same,
+                    same[:, :0],
+                    parameters.B,
+                    parameters.D,
+                    parameters.cov_factor,
+                )
             )
         if (integrators := self.integrators) is not None:
             count = integrators.B.shape[1]
             # Their own white noise follows w's.
             reads = np.eye(count, self.nw + count, self.nw)
             unseen = np.zeros((self.ny, count))
-            root = integrators.initial_root
-            blocks.append(Block("integrators", np.eye(count), reads, integrators.B, unseen, root))
+            cov_factor = integrators.initial_factor
+            blocks.append(
+                Block("integrators", np.eye(count), reads, integrators.B, unseen, cov_factor)
+            )
         return blocks
 
     def hidden(self, name: str) -> slice:
@@ -342,15 +351,15 @@ class Plant(System):
         return slice(first, first)
 
     @cached_property
-    def white_root(self) -> Array:
+    def white_factor(self) -> Array:
         """A square root of the covariance of ε: w's part, the integrators', and any further one."""
-        more = [] if self.integrators is None else [self.integrators.root]
+        more = [] if self.integrators is None else [self.integrators.cov_factor]
         if self.further_noise is not None:
             more.append(np.eye(self.further_noise.shape[2]))
         if not more:
-            return self.noise.root
-        roots = self.noise.root.reshape(-1, self.nw, self.nw)
-        return np.array([block_diag(root, *more) for root in roots])
+            return self.noise.cov_factor
+        cov_factors = self.noise.cov_factor.reshape(-1, self.nw, self.nw)
+        return np.array([block_diag(cov_factor, *more) for cov_factor in cov_factors])
 
     @cached_property
     def augmented(self) -> System:
@@ -359,7 +368,7 @@ class Plant(System):
             return System(self.matrices)
         plant = self.over(0, self.steps)
         size = self.states + sum(len(block.F) for block in self.blocks)
-        noises = self.white_root.shape[-1]
+        noises = self.white_factor.shape[-1]
         A = _in_corner(plant.A, size, size)
         B = _in_corner(plant.B, size, self.nu)
         C = _in_corner(plant.C, self.ny, size)
@@ -378,17 +387,21 @@ class Plant(System):
         return System(Matrices(A, B, C, plant.D, Bw, Dw))
 
     @cached_property
-    def hidden_root(self) -> Array:
+    def hidden_factor(self) -> Array:
         """A square root of the first covariance of all that follows the plant's own states."""
         lines = self.lines
-        past = self.noise.state_root
+        past = self.noise.state_factor
         if len(lines):
             # The past inputs are known, and the noise has long been acting on all else.
             random = slice(lines.known, self.states + self.noise.states)
             now = self.augmented.at(0)
-            noise = now.Bw[random, : self.nw] @ at_time(self.noise.root, 0)
-            past = np.pad(stationary_root(now.A[random, random], noise), (lines.known - self.nx, 0))
-        return block_diag(past, *(block.root for block in self.blocks if block.name != "noise"))
+            noise = now.Bw[random, : self.nw] @ at_time(self.noise.cov_factor, 0)
+            past = np.pad(
+                stationary_factor(now.A[random, random], noise), (lines.known - self.nx, 0)
+            )
+        return block_diag(
+            past, *(block.cov_factor for block in self.blocks if block.name != "noise")
+        )
 
     def names_in(self, signal: str, labels: Iterable[Any] = ()) -> Sequence[str]:
         """Return the names by which a value with these labels gives a signal."""

@@ -76,7 +76,7 @@ class Measurement(NamedTuple):
     #: What a measurement holds besides ``C x + v``, with a row for each step; the last one holds.
     offsets: Array
     v_cov: Array
-    v_root: Array
+    v_factor: Array
     #: The names of a python-control block's inputs, and those by which labels are read.
     ports: tuple[str, ...]
     names: tuple[str, ...]

@@ -13,7 +13,7 @@ from smpc.chance.scope import bound_for
 from smpc.chance.task import Candidate
 from smpc.errors import InfeasibleError, InfeasibleWarning, SolverError, printable
 from smpc.planning.plan import INFEASIBLE, Plan, certificate_of
-from smpc.planning.planner import Goal, Planner, Situation
+from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import LIMITS
@@ -88,11 +88,10 @@ def conflict_of_hard_limits(
     """Find the first hard limit that no inputs can meet, by following their range forward."""
     window = prediction.window
     hard_limits = prediction.rows.input_limits(conditions.limits, prediction.hard)
-    is_held = prediction.blocks.is_held
     low = high = u_prev
     for step in range(window.steps):
         u_min, u_max, du_min, du_max, _, _ = hard_limits.at(step)
-        if is_held[step]:
+        if prediction.blocks.is_held[step]:
             du_min = np.maximum(du_min, 0)
             du_max = np.minimum(du_max, 0)
         low = np.maximum(low + du_min, u_min)
@@ -169,7 +168,7 @@ def warn(message: str | None, stacklevel: int) -> bool:
     return message is not None
 
 
-def around_unavoidable_risk(planner: Planner, situation: Situation, safest: Plan) -> Plan:
+def around_unavoidable_risk(planner: Planner, request: PlanRequest, safest: Plan) -> Plan:
     """Return a plan for the limits that inputs can move; `safest` if the others are no fault.
 
     The safest plan would spend without end on the other limits, for no gain. Instead they are
@@ -180,7 +179,7 @@ def around_unavoidable_risk(planner: Planner, situation: Situation, safest: Plan
     conditions = safest.details.conditions
     if not lost.any():
         return safest
-    relaxed = situation._replace(conditions=safest.details.prediction.rows.lifted(conditions, lost))
+    relaxed = request._replace(conditions=safest.details.prediction.rows.lifted(conditions, lost))
     rest = planner.plan(relaxed, Goal.CHEAPEST_OR_SAFEST)
 
     details = rest.details

@@ -16,7 +16,7 @@ from smpc.chance.task import Candidate, Task
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.planning.diagnosis import conflict_of_hard_limits, why_infeasible
 from smpc.planning.plan import Plan
-from smpc.planning.planner import Goal, Planner, Situation
+from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.transcriptions import Transcription
 from smpc.prediction.window import Window
@@ -24,7 +24,7 @@ from smpc.resources import Deadline
 
 
 def best_so_far(
-    task: Task, prediction: Prediction, bound: Bound, risk: float, situation: Situation
+    task: Task, prediction: Prediction, bound: Bound, risk: float, request: PlanRequest
 ) -> Candidate | None:
     """Return the cheapest point within `risk` that has been found, or else the safest.
 
@@ -34,10 +34,10 @@ def best_so_far(
     if safe:
         return min(safe, key=lambda candidate: candidate.cost)
     candidates = [*task.candidates]
-    guide = situation.conditions.references
-    if (last := situation.last_signals) is not None:
+    guide = request.conditions.references
+    if (last := request.last_signals) is not None:
         guide = np.vstack([last[1:], last[-1]])
-    if (shifted := _tracking(prediction, guide, situation)) is not None:
+    if (shifted := _tracking(prediction, guide, request)) is not None:
         candidates.append(task.certify_plainly(bound, shifted))
     # With no confidence left, the one that is least beyond its limits is the safest.
     return min(
@@ -47,24 +47,22 @@ def best_so_far(
     )
 
 
-def _tracking(prediction: Prediction, guide: Array, situation: Situation) -> Candidate | None:
+def _tracking(prediction: Prediction, guide: Array, request: PlanRequest) -> Candidate | None:
     """Return the plan that follows the signals `guide` under the feedback, within hard limits."""
-    x = situation.x
-    u_prev = situation.u_prev
-    conditions = situation.conditions
+    u_prev = request.u_prev
+    conditions = request.conditions
     loop = prediction.means.loop
     at = prediction.layout
     steps = prediction.window.steps
-    signals = prediction.base(x, u_prev, conditions)
+    signals = prediction.base(request.x, u_prev, conditions)
     gains = prediction.window.gains(steps)
     hard_limits = prediction.rows.input_limits(conditions.limits, prediction.hard)
-    is_held = prediction.blocks.is_held
     hard_steps = set(prediction.rows.steps[prediction.hard].tolist())
     # How the loop's state and drives differ from those of the base.
     change = np.zeros(loop.transition.shape[2])
     last_input = u_prev
     for step in range(steps + 1):
-        if not is_held[step]:
+        if not prediction.blocks.is_held[step]:
             unchanged = signals[step] + loop.signals[step].dot(change)
             u = guide[step, at.u] - gains[step].dot(unchanged[at.x] - guide[step, at.x])
             if step in hard_steps:
@@ -93,32 +91,31 @@ class FixedGainPlanner(Planner):
     def for_window(self, window: Window) -> Self:
         return type(self)(self.transcription.for_window(window), self.method)
 
-    def plan(self, situation: Situation, goal: Goal) -> Plan:
+    def plan(self, request: PlanRequest, goal: Goal) -> Plan:
         prediction = self.prediction
         bound = self.bound
-        risk = situation.risk or self.risk
+        risk = request.risk or self.risk
         has_safest = bound.allocates_risk or bound.stand_in is not None or not bound.size
         if goal is Goal.SAFEST and not has_safest:
             raise InputError(
                 f"safest needs a method that shares out the risk, and {self.method.name!r} "
                 "fixes it; use method='boole', 'tree', 'spectral' or 'exact'"
             )
-        x = situation.x
-        u_prev = situation.u_prev
-        conditions = situation.conditions
-        task = self.transcription.task(x, u_prev, conditions, is_quick=goal is Goal.ATTEMPT)
+        u_prev = request.u_prev
+        conditions = request.conditions
+        task = self.transcription.task(request.x, u_prev, conditions, is_quick=goal is Goal.ATTEMPT)
         objective = Objective(bound, None if goal is Goal.SAFEST else risk)
-        status, found, state = search(task, objective, situation.search_state)
+        status, found, state = search(task, objective, request.search_state)
 
         if status == "out-of-time":
-            found = best_so_far(task, prediction, bound, risk, situation)
+            found = best_so_far(task, prediction, bound, risk, request)
             if found is None and goal is not Goal.ATTEMPT:
                 # The hard limits come before the time limit.
                 with Deadline(math.inf):
-                    return self.plan(situation, goal)
+                    return self.plan(request, goal)
             status = "cheapest" if found is not None and found.risk <= risk else status
         if found is not None and status == "cheapest":
-            return self.as_plan(prediction, found, situation, "optimal", state)
+            return self.as_plan(prediction, found, request, "optimal", state)
 
         if goal is Goal.ATTEMPT:
             raise InfeasibleError("the attempt found no safe plan")
@@ -131,6 +128,6 @@ class FixedGainPlanner(Planner):
                 raise no_solver_converged("give every input a weight in R")
             raise SolverError("the time ran out")
         if status == "out-of-time" or found.bound is not None or (found.slack >= 0).all():
-            return self.as_plan(prediction, found, situation, "safest", state)
+            return self.as_plan(prediction, found, request, "safest", state)
         found = give_up_fewest(task, self.method, self.risk, self._groups, self.rows.columns, found)
-        return self.as_plan(prediction, found, situation, "least-violation", state)
+        return self.as_plan(prediction, found, request, "least-violation", state)

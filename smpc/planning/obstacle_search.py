@@ -25,7 +25,7 @@ from smpc.chance.solvers.base import Objective
 from smpc.chance.task import Candidate
 from smpc.inputs.series import rows_of
 from smpc.planning.fixed_gain import FixedGainPlanner
-from smpc.planning.planner import Situation
+from smpc.planning.planner import PlanRequest
 from smpc.problem.obstacle import Obstacle
 from smpc.problem.obstacle_map import HalfPlanes, ObstacleMap
 from smpc.problem.polytope import even_directions
@@ -43,10 +43,10 @@ _NARROW = 0.5
 # further from the obstacle than this fraction of its size.
 _NO_RISK = -30.0
 _NEAR = 0.02
-# Each round of the search for a normal tries these turns of it, and then halves their angle.
+# Each iteration of the search for a normal tries these turns of it, and then halves their angle.
 _TURNS = zero_padded(even_directions(2, 8), 3)
 _FIRST_ANGLE = 0.25
-_ROUNDS = 9
+_ITERATIONS = 9
 _CIRCLE = zero_padded(even_directions(2, 16), 3)
 _SPHERE = even_directions(3, 16)
 
@@ -137,7 +137,7 @@ class Legs:
         """Return the starts and the ends of a path's legs, shape (2, legs, 3)."""
         return _at_both_ends(self._map.positions(y))
 
-    def rooms(self, ends: Array, normals: Array, some: Indices | slice = slice(None)) -> Array:
+    def slacks(self, ends: Array, normals: Array, some: Indices | slice = slice(None)) -> Array:
         """Return how far the `ends` of some legs are behind half-planes, shape (2, legs, any).
 
         `normals` has the shape (legs, any, 3).
@@ -146,7 +146,7 @@ class Legs:
         return along - self._map.support(self.obstacles[some], normals)
 
     def deviations(self, normals: Array, some: Indices | slice = slice(None)) -> Array:
-        """Return the deviations of those `rooms`, which are never zero."""
+        """Return the deviations of those `slacks`, which are never zero."""
         return np.maximum(lengths_along(normals, self._covs[:, some]), self.least[:, some])
 
     def least_risky(self, y: Array, hints: Array | None = None) -> Array:
@@ -167,8 +167,10 @@ class Legs:
         tried = np.concatenate([*given, fixed, unit(outward).swapaxes(0, 1)], axis=1)
         risks = self._log_risks(ends, tried, legs)
         normals = tried[legs, risks.argmin(axis=1)]
-        rooms = np.where(self.counts, self.rooms(ends, normals[:, None]), np.inf).min(axis=0)[:, 0]
-        is_near = rooms < _NEAR * obstacles.sizes[self.obstacles]
+        slacks = np.where(self.counts, self.slacks(ends, normals[:, None]), np.inf).min(axis=0)[
+            :, 0
+        ]
+        is_near = slacks < _NEAR * obstacles.sizes[self.obstacles]
         if (some := np.flatnonzero(is_near | (risks.min(axis=1) > _NO_RISK))).size:
             normals[some] = self._refined(ends, normals[some], some)
         return normals.reshape(len(obstacles), -1, 3)
@@ -178,7 +180,7 @@ class Legs:
         is_solid = self._map.is_solid[self.obstacles[some], None]
         each = np.arange(len(some))
         turns = _TURNS if is_solid.any() else _TURNS[::4]
-        for halvings in range(_ROUNDS):
+        for halvings in range(_ITERATIONS):
             # Two directions across each normal, of which a flat obstacle has only the first.
             is_upright = np.abs(normals[:, 2:]) > 0.9
             first = unit(np.cross(np.where(is_upright, [1.0, 0, 0], [0, 0, 1.0]), normals))
@@ -189,7 +191,7 @@ class Legs:
         return normals
 
     def _log_risks(self, ends: Array, normals: Array, some: Indices) -> Array:
-        margins = self.rooms(ends, normals, some) / self.deviations(normals, some)
+        margins = self.slacks(ends, normals, some) / self.deviations(normals, some)
         # The tail's own logarithm is flat far inside an obstacle, and would show no way out.
         logarithms = special.log_ndtr(-np.maximum(margins, 0.0)) - np.minimum(margins, 0.0)
         return np.asarray(np.logaddexp(*np.where(self.counts[:, some], logarithms, -np.inf)))
@@ -235,24 +237,24 @@ _ROOT = Node(-np.inf, 1, ())
 
 
 class FaceSearch:
-    """The search for one situation.
+    """The search for one request.
 
     With `has_turned_faces`, it also branches on each leg's least risky half-plane at the node. That
     finds ways that no faces leave open, and takes many more nodes.
     """
 
     def __init__(
-        self, planner: FixedGainPlanner, situation: Situation, has_turned_faces: bool = False
+        self, planner: FixedGainPlanner, request: PlanRequest, has_turned_faces: bool = False
     ) -> None:
-        obstacles = situation.conditions.obstacles
+        obstacles = request.conditions.obstacles
         prediction = planner.prediction
         assert obstacles is not None
         self._planner = planner
-        self._situation = situation
+        self._request = request
         self._map = obstacles
         self._y = prediction.layout.y
         self._scope = planner.window.spec.scope
-        scale = situation.conditions.obstacle_scale(planner.window.spec)
+        scale = request.conditions.obstacle_scale(planner.window.spec)
         self._legs = Legs(obstacles, prediction.output_covariances, scale)
         self._faces = ways_round(obstacles)[self._legs.obstacles]
         self._has_turned_faces = has_turned_faces
@@ -314,7 +316,7 @@ class FaceSearch:
         chosen, normals = self._chosen(node)
         half_planes = HalfPlanes.of(self._map, normals, self._scope, chosen)
         planner = self._planner.with_rows(half_planes)
-        (x, u_prev, conditions, *_) = self._situation
+        (x, u_prev, conditions, *_) = self._request
         task = planner.transcription.task(
             x, u_prev, conditions.with_rows(half_planes), is_quick=True
         )
@@ -332,15 +334,15 @@ class FaceSearch:
         """Return the best normals at a solution, and the children in order; None for a leaf."""
         legs = self._legs
         y = solution.value[:, self._y]
-        (chosen, normals) = self._chosen(node)
+        chosen, normals = self._chosen(node)
         ways = self._faces
         if self._has_turned_faces:
             ways = np.concatenate([ways, legs.least_risky(y).reshape(-1, 1, 3)], axis=1)
-        rooms = legs.rooms(legs.ends(y), ways)
+        slacks = legs.slacks(legs.ends(y), ways)
         deviations = legs.deviations(ways)
         # A path without noise that only touches an obstacle is clear of it.
-        touches = (deviations <= legs.least) & (rooms > -1e-3 * deviations)
-        margins = rooms / deviations + _SURE_MARGIN * touches
+        touches = (deviations <= legs.least) & (slacks > -1e-3 * deviations)
+        margins = slacks / deviations + _SURE_MARGIN * touches
         is_new = legs.counts & ~self._repeats(ways, chosen, normals) & ~chosen.reshape(-1, 1)
         risks = np.where(is_new, tail(margins), 0.0).sum(axis=0)
         # Among half-planes without risk, the furthest is the best.

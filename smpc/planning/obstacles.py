@@ -19,7 +19,7 @@ from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.planning.linear import fixed_gain_planner
 from smpc.planning.obstacle_search import FaceSearch, Legs, Node, unit
 from smpc.planning.plan import Plan
-from smpc.planning.planner import Goal, Planner, Situation
+from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.planning.planners import planner_for
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window
@@ -34,7 +34,7 @@ _MOST_SOLVES_WHEN_WARM = 60
 _IPOPT_SOLVE = 4
 _MOST_TURNS = 15
 _LONGEST_TURN = 32.0
-# Turning ends when a round saves less than this fraction of the cost, or of the risk.
+# Turning ends when an iteration saves less than this fraction of the cost, or of the risk.
 _COST_TOLERANCE = 1e-4
 _RISK_TOLERANCE = 1e-2
 # With this fraction of the noise, the search is for a way that the mean can take.
@@ -76,10 +76,10 @@ def check_ends_are_clear(free: Plan, obstacles: ObstacleMap) -> None:
 def with_advice(error: InfeasibleError, free: Plan, best: Plan, search: str) -> InfeasibleError:
     """Return the error of the `best` way found, given the `free` plan without obstacles."""
     details = best.details
-    half_planes = best.details.conditions.added
+    half_planes = details.conditions.added
     assert half_planes is not None
     obstacles = half_planes.map
-    positions = half_planes.map.positions(free.y)
+    positions = obstacles.positions(free.y)
     risks = details.prediction.noise_under(details.conditions).row_risks(details.candidate.slack)
     at_start = np.where(half_planes.steps == 0, risks[details.prediction.rows.from_table :], 0.0)
     in_the_way = [
@@ -125,7 +125,7 @@ def among_obstacles(planner: Planner, conditions: Conditions, solver: str) -> Pl
 
 
 class ObstaclePlanner(Planner):
-    """Chooses the half-planes, unless the situation's conditions have them already."""
+    """Chooses the half-planes, unless the request's conditions have them already."""
 
     def __init__(self, free: Planner, solver: str) -> None:
         super().__init__(free.window, free.method)
@@ -136,49 +136,47 @@ class ObstaclePlanner(Planner):
     def for_window(self, window: Window) -> Self:
         return type(self)(self._free.for_window(window), self._solver)
 
-    def prediction_for(self, signals: Array, gain: Array, situation: Situation) -> Prediction:
-        assert situation.conditions.added is not None
-        return self._free.with_rows(situation.conditions.added).prediction_for(
-            signals, gain, situation
-        )
+    def prediction_for(self, signals: Array, gain: Array, request: PlanRequest) -> Prediction:
+        assert request.conditions.added is not None
+        return self._free.with_rows(request.conditions.added).prediction_for(signals, gain, request)
 
-    def plan(self, situation: Situation, goal: Goal) -> Plan:
-        obstacles = situation.conditions.obstacles
-        half_planes = situation.conditions.added
+    def plan(self, request: PlanRequest, goal: Goal) -> Plan:
+        obstacles = request.conditions.obstacles
+        half_planes = request.conditions.added
         assert obstacles is not None
         check_method(self.method, obstacles)
         if half_planes is not None:
-            return self._free.with_rows(half_planes).plan(situation, goal)
+            return self._free.with_rows(half_planes).plan(request, goal)
         chooser = self._free
         if self.method.is_sampled:
             # Samples that had chosen the half-planes could not certify them.
             chooser = planner_for(self.window, Boole(), self._solver)
-        choice = _Choice(chooser, situation, goal, self._solver)
+        choice = _Choice(chooser, request, goal, self._solver)
         plan, search = choice.best()
         if chooser is not self._free or (goal is Goal.CHEAPEST and plan.status != "optimal"):
-            fixed = situation._replace(conditions=plan.details.conditions, search_state=COLD)
+            fixed = request._replace(conditions=plan.details.conditions, search_state=COLD)
             try:
                 plan = self.plan(fixed._replace(guess=plan.u), goal)
             except InfeasibleError as error:
-                free = chooser.plan(situation, Goal.CHEAPEST_OR_SAFEST)
+                free = chooser.plan(request, Goal.CHEAPEST_OR_SAFEST)
                 raise with_advice(error, free, plan, search) from error
         details = plan.details._replace(obstacle_search=search, open_nodes=choice.open_nodes)
         return Plan(details, plan.method, plan.status)
 
 
 class _Choice:
-    """The choice of half-planes for one situation."""
+    """The choice of half-planes for one request."""
 
-    def __init__(self, free: Planner, situation: Situation, goal: Goal, solver: str) -> None:
-        assert situation.conditions.obstacles is not None
+    def __init__(self, free: Planner, request: PlanRequest, goal: Goal, solver: str) -> None:
+        assert request.conditions.obstacles is not None
         self._free = free
-        self._situation = situation
-        self._map = situation.conditions.obstacles
+        self._request = request
+        self._map = request.conditions.obstacles
         self._goal = goal
         self._solver = solver
         self._spec = free.window.spec
         self._seeks = Goal.SAFEST if goal is Goal.SAFEST else Goal.CHEAPEST_OR_SAFEST
-        self._scale = situation.conditions.obstacle_scale(self._spec)
+        self._scale = request.conditions.obstacle_scale(self._spec)
         #: Where a search that was stopped would go on.
         self.open_nodes: tuple[Node, ...] = ()
 
@@ -187,7 +185,7 @@ class _Choice:
         best = self._from_last_plan()
         if best is not None and (time_is_up() or (_is_safe(best) and not _ends_blocked(best))):
             return best, "local"
-        free = self._free.plan(self._situation._replace(search_state=COLD), self._seeks)
+        free = self._free.plan(self._request._replace(search_state=COLD), self._seeks)
         if self._goal is Goal.CHEAPEST:
             check_ends_are_clear(free, self._map)
         has_finished = True
@@ -204,7 +202,7 @@ class _Choice:
             # There is no way round, so it stops short of the obstacles.
             staying = np.tile(free.y[0], (len(free.y), 1))
             normals = self._legs_of(free).least_risky(staying)
-            best = self._turned(self._behind(self._free, normals, self._seeks, None), self._free)
+            best = self._turned(self._plan_with(self._free, normals, self._seeks, None), self._free)
         return best, "finished" if has_finished else "stopped"
 
     def _attempts(self, warm: Plan | None) -> Iterator[_Attempt]:
@@ -222,17 +220,17 @@ class _Choice:
 
     def _from_last_plan(self) -> Plan | None:
         """Return the plan behind the half-planes that suit the last one, or the user's guess."""
-        situation = self._situation
+        request = self._request
         steps = self._free.window.steps
-        if situation.last_signals is None:
+        if request.last_signals is None:
             return None
         plant = self._spec.plant
-        last = situation.last_signals
+        last = request.last_signals
         y = last[np.r_[1 : steps + 1, steps], plant.layout.y]
-        route = situation.last_route
-        held = plant.expected(situation.x, situation.conditions.w_mean[:1])
-        x = situation.x[None, : plant.states]
-        y[0] = plant.outputs(situation.time, x, situation.u_prev[None], held)[0]
+        route = request.last_route
+        held = plant.expected(request.x, request.conditions.w_mean[:1])
+        x = request.x[None, : plant.states]
+        y[0] = plant.outputs(request.time, x, request.u_prev[None], held)[0]
         hints = None
         covs = np.zeros((len(y), len(y[0]), len(y[0])))
         if self._free.prediction is not None:
@@ -243,9 +241,9 @@ class _Choice:
             hints = route.normals[:, np.r_[1:steps, steps - 1]]
             hints = None if (hints[~self._map.is_solid, :, 2] != 0).any() else hints
         normals = Legs(self._map, covs, self._scale).least_risky(y, hints)
-        conditions = situation.conditions.with_rows(self._half_planes(normals))
+        conditions = request.conditions.with_rows(self._half_planes(normals))
         planner = self._free.with_rows(self._half_planes(normals))
-        return planner.plan(situation._replace(conditions=conditions), self._seeks)
+        return planner.plan(request._replace(conditions=conditions), self._seeks)
 
     def _searched(
         self, free: Plan, attempt: _Attempt, rival: Plan | None
@@ -255,7 +253,7 @@ class _Choice:
         It runs under the gains, and on the linearisation, of the plan without obstacles.
         """
         own = self._free.method
-        conditions = self._situation.conditions
+        conditions = self._request.conditions
         method = own if own.is_convex or attempt.by_own_method else Boole()
         window = (
             rival if rival is not None and free.details.window.is_linearised else free
@@ -263,7 +261,7 @@ class _Choice:
         planner = fixed_gain_planner(window._replace(added=None), method, self._solver)
         most = _MOST_SOLVES
         to_beat = np.inf
-        if rival is not None and _is_safe(rival) and self._situation.last_signals is not None:
+        if rival is not None and _is_safe(rival) and self._request.last_signals is not None:
             most = _MOST_SOLVES_WHEN_WARM
             to_beat = planner.prediction.cost(rival.details.candidate.value, conditions)
         if self._solver == "ipopt" or not planner.transcription.is_least_distance:
@@ -272,11 +270,11 @@ class _Choice:
             scale = 1.0 if conditions.noise_scale is None else conditions.noise_scale
             scale = scale * np.full(conditions.limits.shape[1], attempt.scale)
             conditions = conditions.scaled(scale, conditions.scaled_by)
-        situation = self._situation._replace(conditions=conditions)
-        route = situation.last_route
+        request = self._request._replace(conditions=conditions)
+        route = request.last_route
         is_plain = attempt == _Attempt()
         resumes = is_plain and route is not None and len(route.normals) == len(self._map)
-        found = FaceSearch(planner, situation, attempt.has_turned_faces).best(
+        found = FaceSearch(planner, request, attempt.has_turned_faces).best(
             most, to_beat, route.open_nodes if route is not None and resumes else ()
         )
         if is_plain:
@@ -284,7 +282,7 @@ class _Choice:
         if found.normals is None or found.signals is None:
             return None, found.has_finished
         guess = found.signals[:-1, planner.prediction.layout.u]
-        plan = self._behind(self._free, found.normals, self._seeks, guess)
+        plan = self._plan_with(self._free, found.normals, self._seeks, guess)
         return self._turned(plan, self._free), found.has_finished
 
     def _turned(self, plan: Plan, free: Planner) -> Plan:
@@ -304,7 +302,7 @@ class _Choice:
             new = None
             goal = Goal.ATTEMPT if plan.status == "optimal" else self._seeks
             with contextlib.suppress(InfeasibleError, SolverError):
-                new = self._behind(free, normals, goal, plan.u)
+                new = self._plan_with(free, normals, goal, plan.u)
             has_paid = new is not None and _has_paid(plan, new)
             if new is not None and _rank(new) < _rank(plan):
                 plan = new
@@ -313,11 +311,11 @@ class _Choice:
             length = min(2 * length, _LONGEST_TURN) if has_paid else 1.0
         return plan
 
-    def _behind(self, free: Planner, normals: Array, goal: Goal, guess: Array | None) -> Plan:
+    def _plan_with(self, free: Planner, normals: Array, goal: Goal, guess: Array | None) -> Plan:
         half_planes = self._half_planes(normals)
-        conditions = self._situation.conditions.with_rows(half_planes)
-        situation = self._situation._replace(conditions=conditions, search_state=COLD, guess=guess)
-        return free.with_rows(half_planes).plan(situation, goal)
+        conditions = self._request.conditions.with_rows(half_planes)
+        request = self._request._replace(conditions=conditions, search_state=COLD, guess=guess)
+        return free.with_rows(half_planes).plan(request, goal)
 
     def _half_planes(self, normals: Array) -> HalfPlanes:
         return HalfPlanes.of(self._map, normals, self._spec.scope)
@@ -342,8 +340,8 @@ def _has_paid(old: Plan, new: Plan) -> bool:
     """Tell whether a new plan is better by enough to go on."""
     if _is_safe(old):
         return new.cost < old.cost - _COST_TOLERANCE * abs(old.cost)
-    (risk, excess, _) = _rank(new)
-    (old_risk, old_excess, _) = _rank(old)
+    risk, excess, _ = _rank(new)
+    old_risk, old_excess, _ = _rank(old)
     is_clearer = risk <= old_risk and excess < (1 - _RISK_TOLERANCE) * old_excess
     return risk < (1 - _RISK_TOLERANCE) * old_risk or is_clearer
 
@@ -351,7 +349,7 @@ def _has_paid(old: Plan, new: Plan) -> bool:
 def _ends_blocked(plan: Plan) -> bool:
     """Tell whether a plan's last step presses against an obstacle, which it might go round."""
     details = plan.details
-    half_planes = plan.details.conditions.added
+    half_planes = details.conditions.added
     assert half_planes is not None
     rows = slice(details.prediction.rows.from_table, None)
     deviations = details.prediction.noise_under(details.conditions).row_deviations[rows]

@@ -4,19 +4,19 @@ A row ``gᵀ s ≤ h`` with deviation σ, quantile z and multiplier λ costs λ 
 variance that is the weight ``λ z / (2σ) · g gᵀ`` on the signals s of its step. With those weights
 added to the cost's, the best gains are those of a finite-horizon LQR.
 
-The search alternates a solve for the plan with a Riccati recursion for the gains, and keeps a round
-only if it is an improvement. Every plan on the way is certified as any other.
+The search alternates a solve for the plan with a Riccati recursion for the gains, and keeps an
+iteration only if it is an improvement. Every plan on the way is certified as any other.
 """
 
 import contextlib
 import math
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy.linalg
 
-from smpc.arrays import Array, Mask, over_time, square_root, stationary_root, zero_padded
+from smpc.arrays import Array, Mask, over_time, square_root, stationary_factor, zero_padded
 from smpc.chance.bound import Method
 from smpc.chance.methods import Boole
 from smpc.chance.search import search
@@ -25,22 +25,24 @@ from smpc.chance.task import COLD, Candidate, SearchState
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.plan import Plan
-from smpc.planning.planner import Goal, Planner, Situation
+from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.prediction.kinds import CondensedPrediction
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.transcriptions import Condensed
-from smpc.prediction.window import ClosedLoop, Window, initial_root
+from smpc.prediction.window import ClosedLoop, Window, initial_factor
 from smpc.problem.defaults import lqr
 from smpc.resources import time_is_up
 
-_MOST_ROUNDS = 40
+_MOST_ITERATIONS = 40
 _SHORTEST_STEP = 0.01
-# The search ends when a round would gain less than this fraction of what the noise costs.
+# The search ends when an iteration would gain less than this fraction of what the noise costs.
 _COST_TOLERANCE = 5e-5
-# The search for safety ends when a round takes less than this fraction off the risk.
+# The search for safety ends when an iteration takes less than this fraction off the risk.
 _RISK_TOLERANCE = 3e-3
 # A limit that has squeezed its input's deviation to this fraction of the usual one is saturated.
 _SATURATED = 0.05
+#: Any trial with a `score`.
+_Scored = TypeVar("_Scored", bound=Any)
 
 
 class Improved(NamedTuple):
@@ -75,7 +77,7 @@ def improved_gains(
     rows = prediction.rows
     size = loop.size
     nx = window.spec.fed_back
-    weights = prediction.cost_roots.swapaxes(1, 2) @ prediction.cost_roots + more_weights
+    weights = prediction.cost_factors.swapaxes(1, 2) @ prediction.cost_factors + more_weights
     np.add.at(
         weights, rows.steps, row_weights[:, None, None] * rows.H[:, :, None] * rows.H[:, None]
     )
@@ -84,8 +86,8 @@ def improved_gains(
     B = loop.transition @ loop.input_drives
     C = loop.signals[:, :, :size]
     D = loop.signals @ loop.input_drives
-    roots = loop.roots(initial_root(window))
-    covariances = roots @ roots.swapaxes(1, 2)
+    cov_factors = loop.cov_factors(initial_factor(window))
+    covariances = cov_factors @ cov_factors.swapaxes(1, 2)
     bases = _free_directions(prediction, saturated)
 
     old = window.gains(window.steps)[:, :, :nx]
@@ -114,13 +116,67 @@ def improved_gains(
     return Improved(zero_padded(np.array(gains[::-1]), prediction.layout.x.stop), saving)
 
 
-def as_weights(diagonals: Array) -> Array:
-    """Return a diagonal matrix for each step."""
-    return diagonals[:, :, None] * np.eye(diagonals.shape[1])
+def next_gains(
+    prediction: Prediction,
+    request: PlanRequest,
+    signals: Array,
+    slack: Array,
+    multipliers: Array,
+    length: float,
+    tolerance: float,
+    at_bounds: Mask | bool = False,
+    curvature: Array | float = 0.0,
+) -> Improved | None:
+    """Return the gains to try after a plan; None if they would save too little.
+
+    `tolerance` is a fraction of what the noise costs. A step that takes the feedback off a
+    saturated input is always worth trying, and its saving counts as unknown, or zero.
+    """
+    weights = row_weights(prediction, slack, multipliers)
+    saturated = saturated_rows(prediction, request, multipliers, length > 0.5) | at_bounds
+    of_charges = prediction.variance_prices(signals, request.conditions)
+    more_weights = curvature + of_charges[:, :, None] * np.eye(of_charges.shape[1])
+    improved = improved_gains(prediction, weights, saturated, length, more_weights)
+    if (saturated & prediction.noise.random).any():
+        return improved._replace(saving=0.0)
+    at_stake = prediction.noise_cost + 2 * float(weights @ prediction.noise.row_deviations**2)
+    at_stake += 2 * float((of_charges * prediction.deviations**2).sum())
+    return improved if improved.saving > tolerance * at_stake else None
+
+
+def descent(
+    trial: _Scored,
+    attempt: Callable[[_Scored, float], tuple[_Scored | None, float] | None],
+    most_iterations: int,
+    shortest_step: float,
+) -> Iterator[_Scored]:
+    """Yield trials of ever lower `score`. This is the loop of every search for a gain.
+
+    `attempt` takes a step of some length from a trial. It returns the new trial, if there is one,
+    with the next length; or None if there is nothing left to gain.
+    """
+    length = 1.0
+    for _ in range(most_iterations):
+        if time_is_up() or length < shortest_step or (found := attempt(trial, length)) is None:
+            return
+        new, length = found
+        if new is not None and new.score < trial.score:
+            trial = new
+            yield trial
+
+
+def usual_length(length: float, has_improved: bool) -> float:
+    """Return the length of the next step, after one that has paid or not."""
+    return min(1.5 * length, 1.0) if has_improved else length / 2
 
 
 def improved_stationary_gain(
-    loop: ClosedLoop, root: Array, gain: Array, weight: Array, is_free: Mask, step_length: float
+    loop: ClosedLoop,
+    cov_factor: Array,
+    gain: Array,
+    weight: Array,
+    is_free: Mask,
+    step_length: float,
 ) -> Array:
     """Move a constant gain towards the best one: a step of policy iteration.
 
@@ -128,7 +184,7 @@ def improved_stationary_gain(
     ----------
     loop : ClosedLoop
         Under `gain`. Its last step holds for ever.
-    root : ndarray
+    cov_factor : ndarray
         A square root of its state's stationary covariance.
     weight : (signals, signals) ndarray
     is_free : (nu,) bool ndarray
@@ -138,11 +194,11 @@ def improved_stationary_gain(
     B = loop.transition[-1] @ loop.input_drives[-1]
     C = loop.signals[-1, :, : loop.size]
     D = loop.signals[-1] @ loop.input_drives[-1]
-    cost_to_go = stationary_root(A.T, C.T @ square_root(weight))
+    cost_to_go = stationary_factor(A.T, C.T @ square_root(weight))
     P = cost_to_go @ cost_to_go.T
     curvature = D.T @ weight @ D + B.T @ P @ B
     nx = loop.window.spec.fed_back
-    slope = _on_plant_states(D.T @ weight @ C + B.T @ P @ A, root @ root.T, nx)
+    slope = _on_plant_states(D.T @ weight @ C + B.T @ P @ A, cov_factor @ cov_factor.T, nx)
     change = np.zeros_like(gain)
     change[is_free, :nx] = _solve(curvature[np.ix_(is_free, is_free)], slope[is_free])
     return gain + step_length * change
@@ -217,7 +273,7 @@ class OptimalPlanner(Planner):
         self._chooser = method if method.is_convex else Boole()
         self._chooser_has_last_word = method.is_convex and solver == "fast"
         spec = window.spec
-        plant = window.spec.plant
+        plant = spec.plant
         gains = [np.zeros((window.steps, plant.nu, plant.states))]
         with contextlib.suppress(InputError):
             regulator = lqr(plant, spec.weights, spec.fed_back, "")
@@ -245,25 +301,25 @@ class OptimalPlanner(Planner):
     def for_window(self, window: Window) -> Self:
         return type(self)(window, self.method, self._solver)
 
-    def plan(self, situation: Situation, goal: Goal) -> Plan:
-        situation = situation._replace(search_state=COLD)
+    def plan(self, request: PlanRequest, goal: Goal) -> Plan:
+        request = request._replace(search_state=COLD)
         starts = self._starts
-        if situation.gain is not None:
-            starts = [*starts, self._choosing(situation.gain)]
+        if request.gain is not None:
+            starts = [*starts, self._choosing(request.gain)]
         if goal is Goal.SAFEST:
-            chosen = self._for_safety(situation, 10 * NEGLIGIBLE_RISK, starts)
-            return _best_plan(self._finalists(chosen), situation, goal)
+            chosen = self._for_safety(request, 10 * NEGLIGIBLE_RISK, starts)
+            return _best_plan(self._finalists(chosen), request, goal)
 
-        chosen = self._for_cost(situation, situation.risk or self.risk, starts)
+        chosen = self._for_cost(request, request.risk or self.risk, starts)
         in_reserve = None
         if chosen is not None and chosen.is_cheapest:
             planner = chosen.planner
-            in_reserve = planner.as_plan(planner.prediction, chosen.candidate, situation)
+            in_reserve = planner.as_plan(planner.prediction, chosen.candidate, request)
             if self._chooser_has_last_word:
                 return in_reserve
         finalists = self._finalists(chosen)
         try:
-            plan = _best_plan(finalists, situation, Goal.ATTEMPT)
+            plan = _best_plan(finalists, request, Goal.ATTEMPT)
             # An attempt that was cut short may have no more than the last step's plan.
             if in_reserve is not None and time_is_up() and in_reserve.cost < plan.cost:
                 return in_reserve
@@ -273,69 +329,57 @@ class OptimalPlanner(Planner):
                 return in_reserve
             if goal is Goal.ATTEMPT:
                 raise
-        return _best_plan(finalists, situation, goal)
+        return _best_plan(finalists, request, goal)
 
     def _for_cost(
-        self, situation: Situation, risk: float, starts: list[FixedGainPlanner]
+        self, request: PlanRequest, risk: float, starts: list[FixedGainPlanner]
     ) -> _Trial | None:
         """Return the gains of the cheapest safe plan, or if there is none those of the safest."""
-        first = _best([_trial(planner, situation, risk) for planner in starts])
+        first = _best([_trial(planner, request, risk) for planner in starts])
         if first is None:
-            safer = self._for_safety(situation, risk / 2, starts)
+            safer = self._for_safety(request, risk / 2, starts)
             if safer is None or safer.score > risk:
                 return safer
-            first = _trial(safer.planner, situation, risk)
+            first = _trial(safer.planner, request, risk)
             if first is None:
                 return safer
-        return _best([first, *self._rounds(first, situation, risk)])
+        return _best([first, *self._iterations(first, request, risk)])
 
     def _for_safety(
-        self, situation: Situation, enough: float, starts: list[FixedGainPlanner]
+        self, request: PlanRequest, enough: float, starts: list[FixedGainPlanner]
     ) -> _Trial | None:
         """Return gains whose safest plan has a risk of `enough`, or else the least there is."""
-        trial = _best([_trial(planner, situation, None) for planner in starts])
+        trial = _best([_trial(planner, request, None) for planner in starts])
         if trial is None or trial.score <= enough:
             return trial
-        for better in self._rounds(trial, situation, None):
+        for better in self._iterations(trial, request, None):
             is_slow = better.score > (1 - _RISK_TOLERANCE) * trial.score
             trial = better
             if trial.score <= enough or is_slow:
                 break
         return trial
 
-    def _rounds(self, trial: _Trial, situation: Situation, risk: float | None) -> Iterator[_Trial]:
+    def _iterations(
+        self, trial: _Trial, request: PlanRequest, risk: float | None
+    ) -> Iterator[_Trial]:
         """Yield ever better trials, until the Riccati recursion sees nothing left to gain."""
-        length = 1.0
-        for _ in range(_MOST_ROUNDS):
-            if time_is_up():
-                return
-            prediction = trial.planner.prediction
-            multipliers = trial.candidate.multipliers
-            weights = row_weights(prediction, trial.candidate.slack, multipliers)
-            saturated = saturated_rows(prediction, situation, multipliers, may_snap=length > 0.5)
-            of_charges = prediction.variance_prices(trial.candidate.value, situation.conditions)
-            improved = improved_gains(
-                prediction, weights, saturated, length, as_weights(of_charges)
-            )
-            variances = prediction.noise.row_deviations**2
-            at_stake = prediction.noise_cost + 2 * float(weights @ variances)
-            at_stake += 2 * float((of_charges * prediction.deviations**2).sum())
-            is_snapping = (saturated & prediction.noise.random).any()
-            if length < _SHORTEST_STEP or (
-                improved.saving <= _COST_TOLERANCE * at_stake and not is_snapping
-            ):
-                return
 
+        def attempt(trial: _Trial, length: float) -> tuple[_Trial | None, float] | None:
+            found = trial.candidate
+            improved = next_gains(
+                trial.planner.prediction, request, found.value, found.slack, found.multipliers,
+                length, _COST_TOLERANCE,
+            )  # fmt: skip
+            if improved is None:
+                return None
             new = None
             with contextlib.suppress(InputError):
-                new = _trial(self._choosing(improved.gain), situation, risk, trial.state)
-            if new is not None and trial.is_cheapest and improved.saving > 0 and not is_snapping:
-                length = _best_length(length, improved.saving, trial.score - new.score)
-            else:
-                length = min(1.5 * length, 1.0) if new and new.score < trial.score else length / 2
-            if new is not None and new.score < trial.score:
-                trial = new
-                yield trial
+                new = _trial(self._choosing(improved.gain), request, risk, trial.state)
+            if new is not None and trial.is_cheapest and improved.saving > 0:
+                return new, _best_length(length, improved.saving, trial.score - new.score)
+            return new, usual_length(length, new is not None and new.score < trial.score)
+
+        return descent(trial, attempt, _MOST_ITERATIONS, _SHORTEST_STEP)
 
     def _finalists(self, chosen: _Trial | None) -> list[FixedGainPlanner]:
         return self._fixed if chosen is None else [self._final(chosen.planner), *self._fixed]
@@ -353,13 +397,10 @@ class OptimalPlanner(Planner):
 
 
 def _trial(
-    planner: FixedGainPlanner, situation: Situation, risk: float | None, state: SearchState = COLD
+    planner: FixedGainPlanner, request: PlanRequest, risk: float | None, state: SearchState = COLD
 ) -> _Trial | None:
     """Return a planner's cheapest point within a risk, or for None its safest."""
-    x = situation.x
-    u_prev = situation.u_prev
-    conditions = situation.conditions
-    task = planner.transcription.task(x, u_prev, conditions, is_quick=True)
+    task = planner.transcription.task(request.x, request.u_prev, request.conditions, is_quick=True)
     status, found, state = search(task, Objective(planner.bound, risk), state)
     if found is not None and status == "cheapest":
         return _Trial(planner, found, state, found.cost + planner.prediction.noise_cost, True)
@@ -369,13 +410,13 @@ def _trial(
     return _Trial(planner, found, COLD, found.bound.value(found.quantiles), False)
 
 
-def _best_plan(planners: list[FixedGainPlanner], situation: Situation, goal: Goal) -> Plan:
+def _best_plan(planners: list[FixedGainPlanner], request: PlanRequest, goal: Goal) -> Plan:
     """Return the cheapest of the planners' safe plans, or else the safest of the others."""
     plans = []
     errors = []
     for planner in planners:
         try:
-            plans.append(planner.plan(situation, goal))
+            plans.append(planner.plan(request, goal))
         except (InfeasibleError, SolverError) as error:
             errors.append(error)
     if not plans:
@@ -413,7 +454,7 @@ def row_weights(prediction: Prediction, slack: Array, multipliers: Array) -> Arr
 
 
 def saturated_rows(
-    prediction: Prediction, situation: Situation, multipliers: Array, may_snap: bool
+    prediction: Prediction, request: PlanRequest, multipliers: Array, may_snap: bool
 ) -> Mask:
     """Return the limits on inputs that the feedback must leave alone.
 
@@ -427,5 +468,5 @@ def saturated_rows(
     usual = np.zeros(rows.cells.shape[1])
     np.maximum.at(usual, rows.columns, deviations)
     is_squeezed = deviations <= (_SATURATED * usual[rows.columns] if may_snap else 0.0)
-    pinned = rows.pick(prediction.spec.limits.pinned(situation.conditions.limits))
+    pinned = rows.pick(prediction.spec.limits.pinned(request.conditions.limits))
     return pinned | (binds & is_squeezed)

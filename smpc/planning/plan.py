@@ -267,8 +267,7 @@ class Plan(HasCertificate):
     def to_response(self) -> Any:
         """Return the means as a `control.TimeResponseData`, with the last input held."""
         u = self._candidate.value[:, self._layout.u]
-        start = self.details.window.start
-        return time_response(self.problem.model, self.x, u, self.y, start)
+        return time_response(self.problem.model, self.x, u, self.y, self.details.window.start)
 
     def to_pandas(self) -> Any:
         """Return the means and deviations as a DataFrame, with a row for each step 0…N.
@@ -304,7 +303,7 @@ class Plan(HasCertificate):
         if by_limit := _certificates_by_limit(self):
             return printable("\n  ".join([f"{title}: {cost}, {first}", *by_limit]))
         has_asked = self.problem.confidence is not None
-        asked = f"asked {self.problem.spec.confidence:.12g}, " * has_asked
+        asked = f"asked {self.problem.spec.confidence:.12g}, " if has_asked else ""
         return f"{title}: {cost}, {asked}{certificate_of(self)}, {first}"
 
     def _first_input_in_words(self) -> str:
@@ -336,7 +335,7 @@ def _certificates_by_limit(plan: Plan) -> list[str]:
     """Return a line for each limit that is at risk, if each has its own confidence."""
     data = plan.problem.spec
     prediction = plan.details.prediction
-    if not isinstance(plan.problem.spec.asked, Mapping):
+    if not isinstance(data.asked, Mapping):
         return []
     lines = []
     risk = 1 - plan.certified

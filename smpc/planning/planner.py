@@ -1,4 +1,4 @@
-"""The planners' interface: from one situation to a certified plan, for one window."""
+"""The planners' interface: from one request to a certified plan, for one window."""
 
 from abc import ABC, abstractmethod
 from enum import Enum, auto
@@ -41,7 +41,7 @@ class Route(NamedTuple):
     open_nodes: tuple[Any, ...] = ()
 
 
-class Situation(NamedTuple):
+class PlanRequest(NamedTuple):
     """All that a plan depends on besides its window."""
 
     x: Array
@@ -73,7 +73,7 @@ class Planner(ABC):
         self.risk = allowed_risk(window.spec.confidence)
 
     @abstractmethod
-    def plan(self, situation: Situation, goal: Goal) -> Plan:
+    def plan(self, request: PlanRequest, goal: Goal) -> Plan:
         """Return the plan that the goal asks for.
 
         Raises
@@ -92,7 +92,7 @@ class Planner(ABC):
         """Return the planner of this window with some more rows."""
         return self.for_window(self.window._replace(added=added))
 
-    def prediction_for(self, signals: Array, gain: Array, situation: Situation) -> Prediction:
+    def prediction_for(self, signals: Array, gain: Array, request: PlanRequest) -> Prediction:
         """Return the prediction of a policy that is given, by its mean signals and its gains."""
         own = self.prediction
         steps = self.window.steps
@@ -105,13 +105,13 @@ class Planner(ABC):
         self,
         prediction: Prediction,
         candidate: Candidate,
-        situation: Situation,
+        request: PlanRequest,
         status: str = "optimal",
         state: SearchState = COLD,
     ) -> Plan:
         """Return a candidate of a prediction as a plan."""
         window = prediction.window
-        conditions = situation.conditions
-        u_prev = situation.u_prev
+        conditions = request.conditions
+        u_prev = request.u_prev
         details = PlanDetails(window, prediction.itself, conditions, u_prev, candidate, state)
         return Plan(details, self.method.name, status)

@@ -35,13 +35,13 @@ class Planners:
         self._constant_from = max(spec.varying_steps, steps_of(spec.gain)) - 1
         self._built: BoundedCache[Planner] = BoundedCache(_MOST_NUMBERS, _numbers_in)
         self.first = planner_for(first, method, solver)
-        key = (0, 0, first.prior_root.tobytes(), (), first.is_first, first.charges)
+        key = (0, 0, first.prior_factor.tobytes(), (), first.is_first, first.charges)
         self._built.get(key, lambda: self.first)
 
     def at(
         self,
         time: int,
-        prior_root: Array,
+        prior_factor: Array,
         charges: tuple[Term, ...],
         lost: Lost = (),
         is_first: bool = True,
@@ -55,7 +55,7 @@ class Planners:
             window = self._first._replace(
                 start=start,
                 elapsed=elapsed,
-                prior_root=prior_root,
+                prior_factor=prior_factor,
                 lost=lost,
                 is_first=is_first,
                 charges=charges,
@@ -66,7 +66,7 @@ class Planners:
                 return first.for_window(window)
             return planner_for(window, self._method, self._solver)
 
-        key = (start, elapsed, prior_root.tobytes(), lost, is_first, charges)
+        key = (start, elapsed, prior_factor.tobytes(), lost, is_first, charges)
         return self._built.get(key, build)
 
     def _first_with(self, charges: tuple[Term, ...]) -> Planner:
@@ -78,7 +78,7 @@ class Planners:
 def _numbers_in(planner: Planner) -> float:
     """Return about how many numbers a condensed planner holds: a few responses of every signal."""
     window = planner.window
-    plant = planner.window.spec.plant
+    plant = window.spec.plant
     responses = window.steps**2 * plant.layout.size * (plant.nu + plant.nw)
     numbers = (12 if window.spec.optimises_gains else 3) * responses
     return max(numbers, _MOST_NUMBERS / _MOST_PLANNERS)

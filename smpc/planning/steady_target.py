@@ -41,8 +41,8 @@ def at_steady_targets(spec: Spec, time: int, x: Array, conditions: Conditions) -
     aims = [(states - np.hstack([matrices.A, matrices.B]), drive)]
     weights = spec.weights.at(time + spec.horizon)
     if weights.y.any():
-        root = square_root(weights.y).T
-        aims.append((root @ outputs, (references[:, at.y] - y_offsets) @ root.T))
+        cov_factor = square_root(weights.y).T
+        aims.append((cov_factor @ outputs, (references[:, at.y] - y_offsets) @ cov_factor.T))
     elif plant.ny <= plant.nu:
         aims.append((matrices.C @ states, references[:, at.x] @ matrices.C.T))
     for weight, signal, reference in (
@@ -50,25 +50,25 @@ def at_steady_targets(spec: Spec, time: int, x: Array, conditions: Conditions) -
         (weights.u, inputs, u_ref),
         (np.eye(plant.nu), inputs, u_ref),
     ):
-        root = square_root(weight).T
-        aims.append((root @ signal, reference @ root.T))
+        cov_factor = square_root(weight).T
+        aims.append((cov_factor @ signal, reference @ cov_factor.T))
 
     targets = _in_order(aims)
     limits = spec.limits
     on_inputs = limits.on_inputs & ~limits.on_rates
     rows = limits.H[on_inputs, at.u] @ inputs
-    room = conditions.limits[:, on_inputs]
-    outside = np.flatnonzero((targets @ rows.T > room).any(axis=1))
+    slack = conditions.limits[:, on_inputs]
+    outside = np.flatnonzero((targets @ rows.T > slack).any(axis=1))
     if len(outside):
         # Inputs are measured by their effect, so that none seems dear for its unit.
         effects = np.linalg.norm(np.vstack([matrices.B, matrices.D]), axis=0)
         units = 1 / np.r_[np.ones(plant.states), np.where(effects > 0, effects, 1.0)]
         # Most steps have the same references and limits.
-        cases = np.hstack([room, *(values for _, values in aims)])[outside]
+        cases = np.hstack([slack, *(values for _, values in aims)])[outside]
         _, firsts, which = np.unique(cases, axis=0, return_index=True, return_inverse=True)
         for case, step in enumerate(outside[firsts]):
             own = [(matrix * units, values[step]) for matrix, values in aims]
-            if (target := _in_order_within(own, rows * units, room[step])) is not None:
+            if (target := _in_order_within(own, rows * units, slack[step])) is not None:
                 targets[outside[which.ravel() == case]] = units * target
     references[:, at.x], references[:, at.u] = np.split(targets, [plant.states], axis=1)
     references[:, at.y] = targets @ outputs.T + y_offsets
@@ -88,13 +88,13 @@ def _in_order(aims: list[tuple[Array, Array]]) -> Array:
     return z
 
 
-def _in_order_within(aims: list[tuple[Array, Array]], rows: Array, room: Array) -> Array | None:
-    """Do `_in_order` for one step, within ``rows @ z ≤ room``; None if no steady state is."""
+def _in_order_within(aims: list[tuple[Array, Array]], rows: Array, slack: Array) -> Array | None:
+    """Do `_in_order` for one step, within ``rows @ z ≤ slack``; None if no steady state is."""
     (steady, drive), *others = aims
     lengths = np.linalg.norm(rows, axis=1)
-    is_limit = np.isfinite(room) & (lengths > 0)
+    is_limit = np.isfinite(slack) & (lengths > 0)
     rows = rows[is_limit] / lengths[is_limit, None]
-    room = room[is_limit] / lengths[is_limit]
+    slack = slack[is_limit] / lengths[is_limit]
     inverse, _, freedom = _split(steady, np.eye(steady.shape[1]))
     z = inverse @ drive
     is_within = False
@@ -112,7 +112,7 @@ def _in_order_within(aims: list[tuple[Array, Array]], rows: Array, room: Array) 
         moves = np.hstack([weighed, _FREELY * (np.linalg.norm(rows @ weighed) or 1.0) * free])
         effects = rows @ moves
         kept = np.abs(effects).max(axis=1) > 1e-13 * np.abs(effects).max()
-        found = least_distance(effects[kept], (room - rows @ best)[kept])
+        found = least_distance(effects[kept], (slack - rows @ best)[kept])
         if found is not None:
             z = best + moves @ found.x
             is_within = True

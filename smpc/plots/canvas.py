@@ -87,7 +87,7 @@ def add_legend(
     ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: str | None = None
 ) -> None:
     """Add a legend along the top of the axes, and raise their upper end until it covers no data."""
-    room = ax.get_window_extent()
+    slack = ax.get_window_extent()
     for columns in range(min(len(labels), 5), 0, -1):
         legend = ax.legend(
             handles, labels, title=title, loc="upper center", ncols=columns, fontsize="small",
@@ -96,12 +96,12 @@ def add_legend(
         for text in legend.get_texts():
             text.set(**PLAIN_TEXT)
         size = legend.get_window_extent()
-        if size.width <= room.width:
+        if size.width <= slack.width:
             break
     low, _ = ax.get_ylim()
     highest = ax.dataLim.y1
     # The margin allows for a layout that shrinks the axes later.
-    share = min(1.15 * size.height / room.height + 0.06, 0.7)
+    share = min(1.15 * size.height / slack.height + 0.06, 0.7)
     if math.isfinite(highest) and highest > low:
         ax.set_ylim(low, max(low + (highest - low) / (1 - share), ax.get_ylim()[1]), auto=None)
 
@@ -200,13 +200,13 @@ class PlannedBand(Band):
 
     def envelope(self, weights: Array, band: float) -> Envelope:
         mean = self.mean @ weights
-        deviations = np.linalg.norm(weights @ self._prediction.noise_roots, axis=1)
+        deviations = np.linalg.norm(weights @ self._prediction.noise_factors, axis=1)
         width = quantile((1 - band) / 2) * deviations
         return Envelope(mean, mean - width, mean + width)
 
     def covariances(self, signals: list[int]) -> Array:
-        roots = self._prediction.noise_roots[:, signals]
-        return roots @ roots.swapaxes(1, 2)
+        cov_factors = self._prediction.noise_factors[:, signals]
+        return cov_factors @ cov_factors.swapaxes(1, 2)
 
     def runs(self, count: int) -> Array:
         return self.mean + self._prediction.spread.sample(np.random.default_rng(0), count)

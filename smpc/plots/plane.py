@@ -97,8 +97,8 @@ def _draw_shape(ax: Axes, outline: Array, cov: Array, band: float, opacity: floa
     lines = {"obstacle": (outline, _SOLID)}
     if cov.any():
         variances, axes = np.linalg.eigh(cov)
-        root = axes * np.sqrt(-2 * math.log1p(-band) * np.maximum(variances, 0.0))
-        lines[f"with its {100 * band:g}% error"] = _grown(outline, root), _UNCERTAIN
+        cov_factor = axes * np.sqrt(-2 * math.log1p(-band) * np.maximum(variances, 0.0))
+        lines[f"with its {100 * band:g}% error"] = _grown(outline, cov_factor), _UNCERTAIN
     for label, (points, style) in lines.items():
         is_new = label not in [line.get_label() for line in ax.lines]
         for_legend: dict[str, Any] = {"label": label, "gid": LIMIT} if is_new else {}
@@ -112,9 +112,9 @@ def _snapshots(centres: Array, mean: Array) -> list[int]:
     return list(range(closest % stride, len(mean), stride))
 
 
-def _grown(points: Array, root: Array) -> Array:
-    """Return the closed outline of the points' hull, widened by the ellipse ``root @ disc``."""
-    sums = (points[:, None] + _AROUND @ root.T).reshape(-1, 2)
+def _grown(points: Array, cov_factor: Array) -> Array:
+    """Return the outline of the points' hull, widened by the ellipse ``cov_factor @ disc``."""
+    sums = (points[:, None] + _AROUND @ cov_factor.T).reshape(-1, 2)
     corners = sums[scipy.spatial.ConvexHull(sums / np.ptp(sums, axis=0)).vertices]
     return np.vstack([corners, corners[0]])
 

@@ -80,9 +80,9 @@ def draw_polytopes(spread: Band, canvas: Canvas, label: str | None, band: float)
         )
     if len(columns) > _MOST_ROWS:
         highest = np.array([spread.envelope(table.H[column], band).high for column in columns])
-        rooms = (spread.limits[:, columns].T - highest).min(axis=1)
+        slacks = (spread.limits[:, columns].T - highest).min(axis=1)
         lengths = np.linalg.norm(table.H[columns], axis=1)
-        nearest = np.argsort(rooms / np.where(lengths > 0, lengths, 1.0))[:_MOST_ROWS]
+        nearest = np.argsort(slacks / np.where(lengths > 0, lengths, 1.0))[:_MOST_ROWS]
         columns = [columns[index] for index in sorted(nearest)]
     panels = [
         _Panel(table.labels[c], table.H[c], {"max": spread.limits[:, c]}, bool(table.on_inputs[c]))

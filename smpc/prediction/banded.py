@@ -30,7 +30,7 @@ class BandedSystem:
         self._signals = np.concatenate(
             [loop.signals[:, :, :states], loop.signals @ loop.input_drives], axis=2
         )
-        weighted = prediction.cost_roots @ self._signals
+        weighted = prediction.cost_factors @ self._signals
         self._weights = weighted.swapaxes(1, 2) @ weighted
 
         # The random rows, in deviations.
@@ -154,15 +154,15 @@ class BandedRows:
 
     def step(self, plant: TailModel, saving: float | None) -> Step | None:
         system = self._system
-        room = self._modelled_h - plant.z
+        slack = self._modelled_h - plant.z
         shrinking = self._shrinking
-        pulls = np.column_stack([plant.curvature * room, plant.slope])
+        pulls = np.column_stack([plant.curvature * slack, plant.slope])
         right_sides = system.G.T @ (shrinking[:, None] * pulls)
         solutions = system.solve(shrinking**2 * plant.curvature, plant.ridge, right_sides)
         if solutions is None:
             return None
         centre, push = solutions.T
-        ratio = multiplier_ratio(plant, saving, room, right_sides[:, 1], centre, push)
+        ratio = multiplier_ratio(plant, saving, slack, right_sides[:, 1], centre, push)
         if ratio is None:
             return None
         x = centre - ratio * push

@@ -10,7 +10,7 @@ from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 
 _BATCH = 20_000
-_DOUBT = 1e-3
+_SIGNIFICANCE = 1e-3
 # A row with less risk than this is not sampled, and its risk is added to the error.
 _NEGLIGIBLE = 1e-12
 
@@ -57,15 +57,15 @@ def probability_among_obstacles(
     of_rows *= (noise.row_deviations[table] / np.where(sizes > 0, sizes, 1.0))[:, None]
     read = obstacles.is_read.any(axis=0)
     of_y = response[:, y][:, read]
-    root = compressed(np.vstack([of_rows, scale * of_y.reshape(-1, response.shape[2])]))
+    cov_factor = compressed(np.vstack([of_rows, scale * of_y.reshape(-1, response.shape[2])]))
     means = obstacles.positions(signals[:, y])
-    errors = scale * obstacles.error_roots(len(signals) - 1)
+    errors = scale * obstacles.error_factors(len(signals) - 1)
 
     labels, numbers = np.unique(np.r_[events[table], events[planes[legs]]], return_inverse=True)
     failures = np.zeros(max(len(labels), 1))
     for done in range(0, samples if len(labels) else 0, _BATCH):
         runs = min(_BATCH, samples - done)
-        values = root @ rng.standard_normal((root.shape[1], runs))
+        values = cov_factor @ rng.standard_normal((cov_factor.shape[1], runs))
         offsets = rng.standard_normal((len(obstacles), 3, runs)) if obstacles.is_uncertain else None
         failed = [*(values[: len(table)] > slack[table, None])]
         moves = values[len(table) :].reshape(*of_y.shape[:2], runs)
@@ -84,8 +84,10 @@ def probability_among_obstacles(
 
     # Clopper and Pearson's interval, for all the events together.
     worst = failures.max()
-    doubt = _DOUBT / (2 * len(failures))
-    low = special.betaincinv(worst, samples - worst + 1, doubt) if worst else 0.0
-    high = special.betaincinv(worst + 1, samples - worst, 1 - doubt) if worst < samples else 1.0
+    significance = _SIGNIFICANCE / (2 * len(failures))
+    low = special.betaincinv(worst, samples - worst + 1, significance) if worst else 0.0
+    high = (
+        special.betaincinv(worst + 1, samples - worst, 1 - significance) if worst < samples else 1.0
+    )
     risk = worst / samples
     return Estimate(1 - risk, float(max(high - risk, risk - low)) + _NEGLIGIBLE * len(slack))

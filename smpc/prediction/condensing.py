@@ -45,10 +45,10 @@ def condense(
     counted = weighted[weighted.any(axis=1)]
     if len(counted) < response.shape[1]:
         return None
-    root = np.linalg.qr(counted, mode="r")
-    inverse, is_singular = lapack.dtrtri(root)
+    factor = np.linalg.qr(counted, mode="r")
+    inverse, is_singular = lapack.dtrtri(factor)
     if worst_conditioning is not None:
-        conditioning = np.abs(inverse * np.linalg.norm(root, axis=0)[:, None]).max()
+        conditioning = np.abs(inverse * np.linalg.norm(factor, axis=0)[:, None]).max()
         if is_singular or not conditioning < worst_conditioning:
             return None
     inverse = flushed(inverse, axis=1)
@@ -65,10 +65,10 @@ class DenseMeans:
         None for a cost that is not strictly convex, or not quadratic.
     """
 
-    def __init__(self, window: Window, loop: ClosedLoop, cost_roots: Array) -> None:
+    def __init__(self, window: Window, loop: ClosedLoop, cost_factors: Array) -> None:
         self._plant = plant = window.spec.plant
         self._loop = loop
-        self._cost_roots = cost_roots
+        self._cost_factors = cost_factors
         starts = window.blocks.starts
         from_inputs = loop.respond(drives=loop.input_drives[: starts[-1] + 1])
         if len(starts) <= starts[-1]:
@@ -113,5 +113,5 @@ class DenseMeans:
 
     def _weighted(self, signals: Array) -> Array:
         """Return ``W s`` for the stacked steps. The signals may have a last axis of causes."""
-        weighted = self._cost_roots @ signals.reshape(*self.shape, -1)
+        weighted = self._cost_factors @ signals.reshape(*self.shape, -1)
         return weighted.reshape(-1, *signals.shape[2:])

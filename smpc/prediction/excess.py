@@ -85,7 +85,7 @@ class Excess:
         ]
         self._places: Indices = np.minimum(steps, count - 1) * at.size + signals
         plain = np.flatnonzero(~self._is_late)
-        (late, summed) = np.nonzero(self._late)
+        late, summed = np.nonzero(self._late)
         rows = np.r_[plain, np.flatnonzero(self._is_late)[late]]
         columns = np.r_[self._places[plain], (count - 1) * at.size + summed]
         entries = np.r_[np.ones(len(plain)), self._late[late, summed]]
@@ -97,10 +97,10 @@ class Excess:
         self.cell_count = len(steps)
         self.variable_count = self.cell_count + len(peaks)
 
-    def deviations(self, of_signals: Array, last_root: Array) -> Array:
+    def deviations(self, of_signals: Array, last_factor: Array) -> Array:
         """Return the cells', given the signals' and a root of the last step's covariance."""
         deviations = of_signals.take(self._places)
-        deviations[self._is_late] = np.linalg.norm(self._late @ last_root, axis=1)
+        deviations[self._is_late] = np.linalg.norm(self._late @ last_factor, axis=1)
         return deviations
 
     def slopes(self, charges: Charges) -> Array:

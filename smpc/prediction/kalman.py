@@ -26,7 +26,7 @@ class Prior(NamedTuple):
     #: None until the user has given the initial state's mean. It may have a leading axis of runs.
     mean: Array | None
     #: A square root of the covariance, which is square.
-    root: Array
+    cov_factor: Array
 
 
 class KalmanFilter:
@@ -37,7 +37,7 @@ class KalmanFilter:
     dynamics : Dynamics
     measurement : Measurement or None
         Without one, the plant's own states are seen exactly, and only the others are inferred.
-    first_root : ndarray
+    first_factor : ndarray
         The root of the first prior, beside which a spread counts as having died out.
     horizon : int
         The updates of so many steps are kept, since each window needs most of the last one's.
@@ -49,35 +49,35 @@ class KalmanFilter:
         self,
         plant: Plant,
         measurement: Measurement | None,
-        first_root: Array,
+        first_factor: Array,
         horizon: int = 0,
         first_reading: FirstReading | None = None,
     ) -> None:
         self._first_reading = first_reading
         self._plant = plant
         self.measurement = measurement
-        self.first_root = first_root
+        self.first_factor = first_factor
         #: Whether there is nothing to estimate, so that it only predicts.
-        self.sees_everything = measurement is None and not len(plant.hidden_root)
+        self.sees_everything = measurement is None and not len(plant.hidden_factor)
         self._has_constant_drive = plant.has_offsets or bool(plant.noise.bias.any())
-        self._negligible = np.maximum(ROUNDING * np.linalg.norm(first_root, axis=1), NO_SPREAD)
+        self._negligible = np.maximum(ROUNDING * np.linalg.norm(first_factor, axis=1), NO_SPREAD)
         self._updates: BoundedCache[Update] = BoundedCache(2 * horizon + 8)
 
     def update(
-        self, time: int, prior_root: Array, lost: Lost = (), is_first: bool = False
+        self, time: int, prior_factor: Array, lost: Lost = (), is_first: bool = False
     ) -> Update:
         """Return the measurement update at `time`, which may be the first of a run."""
         is_first = is_first and self._first_reading is not None
         # A filter that has settled is asked for the same update at every step.
-        key = (min(time, self._plant.steps - 1), prior_root.tobytes(), lost, is_first)
-        return self._updates.get(key, lambda: self._compute(time, prior_root, lost, is_first))
+        key = (min(time, self._plant.steps - 1), prior_factor.tobytes(), lost, is_first)
+        return self._updates.get(key, lambda: self._compute(time, prior_factor, lost, is_first))
 
     def correct(
         self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost, is_first: bool
     ) -> tuple[Update, Array]:
         """Return the update, and the estimate of the augmented state."""
         assert prior.mean is not None
-        update = self.update(time, prior.root, lost, is_first)
+        update = self.update(time, prior.cov_factor, lost, is_first)
         sensor = self.measurement
         if self.sees_everything:
             return update, measurement
@@ -95,20 +95,32 @@ class KalmanFilter:
         mean = x.dot(now.A.T) + u.dot(now.B.T)
         if self._has_constant_drive or np.count_nonzero(w_mean):
             mean = mean + self._plant.mean_drive(time, w_mean)
-        return Prior(mean, update.next_prior_root)
+        return Prior(mean, update.next_prior_factor)
 
     def updates(self, start: int, count: int, first: Update) -> list[Update]:
         """Return the updates of `count` steps in a row, given the first of them."""
         updates = [first]
         for time in range(start + 1, start + count):
-            updates.append(self.update(time, updates[-1].next_prior_root))
+            updates.append(self.update(time, updates[-1].next_prior_factor))
         return updates
+
+    def until_settled(self, varies_for: int, most_steps: int) -> list[Update] | None:
+        """Return a run's updates, up to one that repeats for ever; None if that takes too long."""
+        updates: list[Update] = []
+        prior = self.first_factor
+        for time in range(varies_for + most_steps):
+            updates.append(self.update(time, prior, (), is_first=time == 0))
+            is_usual = time >= varies_for and (time > 0 or self._first_reading is None)
+            if is_usual and np.array_equal(updates[-1].next_prior_factor, prior):
+                return updates
+            prior = updates[-1].next_prior_factor
+        return None
 
     def _compute(self, time: int, prior: Array, lost: Lost, is_first: bool) -> Update:
         plant = self._plant
         measurement = self.measurement
         now = plant.augmented.at(time)
-        noise = now.Bw @ at_time(plant.white_root, time)
+        noise = now.Bw @ at_time(plant.white_factor, time)
         if measurement is None:
             update = exact_filter_step(now.A, noise, plant.lines.own, prior)
         elif is_first:
@@ -116,13 +128,15 @@ class KalmanFilter:
         else:
             C = plant.padded(at_time(measurement.C, time))
             arrived = np.delete(np.arange(len(C)), lost)
-            update = filter_step(now.A, noise, C[arrived], measurement.v_root[arrived], prior)
+            update = filter_step(now.A, noise, C[arrived], measurement.v_factor[arrived], prior)
             gain = np.zeros(C.T.shape)
             gain[:, arrived] = update.gain
             update = update._replace(C=C, gain=gain)
-        root = self._without_decayed(update.next_prior_root, now.A, noise)
+        cov_factor = self._without_decayed(update.next_prior_factor, now.A, noise)
         # Once settled it repeats exactly, so that what was built for it can be used again.
-        return update._replace(next_prior_root=prior if has_settled(root, prior) else root)
+        return update._replace(
+            next_prior_factor=prior if has_settled(cov_factor, prior) else cov_factor
+        )
 
     def _first_update(self, A: Array, noise: Array, prior: Array, lost: Lost) -> Update:
         """Return the update in which the reading decides all that it can see."""
@@ -133,14 +147,14 @@ class KalmanFilter:
         assert first is not None
         C = padded(at_time(sensor.C, 0))
         gain = padded(first.gain(lost).T).T
-        return update_with_gain(A, noise, C, sensor.v_root, prior, gain)
+        return update_with_gain(A, noise, C, sensor.v_factor, prior, gain)
 
-    def _without_decayed(self, root: Array, A: Array, noise: Array) -> Array:
+    def _without_decayed(self, cov_factor: Array, A: Array, noise: Array) -> Array:
         """Zero the spread of each state that no noise reaches, once it is down to rounding."""
-        is_negligible = np.linalg.norm(root, axis=1) < self._negligible
+        is_negligible = np.linalg.norm(cov_factor, axis=1) < self._negligible
         if not is_negligible.any():
-            return root
-        return np.where((is_negligible & ~reached_states(A, noise))[:, None], 0.0, root)
+            return cov_factor
+        return np.where((is_negligible & ~reached_states(A, noise))[:, None], 0.0, cov_factor)
 
 
 class ExtendedKalmanFilter(KalmanFilter):
@@ -155,29 +169,31 @@ class ExtendedKalmanFilter(KalmanFilter):
         if self.measurement is None or not self.measurement.reads_outputs:
             return super().correct(time, prior, measurement, u_prev, lost, is_first)
         linear = self._linearised(time, prior.mean, u_prev, self._plant.default_w_mean)
-        kalman = KalmanFilter(linear, self.measurement.on(linear), self.first_root)
+        kalman = KalmanFilter(linear, self.measurement.on(linear), self.first_factor)
         return kalman.correct(0, prior, measurement, u_prev, lost, is_first)
 
     def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
         plant = self._linearised(time, x, u, w_mean)
-        posterior = update.posterior_root
+        posterior = update.posterior_factor
         now = plant.augmented.at(0)
-        missed = self._missed_by_slopes(time, posterior, x, u, w_mean)
-        noise = np.hstack([now.Bw @ at_time(plant.noise.root, 0), plant.padded(missed.T).T])
-        root = self._without_decayed(
+        missed = self._second_order_terms(time, posterior, x, u, w_mean)
+        noise = np.hstack([now.Bw @ at_time(plant.noise.cov_factor, 0), plant.padded(missed.T).T])
+        cov_factor = self._without_decayed(
             squared_up(np.hstack([now.A @ posterior, noise])), now.A, noise
         )
-        return Prior(now.A @ x + now.B @ u + plant.mean_drive(0, w_mean), root)
+        return Prior(now.A @ x + now.B @ u + plant.mean_drive(0, w_mean), cov_factor)
 
-    def _missed_by_slopes(self, time: int, root: Array, x: Array, u: Array, w_mean: Array) -> Array:
+    def _second_order_terms(
+        self, time: int, cov_factor: Array, x: Array, u: Array, w_mean: Array
+    ) -> Array:
         """Return a square root of the second-order terms that matter in the next state."""
         plant = self._plant
-        nx = self._plant.states
+        nx = plant.states
         point = (x[None, :nx], u[None], plant.expected(x, w_mean[None]))
-        parts = [root[:nx, :0]]
-        if root[:nx].any() and (products := plant.products(time, *point)) is not None:
-            parts += list(products[0, :, :nx, :nx] @ root[:nx])
-        if (of_parameters := compressed(root[plant.hidden("parameters")])).size:
+        parts = [cov_factor[:nx, :0]]
+        if cov_factor[:nx].any() and (products := plant.products(time, *point)) is not None:
+            parts += list(products[0, :, :nx, :nx] @ cov_factor[:nx])
+        if (of_parameters := compressed(cov_factor[plant.hidden("parameters")])).size:
             # Without it, the first step would settle the parameters at a wrong value for good.
             parts.append(plant.curvature_in_parameters(time, *point, of_parameters))
         return np.hstack(parts)

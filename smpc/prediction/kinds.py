@@ -116,9 +116,9 @@ class RecursivePrediction(Prediction):
         return self.means.loop.run(offsets[self.blocks.of_step[:-1]])
 
     def _noise(self) -> tuple[Array, RowNoise]:
-        roots = self.spread.roots
-        deviations = np.linalg.norm(self._row_response(roots), axis=1)
-        return roots, RowNoise.of_deviations(deviations, self._joint_noise)
+        cov_factors = self.spread.cov_factors
+        deviations = np.linalg.norm(self._row_response(cov_factors), axis=1)
+        return cov_factors, RowNoise.of_deviations(deviations, self._joint_noise)
 
     def _effect_of_saturation(self, cuts: Array) -> Array:
         # Twice the true effect, to cover the rounding in it.

@@ -13,9 +13,9 @@ from smpc.errors import InputError
 from smpc.prediction.condensing import DenseMeans
 from smpc.prediction.excess import Excess
 from smpc.prediction.rows import ConstraintRows
-from smpc.prediction.window import ClosedLoop, Window, initial_root
+from smpc.prediction.window import ClosedLoop, Window, initial_factor
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import Bill, cost_roots
+from smpc.problem.cost import Bill, cost_factors
 from smpc.problem.cost_terms import Charges
 from smpc.problem.spec import Spec
 
@@ -45,12 +45,12 @@ class Means:
             self.loop = ClosedLoop(window, self.blocks.is_held)
             remedy = "lengthen control_horizon or split its blocks: a held input cannot stabilise"
             self.growth = max(self.growth, _checked_growth(self.loop, window.spec, remedy))
-        self.cost_roots = cost_roots(window.spec, window.start, window.steps)
+        self.cost_factors = cost_factors(window.spec, window.start, window.steps)
 
     @cached_property
     def hessians(self) -> Array:
         """Those of the weights' cost, in each step's signals."""
-        return 2 * self.cost_roots.swapaxes(1, 2) @ self.cost_roots
+        return 2 * self.cost_factors.swapaxes(1, 2) @ self.cost_factors
 
     @cached_property
     def bill(self) -> Bill:
@@ -60,35 +60,35 @@ class Means:
     @cached_property
     def dense(self) -> DenseMeans:
         """The means as a dense affine function, for a window that is short enough."""
-        return DenseMeans(self.window, self.loop, self.cost_roots)
+        return DenseMeans(self.window, self.loop, self.cost_factors)
 
 
 class Spread:
     """The other half: how the signals differ from their means, whatever the plan.
 
-    `first_root` is a square root of the covariance of the loop's first state.
+    `first_factor` is a square root of the covariance of the loop's first state.
     """
 
-    def __init__(self, window: Window, first_root: Array | None = None) -> None:
+    def __init__(self, window: Window, first_factor: Array | None = None) -> None:
         self.loop = ClosedLoop(window)
-        self._first_root = initial_root(window) if first_root is None else first_root
+        self._first_factor = initial_factor(window) if first_factor is None else first_factor
 
     @cached_property
     def response(self) -> Array:
         """The response of the signals to all the independent standard normals."""
-        return self.loop.respond(initial=self._first_root, drives=self.loop.noise_drives)
+        return self.loop.respond(initial=self._first_factor, drives=self.loop.noise_drives)
 
     @cached_property
-    def roots(self) -> Array:
+    def cov_factors(self) -> Array:
         """A square root of each step's covariance, in time proportional to the steps."""
         loop = self.loop
-        carried = loop.signals[:, :, : loop.size] @ loop.roots(self._first_root)
+        carried = loop.signals[:, :, : loop.size] @ loop.cov_factors(self._first_factor)
         return np.concatenate([carried, loop.signals @ loop.noise_drives], axis=2)
 
     def sample(self, rng: np.random.Generator, runs: int) -> Array:
         """Return how some runs differ from the mean signals, shape (runs, steps + 1, signals)."""
         count, _, causes = self.loop.noise_drives.shape
-        first = self._first_root @ rng.standard_normal((self._first_root.shape[1], runs))
+        first = self._first_factor @ rng.standard_normal((self._first_factor.shape[1], runs))
         signals = self.loop.run(first=first, normals=rng.standard_normal((count, causes, runs)))
         return np.moveaxis(signals, 2, 0)
 
@@ -102,7 +102,7 @@ class Prediction(ABC):
     Attributes
     ----------
     noise : RowNoise
-    noise_roots : (steps + 1, signals, any) ndarray
+    noise_factors : (steps + 1, signals, any) ndarray
         A square root of the covariance of each step's signals.
     hard : (rows,) bool ndarray
         The limits on inputs with no variance, which hold even when the others cannot.
@@ -130,8 +130,8 @@ class Prediction(ABC):
         self.means = means or Means(window, self.spread.loop)
         self.rows = rows or ConstraintRows(window)
         self.blocks = self.means.blocks
-        self.cost_roots = self.means.cost_roots
-        self.noise_roots, self.noise = self._noise()
+        self.cost_factors = self.means.cost_factors
+        self.noise_factors, self.noise = self._noise()
         self.hard = self.rows.on_inputs & self.noise.deterministic
         self._has_hard_rows = bool(self.hard.any())
         deterministic_outputs = self.noise.deterministic & ~self.rows.on_inputs
@@ -199,7 +199,7 @@ class Prediction(ABC):
 
     def quadratic_cost(self, errors: Array) -> float:
         """Return the weights' cost of signals that are `errors` off their references."""
-        weighted = (self.cost_roots @ errors[:, :, None]).ravel()
+        weighted = (self.cost_factors @ errors[:, :, None]).ravel()
         return float(weighted.dot(weighted))
 
     def cost(self, signals: Array, conditions: Conditions, has_spread: bool = True) -> float:
@@ -234,7 +234,7 @@ class Prediction(ABC):
 
     def deviations_in(self, excess: Excess) -> Array:
         """Return the standard deviation of the signal in each of its cells."""
-        return excess.deviations(self.deviations, self.noise_roots[-1])
+        return excess.deviations(self.deviations, self.noise_factors[-1])
 
     @cached_property
     def excess(self) -> Excess:
@@ -319,18 +319,18 @@ class Prediction(ABC):
     @cached_property
     def deviations(self) -> Array:
         """The standard deviation of every signal."""
-        return np.linalg.norm(self.noise_roots, axis=2)
+        return np.linalg.norm(self.noise_factors, axis=2)
 
     @cached_property
     def output_covariances(self) -> Array:
         """Those of the outputs at each step."""
-        roots = self.noise_roots[:, self.layout.y]
-        return roots @ roots.swapaxes(1, 2)
+        cov_factors = self.noise_factors[:, self.layout.y]
+        return cov_factors @ cov_factors.swapaxes(1, 2)
 
     @cached_property
     def noise_cost(self) -> float:
         """What the noise adds to the expected cost, whatever the plan."""
-        return float(np.square(self.cost_roots @ self.noise_roots).sum())
+        return float(np.square(self.cost_factors @ self.noise_factors).sum())
 
     def _row_response(self, response: Array) -> Array:
         """Return the rows' response to the noise, of which a limit on a mean has none."""
@@ -362,9 +362,8 @@ class Prediction(ABC):
         An output with a charge counts as such a row, whose span is its deviation.
         """
         nu = self.spec.plant.nu
-        limits = self.window.limits
         of_added = 0.0 if self.rows.added is None else self.rows.added.spans
-        spans = np.abs(self.rows.pick(limits, of_added)) + self.noise.row_deviations
+        spans = np.abs(self.rows.pick(self.window.limits, of_added)) + self.noise.row_deviations
         if charged := [self.layout.y.start + term.output for term in self.window.charges]:
             by_input = np.abs(response[:, charged]).reshape(len(response), len(charged), -1, nu)
             effects = np.vstack([effects, by_input.max(axis=(0, 2))])

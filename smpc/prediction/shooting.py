@@ -101,13 +101,13 @@ class Collocation:
             at_nodes[:, :, :nx] = nodes
             flat = at_nodes.reshape(-1, points.shape[1])
             values = self._flow.by_substeps(flat, 0)
-            slopes = self._flow.smooth_points(flat, values, 0)[1][:, :nx, :nx]
+            derivatives = self._flow.smooth_points(flat, values, 0)[1][:, :nx, :nx]
             rates = values[:, :nx].reshape(nodes.shape)
-            slopes = slopes.reshape(*nodes.shape, nx)
+            derivatives = derivatives.reshape(*nodes.shape, nx)
             residuals = (
                 self._differences @ nodes - self._from_start[:, None] * x - self._weights @ rates
             )
-            jacobians = linear - np.einsum("ij,pjab->piajb", self._weights, slopes).reshape(
+            jacobians = linear - np.einsum("ij,pjab->piajb", self._weights, derivatives).reshape(
                 -1, size, size
             )
             is_sound = np.isfinite(jacobians).all(axis=(1, 2)) & np.isfinite(residuals).all(
@@ -139,7 +139,7 @@ class Scheme(NamedTuple):
 AFFINE = Scheme()
 
 
-class Round(NamedTuple):
+class NlpParameters(NamedTuple):
     """The numbers of one solve. Signals have the shape (N + 1, signals)."""
 
     #: Gives the cost and the rows.
@@ -148,7 +148,7 @@ class Round(NamedTuple):
     #: The trajectory to start from, and a typical size of each of its signals.
     base: Array
     sizes: Array
-    #: For each step, the flow's point and any nodes, or the slopes of ``(x⁺, y)`` in ``(x, u)``;
+    #: For each step, the flow's point and any nodes, or the Jacobians of ``(x⁺, y)`` in ``(x, u)``;
     #: and what to add to their result, to get the change from the base's ``(x⁺, y)``.
     stages: Array
     constants: Array
@@ -156,7 +156,7 @@ class Round(NamedTuple):
     inputs: Range
     states: Range
     #: How far each row may move from the base; infinite for one that is left out.
-    room: Array
+    slack: Array
     deviations: Array
 
 
@@ -182,7 +182,7 @@ class Solution(NamedTuple):
     """A local optimum."""
 
     signals: Array
-    #: What the cost would fall by for a unit more of each row's room.
+    #: What the cost would fall by for a unit more of each row's slack.
     multipliers: Array
     duals: Duals
     #: The NLP's own variables, parameters and multipliers, and the unit of its cost.
@@ -200,7 +200,7 @@ class Shooting:
         An affine scheme needs none.
     scheme : Scheme
     bound : SmoothBound or None
-        Shares out the risk among its noise's random rows. Without one, the room is all there is.
+        Shares out the risk among its noise's random rows. Without one, the slack is all there is.
     """
 
     def __init__(
@@ -224,7 +224,7 @@ class Shooting:
         return Shooting, (self._structure, self._flow, self._scheme, self._bound)
 
     def solve(
-        self, data: Round, risk: float | None, duals: Duals | None
+        self, data: NlpParameters, risk: float | None, duals: Duals | None
     ) -> tuple[Solution | None, bool]:
         """Return the cheapest point within a risk, or for None the safest.
 
@@ -268,10 +268,10 @@ class Shooting:
         raw = result["x"], p, result["lam_g"], cost_unit
         return Solution(self._signals(data, own, parameters), multipliers, duals, raw), False
 
-    def least_violation(self, data: Round, hard: Mask) -> Array | None:
+    def least_violation(self, data: NlpParameters, hard: Mask) -> Array | None:
         """Return the signals that are least beyond the rows that are not hard; None on failure."""
-        (parameters, _) = self._parameters(data)
-        (units, rows) = self._rows(data)
+        parameters, _ = self._parameters(data)
+        units, rows = self._rows(data)
         free = Range(
             *(side * np.inf + 0 * data.base[1:, self._structure.layout.x] for side in (-1, 1))
         )
@@ -286,7 +286,7 @@ class Shooting:
             None if result is None else self._signals(data, result["x"][: -len(units)], parameters)
         )
 
-    def curvature(self, data: Round, solution: Solution) -> Array:
+    def curvature(self, data: NlpParameters, solution: Solution) -> Array:
         """Return the weights on each step's signals that the equations' curvature amounts to.
 
         Their negative parts are left out, so that no gain is rewarded for a spread.
@@ -309,18 +309,18 @@ class Shooting:
             weights[step, moved, moved] = directions * np.maximum(strengths, 0.0) @ directions.T
         return cost_unit / 2 * weights
 
-    def _parameters(self, data: Round) -> tuple[Array, float]:
+    def _parameters(self, data: NlpParameters) -> tuple[Array, float]:
         numbers = nlp_numbers(data.prediction, data.sizes, data.base, data.conditions)
-        roots = data.prediction.cost_roots
-        weights = (roots.swapaxes(1, 2) @ roots)[self._weighted_places]
+        cov_factors = data.prediction.cost_factors
+        weights = (cov_factors.swapaxes(1, 2) @ cov_factors)[self._weighted_places]
         normals = data.prediction.rows.H[self._turning_places]
         more = data.sizes, weights, normals, data.stages.ravel(), data.constants.ravel()
         return np.concatenate([numbers.parameters, *more]), numbers.cost_unit
 
-    def _rows(self, data: Round) -> tuple[Array, Range]:
+    def _rows(self, data: NlpParameters) -> tuple[Array, Range]:
         """Return the rows' units and range. Opposing rows with no room become equalities."""
         units = np.hypot(data.deviations, np.abs(data.prediction.rows.H) @ data.sizes)
-        high = data.room / units - _ALLOWANCE
+        high = data.slack / units - _ALLOWANCE
         low = np.full(len(units), -np.inf)
         first, second = self._pairs
         is_shut = np.abs(high[first] + high[second] + 2 * _ALLOWANCE) <= 2 * _ALLOWANCE
@@ -331,7 +331,7 @@ class Shooting:
         low[second] = -np.inf
         return units, Range(low, high)
 
-    def _variables(self, data: Round) -> tuple[Array, Range]:
+    def _variables(self, data: NlpParameters) -> tuple[Array, Range]:
         """Return the start and the range of the changes in the states and the inputs."""
         at = self._structure.layout
         free = self._structure.blocks.starts
@@ -351,7 +351,7 @@ class Shooting:
         return np.clip(0.0, low, high), Range(np.minimum(low, high), high)
 
     def _units(
-        self, data: Round, of_rows: Array, of_cost: float, variables: int, constraints: int
+        self, data: NlpParameters, of_rows: Array, of_cost: float, variables: int, constraints: int
     ) -> tuple[Array, Array]:
         """Return the physical size of a unit of each variable, and of each constraint."""
         structure = self._structure
@@ -389,7 +389,7 @@ class Shooting:
         move_on(g, len(rows.H) + steps * nx, nodes)
         return x, g
 
-    def _signals(self, data: Round, variables: Array, parameters: Array) -> Array:
+    def _signals(self, data: NlpParameters, variables: Array, parameters: Array) -> Array:
         at = self._structure.layout
         signals = data.base + self._nlp.decision(np.r_[variables, parameters])
         # Rounding must not leave an input beyond a bound that IPOPT has kept.
@@ -406,7 +406,7 @@ class Shooting:
         steps = structure.window.steps
         nx = at.x.stop
         moved = at.u.stop
-        results = at.x.stop + at.y.stop - at.y.start
+        results = nx + at.y.stop - at.y.start
         width = results * moved if flow is None or scheme == AFFINE else flow.equations.size1_in(0)
         with guarded():
             sizes = casadi.MX.sym("sizes", at.size)
@@ -472,7 +472,7 @@ class Shooting:
 
 
 def _affine(results: int, moved: int) -> casadi.Function:
-    slopes = casadi.MX.sym("slopes", results * moved)
+    jacobians = casadi.MX.sym("jacobians", results * moved)
     change = casadi.MX.sym("change", moved)
-    product = casadi.reshape(slopes, moved, results).T @ change
-    return casadi.Function("affine", [slopes, change], [product])
+    product = casadi.reshape(jacobians, moved, results).T @ change
+    return casadi.Function("affine", [jacobians, change], [product])

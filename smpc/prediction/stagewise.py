@@ -45,7 +45,7 @@ def refuse_if_unbounded(
     unit = np.abs(prices * sizes).max() or 1.0
     kinked, owners = _kinked_costs(prediction, conditions)
     limited = (rows.matrix @ signals)[np.isfinite(rows.limits(conditions))]
-    weighted = block_diagonal(prediction.cost_roots) @ signals
+    weighted = block_diagonal(prediction.cost_factors) @ signals
     inequalities = scipy.sparse.block_array(
         [[_normalised(limited), None], [kinked @ signals / unit, -owners]]
     )
@@ -131,7 +131,7 @@ def nlp_numbers(
 ) -> NlpData:
     """Return the numbers of `stagewise_nlp` around a base plan, where IPOPT starts."""
     gradient = prediction.cost_gradient(base, conditions)
-    curvature = np.square(prediction.cost_roots * sizes).sum(axis=1).max()
+    curvature = np.square(prediction.cost_factors * sizes).sum(axis=1).max()
     excess = prediction.excess
     charges = conditions.charges
     steepest = max(np.abs(gradient * sizes).max(), excess.steepest(sizes, charges))
@@ -149,7 +149,7 @@ def weighted_places(prediction: Prediction) -> tuple[Indices, Indices, Indices]:
     """Return the step, row and column of each weight that is not zero in some window of a run."""
     spec = prediction.spec
     at = prediction.layout
-    is_weighted = np.zeros(prediction.cost_roots.shape, dtype=bool)
+    is_weighted = np.zeros(prediction.cost_factors.shape, dtype=bool)
     for signal, weight in zip((at.x, at.u, at.y, at.du), spec.weights, strict=True):
         is_weighted[:, signal, signal] = ever_nonzero(weight)
     is_weighted[-1, at.x, at.x] = spec.has_riccati_weight | ever_nonzero(spec.terminal_weight)
@@ -184,7 +184,6 @@ def stagewise_nlp(prediction: Prediction, stages: Stages) -> Nlp:
 
     It takes the variables, followed by the parameters if the stages have symbols.
     """
-    spec = prediction.spec
     rows = prediction.rows
     at = prediction.layout
     with guarded():
@@ -192,13 +191,13 @@ def stagewise_nlp(prediction: Prediction, stages: Stages) -> Nlp:
         weight = casadi.MX.sym("weight")
         gradient = casadi.MX.sym("gradient", *signals.shape)
         if stages.weights is None:
-            quadratic = casadi.sumsqr(_at_each_step(prediction.cost_roots, signals))
+            quadratic = casadi.sumsqr(_at_each_step(prediction.cost_factors, signals))
         else:
             steps, *sides = weighted_places(prediction)
             left, right = (casadi.vec(signals)[(steps * at.size + i).tolist(), 0] for i in sides)
             quadratic = casadi.dot(stages.weights, left * right)
         cost = weight * (quadratic + casadi.dot(gradient, signals))
-        if not spec.weighs_every_input:
+        if not prediction.spec.weighs_every_input:
             cost += _TIE_BREAK * casadi.sumsqr(inputs)
 
         if stages.residuals is not None:
@@ -273,9 +272,8 @@ def _signals(
     plant = prediction.spec.plant
     at = prediction.layout
     sizes = stages.sizes
-    steps = prediction.window.steps
     free = len(prediction.blocks.starts)
-    states = casadi.MX.sym("x", at.x.stop, steps)
+    states = casadi.MX.sym("x", at.x.stop, prediction.window.steps)
     inputs = casadi.MX.sym("u", plant.nu, free)
     # Each signal has a column for each step. The input is held within each block.
     x = casadi.horzcat(np.zeros(at.x.stop), casadi.diag(sizes[at.x]) @ states)

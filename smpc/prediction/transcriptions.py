@@ -62,7 +62,7 @@ class Transcription(ABC):
     def task(self, x: Array, u_prev: Array, conditions: Conditions, is_quick: bool = False) -> Task:
         """Return what a search needs at one step."""
         prediction = self.prediction
-        (base, data) = self.step_data(x, u_prev, conditions)
+        base, data = self.step_data(x, u_prev, conditions)
 
         def evaluate(v: Array, cost: float, effort: float) -> Candidate | None:
             signals = base + prediction.moved(v)

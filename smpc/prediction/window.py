@@ -22,7 +22,7 @@ class Window(NamedTuple):
     #: None if there is nothing to estimate.
     kalman: KalmanFilter | None
     #: A square root of the augmented state's covariance, before the first step's measurement.
-    prior_root: Array
+    prior_factor: Array
     #: The time of the first step.
     start: int = 0
     #: The steps of the horizon that have already passed, in a mission.
@@ -72,7 +72,7 @@ class Window(NamedTuple):
     def first_update(self) -> Update:
         """Return the filter's update for the first step's measurement."""
         assert self.kalman is not None
-        return self.kalman.update(self.start, self.prior_root, self.lost, self.is_first)
+        return self.kalman.update(self.start, self.prior_factor, self.lost, self.is_first)
 
     def gains(self, count: int) -> Array:
         """Return the gains of the first `count` steps, where the last one holds."""
@@ -87,7 +87,8 @@ class ClosedLoop:
     Its state is ``(x̂, u_prev, e)``: the estimate, the last input, and the estimation error, so
     that ``x = x̂ + e``. Both x̂ and e include the noise's states. Without a sensor there is no e,
     and the feedback acts on the plant's state itself. Its drives are ``(c, m, ε, v)``: the offset
-    in the policy ``u = c − K x̂``, the mean of w, its white noise, and the next measurement's noise.
+    in the policy ``u = c − K x̂``, the mean of w, its white noise, and the next measurement's
+    noise.
 
     Parameters
     ----------
@@ -134,7 +135,7 @@ class ClosedLoop:
 
         self.input_drives = c.swapaxes(1, 2)
         self.mean_drives = m.swapaxes(1, 2)
-        self.noise_drives = w.swapaxes(1, 2) @ over_time(plant.white_root, window.start, count)
+        self.noise_drives = w.swapaxes(1, 2) @ over_time(plant.white_factor, window.start, count)
         x = estimate
         next_estimate = A @ estimate + B @ u
         # The mean of w moves the plant, but is no part of the noise's states.
@@ -151,7 +152,7 @@ class ClosedLoop:
             correction = np.array([update.gain for update in later]) @ (sensor @ prior_error + v)
             following = [next_estimate + correction, u, prior_error - correction]
             self.transition = np.concatenate(following, axis=1)
-            sensor_drives = v.swapaxes(1, 2) @ measurement.v_root
+            sensor_drives = v.swapaxes(1, 2) @ measurement.v_factor
             self.noise_drives = np.concatenate([self.noise_drives, sensor_drives], axis=2)
         y = C @ x + D @ u + Dw[:, :, : plant.nw] @ m + Dw @ w
         self.signals = np.concatenate([x[:, :nx], u, y, u - u_prev], axis=1)
@@ -172,21 +173,21 @@ class ClosedLoop:
                 growth = np.maximum(growth, largest)
         return float(growth) if np.isfinite(growth) else np.inf
 
-    def roots(self, first: Array) -> Array:
+    def cov_factors(self, first: Array) -> Array:
         """Return a square root of the state's covariance at each step, from that at the first.
 
         Square roots keep a small difference between two signals with large spreads.
         """
         size = self.size
         noises = self.transition @ self.noise_drives
-        roots = np.empty((len(noises), size, size))
-        roots[0] = squared_up(first)
+        cov_factors = np.empty((len(noises), size, size))
+        cov_factors[0] = squared_up(first)
         lower = np.tri(size)
         for step, transition in enumerate(self.transition[:-1, :, :size]):
-            grown = np.concatenate([transition.dot(roots[step]), noises[step]], axis=1)
+            grown = np.concatenate([transition.dot(cov_factors[step]), noises[step]], axis=1)
             factors, *_ = lapack.dgeqrf(grown.T, overwrite_a=True)
-            roots[step + 1] = factors[:size].T * lower
-        return roots
+            cov_factors[step + 1] = factors[:size].T * lower
+        return cov_factors
 
     def from_start(self) -> Array:
         """Return the response to ``(x̂, u_prev)`` at the first step."""
@@ -244,7 +245,7 @@ class ClosedLoop:
         initial = np.zeros((size, 0)) if initial is None else initial
         drives = self.input_drives[:0] if drives is None else drives
         at_start = initial.shape[1]
-        (driven, _, width) = drives.shape
+        driven, _, width = drives.shape
         # Each driven step, and the columns of the causes that act at it.
         step = np.arange(driven)[:, None]
         columns = at_start + np.arange(driven * width).reshape(driven, width)
@@ -261,26 +262,25 @@ class ClosedLoop:
         return flushed(signals, axis=2)
 
 
-def initial_root(window: Window) -> Array:
+def initial_factor(window: Window) -> Array:
     """Return a square root of the covariance of a `ClosedLoop`'s first state."""
     kalman = window.kalman
-    plant = window.spec.plant
-    prior = window.prior_root
+    prior = window.prior_factor
     if kalman is None:
         estimate = prior
         error = prior[:0]
     elif kalman.measurement is None:
-        estimate = window.first_update().posterior_root
+        estimate = window.first_update().posterior_factor
         error = estimate[:0]
     elif window.measured:
-        error = window.first_update().posterior_root
+        error = window.first_update().posterior_factor
         estimate = np.zeros_like(error)
     else:
         # The first estimate is still random, through the state and through the sensor's noise.
         update = window.first_update()
-        v = kalman.measurement.v_root
+        v = kalman.measurement.v_factor
         estimate = update.gain @ np.hstack([update.C @ prior, v])
         error = np.hstack([prior, np.zeros((len(prior), len(v)))]) - estimate
-    u_prev = np.zeros((plant.nu, estimate.shape[1]))
-    root = np.vstack([estimate, u_prev, error])
-    return root[:, root.any(axis=0)]
+    u_prev = np.zeros((window.spec.plant.nu, estimate.shape[1]))
+    cov_factor = np.vstack([estimate, u_prev, error])
+    return cov_factor[:, cov_factor.any(axis=0)]

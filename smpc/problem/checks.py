@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 
 from smpc.arrays import Array, Mask, ever_nonzero, frozen, spectral_radius
 from smpc.errors import InputError
@@ -14,7 +13,7 @@ from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.plant import Plant
 from smpc.problem.polytope import Polytope
 from smpc.problem.spec import Spec
-from smpc.riccati import is_stabilised
+from smpc.riccati import arrival_steps, is_stabilised, output_arrival_steps
 
 # The limits on the signals, disturbances and polytope rows of a whole horizon. The work grows in
 # step with that count on the stage-wise path, and with its cube on the condensed one.
@@ -104,11 +103,15 @@ def check_outlasts_dead_time(plant: Plant, horizon: int, matters: Mask) -> None:
     lines = plant.lines
     if lines.known == lines.own:
         return
-    to_states, to_outputs = _arrival_steps(plant)
-    # An input that moves no state acts through its feedthrough alone.
-    of_inputs = to_states.min(axis=1)
-    of_inputs = np.where(np.isfinite(of_inputs), of_inputs, to_outputs.min(axis=1))
-    steps = np.r_[of_inputs, np.where(matters, to_outputs.min(axis=0), 0)]
+    A, B, C, D, *_ = map(ever_nonzero, plant.matrices)
+    of_inputs = []
+    for column in np.eye(plant.nu, dtype=bool):
+        step = arrival_steps(A, B & column)[: plant.nx].min()
+        if np.isinf(step):
+            # An input that moves no state acts through its feedthrough alone.
+            step = output_arrival_steps(A, B & column, C, D & column).min()
+        of_inputs.append(step)
+    steps = np.r_[of_inputs, np.where(matters, output_arrival_steps(A, B, C, D), 0)]
     steps[np.isinf(steps)] = 0
     if (least := int(steps.max())) > horizon:
         late = int(np.argmax(steps))
@@ -121,15 +124,3 @@ def check_outlasts_dead_time(plant: Plant, horizon: int, matters: Mask) -> None:
             f"horizon must be at least {least} for this dead time, got {horizon}: {fault} before "
             f"step {least}. Make it longer than that by about the time the plant takes to settle"
         )
-
-
-def _arrival_steps(plant: Plant) -> tuple[Array, Array]:
-    """Return the first step at which each input can move each of the plant's states and outputs."""
-    A, B, C, D, *_ = map(ever_nonzero, plant.matrices)
-    links = np.pad(np.hstack([A, B]), [(0, plant.nu), (0, 0)]).T
-    inputs = plant.states + np.arange(plant.nu)
-    steps = scipy.sparse.csgraph.shortest_path(
-        scipy.sparse.csr_matrix(links), unweighted=True, indices=inputs
-    )
-    to_outputs = np.where(np.hstack([C, D]), steps[:, None], np.inf).min(axis=2)
-    return steps[:, : plant.nx], to_outputs

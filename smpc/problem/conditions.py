@@ -95,10 +95,8 @@ class Conditions:
     @classmethod
     def of(cls, spec: Spec) -> Conditions:
         """Return the problem's own conditions over its first horizon."""
-        plant = spec.plant
-        horizon = spec.horizon
         tables = {
-            keyword: keyword.window(schedule, plant, 0, horizon)
+            keyword: keyword.window(schedule, spec.plant, 0, spec.horizon)
             for keyword, schedule in spec.schedules.items()
         }
         return cls._at_operating_point(spec, spec.limits.h).with_tables(spec, tables)
@@ -266,8 +264,8 @@ class Conditions:
             stated = [keyword.name for keyword in spec.schedules]
             check_have_effect(of_charges, charges, stated)
             charges = charges.changed(of_charges)
-        if isinstance(spec.plant, NonlinearPlant):
-            _check_no_late_bill(spec.plant, prices, charges)
+        if isinstance(plant, NonlinearPlant):
+            _check_no_late_bill(plant, prices, charges)
         return Conditions(
             references,
             w_mean,
@@ -358,7 +356,6 @@ def _from_step(elapsed: int, spec: Spec, keyword: Keyword, series: Array) -> Arr
 
     It is NaN, and so keeps the old values, at the steps that the series has no row for.
     """
-    plant = spec.plant
     horizon = spec.horizon
     decides_safety = keyword.is_limit or keyword.role == "forecast"
     if keyword.name == "y_peak":
@@ -367,7 +364,7 @@ def _from_step(elapsed: int, spec: Spec, keyword: Keyword, series: Array) -> Arr
     if series.ndim == 2 and len(series) > horizon:
         table[elapsed:] = series[: len(table) - elapsed]
         return table
-    first_steps = keyword.first_steps(plant, spec.hold_last_input)
+    first_steps = keyword.first_steps(spec.plant, spec.hold_last_input)
     left = rows_of(series, 0, horizon - elapsed)
     table[elapsed:] = from_step_0(left, first_steps, len(table) - elapsed)
     table[elapsed] = np.where(first_steps, np.nan, table[elapsed])

@@ -9,33 +9,33 @@ from smpc.problem.conditions import Conditions
 from smpc.problem.spec import Spec
 
 
-def stage_roots(spec: Spec, start: int, count: int) -> Array:
+def stage_factors(spec: Spec, start: int, count: int) -> Array:
     """Return W for so many steps within a run, each of which costs ``‖W (s − references)‖²``."""
     at = spec.plant.layout
     weights = spec.weights.over(start, count)
-    roots = np.zeros((count, at.size, at.size))
+    factors = np.zeros((count, at.size, at.size))
     for signal, weight in zip((at.x, at.u, at.y, at.du), weights, strict=True):
-        roots[:, signal, signal] = _transposed_root(weight)
-    return roots
+        factors[:, signal, signal] = _transposed_factor(weight)
+    return factors
 
 
-def last_stage_root(spec: Spec) -> Array:
-    """Return the W of `stage_roots` that holds for ever."""
-    return stage_roots(spec, spec.weights.steps, 1)[0]
+def last_stage_factor(spec: Spec) -> Array:
+    """Return the W of `stage_factors` that holds for ever."""
+    return stage_factors(spec, spec.weights.steps, 1)[0]
 
 
-def cost_roots(spec: Spec, start: int, steps: int) -> Array:
+def cost_factors(spec: Spec, start: int, steps: int) -> Array:
     """Return W for the steps 0…`steps` of a horizon, whose two ends lack some signals."""
     plant = spec.plant
-    roots = stage_roots(spec, start, steps + 1)
+    factors = stage_factors(spec, start, steps + 1)
     at = plant.layout
     early = spec.early_outputs
-    roots[0, at.x] = roots[-1, at.u] = roots[-1, at.du] = 0.0
-    roots[-1, at.x, at.x] = _transposed_root(at_time(spec.terminal_weight, start + steps))
+    factors[0, at.x] = factors[-1, at.u] = factors[-1, at.du] = 0.0
+    factors[-1, at.x, at.x] = _transposed_factor(at_time(spec.terminal_weight, start + steps))
     # Only feedthrough lets a decision change the output of step 0.
-    roots[0, :, at.y] *= early | (spec.hold_last_input and plant.fed_through.any())
-    roots[-1, :, at.y] *= ~early
-    return roots
+    factors[0, :, at.y] *= early | (spec.hold_last_input and plant.fed_through.any())
+    factors[-1, :, at.y] *= ~early
+    return factors
 
 
 class Bill:
@@ -67,9 +67,9 @@ class Bill:
         lines = plant.lines
         longest = int(plant.feedthrough_lags.max())
         self._is_late = longest > 0
-        self.late_prices = np.zeros((spec.plant.ny, at.size))
-        self.late_outputs = np.zeros((max(longest - 1, 0), spec.plant.ny, at.size))
-        self.late_outputs[:, :, at.y] = np.eye(spec.plant.ny)
+        self.late_prices = np.zeros((plant.ny, at.size))
+        self.late_outputs = np.zeros((max(longest - 1, 0), plant.ny, at.size))
+        self.late_outputs[:, :, at.y] = np.eye(plant.ny)
         C = plant.at(start + steps).C
         for state in lines.own + np.flatnonzero(C[:, lines.own : lines.known].any(axis=0)):
             signal = lines.signals[state - lines.own]
@@ -95,13 +95,13 @@ class Bill:
         return np.concatenate([signals[:, :, self._at.y], late], axis=1)
 
 
-def _transposed_root(weight: Array) -> Array:
+def _transposed_factor(weight: Array) -> Array:
     if weight.ndim == 3:
-        return np.array([_transposed_root(matrix) for matrix in weight])
-    return _root_of_bytes(weight.tobytes(), len(weight)).T
+        return np.array([_transposed_factor(matrix) for matrix in weight])
+    return _factor_of_bytes(weight.tobytes(), len(weight)).T
 
 
 # A model that changes needs a new prediction at every step, with the same weights.
 @lru_cache(maxsize=128)
-def _root_of_bytes(weight: bytes, size: int) -> Array:
+def _factor_of_bytes(weight: bytes, size: int) -> Array:
     return frozen(square_root(np.frombuffer(weight).reshape(size, size)))

@@ -52,7 +52,7 @@ def lqr(plant: System, weights: Weights, fed_back: int, argument: str) -> Regula
 
     def weights_at(time: int) -> tuple[Array, Array]:
         now = plant.at(time)
-        (Q, R, Qy, Rd) = weights.at(time)
+        Q, R, Qy, Rd = weights.at(time)
         on_states = Q + now.C.T @ Qy @ now.C
         on_inputs = R + Rd + now.D.T @ Qy @ now.D
         return on_states, _definite(on_inputs, now, on_states, argument)
@@ -119,19 +119,19 @@ def _no_regulator(matrices: Matrices, argument: str) -> InputError:
     )
 
 
-def settled_error_root(plant: Plant, measurement: Measurement) -> Array:
+def settled_error_factor(plant: Plant, measurement: Measurement) -> Array:
     """Return a square root of a settled filter's error covariance, just before a measurement."""
     if isinstance(plant, NonlinearPlant):
         raise InputError("x0_cov is missing; a filter on a nonlinear model has no settled state")
     if plant.steps > 1:
         raise InputError("x0_cov is missing; a filter on a time-varying model never settles")
     now = plant.augmented.at(0)
-    noise = now.Bw @ at_time(plant.noise.root, 0)
+    noise = now.Bw @ at_time(plant.noise.cov_factor, 0)
     if not noise.any() and is_stable(now.A):
         # A Riccati solver would return rounding error, which would then pass for noise.
         return frozen(np.zeros((plant.nx, plant.nx)))
     C = plant.padded(at_time(measurement.C, 0))
-    v_root = measurement.v_root
+    v_factor = measurement.v_factor
     dual = riccati(now.A.T, C.T, noise @ noise.T, measurement.v_cov)
     if dual is None:
         raise InputError(
@@ -140,13 +140,13 @@ def settled_error_root(plant: Plant, measurement: Measurement) -> Array:
         )
     # That covariance is right only to the rounding of its largest entries. Steps of the filter
     # itself, in square roots, restore the small directions.
-    root = square_root(dual.P)
+    cov_factor = square_root(dual.P)
     for _ in range(_MOST_SETTLING_STEPS):
-        previous = root
-        root = filter_step(now.A, noise, C, v_root, root).next_prior_root
-        if has_settled(root, previous):
+        previous = cov_factor
+        cov_factor = filter_step(now.A, noise, C, v_factor, cov_factor).next_prior_factor
+        if has_settled(cov_factor, previous):
             break
-    return frozen(squared_up(root[: plant.nx]))
+    return frozen(squared_up(cov_factor[: plant.nx]))
 
 
 class FirstReading(NamedTuple):
@@ -155,7 +155,7 @@ class FirstReading(NamedTuple):
     C: Array
     v_cov: Array
     #: A square root of the covariance of a settled filter's error; zero if there is no such filter.
-    settled_root: Array
+    settled_factor: Array
 
     @classmethod
     def of(cls, plant: Plant, measurement: Measurement) -> "FirstReading":
@@ -163,7 +163,7 @@ class FirstReading(NamedTuple):
         C = at_time(measurement.C, 0)[:, : plant.nx]
         first = cls(C, measurement.v_cov, np.zeros((plant.nx, plant.nx)))
         try:
-            return first._replace(settled_root=settled_error_root(plant, measurement))
+            return first._replace(settled_factor=settled_error_factor(plant, measurement))
         except InputError:
             if isinstance(plant, NonlinearPlant) or first.directions_seen() < plant.nx:
                 raise
@@ -178,7 +178,7 @@ class FirstReading(NamedTuple):
         whitening = np.linalg.inv(np.linalg.cholesky(self.v_cov[np.ix_(arrived, arrived)]))
         seen = whitening @ self.C[arrived]
         lengths = np.linalg.norm(seen, axis=0)
-        shares = lengths * np.linalg.norm(self.settled_root, axis=1)
+        shares = lengths * np.linalg.norm(self.settled_factor, axis=1)
         shares = np.maximum(shares, _LEAST_SHARE * (shares.max() or 1.0))
         units = shares / np.where(lengths > 0, lengths, np.inf)
         gain = np.zeros(self.C.T.shape)
@@ -191,9 +191,13 @@ class FirstReading(NamedTuple):
 
     def error_covariance(self) -> Array:
         """Return that of the first estimate."""
-        return self.prior_root() @ self.prior_root().T + self.gain() @ self.v_cov @ self.gain().T
+        return (
+            self.prior_factor() @ self.prior_factor().T + self.gain() @ self.v_cov @ self.gain().T
+        )
 
-    def prior_root(self) -> Array:
+    def prior_factor(self) -> Array:
         """Return a root of the error in the directions that the sensor does not see."""
-        seen = self.gain() @ self.C @ self.settled_root
-        return frozen(without_rounding(self.settled_root - seen, 1e3 * np.abs(self.settled_root)))
+        seen = self.gain() @ self.C @ self.settled_factor
+        return frozen(
+            without_rounding(self.settled_factor - seen, 1e3 * np.abs(self.settled_factor))
+        )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import daqp
 import numpy as np
 
-from smpc.arrays import Array, Indices, Mask, frozen
+from smpc.arrays import Array, Indices, Mask, ever_nonzero, frozen
 from smpc.errors import InputError
 from smpc.inputs.frames import is_labelled
 from smpc.inputs.series import filled, rows_of
@@ -18,6 +18,7 @@ from smpc.model.plant import Plant
 from smpc.problem.keywords import LIMITS
 from smpc.problem.polytope import Polytope
 from smpc.resources import FEWER_ROWS, check_memory
+from smpc.riccati import output_arrival_steps
 
 # A polytope's rows are kept this far inside, beside their terms, so that they hold in whatever
 # order a user sums them.
@@ -72,8 +73,8 @@ class InputLimits(NamedTuple):
     def _within_boxes(self, u: Array, u_prev: Array) -> Array:
         """Clip u to its limits and its rate limits. If the two conflict, the rate gives way."""
         du = u - u_prev
-        rooms = [u - self.u_min, self.u_max - u, du - self.du_min, self.du_max - du]
-        if np.concatenate(rooms).min() >= 0:
+        slacks = [u - self.u_min, self.u_max - u, du - self.du_min, self.du_max - du]
+        if np.concatenate(slacks).min() >= 0:
             return u.copy()
         u = np.clip(u, u_prev + self.du_min, u_prev + self.du_max)
         # Adding a rate and subtracting it again may round beyond it.
@@ -94,17 +95,17 @@ class InputLimits(NamedTuple):
         low = np.maximum(self.u_min, u_prev + self.du_min)
         high = np.minimum(self.u_max, u_prev + self.du_max)
         for margin in (4 * _SUMMING, 0.0):
-            room = (self.h - self.H @ u - margin * terms) / lengths
+            slack = (self.h - self.H @ u - margin * terms) / lengths
             # The move is tiny, so it is found in units of the largest excess.
-            scale = -float(room.min())
+            scale = -float(slack.min())
             if not scale > 0:
                 break
             move, _, flag, _ = daqp.solve(
                 np.eye(len(u)),
                 np.zeros(len(u)),
                 self.H * units / lengths[:, None],
-                np.minimum(np.r_[(high - u) / units, room] / scale, 1e30),
-                np.maximum(np.r_[(low - u) / units, np.full(len(room), -np.inf)] / scale, -1e30),
+                np.minimum(np.r_[(high - u) / units, slack] / scale, 1e30),
+                np.maximum(np.r_[(low - u) / units, np.full(len(slack), -np.inf)] / scale, -1e30),
             )
             if flag > 0:
                 return self._within_boxes(u + scale * units * move, u_prev)
@@ -287,16 +288,8 @@ class Limits:
 
     def _can_move(self, plant: Plant) -> Mask:
         """Return the cells of the table to which some path leads from an input."""
-        matrices = plant.over(0, plant.steps)
-        A, B, C, D = (
-            np.abs(part).max(axis=0) > 0
-            for part in (matrices.A, matrices.B, matrices.C, matrices.D)
-        )
-        outputs = np.zeros((len(self.h), plant.ny), dtype=bool)
-        reached = np.zeros(len(A), bool)
-        for step in range(len(self.h)):
-            outputs[step] = D.any(axis=1) | (C @ reached)
-            reached = B.any(axis=1) | (A @ reached)
+        arrivals = output_arrival_steps(*map(ever_nonzero, plant.matrices[:4]))
+        outputs = np.arange(len(self.h))[:, None] >= arrivals
         return np.asarray(self.on_inputs | outputs @ (self.H[:, self._layout.y] != 0).T)
 
     def box(self, h: Array, name: str) -> Array:

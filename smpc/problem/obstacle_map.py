@@ -107,13 +107,15 @@ class ObstacleMap:
     def _rows(self, steps: int) -> Any:
         return np.minimum(np.arange(steps + 1), self.all_paths.shape[1] - 1)
 
-    def error_roots(self, steps: int) -> Array:
+    def error_factors(self, steps: int) -> Array:
         """Return what gives their errors from one standard normal vector each, for a whole run.
 
         These roots are symmetric, so an error keeps its direction while its covariance grows.
         """
-        roots = np.array([list(map(square_root, covs[: steps + 1])) for covs in self.all_covs])
-        left, strengths, _ = np.linalg.svd(roots)
+        cov_factors = np.array(
+            [list(map(square_root, covs[: steps + 1])) for covs in self.all_covs]
+        )
+        left, strengths, _ = np.linalg.svd(cov_factors)
         return ((left * strengths[..., None, :]) @ left.swapaxes(2, 3))[:, self._rows(steps)]
 
     def numbers(self, steps: int) -> Array:

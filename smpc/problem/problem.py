@@ -301,7 +301,7 @@ class Problem(Immutable):
         if sensor is not None:
             measurement = Measurement.of(as_instance("sensor", sensor, Sensor), plant)
             sensor = measurement.sensor
-        initial_root, first_reading = self._set_initial_covariance(x0_cov, measurement)
+        initial_factor, first_reading = self._set_initial_covariance(x0_cov, measurement)
         confidences = confidence_by_limit(
             self.confidence, limits, self.feedback is not None, obstacles is not None
         )
@@ -329,7 +329,7 @@ class Problem(Immutable):
             gain=gain,
             control_horizon=self.control_horizon,
             sensor=measurement,
-            initial_root=initial_root,
+            initial_factor=initial_factor,
             first_reading=first_reading,
         )
         self._set(sensor=sensor, offset_free=spec.offset_free, spec=spec)
@@ -432,7 +432,7 @@ class Problem(Immutable):
         if measurement is None:
             return np.zeros((model.nx, model.nx)), None
         first_reading = FirstReading.of(model.plant, measurement)
-        return first_reading.prior_root(), first_reading
+        return first_reading.prior_factor(), first_reading
 
     def _lqr(self, weights: Weights, fed_back: int, argument: str) -> Regulator:
         if isinstance(self.model, NonlinearModel):

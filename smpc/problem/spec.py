@@ -58,7 +58,7 @@ class Spec:
     #: None if the state itself is seen.
     sensor: Measurement | None
     #: A square root of the initial state's covariance.
-    initial_root: Array
+    initial_factor: Array
     #: How the filter starts if there is a sensor and no `x0_cov`; otherwise None.
     first_reading: FirstReading | None
 

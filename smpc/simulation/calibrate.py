@@ -306,8 +306,8 @@ def calibrate(
         target = 0.0
         scale = 0.0
         best = _Reached(certified=0.0, rate=0.0, scale=1.0)
-        for source, fresh_seed, doubt in zip(fresh, fresh_seeds, doubts, strict=True):
-            needed = _rate_needed(runs, confidence, doubt)
+        for source, fresh_seed, significance in zip(fresh, fresh_seeds, doubts, strict=True):
+            needed = _rate_needed(runs, confidence, significance)
             target = min(max(target + standard_error, needed + _HEADROOM * standard_error), 1.0)
             found = search.least_scale(target, standard_error / 2)
             if found is None:
@@ -327,9 +327,9 @@ def calibrate(
                 break
             # Were any event's truth below the least of the bounds, the worst event's would be too.
             worsts = worst_rates(simulation)
-            bounds = [lower_bound(worst.rate, runs, doubt) for worst in worsts]
+            bounds = [lower_bound(worst.rate, runs, significance) for worst in worsts]
             certified = min(bounds)
-            rate = _one_rate(simulation, doubt)
+            rate = _one_rate(simulation, significance)
             if keeps_margins:
                 certified = min(certified, confidence)
             if all(bound >= worst.confidence for bound, worst in zip(bounds, worsts, strict=True)):
@@ -406,9 +406,9 @@ def _refusing_repeats(sampler: Sampler) -> Sampler:
     return checked
 
 
-def _shares(doubt: float, tries: int) -> list[float]:
+def _shares(significance: float, tries: int) -> list[float]:
     """Split the chance of a false certificate: a half, a quarter, and so on, and the rest."""
-    return [doubt / 2 ** min(index + 1, tries - 1) for index in range(tries)]
+    return [significance / 2 ** min(index + 1, tries - 1) for index in range(tries)]
 
 
 def _tries_that_can_succeed(runs: int, confidence: float, level: float) -> int:
@@ -424,7 +424,7 @@ def _tries_that_can_succeed(runs: int, confidence: float, level: float) -> int:
     )
 
 
-def _one_rate(simulation: Simulation, doubt: float) -> float:
+def _one_rate(simulation: Simulation, significance: float) -> float:
     """Return the worst rate, as one figure for the search.
 
     If confidences differ by limit, a stricter limit's rate counts as the rate that is as many
@@ -435,15 +435,17 @@ def _one_rate(simulation: Simulation, doubt: float) -> float:
     for confidence, own_rate, _ in stricter:
         if own_rate < 1:
             ratio = math.sqrt(lowest * (1 - lowest) / (confidence * (1 - confidence)))
-            spare = own_rate - _rate_needed(runs, confidence, doubt)
-            rate = min(rate, max(_rate_needed(runs, lowest, doubt) + ratio * spare, 0.0))
+            spare = own_rate - _rate_needed(runs, confidence, significance)
+            rate = min(rate, max(_rate_needed(runs, lowest, significance) + ratio * spare, 0.0))
     return rate
 
 
-def _rate_needed(runs: int, confidence: float, doubt: float) -> float:
+def _rate_needed(runs: int, confidence: float, significance: float) -> float:
     """Return the least measured rate that certifies the confidence; 1 if none does."""
     safe = bisect.bisect(
-        range(runs), False, key=lambda safe: lower_bound(safe / runs, runs, doubt) >= confidence
+        range(runs),
+        False,
+        key=lambda safe: lower_bound(safe / runs, runs, significance) >= confidence,
     )
     return safe / runs
 

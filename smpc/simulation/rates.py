@@ -30,19 +30,19 @@ _LEAST_LENGTHS = 5
 _SIGNIFICANCE = 1e-3
 
 
-def lower_bound(rate: float, runs: float, doubt: float) -> float:
-    """Return Clopper and Pearson's bound: it is above the truth with probability at most `doubt`.
+def lower_bound(rate: float, runs: float, significance: float) -> float:
+    """Return Clopper and Pearson's lower bound on the true rate, at this significance level.
 
     `runs` need not be whole, for runs that are worth fewer independent ones.
     """
     if rate <= 0:
         return 0.0
-    return float(special.betaincinv(rate * runs, (1 - rate) * runs + 1, doubt))
+    return float(special.betaincinv(rate * runs, (1 - rate) * runs + 1, significance))
 
 
-def upper_bound(rate: float, runs: float, doubt: float) -> float:
-    """Return the bound that is below the truth with probability at most `doubt`."""
-    return 1 - lower_bound(1 - rate, runs, doubt)
+def upper_bound(rate: float, runs: float, significance: float) -> float:
+    """Return the bound that is below the truth with probability at most `significance`."""
+    return 1 - lower_bound(1 - rate, runs, significance)
 
 
 def stretch_starts(windows: int, width: int, runs: int) -> list[int]:
@@ -71,12 +71,14 @@ class Average(NamedTuple):
         """The share of the windows that were safe."""
         return float(1 - self.failures.sum() / (len(self.failures) * self.windows.sum()))
 
-    def bounds(self, doubt: float) -> tuple[float, float]:
+    def bounds(self, significance: float) -> tuple[float, float]:
         """Return a lower and an upper bound, each of which is wrong with about this chance."""
-        trials = self.worth_of_run * self._trials(doubt)
-        return lower_bound(self.rate, trials, doubt), upper_bound(self.rate, trials, doubt)
+        trials = self.worth_of_run * self._trials(significance)
+        return lower_bound(self.rate, trials, significance), upper_bound(
+            self.rate, trials, significance
+        )
 
-    def _trials(self, doubt: float) -> float:
+    def _trials(self, significance: float) -> float:
         """Return how many independent trials the windows are worth."""
         runs = len(self.failures)
         total = len(self.failures) * self.windows.sum()
@@ -101,7 +103,7 @@ class Average(NamedTuple):
         if not variance:
             return float(most)
         trials = risk * (1 - risk) * total**2 / variance
-        student = (special.ndtri(doubt) / special.stdtrit(freedom, doubt)) ** 2
+        student = (special.ndtri(significance) / special.stdtrit(freedom, significance)) ** 2
         return float(min(max(student * trials, min(trials, least), runs), most))
 
 
@@ -133,9 +135,9 @@ class Worst(NamedTuple):
 def too_low(worsts: list[Worst], independent_runs: float, scope: str) -> str:
     """Return a sentence on the first rate that is significantly too low; empty if none is."""
     # The worst of many events is low by chance more often than any one is.
-    doubt = _SIGNIFICANCE / sum(worst.events for worst in worsts)
+    significance = _SIGNIFICANCE / sum(worst.events for worst in worsts)
     for confidence, rate, events in worsts:
-        if upper_bound(rate, independent_runs, doubt) < confidence:
+        if upper_bound(rate, independent_runs, significance) < confidence:
             event = "window" if scope == "horizon" else scope
             what = "the measured rate" if events == 1 else f"the worst {event}'s measured rate"
             return f"{what}, {rate:.4f}, is significantly below the {confidence:.12g} asked."

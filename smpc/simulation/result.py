@@ -68,11 +68,10 @@ class Measurements(Immutable):
         counts = sum((batch.counts for batch in batches), Counter())
         unstarted_runs = int(joined("unstarted").sum())
         runs = sum(len(batch.costs) for batch in batches)
-        judged = experiment.judged
         rates = frozen(np.sum([batch.kept for batch in batches], axis=0) / runs)
         self._set(
             runs=runs,
-            limit_rates=dict(zip(judged.labels, rates.T, strict=True)),
+            limit_rates=dict(zip(experiment.judged.labels, rates.T, strict=True)),
             steps=experiment.steps,
             seed=trial.seed,
             independent_runs=trial.independent_runs,
@@ -351,7 +350,9 @@ class Simulation(Measurements):
         problem = self.plan.problem
         average = self._averages[0]
         is_long = self.steps > problem.horizon
-        event = SCOPES[self.scope] or f" for each window of {problem.horizon} steps" * is_long
+        event = SCOPES[self.scope]
+        if is_long and not event:
+            event = f" for each window of {problem.horizon} steps"
         if self.details.adapts:
             event = f" of all {AVERAGED[self.scope]}, in the long run"
         asked = f"{problem.spec.confidence:.12g}"
@@ -374,7 +375,7 @@ class Simulation(Measurements):
 
     def _figures(self) -> dict[str, str]:
         figures = self._rates() | {
-            "cost": f"{self.cost:.6g}" + f" ± {self.cost_error:.2g}" * (self.runs > 1)
+            "cost": f"{self.cost:.6g}" + (f" ± {self.cost_error:.2g}" if self.runs > 1 else "")
         }
         if self.independent_runs < self.runs:
             figures["overlap"] = f"the runs count as {self.independent_runs:,.0f} independent ones"
@@ -411,13 +412,11 @@ def panel_counts(simulation: Simulation) -> tuple[int, int]:
 def spread_of(simulation: Simulation) -> MeasuredBand:
     """Return the runs that started, for a plot."""
     x = simulation.x
-    u = simulation.u
-    y = simulation.y
     started = ~np.isnan(simulation.costs)
-    inputs = with_last_step(u)
+    inputs = with_last_step(simulation.u)
     # No plot shows Δu, or a delay line.
     x = zero_padded(x, simulation.plan.problem.spec.plant.states)
-    signals = np.concatenate([x, inputs, y, np.zeros_like(inputs)], axis=2)
+    signals = np.concatenate([x, inputs, simulation.y, np.zeros_like(inputs)], axis=2)
     shown = signals[started] if started.any() else signals
     plan = simulation.plan
     return MeasuredBand(plan.problem.spec, shown, simulation.details.conditions, plan.method)

@@ -17,7 +17,7 @@ from smpc.errors import InfeasibleError
 from smpc.export.compiled import CompiledController
 from smpc.planning.plan import Plan
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import Bill, cost_roots, last_stage_root
+from smpc.problem.cost import Bill, cost_factors, last_stage_factor
 from smpc.problem.spec import Spec
 from smpc.resources import check_memory, one_thread
 from smpc.simulation.rates import stretch_starts
@@ -195,9 +195,11 @@ class Judged:
         held[:, :, : len(self._H)] = signals @ self._H.T - self._h <= allowed
         if (obstacles := self._obstacles) is not None:
             paths = obstacles.paths(count - 1)
-            roots = obstacles.error_roots(count - 1)
+            cov_factors = obstacles.error_factors(count - 1)
             for index, coordinates in enumerate(obstacles.coordinates):
-                moved = paths[index] + np.einsum("tij,rj->rti", roots[index], errors[:, index])
+                moved = paths[index] + np.einsum(
+                    "tij,rj->rti", cov_factors[index], errors[:, index]
+                )
                 seen = signals[:, :, self._y] @ coordinates.T - moved
                 held[:, 1:, len(self._H) + index] = obstacles.is_clear(
                     index, seen[:, :-1], seen[:, 1:]
@@ -290,14 +292,14 @@ class Experiment:
         measurement = self.spec.sensor
         count = self.steps + 1
         runs = self.runs
-        x0_root = self.spec.initial_root
-        v_root = np.zeros((0, 0)) if measurement is None else measurement.v_root
+        x0_factor = self.spec.initial_factor
+        v_factor = np.zeros((0, 0)) if measurement is None else measurement.v_factor
         block = max(1, _BLOCK_VALUES // (count * (plant.layout.size + plant.nw)))
         size = min(size, max(1, _JUDGED_VALUES // (count * len(self.spec.limits.H))))
         for done in range(0, runs, block):
             w = disturbances(slice(done, min(done + block, runs)))
-            starts = x0 + initial.standard_normal((len(w), len(x0))) @ x0_root.T
-            v = sensor.standard_normal((len(w), count, len(v_root))) @ v_root.T
+            starts = x0 + initial.standard_normal((len(w), len(x0))) @ x0_factor.T
+            v = sensor.standard_normal((len(w), count, len(v_factor))) @ v_factor.T
             if (first_reading := self.spec.first_reading) is not None:
                 # x0 is then the first estimate, which the state is off by the reading's noise.
                 starts -= v[:, 0] @ first_reading.gain().T
@@ -394,11 +396,11 @@ class Experiment:
         errors = signals - conditions.references
         # The steps after these, and before the last, all have the same weights.
         early = min(spec.weights.steps, steps)
-        first = cost_roots(spec, 0, early)[:-1]
-        last = cost_roots(spec, steps - 1, 1)[-1]
+        first = cost_factors(spec, 0, early)[:-1]
+        last = cost_factors(spec, steps - 1, 1)[-1]
         parts = (
             np.einsum("tij,rtj->rti", first, errors[:, :early]),
-            errors[:, early:-1] @ last_stage_root(spec).T,
+            errors[:, early:-1] @ last_stage_factor(spec).T,
             errors[:, -1:] @ last.T,
         )
         costs = sum(np.einsum("rts,rts->r", part, part) for part in parts)

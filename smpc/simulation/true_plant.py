@@ -147,7 +147,8 @@ class TruePlant:
         if parameters is None or not isinstance(self.model, NonlinearPlant):
             return np.zeros((runs, 0))
         return (
-            parameters.mean + rng.standard_normal((runs, len(parameters.mean))) @ parameters.root.T
+            parameters.mean
+            + rng.standard_normal((runs, len(parameters.mean))) @ parameters.cov_factor.T
         )
 
     def starts(self, x0: Array, u_prev: Array, past_w: Array) -> Array:

@@ -119,7 +119,7 @@ def test_every_case_ends_in_a_certified_result_or_a_clear_refusal(case, method, 
     # From a feasible start, no later step may fail.
     for t in range(1, min(problem.horizon, 4)):
         A, B, _, _, Bw, _ = model.plant.at(t - 1)
-        w_root = model.plant.noise.root
+        w_root = model.plant.noise.cov_factor
         x = (
             A @ x
             + B @ u
@@ -279,7 +279,7 @@ def test_after_lost_samples_a_plan_keeps_its_promise_or_makes_none(case, method,
         return
     for t in range(1, min(problem.horizon, 4)):
         A, B, _, _, Bw, _ = model.plant.at(t - 1)
-        x = A @ x + B @ u + Bw @ model.plant.noise.root @ rng.normal(size=model.nw)
+        x = A @ x + B @ u + Bw @ model.plant.noise.cov_factor @ rng.normal(size=model.nw)
         is_lost = rng.random(2) < 0.5
         u, plan = step(controller, x, conditions, is_lost), controller.plan
         event(plan.status)

@@ -179,7 +179,9 @@ def test_the_covariance_at_every_step_is_that_of_the_plain_recursion(pole):
         plain.append(A @ plain[-1] @ A.T + noise @ noise.T)
     plain = np.array(plain)
     for step in (0, 1, 6, 77):
-        assert covariance.root(step) @ covariance.root(step).T == pytest.approx(plain[step])
+        assert covariance.cov_factor(step) @ covariance.cov_factor(step).T == pytest.approx(
+            plain[step]
+        )
     assert covariance.with_rows(rows, 100) == pytest.approx(plain[:100] @ rows.T)
     variances = np.einsum("ri,tij,rj->tr", rows, plain, rows)
     assert covariance.variances(rows, np.abs(rows), 100) == pytest.approx(variances[:100])

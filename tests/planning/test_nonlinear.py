@@ -140,7 +140,7 @@ def test_on_ipopt_the_mean_follows_the_equations_within_the_nlp(method, changes,
 
 def test_one_round_of_the_nlp_solves_a_problem_whose_spread_is_constant(monkeypatch):
     # Successive linearisation would need several rounds to get u³ right.
-    monkeypatch.setattr("smpc.planning.nonlinear.iterations._MOST_ROUNDS", 2)
+    monkeypatch.setattr("smpc.planning.nonlinear.iterations._MOST_ITERATIONS", 2)
     x, u = casadi.SX.sym("x"), casadi.SX.sym("u")
     model = smpc.NonlinearModel(x, u, next_state=x + u + u**3, w_cov=1)
     problem = smpc.Problem(model, horizon=1, Q=1, R=1e-3, confidence=0.9, y_max=10 + 1.2815516)

@@ -186,7 +186,7 @@ def test_a_settled_filter_on_a_plant_without_noise_has_no_error():
     problem = smpc.Problem(
         model, horizon=5, Q=1, R=1, confidence=0.9, feedback="lqr", sensor=sensor
     )
-    assert not problem.spec.first_reading.settled_root.any()
+    assert not problem.spec.first_reading.settled_factor.any()
     assert not solve(problem.replace(x0_cov=0), [1, 1]).u_std.any()
 
 

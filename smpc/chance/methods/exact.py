@@ -147,9 +147,9 @@ class ExactBound(SmoothBound):
         return self._weights[near], worst[near] + _SOFTNESS * np.log(total), shares / total
 
     def _sample(self, margins: Array, look: int) -> SampledRisk:
-        doubt = (1 - self._options.level) * _SHARE
+        significance = (1 - self._options.level) * _SHARE
         return sample_risk(
-            self.noise, margins, self._stream(2 + look), self._options.samples, doubt
+            self.noise, margins, self._stream(2 + look), self._options.samples, significance
         )
 
     def _stream(self, index: int) -> np.random.Generator:

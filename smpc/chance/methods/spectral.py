@@ -67,9 +67,9 @@ class SpectralBound(SmoothBound):
         return -casadi.sum1(casadi.log1p(-above - below))
 
     def fitted(self, margins: Array, z: Array) -> Array:
-        room = smallest((margins - self.tightening_matrix.dot(z)) / self._reach)
+        slack = smallest((margins - self.tightening_matrix.dot(z)) / self._reach)
         # The last term covers the rounding of T z.
-        return z + (min(room, FAR) - 1e-12)
+        return z + (min(slack, FAR) - 1e-12)
 
     def certify(self, margins: Array, z: Array) -> Certificate:
         z = self.fitted(margins, z)

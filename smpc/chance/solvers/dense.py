@@ -115,17 +115,17 @@ class DenseRows:
 
     def step(self, model: TailModel, saving: float | None) -> Step | None:
         transposed = self._G.T
-        room = self._modelled_h - model.z
+        slack = self._modelled_h - model.z
         weighted = transposed * model.curvature
         gradient = transposed.dot(model.slope)
         # This is weighted @ G + ridge I, in one call.
         hessian = dgemm(1.0, weighted, transposed, model.ridge, self._identity, False, True)
-        root, push, is_indefinite = lapack.dposv(hessian, gradient)
+        factor, push, is_indefinite = lapack.dposv(hessian, gradient)
         if is_indefinite:
             return None
         # The optimum if the risk is free.
-        centre, _ = lapack.dpotrs(root, weighted.dot(room))
-        ratio = multiplier_ratio(model, saving, room, gradient, centre, push)
+        centre, _ = lapack.dpotrs(factor, weighted.dot(slack))
+        ratio = multiplier_ratio(model, saving, slack, gradient, centre, push)
         if ratio is None:
             return None
         x = plus_multiple(centre, -ratio, push)
@@ -139,8 +139,8 @@ class DenseRows:
             limits = self._b - self._A.dot(x)
         else:
             rows = np.vstack([self._A, gradient])
-            limits = np.append(self._b, ddot(model.slope, room) - saving) - rows.dot(centre)
-        inverse, _ = lapack.dtrtri(np.triu(root))
+            limits = np.append(self._b, ddot(model.slope, slack) - saving) - rows.dot(centre)
+        inverse, _ = lapack.dtrtri(np.triu(factor))
         guess = self._duals if self._duals is not None and len(self._duals) == len(rows) else None
         found = least_distance(rows.dot(inverse), limits, guess)
         if found is None:

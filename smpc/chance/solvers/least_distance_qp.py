@@ -87,7 +87,7 @@ class RepeatedQp:
         self._model = None
         self._lock = threading.Lock()
         if 0 < A.size <= _MOST_ENTRIES_KEPT:
-            (rows, size) = A.shape
+            rows, size = A.shape
             self._model = daqp.Model()
             self._model.setup(np.eye(size), np.zeros(size), A.copy(), np.ones(rows))
             self._model.settings |= _SETTINGS | {"cycle_tol": _PATIENCE + size}

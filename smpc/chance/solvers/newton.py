@@ -137,7 +137,12 @@ def modelled_limits(h: Array) -> Array:
 
 
 def multiplier_ratio(
-    model: TailModel, saving: float | None, room: Array, gradient: Array, centre: Array, push: Array
+    model: TailModel,
+    saving: float | None,
+    slack: Array,
+    gradient: Array,
+    centre: Array,
+    push: Array,
 ) -> float | None:
     """Return the ρ for which ``x = centre − ρ push`` is optimal; None if no x moves the risk.
 
@@ -145,7 +150,7 @@ def multiplier_ratio(
 
     Parameters
     ----------
-    room : ndarray
+    slack : ndarray
         ``h − z``.
     gradient : ndarray
         ``Gᵀ slope``.
@@ -157,7 +162,7 @@ def multiplier_ratio(
     effect: float = ddot(gradient, push)
     if not effect > 0:
         return None
-    shortfall: float = saving - ddot(model.slope, room) + ddot(gradient, centre)
+    shortfall: float = saving - ddot(model.slope, slack) + ddot(gradient, centre)
     return max(shortfall / effect, 0.0)
 
 

@@ -70,7 +70,7 @@ class AllocationQp:
         self._T = bound.tightening_matrix
         self._groups = bound.groups
         count = 1 if bound.groups is None else int(bound.groups.max()) + 1
-        (rows, size) = program.G.shape
+        rows, size = program.G.shape
         random = bound.noise.size
         numbers = qp_numbers(rows + bound.size, size + bound.size) + 3 * bound.size**2
         check_memory(numbers, f"allocating the risk to {random:,} rows", FEWER_RANDOM_ROWS)
@@ -153,7 +153,7 @@ class AllocationQp:
 
     def _set_columns(self, model: QuadraticModel, multipliers: ByValue) -> Array | None:
         """Fill in the columns of e, and return the whitener; None if the model is degenerate."""
-        (value, gradient, curvature) = model
+        value, gradient, curvature = model
         groups = self._groups
         if groups is None:
             weights = multipliers[0] / value
@@ -162,7 +162,7 @@ class AllocationQp:
             weights = np.divide(multipliers, value)[groups]
             members = groups == np.arange(len(multipliers))[:, None]
             log_gradient = members * gradient / np.reshape(value, (-1, 1))
-        whitener = _inverse_root(curvature * weights)
+        whitener = _inverse_factor(curvature * weights)
         if whitener is None:
             return None
 
@@ -195,17 +195,17 @@ class AllocationQp:
         return primal_active_set(self._A, self._b, np.pad(target, (0, quantiles)), sizes)
 
 
-def _inverse_root(curvature: Array) -> Array | None:
+def _inverse_factor(curvature: Array) -> Array | None:
     """Return a W with ``W.T @ curvature @ W = I``, or None if rounding has made that impossible.
 
     A vector stands for a diagonal matrix, here and in the result.
     """
     if curvature.ndim == 1:
         return np.reciprocal(np.sqrt(curvature))
-    root, failed = lapack.dpotrf(curvature.T, overwrite_a=True)
+    factor, failed = lapack.dpotrf(curvature.T, overwrite_a=True)
     if failed:
         return None
-    inverse, _ = lapack.dtrtri(root, overwrite_c=True)
+    inverse, _ = lapack.dtrtri(factor, overwrite_c=True)
     return inverse
 
 
@@ -404,7 +404,7 @@ class _Iteration:
         return float(ddot(x - new_x, x + new_x if target is None else x + new_x - 2 * target)) / 2
 
     def _refitted(self, iterate: _Iterate) -> _Iterate:
-        """Let the quantiles take up the room that x leaves them."""
+        """Let the quantiles take up the slack that x leaves them."""
         bound = self._bound
         form = self._form
         if not bound.gains_by_fitting:

@@ -95,14 +95,14 @@ class Event(NamedTuple):
         has_gap = False
         for limit in self.limits:
             said = verdict[limit]
-            room = reading.room.item(limit)
+            slack = reading.slack.item(limit)
             sight = reading.sights[limit]
             is_estimated.append(said is None and sight == ESTIMATED)
-            is_due = is_due or room < math.inf
+            is_due = is_due or slack < math.inf
             if said is None and sight == LOST:
-                has_gap = has_gap or room != math.inf
-            # A room of NaN does not show that the limit held.
-            elif said or (said is None and not room >= 0):
+                has_gap = has_gap or slack != math.inf
+            # A slack of NaN does not show that the limit held.
+            elif said or (said is None and not slack >= 0):
                 violated.append(limit)
         # One violation shows that a step has failed, but it takes every limit to show it safe.
         return Outcome(violated, is_estimated) if violated or (is_due and not has_gap) else None
@@ -156,7 +156,7 @@ def by_name(memory: AdaptiveMemory, labels: list[str], events: list[Event]) -> S
         }
         if late is not None:
             limits[label] |= {
-                "room": late.reading.room[place],
+                "room": late.reading.slack[place],
                 "sight": late.reading.sights[place],
                 "per_input": late.per_input[place],
                 "per_error": late.per_error[place],
@@ -229,9 +229,9 @@ def _open_reading(saved: Saved, limits: list[Saved]) -> OpenReading | None:
         return None
     zeros = {name: np.zeros(len(known[0][name])) for name in ("per_input", "per_error")}
     limits = [limit if "room" in limit else known[0] | zeros | {"room": np.inf} for limit in limits]
-    room, per_input, per_error = (
+    slack, per_input, per_error = (
         np.array([limit[name] for limit in limits], dtype=float)
         for name in ("room", "per_input", "per_error")
     )
-    reading = Reading(room, tuple(int(limit["sight"]) for limit in limits))
+    reading = Reading(slack, tuple(int(limit["sight"]) for limit in limits))
     return OpenReading(reading, np.array(saved["open_input"], dtype=float), per_input, per_error)

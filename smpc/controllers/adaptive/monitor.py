@@ -39,7 +39,7 @@ class Reading(NamedTuple):
     """How far inside each limit its signal is, and how that was seen."""
 
     #: Infinite for a limit that is not in force.
-    room: Array
+    slack: Array
     sights: tuple[int, ...]
 
 
@@ -47,7 +47,7 @@ class OpenReading(NamedTuple):
     """A reading of outputs with feedthrough, which the step's input and noise have yet to move."""
 
     reading: Reading
-    #: The input that it is for, and what another one takes off the room.
+    #: The input that it is for, and what another one takes off the slack.
     u: Array
     per_input: Array
     #: What the error in the prediction of the next state, which shows the noise, takes off it.
@@ -56,7 +56,7 @@ class OpenReading(NamedTuple):
     def closed(self, applied: Array, error: Array) -> Reading:
         """Return the reading as it has turned out."""
         moved = self.per_input.dot(applied - self.u) + self.per_error.dot(error)
-        return Reading(self.reading.room - moved, self.reading.sights)
+        return Reading(self.reading.slack - moved, self.reading.sights)
 
 
 class JudgedLimits:
@@ -202,12 +202,12 @@ class Monitor:
 
     def observe(self, state: State[Memory], measurement: Array, x: Array) -> Observation:
         """Compare a measurement, from which the filter has estimated x, with its prediction."""
-        prediction, root = state.prior
+        prediction, cov_factor = state.prior
         assert prediction is not None
         if self._is_nonlinear:
             weights = self._weights_at(state, x)
         else:
-            key = (min(state.time, self._plant.steps - 1), root.tobytes(), state.lost)
+            key = (min(state.time, self._plant.steps - 1), cov_factor.tobytes(), state.lost)
             weights = self._weights.get(key, lambda: self._weights_at(state, x))
         found = weights.signals_and_errors.dot(np.concatenate([measurement, prediction, x, _ONE]))
         signals = found[: len(self._H)]
@@ -237,14 +237,14 @@ class Monitor:
         rows = self._H @ matrices.Dw
         is_metered = rows.any(axis=1) & ~rows[:, np.isnan(errors)].any(axis=1)
         is_metered &= np.array(inferred.sights) != LOST
-        room = reading.closed(state.u_prev, np.zeros(self._plant.nx)).room - rows @ np.nan_to_num(
+        slack = reading.closed(state.u_prev, np.zeros(self._plant.nx)).slack - rows @ np.nan_to_num(
             errors
         )
         of_past_w = (self._H @ matrices.C)[:, self._plant.lines.of_disturbances].any(axis=1)
         sights = np.where(
             is_metered & ~of_past_w & (self._sensor is None), MEASURED, inferred.sights
         )
-        return Reading(np.where(is_metered, room, inferred.room), tuple(sights.tolist()))
+        return Reading(np.where(is_metered, slack, inferred.slack), tuple(sights.tolist()))
 
     def _weights_at(self, state: State[Memory], x: Array) -> _Weights:
         sensor = self._sensor
@@ -253,12 +253,12 @@ class Monitor:
         matrices, y_offset = self._linear_at(state, x)
         lines = self._plant.lines
         rows = self._H @ matrices.C
-        prior_root = state.prior.root[: lines.states]
+        prior_factor = state.prior.cov_factor[: lines.states]
         noise_rows = without_rounding(self._H @ matrices.Dw, np.abs(self._H) @ np.abs(matrices.Dw))
         if sensor is None:
             C = np.eye(nx)
             offset = np.zeros(nx)
-            root = prior_root[:nx]
+            cov_factor = prior_factor[:nx]
             # The next state shows the noise that an output holds, if that moves the state too.
             per_error, _ = _in_terms_of(noise_rows, matrices.Bw[:nx])
             of_measurement = rows[:, :nx]
@@ -269,7 +269,7 @@ class Monitor:
             C = zero_padded(C, lines.states)
             offset = y_offset if sensor.reads_outputs else sensor.offset_at(state.time)
             arrived = ~np.isin(np.arange(len(C)), state.lost)
-            root = np.hstack([C @ prior_root, sensor.v_root]) * arrived[:, None]
+            cov_factor = np.hstack([C @ prior_factor, sensor.v_factor]) * arrived[:, None]
             # The past inputs need no sensor.
             unknown = np.r_[:nx, lines.of_disturbances]
             of_measurement, is_measured = self._from_sensor(
@@ -291,7 +291,7 @@ class Monitor:
         signals = of_measurement @ residual
         if not self.has_feedthrough:
             signals += padded(rows) @ estimate + (self._H @ y_offset)[:, None] * one
-        normalising, pooling = _normalisation(of_measurement, root)
+        normalising, pooling = _normalisation(of_measurement, cov_factor)
         sights = tuple(np.select([is_lost, is_measured], [LOST, MEASURED], ESTIMATED).tolist())
         return _Weights(
             np.vstack([signals, normalising @ error]),
@@ -342,15 +342,15 @@ def _in_terms_of(rows: Array, known: Array) -> tuple[Array, Mask]:
     return weights * is_exact[:, None], is_exact
 
 
-def _normalisation(of_error: Array, root: Array) -> tuple[Array, Array]:
-    """Return what puts errors with the square root `root` in deviations, and their `pooling`.
+def _normalisation(of_error: Array, cov_factor: Array) -> tuple[Array, Array]:
+    """Return what puts errors with the square root `cov_factor` in deviations, and their `pooling`.
 
     A limit that no noise reaches in one step, or that is not measured, gets the pooled error.
     """
     limits = len(of_error)
-    weights = np.vstack([of_error, np.eye(len(root))])
-    roots = without_rounding(weights @ root, np.abs(weights) @ np.abs(root))
-    deviations = np.linalg.norm(roots, axis=1)
+    weights = np.vstack([of_error, np.eye(len(cov_factor))])
+    cov_factors = without_rounding(weights @ cov_factor, np.abs(weights) @ np.abs(cov_factor))
+    deviations = np.linalg.norm(cov_factors, axis=1)
     is_random = deviations > NO_SPREAD
     is_pooled = is_random & (np.arange(len(weights)) >= limits)
     pooling = np.tile(is_pooled / max(is_pooled.sum(), 1), (limits + 1, 1))
@@ -395,6 +395,6 @@ def with_collisions(
             is_clear &= all(obstacles.is_clear(i, ends[0], ends[-1]) for i, ends in by_obstacle)
             is_estimated |= obstacles.is_uncertain
             is_lost |= not is_estimated and bool(obstacles.is_read[:, list(state.lost)].any())
-    room = np.inf if last is None and present is None else 1.0 if is_clear else -1.0
+    slack = np.inf if last is None and present is None else 1.0 if is_clear else -1.0
     sight = LOST if is_lost else ESTIMATED if is_estimated else MEASURED
-    return Reading(np.append(reading.room[:-1], room), (*reading.sights[:-1], sight))
+    return Reading(np.append(reading.slack[:-1], slack), (*reading.sights[:-1], sight))

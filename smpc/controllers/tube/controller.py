@@ -1,7 +1,7 @@
 """The tube's control law, and its public class.
 
 The difference goes into the nominal state, so the error stays the one that the proof is about. The
-promise covers such a step if the nominal plan had the room for it.
+promise covers such a step if the nominal plan had the slack for it.
 """
 
 from collections.abc import Mapping
@@ -47,7 +47,7 @@ class TubeMemory(NamedTuple):
     returned: Array
     #: How far the last step's nominal signals, and this step's outputs, were planned to be inside
     #: their tightened limits, shape (2, limits); and the forecast for this step in that plan.
-    room: Array
+    slack: Array
     w_mean: Array
     #: The limits that the last step had for this step's outputs; empty without feedthrough.
     output_limits: Array
@@ -88,17 +88,17 @@ class AppliedInputs:
         effect[1] += self._H[:, at.y] @ plant.at(time).Dw @ (conditions.w_mean[0] - memory.w_mean)
         # An output that the input feeds through is planned again at this step.
         effect[1, (self._H[:, at.y] @ plant.at(time).D).any(axis=1)] = 0.0
-        return z, v_prev, not ((effect > 0) & (effect > memory.room)).any()
+        return z, v_prev, not ((effect > 0) & (effect > memory.slack)).any()
 
-    def room_after_cut(
-        self, room: Array, cut: Array, signals: Array, time: int
+    def slack_after_cut(
+        self, slack: Array, cut: Array, signals: Array, time: int
     ) -> tuple[Array, bool]:
-        """Return the room that is left after saturation, and whether every row is still covered."""
+        """Return the slack left after saturation, and whether every row is still covered."""
         if not self._saturates:
-            return room, True
-        room = room - np.where(self._on_inputs, 0.0, self._effect_of_input(cut, time))
+            return slack, True
+        slack = slack - np.where(self._on_inputs, 0.0, self._effect_of_input(cut, time))
         rounding = 1e-13 * np.abs(self._H) @ np.abs(signals).max(axis=0)
-        return room, bool((room >= -rounding).all())
+        return slack, bool((slack >= -rounding).all())
 
     def saturated(
         self, u: Array, state: State[TubeMemory], error: TubeError, conditions: Conditions
@@ -127,7 +127,7 @@ class AppliedInputs:
     def _effect_of_input(self, change: Array, time: int) -> Array:
         """Return what a change of a step's input does to each limit, then and at the next step."""
         plant = self._plant
-        at = self._plant.layout
+        at = plant.layout
         now = plant.at(time)
         following = plant.at(time + 1)
         on_outputs = self._H[:, at.y]
@@ -194,7 +194,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
             nominal = self._without_terminal_set(mpc, start, conditions, quantiles, memory is None)
         plans = nominal.qp.plans
         signals = plans.signals(nominal.plan)
-        room = plans.first_two_steps(nominal.slack)
+        slack = plans.first_two_steps(nominal.slack)
 
         # 3. The input. What saturation cuts off goes into the nominal state too.
         at = plant.layout
@@ -206,8 +206,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
         if u is not unlimited and (cut := u - unlimited).any():
             v = v + cut
             next_z = next_z + plant.at(time).B @ cut
-            room, had_room = self._inputs.room_after_cut(room, cut, signals, time)
-            is_covered = is_covered and had_room
+            slack, had_slack = self._inputs.slack_after_cut(slack, cut, signals, time)
+            is_covered = is_covered and had_slack
 
         risk, status = (self._risk, "optimal") if is_covered else (1.0, "least-violation")
         details = partial(nominal.details, mpc.error, risk)
@@ -215,7 +215,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
             z=next_z,
             v_prev=v,
             returned=u,
-            room=room,
+            slack=slack,
             w_mean=conditions.w_mean[1],
             output_limits=conditions.limits[1].take(self._fed_through),
             quantiles=quantiles,
@@ -247,7 +247,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
             z=np.zeros(plant.states),
             v_prev=np.zeros(plant.nu),
             returned=np.zeros(plant.nu),
-            room=np.zeros((2, limits)),
+            slack=np.zeros((2, limits)),
             w_mean=np.zeros(plant.nw),
             output_limits=np.zeros(len(self._fed_through)),
             quantiles=np.zeros(limits),
@@ -274,7 +274,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         kept = [saved["limits"].index(labels[column]) for column in self._columns]
         fed = [saved["fed_through"].index(labels[column]) for column in self._fed_through]
         memory = TubeMemory(**arrays)._replace(
-            room=arrays["room"][:, kept],
+            slack=arrays["slack"][:, kept],
             quantiles=arrays["quantiles"][kept],
             output_limits=arrays["output_limits"][fed],
         )
@@ -293,11 +293,10 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self, state: State[TubeMemory], x: Array, conditions: Conditions, tie_break: Array | None
     ) -> TubeDesign:
         """Return the design for the start's mean, which with a sensor is the same in every run."""
-        plant = self.spec.plant
         mean = x if self.spec.sensor is None else state.prior.mean
         assert mean is not None
         key = b"".join(part.tobytes() for part in (mean, state.u_prev, *conditions.tables))
-        start = Start(0, mean[: plant.states], state.u_prev, mean, state.u_prev)
+        start = Start(0, mean[: self.spec.plant.states], state.u_prev, mean, state.u_prev)
         aim = Aim(self.method, start, conditions, tie_break)
         return self._designs.get(key, lambda: design(self._starting, aim))
 

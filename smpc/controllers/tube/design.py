@@ -20,10 +20,10 @@ from smpc.controllers.tube.nominal_mpc import MOST_MOVES, Nominal, NominalMpc
 from smpc.controllers.tube.risk_shares import best_shares, has_a_choice_of_shares, quantiles_for
 from smpc.errors import InputError
 from smpc.model.plant import System
-from smpc.planning.optimal_feedback import improved_stationary_gain
+from smpc.planning.optimal_feedback import descent, improved_stationary_gain
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import last_stage_root
+from smpc.problem.cost import last_stage_factor
 from smpc.problem.cost_terms import Weights
 from smpc.problem.defaults import lqr
 from smpc.problem.spec import Spec
@@ -32,13 +32,15 @@ from smpc.riccati import is_stabilised
 # This fraction of the risk is shared equally, to keep transients and later references within reach.
 _SHARED_EQUALLY = 0.04
 _LONG_RUN = 2**20
-_MOST_ROUNDS = 25
+_MOST_ITERATIONS = 25
 _SHORTEST_STEP = 0.02
-# The search for the gain ends when a round saves less than this fraction of what the noise costs.
+# The search for the gain ends when an iteration saves less than this fraction of what the noise
+# costs.
 _TOLERANCE = 1e-3
-# The search for a gain with a first plan ends once so many rounds have not improved on the last.
+# The search for a gain with a first plan ends once so many iterations have not improved on the
+# last.
 _PATIENCE = 6
-# In that search, a limit's weight grows by at most this power of its tightening over its room.
+# In that search, a limit's weight grows by at most this power of its tightening over its slack.
 _FASTEST_GROWTH = 4.0
 
 
@@ -67,6 +69,15 @@ class _Trial(NamedTuple):
     first: Nominal | None
     mpc: NominalMpc
 
+    @property
+    def score(self) -> float:
+        """The mean cost of a step of the first plan, with that of the noise."""
+        if self.first is None:
+            return np.inf
+        qp = self.first.qp
+        cost = qp.plans.cost(self.first.plan, qp.conditions)
+        return cost / qp.plans.costed_steps + _noise_cost(self.error)
+
 
 class _Shortfall(NamedTuple):
     """How far a trial is from having a first plan."""
@@ -76,7 +87,7 @@ class _Shortfall(NamedTuple):
     size: float
     #: For each limit: its largest tightening, and the most that this plan leaves room for.
     tightening: Array
-    room: Array
+    slack: Array
 
 
 def starting_errors(first: Window) -> list[TubeError]:
@@ -109,7 +120,7 @@ def design(errors: list[TubeError], aim: Aim) -> TubeDesign:
         prices = conditions.prices[steps % spec.horizon]
         aim = aim._replace(conditions=replace(conditions, prices=prices))
     trials = [_with_best_shares(error, aim) for error in errors]
-    best = min(trials, key=_expected_cost)
+    best = min(trials, key=lambda trial: trial.score)
     if spec.optimises_gains:
         if best.first is None:
             best = _with_feasible_gain(trials, aim)
@@ -119,45 +130,45 @@ def design(errors: list[TubeError], aim: Aim) -> TubeDesign:
 
 def _with_best_gain(best: _Trial, aim: Aim) -> _Trial:
     """Improve the gain by policy iteration, with shorter steps where a whole one does not pay."""
-    length = 1.0
-    for _ in range(_MOST_ROUNDS):
-        if best.first is None or length < _SHORTEST_STEP:
-            break
-        costs = _costs_of_tightening(best.first) / best.first.qp.plans.costed_steps
-        at_stake = _noise_cost(best.error) + float(costs.sum())
+    has_converged = False
+
+    def attempt(trial: _Trial, length: float) -> tuple[_Trial | None, float] | None:
+        nonlocal has_converged
+        if trial.first is None or has_converged:
+            return None
+        costs = _costs_of_tightening(trial.first) / trial.first.qp.plans.costed_steps
+        at_stake = _noise_cost(trial.error) + float(costs.sum())
         # What a limit's tightening costs is put down to its stationary variance.
-        variances = best.error.ceiling(best.error.settled_from) ** 2
+        variances = trial.error.ceiling(trial.error.settled_from) ** 2
         weights = costs / (2 * np.where(variances > 0, variances, np.inf))
-        error = _with_better_gain(best.error, weights, length, weighs_cost=True)
+        error = _with_better_gain(trial.error, weights, length, weighs_cost=True)
         new = None if error is None else _with_best_shares(error, aim)
-        if new is None or not _expected_cost(new) < _expected_cost(best):
-            length /= 2
-            continue
-        saved = _expected_cost(best) - _expected_cost(new)
-        best = new
-        if saved < _TOLERANCE * length * at_stake:
-            break
-    return best
+        if new is None or not new.score < trial.score:
+            return None, length / 2
+        has_converged = trial.score - new.score < _TOLERANCE * length * at_stake
+        return new, length
+
+    return [best, *descent(best, attempt, _MOST_ITERATIONS, _SHORTEST_STEP)][-1]
 
 
 def _with_feasible_gain(trials: list[_Trial], aim: Aim) -> _Trial:
     """Look for a gain with a first plan, among the regulators that weigh the limits alone.
 
-    Each limit starts with the inverse square of its room, as in Bryson's rule, and its weight grows
-    for as long as it is missed. Where two inputs can do the same work, a fast growth only moves the
-    miss from one to the other, so the growth slows whenever a round overshoots.
+    Each limit starts with the inverse square of its slack, as in Bryson's rule, and its weight
+    grows for as long as it is missed. Where two inputs can do the same work, a fast growth only
+    moves the miss from one to the other, so the growth slows whenever an iteration overshoots.
     """
     shortfalls = [_shortfall(trial, aim.start, aim.conditions) for trial in trials]
     best = last = min(shortfalls, key=lambda shortfall: shortfall.size)
-    weights = np.zeros(len(best.room))
+    weights = np.zeros(len(best.slack))
     patience = _PATIENCE
     exponent = _FASTEST_GROWTH
     previous_size = np.inf
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ITERATIONS):
         if not last.size or not patience:
             break
-        room = np.maximum(last.room, last.tightening / 3)
-        inverse = 1 / np.where(room > 0, room, np.inf)
+        slack = np.maximum(last.slack, last.tightening / 3)
+        inverse = 1 / np.where(slack > 0, slack, np.inf)
         weights = np.where(weights > 0, weights, inverse**2)
         weights *= np.maximum(last.tightening * inverse, 1.0) ** exponent
         error = _with_better_gain(last.trial.error, weights, 1.0, weighs_cost=False)
@@ -246,9 +257,8 @@ def _free_inputs(spec: Spec) -> Mask:
 def _error_under(first: Window, gain: Array) -> TubeError | None:
     """Return the error under a gain that is made to follow any drift; None if it is unbounded."""
     spec = first.spec
-    plant = first.spec.plant
     gain = following_the_drift(spec, gain, _free_inputs(spec))
-    matrices = plant.last
+    matrices = spec.plant.last
     if is_stabilised(matrices.A, matrices.B, gain):
         with contextlib.suppress(InputError):
             return TubeError(first._replace(gain=gain))
@@ -258,20 +268,11 @@ def _error_under(first: Window, gain: Array) -> TubeError | None:
 def _noise_cost(error: TubeError) -> float:
     """Return what the stationary error adds to the cost of a step."""
     loop = error.loop
-    root = error.final_root
+    cov_factor = error.final_factor
     signals = np.hstack(
-        [loop.signals[-1, :, : loop.size] @ root, loop.signals[-1] @ loop.noise_drives[-1]]
+        [loop.signals[-1, :, : loop.size] @ cov_factor, loop.signals[-1] @ loop.noise_drives[-1]]
     )
-    return float(np.square(last_stage_root(error.first.spec) @ signals).sum())
-
-
-def _expected_cost(trial: _Trial) -> float:
-    """Return the mean cost of a step of the first plan, with that of the noise."""
-    if trial.first is None:
-        return np.inf
-    qp = trial.first.qp
-    cost = qp.plans.cost(trial.first.plan, qp.conditions)
-    return cost / qp.plans.costed_steps + _noise_cost(trial.error)
+    return float(np.square(last_stage_factor(error.first.spec) @ signals).sum())
 
 
 def _costs_of_tightening(nominal: Nominal) -> Array:
@@ -290,9 +291,9 @@ def _with_better_gain(
     H = spec.limits.H[error.columns]
     weight = H.T @ (weights[:, None] * H)
     if weighs_cost:
-        stage_root = last_stage_root(spec)
-        weight += stage_root.T @ stage_root
+        stage_factor = last_stage_factor(spec)
+        weight += stage_factor.T @ stage_factor
     gain = improved_stationary_gain(
-        error.loop, error.final_root, at_time(error.gain, 0), weight, _free_inputs(spec), length
+        error.loop, error.final_factor, at_time(error.gain, 0), weight, _free_inputs(spec), length
     )
     return _error_under(error.first, gain)

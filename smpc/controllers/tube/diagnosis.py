@@ -49,7 +49,8 @@ def no_first_plan(
     spec = error.first.spec
     is_the_noise = not _misses(untightened, in_horizon).any()
     less_noise = "lower the confidence"
-    less_noise += ", or use feedback='optimal' or another gain" * (not spec.optimises_gains)
+    if not spec.optimises_gains:
+        less_noise += ", or use feedback='optimal' or another gain"
 
     def names(missed: Mask) -> str:
         return " and ".join(
@@ -78,7 +79,8 @@ def no_first_plan(
             "relax that limit or those that hold the inputs back"
         )
         reason += f", {less_noise}." if is_the_noise else "."
-        reason += dead_time_advice(spec) * (not plans.reach[row])
+        if not plans.reach[row]:
+            reason += dead_time_advice(spec)
     else:
         reason = (
             f"from this start, no plan of {plans.steps} free steps comes near enough to a steady "

@@ -16,7 +16,7 @@ from smpc.arrays import (
     has_settled,
     spectral_radius,
     squared_up,
-    stationary_root,
+    stationary_factor,
     steps_of,
     without_rounding,
 )
@@ -24,7 +24,7 @@ from smpc.controllers.tube.drift import Drift
 from smpc.errors import InputError
 from smpc.prediction.kinds import CondensedPrediction
 from smpc.prediction.prediction import Spread
-from smpc.prediction.window import ClosedLoop, Window, initial_root
+from smpc.prediction.window import ClosedLoop, Window, initial_factor
 from smpc.problem.conditions import Conditions
 from smpc.resources import BoundedCache, check_memory
 from smpc.riccati import GROWING
@@ -40,45 +40,45 @@ _FOR_EVER = 10**15
 
 
 class LoopCovariance:
-    """The covariance of ``s⁺ = transition s + noise ξ``, from ``s = first_root ξ`` at step 0."""
+    """The covariance of ``s⁺ = transition s + noise ξ``, from ``s = first_factor ξ`` at step 0."""
 
-    def __init__(self, transition: Array, noise: Array, first_root: Array) -> None:
+    def __init__(self, transition: Array, noise: Array, first_factor: Array) -> None:
         self.transition = transition
         self._noise = compressed(noise)
-        self._first = first_root
+        self._first = first_factor
 
-    def root(self, step: int) -> Array:
+    def cov_factor(self, step: int) -> Array:
         """Return a square root of the covariance at a step."""
-        root = self._first
+        cov_factor = self._first
         transition = self.transition
         noise = self._noise
-        # Each round takes one binary digit of the step, and doubles what `transition` spans.
+        # Each iteration takes one binary digit of the step, and doubles what `transition` spans.
         while step:
             step, is_odd = divmod(step, 2)
             if is_odd:
-                root = compressed(np.hstack([transition @ root, noise]))
+                cov_factor = compressed(np.hstack([transition @ cov_factor, noise]))
             noise = compressed(np.hstack([noise, transition @ noise]))
             transition = transition @ transition
-        return squared_up(root)
+        return squared_up(cov_factor)
 
     @cached_property
-    def stationary_root(self) -> Array:
+    def stationary_factor(self) -> Array:
         """A square root of the covariance that the noise alone leads to."""
-        return stationary_root(self.transition, self._noise)
+        return stationary_factor(self.transition, self._noise)
 
     def settling_time(self) -> int | None:
         """Return a step from which the covariance no longer changes; None if that is too late."""
         step = 0
-        root = self._first
+        cov_factor = self._first
         transition = self.transition
         noise = self._noise
         strides = []
-        while not self._is_settled(root):
+        while not self._is_settled(cov_factor):
             if 2 * step + 1 >= MOST_STEPS:
                 return None
             strides.append((step + 1, transition, noise))
-            earlier = root
-            root = compressed(np.hstack([transition @ root, noise]))
+            earlier = cov_factor
+            cov_factor = compressed(np.hstack([transition @ cov_factor, noise]))
             noise = compressed(np.hstack([noise, transition @ noise]))
             transition = transition @ transition
             step = 2 * step + 1
@@ -87,17 +87,19 @@ class LoopCovariance:
         # Bisect the last stride, for the last step that has not settled.
         step = (step - 1) // 2
         for length, transition, noise in strides[-2::-1]:
-            root = compressed(np.hstack([transition @ earlier, noise]))
-            if not self._is_settled(root):
+            cov_factor = compressed(np.hstack([transition @ earlier, noise]))
+            if not self._is_settled(cov_factor):
                 step = step + length
-                earlier = root
+                earlier = cov_factor
         return step + 2
 
-    def root_of_bound(self, step: int) -> Array:
+    def factor_of_bound(self, step: int) -> Array:
         """Return a square root of a bound on the covariance of this step and all later ones."""
         # What is left of the start is at most its own sum over all later steps.
         left = np.linalg.matrix_power(self.transition, step) @ self._first
-        return squared_up(np.hstack([self.stationary_root, stationary_root(self.transition, left)]))
+        return squared_up(
+            np.hstack([self.stationary_factor, stationary_factor(self.transition, left)])
+        )
 
     def variances(self, rows: Array, sizes: Array, count: int) -> Array:
         """Return the variance of ``rows @ s`` at the first steps, shape (count, rows).
@@ -134,7 +136,7 @@ class LoopCovariance:
         return slice(self._first.shape[1], None)
 
     def _responses(self, count: int) -> Iterator[Array]:
-        """Yield blocks of ``transitionᵏ @ [first_root, noise]``, for at least `count` steps k."""
+        """Yield blocks of ``transitionᵏ @ [first_factor, noise]``, for at least `count` steps k."""
         block = np.hstack([self._first, self._noise])[None]
         stride = self.transition
         while len(block) < min(count, _BLOCK):
@@ -144,8 +146,8 @@ class LoopCovariance:
             yield block
             block = stride @ block
 
-    def _is_settled(self, root: Array) -> bool:
-        return has_settled(np.hstack([self.transition @ root, self._noise]), root)
+    def _is_settled(self, cov_factor: Array) -> bool:
+        return has_settled(np.hstack([self.transition @ cov_factor, self._noise]), cov_factor)
 
 
 def _summed(of_start: list[Array], of_noise: list[Array]) -> Array:
@@ -180,7 +182,7 @@ class TubeError:
         Up to a step from which it is constant, which is its last. That step leaves out any drift.
     drifts : bool
         Whether the error grows for ever, in directions on which no limit depends.
-    final_root : ndarray
+    final_factor : ndarray
         A square root of the stationary covariance of the loop's state.
     settled_from : int
         The time from which every step has the same deviations.
@@ -207,27 +209,27 @@ class TubeError:
         self._carried = H @ carried
         self._sizes = terms @ np.abs(carried)
         self._fresh = without_rounding(H @ fresh, terms @ np.abs(fresh))
-        self._roots = loop.roots(initial_root(first))
+        self._factors = loop.cov_factors(initial_factor(first))
         noise = loop.transition[-1] @ loop.noise_drives[-1]
-        self._whole = LoopCovariance(loop.transition[-1, :, :size].copy(), noise, self._roots[-1])
+        self._whole = LoopCovariance(loop.transition[-1, :, :size].copy(), noise, self._factors[-1])
 
         drift = self._checked_drift(loop)
         self.drifts = bool(drift.motion.size)
         self.loop = loop
         loop.transition[-1] = drift.removed_from(loop.transition[-1])
-        parts = (self._whole.transition, noise, self._roots[-1])
+        parts = (self._whole.transition, noise, self._factors[-1])
         self._later = later = LoopCovariance(*map(drift.removed_from, parts))
-        self.final_root = later.stationary_root
+        self.final_factor = later.stationary_factor
 
         steps = later.settling_time()
         self.has_settled = steps is not None
         count = MOST_STEPS if steps is None else steps + 1
         self.settled_from = last + count
-        self._last_root = self.final_root if self.has_settled else later.root_of_bound(count)
+        self._last_factor = self.final_factor if self.has_settled else later.factor_of_bound(count)
         variances = np.vstack([
-            self._variances(slice(last), self._roots[:last]),
+            self._variances(slice(last), self._factors[:last]),
             later.variances(self._carried[-1], self._sizes[-1], count),
-            self._variances(slice(last, None), self._last_root),
+            self._variances(slice(last, None), self._last_factor),
         ])  # fmt: skip
         steps_in_loop = np.minimum(np.arange(len(variances)), last)
         self._deviations = np.sqrt(variances + np.square(self._fresh).sum(axis=2)[steps_in_loop])
@@ -259,10 +261,12 @@ class TubeError:
             )
         return drift
 
-    def _variances(self, steps: slice, roots: Array) -> Array:
+    def _variances(self, steps: slice, cov_factors: Array) -> Array:
         """Return the limits' variances from states with these roots; zero where terms cancel."""
-        responses = self._carried[steps] @ roots
-        return np.square(without_rounding(responses, self._sizes[steps] @ np.abs(roots))).sum(2)
+        responses = self._carried[steps] @ cov_factors
+        return np.square(without_rounding(responses, self._sizes[steps] @ np.abs(cov_factors))).sum(
+            2
+        )
 
     @cached_property
     def memory(self) -> int:
@@ -286,9 +290,9 @@ class TubeError:
 
     def window(self, time: int) -> Window:
         """Return the window that begins at a time."""
-        prior_root = self._priors[min(time, len(self._priors) - 1)]
+        prior_factor = self._priors[min(time, len(self._priors) - 1)]
         is_first = self.first.is_first and time == 0
-        return self.first._replace(start=time, prior_root=prior_root, is_first=is_first)
+        return self.first._replace(start=time, prior_factor=prior_factor, is_first=is_first)
 
     def prediction(self, time: int) -> CondensedPrediction:
         """Return the spread of that window, as seen from the start of the run."""
@@ -296,15 +300,15 @@ class TubeError:
         time = time if self.drifts else min(time, constant_from)
         window = self.window(time)
         return self._predictions.get(
-            time, lambda: CondensedPrediction(window, Spread(window, self._root(time)))
+            time, lambda: CondensedPrediction(window, Spread(window, self._factor(time)))
         )
 
-    def _root(self, time: int) -> Array:
+    def _factor(self, time: int) -> Array:
         if time < self._constant_from:
-            return self._roots[time]
+            return self._factors[time]
         if time >= self.settled_from and not self.drifts:
-            return self._last_root
-        return self._whole.root(time - self._constant_from)
+            return self._last_factor
+        return self._whole.cov_factor(time - self._constant_from)
 
     def correlations(self, pairs: LimitPairs, stationary: bool = False) -> Array:
         """Return the correlation of each pair, by the time of its earlier limit: (times, pairs).
@@ -314,14 +318,16 @@ class TubeError:
         """
         last = self._constant_from
         loop = self.loop
-        root = self._last_root
+        cov_factor = self._last_factor
         times = np.arange(self.settled_from if stationary else 0, self.settled_from + 1)
         # The covariance of the loop's state with each limit, at each time and then `lag` steps on.
-        with_state = (root @ (self._carried[-1] @ root).T)[None]
+        with_state = (cov_factor @ (self._carried[-1] @ cov_factor).T)[None]
         numbers = 5 * len(times) * (with_state.size + len(pairs.lags))
         check_memory(numbers, "correlating the tube's limits", "use method='boole'")
         if not stationary:
-            early = self._roots[:last] @ (self._carried[:last] @ self._roots[:last]).swapaxes(1, 2)
+            early = self._factors[:last] @ (self._carried[:last] @ self._factors[:last]).swapaxes(
+                1, 2
+            )
             later = self._later.with_rows(self._carried[-1], self.settled_from - last)
             with_state = np.concatenate([early, later, with_state])
         covariances = np.zeros((len(times), len(pairs.lags)))
@@ -353,17 +359,13 @@ def _by_step(matrices: Array, steps: Indices, values: Array) -> Array:
 def _priors_until_constant(first: Window) -> list[Array]:
     """Return the filter's prior at each step, until the model, gain and filter no longer change."""
     spec = first.spec
-    priors = [first.prior_root]
+    priors = [first.prior_factor]
     varies_for = max(spec.plant.steps, steps_of(spec.gain)) - 1
     if first.kalman is None or spec.sensor is None:
         return priors * (varies_for + 1)
-    for time in range(varies_for + _MOST_FILTER_STEPS):
-        is_first = first.is_first and time == 0
-        following = first.kalman.update(time, priors[-1], (), is_first).next_prior_root
-        if time >= varies_for and not is_first and np.array_equal(following, priors[-1]):
-            return priors
-        priors.append(following)
+    if updates := first.kalman.until_settled(varies_for, _MOST_FILTER_STEPS):
+        return priors + [update.next_prior_factor for update in updates[:-1]]
     raise InputError(
-        f"the tube needs a filter that settles, and this one has not after {len(priors) - 1:,} "
+        f"the tube needs a filter that settles, and this one has not after {_MOST_FILTER_STEPS:,} "
         "steps; let more noise reach every slow mode, or use a RecedingHorizonController"
     )

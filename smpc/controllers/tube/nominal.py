@@ -20,7 +20,7 @@ from smpc.errors import InputError
 from smpc.prediction.condensing import condense
 from smpc.prediction.window import ClosedLoop, Window
 from smpc.problem.conditions import Conditions
-from smpc.problem.cost import last_stage_root, stage_roots
+from smpc.problem.cost import last_stage_factor, stage_factors
 from smpc.problem.spec import Spec
 from smpc.resources import BoundedCache, memory_for
 
@@ -46,8 +46,8 @@ class Tail:
     steady_rows : (limits, tail states) ndarray
     stage_hessian : (signals, signals) ndarray
         That of one step's cost.
-    cost_root : ndarray
-        The cost of the tail, without references, is ``‖cost_root @ state‖²``.
+    cost_factor : ndarray
+        The cost of the tail, without references, is ``‖cost_factor @ state‖²``.
     signal_sums : (signals, tail states) ndarray
         The signals summed over the steps that are costed.
     """
@@ -64,15 +64,17 @@ class Tail:
         offsets = plant.offsets.at(plant.steps)
         transition = np.vstack([A @ z + B @ v + Bw @ w + offsets.x[:, None] * one, v, c, w, one])
         signals = np.vstack([z, v, C @ z + D @ v + Dw @ w + offsets.y[:, None] * one, v - v_prev])
-        stage_root = last_stage_root(spec)
-        self.stage_hessian = 2 * stage_root.T @ stage_root
+        stage_factor = last_stage_factor(spec)
+        self.stage_hessian = 2 * stage_factor.T @ stage_factor
 
-        # Each round doubles the number of steps.
+        # Each iteration doubles the number of steps.
         power = transition
-        self.cost_root = stage_root @ signals
+        self.cost_factor = stage_factor @ signals
         self.signal_sums = signals
         for _ in range(costed_steps.bit_length() - 1):
-            self.cost_root = compressed(np.vstack([self.cost_root, self.cost_root @ power]).T).T
+            self.cost_factor = compressed(
+                np.vstack([self.cost_factor, self.cost_factor @ power]).T
+            ).T
             self.signal_sums = self.signal_sums + self.signal_sums @ power
             power = power @ power
 
@@ -158,7 +160,7 @@ class NominalPlans:
         self, window: Window, tail: Tail, columns: Indices, moves: int, solver: str
     ) -> None:
         spec = window.spec
-        plant = window.spec.plant
+        plant = spec.plant
         self._spec = spec
         self._tail = tail
         self._solver = solver
@@ -166,8 +168,8 @@ class NominalPlans:
         self.costed_steps = steps + 1 + tail.costed_steps
         self.free_moves = moves
         self.all_steps_are_free = moves == steps
-        self._roots = stage_roots(spec, window.start, steps + 1)
-        self._hessians = 2 * self._roots.swapaxes(1, 2) @ self._roots
+        self._factors = stage_factors(spec, window.start, steps + 1)
+        self._hessians = 2 * self._factors.swapaxes(1, 2) @ self._factors
         self._at = at = plant.layout
         self._H = spec.limits.H[columns]
         table = spec.limits
@@ -263,7 +265,7 @@ class NominalPlans:
     def cost(self, plan: Array, conditions: Conditions) -> float:
         """Return a plan's cost, less a constant that no gain and no plan changes."""
         weighted = self._weighted(plan[:, None]).ravel()
-        references = self._roots @ self._held(conditions.references)[:, :, None]
+        references = self._factors @ self._held(conditions.references)[:, :, None]
         constant = float(np.square(references).sum())
         return float(weighted @ weighted + self._linear_cost(conditions) @ plan) + constant
 
@@ -312,8 +314,8 @@ class NominalPlans:
         return np.vstack([response[:-1].reshape(-1, causes), z, v_prev, c, w, one])
 
     def _weighted(self, plans: Array) -> Array:
-        stages = (self._roots @ self.signals(plans)).reshape(-1, plans.shape[1])
-        return np.vstack([stages, self._tail.cost_root @ plans[self._signal_count :]])
+        stages = (self._factors @ self.signals(plans)).reshape(-1, plans.shape[1])
+        return np.vstack([stages, self._tail.cost_factor @ plans[self._signal_count :]])
 
     def _linear_cost(self, conditions: Conditions) -> Array:
         """Return the cost's gradient at the plan that is zero, from the references and prices."""

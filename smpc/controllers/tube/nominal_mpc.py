@@ -57,7 +57,7 @@ class TieBreak:
         prediction = RecursivePrediction(error.window(0))
         self._sizes = prediction.signal_sizes()
         self._inputs = prediction.input_sizes
-        self._curvature = float(np.square(prediction.cost_roots * self._sizes).sum(axis=1).max())
+        self._curvature = float(np.square(prediction.cost_factors * self._sizes).sum(axis=1).max())
         self._nlp = StagewiseNlp(prediction, self._sizes)
 
     def weights(self, conditions: Conditions) -> Array:
@@ -139,7 +139,7 @@ class NominalQp:
         self.start = start
         self.conditions = conditions
         self._base, values = plans.base(start, conditions)
-        self._room = rows.aimed_at - values
+        self._slack = rows.aimed_at - values
         self._target = plans.target(conditions)
         # The length, besides a move's own, on which a solver's rounding depends.
         self._effort = 0.0
@@ -161,17 +161,17 @@ class NominalQp:
     def _by_active_set(self, count: int, guess: Array | None) -> Nominal | None:
         setup = self.plans.setup(count)
         target = self._target
-        room = self._room[:count]
+        slack = self._slack[:count]
         if setup.qp is None:
             return None
         if self.rows.are_all_random:
-            room = room if target is None else room - self.plans.G[:count].dot(target)
+            slack = slack if target is None else slack - self.plans.G[:count].dot(target)
         elif (data := self._data(setup.program)).target is None:
             # A deterministic row has no spare, so the QP aims inside it as the search does.
-            room = data.aims
+            slack = data.aims
         else:
             return None
-        found = setup.qp.solve(room / setup.program.lengths, guess)
+        found = setup.qp.solve(slack / setup.program.lengths, guess)
         if found is None:
             return None
         move = found.x if target is None else found.x + target
@@ -188,7 +188,7 @@ class NominalQp:
         """Return the search's task on the first so many rows, which have no noise unless given."""
         setup = self.plans.setup(count, noise)
         program = setup.program
-        data = self._data(setup.program)
+        data = self._data(program)
 
         def evaluate(move: Array, cost: float, effort: float) -> Candidate | None:
             slack = self.evaluate(move).slack[:count]
@@ -200,8 +200,8 @@ class NominalQp:
         count = len(program.hard)
         # With noise it only shares out the risk. The tail's weight puts steady states further away.
         farthest = 1e3 * self.plans.costed_steps**0.5 if program.noise.size else None
-        room = self._room[:count]
-        data = condensed_data(program, room, program.noise, self._target, farthest=farthest)
+        slack = self._slack[:count]
+        data = condensed_data(program, slack, program.noise, self._target, farthest=farthest)
         self._effort = data.size + float(np.linalg.norm(0 if data.origin is None else data.origin))
         # An input that the feedback hardly moves has too little spare to aim at exactly.
         spare = _SPARE * self.rows.deviations[:count]
@@ -217,10 +217,10 @@ class NominalQp:
     def least_excess(self, rows: Mask, keeps_inputs: bool = True) -> Nominal:
         """Return the plan least beyond some of the first rows, if it can be within the inputs'."""
         program = self.plans.setup(len(rows)).program
-        room = self._room[: len(rows)]
+        slack = self._slack[: len(rows)]
         hard = rows & program.hard & (keeps_inputs or self.rows.deviations[: len(rows)] == 0)
         for kept in (hard, np.zeros_like(rows)):
-            move = point_least_beyond(program, room, soft=rows & ~kept, kept=kept)
+            move = point_least_beyond(program, slack, soft=rows & ~kept, kept=kept)
             if move is not None:
                 return self.evaluate(move)
         raise SolverError(

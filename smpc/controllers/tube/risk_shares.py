@@ -41,11 +41,11 @@ class ErrorWindows:
         spec = self._error.first.spec
         error = self._error
         # An error that grows from zero in a constant loop stays within its stationary directions.
-        is_constant = len(error.loop.transition) == 1 and not spec.plant.hidden_root.any()
+        is_constant = len(error.loop.transition) == 1 and not spec.plant.hidden_factor.any()
         if (
             not is_constant
             or error.drifts
-            or (spec.first_reading is None and spec.initial_root.any())
+            or (spec.first_reading is None and spec.initial_factor.any())
             or np.isinf(error.first.limits[:, error.columns]).any()
         ):
             return len(self.limits)

@@ -1,6 +1,6 @@
 """Optimal feedback on a nonlinear model: one loop that alternates the gains and the trajectory.
 
-Each round solves the NLP once, and then takes a Riccati step on the gains with the NLP's
+Each iteration solves the NLP once, and then takes a Riccati step on the gains with the NLP's
 multipliers as weights. The equations' curvature is among those weights: without it, feedback
 would be free in any direction in which an input has no slope.
 """
@@ -16,16 +16,19 @@ from smpc.chance.normal import tail
 from smpc.errors import InputError
 from smpc.model.plant import Plant
 from smpc.planning.fixed_gain import FixedGainPlanner
-from smpc.planning.nonlinear.iterations import NlpRounds, Step, Warmth
+from smpc.planning.nonlinear.iterations import NlpIterations, Step, WarmStart
 from smpc.planning.nonlinear.nlps import Nlps
-from smpc.planning.nonlinear.trajectories import Course, Start
-from smpc.planning.optimal_feedback import as_weights, improved_gains, row_weights, saturated_rows
+from smpc.planning.nonlinear.trajectories import Start, Trajectories
+from smpc.planning.optimal_feedback import (
+    descent,
+    next_gains,
+    usual_length,
+)
 from smpc.planning.plan import Plan
-from smpc.resources import time_is_up
 
-_MOST_ROUNDS = 25
+_MOST_ITERATIONS = 25
 _SHORTEST_STEP = 0.03
-# The search ends when a round gains less than this fraction of what the noise costs.
+# The search ends when an iteration gains less than this fraction of what the noise costs.
 _COST_TOLERANCE = 1e-3
 
 #: Gives the planner along a trajectory, with its linearisation, under these gains.
@@ -38,93 +41,81 @@ class _Trial(NamedTuple):
     planner: FixedGainPlanner
     step: Step
     start: Start
-    warmth: Warmth
+    warm_start: WarmStart
     #: The expected cost, or in a search for safety Boole's bound.
     score: float
 
 
 class GainSearch:
-    """The search for one situation."""
+    """The search for one request."""
 
-    def __init__(self, nlps: Nlps, course: Course, under_gain: UnderGain) -> None:
+    def __init__(self, nlps: Nlps, trajectories: Trajectories, under_gain: UnderGain) -> None:
         self._nlps = nlps
-        self._course = course
+        self._trajectories = trajectories
         self._under_gain = under_gain
 
     def best_plan(
-        self, start: Start, warmth: Warmth, gain: Array, is_safe: bool
-    ) -> tuple[Plan | None, NlpRounds] | None:
+        self, start: Start, warm_start: WarmStart, gain: Array, is_safe: bool
+    ) -> tuple[Plan | None, NlpIterations] | None:
         """Improve the gains from a trajectory, which under them `is_safe` or not."""
-        trial = self._trial(start, warmth, gain, seeks_safety=not is_safe)
+        trial = self._trial(start, warm_start, gain, seeks_safety=not is_safe)
         if trial is not None and not is_safe:
-            safer = self._rounds(trial, seeks_safety=True)
-            trial = self._trial(safer.start, Warmth(), _gain_of(safer), seeks_safety=False)
+            safer = self._iterations(trial, seeks_safety=True)
+            trial = self._trial(safer.start, WarmStart(), _gain_of(safer), seeks_safety=False)
         if trial is None:
             return None
-        best = self._rounds(trial, seeks_safety=False)
-        rounds = NlpRounds(self._nlps, self._course, best.start, best.warmth)
+        best = self._iterations(trial, seeks_safety=False)
+        iterations = NlpIterations(self._nlps, self._trajectories, best.start, best.warm_start)
         with contextlib.suppress(InputError):
-            return rounds.settled(
+            return iterations.settled(
                 lambda signals, linear: self._under_gain(signals, linear, _gain_of(best)),
                 has_spread=True,
-            ), rounds
+            ), iterations
         return None
 
-    def _rounds(self, trial: _Trial, seeks_safety: bool) -> _Trial:
-        length = 1.0
-        situation = self._course.situation
-        for _ in range(_MOST_ROUNDS):
-            if time_is_up() or length < _SHORTEST_STEP:
-                break
+    def _iterations(self, trial: _Trial, seeks_safety: bool) -> _Trial:
+        request = self._trajectories.request
+
+        def attempt(trial: _Trial, length: float) -> tuple[_Trial | None, float] | None:
             if seeks_safety and trial.score < self._nlps.risk / 3:
-                break
+                return None
             prediction = trial.planner.prediction
-            (nlp, data, solution) = trial.step
-            slack = prediction.slack(solution.signals, situation.conditions)
-            multipliers = solution.multipliers
-            weights = row_weights(prediction, slack, multipliers)
-            saturated = saturated_rows(prediction, situation, multipliers, may_snap=length > 0.5)
-            saturated |= self._nlps.at_bounds(prediction, slack, data.sizes)
-            of_charges = prediction.variance_prices(solution.signals, situation.conditions)
-            more_weights = nlp.curvature(data, solution) + as_weights(of_charges)
-            improved = improved_gains(prediction, weights, saturated, length, more_weights)
-            at_stake = prediction.noise_cost + 2 * float(
-                weights @ prediction.noise.row_deviations**2
-            )
-            at_stake += 2 * float((of_charges * prediction.deviations**2).sum())
-            is_snapping = (saturated & prediction.noise.random).any()
-            if improved.saving <= _COST_TOLERANCE * at_stake and not is_snapping:
-                break
-            new = self._trial(trial.start, trial.warmth, improved.gain, seeks_safety)
-            if new is not None and new.score < trial.score:
-                trial = new
-                length = min(1.5 * length, 1.0)
-            else:
-                length /= 2
-        return trial
+            nlp, data, solution = trial.step
+            slack = prediction.slack(solution.signals, request.conditions)
+            improved = next_gains(
+                prediction, request, solution.signals, slack, solution.multipliers, length,
+                _COST_TOLERANCE, self._nlps.at_bounds(prediction, slack, data.sizes),
+                nlp.curvature(data, solution),
+            )  # fmt: skip
+            if improved is None:
+                return None
+            new = self._trial(trial.start, trial.warm_start, improved.gain, seeks_safety)
+            return new, usual_length(length, new is not None and new.score < trial.score)
+
+        return [trial, *descent(trial, attempt, _MOST_ITERATIONS, _SHORTEST_STEP)][-1]
 
     def _trial(
-        self, start: Start, warmth: Warmth, gain: Array, seeks_safety: bool
+        self, start: Start, warm_start: WarmStart, gain: Array, seeks_safety: bool
     ) -> _Trial | None:
-        rounds = NlpRounds(self._nlps, self._course, start, warmth)
-        conditions = self._course.situation.conditions
+        iterations = NlpIterations(self._nlps, self._trajectories, start, warm_start)
+        conditions = self._trajectories.request.conditions
         try:
             planner = self._under_gain(*start, gain)
         except InputError:
             # Under these gains the spread grows too far to be certified.
             return None
-        rounds.check_tails(planner.prediction)
-        if not rounds.step(planner, seeks_safety=seeks_safety):
+        iterations.check_tails(planner.prediction)
+        if not iterations.step(planner, seeks_safety=seeks_safety):
             return None
-        assert rounds.last is not None
+        assert iterations.last is not None
         prediction = planner.prediction
-        signals = rounds.last.solution.signals
+        signals = iterations.last.solution.signals
         score = prediction.cost(signals, conditions) + prediction.noise_cost
         if seeks_safety:
-            deviations = rounds.last.data.deviations
+            deviations = iterations.last.data.deviations
             slack = prediction.slack(signals, conditions)
             score = float(tail(slack[deviations > 0] / deviations[deviations > 0]).sum())
-        return _Trial(planner, rounds.last, rounds.start, rounds.warmth, score)
+        return _Trial(planner, iterations.last, iterations.start, iterations.warm_start, score)
 
 
 def _gain_of(trial: _Trial) -> Array:

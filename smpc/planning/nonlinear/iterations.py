@@ -20,8 +20,8 @@ from smpc.model.plant import Matrices, Plant
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.nonlinear.nlps import Nlps
 from smpc.planning.nonlinear.trajectories import (
-    Course,
     Start,
+    Trajectories,
     needs_check,
     relative_change,
     true_deviations,
@@ -29,7 +29,7 @@ from smpc.planning.nonlinear.trajectories import (
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.shooting import AFFINE, Duals, Round, Scheme, Shooting, Solution
+from smpc.prediction.shooting import AFFINE, Duals, NlpParameters, Scheme, Shooting, Solution
 from smpc.resources import time_is_up
 
 _SHORTEST_STEP = 1e-3
@@ -37,20 +37,20 @@ _SHORTEST_STEP = 1e-3
 # each signal's range. A receding horizon needs speed more, and goes on from where it stopped.
 NEAR = 1e-3
 _NEAR_WHEN_WARM = 2e-2
-# A quick try is given up if a round does not shrink the step to this fraction.
+# A quick try is given up if an iteration does not shrink the step to this fraction.
 _QUICK = 0.3
 
-_MOST_ROUNDS = 25
-_MOST_AFFINE_ROUNDS = 120
-# The spreads have settled when a round changes them by less than this fraction. Those that have not
-# after so many rounds may only grow, which ends any cycle.
+_MOST_ITERATIONS = 25
+_MOST_AFFINE_ITERATIONS = 120
+# The spreads have settled when an iteration changes them by less than this fraction. Those that
+# have not after so many iterations may only grow, which ends any cycle.
 _SETTLED = 5e-4
 _SETTLED_WHEN_WARM = 5e-3
 _PATIENCE = 8
 
 
 class Outcome(NamedTuple):
-    """The last round's planner and plan, and whether that plan agrees with its linearisation."""
+    """The last iteration's planner and plan, and whether the iterations have converged."""
 
     planner: Planner
     plan: Plan
@@ -62,66 +62,68 @@ class Outcome(NamedTuple):
         return self.has_converged and self.plan.status == "optimal"
 
 
-def linear_rounds(
-    course: Course,
+def successive_linearisation(
+    trajectories: Trajectories,
     start: Start,
     planner_along: Callable[[Array, Plant], Planner],
     goal: Goal,
-    most_rounds: int,
+    most_iterations: int,
     is_a_try: bool = False,
 ) -> Outcome:
-    """Run rounds from a trajectory. A try ends unless it converges quickly."""
-    (along, linear) = start
-    situation = course.situation
-    near = NEAR if situation.last_signals is None else _NEAR_WHEN_WARM
+    """Run iterations from a trajectory. A try ends unless it converges quickly."""
+    along, linear = start
+    request = trajectories.request
+    near = NEAR if request.last_signals is None else _NEAR_WHEN_WARM
     length = 1.0
     last_step = None
-    for rounds in range(1, most_rounds + 1):
+    for iterations in range(1, most_iterations + 1):
         planner = planner_along(along, linear)
-        plan = planner.plan(situation, goal)
+        plan = planner.plan(request, goal)
         if goal is not Goal.SAFEST:
-            situation = situation._replace(search_state=plan.details.search_state)
+            request = request._replace(search_state=plan.details.search_state)
         planned = plan.details.candidate.value
         prediction = plan.details.prediction
         step = relative_change(along, planned, prediction).ravel()
-        follows = course.follows_the_equations(planned, prediction)
+        follows = trajectories.follows_the_equations(planned, prediction)
         if follows and np.abs(step).max() <= near:
             return Outcome(planner, plan, has_converged=True)
         is_slow = last_step is not None and np.abs(step).max() > _QUICK * np.abs(last_step).max()
-        if time_is_up() or (not follows and (rounds == most_rounds or (is_a_try and is_slow))):
+        if time_is_up() or (
+            not follows and (iterations == most_iterations or (is_a_try and is_slow))
+        ):
             break
 
         # Without the equations' curvature, whole steps may swing from side to side.
         swings = last_step is not None and step @ last_step < -0.5 * (last_step @ last_step)
         length = length / 2 if swings else min(1.0, 1.25 * length)
         last_step = step
-        while (next_linear := course.linear(along + length * (planned - along))) is None:
+        while (next_linear := trajectories.linear(along + length * (planned - along))) is None:
             length /= 2
             if length < _SHORTEST_STEP:
                 return Outcome(planner, plan, has_converged=False)
-        # With the same slopes, another round would solve the same problem.
-        if follows and _have_same_slopes(linear, next_linear, 1e-6 * length):
+        # With the same Jacobians, another iteration would solve the same problem.
+        if follows and _have_same_jacobians(linear, next_linear, 1e-6 * length):
             return Outcome(planner, plan, has_converged=True)
         along = along + length * (planned - along)
         linear = next_linear
     return Outcome(planner, plan, has_converged=False)
 
 
-def _have_same_slopes(first: Plant, second: Plant, tolerance: float) -> bool:
-    slopes = first.augmented.matrices, second.augmented.matrices
-    pairs = ((getattr(each, name) for each in slopes) for name in Matrices._fields)
+def _have_same_jacobians(first: Plant, second: Plant, tolerance: float) -> bool:
+    jacobians = first.augmented.matrices, second.augmented.matrices
+    pairs = ((getattr(each, name) for each in jacobians) for name in Matrices._fields)
     return all(
         (np.abs(a - b) <= tolerance * np.abs(a).max(-1, keepdims=True)).all() for a, b in pairs
     )
 
 
-class Warmth(NamedTuple):
+class WarmStart(NamedTuple):
     """What one solve of the NLP leaves to the next."""
 
     scheme: Scheme = AFFINE
     duals: Duals | None = None
 
-    def one_step_later(self) -> "Warmth":
+    def one_step_later(self) -> "WarmStart":
         """Return it for a start that is the last plan moved on by a step."""
         return self if self.duals is None else self._replace(duals=self.duals.one_step_later())
 
@@ -130,12 +132,12 @@ class Step(NamedTuple):
     """One solve: its NLP, its numbers and its solution."""
 
     nlp: Shooting
-    data: Round
+    data: NlpParameters
     solution: Solution
 
 
-class NlpRounds:
-    """The rounds for one situation.
+class NlpIterations:
+    """The iterations for one request.
 
     Attributes
     ----------
@@ -150,14 +152,21 @@ class NlpRounds:
     """
 
     def __init__(
-        self, nlps: Nlps, course: Course, start: Start, warmth: Warmth, is_affine: bool = False
+        self,
+        nlps: Nlps,
+        trajectories: Trajectories,
+        start: Start,
+        warm_start: WarmStart,
+        is_affine: bool = False,
     ) -> None:
         self._nlps = nlps
-        self._course = course
+        self._trajectories = trajectories
         self.start = start
-        self.warmth = warmth
-        self._is_affine = is_affine or course.plant.flow.traced is None
-        self._moves = _MoveLimits(course.sizes(*start)[course.at.u], course.window.steps)
+        self.warm_start = warm_start
+        self._is_affine = is_affine or trajectories.plant.flow.traced is None
+        self._moves = _MoveLimits(
+            trajectories.sizes(*start)[trajectories.at.u], trajectories.window.steps
+        )
         self.last: Step | None = None
         self.floor = np.zeros(len(nlps.structure.rows.H))
         self.is_out_of_reach = False
@@ -170,12 +179,12 @@ class NlpRounds:
 
         Unless the start `has_spread`, it is only a guess, and the first round leaves the noise out.
         """
-        course = self._course
-        conditions = self._course.situation.conditions
-        settled = _SETTLED if course.situation.last_signals is None else _SETTLED_WHEN_WARM
+        trajectories = self._trajectories
+        conditions = self._trajectories.request.conditions
+        settled = _SETTLED if trajectories.request.last_signals is None else _SETTLED_WHEN_WARM
         planner = planner_along(*self.start) if has_spread else None
-        for number in range(_MOST_AFFINE_ROUNDS if self._is_affine else _MOST_ROUNDS):
-            bound, quantiles = _allocation(planner, course)
+        for number in range(_MOST_AFFINE_ITERATIONS if self._is_affine else _MOST_ITERATIONS):
+            bound, quantiles = _allocation(planner, trajectories)
             if time_is_up() or not self.step(planner, bound, quantiles):
                 return None
             assert self.last is not None
@@ -188,7 +197,7 @@ class NlpRounds:
             # The spread of a row that is far inside its limit does not matter.
             matters = own.prediction.slack(signals, conditions) < 7 * np.maximum(used, needed)
             agrees = (np.abs(used - needed) <= settled * needed)[matters].all()
-            # A charge's spread changes only the cost, so it may not keep the rounds in a cycle.
+            # A charge's spread changes only the cost, so it may not keep the iterations in a cycle.
             agrees &= _charges_agree(self.last.data.prediction, own.prediction, 2**number * settled)
             if agrees and self._has_arrived(own.prediction):
                 plan = self._certified(own, own.bound, None) if quantiles is None else None
@@ -203,20 +212,20 @@ class NlpRounds:
 
     def check_tails(self, prediction: Prediction) -> None:
         """Raise the `floor` for the rows whose true tails along `start` are longer."""
-        if needs_check(self._course):
-            true = true_deviations(self._course, self.start.signals, prediction)
-            # A little more spares a further round for each small change in the plan.
+        if needs_check(self._trajectories):
+            true = true_deviations(self._trajectories, self.start.signals, prediction)
+            # A little more spares a further iteration for each small change in the plan.
             self.floor = np.where(true > self.floor, 1.02 * true, self.floor)
 
     def _has_arrived(self, prediction: Prediction) -> bool:
-        """Tell whether the last solution is the model's own, and no further round would move it."""
+        """Tell whether the last solution is the model's own, and has converged."""
         assert self.last is not None
         signals = self.last.solution.signals
         if self._is_affine:
             change = np.abs(relative_change(self.last.data.base, signals, prediction)).max()
             if change > NEAR / 10 or self._moves.holds_back:
                 return False
-        return self._course.follows_the_equations(signals, prediction, self.start.linear)
+        return self._trajectories.follows_the_equations(signals, prediction, self.start.linear)
 
     def step(
         self,
@@ -230,39 +239,43 @@ class NlpRounds:
         The rows are tightened by the `quantiles` of a `bound`, or else as the planner's own asks.
         """
         nlps = self._nlps
-        course = self._course
-        at = self._course.at
-        scheme = AFFINE if self._is_affine else nlps.scheme(course, self.start, self.warmth.scheme)
+        trajectories = self._trajectories
+        at = self._trajectories.at
+        scheme = (
+            AFFINE
+            if self._is_affine
+            else nlps.scheme(trajectories, self.start, self.warm_start.scheme)
+        )
         if not np.isfinite(self.floor).all():
             # Under these gains, too many runs leave the equations' domain.
             return False
         allocates = quantiles is None and nlps.bound is not None
-        nlp = nlps.nlp(course, scheme, allocates)
+        nlp = nlps.nlp(trajectories, scheme, allocates)
         prediction = None if planner is None else planner.prediction
-        risk = None if seeks_safety else course.situation.risk or nlps.risk
+        risk = None if seeks_safety else trajectories.request.risk or nlps.risk
         for _ in range(3):
-            data = nlps.round(course, self.start, scheme, prediction, self._keeps_clear)
+            data = nlps.parameters(trajectories, self.start, scheme, prediction, self._keeps_clear)
             data = data._replace(deviations=np.maximum(data.deviations, self.floor))
             if planner is not None and not allocates:
                 data = _tightened(data, bound or planner.bound, quantiles, planner.risk)
             if self._is_affine:
                 data = data._replace(inputs=self._moves.around(data.base[:-1, at.u], data.inputs))
-            solution, self.is_out_of_reach = nlp.solve(data, risk, self.warmth.duals)
+            solution, self.is_out_of_reach = nlp.solve(data, risk, self.warm_start.duals)
             if solution is not None or time_is_up() or not self._made_room(data):
                 break
         if solution is None:
             return False
         if self._is_affine:
             self._moves.adapt((solution.signals - data.base)[:-1, at.u])
-        signals = course.trajectory(solution.signals[:, at.x], solution.signals[:, at.u])
+        signals = trajectories.trajectory(solution.signals[:, at.x], solution.signals[:, at.u])
         # Between its few Runge-Kutta steps, the NLP may have passed where the model is not defined.
         for _ in range(10):
-            if (linear := course.linear(signals)) is not None:
+            if (linear := trajectories.linear(signals)) is not None:
                 self.start = Start(signals, linear)
-                self.warmth = Warmth(scheme, solution.duals)
+                self.warm_start = WarmStart(scheme, solution.duals)
                 self.last = Step(nlp, data, solution)
                 return True
-            signals = course.trajectory(
+            signals = trajectories.trajectory(
                 *((signals + data.base)[:, part] / 2 for part in (at.x, at.u))
             )
         return False
@@ -270,25 +283,25 @@ class NlpRounds:
     def least_violation(self) -> Start | None:
         """Return the trajectory whose mean is least beyond the limits; None if none is found."""
         nlps = self._nlps
-        course = self._course
-        at = self._course.at
+        trajectories = self._trajectories
+        at = self._trajectories.at
         if self._is_affine or time_is_up():
             return None
-        scheme = nlps.scheme(course, self.start, self.warmth.scheme)
-        data = nlps.round(course, self.start, scheme, None, keeps_clear=False)
-        nlp = nlps.nlp(course, scheme, nlps.bound is not None)
+        scheme = nlps.scheme(trajectories, self.start, self.warm_start.scheme)
+        data = nlps.parameters(trajectories, self.start, scheme, None, keeps_clear=False)
+        nlp = nlps.nlp(trajectories, scheme, nlps.bound is not None)
         found = nlp.least_violation(data, nlps.structure.rows.on_inputs)
-        signals = None if found is None else course.trajectory(found[:, at.x], found[:, at.u])
-        linear = None if signals is None else course.linear(signals)
+        signals = None if found is None else trajectories.trajectory(found[:, at.x], found[:, at.u])
+        linear = None if signals is None else trajectories.linear(signals)
         return None if signals is None or linear is None else Start(signals, linear)
 
-    def _made_room(self, data: Round) -> bool:
+    def _made_room(self, data: NlpParameters) -> bool:
         """Take back what this class has added to the limits, and tell whether there was any."""
         rows = self._nlps.structure.rows
         if self._is_affine and self._moves.widen():
             return True
         is_near = (data.deviations == 0) & ~rows.on_inputs & ~rows.on_mean
-        is_near &= np.abs(data.room) < 1e-4 * np.abs(rows.H) @ data.sizes
+        is_near &= np.abs(data.slack) < 1e-4 * np.abs(rows.H) @ data.sizes
         could_help = self._keeps_clear and bool(is_near.any())
         self._keeps_clear = False
         return could_help
@@ -297,11 +310,9 @@ class NlpRounds:
         """Return the last solution as a plan, if it is safe enough under a planner's spread."""
         assert self.last is not None
         prediction = planner.prediction
-        situation = self._course.situation
-        noise = prediction.noise_under(situation.conditions)
-        found = prediction.evaluated(
-            self.last.solution.signals, situation.u_prev, situation.conditions
-        )
+        request = self._trajectories.request
+        noise = prediction.noise_under(request.conditions)
+        found = prediction.evaluated(self.last.solution.signals, request.u_prev, request.conditions)
         if found is None or not noise.can_hold(found.slack):
             return None
         margins = found.slack[noise.random] / np.maximum(noise.deviations, self.floor[noise.random])
@@ -311,7 +322,7 @@ class NlpRounds:
         if not risk <= planner.risk:
             return None
         candidate = Candidate(*found[:4], max(risk, 0.0), bound, z, "ipopt")
-        return planner.as_plan(prediction, candidate, situation)
+        return planner.as_plan(prediction, candidate, request)
 
 
 def _charges_agree(used: Prediction, needed: Prediction, fraction: float) -> bool:
@@ -323,7 +334,7 @@ def _charges_agree(used: Prediction, needed: Prediction, fraction: float) -> boo
 
 
 def _allocation(
-    planner: FixedGainPlanner | None, course: Course
+    planner: FixedGainPlanner | None, trajectories: Trajectories
 ) -> tuple[Bound | None, Array | None]:
     """Return the bound and the quantiles of a method that the NLP cannot hold itself.
 
@@ -331,13 +342,15 @@ def _allocation(
     """
     if planner is None or planner.method.needs_only_variances or not planner.bound.allocates_risk:
         return None, None
-    found = planner.plan(course.situation, Goal.CHEAPEST_OR_SAFEST).details.candidate
+    found = planner.plan(trajectories.request, Goal.CHEAPEST_OR_SAFEST).details.candidate
     if found.bound is None or found.risk > planner.risk:
         return planner.bound, planner.bound.initial_quantiles(planner.risk)
     return found.bound, found.quantiles
 
 
-def _tightened(data: Round, bound: Bound, quantiles: Array | None, risk: float) -> Round:
+def _tightened(
+    data: NlpParameters, bound: Bound, quantiles: Array | None, risk: float
+) -> NlpParameters:
     """Return the numbers with each random row tightened by a fixed quantile."""
     if not bound.size:
         return data
@@ -347,14 +360,14 @@ def _tightened(data: Round, bound: Bound, quantiles: Array | None, risk: float) 
     elif bound.allocates_risk:
         quantiles = np.minimum(quantiles, bound.highest_quantile(risk))
     margins = quantiles if bound.tightening_matrix is None else bound.tightening_matrix @ quantiles
-    room = data.room.copy()
+    slack = data.slack.copy()
     random = bound.noise.random
-    room[random] -= (margins + RISK_RESERVE) * data.deviations[random]
-    return data._replace(room=room)
+    slack[random] -= (margins + RISK_RESERVE) * data.deviations[random]
+    return data._replace(slack=slack)
 
 
 class _MoveLimits:
-    """How far each input may move in a round, at each step."""
+    """How far each input may move in an iteration, at each step."""
 
     def __init__(self, sizes: Array, steps: int) -> None:
         self._limits = np.tile(sizes, (steps, 1))

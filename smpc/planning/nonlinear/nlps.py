@@ -11,13 +11,14 @@ from smpc.chance.row_noise import RowNoise
 from smpc.chance.scope import bound_for
 from smpc.model.flow import OUTPUTS_ONLY
 from smpc.model.nonlinear_plant import NonlinearPlant
-from smpc.planning.nonlinear.trajectories import CLEARANCE, Course, Start
+from smpc.planning.nonlinear.trajectories import CLEARANCE, Start, Trajectories
 from smpc.prediction.kinds import RecursivePrediction
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.shooting import AFFINE, Collocation, Round, Scheme, Shooting
+from smpc.prediction.shooting import AFFINE, Collocation, NlpParameters, Scheme, Shooting
 from smpc.prediction.stagewise import turning_places
 from smpc.prediction.window import Window
 from smpc.resources import BoundedCache
+from smpc.riccati import arrival_steps, output_arrival_steps
 
 # A scheme is kept until it is this many times less accurate than asked. One that fails on some
 # trajectory is near its worst there, so the next need not be as accurate as a first choice.
@@ -35,19 +36,19 @@ _MOST_NLPS = 12
 _FENCE = 1e-2
 
 
-def scheme_for(course: Course, start: Start, accuracy: float, before: Scheme) -> Scheme:
+def scheme_for(trajectories: Trajectories, start: Start, accuracy: float, before: Scheme) -> Scheme:
     """Return the cheapest scheme of about this accuracy along a trajectory, or the one `before`."""
-    flow = course.plant.flow.traced
-    at = course.at
+    flow = trajectories.plant.flow.traced
+    at = trajectories.at
     base = start.signals
     if flow is None or flow.period is None:
         return AFFINE if flow is None else Scheme(substeps=0)
-    *schemes, finest = _WITH_DELAYS if len(course.plant.lines) else _SCHEMES
+    *schemes, finest = _WITH_DELAYS if len(trajectories.plant.lines) else _SCHEMES
     if before == finest:
         return before
-    points = _points(course, base)[:-1]
-    sizes = np.maximum(course.sizes(*start), np.abs(base).max(axis=0))[at.x]
-    ends = _ends(course, base, course.misses(*start))
+    points = _points(trajectories, base)[:-1]
+    sizes = np.maximum(trajectories.sizes(*start), np.abs(base).max(axis=0))[at.x]
+    ends = _ends(trajectories, base, trajectories.defects(*start))
     fastest = flow.fastest_modes(points).max()
 
     def error(scheme: Scheme) -> float:
@@ -67,16 +68,16 @@ def scheme_for(course: Course, start: Start, accuracy: float, before: Scheme) ->
     return next((scheme for scheme in schemes if error(scheme) <= allowed), finest)
 
 
-def stage_numbers(course: Course, start: Start, scheme: Scheme) -> tuple[Array, Array]:
-    """Return the `stages` and the `constants` of a `Round`."""
-    (base, linear) = start
-    at = course.at
-    flow = course.plant.flow
-    misses = course.misses(*start)
+def stage_numbers(trajectories: Trajectories, start: Start, scheme: Scheme) -> tuple[Array, Array]:
+    """Return the `stages` and the `constants` of a `NlpParameters`."""
+    base, linear = start
+    at = trajectories.at
+    flow = trajectories.plant.flow
+    defects = trajectories.defects(*start)
     if scheme == AFFINE:
         A, B, C, D, _, _ = linear.matrices
-        return np.block([[A, B], [C, D]]).reshape(len(base), -1), misses
-    points = _points(course, base)
+        return np.block([[A, B], [C, D]]).reshape(len(base), -1), defects
+    points = _points(trajectories, base)
     with np.errstate(all="ignore"):
         # The last step has only outputs, and the equations need not be defined so late.
         parts = (points[:-1], 0), (points[-1:], OUTPUTS_ONLY)
@@ -84,25 +85,25 @@ def stage_numbers(course: Course, start: Start, scheme: Scheme) -> tuple[Array, 
         values = flow.by_substeps(stages, OUTPUTS_ONLY)
         if not scheme.elements:
             values[:-1] = flow.by_substeps(stages[:-1], scheme.substeps or 0)
-            return stages, misses - values
+            return stages, defects - values
         assert flow.traced is not None
         collocation = Collocation(flow.traced, at.x.stop, scheme.elements)
-        nodes = collocation.solved(stages[:-1], _ends(course, base, misses))
+        nodes = collocation.solved(stages[:-1], _ends(trajectories, base, defects))
     values[:-1, at.x] = nodes[:, -1]
     nodes = np.pad(nodes, [(0, 1), (0, 0), (0, 0)], "edge")
-    return np.hstack([stages, nodes.reshape(len(base), -1)]), misses - values
+    return np.hstack([stages, nodes.reshape(len(base), -1)]), defects - values
 
 
-def _points(course: Course, signals: Array) -> Array:
-    x = signals[:, course.at.x]
-    u = signals[:, course.at.u]
-    return course.plant.points(course.steps, x, u, course.held)
+def _points(trajectories: Trajectories, signals: Array) -> Array:
+    x = signals[:, trajectories.at.x]
+    u = signals[:, trajectories.at.u]
+    return trajectories.plant.points(trajectories.steps, x, u, trajectories.held)
 
 
-def _ends(course: Course, signals: Array, misses: Array) -> Array:
+def _ends(trajectories: Trajectories, signals: Array, defects: Array) -> Array:
     """Return the flow's own next states, which lack any noise that is added to them."""
-    ends = signals[1:, course.at.x] + misses[:-1, course.at.x]
-    return ends - course.plant.added_by(course.held[:-1])
+    ends = signals[1:, trajectories.at.x] + defects[:-1, trajectories.at.x]
+    return ends - trajectories.plant.added_by(trajectories.held[:-1])
 
 
 class Nlps:
@@ -130,7 +131,7 @@ class Nlps:
         self._proportional = None if flow is None else flow.proportional_outputs()
         self.structure = _without_dynamics(window)
         rows = self.structure.rows
-        is_noisy = plant.white_root.any() or window.prior_root.any() or spec.sensor is not None
+        is_noisy = plant.white_factor.any() or window.prior_factor.any() or spec.sensor is not None
         is_random = ~rows.on_mean & (~rows.on_inputs | (spec.feedback is not None)) & is_noisy
         is_random[rows.from_table :] |= rows.variances.any()
         #: All of the rows that an NLP is built for.
@@ -149,62 +150,64 @@ class Nlps:
         )
         self._is_movable = _structurally_movable(window, self.structure)
 
-    def scheme(self, course: Course, start: Start, before: Scheme) -> Scheme:
+    def scheme(self, trajectories: Trajectories, start: Start, before: Scheme) -> Scheme:
         """Return how the NLP is to integrate the equations along a trajectory."""
-        return scheme_for(course, start, self._accuracy, before)
+        return scheme_for(trajectories, start, self._accuracy, before)
 
-    def nlp(self, course: Course, scheme: Scheme, allocates_risk: bool) -> Shooting:
+    def nlp(self, trajectories: Trajectories, scheme: Scheme, allocates_risk: bool) -> Shooting:
         """Return the NLP of a scheme."""
         bound = self.bound if allocates_risk else None
-        flow = course.plant.flow.traced
+        flow = trajectories.plant.flow.traced
         key = scheme, bound is None, self._pattern
         return self.built.get(key, lambda: Shooting(self.structure, flow, scheme, bound))
 
-    def round(
+    def parameters(
         self,
-        course: Course,
+        trajectories: Trajectories,
         start: Start,
         scheme: Scheme,
         prediction: Prediction | None,
         keeps_clear: bool = True,
-    ) -> Round:
+    ) -> NlpParameters:
         """Return the numbers for a solve from a trajectory, under a prediction's spread or none."""
-        (base, linear) = start
-        conditions = course.situation.conditions
-        sizes = course.sizes(base, linear)
+        base, linear = start
+        conditions = trajectories.request.conditions
+        sizes = trajectories.sizes(base, linear)
         rows = self.structure.rows
-        room = self.structure.slack(base, conditions)
+        slack = self.structure.slack(base, conditions)
         deviations = np.zeros(len(rows.H))
         if prediction is not None:
             deviations = prediction.noise_under(conditions).row_deviations
-        is_sharp = deviations == 0
+        is_deterministic = deviations == 0
         if keeps_clear:
             clearance = CLEARANCE * np.abs(rows.H) @ sizes
-            room = room - np.where(is_sharp & ~rows.on_inputs & ~rows.on_mean, clearance, 0.0)
-        room = np.where(is_sharp & (self._is_box | ~self._is_movable), np.inf, room)
-        stages, constants = stage_numbers(course, start, scheme)
+            slack = slack - np.where(
+                is_deterministic & ~rows.on_inputs & ~rows.on_mean, clearance, 0.0
+            )
+        slack = np.where(is_deterministic & (self._is_box | ~self._is_movable), np.inf, slack)
+        stages, constants = stage_numbers(trajectories, start, scheme)
         if prediction is None:
             prediction = self.structure
             if prediction.spec.weights.steps > 1:
-                prediction = _without_dynamics(course.window)
-        return Round(
+                prediction = _without_dynamics(trajectories.window)
+        return NlpParameters(
             prediction, conditions, base, sizes, stages, constants,
-            course.input_limits, self._fence(course, start, sizes), room, deviations,
+            trajectories.input_limits, self._fence(trajectories, start, sizes), slack, deviations,
         )  # fmt: skip
 
-    def _fence(self, course: Course, start: Start, sizes: Array) -> Range:
+    def _fence(self, trajectories: Trajectories, start: Start, sizes: Array) -> Range:
         """Return a range for the states, a little beyond the limits that are on them alone.
 
         IPOPT may break any row on its way, and so stray to where the equations make no sense. It
         never leaves the range of a variable.
         """
-        (base, linear) = start
-        at = course.at
+        base, linear = start
+        at = trajectories.at
         limits = self.structure.spec.limits
         low, high = (np.full_like(base[:, at.x], side * np.inf) for side in (-1, 1))
         if self._proportional is None:
             return Range(low[1:], high[1:])
-        table = course.situation.conditions.limits
+        table = trajectories.request.conditions.limits
         C = linear.at(0).C
         for output, state in zip(*np.nonzero(self._proportional & (C != 0)), strict=True):
             ends = np.array([limits.box(table, name)[:, output] for name in ("y_min", "y_max")])
@@ -237,10 +240,11 @@ def _structurally_movable(window: Window, structure: Prediction) -> Mask:
     flow = plant.flow.traced
     if flow is None:
         return np.ones(len(rows.H), dtype=bool)
-    pattern = flow.dependence()[:, : at.u.stop]
-    reached = np.ones((window.steps + 1, at.size), dtype=bool)
-    reached[0, at.x] = False
-    for step, signals in enumerate(reached):
-        following, signals[at.y] = np.split(pattern @ signals[: at.u.stop], [at.x.stop])
-        reached[step + 1 : step + 2, at.x] = following
-    return np.asarray(((rows.H != 0) & reached[rows.steps]).any(axis=1))
+    (A, B), (C, D) = (
+        np.split(part, [at.x.stop], axis=1)
+        for part in np.split(flow.dependence()[:, : at.u.stop], [at.x.stop])
+    )
+    arrivals = np.zeros(at.size)
+    arrivals[at.x] = arrival_steps(A, B)
+    arrivals[at.y] = output_arrival_steps(A, B, C, D)
+    return np.asarray(((rows.H != 0) & (rows.steps[:, None] >= arrivals)).any(axis=1))

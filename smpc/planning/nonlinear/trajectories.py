@@ -3,8 +3,8 @@
 A trajectory is the mean signals ``(x, u, y, Δu)`` of the steps 0…N, with the last input held.
 
 A linearisation misleads most where a parameter is uncertain, since its error lasts, and under
-optimised gains, which lean on slopes that cancel. There the same seeded runs go through both, and a
-row whose tail is longer on the equations is tightened for a deviation that much larger.
+optimised gains, which lean on Jacobians that cancel. There the same seeded runs go through both,
+and a row whose tail is longer on the equations is tightened for a deviation that much larger.
 """
 
 from typing import NamedTuple
@@ -18,9 +18,9 @@ from smpc.chance.casadi_calls import Range
 from smpc.errors import InputError
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.plant import Plant
-from smpc.planning.planner import Situation
+from smpc.planning.planner import PlanRequest
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.window import Window, initial_root
+from smpc.prediction.window import Window, initial_factor
 
 # A plan may miss the equations by this many deviations, and by this fraction of a signal's size.
 _DEFECT = 2e-3
@@ -50,7 +50,7 @@ class Start(NamedTuple):
     linear: Plant
 
 
-class Course:
+class Trajectories:
     """A window of a nonlinear problem, from one state and under one step's conditions.
 
     Attributes
@@ -61,51 +61,51 @@ class Course:
         The limits on the inputs, shape (N, nu).
     """
 
-    def __init__(self, window: Window, situation: Situation) -> None:
+    def __init__(self, window: Window, request: PlanRequest) -> None:
         self.window = window
-        self.situation = situation
+        self.request = request
         assert isinstance(window.spec.plant, NonlinearPlant)
         self.plant = window.spec.plant
         self.at = self.plant.layout
-        self.steps = situation.time + np.arange(window.steps + 1)
-        self.held = self.plant.expected(situation.x, situation.conditions.w_mean)
-        limits = window.spec.limits.of_inputs(situation.conditions.limits[:-1])
+        self.steps = request.time + np.arange(window.steps + 1)
+        self.held = self.plant.expected(request.x, request.conditions.w_mean)
+        limits = window.spec.limits.of_inputs(request.conditions.limits[:-1])
         self.input_limits = Range(limits.u_min, limits.u_max)
 
     def trajectory(self, x: Array, u: Array) -> Array:
-        """Return the signals of these states and inputs, from the situation's state on."""
+        """Return the signals of these states and inputs, from the request's state on."""
         at = self.at
         blocks = self.window.blocks
         signals = np.zeros((len(self.steps), at.size))
         signals[:, at.x] = x
         signals[:, at.u] = u[blocks.starts[blocks.of_step]]
-        signals[0, at.x] = self.situation.x[at.x]
+        signals[0, at.x] = self.request.x[at.x]
         x = signals[:, at.x]
         u = signals[:, at.u]
         signals[:, at.y] = self.plant.outputs(self.steps, x, u, self.held)
-        signals[:, at.du] = u - np.vstack([self.situation.u_prev, u[:-1]])
+        signals[:, at.du] = u - np.vstack([self.request.u_prev, u[:-1]])
         return signals
 
     def linear(self, signals: Array) -> Plant | None:
         """Return the linearisation along a trajectory; None if it is not finite."""
         x = signals[:, self.at.x]
         u = signals[:, self.at.u]
-        return self.plant.along(self.situation.time, x, u, self.held)
+        return self.plant.along(self.request.time, x, u, self.held)
 
     def first_guess(self) -> Start:
         """Return the user's guess, or the last plan moved on, or else the present state held."""
-        situation = self.situation
+        request = self.request
         at = self.at
-        (low, high) = self.input_limits
-        x = situation.x[at.x]
+        low, high = self.input_limits
+        x = request.x[at.x]
         guesses = []
-        if situation.guess is not None:
-            guesses += [(self._rolled_out(situation.guess), situation.guess), (x, situation.guess)]
-        elif situation.last_signals is not None:
-            later = np.vstack([situation.last_signals[1:], situation.last_signals[-1]])
+        if request.guess is not None:
+            guesses += [(self._rolled_out(request.guess), request.guess), (x, request.guess)]
+        elif request.last_signals is not None:
+            later = np.vstack([request.last_signals[1:], request.last_signals[-1]])
             guesses.append((later[:, at.x], later[:, at.u]))
         middle = (np.nan_to_num(low, neginf=0) + np.nan_to_num(high, posinf=0)) / 2
-        for u in (situation.u_prev, situation.conditions.references[:-1, at.u], middle):
+        for u in (request.u_prev, request.conditions.references[:-1, at.u], middle):
             guesses.append((x, np.clip(u, low, high)))
         for states, inputs in guesses:
             signals = self.trajectory(states, inputs)
@@ -120,11 +120,11 @@ class Course:
     def sizes(self, signals: Array, linear: Plant) -> Array:
         """Return a typical change of each signal, which is never zero."""
         at = self.at
-        (low, high) = self.input_limits
+        low, high = self.input_limits
         magnitudes = np.abs(signals).max(axis=0)
         # A signal may lie far from zero, as a pressure in pascals does.
         sizes = np.ptp(signals, axis=0) + 1e-4 * magnitudes
-        references = np.abs(self.situation.conditions.references).max(axis=0)
+        references = np.abs(self.request.conditions.references).max(axis=0)
         ranges = np.where(np.isfinite(high - low), high - low, 0.0).max(axis=0)
         inputs = np.where(ranges > 0, ranges / 2, np.maximum(magnitudes, references)[at.u])
         sizes[at.u] = sizes[at.du] = inputs = np.where(inputs > 1e-9, inputs, 1.0)
@@ -132,7 +132,7 @@ class Course:
         A, B, C, D = (np.abs(matrix).max(axis=0) for matrix in linear.matrices[:4])
         matrices = linear.at(0)
         noise = self.plant.noise
-        pushes = np.hstack([matrices.B * inputs / 10, matrices.Bw @ at_time(noise.root, 0)])
+        pushes = np.hstack([matrices.B * inputs / 10, matrices.Bw @ at_time(noise.cov_factor, 0)])
         damped = matrices.A / max(spectral_radius(matrices.A), 1.0)
         states = sizes[at.x]
         for _ in range(min(len(signals), 50)):
@@ -146,7 +146,7 @@ class Course:
         sizes[at.y] = np.where(outputs > 1e-90, outputs, 1.0)
         return sizes
 
-    def misses(self, signals: Array, linear: Plant | None = None) -> Array:
+    def defects(self, signals: Array, linear: Plant | None = None) -> Array:
         """Return the equations' ``(x⁺, y)`` less the trajectory's. The last step has no x⁺.
 
         The linearisation along this same trajectory, if it is given, spares the integration.
@@ -160,7 +160,7 @@ class Course:
             following = plant.next_states(self.steps[:-1], x[:-1], u[:-1], held[:-1])
         else:
             matrices = linear.over(0, len(x))
-            (w, p) = np.split(held, [linear.nw], axis=1)
+            w, p = np.split(held, [linear.nw], axis=1)
             terms = [(matrices.A, x), (matrices.B, u), (matrices.Bw, w)]
             if (parameters := linear.parameters) is not None:
                 terms.append((parameters.B, p - parameters.mean))
@@ -181,21 +181,21 @@ class Course:
         # The least spread that a signal has at any step.
         least = np.where(spreads > 0, spreads, spreads.max(axis=0)).min(axis=0)
         sharp = prediction.noise.deterministic & ~rows.on_inputs
-        slack = prediction.slack(signals, self.situation.conditions)[sharp]
+        slack = prediction.slack(signals, self.request.conditions)[sharp]
         is_clear = (np.abs(slack) >= CLEARANCE / 2 * np.abs(rows.H[sharp]) @ sizes).all()
         noiseless = np.where(least > 0, 0.0, sizes)
         allowed = _DEFECT * least + _EXACTLY * sizes + _INTEGRATOR * is_clear * noiseless
         allowed = np.tile(allowed, (len(signals), 1))
-        if self.situation.last_signals is not None:
+        if self.request.last_signals is not None:
             allowed[2:] += _LATER * noiseless
         allowed = np.hstack([np.roll(allowed[:, at.x], -1, axis=0), allowed[:, at.y]])
-        return bool((np.abs(self.misses(signals, linear)) <= allowed).all())
+        return bool((np.abs(self.defects(signals, linear)) <= allowed).all())
 
     def moved(self, signals: Array, linear: Plant, fraction: float, seed: int = 0) -> Array:
         """Return a trajectory near this one, with each input moved by a fraction of its size."""
         at = self.at
         rng = np.random.default_rng(seed)
-        (low, high) = self.input_limits
+        low, high = self.input_limits
         sizes = self.sizes(signals, linear)
         u = signals[:-1, at.u]
         change = fraction * sizes[at.u] * rng.choice([1, -1] if seed else [1], u.shape[1])
@@ -217,38 +217,38 @@ class Course:
         """Return a trajectory near this one, if its inputs have an effect that this one's lack.
 
         A heater at zero volts, or a wheeled robot at rest beside its goal, is at such a point. Its
-        slopes show no way to a lower cost, though there is one.
+        Jacobians show no way to a lower cost, though there is one.
         """
         at = self.at
         sizes = self.sizes(signals, linear)
         near = self.moved(signals, linear, _SMALL_MOVE)
         both = np.vstack([signals[:-1], near[:-1]])
         held = np.tile(self.held[:-1], (2, 1))
-        slopes = self.plant.rough_slopes(
+        jacobians = self.plant.rough_jacobians(
             np.tile(self.steps[:-1], 2), both[:, at.x], both[:, at.u], held
         )
-        slopes = slopes * sizes[: at.u.stop] / np.r_[sizes[at.x], sizes[at.y]][:, None]
-        here, there = np.split(slopes, 2)
-        if not np.isfinite(slopes).all() or not _reaches_more(here, there, at.x.stop):
+        jacobians = jacobians * sizes[: at.u.stop] / np.r_[sizes[at.x], sizes[at.y]][:, None]
+        here, there = np.split(jacobians, 2)
+        if not np.isfinite(jacobians).all() or not _reaches_more(here, there, at.x.stop):
             return None
         nearby = self.linear(near)
         return None if nearby is None else Start(near, nearby)
 
     def _rolled_out(self, inputs: Array) -> Array:
-        states = [self.situation.x[self.at.x]]
+        states = [self.request.x[self.at.x]]
         for step, u, held in zip(self.steps.tolist(), inputs, self.held, strict=False):
             states.append(self.plant.next_states(step, states[-1][None], u[None], held[None])[0])
         return np.array(states)
 
 
 def _reaches_more(here: Array, there: Array, nx: int) -> bool:
-    """Tell whether inputs do far more under the second of two sets of slopes, one for each step."""
-    slopes = np.array([here, there])
-    weak, strong = np.linalg.norm(slopes[:, :, :, nx:], axis=2)
+    """Tell whether inputs do far more under the second of two sets of Jacobians by step."""
+    jacobians = np.array([here, there])
+    weak, strong = np.linalg.norm(jacobians[:, :, :, nx:], axis=2)
     if (strong > _STEEPER * weak + 1e-12).any():
         return True
     # The controllability Gramians tell of a direction that only the second reaches.
-    A, B = np.split(slopes[:, -2 * nx :, :nx], [nx], axis=3)
+    A, B = np.split(jacobians[:, -2 * nx :, :nx], [nx], axis=3)
     gramians = np.zeros((2, nx, nx))
     fresh = B @ B.swapaxes(2, 3)
     for step in range(A.shape[1]):
@@ -269,18 +269,18 @@ def relative_change(old: Array, new: Array, prediction: Prediction) -> Array:
     return (new - old) / np.where(units > 0, units, 1.0)
 
 
-def needs_check(course: Course) -> bool:
-    """Tell whether a situation's plans are to be checked, and can be in little time."""
-    spec = course.window.spec
-    plant = course.plant
-    is_first = course.situation.last_signals is None
+def needs_check(trajectories: Trajectories) -> bool:
+    """Tell whether a request's plans are to be checked, and can be in little time."""
+    spec = trajectories.window.spec
+    plant = trajectories.plant
+    is_first = trajectories.request.last_signals is None
     misleads = (plant.parameters is not None and is_first) or spec.optimises_gains
     return misleads and spec.sensor is None and plant.flow.traced is not None
 
 
-def true_deviations(course: Course, signals: Array, prediction: Prediction) -> Array:
+def true_deviations(trajectories: Trajectories, signals: Array, prediction: Prediction) -> Array:
     """Return for each row the deviation of a Gaussian that reaches as far as its tail does."""
-    conditions = course.situation.conditions
+    conditions = trajectories.request.conditions
     rows = prediction.rows
     deviations = prediction.noise_under(conditions).row_deviations
     with np.errstate(all="ignore"):
@@ -292,7 +292,7 @@ def true_deviations(course: Course, signals: Array, prediction: Prediction) -> A
             np.sort(np.einsum("rks,ks->rk", runs[:, rows.steps], rows.H), axis=0)[
                 places, np.arange(len(places))
             ]
-            for runs in _departures(course, signals, prediction)
+            for runs in _departures(trajectories, signals, prediction)
         )
         wider = np.nan_to_num(true - linear, nan=np.inf, posinf=np.inf) / margins
     size = np.abs(rows.H) @ np.abs(signals).max(axis=0)
@@ -300,24 +300,26 @@ def true_deviations(course: Course, signals: Array, prediction: Prediction) -> A
     return np.where(is_wider, deviations + wider, 0.0)
 
 
-def _departures(course: Course, signals: Array, prediction: Prediction) -> tuple[Array, Array]:
+def _departures(
+    trajectories: Trajectories, signals: Array, prediction: Prediction
+) -> tuple[Array, Array]:
     """Return how runs differ from the plan, on the equations and on their linearisation."""
     window = prediction.window
-    plant = course.plant
-    at = course.at
+    plant = trajectories.plant
+    at = trajectories.at
     noise = plant.noise
     nx = at.x.stop
     linear = prediction.spec.plant
     rng = np.random.default_rng(0)
     gains = window.gains(len(signals))
-    root = initial_root(window)[: linear.augmented.states]
-    state = rng.standard_normal((_RUNS, root.shape[1])) @ root.T
+    cov_factor = initial_factor(window)[: linear.augmented.states]
+    state = rng.standard_normal((_RUNS, cov_factor.shape[1])) @ cov_factor.T
     # The first run has no noise, so that the error of integration cancels.
     state[0] = 0.0
     x = state[:, :nx]
     departures = np.zeros((2, _RUNS, len(signals), at.size))
-    for step, (plan, held) in enumerate(zip(signals, course.held, strict=True)):
-        new = rng.standard_normal((_RUNS, noise.size)) @ at_time(linear.noise.root, step).T
+    for step, (plan, held) in enumerate(zip(signals, trajectories.held, strict=True)):
+        new = rng.standard_normal((_RUNS, noise.size)) @ at_time(linear.noise.cov_factor, step).T
         new[0] = 0.0
         w = new + state[:, nx : nx + noise.states] @ noise.H.T
         now, true, straight = linear.augmented.at(step), *departures[:, :, step]
@@ -327,7 +329,7 @@ def _departures(course: Course, signals: Array, prediction: Prediction) -> tuple
         if step == window.steps:
             departures[:, :, step, at.u] = departures[:, :, step - 1, at.u]
         held = held + np.hstack([w, state[:, plant.hidden("parameters")]])
-        point = course.steps[step], plan[at.x] + x, plan[at.u] + true[:, at.u], held
+        point = trajectories.steps[step], plan[at.x] + x, plan[at.u] + true[:, at.u], held
         y = plant.outputs(*point)
         true[:, at.y] = y - y[0]
         u = straight[:, at.u]
