@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
@@ -103,7 +104,14 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def own_conditions(self, run_time: int) -> Conditions:
         """Return `conditions` at a step of an endless run."""
+        if run_time >= self.spec.constant_from:
+            return self._last_conditions
         return self.conditions.at(self.spec, run_time)
+
+    @cached_property
+    def _last_conditions(self) -> Conditions:
+        last = self.spec.constant_from
+        return self.conditions.at(self.spec, last) if last else self.conditions
 
     def with_peak(self, conditions: Conditions, state: State[Memory], x: Array) -> Conditions:
         """Return the conditions with the peak that has been paid for when the state is x."""

@@ -145,7 +145,7 @@ class State(NamedTuple, Generic[Memory]):
     @property
     def is_first(self) -> bool:
         """Whether no step of the run has been taken."""
-        return self.run_time == 0
+        return not (self.time or self.earlier_steps)
 
 
 class Decision(NamedTuple, Generic[Memory]):

@@ -77,6 +77,9 @@ class ConstraintRows:
         self._terms[:, : at.u.stop] += np.einsum("ry,rys->rs", self._terms[:, at.y], of_outputs)
         #: Gives the rows from the signals of all steps, stacked.
         self.matrix = self._on_all_steps(self.H)
+        self._weights = self.matrix.data
+        self._places = self.matrix.indices.astype(np.intp)
+        self._row_of_term = np.nonzero(self.H)[0]
         self._matrix_of_terms = self._on_all_steps(self._terms)
 
     def _on_all_steps(self, weights: Array) -> scipy.sparse.csr_array:
@@ -123,7 +126,9 @@ class ConstraintRows:
 
     def values(self, signals: Array) -> Array:
         """Return the rows' values for signals of shape (steps + 1, signals)."""
-        return np.einsum("rs,rs->r", self.H, signals.take(self.steps, axis=0))
+        # For a few rows this is several times quicker than SciPy's product.
+        terms = self._weights * signals.take(self._places)
+        return np.bincount(self._row_of_term, terms, len(self.H)).astype(float, copy=False)
 
     def response(self, response: Array) -> Array:
         """Return the rows' response, exactly zero for a row on which the causes cancel."""

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from smpc.arrays import Array, frozen
+from smpc.arrays import Array
 from smpc.errors import InputError
 from smpc.inputs.labels import labels_in, series_by_name
 from smpc.inputs.series import filled, from_step_0, over_horizon, rows_of
@@ -64,7 +64,7 @@ class Conditions:
     def __post_init__(self) -> None:
         # What is cached below must not go stale.
         for table in (self.references, self.w_mean, self.prices, self.limits):
-            frozen(table)
+            table.setflags(write=False)
 
     @property
     def tables(self) -> tuple[Array, ...]:
@@ -155,8 +155,6 @@ class Conditions:
             if schedule.ndim == 2
         }
         obstacles = spec.obstacles
-        if not tables and (obstacles is None or not obstacles.varies):
-            return self
         later = replace(self, obstacles=obstacles and obstacles.later(start), start=start)
         return later.with_tables(spec, tables) if tables else later
 
@@ -281,7 +279,9 @@ class Conditions:
 
     def scaled(self, noise_scale: Array, by: ScaledBy) -> Conditions:
         """Return these conditions with a noise scale for each limit."""
-        return replace(self, noise_scale=noise_scale, scaled_by=by)
+        # An adaptive controller does this at every step, and `replace` takes twice as long.
+        tables = self.references, self.w_mean, self.prices, self.limits, self.charges
+        return Conditions(*tables, self.obstacles, self.added, noise_scale, by, self.start)
 
     def table(self, spec: Spec, keyword: Keyword) -> Array:
         """Return one keyword's values at every step, as a user would write them."""

@@ -82,6 +82,14 @@ class Spec:
         """Whether the weights on u and Δu alone make the cost strictly convex."""
         return self.weights.are_definite_in_the_inputs()
 
+    @cached_property
+    def constant_from(self) -> int:
+        """The step of the run from which no series and no obstacle changes any more."""
+        lengths = [len(schedule) for schedule in self.schedules.values() if schedule.ndim == 2]
+        if self.obstacles is not None:
+            lengths.append(self.obstacles.all_paths.shape[1])
+        return max(lengths, default=1) - 1
+
     @property
     def early_outputs(self) -> Mask:
         """The outputs that are weighted and limited at the steps 0…N−1, as the inputs are."""
@@ -92,7 +100,7 @@ class Spec:
         """The length of the longest time axis of the plant and the weights; 1 if nothing varies."""
         return max(self.plant.steps, self.weights.steps)
 
-    @property
+    @cached_property
     def offset_free(self) -> bool:
         """Whether the plant has integrating disturbances."""
         return self.plant.integrators is not None
