@@ -41,6 +41,10 @@ class InputError(SmpcError, ValueError):
     """
 
 
+class UnusableGainError(InputError):
+    """There is no such gain, or nothing can be certified under it. A search tries another."""
+
+
 class InfeasibleError(SmpcError):
     """The method can certify nothing at the confidence asked.
 

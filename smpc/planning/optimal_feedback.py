@@ -22,7 +22,7 @@ from smpc.chance.methods import Boole
 from smpc.chance.search import search
 from smpc.chance.solvers.base import NEGLIGIBLE_RISK, Objective
 from smpc.chance.task import COLD, Candidate, SearchState
-from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.errors import InfeasibleError, SolverError, UnusableGainError
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner, PlanRequest
@@ -275,7 +275,7 @@ class OptimalPlanner(Planner):
         spec = window.spec
         plant = spec.plant
         gains = [np.zeros((window.steps, plant.nu, plant.states))]
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(UnusableGainError):
             regulator = lqr(plant, spec.weights, spec.fed_back, "")
             gains.append(over_time(regulator.K, window.start, window.steps))
         self._starts = []
@@ -284,7 +284,7 @@ class OptimalPlanner(Planner):
             # A gain is refused if it lets the spread grow too far to be certified.
             try:
                 self._starts.append(self._choosing(gain))
-            except InputError as error:
+            except UnusableGainError as error:
                 errors.append(error)
         if not self._starts:
             raise errors[-1]
@@ -295,7 +295,7 @@ class OptimalPlanner(Planner):
         last = self._starts[-1].prediction
         no_weight = np.zeros(len(last.hard))
         no_row = np.zeros_like(last.hard)
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(UnusableGainError):
             self._starts.append(self._choosing(improved_gains(last, no_weight, no_row).gain))
 
     def for_window(self, window: Window) -> Self:
@@ -373,7 +373,7 @@ class OptimalPlanner(Planner):
             if improved is None:
                 return None
             new = None
-            with contextlib.suppress(InputError):
+            with contextlib.suppress(UnusableGainError):
                 new = _trial(self._choosing(improved.gain), request, risk, trial.state)
             if new is not None and trial.is_cheapest and improved.saving > 0:
                 return new, _best_length(length, improved.saving, trial.score - new.score)

@@ -9,7 +9,7 @@ import numpy as np
 from smpc.arrays import Array, Mask, smallest
 from smpc.chance.row_noise import EFFORT_ROUNDING, TOLERANCE, RowNoise, within_tolerance
 from smpc.chance.task import Candidate
-from smpc.errors import InputError
+from smpc.errors import UnusableGainError
 from smpc.prediction.condensing import DenseMeans
 from smpc.prediction.excess import Excess
 from smpc.prediction.rows import ConstraintRows
@@ -385,7 +385,7 @@ def _remedy_for_growth(spec: Spec) -> str:
 def _checked_growth(loop: ClosedLoop, spec: Spec, remedy: str) -> float:
     growth = loop.growth()
     if growth > _MOST_GROWTH:
-        raise InputError(
+        raise UnusableGainError(
             f"over a horizon of {spec.horizon} the spread grows by a factor of {growth:.1e}, "
             f"and double precision can certify at most {_MOST_GROWTH:.0e}; {remedy}"
         )

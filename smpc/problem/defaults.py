@@ -18,7 +18,7 @@ from smpc.arrays import (
     steps_of,
     without_rounding,
 )
-from smpc.errors import InputError
+from smpc.errors import InputError, UnusableGainError
 from smpc.inputs.validation import is_definite
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.plant import Matrices, Plant, System
@@ -100,7 +100,7 @@ def _definite(R: Array, matrices: Matrices, Q: Array, argument: str) -> Array:
         effect = effect + np.diag(response.T @ Q @ response)
         response = matrices.A @ response
     if not effect.all():
-        raise InputError(
+        raise UnusableGainError(
             f"{argument} needs every input to matter to the quadratic cost, through R or through "
             "a weighted state; give the others a weight, or use feedback='optimal'"
         )
@@ -109,11 +109,11 @@ def _definite(R: Array, matrices: Matrices, Q: Array, argument: str) -> Array:
 
 def _no_regulator(matrices: Matrices, argument: str) -> InputError:
     if not is_stabilisable(matrices.A, matrices.B):
-        return InputError(
+        return UnusableGainError(
             f"{argument} needs a plant that can be stabilised, but the inputs do not reach "
             "one of this model's unstable modes; check A and B"
         )
-    return InputError(
+    return UnusableGainError(
         f"{argument} has no stabilising solution, because Q leaves a mode on the unit circle "
         "unweighted; give that mode a small weight"
     )

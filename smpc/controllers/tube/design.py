@@ -18,7 +18,7 @@ from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.nominal_mpc import MOST_MOVES, Nominal, NominalMpc
 from smpc.controllers.tube.risk_shares import best_shares, has_a_choice_of_shares, quantiles_for
-from smpc.errors import InputError
+from smpc.errors import InputError, UnusableGainError
 from smpc.model.plant import System
 from smpc.planning.optimal_feedback import descent, improved_stationary_gain
 from smpc.prediction.window import Window
@@ -235,7 +235,7 @@ def _gains(spec: Spec, weights: Weights) -> list[Array]:
     R = (weights.u + weights.du)[np.ix_(is_free, is_free)]
     gains = []
     for factor in (1.0, 1e2, 1e-2):
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(UnusableGainError):
             free = System(plant.last._replace(B=B[:, is_free], D=D[:, is_free]))
             gain = np.zeros(B.T.shape)
             gentler = weights._replace(u=factor * R, du=0 * R)
@@ -260,7 +260,7 @@ def _error_under(first: Window, gain: Array) -> TubeError | None:
     gain = following_the_drift(spec, gain, _free_inputs(spec))
     matrices = spec.plant.last
     if is_stabilised(matrices.A, matrices.B, gain):
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(UnusableGainError):
             return TubeError(first._replace(gain=gain))
     return None
 

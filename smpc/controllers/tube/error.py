@@ -21,7 +21,7 @@ from smpc.arrays import (
     without_rounding,
 )
 from smpc.controllers.tube.drift import Drift
-from smpc.errors import InputError
+from smpc.errors import InputError, UnusableGainError
 from smpc.prediction.kinds import CondensedPrediction
 from smpc.prediction.prediction import Spread
 from smpc.prediction.window import ClosedLoop, Window, initial_factor
@@ -242,7 +242,7 @@ class TubeError:
         transition = self._whole.transition
         if spectral_radius(transition) > GROWING:
             # The gain is known to stabilise, so it is the filter that does not.
-            raise InputError(
+            raise UnusableGainError(
                 "the tube needs a stable filter, but this one ignores the sensor for a growing "
                 "mode that neither the noise nor x0_cov reaches; give that mode a variance in "
                 "x0_cov, or leave x0_cov out"
@@ -253,7 +253,7 @@ class TubeError:
             spec = self.first.spec
             labels = [spec.limits.labels[column] for column in self.columns[sees]]
             remedy = "" if spec.optimises_gains else "feedback='optimal', or else "
-            raise InputError(
+            raise UnusableGainError(
                 "TubeController cannot take a state that no input reaches and that does not "
                 f"decay, where under the feedback it moves {' and '.join(labels[:3])}: that "
                 f"spread would grow for ever. Use {remedy}a pole slightly below 1 for that "

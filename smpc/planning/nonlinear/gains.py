@@ -13,7 +13,7 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.chance.normal import tail
-from smpc.errors import InputError
+from smpc.errors import UnusableGainError
 from smpc.model.plant import Plant
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.nonlinear.iterations import NlpIterations, Step, WarmStart
@@ -66,7 +66,7 @@ class GainSearch:
             return None
         best = self._iterations(trial, seeks_safety=False)
         iterations = NlpIterations(self._nlps, self._trajectories, best.start, best.warm_start)
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(UnusableGainError):
             return iterations.settled(
                 lambda signals, linear: self._under_gain(signals, linear, _gain_of(best)),
                 has_spread=True,
@@ -101,7 +101,7 @@ class GainSearch:
         conditions = self._trajectories.request.conditions
         try:
             planner = self._under_gain(*start, gain)
-        except InputError:
+        except UnusableGainError:
             # Under these gains the spread grows too far to be certified.
             return None
         iterations.check_tails(planner.prediction)

@@ -19,7 +19,7 @@ from smpc.arrays import Array, over_time, squared_up
 from smpc.chance.bound import Method
 from smpc.chance.methods import Boole
 from smpc.chance.task import COLD
-from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.errors import InfeasibleError, SolverError, UnusableGainError
 from smpc.model.plant import Plant
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.linear import fixed_gain_planner, linear_planner
@@ -208,7 +208,7 @@ class NonlinearPlanner(Planner):
             return self._linear(trajectories, start, self.method, _QUICK_ITERATIONS, is_a_try=True)
         try:
             return self._linear(trajectories, start, self.method, _MOST_ITERATIONS)
-        except (InputError, SolverError):
+        except (UnusableGainError, SolverError):
             # Far from the plan, a linearisation may be too unstable to be certified.
             return None
 
@@ -289,7 +289,7 @@ class NonlinearPlanner(Planner):
             return []
         start = iterations.start
         warm_start = iterations.warm_start
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(UnusableGainError):
             iterations = NlpIterations(self._nlps, trajectories, start, warm_start)
             found.append(
                 (
