@@ -58,6 +58,7 @@ def test_simulate_calibrates(capsys, tmp_path):
 def test_the_command_needs_no_display(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "DISPLAY"} | {"MPLBACKEND": "TkAgg"}
     arguments = ["compare", "mass-spring-damper", "--confidence", "0.6", "0.8", "--plot", "a.svg"]
+    arguments += ["--methods", "spectral", "boole"]
     done = subprocess.run(
         [sys.executable, "-m", "smpc", *arguments], env=environment, capture_output=True, text=True
     )

@@ -174,7 +174,8 @@ def test_every_window_of_the_tube_keeps_its_promise(variant):
     runs = smpc.simulate(controller, [0.3, 0], runs=300, steps=25, seed=0, x_ref=reference)
     assert_not_below(runs.window_rates.min(), 300, problem.confidence)
     u, du = runs.u[:, :, 0], np.diff(runs.u[:, :, 0], prepend=0)
-    held = (runs.y[:, 1:, 0] <= 1) & (u <= problem.u_max) & (du >= problem.du_min)
+    y = runs.y[:, :-1, 0] if problem.model.D.any() else runs.y[:, 1:, 0]
+    held = (y <= 1) & (u <= problem.u_max) & (du >= problem.du_min)
     assert np.array_equal(runs.safe[:, 1:], held[:, 1:])
     assert runs.window_rates.min() < 0.97
     assert runs.y.mean(axis=0)[12, 0] < runs.y.mean(axis=0)[[5, 24], 0].min()

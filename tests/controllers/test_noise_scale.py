@@ -29,6 +29,7 @@ def set_scales(controller, scales):
     by_limit = np.ones(len(limits.H))
     by_limit[limits.columns["y_max"]] = scales
     law.conditions = replace(law.conditions, noise_scale=by_limit)
+    law.own_conditions = lambda time: law.conditions
 
 
 @pytest.mark.parametrize(
