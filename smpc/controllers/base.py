@@ -109,14 +109,14 @@ class Controller(ABC):
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The `mean` and `std` of each uncertain parameter, by name, given all that was seen."""
-        dynamics = self.problem.model.plant
+        plant = self.problem.model.plant
         mean, cov_factor = self._state.prior
-        if dynamics.parameters is None:
+        if plant.parameters is None:
             return {}
-        places = dynamics.hidden("parameters")
-        means = dynamics.parameters.mean + (0.0 if mean is None else mean[places])
+        places = plant.hidden("parameters")
+        means = plant.parameters.mean + (0.0 if mean is None else mean[places])
         figures = means.tolist(), np.linalg.norm(cov_factor[places], axis=1).tolist()
-        return dict(zip(dynamics.parameters.names, map(Parameter, *figures), strict=True))
+        return dict(zip(plant.parameters.names, map(Parameter, *figures), strict=True))
 
     def reset(self, x0: ArrayLike | None = None) -> None:
         """Forget the run so far, with its plan and the references, prices and limits given to it.

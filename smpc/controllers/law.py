@@ -77,9 +77,8 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self.spec = design.spec
+        self.spec = spec = design.spec
         self.method = design.method
-        spec = design.spec
         plant = spec.plant
         check_takes(self.name, spec, self.method)
         if not self.sees_beyond_horizon and not spec.has_riccati_weight:

@@ -99,8 +99,8 @@ def _model_in_force(saved: Saved, models: list[BaseModel]) -> BaseModel:
 
 def _described(model: BaseModel, x: Array, u: Array) -> dict[str, Any]:
     """Return all that makes a linear model. A nonlinear one is known by its response."""
-    dynamics = model.plant
-    noise = dynamics.noise
+    plant = model.plant
+    noise = plant.noise
     described = {name: getattr(model, name) for name in (*_NAMES, "dt", *_OPERATING_POINT)}
     if model.w_op is not None:
         described["w_op"] = model.w_op
@@ -114,7 +114,7 @@ def _described(model: BaseModel, x: Array, u: Array) -> dict[str, Any]:
         "deviations": np.linalg.norm(noise.cov_factor, axis=-1),
         "coefficients": np.split(noise.H, noise.order, axis=1) if noise.order else None,
         "mean": noise.bias,
-        "is_named_by_states": bool(dynamics.w_aliases),
+        "is_named_by_states": bool(plant.w_aliases),
     }
     if isinstance(model, NonlinearModel):
         if model.parameters:
@@ -123,12 +123,12 @@ def _described(model: BaseModel, x: Array, u: Array) -> dict[str, Any]:
                 "mean": model.p_mean,
                 "cov": model.p_cov,
             }
-        fits = (x.shape[1], u.shape[1]) == (dynamics.states, model.nu)
-        return described | {"response": _response(dynamics, x, u) if fits else None}
+        fits = (x.shape[1], u.shape[1]) == (plant.states, model.nu)
+        return described | {"response": _response(plant, x, u) if fits else None}
     matrices = {name: getattr(model, name) for name in Matrices._fields}
     if model.delays:
-        described["delay lines"] = dynamics.matrices._asdict() | {"lengths": dynamics.lines.lengths}
-    return described | matrices | {"offsets": dynamics.offsets._asdict()}
+        described["delay lines"] = plant.matrices._asdict() | {"lengths": plant.lines.lengths}
+    return described | matrices | {"offsets": plant.offsets._asdict()}
 
 
 def _response(plant: Plant, x: Array, u: Array) -> dict[str, Any]:

@@ -333,20 +333,20 @@ def certificate_of(plan: Plan) -> str:
 
 def _certificates_by_limit(plan: Plan) -> list[str]:
     """Return a line for each limit that is at risk, if each has its own confidence."""
-    data = plan.problem.spec
+    spec = plan.problem.spec
     prediction = plan.details.prediction
-    if not isinstance(data.asked, Mapping):
+    if not isinstance(spec.asked, Mapping):
         return []
     lines = []
     risk = 1 - plan.certified
     verb = "certified" if plan.details.conditions.noise_scale is None else "planned for"
     for column in np.unique(prediction.rows.columns[prediction.noise.random]):
         # The plan's risk is the largest of the limits' own, each over its share of that allowed.
-        asked = float(data.confidences[column])
-        own = 1 - risk * (1 - asked) / (1 - data.confidence) if plan.certified else 0.0
-        own = max(own, asked) if plan.certified >= data.confidence else own
+        asked = float(spec.confidences[column])
+        own = 1 - risk * (1 - asked) / (1 - spec.confidence) if plan.certified else 0.0
+        own = max(own, asked) if plan.certified >= spec.confidence else own
         lines.append(
-            f"{data.limits.labels[column]}: asked {asked:.12g}, {verb} {rounded_down(own)} at each "
+            f"{spec.limits.labels[column]}: asked {asked:.12g}, {verb} {rounded_down(own)} at each "
             f"step ({plan.promise})"
         )
     return lines

@@ -91,13 +91,13 @@ class Measurements(Immutable):
 
     def _averages_of(self, experiment: Experiment, failures: Array, rates: Array) -> list[Average]:
         """Return an average for each event, the worst beside its confidence first."""
-        data = experiment.spec
+        spec = experiment.spec
         width = experiment.width
         ends = experiment.windows
         confidences = experiment.judged.confidences.tolist()
         if self.scope != "limit" or not confidences:
             of_windows = self.window_rates if self.scope == "horizon" else self.step_rates
-            confidences = [data.confidence]
+            confidences = [spec.confidence]
             rates = np.r_[np.zeros(width), of_windows][:, None]
         so_far = np.cumsum(ends, axis=0)
         running = np.cumsum(rates * ends, axis=0) / np.where(so_far > 0, so_far, np.nan)
@@ -196,13 +196,13 @@ class Measurements(Immutable):
 
 def worst_rates(simulation: Measurements) -> list[Worst]:
     """Return the worst rate for each confidence that the problem asks, the lowest first."""
-    data = simulation.plan.problem.spec
+    spec = simulation.plan.problem.spec
     if simulation.scope != "limit":
         rates = simulation.step_rates if simulation.scope == "step" else simulation.window_rates
-        return [Worst(data.confidence, float(rates.min()), len(rates))]
-    confidences = dict(zip(data.limits.labels, data.confidences.tolist(), strict=True))
+        return [Worst(spec.confidence, float(rates.min()), len(rates))]
+    confidences = dict(zip(spec.limits.labels, spec.confidences.tolist(), strict=True))
     if (obstacles := simulation.details.conditions.obstacles) is not None:
-        confidences |= dict.fromkeys(obstacles.names, data.confidences[data.limits.added_column])
+        confidences |= dict.fromkeys(obstacles.names, spec.confidences[spec.limits.added_column])
     worsts = []
     for confidence in sorted(set(confidences.values())):
         asked = [

@@ -163,14 +163,14 @@ class Judged:
 
     def __init__(self, spec: Spec, conditions: Conditions) -> None:
         limits = spec.limits
-        dynamics = spec.plant
+        plant = spec.plant
         steps = len(conditions.limits) - 1
-        cells = limits.in_force(steps, dynamics.at(0).D) & np.isfinite(conditions.limits)
+        cells = limits.in_force(steps, plant.at(0).D) & np.isfinite(conditions.limits)
         self._columns = np.flatnonzero(cells.any(axis=0))
         self._obstacles = conditions.obstacles
         self._H = limits.H[self._columns]
         self._h = conditions.limits[:, self._columns]
-        self._y = dynamics.layout.y
+        self._y = plant.layout.y
         names = [] if self._obstacles is None else self._obstacles.names
         self.labels = [limits.labels[column] for column in self._columns] + names
         cells[1:, limits.added_column] = True

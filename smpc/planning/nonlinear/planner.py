@@ -399,8 +399,8 @@ class NonlinearPlanner(Planner):
     def _under_lqr(
         self, trajectories: Trajectories, signals: Array, linear: Plant
     ) -> FixedGainPlanner:
-        data = self.window.spec
-        gain = lqr(linear, data.weights.over(self.window.start, len(signals)), data.fed_back, "").K
+        spec = self.window.spec
+        gain = lqr(linear, spec.weights.over(self.window.start, len(signals)), spec.fed_back, "").K
         return self._fixed(trajectories, self._first_method, signals, linear, gain)
 
     def _result(self, outcome: Outcome, request: PlanRequest, goal: Goal) -> Plan:
