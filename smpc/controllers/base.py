@@ -201,8 +201,7 @@ class Controller(ABC):
                 state = law.estimator.with_past(state, {"w_prev": conditions.get("w_prev")})
             with law.blas_limit():
                 law, state = law.with_model(model, state)
-        if conditions.get("obstacles") is not None:
-            law, state = law.ready_for_obstacles(state)
+        law, state = law.ready_for(conditions, state)
         state = law.step(state, x, conditions)
         if not self._has_warned:
             self._has_warned = warn(
@@ -241,10 +240,7 @@ class Controller(ABC):
             Keywords for every `step`, so a series counts from each step anew. Put a schedule in the
             problem. `u_prev`, `w_prev`, `y_peak` and `guess` are for the first step alone.
         """
-        law = self._law
-        state = self._state
-        if conditions.get("obstacles") is not None:
-            law, state = law.ready_for_obstacles(state)
+        law, state = self._law.ready_for(conditions, self._state)
         return as_iosystem(law, state, name, signals, conditions)
 
     def state_dict(self) -> dict[str, Any]:

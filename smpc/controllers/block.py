@@ -115,8 +115,9 @@ class _Block:
             self.inputs += [f"{signal}[{i}]" for i in range(count)]
 
         # An endless law needs the last step's conditions only to judge that step.
-        has_obstacles = spec.stated_obstacles is not None
-        self._keeps_conditions = not law.endless or "w_prev" in self._ports or has_obstacles
+        self._keeps_conditions = (
+            not law.endless or "w_prev" in self._ports or spec.expects_added_rows
+        )
         fixed = law.fixed_memory(first)
         memory = law.blank_memory()
         self._blank = first._replace(

@@ -215,8 +215,10 @@ class ControlLaw(ABC, Generic[Memory]):
             "a Model with a time axis if the change is known ahead, or a RecedingHorizonController",
         )
 
-    def ready_for_obstacles(self, state: State[Memory]) -> tuple[Self, State[Memory]]:
-        """Return a law that can be given obstacles in `step`, and the state carried over to it."""
+    def ready_for(
+        self, keywords: Mapping[str, Any], state: State[Memory]
+    ) -> tuple[Self, State[Memory]]:
+        """Return a law that can take these keywords of `step`, and the state carried over to it."""
         return self, state
 
     def _with_gaps_reported(self, before: State[Memory], after: State[Memory]) -> State[Memory]:

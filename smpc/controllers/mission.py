@@ -19,7 +19,6 @@ from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.refusals import what_hides_past_rows
 from smpc.controllers.state import Decision, Saved, State, with_leaves
 from smpc.errors import InfeasibleError
-from smpc.planning.obstacles import among_obstacles
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.planning.planners import Planners
@@ -79,11 +78,9 @@ class MissionLaw(ControlLaw[MissionMemory]):
         time = state.time
         conditions = self.with_peak(state.conditions, state, x)
         conditions = conditions.changed(self.spec, arguments, time)
-        charges = conditions.charges.terms
         planner = self._planners.at(
-            time, state.known.cov_factor, charges, state.lost, state.is_first, time
+            time, state.known.cov_factor, conditions, state.lost, state.is_first, time
         )
-        planner = among_obstacles(planner, conditions, self.design.solver)
         if state.memory is None:
             plan = planner.plan(PlanRequest(x, state.u_prev, conditions), Goal.CHEAPEST)
             planes = plan.details.conditions.added

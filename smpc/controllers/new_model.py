@@ -1,8 +1,6 @@
 """``step(x, model=)``: which models may follow one another, and what carries over."""
 
-import contextlib
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,11 +8,9 @@ from smpc.arrays import Indices, squared_up
 from smpc.controllers.law import ControlLaw
 from smpc.controllers.state import Memory, Peak, State
 from smpc.errors import InputError
-from smpc.model.model import BaseModel
 from smpc.model.plant import Plant
 from smpc.prediction.kalman import Prior
 from smpc.problem.conditions import Conditions
-from smpc.problem.spec import Spec
 
 
 def check_same_plant(old: Plant, new: Plant) -> None:
@@ -77,10 +73,8 @@ def carried_over(
 
 def _with_last_step(new: Conditions, last: Conditions, before: Plant, after: Plant) -> Conditions:
     """Return the new model's conditions, with what the next step needs to judge the last one."""
-    new = replace(new, obstacles=last.obstacles)
-    with contextlib.suppress(InputError):
-        return replace(new, w_mean=last.w_mean[:, _same_disturbances(before, after)])
-    return new
+    columns = _same_disturbances(before, after)
+    return new.with_past_of(last, new.w_mean if columns is None else last.w_mean[:, columns])
 
 
 def _same_states(old: Plant, new: Plant) -> Indices:
@@ -88,7 +82,7 @@ def _same_states(old: Plant, new: Plant) -> Indices:
     lines = new.lines
     signals = np.arange(new.nu)
     if lines.longest_of_disturbances:
-        signals = np.r_[signals, old.nu + _same_disturbances(old, new)]
+        signals = np.r_[signals, old.nu + _carried_disturbances(old, new)]
     places = lines.among(old.lines, signals)
     if (places < 0).any():
         signal = lines.signals[np.argmin(places)]
@@ -112,7 +106,7 @@ def _carried_prior(prior: Prior, old: Plant, new: Plant, states: Indices) -> Pri
             f"got {now.order}: older values of w were not kept. Fit each with the same order=, "
             "or pad the first Autoregressive with zeros"
         )
-    columns = _same_disturbances(old, new) if now.order else np.arange(0)
+    columns = _carried_disturbances(old, new) if now.order else np.arange(0)
     lags = old.states + (was.size * np.arange(now.order)[:, None] + columns).ravel()
     constants = np.arange(old.states + was.states, len(prior.mean))
     kept = np.concatenate([states, lags, constants])
@@ -128,8 +122,8 @@ def _carried_prior(prior: Prior, old: Plant, new: Plant, states: Indices) -> Pri
     return Prior(mean, prior.cov_factor if is_unchanged else squared_up(prior.cov_factor[kept]))
 
 
-def _same_disturbances(old: Plant, new: Plant) -> Indices:
-    """Return where each of the new model's disturbances is among the old one's."""
+def _same_disturbances(old: Plant, new: Plant) -> Indices | None:
+    """Return where each of the new model's disturbances is among the old one's, if all are."""
     known = old.disturbance_names
     wanted = new.disturbance_names
     if set(wanted) <= set(known):
@@ -137,23 +131,16 @@ def _same_disturbances(old: Plant, new: Plant) -> Indices:
     stays_in_place = len(wanted) == len(known) and all(
         name == earlier or name not in known for name, earlier in zip(wanted, known, strict=True)
     )
-    if not stays_in_place:
+    return np.arange(len(known)) if stays_in_place else None
+
+
+def _carried_disturbances(old: Plant, new: Plant) -> Indices:
+    """Return `_same_disturbances` for a model that has states for them, or refuse it."""
+    columns = _same_disturbances(old, new)
+    if columns is None:
         raise InputError(
-            f"model must have its disturbances among the last one's, {list(known)}, got "
-            f"{list(wanted)}: what was inferred about them carries over by name"
+            f"model must have its disturbances among the last one's, {list(old.disturbance_names)}"
+            f", got {list(new.disturbance_names)}: what was inferred about them carries over by "
+            "name"
         )
-    return np.arange(len(known))
-
-
-def on_new_model(spec: Spec, model: BaseModel) -> Spec:
-    """Return the problem on another model, in which an estimated disturbance means the same."""
-    try:
-        new = spec.problem.replace(model=model).spec
-    except InputError:
-        if spec.first_reading is None:
-            raise
-        # A filter on this model may have no settled state to start from, but the last one had.
-        x0_cov = spec.first_reading.error_covariance()
-        new = spec.problem.replace(model=model, x0_cov=x0_cov).spec
-    new = replace(new, stated_obstacles=spec.stated_obstacles)
-    return new.with_integrators(spec.plant.integrators)
+    return columns

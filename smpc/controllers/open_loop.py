@@ -13,7 +13,6 @@ from smpc.controllers.estimator import as_w_prev
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.state import Decision, Saved, State
 from smpc.inputs.validation import as_signals
-from smpc.planning.obstacles import among_obstacles
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.planning.planners import Planners
@@ -81,8 +80,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
         """Return the first state with all that is known before its measurement, and its planner."""
         state = self.init(x0, u_prev)._replace(conditions=conditions)
         state = state._replace(prior=self.estimator.with_past(state, {"w_prev": w_prev}).known)
-        planner = self._planners.at(0, state.prior.cov_factor, conditions.charges.terms)
-        return state, among_obstacles(planner, conditions, self.design.solver)
+        return state, self._planners.at(0, state.prior.cov_factor, conditions)
 
     def correct(self, state: State[Policy], measurement: Array) -> tuple[Update | None, Array]:
         if not (state.is_first and self.first_window.is_first and state.memory is not None):

@@ -11,14 +11,13 @@ from smpc.chance.solvers.base import Allocation
 from smpc.chance.task import COLD, SearchState
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design
-from smpc.controllers.new_model import carried_over, check_same_plant, on_new_model
+from smpc.controllers.new_model import carried_over, check_same_plant
 from smpc.controllers.state import Decision, Memory, Saved, State
 from smpc.errors import InputError, SolverError
 from smpc.inputs.series import rows_of
 from smpc.inputs.validation import as_choice, as_positive, explains_keywords
 from smpc.model.model import BaseModel
 from smpc.planning.diagnosis import around_unavoidable_risk
-from smpc.planning.obstacles import among_obstacles
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, PlanRequest, Route
 from smpc.planning.planners import Planners
@@ -66,14 +65,14 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
             # If the state is seen whole, what was known of it before does not matter.
             first = self.first_window
             cov_factor = first.prior_factor if first.kalman is None else state.known.cov_factor
-            charges = conditions.charges.terms
-            planner = self._planners.at(state.time, cov_factor, charges, state.lost, state.is_first)
+            planner = self._planners.at(
+                state.time, cov_factor, conditions, state.lost, state.is_first
+            )
             guess = guess_in(arguments, self.spec.plant, self.spec.horizon)
             signals, search, route = state.search_state or LastPlan()
             request = PlanRequest(
                 x, state.u_prev, conditions, state.time, signals, search, guess, last_route=route
             )
-            planner = among_obstacles(planner, conditions, self.design.solver)
             try:
                 plan = planner.plan(request, self._goal)
                 if plan.status != "optimal" and not deadline.was_reached:
@@ -145,7 +144,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
             )
         law = self
         if model is not self.spec.problem.model:
-            law = self.rebuilt(self.design._replace(spec=on_new_model(self.spec, model)))
+            law = self.rebuilt(self.design._replace(spec=self.spec.on_model(model)))
         return law, carried_over(state, self, law)
 
     def rebuilt(self, design: Design) -> Self:

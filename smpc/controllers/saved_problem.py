@@ -13,7 +13,6 @@ import numpy as np
 
 from smpc.arrays import Array, at_time
 from smpc.controllers.law import ControlLaw
-from smpc.controllers.new_model import on_new_model
 from smpc.controllers.state import Saved, are_same, array_like
 from smpc.errors import InputError
 from smpc.model.autoregressive import Autoregressive
@@ -63,7 +62,7 @@ def spec_for(saved: Saved, spec: Spec, first_model: BaseModel) -> Spec:
                 f"else; build the controller with the {what} that it had, or start anew"
             )
     if model is not spec.problem.model:
-        spec = on_new_model(spec, model)
+        spec = spec.on_model(model)
     own = spec.plant.integrators
     if own is None or are_same(saved["integrators"], own._asdict()):
         return spec
@@ -260,7 +259,6 @@ def _terms(law: ControlLaw[Any]) -> Saved:
     spec = law.spec
     sensor = spec.sensor
     cov_factor = spec.initial_factor
-    obstacles = spec.obstacles
     return {
         "method": {"name": law.method.name, "level": getattr(law.method, "level", None)},
         "horizon": spec.horizon,
@@ -269,7 +267,7 @@ def _terms(law: ControlLaw[Any]) -> Saved:
         "feedback": spec.feedback,
         "v_cov": None if sensor is None else sensor.v_cov,
         "x0_cov": cov_factor @ cov_factor.T if spec.first_reading is None else None,
-        "set of obstacles": np.zeros(0) if obstacles is None else obstacles.numbers(spec.horizon),
+        "set of obstacles": law.conditions.obstacle_numbers,
         "calibration": law.design.noise_scale,
     }
 

@@ -101,7 +101,7 @@ def as_document(running: Running, first_model: BaseModel) -> dict[str, Any]:
             "obstacles": saved_obstacles(
                 state.conditions.obstacles, 1 if law.endless else law.spec.horizon
             ),
-            "expects_obstacles": law.spec.stated_obstacles is not None,
+            "expects_obstacles": law.spec.expects_added_rows,
             "prior": {"mean": state.prior.mean, "root": state.prior.cov_factor},
             "estimate": state.estimate,
             "covered_from": state.covered_from,
@@ -134,7 +134,7 @@ def from_document(
     if design.spec is not law.spec or design.noise_scale != law.design.noise_scale:
         law = build(design)
     if saved["expects_obstacles"]:
-        law, _ = law.ready_for_obstacles(law.init())
+        law, _ = law.ready_for({"obstacles": ()}, law.init())
     return Running(law, _state_of(saved, law), bool(saved["has_warned"]))
 
 

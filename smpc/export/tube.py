@@ -42,7 +42,8 @@ def add_tube(
     error = mpc.error
     nu = plant.nu
     tail_moves = nominal.moves[signals.shape[0] * signals.shape[1] :]
-    steps, limits = np.nonzero(nominal.cells)
+    steps = nominal.rows.steps
+    limits = nominal.limits[: nominal.horizon_rows]
     plans = Plans(
         gain=at_time(memory.gain, 0),
         moves=signals,

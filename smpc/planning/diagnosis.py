@@ -193,8 +193,12 @@ def around_unavoidable_risk(planner: Planner, request: PlanRequest, safest: Plan
     risk = min(risks.of(np.ones_like(lost)), found.risk + risks.of(lost), 1.0)
     status = "unavoidable-risk" if rest.status == "optimal" else rest.status
     found = details.candidate._replace(risk=risk)
-    search = safest.details.obstacle_search
-    details = details._replace(candidate=found, obstacle_search=search)
+    details = safest.details._replace(
+        window=details.window,
+        predict=details.predict,
+        candidate=found,
+        search_state=details.search_state,
+    )
     return Plan(details, rest.method, status if risk < 1 else "least-violation")
 
 

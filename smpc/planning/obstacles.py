@@ -20,10 +20,8 @@ from smpc.planning.linear import fixed_gain_planner
 from smpc.planning.obstacle_search import FaceSearch, Legs, Node, unit
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner, PlanRequest
-from smpc.planning.planners import planner_for
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window
-from smpc.problem.conditions import Conditions
 from smpc.problem.obstacle_map import HalfPlanes, ObstacleMap
 from smpc.resources import time_is_up
 
@@ -117,24 +115,20 @@ class _Attempt(NamedTuple):
     by_own_method: bool = False
 
 
-def among_obstacles(planner: Planner, conditions: Conditions, solver: str) -> Planner:
-    """Return the planner under some conditions, given that of its window without obstacles."""
-    if conditions.obstacles is None:
-        return planner
-    return ObstaclePlanner(planner, solver)
-
-
 class ObstaclePlanner(Planner):
-    """Chooses the half-planes, unless the request's conditions have them already."""
+    """Chooses the half-planes by `chooser`, unless the request's conditions have them already."""
 
-    def __init__(self, free: Planner, solver: str) -> None:
+    def __init__(self, free: Planner, chooser: Planner, solver: str) -> None:
         super().__init__(free.window, free.method)
         self._free = free
+        self._chooser = chooser
         self._solver = solver
         self.rows = free.rows
 
     def for_window(self, window: Window) -> Self:
-        return type(self)(self._free.for_window(window), self._solver)
+        free = self._free.for_window(window)
+        chooser = free if self._chooser is self._free else self._chooser.for_window(window)
+        return type(self)(free, chooser, self._solver)
 
     def prediction_for(self, signals: Array, gain: Array, request: PlanRequest) -> Prediction:
         assert request.conditions.added is not None
@@ -147,10 +141,7 @@ class ObstaclePlanner(Planner):
         check_method(self.method, obstacles)
         if half_planes is not None:
             return self._free.with_rows(half_planes).plan(request, goal)
-        chooser = self._free
-        if self.method.is_sampled:
-            # Samples that had chosen the half-planes could not certify them.
-            chooser = planner_for(self.window, Boole(), self._solver)
+        chooser = self._chooser
         choice = _Choice(chooser, request, goal, self._solver)
         plan, search = choice.best()
         if chooser is not self._free or (goal is Goal.CHEAPEST and plan.status != "optimal"):

@@ -56,7 +56,7 @@ class PlanRequest(NamedTuple):
     #: In a mission: the risk that is left, and the gains in force, if they were chosen with a plan.
     risk: float | None = None
     gain: Array | None = None
-    #: In a receding horizon: how the last plan passed the obstacles.
+    #: In a receding horizon: how the last plan chose its added rows.
     last_route: Route | None = None
 
 

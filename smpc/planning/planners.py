@@ -2,12 +2,15 @@
 
 from smpc.arrays import Array, steps_of
 from smpc.chance.bound import Method
+from smpc.chance.methods.boole import Boole
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.planning.linear import linear_planner
 from smpc.planning.nonlinear.planner import NonlinearPlanner
+from smpc.planning.obstacles import ObstaclePlanner
 from smpc.planning.planner import Planner
 from smpc.prediction.kalman import Lost
 from smpc.prediction.window import Window
+from smpc.problem.conditions import Conditions
 from smpc.problem.cost_terms import Term
 from smpc.resources import BoundedCache
 
@@ -42,12 +45,13 @@ class Planners:
         self,
         time: int,
         prior_factor: Array,
-        charges: tuple[Term, ...],
+        conditions: Conditions,
         lost: Lost = (),
         is_first: bool = True,
         elapsed: int = 0,
     ) -> Planner:
         """Return the planner for a window, which is an earlier one's if the two are alike."""
+        charges = conditions.charges.terms
         start = min(time, self._constant_from)
         is_first = is_first and self._first.is_first
 
@@ -67,7 +71,13 @@ class Planners:
             return planner_for(window, self._method, self._solver)
 
         key = (start, elapsed, prior_factor.tobytes(), lost, is_first, charges)
-        return self._built.get(key, build)
+        planner = self._built.get(key, build)
+        if conditions.obstacles is None:
+            return planner
+        # Samples that had chosen the half-planes could not certify them.
+        is_sampled = self._method.is_sampled
+        chooser = planner_for(planner.window, Boole(), self._solver) if is_sampled else planner
+        return ObstaclePlanner(planner, chooser, self._solver)
 
     def _first_with(self, charges: tuple[Term, ...]) -> Planner:
         if charges == self._first.charges:

@@ -148,7 +148,7 @@ class Band(ABC):
         The problem's table of limits, infinite where one is not in force.
     charged_levels : dict of str to (N + 1, ny) ndarray
         The soft limits and the peak that is paid for, by keyword, likewise.
-    obstacles : ObstacleMap or None
+    conditions : Conditions
     start : int
         The step that the first row is.
     times : (N + 1,) ndarray
@@ -166,7 +166,7 @@ class Band(ABC):
         steps = len(mean) - 1
         self.times = (start + np.arange(steps + 1, dtype=np.float64)) * (plant.dt or 1.0)
         self.limits = np.where(table.in_force(steps, plant.at(start).D), conditions.limits, np.inf)
-        self.obstacles = conditions.obstacles
+        self.conditions = conditions
         self.start = start
         is_billed = Bill(spec, 0, steps).is_charged[: steps + 1]
         self.charged_levels: dict[str, Array] = {

@@ -140,8 +140,8 @@ def draw_plane(
             ax.fill(*outline.T, facecolor=(line.get_color(), 0.1), edgecolor=line.get_color())
 
     if not is_overlay:
-        if spread.obstacles is not None:
-            draw_obstacles(ax, spread.obstacles, outputs, mean, spread.start, band)
+        if (obstacles := spread.conditions.obstacles) is not None:
+            draw_obstacles(ax, obstacles, outputs, mean, spread.start, band)
         _draw_regions(ax, spread, signals)
     ax.set_xlabel(plant.output_names[outputs[0]], **PLAIN_TEXT)
     ax.set_ylabel(plant.output_names[outputs[1]], **PLAIN_TEXT)

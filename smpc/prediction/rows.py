@@ -38,20 +38,14 @@ class ConstraintRows:
         Which signals, by step, some row of the chance constraint depends on.
     """
 
-    def __init__(self, window: Window) -> None:
+    def __init__(self, window: Window, cells: Mask | None = None) -> None:
         self._limits = limits = window.spec.limits
         self._elapsed = window.elapsed
         self.added = added = window.added
         plant = window.spec.plant
         at = plant.layout
         matrices = plant.over(window.start, window.steps + 1)
-        feedthrough = at_time(plant.feedthrough, window.start)
-        if window.elapsed > 0:
-            # Within a mission, this step's noise has yet to decide the outputs it feeds through.
-            feedthrough = np.hstack([feedthrough, matrices.Dw[0]])
-        in_force = limits.in_force(window.steps, feedthrough)
-        in_force[-1] |= limits.on_mean
-        self.cells = np.isfinite(window.limits) & in_force
+        self.cells = _cells_of(window) if cells is None else cells
         self._in_table = np.flatnonzero(self.cells)
         self.from_table = len(self._in_table)
         self._what = f"predicting {self.from_table:,} limits over {window.steps:,} steps"
@@ -71,10 +65,8 @@ class ConstraintRows:
         row, signal = np.nonzero(self.H * ~self.on_mean[:, None])
         self.signals[self.steps[row], signal] = True
 
-        # Rounding is judged beside the terms that a row sums, with the outputs put in x and u.
-        self._terms = np.abs(self.H)
-        of_outputs = np.abs(np.concatenate([matrices.C, matrices.D], axis=2))[self.steps]
-        self._terms[:, : at.u.stop] += np.einsum("ry,rys->rs", self._terms[:, at.y], of_outputs)
+        of_steps = matrices.C[self.steps], matrices.D[self.steps]
+        self._terms = limits.terms(self.H[:, None], *of_steps)[:, 0]
         #: Gives the rows from the signals of all steps, stacked.
         self.matrix = self._on_all_steps(self.H)
         self._weights = self.matrix.data
@@ -134,7 +126,11 @@ class ConstraintRows:
         """Return the rows' response, exactly zero for a row on which the causes cancel."""
         stacked = response.reshape(self.signals.size, response.shape[2])
         with memory_for(3 * len(self.H) * response.shape[2], self._what, FEWER_ROWS):
-            return without_rounding(self.matrix @ stacked, self._matrix_of_terms @ np.abs(stacked))
+            return without_rounding(self.matrix @ stacked, self.magnitudes(stacked))
+
+    def magnitudes(self, stacked: Array) -> Array:
+        """Return the size of the terms in each row, for each cause of the stacked signals."""
+        return np.asarray(self._matrix_of_terms @ np.abs(stacked))
 
     def sizes(self, magnitudes: Array) -> Array:
         """Return, for each row, the most that its terms add up to, at any steps."""
@@ -167,3 +163,16 @@ class ConstraintRows:
         if (added := self.added) is None:
             return labels
         return labels + [added.labels[owner] for owner in added.owners]
+
+
+def _cells_of(window: Window) -> Mask:
+    """Return the cells that are set, and that belong to the window's joint event."""
+    plant = window.spec.plant
+    limits = window.spec.limits
+    feedthrough = at_time(plant.feedthrough, window.start)
+    if window.elapsed > 0:
+        # Within a mission, this step's noise has yet to decide the outputs it feeds through.
+        feedthrough = np.hstack([feedthrough, plant.at(window.start).Dw])
+    in_force = limits.in_force(window.steps, feedthrough)
+    in_force[-1] |= limits.on_mean
+    return np.asarray(np.isfinite(window.limits) & in_force)

@@ -69,11 +69,12 @@ class Conditions:
     @property
     def tables(self) -> tuple[Array, ...]:
         """All the tables."""
-        tables = self.references, self.w_mean, self.prices, self.limits, self._obstacle_numbers
+        tables = self.references, self.w_mean, self.prices, self.limits, self.obstacle_numbers
         return *tables, *self.charges.tables.values()
 
     @property
-    def _obstacle_numbers(self) -> Array:
+    def obstacle_numbers(self) -> Array:
+        """All that describes the obstacles over these steps, in one vector."""
         steps = len(self.limits) - 1
         return np.zeros(0) if self.obstacles is None else self.obstacles.numbers(steps)
 
@@ -220,6 +221,10 @@ class Conditions:
         )
         return self if is_same else whole
 
+    def with_past_of(self, last: Conditions, w_mean: Array) -> Conditions:
+        """Return these conditions with what the last step is judged by, and its forecast."""
+        return replace(self, obstacles=last.obstacles, w_mean=w_mean)
+
     def with_rows(self, half_planes: HalfPlanes | None) -> Conditions:
         """Return these conditions with a choice of half-planes for their obstacles."""
         return replace(self, added=half_planes)
@@ -347,8 +352,14 @@ class Conditions:
 
     def has_constraints_of(self, other: Conditions) -> bool:
         """Tell whether all that decides what is safe is the same."""
-        names = "w_mean", "limits", "_obstacle_numbers"
+        names = "w_mean", "limits", "obstacle_numbers"
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
+
+def has_unknown_correlations(spec: Spec, arguments: Mapping[str, Any]) -> bool:
+    """Tell whether a run has errors of which only the variance at each step is known."""
+    obstacles = Conditions.of(spec).with_obstacles(spec, arguments, 0).obstacles
+    return obstacles is not None and obstacles.is_uncertain
 
 
 def _from_step(elapsed: int, spec: Spec, keyword: Keyword, series: Array) -> Array:

@@ -119,12 +119,18 @@ def _no_regulator(matrices: Matrices, argument: str) -> InputError:
     )
 
 
+class UnknownStartError(InputError):
+    """A filter has no settled state to start from."""
+
+
 def settled_error_factor(plant: Plant, measurement: Measurement) -> Array:
     """Return a square root of a settled filter's error covariance, just before a measurement."""
     if isinstance(plant, NonlinearPlant):
-        raise InputError("x0_cov is missing; a filter on a nonlinear model has no settled state")
+        raise UnknownStartError(
+            "x0_cov is missing; a filter on a nonlinear model has no settled state"
+        )
     if plant.steps > 1:
-        raise InputError("x0_cov is missing; a filter on a time-varying model never settles")
+        raise UnknownStartError("x0_cov is missing; a filter on a time-varying model never settles")
     now = plant.augmented.at(0)
     noise = now.Bw @ at_time(plant.noise.cov_factor, 0)
     if not noise.any() and is_stable(now.A):
@@ -134,7 +140,7 @@ def settled_error_factor(plant: Plant, measurement: Measurement) -> Array:
     v_factor = measurement.v_factor
     dual = riccati(now.A.T, C.T, noise @ noise.T, measurement.v_cov)
     if dual is None:
-        raise InputError(
+        raise UnknownStartError(
             "sensor has no stable steady-state filter: it must see every unstable mode, and "
             "noise must reach every mode on the unit circle; measure more, or pass x0_cov"
         )
@@ -164,7 +170,7 @@ class FirstReading(NamedTuple):
         first = cls(C, measurement.v_cov, np.zeros((plant.nx, plant.nx)))
         try:
             return first._replace(settled_factor=settled_error_factor(plant, measurement))
-        except InputError:
+        except UnknownStartError:
             if isinstance(plant, NonlinearPlant) or first.directions_seen() < plant.nx:
                 raise
         return first

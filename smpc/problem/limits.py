@@ -183,6 +183,7 @@ class Limits:
         polytopes: Sequence[Polytope],
         terminal_mean: Array,
         hold_last_input: bool,
+        added_label: str,
     ) -> None:
         self._layout = layout = plant.layout
         count = 2 * plant.ny + 4 * plant.nu + sum(len(polytope.H) for polytope in polytopes)
@@ -221,7 +222,7 @@ class Limits:
         self.added_column = len(self.labels)
         add("", [""], np.zeros((1, layout.size)), False)
         del self.columns[""]
-        self.labels[-1] = "obstacles"
+        self.labels[-1] = added_label
         named = np.flatnonzero(~np.isnan(terminal_mean))
         labels = [f"terminal_mean of {plant.state_names[state]}" for state in named]
         H = select[layout.x][named]
@@ -307,16 +308,16 @@ class Limits:
         H = self.H[polytopes, self._layout.u]
         return InputLimits(u_min, u_max, du_min, du_max, H, h[..., polytopes])
 
-    def terms(self, columns: Indices, C: Array, D: Array) -> Array:
-        """Return the sizes of the weights that some limits sum, with the outputs put in x and u.
+    def terms(self, H: Array, C: Array, D: Array) -> Array:
+        """Return the sizes of the weights that the rows H sum, with the outputs put in x and u.
 
         Rounding is judged beside these. C and D may have a time axis, and then the result has too.
         """
         at = self._layout
-        sizes = np.abs(self.H[columns])
-        terms = np.tile(sizes, (*C.shape[:-2], 1, 1))
-        terms[..., at.x] += sizes[:, at.y] @ np.abs(C)
-        terms[..., at.u] += sizes[:, at.y] @ np.abs(D)
+        sizes = np.abs(H)
+        terms = np.broadcast_to(sizes, (*C.shape[:-2], *H.shape[-2:])).copy()
+        terms[..., at.x] += sizes[..., at.y] @ np.abs(C)
+        terms[..., at.u] += sizes[..., at.y] @ np.abs(D)
         return terms
 
     def pinned(self, h: Array) -> Mask:
@@ -365,11 +366,11 @@ def confidence_by_limit(
     confidence: float | Mapping[str, float] | None,
     limits: Limits,
     has_feedback: bool,
-    has_obstacles: bool,
+    has_added_rows: bool,
 ) -> Array:
     """Return the confidence of each column of the table. One that needs none gets the lowest."""
     may_be_random = limits.is_set & ~limits.on_mean & (has_feedback | ~limits.on_inputs)
-    may_be_random[limits.added_column] = has_obstacles
+    may_be_random[limits.added_column] = has_added_rows
     if confidence is None and may_be_random.any():
         raise InputError(
             f"confidence is missing, and {limits.labels[np.argmax(may_be_random)]} needs one; pass "

@@ -286,7 +286,7 @@ class Problem(Immutable):
         _check_charges(schedules, model.ny)
         boxes = {keyword.name: table for keyword, table in schedules.items() if keyword.is_limit}
         means = self._set_terminal_mean(terminal_mean)
-        limits = Limits(plant, horizon, boxes, polytopes, means, self.hold_last_input)
+        limits = Limits(plant, horizon, boxes, polytopes, means, self.hold_last_input, "obstacles")
         limits.check_last_step(polytopes)
         gain = self._set_feedback(feedback, weights, fed_back)
         terminal = self._set_terminal_weight(terminal_weight, weights)

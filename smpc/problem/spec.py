@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from smpc.arrays import Array, Mask, over_time
+from smpc.model.model import BaseModel
 from smpc.model.plant import Integrators, Plant
 from smpc.model.sensor import Measurement
 from smpc.problem.cost_terms import Weights
-from smpc.problem.defaults import FirstReading, lqr
+from smpc.problem.defaults import FirstReading, UnknownStartError, lqr
 from smpc.problem.keywords import Keyword
 from smpc.problem.limits import Limits
 from smpc.problem.obstacle import Obstacle
@@ -91,6 +92,11 @@ class Spec:
         return max(lengths, default=1) - 1
 
     @property
+    def expects_added_rows(self) -> bool:
+        """Whether it has obstacles, or `step` is expected to bring some."""
+        return self.stated_obstacles is not None
+
+    @property
     def early_outputs(self) -> Mask:
         """The outputs that are weighted and limited at the steps 0…N−1, as the inputs are."""
         return self.plant.fed_through & (not self.hold_last_input)
@@ -110,6 +116,19 @@ class Spec:
         if integrators is None:
             return self
         return replace(self, plant=replace(self.plant, integrators=integrators))
+
+    def on_model(self, model: BaseModel) -> "Spec":
+        """Return the problem on another model, in which an estimated disturbance means the same."""
+        try:
+            new: Spec = self.problem.replace(model=model).spec
+        except UnknownStartError:
+            if self.first_reading is None:
+                raise
+            # A filter on this model has no settled state to start from, but the last one had.
+            x0_cov = self.first_reading.error_covariance()
+            new = self.problem.replace(model=model, x0_cov=x0_cov).spec
+        new = replace(new, stated_obstacles=self.stated_obstacles)
+        return new.with_integrators(self.plant.integrators)
 
     def with_input_weights(self, more: Array) -> "Spec":
         """Return the problem with a further weight on each input, and with the gain that it had."""

@@ -17,9 +17,8 @@ from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.inputs.validation import as_array, as_probability, as_seed
-from smpc.problem.conditions import Conditions
+from smpc.problem.conditions import has_unknown_correlations
 from smpc.problem.keywords import StepKeywords, check_conditions_of
-from smpc.problem.spec import Spec
 from smpc.simulation.disturbances import NoiseLike, RecordWindows, Sampler, Source, as_source
 from smpc.simulation.rates import lower_bound
 from smpc.simulation.result import Simulation, worst_rates
@@ -272,8 +271,8 @@ def calibrate(
         )
     simulator.needs_limits = True
     simulator.arguments = _with_held_conditions(controller, conditions)
-    # The runs give each obstacle one error throughout, and the plans must hold for any correlation.
-    keeps_margins = _has_uncertain_obstacles(controller.problem.spec, simulator.arguments)
+    # The runs have one correlation in time, and the plans must hold for any.
+    keeps_margins = has_unknown_correlations(controller.problem.spec, simulator.arguments)
     level = as_probability("level", level)
     seed = as_seed(seed)
     runs = simulator.runs
@@ -345,11 +344,6 @@ def _scaled(controller: Controller, scale: float) -> Controller:
     scaled = copy.copy(controller)
     scaled._rebuild(controller._law.design._replace(noise_scale=scale))
     return scaled
-
-
-def _has_uncertain_obstacles(spec: Spec, arguments: Mapping[str, Any]) -> bool:
-    obstacles = Conditions.of(spec).with_obstacles(spec, arguments, 0).obstacles
-    return obstacles is not None and obstacles.is_uncertain
 
 
 def _with_held_conditions(

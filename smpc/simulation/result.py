@@ -201,8 +201,9 @@ def worst_rates(simulation: Measurements) -> list[Worst]:
         rates = simulation.step_rates if simulation.scope == "step" else simulation.window_rates
         return [Worst(spec.confidence, float(rates.min()), len(rates))]
     confidences = dict(zip(spec.limits.labels, spec.confidences.tolist(), strict=True))
-    if (obstacles := simulation.details.conditions.obstacles) is not None:
-        confidences |= dict.fromkeys(obstacles.names, spec.confidences[spec.limits.added_column])
+    # What is not in the table was kept by added rows.
+    of_added = float(spec.confidences[spec.limits.added_column])
+    confidences = dict.fromkeys(simulation.limit_rates, of_added) | confidences
     worsts = []
     for confidence in sorted(set(confidences.values())):
         asked = [

@@ -14,7 +14,9 @@ import numpy as np
 from smpc.arrays import Array
 from smpc.controllers.adaptive.memory import Account, AdaptiveMemory, by_name, events_of, from_names
 from smpc.controllers.adaptive.monitor import (
+    ESTIMATED,
     LOST,
+    MEASURED,
     JudgedLimits,
     Monitor,
     Observation,
@@ -22,16 +24,17 @@ from smpc.controllers.adaptive.monitor import (
     Reading,
     Verdict,
     present_outputs,
-    with_collisions,
 )
 from smpc.controllers.law import Design
 from smpc.controllers.receding import RecedingHorizonLaw
-from smpc.controllers.state import Decision, Saved, State
+from smpc.controllers.state import Decision, Memory, Saved, State
 from smpc.model.model import BaseModel
 from smpc.planning.diagnosis import fault_of_the_gain
 from smpc.planning.plan import INFEASIBLE, Plan
 from smpc.planning.planner import Goal
 from smpc.problem.conditions import Conditions
+from smpc.problem.obstacle_map import ObstacleMap
+from smpc.problem.spec import Spec
 
 MOST_SCALE = 100.0
 _LEAST_LEVEL = 0.01
@@ -107,7 +110,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         seen = self.monitor.observe(state, measurement, x)
         readings = self._readings(state, x, seen)
         y = np.zeros(0)
-        if self.spec.stated_obstacles is not None:
+        if self.spec.expects_added_rows:
             y = present_outputs(self.spec, state, measurement, x)
             readings = self._with_collisions(readings, state, y, arguments)
         memory = self._learnt(state.memory, readings, seen, verdict, y)
@@ -141,9 +144,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             errors_seen=0,
             upcoming=self.judged.none_upcoming,
             open_reading=open_reading,
-            last_outputs=np.full(
-                0 if self.spec.stated_obstacles is None else self.spec.plant.ny, np.nan
-            ),
+            last_outputs=np.full(self.spec.plant.ny if self.spec.expects_added_rows else 0, np.nan),
         )
 
     def saved_memory(self, state: State[AdaptiveMemory]) -> Saved:
@@ -165,17 +166,17 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         # Whether a limit that starts late is judged depends on the model's dead time.
         return law, law.with_saved_memory(state, self.saved_memory(state))
 
-    def ready_for_obstacles(
-        self, state: State[AdaptiveMemory]
+    def ready_for(
+        self, keywords: Mapping[str, Any], state: State[AdaptiveMemory]
     ) -> tuple[Self, State[AdaptiveMemory]]:
-        if self.spec.stated_obstacles is not None:
+        if keywords.get("obstacles") is None or self.spec.expects_added_rows:
             return self, state
         # They are one more limit to judge.
         spec = replace(self.spec, stated_obstacles=())
         law = self.rebuilt(self.design._replace(spec=spec))
-        return law, state if state.memory is None else law.with_saved_memory(
-            state, self.saved_memory(state)
-        )
+        if state.memory is None:
+            return law, state
+        return law, law.with_saved_memory(state, self.saved_memory(state))
 
     def warning(self, before: State[AdaptiveMemory], after: State[AdaptiveMemory]) -> str | None:
         assert after.memory is not None
@@ -277,7 +278,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         own = self.own_conditions(state.run_time)
         leg = np.array([state.memory.last_outputs, y])
         present = own.with_obstacles(self.spec, arguments, self.spec.horizon).obstacles
-        return [*readings[:-1], with_collisions(readings[-1], self.spec, state, leg, present)]
+        return [*readings[:-1], _with_leg(readings[-1], self.spec, state, leg, present)]
 
     def _after_plan(
         self,
@@ -335,3 +336,32 @@ def _excuse(memory: AdaptiveMemory, plan: Plan, horizon: int) -> str:
         f"a limit was violated that no margin could have kept, because {cause}. Such failures are "
         "outside the promise, and from now on show only in the controller's rate and excused."
     )
+
+
+def _with_leg(
+    reading: Reading,
+    spec: Spec,
+    state: State[Memory],
+    leg: Array,
+    present: ObstacleMap | None,
+) -> Reading:
+    """Return a reading whose last limit is the obstacles, given the outputs at the leg's two ends.
+
+    The leg must have missed the last step's obstacles, and must end outside the `present` ones.
+    """
+    last = state.conditions.obstacles
+    sensor = spec.sensor
+    is_clear = True
+    is_estimated = sensor is not None and not sensor.reads_outputs
+    is_lost = False
+    # The first leg that is judged may have no start.
+    leg = np.where(np.isnan(leg), leg[-1], leg)
+    for obstacles, y in ((last, leg), (present, leg[1:])):
+        if obstacles is not None:
+            by_obstacle = enumerate(obstacles.positions(y))
+            is_clear &= all(obstacles.is_clear(i, ends[0], ends[-1]) for i, ends in by_obstacle)
+            is_estimated |= obstacles.is_uncertain
+            is_lost |= not is_estimated and bool(obstacles.is_read[:, list(state.lost)].any())
+    slack = np.inf if last is None and present is None else 1.0 if is_clear else -1.0
+    sight = LOST if is_lost else ESTIMATED if is_estimated else MEASURED
+    return Reading(np.append(reading.slack[:-1], slack), (*reading.sights[:-1], sight))

@@ -138,7 +138,7 @@ class AdaptiveMemory(NamedTuple):
     upcoming: Array
     #: The last step's outputs, if they have feedthrough.
     open_reading: OpenReading | None
-    #: The last step's outputs, where its leg among obstacles began; empty if it expects none.
+    #: The last step's outputs, where its leg began; empty if no legs are judged.
     last_outputs: Array
 
 

@@ -21,7 +21,6 @@ from smpc.inputs.validation import as_choice
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.plant import Matrices
 from smpc.planning.plan import Plan
-from smpc.problem.obstacle_map import ObstacleMap
 from smpc.problem.spec import Spec
 from smpc.resources import BoundedCache
 
@@ -80,7 +79,7 @@ class JudgedLimits:
         on_outputs = limits.is_set & ~limits.on_inputs & ~limits.on_mean
         is_reached = np.isfinite(limits.over_long_run(spec.plant, spec.horizon + 1)[-1])
         is_judged = on_outputs & (limits.is_box | is_reached)
-        is_judged[limits.added_column] = spec.stated_obstacles is not None
+        is_judged[limits.added_column] = spec.expects_added_rows
         self.columns = np.flatnonzero(is_judged)
         self.labels = [limits.labels[column] for column in self.columns]
         count = len(self.labels)
@@ -369,32 +368,3 @@ def present_outputs(spec: Spec, state: State[Memory], measurement: Array, x: Arr
     if sensor is None or not sensor.reads_outputs:
         return y
     return np.where(np.isin(np.arange(len(y)), state.lost), y, measurement)
-
-
-def with_collisions(
-    reading: Reading,
-    spec: Spec,
-    state: State[Memory],
-    leg: Array,
-    present: ObstacleMap | None,
-) -> Reading:
-    """Return a reading whose last limit is the obstacles, given the outputs at the leg's two ends.
-
-    The leg must have missed the last step's obstacles, and must end outside the `present` ones.
-    """
-    last = state.conditions.obstacles
-    sensor = spec.sensor
-    is_clear = True
-    is_estimated = sensor is not None and not sensor.reads_outputs
-    is_lost = False
-    # The first leg that is judged may have no start.
-    leg = np.where(np.isnan(leg), leg[-1], leg)
-    for obstacles, y in ((last, leg), (present, leg[1:])):
-        if obstacles is not None:
-            by_obstacle = enumerate(obstacles.positions(y))
-            is_clear &= all(obstacles.is_clear(i, ends[0], ends[-1]) for i, ends in by_obstacle)
-            is_estimated |= obstacles.is_uncertain
-            is_lost |= not is_estimated and bool(obstacles.is_read[:, list(state.lost)].any())
-    slack = np.inf if last is None and present is None else 1.0 if is_clear else -1.0
-    sight = LOST if is_lost else ESTIMATED if is_estimated else MEASURED
-    return Reading(np.append(reading.slack[:-1], slack), (*reading.sights[:-1], sight))

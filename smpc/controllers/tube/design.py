@@ -193,7 +193,7 @@ def _shortfall(trial: _Trial, start: Start, conditions: Conditions) -> _Shortfal
     horizon = trial.error.first.spec.horizon
     count = len(trial.quantiles)
     # The rows of the first horizon and of the steady state are enough to steer by.
-    is_used = np.r_[np.nonzero(plans.cells)[0] <= horizon, np.ones(count, dtype=bool)]
+    is_used = np.r_[plans.rows.steps <= horizon, np.ones(count, dtype=bool)]
     rows = np.flatnonzero(is_used)
     slack = qp.least_excess(is_used, keeps_inputs=False).slack[rows]
     # A row that no move reaches is measured like one that the moves hardly reach.

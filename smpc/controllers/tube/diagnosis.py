@@ -72,7 +72,7 @@ def no_first_plan(
     elif (misses := _misses(qp, in_horizon)).any():
         # Later misses often follow from the first.
         row = int(np.argmax(misses > 0))
-        step = int(np.nonzero(plans.cells)[0][row])
+        step = int(plans.rows.steps[row])
         reason = (
             f"from this start the nearest plan misses {labels[plans.limits[row]]} at step {step}, "
             f"tightened by {qp.rows.tightening[row]:.4g}, by {misses[row]:.4g}. Start nearer, or "

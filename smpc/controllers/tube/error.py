@@ -203,7 +203,7 @@ class TubeError:
         matrices = spec.plant.over(0, last + 1)
         # The loop obeys s⁺ = transition s + noise ξ, and the limits are carried s + fresh ξ.
         H = limits.H[self.columns]
-        terms = limits.terms(self.columns, matrices.C, matrices.D)
+        terms = limits.terms(H, matrices.C, matrices.D)
         carried = loop.signals[:, :, :size]
         fresh = loop.signals @ loop.noise_drives
         self._carried = H @ carried

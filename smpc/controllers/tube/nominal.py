@@ -18,6 +18,7 @@ from smpc.chance.solvers.least_distance_qp import RepeatedQp
 from smpc.controllers.tube.drift import Drift
 from smpc.errors import InputError
 from smpc.prediction.condensing import condense
+from smpc.prediction.rows import ConstraintRows
 from smpc.prediction.window import ClosedLoop, Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import last_stage_factor, stage_factors
@@ -147,8 +148,8 @@ class NominalPlans:
         The horizon, or the number of free moves if that is more.
     costed_steps : int
         The steps that the cost counts, the tail's included.
-    cells : (steps + 1, limits) bool ndarray
-        The rows of those steps.
+    rows : ConstraintRows
+        Those of these steps.
     G : (rows, decisions) ndarray
     limits : (rows,) int ndarray
         Which limit each row belongs to.
@@ -171,19 +172,16 @@ class NominalPlans:
         self._factors = stage_factors(spec, window.start, steps + 1)
         self._hessians = 2 * self._factors.swapaxes(1, 2) @ self._factors
         self._at = at = plant.layout
-        self._H = spec.limits.H[columns]
         table = spec.limits
-        self.cells = table.in_force(steps + 1, plant.at(window.start).D)[:-1, columns]
-        self._H_transposed = self._H.T.copy()
-        last = plant.last
-        self._terms = table.terms(columns, last.C, last.D)
-        self._in_table = np.flatnonzero(self.cells)
-        self.horizon_rows = len(self._in_table)
+        # The run goes on, so the plan's last step has an input too.
+        cells = table.in_force(steps + 1, plant.at(window.start).D)[:-1] & table.is_set
+        self.rows = ConstraintRows(window._replace(length=steps), cells)
+        self.horizon_rows = self.rows.from_table
         # A tall, narrow matrix multiplies faster by columns.
         self._terminal = np.asfortranarray(np.vstack([tail.steady_rows, *tail.rows]))
-        self.limits = np.r_[
-            np.nonzero(self.cells)[1], np.tile(np.arange(len(columns)), 1 + len(tail.rows))
-        ]
+        of_tail = np.tile(np.arange(len(columns)), 1 + len(tail.rows))
+        self.limits = np.r_[columns.searchsorted(self.rows.columns), of_tail]
+        self._terms = table.terms(table.H[columns], plant.last.C, plant.last.D)
         self.hard = table.on_inputs[columns][self.limits]
         self.hard[self.horizon_rows :] = False
         self._signal_count = (steps + 1) * at.size
@@ -212,10 +210,10 @@ class NominalPlans:
         self.reach = np.linalg.norm(self.G, axis=1)
         # The rows that a plan over the problem's horizon has.
         shown = np.isfinite(table.h) & table.in_force(spec.horizon, plant.at(window.start).D)
-        numbers = np.cumsum(self.cells).reshape(self.cells.shape) - 1
-        self._first_rows = numbers[:2]
-        self._first_gaps = np.where(self.cells[:2], 0.0, np.inf)
-        self.shown_rows = numbers[: spec.horizon + 1][shown[:, columns]]
+        numbers = np.cumsum(cells).reshape(cells.shape) - 1
+        self._first_rows = numbers[:2, columns]
+        self._first_gaps = np.where(cells[:2, columns], 0.0, np.inf)
+        self.shown_rows = numbers[: spec.horizon + 1][shown & table.is_set]
 
         bias = plant.noise.bias[:, None]
         offsets = loop.from_offsets()[:, :, None] + loop.run(w_mean=bias)
@@ -276,9 +274,9 @@ class NominalPlans:
     def values(self, plan: Array) -> Array:
         """Return the value of every row. `plan` may have a last axis of causes."""
         if plan.ndim == 1:
-            horizon = self.signals(plan).dot(self._H_transposed).take(self._in_table)
+            horizon = self.rows.values(plan)
         else:
-            horizon = (self._H @ self.signals(plan))[self.cells]
+            horizon = self.rows.matrix @ plan[: self._signal_count]
         return np.concatenate([horizon, self._terminal.dot(plan[self._signal_count :])])
 
     def first_two_steps(self, slack: Array) -> Array:
@@ -291,8 +289,9 @@ class NominalPlans:
 
     def by_row(self, table: Array, steady: Array, tail: Array) -> Array:
         """Spread values by limit over the rows: a table by step, and one each for the rest."""
+        by_step = self._held(table)[self.rows.steps, self.limits[: self.horizon_rows]]
         rest = np.tile(tail, len(self._tail.rows))
-        return np.concatenate([self._held(table).take(self._in_table), steady, rest])
+        return np.concatenate([by_step, steady, rest])
 
     def setup(self, count: int, noise: RowNoise | None = None) -> Setup:
         """Return the QP of the first so many rows, which have no noise unless it is given."""
@@ -334,5 +333,5 @@ class NominalPlans:
 
     def _magnitudes(self, plans: Array) -> Array:
         """Return the size of the terms in each row, for each cause."""
-        horizon = (self._terms @ np.abs(self.signals(plans)))[self.cells]
+        horizon = self.rows.magnitudes(plans[: self._signal_count])
         return np.vstack([horizon, np.abs(self._terminal) @ np.abs(plans[self._signal_count :])])
