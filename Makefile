@@ -22,7 +22,7 @@ test-properties: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 SMPC_EXAMPLES=$(EXAMPLES) SMPC_SEED=$(SEED) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal \
 		tests/controllers/test_properties.py tests/controllers/test_changes_in_mid_run.py tests/planning/test_random_maps.py
 
-# The C sources need a controller's sizes, so clang-tidy reads two exports.
+# The C sources need a controller's sizes, so clang-tidy reads three exports.
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -31,6 +31,7 @@ lint: $(VENV)/.has-lint
 	rm -rf build/c
 	$(BIN)/smpc export afti-f16 build/c/tube --name smpc --controller tube --precision single
 	$(BIN)/smpc export afti-f16 build/c/adaptive --name smpc --controller adaptive
+	$(BIN)/smpc export afti-f16 build/c/receding --name smpc
 	cp smpc/export/c/smpc_for_python.c build/c/adaptive
 	$(BIN)/clang-tidy --quiet build/c/*/*.c -- -std=c99
 

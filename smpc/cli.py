@@ -18,7 +18,15 @@ from smpc.examples import EXAMPLES, Example
 from smpc.export.description import PRECISIONS
 from smpc.inputs.validation import as_choice, as_integer
 from smpc.problem.limits import SCOPES
-from smpc.simulation.compare import CONTROLLERS, ENDLESS, Row, default_runs, default_steps
+from smpc.simulation.compare import (
+    CONTROLLERS,
+    ENDLESS,
+    Row,
+    built_by_name,
+    check_carry_risk,
+    default_runs,
+    default_steps,
+)
 from smpc.simulation.simulate import MOST_STEPS
 
 
@@ -29,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options.run(options)
     except (smpc.SmpcError, OSError) as error:
         message = str(error).replace("pass feedback='lqr'", "pass --feedback lqr")
+        message = message.replace("carry_risk=False", "--no-carry-risk")
         print(f"smpc: error: {message}", file=sys.stderr)
         return 2 if isinstance(error, smpc.InputError) else 1
     except KeyboardInterrupt:
@@ -96,6 +105,12 @@ def _add_problem_options(parser: argparse.ArgumentParser) -> None:
         help="default: lqr for a mission or a tube, else none",
     )
     add("--scope", choices=list(SCOPES), help="what the confidence is about (default: horizon)")
+    add(
+        "--no-carry-risk",
+        dest="carry_risk",
+        action="store_false",
+        help="the textbook receding horizon, which gives every plan the whole risk",
+    )
 
 
 def _add_shared_options(parser: argparse.ArgumentParser) -> None:
@@ -161,8 +176,13 @@ def _calibrate(options: argparse.Namespace) -> None:
     problem = example.problem
     if options.confidence is not None:
         problem = problem.replace(confidence=options.confidence)
-    kind = CONTROLLERS[options.controller]
-    controller = kind(problem, method=options.method, solver=options.solver)
+    controller = built_by_name(
+        options.controller,
+        problem,
+        options.carry_risk,
+        method=options.method,
+        solver=options.solver,
+    )
     result = smpc.calibrate(controller, example.x0, **arguments)
 
     simulation = result.simulation
@@ -178,14 +198,14 @@ def _calibrate(options: argparse.Namespace) -> None:
 
 
 def _export(options: argparse.Namespace) -> None:
-    kind = CONTROLLERS[as_choice("--controller", options.controller, CONTROLLERS)]
+    as_choice("--controller", options.controller, CONTROLLERS)
     example = _example(options, [options.controller])
     problem = example.problem
     if options.confidence is not None:
         problem = problem.replace(confidence=options.confidence)
     method = options.method or ("tree" if options.controller == "tube" else "boole")
     export = smpc.export_c(
-        kind(problem, method=method),
+        built_by_name(options.controller, problem, options.carry_risk, method=method),
         options.folder,
         name=options.name or options.example.replace("-", "_"),
         x0=example.x0,
@@ -206,6 +226,7 @@ def _run(
         controllers=controllers,
         confidence=options.confidence,
         solver=options.solver,
+        carry_risk=options.carry_risk,
         **arguments,
     )
 
@@ -234,6 +255,7 @@ def _experiment(
 
 
 def _example(options: argparse.Namespace, controllers: list[str]) -> Example:
+    check_carry_risk(controllers, options.carry_risk)
     build = EXAMPLES[as_choice("EXAMPLE", options.example, EXAMPLES)]
     changes: dict[str, Any] = {} if options.horizon is None else {"horizon": options.horizon}
     if options.scope is not None:

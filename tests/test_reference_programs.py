@@ -76,7 +76,7 @@ def test_a_study_with_a_schedule():
     office = smpc.examples.building(horizon=6)
     (row,) = smpc.compare(
         office.problem, office.x0, methods="boole", controllers="receding", runs=3, steps=12,
-        seed=0, **office.conditions(12),
+        seed=0, carry_risk=False, **office.conditions(12),
     )  # fmt: skip
     assert [row.measured_cost, row.simulation.y[2, -1, 0]] == close_to([202.032, 20.2044])
 

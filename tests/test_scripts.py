@@ -15,7 +15,7 @@ QUICK_RUNS = {
     "benchmarks/battery": ("--steps 3", "| smpc, without noise |"),
     "benchmarks/obstacles": ("--fields 1", "| finished |"),
     "benchmarks/reactor": ("--timed 1 --runs 0", "| do-mpc |"),
-    "benchmarks/real_noise": ("--runs 300 --closed 30 --workers 1", "| mission |"),
+    "benchmarks/real_noise": ("--runs 300", "| afti-f16 | uniform |"),
     "benchmarks/feedback": ("--repeats 1", "| spacecraft-rendezvous | 0.0188139 | fails |"),
     "benchmarks/tube": ("--plants 1 --runs 2", "converter, violations"),
     "benchmarks/steps": ("--runs 1 --steps 2", "| afti-f16 | tube, tree |"),

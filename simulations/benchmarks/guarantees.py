@@ -15,18 +15,19 @@ def rows(runs: int, workers: int) -> Iterator[list[str]]:
         example = smpc.examples.EXAMPLES[name](feedback="lqr")
         horizon = example.problem.horizon
         for steps, controllers in (
-            (horizon, ["open-loop", "mission", "receding"]),
-            (3 * horizon, ["tube", "receding"]),
+            (horizon, ["open-loop", "mission", "receding", "textbook"]),
+            (3 * horizon, ["tube", "receding", "textbook"]),
         ):
-            compared = smpc.compare(
-                example.problem, example.x0, methods=["boole", "tree"], controllers=controllers,
-                runs=runs, steps=steps, seed=0, workers=workers,
-            )  # fmt: skip
             for controller in controllers:
-                by_method = [row for row in compared if row.controller == controller]
-                rates = " / ".join(f"{row.worst_window:.3f}" for row in by_method)
-                costs = " / ".join(f"{row.measured_cost:.1f}" for row in by_method)
-                error = max(row.cost_error or 0.0 for row in by_method)
+                is_textbook = controller == "textbook"
+                compared = smpc.compare(
+                    example.problem, example.x0, methods=["boole", "tree"],
+                    controllers="receding" if is_textbook else controller,
+                    carry_risk=not is_textbook, runs=runs, steps=steps, seed=0, workers=workers,
+                )  # fmt: skip
+                rates = " / ".join(f"{row.worst_window:.3f}" for row in compared)
+                costs = " / ".join(f"{row.measured_cost:.1f}" for row in compared)
+                error = max(row.cost_error or 0.0 for row in compared)
                 yield [name, f"{steps}", controller, rates, f"{costs} ± {error:.1f}"]
 
 

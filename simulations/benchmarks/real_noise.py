@@ -42,29 +42,9 @@ def open_loop_rows(runs: int) -> Iterator[list[str]]:
             yield [name, label, *cells, f"{result.scale:.2f}", f"{seconds:.1f} s"]
 
 
-def closed_loop_rows(runs: int, workers: int) -> Iterator[list[str]]:
-    """Yield the F-16 with LQR at a confidence of 0.8, by Boole."""
-    example = smpc.examples.afti_f16(feedback="lqr")
-    receding = smpc.RecedingHorizonController(example.problem, method="boole")
-    began = time.perf_counter()
-    result = smpc.calibrate(receding, example.x0, runs=runs, seed=0, workers=workers)
-    calibration = f"scale {result.scale:.2f}, in {time.perf_counter() - began:.0f} s"
-    for label, controller, note in (
-        ("receding", receding, "-"),
-        ("receding, calibrated", result.controller, calibration),
-        ("mission", smpc.MissionController(example.problem, method="boole"), "-"),
-    ):
-        check = smpc.simulate(controller, example.x0, runs=runs, seed=1, workers=workers)
-        yield [label, f"{check.safe_rate:.3f}", f"{check.cost:.1f} ± {check.cost_error:.1f}", note]
-
-
 if __name__ == "__main__":
-    chosen = options(__doc__, runs=20_000, closed=2000, workers=-1)
+    chosen = options(__doc__, runs=20_000)
     print_table(
         ["example", "noise", "tree", "cantelli", "tree, calibrated", "scale", "time"],
         open_loop_rows(chosen.runs),
-    )
-    print_table(
-        ["controller", "measured", "cost", "calibration"],
-        closed_loop_rows(chosen.closed, chosen.workers),
     )

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import special
 
 from smpc.arrays import Array, Indices, Mask, Symbolic
-from smpc.chance.normal import quantile
+from smpc.chance.normal import quantile, tail
 from smpc.chance.row_noise import RowNoise
 
 # Solvers aim this fraction below the risk allowed, so that certificates need no tolerance.
@@ -259,6 +259,14 @@ class Method(ABC):
     is_sampled: ClassVar[bool] = False
     #: What else a user can do when the method certifies too little, as the end of a sentence.
     if_infeasible: ClassVar[str | None] = "try method='tree'"
+
+    def row_risks(self, margins: Array) -> Array:
+        """Return a bound on the risk of each row on its own."""
+        return tail(margins)
+
+    def row_quantiles(self, risks: Array) -> Array:
+        """Return the margins at which rows have these risks."""
+        return -special.ndtri(risks)
 
     @abstractmethod
     def bound(self, noise: RowNoise, risk: float) -> Bound:

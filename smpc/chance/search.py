@@ -49,7 +49,8 @@ class _Choice(NamedTuple):
     """The bound that won a search, with the baseline at that time."""
 
     bound: SmoothBound
-    row_risks: Array
+    #: Each row's share of the risk.
+    shares: Array
     cost: float
     #: How many later solves have kept it.
     age: int = 0
@@ -136,7 +137,7 @@ def tree_search(
     if baseline is not None and best is not baseline and is_close:
         assert best.bound is not None
         assert best.bound.allocates_risk
-        choice = _Choice(best.bound, tail(baseline.quantiles), baseline.cost)
+        choice = _Choice(best.bound, tail(baseline.quantiles) / risk, baseline.cost)
     return best, TreeState(ended_at, _start_at(refined or own), at_baseline, choice)
 
 
@@ -213,8 +214,8 @@ def _still_holds(
         return False
     if choice.age >= _OLDEST or abs(baseline.cost) < _FALLEN * abs(choice.cost):
         return False
-    change = np.abs(tail(baseline.quantiles) - choice.row_risks)
-    return float(change.sum()) <= _REALLOCATED * risk
+    change = np.abs(tail(baseline.quantiles) / risk - choice.shares)
+    return float(change.sum()) <= _REALLOCATED
 
 
 def _is_worthwhile(own: Candidate, baseline: Candidate) -> bool:

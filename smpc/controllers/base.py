@@ -139,6 +139,7 @@ class Controller(ABC):
         self._state = state
         self._own_settings = {}
         self._has_warned = False
+        self._is_simulated = False
 
     def step(
         self,
@@ -203,10 +204,10 @@ class Controller(ABC):
                 law, state = law.with_model(model, state)
         law, state = law.ready_for(conditions, state)
         state = law.step(state, x, conditions)
-        if not self._has_warned:
-            self._has_warned = warn(
-                law.warning(self._state, state), stacklevel=1 + self._step_depth
-            )
+        if not self._is_simulated:
+            stacklevel = 1 + self._step_depth
+            if not warn(law.alarm(self._state, state), stacklevel) and not self._has_warned:
+                self._has_warned = warn(law.warning(self._state, state), stacklevel)
         self._law = law
         self._state = state
         return state.u_prev.copy()
@@ -214,7 +215,7 @@ class Controller(ABC):
     def _changes_nothing(self, model: BaseModel) -> bool:
         """Tell whether the present model is given again, and has no time axis to start anew."""
         law = self._law
-        return model is self.problem.model and (law.spec.plant.steps == 1 or law.promises_the_run)
+        return model is self.problem.model and (law.spec.plant.steps == 1 or law.has_one_promise)
 
     def to_iosystem(
         self,
@@ -304,7 +305,7 @@ class Controller(ABC):
         """For `simulate`, which counts infeasible steps: reset, and issue no warnings."""
         self.reset(x0)
         self._state = self._law.init(x0, u_prev)
-        self._has_warned = True
+        self._is_simulated = True
 
     def _step_report(self, is_first: bool) -> StepReport:
         """For `simulate`: how the last step went."""

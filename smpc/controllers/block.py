@@ -125,15 +125,15 @@ class _Block:
             memory=memory._replace(**fixed) if memory and fixed else memory,
             has_u_prev=True,
         )
-        self._carried = ["time", "u_prev", "memory", "peak"]
+        self._carried = ["time", "u_prev", "memory", "peak", "watch"]
         if law.estimator.kalman is not None:
             self._carried.append("prior")
-        if measurement is not None and law.promises_the_run:
+        if measurement is not None and law.has_one_promise:
             self._carried.append("covered_from")
-        self._fixed = {f"memory.{name}" for name in fixed}
         fields = self._fields(self._blank, np.zeros(len(self.inputs)))
-        self._paths = list(fields)
-        self._ends = np.cumsum([field.size for field in fields.values()])
+        # What the blank state lacks has no fixed size, and is passed on with the warm start.
+        self._paths = [path for path in fields if path.removeprefix("memory.") not in fixed]
+        self._ends = np.cumsum([fields[path].size for path in self._paths])
         self.size = int(self._ends[-1])
         self._recent: BoundedCache[State[Any]] = BoundedCache(_RECENT_STEPS)
         self._latest: dict[bytes, State[Any]] = {}
@@ -156,10 +156,11 @@ class _Block:
     def update(self, time: float, vector: Array, inputs: Array, parameters: Any) -> Array:
         """Return the next state vector."""
         state = self._step(vector, inputs)
-        if not self._has_warned:
+        before = self._state_of(np.asarray(vector, dtype=float))
+        if not warn(self._law.alarm(before, state), stacklevel=2) and not self._has_warned:
             self._has_warned = warn(self._law.warning(self._first, state), stacklevel=2)
         fields = self._fields(state, np.asarray(inputs, dtype=float))
-        following = np.concatenate([field.ravel() for field in fields.values()], dtype=float)
+        following = np.concatenate([fields[path].ravel() for path in self._paths], dtype=float)
         self._latest = {following.tobytes(): state}
         return following
 
@@ -190,7 +191,7 @@ class _Block:
         if self._ports and self._keeps_conditions:
             # The conditions in force follow from the last inputs, which take far less room.
             fields["inputs"] = inputs
-        return {path: field for path, field in fields.items() if path not in self._fixed}
+        return fields
 
     def _state_of(self, vector: Array) -> State[Any]:
         """Return the state that a vector of `_fields` stands for."""

@@ -66,8 +66,8 @@ class ControlLaw(ABC, Generic[Memory]):
     endless: ClassVar[bool]
     #: Whether it plans again on the way, and so gains by inferring the noise's states.
     replans: ClassVar[bool] = True
-    #: Whether its promise covers a run, and not only each plan.
-    promises_the_run: ClassVar[bool] = True
+    #: Whether its promise is made once, at the first step, for one model and one problem.
+    has_one_promise: ClassVar[bool] = True
     #: Whether it sets its own noise scale, and so promises the average rate of a long run.
     adapts: ClassVar[bool] = False
     #: Whether its cost always counts the run beyond the horizon.
@@ -176,7 +176,7 @@ class ControlLaw(ABC, Generic[Memory]):
         self, state: State[Memory], update: Update | None, x: Array, decision: Decision[Memory]
     ) -> State[Memory]:
         """Return the state after a decision, with the filter's prediction of the next step."""
-        u, conditions, plan, memory, search = decision
+        u, conditions, plan, memory, search, watch = decision
         row = 0 if self.endless else state.time
         peak = state.peak
         if self.replans and (peak is not None or conditions.charges.has_peak):
@@ -195,12 +195,17 @@ class ControlLaw(ABC, Generic[Memory]):
             metered=state.metered,
             peak=peak,
             earlier_steps=state.earlier_steps,
+            watch=watch,
         )
 
     def warning(self, before: State[Memory], after: State[Memory]) -> str | None:
         """Return what the user is to be warned of after a step, if nothing has been said yet."""
         # An open loop plays a plan that the user already has, safest or not.
         return None if after.plan is None or after.plan is before.plan else shortfall_of(after.plan)
+
+    def alarm(self, before: State[Memory], after: State[Memory]) -> str | None:
+        """Return what the user is to be warned of after a step, whatever has been said."""
+        return None
 
     def steps_spoilt_by_gap(self, time: int, memory: Memory | None) -> int:
         """Return how many steps, from a lost sample on, the promise does not cover."""

@@ -66,6 +66,7 @@ def carried_over(
         estimate=None if state.estimate is None else state.estimate[states],
         lost=state.lost,
         plan=state.plan,
+        watch=state.watch,
         # This only starts the next search, whose result is certified on the new model.
         search_state=state.search_state if is_alike else None,
     )

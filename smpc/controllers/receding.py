@@ -1,9 +1,11 @@
 """The receding horizon: plan afresh at every step, and apply the first input."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
 from smpc.chance.bound import Method
@@ -11,22 +13,32 @@ from smpc.chance.solvers.base import Allocation
 from smpc.chance.task import COLD, SearchState
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design
+from smpc.controllers.ledger import Bookkeeper, Ledger
 from smpc.controllers.new_model import carried_over, check_same_plant
-from smpc.controllers.state import Decision, Memory, Saved, State
-from smpc.errors import InputError, SolverError
+from smpc.controllers.runaway import (
+    Hold,
+    conditions_of_trial,
+    judged,
+    spread_of_limits,
+    warning_of,
+    watched,
+)
+from smpc.controllers.state import Decision, Memory, Saved, State, Watch, with_leaves
+from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.inputs.series import rows_of
-from smpc.inputs.validation import as_choice, as_positive, explains_keywords
+from smpc.inputs.validation import as_choice, as_flag, as_positive, explains_keywords
 from smpc.model.model import BaseModel
-from smpc.planning.diagnosis import around_unavoidable_risk
+from smpc.planning.diagnosis import OVERSPENT, RUNAWAY
 from smpc.planning.plan import Plan
-from smpc.planning.planner import Goal, PlanRequest, Route
+from smpc.planning.planner import Goal, Planner, PlanRequest, Route
 from smpc.planning.planners import Planners
+from smpc.planning.replanning import around_unavoidable_risk
 from smpc.planning.steady_target import at_steady_targets
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import guess_in
 from smpc.problem.problem import Problem
-from smpc.resources import Deadline
+from smpc.resources import Deadline, time_is_up
 from smpc.riccati import has_unreached_growth, is_stable
 
 
@@ -39,11 +51,14 @@ class LastPlan(NamedTuple):
 
 
 class RecedingHorizonLaw(ControlLaw[Memory]):
-    """Plans over a whole horizon from every state. It needs no memory, but a subclass may."""
+    """The textbook law, which gives every plan the whole risk. Only a subclass has a memory."""
 
     name = "RecedingHorizonController"
     endless = True
-    promises_the_run = False
+    has_one_promise = False
+
+    #: Whether it holds a loop that runs away, and does not only report it.
+    holds: ClassVar[bool] = False
 
     def __init__(self, design: Design, goal: Goal, time_limit: float | None) -> None:
         super().__init__(design)
@@ -52,7 +67,15 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         self._planners = Planners(self.first_window, design.method, design.solver)
         self._goal = goal
         self._time_limit = time_limit
-        self._inputs = design.spec.plant.layout.u
+        self._at = design.spec.plant.layout
+
+    @cached_property
+    def _hold(self) -> Hold | None:
+        return Hold.of(self.first_window, self.method, self.design.solver) if self.holds else None
+
+    def init(self, x0: ArrayLike | None = None, u_prev: ArrayLike | None = None) -> State[Memory]:
+        watch = Watch(np.zeros(self.spec.plant.nx), np.zeros(len(self.spec.limits.H)))
+        return super().init(x0, u_prev)._replace(watch=watch)
 
     def decide(
         self, state: State[Memory], measurement: Array, x: Array, arguments: Mapping[str, Any]
@@ -62,21 +85,9 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
             conditions = conditions.changed(self.spec, arguments)
             if self.spec.offset_free:
                 conditions = at_steady_targets(self.spec, state.time, x, conditions)
-            # If the state is seen whole, what was known of it before does not matter.
-            first = self.first_window
-            cov_factor = first.prior_factor if first.kalman is None else state.known.cov_factor
-            planner = self._planners.at(
-                state.time, cov_factor, conditions, state.lost, state.is_first
-            )
             guess = guess_in(arguments, self.spec.plant, self.spec.horizon)
-            signals, search, route = state.search_state or LastPlan()
-            request = PlanRequest(
-                x, state.u_prev, conditions, state.time, signals, search, guess, last_route=route
-            )
             try:
-                plan = planner.plan(request, self._goal)
-                if plan.status != "optimal" and not deadline.was_reached:
-                    plan = around_unavoidable_risk(planner, request, plan)
+                decision = self._planned(state, x, conditions, guess)
             except SolverError as error:
                 if not deadline.was_reached:
                     raise
@@ -84,19 +95,104 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
                     f"no safe plan was found within time_limit={self._time_limit:g}; allow more "
                     "time, or apply the safest plan in hand with on_infeasible='safest'"
                 ) from error
+            plan = decision.plan
+            assert plan is not None
+            if state.time == 0:
+                # Only now are a new model's prior, and a nonlinear one's linearisation, known.
+                _check_filter_heeds_sensor(plan.details.window)
+            if deadline.was_reached:
+                status = "time-limit" if plan.status == "optimal" else "time-limit-safest"
+                decision = decision._replace(plan=Plan(plan.details, plan.method, status))
+            assert state.watch is not None
+            if (watch := watched(state.watch, plan)) is state.watch:
+                return decision
+            return self._after_record(state._replace(watch=watch), x, decision)
+
+    def _planned(
+        self, state: State[Memory], x: Array, conditions: Conditions, guess: Array | None = None
+    ) -> Decision[Memory]:
+        """Return the decision under the conditions of this step."""
+        watch = state.watch
+        assert watch is not None
+        hold = self._hold if watch.runaways else None
+        planners = self._planners if hold is None else hold.planners
+        aims = conditions if hold is None else hold.aimed(conditions, state.time, x, watch.spread)
+        # If the state is seen whole, what was known of it before does not matter.
+        first = self.first_window
+        cov_factor = first.prior_factor if first.kalman is None else state.known.cov_factor
+        planner = planners.at(state.time, cov_factor, aims, state.lost, state.is_first)
+        signals, search, route = state.search_state or LastPlan()
+        request = PlanRequest(
+            x, state.u_prev, aims, state.time, signals, search, guess, last_route=route
+        )
+
+        plan = planner.plan(request, self._goal)
+        if plan.status != "optimal" and not time_is_up():
+            plan = around_unavoidable_risk(planner, request, plan)
+        plan, memory = self.accept(state, planner, request, plan)
+        if hold is not None and (free := hold.contracting(planner, request, plan)) is not plan:
+            plan, memory = self.accept(state, planner, request, free)
+        if self._goal is Goal.CHEAPEST and plan.status != "optimal":
+            raise InfeasibleError(
+                f"{RUNAWAY if plan.status == 'runaway' else OVERSPENT}. Relax the limits, or apply "
+                "the plan that comes nearest with on_infeasible='safest'"
+            )
+
         details = plan.details
-        if state.time == 0:
-            # Only now are a new model's prior, and a nonlinear one's linearisation, known.
-            _check_filter_heeds_sensor(details.window)
-        if deadline.was_reached:
-            status = "time-limit" if plan.status == "optimal" else "time-limit-safest"
-            plan = Plan(details, self.method.name, status)
         route = None
         if (planes := details.conditions.added) is not None:
             route = Route(planes.normals, details.prediction.output_covariances, details.open_nodes)
         last = LastPlan(details.candidate.value, details.search_state, route)
-        u = details.candidate.value[0, self._inputs]
-        return Decision(u, conditions, plan, state.memory, last)
+        u = details.candidate.value[0, self._at.u]
+        return Decision(u, conditions, plan, memory, last, watch)
+
+    def _after_record(
+        self, state: State[Memory], x: Array, decision: Decision[Memory]
+    ) -> Decision[Memory]:
+        """Return the decision with the state's watch, or another if the loop runs away."""
+        before = state.watch
+        plan = decision.plan
+        assert before is not None
+        assert plan is not None
+        watch = judged(before, self._without_noise(state, x, decision))
+        if watch.runaways == before.runaways:
+            return decision._replace(watch=watch)
+        if watch.runaways == 1 and self._hold is not None:
+            watch = watch._replace(spread=spread_of_limits(plan))
+            return self._planned(state._replace(watch=watch), x, decision.conditions)
+        if self._goal is Goal.CHEAPEST:
+            raise InfeasibleError(warning_of(is_held=False))
+        return decision._replace(plan=Plan(plan.details, plan.method, "runaway"), watch=watch)
+
+    def _without_noise(
+        self, state: State[Memory], x: Array, decision: Decision[Memory]
+    ) -> Iterator[Plan]:
+        """Yield the plans that would follow this step's if nothing changed."""
+        assert decision.plan is not None
+        conditions = conditions_of_trial(decision.plan, decision.conditions)
+        own = self._at.x
+        while decision.plan is not None:
+            x = np.concatenate([decision.plan.details.candidate.value[1, own], x[own.stop :]])
+            state = state._replace(
+                u_prev=decision.u, memory=decision.memory, search_state=decision.search_state
+            )
+            decision = self._planned(state, x, conditions)
+            assert decision.plan is not None
+            yield decision.plan
+
+    def alarm(self, before: State[Memory], after: State[Memory]) -> str | None:
+        if after.watch is before.watch or after.watch is None or before.watch is None:
+            return None
+        count = after.watch.runaways
+        if count == before.watch.runaways or count > 1 + (self._hold is not None):
+            return None
+        return warning_of(is_held=count == 1 and self._hold is not None)
+
+    def accept(
+        self, state: State[Memory], planner: Planner, request: PlanRequest, plan: Plan
+    ) -> tuple[Plan, Memory | None]:
+        """Return the plan to apply, given the one with the whole risk, and the next memory."""
+        return plan, state.memory
 
     def conditions_for(self, state: State[Memory]) -> Conditions:
         """Return the conditions of a step, before its keywords change them."""
@@ -111,6 +207,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
             "signals": signals,
             "allocations": _allocations(search),
             "route": route and {"normals": route.normals, "covariances": route.covariances},
+            "watch": state.watch and state.watch._asdict(),
         }
 
     def with_saved_memory(self, state: State[Memory], saved: Saved) -> State[Memory]:
@@ -127,7 +224,13 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
             covariances=np.array(saved["route"]["covariances"], dtype=float),
         )
         route = route if route and len(route.covariances) == len(signals) else None
-        return state._replace(search_state=LastPlan(signals, search or COLD, route))
+        watch = self.init().watch
+        assert watch is not None
+        if kept := saved.get("watch"):
+            # The problem may have other limits now.
+            is_alike = len(kept["spread"]) == len(watch.spread)
+            watch = with_leaves(watch, kept) if is_alike else watch
+        return state._replace(search_state=LastPlan(signals, search or COLD, route), watch=watch)
 
     def steps_spoilt_by_gap(self, time: int, memory: Memory | None) -> int:
         return 0
@@ -150,6 +253,36 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
     def rebuilt(self, design: Design) -> Self:
         """Return the law of another design, with the same options."""
         return type(self)(design, self._goal, self._time_limit)
+
+
+class CarriedRiskLaw(RecedingHorizonLaw[Ledger]):
+    """A receding horizon that counts the risk it has spent, and so keeps every window safe."""
+
+    holds = True
+
+    def __init__(self, design: Design, goal: Goal, time_limit: float | None) -> None:
+        super().__init__(design, goal, time_limit)
+        self.bookkeeper = Bookkeeper(design.spec, design.method, design.noise_scale)
+
+    def accept(
+        self, state: State[Ledger], planner: Planner, request: PlanRequest, plan: Plan
+    ) -> tuple[Plan, Ledger]:
+        ledger = state.memory or self.bookkeeper.blank
+        if self.spec.scope == "limit":
+            # Each row is an event of its own, which the plan of its last input keeps.
+            return plan, ledger
+        return self.bookkeeper.settle(ledger, planner, request, plan, state.is_first)
+
+    def blank_memory(self) -> Ledger:
+        return self.bookkeeper.blank
+
+    def saved_memory(self, state: State[Ledger]) -> Saved:
+        ledger = self.bookkeeper.as_saved(state.memory or self.bookkeeper.blank)
+        return super().saved_memory(state) | {"ledger": ledger}
+
+    def with_saved_memory(self, state: State[Ledger], saved: Saved) -> State[Ledger]:
+        ledger = self.bookkeeper.from_saved(saved.get("ledger"))
+        return super().with_saved_memory(state, saved)._replace(memory=ledger)
 
 
 def _check_filter_heeds_sensor(window: Window) -> None:
@@ -181,7 +314,10 @@ def _allocations(search: SearchState | None) -> list[Saved | None]:
 
 
 class RecedingHorizonController(Controller):
-    """Plans afresh at every step. Each plan is certified, but nothing is proven for the run.
+    """Plans afresh at every step, so that every window of N steps is safe with the confidence.
+
+    It counts the risk that its steps have spent, and plans within what is left. The promise covers
+    the steps that have a safe plan. A loop that would run away is held, with a warning.
 
     The input returned always keeps its limits. The problem's own series count their steps from the
     start of the run, and those given to `step` count from now and hold for that step. It raises
@@ -204,6 +340,9 @@ class RecedingHorizonController(Controller):
         applies the cheapest plan certified so far, with ``plan.status`` "time-limit". If there is
         none, it applies the safest in hand as "time-limit-safest", or with
         ``on_infeasible="raise"`` raises `SolverError`. Hard limits hold regardless.
+    carry_risk : bool
+        False is the textbook controller, as a baseline. It gives every plan the whole risk, so its
+        runs can be far less safe than asked, and it only reports a loop that runs away.
 
     Examples
     --------
@@ -226,11 +365,24 @@ class RecedingHorizonController(Controller):
         solver: str = "fast",
         on_infeasible: str = "safest",
         time_limit: float | None = None,
+        carry_risk: bool = True,
     ) -> None:
+        self._carries_risk = as_flag("carry_risk", carry_risk)
         raises = as_choice("on_infeasible", on_infeasible, ("safest", "raise")) == "raise"
         self._goal = Goal.CHEAPEST if raises else Goal.CHEAPEST_OR_SAFEST
         self._time_limit = None if time_limit is None else as_positive("time_limit", time_limit)
         super().__init__(problem, method=method, solver=solver)
 
     def _build_law(self, design: Design) -> RecedingHorizonLaw[Any]:
-        return RecedingHorizonLaw(design, self._goal, self._time_limit)
+        kind = CarriedRiskLaw if self._carries_risk else RecedingHorizonLaw
+        return kind(design, self._goal, self._time_limit)
+
+    def __repr__(self) -> str:
+        lines = [super().__repr__()]
+        law = self._law
+        if isinstance(law, CarriedRiskLaw) and self.problem.scope == "horizon":
+            left = law.bookkeeper.risk_left(self._state.memory or law.bookkeeper.blank)
+            lines.append(f"risk left: {left:.3g} of {1 - law.spec.confidence:.10g}")
+        elif not self._carries_risk and not law.adapts:
+            lines.append("carry_risk=False: every plan has the whole risk")
+        return "\n  ".join(lines)

@@ -79,7 +79,7 @@ def as_document(running: Running, first_model: BaseModel) -> dict[str, Any]:
     law, state, has_warned = running
     plant = law.spec.plant
     at = plant.layout
-    has_promised = law.promises_the_run and state.memory is not None
+    has_promised = law.has_one_promise and state.memory is not None
     memory = law.saved_memory(state) if state.time or has_promised else None
     x = law.conditions.references[:1, at.x]
     u = plant.u_op[None]

@@ -101,6 +101,19 @@ def _raised(
     return np.where(counts, np.fmax(level, y), level)
 
 
+class Watch(NamedTuple):
+    """How the plans of a receding horizon have grown."""
+
+    #: A plan that takes a state further than this sets a record. Zero before the first plan.
+    thresholds: Array
+    #: Once the loop is held: the largest deviation in each column of the table of limits.
+    spread: Array
+    #: The records that count towards trying the loop.
+    records: int = 0
+    #: How often the loop was found to run away.
+    runaways: int = 0
+
+
 class State(NamedTuple, Generic[Memory]):
     """All that a controller carries from one step to the next."""
 
@@ -131,6 +144,8 @@ class State(NamedTuple, Generic[Memory]):
     earlier_steps: int = 0
     #: False while `u_prev` is only the default.
     has_u_prev: bool = True
+    #: None but for a receding horizon.
+    watch: Watch | None = None
 
     @property
     def run_time(self) -> int:
@@ -156,6 +171,7 @@ class Decision(NamedTuple, Generic[Memory]):
     plan: Plan | None
     memory: Memory | None = None
     search_state: Any = None
+    watch: Watch | None = None
 
 
 def leaves(value: Any, path: str = "") -> dict[str, Array]:

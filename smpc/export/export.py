@@ -14,7 +14,7 @@ from smpc.arrays import Array
 from smpc.controllers.adaptive.law import AdaptiveLaw
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw
-from smpc.controllers.receding import RecedingHorizonLaw
+from smpc.controllers.receding import CarriedRiskLaw, RecedingHorizonLaw
 from smpc.controllers.refusals import (
     EXPORT,
     check_has_no_schedule,
@@ -27,14 +27,15 @@ from smpc.controllers.tube.controller import TubeLaw
 from smpc.errors import InfeasibleError, InputError, SmpcError, printable
 from smpc.export.compiled import CompiledController, Exported, Library
 from smpc.export.description import PRECISIONS, Description, stage_members
-from smpc.export.plans import Plans, add_adaptive, add_receding
+from smpc.export.plans import Plans, add_adaptive, add_receding, add_terminal_targets
 from smpc.export.plant import Filter, add_plant
 from smpc.export.recording import recorded
 from smpc.export.rounding import add_rounding, largest_allowance
 from smpc.export.source import as_name, files_of, write
 from smpc.export.tube import add_tube
 from smpc.inputs.validation import as_choice, as_signals
-from smpc.problem.keywords import check_conditions_of
+from smpc.problem.conditions import follows_y_ref
+from smpc.problem.keywords import check_conditions_of, given_keywords
 from smpc.resources import one_thread
 
 # An allowance for rounding of this many deviations changes the plans visibly.
@@ -189,7 +190,14 @@ def _add_law(
     u_prev: Array,
     conditions: Mapping[str, Any],
 ) -> tuple[Plans, Filter]:
-    description.sizes |= {"IS_TUBE": isinstance(law, TubeLaw), "IS_ADAPTIVE": law.adapts}
+    description.sizes |= {
+        "IS_TUBE": isinstance(law, TubeLaw),
+        "IS_ADAPTIVE": law.adapts,
+        "CARRIES_RISK": isinstance(law, CarriedRiskLaw) and law.spec.scope != "limit",
+        "FOLLOWS_Y_REF": follows_y_ref(law.spec, given_keywords(conditions)),
+    }
+    if description.sizes["FOLLOWS_Y_REF"]:
+        add_terminal_targets(description, law.spec)
     if isinstance(law, RecedingHorizonLaw):
         plans, kalman = add_receding(description, law)
         if isinstance(law, AdaptiveLaw):

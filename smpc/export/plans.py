@@ -10,14 +10,17 @@ from smpc.chance.normal import quantile
 from smpc.chance.scope import bound_for
 from smpc.controllers.adaptive.law import AdaptiveLaw
 from smpc.controllers.adaptive.monitor import MEASURED
-from smpc.controllers.receding import RecedingHorizonLaw
+from smpc.controllers.ledger import WindowRows
+from smpc.controllers.receding import CarriedRiskLaw, RecedingHorizonLaw
 from smpc.controllers.refusals import export_refusal, not_strictly_convex
 from smpc.export.description import Description, rounded_down, until_settled
 from smpc.export.plant import Filter
 from smpc.prediction.kalman import Prior
 from smpc.prediction.kinds import CondensedPrediction
+from smpc.prediction.prediction import Prediction
 from smpc.problem.cost import Bill
 from smpc.problem.spec import Spec
+from smpc.problem.steady_states import terminal_targets
 
 
 class Plans(NamedTuple):
@@ -141,7 +144,30 @@ def add_receding(description: Description, law: RecedingHorizonLaw[Any]) -> tupl
         group_shares=shares[first_rows] if len(first_rows) else [1.0],
     )
     description.add("int", row_groups=numbers)
+    if isinstance(law, CarriedRiskLaw) and description.sizes["CARRIES_RISK"]:
+        _add_ledger(description, law, prediction.for_window(later[-1]) if later else prediction)
     return plans, kalman
+
+
+def _add_ledger(description: Description, law: CarriedRiskLaw, prediction: Prediction) -> None:
+    length = law.bookkeeper.length
+    windows = WindowRows(prediction, law.conditions, length, is_first=False)
+    description.sizes |= {"WINDOW_STEPS": length, "WINDOWS": len(windows.shares)}
+    description.add("int", row_events=windows.events, later_rows=prediction.rows.next_rows())
+    description.add("bool", is_decided=~prediction.is_moved_later)
+    description.add("double", shares=windows.shares)
+
+
+def add_terminal_targets(description: Description, spec: Spec) -> None:
+    """Add `terminal_targets`, which are affine in ``(u_ref, y_ref, w_mean)``."""
+    plant = spec.plant
+    at = plant.layout
+    given = np.eye(plant.nu + plant.ny + plant.nw + 1)[:, :-1]
+    references = np.zeros((len(given), at.size))
+    references[:, at.u.start : at.y.stop] = given[:, : -plant.nw]
+    targets = terminal_targets(spec, 0, references, given[:, -plant.nw :])
+    targets[:-1] -= targets[-1]
+    description.add_reals(terminal_targets=plant.padded(targets).T)
 
 
 def add_adaptive(description: Description, law: AdaptiveLaw, plans: Plans, kalman: Filter) -> None:

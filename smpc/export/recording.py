@@ -7,11 +7,13 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.controllers.law import ControlLaw
+from smpc.controllers.refusals import export_refusal
 from smpc.errors import InfeasibleError, InputError
 from smpc.export.plant import Filter
 
 _STEPS = 30
-_MOST_TRIED = 100
+# The loop goes on for longer, to see whether it runs away.
+_MOST_TRIED = 150
 # The C's inputs must be this near, in the range of the recorded ones. In single precision, its
 # allowance for rounding may move them by more than the first.
 _TOLERANCE = 1e-3
@@ -52,23 +54,28 @@ def recorded(
         except InfeasibleError:
             break
         assert state.plan is not None
+        if state.watch is not None and state.watch.runaways:
+            raise export_refusal(
+                "a loop that runs away, which the C would not notice",
+                "a TubeController, which plans beyond its horizon",
+            )
         own = x[: len(x0)]
         u = state.u_prev
         x = plant.next_states(0, x, u, w_mean + noise)
         if state.plan.status == "optimal":
             steps.append(Step(before.is_first, own, before.u_prev, measurement, u))
-        elif law.promises_the_run:
+        elif law.has_one_promise:
             break
         else:
-            state = law.init(x[: len(x0)], u)
-        if len(steps) == _STEPS:
+            state = law.init(x[: len(x0)], u)._replace(watch=state.watch)
+        if len(steps) == _STEPS and state.watch is None:
             break
     if not steps:
         raise InputError(
             f"export_c found no step with a safe plan from x0 = {x0}, and needs some for the "
             "self-test; pass an x0 that is well within the limits, or relax them"
         )
-    return steps
+    return steps[:_STEPS]
 
 
 def tolerances_of(steps: list[Step], is_single: bool) -> Array:

@@ -105,6 +105,7 @@ def files_of(
     """Return the folder's files by name. `signals` has the names of each vector's entries."""
     own = ["tube", "terminal_set"] if description.sizes["IS_TUBE"] else ["receding"]
     own += ["adaptive"] * description.sizes["IS_ADAPTIVE"]
+    own += ["ledger"] * description.sizes["CARRIES_RISK"]
     sources = [f"smpc_{part}.c" for part in (*_SOURCES, *own)]
     copied = [*(f"smpc_{part}.h" for part in _HEADERS), *sources, "smpc_self_test.c"]
     files = {file: packaged(file) for file in copied}

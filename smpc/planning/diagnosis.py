@@ -1,19 +1,15 @@
-"""A window that has no safe plan: why, and how to plan around limits that no input moves."""
+"""A window that has no safe plan: why, and what the user is told."""
 
 import warnings
 
 import numpy as np
 
-from smpc.arrays import Array, Mask
-from smpc.chance.bound import Method, loosest_form
+from smpc.arrays import Array
+from smpc.chance.bound import Method
 from smpc.chance.certificate import out_of_reach
-from smpc.chance.methods.boole import as_smooth
-from smpc.chance.normal import FAR
-from smpc.chance.scope import bound_for
 from smpc.chance.task import Candidate
 from smpc.errors import InfeasibleError, InfeasibleWarning, SolverError, printable
 from smpc.planning.plan import INFEASIBLE, Plan, certificate_of
-from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import LIMITS
@@ -22,6 +18,8 @@ from smpc.problem.spec import Spec
 
 # A spread that has grown by this factor is one that feedback would cut.
 _GROWN = 1.5
+RUNAWAY = "only inputs that grow for ever would keep the limits on the outputs"
+OVERSPENT = "no input keeps this step within the risk that the steps before it have left"
 
 
 def why_infeasible(
@@ -120,6 +118,9 @@ def shortfall_of(plan: Plan) -> str | None:
     """Return the warning for a plan that falls short of the confidence; None for any other."""
     if plan.status not in (*INFEASIBLE, "unavoidable-risk"):
         return None
+    if plan.status == "runaway" and plan.certified >= plan.problem.spec.confidence:
+        # It keeps the limits, and the law has its own words for the growth.
+        return None
     details = plan.details
     message = (
         f"the confidence is out of reach at this step, so the {plan.status} plan was applied "
@@ -135,6 +136,15 @@ def shortfall_of(plan: Plan) -> str | None:
             f"{_riskiest_unmovable(plan)}, which no input can move any more, is riskier than the "
             f"confidence allows ({certificate_of(plan)}); the other limits were planned as usual. "
             "Further such steps show only in plan.status."
+        )
+    elif plan.status == "runaway":
+        message = (
+            f"{RUNAWAY}, so this step gave them up. Further such steps show only in plan.status."
+        )
+    elif plan.status == "overspent":
+        message = (
+            f"{OVERSPENT}, so the plan that comes nearest was applied. Further such steps show "
+            "only in plan.status."
         )
     elif plan.status == "time-limit-safest":
         message = (
@@ -166,76 +176,3 @@ def warn(message: str | None, stacklevel: int) -> bool:
     if message is not None:
         warnings.warn(printable(message), InfeasibleWarning, stacklevel=stacklevel + 1)
     return message is not None
-
-
-def around_unavoidable_risk(planner: Planner, request: PlanRequest, safest: Plan) -> Plan:
-    """Return a plan for the limits that inputs can move; `safest` if the others are no fault.
-
-    The safest plan would spend without end on the other limits, for no gain. Instead they are
-    planned at the confidence asked, and the certificate reports the risk of all limits.
-    """
-    risks = _RowRisks(safest, planner.method, planner.risk)
-    lost = risks.unavoidable()
-    conditions = safest.details.conditions
-    if not lost.any():
-        return safest
-    relaxed = request._replace(conditions=safest.details.prediction.rows.lifted(conditions, lost))
-    rest = planner.plan(relaxed, Goal.CHEAPEST_OR_SAFEST)
-
-    details = rest.details
-    found = rest.details.candidate
-    slack = np.where(lost, details.prediction.slack(found.value, conditions), found.slack)
-    if not np.allclose(slack[lost], safest.details.candidate.slack[lost], rtol=1e-6, atol=0):
-        # A nonlinear model's limit may be still only where the model was linearised.
-        return safest
-    details = details._replace(conditions=conditions, candidate=found._replace(slack=slack))
-    risks = _RowRisks(Plan(details, rest.method, rest.status), planner.method, planner.risk)
-    risk = min(risks.of(np.ones_like(lost)), found.risk + risks.of(lost), 1.0)
-    status = "unavoidable-risk" if rest.status == "optimal" else rest.status
-    found = details.candidate._replace(risk=risk)
-    details = safest.details._replace(
-        window=details.window,
-        predict=details.predict,
-        candidate=found,
-        search_state=details.search_state,
-    )
-    return Plan(details, rest.method, status if risk < 1 else "least-violation")
-
-
-class _RowRisks:
-    """Bounds on the risk of some of a plan's rows."""
-
-    def __init__(self, plan: Plan, method: Method, allowed: float) -> None:
-        prediction = plan.details.prediction
-        self._allowed = allowed
-        self._slack = plan.details.candidate.slack
-        self._is_still = ~prediction.is_movable
-        self._noise = prediction.noise_under(plan.details.conditions)
-        self._groups = prediction.rows.groups(plan.problem.spec)
-        bound = bound_for(method, prediction.noise, allowed, self._groups)
-        #: The quantile that the method demands of each random row; None if it shares out the risk.
-        self._demanded = None if bound.allocates_risk else bound.quantiles
-        self._bound = loosest_form(as_smooth(bound))
-
-    def of(self, rows: Mask) -> float:
-        """Return a bound on the risk of these rows alone."""
-        if (self._slack[rows & self._noise.deterministic] < 0).any():
-            return 1.0
-        if not self._noise.size:
-            return 0.0
-        margins = self._noise.margins(np.where(rows, self._slack, np.inf))
-        risk = self._bound.certify(np.minimum(margins, 1e6 * FAR), np.zeros(self._bound.size)).risk
-        return risk if risk < 1 else 1.0
-
-    def unavoidable(self) -> Mask:
-        """Return the rows that no input moves, in each event whose risk they use up alone."""
-        labels = np.zeros(len(self._slack)) if self._groups is None else self._groups.labels
-        is_short = np.zeros_like(self._is_still)
-        if self._demanded is not None and self._noise.size:
-            is_short[self._noise.random] = self._noise.margins(self._slack) < self._demanded
-        lost = np.zeros_like(self._is_still)
-        for label in np.unique(labels[self._is_still]):
-            rows = self._is_still & (labels == label)
-            if is_short[rows].any() or self.of(rows) >= self._allowed:
-                lost |= rows
-        return lost

@@ -22,7 +22,14 @@ from smpc.problem.problem import Problem
 from smpc.tables import html_of_steps, load_pandas, signal_frame, time_response, with_last_step
 
 #: The statuses of a plan that falls short of the confidence in limits that its inputs can move.
-INFEASIBLE = ("safest", "least-violation", "lost-sample", "time-limit-safest")
+INFEASIBLE = (
+    "safest",
+    "least-violation",
+    "lost-sample",
+    "time-limit-safest",
+    "overspent",
+    "runaway",
+)
 
 
 class PlanDetails(NamedTuple):
@@ -117,6 +124,9 @@ class Plan(HasCertificate):
         least beyond the limits, when no confidence is left. "lost-sample" certifies 0, because a
         missing measurement has voided the promise. "unavoidable-risk" is optimal but for limits
         that no input can move, as within a dead time; `certified` and `risks` include those.
+        "overspent" is safe enough by itself, but its next step takes more risk than the earlier
+        steps of a receding horizon have left. "runaway" is a step of one whose state would grow
+        for ever: it has given up the outputs' limits to prevent that, or cannot prevent it.
     method : str
     solver : {"fast", "ipopt", "none"}
     problem : Problem

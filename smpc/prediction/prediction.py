@@ -23,6 +23,7 @@ from smpc.problem.spec import Spec
 _MOST_GROWTH = 1e8
 # A solver may overstep a hard limit by this fraction of the input's size; it is then saturated.
 _SOLVER_ERROR = 1e-8
+_PROBES = 3
 
 
 class Means:
@@ -56,6 +57,18 @@ class Means:
     def bill(self) -> Bill:
         """Which of the window's signals are paid for."""
         return Bill(self.window.spec, self.window.start, self.window.steps)
+
+    @cached_property
+    def of_later_inputs(self) -> Array:
+        """The signals under arbitrary inputs after the first, shape (steps + 1, signals, cases).
+
+        No input is held, since later plans are free to choose them all.
+        """
+        window = self.window
+        shape = (window.steps + 1, window.spec.plant.nu, _PROBES)
+        offsets = np.random.default_rng(0).standard_normal(shape)
+        offsets[0] = 0.0
+        return ClosedLoop(window._replace(continues=True)).run(offsets)
 
     @cached_property
     def dense(self) -> DenseMeans:
@@ -182,6 +195,11 @@ class Prediction(ABC):
     def is_movable(self) -> Mask:
         """The rows that some input moves."""
         return self.reach > 0
+
+    @property
+    def is_moved_later(self) -> Mask:
+        """The rows that an input after the first can move."""
+        return np.asarray(self.rows.response(self.means.of_later_inputs).any(axis=1))
 
     def signal_sizes(self) -> Array:
         """Return a typical change of each signal, for a cost that is not condensed."""

@@ -97,9 +97,9 @@ class ConstraintRows:
         limits = conditions.limits.take(self._in_table)
         return limits if conditions.added is None else np.append(limits, conditions.added.h)
 
-    def lifted(self, conditions: Conditions, rows: Mask) -> Conditions:
-        """Return the conditions without a limit on these rows."""
-        limits = np.where(rows, np.inf, self.limits(conditions))
+    def moved(self, conditions: Conditions, moves: Array) -> Conditions:
+        """Return the conditions with each row's limit so much wider."""
+        limits = self.limits(conditions) + moves
         table = conditions.limits.copy()
         table[self.cells] = limits[: self.from_table]
         added = conditions.added and replace(conditions.added, h=limits[self.from_table :])

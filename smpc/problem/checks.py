@@ -87,14 +87,14 @@ def check_stabilises(plant: Plant, gain: Array) -> None:
         )
 
 
-def check_y_ref(y_ref: Array, has_x_ref: bool, output_weight: Array, is_riccati: bool) -> None:
+def check_y_ref(y_ref: Array, has_x_ref: bool, output_weight: Array, needs_x_ref: bool) -> None:
     """Refuse a reference that the cost would not follow."""
     if not output_weight.any():
         raise InputError("y_ref would have no effect; give the Problem an output_weight")
-    if is_riccati and not has_x_ref and filled(y_ref, 0.0).any():
+    if needs_x_ref and not has_x_ref and filled(y_ref, 0.0).any():
         raise InputError(
-            "y_ref needs an x_ref too, because terminal_weight='riccati' pulls the last state "
-            "towards x_ref; pass the steady state that gives y_ref"
+            "on a NonlinearModel y_ref needs an x_ref too, because terminal_weight='riccati' pulls "
+            "the last state towards x_ref; pass the steady state that gives y_ref"
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -19,6 +19,7 @@ from smpc.problem.cost_terms import Charges, check_have_effect
 from smpc.problem.keywords import KEYWORDS, Keyword, check_dates, given_keywords
 from smpc.problem.obstacle_map import HalfPlanes, ObstacleMap, map_of
 from smpc.problem.spec import Spec
+from smpc.problem.steady_states import terminal_targets
 
 ScaledBy = Literal["calibrated", "adaptive"]
 
@@ -129,8 +130,8 @@ class Conditions:
                 series, 0 if is_within_horizon and has_step_0 else first_steps, count
             )
         check_dates(given)
-        conditions = cls._at_operating_point(spec, table).with_tables(spec, own)
-        return conditions.with_tables(spec, tables).with_obstacles(spec, arguments, steps)
+        conditions = cls._at_operating_point(spec, table).with_tables(spec, own, steps)
+        return conditions.with_tables(spec, tables, steps).with_obstacles(spec, arguments, steps)
 
     @classmethod
     def _at_operating_point(cls, spec: Spec, limits: Array) -> Conditions:
@@ -183,7 +184,8 @@ class Conditions:
         check_dates(given)
         if (y_ref := tables.get(KEYWORDS["y_ref"])) is not None:
             has_x_ref = KEYWORDS["x_ref"] in tables or KEYWORDS["x_ref"] in spec.schedules
-            check_y_ref(y_ref, has_x_ref, spec.weights.y, spec.has_riccati_weight)
+            needs_x_ref = spec.has_riccati_weight and isinstance(spec.plant, NonlinearPlant)
+            check_y_ref(y_ref, has_x_ref, spec.weights.y, needs_x_ref)
         changed = changed.with_tables(spec, tables)
         if changed.limits is not self.limits:
             _check_no_limit_is_new(spec, changed)
@@ -234,10 +236,10 @@ class Conditions:
         scale = self.noise_scale
         return 1.0 if scale is None else float(scale[spec.limits.added_column])
 
-    def with_tables(self, spec: Spec, tables: Mapping[Keyword, Array]) -> Conditions:
+    def with_tables(self, spec: Spec, tables: Mapping[Keyword, Array], end: int = -1) -> Conditions:
         """Return these conditions with new values, each constant or with a row for every step.
 
-        Where a new value is NaN, the old one stays.
+        Where a new value is NaN, the old one stays. `end` is the step with the terminal cost.
         """
         references = self.references.copy()
         w_mean = self.w_mean
@@ -261,6 +263,10 @@ class Conditions:
             references[:, at.x] = plant.state_after(
                 references[:, at.own], references[:, at.u], w_mean
             )
+        if follows_y_ref(spec, tables):
+            time = (self.start or 0) + spec.horizon
+            targets = terminal_targets(spec, time, references[[end]], w_mean[[end]])
+            references[end, plant.layout.x] = targets[0]
         limits = spec.limits.changed(self.limits, boxes) if boxes else self.limits
         charges = self.charges
         if of_charges:
@@ -354,6 +360,14 @@ class Conditions:
         """Tell whether all that decides what is safe is the same."""
         names = "w_mean", "limits", "obstacle_numbers"
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
+
+def follows_y_ref(spec: Spec, given: Iterable[Keyword]) -> bool:
+    """Tell whether the Riccati weight pulls towards the steady state of `y_ref`, given keywords."""
+    if not spec.has_riccati_weight or isinstance(spec.plant, NonlinearPlant):
+        return False
+    names = {keyword.name for keyword in (*given, *spec.schedules)}
+    return "y_ref" in names and "x_ref" not in names
 
 
 def has_unknown_correlations(spec: Spec, arguments: Mapping[str, Any]) -> bool:

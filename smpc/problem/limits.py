@@ -128,6 +128,8 @@ class AddedRows:
     steps: Indices
     H: Array
     h: Array
+    #: The same, but finite for a row that is left out of `h` since another event has it too.
+    unshared_h: Array
     #: What a row has besides the plant's noise. How that is correlated is unknown.
     variances: Array
     #: What the rows stand for, and which of those each row belongs to.

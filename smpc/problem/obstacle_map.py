@@ -292,6 +292,7 @@ class HalfPlanes(AddedRows):
             steps=at,
             H=H,
             h=h,
+            unshared_h=-reach,
             variances=np.maximum(variances, 0.0),
             labels=obstacles.names,
             owners=which,
@@ -308,7 +309,7 @@ class HalfPlanes(AddedRows):
         if not elapsed:
             return self
         kept = self.steps > elapsed
-        same = ("H", "h", "variances", "owners", "spans", "may_read", "numbers")
+        same = ("H", "h", "unshared_h", "variances", "owners", "spans", "may_read", "numbers")
         return replace(
             self,
             **{name: getattr(self, name)[kept] for name in same},

@@ -26,6 +26,7 @@ from smpc.inputs.validation import (
 )
 from smpc.model.model import BaseModel, Model
 from smpc.model.nonlinear import NonlinearModel
+from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.offset_free import integrators_for
 from smpc.model.plant import Matrices
 from smpc.model.sensor import Measurement, Sensor
@@ -295,7 +296,7 @@ class Problem(Immutable):
                 schedules[KEYWORDS["y_ref"]],
                 x_ref is not None,
                 self.output_weight,
-                isinstance(terminal_weight, str),
+                isinstance(terminal_weight, str) and isinstance(plant, NonlinearPlant),
             )
         measurement = None
         if sensor is not None:

@@ -24,7 +24,7 @@ from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.receding import RecedingHorizonController
 from smpc.controllers.tube.controller import TubeController
 from smpc.errors import InfeasibleError, InputError, SolverError, printable
-from smpc.inputs.validation import as_choice, as_instance, as_integer, as_list, as_seed
+from smpc.inputs.validation import as_choice, as_flag, as_instance, as_integer, as_list, as_seed
 from smpc.plots.canvas import LIMIT_STYLE, Canvas, add_legend, as_axes
 from smpc.problem.keywords import StepKeywords, check_conditions_of
 from smpc.problem.limits import SCOPES, ConfidenceLike
@@ -306,6 +306,7 @@ def compare(
     confidence: Iterable[ConfidenceLike] | ConfidenceLike | None = None,
     controllers: Sequence[str | Simulated] | Mapping[str, Simulated] | str = "open-loop",
     solver: str = "fast",
+    carry_risk: bool = True,
     runs: int | None = None,
     steps: int | None = None,
     seed: int | None = None,
@@ -332,6 +333,8 @@ def compare(
         built, to compare their options. Those keep their own problem, method and solver, and are
         left as they are. A dict gives them their names in the table.
     solver : {"fast", "ipopt"}
+    carry_risk : bool
+        False makes "receding" the textbook controller. To see both, give them built.
     runs : int, optional
         10,000 by default, or 200 if any controller re-plans. Long runs of "adaptive" are fewer,
         down to 4. A `Recorded` noise lowers that to the windows that it holds without overlap.
@@ -364,6 +367,7 @@ def compare(
             "methods and confidence would have no effect, since a controller that is built keeps "
             "its own; build one for each, or list controllers by name"
         )
+    check_carry_risk(named, carry_risk)
     kinds = [*named, *map(_kind_of, built.values())]
     problems = [problem]
     if isinstance(confidence, Mapping):
@@ -394,7 +398,7 @@ def compare(
     rows = []
     for variant, kind in product(problems, named):
         chosen = given or [as_method(CONTROLLERS[kind]._default_method(variant.spec))]
-        build = partial(CONTROLLERS[kind], variant, solver=solver)
+        build = partial(built_by_name, kind, variant, solver=solver, carry_risk=carry_risk)
         rows += _with_excess([
             _row(kind, variant, method, partial(build, method=method), x0, run, conditions)
             for method in chosen
@@ -405,6 +409,21 @@ def compare(
     if all(row.status == "refused" for row in rows):
         raise InputError(rows[0].message)
     return Comparison(tuple(rows), runs, seed)
+
+
+def built_by_name(kind: str, problem: Problem, carry_risk: bool, **options: Any) -> Controller:
+    """Return one of the `CONTROLLERS`. Only the receding horizon has a `carry_risk`."""
+    if kind == "receding":
+        options["carry_risk"] = carry_risk
+    return CONTROLLERS[kind](problem, **options)
+
+
+def check_carry_risk(controllers: list[str], carry_risk: bool) -> None:
+    """Refuse the textbook receding horizon where there is no receding horizon."""
+    if not as_flag("carry_risk", carry_risk) and "receding" not in controllers:
+        raise InputError(
+            "carry_risk=False would have no effect; it is for the controller named 'receding'"
+        )
 
 
 def default_steps(controllers: list[str], problem: Problem) -> int:

@@ -118,7 +118,8 @@ class Trial(NamedTuple):
     independent_runs: float
     #: What the runs were judged and billed by.
     conditions: Conditions
-    promises_the_run: bool
+    is_receding: bool
+    is_textbook: bool
     adapts: bool
     has_other_plant: bool
     has_other_noise: bool
@@ -172,11 +173,8 @@ def remedies(trial: Trial, plan: Plan, infeasible_steps: int, timed_out_steps: i
         ]
     if plan.details.window.is_linearised:
         sentences.append("A nonlinear model's plans are certified only for their linearisation.")
-    elif not trial.promises_the_run and plan.scope == "horizon":
-        sentences.append(
-            "A receding horizon certifies each plan and not the run; a MissionController or a "
-            "TubeController promises the run."
-        )
+    elif trial.is_textbook and plan.scope == "horizon":
+        sentences.append("With carry_risk=False each plan is certified, and not the run.")
     if trial.has_other_plant:
         sentences.append("The plant is not the controller's model.")
     if trial.has_other_noise:
@@ -188,6 +186,6 @@ def remedies(trial: Trial, plan: Plan, infeasible_steps: int, timed_out_steps: i
             sentences.append(
                 "If the noise is not Gaussian, method='cantelli' holds for any distribution."
             )
-    if not trial.promises_the_run:
+    if trial.is_receding:
         sentences.append("An AdaptiveController holds the rate in the long run, on any plant.")
     return [*sentences, "smpc.calibrate finds a controller that meets it on this simulator."]

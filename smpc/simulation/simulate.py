@@ -18,6 +18,7 @@ from tqdm import tqdm
 from smpc.arrays import Array
 from smpc.controllers.estimator import as_w_prev
 from smpc.controllers.open_loop import OpenLoopController
+from smpc.controllers.receding import RecedingHorizonLaw
 from smpc.errors import InputError, printable
 from smpc.inputs.validation import as_integer, as_seed, as_signals
 from smpc.planning.plan import Plan
@@ -187,7 +188,8 @@ class Simulator:
             seed=seed,
             independent_runs=disturbances.independent_runs,
             conditions=experiment.conditions,
-            promises_the_run=controller._law.promises_the_run,
+            is_receding=isinstance(controller._law, RecedingHorizonLaw),
+            is_textbook=type(controller._law) is RecedingHorizonLaw,
             adapts=controller._law.adapts,
             has_other_plant=plant is not spec.problem.model.plant,
             has_other_noise=source is not plant.noise,

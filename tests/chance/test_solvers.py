@@ -66,7 +66,7 @@ def test_warm_steps_agree_with_ipopt_from_cold(method):
 )
 def test_a_warm_step_against_a_cold_one(name, method, feedback, excess, input_difference):
     case = smpc.examples.EXAMPLES[name](feedback=feedback, confidence=0.9)
-    controller = smpc.RecedingHorizonController(case.problem, method=method)
+    controller = smpc.RecedingHorizonController(case.problem, method=method, carry_risk=False)
     cold = smpc.OpenLoopController(case.problem, method=method)
     for x in smpc.simulate(controller, case.x0, runs=1, steps=24, seed=0).x[0]:
         u, plan = controller.step(x), cold.solve(x)
@@ -109,7 +109,7 @@ def test_a_kept_tree_does_not_go_stale_as_the_state_drifts(springs):
         springs.problem.model, horizon=12, Q=1, R=0.01, y_max=0.1, y_min=-1.5, confidence=0.6
     )
     first, second = np.random.default_rng(0).normal(size=17)[9:].reshape(2, 4)
-    controller = smpc.RecedingHorizonController(problem, method="tree")
+    controller = smpc.RecedingHorizonController(problem, method="tree", carry_risk=False)
     for t in range(37):
         x = -0.1 * first * np.sin(t / 15)
         x_ref = 0.05 * (first * np.cos(t / 12) + second * np.sin(t / 12))
@@ -226,9 +226,12 @@ def test_newtons_method_alone_takes_limits_that_are_lifted(arguments, lifted, mo
 @pytest.mark.parametrize("method", ["boole", "spectral", "tree"])
 def test_steps_in_and_out_of_reach_agree_with_fresh_controllers(method):
     problem = integrator(horizon=2, w_cov=0.01, y_max=0, u_min=-0.3)
-    controller, statuses = smpc.RecedingHorizonController(problem, method=method), []
+    controller, statuses = (
+        smpc.RecedingHorizonController(problem, method=method, carry_risk=False),
+        [],
+    )
     for x in (-0.1, 0.25, 0.27, 0.9, 0.23, 0.0, 0.25):
-        fresh = smpc.RecedingHorizonController(problem, method=method)
+        fresh = smpc.RecedingHorizonController(problem, method=method, carry_risk=False)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", smpc.InfeasibleWarning)
             assert controller.step(x) == pytest.approx(fresh.step(x), abs=1e-3)

@@ -208,7 +208,8 @@ class TestPythonControlBlock:
     @pytest.mark.parametrize(
         ("kind", "memory"),
         [
-            (smpc.RecedingHorizonController, 0),
+            # The windows, the limits paid for, and the watch on the states and the limits.
+            (smpc.RecedingHorizonController, 17 + 8 * 2 + 4 + 9 + 2),
             (smpc.OpenLoopController, 9 * 4 + 8),
             (smpc.TubeController, 4 + 1 + 1 + 2 * 2 + 1 + 2),
             (smpc.MissionController, 9 * 8 + 3 * 16 + 1),

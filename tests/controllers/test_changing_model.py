@@ -89,7 +89,7 @@ def test_the_number_of_random_rows_may_change_from_step_to_step(A, method):
         smpc.Model(A, 1, w_cov=w_cov.reshape(-1, 1, 1)),
         horizon=5, Q=1, R=0.1, y_max=0, confidence=0.9,
     )  # fmt: skip
-    controller = smpc.RecedingHorizonController(problem, method=method)
+    controller = smpc.RecedingHorizonController(problem, method=method, carry_risk=False)
     for step in range(8):
         controller.step(-1.0)
         from_now = smpc.Model(A, 1, w_cov=np.r_[w_cov[step:], 0.01].reshape(-1, 1, 1))

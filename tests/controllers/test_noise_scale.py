@@ -44,7 +44,9 @@ def set_scales(controller, scales):
 )
 def test_scales_that_change_in_a_run_are_more_noise_on_each_channel(method, solver, changes):
     method = quick(method)
-    controller = smpc.RecedingHorizonController(channels(**changes), method=method, solver=solver)
+    controller = smpc.RecedingHorizonController(
+        channels(**changes), method=method, solver=solver, carry_risk=False
+    )
     for scales in SCALES:
         set_scales(controller, scales)
         controller.step([0.5, 0.5], x_ref=2)

@@ -9,7 +9,9 @@ from smpc.prediction import condensing, kalman
 
 def receding(model, method="boole", **changes):
     arguments = {"horizon": 12, "Q": 1, "R": 0.1, "y_max": 1, "confidence": 0.9} | changes
-    controller = smpc.RecedingHorizonController(smpc.Problem(model, **arguments), method=method)
+    controller = smpc.RecedingHorizonController(
+        smpc.Problem(model, **arguments), method=method, carry_risk=False
+    )
     controller.reset(np.zeros(model.nx))
     return controller
 

@@ -101,11 +101,12 @@ def test_a_rate_that_is_too_low_is_pointed_out_with_its_remedies():
         problem.replace(y_max=None, polytopes=smpc.Polytope(1, 0, steps=1)),
         0,
         controllers="receding",
+        carry_risk=False,
         steps=6,
         **options | {"runs": 60},
     )
     assert "worst window" in receding[0].simulation.shortfall
-    assert "TubeController" in receding[0].simulation.shortfall
+    assert "carry_risk=False" in receding[0].simulation.shortfall
 
 
 def test_a_remedy_that_is_in_use_is_not_suggested():

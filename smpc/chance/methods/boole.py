@@ -140,9 +140,15 @@ class Cantelli(Method):
     def bound(self, noise: RowNoise, risk: float) -> "CantelliBound":
         return CantelliBound(noise)
 
+    def row_risks(self, margins: Array) -> Array:
+        return 1 / (1 + margins.clip(0.0, _FAR) ** 2)
+
+    def row_quantiles(self, risks: Array) -> Array:
+        return np.sqrt(1 / risks - 1)
+
     def window_quantiles(self, windows: Windows, risk: float, shares: Array) -> Array:
         # Each row fails with at most its own risk, whatever its variance, and those add up.
-        return np.sqrt(1 / shared_risks(windows, risk, shares) - 1)
+        return self.row_quantiles(shared_risks(windows, risk, shares))
 
 
 class CantelliBound(SeparableBound):

@@ -74,6 +74,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
     name = "AdaptiveController"
     own_keywords = ("violated",)
     adapts = True
+    holds = True
 
     def __init__(self, design: Design, goal: Goal, time_limit: float | None, pace: float) -> None:
         super().__init__(design, goal, time_limit)
@@ -288,7 +289,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         decision: Decision[AdaptiveMemory],
     ) -> AdaptiveMemory:
         """Return the memory with what the next step needs to judge this one."""
-        u, conditions, plan, memory, _ = decision
+        u, conditions, plan, memory, *_ = decision
         assert memory is not None
         assert plan is not None
         tolerance = self.judged.tolerance(plan)

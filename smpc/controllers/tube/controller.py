@@ -143,7 +143,8 @@ class TubeLaw(ControlLaw[TubeMemory]):
     sees_beyond_horizon = True
 
     def __init__(self, design: Design, saturates: bool) -> None:
-        super().__init__(design)
+        # The tube costs its whole tail, so no terminal weight may move its references.
+        super().__init__(design._replace(spec=replace(design.spec, has_riccati_weight=False)))
         self.saturates = saturates
         spec = design.spec
         longest = max(map(len, spec.schedules.values()), default=0)

@@ -36,6 +36,9 @@ static smpc_real risk_of(const smpc_search *search) {
 /* The risk that is left for the rows that the inputs move. If the others use it all up, safety at
  * any price would gain nothing, so the rows are planned as usual. */
 static smpc_real budget_of(const smpc_work *work) {
+    if (work->budget > 0) {
+        return work->budget;
+    }
     smpc_real budget = smpc_allowed_risk;
     for (int row = 0; row < SMPC_ROWS; row++) {
         if (smpc_row_lengths[row] == 0 && work->deviation[row] > 0) {

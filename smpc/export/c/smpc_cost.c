@@ -15,12 +15,36 @@ static smpc_signals references_of(const smpc_stage *stage) {
     return references;
 }
 
+#if SMPC_FOLLOWS_Y_REF
+/* Unless x_ref has been changed, the last state is pulled to the steady state that y_ref asks for.
+ */
+static void set_terminal_target(smpc_real *x, const smpc_stage *stage) {
+    smpc_real given[SMPC_NU + SMPC_NY + SMPC_NW + 1];
+    for (int i = 0; i < SMPC_NX; i++) {
+        if (stage->x_ref[i] != smpc_default_conditions.at[SMPC_HORIZON].x_ref[i]) {
+            return;
+        }
+    }
+    smpc_copy(given, stage->u_ref, SMPC_NU);
+    smpc_copy(given + SMPC_NU, stage->y_ref, SMPC_NY);
+    smpc_copy(given + SMPC_NU + SMPC_NY, stage->w_mean, SMPC_NW);
+    given[SMPC_NU + SMPC_NY + SMPC_NW] = 1;
+    smpc_fill(x, 0, SMPC_STATES);
+    smpc_add_product(x, smpc_terminal_targets, given, SMPC_STATES, SMPC_NU + SMPC_NY + SMPC_NW + 1);
+}
+#endif
+
 /* The gradient of one step's cost in its own signals. */
 static smpc_signals stage_gradient(const smpc_work *work, int step) {
     const int kind = (step > 0) + (step == SMPC_STEPS);
     const smpc_stage *stage = smpc_stage_at(work, step);
     const smpc_signals *now = &work->plan[step];
-    const smpc_signals references = references_of(stage);
+    smpc_signals references = references_of(stage);
+#if SMPC_FOLLOWS_Y_REF
+    if (step == SMPC_STEPS) {
+        set_terminal_target(references.x, stage);
+    }
+#endif
     smpc_signals error = *now;
     smpc_subtract(error.x, now->x, references.x, SMPC_STATES);
     smpc_subtract(error.u, now->u, references.u, SMPC_NU);

@@ -86,6 +86,20 @@ extern const int smpc_row_groups[];
 extern const smpc_real smpc_group_shares[];
 #endif
 
+#if SMPC_CARRIES_RISK
+/* The step of the run that each row belongs to, counted from the present one; the row of the same
+ * limit a step later, or else itself; and whether no input after the first moves it. */
+extern const int smpc_row_events[], smpc_later_rows[];
+extern const bool smpc_is_decided[];
+/* The part of each window's risk that is not reserved for its later steps. */
+extern const double smpc_shares[];
+#endif
+
+#if SMPC_FOLLOWS_Y_REF
+/* The steady state that the terminal weight pulls towards, from (u_ref, y_ref, w_mean, 1). */
+extern const smpc_real smpc_terminal_targets[];
+#endif
+
 #if SMPC_IS_ADAPTIVE
 /* The column of each limit that is judged, and which of those each row belongs to. */
 extern const int smpc_judged_columns[], smpc_row_judged[];

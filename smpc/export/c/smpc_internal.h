@@ -10,6 +10,10 @@ typedef struct {
     const smpc_real *x, *u_prev;
 } smpc_start;
 
+static inline smpc_start smpc_start_of(const smpc_state *state) {
+    return (smpc_start){.x = state->estimate, .u_prev = state->u_prev};
+}
+
 /* A sum of the rows' risks is off by less than this part, through rounding. */
 #define SMPC_RISK_ROUNDING ((SMPC_ROWS + 16) * SMPC_ROUNDOFF)
 
@@ -104,6 +108,22 @@ smpc_real smpc_newton_step(smpc_search *search, const smpc_allocation *at, smpc_
 
 /* smpc_boole.c */
 smpc_outcome smpc_share_risk(smpc_work *work, smpc_allocation *allocation);
+
+/* smpc_receding.c */
+typedef struct {
+    smpc_outcome outcome;
+    smpc_real risk;
+} smpc_found;
+
+smpc_real smpc_certified_risk(const smpc_work *work);
+smpc_found smpc_find_plan(const smpc_state *state, smpc_work *work, smpc_allocation *allocation);
+
+#if SMPC_CARRIES_RISK
+/* smpc_ledger.c */
+void smpc_start_ledger(smpc_state *state);
+void smpc_move_ledger_on(smpc_state *state);
+bool smpc_settle(smpc_state *state, smpc_work *work, smpc_found *found);
+#endif
 
 /* smpc_receding.c or smpc_tube.c */
 smpc_result smpc_decide(smpc_state *state, smpc_work *work, smpc_real *u);

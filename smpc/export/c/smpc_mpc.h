@@ -34,7 +34,8 @@ typedef enum {
     SMPC_OPTIMAL,
     /* The plan is within the allowed risk, but a cheaper one may exist. */
     SMPC_SAFE,
-    /* No plan within the allowed risk was found. The input is that of the safest in hand. */
+    /* No plan was found within the allowed risk, or within what the earlier steps have left of it.
+     * The input is that of the safest in hand. */
     SMPC_SAFEST,
     /* The input is planned as usual, but nothing is certified so soon after smpc_skip. */
     SMPC_RECOVERING,

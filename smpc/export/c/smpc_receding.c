@@ -20,7 +20,7 @@ static void set_deviations(const smpc_state *state, smpc_work *work) {
 }
 
 /* The certificate: the sum of the rows' own risks, in the worst event of the problem's scope. */
-static smpc_real certified_risk(const smpc_work *work) {
+smpc_real smpc_certified_risk(const smpc_work *work) {
     smpc_real risks[SMPC_GROUPS] = {0};
     for (int row = 0; row < SMPC_ROWS; row++) {
         const smpc_real slack = work->slack[row] - work->rounding[row];
@@ -41,11 +41,13 @@ static smpc_real certified_risk(const smpc_work *work) {
     return worst;
 }
 
-static smpc_outcome search_plan(smpc_state *state, smpc_work *work) {
+static smpc_outcome search_plan(const smpc_state *state, smpc_work *work,
+                                smpc_allocation *allocation) {
     if (SMPC_HAS_FIXED_QUANTILES) {
         smpc_search *search = &work->search;
-        if (smpc_norm(search->position, SMPC_DECISIONS) == 0 &&
-            certified_risk(work) <= smpc_allowed_risk) {
+        const bool is_tightened = smpc_norm(work->tightening, SMPC_ROWS) > 0;
+        if (smpc_norm(search->position, SMPC_DECISIONS) == 0 && !is_tightened &&
+            smpc_certified_risk(work) <= smpc_allowed_risk) {
             return SMPC_FOUND_CHEAPEST;
         }
         const int time = smpc_until_settled(state->time, SMPC_FILTER_STEPS);
@@ -57,34 +59,43 @@ static smpc_outcome search_plan(smpc_state *state, smpc_work *work) {
             return SMPC_FOUND_CHEAPEST;
         }
     }
-    const smpc_outcome outcome = smpc_share_risk(work, &state->allocation);
+    const smpc_outcome outcome = smpc_share_risk(work, allocation);
     return SMPC_HAS_FIXED_QUANTILES && outcome == SMPC_FOUND_CHEAPEST ? SMPC_FOUND_OTHER : outcome;
 }
 
-smpc_result smpc_decide(smpc_state *state, smpc_work *work, smpc_real *u) {
-    const smpc_start start = {.x = state->estimate, .u_prev = state->u_prev};
-    set_deviations(state, work);
-    smpc_plan_without_limits(work, start);
-    smpc_roll_out(work, start, false);
-    smpc_measure_rows(work);
-
-    smpc_outcome outcome = SMPC_FOUND_NOTHING;
-    smpc_result result = {.status = SMPC_SAFEST};
+/* Search from the present plan. */
+smpc_found smpc_find_plan(const smpc_state *state, smpc_work *work, smpc_allocation *allocation) {
+    smpc_found found = {.outcome = SMPC_FOUND_NOTHING, .risk = 1};
     smpc_real spare = 1;
     for (int searches = 0; searches < MOST_SEARCHES; searches++) {
         smpc_set_up_search(work, spare);
-        outcome = search_plan(state, work);
-        const bool was_rough = smpc_take_move(work, start);
-        result.risk = certified_risk(work);
-        if (!was_rough && (result.risk <= smpc_allowed_risk || outcome != SMPC_FOUND_CHEAPEST)) {
+        found.outcome = search_plan(state, work, allocation);
+        const bool was_rough = smpc_take_move(work, smpc_start_of(state));
+        found.risk = smpc_certified_risk(work);
+        if (!was_rough &&
+            (found.risk <= smpc_allowed_risk || found.outcome != SMPC_FOUND_CHEAPEST)) {
             break;
         }
         spare *= was_rough ? 1 : 4;
     }
+    return found;
+}
 
-    if (result.risk <= smpc_allowed_risk) {
-        result.status = outcome == SMPC_FOUND_CHEAPEST ? SMPC_OPTIMAL : SMPC_SAFE;
-    } else if (outcome == SMPC_FOUND_NOTHING) {
+smpc_result smpc_decide(smpc_state *state, smpc_work *work, smpc_real *u) {
+    set_deviations(state, work);
+    smpc_plan_without_limits(work, smpc_start_of(state));
+    smpc_roll_out(work, smpc_start_of(state), false);
+    smpc_measure_rows(work);
+    smpc_found found = smpc_find_plan(state, work, &state->allocation);
+    bool is_within_windows = true;
+#if SMPC_CARRIES_RISK
+    is_within_windows = smpc_settle(state, work, &found);
+#endif
+
+    smpc_result result = {.status = SMPC_SAFEST, .risk = found.risk};
+    if (found.risk <= smpc_allowed_risk && is_within_windows) {
+        result.status = found.outcome == SMPC_FOUND_CHEAPEST ? SMPC_OPTIMAL : SMPC_SAFE;
+    } else if (found.outcome == SMPC_FOUND_NOTHING) {
         result.status = SMPC_CONFLICT;
     }
     result.iterations = work->search.iterations;

@@ -12,8 +12,8 @@ void smpc_set_up_search(smpc_work *work, smpc_real spare) {
     for (int row = 0; row < SMPC_ROWS; row++) {
         const smpc_real deviation = work->deviation[row];
         const smpc_real rounding = work->rounding[row];
-        const smpc_real room =
-            work->slack[row] - rounding - spare * (rounding / 4 + SPARE_MARGIN * deviation);
+        const smpc_real room = work->slack[row] - work->tightening[row] - rounding -
+                               spare * (rounding / 4 + SPARE_MARGIN * deviation);
         /* A row that no input moves counts in the certificate alone. */
         const bool is_movable = smpc_row_lengths[row] > 0;
         const smpc_real per_length = is_movable ? 1 / smpc_row_lengths[row] : 0;

@@ -15,6 +15,9 @@ void smpc_init(smpc_state *state, const smpc_real *x0, const smpc_real *u_prev) 
             state->has_other_x0 |= state->prediction[i] != smpc_x0[i];
         }
     }
+#if SMPC_CARRIES_RISK
+    smpc_start_ledger(state);
+#endif
 #if SMPC_IS_ADAPTIVE
     smpc_start_learning(state);
 #endif
@@ -54,6 +57,8 @@ smpc_result smpc_step(smpc_state *state, smpc_work *work, const smpc_real *measu
     next->lacks_u_prev = false;
     work->conditions = conditions ? conditions : &smpc_default_conditions;
     work->first_stage = work->conditions->at[0];
+    work->budget = 0;
+    smpc_fill(work->tightening, 0, SMPC_ROWS);
     const smpc_real *w_mean = work->first_stage.w_mean;
 
     /* Before the first step, the last input and the first forecast are taken to have held. */
@@ -104,6 +109,9 @@ void smpc_skip(smpc_state *state, const smpc_conditions *conditions) {
     smpc_copy(state->estimate, state->prediction, SMPC_STATES);
     smpc_next_state(state->prediction, state->estimate, state->u_prev, w_mean);
     state->time += state->time < SMPC_SETTLED_FROM;
+#if SMPC_CARRIES_RISK
+    smpc_move_ledger_on(state);
+#endif
 #if SMPC_IS_TUBE
     smpc_skip_nominal(state, w_mean);
 #endif

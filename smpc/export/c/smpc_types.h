@@ -72,6 +72,12 @@ typedef struct {
     /* The last step's estimate of the state, and its prediction of the next. */
     smpc_real estimate[SMPC_STATES], prediction[SMPC_STATES];
     smpc_allocation allocation;
+#if SMPC_CARRIES_RISK
+    /* The risk that each window has spent; the first ends with the last step. And the limit that
+     * each row has been paid for, if no input moves it any more. */
+    double spent[SMPC_WINDOWS];
+    smpc_real paid[SMPC_AT_LEAST_1(SMPC_ROWS)];
+#endif
 #if SMPC_IS_TUBE
     /* The nominal state, the last nominal input, and what the last plan took for this step. */
     smpc_real z[SMPC_STATES], v_prev[SMPC_NU];
@@ -128,6 +134,9 @@ typedef struct {
     smpc_real deviation[SMPC_AT_LEAST_1(SMPC_ROWS)], slack[SMPC_AT_LEAST_1(SMPC_ROWS)];
     smpc_real rounding[SMPC_AT_LEAST_1(SMPC_ROWS)];
     smpc_real sizes[SMPC_SIZES];
+    /* For a plan that is made again: how far each row is moved in, and the risk that the rows which
+     * inputs move may take, or zero for all that there is. */
+    smpc_real tightening[SMPC_AT_LEAST_1(SMPC_ROWS)], budget;
     const smpc_conditions *conditions;
     smpc_stage first_stage;
     smpc_search search;
