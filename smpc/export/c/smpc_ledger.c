@@ -29,7 +29,8 @@ static bool is_due(const smpc_work *work, int row) {
 /* The row's risk if its limit were so much wider, rounded up. */
 static double row_risk(const smpc_work *work, int row, smpc_real wider) {
     const smpc_real slack = work->slack[row] - work->rounding[row] + wider;
-    return (double)(smpc_tail(slack / work->deviation[row]) * (1 + 16 * SMPC_ROUNDOFF));
+    const smpc_real risk = smpc_tail(slack / work->deviation[row]) * (1 + 16 * SMPC_ROUNDOFF);
+    return (double)risk;
 }
 
 /* The first window that holds a row. The first outputs have no step before them to belong to. */
