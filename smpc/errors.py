@@ -72,6 +72,10 @@ class InfeasibleError(SmpcError):
         self.best_confidence = best_confidence
 
 
+class SpreadError(InfeasibleError):
+    """There is no safe plan because of the spread, so a controller tries whether feedback helps."""
+
+
 class SolverError(SmpcError):
     """No solver reached a point that could be certified, though one may exist.
 

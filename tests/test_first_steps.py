@@ -88,8 +88,8 @@ def cart_pole(**changes):
 
 
 def test_a_problem_that_lacks_feedback_says_so():
-    advice = r"no feedback.*grows \d+-fold.*try feedback='lqr' or 'optimal'"
-    with pytest.raises(smpc.InfeasibleError, match=advice):
+    advice = r"no feedback.*grows \d+-fold.*feedback='"
+    with pytest.raises(smpc.InfeasibleError, match=f"{advice}lqr' in the Problem there is a safe"):
         smpc.OpenLoopController(cart_pole()).solve(np.zeros(4))
     with pytest.warns(smpc.InfeasibleWarning, match=advice):
         smpc.RecedingHorizonController(cart_pole()).step(np.zeros(4))

@@ -257,8 +257,6 @@ class Method(ABC):
     takes_unknown_correlations: ClassVar[bool] = False
     #: Whether its certificate rests on samples, on which the rows must then not depend.
     is_sampled: ClassVar[bool] = False
-    #: What else a user can do when the method certifies too little, as the end of a sentence.
-    if_infeasible: ClassVar[str | None] = "try method='tree'"
 
     def row_risks(self, margins: Array) -> Array:
         """Return a bound on the risk of each row on its own."""

@@ -5,11 +5,17 @@ import math
 import numpy as np
 
 from smpc.chance.bound import Method
+from smpc.chance.methods.tree import Tree
+from smpc.chance.normal import FAR
 from smpc.chance.probability import SAMPLES, Estimate, estimate_probability
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.task import Candidate
 from smpc.errors import InfeasibleError, SolverError
 from smpc.inputs.validation import Immutable
+
+# Another method is tried on at most so many rows, and by so many samples.
+_MOST_ROWS = 1000
+_TRIAL_SAMPLES = 20_000
 
 
 class HasCertificate(Immutable):
@@ -99,6 +105,8 @@ def out_of_reach(
         reason = _the_mean_misses(best, noise, names)
     else:
         reason = _the_risk_is_too_high(method, best, noise, names)
+        remedy = "" if event else _method_that_helps(method, 1 - confidence, best, noise)
+        reason += f" Lower the confidence or relax those limits{remedy}."
     return InfeasibleError(
         f"method {method.name!r} cannot certify a confidence of {confidence:.12g}{event}: {reason}",
         best_confidence=1 - best.risk,
@@ -132,8 +140,22 @@ def _the_risk_is_too_high(
     reach = rounded_down(1 - best.risk)
     if best.bound is not None and best.bound.name != method.name:
         reach += f" with {best.bound.name!r}"
-    remedy = "Lower the confidence or relax those limits"
-    if method.if_infeasible:
-        remedy += f", or {method.if_infeasible}"
     rows = ", ".join(f"{names[i]} ({risks[i]:.3g})" for i in riskiest)
-    return f"the best within reach is {reach}. The most risk is in {rows}. {remedy}."
+    return f"the best within reach is {reach}. The most risk is in {rows}."
+
+
+def _method_that_helps(method: Method, risk: float, best: Candidate, noise: RowNoise) -> str:
+    """Return the end of a sentence on a tighter method that certifies the safest point, if any."""
+    risks = noise.row_risks(best.slack)
+    if risks.max() > risk or noise.size > _MOST_ROWS or method.name == "exact":
+        return ""
+    if method.name == "cantelli":
+        return (
+            ", or use method='boole' and calibrate it on your noise" if risks.sum() <= risk else ""
+        )
+    margins = np.minimum(noise.margins(best.slack), FAR)
+    if method.name != "tree" and Tree().bound(noise, risk).value(margins) <= risk:
+        return ", or try method='tree'"
+    estimate = estimate_probability(noise, best.slack, 0, _TRIAL_SAMPLES)
+    # A sampled certificate keeps part of the risk back.
+    return ", or try method='exact'" if 1 - estimate.value + estimate.error < 0.9 * risk else ""

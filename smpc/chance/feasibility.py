@@ -16,10 +16,24 @@ def point_within(program: Program, limits: Array, rows: Mask) -> Array | None:
     return None if found is None else found.x
 
 
-def point_least_beyond(program: Program, limits: Array, soft: Mask, kept: Mask) -> Array | None:
-    """Return the x that is least beyond the `soft` rows, within the `kept` ones."""
-    rows = (soft | kept) & program.movable
-    return least_excess(program.unit_rows(rows), limits[rows] / program.reach[rows], soft[rows])
+def point_least_beyond(program: Program, limits: Array, weights: Array, kept: Mask) -> Array | None:
+    """Return the x within the `kept` rows whose weighted distances beyond the others are least."""
+    rows = ((weights > 0) | kept) & program.movable & np.isfinite(limits)
+    return least_excess(program.unit_rows(rows), limits[rows] / program.reach[rows], weights[rows])
+
+
+def least_beyond(task: Task, data: StepData, weights: Array) -> Array | None:
+    """Do the same for any program, in which each row without a weight keeps its limit in `data`."""
+    program = task.program
+    if program.G is not None:
+        return point_least_beyond(program, data.aims, weights, kept=weights == 0)
+    variables = least_violation_variables(program, data, weights)
+    if variables is None:
+        return None
+    # Solving has failed from the guess, so the next tries start here.
+    assert data.nlp is not None
+    task.data = task.data._replace(nlp=data.nlp._replace(guess=variables))
+    return program.nlp.decision(variables)
 
 
 def is_out_of_reach(program: Program, data: StepData, spare: Array) -> bool:
@@ -43,7 +57,7 @@ def loosen(task: Task) -> bool:
     task.is_loosened = True
     if point_within(program, data.aims, program.noise.deterministic) is not None:
         return False
-    x = point_least_beyond(program, data.limits, soft, kept=program.hard)
+    x = point_least_beyond(program, data.limits, soft.astype(float), kept=program.hard)
     candidate = None if x is None else task.at(x)
     if x is None or candidate is None or (candidate.slack[soft] < 0).any():
         return False
@@ -57,7 +71,12 @@ def least_violation(task: Task) -> Candidate | None:
 
     The task's data is adjusted to it, for the solves that follow.
     """
-    x = _by_ipopt(task) if task.program.G is None else _by_qp(task)
+    program = task.program
+    x = (
+        least_beyond(task, task.data, (~program.hard).astype(float))
+        if program.G is None
+        else _by_qp(task)
+    )
     return None if x is None else task.at(x)
 
 
@@ -67,21 +86,10 @@ def _by_qp(task: Task) -> Array | None:
     data = task.data
     x = point_within(program, data.aims, program.movable)
     if x is None:
-        return point_least_beyond(program, data.aims, soft=~program.hard, kept=program.hard)
+        return least_beyond(task, data, (~program.hard).astype(float))
     # Rows that nearly oppose each other put x much further out than any one of them does.
     size = float(np.linalg.norm(x))
     if size > 100 * (data.size or 1.0):
         allowance = np.where(data.aims < data.limits, program.allowance, 0.0)
         task.data = data._replace(aims=data.aims - 1e-4 * size * allowance, size=size)
     return x
-
-
-def _by_ipopt(task: Task) -> Array | None:
-    data = task.data
-    variables = least_violation_variables(task.program, task.data)
-    if variables is None:
-        return None
-    # Solving has failed from the guess, so the next tries start here.
-    assert data.nlp is not None
-    task.data = data._replace(nlp=data.nlp._replace(guess=variables))
-    return task.program.nlp.decision(variables)

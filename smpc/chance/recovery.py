@@ -1,98 +1,227 @@
-"""When the mean cannot meet some limit: give up that limit alone, and keep the others safe."""
+"""The one rule for a step without a safe plan.
+
+1. Hard limits hold.
+2. Rows that the mean cannot keep are given up, in as few limits as may be.
+3. The other rows get the margins that the confidence asks for, or come as near to them as they can.
+4. Within that, the rows given up come as near as they can, and then any equalities do.
+5. The cost breaks ties.
+
+Each is a convex program with one solution, so the result depends on no solver and on no start.
+`export/c/smpc_recovery.c` is the same rule.
+"""
+
+import bisect
+from functools import partial
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from smpc.arrays import Array, Indices, Mask
-from smpc.chance.bound import Method
-from smpc.chance.feasibility import least_violation, point_least_beyond, point_within
-from smpc.chance.program import condensed_data
+from smpc.chance.bound import Bound, Method, loosest_form
+from smpc.chance.feasibility import least_beyond
+from smpc.chance.methods.boole import UniformBound
+from smpc.chance.program import SOLVER_ROUNDING, StepData
+from smpc.chance.row_noise import RowNoise
 from smpc.chance.scope import Groups, bound_for
 from smpc.chance.search import search
-from smpc.chance.solvers import solvers_for
 from smpc.chance.solvers.base import Objective
 from smpc.chance.task import Candidate, Task
+from smpc.resources import is_too_late
+
+# A row counts as missed beyond this fraction of its scale, and is left as much room when fixed.
+_TOLERANCE = 1e-5
+# Squared, smaller weights would be lost in a solver's rounding.
+_LEAST_WEIGHT = 1e-3
+# The parts of that room which the last program is tried with. IPOPT needs an interior.
+_ROOMS = (1e-4, 1.0)
+# Rows that have no risk of their own share at least this fraction.
+_LEAST_SHARE = 1e-6
 
 
-def give_up_fewest(
-    task: Task,
-    method: Method,
-    risk: float,
-    groups: Groups | None,
-    limits: Indices,
-    nearest: Candidate,
-) -> Candidate:
-    """Return a point that keeps what rows it can within `risk`, and is least beyond the rest.
+class Request(NamedTuple):
+    """The chance constraint that cannot be met."""
 
-    Parameters
-    ----------
-    limits : (rows,) int array
-        Which limit each row belongs to.
-    nearest : Candidate
-        The point of least violation, which leaves the rows that it meets no margin.
+    method: Method
+    bound: Bound
+    risk: float
+    groups: Groups | None
+
+
+def nearest_point(task: Task, limits: Indices, asked: Request | None = None) -> Candidate | None:
+    """Return the rule's point, uncertified; None if the hard limits conflict or a solver fails.
+
+    `limits` tells which limit each row belongs to. Without `asked`, no row has noise.
     """
-    G = task.program.G
-    origin = task.data.origin
-    if G is None:
-        # Choosing which limits to give up takes a QP for each, too many for a long window.
-        return nearest
-    lost = _rows_to_give_up(task, limits, nearest)
-    others = on_rows(task, ~lost)
-    noise = others.data.noise
-    groups = None if groups is None else groups.of_rows(~lost)
-    bound = bound_for(method, noise, risk, groups)
-    safe = search(others, Objective(bound, risk)).candidate
-    if safe is None:
-        return nearest
-
-    # The other rows can spare whatever slack they have beyond a margin of negligible risk.
-    needed = bound.highest_quantile(risk) * noise.row_deviations if noise.size else 0.0
-    x = safe.value if origin is None else safe.value - origin
-    slack = task.data.limits - G @ x
-    slack[~lost] = np.maximum(safe.slack - needed, 0.0)
-    move = point_least_beyond(task.program, slack, soft=lost, kept=~lost)
-    return (None if move is None else task.at(x + move)) or nearest
-
-
-def _rows_to_give_up(task: Task, limits: Indices, nearest: Candidate) -> Mask:
-    """Give up the missed rows of one limit at a time, the worst first, until the rest can be met.
-
-    Least squares spreads a violation over all rows that oppose it, though most could be met.
-    """
-    lost = np.zeros(len(limits), dtype=bool)
-    slack = nearest.slack
     program = task.program
-    while (missed := (slack < 0) & ~lost).any():
-        # Nothing can help a row that does not move, so it is infinitely far.
-        distances = np.where(program.movable, -np.minimum(slack, 0.0) / program.lengths, np.inf)
-        worst = np.argmax(np.where(missed, distances, -np.inf))
-        lost |= missed & (limits == limits[worst])
-        candidate = least_violation(on_rows(task, ~lost))
-        if candidate is None:
-            return lost | missed
-        slack = np.zeros(len(lost))
-        slack[~lost] = candidate.slack
+    rows = _Rows(task, limits)
+    is_open = program.movable & ~program.hard & np.isfinite(task.data.limits)
+    equalities = is_open & program.equalities
+    is_open &= ~equalities
+    lost = rows.out_of_reach(is_open)
+    if lost is None:
+        return None
 
-    # A limit's later steps may be within reach once its first ones are given up.
-    for row in np.flatnonzero(lost & program.movable)[::-1]:
-        kept = ~lost
-        kept[row] = True
-        lost[row] = point_within(program, task.data.aims, kept) is None
-    return lost
+    is_random = task.data.noise.random
+    kept = is_open & ~lost
+    is_fixed = program.hard | kept & ~is_random
+    targets = task.data.aims
+    if asked is not None:
+        targets = targets - _equal_margins(task, asked, kept & is_random)
+    levels = targets
+    gives_way = np.zeros_like(kept)
+    point = None
+    for soft in (kept & is_random, lost, equalities):
+        if soft.any() and (
+            found := rows.nearest(levels + gives_way * rows.tolerances, soft, is_fixed)
+        ):
+            point, excess = found
+            # A row without noise that is kept must be kept exactly.
+            is_short = soft & (excess > np.where(is_random, -1, 1) * rows.tolerances)
+            levels = levels + np.where(is_short, excess, 0.0)
+            gives_way |= is_short
+            is_fixed |= soft
+
+    choices = [levels]
+    has_margins = (levels[kept] <= targets[kept] + rows.tolerances[kept]).all()
+    if asked is not None and has_margins and (lost | equalities).any():
+        shared = _allocated_margins(task, asked, kept | program.hard)
+        if shared is not None:
+            choices.insert(0, np.where(kept & is_random, task.data.aims - shared, levels))
+    for each, room in product(choices, _ROOMS[task.solvers[0].name != "fast" :]):
+        if found_point := rows.cheapest(each + room * gives_way * rows.tolerances, is_fixed):
+            return found_point
+    return point
 
 
-def on_rows(task: Task, rows: Mask) -> Task:
-    """Return the task with some of its rows alone. A candidate's value is its decision."""
-    program = task.program.of_rows(rows, task.data.noise)
-    whole = task.data
-    limits = whole.limits[rows]
-    target = whole.target
-    if whole.origin is not None and program.G is not None:
-        limits = limits + program.G @ whole.origin
-        target = whole.origin
+def _equal_margins(task: Task, asked: Request, sharing: Mask) -> Array:
+    """Return each row's margin in its own unit, if these rows share the risk equally."""
+    method, _, risk, groups = asked
+    noise = task.data.noise
+    count = max(int(sharing.sum()), 1)
+    quantiles = method.row_quantiles(np.full(len(sharing), risk / count))
+    if sharing.any() and (groups is not None or not asked.bound.allocates_risk):
+        own = RowNoise.of_deviations(noise.row_deviations[sharing], partial(noise.of_rows, sharing))
+        bound = loosest_form(bound_for(method, own, risk, groups and groups.of_rows(sharing)))
+        quantiles[sharing] = (
+            bound.initial_quantiles(risk) if bound.allocates_risk else bound.quantiles
+        )
+    return np.maximum(quantiles, 0.0) * noise.row_deviations
 
-    def evaluate(decision: Array, cost: float, effort: float) -> Candidate | None:
-        found = task.evaluate(decision, cost, effort)
-        return None if found is None else Candidate(decision, found.cost, found.slack[rows])
 
-    data = condensed_data(program, limits, program.noise, target, whole.least_cost, whole.nlp)
-    return Task(program, data, solvers_for(program, task.solvers[0].name), evaluate)
+def _allocated_margins(task: Task, asked: Request, rows: Mask) -> Array | None:
+    """Return the margins of the cheapest safe point for these rows alone, with spare risk shared.
+
+    They are the better ones, where they do not hold the other rows back.
+    """
+    method, bound, risk, groups = asked
+    noise = task.data.noise
+    if not bound.allocates_risk or not (rows & noise.random).any():
+        return None
+
+    def evaluate(x: Array, cost: float, effort: float) -> Candidate | None:
+        found = task.evaluate(x, cost, effort)
+        return found and found._replace(slack=np.where(rows, found.slack, np.inf))
+
+    limits, aims = (np.where(rows, part, np.inf) for part in (task.data.limits, task.data.aims))
+    data = task.data._replace(limits=limits, aims=aims)
+    alone = Task(task.program, data, task.solvers, evaluate, is_quick=True)
+    status, found, _ = search(alone, Objective(bound, risk))
+    if found is None or status != "cheapest":
+        return None
+    risks = np.full(len(rows), 0.5)
+    risks[noise.random] = method.row_risks(noise.margins(found.slack))
+    left = (0.0 if groups else risk - found.risk) + _LEAST_SHARE * risk
+    return method.row_quantiles(risks + left / (rows & noise.random).sum()) * noise.row_deviations
+
+
+class _Rows:
+    """The programs that the rule solves on a task's rows. `levels` stand for their limits."""
+
+    def __init__(self, task: Task, limits: Indices) -> None:
+        self._task = task
+        self._limits = limits
+        program = task.program
+        self._deviations = self._largest_by_limit(task.data.noise.row_deviations)
+        self._reach = self._largest_by_limit(program.reach)
+        sizes = (task.data.size or 1.0) * program.reach
+        self.tolerances = _TOLERANCE * np.where(
+            self._deviations > 0, self._deviations, 1e-2 * sizes
+        )
+        self.tolerances += 10 * SOLVER_ROUNDING * sizes
+
+    def _largest_by_limit(self, values: Array) -> Array:
+        largest = np.zeros(self._limits.max(initial=0) + 1)
+        np.maximum.at(largest, self._limits, values)
+        return largest[self._limits]
+
+    def out_of_reach(self, is_open: Mask) -> Mask | None:
+        """Give up the missed rows of one limit at a time, until the mean can keep the rest.
+
+        Least squares spreads a miss over all rows that oppose it, though most could be kept. First
+        go the limits that could not be kept even alone, and then those with the fewest rows missed.
+        """
+        limits = self._limits
+        lost = np.zeros_like(is_open)
+        while (missed := self._missed(is_open & ~lost)) is not None and missed.any():
+            candidates, counts = np.unique(limits[missed], return_counts=True)
+            if len(candidates) > 1:
+                alone = [self._missed(is_open & (limits == limit)) for limit in candidates]
+                counts = counts + len(limits) * np.array(
+                    [each is None or not each.any() for each in alone]
+                )
+            lost |= missed & (limits == candidates[np.argmin(counts)])
+        if missed is None:
+            return None
+        # A limit's later steps may be within reach once its first ones are given up.
+        for limit in np.unique(limits[lost]):
+            own = np.flatnonzero(lost & (limits == limit))
+            first = bisect.bisect(
+                range(len(own)), False, key=partial(self._can_keep, is_open & ~lost, own)
+            )
+            lost[own[first:]] = False
+        return lost
+
+    def _can_keep(self, kept: Mask, more: Indices, first: int) -> bool:
+        missed = self._missed(kept | np.isin(np.arange(len(kept)), more[first:]))
+        return missed is not None and not missed.any()
+
+    def _missed(self, soft: Mask) -> Mask | None:
+        if not soft.any():
+            return soft
+        found = self.nearest(self._task.data.aims, soft, self._task.program.hard)
+        return None if found is None else soft & (found[1] > self.tolerances)
+
+    def nearest(self, levels: Array, soft: Mask, kept: Mask) -> tuple[Candidate, Array] | None:
+        """Return the point that is least beyond the soft rows, and how far each row is beyond."""
+        task = self._task
+        program = task.program
+        # Limits are weighed by their noise, which unlike their reach does not depend on the cost.
+        scales = self._deviations if self._deviations[soft].all() else self._reach
+        weights = np.zeros(len(soft))
+        weights[soft] = program.reach[soft] / scales[soft]
+        weights[soft] = np.maximum(weights[soft] / weights.max(), _LEAST_WEIGHT)
+        x = least_beyond(task, self._data(levels, soft | kept), weights)
+        point = None if x is None else task.at(x)
+        if point is None:
+            return None
+        is_set = np.isfinite(levels)
+        excess = np.full(len(soft), -np.inf)
+        excess[is_set] = task.data.limits[is_set] - point.slack[is_set] - levels[is_set]
+        return point, excess
+
+    def cheapest(self, levels: Array, kept: Mask) -> Candidate | None:
+        """Return the cheapest point within some rows."""
+        task = self._task
+        data = self._data(levels, kept)
+        objective = Objective(UniformBound(data.noise, 0.0), 0.0)
+        for solver in task.solvers:
+            if solver.takes(data, objective) and not is_too_late():
+                proposal = solver.solve(data, objective, None)
+                if proposal is not None and (point := task.at(proposal.x)) is not None:
+                    return point._replace(solver=proposal.solver)
+        return None
+
+    def _data(self, levels: Array, rows: Mask) -> StepData:
+        levels = np.where(rows, levels, np.inf)
+        return self._task.data._replace(limits=levels, aims=levels)

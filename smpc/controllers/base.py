@@ -1,7 +1,8 @@
 """The public interface of every controller, around the `ControlLaw` that does the work."""
 
+import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -16,7 +17,7 @@ from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.saved_problem import INHERITED
 from smpc.controllers.saving import Running, as_document, from_document
 from smpc.controllers.state import State
-from smpc.errors import InputError, printable
+from smpc.errors import InfeasibleError, InputError, SmpcError, SpreadError, printable
 from smpc.inputs.validation import as_choice, as_instance, explains_keywords
 from smpc.model.model import BaseModel, Model
 from smpc.model.nonlinear import NonlinearModel
@@ -203,7 +204,12 @@ class Controller(ABC):
             with law.blas_limit():
                 law, state = law.with_model(model, state)
         law, state = law.ready_for(conditions, state)
-        state = law.step(state, x, conditions)
+        try:
+            state = law.step(state, x, conditions)
+        except SpreadError as error:
+            raise self._with_remedy(
+                error, law, lambda other: other.step(state, x, conditions)
+            ) from None
         if not self._is_simulated:
             stacklevel = 1 + self._step_depth
             if not warn(law.alarm(self._state, state), stacklevel) and not self._has_warned:
@@ -211,6 +217,21 @@ class Controller(ABC):
         self._law = law
         self._state = state
         return state.u_prev.copy()
+
+    def _with_remedy(
+        self, error: SpreadError, law: ControlLaw[Any], attempt: Callable[[Any], object]
+    ) -> InfeasibleError:
+        """Return the error, with the feedback under whose law the attempt succeeds, if any does."""
+        spec = law.spec
+        remedy = ""
+        untried = ("optimal",) if isinstance(spec.feedback, str) else ("lqr", "optimal")
+        for feedback in () if self._is_simulated or spec.optimises_gains else untried:
+            with contextlib.suppress(SmpcError), one_thread():
+                other = spec.problem.replace(feedback=feedback).spec
+                attempt(self._build_law(law.design._replace(spec=other)))
+                remedy = f" With feedback={feedback!r} in the Problem there is a safe plan."
+                break
+        return InfeasibleError(f"{error}{remedy}", error.best_confidence)
 
     def _changes_nothing(self, model: BaseModel) -> bool:
         """Tell whether the present model is given again, and has no time axis to start anew."""

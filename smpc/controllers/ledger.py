@@ -109,6 +109,9 @@ class WindowRows:
         self.is_past = is_decided & ~prediction.is_movable
         self.has_past = bool(self.is_past.any())
         self.stays_paid = is_decided & (self.events > 0)
+        # The next step keeps the limits that this one has for its present outputs.
+        is_fed = (rows.H[:, prediction.layout.y] != 0) @ spec.plant.fed_through
+        self.stays_paid |= is_fed & (rows.steps == 1) & spec.hold_last_input
         self.pays_ahead = bool(self.stays_paid.any())
 
         earliest = self.events[self.is_due].min(initial=spec.horizon)
@@ -159,6 +162,8 @@ class Bookkeeper:
         self._added_scale = noise_scale
         self._risk = allowed_risk(spec.confidence)
         self.length = spec.horizon if spec.scope == "horizon" else 1
+        # With the scope "limit" each row is an event, which the plan of its last input keeps.
+        self._is_by_row = spec.scope == "limit"
         self.columns = np.flatnonzero(limits.is_set & ~limits.on_inputs & ~limits.on_mean)
         self._labels = [limits.labels[column] for column in self.columns]
         none_paid = frozen(np.full((spec.horizon, len(self.columns)), np.inf))
@@ -178,6 +183,8 @@ class Bookkeeper:
         windows = spending.windows
         status = plan.status
         spent = ledger.spent
+        if self._is_by_row:
+            return plan, self._next(spent, plan, windows)
         if windows.has_past:
             with_unpaid = spent + self._unpaid(ledger, plan, spending)
             if smallest(windows.shares - with_unpaid) >= 0:

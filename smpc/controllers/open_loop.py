@@ -1,6 +1,7 @@
 """The paper's controller: one plan, played to its end."""
 
 from collections.abc import Mapping
+from operator import methodcaller
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -12,6 +13,7 @@ from smpc.controllers.base import Controller
 from smpc.controllers.estimator import as_w_prev
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.state import Decision, Saved, State
+from smpc.errors import SpreadError
 from smpc.inputs.validation import as_signals
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner, PlanRequest
@@ -289,6 +291,10 @@ class OpenLoopController(Controller):
         u_prev = law.estimator.first_input(x0, arguments.get("u_prev"))
         with law.blas_limit():
             conditions = law.conditions.changed(law.spec, arguments)
-            plan = law.plan_for(x0, u_prev, conditions, arguments, goal)
+            attempt = methodcaller("plan_for", x0, u_prev, conditions, arguments, goal)
+            try:
+                plan: Plan = attempt(law)
+            except SpreadError as error:
+                raise self._with_remedy(error, law, attempt) from None
         self._begin(law, law.playing(plan, x0))
         return plan

@@ -1,13 +1,14 @@
 """The receding horizon: plan afresh at every step, and apply the first input."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array
+from smpc.arrays import Array, Indices
 from smpc.chance.bound import Method
 from smpc.chance.solvers.base import Allocation
 from smpc.chance.task import COLD, SearchState
@@ -19,6 +20,7 @@ from smpc.controllers.runaway import (
     Hold,
     conditions_of_trial,
     judged,
+    runs_away,
     spread_of_limits,
     warning_of,
     watched,
@@ -74,7 +76,8 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         return Hold.of(self.first_window, self.method, self.design.solver) if self.holds else None
 
     def init(self, x0: ArrayLike | None = None, u_prev: ArrayLike | None = None) -> State[Memory]:
-        watch = Watch(np.zeros(self.spec.plant.nx), np.zeros(len(self.spec.limits.H)))
+        nx = self.spec.plant.nx
+        watch = Watch(np.zeros(nx), np.zeros(len(self.spec.limits.H)), np.zeros(nx, dtype=np.intp))
         return super().init(x0, u_prev)._replace(watch=watch)
 
     def decide(
@@ -109,14 +112,21 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
             return self._after_record(state._replace(watch=watch), x, decision)
 
     def _planned(
-        self, state: State[Memory], x: Array, conditions: Conditions, guess: Array | None = None
+        self,
+        state: State[Memory],
+        x: Array,
+        conditions: Conditions,
+        guess: Array | None = None,
+        keeps_limits: bool = False,
     ) -> Decision[Memory]:
         """Return the decision under the conditions of this step."""
         watch = state.watch
         assert watch is not None
         hold = self._hold if watch.runaways else None
         planners = self._planners if hold is None else hold.planners
-        aims = conditions if hold is None else hold.aimed(conditions, state.time, x, watch.spread)
+        aims = self.to_plan_for(state, x, conditions)
+        if hold is not None:
+            aims = hold.aimed(aims, state.time, x, watch.spread)
         # If the state is seen whole, what was known of it before does not matter.
         first = self.first_window
         cov_factor = first.prior_factor if first.kalman is None else state.known.cov_factor
@@ -130,14 +140,21 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         if plan.status != "optimal" and not time_is_up():
             plan = around_unavoidable_risk(planner, request, plan)
         plan, memory = self.accept(state, planner, request, plan)
-        if hold is not None and (free := hold.contracting(planner, request, plan)) is not plan:
+        decision = self._decision(plan, conditions, memory, watch)
+        free = None if hold is None or keeps_limits else hold.without_limits(planner, request, plan)
+        if free and runs_away(self._without_noise(state, x, decision, True), watch.thresholds):
             plan, memory = self.accept(state, planner, request, free)
+            decision = self._decision(plan, conditions, memory, watch)
         if self._goal is Goal.CHEAPEST and plan.status != "optimal":
             raise InfeasibleError(
                 f"{RUNAWAY if plan.status == 'runaway' else OVERSPENT}. Relax the limits, or apply "
                 "the plan that comes nearest with on_infeasible='safest'"
             )
+        return decision
 
+    def _decision(
+        self, plan: Plan, conditions: Conditions, memory: Memory | None, watch: Watch
+    ) -> Decision[Memory]:
         details = plan.details
         route = None
         if (planes := details.conditions.added) is not None:
@@ -165,7 +182,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         return decision._replace(plan=Plan(plan.details, plan.method, "runaway"), watch=watch)
 
     def _without_noise(
-        self, state: State[Memory], x: Array, decision: Decision[Memory]
+        self, state: State[Memory], x: Array, decision: Decision[Memory], keeps_limits: bool = False
     ) -> Iterator[Plan]:
         """Yield the plans that would follow this step's if nothing changed."""
         assert decision.plan is not None
@@ -174,9 +191,12 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         while decision.plan is not None:
             x = np.concatenate([decision.plan.details.candidate.value[1, own], x[own.stop :]])
             state = state._replace(
-                u_prev=decision.u, memory=decision.memory, search_state=decision.search_state
+                time=state.time + 1,
+                u_prev=decision.u,
+                memory=decision.memory,
+                search_state=decision.search_state,
             )
-            decision = self._planned(state, x, conditions)
+            decision = self._planned(state, x, conditions, keeps_limits=keeps_limits)
             assert decision.plan is not None
             yield decision.plan
 
@@ -197,6 +217,23 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
     def conditions_for(self, state: State[Memory]) -> Conditions:
         """Return the conditions of a step, before its keywords change them."""
         return self.own_conditions(state.run_time)
+
+    def to_plan_for(self, state: State[Memory], x: Array, conditions: Conditions) -> Conditions:
+        """Return the conditions to plan for, given what the law remembers."""
+        return conditions
+
+    def within_last_limits(
+        self, conditions: Conditions, columns: Indices, last: Array
+    ) -> Conditions:
+        """Keep the present outputs within what the last step had for them too.
+
+        With `hold_last_input`, a series of N rows has none for them, though this input moves them.
+        """
+        if not self.spec.holds_feedthrough:
+            return conditions
+        limits = conditions.limits.copy()
+        limits[0, columns] = np.minimum(limits[0, columns], last)
+        return replace(conditions, limits=limits)
 
     def blank_memory(self) -> Memory | None:
         return None
@@ -268,10 +305,12 @@ class CarriedRiskLaw(RecedingHorizonLaw[Ledger]):
         self, state: State[Ledger], planner: Planner, request: PlanRequest, plan: Plan
     ) -> tuple[Plan, Ledger]:
         ledger = state.memory or self.bookkeeper.blank
-        if self.spec.scope == "limit":
-            # Each row is an event of its own, which the plan of its last input keeps.
-            return plan, ledger
         return self.bookkeeper.settle(ledger, planner, request, plan, state.is_first)
+
+    def to_plan_for(self, state: State[Ledger], x: Array, conditions: Conditions) -> Conditions:
+        if state.memory is None:
+            return conditions
+        return self.within_last_limits(conditions, self.bookkeeper.columns, state.memory.limits[0])
 
     def blank_memory(self) -> Ledger:
         return self.bookkeeper.blank

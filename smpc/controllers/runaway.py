@@ -39,7 +39,8 @@ _STEADY = 0.8
 _CONVEX = 1.1
 # A state counts as still while it travels less than this beside the one that travels furthest.
 _STILL = 1e-3
-# If there is never time to try it, so many records in a row are taken for proof.
+_SAME_COST = 1e-5
+# If there is never time to try it, so many records of one state are taken for proof.
 _MOST_RECORDS = 10
 # A target keeps margins that leave each row this fraction of an equal share of the risk.
 _TARGET_SHARE = 0.05
@@ -59,7 +60,7 @@ def watched(watch: Watch, plan: Plan) -> Watch:
     if not np.count_nonzero(distances >= watch.thresholds):
         return watch
     if watch.thresholds.any():
-        watch = watch._replace(records=watch.records + 1)
+        watch = watch._replace(records=watch.records + (distances >= watch.thresholds))
     least = plan.x_std.max(axis=0) + _STILL * distances.max() + 1e-9 * np.abs(plan.x).max() + 1e-100
     thresholds = np.maximum(watch.thresholds, 2 * np.maximum(distances, least))
     return watch._replace(thresholds=thresholds)
@@ -67,26 +68,35 @@ def watched(watch: Watch, plan: Plan) -> Watch:
 
 def judged(watch: Watch, plans: Iterator[Plan]) -> Watch:
     """Return the watch, given the plans that follow without noise and under constant conditions."""
-    if watch.records < _SUSPECT:
+    if watch.records.max() < _SUSPECT:
         return watch
+    is_runaway = runs_away(plans, watch.thresholds)
+    if time_is_up() and not is_runaway:
+        if watch.records.max() < _MOST_RECORDS:
+            return watch
+        is_runaway = True
+    # One more record brings another try.
+    records = np.minimum(watch.records, 0 if is_runaway else _SUSPECT - 1)
+    return watch._replace(records=records, runaways=watch.runaways + is_runaway)
+
+
+def runs_away(plans: Iterator[Plan], scales: Array) -> bool:
+    """Tell whether some plans take the states ever further, at a steady rate and for no gain."""
     peaks: list[float] = []
+    costs = []
     with contextlib.suppress(InfeasibleError, SolverError):
         for plan in islice(plans, _MOST_STEPS):
-            distances = travel(plan, len(watch.thresholds)) / watch.thresholds
-            peaks.append(max([float(distances.max()), *peaks[-1:]]))
+            peaks.append(max([float((travel(plan, len(scales)) / scales).max()), *peaks[-1:]]))
+            costs.append(plan.mean_cost)
             has_stalled = len(peaks) > _PATIENCE and peaks[-1] <= peaks[-1 - _PATIENCE]
             has_grown = len(peaks) > 3 and peaks[-1] > _PROOF * peaks[0]
             if has_stalled or has_grown or time_is_up():
                 break
-    runs_away = _is_exponential(peaks)
-    if time_is_up() and not runs_away:
-        if watch.records < _MOST_RECORDS:
-            return watch
-        runs_away = True
-    # One more record brings another try.
-    return watch._replace(
-        records=0 if runs_away else _SUSPECT - 1, runaways=watch.runaways + runs_away
-    )
+    if not _is_exponential(peaks):
+        return False
+    # A stock that grows towards its target is meant to.
+    half = len(costs) // 2
+    return max(costs[half + 1 :]) >= costs[half] - _SAME_COST * abs(costs[half])
 
 
 def conditions_of_trial(plan: Plan, conditions: Conditions) -> Conditions:
@@ -144,8 +154,8 @@ class Hold:
             spec, time, x, conditions, self._method.row_quantiles(risks) * spread
         )
 
-    def contracting(self, planner: Planner, request: PlanRequest, plan: Plan) -> Plan:
-        """Return the plan, or one without the outputs' limits if they drive it from its target.
+    def without_limits(self, planner: Planner, request: PlanRequest, plan: Plan) -> Plan | None:
+        """Return the plan without the outputs' limits, if they drive this one from its target.
 
         Noise can take such a plant to where only inputs that grow for ever would keep them.
         """
@@ -156,7 +166,7 @@ class Hold:
             np.square(prediction.cost_factors[-1] @ prediction.noise_factors[-1]).sum()
         )
         if last <= max(first, of_noise):
-            return plan
+            return None
         rows = prediction.rows
         is_lifted = ~rows.on_inputs & ~rows.on_mean
         is_lifted[rows.from_table :] = False
@@ -164,7 +174,7 @@ class Hold:
         moves = np.where(is_lifted, np.inf, 0.0)
         free = with_moved_limits(planner, request, moves, Goal.CHEAPEST_OR_SAFEST)
         if _NEARER * _distances(free)[1] >= last:
-            return plan
+            return None
         return with_search_of(Plan(free.details, free.method, "runaway"), details)
 
 

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from smpc.arrays import Array, Mask
+from smpc.arrays import Array, Indices, Mask
 from smpc.planning.plan import Plan
 from smpc.prediction.kalman import Lost, Prior
 from smpc.problem.conditions import Conditions
@@ -108,8 +108,8 @@ class Watch(NamedTuple):
     thresholds: Array
     #: Once the loop is held: the largest deviation in each column of the table of limits.
     spread: Array
-    #: The records that count towards trying the loop.
-    records: int = 0
+    #: Each state's records that count towards trying the loop.
+    records: Indices
     #: How often the loop was found to run away.
     runaways: int = 0
 

@@ -193,6 +193,7 @@ def _add_law(
     description.sizes |= {
         "IS_TUBE": isinstance(law, TubeLaw),
         "IS_ADAPTIVE": law.adapts,
+        "KEEPS_LAST_LIMITS": law.spec.holds_feedthrough and type(law) is not RecedingHorizonLaw,
         "CARRIES_RISK": isinstance(law, CarriedRiskLaw) and law.spec.scope != "limit",
         "FOLLOWS_Y_REF": follows_y_ref(law.spec, given_keywords(conditions)),
     }

@@ -180,9 +180,9 @@ def add_adaptive(description: Description, law: AdaptiveLaw, plans: Plans, kalma
     pooling = np.zeros((len(kalman.gains), count + 1, count + measured))
     for time, cov_factor in enumerate(kalman.prior_factors):
         state = law.init()._replace(prior=Prior(x, cov_factor))
-        weights = law.monitor.observe(state, np.zeros(measured), x).weights
+        weights = law.monitor.weights(state, x)
         random = weights.pooling.shape[1]
-        errors[time, :random] = weights.signals_and_errors[count:, :measured]
+        errors[time, :random] = weights.normalising
         pooling[time, :, :random] = weights.pooling
     # The signals' weights are the same at every step, and none is on the prediction.
     signals = weights.signals_and_errors[:count]
@@ -192,6 +192,7 @@ def add_adaptive(description: Description, law: AdaptiveLaw, plans: Plans, kalma
         "WINDOW": law.events[0].terms.window if law.events else 1,
         "COUNTS_EVERY_STEP": law.spec.scope != "limit",
         "UPCOMING": len(judged.is_set),
+        "BIAS_STEPS": len(weights.per_bias),
         "JUDGES_LATE": law.monitor.has_feedthrough,
     }
     description.add_reals(
@@ -200,6 +201,7 @@ def add_adaptive(description: Description, law: AdaptiveLaw, plans: Plans, kalma
         signal_offsets=signals[:, -1],
         per_input=weights.per_input,
         per_error=weights.per_error,
+        per_bias=weights.per_bias,
         error_weights=errors,
         error_pooling=pooling,
     )
@@ -210,6 +212,7 @@ def add_adaptive(description: Description, law: AdaptiveLaw, plans: Plans, kalma
         "bool",
         is_measured=np.equal(weights.sights, MEASURED),
         is_upcoming_set=judged.is_set,
+        is_with_input=judged.with_input,
         expects_errors=errors.any(axis=(1, 2)),
     )
     description.add("double", event_risks=[event.terms.risk for event in law.events], pace=law.pace)

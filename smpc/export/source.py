@@ -29,8 +29,7 @@ _SOURCES = (
     "qp",
     "hessian",
     "search",
-    "newton_step",
-    "boole",
+    "recovery",
 )
 _LONGEST_NAME = 30
 
@@ -103,7 +102,11 @@ def files_of(
     signals: Mapping[str, Sequence[str]],
 ) -> dict[str, str]:
     """Return the folder's files by name. `signals` has the names of each vector's entries."""
-    own = ["tube", "terminal_set"] if description.sizes["IS_TUBE"] else ["receding"]
+    own = (
+        ["tube", "terminal_set"]
+        if description.sizes["IS_TUBE"]
+        else ["receding", "boole", "newton_step"]
+    )
     own += ["adaptive"] * description.sizes["IS_ADAPTIVE"]
     own += ["ledger"] * description.sizes["CARRIES_RISK"]
     sources = [f"smpc_{part}.c" for part in (*_SOURCES, *own)]

@@ -58,7 +58,6 @@ def add_tube(
     )
     add_plans(description, spec, plans, int(error.is_random[limits].sum()))
     description.sizes |= {"LIMITS": len(error.columns), "SATURATES": law.saturates}
-    description.sizes["HOLDS_LAST_INPUT"] = spec.hold_last_input
     description.add("int", row_limits=limits, limit_columns=error.columns)
     description.add_reals(quantiles=description.rounded_up(memory.quantiles))
     _add_deviations(description, error, law.design.noise_scale)

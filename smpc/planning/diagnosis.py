@@ -8,7 +8,7 @@ from smpc.arrays import Array
 from smpc.chance.bound import Method
 from smpc.chance.certificate import out_of_reach
 from smpc.chance.task import Candidate
-from smpc.errors import InfeasibleError, InfeasibleWarning, SolverError, printable
+from smpc.errors import InfeasibleError, InfeasibleWarning, SolverError, SpreadError, printable
 from smpc.planning.plan import INFEASIBLE, Plan, certificate_of
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
@@ -35,20 +35,21 @@ def why_infeasible(
     error = out_of_reach(method, spec.confidence, safest, noise, names, event)
     advice = lack_of_feedback(prediction, safest, conditions)
     if (noise.row_risks(safest.slack)[~prediction.is_movable] > 1 - spec.confidence).any():
-        advice = dead_time_advice(spec).strip() or advice
-    return InfeasibleError(f"{error} {advice}".strip(), error.best_confidence)
+        return InfeasibleError(f"{error}{dead_time_advice(spec)}", error.best_confidence)
+    kind = SpreadError if advice else InfeasibleError
+    return kind(f"{error} {advice}".strip(), error.best_confidence)
 
 
 def dead_time_advice(spec: Spec) -> str:
     """Return a sentence on a limit that no input moves, if the inputs have a dead time."""
     lines = spec.plant.lines
-    return (" Within the dead time only the earlier input acts, which is u_prev.") * (
-        lines.known > lines.own
-    )
+    if lines.known == lines.own:
+        return ""
+    return " Within the dead time only the earlier input acts, which is u_prev."
 
 
 def lack_of_feedback(prediction: Prediction, safest: Candidate, conditions: Conditions) -> str:
-    """Return advice if the mean keeps its limits, and the risk is where the spread has grown."""
+    """Return a sentence if the mean keeps its limits, and the risk is where the spread grew."""
     noise = prediction.noise_under(conditions)
     rows = prediction.rows
     if prediction.spec.feedback is not None or not noise.size or (safest.slack < 0).any():
@@ -60,8 +61,7 @@ def lack_of_feedback(prediction: Prediction, safest: Candidate, conditions: Cond
         return ""
     return (
         f"The problem has no feedback, so the spread at {rows.labels()[riskiest]} grows "
-        f"{growth:,.{int(growth < 10)}f}-fold over the horizon: try feedback='lqr' or 'optimal' in "
-        "the Problem."
+        f"{growth:,.{int(growth < 10)}f}-fold over the horizon."
     )
 
 
@@ -160,7 +160,7 @@ def shortfall_of(plan: Plan) -> str | None:
     elif fault := fault_of_the_gain(details.prediction, details.conditions):
         message += f" The cause: {fault}"
     elif advice := lack_of_feedback(details.prediction, details.candidate, details.conditions):
-        message += f" {advice}"
+        message += f" {advice} With feedback='optimal' it may grow less."
     return message
 
 

@@ -1,6 +1,7 @@
 """The planner for a linear model under given gains. The other planners are loops around it."""
 
 import math
+from operator import attrgetter
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from smpc.arrays import Array
 from smpc.chance.bound import Bound, Method
 from smpc.chance.certificate import no_solver_converged
-from smpc.chance.recovery import give_up_fewest
+from smpc.chance.methods.boole import as_smooth
+from smpc.chance.recovery import Request, nearest_point
 from smpc.chance.scope import bound_for
 from smpc.chance.search import search
 from smpc.chance.solvers.base import Objective
@@ -21,6 +23,8 @@ from smpc.prediction.prediction import Prediction
 from smpc.prediction.transcriptions import Transcription
 from smpc.prediction.window import Window
 from smpc.resources import Deadline
+
+_SLACK = 0.99
 
 
 def best_so_far(
@@ -115,19 +119,29 @@ class FixedGainPlanner(Planner):
                     return self.plan(request, goal)
             status = "cheapest" if found is not None and found.risk <= risk else status
         if found is not None and status == "cheapest":
+            if bound.looser is not None and found.risk < _SLACK * risk:
+                # With risk to spare, a bound's quantiles need not be the best for its point.
+                found = min(found, task.certify_plainly(bound, found), key=attrgetter("risk"))
             return self.as_plan(prediction, found, request, "optimal", state)
-
         if goal is Goal.ATTEMPT:
             raise InfeasibleError("the attempt found no safe plan")
         if found is None:
             raise conflict_of_hard_limits(prediction, u_prev, conditions)
-        if goal is Goal.CHEAPEST:
-            if status == "safest":
-                raise why_infeasible(prediction, self.method, found, conditions)
-            if status == "failed":
-                raise no_solver_converged("give every input a weight in R")
+
+        has_confidence = found.bound is not None or (found.slack >= 0).all()
+        wants_safest = goal is not Goal.CHEAPEST_OR_SAFEST and found.bound is not None
+        is_safe = status == "failed" and found.risk <= risk
+        is_final = status == "out-of-time" or is_safe or wants_safest
+        if not is_final and (has_confidence or goal is not Goal.CHEAPEST):
+            asked = Request(self.method, bound, risk, self._groups)
+            if (nearest := nearest_point(task, self.rows.owners, asked)) is not None:
+                found = task.certify_plainly(as_smooth(bound), nearest)
+        if goal is not Goal.CHEAPEST:
+            is_safest = has_confidence and prediction.noise.can_hold(found.slack)
+            word = "safest" if is_safest or status == "out-of-time" else "least-violation"
+            return self.as_plan(prediction, found, request, word, state)
+        if status == "out-of-time":
             raise SolverError("the time ran out")
-        if status == "out-of-time" or found.bound is not None or (found.slack >= 0).all():
-            return self.as_plan(prediction, found, request, "safest", state)
-        found = give_up_fewest(task, self.method, self.risk, self._groups, self.rows.columns, found)
-        return self.as_plan(prediction, found, request, "least-violation", state)
+        if status == "failed" and (is_final or found.risk <= risk):
+            raise no_solver_converged("give every input a weight in R")
+        raise why_infeasible(prediction, self.method, found, conditions)

@@ -15,13 +15,14 @@ from smpc.arrays import Array
 from smpc.chance.bound import Method
 from smpc.chance.methods import Boole
 from smpc.chance.task import COLD
-from smpc.errors import InfeasibleError, InputError, SolverError
+from smpc.errors import InfeasibleError, InputError, SolverError, SpreadError
 from smpc.planning.linear import fixed_gain_planner
 from smpc.planning.obstacle_search import FaceSearch, Legs, Node, unit
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.window import Window
+from smpc.problem.conditions import Conditions
 from smpc.problem.obstacle_map import HalfPlanes, ObstacleMap
 from smpc.resources import time_is_up
 
@@ -101,8 +102,9 @@ def with_advice(error: InfeasibleError, free: Plan, best: Plan, search: str) -> 
     else:
         advice = (
             f"The search found no better way round {', '.join(in_the_way) or 'the obstacles'}. A "
-            "longer horizon, wider limits on the inputs or feedback='optimal' may open one."
+            "longer horizon or wider limits on the inputs may open one."
         )
+        return SpreadError(f"{error} {advice}", error.best_confidence)
     return InfeasibleError(f"{error} {advice}", error.best_confidence)
 
 
@@ -173,9 +175,11 @@ class _Choice:
 
     def best(self) -> tuple[Plan, str]:
         """Return the best plan found, and what became of the search."""
-        best = self._from_last_plan()
-        if best is not None and (time_is_up() or (_is_safe(best) and not _ends_blocked(best))):
-            return best, "local"
+        warm = self._from_last_plan()
+        if warm is not None and (time_is_up() or (_is_safe(warm) and not _ends_blocked(warm))):
+            return warm, "local"
+        # A step without a safe plan must not depend on the last one.
+        best = warm if warm is not None and _is_safe(warm) else None
         free = self._free.plan(self._request._replace(search_state=COLD), self._seeks)
         if self._goal is Goal.CHEAPEST:
             check_ends_are_clear(free, self._map)
@@ -189,18 +193,28 @@ class _Choice:
             tries_all = self._spec.optimises_gains or self._goal is Goal.SAFEST
             if time_is_up() or (best is not None and _is_safe(best) and not tries_all):
                 break
+        if best is None and time_is_up():
+            best = warm
         if best is None:
-            # There is no way round, so it stops short of the obstacles.
-            staying = np.tile(free.y[0], (len(free.y), 1))
-            normals = self._legs_of(free).least_risky(staying)
-            best = self._turned(self._plan_with(self._free, normals, self._seeks, None), self._free)
+            best = self._plan_with(self._free, self._faces_met(free), self._seeks, None)
         return best, "finished" if has_finished else "stopped"
+
+    def _faces_met(self, free: Plan) -> Array:
+        """Return the normals that face the start, so that a plan with no way round stops short."""
+        staying = np.tile(free.y[0], (len(free.y), 1))
+        normals = self._legs_of(free).least_risky(staying)
+        for index, positions in enumerate(self._map.positions(staying)):
+            # One that runs over the start keeps the face with which it arrives.
+            if (is_hit := ~self._map.is_clear(index, positions[:-1], positions[1:])).any():
+                last = max(int(is_hit.argmax()) - 1, 0)
+                normals[index, last:] = normals[index, last]
+        return normals
 
     def _attempts(self, warm: Plan | None) -> Iterator[_Attempt]:
         if self._goal is Goal.SAFEST:
             yield _Attempt(scale=3.0)
         yield _Attempt()
-        if warm is not None and (warm.details.candidate.slack >= 0).all():
+        if warm is not None:
             return
         if self._spec.optimises_gains:
             yield _Attempt(scale=0.3)
@@ -244,7 +258,7 @@ class _Choice:
         It runs under the gains, and on the linearisation, of the plan without obstacles.
         """
         own = self._free.method
-        conditions = self._request.conditions
+        conditions = _within_reach(free, self._request.conditions)
         method = own if own.is_convex or attempt.by_own_method else Boole()
         window = (
             rival if rival is not None and free.details.window.is_linearised else free
@@ -313,6 +327,16 @@ class _Choice:
 
     def _legs_of(self, plan: Plan) -> Legs:
         return Legs(self._map, plan.details.prediction.output_covariances, self._scale)
+
+
+def _within_reach(free: Plan, conditions: Conditions) -> Conditions:
+    """Lift the limits that are out of reach even without obstacles, which would shut every way."""
+    if _is_safe(free):
+        return conditions
+    details = free.details
+    risks = details.prediction.noise_under(conditions).row_risks(details.candidate.slack)
+    is_lost = risks > (1 - free.problem.spec.confidence) / len(risks) * 1.01
+    return details.prediction.rows.moved(conditions, np.where(is_lost, np.inf, 0.0))
 
 
 def _is_safe(plan: Plan) -> bool:

@@ -396,7 +396,8 @@ class Prediction(ABC):
 
 def _remedy_for_growth(spec: Spec) -> str:
     if spec.feedback is None:
-        return "pass feedback='lqr', or shorten horizon"
+        weigh = "" if spec.weights.x.any() or spec.weights.y.any() else "weigh the states in Q and "
+        return f"{weigh}pass feedback='lqr', or shorten horizon"
     return "check that feedback stabilises the plant and sensor sees its unstable modes"
 
 

@@ -81,6 +81,13 @@ class ConstraintRows:
         entries = (weights[row, signal], self.steps[row] * size + signal, starts)
         return scipy.sparse.csr_array(entries, shape=(count, len(self.cells) * size))
 
+    @property
+    def owners(self) -> Indices:
+        """A number for the limit that each row belongs to."""
+        if self.added is None:
+            return self.columns
+        return np.append(self.columns[: self.from_table], self.cells.shape[1] + self.added.owners)
+
     def next_rows(self) -> Indices:
         """Return for each row of the table that of its limit a step later, or else itself."""
         numbers = np.cumsum(self.cells).reshape(self.cells.shape) - 1

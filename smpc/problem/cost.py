@@ -33,7 +33,7 @@ def cost_factors(spec: Spec, start: int, steps: int) -> Array:
     factors[0, at.x] = factors[-1, at.u] = factors[-1, at.du] = 0.0
     factors[-1, at.x, at.x] = _transposed_factor(at_time(spec.terminal_weight, start + steps))
     # Only feedthrough lets a decision change the output of step 0.
-    factors[0, :, at.y] *= early | (spec.hold_last_input and plant.fed_through.any())
+    factors[0, :, at.y] *= early | spec.holds_feedthrough
     factors[-1, :, at.y] *= ~early
     return factors
 

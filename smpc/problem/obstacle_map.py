@@ -25,6 +25,8 @@ from smpc.problem.obstacle import Obstacle
 # coordinates, which on a map may be millions.
 _TOUCHING = 1e-9
 _ROUNDING = 1e-13
+# Its size is at least this part of its length.
+_THINNEST = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +80,11 @@ class ObstacleMap:
 
     @cached_property
     def sizes(self) -> Array:
-        """Each one's largest extent in any coordinate."""
-        return np.ptp(self.vertices, axis=1).max(axis=1) + 2 * self.radii
+        """A typical length of each, which the far end of a long wall does not change."""
+        widths = np.ptp(self.vertices, axis=1) + 2 * self.radii[:, None]
+        lengths = np.hstack([widths, np.linalg.norm(self.vertices, axis=2) + self.radii[:, None]])
+        shortest = np.where(lengths > 0, lengths, np.inf).min(axis=1)
+        return np.maximum(shortest, _THINNEST * widths.max(axis=1))
 
     def __len__(self) -> int:
         return len(self.obstacles)

@@ -96,6 +96,11 @@ class Spec:
         """Whether it has obstacles, or `step` is expected to bring some."""
         return self.stated_obstacles is not None
 
+    @cached_property
+    def holds_feedthrough(self) -> bool:
+        """Whether some output with feedthrough is limited at both ends of the horizon."""
+        return self.hold_last_input and bool(self.plant.fed_through.any())
+
     @property
     def early_outputs(self) -> Mask:
         """The outputs that are weighted and limited at the steps 0…N−1, as the inputs are."""
@@ -128,7 +133,13 @@ class Spec:
             x0_cov = self.first_reading.error_covariance()
             new = self.problem.replace(model=model, x0_cov=x0_cov).spec
         new = replace(new, stated_obstacles=self.stated_obstacles)
-        return new.with_integrators(self.plant.integrators)
+        old = self.plant.integrators
+        own = new.plant.integrators
+        if old is None or own is None:
+            return new
+        # It drifts as the new model's noise suggests, in the units that it was estimated in.
+        units = np.linalg.pinv(old.B, rcond=1e-9) @ own.B
+        return new.with_integrators(old._replace(cov_factor=units @ own.cov_factor))
 
     def with_input_weights(self, more: Array) -> "Spec":
         """Return the problem with a further weight on each input, and with the gain that it had."""

@@ -40,7 +40,7 @@ def scalar_run(controller, w, seen=lambda x: x, **conditions):
 
 @pytest.mark.parametrize("name", one_in(2, CASES))
 def test_the_rate_is_the_confidence_on_a_wrong_model(name):
-    case = CASES[name](8000 if "heater" in name else 4000)
+    case = CASES[name](8000 if "heater" in name or "pump" in name else 4000)
     run, asked = play(adaptive(case.problem), case), case.problem.confidence
     stretches = [slice(None)]
     if case.overload:

@@ -209,7 +209,7 @@ class TestPythonControlBlock:
         ("kind", "memory"),
         [
             # The windows, the limits paid for, and the watch on the states and the limits.
-            (smpc.RecedingHorizonController, 17 + 8 * 2 + 4 + 9 + 2),
+            (smpc.RecedingHorizonController, 17 + 8 * 2 + 4 + 9 + 4 + 1),
             (smpc.OpenLoopController, 9 * 4 + 8),
             (smpc.TubeController, 4 + 1 + 1 + 2 * 2 + 1 + 2),
             (smpc.MissionController, 9 * 8 + 3 * 16 + 1),

@@ -186,7 +186,8 @@ def test_multipliers_that_move_on_with_the_plan_spare_ipopt_iterations(monkeypat
     def run():
         iterations.clear()
         inputs, _ = closed_loop(EXAMPLES["double pendulum"], smpc_for, 8)
-        return inputs, sum(iterations[-6:])
+        # These are the warm steps, before the loop is tried for a runaway.
+        return inputs, sum(iterations[4:10])
 
     monkeypatch.setattr(NlpSolver, "__call__", counted)
     inputs, moved_on = run()

@@ -135,7 +135,6 @@ class Cantelli(Method):
     takes_shares = True
     by_groups = ByGroups(lambda noise, groups: CantelliBound(noise))
     is_convex = True
-    if_infeasible = "use method='boole' and calibrate it on your noise"
 
     def bound(self, noise: RowNoise, risk: float) -> "CantelliBound":
         return CantelliBound(noise)

@@ -56,7 +56,6 @@ class Exact(Method):
 
     name = "exact"
     is_sampled = True
-    if_infeasible = None
     level: float = 0.999
     samples: int = 400_000
     seed: int | None = 0

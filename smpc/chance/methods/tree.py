@@ -70,7 +70,6 @@ class Tree(Method):
     # The tree's bound is the expected number of connected groups of violated rows.
     is_expected_count = joins_rows = True
     by_groups = ByGroups(lambda noise, groups: TreeBound(noise, noise.correlation, False, groups))
-    if_infeasible = "try method='exact'"
     refine: bool = True
 
     def __post_init__(self) -> None:

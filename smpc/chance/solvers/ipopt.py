@@ -13,6 +13,7 @@ from smpc.arrays import Array, Indices, Mask, Symbolic
 from smpc.chance.bound import RISK_RESERVE, QuadraticModel, SmoothBound
 from smpc.chance.casadi_calls import BufferedCall, NlpSolver, Range, guarded, joined
 from smpc.chance.program import (
+    SOLVER_ROUNDING,
     NlpData,
     Program,
     StepData,
@@ -226,21 +227,25 @@ class Ipopt:
         return 1 / swing if 1e-14 < swing < 1e-2 else 1.0
 
 
-def least_violation_variables(program: Program, data: StepData) -> Array | None:
-    """Return the NLP's variables at which the mean is least beyond the rows that are not hard.
+def least_violation_variables(program: Program, data: StepData, weights: Array) -> Array | None:
+    """Return the NLP's variables at which the mean is least beyond the rows, by weighted distances.
 
-    None means that the hard rows and the side constraints could not be met.
+    None means that the rows without a weight and the side constraints could not be met.
     """
     numbers = _numbers(program, data)
     rows = _rows(program, data)
-    most_excess = np.where(program.hard, 0.0, np.inf)
+    is_soft = weights > 0
+    lengths = (data.size or 1.0) * program.reach / np.where(is_soft, weights, 1.0)
+    units = np.where(is_soft & program.movable, lengths, rows.units)
+    limits = rows.limits * rows.units / units
+    most_excess = np.where(is_soft, np.inf, 0.0)
     variables = joined(_variable_range(program), Range(-most_excess, most_excess))
     with guarded():
         solver = NlpSolver(with_excess(program.nlp))
         guess = np.r_[numbers.guess, np.zeros_like(most_excess)]
-        g = rows.within(rows.limits)
+        g = rows.within(limits)
         result = solver(
-            guess, np.r_[numbers.parameters, rows.units], variables, joined(g, program.nlp.g_range)
+            guess, np.r_[numbers.parameters, units], variables, joined(g, program.nlp.g_range)
         )
     return None if result is None else result["x"][: len(numbers.guess)]
 
@@ -259,7 +264,8 @@ def _rows(program: Program, data: StepData) -> _Rows:
     limits = np.where(units > 0, data.aims, np.inf)
     equalities = np.zeros(len(units), dtype=bool)
     first, second = pairs = program.nlp.opposing_rows
-    is_equality = program.equalities[first] | (data.limits[first] == -data.limits[second])
+    gaps = data.limits[first] + data.limits[second]
+    is_equality = np.abs(gaps) <= SOLVER_ROUNDING * units[first] * program.equalities[first]
     first, second = pairs[:, is_equality & np.isfinite(data.limits[first])]
     limits[first] = limits[second] = np.inf
     kept = _independent(program, first, second)

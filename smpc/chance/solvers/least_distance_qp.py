@@ -19,7 +19,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 from scipy.linalg.blas import ddot, dsyrk
 
-from smpc.arrays import Array, Mask, smallest
+from smpc.arrays import Array, smallest
 from smpc.resources import FEWER_ROWS, check_memory
 
 #: A row counts as met if it is missed by this fraction of the length of x.
@@ -118,20 +118,21 @@ def is_empty(A: Array, b: Array) -> bool:
     return scale > 0 and _daqp(A, np.minimum(b, 1e20 * scale) / scale, None)[1] == _INFEASIBLE
 
 
-def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
-    """Return the x that is least beyond the `soft` rows, and within the others, all of length one.
+def least_excess(A: Array, b: Array, weights: Array) -> Array | None:
+    """Return the x of least weighted excess over rows of length one, within those of weight zero.
 
-    Of several, it is the nearest to the origin. None means that the other rows conflict.
+    Of several, it is the nearest to the origin. None means that the rows without a weight conflict.
     """
+    soft = weights > 0
     # All soft rows may turn out to be missed, and that would take hours to find out.
     count = int(soft.sum())
     check_memory(qp_numbers(len(b), A.shape[1] + count), f"relaxing {count:,} rows", FEWER_ROWS)
     if count <= _MOST_SOFT_ROWS:
-        return _least_excess(A, b, soft)
+        return _least_excess(A, b, weights)
     # Each soft row adds a variable, so of many, only those that turn out to be missed are taken.
     taken = ~soft
     while True:
-        x = _least_excess(A[taken], b[taken], soft[taken])
+        x = _least_excess(A[taken], b[taken], weights[taken])
         if x is None:
             return None
         excess = np.where(taken, 0.0, A @ x - b)
@@ -142,11 +143,12 @@ def least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
         taken[missed[np.argsort(-excess[missed])[:batch]]] = True
 
 
-def _least_excess(A: Array, b: Array, soft: Mask) -> Array | None:
+def _least_excess(A: Array, b: Array, weights: Array) -> Array | None:
+    soft = weights > 0
     size = A.shape[1]
     count = int(soft.sum())
     excess = np.zeros((len(b), count))
-    excess[soft, np.arange(count)] = -1.0
+    excess[soft, np.arange(count)] = -1.0 / weights[soft]
     # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
     for cheapness in (1e-4, 1e-2, 1.0):
         widened = np.hstack([A, cheapness * excess])

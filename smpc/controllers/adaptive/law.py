@@ -1,7 +1,8 @@
 """The adaptive control law: judge the last step, set the scale, and plan as a receding horizon.
 
-The *level* is the size of the one-step prediction errors over that which the model expects. It only
-makes the controller quick. The promise needs no more of it than that it has a lower bound.
+The *bias* is the mean of the one-step prediction errors, and the plan is moved for it. The *level*
+is the size of the rest, over that which the model expects. Both only make the controller quick. The
+promise needs no more of them than that the level has a lower bound.
 """
 
 import math
@@ -28,10 +29,12 @@ from smpc.controllers.adaptive.monitor import (
 from smpc.controllers.law import Design
 from smpc.controllers.receding import RecedingHorizonLaw
 from smpc.controllers.state import Decision, Memory, Saved, State
+from smpc.inputs.series import rows_of
 from smpc.model.model import BaseModel
 from smpc.planning.diagnosis import fault_of_the_gain
 from smpc.planning.plan import INFEASIBLE, Plan
 from smpc.planning.planner import Goal
+from smpc.prediction.kalman import Lost
 from smpc.problem.conditions import Conditions
 from smpc.problem.obstacle_map import ObstacleMap
 from smpc.problem.spec import Spec
@@ -42,6 +45,8 @@ _LEAST_LEVEL = 0.01
 _PRIOR_ERRORS = 4
 # An error counts as at most this many times the level, or one outlier would last for very long.
 _LARGEST_ERROR = 10.0
+# A bias counts once it is this many standard errors from zero.
+_SIGNIFICANT = 4.0
 
 
 def next_levels(
@@ -56,6 +61,31 @@ def next_levels(
         square += weight * (min(_LARGEST_ERROR**2 * square, error) - square)
         following.append(min(max(math.sqrt(square), _LEAST_LEVEL), MOST_SCALE))
     return tuple(following)
+
+
+def with_errors(
+    memory: AdaptiveMemory, seen: Observation, lost: Lost, horizon: int
+) -> AdaptiveMemory:
+    """Return the memory with its levels and its bias after one more measurement."""
+    normalising = seen.weights.normalising
+    if not len(normalising):
+        return memory
+    measured = normalising.shape[1]
+    errors = normalising.dot((seen.errors - memory.trust * memory.bias)[:measured])
+    squares = seen.weights.pooling.dot(errors * errors).tolist()
+    levels = next_levels(memory.levels, squares, memory.errors_seen, horizon)
+    memory = memory._replace(levels=levels, errors_seen=memory.errors_seen + 1)
+    if lost:
+        return memory
+    count = min(memory.errors_seen + _PRIOR_ERRORS, 5 * horizon + 50)
+    # An outlier is cut down as it is for the level.
+    largest = _LARGEST_ERROR * levels[-1]
+    weight = largest / max(largest, math.sqrt(squares[-1])) / count
+    bias = memory.bias + weight * (seen.errors - memory.bias)
+    # The garrote leaves a large bias nearly whole, and one that may be chance nothing.
+    size = count * float(np.square(normalising.dot(bias[:measured])).max())
+    chance = (_SIGNIFICANT * levels[-1]) ** 2
+    return memory._replace(bias=bias, trust=1 - chance / max(size, chance))
 
 
 def scale_of(level: float, factor: float, is_estimated: bool) -> float:
@@ -114,7 +144,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         if self.spec.expects_added_rows:
             y = present_outputs(self.spec, state, measurement, x)
             readings = self._with_collisions(readings, state, y, arguments)
-        memory = self._learnt(state.memory, readings, seen, verdict, y)
+        memory = self._learnt(state, readings, seen, verdict, y)
         decision = super().decide(state._replace(memory=memory), measurement, x, arguments)
         return decision._replace(memory=self._after_plan(state, x, seen, decision))
 
@@ -123,6 +153,20 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         scales = np.array(state.memory.scales)
         own = self.own_conditions(state.run_time)
         return own.scaled(scales.take(self.judged.places), "adaptive")
+
+    def to_plan_for(
+        self, state: State[AdaptiveMemory], x: Array, conditions: Conditions
+    ) -> Conditions:
+        memory = state.memory
+        if memory is None:
+            return conditions
+        conditions = self.within_last_limits(conditions, self.judged.columns, memory.upcoming[0])
+        if not memory.trust:
+            return conditions
+        shifts = self.monitor.weights(state, x).per_bias.dot(memory.trust * memory.bias)
+        limits = conditions.limits.copy()
+        limits[:, self.judged.columns] -= rows_of(shifts, 0, len(limits))
+        return replace(conditions, limits=limits)
 
     def blank_memory(self) -> AdaptiveMemory:
         count = len(self.judged.columns)
@@ -143,6 +187,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             is_estimated=(False,) * count,
             out_of_reach=(0,) * count,
             errors_seen=0,
+            bias=np.zeros(len(self.estimator.measured) + self.spec.plant.nx),
+            trust=0.0,
             upcoming=self.judged.none_upcoming,
             open_reading=open_reading,
             last_outputs=np.full(self.spec.plant.ny if self.spec.expects_added_rows else 0, np.nan),
@@ -195,13 +241,14 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
 
     def _learnt(
         self,
-        memory: AdaptiveMemory | None,
+        state: State[AdaptiveMemory],
         readings: list[Reading],
         seen: Observation,
         verdict: Verdict,
         y: Array,
     ) -> AdaptiveMemory:
         """Return the memory with this measurement counted, and the next plan's scales."""
+        memory = state.memory
         if memory is None:
             return self.blank_memory()._replace(last_outputs=y)
         accounts = [*memory.accounts]
@@ -222,28 +269,21 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
                 )
                 is_estimated[event.limits.start : event.limits.stop] = outcome.is_estimated
 
+        memory = with_errors(memory, seen, state.lost, self.spec.horizon)
         levels = memory.levels
-        errors_seen = memory.errors_seen
         scales = []
-        if seen.errors is not None:
-            levels = next_levels(levels, seen.errors, errors_seen, self.spec.horizon)
-            errors_seen += 1
         for account, event in zip(accounts, self.events, strict=True):
             factor = math.exp(self.pace * account.debt)
             for limit in event.limits:
                 scales.append(scale_of(levels[limit], factor, is_estimated[limit]))
         # The other limits never fail, and so have no debt.
         scales.append(levels[-1])
-        return AdaptiveMemory(
-            tuple(accounts),
-            levels,
-            tuple(scales),
-            tuple(is_estimated),
-            memory.out_of_reach,
-            errors_seen,
-            memory.upcoming,
-            None,
-            y,
+        return memory._replace(
+            accounts=tuple(accounts),
+            scales=tuple(scales),
+            is_estimated=tuple(is_estimated),
+            open_reading=None,
+            last_outputs=y,
         )
 
     def _has_excuse(self, memory: AdaptiveMemory, account: Account, violated: list[int]) -> bool:
@@ -295,7 +335,8 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         tolerance = self.judged.tolerance(plan)
         open_reading = memory.open_reading
         if self.monitor.has_feedthrough and state.memory is not None:
-            limits = memory.upcoming[0] + (0.0 if tolerance is None else tolerance)
+            limits = self.judged.now(memory.upcoming, conditions.limits)
+            limits += 0.0 if tolerance is None else tolerance
             w_mean = conditions.w_mean[0]
             open_reading = self.monitor.open_reading(state.time, seen, x, u, w_mean, limits)
         return memory._replace(

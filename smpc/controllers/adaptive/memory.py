@@ -134,6 +134,9 @@ class AdaptiveMemory(NamedTuple):
     #: For how many steps in a row, up to the last, each limit has been out of the plan's reach.
     out_of_reach: tuple[int, ...]
     errors_seen: int
+    #: The mean of an `Observation`'s errors, and the part of it that is not put down to chance.
+    bias: Array
+    trust: float
     #: The judged limits' values at the next steps, shape (steps, limits).
     upcoming: Array
     #: The last step's outputs, if they have feedthrough.
@@ -169,6 +172,8 @@ def by_name(memory: AdaptiveMemory, labels: list[str], events: list[Event]) -> S
         ],
         "pooled_level": memory.levels[-1],
         "errors_seen": memory.errors_seen,
+        "bias": memory.bias,
+        "trust": memory.trust,
         "open_input": None if late is None else late.u,
         "last_outputs": memory.last_outputs,
     }
@@ -198,6 +203,8 @@ def from_names(
         is_estimated=tuple(bool(limit["is_estimated"]) for limit in limits),
         out_of_reach=tuple(int(limit["out_of_reach"]) for limit in limits),
         errors_seen=int(saved["errors_seen"]),
+        bias=np.array(saved.get("bias", blank.bias), dtype=float),
+        trust=float(saved.get("trust", 0.0)),
         upcoming=upcoming,
         open_reading=_open_reading(saved, limits) or blank.open_reading,
         last_outputs=np.array(saved["last_outputs"], dtype=float)

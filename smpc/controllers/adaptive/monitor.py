@@ -11,6 +11,7 @@ from smpc.arrays import (
     Indices,
     Mask,
     at_time,
+    ever_nonzero,
     frozen,
     without_rounding,
     zero_padded,
@@ -23,6 +24,7 @@ from smpc.model.plant import Matrices
 from smpc.planning.plan import Plan
 from smpc.problem.spec import Spec
 from smpc.resources import BoundedCache
+from smpc.riccati import output_arrival_steps
 
 #: How a limit is seen at one step: measured, estimated, or estimated only since a sample was lost.
 MEASURED, ESTIMATED, LOST = range(3)
@@ -82,6 +84,7 @@ class JudgedLimits:
         is_judged[limits.added_column] = spec.expects_added_rows
         self.columns = np.flatnonzero(is_judged)
         self.labels = [limits.labels[column] for column in self.columns]
+        self.with_input = limits.with_input[self.columns]
         count = len(self.labels)
         self.places = np.full(len(limits.H), count)
         self.places[self.columns] = np.arange(count)
@@ -95,6 +98,10 @@ class JudgedLimits:
             if places := [place for place in self.places[columns].tolist() if place < count]:
                 self._by_name[name] = places
         self._needs_names = spec.scope == "limit" and len(self.labels) > 1
+
+    def now(self, upcoming: Array, table: Array) -> Array:
+        """Return the values for this step's outputs. Those that go with its input are its own."""
+        return np.where(self.with_input, table[0, self.columns], upcoming[0])
 
     def moved_on(self, upcoming: Array, table: Array, tolerance: Array | None) -> Array:
         """Return the values for the steps after this one, whose plan had the limits `table`.
@@ -158,10 +165,14 @@ class _Weights(NamedTuple):
     """How one step's ``(measurement, prediction, estimate, 1)`` bears on the limits."""
 
     #: Give the limits' signals. With feedthrough they give only the measurement's correction.
-    #: Further rows give prediction errors in standard deviations.
+    #: Further rows give the errors in the prediction of the measurement, and of the plant's states.
     signals_and_errors: Array
+    #: Gives errors in standard deviations from the measurement's.
+    normalising: Array
     #: Gives from their squares one for each level.
     pooling: Array
+    #: What lasting errors add to each limit's signal at the steps 0, 1 and so on; the last holds.
+    per_bias: Array
     sights: tuple[int, ...]
     #: As in an `OpenReading`.
     per_input: Array
@@ -172,9 +183,8 @@ class Observation(NamedTuple):
     """What one measurement has shown."""
 
     signals: Array
-    #: The squared prediction errors, in the model's variances: one for each limit, and last the
-    #: pooled one. None if the model expects no error in what has arrived.
-    errors: list[float] | None
+    #: The errors in the prediction of the measurement, and then of the plant's states.
+    errors: Array
     weights: _Weights
 
 
@@ -188,7 +198,6 @@ class Monitor:
     """
 
     def __init__(self, spec: Spec, columns: Indices) -> None:
-        self._plant = spec.plant
         self._sensor = spec.sensor
         self._plant = plant = spec.plant
         self._H = spec.limits.H[columns, plant.layout.y]
@@ -196,23 +205,26 @@ class Monitor:
         self.has_feedthrough = bool(
             (np.abs(self._H) @ np.abs(np.c_[matrices.D, matrices.Dw])).any()
         )
+        arrivals = output_arrival_steps(*map(ever_nonzero, plant.matrices[:4]))
+        lags = np.where(self._H != 0, arrivals, np.inf).min(axis=1)
+        self._lags = np.minimum(np.where(self._H.any(axis=1), lags, 0), spec.horizon).astype(int)
         self._is_nonlinear = isinstance(spec.plant, NonlinearPlant)
         self._weights: BoundedCache[_Weights] = BoundedCache(_MOST_WEIGHTS)
 
+    def weights(self, state: State[Memory], x: Array) -> _Weights:
+        """Return those of a step, at which the filter has estimated x."""
+        if self._is_nonlinear:
+            return self._weights_at(state, x)
+        key = (min(state.time, self._plant.steps - 1), state.prior.cov_factor.tobytes(), state.lost)
+        return self._weights.get(key, lambda: self._weights_at(state, x))
+
     def observe(self, state: State[Memory], measurement: Array, x: Array) -> Observation:
         """Compare a measurement, from which the filter has estimated x, with its prediction."""
-        prediction, cov_factor = state.prior
+        prediction = state.prior.mean
         assert prediction is not None
-        if self._is_nonlinear:
-            weights = self._weights_at(state, x)
-        else:
-            key = (min(state.time, self._plant.steps - 1), cov_factor.tobytes(), state.lost)
-            weights = self._weights.get(key, lambda: self._weights_at(state, x))
+        weights = self.weights(state, x)
         found = weights.signals_and_errors.dot(np.concatenate([measurement, prediction, x, _ONE]))
-        signals = found[: len(self._H)]
-        errors = found[len(self._H) :]
-        squares = weights.pooling.dot(errors * errors).tolist() if len(errors) else None
-        return Observation(signals, squares, weights)
+        return Observation(found[: len(self._H)], found[len(self._H) :], weights)
 
     def open_reading(
         self, time: int, seen: Observation, x: Array, u: Array, w_mean: Array, limits: Array
@@ -293,12 +305,29 @@ class Monitor:
         normalising, pooling = _normalisation(of_measurement, cov_factor)
         sights = tuple(np.select([is_lost, is_measured], [LOST, MEASURED], ESTIMATED).tolist())
         return _Weights(
-            np.vstack([signals, normalising @ error]),
+            np.vstack([signals, error, (estimate - prediction)[:nx]]),
+            normalising,
             pooling,
+            self._per_bias(matrices, of_measurement, C[:, :nx], per_error),
             sights,
             self._H @ matrices.D,
             per_error,
         )
+
+    def _per_bias(
+        self, matrices: Matrices, of_measurement: Array, C: Array, per_error: Array
+    ) -> Array:
+        """Follow a lasting push on the states up to the step at which an input can answer it."""
+        nx = self._plant.nx
+        push = np.eye(len(matrices.A), nx)
+        pushed = np.zeros_like(push)
+        on_states = per_error - of_measurement @ C
+        by_step = [on_states]
+        for step in range(1, self._lags.max(initial=0) + 1):
+            pushed = matrices.A @ pushed + push
+            grown = on_states + self._H @ matrices.C @ pushed
+            by_step.append(np.where((step <= self._lags)[:, None], grown, by_step[-1]))
+        return np.array([np.hstack([of_measurement, each]) for each in by_step])
 
     def _linear_at(self, state: State[Memory], x: Array) -> tuple[Matrices, Array]:
         """Return the matrices of a step, and what an output without feedthrough adds to C x."""

@@ -14,14 +14,17 @@ import numpy as np
 from smpc.arrays import Array, Indices, at_time
 from smpc.chance.bound import Method
 from smpc.chance.certificate import allowed_risk
-from smpc.chance.feasibility import least_violation
-from smpc.chance.recovery import give_up_fewest
+from smpc.chance.recovery import nearest_point
 from smpc.controllers.base import Controller
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.refusals import ELSEWHERE, check_takes_conditions
 from smpc.controllers.state import Decision, Saved, State
 from smpc.controllers.tube.design import Aim, TubeDesign, design, starting_errors
-from smpc.controllers.tube.diagnosis import no_first_plan, refuse_what_no_input_can_keep
+from smpc.controllers.tube.diagnosis import (
+    leaves_no_room,
+    no_first_plan,
+    refuse_what_no_input_can_keep,
+)
 from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import NotStrictlyConvexError, Start
 from smpc.controllers.tube.nominal_mpc import Nominal, NominalMpc, TieBreak
@@ -154,8 +157,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         self._starting = starting_errors(self.first_window._replace(continues=True))
         self._columns = self._starting[0].columns
         on_outputs = ~spec.limits.on_inputs[self._columns]
-        is_held = spec.hold_last_input and spec.plant.fed_through.any()
-        self._fed_through = self._columns[on_outputs & is_held]
+        self._fed_through = self._columns[on_outputs & spec.holds_feedthrough]
         self._inputs = AppliedInputs(spec, self._columns, saturates)
         if not spec.optimises_gains:
             refuse_what_no_input_can_keep(self._starting[0], self.method, self.conditions)
@@ -328,17 +330,16 @@ class TubeLaw(ControlLaw[TubeMemory]):
         count = qp.plans.horizon_rows
         are_constant = not _varies(conditions.limits) and not _varies(conditions.w_mean)
         are_constant = are_constant and self.spec.plant.steps == 1
-        found = None if is_first and are_constant else qp.solve([count])
+        cannot_last = are_constant or leaves_no_room(mpc.error, conditions, quantiles)
+        found = None if is_first and cannot_last else qp.solve([count])
         if found is not None:
             return found
         if is_first:
             raise no_first_plan(mpc, start, conditions, quantiles)
-        task = qp.task(count)
-        nearest = least_violation(task)
+        nearest = nearest_point(qp.task(count), qp.plans.limits[:count])
         if nearest is None:
             return qp.least_excess(np.arange(len(qp.plans.G)) < count)
-        limits = qp.plans.limits[:count]
-        return qp.evaluate(give_up_fewest(task, self.method, 0.0, None, limits, nearest).value)
+        return qp.evaluate(nearest.value)
 
     def _conditions(self, arguments: Mapping[str, Any], state: State[TubeMemory]) -> Conditions:
         conditions = self.own_conditions(state.time)

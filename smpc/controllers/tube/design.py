@@ -7,6 +7,7 @@ horizon's prices. The choice affects the cost alone: the promise holds for any s
 
 import contextlib
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,8 @@ _TOLERANCE = 1e-3
 _PATIENCE = 6
 # In that search, a limit's weight grows by at most this power of its tightening over its slack.
 _FASTEST_GROWTH = 4.0
+# If it fails, these parts of the way to its first gains are tried.
+_GENTLER = (0.5, 0.35, 0.25, 0.15, 0.08, 0.03)
 
 
 class Aim(NamedTuple):
@@ -160,6 +163,8 @@ def _with_feasible_gain(trials: list[_Trial], aim: Aim) -> _Trial:
     """
     shortfalls = [_shortfall(trial, aim.start, aim.conditions) for trial in trials]
     best = last = min(shortfalls, key=lambda shortfall: shortfall.size)
+    start = best.trial.error
+    tried = []
     weights = np.zeros(len(best.slack))
     patience = _PATIENCE
     exponent = _FASTEST_GROWTH
@@ -177,12 +182,19 @@ def _with_feasible_gain(trials: list[_Trial], aim: Aim) -> _Trial:
         trial = _with_best_shares(error, aim)
         if trial.first is not None:
             return trial
+        tried.append(error.gain)
         last = _shortfall(trial, aim.start, aim.conditions)
         if last.size > 0.99 * previous_size:
             exponent = max(exponent / 2, 1.0)
             patience = patience - 1
         previous_size = last.size
         best = min(best, last, key=lambda shortfall: shortfall.size)
+
+    # An input that rests on its limit gets no weight above, so those gains may all be too sharp.
+    for gain, part in product(tried[:2], _GENTLER):
+        error = _error_under(start.first, start.gain + part * (gain - start.gain))
+        if error is not None and (trial := _with_best_shares(error, aim)).first is not None:
+            return trial
     return best.trial
 
 

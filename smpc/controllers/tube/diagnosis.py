@@ -8,7 +8,7 @@ from smpc.controllers.tube.error import TubeError
 from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.nominal_mpc import NominalMpc, NominalQp
 from smpc.controllers.tube.risk_shares import quantiles_for
-from smpc.errors import InfeasibleError
+from smpc.errors import InfeasibleError, SpreadError
 from smpc.planning.diagnosis import dead_time_advice, fault_of_the_gain
 from smpc.problem.conditions import Conditions
 
@@ -31,6 +31,16 @@ def refuse_what_no_input_can_keep(error: TubeError, method: Method, conditions: 
             )
 
 
+def leaves_no_room(error: TubeError, conditions: Conditions, quantiles: Array) -> bool:
+    """Tell whether the settled error closes the gap between two limits, however wide it gets."""
+    limits = error.first.spec.limits
+    tightened = conditions.limits.max(axis=0)
+    deviations = error.scale_in(conditions) * error.ceiling(error.settled_from)
+    tightened[error.columns] -= quantiles * deviations
+    pairs = ((limits.columns[f"{signal}_min"], limits.columns[f"{signal}_max"]) for signal in "yu")
+    return any((tightened[low] + tightened[high] < 0).any() for low, high in pairs)
+
+
 def no_first_plan(
     mpc: NominalMpc, start: Start, conditions: Conditions, quantiles: Array
 ) -> InfeasibleError:
@@ -48,9 +58,6 @@ def no_first_plan(
 
     spec = error.first.spec
     is_the_noise = not _misses(untightened, in_horizon).any()
-    less_noise = "lower the confidence"
-    if not spec.optimises_gains:
-        less_noise += ", or use feedback='optimal' or another gain"
 
     def names(missed: Mask) -> str:
         return " and ".join(
@@ -67,7 +74,8 @@ def no_first_plan(
         )
     elif is_the_noise and (missed := _misses(qp, is_steady) > 0).any():
         reason = (
-            f"the noise leaves no steady state within {names(missed)}. Relax that, {less_noise}."
+            f"the noise leaves no steady state within {names(missed)}. Relax that, or lower the "
+            "confidence."
         )
     elif (misses := _misses(qp, in_horizon)).any():
         # Later misses often follow from the first.
@@ -78,7 +86,7 @@ def no_first_plan(
             f"tightened by {qp.rows.tightening[row]:.4g}, by {misses[row]:.4g}. Start nearer, or "
             "relax that limit or those that hold the inputs back"
         )
-        reason += f", {less_noise}." if is_the_noise else "."
+        reason += ", or lower the confidence." if is_the_noise else "."
         if not plans.reach[row]:
             reason += dead_time_advice(spec)
     else:
@@ -87,7 +95,8 @@ def no_first_plan(
             "state within the limits. Start nearer, relax the limits on the inputs, or make "
             f"horizon longer than {plans.steps}."
         )
-    return InfeasibleError(f"the tube has no first plan: {reason}")
+    kind = SpreadError if is_the_noise else InfeasibleError
+    return kind(f"the tube has no first plan: {reason}")
 
 
 def _misses(qp: NominalQp, rows: Mask) -> Array:

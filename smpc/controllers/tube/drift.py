@@ -30,7 +30,7 @@ class Drift:
     """
 
     def __init__(self, transition: Array, moving: int) -> None:
-        self._transition = T = transition[:moving, :moving]
+        T = transition[:moving, :moving]
         causes, followers = _causes_and_followers(T)
         own, amounts = _lasting_modes(T[np.ix_(causes, causes)])
         count = own.shape[1]
@@ -51,9 +51,11 @@ class Drift:
         """Return the columns of a matrix less their parts along the drift."""
         return matrix - self.directions @ (self.amounts @ matrix)
 
-    def is_seen_by(self, rows: Array, sizes: Array) -> Mask:
-        """Return the rows that change along the drift, beside terms of these `sizes`."""
-        links = np.abs(self._transition)
+    def is_seen_by(self, rows: Array, sizes: Array, links: Array) -> Mask:
+        """Return the rows that change along the drift, beside terms of these `sizes`.
+
+        `links` has the sizes of the terms in the transition, where a feedforward cancels them.
+        """
         terms = np.abs(self.directions)
         if terms.size:
             # A state that should be still holds the rounding of the terms that lead to it.

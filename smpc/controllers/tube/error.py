@@ -12,6 +12,7 @@ from smpc.arrays import (
     Array,
     Indices,
     Mask,
+    at_time,
     compressed,
     has_settled,
     spectral_radius,
@@ -248,7 +249,11 @@ class TubeError:
                 "x0_cov, or leave x0_cov out"
             )
         drift = Drift(transition, loop.known)
-        sees = drift.is_seen_by(self._carried[-1], self._sizes[-1])
+        plant = self.first.spec.plant
+        A, B, *_ = map(np.abs, plant.augmented.at(plant.steps))
+        K = np.abs(plant.padded(at_time(self.gain, steps_of(self.gain))))
+        links = np.pad(np.vstack([A + B @ K, K]), [(0, 0), (0, plant.nu)])
+        sees = drift.is_seen_by(self._carried[-1], self._sizes[-1], links)
         if sees.any():
             spec = self.first.spec
             labels = [spec.limits.labels[column] for column in self.columns[sees]]

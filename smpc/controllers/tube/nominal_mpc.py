@@ -220,7 +220,7 @@ class NominalQp:
         slack = self._slack[: len(rows)]
         hard = rows & program.hard & (keeps_inputs or self.rows.deviations[: len(rows)] == 0)
         for kept in (hard, np.zeros_like(rows)):
-            move = point_least_beyond(program, slack, soft=rows & ~kept, kept=kept)
+            move = point_least_beyond(program, slack, (rows & ~kept).astype(float), kept)
             if move is not None:
                 return self.evaluate(move)
         raise SolverError(

@@ -8,10 +8,12 @@ from smpc.arrays import NO_LIMIT, Array, Indices, Mask
 from smpc.chance.bound import Method, QuadraticModel, SeparableBound, SmoothBound, Transient
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.methods import Boole
-from smpc.chance.recovery import on_rows
+from smpc.chance.program import condensed_data
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.search import search
+from smpc.chance.solvers import solvers_for
 from smpc.chance.solvers.base import Objective
+from smpc.chance.task import Candidate, Task
 from smpc.controllers.tube.error import MOST_STEPS, LimitPairs, TubeError
 from smpc.controllers.tube.nominal import Start
 from smpc.controllers.tube.nominal_mpc import NominalMpc, NominalQp
@@ -160,7 +162,7 @@ def _allocate(
     least_quantiles = np.maximum(marginal.row_quantiles(risk / counts), 0.0)
     if qp.is_out_of_reach(task, np.where(rows, members @ least_quantiles * deviations, -NO_LIMIT)):
         return None
-    task = task if rows.all() else on_rows(task, rows)
+    task = task if rows.all() else _on_rows(task, rows)
     # Other shares will do if the fast solver fails, and IPOPT can take a minute to fail too.
     task.solvers = tuple(solver for solver in task.solvers if solver.name == "fast")
     task.is_quick = not is_patient
@@ -219,3 +221,21 @@ def _marginal(method: Method, size: int) -> SeparableBound:
     return chooser.by_groups.bound(
         RowNoise.of_response(np.eye(size), np.eye(size)), np.arange(size)
     )
+
+
+def _on_rows(task: Task, rows: Mask) -> Task:
+    """Return the task with some of its rows alone. A candidate's value is its decision."""
+    program = task.program.of_rows(rows, task.data.noise)
+    whole = task.data
+    limits = whole.limits[rows]
+    target = whole.target
+    if whole.origin is not None and program.G is not None:
+        limits = limits + program.G @ whole.origin
+        target = whole.origin
+
+    def evaluate(decision: Array, cost: float, effort: float) -> Candidate | None:
+        found = task.evaluate(decision, cost, effort)
+        return None if found is None else Candidate(decision, found.cost, found.slack[rows])
+
+    data = condensed_data(program, limits, program.noise, target, whole.least_cost, whole.nlp)
+    return Task(program, data, solvers_for(program, task.solvers[0].name), evaluate)

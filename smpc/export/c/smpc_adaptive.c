@@ -9,13 +9,16 @@ enum {
     LIMITS_PER_EVENT = SMPC_EVENTS == 1 ? SMPC_JUDGED : 1,
     /* A level is the mean of this many errors at most, and the model's counts as a few. */
     MOST_ERRORS = 5 * SMPC_HORIZON + 50,
-    PRIOR_ERRORS = 4
+    PRIOR_ERRORS = 4,
+    BIASES = SMPC_MEASURED + SMPC_NX
 };
 
 #define MOST_SCALE SMPC_REAL(100)
 #define LEAST_LEVEL SMPC_REAL(0.01)
 /* An error counts as at most this many times the level. */
 #define LARGEST_ERROR SMPC_REAL(10)
+/* A bias counts once it is this many standard errors from zero. */
+#define SIGNIFICANT SMPC_REAL(4)
 /* Safe windows lower the scale by at most exp(-MOST_CREDIT). */
 #define MOST_CREDIT 1.5
 
@@ -111,6 +114,29 @@ static void count_window(smpc_account *account, finding found, double risk) {
     account->still_charged -= is_charged;
 }
 
+/* `square` is the pooled square of the latest errors. An outlier is cut down as for the level. */
+static void update_bias(smpc_state *state, const smpc_real *innovation, const smpc_real *weights,
+                        smpc_real square) {
+    const smpc_real count = (smpc_real)(state->errors_seen + PRIOR_ERRORS);
+    const smpc_real level = state->levels[SMPC_JUDGED];
+    const smpc_real largest = LARGEST_ERROR * level;
+    smpc_real change[BIASES];
+    smpc_copy(change, innovation, SMPC_MEASURED);
+    smpc_subtract(change + SMPC_MEASURED, state->estimate, state->prediction, SMPC_NX);
+    smpc_subtract(change, change, state->bias, BIASES);
+    smpc_add_scaled(state->bias, largest / smpc_max(largest, smpc_sqrt(square)) / count, change,
+                    BIASES);
+
+    const smpc_real chance = SIGNIFICANT * SIGNIFICANT * level * level;
+    smpc_real size = chance;
+    for (int i = 0; i < ERRORS; i++) {
+        const smpc_real mean =
+            smpc_dot(smpc_entry(weights, i, SMPC_MEASURED), state->bias, SMPC_MEASURED);
+        size = smpc_max(size, count * mean * mean);
+    }
+    state->trust = 1 - chance / size;
+}
+
 static void update_levels(smpc_state *state, const smpc_real *innovation) {
     const int time = smpc_until_settled(state->time, SMPC_FILTER_STEPS);
     if (!smpc_expects_errors[time]) {
@@ -118,7 +144,10 @@ static void update_levels(smpc_state *state, const smpc_real *innovation) {
     }
     smpc_real errors[ERRORS] = {0};
     const smpc_real *weights = smpc_entry(smpc_error_weights, time, ERRORS * SMPC_MEASURED);
-    smpc_add_product(errors, weights, innovation, ERRORS, SMPC_MEASURED);
+    smpc_real unbiased[SMPC_MEASURED];
+    smpc_copy(unbiased, innovation, SMPC_MEASURED);
+    smpc_add_scaled(unbiased, -state->trust, state->bias, SMPC_MEASURED);
+    smpc_add_product(errors, weights, unbiased, ERRORS, SMPC_MEASURED);
     for (int i = 0; i < ERRORS; i++) {
         errors[i] = smpc_min(errors[i] * errors[i], 1 / SMPC_ROUNDOFF / SMPC_ROUNDOFF);
     }
@@ -132,6 +161,22 @@ static void update_levels(smpc_state *state, const smpc_real *innovation) {
         const smpc_real mean =
             square + (error - square) / (smpc_real)(state->errors_seen + PRIOR_ERRORS);
         state->levels[limit] = smpc_min(smpc_max(smpc_sqrt(mean), LEAST_LEVEL), MOST_SCALE);
+    }
+    const smpc_real *pooling =
+        smpc_entry(smpc_error_pooling, time * (SMPC_JUDGED + 1) + SMPC_JUDGED, ERRORS);
+    update_bias(state, innovation, weights, smpc_dot(pooling, errors, ERRORS));
+}
+
+void smpc_shift_rows(const smpc_state *state, smpc_work *work) {
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        const int limit = smpc_row_judged[row];
+        const int step = smpc_until_settled(smpc_row_steps[row], SMPC_BIAS_STEPS);
+        work->shift[row] = 0;
+        if (limit < SMPC_JUDGED && state->trust > 0) {
+            const smpc_real *per_bias =
+                smpc_entry(smpc_per_bias, step * SMPC_JUDGED + limit, BIASES);
+            work->shift[row] = state->trust * smpc_dot(per_bias, state->bias, BIASES);
+        }
     }
 }
 
@@ -179,6 +224,8 @@ void smpc_prepare_to_judge(smpc_state *state, const smpc_work *work, const smpc_
     const smpc_stage no_limits = {.y_min = {0}};
     smpc_real negated_signals[SMPC_COLUMNS];
     smpc_slacks(&work->plan[0], &no_limits, negated_signals);
+    smpc_real present[SMPC_COLUMNS];
+    smpc_limit_values(&work->first_stage, present);
     state->has_open_room = state->time > 0;
     for (int limit = 0; limit < SMPC_JUDGED; limit++) {
         const int waited = state->out_of_reach[limit];
@@ -186,8 +233,10 @@ void smpc_prepare_to_judge(smpc_state *state, const smpc_work *work, const smpc_
         state->out_of_reach[limit] = waits ? waited + (waited < SMPC_HORIZON) : 0;
         state->is_reported[limit] = false;
         if (SMPC_JUDGES_LATE && state->has_open_room) {
-            const smpc_real planned =
-                state->upcoming[0][limit] + negated_signals[smpc_judged_columns[limit]];
+            const int column = smpc_judged_columns[limit];
+            const smpc_real value =
+                smpc_is_with_input[limit] ? present[column] : state->upcoming[0][limit];
+            const smpc_real planned = value + negated_signals[column];
             state->open_room[limit] = planned - seen_signal(state, measurement, limit);
         }
     }

@@ -1,4 +1,4 @@
-/* The cheapest plan whose rows' risks add up to no more than is allowed, or else the safest. */
+/* The cheapest plan whose rows' risks add up to no more than is allowed, if there is one. */
 #include "smpc_internal.h"
 
 enum { MOST_WARM_STEPS = 30, MOST_COLD_STEPS = 60, MOST_HALVINGS = 12 };
@@ -16,6 +16,17 @@ typedef struct {
     smpc_real risk, cost;
 } record;
 
+/* The margin that has this risk, by Newton's method on the tail's logarithm. */
+double smpc_quantile(double risk) {
+    double margin = 0;
+    for (int iteration = 0; iteration < 40; iteration++) {
+        const double tail = erfc(margin * 0.70710678118654752) / 2;
+        const double density = 0.39894228040143268 * exp(-margin * margin / 2);
+        margin = fmin(margin + log(tail / risk) * tail / density, 30);
+    }
+    return margin;
+}
+
 static smpc_real cost_of(const smpc_search *search) {
     return smpc_dot(search->position, search->position, SMPC_DECISIONS);
 }
@@ -31,22 +42,6 @@ static smpc_real risk_of(const smpc_search *search) {
         risk += smpc_is_negligible(margin) ? 0 : smpc_convex_tail(margin);
     }
     return risk;
-}
-
-/* The risk that is left for the rows that the inputs move. If the others use it all up, safety at
- * any price would gain nothing, so the rows are planned as usual. */
-static smpc_real budget_of(const smpc_work *work) {
-    if (work->budget > 0) {
-        return work->budget;
-    }
-    smpc_real budget = smpc_allowed_risk;
-    for (int row = 0; row < SMPC_ROWS; row++) {
-        if (smpc_row_lengths[row] == 0 && work->deviation[row] > 0) {
-            budget -=
-                smpc_tail((work->slack[row] - 2 * work->rounding[row]) / work->deviation[row]);
-        }
-    }
-    return budget > 0 ? budget : smpc_allowed_risk;
 }
 
 /* The squared length of the move that the rows' margins call for. */
@@ -188,33 +183,12 @@ static smpc_real start_from_last(const smpc_search *search, smpc_allocation *at)
     return risk;
 }
 
-/* Go to the cheapest point within the rows that have no noise. If the outputs among them cannot all
- * be kept, they get a little noise instead, so that the safest plan comes as near as it can. */
-static bool keep_deterministic_rows(smpc_work *work) {
-    smpc_search *search = &work->search;
+smpc_outcome smpc_share_risk(smpc_search *search, smpc_real risk, smpc_allocation *allocation) {
     smpc_require_margin(search, -SMPC_INFINITE);
-    if (smpc_go_to_cheapest(search)) {
-        return true;
-    }
-    smpc_real furthest = 0;
-    for (int row = 0; row < SMPC_ROWS; row++) {
-        furthest = smpc_max(furthest, -search->room[row]);
-    }
-    for (int row = 0; row < SMPC_ROWS; row++) {
-        if (search->deviation[row] == 0 && !smpc_is_on_input(smpc_row_columns[row])) {
-            search->deviation[row] = furthest / 100;
-        }
-    }
-    smpc_require_margin(search, -SMPC_INFINITE);
-    return smpc_go_to_cheapest(search);
-}
-
-smpc_outcome smpc_share_risk(smpc_work *work, smpc_allocation *allocation) {
-    smpc_search *search = &work->search;
-    if (!keep_deterministic_rows(work)) {
+    if (!smpc_go_to_cheapest(search)) {
         return SMPC_FOUND_NOTHING;
     }
-    const smpc_real whole_budget = budget_of(work) * (1 - SMPC_RISK_ROUNDING);
+    const smpc_real whole_budget = risk * (1 - SMPC_RISK_ROUNDING);
     const smpc_real budget = whole_budget * (1 - RESERVE / 8);
     smpc_newton newton = {.aim = whole_budget * (1 - RESERVE), .floor = smpc_least_margin};
     record best = {.risk = risk_of(search), .cost = cost_of(search)};
@@ -235,11 +209,11 @@ smpc_outcome smpc_share_risk(smpc_work *work, smpc_allocation *allocation) {
         is_settled = settle(search, allocation, newton, true, budget, least_cost, &best);
     }
     if (is_settled) {
-        return best.risk <= budget ? SMPC_FOUND_CHEAPEST : SMPC_FOUND_OTHER;
+        return best.risk <= budget ? SMPC_FOUND_CHEAPEST : SMPC_FOUND_NOTHING;
     }
     allocation->multiplier = 0;
     smpc_real way_back[SMPC_DECISIONS];
     smpc_subtract(way_back, best.move, search->move, SMPC_DECISIONS);
     smpc_advance(search, way_back, 1);
-    return SMPC_FOUND_OTHER;
+    return best.risk <= budget ? SMPC_FOUND_OTHER : SMPC_FOUND_NOTHING;
 }

@@ -105,6 +105,10 @@ extern const smpc_real smpc_terminal_targets[];
 extern const int smpc_judged_columns[], smpc_row_judged[];
 /* Whether each is measured; and at which of the next steps the problem sets it. */
 extern const bool smpc_is_measured[], smpc_is_upcoming_set[];
+/* Whether each counts with the input of its own step. */
+extern const bool smpc_is_with_input[];
+/* What lasting errors add to each limit's signal at the steps 0, 1 and so on; the last holds. */
+extern const smpc_real smpc_per_bias[];
 /* The limits' signals, from the measurement and the estimate. With feedthrough they are only a
  * correction, and the input applied and the error in the next state add the rest. */
 extern const smpc_real smpc_per_measurement[], smpc_per_estimate[], smpc_signal_offsets[];

@@ -20,7 +20,9 @@ static inline smpc_start smpc_start_of(const smpc_state *state) {
 typedef enum {
     SMPC_FOUND_CHEAPEST,
     SMPC_FOUND_OTHER,
-    /* Not even the hard limits can be kept. */
+    /* There is no safe plan, and this is the one that comes nearest. */
+    SMPC_FOUND_NEAREST,
+    /* For the nearest plan: not even the hard limits can be kept. */
     SMPC_FOUND_NOTHING
 } smpc_outcome;
 
@@ -82,6 +84,7 @@ void smpc_add_to_hessian(smpc_qp *qp, smpc_real weight, const smpc_real *normal)
 void smpc_end_hessian(smpc_qp *qp);
 
 /* smpc_search.c */
+smpc_real smpc_spare_of(const smpc_work *work, int row);
 void smpc_set_up_search(smpc_work *work, smpc_real spare);
 void smpc_require_margin(smpc_search *search, smpc_real margin);
 void smpc_start_from_optimum(smpc_search *search);
@@ -90,6 +93,9 @@ bool smpc_keep_rows(smpc_search *search);
 void smpc_advance(smpc_search *search, const smpc_real *step, smpc_real length);
 bool smpc_go_to_cheapest(smpc_search *search);
 bool smpc_take_move(smpc_work *work, smpc_start start);
+
+/* smpc_recovery.c */
+smpc_outcome smpc_recover(smpc_search *search);
 
 /* smpc_newton_step.c */
 typedef struct {
@@ -107,7 +113,8 @@ bool smpc_is_negligible(smpc_real margin);
 smpc_real smpc_newton_step(smpc_search *search, const smpc_allocation *at, smpc_newton *newton);
 
 /* smpc_boole.c */
-smpc_outcome smpc_share_risk(smpc_work *work, smpc_allocation *allocation);
+smpc_outcome smpc_share_risk(smpc_search *search, smpc_real risk, smpc_allocation *allocation);
+double smpc_quantile(double risk);
 
 /* smpc_receding.c */
 typedef struct {
@@ -135,13 +142,14 @@ void smpc_skip_nominal(smpc_state *state, const smpc_real *w_mean);
 
 /* smpc_terminal_set.c */
 void smpc_tail_state(const smpc_work *work, smpc_real *tail_state);
-bool smpc_go_to_terminal_set(smpc_work *work, int time);
+bool smpc_go_to_terminal_set(smpc_work *work, int time, smpc_real spare);
 #endif
 
 #if SMPC_IS_ADAPTIVE
 /* smpc_adaptive.c */
 void smpc_start_learning(smpc_state *state);
 void smpc_learn(smpc_state *state, const smpc_real *measurement, const smpc_real *innovation);
+void smpc_shift_rows(const smpc_state *state, smpc_work *work);
 void smpc_prepare_to_judge(smpc_state *state, const smpc_work *work, const smpc_real *measurement,
                            bool has_safe_plan);
 #endif

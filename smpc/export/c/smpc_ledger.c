@@ -128,17 +128,6 @@ static smpc_real cut_total(const smpc_state *state, const spending *sums) {
     return (smpc_real)(sums->movable * fmax(ratio, DEEPEST_CUT));
 }
 
-/* The margin that has this risk, by Newton's method on the tail's logarithm. */
-static double quantile(double risk) {
-    double margin = 0;
-    for (int iteration = 0; iteration < 40; iteration++) {
-        const double tail = erfc(margin * 0.70710678118654752) / 2;
-        const double density = 0.39894228040143268 * exp(-margin * margin / 2);
-        margin = fmin(margin + log(tail / risk) * tail / density, 30);
-    }
-    return margin;
-}
-
 /* Move in the rows that are due, for a plan that gives each its present risk, or else any. */
 static void tighten(smpc_work *work, double ratio, bool keeps_shares) {
     double mean = 0;
@@ -153,7 +142,7 @@ static void tighten(smpc_work *work, double ratio, bool keeps_shares) {
             const double share =
                 AIM * ratio * ((1 - SHARED_EQUALLY) * risk + SHARED_EQUALLY * mean / count);
             const double taken = fmax(keeps_shares ? risk : (double)smpc_allowed_risk, share);
-            const double margin = quantile(share) - quantile(taken);
+            const double margin = smpc_quantile(share) - smpc_quantile(taken);
             work->tightening[row] = work->deviation[row] * (smpc_real)margin;
         }
     }
@@ -168,7 +157,7 @@ static void try_again(smpc_state *state, smpc_work *work, smpc_found *found, spe
     const smpc_found other = smpc_find_plan(state, work, &allocation);
     const spending of_other = spending_of(state, work, other.risk);
     const bool is_safe =
-        other.outcome == SMPC_FOUND_CHEAPEST || (takes_safest && other.risk <= smpc_allowed_risk);
+        other.outcome <= SMPC_FOUND_OTHER || (takes_safest && other.risk <= smpc_allowed_risk);
     if (is_safe && part_that_fits(state, &of_other, 1) > ratio) {
         found->risk = other.risk;
         *sums = of_other;
@@ -199,7 +188,7 @@ void smpc_move_ledger_on(smpc_state *state) {
 bool smpc_settle(smpc_state *state, smpc_work *work, smpc_found *found) {
     const bool has_paid = book_unpaid(state, work);
     spending sums = spending_of(state, work, found->risk);
-    if (found->outcome == SMPC_FOUND_CHEAPEST || found->risk <= smpc_allowed_risk) {
+    if (found->outcome <= SMPC_FOUND_OTHER) {
         work->budget = cut_total(state, &sums);
         if (work->budget > 0) {
             try_again(state, work, found, &sums, 0, false);

@@ -35,7 +35,7 @@ typedef enum {
     /* The plan is within the allowed risk, but a cheaper one may exist. */
     SMPC_SAFE,
     /* No plan was found within the allowed risk, or within what the earlier steps have left of it.
-     * The input is that of the safest in hand. */
+     * The input is that of the plan that comes nearest. */
     SMPC_SAFEST,
     /* The input is planned as usual, but nothing is certified so soon after smpc_skip. */
     SMPC_RECOVERING,

@@ -80,6 +80,9 @@ void smpc_measure_rows(smpc_work *work) {
         for (; row < SMPC_ROWS && smpc_row_steps[row] == step; row++) {
             const smpc_real *weights = smpc_entry(smpc_rounding_weights, row, SMPC_SIZES);
             work->slack[row] = slacks[smpc_row_columns[row]];
+#if SMPC_IS_ADAPTIVE
+            work->slack[row] -= work->shift[row];
+#endif
             work->rounding[row] =
                 smpc_is_hard(work, row) ? 0 : smpc_dot(weights, work->sizes, SMPC_SIZES);
         }

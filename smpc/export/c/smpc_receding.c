@@ -41,26 +41,42 @@ smpc_real smpc_certified_risk(const smpc_work *work) {
     return worst;
 }
 
-static smpc_outcome search_plan(const smpc_state *state, smpc_work *work,
-                                smpc_allocation *allocation) {
-    if (SMPC_HAS_FIXED_QUANTILES) {
-        smpc_search *search = &work->search;
-        const bool is_tightened = smpc_norm(work->tightening, SMPC_ROWS) > 0;
-        if (smpc_norm(search->position, SMPC_DECISIONS) == 0 && !is_tightened &&
-            smpc_certified_risk(work) <= smpc_allowed_risk) {
-            return SMPC_FOUND_CHEAPEST;
-        }
-        const int time = smpc_until_settled(state->time, SMPC_FILTER_STEPS);
-        const smpc_real *quantiles = smpc_entry(smpc_quantiles, time, SMPC_ROWS);
-        for (int row = 0; row < SMPC_ROWS; row++) {
-            search->least_room[row] = quantiles[row] * search->deviation[row];
-        }
-        if (smpc_go_to_cheapest(search)) {
-            return SMPC_FOUND_CHEAPEST;
+/* The risk that is left for the rows that the inputs move. If the others use it all up, safety at
+ * any price would gain nothing, so the rows are planned as usual. */
+static smpc_real budget_of(const smpc_work *work) {
+    if (work->budget > 0) {
+        return work->budget;
+    }
+    smpc_real budget = smpc_allowed_risk;
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        const smpc_real slack = work->slack[row] - 2 * work->rounding[row];
+        if (smpc_row_lengths[row] == 0 && work->deviation[row] > 0) {
+            budget -= smpc_tail(slack / work->deviation[row]);
+        } else if (smpc_row_lengths[row] == 0 && work->slack[row] < 0) {
+            budget = 0;
         }
     }
-    const smpc_outcome outcome = smpc_share_risk(work, allocation);
-    return SMPC_HAS_FIXED_QUANTILES && outcome == SMPC_FOUND_CHEAPEST ? SMPC_FOUND_OTHER : outcome;
+    return budget > 0 ? budget : smpc_allowed_risk;
+}
+
+static smpc_outcome search_plan(const smpc_state *state, smpc_work *work,
+                                smpc_allocation *allocation) {
+    smpc_search *search = &work->search;
+    if (!SMPC_HAS_FIXED_QUANTILES) {
+        const smpc_outcome outcome = smpc_share_risk(search, budget_of(work), allocation);
+        return outcome == SMPC_FOUND_NOTHING ? smpc_recover(search) : outcome;
+    }
+    const bool is_tightened = smpc_norm(work->tightening, SMPC_ROWS) > 0;
+    if (smpc_norm(search->position, SMPC_DECISIONS) == 0 && !is_tightened &&
+        smpc_certified_risk(work) <= smpc_allowed_risk) {
+        return SMPC_FOUND_CHEAPEST;
+    }
+    const int time = smpc_until_settled(state->time, SMPC_FILTER_STEPS);
+    const smpc_real *quantiles = smpc_entry(smpc_quantiles, time, SMPC_ROWS);
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        search->least_room[row] = quantiles[row] * search->deviation[row];
+    }
+    return smpc_go_to_cheapest(search) ? SMPC_FOUND_CHEAPEST : smpc_recover(search);
 }
 
 /* Search from the present plan. */
@@ -93,7 +109,7 @@ smpc_result smpc_decide(smpc_state *state, smpc_work *work, smpc_real *u) {
 #endif
 
     smpc_result result = {.status = SMPC_SAFEST, .risk = found.risk};
-    if (found.risk <= smpc_allowed_risk && is_within_windows) {
+    if (found.outcome <= SMPC_FOUND_OTHER && found.risk <= smpc_allowed_risk && is_within_windows) {
         result.status = found.outcome == SMPC_FOUND_CHEAPEST ? SMPC_OPTIMAL : SMPC_SAFE;
     } else if (found.outcome == SMPC_FOUND_NOTHING) {
         result.status = SMPC_CONFLICT;

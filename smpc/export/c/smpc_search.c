@@ -6,14 +6,20 @@
 /* A row holds if it is missed by less than this part of the distances that were added up. */
 #define ROW_TOLERANCE SMPC_BY_PRECISION(1e-6, 1e-13)
 
+/* A tube's plan must still be one a step later, after more rounding. So each step of it keeps more
+ * to spare than the one before. */
+smpc_real smpc_spare_of(const smpc_work *work, int row) {
+    const int step = SMPC_IS_TUBE ? smpc_row_steps[row] : 0;
+    return (smpc_real)(1 + step) * (work->rounding[row] / 4 + SPARE_MARGIN * work->deviation[row]);
+}
+
 /* Start at the present plan, and aim at so many times the usual spare inside each limit. */
 void smpc_set_up_search(smpc_work *work, smpc_real spare) {
     smpc_search *search = &work->search;
     for (int row = 0; row < SMPC_ROWS; row++) {
         const smpc_real deviation = work->deviation[row];
-        const smpc_real rounding = work->rounding[row];
-        const smpc_real room = work->slack[row] - work->tightening[row] - rounding -
-                               spare * (rounding / 4 + SPARE_MARGIN * deviation);
+        const smpc_real room = work->slack[row] - work->tightening[row] - work->rounding[row] -
+                               spare * smpc_spare_of(work, row);
         /* A row that no input moves counts in the certificate alone. */
         const bool is_movable = smpc_row_lengths[row] > 0;
         const smpc_real per_length = is_movable ? 1 / smpc_row_lengths[row] : 0;

@@ -36,6 +36,18 @@ static bool knows_dead_times(const smpc_state *state, const smpc_real *measureme
     return is_at_rest;
 }
 
+/* With hold_last_input, the last step had limits for the present outputs, which this input moves.
+ */
+static void keep_last_limits(const smpc_stage *expected, smpc_stage *now) {
+    for (int i = 0; i < SMPC_NY; i++) {
+        now->y_min[i] = smpc_max(now->y_min[i], expected->y_min[i]);
+        now->y_max[i] = smpc_min(now->y_max[i], expected->y_max[i]);
+    }
+    for (int row = 0; row < SMPC_POLYTOPE_ROWS; row++) {
+        now->polytopes[row] = smpc_min(now->polytopes[row], expected->polytopes[row]);
+    }
+}
+
 static smpc_result rejected(const smpc_state *state, smpc_real *u) {
     const smpc_result result = {.status = SMPC_BAD_INPUT, .risk = 1, .iterations = 0};
     smpc_copy(u, smpc_is_finite(state->u_prev, SMPC_NU) ? state->u_prev : smpc_u0, SMPC_NU);
@@ -57,6 +69,9 @@ smpc_result smpc_step(smpc_state *state, smpc_work *work, const smpc_real *measu
     next->lacks_u_prev = false;
     work->conditions = conditions ? conditions : &smpc_default_conditions;
     work->first_stage = work->conditions->at[0];
+    if (SMPC_KEEPS_LAST_LIMITS && state->time > 0) {
+        keep_last_limits(&state->expected, &work->first_stage);
+    }
     work->budget = 0;
     smpc_fill(work->tightening, 0, SMPC_ROWS);
     const smpc_real *w_mean = work->first_stage.w_mean;
@@ -69,6 +84,7 @@ smpc_result smpc_step(smpc_state *state, smpc_work *work, const smpc_real *measu
     smpc_correct(next, measurement, innovation);
 #if SMPC_IS_ADAPTIVE
     smpc_learn(next, measurement, innovation);
+    smpc_shift_rows(next, work);
 #endif
 
     smpc_real input[SMPC_NU];
@@ -85,6 +101,7 @@ smpc_result smpc_step(smpc_state *state, smpc_work *work, const smpc_real *measu
 
     smpc_next_state(next->prediction, next->estimate, input, w_mean);
     smpc_copy(next->u_prev, input, SMPC_NU);
+    next->expected = *smpc_stage_at(work, 1);
     next->time += next->time < SMPC_SETTLED_FROM;
     /* Numbers that are finite may still have overflowed on the way. */
     if (!smpc_is_finite(input, SMPC_NU) || !smpc_is_finite(next->prediction, SMPC_STATES) ||

@@ -136,13 +136,20 @@ static int find_violation(const smpc_qp *qp, const tail *own, const smpc_real *c
 
 /* From a QP that is started, go to the cheapest point that has its least rooms and ends in the
  * terminal set; or stay. */
-bool smpc_go_to_terminal_set(smpc_work *work, int time) {
+bool smpc_go_to_terminal_set(smpc_work *work, int time, smpc_real spare) {
     smpc_search *search = &work->search;
     /* A later step may have a larger variance, so the terminal set allows for the largest. */
     const int end = smpc_until_settled(time + SMPC_STEPS + 1, SMPC_ERROR_STEPS);
     const smpc_real *ceilings = smpc_entry(smpc_error_ceilings, end, SMPC_LIMITS);
     smpc_real tolerances[SMPC_AT_LEAST_1(SMPC_LIMITS)] = {0};
-    const tail own = tail_of_plan(work, ceilings, tolerances);
+    tail own = tail_of_plan(work, ceilings, tolerances);
+    /* These rows become the plan's last ones, which have no tolerance and an allowance for
+     * rounding. */
+    for (int row = SMPC_ROWS - 1; row >= 0 && smpc_row_steps[row] == SMPC_STEPS; row--) {
+        const int limit = smpc_row_limits[row];
+        const smpc_real more = 2 * smpc_spare_of(work, row) + 8 * tolerances[limit];
+        own.room[limit] -= ceilings[limit] > 0 ? work->rounding[row] + spare * more : 0;
+    }
     while (smpc_keep_rows(search)) {
         violation found;
         const int limit = find_violation(&search->qp, &own, ceilings, tolerances, &found);

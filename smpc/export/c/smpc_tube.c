@@ -37,9 +37,9 @@ void smpc_skip_nominal(smpc_state *state, const smpc_real *w_mean) {
     smpc_next_state(state->z, z, state->v_prev, w_mean);
 }
 
-/* The last plan has promised something of the present outputs, which may still be moved by a new
- * forecast, and with feedthrough by this step's input. */
-static void keep_last_promise(smpc_state *state, smpc_stage *now) {
+/* The last plan has promised something of the present outputs, which a new forecast may still move.
+ */
+static void keep_last_promise(smpc_state *state, const smpc_stage *now) {
     const smpc_stage *expected = &state->expected;
     smpc_real change[SMPC_NW];
     smpc_subtract(change, now->w_mean, expected->w_mean, SMPC_NW);
@@ -47,17 +47,6 @@ static void keep_last_promise(smpc_state *state, smpc_stage *now) {
         const smpc_real effect =
             smpc_dot(smpc_entry(smpc_forecast_effects, limit, SMPC_NW), change, SMPC_NW);
         state->has_left_tube |= effect > 0 && effect > state->room[1][limit];
-    }
-    if (!SMPC_HOLDS_LAST_INPUT) {
-        /* An output with feedthrough belongs to its own step, and so has that step's limits. */
-        return;
-    }
-    for (int i = 0; i < SMPC_NY; i++) {
-        now->y_min[i] = smpc_max(now->y_min[i], expected->y_min[i]);
-        now->y_max[i] = smpc_min(now->y_max[i], expected->y_max[i]);
-    }
-    for (int row = 0; row < SMPC_POLYTOPE_ROWS; row++) {
-        now->polytopes[row] = smpc_min(now->polytopes[row], expected->polytopes[row]);
     }
 }
 
@@ -79,22 +68,19 @@ static void set_up_tightened(smpc_work *work, smpc_real spare) {
     }
 }
 
-/* With no safe plan, keep the inputs within their tightened limits if possible, and the outputs as
- * safe as that allows. */
-static smpc_outcome search_safest(smpc_state *state, smpc_work *work) {
+/* With no safe plan, the tightened limits are rows without noise. Those on the inputs are hard, or
+ * if they conflict, the limits themselves are. */
+static smpc_outcome search_nearest(smpc_work *work) {
     smpc_search *search = &work->search;
     for (int row = 0; row < SMPC_ROWS; row++) {
-        if (smpc_is_on_input(smpc_row_columns[row])) {
-            search->room[row] -= search->least_room[row];
-            search->deviation[row] = 0;
-        }
+        search->room[row] -= quantile_of(row) * search->deviation[row];
+        search->deviation[row] = 0;
     }
-    if (smpc_share_risk(work, &state->allocation) != SMPC_FOUND_NOTHING) {
-        return SMPC_FOUND_OTHER;
+    if (smpc_recover(search) != SMPC_FOUND_NOTHING) {
+        return SMPC_FOUND_NEAREST;
     }
     smpc_set_up_search(work, 0);
-    const bool is_found = smpc_share_risk(work, &state->allocation) != SMPC_FOUND_NOTHING;
-    return is_found ? SMPC_FOUND_OTHER : SMPC_FOUND_NOTHING;
+    return smpc_recover(search);
 }
 
 static smpc_outcome search_plan(smpc_state *state, smpc_work *work, smpc_real spare) {
@@ -105,7 +91,7 @@ static smpc_outcome search_plan(smpc_state *state, smpc_work *work, smpc_real sp
     } else {
         smpc_start_from_optimum(search);
     }
-    if (smpc_go_to_terminal_set(work, state->time)) {
+    if (smpc_go_to_terminal_set(work, state->time, spare)) {
         state->qp = search->qp;
         state->qp_age = (state->qp_age + 1) % OLDEST_QP;
         return SMPC_FOUND_CHEAPEST;
@@ -114,10 +100,10 @@ static smpc_outcome search_plan(smpc_state *state, smpc_work *work, smpc_real sp
     state->qp_age = 0;
     set_up_tightened(work, spare / 8);
     smpc_start_from_optimum(search);
-    if (smpc_go_to_terminal_set(work, state->time) || smpc_go_to_cheapest(search)) {
+    if (smpc_go_to_terminal_set(work, state->time, spare / 8) || smpc_go_to_cheapest(search)) {
         return SMPC_FOUND_CHEAPEST;
     }
-    return search_safest(state, work);
+    return search_nearest(work);
 }
 
 static smpc_real room_of(const smpc_work *work, int row) {
@@ -136,7 +122,6 @@ static bool keeps_tightened_limits(const smpc_work *work) {
 static void remember(smpc_state *state, const smpc_work *work) {
     smpc_copy(state->z, work->plan[1].x, SMPC_STATES);
     smpc_copy(state->v_prev, work->plan[0].u, SMPC_NU);
-    state->expected = *smpc_stage_at(work, 1);
     smpc_fill(state->room[0], SMPC_INFINITE, SMPC_LIMITS);
     smpc_fill(state->room[1], SMPC_INFINITE, SMPC_LIMITS);
     for (int row = 0; row < SMPC_ROWS && smpc_row_steps[row] < 2; row++) {

@@ -71,7 +71,11 @@ typedef struct {
     bool lacks_u_prev, has_other_x0;
     /* The last step's estimate of the state, and its prediction of the next. */
     smpc_real estimate[SMPC_STATES], prediction[SMPC_STATES];
+    /* What the last plan took for this step. */
+    smpc_stage expected;
+#if !SMPC_IS_TUBE
     smpc_allocation allocation;
+#endif
 #if SMPC_CARRIES_RISK
     /* The risk that each window has spent; the first ends with the last step. And the limit that
      * each row has been paid for, if no input moves it any more. */
@@ -79,9 +83,8 @@ typedef struct {
     smpc_real paid[SMPC_AT_LEAST_1(SMPC_ROWS)];
 #endif
 #if SMPC_IS_TUBE
-    /* The nominal state, the last nominal input, and what the last plan took for this step. */
+    /* The nominal state, and the last nominal input. */
     smpc_real z[SMPC_STATES], v_prev[SMPC_NU];
-    smpc_stage expected;
     /* How far inside each limit the last plan was, at its steps 0 and 1. */
     smpc_real room[2][SMPC_AT_LEAST_1(SMPC_LIMITS)];
     /* The largest signals so far, whose rounding has not died out yet. */
@@ -98,6 +101,9 @@ typedef struct {
      * the model's, and the noise scale that the last plan was made for. */
     smpc_real levels[SMPC_JUDGED + 1], scales[SMPC_JUDGED + 1];
     int errors_seen;
+    /* The mean error in the prediction of the measurement and of the plant's states, and the part
+     * of it that is not put down to chance. */
+    smpc_real bias[SMPC_MEASURED + SMPC_NX], trust;
     /* For how many plans in a row each limit has been out of reach. */
     int out_of_reach[SMPC_AT_LEAST_1(SMPC_JUDGED)];
     bool is_estimated[SMPC_AT_LEAST_1(SMPC_JUDGED)];
@@ -137,6 +143,10 @@ typedef struct {
     /* For a plan that is made again: how far each row is moved in, and the risk that the rows which
      * inputs move may take, or zero for all that there is. */
     smpc_real tightening[SMPC_AT_LEAST_1(SMPC_ROWS)], budget;
+#if SMPC_IS_ADAPTIVE
+    /* What the bias adds to each row. */
+    smpc_real shift[SMPC_AT_LEAST_1(SMPC_ROWS)];
+#endif
     const smpc_conditions *conditions;
     smpc_stage first_stage;
     smpc_search search;

@@ -412,7 +412,7 @@ class NonlinearPlanner(Planner):
             try:
                 plan = planner.plan(request._replace(search_state=COLD), goal)
             except InfeasibleError as error:
-                raise InfeasibleError(f"{error} {_LOCAL}", error.best_confidence) from error
+                raise type(error)(f"{error} {_LOCAL}", error.best_confidence) from error
         if not has_converged:
             raise SolverError(
                 f"successive linearisation did not converge in {_MOST_ITERATIONS} iterations. "
