@@ -226,7 +226,7 @@ def are_same(first: Any, second: Any) -> bool:
 def as_json(value: Any) -> Any:
     """Return a value in JSON's own types. It has no infinity and no NaN, so those become text."""
     if isinstance(value, np.ndarray | np.generic):
-        if np.isfinite(value).all():
+        if value.dtype.kind != "f" or np.isfinite(value).all():
             return value.tolist()
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -3,6 +3,7 @@
 None of them is imported here unless the user has passed one of their tables.
 """
 
+import functools
 import importlib
 import re
 import sys
@@ -15,15 +16,6 @@ import numpy as np
 from smpc.arrays import Array, Mask
 from smpc.errors import InputError
 
-# Text that starts with a year and a month, or has a day, a month and a year in some other order.
-_YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}\b|\d{8}T\d")
-_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_YEAR_LAST = re.compile(rf"\d\d?[-/.]\d\d?[-/.]\d\d|.*\b({_MONTH})[a-z]*\b.*\d{{4}}", re.IGNORECASE)
-# The common forms of that with numbers alone, of which pandas guesses only some.
-_NUMBERS = re.compile(
-    r"\d\d?(?P<mark>[-/.])\d\d?(?P=mark)(?P<year>\d\d|\d{4})"
-    r"(?P<clock> \d\d?:\d\d(?P<s>:\d\d)?(?P<half> [AP]M)?)?"
-)
 _DIGIT = re.compile(r"\d")
 # Months differ a little in length, and so do the steps of a logger's clock.
 _JITTER = 1.5
@@ -49,27 +41,65 @@ def times_in(name: str, index: Any) -> Times | None:
     pandas = sys.modules["pandas"]
     if not holds_times(index):
         return None
-    index = _without_words(index)
-    if _first_text(index) is not None:
+    index = _without_words(_plain(index))
+    text = _first_text(index)
+    if text is not None and _is_date(text):
         return _from_text(name, index)
     if index.inferred_type == "period":
         index = pandas.PeriodIndex(index).to_timestamp()
-    if index.dtype.kind == "m" or index.inferred_type == "timedelta":
-        index = pandas.TimedeltaIndex(index.to_numpy())
+    if text or index.dtype.kind == "m" or index.inferred_type.startswith("timedelta"):
+        index = pandas.to_timedelta(index.to_numpy(), errors="coerce")
     else:
         index = pandas.DatetimeIndex(pandas.to_datetime(index, utc=True))
     return None if index.isna().all() else _as_times(index)
 
 
 def holds_times(index: Any) -> bool:
-    """Tell whether a pandas index has dates, durations, or text that looks like dates."""
+    """Tell whether a pandas index has dates or durations, or text that pandas reads as those."""
+    index = _plain(index)
     if index.dtype.kind in "Mm":
         return True
     first = _without_words(index[:100]).dropna()
-    if first.inferred_type in ("date", "datetime", "period", "timedelta"):
+    if first.inferred_type.startswith(("date", "period", "timedelta")):
         return True
     text = _first_text(first)
-    return text is not None and bool(_YEAR_FIRST.match(text) or _YEAR_LAST.match(text))
+    return text is not None and (_is_date(text) or _is_duration(text))
+
+
+def _plain(index: Any) -> Any:
+    """Return the values of categories, the starts of intervals, or the one level with times."""
+    if index.nlevels > 1:
+        levels = [index.get_level_values(level) for level in range(index.nlevels)]
+        timed = [level for level in levels if holds_times(level)]
+        # With a day and an hour, the day is only a part of the time.
+        is_part = levels[-1].dtype.kind in "iuf" and levels[-1].nunique() > 1
+        return _plain(timed[0]) if len(timed) == 1 and not is_part else index
+    if index.dtype == "category":
+        return _plain(sys.modules["pandas"].Index(index.tolist()))
+    return getattr(index, "left", index)
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_date(text: str) -> bool:
+    """pandas also takes a number for a year, and gives a time of day today's date or the year 1."""
+    if not np.isnan(sys.modules["pandas"].to_numeric(text, errors="coerce")):
+        return False
+    return not text.partition(":")[0].isdigit() and bool(_dates([text]).year[0] > 1700)
+
+
+def _is_duration(text: str) -> bool:
+    return "day" in text and bool(
+        sys.modules["pandas"].to_timedelta([text], errors="coerce").notna()
+    )
+
+
+def _dates(texts: Any, **order: bool) -> Any:
+    with warnings.catch_warnings():
+        # pandas warns of a time zone that it does not know.
+        warnings.simplefilter("ignore")
+        return sys.modules["pandas"].to_datetime(
+            texts, format="mixed", utc=True, errors="coerce", **order
+        )
 
 
 def sample_count(index: Any) -> int:
@@ -129,8 +159,8 @@ def _from_text(name: str, index: Any) -> Times:
     text = index.astype(object).str.strip()
     readings = []
     unread = text.dropna()
-    for layout in _layouts(_first_text(index) or ""):
-        dates = sys.modules["pandas"].to_datetime(text, format=layout, utc=True, errors="coerce")
+    for order in _orders(text.dropna()):
+        dates = _dates(text, **order)
         missed = text[dates.isna() & text.notna()]
         unread = min(unread, missed, key=len)
         if not len(missed):
@@ -160,25 +190,16 @@ def _is_even(seconds: Array) -> bool:
     return bool(is_one_period(steps, period_of(seconds)).all())
 
 
-def _layouts(text: str) -> list[str]:
-    """Return the formats that a date may be written in."""
-    if numbers := _NUMBERS.fullmatch(text):
-        dates = ["%d.%m.%Y", "%m.%d.%Y"]
-        if len(numbers["year"]) == 2:
-            dates = ["%d.%m.%y", "%m.%d.%y", "%y.%m.%d"]
-        clock = ""
-        if numbers["clock"]:
-            clock = " %I:%M" if numbers["half"] else " %H:%M"
-            clock += ":%S" if numbers["s"] else ""
-        if numbers["half"]:
-            clock += " %p"
-        return [date.replace(".", numbers["mark"]) + clock for date in dates]
-    guess = sys.modules["pandas"].tseries.api.guess_datetime_format
-    with warnings.catch_warnings():
-        # pandas warns when it overrules `dayfirst`.
-        warnings.simplefilter("ignore", UserWarning)
-        other = "ISO8601" if _YEAR_FIRST.match(text) else guess(text, dayfirst=True)
-        return [layout for layout in (other, guess(text)) if layout is not None]
+def _orders(text: Any) -> list[dict[str, bool]]:
+    """Return the orders of day, month and year that pandas overrules in none of the dates."""
+    words = text.str.partition(" ", expand=True).get_level_values(0).str[:10].unique()
+    leading = words.str.extract(r"^(\d\d?\d?\d?)", expand=False).astype(float)
+    orders = []
+    for part in ("month", "day", "year"):
+        order = {"dayfirst": part == "day", "yearfirst": part == "year"}
+        if not (np.abs(getattr(_dates(words, **order), part) % 100 - leading % 100) > 0).any():
+            orders.append(order)
+    return orders
 
 
 def is_labelled(value: Any) -> bool:
@@ -208,11 +229,22 @@ def as_pandas(value: Any) -> Any:
             return pandas.DataFrame({part.name: part.to_numpy() for part in value.get_columns()})
         return pandas.Series(value.to_numpy(), name=value.name or None)
     if library == "xarray":
-        if len(value.sizes) not in (1, 2) or (hasattr(value, "data_vars") and len(value.sizes) > 1):
-            return value
-        table = value.to_pandas()
-        return table.T if table.ndim == 2 and holds_times(table.columns) else table
+        return _from_xarray(value)
     return value.to_pandas()
+
+
+def _from_xarray(value: Any) -> Any:
+    """Return a table, or for three axes a list of them."""
+    if not 1 <= len(value.sizes) <= (1 if hasattr(value, "data_vars") else 3):
+        return value
+    if len(value.sizes) == 3:
+        first = value.dims[0]
+        return as_pandas(list(value.sortby(first) if value[first].dtype.kind in "Mm" else value))
+    # pandas would make a column of each coordinate, such as a latitude.
+    others = [name for name, each in value.coords.items() if name not in value.indexes]
+    others = [name for name in others if not value[name].ndim or value[name].dtype.kind != "M"]
+    table = value.drop_vars(others).to_pandas()
+    return table.T if table.ndim == 2 and holds_times(table.columns) else table
 
 
 def indexed_by_time(name: str, table: Any, signals: Sequence[str] = ()) -> Any:

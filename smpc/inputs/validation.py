@@ -15,6 +15,7 @@ import scipy.sparse
 
 from smpc.arrays import Array, frozen, smallest, square_root
 from smpc.errors import InputError
+from smpc.inputs.frames import is_labelled
 from smpc.inputs.labels import symmetric_by_name, vector_by_name
 from smpc.resources import check_memory
 
@@ -60,6 +61,8 @@ def as_array(name: str, value: Any, *, infinite: bool = False, gaps: bool = Fals
         value = value.toarray()
     try:
         array = np.asarray(value)
+        if array.dtype.kind == "O" and is_labelled(value):
+            array = np.where(value.isna(), np.nan, array)
         if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
             array = array.astype(float)
     except Exception as error:

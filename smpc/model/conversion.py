@@ -30,6 +30,8 @@ from smpc.model.flow import at_each
 from smpc.model.tracing import as_functions
 from smpc.riccati import reached_space
 
+_STATIC = "sys has no poles; pass a system with at least one state, or its dead time as delays"
+
 
 class Realisation(NamedTuple):
     """``C (s I − A)⁻¹ B + D``."""
@@ -135,7 +137,7 @@ def converted(sys: Any, disturbances: Any, dt: float | None, delays: DelaysLike)
     import control
 
     given = _from_scipy(sys)
-    sys = state_space(given)
+    sys = state_space(given, may_be_static=delays is not None)
     dt = period_of(sys, dt)
     labels = list(sys.input_labels)
     outputs = list(sys.output_labels)
@@ -147,7 +149,9 @@ def converted(sys: Any, disturbances: Any, dt: float | None, delays: DelaysLike)
     # From here on, sys has an input for each path.
     sources = np.arange(len(labels))
     steps = entries.of_entries[0]
-    if delays and not isinstance(given, control.TransferFunction):
+    if not sys.nstates:
+        sys, sources, steps = _pure_dead_time(sys.D, np.ceil(entries.of_entries), dt)
+    elif delays and not isinstance(given, control.TransferFunction):
         sources, steps, B, D, _ = split_by_dead_time(sys.A, sys.B, sys.C, sys.D, entries)
         states = sys.state_labels
         sys = control.ss(sys.A, B, sys.C, D, sys.dt, states=states, remove_useless_states=False)
@@ -179,6 +183,21 @@ def _with_an_input_for_each_dead_time(sys: Any, steps: Array) -> tuple[Any, Indi
     denominators = [[row[column] for column, _ in paths] for row in sys.den]
     sources, steps = map(np.array, zip(*paths, strict=True))
     return _realised(numerators, denominators, sys.dt), sources, steps
+
+
+def _pure_dead_time(gain: Array, steps: Array, dt: float | None) -> tuple[Any, Indices, Array]:
+    """Return the same for a gain. The last step of its dead times is a state for each output."""
+    import control
+
+    if not steps.any():
+        raise InputError(_STATIC)
+    paths = [(column, each) for column, own in enumerate(steps.T) for each in np.unique(own)]
+    sources, times = map(np.array, zip(*paths, strict=True))
+    gains = gain[:, sources] * (steps[:, sources] == times)
+    C = np.eye(len(gain))
+    B = gains * (times > 0)
+    sys = control.ss(0 * C, B, C, gains - B, dt or True, remove_useless_states=False)
+    return sys, sources, np.maximum(times - 1, 0)
 
 
 def _realised(numerators: Any, denominators: Any, dt: Any, **names: Any) -> Any:
@@ -281,14 +300,12 @@ def linearised_at(
     return linear, {"x_op": x_op, "u_op": inputs[free], "y_op": values[nx:]}, drift
 
 
-def state_space(sys: Any) -> Any:
+def state_space(sys: Any, *, may_be_static: bool = False) -> Any:
     """Return a linear system as a checked `control.StateSpace`."""
     import control
 
     sys = _from_scipy(sys)
     if isinstance(sys, control.TransferFunction):
-        if all(len(denominator) == 1 for row in sys.den for denominator in row):
-            raise InputError("sys has no poles; pass a proper system with at least one state")
         names = {"inputs": sys.input_labels, "outputs": sys.output_labels}
         try:
             sys = _realised(sys.num, sys.den, sys.dt, **names)
@@ -299,8 +316,10 @@ def state_space(sys: Any) -> Any:
             "sys must be a control.StateSpace, TransferFunction or nlsys, or a SciPy system, "
             f"got {type(sys).__name__}; for matrices, use smpc.Model"
         )
-    if not (sys.nstates and sys.noutputs):
-        raise InputError("sys must have at least one state and one output, but lacks one of them")
+    if not sys.noutputs:
+        raise InputError("sys must have at least one output")
+    if not (sys.nstates or may_be_static):
+        raise InputError(_STATIC)
     _check_names(sys)
     as_array("sys", np.block([[sys.A, sys.B], [sys.C, sys.D]]))
     return sys
@@ -326,7 +345,7 @@ def _from_scipy(sys: Any) -> Any:
     if not isinstance(sys, scipy.signal.lti | scipy.signal.dlti):
         return sys
     # SciPy marks a continuous system by None, which python-control takes for either kind.
-    dt = 0 if sys.dt is None else sys.dt
+    dt = 0 if sys.dt is None else np.asarray(sys.dt).item()
     if isinstance(sys, scipy.signal.StateSpace):
         return control.ss(*(as_array("sys", getattr(sys, name)) for name in "ABCD"), dt)
     if isinstance(sys, scipy.signal.ZerosPolesGain):
@@ -365,12 +384,12 @@ def _sampled(sys: Any, dt: float) -> Any:
 def period_of(sys: Any, dt: float | None) -> float | None:
     """Return the sampling period, from the system's own and the `dt` that was given."""
     dt = None if dt is None else as_positive("dt", dt)
-    if sys.dt is None:
+    if sys.dt is None and sys.nstates:
         raise InputError(
             "sys has no time base (its dt is None); build it with dt=0 if it is continuous, "
             "or with its sampling period if it is discrete"
         )
-    if sys.dt is True:
+    if sys.dt is True or sys.dt is None:
         return dt
     if sys.dt == 0:
         if dt is None:

@@ -29,7 +29,7 @@ from smpc.inputs.labels import matrix_by_name, vector_by_name
 from smpc.inputs.validation import as_array, as_choice, as_number, is_vector
 from smpc.model.noise import Noise
 from smpc.model.plant import DelayLines, Matrices, Plant
-from smpc.riccati import reached_states
+from smpc.riccati import arrival_steps
 
 #: Dead times in the model's time, by an input's or disturbance's name, or by (output, input).
 Delays = dict[str | tuple[str, str], float]
@@ -161,32 +161,42 @@ def paths_of(matrices: Matrices, steps: EntrySteps) -> Paths:
 def split_by_dead_time(A: Array, B: Array, C: Array, D: Array, steps: EntrySteps) -> Paths:
     """Return the paths of a plant in state space, whose `newer_B` is yet to be set.
 
-    Each signal has one into the state, and one for every other dead time of its feedthrough.
+    A signal enters each state with the dead time of the outputs that show that state first, and
+    feeds through to each output with that output's own.
     """
     links = ever_nonzero(A)
-    reached = [reached_states(links, column[:, None]) for column in ever_nonzero(B).T]
-    is_through_state = ever_nonzero(C) @ np.transpose(reached)
-    to_state = steps.of_signals.copy()
+    lags = np.array([arrival_steps(links.T, row[:, None]) for row in ever_nonzero(C)])
+    is_first = np.isfinite(lags) & (lags == lags.min(axis=0))
+    enters = ever_nonzero(B)
+    to_states = np.tile(steps.of_signals, (len(links), 1))
     for signal, entries in enumerate(steps.of_entries.T):
-        rows = is_through_state[:, signal]
-        if len(set(entries[rows])) > 1:
+        states = enters[:, signal]
+        rows = np.isfinite(lags[:, states]).any(axis=1)
+        if len(set(entries[rows])) <= 1:
+            to_states[:, signal] = entries[rows][0] if rows.any() else steps.of_signals[signal]
+            continue
+        shown = is_first & states
+        own = np.where(shown, entries[:, None], steps.of_signals[signal]).max(axis=0)
+        # An output further on must have the dead time of a way that leads to it.
+        is_met = (np.isfinite(lags) & states & (own == entries[:, None])).any(axis=1)
+        if (shown & (own != entries[:, None])).any() or not is_met[rows].all():
             raise InputError(
                 f"delays differ for the outputs {list(itertools.compress(steps.outputs, rows))}, "
                 f"which all take {steps.signals[signal]!r} through the one state; give them the "
                 "same dead time, or use Model.from_control on a control.tf"
             )
-        to_state[signal] = entries[rows][0] if rows.any() else to_state[signal]
+        to_states[:, signal] = own
 
     is_fed_through = ever_nonzero(D)
     paths = [
         (signal, each)
         for signal, entries in enumerate(steps.of_entries.T)
-        for each in sorted({to_state[signal], *entries[is_fed_through[:, signal]]})
+        for each in sorted({*to_states[:, signal], *entries[is_fed_through[:, signal]]})
     ]
-    signals, lags = map(np.array, zip(*paths, strict=True))
-    B = B[..., signals] * (lags == to_state[signals])
-    D = D[..., signals] * (lags == steps.of_entries[:, signals])
-    return Paths(signals, lags, B, D, np.zeros_like(B))
+    signals, times = map(np.array, zip(*paths, strict=True))
+    B = B[..., signals] * (times == to_states[:, signals])
+    D = D[..., signals] * (times == steps.of_entries[:, signals])
+    return Paths(signals, times, B, D, np.zeros_like(B))
 
 
 def newer_parts(A: Array, B: Array, steps: Array) -> Array:

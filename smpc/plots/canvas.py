@@ -108,9 +108,12 @@ def add_legend(
 
 def label_time(ax: Axes, dt: float | None) -> None:
     """Name the horizontal axis. Steps, and times that are whole numbers, get whole ticks."""
+    from matplotlib.ticker import MaxNLocator
+
     ax.set_xlabel("time" if dt else "step")
-    if not dt or float(dt).is_integer():
-        ax.locator_params(axis="x", integer=True)
+    locator = ax.xaxis.get_major_locator()
+    if (not dt or float(dt).is_integer()) and isinstance(locator, MaxNLocator):
+        locator.set_params(integer=True)
 
 
 def envelope_level(band: float | None, spec: Spec) -> float:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +13,15 @@ from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, frozen
 from smpc.errors import InputError, printable
-from smpc.inputs.labels import column_names, matrix_by_name
+from smpc.inputs.frames import as_pandas, indexed_by_time
+from smpc.inputs.labels import (
+    axis_names,
+    column_names,
+    matrix_by_name,
+    symmetric_by_name,
+    vector_by_name,
+)
+from smpc.inputs.series import in_time_order
 from smpc.inputs.validation import (
     Immutable,
     as_array,
@@ -75,6 +85,8 @@ class Obstacle(Immutable):
     name: str | None
     #: For smpc's own modules: the outward unit normals of its faces. A ball has none.
     normals: Array
+    #: For the same: makes it anew from the names of its `outputs`, if its labels await those.
+    with_names: partial[Obstacle] | None
 
     @explains_keywords
     def __init__(
@@ -87,8 +99,9 @@ class Obstacle(Immutable):
         between_steps: bool = True,
         name: str | None = None,
     ) -> None:
+        vertices = as_pandas(vertices)
         outputs = (column_names(vertices) or None) if outputs is None else outputs
-        points = as_array("vertices", _by_outputs("vertices", vertices, outputs))
+        points = as_array("vertices", matrix_by_name("vertices", vertices, (), _names(outputs)))
         if points.ndim != 2 or points.shape[1] not in (2, 3) or len(points) <= points.shape[1]:
             raise InputError(
                 "vertices must be at least 3 rows of 2 coordinates, or at least 4 rows of 3, got "
@@ -96,6 +109,7 @@ class Obstacle(Immutable):
             )
         self._set(vertices=points, radius=0.0, normals=_face_normals(points))
         self._set_the_rest(outputs, path, path_cov, between_steps, name)
+        self._keep_labels(type(self), vertices=vertices, path=path, path_cov=path_cov)
 
     @classmethod
     @explains_keywords
@@ -117,14 +131,23 @@ class Obstacle(Immutable):
         center : (2,) or (3,) array_like
         radius : float
         """
-        point = as_array("center", center)
+        point = as_array("center", vector_by_name("center", center, _names(outputs)))
         ball = object.__new__(cls)
         if point.size not in (2, 3):
             raise InputError(f"center must have 2 or 3 coordinates, got shape {point.shape}")
         ball._set(vertices=point.reshape(1, -1), radius=as_positive("radius", radius))
         ball._set(normals=np.zeros((0, point.size)))
         ball._set_the_rest(outputs, path, path_cov, between_steps, name)
+        make = partial(cls.ball, radius=radius)
+        ball._keep_labels(make, center=center, path=path, path_cov=path_cov)
         return ball
+
+    def _keep_labels(self, make: Callable[..., Obstacle], **tables: Any) -> None:
+        with_names = None
+        if not _names(self.outputs) and any(map(axis_names, tables.values())):
+            tables = copy.deepcopy(tables)
+            with_names = partial(make, **tables, between_steps=self.between_steps, name=self.name)
+        self._set(with_names=with_names)
 
     def _set_the_rest(
         self, outputs: Any, path: Any, path_cov: Any, between_steps: bool, name: str | None
@@ -135,13 +158,15 @@ class Obstacle(Immutable):
             if len(outputs) != size:
                 raise InputError(f"outputs must name {size} outputs, one for each coordinate")
         if path is not None:
-            path = as_array("path", _by_outputs("path", path, outputs))
+            path = in_time_order("path", indexed_by_time("path", as_pandas(path)))
+            path = as_array("path", matrix_by_name("path", path, (), _names(outputs)))
             if path.ndim != 2 or path.shape[1] != size or not len(path):
                 raise InputError(
                     f"path must have shape (steps, {size}), with a row for each of the steps 0…N, "
                     f"got shape {path.shape}"
                 )
         if path_cov is not None:
+            path_cov = symmetric_by_name("path_cov", path_cov, _names(outputs))
             path_cov = as_semidefinite("path_cov", path_cov, size, varying=True)
         if name is not None and not (isinstance(name, str) and name):
             raise InputError(f"name must be some text, got {name!r}")
@@ -158,9 +183,10 @@ class Obstacle(Immutable):
         return printable(f"Obstacle({name}{shape}{more})")
 
 
-def _by_outputs(name: str, table: Any, outputs: Any) -> Any:
-    names = [output for output in as_list(outputs) if isinstance(output, str)]
-    return matrix_by_name(name, table, (), names) if column_names(table) else table
+def _names(outputs: Any) -> list[str]:
+    """Return the names of the coordinates; none unless each has one."""
+    names = as_list(outputs)
+    return names if all(isinstance(name, str) for name in names) else []
 
 
 def _face_normals(points: Array) -> Array:

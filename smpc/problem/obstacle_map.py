@@ -181,9 +181,9 @@ def map_of(
     for index, each in new.items():
         _check_time_axes(each.name or f"obstacles[{index}]", each, steps + 1)
     names = {each.name for each in new.values()} - {None, ""}
-    obstacles = [each for each in own if each.name not in names]
+    obstacles = [_by_its_labels(each, plant) for each in own if each.name not in names]
     starts = [start] * len(obstacles)
-    for each in new.values():
+    for each in (_by_its_labels(each, plant) for each in new.values()):
         # Equal paths that count from different steps are different obstacles.
         is_still = each.path is None and (each.path_cov is None or each.path_cov.ndim < 3)
         others = (old for old, row in zip(obstacles, starts, strict=True) if is_still or not row)
@@ -191,6 +191,13 @@ def map_of(
             obstacles.append(each)
             starts.append(0)
     return ObstacleMap.of(obstacles, plant, starts) if obstacles else None
+
+
+def _by_its_labels(obstacle: Obstacle, plant: Plant) -> Obstacle:
+    if obstacle.with_names is None:
+        return obstacle
+    rows = _coordinates(obstacle.name or "an obstacle", obstacle, plant)
+    return obstacle.with_names(outputs=[plant.output_names[place] for place in rows.nonzero()[1]])
 
 
 def _are_same(one: Obstacle, other: Obstacle) -> bool:

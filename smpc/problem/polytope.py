@@ -21,6 +21,7 @@ from smpc.inputs.validation import (
     as_list,
     as_matrix,
     as_positive,
+    as_signals,
     as_vector,
     explains_keywords,
 )
@@ -34,7 +35,8 @@ class Ball(NamedTuple):
 
     radius: float
     signals: tuple[str | int, ...] | None
-    center: Array
+    #: An array, or a labelled table.
+    center: Any
     faces: int | None
 
     def rows(self, name: str, signals: Sequence[str]) -> tuple[Array, Array]:
@@ -50,7 +52,9 @@ class Ball(NamedTuple):
                 f"the signals of {name} must be 1 to {_MOST_SIGNALS} different ones of "
                 f"{list(signals)}; name them in signals="
             )
-        center = as_vector(f"the center of {name}", self.center, len(places), scalar=True)
+        center = as_signals(
+            f"the center of {name}", self.center, [signals[place] for place in places], scalar=True
+        )
         normals = even_directions(len(places), self.faces or (16 if len(places) == 2 else 64))
         levels = self.radius * _inside_unit_ball(normals) + normals @ center
         return normals @ np.eye(len(signals))[places], levels
@@ -187,10 +191,12 @@ class Polytope(Immutable):
         >>> print(f"{np.linalg.norm(u):.3f}")
         1.000
         """
+        point = as_array("center", center)
+        labelled = labelled_copy(center)
         ball = Ball(
             as_positive("radius", radius),
             None if signals is None else tuple(as_list(signals)),
-            as_array("center", center),
+            point if labelled is None else labelled,
             None if faces is None else as_integer("faces", faces, 4, 10_000),
         )
         polytope = cls(0, np.inf, steps, on=on, name=name)
