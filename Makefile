@@ -33,7 +33,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/smpc export afti-f16 build/c/adaptive --name smpc --controller adaptive
 	$(BIN)/smpc export afti-f16 build/c/receding --name smpc
 	cp smpc/export/c/smpc_for_python.c build/c/adaptive
-	$(BIN)/clang-tidy --quiet build/c/*/*.c -- -std=c99
+	$(BIN)/clang-tidy --quiet build/c/*/*.c -- -std=c99 -DSMPC_SELF_TEST
 
 # The site goes to build/docs. Its gallery runs every demo, and each leaves its picture behind.
 docs: $(VENV)/.has-docs
@@ -76,6 +76,6 @@ test-install: | $(BIN)/python
 		$(PYTHON) -m venv --clear new; \
 		new/bin/python -m pip install --quiet "$$source"; \
 		new/bin/smpc compare mass-spring-damper; \
-		new/bin/smpc export mass-spring-damper c; \
-		cc -std=c99 c/*.c -lm -o self_test; ./self_test; \
+		new/bin/smpc export mass-spring-damper c --name example; \
+		cc -std=c99 -DEXAMPLE_SELF_TEST c/*.c -lm -o self_test; ./self_test; \
 	done

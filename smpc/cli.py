@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import inspect
+import io
 import json
 import sys
 from collections.abc import Sequence
@@ -32,6 +33,9 @@ from smpc.simulation.simulate import MOST_STEPS
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 2 for bad input, 1 for any other failure."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Redirected output on Windows has a code page that may lack a sign such as ±.
+        sys.stdout.reconfigure(errors="replace")
     try:
         options = _parser().parse_args(arguments)
         options.run(options)

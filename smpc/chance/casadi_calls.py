@@ -1,5 +1,7 @@
 """Calls into CasADi and IPOPT that are silent, one thread at a time, and open to signals."""
 
+import ctypes
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +19,7 @@ from smpc.resources import time_is_up
 LOCK = threading.RLock()
 
 _SIGNALS = signal.valid_signals()
+_LIBC = ctypes.CDLL(None) if os.name == "posix" else None
 _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -58,18 +61,29 @@ def guarded() -> Iterator[None]:
         try:
             _handlers_replaced.append(True)
             for number, keeper in keepers.items():
-                signal.signal(number, keeper)
+                _set_handler(number, keeper)
             yield
         finally:
             _handlers_replaced.clear()
             for number, keeper in keepers.items():
                 # A handler may have installed another one meanwhile.
                 if signal.getsignal(number) is keeper:
-                    signal.signal(number, handlers[number])
+                    _set_handler(number, handlers[number])
             if _interrupts:
                 first = _interrupts[0]
                 _interrupts.clear()
                 raise first
+
+
+def _set_handler(number: int, handler: Any) -> None:
+    """Exchange one Python handler for another, and keep one that C code has put before them."""
+    if _LIBC is None:
+        signal.signal(number, handler)
+        return
+    action = ctypes.create_string_buffer(512)
+    _LIBC.sigaction(number, None, action)
+    signal.signal(number, handler)
+    _LIBC.sigaction(number, action, None)
 
 
 def _keeping(handler: Callable[..., object]) -> Callable[..., None]:

@@ -64,7 +64,13 @@ class Library:
             else:
                 _compile(name, files, path)
             self._built = {platform.node(): path.read_bytes()}
-            self._loaded = ctypes.CDLL(str(path))
+            try:
+                self._loaded = ctypes.CDLL(str(path))
+            except OSError as error:
+                raise SmpcError(
+                    f"Python cannot load what the compiler has built ({error}); CC and CFLAGS must "
+                    "be for this machine"
+                ) from error
         self.run_size: int = self.function("size", 0, ctypes.c_size_t)()
 
     def function(self, name: str, pointers: int, result: Any = None) -> Any:
@@ -81,7 +87,8 @@ class Library:
 def _compile(name: str, files: Mapping[str, bytes], library: Path) -> None:
     """Build a shared library, by the compiler and the flags in CC and CFLAGS."""
     known = filter(shutil.which, ("cc", "gcc", "clang"))
-    compiler = shlex.split(os.environ.get("CC") or next(known, ""))
+    command = os.environ.get("CC") or next(known, "")
+    compiler = [command] if shutil.which(command) else _words(command)
     if not compiler or shutil.which(compiler[0]) is None:
         lack = f"CC names {compiler[0]!r}, which was not found" if compiler else "found none"
         raise SmpcError(f"load needs a C compiler, and {lack}; {_INSTALL}")
@@ -91,17 +98,26 @@ def _compile(name: str, files: Mapping[str, bytes], library: Path) -> None:
     whole = library.with_name("whole.c")
     includes = "".join(f'#include "{file}"\n' for file in files if file.endswith(".c"))
     whole.write_text(includes + with_prefix(packaged("smpc_for_python.c"), name), "ascii")
-    flags = [*shlex.split(os.environ.get("CFLAGS", "")), "-std=c99", "-shared", "-fPIC"]
+    flags = _words(os.environ.get("CFLAGS", ""))
+    flags += ["-std=c99", "-shared", "-fPIC", "-fvisibility=default"]
     # Not every compiler can be told to use all of this processor's instructions.
     for tuning in (["-O3", "-march=native"], ["-O3"]):
-        command = [*compiler, *tuning, *flags, str(whole), "-o", str(library), "-lm"]
-        run = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        words = [*compiler, *tuning, *flags, str(whole), "-o", str(library), "-lm"]
+        run = subprocess.run(words, capture_output=True, text=True, errors="replace")
         if not run.returncode:
             return
     raise SmpcError(
         f"{compiler[0]} could not compile the export {name!r}; export it again, or check CC and "
         f"CFLAGS. It said:\n{run.stderr[-2000:]}"
     )
+
+
+def _words(text: str) -> list[str]:
+    """Split CC or CFLAGS as a shell does, but keep the backslashes of Windows' paths."""
+    try:
+        return shlex.split(text.replace("\\", "\\\\") if os.name == "nt" else text)
+    except ValueError as error:
+        raise SmpcError(f"CC or CFLAGS has an open quote, in {text!r}; close it") from error
 
 
 class CompiledPlan(NamedTuple):

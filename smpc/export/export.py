@@ -31,7 +31,7 @@ from smpc.export.plans import Plans, add_adaptive, add_receding, add_terminal_ta
 from smpc.export.plant import Filter, add_plant
 from smpc.export.recording import recorded
 from smpc.export.rounding import add_rounding, largest_allowance
-from smpc.export.source import as_name, files_of, write
+from smpc.export.source import as_name, files_of, is_another_export, write
 from smpc.export.tube import add_tube
 from smpc.inputs.validation import as_choice, as_signals
 from smpc.problem.conditions import follows_y_ref
@@ -64,12 +64,15 @@ class Export:
     True
     """
 
-    def __init__(self, folder: Path, name: str, files: Sequence[str], exported: Exported) -> None:
+    def __init__(
+        self, folder: Path, name: str, files: Mapping[str, str], exported: Exported
+    ) -> None:
         self.folder = folder
         self.name = name
         self.header = folder / f"{name}_mpc.h"
         sources = [file for file in files if file.endswith(".c") and file != f"{name}_self_test.c"]
         self.sources = tuple(folder / file for file in sorted(sources))
+        self._files = files
         self._exported = exported
 
     def load(self) -> CompiledController:
@@ -80,13 +83,21 @@ class Export:
         Raises
         ------
         SmpcError
-            If there is no compiler, or it fails.
+            If there is no compiler, or it fails, or a later export has replaced this one's files.
         """
-        paths = [*self.sources, *self.folder.glob(f"{self.name}_*.h")]
+        paths = [
+            *self.sources,
+            *(self.folder / file for file in self._files if file.endswith(".h")),
+        ]
         try:
             files = {path.name: path.read_bytes() for path in paths}
         except FileNotFoundError as error:
             raise SmpcError(f"{error.filename} is gone; export the controller again") from error
+        if any(is_another_export(content, self._files[file]) for file, content in files.items()):
+            raise SmpcError(
+                f"{self.folder} now holds a later export named {self.name!r}; load that one, or "
+                "export each controller to a folder of its own"
+            )
         return CompiledController(self._exported, Library(self.name, files))
 
     def __repr__(self) -> str:
@@ -180,7 +191,7 @@ def export_c(
         )
     path = Path(folder).absolute()
     write(path, name, files)
-    return Export(path, name, list(files), Exported(law, description.real, defaults))
+    return Export(path, name, files, Exported(law, description.real, defaults))
 
 
 def _add_law(

@@ -65,6 +65,12 @@ def _is_own(path: Path, name: str) -> bool:
     return (stamp[1].decode(), stamp[2].decode()) == (name, _checksum(content[stamp.end() :]))
 
 
+def is_another_export(content: bytes, text: str) -> bool:
+    """Tell whether a file's stamp is not that of the text which an export wrote to it."""
+    stamp = _STAMP.match(content)
+    return stamp is not None and stamp[2].decode() != _checksum(text.encode("ascii"))
+
+
 def _checksum(body: bytes) -> str:
     # Version control may have changed the ends of the lines.
     return hashlib.sha256(body.replace(b"\r\n", b"\n")).hexdigest()[:16]
@@ -116,9 +122,21 @@ def files_of(
     files["CMakeLists.txt"] = packaged("CMakeLists.txt").replace(" @SOURCES@", listed)
     files["smpc_data.c"] = _data(description, conditions)
     files["smpc_recorded.h"] = _recorded(description, steps)
+    _check_no_clash(name, "".join(files.values()) + _sizes(description))
     files = {with_prefix(file, name): with_prefix(text, name) for file, text in files.items()}
     files[f"{name}_sizes.h"] = _legend(signals) + with_prefix(_sizes(description), name)
     return files
+
+
+def _check_no_clash(name: str, text: str) -> None:
+    """Refuse a prefix that would turn one of the code's symbols into another."""
+    words = set(re.findall(r"\w+", text))
+    for word in sorted(words):
+        if (renamed := with_prefix(word, name)) != word and renamed in words:
+            raise InputError(
+                f"name {name!r} would give two things in the C the name {renamed}; choose "
+                f"another, such as '{name[:20]}_control'"
+            )
 
 
 def _legend(signals: Mapping[str, Sequence[str]]) -> str:
@@ -169,8 +187,8 @@ def _recorded(description: Description, steps: list[Step]) -> str:
     tables["starts_run"] = Table("bool", np.array([step.starts_run for step in steps]))
     parts = [
         '/* Steps of the Python controller, for the self-test. */\n#include "smpc_mpc.h"',
-        f"enum {{ RECORDED_STEPS = {len(steps)} }};",
-        *(f"static {_definition(f'recorded_{key}', table)}" for key, table in tables.items()),
+        f"enum {{ SMPC_RECORDED_STEPS = {len(steps)} }};",
+        *(f"static {_definition(f'smpc_recorded_{key}', table)}" for key, table in tables.items()),
     ]
     return "\n\n".join(parts) + "\n"
 

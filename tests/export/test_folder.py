@@ -35,7 +35,8 @@ def no_leak_check(monkeypatch):
 
 
 def built(folder, *files, flags=SANITIZED):
-    run("cc", *STRICT, *flags, *files, "-lm", "-o", folder / "program")
+    tests = [f"-D{file.stem.upper()}" for file in files if str(file).endswith("_self_test.c")]
+    run("cc", *STRICT, *flags, *tests, *files, "-lm", "-o", folder / "program")
     return folder / "program"
 
 
@@ -256,3 +257,67 @@ def test_the_command(tmp_path, capsys):
     assert (tmp_path / "afti_f16_tube.c").exists()
     assert main(["export", "robot", str(tmp_path)]) == 2
     assert "cannot take" in capsys.readouterr().err
+
+
+def test_a_build_may_take_the_whole_folder(tmp_path):
+    small(tmp_path)
+    (tmp_path / "sketch.c").write_text("int main(void) { return 0; }\n")
+    run("cc", *STRICT, *tmp_path.glob("*.c"), "-lm", "-o", tmp_path / "sketch")
+
+
+@pytest.mark.skipif(not (shutil.which("cmake") and shutil.which("c++")), reason="needs CMake, C++")
+def test_a_shared_library_in_cxx_can_add_the_folder(tmp_path):
+    small(tmp_path / "small_c")
+    (tmp_path / "plugin.cpp").write_text(
+        '#include "small_mpc.h"\nvoid start(small_state *state) { small_init(state, 0, 0); }\n'
+    )
+    (tmp_path / "CMakeLists.txt").write_text(
+        "cmake_minimum_required(VERSION 3.13)\nproject(app CXX)\nadd_subdirectory(small_c)\n"
+        "add_library(app SHARED plugin.cpp)\ntarget_link_libraries(app small_mpc)\n"
+    )
+    run("cmake", "-S", tmp_path, "-B", tmp_path / "build")
+    run("cmake", "--build", tmp_path / "build")
+
+
+@pytest.mark.skipif(not shutil.which("gcc"), reason="needs GCC")
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "-Ofast",
+        "-ffinite-math-only",
+        "-funsafe-math-optimizations",
+        "-ffast-math -fmath-errno",
+        "-U__DBL_MANT_DIG__ -D__DBL_MANT_DIG__=24",
+    ],
+)
+def test_arithmetic_that_would_void_the_certificate_does_not_compile(flags, tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", "gcc")
+    monkeypatch.setenv("CFLAGS", flags)
+    with pytest.raises(smpc.SmpcError, match=r"IEEE arithmetic|double is too short"):
+        small(tmp_path).load()
+
+
+def test_the_self_test_fails_with_a_coarse_erfc(tmp_path):
+    small(tmp_path)
+    header = tmp_path / "small_algebra.h"
+    header.write_text(header.read_text().replace("752)) / 2;", "752)) / 2.000001;"))
+    result = subprocess.run(built(tmp_path, *tmp_path.glob("*.c"), flags=[]), capture_output=True)
+    assert b"erfc is not accurate" in result.stdout
+
+
+def test_an_export_whose_files_a_later_one_has_replaced_does_not_load(tmp_path):
+    first = small(tmp_path)
+    small(tmp_path, problem=integrator(y_max=1, feedback="lqr", horizon=9))
+    with pytest.raises(smpc.SmpcError, match="later export"):
+        first.load()
+    small(tmp_path)
+    assert first.load().step(0) == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["fp", "recorded", "flt", "has", "is", "go", "seek"])
+def test_a_name_compiles_or_is_refused(name, tmp_path):
+    try:
+        small(tmp_path, name)
+    except smpc.InputError as error:
+        small(tmp_path, name := re.search(r"such as '(\w+)'", str(error))[1])
+    run("cc", *STRICT, f"-D{name.upper()}_SELF_TEST", "-fsyntax-only", *tmp_path.glob("*.c"))

@@ -26,7 +26,7 @@ void smpc_start_learning(smpc_state *state) {
     smpc_fill(state->levels, 1, SMPC_JUDGED + 1);
     smpc_fill(state->scales, 1, SMPC_JUDGED + 1);
     for (int step = 0; step < SMPC_UPCOMING; step++) {
-        smpc_fill(state->upcoming[step], SMPC_INFINITE, SMPC_JUDGED);
+        smpc_fill(state->upcoming[step], SMPC_INFINITY, SMPC_JUDGED);
     }
 }
 
@@ -85,7 +85,7 @@ static finding judge(const smpc_state *state, const smpc_real *measurement, int 
         const smpc_real room = room_of(state, measurement, limit);
         const bool is_out_of_reach = state->out_of_reach[limit] >= SMPC_HORIZON;
         has_gap |= !is_known;
-        found.counts |= room < SMPC_INFINITE;
+        found.counts |= room < SMPC_INFINITY;
         found.earns_credit &= !is_out_of_reach;
         if (is_known && (state->is_reported[limit] ? state->reports[limit] : !(room >= 0))) {
             found.is_violated = true;
@@ -246,7 +246,7 @@ void smpc_prepare_to_judge(smpc_state *state, const smpc_work *work, const smpc_
         smpc_limit_values(smpc_stage_at(work, step + 1), values);
         for (int limit = 0; limit < SMPC_JUDGED; limit++) {
             smpc_real value =
-                step + 1 < SMPC_UPCOMING ? state->upcoming[step + 1][limit] : SMPC_INFINITE;
+                step + 1 < SMPC_UPCOMING ? state->upcoming[step + 1][limit] : SMPC_INFINITY;
             if (smpc_is_upcoming_set[step * SMPC_JUDGED + limit]) {
                 value = values[smpc_judged_columns[limit]];
             }

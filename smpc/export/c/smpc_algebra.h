@@ -8,8 +8,19 @@
 
 #include "smpc_sizes.h"
 
-#ifdef __FAST_MATH__
-#error "The certificate needs IEEE arithmetic. Compile without -ffast-math and -Ofast."
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || defined(_M_FP_FAST) ||              \
+    (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "The certificate needs IEEE arithmetic. Compile without -ffast-math, its parts, and -Ofast."
+#endif
+
+/* Clang has no macro for reassociation, but can be told to leave it. */
+#if defined(__clang__) && __clang_major__ >= 12
+#pragma clang fp reassociate(off)
+#endif
+
+#if !SMPC_IS_SINGLE && DBL_MANT_DIG < 53
+#error                                                                                             \
+    "This target's double is too short for the bound on rounding. Export with precision='single'."
 #endif
 
 #if SMPC_IS_SINGLE
@@ -23,7 +34,7 @@
 #endif
 
 #define SMPC_REAL(constant) ((smpc_real)(constant))
-#define SMPC_INFINITE SMPC_REAL(INFINITY)
+#define SMPC_INFINITY SMPC_REAL(INFINITY)
 
 static inline smpc_real smpc_min(smpc_real a, smpc_real b) { return b < a ? b : a; }
 static inline smpc_real smpc_max(smpc_real a, smpc_real b) { return b > a ? b : a; }

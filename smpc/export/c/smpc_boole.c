@@ -32,7 +32,7 @@ static smpc_real cost_of(const smpc_search *search) {
 }
 
 static smpc_real margin_of(const smpc_search *search, int row) {
-    return search->deviation[row] > 0 ? search->room[row] / search->deviation[row] : SMPC_INFINITE;
+    return search->deviation[row] > 0 ? search->room[row] / search->deviation[row] : SMPC_INFINITY;
 }
 
 static smpc_real risk_of(const smpc_search *search) {
@@ -47,7 +47,7 @@ static smpc_real risk_of(const smpc_search *search) {
 /* The squared length of the move that the rows' margins call for. */
 static smpc_real typical_cost(const smpc_search *search) {
     smpc_real furthest = 0;
-    smpc_real least_deviation = SMPC_INFINITE;
+    smpc_real least_deviation = SMPC_INFINITY;
     for (int row = 0; row < SMPC_ROWS; row++) {
         const smpc_real deviation = search->deviation[row];
         if (deviation > 0) {
@@ -119,7 +119,7 @@ static bool settle(smpc_search *search, smpc_allocation *at, smpc_newton newton,
         const smpc_real cost = smpc_max(least_cost, cost_of(search));
         newton.most_multiplier = cost / (TIE_BREAK * smpc_max(newton.risk, newton.aim));
         const smpc_real multiplier = smpc_newton_step(search, at, &newton);
-        if (!(multiplier > 0 && multiplier < SMPC_INFINITE)) {
+        if (!(multiplier > 0 && multiplier < SMPC_INFINITY)) {
             return false;
         }
         smpc_real risk = newton.risk;
@@ -150,7 +150,7 @@ static bool settle(smpc_search *search, smpc_allocation *at, smpc_newton newton,
 /* Go to the plan with equal shares of the risk, or to the highest margin that all rows can keep. */
 static void start_from_cold(smpc_search *search, smpc_allocation *at, smpc_newton *newton,
                             smpc_real least_cost) {
-    const smpc_real margins[] = {smpc_equal_margin, smpc_least_margin, 0, -SMPC_INFINITE};
+    const smpc_real margins[] = {smpc_equal_margin, smpc_least_margin, 0, -SMPC_INFINITY};
     for (int attempt = 0; attempt < 4; attempt++) {
         smpc_require_margin(search, margins[attempt]);
         newton->floor = smpc_min(margins[attempt], smpc_least_margin);
@@ -175,8 +175,8 @@ static void start_from_cold(smpc_search *search, smpc_allocation *at, smpc_newto
 static smpc_real start_from_last(const smpc_search *search, smpc_allocation *at) {
     smpc_real risk = 0;
     for (int row = 0; row < SMPC_ROWS; row++) {
-        if (margin_of(search, row) == SMPC_INFINITE) {
-            at->margins[row] = SMPC_INFINITE;
+        if (margin_of(search, row) == SMPC_INFINITY) {
+            at->margins[row] = SMPC_INFINITY;
         }
         risk += smpc_is_negligible(at->margins[row]) ? 0 : smpc_convex_tail(at->margins[row]);
     }
@@ -184,7 +184,7 @@ static smpc_real start_from_last(const smpc_search *search, smpc_allocation *at)
 }
 
 smpc_outcome smpc_share_risk(smpc_search *search, smpc_real risk, smpc_allocation *allocation) {
-    smpc_require_margin(search, -SMPC_INFINITE);
+    smpc_require_margin(search, -SMPC_INFINITY);
     if (!smpc_go_to_cheapest(search)) {
         return SMPC_FOUND_NOTHING;
     }

@@ -8,6 +8,8 @@ typedef struct {
     double risk, iterations;
     smpc_state state;
     smpc_work work;
+    /* The state until the step has succeeded. It may be too large for the stack. */
+    smpc_state trial;
 } run;
 
 size_t smpc_run_size(void) { return sizeof(run); }
@@ -32,25 +34,26 @@ void smpc_run_init(run *self, const smpc_real *x0, const smpc_real *u_prev) {
 /* `reports` has 1 or 0 for each limit that was or was not violated, and -1 for the others. */
 int smpc_run_step(run *self, const smpc_conditions *conditions, const smpc_real *applied,
                   const signed char *reports) {
-    smpc_state state = self->state;
+    smpc_state *state = &self->trial;
+    *state = self->state;
     smpc_real measurement[SMPC_MEASURED];
     smpc_real u[SMPC_NU];
     narrow(measurement, self->measurement, SMPC_MEASURED);
-    if (applied && !smpc_set_applied_input(&state, applied)) {
+    if (applied && !smpc_set_applied_input(state, applied)) {
         return SMPC_BAD_INPUT;
     }
 #if SMPC_IS_ADAPTIVE
     for (int limit = 0; reports && limit < SMPC_JUDGED; limit++) {
         if (reports[limit] >= 0) {
-            smpc_set_violated(&state, limit, reports[limit] > 0);
+            smpc_set_violated(state, limit, reports[limit] > 0);
         }
     }
 #else
     (void)reports;
 #endif
-    const smpc_result result = smpc_step(&state, &self->work, measurement, conditions, u);
+    const smpc_result result = smpc_step(state, &self->work, measurement, conditions, u);
     if (result.status != SMPC_BAD_INPUT) {
-        self->state = state;
+        self->state = *state;
         self->risk = (double)result.risk;
         self->iterations = result.iterations;
         widen(self->u, u, SMPC_NU);

@@ -170,7 +170,7 @@ static void try_again(smpc_state *state, smpc_work *work, smpc_found *found, spe
     *sums = spending_of(state, work, found->risk);
 }
 
-void smpc_start_ledger(smpc_state *state) { smpc_fill(state->paid, SMPC_INFINITE, SMPC_ROWS); }
+void smpc_start_ledger(smpc_state *state) { smpc_fill(state->paid, SMPC_INFINITY, SMPC_ROWS); }
 
 /* Let a step pass. The rows that are paid for move a step nearer. */
 void smpc_move_ledger_on(smpc_state *state) {
@@ -179,7 +179,7 @@ void smpc_move_ledger_on(smpc_state *state) {
     }
     for (int row = 0; row < SMPC_ROWS; row++) {
         const int later = smpc_later_rows[row];
-        state->paid[row] = later == row ? SMPC_INFINITE : state->paid[later];
+        state->paid[row] = later == row ? SMPC_INFINITY : state->paid[later];
     }
 }
 
@@ -208,7 +208,7 @@ bool smpc_settle(smpc_state *state, smpc_work *work, smpc_found *found) {
     }
     for (int row = 0; row < SMPC_ROWS; row++) {
         const bool is_paid = smpc_is_decided[row] && smpc_row_events[row] > 0;
-        state->paid[row] = is_paid ? limit_of(work, row) : SMPC_INFINITE;
+        state->paid[row] = is_paid ? limit_of(work, row) : SMPC_INFINITY;
     }
     smpc_move_ledger_on(state);
     return has_paid && fits;

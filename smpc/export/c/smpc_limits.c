@@ -33,8 +33,8 @@ static bool is_valid(const smpc_stage *stage, const bool *must_be_lifted) {
     smpc_real values[SMPC_COLUMNS];
     smpc_limit_values(stage, values);
     for (int column = 0; column < SMPC_COLUMNS; column++) {
-        const bool is_number = values[column] > -SMPC_INFINITE;
-        if (!is_number || (must_be_lifted[column] && values[column] < SMPC_INFINITE)) {
+        const bool is_number = values[column] > -SMPC_INFINITY;
+        if (!is_number || (must_be_lifted[column] && values[column] < SMPC_INFINITY)) {
             return false;
         }
     }
@@ -60,7 +60,7 @@ static smpc_real sum_rounded_down(smpc_real a, smpc_real b) {
     const smpc_real sum = a + b;
     const smpc_real part_of_b = sum - a;
     const smpc_real error = (a - (sum - part_of_b)) + (b - part_of_b);
-    return error < 0 ? SMPC_LIBM(nextafter)(sum, -SMPC_INFINITE) : sum;
+    return error < 0 ? SMPC_LIBM(nextafter)(sum, -SMPC_INFINITY) : sum;
 }
 
 /* Move u inside one limit on an input. If several conflict, the last call wins. */

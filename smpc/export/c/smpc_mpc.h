@@ -14,8 +14,12 @@
  *     }
  *
  * smpc_sizes.h has the sizes, the precision and the order of the signals. The code allocates
- * nothing, and changes nothing but its arguments. Link it with libm. Do not compile it with
- * -ffast-math: the certificate relies on IEEE arithmetic.
+ * nothing, and changes nothing but its arguments. Do not compile it with -ffast-math or any
+ * part of it: the certificate relies on IEEE arithmetic.
+ *
+ * Link it with libm, of which it calls erfc, exp, fabs, log, nextafter and sqrt, or in single
+ * precision their forms that end in f. The certificate takes erfc to be right to a few roundings,
+ * also far out in its tail. The self-test checks that.
  */
 #ifndef SMPC_MPC_H
 #define SMPC_MPC_H

@@ -104,10 +104,10 @@ static bool at_multiplier(smpc_search *search, const model *tails, smpc_real mul
         if (smpc_keep_rows(search)) {
             return true;
         }
-        if (newton->floor == -SMPC_INFINITE) {
+        if (newton->floor == -SMPC_INFINITY) {
             return false;
         }
-        newton->floor = newton->floor > 0 ? 0 : -SMPC_INFINITE;
+        newton->floor = newton->floor > 0 ? 0 : -SMPC_INFINITY;
     }
 }
 

@@ -146,7 +146,7 @@ bool smpc_qp_add_row(smpc_qp *qp, int row, const smpc_real *normal, smpc_real ex
         const bool can_move =
             count < SIZE && free_square > DEPENDENT * smpc_dot(coordinates, coordinates, SIZE);
 
-        smpc_real rise = can_move ? excess / free_square : SMPC_INFINITE;
+        smpc_real rise = can_move ? excess / free_square : SMPC_INFINITY;
         const int leaving = first_to_leave(qp, coordinates, falls, &rise);
         if (!can_move && leaving < 0) {
             return false;

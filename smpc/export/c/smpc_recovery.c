@@ -78,7 +78,7 @@ static void keep_fixed_rows(smpc_search *search, const rule *rows, smpc_real par
     for (int row = 0; row < SMPC_ROWS; row++) {
         const bool is_kept = rows->roles[row] == HARD || rows->roles[row] == FIXED;
         const smpc_real room = rows->gives_way[row] ? part * tolerance_of(rows, row) : 0;
-        search->least_room[row] = is_kept ? rows->levels[row] - room : -SMPC_INFINITE;
+        search->least_room[row] = is_kept ? rows->levels[row] - room : -SMPC_INFINITY;
     }
 }
 
@@ -103,7 +103,7 @@ static bool go_to_nearest(smpc_search *search, const rule *rows) {
             return iteration > 0;
         }
         /* The first step may have to raise the excess, to come within the fixed rows. */
-        const smpc_real before = iteration == 0 ? SMPC_INFINITE : sum_of_squares(search, rows);
+        const smpc_real before = iteration == 0 ? SMPC_INFINITY : sum_of_squares(search, rows);
         smpc_real length = 1;
         smpc_advance(search, search->qp.step, length);
         for (int left = MOST_SHORTENINGS; left > 0 && sum_of_squares(search, rows) > before;
@@ -284,7 +284,7 @@ static bool go_by_allocated_margins(smpc_search *search, const rule *rows, const
     smpc_copy(rooms, search->room, SMPC_ROWS);
     smpc_copy(way, search->position, SMPC_DECISIONS);
     for (int row = 0; row < SMPC_ROWS; row++) {
-        search->room[row] = is_lost[row] ? SMPC_INFINITE : search->room[row];
+        search->room[row] = is_lost[row] ? SMPC_INFINITY : search->room[row];
     }
     const bool is_found =
         smpc_share_risk(search, smpc_allowed_risk, &allocation) != SMPC_FOUND_NOTHING;
@@ -327,7 +327,7 @@ smpc_outcome smpc_recover(smpc_search *search) {
         rows.deviations[column] = smpc_max(rows.deviations[column], deviation * length);
         rows.reach[column] = smpc_max(rows.reach[column], length);
         rows.size = smpc_max(rows.size, smpc_max(-search->room[row], deviation));
-        if (search->room[row] < SMPC_INFINITE) {
+        if (search->room[row] < SMPC_INFINITY) {
             rows.roles[row] = deviation == 0 && smpc_is_on_input(column) ? HARD : OPEN;
         }
     }
@@ -340,24 +340,27 @@ smpc_outcome smpc_recover(smpc_search *search) {
 #if !SMPC_IS_TUBE
     set_equal_margins(search, &rows);
 #endif
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        if (rows.roles[row] == OPEN && search->deviation[row] == 0) {
+            rows.roles[row] = FIXED;
+        }
+    }
+#if SMPC_IS_TUBE
+    fix_at_nearest(search, &rows, OPEN);
+    fix_at_nearest(search, &rows, LOST);
+#else
     bool is_lost[SMPC_AT_LEAST_1(SMPC_ROWS)];
     bool has_lost_rows = false;
     for (int row = 0; row < SMPC_ROWS; row++) {
         is_lost[row] = rows.roles[row] == LOST;
         has_lost_rows |= is_lost[row];
-        if (rows.roles[row] == OPEN && search->deviation[row] == 0) {
-            rows.roles[row] = FIXED;
-        }
     }
     const bool has_margins = fix_at_nearest(search, &rows, OPEN);
     fix_at_nearest(search, &rows, LOST);
-#if !SMPC_IS_TUBE
     if (!SMPC_HAS_FIXED_QUANTILES && has_margins && has_lost_rows &&
         go_by_allocated_margins(search, &rows, is_lost)) {
         return SMPC_FOUND_NEAREST;
     }
-#else
-    (void)(has_margins && has_lost_rows);
 #endif
     go_to_cheapest(search, &rows);
     return SMPC_FOUND_NEAREST;

@@ -23,7 +23,7 @@ void smpc_set_up_search(smpc_work *work, smpc_real spare) {
         /* A row that no input moves counts in the certificate alone. */
         const bool is_movable = smpc_row_lengths[row] > 0;
         const smpc_real per_length = is_movable ? 1 / smpc_row_lengths[row] : 0;
-        search->room[row] = is_movable ? room * per_length : SMPC_INFINITE;
+        search->room[row] = is_movable ? room * per_length : SMPC_INFINITY;
         search->deviation[row] = deviation * per_length;
     }
     smpc_fill(search->move, 0, SMPC_DECISIONS);
@@ -55,7 +55,7 @@ void smpc_resume_from_optimum(smpc_search *search, const smpc_qp *earlier) {
     }
     for (int place = 0; place < qp->active_count; place++) {
         const int row = qp->active[place];
-        excesses[place] = -SMPC_INFINITE;
+        excesses[place] = -SMPC_INFINITY;
         if (row >= 0 && row < SMPC_ROWS) {
             const smpc_real *normal = smpc_entry(smpc_row_normals, row, SMPC_DECISIONS);
             const smpc_real spare = search->room[row] - search->least_room[row];

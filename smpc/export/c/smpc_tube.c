@@ -122,8 +122,8 @@ static bool keeps_tightened_limits(const smpc_work *work) {
 static void remember(smpc_state *state, const smpc_work *work) {
     smpc_copy(state->z, work->plan[1].x, SMPC_STATES);
     smpc_copy(state->v_prev, work->plan[0].u, SMPC_NU);
-    smpc_fill(state->room[0], SMPC_INFINITE, SMPC_LIMITS);
-    smpc_fill(state->room[1], SMPC_INFINITE, SMPC_LIMITS);
+    smpc_fill(state->room[0], SMPC_INFINITY, SMPC_LIMITS);
+    smpc_fill(state->room[1], SMPC_INFINITY, SMPC_LIMITS);
     for (int row = 0; row < SMPC_ROWS && smpc_row_steps[row] < 2; row++) {
         state->room[smpc_row_steps[row]][smpc_row_limits[row]] = room_of(work, row);
     }
