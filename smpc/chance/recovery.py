@@ -1,7 +1,7 @@
 """The one rule for a step without a safe plan.
 
 1. Hard limits hold.
-2. Rows that the mean cannot keep are given up, in as few limits as may be.
+2. Rows on outputs that the mean cannot keep are given up, in as few limits as may be.
 3. The other rows get the margins that the confidence asks for, or come as near to them as they can.
 4. Within that, the rows given up come as near as they can, and then any equalities do.
 5. The cost breaks ties.
@@ -12,7 +12,6 @@ Each is a convex program with one solution, so the result depends on no solver a
 
 import bisect
 from functools import partial
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,12 +28,13 @@ from smpc.chance.solvers.base import Objective
 from smpc.chance.task import Candidate, Task
 from smpc.resources import is_too_late
 
-# A row counts as missed beyond this fraction of its scale, and is left as much room when fixed.
+# A row counts as missed beyond this fraction of its scale.
 _TOLERANCE = 1e-5
+# One that has given way is fixed with this fraction as room. With less, a solver's rounding would
+# decide the inputs that hardly move it.
+_ROOM = 1e-3
 # Squared, smaller weights would be lost in a solver's rounding.
 _LEAST_WEIGHT = 1e-3
-# The parts of that room which the last program is tried with. IPOPT needs an interior.
-_ROOMS = (1e-4, 1.0)
 # Rows that have no risk of their own share at least this fraction.
 _LEAST_SHARE = 1e-6
 
@@ -48,7 +48,9 @@ class Request(NamedTuple):
     groups: Groups | None
 
 
-def nearest_point(task: Task, limits: Indices, asked: Request | None = None) -> Candidate | None:
+def nearest_point(
+    task: Task, limits: Indices, on_inputs: Mask, asked: Request | None = None
+) -> Candidate | None:
     """Return the rule's point, uncertified; None if the hard limits conflict or a solver fails.
 
     `limits` tells which limit each row belongs to. Without `asked`, no row has noise.
@@ -58,7 +60,10 @@ def nearest_point(task: Task, limits: Indices, asked: Request | None = None) -> 
     is_open = program.movable & ~program.hard & np.isfinite(task.data.limits)
     equalities = is_open & program.equalities
     is_open &= ~equalities
-    lost = rows.out_of_reach(is_open)
+    # An input beyond its limit would be cut off when its step comes, so no plan may count on it.
+    lost = rows.out_of_reach(is_open & ~on_inputs, program.hard | is_open & on_inputs)
+    if lost is None and (is_open & on_inputs).any():
+        lost = rows.out_of_reach(is_open, program.hard)
     if lost is None:
         return None
 
@@ -72,9 +77,7 @@ def nearest_point(task: Task, limits: Indices, asked: Request | None = None) -> 
     gives_way = np.zeros_like(kept)
     point = None
     for soft in (kept & is_random, lost, equalities):
-        if soft.any() and (
-            found := rows.nearest(levels + gives_way * rows.tolerances, soft, is_fixed)
-        ):
+        if soft.any() and (found := rows.nearest(levels + gives_way * rows.rooms, soft, is_fixed)):
             point, excess = found
             # A row without noise that is kept must be kept exactly.
             is_short = soft & (excess > np.where(is_random, -1, 1) * rows.tolerances)
@@ -88,8 +91,8 @@ def nearest_point(task: Task, limits: Indices, asked: Request | None = None) -> 
         shared = _allocated_margins(task, asked, kept | program.hard)
         if shared is not None:
             choices.insert(0, np.where(kept & is_random, task.data.aims - shared, levels))
-    for each, room in product(choices, _ROOMS[task.solvers[0].name != "fast" :]):
-        if found_point := rows.cheapest(each + room * gives_way * rows.tolerances, is_fixed):
+    for each in choices:
+        if found_point := rows.cheapest(each + gives_way * rows.rooms, is_fixed):
             return found_point
     return point
 
@@ -145,52 +148,62 @@ class _Rows:
         self._deviations = self._largest_by_limit(task.data.noise.row_deviations)
         self._reach = self._largest_by_limit(program.reach)
         sizes = (task.data.size or 1.0) * program.reach
-        self.tolerances = _TOLERANCE * np.where(
-            self._deviations > 0, self._deviations, 1e-2 * sizes
-        )
-        self.tolerances += 10 * SOLVER_ROUNDING * sizes
+        scales = np.where(self._deviations > 0, self._deviations, 1e-2 * sizes)
+        self.tolerances = _TOLERANCE * scales + 10 * SOLVER_ROUNDING * sizes
+        self.rooms = np.maximum(_ROOM * scales, self.tolerances)
 
     def _largest_by_limit(self, values: Array) -> Array:
         largest = np.zeros(self._limits.max(initial=0) + 1)
         np.maximum.at(largest, self._limits, values)
         return largest[self._limits]
 
-    def out_of_reach(self, is_open: Mask) -> Mask | None:
+    def out_of_reach(self, is_open: Mask, firm: Mask) -> Mask | None:
         """Give up the missed rows of one limit at a time, until the mean can keep the rest.
 
         Least squares spreads a miss over all rows that oppose it, though most could be kept. First
-        go the limits that could not be kept even alone, and then those with the fewest rows missed.
+        go the limits that could not be kept even alone, and of those the one with the fewest rows
+        missed, and then with the furthest.
         """
         limits = self._limits
         lost = np.zeros_like(is_open)
-        while (missed := self._missed(is_open & ~lost)) is not None and missed.any():
-            candidates, counts = np.unique(limits[missed], return_counts=True)
+        given_up = []
+
+        def rank(limit: int, misses: Array) -> tuple[bool, int, float]:
+            own = misses[limits == limit]
+            can_be_kept = self._can_keep(is_open & ~lost & (limits == limit), firm)
+            return can_be_kept, int(np.count_nonzero(own)), -own.max()
+
+        while (misses := self._misses(is_open & ~lost, firm)) is not None and misses.any():
+            candidates = np.unique(limits[misses > 0]).tolist()
             if len(candidates) > 1:
-                alone = [self._missed(is_open & (limits == limit)) for limit in candidates]
-                counts = counts + len(limits) * np.array(
-                    [each is None or not each.any() for each in alone]
-                )
-            lost |= missed & (limits == candidates[np.argmin(counts)])
-        if missed is None:
+                candidates.sort(key=partial(rank, misses=misses))
+            lost |= (misses > 0) & (limits == candidates[0])
+            given_up.append(candidates[0])
+        if misses is None:
             return None
         # A limit's later steps may be within reach once its first ones are given up.
-        for limit in np.unique(limits[lost]):
+        for limit in dict.fromkeys(given_up):
             own = np.flatnonzero(lost & (limits == limit))
-            first = bisect.bisect(
-                range(len(own)), False, key=partial(self._can_keep, is_open & ~lost, own)
-            )
+            tails = [
+                is_open & ~lost | np.isin(np.arange(len(lost)), own[i:]) for i in range(len(own))
+            ]
+            first = bisect.bisect(tails, False, key=partial(self._can_keep, firm=firm))
             lost[own[first:]] = False
         return lost
 
-    def _can_keep(self, kept: Mask, more: Indices, first: int) -> bool:
-        missed = self._missed(kept | np.isin(np.arange(len(kept)), more[first:]))
-        return missed is not None and not missed.any()
+    def _can_keep(self, soft: Mask, firm: Mask) -> bool:
+        misses = self._misses(soft, firm)
+        return misses is not None and not misses.any()
 
-    def _missed(self, soft: Mask) -> Mask | None:
-        if not soft.any():
-            return soft
-        found = self.nearest(self._task.data.aims, soft, self._task.program.hard)
-        return None if found is None else soft & (found[1] > self.tolerances)
+    def _misses(self, soft: Mask, firm: Mask) -> Array | None:
+        """Return by how many tolerances least squares misses each soft row, or else zero."""
+        misses = np.zeros(len(soft))
+        if soft.any():
+            if (found := self.nearest(self._task.data.aims, soft, firm)) is None:
+                return None
+            is_missed = soft & (found[1] > self.tolerances)
+            misses[is_missed] = found[1][is_missed] / self.tolerances[is_missed]
+        return misses
 
     def nearest(self, levels: Array, soft: Mask, kept: Mask) -> tuple[Candidate, Array] | None:
         """Return the point that is least beyond the soft rows, and how far each row is beyond."""

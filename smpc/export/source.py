@@ -130,9 +130,9 @@ def files_of(
 
 def _check_no_clash(name: str, text: str) -> None:
     """Refuse a prefix that would turn one of the code's symbols into another."""
-    words = set(re.findall(r"\w+", text))
-    for word in sorted(words):
-        if (renamed := with_prefix(word, name)) != word and renamed in words:
+    functions_and_macros = set(re.findall(r"\w+(?=\()|\b[A-Z_]+\b", text))
+    for word in sorted(set(re.findall(r"\b(?:smpc|SMPC)_\w+", text))):
+        if (renamed := with_prefix(word, name)) != word and renamed in functions_and_macros:
             raise InputError(
                 f"name {name!r} would give two things in the C the name {renamed}; choose "
                 f"another, such as '{name[:20]}_control'"

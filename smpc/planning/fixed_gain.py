@@ -134,7 +134,9 @@ class FixedGainPlanner(Planner):
         is_final = status == "out-of-time" or is_safe or wants_safest
         if not is_final and (has_confidence or goal is not Goal.CHEAPEST):
             asked = Request(self.method, bound, risk, self._groups)
-            if (nearest := nearest_point(task, self.rows.owners, asked)) is not None:
+            if (
+                nearest := nearest_point(task, self.rows.owners, self.rows.on_inputs, asked)
+            ) is not None:
                 found = task.certify_plainly(as_smooth(bound), nearest)
         if goal is not Goal.CHEAPEST:
             is_safest = has_confidence and prediction.noise.can_hold(found.slack)

@@ -390,7 +390,9 @@ class Prediction(ABC):
         for index, effect in enumerate(effects.T):
             telling = (effect > 0) & (spans > 0)
             if telling.any():
-                sizes[index] = np.quantile(spans[telling] / effect[telling], 0.5, method="lower")
+                # In a wide plant an input has its share of the rows, and hardly moves the others.
+                changes = spans[telling] / effect[telling]
+                sizes[index] = np.quantile(changes, 0.5 / nu, method="lower")
         return sizes
 
 

@@ -237,17 +237,21 @@ def least_violation_variables(program: Program, data: StepData, weights: Array) 
     is_soft = weights > 0
     lengths = (data.size or 1.0) * program.reach / np.where(is_soft, weights, 1.0)
     units = np.where(is_soft & program.movable, lengths, rows.units)
-    limits = rows.limits * rows.units / units
     most_excess = np.where(is_soft, np.inf, 0.0)
     variables = joined(_variable_range(program), Range(-most_excess, most_excess))
+    found = None
     with guarded():
         solver = NlpSolver(with_excess(program.nlp))
-        guess = np.r_[numbers.guess, np.zeros_like(most_excess)]
-        g = rows.within(limits)
-        result = solver(
-            guess, np.r_[numbers.parameters, units], variables, joined(g, program.nlp.g_range)
-        )
-    return None if result is None else result["x"][: len(numbers.guess)]
+        # IPOPT's tolerance is absolute, so a second solve is in units of the excess itself.
+        for _ in range(2):
+            guess = np.r_[numbers.guess if found is None else found, np.zeros_like(most_excess)]
+            g = joined(rows.within(rows.limits * rows.units / units), program.nlp.g_range)
+            result = solver(guess, np.r_[numbers.parameters, units], variables, g)
+            if result is None:
+                break
+            found, excess = np.split(result["x"], [len(numbers.guess)])
+            units = np.where(is_soft, units * np.clip(excess.max() / 10, 1e-4, 1.0), units)
+    return found
 
 
 def _numbers(program: Program, data: StepData) -> NlpData:

@@ -336,10 +336,17 @@ class TubeLaw(ControlLaw[TubeMemory]):
             return found
         if is_first:
             raise no_first_plan(mpc, start, conditions, quantiles)
-        nearest = nearest_point(qp.task(count), qp.plans.limits[:count])
-        if nearest is None:
-            return qp.least_excess(np.arange(len(qp.plans.G)) < count)
-        return qp.evaluate(nearest.value)
+        # Saturation may have left the nominal input further out than its rate can bring it back.
+        lifted = conditions.limits.copy()
+        columns = self.spec.limits.columns
+        lifted[0, columns["du_min"].start : columns["du_max"].stop] = np.inf
+        for limits in (conditions.limits, lifted):
+            task = mpc.qp(
+                mpc.move_counts[0], start, replace(conditions, limits=limits), quantiles
+            ).task(count)
+            if nearest := nearest_point(task, qp.plans.limits[:count], task.program.hard):
+                return qp.evaluate(nearest.value)
+        return qp.least_excess(np.arange(len(qp.plans.G)) < count)
 
     def _conditions(self, arguments: Mapping[str, Any], state: State[TubeMemory]) -> Conditions:
         conditions = self.own_conditions(state.time)

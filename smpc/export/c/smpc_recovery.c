@@ -1,7 +1,7 @@
 /* The one rule for a step without a safe plan.
  *
  * 1. Hard limits hold.
- * 2. Rows that the mean cannot keep are given up, in as few limits as may be.
+ * 2. Rows on outputs that the mean cannot keep are given up, in as few limits as may be.
  * 3. The other rows get the margins that the confidence asks for, or come as near as they can.
  * 4. Within that, the rows given up come as near as they can.
  * 5. The cost breaks ties. */
@@ -9,14 +9,15 @@
 
 enum { MOST_LEAST_SQUARES_STEPS = 50, MOST_SHORTENINGS = 20, EVERY_LIMIT = -1 };
 
-/* A row counts as missed beyond this part of its scale, and is left as much room when fixed. */
+/* A row counts as missed beyond this part of its scale. */
 #define MISSED SMPC_BY_PRECISION(1e-4, 1e-5)
 #define MISSED_BY_ROUNDING SMPC_BY_PRECISION(1e-5, 1e-8)
 /* A squared excess counts this many times as much as a squared step, which only steadies it. */
 #define EXCESS_WEIGHT SMPC_BY_PRECISION(1e5, 1e8)
 #define LEAST_WEIGHT SMPC_REAL(1e-3)
-/* The part of that room with which the last program is tried first. */
-#define LEAST_ROOM SMPC_BY_PRECISION(1e-2, 1e-4)
+/* A row that has given way is fixed with this part of its scale as room. With less, rounding would
+ * decide the inputs that hardly move it. */
+#define ROOM SMPC_REAL(1e-3)
 /* Rows that have no risk of their own share at least this part. */
 #define LEAST_SHARE SMPC_REAL(1e-6)
 
@@ -31,10 +32,13 @@ typedef struct {
     smpc_real levels[SMPC_AT_LEAST_1(SMPC_ROWS)], weights[SMPC_AT_LEAST_1(SMPC_ROWS)];
 } rule;
 
-static smpc_real tolerance_of(const rule *rows, int row) {
+static smpc_real row_scale(const rule *rows, int row) {
     const smpc_real deviation = rows->deviations[smpc_row_columns[row]] / smpc_row_lengths[row];
-    return MISSED * (deviation > 0 ? deviation : rows->size / 100) +
-           MISSED_BY_ROUNDING * rows->size;
+    return deviation > 0 ? deviation : rows->size / 100;
+}
+
+static smpc_real tolerance_of(const rule *rows, int row) {
+    return MISSED * row_scale(rows, row) + MISSED_BY_ROUNDING * rows->size;
 }
 
 /* Weigh the rows with a weight by their limits' noise, or by their reach if some have none. */
@@ -73,18 +77,18 @@ static smpc_real sum_of_squares(const smpc_search *search, const rule *rows) {
     return sum;
 }
 
-/* Those that have given way are left a part of their tolerance. */
-static void keep_fixed_rows(smpc_search *search, const rule *rows, smpc_real part) {
+static void keep_fixed_rows(smpc_search *search, const rule *rows) {
     for (int row = 0; row < SMPC_ROWS; row++) {
         const bool is_kept = rows->roles[row] == HARD || rows->roles[row] == FIXED;
-        const smpc_real room = rows->gives_way[row] ? part * tolerance_of(rows, row) : 0;
-        search->least_room[row] = is_kept ? rows->levels[row] - room : -SMPC_INFINITY;
+        const smpc_real room = smpc_max(ROOM * row_scale(rows, row), tolerance_of(rows, row));
+        const smpc_real level = rows->levels[row] - (rows->gives_way[row] ? room : 0);
+        search->least_room[row] = is_kept ? level : -SMPC_INFINITY;
     }
 }
 
 /* Go to the least squared excess of the soft rows within the fixed ones, by Newton's method. */
 static bool go_to_nearest(smpc_search *search, const rule *rows) {
-    keep_fixed_rows(search, rows, 1);
+    keep_fixed_rows(search, rows);
     for (int iteration = 0; iteration < MOST_LEAST_SQUARES_STEPS; iteration++) {
         smpc_real gradient[SMPC_DECISIONS] = {0};
         smpc_begin_hessian(&search->qp);
@@ -136,11 +140,20 @@ static bool count_missed(smpc_search *search, rule *rows, int column, int *count
     return is_found;
 }
 
-/* The limit to give up next: one that could not be kept even alone, with the fewest rows missed. */
+/* The limit to give up next: one that could not be kept even alone, with the fewest rows missed,
+ * and then with the furthest. */
 static int next_limit(smpc_search *search, rule *rows, const int *counts) {
     int best = EVERY_LIMIT;
     int best_count = 0;
     int candidates = 0;
+    smpc_real furthest[SMPC_COLUMNS] = {0};
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        if (is_missed(search, rows, row)) {
+            const int column = smpc_row_columns[row];
+            furthest[column] =
+                smpc_max(furthest[column], -search->room[row] / tolerance_of(rows, row));
+        }
+    }
     for (int column = 0; column < SMPC_COLUMNS; column++) {
         candidates += counts[column] > 0;
     }
@@ -150,7 +163,8 @@ static int next_limit(smpc_search *search, rule *rows, const int *counts) {
             count_missed(search, rows, column, alone);
         }
         const int count = counts[column] + (alone[column] == 0 ? SMPC_ROWS : 0);
-        if (counts[column] > 0 && (best == EVERY_LIMIT || count < best_count)) {
+        if (counts[column] > 0 && (best == EVERY_LIMIT || count < best_count ||
+                                   (count == best_count && furthest[column] > furthest[best]))) {
             best = column;
             best_count = count;
         }
@@ -199,6 +213,9 @@ static void take_back_rows(smpc_search *search, rule *rows, int column) {
 
 /* Give up the missed rows of one limit at a time, until the mean can keep the rest. */
 static bool give_up_rows(smpc_search *search, rule *rows) {
+    int given_up[SMPC_COLUMNS];
+    bool is_listed[SMPC_COLUMNS] = {false};
+    int count = 0;
     for (;;) {
         int counts[SMPC_COLUMNS] = {0};
         bool was_missed[SMPC_AT_LEAST_1(SMPC_ROWS)];
@@ -210,14 +227,22 @@ static bool give_up_rows(smpc_search *search, rule *rows) {
         }
         const int column = next_limit(search, rows, counts);
         if (column == EVERY_LIMIT) {
-            return true;
+            break;
         }
         for (int row = 0; row < SMPC_ROWS; row++) {
             if (was_missed[row] && smpc_row_columns[row] == column) {
                 rows->roles[row] = LOST;
             }
         }
+        if (!is_listed[column]) {
+            is_listed[column] = true;
+            given_up[count++] = column;
+        }
     }
+    for (int i = 0; i < count; i++) {
+        take_back_rows(search, rows, given_up[i]);
+    }
+    return true;
 }
 
 /* Bring the rows with one role as near to their levels as can be, and fix them there. The result
@@ -245,11 +270,7 @@ static bool fix_at_nearest(smpc_search *search, rule *rows, role soft) {
 }
 
 static bool go_to_cheapest(smpc_search *search, const rule *rows) {
-    keep_fixed_rows(search, rows, LEAST_ROOM);
-    if (smpc_go_to_cheapest(search)) {
-        return true;
-    }
-    keep_fixed_rows(search, rows, 1);
+    keep_fixed_rows(search, rows);
     return smpc_go_to_cheapest(search);
 }
 
@@ -316,6 +337,14 @@ static bool go_by_allocated_margins(smpc_search *search, const rule *rows, const
 
 #endif
 
+static void recast_inputs(rule *rows, role before, role after) {
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        if (rows->roles[row] == before && smpc_is_on_input(smpc_row_columns[row])) {
+            rows->roles[row] = (unsigned char)after;
+        }
+    }
+}
+
 /* Go to the rule's point from a search that is set up. The inputs' rows without noise are hard. A
  * tube's margins are in its rooms already. */
 smpc_outcome smpc_recover(smpc_search *search) {
@@ -331,12 +360,16 @@ smpc_outcome smpc_recover(smpc_search *search) {
             rows.roles[row] = deviation == 0 && smpc_is_on_input(column) ? HARD : OPEN;
         }
     }
+    /* An input beyond its limit would be cut off when its step comes, so no plan may count on it.
+     */
+    recast_inputs(&rows, OPEN, FIXED);
+    if (!go_to_cheapest(search, &rows)) {
+        recast_inputs(&rows, FIXED, OPEN);
+    }
     if (!go_to_cheapest(search, &rows) || !give_up_rows(search, &rows)) {
         return SMPC_FOUND_NOTHING;
     }
-    for (int column = 0; column < SMPC_COLUMNS; column++) {
-        take_back_rows(search, &rows, column);
-    }
+    recast_inputs(&rows, FIXED, OPEN);
 #if !SMPC_IS_TUBE
     set_equal_margins(search, &rows);
 #endif

@@ -5,7 +5,7 @@
 #include "smpc_internal.h"
 
 /* A search that rounding has misled goes on from the plan as measured, with more to spare. */
-enum { MOST_SEARCHES = 3 };
+enum { MOST_SEARCHES = 5 };
 /* The QP is factored afresh after this many steps, before rounding has piled up in it. */
 enum { OLDEST_QP = 16 };
 
@@ -68,13 +68,22 @@ static void set_up_tightened(smpc_work *work, smpc_real spare) {
     }
 }
 
-/* With no safe plan, the tightened limits are rows without noise. Those on the inputs are hard, or
- * if they conflict, the limits themselves are. */
+/* With no safe plan, the tightened limits are rows without noise, and those on the inputs are hard.
+ * Saturation may have left the nominal input further out than its rate can bring it back. */
 static smpc_outcome search_nearest(smpc_work *work) {
     smpc_search *search = &work->search;
     for (int row = 0; row < SMPC_ROWS; row++) {
         search->room[row] -= quantile_of(row) * search->deviation[row];
         search->deviation[row] = 0;
+    }
+    if (smpc_recover(search) != SMPC_FOUND_NOTHING) {
+        return SMPC_FOUND_NEAREST;
+    }
+    for (int row = 0; row < SMPC_ROWS && smpc_row_steps[row] == 0; row++) {
+        const int column = smpc_row_columns[row];
+        if (column >= SMPC_FIRST_DU_MIN && column < SMPC_FIRST_POLYTOPE) {
+            search->room[row] = SMPC_INFINITY;
+        }
     }
     if (smpc_recover(search) != SMPC_FOUND_NOTHING) {
         return SMPC_FOUND_NEAREST;
