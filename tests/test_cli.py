@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -112,3 +113,11 @@ def test_an_error_is_one_line(arguments, status, words, capsys):
     output, error = capsys.readouterr()
     assert (output, error.count("\n")) == ("", 1)
     assert words in error
+
+
+def test_it_prints_where_the_encoding_lacks_a_character(monkeypatch):
+    written = io.BytesIO()
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(written, encoding="ascii"))
+    assert main(["simulate", "afti-f16", "--runs", "3", "--no-plot"]) == 0
+    stream.flush()
+    assert b"measured" in written.getvalue()

@@ -177,3 +177,15 @@ def test_the_block_raises_for_a_filter_that_was_never_reset():
     block = smpc.RecedingHorizonController(problem, method="boole").to_iosystem()
     with pytest.raises(smpc.InputError, match=r"reset\(x0\)"):
         block.output(0, np.zeros(block.nstates), [0.0])
+
+
+def test_a_signal_handler_that_was_set_in_c_outlasts_ipopt():
+    code = (
+        "import faulthandler, signal, smpc\n"
+        "faulthandler.register(signal.SIGINT)\n"
+        "model = smpc.Model(1, 1, w_cov=1)\n"
+        "problem = smpc.Problem(model, horizon=2, R=1, y_max=0, confidence=0.9)\n"
+        "smpc.OpenLoopController(problem, method='boole', solver='ipopt').solve(0)\n"
+        "signal.raise_signal(signal.SIGINT)\n"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0

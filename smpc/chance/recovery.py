@@ -31,8 +31,10 @@ from smpc.resources import is_too_late
 # A row counts as missed beyond this fraction of its scale.
 _TOLERANCE = 1e-5
 # One that has given way is fixed with this fraction as room. With less, a solver's rounding would
-# decide the inputs that hardly move it.
+# decide the inputs that hardly move it. The room is taken back if that takes a move of at most so
+# many times its size, so that an input which is needed in full ends on its limit.
 _ROOM = 1e-3
+_SHORT_MOVE = 30
 # Squared, smaller weights would be lost in a solver's rounding.
 _LEAST_WEIGHT = 1e-3
 # Rows that have no risk of their own share at least this fraction.
@@ -74,15 +76,16 @@ def nearest_point(
     if asked is not None:
         targets = targets - _equal_margins(task, asked, kept & is_random)
     levels = targets
-    gives_way = np.zeros_like(kept)
+    rooms = np.zeros(len(kept))
     point = None
     for soft in (kept & is_random, lost, equalities):
-        if soft.any() and (found := rows.nearest(levels + gives_way * rows.rooms, soft, is_fixed)):
+        if soft.any() and (found := rows.nearest(levels + rooms, soft, is_fixed)):
             point, excess = found
             # A row without noise that is kept must be kept exactly.
-            is_short = soft & (excess > np.where(is_random, -1, 1) * rows.tolerances)
-            levels = levels + np.where(is_short, excess, 0.0)
-            gives_way |= is_short
+            is_short = soft & (excess > rows.tolerances)
+            is_level = soft & is_random & (excess > -rows.tolerances)
+            levels = levels + np.where(is_short | is_level, excess, 0.0)
+            rooms += np.select([is_short, is_level], [rows.rooms, rows.tolerances])
             is_fixed |= soft
 
     choices = [levels]
@@ -92,7 +95,7 @@ def nearest_point(
         if shared is not None:
             choices.insert(0, np.where(kept & is_random, task.data.aims - shared, levels))
     for each in choices:
-        if found_point := rows.cheapest(each + gives_way * rows.rooms, is_fixed):
+        if found_point := rows.cheapest(each, rooms, is_fixed):
             return found_point
     return point
 
@@ -223,16 +226,25 @@ class _Rows:
         excess[is_set] = task.data.limits[is_set] - point.slack[is_set] - levels[is_set]
         return point, excess
 
-    def cheapest(self, levels: Array, kept: Mask) -> Candidate | None:
-        """Return the cheapest point within some rows."""
+    def cheapest(self, levels: Array, rooms: Array, kept: Mask) -> Candidate | None:
+        """Return the cheapest point within some rows, each with its room."""
         task = self._task
-        data = self._data(levels, kept)
+        data = self._data(levels + rooms, kept)
         objective = Objective(UniformBound(data.noise, 0.0), 0.0)
         for solver in task.solvers:
-            if solver.takes(data, objective) and not is_too_late():
-                proposal = solver.solve(data, objective, None)
-                if proposal is not None and (point := task.at(proposal.x)) is not None:
-                    return point._replace(solver=proposal.solver)
+            if not solver.takes(data, objective) or is_too_late():
+                continue
+            found = solver.solve(data, objective, None)
+            if found is None or (point := task.at(found.x)) is None:
+                continue
+            if rooms.any():
+                # IPOPT needs an interior.
+                left = 1e-6 if solver.name == "fast" else 1e-2
+                exact = solver.solve(self._data(levels + left * rooms, kept), objective, None)
+                longest = _SHORT_MOVE * (rooms[rooms > 0] / task.program.reach[rooms > 0]).max()
+                if exact is not None and np.linalg.norm(exact.x - found.x) <= longest:
+                    point = task.at(exact.x) or point
+            return point._replace(solver=found.solver)
         return None
 
     def _data(self, levels: Array, rows: Mask) -> StepData:

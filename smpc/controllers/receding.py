@@ -371,9 +371,8 @@ class RecedingHorizonController(Controller):
     solver : {"fast", "ipopt"}
         The fast solver falls back on IPOPT when it cannot certify.
     on_infeasible : {"safest", "raise"}
-        When noise puts the confidence out of reach: apply the safest plan, set ``plan.status`` and
-        warn once; or raise `InfeasibleError`. If limits that no input can move are the cause, the
-        plan applied is instead the cheapest that keeps the others with the confidence.
+        When no plan is safe: give up the limits that are out of reach, keep the margins of the
+        others as far as may be, set ``plan.status`` and warn once; or raise `InfeasibleError`.
     time_limit : float, optional
         The seconds after which a step stops searching, at the end of its present iteration. It then
         applies the cheapest plan certified so far, with ``plan.status`` "time-limit". If there is

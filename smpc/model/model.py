@@ -124,8 +124,8 @@ class Model(BaseModel):
         Dead times in the unit of `dt`, or in steps without one: a dict by the name of an input or
         a disturbance, or one number for all inputs. They need not be whole steps. x and the
         matrices stay the plant's own, and the inputs before the first step are `u_prev`. An input's
-        dead time delays its feedthrough too. One by ``(output, input)`` does not delay the
-        feedthrough to other outputs.
+        dead time delays its feedthrough too. One by ``(output, input)`` delays only the way to that
+        output, and to the states that it shows.
 
     Examples
     --------

@@ -119,9 +119,9 @@ class Plan(HasCertificate):
     status : str
         "optimal" is the cheapest plan that is safe enough, and "kept" a mission's previous plan.
         "time-limit" is safe enough too, but the search for a cheaper one ran out of time.
-        The others fall short of the confidence. "safest" is the plan that comes nearest, and
-        "time-limit-safest" the nearest that was found in time. "least-violation" has its mean
-        least beyond the limits, when no confidence is left. "lost-sample" certifies 0, because a
+        The others fall short of the confidence. "safest" comes nearest to the margins asked for,
+        and "time-limit-safest" nearest in the time allowed. "least-violation" has given up the
+        rows that are out of reach, so no confidence is left. "lost-sample" certifies 0, because a
         missing measurement has voided the promise. "unavoidable-risk" is optimal but for limits
         that no input can move, as within a dead time; `certified` and `risks` include those.
         "overspent" is safe enough by itself, but its next step takes more risk than the earlier

@@ -298,3 +298,18 @@ def test_the_textbook_controller_by_name(capsys):
     assert f"{textbook.safe_rate:.4f}" in capsys.readouterr().out
     with pytest.raises(smpc.InputError, match="no effect"):
         smpc.compare(problem, x0, carry_risk=False)
+
+
+def test_a_held_feedthrough_keeps_the_limit_that_the_last_step_had_for_it():
+    """A series of N rows starts at the next step, so only the step before has given this limit."""
+    model = smpc.Model(A=0.5, B=0.5, D=1, Dw=1, w_cov=0.1**2)
+    problem = smpc.Problem(
+        model, horizon=3, R=1e-3, output_weight=1, y_max=1, confidence=0.8, hold_last_input=True
+    )
+    limits = np.tile([1.0, 0.8, 1.2], 12)
+    controller, x, risks = Receding(problem, method="boole"), 0.0, []
+    for step, w in enumerate(np.random.default_rng(0).normal(0, 0.1, 30)):
+        u = controller.step(x, y_ref=5, y_max=limits[step + 1 : step + 4]).item()
+        risks.append(norm.sf(limits[step], x + u, 0.1))
+        x = 0.5 * x + 0.5 * u + w
+    assert 0.02 < windows(np.array(risks[1:]), 3).max() <= 0.2

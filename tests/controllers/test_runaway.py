@@ -183,3 +183,28 @@ def test_a_riccati_weight_needs_only_the_outputs_reference(kind, tmp_path):
         controller = smpc.export_c(controller, tmp_path, name="a", y_ref=2).load()
         keywords = {"w_mean": 0.1}
     assert controller.step([0, 0], **keywords) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_stock_that_grows_towards_its_target_is_left_alone():
+    problem = smpc.Problem(smpc.Model(1.08, 1, w_cov=1e-6), horizon=5, Q=1, R=1, u_max=0)
+    states, _, statuses, said = loop(Receding(problem), [1.0], 150, lambda step: {"x_ref": 1e4})
+    assert (set(statuses), said) == ({"optimal"}, [])
+    assert states[-1] == pytest.approx(1e4, rel=0.05)
+
+
+def test_an_unstable_plant_whose_input_is_out_for_a_while_is_left_alone():
+    B = np.where(np.arange(60) < 40, 0.0, 1.0)[:, None, None]
+    problem = smpc.Problem(smpc.Model(1.1, B, w_cov=1e-6), horizon=4, Q=1, R=1)
+    controller, x = Receding(problem), 1.0
+    for gain in B[:, 0, 0]:
+        x = 1.1 * x + gain * controller.step(x).item()
+        assert controller.plan.status == "optimal"
+    assert abs(x) < 1e-3
+
+
+def test_a_held_loop_keeps_its_limits_before_a_change_that_it_is_told_of():
+    y_ref = np.where(np.arange(200) // 25 % 2, -3.0, 2.0)
+    problem = inverse_response(2, y_ref=y_ref)
+    states, _, statuses, _ = loop(Receding(problem, method="boole"), [0, 0], 190)
+    assert "runaway" not in statuses[50:]
+    assert (states[50:] @ problem.model.C[0] <= 1).mean() > 0.95

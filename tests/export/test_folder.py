@@ -321,3 +321,12 @@ def test_a_name_compiles_or_is_refused(name, tmp_path):
     except smpc.InputError as error:
         small(tmp_path, name := re.search(r"such as '(\w+)'", str(error))[1])
     run("cc", *STRICT, f"-D{name.upper()}_SELF_TEST", "-fsyntax-only", *tmp_path.glob("*.c"))
+
+
+def test_the_compiler_may_have_backslashes_in_its_path_and_hide_symbols(tmp_path, monkeypatch):
+    compiler = tmp_path / r"tools\bin\cc"
+    compiler.write_text('#!/bin/sh\nexec cc "$@"\n')
+    compiler.chmod(0o755)
+    monkeypatch.setenv("CC", str(compiler))
+    monkeypatch.setenv("CFLAGS", "-fvisibility=hidden")
+    assert small(tmp_path / "c").load().step(0) == pytest.approx(0, abs=1e-6)

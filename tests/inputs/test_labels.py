@@ -184,3 +184,59 @@ def test_lists_of_labelled_values_are_read_by_name():
 def test_a_jump_in_any_kind_of_dates_is_a_gap(convert):
     days = pd.date_range("2026-01-01", periods=9).delete(4)
     assert "stretches=2" in str(smpc.Recorded(pd.Series(np.arange(8.0), convert(days))))
+
+
+def flipped(table):
+    return table.iloc[::-1] if table.ndim == 1 else table.iloc[:, ::-1]
+
+
+PLANE = ["east", "north"]
+CENTER = pd.Series([1.0, 0.2], PLANE)
+PATH = pd.DataFrame(np.outer(range(7), [0, -0.04]), columns=PLANE)
+SPREAD = pd.Series([1e-4, 1e-2], PLANE)
+
+
+@pytest.mark.parametrize("outputs", [None, PLANE])
+@pytest.mark.parametrize("which", ["center", "path", "path_cov"])
+def test_an_obstacle_is_read_by_its_labels(which, outputs):
+    def cost(**tables):
+        ball = smpc.Obstacle.ball(radius=0.4, outputs=outputs, **tables)
+        model = smpc.Model(np.eye(2), np.eye(2), w_cov=1e-4, outputs=PLANE)
+        problem = smpc.Problem(
+            model, horizon=6, R=1, terminal_mean=[2, 0], obstacles=ball, confidence=0.9
+        )
+        return smpc.OpenLoopController(problem, method="boole").solve([0, 0]).cost
+
+    tables = {"center": CENTER, "path": PATH, "path_cov": SPREAD}
+    plain = {name: table.to_numpy() for name, table in tables.items()}
+    turned = flipped(tables[which])
+    assert cost(**plain | {which: turned}) == pytest.approx(cost(**plain))
+    assert cost(**plain | {which: turned.to_numpy()}) != pytest.approx(cost(**plain), rel=1e-3)
+
+
+def test_the_centre_of_a_ball_of_inputs_is_read_by_its_labels():
+    model = smpc.Model(np.eye(2), np.eye(2), w_cov=0, inputs=PLANE)
+    ball = smpc.Polytope.ball(0.01, center=flipped(CENTER), on="u")
+    plan = smpc.OpenLoopController(smpc.Problem(model, horizon=1, R=1, polytopes=ball)).solve(
+        [0, 0]
+    )
+    np.testing.assert_allclose(plan.u[0], CENTER, atol=0.011)
+
+
+def test_each_matrix_of_an_xarray_over_time_is_read_by_its_labels():
+    xarray = pytest.importorskip("xarray")
+    names = PLANE[::-1]
+    cov = xarray.DataArray(np.diag([4.0, 9]), {"row": names, "column": names}).expand_dims(time=3)
+    model = smpc.Model(np.eye(2), np.eye(2), w_cov=cov, states=PLANE)
+    np.testing.assert_array_equal(model.w_cov, [np.diag([9, 4])] * 3)
+
+
+def test_pandas_missing_value_is_a_lost_sample():
+    model = smpc.Model(0.5 * np.eye(2), np.eye(2), w_cov=0.01)
+    problem = smpc.Problem(model, horizon=2, Q=1, R=1, sensor=smpc.Sensor(v_cov=0.01), x0_cov=1)
+    inputs = []
+    for reading in (pd.DataFrame([[pd.NA, 2]], dtype="Float64"), [np.nan, 2]):
+        controller = smpc.RecedingHorizonController(problem)
+        controller.reset([1, 1])
+        inputs.append(controller.step(reading))
+    np.testing.assert_array_equal(*inputs)

@@ -53,6 +53,19 @@ FORMS = {
     "month in words": lambda table: as_text("%d %b %Y %H:%M")(table[::-1]),
     "zoned text": lambda table: from_csv(table.tz_localize("UTC").tz_convert("CET"), index_col=0),
     "periods": lambda table: table.to_period("h")[::-1],
+    "intervals": lambda table: table.set_axis(
+        pd.IntervalIndex.from_arrays(table.index, table.index + pd.Timedelta("1h"))
+    )[::-1],
+    "a level": lambda table: pd.concat({"north": table[::-1]}),
+    "the first level": lambda table: pd.concat({"north": table[::-1]}).swaplevel(),
+    "categories": lambda table: table.set_axis(pd.CategoricalIndex(table.index))[::-1],
+    "NumPy's dates": lambda table: table.set_axis(
+        pd.Index(list(table.index.to_numpy()), dtype=object)
+    )[::-1],
+    "durations as text": lambda table: table.set_axis((table.index - table.index[0]).astype(str))[
+        ::-1
+    ],
+    "xarray at a place": lambda table: in_xarray(table[::-1]).assign_coords(lat=47.0, site="a"),
     "durations": lambda table: table.set_axis(table.index - table.index[0])[::-1],
     "arrow index": lambda table: from_csv(
         table[::-1], engine="pyarrow", dtype_backend="pyarrow", index_col=0
@@ -298,3 +311,9 @@ def test_control_characters_in_a_name_are_spelt_out_wherever_it_is_printed():
     comparison = smpc.compare(problem, [0, 0], methods=["boole"], runs=20, seed=0)
     for printed in (noise, runs, comparison):
         assert repr(printed).replace("\n", "").isprintable()
+
+
+def test_numbers_that_look_like_years_are_no_times():
+    errors = pd.DataFrame({"time": record().index[:60], "load": ["2024.5", "n.a.", "1999"] * 20})
+    with pytest.raises(smpc.InputError, match="load"):
+        pole_of(errors)

@@ -223,3 +223,33 @@ X, U = casadi.SX.sym("x"), casadi.SX.sym("u")
 def test_a_bad_dead_time_is_named(build, message):
     with pytest.raises(smpc.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("delays", [[[1, 3], [2, 0]], [[0.5, 2.2], [4, 4]]])
+def test_a_pure_dead_time_repeats_its_input(delays):
+    gains = np.array([[2.0, -1], [0.5, 3]])
+    belts = control.tf(gains[..., None], np.ones((2, 2, 1)))
+    model = smpc.Model.from_control(belts, dt=1, w_cov=0, delays=delays)
+    u = np.random.default_rng(0).normal(size=(9, 2))
+    past = np.vstack([np.zeros((4, 2)), u])
+    steps = np.ceil(delays).astype(int)
+    expected = [(gains * past[4 + t - steps, [0, 1]]).sum(axis=1) for t in range(9)]
+    np.testing.assert_allclose(response(model, u)[:9], expected, atol=1e-8)
+
+
+def test_a_gain_without_a_dead_time_is_no_plant():
+    with pytest.raises(smpc.InputError, match="dead time as delays"):
+        smpc.Model.from_control(control.tf(2, 1), dt=1, w_cov=0)
+
+
+def test_each_gate_of_a_canal_empties_one_pool_now_and_fills_the_next_later():
+    model = smpc.Model(
+        np.diag([1, 0.9, 1]), [[-1, 0], [1, -1], [0, 1]], w_cov=0, inputs=["first", "second"],
+        outputs=["a", "b", "c"], delays={("b", "first"): 2, ("c", "second"): 3},
+    )  # fmt: skip
+    u = np.random.default_rng(0).normal(size=(8, 2))
+    past, levels = np.vstack([np.zeros((3, 2)), u]), [np.zeros(3)]
+    for t in range(8):
+        flows = [-u[t, 0], past[t + 1, 0] - u[t, 1], past[t, 1]]
+        levels.append([1, 0.9, 1] * levels[-1] + flows)
+    np.testing.assert_allclose(response(model, u), levels, atol=1e-8)

@@ -354,7 +354,7 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
             return (0,) * len(before)
         risks = self.judged.largest_risks(plan)
         return tuple(
-            before[limit] + 1 if risks[limit] > 1.001 * event.terms.risk else 0
+            before[limit] + 1 if risks[limit] > 1.02 * event.terms.risk else 0
             for event in self.events
             for limit in event.limits
         )

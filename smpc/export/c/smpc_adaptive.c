@@ -205,7 +205,7 @@ void smpc_learn(smpc_state *state, const smpc_real *measurement, const smpc_real
 
 /* Whether a plan gives one limit, at some step, more risk than its whole event is allowed. */
 static bool is_too_risky(const smpc_work *work, int limit) {
-    const smpc_real allowed = (smpc_real)(1.001 * smpc_event_risks[SMPC_EVENTS == 1 ? 0 : limit]);
+    const smpc_real allowed = (smpc_real)(1.02 * smpc_event_risks[SMPC_EVENTS == 1 ? 0 : limit]);
     for (int row = 0; row < SMPC_ROWS; row++) {
         if (smpc_row_judged[row] == limit) {
             const smpc_real slack = work->slack[row];

@@ -16,19 +16,22 @@ enum { MOST_LEAST_SQUARES_STEPS = 50, MOST_SHORTENINGS = 20, EVERY_LIMIT = -1 };
 #define EXCESS_WEIGHT SMPC_BY_PRECISION(1e5, 1e8)
 #define LEAST_WEIGHT SMPC_REAL(1e-3)
 /* A row that has given way is fixed with this part of its scale as room. With less, rounding would
- * decide the inputs that hardly move it. */
+ * decide the inputs that hardly move it. The room is taken back if that takes a move of at most so
+ * many times its size, so that an input which is needed in full ends on its limit. */
 #define ROOM SMPC_REAL(1e-3)
+#define SHORT_MOVE 30
+#define LEAST_ROOM SMPC_BY_PRECISION(1e-2, 1e-6)
 /* Rows that have no risk of their own share at least this part. */
 #define LEAST_SHARE SMPC_REAL(1e-6)
 
 typedef enum { IGNORED, HARD, OPEN, LOST, FIXED } role;
 
-/* By limit: its largest deviation and reach, in its own unit. By row: its role, and the room that
- * it must have or is to come near. A row with a weight is soft. */
+/* By limit: its largest deviation and reach, in its own unit. By row: its role, the room that it
+ * must have or is to come near, and how far it may give way. A row with a weight is soft. */
 typedef struct {
     smpc_real deviations[SMPC_COLUMNS], reach[SMPC_COLUMNS], size;
     unsigned char roles[SMPC_AT_LEAST_1(SMPC_ROWS)];
-    bool gives_way[SMPC_AT_LEAST_1(SMPC_ROWS)];
+    smpc_real give[SMPC_AT_LEAST_1(SMPC_ROWS)];
     smpc_real levels[SMPC_AT_LEAST_1(SMPC_ROWS)], weights[SMPC_AT_LEAST_1(SMPC_ROWS)];
 } rule;
 
@@ -77,18 +80,17 @@ static smpc_real sum_of_squares(const smpc_search *search, const rule *rows) {
     return sum;
 }
 
-static void keep_fixed_rows(smpc_search *search, const rule *rows) {
+static void keep_fixed_rows(smpc_search *search, const rule *rows, smpc_real part_of_give) {
     for (int row = 0; row < SMPC_ROWS; row++) {
         const bool is_kept = rows->roles[row] == HARD || rows->roles[row] == FIXED;
-        const smpc_real room = smpc_max(ROOM * row_scale(rows, row), tolerance_of(rows, row));
-        const smpc_real level = rows->levels[row] - (rows->gives_way[row] ? room : 0);
+        const smpc_real level = rows->levels[row] - (part_of_give * rows->give[row]);
         search->least_room[row] = is_kept ? level : -SMPC_INFINITY;
     }
 }
 
 /* Go to the least squared excess of the soft rows within the fixed ones, by Newton's method. */
 static bool go_to_nearest(smpc_search *search, const rule *rows) {
-    keep_fixed_rows(search, rows);
+    keep_fixed_rows(search, rows, 1);
     for (int iteration = 0; iteration < MOST_LEAST_SQUARES_STEPS; iteration++) {
         smpc_real gradient[SMPC_DECISIONS] = {0};
         smpc_begin_hessian(&search->qp);
@@ -133,11 +135,11 @@ static bool count_missed(smpc_search *search, rule *rows, int column, int *count
         const bool is_chosen = column == EVERY_LIMIT || smpc_row_columns[row] == column;
         rows->weights[row] = rows->roles[row] == OPEN && is_chosen ? 1 : 0;
     }
-    const bool is_found = !scale_weights(rows) || go_to_nearest(search, rows);
+    const bool has_point = !scale_weights(rows) || go_to_nearest(search, rows);
     for (int row = 0; row < SMPC_ROWS; row++) {
         counts[smpc_row_columns[row]] += is_missed(search, rows, row);
     }
-    return is_found;
+    return has_point;
 }
 
 /* The limit to give up next: one that could not be kept even alone, with the fewest rows missed,
@@ -260,8 +262,11 @@ static bool fix_at_nearest(smpc_search *search, rule *rows, role soft) {
             const smpc_real tolerance = tolerance_of(rows, row);
             const smpc_real excess = rows->levels[row] - search->room[row];
             /* A row without noise that is kept must be kept exactly. */
-            rows->gives_way[row] = excess > (search->deviation[row] > 0 ? -tolerance : tolerance);
-            rows->levels[row] = rows->gives_way[row] ? search->room[row] : rows->levels[row];
+            if (excess > (search->deviation[row] > 0 ? -tolerance : tolerance)) {
+                const smpc_real room = excess > tolerance ? ROOM * row_scale(rows, row) : 0;
+                rows->give[row] = smpc_max(room, tolerance);
+                rows->levels[row] = search->room[row];
+            }
             rows->roles[row] = FIXED;
             have_reached &= excess <= tolerance;
         }
@@ -270,8 +275,25 @@ static bool fix_at_nearest(smpc_search *search, rule *rows, role soft) {
 }
 
 static bool go_to_cheapest(smpc_search *search, const rule *rows) {
-    keep_fixed_rows(search, rows);
-    return smpc_go_to_cheapest(search);
+    smpc_real most_give = 0;
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        most_give = smpc_max(most_give, rows->give[row]);
+    }
+    keep_fixed_rows(search, rows, 1);
+    if (!smpc_go_to_cheapest(search)) {
+        return false;
+    }
+    if (most_give > 0) {
+        smpc_real way_back[SMPC_DECISIONS];
+        smpc_copy(way_back, search->position, SMPC_DECISIONS);
+        keep_fixed_rows(search, rows, LEAST_ROOM);
+        const bool has_arrived = smpc_go_to_cheapest(search);
+        smpc_subtract(way_back, way_back, search->position, SMPC_DECISIONS);
+        if (!has_arrived || smpc_norm(way_back, SMPC_DECISIONS) > SHORT_MOVE * most_give) {
+            smpc_advance(search, way_back, 1);
+        }
+    }
+    return true;
 }
 
 #if !SMPC_IS_TUBE
@@ -307,7 +329,7 @@ static bool go_by_allocated_margins(smpc_search *search, const rule *rows, const
     for (int row = 0; row < SMPC_ROWS; row++) {
         search->room[row] = is_lost[row] ? SMPC_INFINITY : search->room[row];
     }
-    const bool is_found =
+    const bool has_point =
         smpc_share_risk(search, smpc_allowed_risk, &allocation) != SMPC_FOUND_NOTHING;
     smpc_subtract(way, search->position, way, SMPC_DECISIONS);
 
@@ -321,7 +343,7 @@ static bool go_by_allocated_margins(smpc_search *search, const rule *rows, const
             count++;
         }
     }
-    if (!is_found || count == 0) {
+    if (!has_point || count == 0) {
         return false;
     }
     rule shared = *rows;

@@ -1,0 +1,175 @@
+"""What a step does when no plan is safe, and that no step is taken for one when a plan is."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import smpc
+from tests.planning.maps import box
+from tests.support import restarted
+
+Receding = smpc.RecedingHorizonController
+pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
+
+
+def vehicle(dt=0.25):
+    A = np.kron([[1, dt], [0, 1]], np.eye(2))
+    B = np.kron([[dt**2 / 2], [dt]], np.eye(2))
+    return smpc.Model(A, B, C=np.eye(2, 4), w_cov=[1e-4, 1e-4, 0, 0])
+
+
+@pytest.mark.parametrize("kind", [Receding, smpc.AdaptiveController])
+@pytest.mark.parametrize("goal", [0, 30])
+@pytest.mark.parametrize(
+    "obstacle",
+    [box(3, 3.2, -9, 9), box(3, 8, -9, 9), smpc.Obstacle.ball([5, 0], 2)],
+    ids=["thin", "thick", "round"],
+)
+def test_it_brakes_for_what_it_cannot_avoid(obstacle, goal, kind):
+    problem = smpc.Problem(
+        vehicle(), horizon=10, Q=[1, 1, 0, 0], R=0.1, u_min=[-3, -0.2], u_max=[3, 0.2],
+        obstacles=obstacle, confidence=0.9,
+    )  # fmt: skip
+    controller = kind(problem, method="boole")
+    u = controller.step([0, 0, 7, 0], x_ref=[goal, 0, 0, 0])
+    assert controller.plan.status == "least-violation"
+    assert u[0] == pytest.approx(-3, abs=0.01)
+
+
+def tank(**target):
+    """A tank that cannot be full in time, through a main that others draw on too."""
+    model = smpc.Model(
+        A=1, B=1, C=[1, 0], D=[0, 1], Bw=0, Dw=[0, 1], w_cov=0.3**2, outputs=["level", "main"]
+    )
+    return smpc.Problem(
+        model, horizon=6, R=1e-3, u_min=0, u_max=9, y_max={"main": 4}, confidence=0.9, **target
+    )
+
+
+@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+@pytest.mark.parametrize("method", ["boole", "boole-uniform", "tree"])
+@pytest.mark.parametrize("target", [{"y_min": {"level": [0] * 5 + [50]}}, {"terminal_mean": 50}])
+def test_it_takes_all_that_the_other_limits_leave_at_the_confidence(target, method, solver):
+    controller = Receding(tank(**target), method=method, solver=solver)
+    u = controller.step(1, w_mean=1, u_price=1).item()
+    assert u == pytest.approx(3 - 0.3 * norm.isf(0.1 / 6), abs=0.03)
+    assert controller.plan.risks["y_max of main"].sum() == pytest.approx(0.1, abs=0.01)
+
+
+def test_a_limit_that_can_be_kept_is_not_traded_for_one_that_cannot():
+    model = smpc.Model(np.eye(2), [1, 1], w_cov=0.01**2)
+    problem = smpc.Problem(
+        model, horizon=4, R=1, y_min=[100, -np.inf], y_max=[np.inf, 1], u_min=-2, u_max=2,
+        confidence=0.9,
+    )  # fmt: skip
+    controller = Receding(problem, method="boole")
+    controller.step([0, 0])
+    assert (controller.plan.y[1:, 1] > 0.9).all()
+    assert controller.plan.risks["y_max of y[1]"].sum() <= 0.101
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_such_a_step_does_not_depend_on_the_steps_before_it(seed):
+    rng = np.random.default_rng(seed)
+    model = smpc.Model(0.4 * rng.normal(size=(3, 3)), rng.normal(size=(3, 2)), w_cov=0.3**2)
+    problem = smpc.Problem(
+        model, horizon=5, Q=1, R=0.1, y_min=-0.4, y_max=0.4, u_min=-1, u_max=1, confidence=0.95
+    )
+    running = Receding(problem)
+    for x in rng.normal(size=(6, 3)):
+        again = restarted(running, Receding(problem))
+        u = running.step(x)
+        assert running.plan.certified < 0.95
+        np.testing.assert_allclose(again.step(x), u, atol=1e-3)
+        np.testing.assert_allclose(Receding(problem).step(x), u, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["boole", "tree", "spectral"])
+@pytest.mark.parametrize("margin", np.linspace(-1, 1.6, 9))
+def test_plain_infeasibility_is_no_solver_error_and_blames_no_method(margin, method):
+    problem = smpc.Problem(
+        smpc.Model(0.7, 1, w_cov=0.05**2), horizon=4, Q=1, R=1e-3, u_min=0, u_max=[0, 3, 3, 3],
+        y_min=1, confidence=0.95,
+    )  # fmt: skip
+    with pytest.raises(smpc.InfeasibleError) as caught:
+        smpc.OpenLoopController(problem, method=method).solve((1 + 0.05 * margin) / 0.7)
+    assert "method=" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("weights", "u_max", "advised"),
+    [({"Q": 1, "R": 1}, 9, "'lqr'"), ({}, 9, "'optimal'"), ({"Q": 1, "R": 1}, 0.01, None)],
+)
+def test_feedback_is_advised_only_if_it_gives_a_plan(weights, u_max, advised):
+    problem = smpc.Problem(
+        smpc.Model(1, 1, w_cov=1), horizon=20, y_min=-4.5, y_max=4.5, u_min=-u_max, u_max=u_max,
+        confidence=0.9, **weights,
+    )  # fmt: skip
+    with pytest.raises(smpc.InfeasibleError) as caught:
+        smpc.OpenLoopController(problem, method="boole").solve(0)
+    if advised is None:
+        assert "feedback=" not in str(caught.value)
+    else:
+        assert f"feedback={advised}" in str(caught.value)
+        mended = problem.replace(feedback=advised.strip("'"))
+        assert smpc.OpenLoopController(mended, method="boole").solve(0).certified >= 0.9
+
+
+@pytest.mark.parametrize("how", ["python", "c"])
+@pytest.mark.parametrize(("pole", "load", "delay"), [(0.8, 0.7, 0), (0.3, -0.9, 0), (0.5, 0.4, 1)])
+def test_the_adaptive_controller_moves_its_plan_for_a_bias(pole, load, delay, how, tmp_path):
+    model = smpc.Model(pole, 1, w_cov=0.03**2, delays=delay)
+    problem = smpc.Problem(model, horizon=4, R=1, y_min=-0.5, y_max=0.5, confidence=0.9)
+    controller = smpc.AdaptiveController(problem, method="boole")
+    if how == "c":
+        controller = smpc.export_c(controller, tmp_path, name="loop").load()
+    x, inputs, held = 0.0, [0.0], []
+    for w in np.random.default_rng(0).normal(load, 0.03, 900):
+        inputs.append(controller.step(x).item())
+        x = pole * x + inputs[-1 - delay] + w
+        held.append(abs(x) <= 0.5)
+    windows = np.lib.stride_tricks.sliding_window_view(held[100:], 4)
+    assert windows.all(axis=1).mean() > 0.87
+
+
+def test_the_adaptive_controller_judges_a_feedthrough_by_its_own_steps_limit():
+    model = smpc.Model(A=0.6, B=0.2, D=-1, w_cov=0.05**2)
+    problem = smpc.Problem(
+        model, horizon=3, R=1e-3, output_weight=1, y_min=0, confidence=0.9, scope="step"
+    )
+    controller = smpc.AdaptiveController(problem, method="boole")
+    rng, x = np.random.default_rng(0), 0.0
+    for limit in rng.uniform(-1, 1, 100):
+        u = controller.step(x, y_ref=-3, y_min=limit).item()
+        assert x - u == pytest.approx(limit, abs=1e-4)
+        x = 0.6 * x + 0.2 * u + rng.normal(0, 0.05)
+    assert controller.rate == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_tube_takes_drifting_loads_on_a_coupled_plant(seed):
+    rng, eye = np.random.default_rng(seed), np.eye(3)
+    A = 0.7 * eye + 0.1 * rng.normal(size=(3, 3))
+    B = eye + 0.2 * rng.normal(size=(3, 3))
+    model = smpc.Model(
+        np.block([[A, eye], [0 * eye, eye]]), np.r_[B, 0 * eye], np.eye(3, 6),
+        w_cov=[0.01] * 3 + [1e-4] * 3,
+    )  # fmt: skip
+    problem = smpc.Problem(
+        model, horizon=4, R=0.1, output_weight=1, y_max=1, confidence=0.9, feedback="optimal"
+    )
+    tube = smpc.TubeController(problem, method="boole")
+    runs = smpc.simulate(tube, np.zeros(6), runs=3, steps=400, seed=0, y_ref=2)
+    assert runs.infeasible_steps == 0
+    assert runs.average_rate > 0.86
+
+
+@pytest.mark.parametrize("delay", [1, 2.4])
+def test_a_single_precision_tube_behind_a_dead_time_raises_no_false_alarm(delay, tmp_path):
+    model = smpc.Model(0.85, 0.6, w_cov=0.05**2, delays=delay)
+    problem = smpc.Problem(
+        model, horizon=7, Q=1, R=0.02, y_min=-1, du_min=-0.5, du_max=0.5, confidence=0.95
+    )
+    tube = smpc.TubeController(problem, method="boole")
+    compiled = smpc.export_c(tube, tmp_path, name="loop", precision="single", x_ref=-4).load()
+    assert smpc.simulate(compiled, 0, runs=2, steps=150, seed=0, x_ref=-4).infeasible_steps == 0
