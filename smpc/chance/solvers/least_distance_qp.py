@@ -158,7 +158,10 @@ def _least_excess(A: Array, b: Array, weights: Array) -> Array | None:
         # That trades a little excess for nearness. A second pass from there takes it back.
         x = first.x[:size]
         second = by_daqp(widened, b - A @ x, first.duals)
-        return x if second is None else x + second.x[:size]
+        x = x if second is None else x + second.x[:size]
+        # A large excess leaves its rounding in the other rows.
+        third = by_daqp(A[~soft], (b - A @ x)[~soft], None)
+        return x if third is None else x + third.x
     return None
 
 
