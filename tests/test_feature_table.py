@@ -84,7 +84,10 @@ USES = {
     ],
     "`step(x, model=)`": [Use(second_step={"model": model(0.8)})],
     "`offset_free`": [Use(problem={"offset_free": True})],
-    "`NonlinearModel`": [Use(smpc.NonlinearModel(X, U, next_state=casadi.sin(X) + U, w_cov=0.01))],
+    "`angles`": [Use(model(w_cov=0.01, angles="x[0]"))],
+    "`NonlinearModel`, after its first plan": [
+        Use(smpc.NonlinearModel(X, U, next_state=casadi.sin(X) + U, w_cov=0.01))
+    ],
 }
 
 

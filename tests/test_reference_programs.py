@@ -168,7 +168,7 @@ def test_a_nonlinear_plant_on_both_solvers():
         for solver in ("fast", "ipopt")
     ]
     assert [plan.cost for plan in plans] == close_to([9.46923, 9.46924])
-    assert {plan.promise for plan in plans} == {"linearised"}
+    assert {plan.promise for plan in plans} == {"statistical"}
 
 
 def test_an_offset_free_loop_that_changes_its_model_and_loses_a_sample():

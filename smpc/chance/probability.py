@@ -23,7 +23,7 @@ from smpc.inputs.validation import (
 from smpc.resources import check_memory, is_too_late
 
 SAMPLES = 1_000_000
-_LEVEL = 0.999
+LEVEL = 0.999
 _BATCH = 2048
 
 
@@ -55,6 +55,14 @@ class Estimate:
 
     value: float
     error: float
+
+    @classmethod
+    def of_worst(cls, failures: Array, runs: int) -> "Estimate":
+        """For smpc's own modules: return that of the event that failed most in some runs."""
+        rate = 1 - float(failures.max(initial=0.0)) / runs
+        significance = (1 - LEVEL) / (2 * max(len(failures), 1))
+        ends = lower_bound(rate, runs, significance), upper_bound(rate, runs, significance)
+        return cls(rate, max(rate - ends[0], ends[1] - rate))
 
     def __float__(self) -> float:
         return self.value
@@ -127,7 +135,7 @@ def estimate_worst_group(
             slack[groups == g],
             seed,
             samples,
-            (1 - _LEVEL) / len(suspects),
+            (1 - LEVEL) / len(suspects),
         )
         for g in suspects
     ]
@@ -136,7 +144,7 @@ def estimate_worst_group(
 
 
 def estimate_probability(
-    noise: RowNoise, slack: Array, seed: int | None, samples: int, significance: float = 1 - _LEVEL
+    noise: RowNoise, slack: Array, seed: int | None, samples: int, significance: float = 1 - LEVEL
 ) -> Estimate:
     """Estimate the probability that every row holds."""
     rng = np.random.default_rng(as_seed(seed))
@@ -242,3 +250,18 @@ def _given_a_violation(rows: Array, margins: Array) -> _Estimator:
         return 1 / np.count_nonzero(failed, axis=1)
 
     return _Estimator(draw, total)
+
+
+def lower_bound(rate: float, runs: float, significance: float) -> float:
+    """Return Clopper and Pearson's lower bound on the true rate, at this significance level.
+
+    `runs` need not be whole, for runs that are worth fewer independent ones.
+    """
+    if rate <= 0:
+        return 0.0
+    return float(special.betaincinv(rate * runs, (1 - rate) * runs + 1, significance))
+
+
+def upper_bound(rate: float, runs: float, significance: float) -> float:
+    """Return the bound that is below the truth with probability at most `significance`."""
+    return 1 - lower_bound(1 - rate, runs, significance)

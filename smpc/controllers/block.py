@@ -123,11 +123,14 @@ class _Block:
         self._blank = first._replace(
             prior=Prior(np.zeros(len(first.prior.cov_factor)), first.prior.cov_factor),
             memory=memory._replace(**fixed) if memory and fixed else memory,
+            estimate=np.zeros(spec.plant.states) if law.is_nonlinear else first.estimate,
             has_u_prev=True,
         )
         self._carried = ["time", "u_prev", "memory", "peak", "watch"]
         if law.estimator.kalman is not None:
             self._carried.append("prior")
+        if law.is_nonlinear and law.endless:
+            self._carried += ["noise_scale", "estimate"]
         if measurement is not None and law.has_one_promise:
             self._carried.append("covered_from")
         fields = self._fields(self._blank, np.zeros(len(self.inputs)))

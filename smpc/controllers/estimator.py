@@ -1,6 +1,7 @@
 """What is known of the state: from the run's start, its readings, its inputs and a meter."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +9,17 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from smpc.arrays import Array, at_time, frozen, has_settled, squared_up
+from smpc.controllers.parameters import with_fitted_parameters
 from smpc.controllers.state import Memory, Metered, State
 from smpc.errors import InputError
 from smpc.inputs.labels import labels_in, vector_by_name
 from smpc.inputs.validation import as_choice, as_signals, as_vector
+from smpc.model.angles import nearest
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.plant import Plant
-from smpc.prediction.kalman import ExtendedKalmanFilter, KalmanFilter, Prior
+from smpc.prediction.kalman import ExtendedKalmanFilter, KalmanFilter, Point, Prior
 from smpc.problem.spec import Spec
+from smpc.problem.turns import first_outputs, first_state, reading_periods
 from smpc.riccati import Update, conditioned
 
 # A first reading further than this many deviations from the operating point is not at it.
@@ -44,15 +48,22 @@ class Estimator:
         # The initial state is independent of the noise that went before it.
         self.first_factor = cov_factor = block_diag(spec.initial_factor, plant.hidden_factor)
         self.kalman: KalmanFilter | None = None
-        if spec.sensor is not None or needs_filter:
-            kind = ExtendedKalmanFilter if isinstance(plant, NonlinearPlant) else KalmanFilter
-            self.kalman = kind(plant, spec.sensor, cov_factor, spec.horizon, spec.first_reading)
+        self._fits = None
+        if spec.sensor is None and not needs_filter and plant.angles is None:
+            return
+        arguments = spec.sensor, cov_factor, spec.horizon, spec.first_reading
+        if isinstance(plant, NonlinearPlant):
+            self.kalman = extended = ExtendedKalmanFilter(plant, *arguments)
+            if recedes and plant.parameters is not None:
+                self._fits = partial(with_fitted_parameters, extended, plant)
+        else:
+            self.kalman = KalmanFilter(plant, *arguments)
 
     def first_prior(self, x0: ArrayLike | None) -> Prior:
         """Return what is known before the first step. `x0` is the initial state's mean."""
         plant = self.spec.plant
         if x0 is not None:
-            return Prior(plant.padded(as_signals("x0", x0, plant.state_names)), self.first_factor)
+            return Prior(plant.padded(self.as_state(x0)), self.first_factor)
         # Without a sensor the first step sees the plant's state, and the noise's mean is zero.
         return Prior(
             None if self.spec.sensor else np.zeros(len(self.first_factor)), self.first_factor
@@ -65,6 +76,8 @@ class Estimator:
         if arguments.get("u_prev") is not None:
             state = self.with_applied_input(state, arguments["u_prev"])
         measurement = as_signals("x", x, self.measured, gaps=self.spec.sensor is not None)
+        if self.spec.plant.angles is not None:
+            measurement = self._in_its_turn(state, measurement)
         if not state.has_u_prev:
             mean = None if self.spec.sensor is None else state.prior.mean
             x0 = None if mean is None else mean[: self.spec.plant.nx]
@@ -81,7 +94,28 @@ class Estimator:
             state = state._replace(prior=state.prior._replace(mean=self.spec.plant.padded(mean)))
         if state.is_first or state.metered is not None or "w_prev" in arguments:
             state = self.with_past(state, arguments)
+        if self._fits is not None and (not state.is_first or self.spec.sensor is not None):
+            state = self._fits(state, measurement)
         return state, measurement
+
+    def _in_its_turn(self, state: State[Memory], measurement: Array) -> Array:
+        """Return a measurement with each angle in the turn nearest to what was expected."""
+        spec = self.spec
+        mean = state.prior.mean
+        assert self.kalman is not None
+        if state.is_first and spec.sensor is None and state.memory is None:
+            return first_state(spec, measurement)
+        if mean is not None:
+            expected = self.kalman.reading(state.time, mean[None], state.u_prev)[0]
+        elif spec.sensor is not None and spec.sensor.reads_outputs:
+            return first_outputs(spec, measurement)
+        else:
+            expected = Rest.of(spec).measurement
+        return nearest(measurement, expected, reading_periods(spec))
+
+    def as_state(self, x0: ArrayLike) -> Array:
+        """Check a user's `x0`."""
+        return first_state(self.spec, as_signals("x0", x0, self.spec.plant.state_names))
 
     def with_past(self, state: State[Memory], arguments: Mapping[str, Any]) -> State[Memory]:
         """Return the state with what the arguments tell of the time before this step.
@@ -104,23 +138,41 @@ class Estimator:
             prior=prior, metered=metered(plant, prior, w_prev, w_mean, state.metered)
         )
 
-    def correct(self, state: State[Memory], measurement: Array) -> tuple[Update | None, Array]:
+    def correct(
+        self, state: State[Memory], measurement: Array, around: Point = None
+    ) -> tuple[Update | None, Array]:
         """Return the filter's update, if there is a filter, and the state to act on."""
         if self.kalman is None:
             return None, measurement
         prior = state.known
+        fit = state.fit
+        around = around if fit is None else (fit.x, state.u_prev)
         update, x = self.kalman.correct(
-            state.time, prior, measurement, state.u_prev, state.lost, state.is_first
+            state.time, prior, measurement, state.u_prev, state.lost, state.is_first, around
         )
+        if fit is not None and fit.holds_parameters:
+            own = self.spec.plant.hidden("parameters")
+            x[own] = fit.x[own]
+            others = update.posterior_factor.copy()
+            others[own] = 0.0
+            kept = np.zeros_like(prior.cov_factor)
+            kept[own] = prior.cov_factor[own]
+            update = update._replace(posterior_factor=np.hstack([others, kept]))
         return update, frozen(x)
 
     def predict(
-        self, state: State[Memory], update: Update | None, x: Array, u: Array, w_mean: Array
+        self,
+        state: State[Memory],
+        update: Update | None,
+        x: Array,
+        u: Array,
+        w_mean: Array,
+        around: Point = None,
     ) -> Prior:
         """Return what is known of the next state."""
         if self.kalman is None or update is None:
             return state.prior
-        return self.kalman.predict(state.time, update, x, u, w_mean)
+        return self.kalman.predict(state.time, update, x, u, w_mean, around)
 
     def with_applied_input(self, state: State[Memory], u_prev: Any) -> State[Memory]:
         """Return the state as it would be had the last input been `u_prev`."""

@@ -27,6 +27,7 @@ from smpc.model.model import BaseModel
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.planning.diagnosis import shortfall_of
 from smpc.planning.plan import without_promise
+from smpc.prediction.kalman import Point
 from smpc.prediction.window import Window
 from smpc.problem.checks import check_outlasts_dead_time
 from smpc.problem.conditions import Conditions
@@ -112,6 +113,11 @@ class ControlLaw(ABC, Generic[Memory]):
         last = self.spec.constant_from
         return self.conditions.at(self.spec, last) if last else self.conditions
 
+    def prior_factor(self, state: State[Memory]) -> Array:
+        """Return that of a step's window. If the state is seen whole, the past does not matter."""
+        first = self.first_window
+        return first.prior_factor if first.kalman is None else state.known.cov_factor
+
     def with_peak(self, conditions: Conditions, state: State[Memory], x: Array) -> Conditions:
         """Return the conditions with the peak that has been paid for when the state is x."""
         if state.peak is None:
@@ -170,21 +176,26 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def correct(self, state: State[Memory], measurement: Array) -> tuple[Update | None, Array]:
         """Return the filter's update, if there is a filter, and the state to act on."""
-        return self.estimator.correct(state, measurement)
+        return self.estimator.correct(state, measurement, self.around(state.time, state.memory))
+
+    def around(self, time: int, memory: Memory | None) -> Point:
+        """Return where the filter linearises a nonlinear model, if not at its estimate."""
+        return None
 
     def advance(
         self, state: State[Memory], update: Update | None, x: Array, decision: Decision[Memory]
     ) -> State[Memory]:
         """Return the state after a decision, with the filter's prediction of the next step."""
-        u, conditions, plan, memory, search, watch = decision
+        u, conditions, plan, memory, search, watch, noise_scale = decision
         row = 0 if self.endless else state.time
         peak = state.peak
         if self.replans and (peak is not None or conditions.charges.has_peak):
             peak = Peak.after_step(self.spec, conditions, row, x, peak)
+        around = self.around(state.time, memory)
         return State(
             time=state.time + 1,
             u_prev=u,
-            prior=self.estimator.predict(state, update, x, u, conditions.w_mean[row]),
+            prior=self.estimator.predict(state, update, x, u, conditions.w_mean[row], around),
             conditions=conditions,
             memory=memory,
             search_state=search,
@@ -196,6 +207,7 @@ class ControlLaw(ABC, Generic[Memory]):
             peak=peak,
             earlier_steps=state.earlier_steps,
             watch=watch,
+            noise_scale=max(noise_scale, state.noise_scale),
         )
 
     def warning(self, before: State[Memory], after: State[Memory]) -> str | None:

@@ -27,6 +27,7 @@ from smpc.problem.conditions import Conditions
 from smpc.problem.limits import Limits
 from smpc.problem.obstacle_map import HalfPlanes
 from smpc.problem.spec import Spec
+from smpc.problem.turns import short_way
 
 # With less risk left than this, a solver has nothing to share out.
 _LEAST_RISK = 1e-13
@@ -78,8 +79,9 @@ class MissionLaw(ControlLaw[MissionMemory]):
         time = state.time
         conditions = self.with_peak(state.conditions, state, x)
         conditions = conditions.changed(self.spec, arguments, time)
+        conditions = short_way(self.spec, conditions, time, x, state.u_prev, row=time)
         planner = self._planners.at(
-            time, state.known.cov_factor, conditions, state.lost, state.is_first, time
+            time, self.prior_factor(state), conditions, state.lost, state.is_first, time
         )
         if state.memory is None:
             plan = planner.plan(PlanRequest(x, state.u_prev, conditions), Goal.CHEAPEST)

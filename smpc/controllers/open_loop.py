@@ -13,14 +13,17 @@ from smpc.controllers.base import Controller
 from smpc.controllers.estimator import as_w_prev
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.state import Decision, Saved, State
+from smpc.controllers.verification import verified
 from smpc.errors import SpreadError
-from smpc.inputs.validation import as_signals
+from smpc.planning.diagnosis import shortfall_of, warn
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.planning.planners import Planners
+from smpc.prediction.kalman import Point
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import StepKeywords, guess_in
 from smpc.problem.obstacle_map import HalfPlanes
+from smpc.problem.turns import short_way
 from smpc.riccati import Update
 
 
@@ -67,7 +70,15 @@ class OpenLoopLaw(ControlLaw[Policy]):
         conditions = conditions.with_rows(None)
         state, planner = self._start(x0, u_prev, conditions, w_prev)
         assert state.prior.mean is not None
-        plan = planner.plan(PlanRequest(state.prior.mean, u_prev, conditions, guess=guess), goal)
+        conditions = short_way(self.spec, conditions, 0, state.prior.mean, u_prev)
+        request = PlanRequest(state.prior.mean, u_prev, conditions, guess=guess)
+
+        def decide(conditions: Conditions) -> Decision[Policy]:
+            plan = planner.plan(request._replace(conditions=conditions), goal)
+            return Decision(plan.u[0], conditions, plan)
+
+        plan = verified(decide, conditions, raises=goal is Goal.CHEAPEST).plan
+        assert plan is not None
         return Plan(plan.details._replace(w_prev=w_prev), plan.method, plan.status)
 
     def playing(self, plan: Plan, x0: Array) -> State[Policy]:
@@ -92,6 +103,10 @@ class OpenLoopLaw(ControlLaw[Policy]):
         assert state.known.mean is not None
         return update, np.broadcast_to(state.known.mean, x.shape)
 
+    def around(self, time: int, memory: Policy | None) -> Point:
+        # Along the plan, the filter is the one that was certified, and the same in every run.
+        return memory and (self.spec.plant.padded(memory.x[time]), memory.u[time])
+
     def check_takes_w_prev(self, state: State[Policy]) -> None:
         if state.memory is not None:
             raise self.refusal(
@@ -101,7 +116,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
             )
 
     def play(self, state: State[Policy], measurements: Array) -> State[Policy]:
-        """Apply the policy as certified: to many runs at once, unless the filter is extended."""
+        """Apply the policy as certified: to many runs at once."""
         update, x = self.correct(state, measurements)
         return self.advance(state, update, x, self._by_policy(state, x))
 
@@ -117,7 +132,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
             x0 = (mean if has_prior else x)[: self.spec.plant.nx]
             plan = self.plan_for(x0, state.u_prev, conditions, arguments)
             state = self._with_plan(state, plan)
-        elif not all(map(np.array_equal, conditions.tables, state.conditions.tables)):
+        elif not self._are_in_force(state, conditions):
             raise self.refusal(
                 "new references, forecasts, limits or obstacles in step",
                 "its plan is already made",
@@ -130,6 +145,14 @@ class OpenLoopLaw(ControlLaw[Policy]):
         # stands. With a narrower scope, the later steps would have promises of their own.
         limits = self.spec.limits.of_inputs(conditions.limits[state.time])
         return decision._replace(u=limits.saturate(decision.u, state.u_prev))
+
+    def _are_in_force(self, state: State[Policy], conditions: Conditions) -> bool:
+        assert state.memory is not None
+        first = state.memory.x[0], state.memory.u[0]
+        own, given = (
+            short_way(self.spec, each, 0, *first) for each in (state.conditions, conditions)
+        )
+        return all(map(np.array_equal, own.tables, given.tables))
 
     def _by_policy(self, state: State[Policy], x: Array) -> Decision[Policy]:
         assert state.memory is not None
@@ -178,6 +201,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
             "obstacle_search": plan.obstacle_search,
             "risk": plan.details.candidate.risk,
             "is_statistical": plan.level < 1,
+            "level": plan.details.level,
             "status": plan.status,
             "solver": plan.solver,
         }
@@ -198,7 +222,8 @@ class OpenLoopLaw(ControlLaw[Policy]):
         request = PlanRequest(first.prior.mean, u_prev, conditions)
         prediction = planner.prediction_for(signals, gain, request)
         bound = None
-        if saved["is_statistical"]:
+        level = saved.get("level")
+        if saved["is_statistical"] and level is None:
             # The plan reads its level from the bound.
             bound = self.method.bound(prediction.noise, self.planner.risk)
         found = prediction.evaluated(signals, u_prev, conditions)
@@ -207,7 +232,9 @@ class OpenLoopLaw(ControlLaw[Policy]):
             value=signals, risk=float(saved["risk"]), bound=bound, solver=saved["solver"]
         )
         details = planner.as_plan(prediction, found, request).details
-        details = details._replace(w_prev=w_prev, obstacle_search=saved["obstacle_search"])
+        details = details._replace(
+            w_prev=w_prev, level=level, obstacle_search=saved["obstacle_search"]
+        )
         plan = Plan(details, self.method.name, saved["status"])
         return self._with_plan(state, plan, np.array(saved["past_inputs"], dtype=float))
 
@@ -287,7 +314,7 @@ class OpenLoopController(Controller):
         """Make a plan, and get ready to play it."""
         law = self._law_of_a_new_run()
         assert isinstance(law, OpenLoopLaw)
-        x0 = as_signals("x0", x0, self.problem.model.states)
+        x0 = law.estimator.as_state(x0)
         u_prev = law.estimator.first_input(x0, arguments.get("u_prev"))
         with law.blas_limit():
             conditions = law.conditions.changed(law.spec, arguments)
@@ -297,4 +324,6 @@ class OpenLoopController(Controller):
             except SpreadError as error:
                 raise self._with_remedy(error, law, attempt) from None
         self._begin(law, law.playing(plan, x0))
+        if plan.status == "unverified":
+            warn(shortfall_of(plan), stacklevel=3)
         return plan

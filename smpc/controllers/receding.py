@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -26,6 +26,7 @@ from smpc.controllers.runaway import (
     watched,
 )
 from smpc.controllers.state import Decision, Memory, Saved, State, Watch, with_leaves
+from smpc.controllers.verification import verified, with_scale
 from smpc.errors import InfeasibleError, InputError, SolverError
 from smpc.inputs.series import rows_of
 from smpc.inputs.validation import as_choice, as_flag, as_positive, explains_keywords
@@ -40,7 +41,8 @@ from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import guess_in
 from smpc.problem.problem import Problem
-from smpc.resources import Deadline, time_is_up
+from smpc.problem.turns import short_way
+from smpc.resources import BoundedCache, Deadline, time_is_up
 from smpc.riccati import has_unreached_growth, is_stable
 
 
@@ -70,6 +72,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         self._goal = goal
         self._time_limit = time_limit
         self._at = design.spec.plant.layout
+        self._first_decisions: BoundedCache[Decision[Memory]] = BoundedCache(2)
 
     @cached_property
     def _hold(self) -> Hold | None:
@@ -86,11 +89,12 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         with Deadline(self._time_limit) as deadline:
             conditions = self.with_peak(self.conditions_for(state), state, x)
             conditions = conditions.changed(self.spec, arguments)
+            conditions = short_way(self.spec, conditions, state.time, x, state.u_prev)
             if self.spec.offset_free:
                 conditions = at_steady_targets(self.spec, state.time, x, conditions)
             guess = guess_in(arguments, self.spec.plant, self.spec.horizon)
             try:
-                decision = self._planned(state, x, conditions, guess)
+                decision = self._verified(state, x, conditions, guess)
             except SolverError as error:
                 if not deadline.was_reached:
                     raise
@@ -111,6 +115,23 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
                 return decision
             return self._after_record(state._replace(watch=watch), x, decision)
 
+    def _verified(
+        self, state: State[Memory], x: Array, conditions: Conditions, guess: Array | None
+    ) -> Decision[Memory]:
+        """Return the decision. A nonlinear model's first is certified by runs, and sets a scale."""
+        decide = partial(self._planned, state, x, guess=guess)
+        if not self.is_nonlinear or conditions.noise_scale is not None:
+            return decide(conditions)
+        if not state.is_first:
+            return decide(with_scale(conditions, state.noise_scale))
+        verify = partial(verified, decide, conditions, raises=self._goal is Goal.CHEAPEST)
+        if self._time_limit is not None:
+            return verify()
+        # The runs of a simulation often start alike.
+        parts = x, state.u_prev, *state.known, guess, state.lost, *conditions.tables
+        key = tuple(np.asarray(() if part is None else part).tobytes() for part in parts)
+        return self._first_decisions.get(key, verify)
+
     def _planned(
         self,
         state: State[Memory],
@@ -127,10 +148,9 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         aims = self.to_plan_for(state, x, conditions)
         if hold is not None:
             aims = hold.aimed(aims, state.time, x, watch.spread)
-        # If the state is seen whole, what was known of it before does not matter.
-        first = self.first_window
-        cov_factor = first.prior_factor if first.kalman is None else state.known.cov_factor
-        planner = planners.at(state.time, cov_factor, aims, state.lost, state.is_first)
+        planner = planners.at(
+            state.time, self.prior_factor(state), aims, state.lost, state.is_first
+        )
         signals, search, route = state.search_state or LastPlan()
         request = PlanRequest(
             x, state.u_prev, aims, state.time, signals, search, guess, last_route=route

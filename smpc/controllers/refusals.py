@@ -261,6 +261,11 @@ REFUSALS = (
                 "constant ones",
             ),
             (
+                lambda spec, _: spec.plant.angles is not None,
+                "angles",
+                "the model without them, and unwrap the readings and references in your own code",
+            ),
+            (
                 lambda spec, _: spec.offset_free,
                 "offset_free",
                 "a disturbance state in the model, or an estimate in w_mean",

@@ -103,6 +103,8 @@ def _described(model: BaseModel, x: Array, u: Array) -> dict[str, Any]:
     described = {name: getattr(model, name) for name in (*_NAMES, "dt", *_OPERATING_POINT)}
     if model.w_op is not None:
         described["w_op"] = model.w_op
+    if model.angles:
+        described["angles"] = model.angles
     if delays := sorted(model.delays.items(), key=str):
         described["delays"] = {
             "names": [json.dumps(name) for name, _ in delays],
@@ -155,7 +157,7 @@ def _built(saved: Saved) -> Model:
         size = len(noise["mean"])
         lags = np.reshape(noise["coefficients"] or [], (-1, size, size))
         arguments["noise"] = Autoregressive(lags, noise["cov"], mean=noise["mean"])
-    model = Model(**arguments, w_op=saved.get("w_op"))
+    model = Model(**arguments, w_op=saved.get("w_op"), angles=saved.get("angles"))
     offsets = Offsets(*(np.array(saved["offsets"][name], dtype=float) for name in Offsets._fields))
     plant = replace(model.plant, offsets=offsets)
     if "delays" not in saved:

@@ -92,6 +92,7 @@ def as_document(running: Running, first_model: BaseModel) -> dict[str, Any]:
             "plant": saved_plant(law.spec, first_model, x, u),
             "noise_scale": law.design.noise_scale,
             "promise": saved_promise(law, state.conditions) if has_promised else None,
+            "first_scale": state.noise_scale,
             "time": state.time,
             "earlier_steps": state.earlier_steps,
             "u_prev": state.u_prev,
@@ -164,6 +165,7 @@ def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
         estimate=None if estimate is None else frozen(np.array(estimate, dtype=float)),
         covered_from=int(saved["covered_from"]),
         earlier_steps=int(saved["earlier_steps"]),
+        noise_scale=float(saved.get("first_scale", 1.0)),
     )
     state = state._replace(peak=_peak_of(saved["peak"], law, state))
     return law.with_saved_memory(state, saved["memory"])

@@ -29,6 +29,15 @@ class Metered(NamedTuple):
     errors: Array
 
 
+class Fit(NamedTuple):
+    """What a reading has shown of the uncertain parameters, for the filter's update."""
+
+    #: The most probable augmented state.
+    x: Array
+    #: Whether no plausible parameters explain it, so that it is to leave them alone.
+    holds_parameters: bool
+
+
 class Peak(NamedTuple):
     """The peak that the last step planned with, and what the next needs to raise it.
 
@@ -146,6 +155,10 @@ class State(NamedTuple, Generic[Memory]):
     has_u_prev: bool = True
     #: None but for a receding horizon.
     watch: Watch | None = None
+    #: How many times as large a nonlinear model's first plan had to take the noise.
+    noise_scale: float = 1.0
+    #: Within a step, on uncertain parameters.
+    fit: Fit | None = None
 
     @property
     def run_time(self) -> int:
@@ -172,6 +185,7 @@ class Decision(NamedTuple, Generic[Memory]):
     memory: Memory | None = None
     search_state: Any = None
     watch: Watch | None = None
+    noise_scale: float = 1.0
 
 
 def leaves(value: Any, path: str = "") -> dict[str, Array]:

@@ -5,6 +5,7 @@ central differences serve for the others. A point at which the equations fail gi
 the other points alone.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,6 +17,7 @@ import numpy as np
 from smpc.arrays import Array, Indices, Mask, Symbolic, jacobians, steps_for
 from smpc.errors import InputError
 from smpc.model.delays import WHOLE_STEP, Stretch, Wiring
+from smpc.model.vectorised import vectorised
 from smpc.resources import BoundedCache
 
 # Runge-Kutta steps are halved until that changes the next state by less than this fraction.
@@ -24,8 +26,12 @@ _MOST_SUBSTEPS = 1024
 # Up to about this many operations, one flat expression is faster than a loop over substeps.
 _MOST_EXPANDED = 100_000
 _MOST_FUNCTIONS = 256
+_MANY_POINTS = 400
 # Where there is no derivative, as at an empty tank, the Jacobians are those this far away.
 _NUDGE = 1e-6
+# About the seconds of a call to a user's function, and of one of CasADi's scalar operations.
+_PYTHON_CALL = 2e-5
+_OPERATION = 2e-9
 #: In place of a number of substeps, this asks for y alone.
 OUTPUTS_ONLY = -1
 
@@ -64,6 +70,16 @@ class Flow(ABC):
         """Return ``(x⁺, y)``, shape (points, nx + ny)."""
         with np.errstate(all="ignore"):
             return self._refined(points, tolerance)[0]
+
+    def seconds(self, points: Array, tolerance: float) -> float:
+        """Return about how long the `values` of these points take, from their number of steps."""
+        with np.errstate(all="ignore"):
+            substeps = self._refined(points, tolerance)[1]
+        calls = float((2 + 8 * len(self.stretches) * substeps).sum())
+        if (flow := self.traced) is None:
+            return calls * _PYTHON_CALL
+        kind = 1 if flow.equations.is_a("SXFunction") else 20
+        return calls * kind * _OPERATION * int(flow.equations.n_instructions())
 
     def outputs(self, points: Array) -> Array:
         """Return y alone, which takes no integration."""
@@ -316,6 +332,25 @@ class TracedFlow(Flow):
         (values,) = self.equations.call([casadi.vertcat(*parts)], True, False)
         return bool(casadi.depends_on(casadi.jacobian(values, parts[1]), parts[0]))
 
+    def is_affine(self, in_dynamics: Mask, in_outputs: Mask) -> bool:
+        """Tell whether the dynamics and the outputs are affine in w, p and these of ``(x, u)``."""
+        symbols = [self.symbol(1) for _ in range(self.pattern.shape[1])]
+        (values,) = self.equations.call([casadi.vertcat(*symbols)], True, False)
+        parts = casadi.vertsplit(values, [0, self._states, len(self.pattern)])
+        for part, mask in zip(parts, (in_dynamics, in_outputs), strict=True):
+            chosen = [*itertools.compress(symbols, mask), *symbols[len(mask) : -1]]
+            if chosen:
+                variables = casadi.vertcat(*chosen)
+                slopes = casadi.jacobian(part, variables)
+                # A step, as in floor or sign, has no slope to show it.
+                if casadi.depends_on(slopes, variables) or not self._is_smooth():
+                    return False
+        return True
+
+    def _is_smooth(self) -> bool:
+        point = casadi.SX.sym("point", self.pattern.shape[1])
+        return self.equations.is_a("SXFunction") and bool(self.equations(point).is_smooth())
+
     def proportional_outputs(self) -> Mask:
         """Return, by output and state, where the output is affine in that state alone."""
         point = self.symbol(self.pattern.shape[1])
@@ -366,6 +401,10 @@ class TracedFlow(Flow):
             if is_finite.any():
                 results[is_finite] = self._evaluated(points[is_finite], substeps, differentiated)
             return results
+        if count >= _MANY_POINTS and not differentiated:
+            by_numpy = self._functions.get(("numpy", substeps), lambda: vectorised(function))
+            if by_numpy is not None:
+                return np.asarray(by_numpy(points))
         mapped = self._functions.get((substeps, differentiated, count), lambda: function.map(count))
         # A buffer spares the conversions, which take longer than the equations.
         points = np.array(points, order="C")

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, frozen, over_time, square_roots, steps_of
+from smpc.arrays import Array, ever_nonzero, frozen, over_time, square_roots, steps_of
 from smpc.errors import InputError
 from smpc.inputs.labels import labels_in, matrix_by_name, preferred
 from smpc.inputs.validation import (
@@ -20,6 +20,7 @@ from smpc.inputs.validation import (
     as_signals,
     explains_keywords,
 )
+from smpc.model.angles import Angles, AnglesLike, as_periods
 from smpc.model.autoregressive import Autoregressive
 from smpc.model.conversion import (
     check_sizes,
@@ -59,6 +60,7 @@ class BaseModel(Immutable):
     y_op: Array
     w_op: Array | None
     delays: Delays
+    angles: dict[str, float]
     #: For smpc's own modules.
     plant: Plant
 
@@ -126,6 +128,9 @@ class Model(BaseModel):
         matrices stay the plant's own, and the inputs before the first step are `u_prev`. An input's
         dead time delays its feedthrough too. One by ``(output, input)`` delays only the way to that
         output, and to the states that it shows.
+    angles : sequence of str, or dict of str to float, optional
+        States or outputs that wrap at 2π, or their periods, as in ``{"heading": 360}``. A reading
+        is taken in the turn nearest to what was expected, and a reference the short way round.
 
     Examples
     --------
@@ -169,6 +174,7 @@ class Model(BaseModel):
         y_op: ArrayLike | None = None,
         w_op: ArrayLike | None = None,
         delays: DelaysLike = None,
+        angles: AnglesLike = None,
     ) -> None:
         # The shapes tell how many names there are, and the names how to read labelled matrices.
         shape = as_matrix("A", A, None, None, varying=True).shape
@@ -218,6 +224,7 @@ class Model(BaseModel):
             default_w_mean = _forecast_at(w_op, process, w)
             offsets = _less_disturbance(offsets, matrices, w_op)
         dt = None if dt is None else as_positive("dt", dt)
+        periods = as_periods(angles, x, y)
         no_lines = DelayLines(nx, nu, np.zeros(nu + nw))
         plant = Plant(
             matrices=matrices,
@@ -234,11 +241,13 @@ class Model(BaseModel):
             y_op=y_op,
             default_w_mean=frozen(default_w_mean),
             dt=dt,
+            angles=Angles.of(periods, x, y, _of_states_alone(matrices)),
         )
         if delays := as_delays(delays, u, (*u, *w), y):
             steps = EntrySteps.of(delays, y, (*u, *w), dt)
             plant = with_delay_lines(plant, paths_of(matrices, steps))
         self._set(**matrices._asdict(), w_cov=w_cov, noise=noise, w_op=w_op, delays=delays)
+        self._set(angles=periods)
         self._set_plant(plant)
 
     @classmethod
@@ -256,6 +265,7 @@ class Model(BaseModel):
         y_op: ArrayLike | None = None,
         w_op: ArrayLike | None = None,
         delays: DelaysLike = None,
+        angles: AnglesLike = None,
     ) -> Self:
         """Build a model from a python-control or SciPy system, keeping its states and names.
 
@@ -279,6 +289,8 @@ class Model(BaseModel):
         delays : float, dict or (outputs, inputs) array_like, optional
             As for `Model`. Every entry of a transfer function may have its own, by
             ``(output, input)`` or in a table with a column for each input of `sys`.
+        angles : sequence of str, or dict of str to float, optional
+            As for `Model`.
         """
         point: dict[str, Any] = {"x_op": x_op, "u_op": u_op, "y_op": y_op, "w_op": w_op}
         drift = None
@@ -293,7 +305,7 @@ class Model(BaseModel):
             sys, point, drift = linearised_at(sys, disturbances, dt, x_op, u_op, usual)
             point["w_op"] = usual if usual.any() else w_op
         system = converted(sys, disturbances, dt, delays)
-        model = cls(w_cov=w_cov, noise=noise, **point, **system.arguments)
+        model = cls(w_cov=w_cov, noise=noise, angles=angles, **point, **system.arguments)
         plant = model.plant
         if drift is not None:
             plant = replace(plant, offsets=plant.offsets._replace(x=plant.offsets.x + drift))
@@ -310,10 +322,17 @@ class Model(BaseModel):
         It shows the matrices and the noise of `undelayed`.
         """
         model = super().__new__(cls)
-        shown = (*Matrices._fields, "w_cov", "noise", "w_op")
+        shown = (*Matrices._fields, "w_cov", "noise", "w_op", "angles")
         model._set(**{name: getattr(undelayed, name) for name in shown}, delays=delays)
         model._set_plant(plant)
         return model
+
+
+def _of_states_alone(matrices: Matrices) -> Array:
+    """Return the rows of C that are constant, and that no feedthrough adds to."""
+    C = over_time(matrices.C, 0, steps_of(matrices.C))
+    is_fed = ever_nonzero(matrices.D).any(axis=1) | ever_nonzero(matrices.Dw).any(axis=1)
+    return np.asarray(C[0] * ((C[0] == C).all(axis=(0, 2)) & ~is_fed)[:, None])
 
 
 def usual_disturbance(sys: Any, disturbances: Any, noise: Any, w_op: Any) -> Array:

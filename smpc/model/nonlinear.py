@@ -20,6 +20,7 @@ from smpc.inputs.validation import (
     as_signals,
     explains_keywords,
 )
+from smpc.model.angles import Angles, AnglesLike, as_periods
 from smpc.model.autoregressive import Autoregressive
 from smpc.model.conversion import check_sizes, is_nonlinear, period_of, split_inputs, state_space
 from smpc.model.delays import (
@@ -35,7 +36,7 @@ from smpc.model.flow import Flow, TracedFlow
 from smpc.model.model import BaseModel, Model, operating_values, usual_disturbance
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.plant import Parameters
-from smpc.model.tracing import flow_of
+from smpc.model.tracing import all_params, flow_of
 
 
 class _Uncertain(NamedTuple):
@@ -51,9 +52,8 @@ class NonlinearModel(BaseModel):
 
     It goes where a `Model` goes, for the open loop, the receding horizon and the adaptive
     controller, or as the true plant of a simulation. A plan's mean follows these equations, and its
-    spread their linearisation along the plan, so its promise is "linearised" and not proven:
-    `calibrate` gives a real one. Its matrices
-    A, B, C, D, Bw and Dw only mark which signal may depend on which.
+    spread their linearisation along the plan. A first plan is certified by runs of the equations
+    themselves, so its promise is "statistical".
 
     Parameters
     ----------
@@ -65,7 +65,7 @@ class NonlinearModel(BaseModel):
         By default the outputs are the states.
     w : casadi.SX or casadi.MX, optional
         The disturbance in the expressions. By default w is added to every sampled state.
-    w_cov, noise, dt, states, inputs, outputs, disturbances, delays
+    w_cov, noise, dt, states, inputs, outputs, disturbances, delays, angles
         As for `Model`. With `next_state`, a dead time must be whole steps.
     x_op, u_op, y_op, w_op : array_like, optional
         The defaults of the references, of `u_prev` and of the mean of w; zero if not given.
@@ -92,7 +92,7 @@ class NonlinearModel(BaseModel):
     >>> problem = smpc.Problem(model, horizon=5, Q=1, R=1e-6, y_max=2, confidence=0.9)
     >>> plan = smpc.OpenLoopController(problem, method="boole").solve(1, x_ref=1)
     >>> plan.u[0].round(3), plan.promise
-    (array([0.5]), 'linearised')
+    (array([0.5]), 'statistical')
     """
 
     plant: NonlinearPlant
@@ -125,6 +125,7 @@ class NonlinearModel(BaseModel):
         p_mean: ArrayLike | Mapping[str, float] | None = None,
         p_cov: ArrayLike | Mapping[str, float] | None = None,
         delays: DelaysLike = None,
+        angles: AnglesLike = None,
     ) -> None:
         if (next_state is None) == (derivative is None):
             raise InputError("a NonlinearModel takes exactly one of next_state and derivative")
@@ -139,7 +140,7 @@ class NonlinearModel(BaseModel):
         flow = TracedFlow(equations, nx, None if derivative is None else as_positive("dt", dt))
         self._build(
             flow, nx, nu, nw, np.eye(nx) if w is None else None,
-            _Uncertain(_names_of(p), p_mean, p_cov), delays,
+            _Uncertain(_names_of(p), p_mean, p_cov), delays, angles,
             w_cov=w_cov, noise=noise, dt=dt, states=states, inputs=inputs,
             outputs=states if y is None and outputs is None else outputs,
             disturbances=disturbances, x_op=x_op, u_op=u_op, y_op=y_op, w_op=w_op,
@@ -160,6 +161,7 @@ class NonlinearModel(BaseModel):
         y_op: ArrayLike | None = None,
         w_op: ArrayLike | None = None,
         delays: DelaysLike = None,
+        angles: AnglesLike = None,
         uncertain: Mapping[str, float] | None = None,
     ) -> Self:
         """Build a model from a `control.nlsys` or a linear system; see `Model.from_control`.
@@ -188,7 +190,7 @@ class NonlinearModel(BaseModel):
         flow = flow_of(sys, [*free, *noisy], known.names, dt if sys.dt == 0 else None, usual)
         model._build(
             flow, sys.nstates, len(free), len(noisy), None if noisy else np.eye(sys.nstates),
-            known, as_delays(delays, [labels[i] for i in free], labels),
+            known, as_delays(delays, [labels[i] for i in free], labels), angles,
             w_cov=w_cov, noise=noise, dt=dt, states=sys.state_labels, outputs=sys.output_labels,
             inputs=[labels[i] for i in free], disturbances=[labels[i] for i in noisy] or None,
             x_op=x_op, u_op=u_op, y_op=y_op, w_op=w_op,
@@ -204,6 +206,7 @@ class NonlinearModel(BaseModel):
         added: Array | None,
         uncertain: _Uncertain,
         delays: DelaysLike,
+        angles: AnglesLike,
         **arguments: Any,
     ) -> None:
         """Check the arguments as those of a linear model with the same pattern."""
@@ -233,6 +236,12 @@ class NonlinearModel(BaseModel):
             y = plant.outputs(0, plant.x_op[None], plant.u_op[None], w)[0]
             # With u_op alone, the equations need not be defined at the state of zero.
             plant = replace(plant, y_op=frozen(np.where(np.isfinite(y), y, 0.0)))
+        self._set(angles=as_periods(angles, pattern.states, pattern.outputs))
+        if self.angles:
+            links = plant.proportional_slopes()
+            plant = replace(
+                plant, angles=Angles.of(self.angles, pattern.states, pattern.outputs, links)
+            )
         delays = as_delays(delays, pattern.inputs, (*pattern.inputs, *pattern.disturbances))
         self._set(delays=delays)
         self._set_plant(_with_dead_times(plant, delays) if delays else plant)
@@ -279,12 +288,11 @@ def _among_params(sys: Any, uncertain: Any) -> _Uncertain:
         return _Uncertain((), [], [])
     if not isinstance(uncertain, Mapping):
         raise InputError("uncertain must be a dict from names in sys.params to standard deviations")
-    if uncertain and not sys.params:
+    params = all_params(sys)
+    if uncertain and not params:
         raise InputError("uncertain names parameters, but sys has none; give control.nlsys params=")
-    names = tuple(as_choice("each name in uncertain", name, sys.params) for name in uncertain)
-    means = [
-        as_number(f"sys.params[{name!r}], to be uncertain,", sys.params[name]) for name in names
-    ]
+    names = tuple(as_choice("each name in uncertain", name, params) for name in uncertain)
+    means = [as_number(f"sys.params[{name!r}], to be uncertain,", params[name]) for name in names]
     variances = [as_positive(f"uncertain[{name!r}]", uncertain[name]) ** 2 for name in names]
     return _Uncertain(names, means, variances)
 

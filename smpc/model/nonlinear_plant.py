@@ -121,6 +121,15 @@ class NonlinearPlant(Plant):
                 )
         return jacobians
 
+    def proportional_slopes(self) -> Array:
+        """Return C where an output is one state times a constant, and zero elsewhere."""
+        point = self.points(0, self.x_op[None], self.u_op[None], self.default_w_mean[None])
+        C = np.nan_to_num(self.flow.linearised(point, True)[1][0, self.nx :, : self.nx])
+        if self.flow.traced is None:
+            # Finite differences cannot tell a curve from a line, but a slope of one is no chance.
+            return 1.0 * (np.abs(C - 1) < 1e-6) * (np.count_nonzero(C, axis=1) == 1)[:, None]
+        return np.asarray(C * self.flow.traced.proportional_outputs())
+
     def products(self, start: int, x: Array, u: Array, held: Array) -> Array | None:
         """Return how each independent part of w, of one deviation, changes the Jacobians.
 
@@ -143,19 +152,6 @@ class NonlinearPlant(Plant):
             if above is not None and below is not None:
                 changes.append((above[2] - below[2])[:, :, self._moved] / 2)
         return np.stack(changes, axis=1) if np.any(changes) else None
-
-    def curvature_in_parameters(
-        self, time: int, x: Array, u: Array, held: Array, cov_factor: Array
-    ) -> Array:
-        """Return a square root of what linearising misses of the next state, for this root of p."""
-        moves = np.pad(
-            np.vstack([cov_factor.T, -cov_factor.T, 0 * cov_factor.T[:1]]),
-            [(0, 0), (self.noise.size, 0)],
-        )
-        x, u = (np.tile(signal, (len(moves), 1)) for signal in (x, u))
-        *sides, middle = self.next_states(time, x, u, held + moves)
-        above, below = np.split(np.array(sides), 2)
-        return np.nan_to_num(above + below - 2 * middle, posinf=0, neginf=0).T
 
     def _linearised(
         self, start: int, x: Array, u: Array, held: Array

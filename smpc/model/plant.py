@@ -21,6 +21,7 @@ from smpc.arrays import (
     zero_padded,
 )
 from smpc.inputs.labels import preferred
+from smpc.model.angles import Angles
 from smpc.model.noise import Noise
 
 #: The state, the input, the output, the input's change in one step, and the disturbance.
@@ -244,6 +245,7 @@ class Plant(System):
     #: The forecast wherever none is given.
     default_w_mean: Array
     dt: float | None
+    angles: Angles | None = None
     parameters: Parameters | None = None
     #: Those of ``offset_free=True``.
     integrators: Integrators | None = None

@@ -48,6 +48,14 @@ def as_functions(sys: Any, outer_params: Mapping[str, Any] | None = None) -> Sys
     return _Functions(sys, params)
 
 
+def all_params(sys: Any) -> dict[str, Any]:
+    """Return a system's `params`, with those of an interconnection's parts."""
+    params: dict[str, Any] = {}
+    for part in getattr(sys, "syslist", ()):
+        params |= all_params(part)
+    return params | dict(sys.params)
+
+
 class _Linear:
     def __init__(self, sys: Any) -> None:
         self._next = np.hstack([sys.A, sys.B])

@@ -116,7 +116,7 @@ def conflict_of_hard_limits(
 
 def shortfall_of(plan: Plan) -> str | None:
     """Return the warning for a plan that falls short of the confidence; None for any other."""
-    if plan.status not in (*INFEASIBLE, "unavoidable-risk"):
+    if plan.status not in (*INFEASIBLE, "unavoidable-risk", "unverified"):
         return None
     if plan.status == "runaway" and plan.certified >= plan.problem.spec.confidence:
         # It keeps the limits, and the law has its own words for the growth.
@@ -136,6 +136,12 @@ def shortfall_of(plan: Plan) -> str | None:
             f"{_riskiest_unmovable(plan)}, which no input can move any more, is riskier than the "
             f"confidence allows ({certificate_of(plan)}); the other limits were planned as usual. "
             "Further such steps show only in plan.status."
+        )
+    elif plan.status == "unverified":
+        message = (
+            "the runs that would verify this confidence on the equations take too long. Those that "
+            f"were made found no fault, and the plan is {certificate_of(plan)}. For more, use "
+            "calibrate with the runs that you can afford; equations that CasADi traces are quicker."
         )
     elif plan.status == "runaway":
         message = (

@@ -15,6 +15,7 @@ from smpc.errors import printable
 from smpc.model.plant import Layout
 from smpc.prediction.collisions import probability_among_obstacles
 from smpc.prediction.prediction import Prediction
+from smpc.prediction.runs import Runs
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.limits import SCOPES
@@ -49,6 +50,8 @@ class PlanDetails(NamedTuple):
     obstacle_search: str | None = None
     #: Where a search among obstacles that was stopped would go on.
     open_nodes: tuple[Any, ...] = ()
+    #: On a nonlinear model: that of a certificate for its equations, if the plan has one.
+    level: float | None = None
 
     @property
     def gain(self) -> Array:
@@ -103,8 +106,8 @@ class Plan(HasCertificate):
         together over the horizon, or at each step, or each limit at each step.
     scope : {"horizon", "step", "limit"}
     promise : {"proven", "statistical", "linearised", "calibrated", "adaptive"}
-        "linearised" holds for a nonlinear model's linearisation along the plan, which is then the
-        model of `problem`, and not for the plant.
+        "linearised" holds for a nonlinear model's linearisation along the plan, and not for the
+        plant. That is so for the later plans of a receding horizon.
         "calibrated" and "adaptive" are no promise of the plan's own: `certified`, `risks` and
         `probability` are then for a scaled noise, and the promise is that of the `Calibration` or
         of the `AdaptiveController`.
@@ -112,7 +115,8 @@ class Plan(HasCertificate):
         The least fraction of seeds for which the bound is true; 1 when it is proven.
     risks : dict of str to (N + 1,) ndarray
         Each limit's own probability of violation under Gaussian noise, by step. An obstacle's is
-        that of being on the wrong side of the half-planes that stand for it.
+        that of being on the wrong side of the half-planes that stand for it. A nonlinear model's
+        are those of its linearisation, as the standard deviations are.
     obstacle_search : {"finished", "stopped", "local"} or None
         "finished" has tried all ways round the obstacles. "stopped" has reached its limit or
         `time_limit`, so a cheaper way may exist. "local" has kept to the way of an earlier plan.
@@ -127,6 +131,8 @@ class Plan(HasCertificate):
         "overspent" is safe enough by itself, but its next step takes more risk than the earlier
         steps of a receding horizon have left. "runaway" is a step of one whose state would grow
         for ever: it has given up the outputs' limits to prevent that, or cannot prevent it.
+        "unverified" is optimal for a nonlinear model's linearisation, and its runs found no fault,
+        but those that would certify the confidence take too long.
     method : str
     solver : {"fast", "ipopt", "none"}
     problem : Problem
@@ -182,7 +188,12 @@ class Plan(HasCertificate):
     def promise(self) -> str:
         if self.details.conditions.noise_scale is not None:
             return self.details.conditions.scaled_by
-        return "linearised" if self.details.window.is_linearised else super().promise
+        is_linearised = self.details.window.is_linearised and self.details.level is None
+        return "linearised" if is_linearised else super().promise
+
+    @property
+    def level(self) -> float:
+        return self.details.level or super().level
 
     @property
     def u(self) -> Array:
@@ -259,10 +270,14 @@ class Plan(HasCertificate):
         """Estimate the true probability that `certified` bounds; see `smpc.probability`.
 
         Obstacles count by their true shapes, each with one error in its position for a whole run.
+        A nonlinear model's runs follow its equations, for a few seconds at most, and are judged by
+        the half-planes that stand for any obstacles.
         """
         conditions = self.details.conditions
         found = self._candidate
         prediction = self.details.prediction
+        if prediction.window.is_linearised and conditions.noise_scale is None:
+            return Runs(prediction, found.value).probability(found.slack, seed, samples)
         if conditions.added is not None:
             return probability_among_obstacles(
                 prediction, found.value, found.slack, conditions, seed, samples

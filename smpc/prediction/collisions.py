@@ -1,7 +1,6 @@
 """The probability that a plan keeps its limits and misses the obstacles' true shapes."""
 
 import numpy as np
-from scipy import special
 
 from smpc.arrays import Array, compressed
 from smpc.chance.probability import Estimate
@@ -10,7 +9,6 @@ from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 
 _BATCH = 20_000
-_SIGNIFICANCE = 1e-3
 # A row with less risk than this is not sampled, and its risk is added to the error.
 _NEGLIGIBLE = 1e-12
 
@@ -82,12 +80,5 @@ def probability_among_obstacles(
             by_event[number] |= has_failed
         failures += by_event.sum(axis=1)
 
-    # Clopper and Pearson's interval, for all the events together.
-    worst = failures.max()
-    significance = _SIGNIFICANCE / (2 * len(failures))
-    low = special.betaincinv(worst, samples - worst + 1, significance) if worst else 0.0
-    high = (
-        special.betaincinv(worst + 1, samples - worst, 1 - significance) if worst < samples else 1.0
-    )
-    risk = worst / samples
-    return Estimate(1 - risk, float(max(high - risk, risk - low)) + _NEGLIGIBLE * len(slack))
+    found = Estimate.of_worst(failures, samples)
+    return Estimate(found.value, found.error + _NEGLIGIBLE * len(slack))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import NO_SPREAD, ROUNDING, Array, at_time, compressed, has_settled, squared_up
+from smpc.arrays import NO_SPREAD, ROUNDING, Array, at_time, has_settled, squared_up
 from smpc.errors import SolverError
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.plant import Plant
@@ -18,6 +18,8 @@ from smpc.riccati import Update, exact_filter_step, filter_step, reached_states,
 
 #: The entries of a measurement that did not arrive.
 Lost = tuple[int, ...]
+#: An augmented state and an input to linearise at, if not the estimate and the input applied.
+Point = tuple[Array, Array] | None
 
 
 class Prior(NamedTuple):
@@ -72,8 +74,22 @@ class KalmanFilter:
         key = (min(time, self._plant.steps - 1), prior_factor.tobytes(), lost, is_first)
         return self._updates.get(key, lambda: self._compute(time, prior_factor, lost, is_first))
 
+    def reading(self, time: int, x: Array, u_prev: Array) -> Array:
+        """Return the measurement, without its noise, of each of some augmented states."""
+        sensor = self.measurement
+        if sensor is None:
+            return x[:, : self._plant.nx]
+        return x @ self._plant.padded(at_time(sensor.C, time)).T + sensor.offset_at(time)
+
     def correct(
-        self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost, is_first: bool
+        self,
+        time: int,
+        prior: Prior,
+        measurement: Array,
+        u_prev: Array,
+        lost: Lost,
+        is_first: bool,
+        around: Point = None,
     ) -> tuple[Update, Array]:
         """Return the update, and the estimate of the augmented state."""
         assert prior.mean is not None
@@ -89,7 +105,9 @@ class KalmanFilter:
             x[..., : self._plant.lines.own] = measurement
         return update, x
 
-    def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
+    def predict(
+        self, time: int, update: Update, x: Array, u: Array, w_mean: Array, around: Point = None
+    ) -> Prior:
         """Return what is known of the next state."""
         now = self._plant.augmented.at(time)
         mean = x.dot(now.A.T) + u.dot(now.B.T)
@@ -158,45 +176,67 @@ class KalmanFilter:
 
 
 class ExtendedKalmanFilter(KalmanFilter):
-    """Linearises the sensor at the prior mean, and the dynamics at the estimate."""
+    """Linearises the sensor at the prior mean, and the dynamics at the estimate.
+
+    Given a point to linearise `around` instead, it takes many runs at once.
+    """
 
     _plant: NonlinearPlant
 
+    def reading(self, time: int, x: Array, u_prev: Array) -> Array:
+        plant = self._plant
+        if self.measurement is None or not self.measurement.reads_outputs:
+            return super().reading(time, x, u_prev)
+        held = plant.expected(np.zeros(plant.states), plant.default_w_mean[None])
+        held = held + np.pad(x[:, plant.hidden("parameters")], [(0, 0), (plant.nw, 0)])
+        return plant.outputs(time, x[:, : plant.states], np.tile(u_prev, (len(x), 1)), held)
+
+    def sensor_at(self, time: int, x: Array, u_prev: Array) -> tuple[Array, Array]:
+        """Return the Jacobian of `reading`, and a square root of the covariance of its noise."""
+        plant = self._plant
+        if (sensor := self.measurement) is None:
+            return np.eye(plant.nx, len(x)), np.zeros((plant.nx, 0))
+        if sensor.reads_outputs:
+            sensor = sensor.on(self._linearised(time, x, u_prev, plant.default_w_mean))
+        return plant.padded(at_time(sensor.C, 0)), sensor.v_factor
+
     def correct(
-        self, time: int, prior: Prior, measurement: Array, u_prev: Array, lost: Lost, is_first: bool
+        self,
+        time: int,
+        prior: Prior,
+        measurement: Array,
+        u_prev: Array,
+        lost: Lost,
+        is_first: bool,
+        around: Point = None,
     ) -> tuple[Update, Array]:
         assert prior.mean is not None
+        plant = self._plant
         if self.measurement is None or not self.measurement.reads_outputs:
             return super().correct(time, prior, measurement, u_prev, lost, is_first)
-        linear = self._linearised(time, prior.mean, u_prev, self._plant.default_w_mean)
+        x, u = around or (prior.mean, u_prev)
+        linear = self._linearised(time, x, u, plant.default_w_mean)
         kalman = KalmanFilter(linear, self.measurement.on(linear), self.first_factor)
         return kalman.correct(0, prior, measurement, u_prev, lost, is_first)
 
-    def predict(self, time: int, update: Update, x: Array, u: Array, w_mean: Array) -> Prior:
-        plant = self._linearised(time, x, u, w_mean)
+    def predict(
+        self, time: int, update: Update, x: Array, u: Array, w_mean: Array, around: Point = None
+    ) -> Prior:
+        state, inputs = around or (x, u)
+        plant = self._linearised(time, state, inputs, w_mean)
+        nx = plant.states
         posterior = update.posterior_factor
         now = plant.augmented.at(0)
-        missed = self._second_order_terms(time, posterior, x, u, w_mean)
-        noise = np.hstack([now.Bw @ at_time(plant.noise.cov_factor, 0), plant.padded(missed.T).T])
+        parts = [now.Bw @ at_time(plant.white_factor, 0)]
+        point = (state[None, :nx], inputs[None], plant.expected(state, w_mean[None]))
+        if posterior[:nx].any() and (products := self._plant.products(time, *point)) is not None:
+            # Noise that multiplies a state also multiplies its error.
+            parts += [plant.padded(each.T).T for each in products[0, :, :nx, :nx] @ posterior[:nx]]
+        noise = np.hstack(parts)
         cov_factor = self._without_decayed(
             squared_up(np.hstack([now.A @ posterior, noise])), now.A, noise
         )
-        return Prior(now.A @ x + now.B @ u + plant.mean_drive(0, w_mean), cov_factor)
-
-    def _second_order_terms(
-        self, time: int, cov_factor: Array, x: Array, u: Array, w_mean: Array
-    ) -> Array:
-        """Return a square root of the second-order terms that matter in the next state."""
-        plant = self._plant
-        nx = plant.states
-        point = (x[None, :nx], u[None], plant.expected(x, w_mean[None]))
-        parts = [cov_factor[:nx, :0]]
-        if cov_factor[:nx].any() and (products := plant.products(time, *point)) is not None:
-            parts += list(products[0, :, :nx, :nx] @ cov_factor[:nx])
-        if (of_parameters := compressed(cov_factor[plant.hidden("parameters")])).size:
-            # Without it, the first step would settle the parameters at a wrong value for good.
-            parts.append(plant.curvature_in_parameters(time, *point, of_parameters))
-        return np.hstack(parts)
+        return Prior(x @ now.A.T + u @ now.B.T + plant.mean_drive(0, w_mean), cov_factor)
 
     def _linearised(self, time: int, x: Array, u: Array, w_mean: Array) -> Plant:
         held = self._plant.expected(x, w_mean[None])

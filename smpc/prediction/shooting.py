@@ -2,7 +2,7 @@
 
 A step is cut into elements, each with three *nodes*. The last node is the step's end.
 
-The means follow the equations, and each row is tightened by a deviation that is given. The NLP's
+The means follow the equations, and each row is tightened by its deviation. The NLP's
 integration is coarse, and a constant makes it exact along the trajectory that it starts from.
 So whoever solves it must repeat until that trajectory, the deviations and the solution agree.
 """
@@ -28,6 +28,7 @@ from smpc.prediction.stagewise import (
     turning_places,
     weighted_places,
 )
+from smpc.prediction.varying_spread import Shape, VaryingSpread, with_varying_spread
 from smpc.problem.conditions import Conditions
 
 _PLACES = np.array(casadi.collocation_points(3, "radau"))
@@ -158,6 +159,10 @@ class NlpParameters(NamedTuple):
     #: How far each row may move from the base; infinite for one that is left out.
     slack: Array
     deviations: Array
+    #: How many of those the rows are tightened by, unless the NLP shares out the risk.
+    margins: Array
+    #: How the deviations and the noise's cost depend on the plan; None if they are frozen.
+    spread: VaryingSpread | None = None
 
 
 class Duals(NamedTuple):
@@ -200,7 +205,9 @@ class Shooting:
         An affine scheme needs none.
     scheme : Scheme
     bound : SmoothBound or None
-        Shares out the risk among its noise's random rows. Without one, the slack is all there is.
+        Shares out the risk among its noise's random rows. Without one, the margins are fixed.
+    shape : Shape or None
+        That of a spread that varies.
     """
 
     def __init__(
@@ -209,7 +216,9 @@ class Shooting:
         flow: TracedFlow | None,
         scheme: Scheme,
         bound: SmoothBound | None,
+        shape: Shape | None,
     ) -> None:
+        self._shape = shape
         self._structure = structure
         self._flow = flow
         self._scheme = scheme
@@ -221,7 +230,7 @@ class Shooting:
 
     def __reduce__(self) -> tuple[object, ...]:
         # A copy builds its own solvers, since CasADi's would be shared.
-        return Shooting, (self._structure, self._flow, self._scheme, self._bound)
+        return Shooting, (self._structure, self._flow, self._scheme, self._bound, self._shape)
 
     def solve(
         self, data: NlpParameters, risk: float | None, duals: Duals | None
@@ -246,6 +255,14 @@ class Shooting:
         cost_weight = _COST_WEIGHT * (_TIE_BREAK if risk is None else 1.0)
         p = np.r_[parameters, units, data.deviations, cost_weight, risk_weight]
         g = joined(rows, sides)
+        own_variables = nlp.function.numel_in(0)
+        quantiles = slice(own_variables, len(guess) - 1)
+        if (spread := data.spread) is not None:
+            covariances, their_range = spread.variables()
+            guess = np.r_[guess, covariances]
+            variables = joined(variables, their_range)
+            g = joined(g, spread.constraints())
+            p = np.r_[p, spread.parameters(data.margins, cost_weight / cost_unit)]
         x_units, g_units = self._units(data, units, cost_unit, len(guess), len(g.low))
         cost_unit = cost_unit / cost_weight
         result = None
@@ -257,11 +274,11 @@ class Shooting:
             result = result or self._cold(guess, p, variables, g)
             if result is None:
                 return None, self._cold.has_found_infeasible
-        own, z = np.split(result["x"], [nlp.function.numel_in(0)])
+        own = result["x"][:own_variables]
         duals = Duals(
             result["lam_x"] * cost_unit / x_units,
             result["lam_g"] * cost_unit / g_units,
-            z[:-1],
+            result["x"][quantiles],
             *self._next_places(*sizes),
         )
         multipliers = np.maximum(duals.of_constraints[: len(units)], 0.0)
@@ -320,7 +337,7 @@ class Shooting:
     def _rows(self, data: NlpParameters) -> tuple[Array, Range]:
         """Return the rows' units and range. Opposing rows with no room become equalities."""
         units = np.hypot(data.deviations, np.abs(data.prediction.rows.H) @ data.sizes)
-        high = data.slack / units - _ALLOWANCE
+        high = (data.slack - data.margins * data.deviations) / units - _ALLOWANCE
         low = np.full(len(units), -np.inf)
         first, second = self._pairs
         is_shut = np.abs(high[first] + high[second] + 2 * _ALLOWANCE) <= 2 * _ALLOWANCE
@@ -456,7 +473,20 @@ class Shooting:
     @cached_property
     def _symbols(self) -> dict[str, Symbolic]:
         noise = self._structure.noise if self._bound is None else self._bound.noise
-        return with_bound(self._nlp, noise, self._bound)
+        symbols = with_bound(self._nlp, noise, self._bound)
+        if self._shape is None:
+            return symbols
+        structure = self._structure
+        plant = structure.spec.plant
+        blocks = structure.blocks
+        first = plant.states * structure.window.steps
+        states = casadi.reshape(symbols["x"][:first], plant.states, -1)
+        inputs = symbols["x"][first : first + plant.nu * len(blocks.starts)]
+        changes = casadi.vertcat(
+            casadi.horzcat(np.zeros(plant.states), states),
+            casadi.reshape(inputs, plant.nu, -1)[:, blocks.of_step.tolist()],
+        )
+        return with_varying_spread(symbols, self._shape, changes, len(structure.rows.H))
 
     @cached_property
     def _cold(self) -> NlpSolver:

@@ -1,7 +1,7 @@
 """A stretch of a run, and how its signals respond to the first state, the inputs and the noise."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -41,12 +41,17 @@ class Window(NamedTuple):
     lost: Lost = ()
     #: Whether that measurement is the first of a run, and decides all that it can see.
     is_first: bool = False
-    #: Whether the problem's model is a nonlinear one's linearisation.
-    is_linearised: bool = False
+    #: For a linearisation: the planner's trajectories of the nonlinear model.
+    origin: Any = None
     #: The soft limits and peak charges that its program has room for.
     charges: tuple[Term, ...] = ()
     #: The rows that it has besides those of the table of limits.
     added: AddedRows | None = None
+
+    @property
+    def is_linearised(self) -> bool:
+        """Whether the problem's model is a nonlinear one's linearisation."""
+        return self.origin is not None
 
     @property
     def steps(self) -> int:

@@ -21,7 +21,7 @@ from smpc.problem.obstacle_map import HalfPlanes, ObstacleMap, map_of
 from smpc.problem.spec import Spec
 from smpc.problem.steady_states import terminal_targets
 
-ScaledBy = Literal["calibrated", "adaptive"]
+ScaledBy = Literal["calibrated", "adaptive", "linearised"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Conditions:
         The rows that stand for the obstacles, once they have been chosen.
     noise_scale : (columns,) ndarray or None
         Each limit is tightened for noise this many times as large as the model's; None for 1.
-    scaled_by : {"calibrated", "adaptive"}
+    scaled_by : {"calibrated", "adaptive", "linearised"}
         What chose that scale, and so holds the promise.
     start : int or None
         For a horizon that recedes, the step of the run that is its step 0.

@@ -13,6 +13,7 @@ from scipy import special
 
 from smpc.arrays import Array
 from smpc.chance.certificate import rounded_down
+from smpc.chance.probability import lower_bound
 from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.errors import InfeasibleError, InputError, SolverError
@@ -20,7 +21,6 @@ from smpc.inputs.validation import as_array, as_probability, as_seed
 from smpc.problem.conditions import has_unknown_correlations
 from smpc.problem.keywords import StepKeywords, check_conditions_of
 from smpc.simulation.disturbances import NoiseLike, RecordWindows, Sampler, Source, as_source
-from smpc.simulation.rates import lower_bound
 from smpc.simulation.result import Simulation, worst_rates
 from smpc.simulation.simulate import Simulator, progress_bar
 from smpc.simulation.true_plant import PlantLike

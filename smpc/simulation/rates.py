@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from smpc.arrays import Array
+from smpc.chance.probability import lower_bound, upper_bound
 from smpc.planning.plan import INFEASIBLE, Plan
 from smpc.problem.conditions import Conditions
 
@@ -28,21 +29,6 @@ _LEAST_LENGTHS = 5
 
 # A rate is called too low if chance alone would make it so low less often than this.
 _SIGNIFICANCE = 1e-3
-
-
-def lower_bound(rate: float, runs: float, significance: float) -> float:
-    """Return Clopper and Pearson's lower bound on the true rate, at this significance level.
-
-    `runs` need not be whole, for runs that are worth fewer independent ones.
-    """
-    if rate <= 0:
-        return 0.0
-    return float(special.betaincinv(rate * runs, (1 - rate) * runs + 1, significance))
-
-
-def upper_bound(rate: float, runs: float, significance: float) -> float:
-    """Return the bound that is below the truth with probability at most `significance`."""
-    return 1 - lower_bound(1 - rate, runs, significance)
 
 
 def stretch_starts(windows: int, width: int, runs: int) -> list[int]:
@@ -172,7 +158,7 @@ def remedies(trial: Trial, plan: Plan, infeasible_steps: int, timed_out_steps: i
             "Its promise is about the long run: simulate more steps, or raise pace.",
         ]
     if plan.details.window.is_linearised:
-        sentences.append("A nonlinear model's plans are certified only for their linearisation.")
+        sentences.append("On a nonlinear model, only a first plan is certified by its runs.")
     elif trial.is_textbook and plan.scope == "horizon":
         sentences.append("With carry_risk=False each plan is certified, and not the run.")
     if trial.has_other_plant:

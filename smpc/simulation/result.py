@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smpc.arrays import Array, Mask, frozen, zero_padded
+from smpc.chance.probability import lower_bound, upper_bound
 from smpc.errors import InputError, printable
 from smpc.inputs.validation import Immutable
 from smpc.planning.plan import INFEASIBLE, Plan
@@ -21,10 +22,8 @@ from smpc.simulation.rates import (
     Trial,
     Worst,
     average_too_low,
-    lower_bound,
     remedies,
     too_low,
-    upper_bound,
 )
 from smpc.simulation.rollout import Batch, Experiment
 from smpc.tables import html_table, load_pandas, signal_frame, time_response, with_last_step

@@ -15,6 +15,7 @@ from smpc.controllers.base import Controller
 from smpc.controllers.open_loop import OpenLoopLaw
 from smpc.errors import InfeasibleError
 from smpc.export.compiled import CompiledController
+from smpc.model.angles import nearest
 from smpc.planning.plan import Plan
 from smpc.problem.conditions import Conditions
 from smpc.problem.cost import Bill, cost_factors, last_stage_factor
@@ -78,7 +79,7 @@ class Replay:
 
     def __init__(self, law: OpenLoopLaw, plan: Plan, runs: int, steps: int) -> None:
         self._law = law
-        self._states = [law.playing(plan, plan.x[0])] * runs
+        self._state = law.playing(plan, plan.x[0])
         # One plan serves all runs.
         self.tolerances = Tolerances(1, steps)
         self.tolerances.add(0, 0, plan.details.tolerances(is_first=True))
@@ -88,16 +89,8 @@ class Replay:
         self.counts: Counter[str] = Counter()
 
     def inputs(self, time: int, measurements: Array, by_run: Mapping[str, Array]) -> Array:
-        law = self._law
-        if not law.is_nonlinear or law.estimator.kalman is None:
-            self._states = [law.play(self._states[0], measurements)]
-            return self._states[0].u_prev
-        # An extended filter has a covariance of its own in each run.
-        inputs = np.full((len(measurements), law.spec.plant.nu), np.nan)
-        for run in np.flatnonzero(~np.isnan(measurements).any(axis=1)):
-            self._states[run] = law.play(self._states[run], measurements[run])
-            inputs[run] = self._states[run].u_prev
-        return inputs
+        self._state = self._law.play(self._state, measurements)
+        return self._state.u_prev
 
 
 class Copies:
@@ -394,6 +387,12 @@ class Experiment:
         conditions = self.conditions
         steps = self.steps
         errors = signals - conditions.references
+        if (angles := spec.plant.angles) is not None:
+            for signal, periods in (
+                (spec.plant.layout.own, angles.x),
+                (spec.plant.layout.y, angles.y),
+            ):
+                errors[..., signal] = nearest(errors[..., signal], 0 * periods, periods)
         # The steps after these, and before the last, all have the same weights.
         early = min(spec.weights.steps, steps)
         first = cost_factors(spec, 0, early)[:-1]

@@ -20,7 +20,7 @@ from smpc.controllers.estimator import as_w_prev
 from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.receding import RecedingHorizonLaw
 from smpc.errors import InputError, printable
-from smpc.inputs.validation import as_integer, as_seed, as_signals
+from smpc.inputs.validation import as_integer, as_seed
 from smpc.planning.plan import Plan
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import StepKeywords, check_conditions_of
@@ -119,7 +119,7 @@ class Simulator:
                 f"method=...), got {type(controller).__name__}"
             )
         self.spec = spec = controller.problem.spec
-        self.x0 = as_signals("x0", x0, spec.plant.state_names)
+        self.x0 = controller._law.estimator.as_state(x0)
         self.arguments = arguments
         self.steps = spec.horizon if steps is None else as_integer("steps", steps, 1, MOST_STEPS)
         if self.steps > spec.horizon and not controller._law.endless:

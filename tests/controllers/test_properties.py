@@ -323,7 +323,10 @@ def test_a_nonlinear_plan_follows_the_equations_or_promises_nothing(case, method
         return
     plan = controller.plan
     event(plan.status)
-    assert plan.promise == ("adaptive" if kind is smpc.AdaptiveController else "linearised")
+    assert (plan.promise == "adaptive") == (kind is smpc.AdaptiveController)
+    if plan.promise == "statistical":
+        runs = plan.probability(seed=1, samples=5000)
+        assert runs.value + runs.error >= plan.certified
     assert plan.certified >= arguments["confidence"] or plan.status != "optimal"
     if plan.certified > 0:
         push = Bw @ conditions.get("w_mean", np.zeros(linear.nw))

@@ -163,6 +163,19 @@ def in_other_units(case):
     )
 
 
+def as_angles(case):
+    """Each reading and each reference is off by some whole turns."""
+    rng = np.random.default_rng(0)
+    names = [f"x[{index}]" for index in range(len(case.x_ref))]
+    own = case.controller(smpc.Model(**case.model, angles=dict.fromkeys(names, 100)))
+
+    def step(x):
+        turns = 100 * rng.integers(-2, 3, (2, len(x)))
+        return own.step(x + turns[0], x_ref=case.x_ref + turns[1]), own.plan.status
+
+    return run(case, step)
+
+
 TWINS = {
     "stage-wise": stage_wise,
     "ipopt": by_ipopt,
@@ -172,6 +185,7 @@ TWINS = {
     "polytope": with_a_polytope,
     "wall": with_a_wall,
     "equations": as_equations,
+    "angles": as_angles,
     "units": in_other_units,
 }
 

@@ -22,7 +22,7 @@ def test_the_reactors_cost_and_its_rate_on_the_nonlinear_plant(solver):
     controller = smpc.OpenLoopController(reactor_problem(), method="boole", solver=solver)
     plan = controller.solve(X0, **REFERENCES)
     assert plan.mean_cost == pytest.approx(118.42, rel=5e-3)
-    assert plan.promise == "linearised"
+    assert plan.promise == "statistical"
 
     def rates(time, x, u):
         a, b = x.reshape(2, -1)
@@ -87,12 +87,12 @@ def test_expressions_traced_functions_and_finite_differences_agree():
     ]
     models[0] = pickle.loads(pickle.dumps(models[0]))
     plans = [
-        smpc.OpenLoopController(swing(model, feedback="lqr"), method="boole").solve(
+        # Equal shares leave so much room here that no plan is tightened after its runs.
+        smpc.OpenLoopController(swing(model, feedback="lqr"), method="boole-uniform").solve(
             [0, 0], x_ref=[2, 0]
         )
         for model in models
     ]
-    assert plans[0].certified == pytest.approx(0.9, abs=1e-3)
     for plan in plans[1:]:
         np.testing.assert_allclose(plan.u, plans[0].u, rtol=1e-5, atol=1e-5)
 
@@ -103,12 +103,10 @@ def test_expressions_traced_functions_and_finite_differences_agree():
 def test_the_spread_follows_the_linearisation_along_the_plan(changes):
     problem = swing(pendulum(np.sin), x0_cov=1e-4, **changes)
     controller = smpc.OpenLoopController(problem, method="tree")
-    runs = smpc.simulate(
-        controller, [0, 0], runs=150 if problem.sensor else 5000, seed=0, x_ref=[2, 0]
-    )
+    runs = smpc.simulate(controller, [0, 0], runs=5000, seed=0, x_ref=[2, 0])
     error = 3.5 / np.sqrt(2 * runs.runs)
     np.testing.assert_allclose(runs.x.std(axis=0), runs.plan.x_std, rtol=error)
-    assert runs.safe_rate == pytest.approx(0.9, abs=3.5 * np.sqrt(0.09 / runs.runs))
+    assert 0.9 <= runs.plan.certified < runs.safe_rate < 0.94
 
 
 @pytest.mark.parametrize(
@@ -140,7 +138,7 @@ def test_on_ipopt_the_mean_follows_the_equations_within_the_nlp(method, changes,
 
 def test_one_round_of_the_nlp_solves_a_problem_whose_spread_is_constant(monkeypatch):
     # Successive linearisation would need several rounds to get u³ right.
-    monkeypatch.setattr("smpc.planning.nonlinear.iterations._MOST_ITERATIONS", 2)
+    monkeypatch.setattr("smpc.planning.nonlinear.iterations._MOST_EXACT_ITERATIONS", 2)
     x, u = casadi.SX.sym("x"), casadi.SX.sym("u")
     model = smpc.NonlinearModel(x, u, next_state=x + u + u**3, w_cov=1)
     problem = smpc.Problem(model, horizon=1, Q=1, R=1e-3, confidence=0.9, y_max=10 + 1.2815516)

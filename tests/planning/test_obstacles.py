@@ -214,7 +214,7 @@ def test_a_unicycle_goes_round_a_disc():
     )
     controller = smpc.OpenLoopController(problem, method="boole")
     plan = controller.solve([0, 0, 0], x_ref=[4, 0, 0])
-    assert plan.promise == "linearised"
+    assert plan.promise in ("proven", "statistical")
     assert plan.y[-1] == pytest.approx([4, 0], abs=0.1)
     runs = smpc.simulate(controller, [0, 0, 0], runs=4000, seed=0)
     assert_not_below(stays_clear(runs.y, [disc]).mean(), 4000, 0.95)

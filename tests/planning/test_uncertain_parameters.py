@@ -115,8 +115,8 @@ def test_the_stirred_tank_keeps_its_promise_over_its_parameters(feedback):
         u = plan.u[step][:, None] - gains[step] @ (x - plan.x[step][:, None])
         x = tank_step(x, u, alpha, beta)
         safe &= (x[2] <= 140) & ((u.T >= [5, -8500 - 1e-9]) & (u.T <= [100, 1e-9])).all(axis=1)
-    assert plan.certified == pytest.approx(0.95, abs=1e-3)
-    assert_not_below(safe.mean(), runs, 0.95)
+    assert plan.certified >= 0.95
+    assert_not_below(safe.mean(), runs, plan.certified)
 
 
 def test_the_stirred_tanks_kinetics_are_learnt_without_false_certainty():

@@ -35,6 +35,7 @@ from smpc.problem.checks import check_can_condense
 from smpc.problem.conditions import Conditions
 from smpc.problem.problem import Problem
 from smpc.problem.spec import Spec
+from smpc.problem.turns import short_way
 from smpc.resources import BoundedCache
 
 _MOST_DESIGNS = 8
@@ -175,7 +176,9 @@ class TubeLaw(ControlLaw[TubeMemory]):
         time = state.time
         plant = self.spec.plant
         memory = state.memory
-        conditions = self._conditions(arguments, state)
+        conditions = short_way(
+            self.spec, self._conditions(arguments, state), state.time, x, state.u_prev
+        )
         tie_break = self._tie_break_under(conditions)
 
         # 1. The nominal state. Whatever was applied beyond the input returned goes into it.

@@ -2,19 +2,18 @@
 
 Each iteration solves the NLP once, and then takes a Riccati step on the gains with the NLP's
 multipliers as weights. The equations' curvature is among those weights: without it, feedback
-would be free in any direction in which an input has no slope.
+would be free in any direction in which an input has no slope. For the same reason, a few runs of
+the equations give each row the least deviation that it is tightened for.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from smpc.arrays import Array
-from smpc.chance.normal import tail
+from smpc.chance.normal import quantile, tail
 from smpc.errors import UnusableGainError
-from smpc.model.plant import Plant
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.nonlinear.iterations import NlpIterations, Step, WarmStart
 from smpc.planning.nonlinear.nlps import Nlps
@@ -24,21 +23,27 @@ from smpc.planning.optimal_feedback import (
     next_gains,
     usual_length,
 )
-from smpc.planning.plan import Plan
+from smpc.prediction.prediction import Prediction
+from smpc.prediction.runs import Runs
+from smpc.problem.conditions import Conditions
 
 _MOST_ITERATIONS = 25
 _SHORTEST_STEP = 0.03
 # The search ends when an iteration gains less than this fraction of what the noise costs.
 _COST_TOLERANCE = 1e-3
+# So many runs show each row's tail at this probability.
+_RUNS = 1000
+_TAIL = 0.006
 
-#: Gives the planner along a trajectory, with its linearisation, under these gains.
-UnderGain = Callable[[Array, Plant, Array], FixedGainPlanner]
+#: Gives the planner along a `Start`, under the keyword `gain`.
+UnderGain = Callable[..., FixedGainPlanner]
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     """One solve of the NLP under some gains."""
 
-    planner: FixedGainPlanner
+    gain: Array
+    floor: Array
     step: Step
     start: Start
     warm_start: WarmStart
@@ -54,33 +59,22 @@ class GainSearch:
         self._trajectories = trajectories
         self._under_gain = under_gain
 
-    def best_plan(
-        self, start: Start, warm_start: WarmStart, gain: Array, is_safe: bool
-    ) -> tuple[Plan | None, NlpIterations] | None:
+    def best(self, start: Start, warm_start: WarmStart, gain: Array, is_safe: bool) -> Trial | None:
         """Improve the gains from a trajectory, which under them `is_safe` or not."""
         trial = self._trial(start, warm_start, gain, seeks_safety=not is_safe)
         if trial is not None and not is_safe:
             safer = self._iterations(trial, seeks_safety=True)
-            trial = self._trial(safer.start, WarmStart(), _gain_of(safer), seeks_safety=False)
-        if trial is None:
-            return None
-        best = self._iterations(trial, seeks_safety=False)
-        iterations = NlpIterations(self._nlps, self._trajectories, best.start, best.warm_start)
-        with contextlib.suppress(UnusableGainError):
-            return iterations.settled(
-                lambda signals, linear: self._under_gain(signals, linear, _gain_of(best)),
-                has_spread=True,
-            ), iterations
-        return None
+            trial = self._trial(safer.start, WarmStart(), safer.gain, seeks_safety=False)
+        return trial and self._iterations(trial, seeks_safety=False)
 
-    def _iterations(self, trial: _Trial, seeks_safety: bool) -> _Trial:
+    def _iterations(self, trial: Trial, seeks_safety: bool) -> Trial:
         request = self._trajectories.request
 
-        def attempt(trial: _Trial, length: float) -> tuple[_Trial | None, float] | None:
+        def attempt(trial: Trial, length: float) -> tuple[Trial | None, float] | None:
             if seeks_safety and trial.score < self._nlps.risk / 3:
                 return None
-            prediction = trial.planner.prediction
-            nlp, data, solution = trial.step
+            nlp, data, solution, *_ = trial.step
+            prediction = data.prediction
             slack = prediction.slack(solution.signals, request.conditions)
             improved = next_gains(
                 prediction, request, solution.signals, slack, solution.multipliers, length,
@@ -96,28 +90,39 @@ class GainSearch:
 
     def _trial(
         self, start: Start, warm_start: WarmStart, gain: Array, seeks_safety: bool
-    ) -> _Trial | None:
-        iterations = NlpIterations(self._nlps, self._trajectories, start, warm_start)
-        conditions = self._trajectories.request.conditions
+    ) -> Trial | None:
+        trajectories = self._trajectories
+        conditions = trajectories.request.conditions
         try:
-            planner = self._under_gain(*start, gain)
+            planner = self._under_gain(start, gain=gain)
         except UnusableGainError:
             # Under these gains the spread grows too far to be certified.
             return None
-        iterations.check_tails(planner.prediction)
-        if not iterations.step(planner, seeks_safety=seeks_safety):
+        prediction = planner.prediction
+        floor = _true_deviations(prediction, start, conditions)
+        iterations = NlpIterations(
+            self._nlps, trajectories, start, warm_start, lambda _: planner,
+            floor=floor, seeks_safety=seeks_safety,
+        )  # fmt: skip
+        if not np.isfinite(floor).all() or iterations.solve(start) is None:
             return None
         assert iterations.last is not None
-        prediction = planner.prediction
         signals = iterations.last.solution.signals
         score = prediction.cost(signals, conditions) + prediction.noise_cost
         if seeks_safety:
             deviations = iterations.last.data.deviations
             slack = prediction.slack(signals, conditions)
             score = float(tail(slack[deviations > 0] / deviations[deviations > 0]).sum())
-        return _Trial(planner, iterations.last, iterations.start, iterations.warm_start, score)
+        return Trial(gain, floor, iterations.last, iterations.start, iterations.warm_start, score)
 
 
-def _gain_of(trial: _Trial) -> Array:
-    window = trial.planner.window
-    return np.asarray(window.gains(window.steps))
+def _true_deviations(prediction: Prediction, start: Start, conditions: Conditions) -> Array:
+    """Return that of a Gaussian with the tail of each row whose linearisation misleads."""
+    if prediction.window.origin.plant.flow.traced is None:
+        return np.zeros(len(prediction.hard))
+    runs = Runs(prediction, start.signals)
+    count = runs.count(np.zeros(len(prediction.hard)), _RUNS, np.random.default_rng(0))
+    scale = (
+        1.0 if conditions.noise_scale is None else conditions.noise_scale[prediction.rows.columns]
+    )
+    return scale * runs.tails(count.departures, _TAIL) / quantile(_TAIL)

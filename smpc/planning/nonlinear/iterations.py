@@ -1,120 +1,145 @@
-"""Iterate until a plan agrees with the spread along it: on linearisations, or on the NLP.
+"""Successive linearisation: solve along a trajectory, and go on from the solution until they agree.
 
-It is quick near a solution, and may be lost far from one. It also gives the plans that fall short
-of the confidence, and the reason why, since the linear planners know how.
-
-IPOPT needs smooth equations that CasADi can trace. For any others, such as a saturation, the same
-NLP takes the linearised equations, within move limits that shrink wherever an input turns back.
+One loop takes two kinds of subproblem. The linear one is quick near a solution, and may be lost far
+from one. It also gives the plans that fall short of the confidence, since the linear planners know
+how. The NLP has the equations themselves, where they are smooth and traced. For any others, such as
+a saturation, it has their linearisation, within move limits that shrink where an input turns back.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
+import scipy
 
-from smpc.arrays import Array
-from smpc.chance.bound import RISK_RESERVE, Bound
+from smpc.arrays import NO_SPREAD, Array
+from smpc.chance.bound import RISK_RESERVE, Bound, SmoothBound
 from smpc.chance.casadi_calls import Range
+from smpc.chance.normal import FAR, quantile
 from smpc.chance.task import Candidate
 from smpc.model.plant import Matrices, Plant
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.nonlinear.nlps import Nlps
-from smpc.planning.nonlinear.trajectories import (
-    Start,
-    Trajectories,
-    needs_check,
-    relative_change,
-    true_deviations,
-)
+from smpc.planning.nonlinear.spread import inputs_change_spread, varying_spread
+from smpc.planning.nonlinear.trajectories import Start, Trajectories, relative_change
 from smpc.planning.plan import Plan
 from smpc.planning.planner import Goal, Planner
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.shooting import AFFINE, Duals, NlpParameters, Scheme, Shooting, Solution
-from smpc.resources import time_is_up
+from smpc.resources import BoundedCache, is_too_late, time_is_up
 
-_SHORTEST_STEP = 1e-3
 # A plan is taken once it is this near the trajectory that it was linearised along, as a fraction of
-# each signal's range. A receding horizon needs speed more, and goes on from where it stopped.
-NEAR = 1e-3
+# each signal's range, or once its spread agrees to a half of that. A receding horizon needs speed
+# more, and goes on from where it stopped.
+_NEAR = 1e-3
 _NEAR_WHEN_WARM = 2e-2
 # A quick try is given up if an iteration does not shrink the step to this fraction.
 _QUICK = 0.3
-
-_MOST_ITERATIONS = 25
-_MOST_AFFINE_ITERATIONS = 120
-# The spreads have settled when an iteration changes them by less than this fraction. Those that
-# have not after so many iterations may only grow, which ends any cycle.
-_SETTLED = 5e-4
-_SETTLED_WHEN_WARM = 5e-3
-_PATIENCE = 8
+# Quantiles for one trajectory's correlations use this part of the risk, so as to hold for the next.
+_SHARE = 0.98
+#: The most iterations on linearised equations, and on the equations themselves.
+MOST_ITERATIONS = 100
+_MOST_EXACT_ITERATIONS = 25
 
 
-class Outcome(NamedTuple):
-    """The last iteration's planner and plan, and whether the iterations have converged."""
+class Subproblem(Protocol):
+    """What is solved along each trajectory."""
 
-    planner: Planner
-    plan: Plan
-    has_converged: bool
+    def solve(self, start: Start) -> tuple[Array, Prediction] | None:
+        """Return the signals of the solution, and their prediction; None if there is none."""
 
-    @property
-    def is_safe(self) -> bool:
-        """Whether the plan is a safe one for the nonlinear model."""
-        return self.has_converged and self.plan.status == "optimal"
+    def has_converged(self, start: Start, distance: float) -> bool:
+        """Tell whether that solution, so far from its start, is a plan for the nonlinear model."""
 
 
 def successive_linearisation(
     trajectories: Trajectories,
     start: Start,
-    planner_along: Callable[[Array, Plant], Planner],
-    goal: Goal,
+    subproblem: Subproblem,
     most_iterations: int,
     is_a_try: bool = False,
-) -> Outcome:
-    """Run iterations from a trajectory. A try ends unless it converges quickly."""
-    along, linear = start
-    request = trajectories.request
-    near = NEAR if request.last_signals is None else _NEAR_WHEN_WARM
+) -> bool:
+    """Iterate from a trajectory, and tell whether that converges. A try must do so quickly."""
     length = 1.0
     last_step = None
-    for iterations in range(1, most_iterations + 1):
-        planner = planner_along(along, linear)
-        plan = planner.plan(request, goal)
-        if goal is not Goal.SAFEST:
-            request = request._replace(search_state=plan.details.search_state)
-        planned = plan.details.candidate.value
-        prediction = plan.details.prediction
-        step = relative_change(along, planned, prediction).ravel()
-        follows = trajectories.follows_the_equations(planned, prediction)
-        if follows and np.abs(step).max() <= near:
-            return Outcome(planner, plan, has_converged=True)
-        is_slow = last_step is not None and np.abs(step).max() > _QUICK * np.abs(last_step).max()
-        if time_is_up() or (
-            not follows and (iterations == most_iterations or (is_a_try and is_slow))
-        ):
+    for _ in range(most_iterations):
+        if (found := subproblem.solve(start)) is None:
             break
-
-        # Without the equations' curvature, whole steps may swing from side to side.
+        signals, prediction = found
+        step = relative_change(start.signals, signals, prediction).ravel()
+        distance = float(np.abs(step).max())
+        if subproblem.has_converged(start, distance):
+            return True
+        is_slow = last_step is not None and distance > _QUICK * np.abs(last_step).max()
+        if time_is_up() or (is_a_try and is_slow):
+            break
+        # Without the curvature of the equations or of the spread, whole steps may swing.
         swings = last_step is not None and step @ last_step < -0.5 * (last_step @ last_step)
         length = length / 2 if swings else min(1.0, 1.25 * length)
         last_step = step
-        while (next_linear := trajectories.linear(along + length * (planned - along))) is None:
-            length /= 2
-            if length < _SHORTEST_STEP:
-                return Outcome(planner, plan, has_converged=False)
-        # With the same Jacobians, another iteration would solve the same problem.
-        if follows and _have_same_jacobians(linear, next_linear, 1e-6 * length):
-            return Outcome(planner, plan, has_converged=True)
-        along = along + length * (planned - along)
-        linear = next_linear
-    return Outcome(planner, plan, has_converged=False)
+        if (following := trajectories.towards(start, signals, length)) is None:
+            break
+        start = following
+    return False
 
 
-def _have_same_jacobians(first: Plant, second: Plant, tolerance: float) -> bool:
+def _near(trajectories: Trajectories) -> float:
+    return _NEAR if trajectories.request.last_signals is None else _NEAR_WHEN_WARM
+
+
+class LinearIterations:
+    """The linear planners as a subproblem.
+
+    Attributes
+    ----------
+    planner, plan
+        Those of the last iteration.
+    is_converged : bool
+    """
+
+    planner: Planner
+    plan: Plan
+
+    def __init__(
+        self, trajectories: Trajectories, planner_along: Callable[[Start], Planner], goal: Goal
+    ) -> None:
+        self._trajectories = trajectories
+        self._planner_along = planner_along
+        self._goal = goal
+        self._request = trajectories.request
+        self.is_converged = False
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether the plan is a safe one for the nonlinear model."""
+        return self.is_converged and self.plan.status == "optimal"
+
+    def solve(self, start: Start) -> tuple[Array, Prediction]:
+        self.planner = self._planner_along(start)
+        self.plan = self.planner.plan(self._request, self._goal)
+        details = self.plan.details
+        if self._goal is not Goal.SAFEST:
+            self._request = self._request._replace(search_state=details.search_state)
+        return details.candidate.value, details.prediction
+
+    def has_converged(self, start: Start, distance: float) -> bool:
+        trajectories = self._trajectories
+        signals = self.plan.details.candidate.value
+        if trajectories.follows_the_equations(signals, self.plan.details.prediction):
+            # With the same Jacobians, another iteration would solve the same problem.
+            self.is_converged = distance <= _near(trajectories) or _have_same_jacobians(
+                start.linear, trajectories.linear(signals)
+            )
+        return self.is_converged
+
+
+def _have_same_jacobians(first: Plant, second: Plant | None) -> bool:
+    if second is None:
+        return False
     jacobians = first.augmented.matrices, second.augmented.matrices
     pairs = ((getattr(each, name) for each in jacobians) for name in Matrices._fields)
-    return all(
-        (np.abs(a - b) <= tolerance * np.abs(a).max(-1, keepdims=True)).all() for a, b in pairs
-    )
+    return all((np.abs(a - b) <= 1e-6 * np.abs(a).max(-1, keepdims=True)).all() for a, b in pairs)
 
 
 class WarmStart(NamedTuple):
@@ -134,19 +159,27 @@ class Step(NamedTuple):
     nlp: Shooting
     data: NlpParameters
     solution: Solution
+    #: The planner whose spread it had, and any bound whose quantiles it was given.
+    planner: FixedGainPlanner | None
+    bound: Bound | None
+    quantiles: Array | None
 
 
 class NlpIterations:
-    """The iterations for one request.
+    """The NLP as a subproblem. Unless the start `has_spread`, its first solve is without noise.
 
     Attributes
     ----------
     start : Start
-        The trajectory that the next round starts from: after a failure, the last one found.
+        The last trajectory found.
     last : Step or None
         The last solve that has succeeded.
-    floor : (rows,) ndarray
+    plan : Plan or None
+        The plan, once the iterations have converged.
+    floor : (rows,) ndarray or float
         The least deviation that each row is tightened for.
+    spread_varies : bool or None
+        Whether the NLP knows how the plan changes the spread. None leaves it to the first solve.
     is_out_of_reach : bool
         Whether IPOPT gave up the last solve because it could not meet the rows.
     """
@@ -157,128 +190,141 @@ class NlpIterations:
         trajectories: Trajectories,
         start: Start,
         warm_start: WarmStart,
+        planner_along: Callable[[Start], FixedGainPlanner],
+        *,
+        floor: Array | float = 0.0,
+        has_spread: bool = True,
         is_affine: bool = False,
+        spread_varies: bool | None = False,
+        seeks_safety: bool = False,
     ) -> None:
         self._nlps = nlps
         self._trajectories = trajectories
         self.start = start
         self.warm_start = warm_start
+        self._planners: BoundedCache[FixedGainPlanner] = BoundedCache(2)
+        self._planner_along = planner_along
+        self.floor = floor
+        self._has_spread = has_spread or bool(spread_varies)
         self._is_affine = is_affine or trajectories.plant.flow.traced is None
-        self._moves = _MoveLimits(
-            trajectories.sizes(*start)[trajectories.at.u], trajectories.window.steps
-        )
+        self.spread_varies = spread_varies
+        self._seeks_safety = seeks_safety
+        sizes = trajectories.sizes(*start)[trajectories.at.u]
+        self._moves = _MoveLimits(sizes, trajectories.window.steps)
         self.last: Step | None = None
-        self.floor = np.zeros(len(nlps.structure.rows.H))
+        self.plan: Plan | None = None
         self.is_out_of_reach = False
         self._keeps_clear = True
+        self._solves = 0
 
-    def settled(
-        self, planner_along: Callable[[Array, Plant], FixedGainPlanner], has_spread: bool
-    ) -> Plan | None:
-        """Return a safe plan that agrees with its spread; None if none is found.
+    def run(self) -> Self:
+        """Iterate, and return these iterations."""
+        most = MOST_ITERATIONS if self._is_affine else _MOST_EXACT_ITERATIONS
+        if not is_too_late():
+            successive_linearisation(self._trajectories, self.start, self, most)
+        return self
 
-        Unless the start `has_spread`, it is only a guess, and the first round leaves the noise out.
-        """
-        trajectories = self._trajectories
-        conditions = self._trajectories.request.conditions
-        settled = _SETTLED if trajectories.request.last_signals is None else _SETTLED_WHEN_WARM
-        planner = planner_along(*self.start) if has_spread else None
-        for number in range(_MOST_AFFINE_ITERATIONS if self._is_affine else _MOST_ITERATIONS):
-            bound, quantiles = _allocation(planner, trajectories)
-            if time_is_up() or not self.step(planner, bound, quantiles):
-                return None
-            assert self.last is not None
-            signals = self.last.solution.signals
-            used = self.last.data.deviations
-            own = planner_along(*self.start)
-            if planner is not None:
-                self.check_tails(own.prediction)
-            needed = np.maximum(own.prediction.noise_under(conditions).row_deviations, self.floor)
-            # The spread of a row that is far inside its limit does not matter.
-            matters = own.prediction.slack(signals, conditions) < 7 * np.maximum(used, needed)
-            agrees = (np.abs(used - needed) <= settled * needed)[matters].all()
-            # A charge's spread changes only the cost, so it may not keep the iterations in a cycle.
-            agrees &= _charges_agree(self.last.data.prediction, own.prediction, 2**number * settled)
-            if agrees and self._has_arrived(own.prediction):
-                plan = self._certified(own, own.bound, None) if quantiles is None else None
-                if plan is None and planner is not None:
-                    plan = self._certified(planner, bound or planner.bound, quantiles)
-                if plan is not None:
-                    return plan
-            if number >= _PATIENCE and not self._is_affine:
-                self.floor = np.maximum(used, needed)
-            planner = own
-        return None
+    def planner(self, start: Start) -> FixedGainPlanner:
+        """Return the linear planner along a trajectory, which has its spread and its bound."""
+        return self._planners.get(start.signals.tobytes(), partial(self._planner_along, start))
 
-    def check_tails(self, prediction: Prediction) -> None:
-        """Raise the `floor` for the rows whose true tails along `start` are longer."""
-        if needs_check(self._trajectories):
-            true = true_deviations(self._trajectories, self.start.signals, prediction)
-            # A little more spares a further iteration for each small change in the plan.
-            self.floor = np.where(true > self.floor, 1.02 * true, self.floor)
-
-    def _has_arrived(self, prediction: Prediction) -> bool:
-        """Tell whether the last solution is the model's own, and has converged."""
-        assert self.last is not None
-        signals = self.last.solution.signals
-        if self._is_affine:
-            change = np.abs(relative_change(self.last.data.base, signals, prediction)).max()
-            if change > NEAR / 10 or self._moves.holds_back:
-                return False
-        return self._trajectories.follows_the_equations(signals, prediction, self.start.linear)
-
-    def step(
-        self,
-        planner: FixedGainPlanner | None,
-        bound: Bound | None = None,
-        quantiles: Array | None = None,
-        seeks_safety: bool = False,
-    ) -> bool:
-        """Solve once under a planner's spread, and tell whether `start` is now the solution.
-
-        The rows are tightened by the `quantiles` of a `bound`, or else as the planner's own asks.
-        """
+    def solve(self, start: Start) -> tuple[Array, Prediction] | None:
         nlps = self._nlps
         trajectories = self._trajectories
-        at = self._trajectories.at
-        scheme = (
-            AFFINE
-            if self._is_affine
-            else nlps.scheme(trajectories, self.start, self.warm_start.scheme)
-        )
-        if not np.isfinite(self.floor).all():
-            # Under these gains, too many runs leave the equations' domain.
-            return False
-        allocates = quantiles is None and nlps.bound is not None
-        nlp = nlps.nlp(trajectories, scheme, allocates)
+        at = trajectories.at
+        planner = self.planner(start) if self._has_spread else None
         prediction = None if planner is None else planner.prediction
-        risk = None if seeks_safety else trajectories.request.risk or nlps.risk
+        bound, quantiles = self._allocation(planner, start)
+        scheme = AFFINE
+        if not self._is_affine:
+            scheme = nlps.scheme(trajectories, start, self.warm_start.scheme)
+        allocates = quantiles is None and nlps.bound is not None
+        spread = None
+        if prediction is not None and self.spread_varies:
+            spread = varying_spread(trajectories, start, prediction)
+        nlp = nlps.nlp(trajectories, scheme, allocates, spread and spread.shape)
+        risk = None if self._seeks_safety else trajectories.request.risk or nlps.risk
+        if risk is not None and spread is not None:
+            # The plan is certified under its own spread, which the NLP has only nearly.
+            risk *= 1 - _NEAR
         for _ in range(3):
-            data = nlps.parameters(trajectories, self.start, scheme, prediction, self._keeps_clear)
-            data = data._replace(deviations=np.maximum(data.deviations, self.floor))
+            data = nlps.parameters(trajectories, start, scheme, prediction, self._keeps_clear)
+            data = data._replace(spread=spread, deviations=np.maximum(data.deviations, self.floor))
             if planner is not None and not allocates:
-                data = _tightened(data, bound or planner.bound, quantiles, planner.risk)
+                margins = _margins(bound or planner.bound, quantiles, planner.risk)
+                data = data._replace(margins=margins * (1.0 if spread is None else 1 + _NEAR))
             if self._is_affine:
                 data = data._replace(inputs=self._moves.around(data.base[:-1, at.u], data.inputs))
             solution, self.is_out_of_reach = nlp.solve(data, risk, self.warm_start.duals)
             if solution is not None or time_is_up() or not self._made_room(data):
                 break
         if solution is None:
-            return False
+            return None
         if self._is_affine:
             self._moves.adapt((solution.signals - data.base)[:-1, at.u])
         signals = trajectories.trajectory(solution.signals[:, at.x], solution.signals[:, at.u])
         # Between its few Runge-Kutta steps, the NLP may have passed where the model is not defined.
-        for _ in range(10):
-            if (linear := trajectories.linear(signals)) is not None:
-                self.start = Start(signals, linear)
-                self.warm_start = WarmStart(scheme, solution.duals)
-                self.last = Step(nlp, data, solution)
-                return True
-            signals = trajectories.trajectory(
-                *((signals + data.base)[:, part] / 2 for part in (at.x, at.u))
-            )
-        return False
+        if (found := trajectories.towards(start, signals, 1.0)) is None:
+            return None
+        self.start = found
+        self.warm_start = WarmStart(scheme, solution.duals)
+        self.last = Step(nlp, data, solution, planner, bound, quantiles)
+        self._has_spread = True
+        self._solves += 1
+        return found.signals, data.prediction
+
+    def has_converged(self, start: Start, distance: float) -> bool:
+        assert self.last is not None
+        trajectories = self._trajectories
+        _, data, solution, planner, bound, quantiles = self.last
+        conditions = trajectories.request.conditions
+        if self.spread_varies is None:
+            self.spread_varies = inputs_change_spread(trajectories, self.start)
+            if self.spread_varies:
+                return False
+        own = self.planner(self.start)
+        prediction = own.prediction
+        near = _near(trajectories)
+        if self._is_affine and (distance > _NEAR / 10 or self._moves.holds_back):
+            return False
+        # What changes only the cost may not keep the iterations going for long.
+        patience = 2**self._solves * near / 4
+        agrees = _charges_agree(data.prediction, prediction, patience)
+        if self.spread_varies:
+            agrees &= distance <= 2 * patience
+        else:
+            needed = np.maximum(prediction.noise_under(conditions).row_deviations, self.floor)
+            slack = prediction.slack(solution.signals, conditions)
+            # The spread of a row that is far inside its limit does not matter.
+            matters = slack < 7 * np.maximum(data.deviations, needed)
+            agrees &= all((np.abs(data.deviations - needed) <= near / 2 * needed)[matters])
+        linear = self.start.linear
+        if agrees and trajectories.follows_the_equations(solution.signals, prediction, linear):
+            if quantiles is None or self.spread_varies:
+                self.plan = self._certified(own, own.bound, None)
+            if self.plan is None and planner is not None and not self.spread_varies:
+                self.plan = self._certified(planner, bound or planner.bound, quantiles)
+        return self.plan is not None
+
+    def _allocation(
+        self, planner: FixedGainPlanner | None, start: Start
+    ) -> tuple[Bound | None, Array | None]:
+        """Return the bound and the quantiles of a method that the NLP cannot hold itself."""
+        if planner is None or planner.method.needs_only_variances:
+            return None, None
+        bound = planner.bound
+        if not bound.allocates_risk:
+            return None, None
+        request = self._trajectories.request
+        if self.spread_varies and bound.looser is not None:
+            # The linear planner would share out the risk as if the spread were frozen.
+            slack = planner.prediction.slack(start.signals, request.conditions)
+            margins = planner.prediction.noise_under(request.conditions).margins(slack)
+            return bound, _lowered(bound, margins, request.risk or planner.risk)
+        found = planner.plan(request, Goal.CHEAPEST_OR_SAFEST).details.candidate
+        if found.bound is None or found.risk > planner.risk:
+            return bound, bound.initial_quantiles(planner.risk)
+        return found.bound, found.quantiles
 
     def least_violation(self) -> Start | None:
         """Return the trajectory whose mean is least beyond the limits; None if none is found."""
@@ -289,7 +335,7 @@ class NlpIterations:
             return None
         scheme = nlps.scheme(trajectories, self.start, self.warm_start.scheme)
         data = nlps.parameters(trajectories, self.start, scheme, None, keeps_clear=False)
-        nlp = nlps.nlp(trajectories, scheme, nlps.bound is not None)
+        nlp = nlps.nlp(trajectories, scheme, nlps.bound is not None, None)
         found = nlp.least_violation(data, nlps.structure.rows.on_inputs)
         signals = None if found is None else trajectories.trajectory(found[:, at.x], found[:, at.u])
         linear = None if signals is None else trajectories.linear(signals)
@@ -315,14 +361,17 @@ class NlpIterations:
         found = prediction.evaluated(self.last.solution.signals, request.u_prev, request.conditions)
         if found is None or not noise.can_hold(found.slack):
             return None
-        margins = found.slack[noise.random] / np.maximum(noise.deviations, self.floor[noise.random])
+        margins = (found.slack / np.maximum(noise.row_deviations, self.floor + NO_SPREAD))[
+            noise.random
+        ]
         if z is None:
             z = margins if bound.allocates_risk else bound.quantiles
         risk, z = bound.certify(margins, z)
-        if not risk <= planner.risk:
+        if not risk <= (1.0 if self._seeks_safety else request.risk or planner.risk):
             return None
         candidate = Candidate(*found[:4], max(risk, 0.0), bound, z, "ipopt")
-        return planner.as_plan(prediction, candidate, request)
+        status = "safest" if self._seeks_safety else "optimal"
+        return planner.as_plan(prediction, candidate, request, status)
 
 
 def _charges_agree(used: Prediction, needed: Prediction, fraction: float) -> bool:
@@ -333,37 +382,32 @@ def _charges_agree(used: Prediction, needed: Prediction, fraction: float) -> boo
     )
 
 
-def _allocation(
-    planner: FixedGainPlanner | None, trajectories: Trajectories
-) -> tuple[Bound | None, Array | None]:
-    """Return the bound and the quantiles of a method that the NLP cannot hold itself.
+def _lowered(bound: SmoothBound, margins: Array, risk: float) -> Array:
+    """Return some margins, all moved by the same amount until they use up the risk."""
+    margins = np.minimum(margins, bound.highest_quantile(risk))
 
-    They are those of the linear planner. For any other method there are none.
-    """
-    if planner is None or planner.method.needs_only_variances or not planner.bound.allocates_risk:
-        return None, None
-    found = planner.plan(trajectories.request, Goal.CHEAPEST_OR_SAFEST).details.candidate
-    if found.bound is None or found.risk > planner.risk:
-        return planner.bound, planner.bound.initial_quantiles(planner.risk)
-    return found.bound, found.quantiles
+    def excess(shift: float) -> float:
+        return bound.value(np.maximum(margins + shift, 0.0)) - _SHARE * risk
+
+    shift = scipy.optimize.brentq(excess, -FAR, FAR) if excess(-FAR) > 0 > excess(FAR) else 0.0
+    return np.maximum(margins + shift, 0.0)
 
 
-def _tightened(
-    data: NlpParameters, bound: Bound, quantiles: Array | None, risk: float
-) -> NlpParameters:
-    """Return the numbers with each random row tightened by a fixed quantile."""
+def _margins(bound: Bound, quantiles: Array | None, risk: float) -> Array:
+    """Return how many deviations each row is tightened by, for some fixed quantiles."""
+    random = bound.noise.random
+    # A row that has no spread here may get one.
+    margins = np.full(len(random), quantile(risk / max(len(random), 1)))
     if not bound.size:
-        return data
+        return margins
     if quantiles is None:
         assert not bound.allocates_risk
         quantiles = bound.quantiles
     elif bound.allocates_risk:
         quantiles = np.minimum(quantiles, bound.highest_quantile(risk))
-    margins = quantiles if bound.tightening_matrix is None else bound.tightening_matrix @ quantiles
-    slack = data.slack.copy()
-    random = bound.noise.random
-    slack[random] -= (margins + RISK_RESERVE) * data.deviations[random]
-    return data._replace(slack=slack)
+    T = bound.tightening_matrix
+    margins[random] = (quantiles if T is None else T @ quantiles) + RISK_RESERVE
+    return margins
 
 
 class _MoveLimits:

@@ -16,6 +16,7 @@ from smpc.prediction.kinds import RecursivePrediction
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.shooting import AFFINE, Collocation, NlpParameters, Scheme, Shooting
 from smpc.prediction.stagewise import turning_places
+from smpc.prediction.varying_spread import Shape
 from smpc.prediction.window import Window
 from smpc.resources import BoundedCache
 from smpc.riccati import arrival_steps, output_arrival_steps
@@ -154,12 +155,14 @@ class Nlps:
         """Return how the NLP is to integrate the equations along a trajectory."""
         return scheme_for(trajectories, start, self._accuracy, before)
 
-    def nlp(self, trajectories: Trajectories, scheme: Scheme, allocates_risk: bool) -> Shooting:
-        """Return the NLP of a scheme."""
+    def nlp(
+        self, trajectories: Trajectories, scheme: Scheme, allocates_risk: bool, shape: Shape | None
+    ) -> Shooting:
+        """Return the NLP of a scheme, whose spread is frozen or has this shape."""
         bound = self.bound if allocates_risk else None
         flow = trajectories.plant.flow.traced
-        key = scheme, bound is None, self._pattern
-        return self.built.get(key, lambda: Shooting(self.structure, flow, scheme, bound))
+        key = scheme, bound is None, self._pattern, shape
+        return self.built.get(key, lambda: Shooting(self.structure, flow, scheme, bound, shape))
 
     def parameters(
         self,
@@ -193,6 +196,7 @@ class Nlps:
         return NlpParameters(
             prediction, conditions, base, sizes, stages, constants,
             trajectories.input_limits, self._fence(trajectories, start, sizes), slack, deviations,
+            margins=np.zeros(len(slack)),
         )  # fmt: skip
 
     def _fence(self, trajectories: Trajectories, start: Start, sizes: Array) -> Range:

@@ -1,104 +1,50 @@
-"""The planner for a nonlinear model.
-
-1. Successive linearisation is tried first. A warm step ends there if it converges at once.
-2. The multiple-shooting NLP is the method, from a second start if the first one fails or ends at a
-   stationary point. It shares out the risk by a union bound.
-3. Any other method, and optimal feedback, then go on from that plan.
-4. If no plan is safe, linearised iterations find the safest.
-"""
+"""The planner for a nonlinear model. `NonlinearPlanner.plan` has the order of its attempts."""
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from smpc.arrays import Array, over_time, squared_up
+from smpc.arrays import Array, over_time
 from smpc.chance.bound import Method
 from smpc.chance.methods import Boole
 from smpc.chance.task import COLD
 from smpc.errors import InfeasibleError, SolverError, UnusableGainError
-from smpc.model.plant import Plant
+from smpc.planning.diagnosis import why_infeasible
 from smpc.planning.fixed_gain import FixedGainPlanner
 from smpc.planning.linear import fixed_gain_planner, linear_planner
 from smpc.planning.nonlinear.gains import GainSearch
 from smpc.planning.nonlinear.iterations import (
+    MOST_ITERATIONS,
+    LinearIterations,
     NlpIterations,
-    Outcome,
     WarmStart,
     successive_linearisation,
 )
 from smpc.planning.nonlinear.nlps import Nlps
-from smpc.planning.nonlinear.trajectories import Start, Trajectories, needs_check
+from smpc.planning.nonlinear.spread import inputs_change_spread, window_along
+from smpc.planning.nonlinear.trajectories import Start, Trajectories
 from smpc.planning.plan import Plan, without_promise
 from smpc.planning.planner import Goal, Planner, PlanRequest
-from smpc.prediction.kalman import KalmanFilter
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.window import ClosedLoop, Window, initial_factor
+from smpc.prediction.window import Window
 from smpc.problem.checks import check_can_condense
 from smpc.problem.defaults import lqr
-from smpc.problem.spec import Spec
 from smpc.resources import has_deadline, is_too_late, time_is_up
 
-_SETTLED = 1e-4
-
 _QUICK_ITERATIONS = 3
-_MOST_ITERATIONS = 80
 # After a try has failed, so many steps go straight to the NLP.
 _STEPS_WITHOUT_TRY = 4
 # A second start moves the inputs by this fraction of their size.
 _FAR_MOVE = 0.3
+# The fraction of the cost within which two plans are the same.
+_TIE = 1e-3
 _LOCAL = (
     "The search on a nonlinear model is local, so a plan may exist that it has missed: pass guess= "
     "with inputs near one."
 )
-
-
-def window_along(
-    trajectories: Trajectories, signals: Array, linear: Plant, gain: Array | None
-) -> Window:
-    """Return the window of a trajectory's linearisation, under these gains or the problem's own.
-
-    Noise that multiplies a state or an input also multiplies its spread. That product is white, and
-    uncorrelated with all else, so it is added as further noise of the right covariance.
-    """
-    spec = trajectories.window.spec.on_linearisation(linear, trajectories.window.start)
-    window = _window_of(trajectories, spec, gain)
-    at = trajectories.at
-    products = trajectories.plant.products(
-        trajectories.request.time, signals[:, at.x], signals[:, at.u], trajectories.held
-    )
-    if products is None:
-        return window
-    # Each pass gets one more step right, and unless the products dominate, a few passes get all.
-    before = 0.0
-    for _ in range(len(signals)):
-        loop = ClosedLoop(window)
-        cov_factors = (loop.signals[:, :, : loop.size] @ loop.cov_factors(initial_factor(window)))[
-            :, : at.u.stop
-        ]
-        deviations = np.linalg.norm(cov_factors, axis=2)
-        if not (np.abs(deviations - before) > _SETTLED * deviations).any():
-            break
-        further = np.array(
-            [squared_up(np.hstack(parts)) for parts in products @ cov_factors[:, None]]
-        )
-        plant = replace(linear, further_noise=further)
-        window = _window_of(trajectories, replace(spec, plant=plant), gain)
-        before = deviations
-    return window
-
-
-def _window_of(trajectories: Trajectories, spec: Spec, gain: Array | None) -> Window:
-    window = trajectories.window
-    kalman = None
-    if window.kalman is not None:
-        plant = spec.plant
-        measurement = spec.sensor
-        kalman = KalmanFilter(plant, measurement, window.kalman.first_factor)
-    return window._replace(spec=spec, kalman=kalman, start=0, gain=gain, is_linearised=True)
 
 
 class _Carried(NamedTuple):
@@ -108,6 +54,8 @@ class _Carried(NamedTuple):
     steps_without_try: int = 0
     #: Whether the last step's try has converged, so that another is known to be quick.
     was_quick: bool = False
+    #: Whether the inputs may change the spread by enough to matter.
+    spread_varies: bool = True
 
 
 class NonlinearPlanner(Planner):
@@ -118,310 +66,286 @@ class NonlinearPlanner(Planner):
     ) -> None:
         super().__init__(window, method)
         spec = window.spec
-        self._solver = solver
+        self.solver = solver
         if spec.optimises_gains or not method.needs_only_variances:
             check_can_condense(spec, "method='boole' with no feedback, 'lqr' or a gain")
         # The NLP holds a union bound, so any other method starts from Boole's plan.
         suits_the_gains = method.is_convex or not spec.optimises_gains
-        self._first_method = method if method.needs_only_variances and suits_the_gains else Boole()
+        self.first_method = method if method.needs_only_variances and suits_the_gains else Boole()
         if shared is not None and shared.structure.window.added is window.added:
-            self._nlps = shared
+            self.nlps = shared
         else:
-            self._nlps = Nlps(window, self._first_method, self.risk, solver, shared)
-        self.rows = self._nlps.structure.rows
+            self.nlps = Nlps(window, self.first_method, self.risk, solver, shared)
+        self.rows = self.nlps.structure.rows
 
     def for_window(self, window: Window) -> Self:
-        return type(self)(window, self.method, self._solver, self._nlps)
+        return type(self)(window, self.method, self.solver, self.nlps)
 
     def plan(self, request: PlanRequest, goal: Goal) -> Plan:
-        carried: _Carried = request.search_state.outer or _Carried()
-        trajectories = Trajectories(self.window, request)
-        start = trajectories.first_guess()
-        is_warm = request.last_signals is not None and request.guess is None
-        if is_warm:
-            carried = carried._replace(warm_start=carried.warm_start.one_step_later())
-        if (elsewhere := trajectories.off_stationary_point(*start)) is not None:
-            start = elsewhere
-        tried = self._first_try(
-            trajectories, start, carried, is_warm, is_stationary=elsewhere is not None
-        )
-        if tried is not None and goal is not Goal.SAFEST:
-            is_final = tried.has_converged and (is_warm or has_deadline())
-            if is_final or time_is_up():
-                return _with_carried(
-                    self._result(tried, request, goal), _Carried(carried.warm_start, 0, True)
-                )
-        has_failed = is_warm and tried is not None
-        wait = _STEPS_WITHOUT_TRY if has_failed else max(carried.steps_without_try - 1, 0)
+        search = _Search(self, request)
 
-        plan, iterations = self._by_nlp(trajectories, start, carried.warm_start, is_warm)
-        carried = _Carried(iterations.warm_start, wait)
-        found = []
-        if plan is not None and plan.method == self.method.name:
-            found.append(plan)
-        # The two searches may end at different optima. One that ties is the NLP's.
-        to_beat = found[0].cost - 1e-3 * abs(found[0].cost) if found else np.inf
-        if tried is not None and tried.is_safe and tried.plan.cost < to_beat:
-            found = [tried.plan]
-        if found and goal is not Goal.SAFEST:
-            return _with_carried(found[0], carried)
-        start = (
-            iterations.start
-            if plan is not None
-            else iterations.least_violation() or iterations.start
+        # 1. Linear subproblems. A warm step ends here if they converge at once.
+        tried = search.first_try()
+        if tried is not None and goal is not Goal.SAFEST:
+            is_final = tried.is_converged and (search.is_warm or has_deadline())
+            if is_final or time_is_up():
+                return search.carrying(_as_wanted(tried, request, goal), None, tried)
+
+        # 2. The NLP under the problem's gain, and then under better gains.
+        found = [search.by_nlp()]
+        if self.window.spec.optimises_gains:
+            found += search.with_better_gains(found[0])
+
+        # 3. From each of those plans, the method's own.
+        plans = [(search.refined(each), each) for each in found if each.plan is not None]
+        plan, iterations = min(
+            plans,
+            key=lambda each: (each[0].method != self.method.name, each[0].cost),
+            default=(None, found[0]),
         )
-        seeks = Goal.SAFEST if goal is Goal.SAFEST else Goal.CHEAPEST_OR_SAFEST
-        try:
-            outcome = self._linear(trajectories, start, self.method, _MOST_ITERATIONS, goal=seeks)
-        except SolverError as error:
-            raise SolverError(f"{error}. {_LOCAL}") from error
-        return _with_carried(self._result(outcome, request, goal), carried)
+        if plan is not None and plan.method != self.method.name:
+            plan = None
+
+        # 4. The two searches may end at different optima. One that ties is the NLP's.
+        to_beat = np.inf if plan is None else plan.cost - _TIE * abs(plan.cost)
+        if tried is not None and tried.is_safe and tried.plan.cost < to_beat:
+            plan = tried.plan
+
+        # 5. With no safe plan, the nearest to one.
+        if plan is None or goal is Goal.SAFEST:
+            plan = search.without_safe_plan(iterations, goal)
+        return search.carrying(plan, iterations, tried)
 
     def prediction_for(self, signals: Array, gain: Array, request: PlanRequest) -> Prediction:
         trajectories = Trajectories(self.window, request)
         if (linear := trajectories.linear(signals)) is None:
             raise SolverError("the model has no finite derivatives along the plan; solve again")
-        return self._fixed(trajectories, self._first_method, signals, linear, gain).prediction
+        window = window_along(trajectories, signals, linear, gain)
+        return fixed_gain_planner(window, self.first_method, self.solver).prediction
 
-    def _first_try(
-        self,
-        trajectories: Trajectories,
-        start: Start,
-        carried: _Carried,
-        is_warm: bool,
-        is_stationary: bool,
-    ) -> Outcome | None:
-        """Return the outcome of linearised iterations, if they are worth trying before the NLP.
+
+class _Search:
+    """The attempts for one request."""
+
+    def __init__(self, planner: NonlinearPlanner, request: PlanRequest) -> None:
+        self._planner = planner
+        self._spec = planner.window.spec
+        self._trajectories = trajectories = Trajectories(planner.window, request)
+        self.is_warm = request.last_signals is not None and request.guess is None
+        carried: _Carried = request.search_state.outer or _Carried()
+        if self.is_warm:
+            carried = carried._replace(warm_start=carried.warm_start.one_step_later())
+        self._carried = carried
+        start = trajectories.first_guess()
+        elsewhere = trajectories.off_stationary_point(*start)
+        self._is_stationary = elsewhere is not None
+        self._start = elsewhere or start
+        # A cold start is too far from the plan to tell, unless there may be no time for another.
+        self._varies: bool | None = None
+        if self.is_warm or has_deadline():
+            self._varies = carried.spread_varies and inputs_change_spread(trajectories, self._start)
+
+    def carrying(
+        self, plan: Plan, iterations: NlpIterations | None, tried: LinearIterations | None
+    ) -> Plan:
+        """Return a plan with what the next step is to know of these attempts."""
+        last = self._carried
+        carried = _Carried(last.warm_start, 0, True, bool(self._varies))
+        if iterations is not None:
+            has_failed = self.is_warm and tried is not None
+            wait = _STEPS_WITHOUT_TRY if has_failed else max(last.steps_without_try - 1, 0)
+            carried = _Carried(iterations.warm_start, wait, False, bool(self._varies))
+        state = plan.details.search_state._replace(outer=carried)
+        return Plan(plan.details._replace(search_state=state), plan.method, plan.status)
+
+    def first_try(self) -> LinearIterations | None:
+        """Return iterations on linear subproblems, if they are worth trying before the NLP.
 
         A warm step needs only a few, or else they are of no use. From cold they stay nearer the
         start than IPOPT does, and under a time limit they have a plan at any time.
         """
         is_timed = has_deadline()
-        if not is_timed and (is_stationary or carried.steps_without_try):
+        has_parameters = self._trajectories.plant.parameters is not None
+        is_futile = self._is_stationary or self._carried.steps_without_try
+        if not is_timed and (is_futile or (has_parameters and not self.is_warm)):
             return None
-        if not is_timed and not is_warm and needs_check(trajectories):
+        with_gains = is_timed or (self.is_warm and not has_parameters)
+        is_known_quick = self._carried.was_quick and not self._varies
+        if not is_known_quick and not self._may_try(self._start, with_gains):
             return None
-        with_gains = is_timed or (is_warm and trajectories.plant.parameters is None)
-        if not carried.was_quick and not self._may_try(trajectories, start, with_gains):
-            return None
-        if is_warm and not is_timed:
-            return self._linear(trajectories, start, self.method, _QUICK_ITERATIONS, is_a_try=True)
+        if self.is_warm and not is_timed:
+            return self._linear(self._start, _QUICK_ITERATIONS)
         try:
-            return self._linear(trajectories, start, self.method, _MOST_ITERATIONS)
+            return self._linear(self._start, MOST_ITERATIONS)
         except (UnusableGainError, SolverError):
             # Far from the plan, a linearisation may be too unstable to be certified.
             return None
 
-    def _by_nlp(
-        self, trajectories: Trajectories, start: Start, warm_start: WarmStart, is_warm: bool
-    ) -> tuple[Plan | None, NlpIterations]:
-        """Return the cheapest safe plan found, by the method if possible, and its iterations."""
-        found = [self._under_gain(trajectories, start, warm_start, is_warm, None)]
-        if self.window.spec.optimises_gains:
-            found += self._with_better_gains(trajectories, found[0])
-        refined = [
-            (self._refined(trajectories, plan, iterations, is_warm), iterations)
-            for plan, iterations in found
-            if plan
-        ]
-        if not refined:
-            return found[0]
-        return min(refined, key=lambda each: (each[0].method != self.method.name, each[0].cost))
+    def by_nlp(self) -> NlpIterations:
+        """Return the first method's iterations under the problem's gain, from the best start."""
+        first = self._nlp(self._start, self._carried.warm_start, has_spread=self.is_warm).run()
+        self._varies = first.spread_varies
+        if self._varies is None:
+            # Without noise the cost may have no lower bound.
+            self._varies = inputs_change_spread(self._trajectories, self._start)
+            first = self._nlp(self._start, WarmStart()).run() if self._varies else first
+        for start, is_affine in self._second_starts(first):
+            warm_start = WarmStart(first.warm_start.scheme)
+            second = self._nlp(start, warm_start, has_spread=False, is_affine=is_affine).run()
+            if second.plan is not None:
+                return second if first.plan is None or second.plan.cost < first.plan.cost else first
+        return first
 
-    def _under_gain(
-        self,
-        trajectories: Trajectories,
-        start: Start,
-        warm_start: WarmStart,
-        is_warm: bool,
-        gain: Array | None,
-    ) -> tuple[Plan | None, NlpIterations]:
-        """Return the first method's plan under these gains, or the problem's own."""
-        planner_along = partial(self._fixed, trajectories, self._first_method, gain=gain)
-        iterations = NlpIterations(self._nlps, trajectories, start, warm_start)
-        plan = None if is_too_late() else iterations.settled(planner_along, has_spread=is_warm)
-        for second in self._second_starts(trajectories, start, plan, iterations, is_warm):
-            better = None if is_too_late() else second.settled(planner_along, has_spread=False)
-            if better is not None:
-                return (
-                    (better, second)
-                    if plan is None or better.cost < plan.cost
-                    else (plan, iterations)
-                )
-        return plan, iterations
-
-    def _second_starts(
-        self,
-        trajectories: Trajectories,
-        start: Start,
-        plan: Plan | None,
-        first: NlpIterations,
-        is_warm: bool,
-    ) -> Iterator[NlpIterations]:
-        iterations_from = partial(
-            NlpIterations, self._nlps, trajectories, warm_start=WarmStart(first.warm_start.scheme)
-        )
-        if plan is not None:
-            if (
-                not is_warm
-                and (elsewhere := trajectories.off_stationary_point(*first.start)) is not None
-            ):
-                yield iterations_from(elsewhere)
+    def _second_starts(self, first: NlpIterations) -> Iterator[tuple[Start, bool]]:
+        """Yield trajectories, each with whether to take the linearised equations from there."""
+        trajectories = self._trajectories
+        if first.plan is not None:
+            if not self.is_warm and (elsewhere := trajectories.off_stationary_point(*first.start)):
+                yield elsewhere, False
             return
         if trajectories.plant.flow.traced is not None and not first.is_out_of_reach:
             # IPOPT has not converged, as at a kink.
-            yield iterations_from(first.start, is_affine=True)
+            yield first.start, True
         # If the mean could keep the limits, it is the spread that is too large, from any start.
-        if not is_warm and first.last is None:
+        if not self.is_warm and first.last is None:
             for seed in (1, 2):
-                signals = trajectories.moved(*start, _FAR_MOVE, seed)
+                signals = trajectories.moved(self._start, _FAR_MOVE, seed)
                 if (linear := trajectories.linear(signals)) is not None:
-                    yield iterations_from(Start(signals, linear))
+                    yield Start(signals, linear), False
 
-    def _with_better_gains(
-        self, trajectories: Trajectories, without: tuple[Plan | None, NlpIterations]
-    ) -> list[tuple[Plan | None, NlpIterations]]:
-        """Return the plans under LQR and under optimised gains, given the one without feedback."""
-        spec = self.window.spec
-        _, iterations = without
-        found = []
-        if iterations.last is None:
+    def with_better_gains(self, without: NlpIterations) -> list[NlpIterations]:
+        """Return the iterations under LQR and under optimised gains, given those without any."""
+        if without.last is None and not self._varies:
             return []
-        start = iterations.start
-        warm_start = iterations.warm_start
+        found = []
         with contextlib.suppress(UnusableGainError):
-            iterations = NlpIterations(self._nlps, trajectories, start, warm_start)
-            found.append(
-                (
-                    iterations.settled(partial(self._under_lqr, trajectories), has_spread=True),
-                    iterations,
+            found.append(self._nlp(without.start, without.warm_start, self._under_lqr).run())
+        safe = [(each.plan, each) for each in (without, *found) if each.plan is not None]
+        plan, best = min(safe, key=lambda each: each[0].cost, default=(None, without))
+        gain = np.zeros_like(self._spec.gain) if plan is None else plan.details.gain
+        gain = over_time(gain, 0, self._spec.horizon)
+        under_gain = partial(self._fixed, self._planner.first_method)
+        search = GainSearch(self._planner.nlps, self._trajectories, under_gain)
+        optimised = search.best(best.start, best.warm_start, gain, is_safe=bool(safe))
+        if optimised is not None:
+            with contextlib.suppress(UnusableGainError):
+                planner_along = partial(under_gain, gain=optimised.gain)
+                start, warm_start = optimised.start, optimised.warm_start
+                found.append(
+                    self._nlp(start, warm_start, planner_along, floor=optimised.floor).run()
                 )
-            )
-        safe = [
-            (plan, its_iterations) for plan, its_iterations in (without, *found) if plan is not None
-        ]
-        gain = np.zeros_like(spec.gain)
-        iterations = without[1]
-        if safe:
-            cheapest, iterations = min(safe, key=lambda each: each[0].cost)
-            gain = cheapest.details.gain
-        search = GainSearch(
-            self._nlps, trajectories, partial(self._fixed, trajectories, self._first_method)
-        )
-        gain = over_time(gain, 0, spec.horizon)
-        optimised = search.best_plan(
-            iterations.start, iterations.warm_start, gain, is_safe=bool(safe)
-        )
-        return found if optimised is None else [*found, optimised]
+        return found
 
-    def _refined(
-        self, trajectories: Trajectories, plan: Plan, iterations: NlpIterations, is_warm: bool
-    ) -> Plan:
+    def refined(self, iterations: NlpIterations) -> Plan:
         """Return the method's own plan near the NLP's, if there is one."""
-        is_own = self._first_method is self.method
-        gain = None
-        optimises = self.window.spec.optimises_gains
-        # Where linearised iterations converge at once, they also settle the last digits.
-        is_of_use = not (is_own and is_warm) and not iterations.floor.any() and not is_too_late()
-        if is_of_use and self._may_try(trajectories, iterations.start, optimises):
-            own = self._linear(
-                trajectories,
-                iterations.start,
-                self.method,
-                1 if is_own else _QUICK_ITERATIONS,
-                is_a_try=True,
-            )
-            is_as_cheap = not (is_own or optimises) or own.plan.cost <= plan.cost + 1e-5 * abs(
-                plan.cost
-            )
-            if own.is_safe and is_as_cheap:
+        plan = iterations.plan
+        assert plan is not None
+        method = self._planner.method
+        is_own = self._planner.first_method is method
+        optimises = self._spec.optimises_gains
+        # Where linear subproblems converge at once, they also settle the last digits.
+        is_of_use = (
+            not (is_own and self.is_warm) and not np.any(iterations.floor) and not is_too_late()
+        )
+        if is_of_use and self._may_try(iterations.start, optimises):
+            own = self._linear(iterations.start, 1 if is_own else _QUICK_ITERATIONS)
+            is_as_cheap = own.plan.cost <= plan.cost + _TIE / 100 * abs(plan.cost)
+            if own.is_safe and (is_as_cheap or not (is_own or optimises)):
                 candidate = own.plan.details.candidate._replace(solver=plan.solver)
-                return Plan(
-                    own.plan.details._replace(candidate=candidate), own.plan.method, "optimal"
-                )
+                return Plan(own.plan.details._replace(candidate=candidate), method.name, "optimal")
         if is_own:
             return plan
-        gain = plan.details.gain if optimises else None
-        later = NlpIterations(
-            self._nlps, trajectories, iterations.start, WarmStart(iterations.warm_start.scheme)
-        )
-        better = later.settled(
-            partial(self._fixed, trajectories, self.method, gain=gain), has_spread=True
-        )
+        planner_along = partial(self._fixed, method, gain=plan.details.gain if optimises else None)
+        warm_start = WarmStart(iterations.warm_start.scheme)
+        later = self._nlp(iterations.start, warm_start, planner_along, floor=iterations.floor)
         # A method that tightens Boole's bound may always fall back on Boole's plan.
-        planner = self._fixed(trajectories, self.method, *iterations.start, gain)
-        if planner.bound.looser is not None and (better is None or plan.cost < better.cost):
-            return Plan(plan.details, self.method.name, plan.status)
+        tightens = later.planner(iterations.start).bound.looser is not None
+        better = later.run().plan
+        if tightens and (better is None or plan.cost < better.cost):
+            return Plan(plan.details, method.name, plan.status)
         return better or plan
 
-    def _may_try(self, trajectories: Trajectories, start: Start, with_gains: bool = False) -> bool:
-        """Tell whether linearised iterations are quick, and can find the problem's own plan."""
-        spec = self.window.spec
-        if self._solver != "fast" or not self.window.has_quadratic_cost:
+    def without_safe_plan(self, iterations: NlpIterations, goal: Goal) -> Plan:
+        """Return the plan that the goal wants where none is safe, or raise its error."""
+        start = iterations.start
+        if iterations.plan is None:
+            start = iterations.least_violation() or start
+        if self._varies and self._planner.nlps.bound is not None:
+            # The linear planners would make a plan safer by moves that widen its spread.
+            warm_start = WarmStart(iterations.warm_start.scheme)
+            safest = self._nlp(start, warm_start, seeks_safety=True).run().plan
+            if safest is not None and goal in (Goal.SAFEST, Goal.CHEAPEST_OR_SAFEST):
+                return Plan(safest.details, self._planner.method.name, "safest")
+            if safest is not None:
+                details = safest.details
+                error = why_infeasible(
+                    details.prediction, self._planner.method, details.candidate, details.conditions
+                )
+                raise type(error)(f"{error} {_LOCAL}", error.best_confidence)
+        seeks = Goal.SAFEST if goal is Goal.SAFEST else Goal.CHEAPEST_OR_SAFEST
+        try:
+            found = self._linear(start, MOST_ITERATIONS, seeks)
+        except SolverError as error:
+            raise SolverError(f"{error}. {_LOCAL}") from error
+        return _as_wanted(found, self._trajectories.request, goal)
+
+    def _may_try(self, start: Start, with_gains: bool) -> bool:
+        """Tell whether linear subproblems are quick, and can find the problem's own plan."""
+        spec = self._spec
+        planner = self._planner
+        if planner.solver != "fast" or not planner.window.has_quadratic_cost or self._varies:
             return False
-        if spec.optimises_gains and not (with_gains and not trajectories.plant.has_products):
+        if spec.optimises_gains and (not with_gains or self._trajectories.plant.has_products):
             return False
         return (
-            spec.weighs_every_input
-            or self._fixed(trajectories, Boole(), *start, None).transcription.is_least_distance
+            spec.weighs_every_input or self._fixed(Boole(), start).transcription.is_least_distance
         )
 
     def _linear(
-        self,
-        trajectories: Trajectories,
-        start: Start,
-        method: Method,
-        most_iterations: int,
-        is_a_try: bool = False,
-        goal: Goal = Goal.CHEAPEST_OR_SAFEST,
-    ) -> Outcome:
-        def planner_along(signals: Array, linear: Plant) -> Planner:
-            return linear_planner(
-                window_along(trajectories, signals, linear, None), method, self._solver
-            )
+        self, start: Start, most_iterations: int, goal: Goal = Goal.CHEAPEST_OR_SAFEST
+    ) -> LinearIterations:
+        def planner_along(start: Start) -> Planner:
+            window = window_along(self._trajectories, *start, None)
+            return linear_planner(window, self._planner.method, self._planner.solver)
 
-        return successive_linearisation(
-            trajectories, start, planner_along, goal, most_iterations, is_a_try
+        iterations = LinearIterations(self._trajectories, planner_along, goal)
+        is_a_try = most_iterations <= _QUICK_ITERATIONS
+        successive_linearisation(self._trajectories, start, iterations, most_iterations, is_a_try)
+        return iterations
+
+    def _nlp(
+        self, start: Start, warm_start: WarmStart, planner_along: Any = None, **options: Any
+    ) -> NlpIterations:
+        planner_along = planner_along or partial(self._fixed, self._planner.first_method)
+        return NlpIterations(
+            self._planner.nlps, self._trajectories, start, warm_start, planner_along,
+            spread_varies=self._varies, **options,
+        )  # fmt: skip
+
+    def _fixed(self, method: Method, start: Start, gain: Array | None = None) -> FixedGainPlanner:
+        window = window_along(self._trajectories, *start, gain)
+        return fixed_gain_planner(window, method, self._planner.solver)
+
+    def _under_lqr(self, start: Start) -> FixedGainPlanner:
+        spec = self._spec
+        weights = spec.weights.over(self._planner.window.start, len(start.signals))
+        gain = lqr(start.linear, weights, spec.fed_back, "").K
+        return self._fixed(self._planner.first_method, start, gain)
+
+
+def _as_wanted(iterations: LinearIterations, request: PlanRequest, goal: Goal) -> Plan:
+    """Return their plan as the goal wants it, or raise its error."""
+    plan = iterations.plan
+    if goal is Goal.CHEAPEST_OR_SAFEST:
+        return plan if iterations.is_converged else without_promise(plan, "least-violation")
+    if goal is not Goal.SAFEST and plan.status != "optimal":
+        try:
+            plan = iterations.planner.plan(request._replace(search_state=COLD), goal)
+        except InfeasibleError as error:
+            raise type(error)(f"{error} {_LOCAL}", error.best_confidence) from error
+    if not iterations.is_converged:
+        raise SolverError(
+            f"successive linearisation did not converge in {MOST_ITERATIONS} iterations. {_LOCAL} "
+            "It may also help to limit the inputs, raise R or rate_weight, or shorten horizon."
         )
-
-    def _fixed(
-        self,
-        trajectories: Trajectories,
-        method: Method,
-        signals: Array,
-        linear: Plant,
-        gain: Array | None,
-    ) -> FixedGainPlanner:
-        return fixed_gain_planner(
-            window_along(trajectories, signals, linear, gain), method, self._solver
-        )
-
-    def _under_lqr(
-        self, trajectories: Trajectories, signals: Array, linear: Plant
-    ) -> FixedGainPlanner:
-        spec = self.window.spec
-        gain = lqr(linear, spec.weights.over(self.window.start, len(signals)), spec.fed_back, "").K
-        return self._fixed(trajectories, self._first_method, signals, linear, gain)
-
-    def _result(self, outcome: Outcome, request: PlanRequest, goal: Goal) -> Plan:
-        """Return the plan of linearised iterations as the goal wants it, or raise its error."""
-        planner, plan, has_converged = outcome
-        if goal is Goal.CHEAPEST_OR_SAFEST:
-            return plan if has_converged else without_promise(plan, "least-violation")
-        if goal is not Goal.SAFEST and plan.status != "optimal":
-            try:
-                plan = planner.plan(request._replace(search_state=COLD), goal)
-            except InfeasibleError as error:
-                raise type(error)(f"{error} {_LOCAL}", error.best_confidence) from error
-        if not has_converged:
-            raise SolverError(
-                f"successive linearisation did not converge in {_MOST_ITERATIONS} iterations. "
-                f"{_LOCAL} It may also "
-                "help to limit the inputs, to raise R or rate_weight, or to shorten horizon."
-            )
-        return plan
-
-
-def _with_carried(plan: Plan, carried: _Carried) -> Plan:
-    details = plan.details._replace(search_state=plan.details.search_state._replace(outer=carried))
-    return Plan(details, plan.method, plan.status)
+    return plan

@@ -1,17 +1,13 @@
-"""Trajectories of a nonlinear model: where to start, how to judge them, and their tails.
+"""Trajectories of a nonlinear model: where to start, and how to judge them.
 
 A trajectory is the mean signals ``(x, u, y, Δu)`` of the steps 0…N, with the last input held.
-
-A linearisation misleads most where a parameter is uncertain, since its error lasts, and under
-optimised gains, which lean on Jacobians that cancel. There the same seeded runs go through both,
-and a row whose tail is longer on the equations is tightened for a deviation that much larger.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy import special
 
 from smpc.arrays import Array, at_time, spectral_radius
 from smpc.chance.casadi_calls import Range
@@ -20,7 +16,8 @@ from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.plant import Plant
 from smpc.planning.planner import PlanRequest
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.window import Window, initial_factor
+from smpc.prediction.window import Window
+from smpc.resources import BoundedCache
 
 # A plan may miss the equations by this many deviations, and by this fraction of a signal's size.
 _DEFECT = 2e-3
@@ -34,13 +31,7 @@ _LATER = 2e-5
 # A slope vanishes if it is this many times as steep after a move of this fraction of the inputs.
 _STEEPER = 5.0
 _SMALL_MOVE = 0.02
-
-# The runs are integrated to about this accuracy.
-_RUNS = 1000
-_TOLERANCE = 1e-4
-# A tail is compared at its row's own margin, within what so many runs can show.
-_LEAST_MARGIN = 1.0
-_MOST_MARGIN = 2.5
+_SHORTEST_STEP = 1e-3
 
 
 class Start(NamedTuple):
@@ -71,6 +62,14 @@ class Trajectories:
         self.held = self.plant.expected(request.x, request.conditions.w_mean)
         limits = window.spec.limits.of_inputs(request.conditions.limits[:-1])
         self.input_limits = Range(limits.u_min, limits.u_max)
+        self._linearisations: BoundedCache[Plant | None] = BoundedCache(2)
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether anything is random."""
+        window = self.window
+        is_uncertain = window.prior_factor.any() or window.spec.sensor is not None
+        return bool(is_uncertain or self.plant.white_factor.any())
 
     def trajectory(self, x: Array, u: Array) -> Array:
         """Return the signals of these states and inputs, from the request's state on."""
@@ -90,7 +89,17 @@ class Trajectories:
         """Return the linearisation along a trajectory; None if it is not finite."""
         x = signals[:, self.at.x]
         u = signals[:, self.at.u]
-        return self.plant.along(self.request.time, x, u, self.held)
+        along = partial(self.plant.along, self.request.time, x, u, self.held)
+        return self._linearisations.get(signals.tobytes(), along)
+
+    def towards(self, start: Start, signals: Array, length: float) -> Start | None:
+        """Return the trajectory this part of the way, or less far where the model is defined."""
+        while length >= _SHORTEST_STEP:
+            nearer = signals if length == 1 else start.signals + length * (signals - start.signals)
+            if (linear := self.linear(nearer)) is not None:
+                return Start(nearer, linear)
+            length /= 2
+        return None
 
     def first_guess(self) -> Start:
         """Return the user's guess, or the last plan moved on, or else the present state held."""
@@ -191,22 +200,20 @@ class Trajectories:
         allowed = np.hstack([np.roll(allowed[:, at.x], -1, axis=0), allowed[:, at.y]])
         return bool((np.abs(self.defects(signals, linear)) <= allowed).all())
 
-    def moved(self, signals: Array, linear: Plant, fraction: float, seed: int = 0) -> Array:
+    def moved(self, start: Start, fractions: Array | float, seed: int = 0) -> Array:
         """Return a trajectory near this one, with each input moved by a fraction of its size."""
+        signals, linear = start
         at = self.at
         rng = np.random.default_rng(seed)
         low, high = self.input_limits
         sizes = self.sizes(signals, linear)
         u = signals[:-1, at.u]
-        change = fraction * sizes[at.u] * rng.choice([1, -1] if seed else [1], u.shape[1])
+        change = fractions * sizes[at.u] * rng.choice([1, -1] if seed else [1], u.shape[1])
         change = change * rng.uniform(0.5, 1.5, u.shape)
-        change = np.clip(
-            np.where(u + change > high, -1, 1) * np.where(u + change < low, -1, 1) * change,
-            low - u,
-            high - u,
-        )
+        is_beyond = (u + change > high) | (u + change < low)
+        change = np.clip(np.where(is_beyond, -change, change), low - u, high - u)
         states = np.zeros_like(signals[:, at.x])
-        most = 5 * fraction * sizes[at.x]
+        most = 5 * np.max(fractions) * sizes[at.x]
         matrices = linear.matrices
         for step, move in enumerate(change):
             following = matrices.A[step].dot(states[step]) + matrices.B[step].dot(move)
@@ -221,7 +228,7 @@ class Trajectories:
         """
         at = self.at
         sizes = self.sizes(signals, linear)
-        near = self.moved(signals, linear, _SMALL_MOVE)
+        near = self.moved(Start(signals, linear), _SMALL_MOVE)
         both = np.vstack([signals[:-1], near[:-1]])
         held = np.tile(self.held[:-1], (2, 1))
         jacobians = self.plant.rough_jacobians(
@@ -267,77 +274,3 @@ def relative_change(old: Array, new: Array, prediction: Prediction) -> Array:
     spreads = prediction.deviations[:, moved].max(axis=0)
     units = np.ptp(new, axis=0) + spreads + 1e-6 * np.abs(np.vstack([old, new])).max(axis=0)
     return (new - old) / np.where(units > 0, units, 1.0)
-
-
-def needs_check(trajectories: Trajectories) -> bool:
-    """Tell whether a request's plans are to be checked, and can be in little time."""
-    spec = trajectories.window.spec
-    plant = trajectories.plant
-    is_first = trajectories.request.last_signals is None
-    misleads = (plant.parameters is not None and is_first) or spec.optimises_gains
-    return misleads and spec.sensor is None and plant.flow.traced is not None
-
-
-def true_deviations(trajectories: Trajectories, signals: Array, prediction: Prediction) -> Array:
-    """Return for each row the deviation of a Gaussian that reaches as far as its tail does."""
-    conditions = trajectories.request.conditions
-    rows = prediction.rows
-    deviations = prediction.noise_under(conditions).row_deviations
-    with np.errstate(all="ignore"):
-        margins = prediction.slack(signals, conditions) / deviations
-        margins = np.clip(np.nan_to_num(margins, nan=np.inf), _LEAST_MARGIN, _MOST_MARGIN)
-        places = (special.ndtr(margins) * _RUNS).astype(int)
-        true, linear = (
-            # A run that has left the equations' domain is NaN, which sorts last.
-            np.sort(np.einsum("rks,ks->rk", runs[:, rows.steps], rows.H), axis=0)[
-                places, np.arange(len(places))
-            ]
-            for runs in _departures(trajectories, signals, prediction)
-        )
-        wider = np.nan_to_num(true - linear, nan=np.inf, posinf=np.inf) / margins
-    size = np.abs(rows.H) @ np.abs(signals).max(axis=0)
-    is_wider = (wider > 0.01 * deviations + 1e-9 * size) & ~rows.on_mean & ~prediction.hard
-    return np.where(is_wider, deviations + wider, 0.0)
-
-
-def _departures(
-    trajectories: Trajectories, signals: Array, prediction: Prediction
-) -> tuple[Array, Array]:
-    """Return how runs differ from the plan, on the equations and on their linearisation."""
-    window = prediction.window
-    plant = trajectories.plant
-    at = trajectories.at
-    noise = plant.noise
-    nx = at.x.stop
-    linear = prediction.spec.plant
-    rng = np.random.default_rng(0)
-    gains = window.gains(len(signals))
-    cov_factor = initial_factor(window)[: linear.augmented.states]
-    state = rng.standard_normal((_RUNS, cov_factor.shape[1])) @ cov_factor.T
-    # The first run has no noise, so that the error of integration cancels.
-    state[0] = 0.0
-    x = state[:, :nx]
-    departures = np.zeros((2, _RUNS, len(signals), at.size))
-    for step, (plan, held) in enumerate(zip(signals, trajectories.held, strict=True)):
-        new = rng.standard_normal((_RUNS, noise.size)) @ at_time(linear.noise.cov_factor, step).T
-        new[0] = 0.0
-        w = new + state[:, nx : nx + noise.states] @ noise.H.T
-        now, true, straight = linear.augmented.at(step), *departures[:, :, step]
-        for run, states in ((true, x), (straight, state[:, :nx])):
-            run[:, at.x] = states
-            run[:, at.u] = -states @ gains[step].T
-        if step == window.steps:
-            departures[:, :, step, at.u] = departures[:, :, step - 1, at.u]
-        held = held + np.hstack([w, state[:, plant.hidden("parameters")]])
-        point = trajectories.steps[step], plan[at.x] + x, plan[at.u] + true[:, at.u], held
-        y = plant.outputs(*point)
-        true[:, at.y] = y - y[0]
-        u = straight[:, at.u]
-        parts = slice(noise.size)
-        straight[:, at.y] = state @ now.C.T + u @ now.D.T + new @ now.Dw[:, parts].T
-        if step < window.steps:
-            x = plant.next_states(*point, _TOLERANCE)
-            x -= x[0]
-            state = state @ now.A.T + u @ now.B.T + new @ now.Bw[:, parts].T
-    departures[..., at.du] = np.diff(departures[..., at.u], axis=2, prepend=0.0)
-    return departures[0], departures[1]
