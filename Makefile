@@ -49,6 +49,7 @@ docs-outputs: $(VENV)/.has-docs
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m simulations.benchmarks.steps
 	$(BIN)/python -m simulations.benchmarks.scale
+	$(BIN)/python -m simulations.benchmarks.energy
 
 test-cortex-m4: $(VENV)/.has-base
 	tests/export/cortex_m4/run $(BIN)/smpc

@@ -158,6 +158,12 @@ def has_deadline() -> bool:
     return _current.get() is not None
 
 
+def seconds_left() -> float:
+    """Return the time until the deadline, for a solver that keeps its own clock."""
+    deadline = _current.get()
+    return math.inf if deadline is None else max(deadline.end - time.perf_counter(), 0.0)
+
+
 def time_is_up() -> bool:
     """Tell whether the caller must stop now, and return what it has."""
     deadline = _current.get()

@@ -3,6 +3,7 @@
 import json
 import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -252,3 +253,9 @@ def plain_runs(controller, steps, runs=1024, x0=0.0, w_cov=None, **conditions):
                 u = controller.step(x[run, t] + v[run, t], **conditions)
                 x[run, t + 1] = model.A.item() * x[run, t] + model.B.item() * u.item() + w[run, t]
     return x
+
+
+def transcribed(stage_wise):
+    """A context in which every window that can be is stage-wise, or else condensed."""
+    seconds = -1.0 if stage_wise else np.inf
+    return mock.patch("smpc.planning.linear._stage_wise_seconds", return_value=seconds)

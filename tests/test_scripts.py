@@ -13,6 +13,7 @@ QUICK_RUNS = {
     "paper": ("--runs 100", "| 597.7 | 597.73 |"),
     "benchmarks/nonlinear": ("--steps 2 --repeats 1", "| 40 |"),
     "benchmarks/battery": ("--steps 3", "| smpc, without noise |"),
+    "benchmarks/energy": ("--cars 10 --steps 2 --repeats 1", "| tree |"),
     "benchmarks/obstacles": ("--fields 1", "| finished |"),
     "benchmarks/reactor": ("--timed 1 --runs 0", "| do-mpc |"),
     "benchmarks/real_noise": ("--runs 300", "| afti-f16 | uniform |"),

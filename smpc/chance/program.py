@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -268,6 +268,8 @@ class StepData(NamedTuple):
     origin: Array | None = None
     #: For a program with its own CasADi functions.
     nlp: NlpData | None = None
+    #: The same cost, for the solvers that its transcription has added.
+    cost: Any = None
 
 
 def condensed_data(

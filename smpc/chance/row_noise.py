@@ -130,6 +130,12 @@ class RowNoise:
         least = self.least_scale * smallest(factors)
         return RowNoise(factors * self.row_deviations, self.random, self._directions, least)
 
+    def with_rows(self, count: int) -> "RowNoise":
+        """Return this noise with so many deterministic rows after its own."""
+        deviations = np.append(self.row_deviations, np.zeros(count))
+        random = np.append(self.random, np.zeros(count, dtype=bool))
+        return RowNoise(deviations, random, self._directions, self.least_scale)
+
     def with_all_rows(self) -> tuple[Array, Mask]:
         """Return `unit_rows` with zeros for the deterministic rows, and which are unrelated."""
         rows = np.zeros((len(self.random), self.unit_rows.shape[1]))

@@ -91,6 +91,7 @@ class ControlLaw(ABC, Generic[Memory]):
         self._is_unthreaded = self.conditions.references.size <= _MOST_UNTHREADED
         self.is_nonlinear = isinstance(plant, NonlinearPlant)
         infers = self.replans and len(plant.hidden_factor) > 0
+        self._has_unseen_states = spec.sensor is not None or (infers and plant.has_hidden_noise)
         # An adaptive law predicts each step, even where there is nothing to estimate.
         self.estimator = Estimator(spec, self.endless, needs_filter=infers or self.adapts)
         self.first_window = Window(
@@ -115,8 +116,7 @@ class ControlLaw(ABC, Generic[Memory]):
 
     def prior_factor(self, state: State[Memory]) -> Array:
         """Return that of a step's window. If the state is seen whole, the past does not matter."""
-        first = self.first_window
-        return first.prior_factor if first.kalman is None else state.known.cov_factor
+        return state.known.cov_factor if self._has_unseen_states else self.first_window.prior_factor
 
     def with_peak(self, conditions: Conditions, state: State[Memory], x: Array) -> Conditions:
         """Return the conditions with the peak that has been paid for when the state is x."""

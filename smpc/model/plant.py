@@ -405,6 +405,11 @@ class Plant(System):
             past, *(block.cov_factor for block in self.blocks if block.name != "noise")
         )
 
+    @property
+    def has_hidden_noise(self) -> bool:
+        """Whether anything but past inputs follows the plant's own states."""
+        return self.augmented.states > self.lines.known
+
     def names_in(self, signal: str, labels: Iterable[Any] = ()) -> Sequence[str]:
         """Return the names by which a value with these labels gives a signal."""
         if signal == "w":

@@ -31,10 +31,12 @@ from smpc.prediction.prediction import Prediction
 from smpc.prediction.transcriptions import Condensed
 from smpc.prediction.window import ClosedLoop, Window, initial_factor
 from smpc.problem.defaults import lqr
-from smpc.resources import time_is_up
+from smpc.resources import check_memory, time_is_up
 
 _MOST_ITERATIONS = 40
 _SHORTEST_STEP = 0.01
+# The planners of its starts and its trials hold about so many responses of all signals.
+_RESPONSES = 12
 # The search ends when an iteration would gain less than this fraction of what the noise costs.
 _COST_TOLERANCE = 5e-5
 # The search for safety ends when an iteration takes less than this fraction off the risk.
@@ -274,6 +276,10 @@ class OptimalPlanner(Planner):
         self._chooser_has_last_word = method.is_convex and solver == "fast"
         spec = window.spec
         plant = spec.plant
+        what = f"feedback='optimal' over {window.steps:,} steps"
+        check_memory(
+            _RESPONSES * window.response_size, what, "use feedback='lqr', or a shorter horizon"
+        )
         gains = [np.zeros((window.steps, plant.nu, plant.states))]
         with contextlib.suppress(UnusableGainError):
             regulator = lqr(plant, spec.weights, spec.fed_back, "")

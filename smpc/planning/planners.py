@@ -88,7 +88,5 @@ class Planners:
 def _numbers_in(planner: Planner) -> float:
     """Return about how many numbers a condensed planner holds: a few responses of every signal."""
     window = planner.window
-    plant = window.spec.plant
-    responses = window.steps**2 * plant.layout.size * (plant.nu + plant.nw)
-    numbers = (12 if window.spec.optimises_gains else 3) * responses
+    numbers = (12 if window.spec.optimises_gains else 3) * window.response_size
     return max(numbers, _MOST_NUMBERS / _MOST_PLANNERS)

@@ -28,7 +28,7 @@ from smpc.problem.cost_terms import Charges, Term
 from smpc.problem.spec import Spec
 
 
-class _Cells(NamedTuple):
+class Cells(NamedTuple):
     """Each term at each step that it is billed at, in units of cost."""
 
     #: The cost's slope in the signal, beyond the level.
@@ -114,7 +114,7 @@ class Excess:
 
     def cost(self, signals: Array, deviations: Array, charges: Charges) -> float:
         """Return the expected cost of signals with these means."""
-        _, beyond, spreads = self._cells(signals, deviations, charges)
+        _, beyond, spreads = self.cells(signals, deviations, charges)
         raised = self._best_peaks(beyond, spreads)
         beyond = beyond - self.peaks @ raised
         z = _in_deviations(np.abs(beyond), spreads)
@@ -123,7 +123,7 @@ class Excess:
 
     def variance_prices(self, signals: Array, deviations: Array, charges: Charges) -> Array:
         """Return the cost's slope in the variance of each signal at each step up to the last."""
-        slopes, beyond, spreads = self._cells(signals, deviations, charges)
+        slopes, beyond, spreads = self.cells(signals, deviations, charges)
         z = _in_deviations(beyond - self.peaks @ self._best_peaks(beyond, spreads), spreads)
         of_cells = slopes**2 * density(z) / np.where(spreads > 0, 2 * spreads, np.inf)
         prices = np.zeros(self._shape)
@@ -135,11 +135,10 @@ class Excess:
         of_cells = sizes.take(self._places % len(sizes))
         return float(np.abs(self.slopes(charges) * of_cells).max(initial=0.0))
 
-    def nlp_parameters(
-        self, base: Array, deviations: Array, charges: Charges, unit: float
-    ) -> Array:
-        """Return those of `nlp`, for changes from the signals `base` and a cost in this unit."""
-        slopes, beyond, spreads = (part / unit for part in self._cells(base, deviations, charges))
+    @staticmethod
+    def nlp_parameters(cells: Cells, unit: float) -> Array:
+        """Return those of `nlp`, for changes from some cells and a cost in this unit."""
+        slopes, beyond, spreads = (part / unit for part in cells)
         # Any divisor will do where there is no spread.
         return np.ravel([slopes, beyond, spreads, np.where(spreads > 0, spreads, 1.0)])
 
@@ -165,7 +164,8 @@ class Excess:
         cost = casadi.sum1(variables) + casadi.dot(spreads, loss)
         return ExcessNlp(variables, casadi.vec(parameters), cost, beyond - excess)
 
-    def _cells(self, signals: Array, deviations: Array, charges: Charges) -> _Cells:
+    def cells(self, signals: Array, deviations: Array, charges: Charges) -> Cells:
+        """Return the cells of signals with these means."""
         slopes = self.slopes(charges)
         of_terms = [
             getattr(charges, kind)[:, output].take(steps, mode="clip")
@@ -174,7 +174,7 @@ class Excess:
         levels = np.concatenate([*of_terms, np.zeros_like(self._fuel_slopes)])
         beyond = slopes * (self.signals @ signals.ravel() - np.where(slopes != 0, levels, 0.0))
         spreads = np.where(deviations > NO_SPREAD, np.abs(slopes) * deviations, 0.0)
-        return _Cells(slopes, beyond, spreads)
+        return Cells(slopes, beyond, spreads)
 
     def _best_peaks(self, beyond: Array, spreads: Array) -> Array:
         """Return by how much each peak's level is best raised."""

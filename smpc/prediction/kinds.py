@@ -1,4 +1,4 @@
-"""The two kinds of prediction: dense for a short window, and step by step for a long one.
+"""The kinds of prediction: dense for a short window, step by step for a long one, and a mixture.
 
 The second has each row's variance but not the rows' correlations, which is all that a union bound
 needs. It takes time and memory in proportion to the window's length.
@@ -10,12 +10,14 @@ import numpy as np
 
 from smpc.arrays import Array
 from smpc.chance.row_noise import RowNoise
+from smpc.prediction.condensing import condense
 from smpc.prediction.prediction import Prediction
 from smpc.problem.checks import check_can_condense
 from smpc.problem.conditions import Conditions
 
 # The inputs' effects are measured at this many steps, and by this many random decisions.
 _PROBES = 5
+_FEW_INPUTS = 8
 
 
 class CondensedPrediction(Prediction):
@@ -60,6 +62,10 @@ class CondensedPrediction(Prediction):
     def moved(self, v: Array) -> Array:
         return self._moves.dot(v).reshape(self._dense.shape + v.shape[1:])
 
+    def target(self, gradient: Array) -> Array:
+        """Return the v that is best if the cost also has this gradient in the signals."""
+        return gradient.ravel().dot(self._moves) / -2
+
     def effort(self, signals: Array) -> float:
         return self.quadratic_cost(signals) ** 0.5 if self.condensing else super().effort(signals)
 
@@ -78,9 +84,10 @@ class RecursivePrediction(Prediction):
     def _set_decisions(self) -> None:
         free = len(self.blocks.starts)
         nu = self.spec.plant.nu
-        pulses = np.zeros((free, nu, _PROBES, nu))
+        # Of many inputs, each has all its pulses in one run.
+        pulses = np.zeros((free, nu, _PROBES if nu <= _FEW_INPUTS else 1, nu))
         for probe, block in enumerate(np.linspace(0, free - 1, _PROBES).astype(int)):
-            pulses[block, :, probe] = np.eye(nu)
+            pulses[block, :, probe % pulses.shape[2]] = np.eye(nu)
         response = self._response(pulses.reshape(free, nu, -1))
         effects = self._effects(response)
         # Most rows are far from every pulse, so each is taken to move as much as its limit's best.
@@ -123,3 +130,49 @@ class RecursivePrediction(Prediction):
     def _effect_of_saturation(self, cuts: Array) -> Array:
         # Twice the true effect, to cover the rounding in it.
         return 2 * np.abs(self.rows.values(self.spread.loop.run(cuts[:, :, None])[:, :, 0]))
+
+
+class ShiftedPrediction(RecursivePrediction):
+    """A condensed prediction for a long dead time, and a quadratic cost that weighs every input.
+
+    Its dense matrices leave out the dead time's states, which only the recursion shifts along.
+    Its attributes are those of a `CondensedPrediction`.
+    """
+
+    def _set_decisions(self) -> None:
+        shown = self.window.shown
+        assert shown is not None
+        loop = self.means.loop
+        starts = self.blocks.starts
+        response = loop.respond(drives=loop.input_drives[: starts[-1] + 1], shown=shown)
+        nu = self.spec.plant.nu
+        response = response[:, :, (nu * starts[:, None] + np.arange(nu)).ravel()]
+        size = response.shape[2]
+        weighted = (self.cost_factors[:, :, shown] @ response).reshape(-1, size)
+        condensing = condense(np.vstack([np.eye(size), response.reshape(-1, size)]), weighted, None)
+        assert condensing is not None
+        self.condensing = condensing
+        self._shown = shown
+        self._offsets, self._moves = np.split(condensing.moves, [size])
+        self.G = self.rows.response(self._moves.reshape(response.shape))
+        self.reach = np.linalg.norm(self.G, axis=1)
+
+    def _noise(self) -> tuple[Array, RowNoise]:
+        return self.spread.cov_factors, self._joint_noise()
+
+    def base(self, x: Array, u_prev: Array, conditions: Conditions) -> Array:
+        free = super().base(x, u_prev, conditions)
+        weighted = (self.cost_factors @ free[:, :, None]).ravel()
+        return free - self.moved(weighted @ self.condensing.weighted_moves)
+
+    def moved(self, v: Array) -> Array:
+        offsets = (self._offsets @ v).reshape(len(self.blocks.starts), self.spec.plant.nu, -1)
+        signals = self._response(offsets)
+        return signals.reshape(*signals.shape[:2], *v.shape[1:])
+
+    def target(self, gradient: Array) -> Array:
+        """As in `CondensedPrediction`."""
+        return gradient[:, self._shown].ravel().dot(self._moves) / -2
+
+    def effort(self, signals: Array) -> float:
+        return float(self.quadratic_cost(signals) ** 0.5)

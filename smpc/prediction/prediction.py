@@ -89,14 +89,21 @@ class Spread:
     @cached_property
     def response(self) -> Array:
         """The response of the signals to all the independent standard normals."""
-        return self.loop.respond(initial=self._first_factor, drives=self.loop.noise_drives)
+        return self.response_of(None)
+
+    def response_of(self, shown: Mask | None) -> Array:
+        """Return that of some signals, or for None of all."""
+        loop = self.loop
+        return loop.respond(initial=self._first_factor, drives=loop.noise_drives, shown=shown)
 
     @cached_property
     def cov_factors(self) -> Array:
         """A square root of each step's covariance, in time proportional to the steps."""
         loop = self.loop
-        carried = loop.signals[:, :, : loop.size] @ loop.cov_factors(self._first_factor)
-        return np.concatenate([carried, loop.signals @ loop.noise_drives], axis=2)
+        carried = loop.cov_factors(self._first_factor)
+        drives = loop.noise_drives.shape[1] - loop.size
+        causes = np.pad(carried, [(0, 0), (0, drives), (0, 0)]), loop.noise_drives
+        return loop.to_signals.times(np.concatenate(causes, axis=2))
 
     def sample(self, rng: np.random.Generator, runs: int) -> Array:
         """Return how some runs differ from the mean signals, shape (runs, steps + 1, signals)."""
@@ -235,7 +242,8 @@ class Prediction(ABC):
 
     def cost_gradient(self, signals: Array | float, conditions: Conditions) -> Array:
         """Return the cost's gradient in the signals, without the fuel and the charges."""
-        gradient = (self.means.hessians @ (signals - conditions.references)[:, :, None])[:, :, 0]
+        weighted = self.cost_factors @ (signals - conditions.references)[:, :, None]
+        gradient = 2 * (weighted.swapaxes(1, 2) @ self.cost_factors)[:, 0]
         return gradient + self.prices(conditions) if conditions.has_prices else gradient
 
     def prices(self, conditions: Conditions) -> Array:
@@ -361,8 +369,9 @@ class Prediction(ABC):
 
     def _joint_noise(self) -> RowNoise:
         """Return the rows' noise with its correlations."""
-        response = self.spread.response
-        signals = response[self.rows.signals]
+        shown = self.window.shown
+        response = self.spread.response if shown is None else self.spread.response_of(shown)
+        signals = response[self.rows.signals if shown is None else self.rows.signals[:, shown]]
         return RowNoise.of_response(self._row_response(response), signals, self.rows.variances > 0)
 
     def _effects(self, response: Array) -> Array:

@@ -49,7 +49,9 @@ class ConstraintRows:
         self._in_table = np.flatnonzero(self.cells)
         self.from_table = len(self._in_table)
         self._what = f"predicting {self.from_table:,} limits over {window.steps:,} steps"
-        check_memory(self.from_table * at.size * (3 + plant.ny), self._what, FEWER_ROWS)
+        check_memory(
+            self.from_table * at.size * (3 + plant.ny * (plant.steps > 1)), self._what, FEWER_ROWS
+        )
 
         self.steps, self.columns = np.nonzero(self.cells)
         self.H = limits.H[self.columns]
@@ -65,8 +67,12 @@ class ConstraintRows:
         row, signal = np.nonzero(self.H * ~self.on_mean[:, None])
         self.signals[self.steps[row], signal] = True
 
-        of_steps = matrices.C[self.steps], matrices.D[self.steps]
-        self._terms = limits.terms(self.H[:, None], *of_steps)[:, 0]
+        self._shown = window.shown
+        if plant.steps == 1:
+            self._terms = limits.terms(self.H, matrices.C[0], matrices.D[0])
+        else:
+            of_steps = matrices.C[self.steps], matrices.D[self.steps]
+            self._terms = limits.terms(self.H[:, None], *of_steps)[:, 0]
         #: Gives the rows from the signals of all steps, stacked.
         self.matrix = self._on_all_steps(self.H)
         self._weights = self.matrix.data
@@ -130,10 +136,20 @@ class ConstraintRows:
         return np.bincount(self._row_of_term, terms, len(self.H)).astype(float, copy=False)
 
     def response(self, response: Array) -> Array:
-        """Return the rows' response, exactly zero for a row on which the causes cancel."""
-        stacked = response.reshape(self.signals.size, response.shape[2])
+        """Return the rows' response, exactly zero for a row on which the causes cancel.
+
+        `response` has all signals, or those that the window shows.
+        """
+        matrix = self.matrix
+        terms = self._matrix_of_terms
+        if response.shape[1] < self.H.shape[1]:
+            assert self._shown is not None
+            matrix, terms = (
+                each[:, np.tile(self._shown, len(response))] for each in (matrix, terms)
+            )
+        stacked = response.reshape(matrix.shape[1], response.shape[2])
         with memory_for(3 * len(self.H) * response.shape[2], self._what, FEWER_ROWS):
-            return without_rounding(self.matrix @ stacked, self.magnitudes(stacked))
+            return without_rounding(matrix @ stacked, terms @ np.abs(stacked))
 
     def magnitudes(self, stacked: Array) -> Array:
         """Return the size of the terms in each row, for each cause of the stacked signals."""

@@ -22,6 +22,7 @@ from smpc.chance.solvers.ipopt import allocation_constraints, allocation_variabl
 from smpc.model.flow import OUTPUTS_ONLY, TracedFlow
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.stagewise import (
+    LinearCost,
     Stages,
     nlp_numbers,
     stagewise_nlp,
@@ -327,7 +328,8 @@ class Shooting:
         return cost_unit / 2 * weights
 
     def _parameters(self, data: NlpParameters) -> tuple[Array, float]:
-        numbers = nlp_numbers(data.prediction, data.sizes, data.base, data.conditions)
+        cost = LinearCost.of(data.prediction, data.sizes, data.base, data.conditions)
+        numbers = nlp_numbers(data.prediction, data.sizes, cost)
         cov_factors = data.prediction.cost_factors
         weights = (cov_factors.swapaxes(1, 2) @ cov_factors)[self._weighted_places]
         normals = data.prediction.rows.H[self._turning_places]

@@ -10,18 +10,22 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 import scipy.sparse
-from scipy.sparse import csr_array
+from scipy.sparse import block_diag, csr_array, diags_array, eye_array, kron
 
 from smpc.arrays import Array, Indices, Symbolic, block_diagonal, ever_nonzero
 from smpc.chance.casadi_calls import Range, as_constant, guarded
 from smpc.chance.program import Nlp, NlpData, opposing_rows
 from smpc.errors import InputError
+from smpc.prediction.excess import Cells
 from smpc.prediction.prediction import Prediction
 from smpc.problem.conditions import Conditions
 from smpc.problem.spec import Spec
 
-# The weight, beside the cost's, that settles inputs which neither the cost nor a limit does.
+# The weight, beside the cost's, that settles inputs which neither the cost nor a limit does. On a
+# linear model it pulls them to their references.
 _TIE_BREAK = 1e-10
+_EFFORT = 1e-6
+_NO_CELLS = Cells(np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 def may_be_unbounded(spec: Spec, conditions: Conditions) -> bool:
@@ -124,32 +128,64 @@ class Stages(NamedTuple):
     residuals: Callable[[Symbolic, Symbolic], Symbolic] | None = None
     #: The entries of the added rows at their `turning_places`, if not the prediction's own.
     normals: Symbolic = None
+    tie_break: float = _TIE_BREAK
+
+
+class LinearCost(NamedTuple):
+    """A step's cost around a base plan, but for its weights."""
+
+    #: In the signals.
+    gradient: Array
+    cells: Cells
+    #: How far the base's inputs are from their references.
+    effort: Array
+    #: The most that a typical change of one signal costs, by the prices and by the weights.
+    steepest: float
+    curvature: float
+
+    @classmethod
+    def of(
+        cls, prediction: Prediction, sizes: Array, base: Array, conditions: Conditions
+    ) -> "LinearCost":
+        """Return it for signals of these sizes."""
+        excess = prediction.excess
+        charges = conditions.charges
+        steepest = float(np.abs(prediction.prices(conditions) * sizes).max())
+        cells = _NO_CELLS
+        if excess.cell_count:
+            cells = excess.cells(base, prediction.deviations_in(excess), charges)
+            steepest = max(steepest, excess.steepest(sizes, charges))
+        return cls(
+            prediction.cost_gradient(base, conditions),
+            cells,
+            (base - conditions.references)[:-1, prediction.layout.u],
+            steepest,
+            float(np.square(prediction.cost_factors * sizes).sum(axis=1).max(initial=0.0)),
+        )
 
 
 def nlp_numbers(
-    prediction: Prediction, sizes: Array, base: Array, conditions: Conditions
+    prediction: Prediction, sizes: Array, cost: LinearCost, tie_break: float = 0.0
 ) -> NlpData:
     """Return the numbers of `stagewise_nlp` around a base plan, where IPOPT starts."""
-    gradient = prediction.cost_gradient(base, conditions)
-    curvature = np.square(prediction.cost_factors * sizes).sum(axis=1).max()
+    at = prediction.layout
     excess = prediction.excess
-    charges = conditions.charges
-    steepest = max(np.abs(gradient * sizes).max(), excess.steepest(sizes, charges))
-    cost_size = max(steepest, curvature) or 1.0
-    count = prediction.layout.x.stop * prediction.window.steps
+    unit = max(np.abs(cost.gradient * sizes).max(), cost.steepest, cost.curvature) or 1.0
+    gradient = cost.gradient.copy()
+    if not prediction.spec.weighs_every_input:
+        free = prediction.blocks.starts
+        gradient[free, at.u] += 2 * tie_break * unit * cost.effort[free] / sizes[at.u] ** 2
+    count = at.x.stop * prediction.window.steps
     count += prediction.spec.plant.nu * len(prediction.blocks.starts)
-    parameters = np.r_[1 / cost_size, gradient.ravel()]
-    if excess.cell_count:
-        deviations = prediction.deviations_in(excess)
-        parameters = np.r_[parameters, excess.nlp_parameters(base, deviations, charges, cost_size)]
-    return NlpData(parameters, np.zeros(count + excess.variable_count), float(cost_size))
+    parameters = np.r_[1 / unit, gradient.ravel(), excess.nlp_parameters(cost.cells, unit)]
+    return NlpData(parameters, np.zeros(count + excess.variable_count), float(unit))
 
 
 def weighted_places(prediction: Prediction) -> tuple[Indices, Indices, Indices]:
     """Return the step, row and column of each weight that is not zero in some window of a run."""
     spec = prediction.spec
     at = prediction.layout
-    is_weighted = np.zeros(prediction.cost_factors.shape, dtype=bool)
+    is_weighted = np.zeros((len(prediction.cost_factors), at.size, at.size), dtype=bool)
     for signal, weight in zip((at.x, at.u, at.y, at.du), spec.weights, strict=True):
         is_weighted[:, signal, signal] = ever_nonzero(weight)
     is_weighted[-1, at.x, at.x] = spec.has_riccati_weight | ever_nonzero(spec.terminal_weight)
@@ -198,7 +234,7 @@ def stagewise_nlp(prediction: Prediction, stages: Stages) -> Nlp:
             quadratic = casadi.dot(stages.weights, left * right)
         cost = weight * (quadratic + casadi.dot(gradient, signals))
         if not prediction.spec.weighs_every_input:
-            cost += _TIE_BREAK * casadi.sumsqr(inputs)
+            cost += stages.tie_break * casadi.sumsqr(inputs)
 
         if stages.residuals is not None:
             defects = casadi.veccat(defects, stages.residuals(signals[at.x, :], signals[at.u, :]))
@@ -230,19 +266,21 @@ class StagewiseNlp:
         self._prediction = prediction
         self._sizes = sizes
 
-    def data(self, base: Array, conditions: Conditions) -> NlpData:
+    def data(self, base: Array, conditions: Conditions) -> tuple[NlpData, LinearCost]:
         """Return the numbers around a base plan."""
         self.check_is_bounded(conditions)
-        return nlp_numbers(self._prediction, self._sizes, base, conditions)
+        cost = LinearCost.of(self._prediction, self._sizes, base, conditions)
+        return nlp_numbers(self._prediction, self._sizes, cost, _EFFORT), cost
 
     def check_is_bounded(self, conditions: Conditions) -> None:
         """Refuse prices under which the cost has no lower bound."""
         if may_be_unbounded(self._prediction.spec, conditions):
-            refuse_if_unbounded(self._prediction, conditions, self._sizes, *self._jacobians)
+            refuse_if_unbounded(self._prediction, conditions, self._sizes, *self.matrices)
 
     def build(self) -> Nlp:
         """Return the functions."""
-        nlp = stagewise_nlp(self._prediction, Stages(self._sizes, self._equations))
+        stages = Stages(self._sizes, self._equations, tie_break=_EFFORT)
+        nlp = stagewise_nlp(self._prediction, stages)
         return nlp._replace(decision=partial(self._decision, nlp.decision))
 
     def _equations(self, x: Symbolic, u: Symbolic) -> tuple[Symbolic, Symbolic]:
@@ -252,14 +290,28 @@ class StagewiseNlp:
         return next_x, _at_each_step(matrices.C, x) + _at_each_step(matrices.D, u)
 
     @cached_property
-    def _jacobians(self) -> list[scipy.sparse.csr_array]:
-        """The stacked signals and defects, as matrices on the variables."""
-        with guarded():
-            states, inputs, *outputs = _signals(
-                self._prediction, Stages(self._sizes, self._equations)
-            )
-            slopes = (casadi.jacobian(output, casadi.veccat(states, inputs)) for output in outputs)
-            return [scipy.sparse.csr_array(casadi.evalf(slope).sparse()) for slope in slopes]
+    def matrices(self) -> tuple[csr_array, csr_array]:
+        """The stacked signals and the dynamics' defects, as matrices on the states and inputs."""
+        prediction = self._prediction
+        window = prediction.window
+        at = prediction.layout
+        count = window.steps + 1
+        matrices = window.spec.plant.over(window.start, count)
+        A, B, C, D = map(block_diagonal, matrices[:4])
+        of_steps = eye_array(count, count - 1, k=-1), eye_array(count, format="csr")
+        blocks = of_steps[1][prediction.blocks.of_step][:, : len(prediction.blocks.starts)]
+        states, inputs = (diags_array(self._sizes[part]) for part in (at.x, at.u))
+        both = block_diag([kron(of_steps[0], states), kron(blocks, inputs)], format="csr")
+        x = csr_array(both[: A.shape[0]])
+        u = csr_array(both[A.shape[0] :])
+        du = u - eye_array(u.shape[0], k=-window.spec.plant.nu) @ u
+        places = np.arange(count * at.size).reshape(count, at.size)
+        order = np.concatenate([places[:, part].ravel() for part in (at.x, at.u, at.y, at.du)])
+        signals = scipy.sparse.vstack([x, u, C @ x + D @ u, du], format="csr")[np.argsort(order)]
+        defects = x[at.x.stop :] - (A @ x + B @ u)[: -at.x.stop]
+        return csr_array(signals), csr_array(
+            defects / np.tile(self._sizes[at.x], count - 1)[:, None]
+        )
 
     def _decision(self, to_signals: Callable[[Array], Array], variables: Array) -> Array:
         return self._prediction.decision_for(to_signals(variables))

@@ -15,11 +15,15 @@ from smpc.chance.solvers import solvers_for
 from smpc.chance.solvers.newton import Newton
 from smpc.chance.task import Candidate, Task
 from smpc.prediction.banded import BandedSystem
-from smpc.prediction.kinds import CondensedPrediction
+from smpc.prediction.kinds import CondensedPrediction, ShiftedPrediction
 from smpc.prediction.prediction import Prediction
+from smpc.prediction.proximal import Proximal
+from smpc.prediction.sparse_lp import SparseLp
 from smpc.prediction.stagewise import StagewiseNlp
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
+
+_FURTHEST = 1e3
 
 
 class Transcription(ABC):
@@ -75,20 +79,22 @@ class Transcription(ABC):
         """Return the data of a program that is not condensed."""
         assert self._nlp is not None
         prediction = self.prediction
-        numbers = self._nlp.data(base, conditions)
+        numbers, cost = self._nlp.data(base, conditions)
         limits = prediction.slack(base, conditions)
         noise = prediction.noise_under(conditions)
-        return StepData(limits, limits - self.program.allowance, noise, nlp=numbers)
+        return StepData(limits, limits - self.program.allowance, noise, nlp=numbers, cost=cost)
 
 
 class Condensed(Transcription):
     """A least-distance program, or for any other cost the stage-wise NLP beside the dense rows."""
 
-    prediction: CondensedPrediction
+    prediction: CondensedPrediction | ShiftedPrediction
 
-    def __init__(self, prediction: CondensedPrediction, solver: str) -> None:
+    def __init__(self, prediction: CondensedPrediction | ShiftedPrediction, solver: str) -> None:
         nlp = None if prediction.condensing else StagewiseNlp(prediction, prediction.signal_sizes())
         super().__init__(prediction, solver, nlp, prediction.G)
+        if nlp is not None and solver == "fast":
+            self.solvers = (Proximal(prediction, self.program), *self.solvers)
 
     def for_window(self, window: Window) -> "Condensed":
         return Condensed(self.prediction.for_window(window), self._solver)
@@ -100,12 +106,14 @@ class Condensed(Transcription):
         limits = prediction.slack(base, conditions)
         if prediction.condensing is None:
             assert self._nlp is not None
-            numbers = self._nlp.data(base, conditions)
-            return base, condensed_data(self.program, limits, noise, nlp=numbers)
+            numbers, cost = self._nlp.data(base, conditions)
+            return base, condensed_data(self.program, limits, noise, nlp=numbers)._replace(
+                cost=cost
+            )
         target = None
         optimum = base
         if conditions.has_references or conditions.has_prices:
-            target = prediction.condensing.target(prediction.cost_gradient(0.0, conditions).ravel())
+            target = prediction.target(prediction.cost_gradient(0.0, conditions))
             optimum = base + prediction.moved(target)
         least_cost = prediction.cost(optimum, conditions)
         return base, condensed_data(self.program, limits, noise, target, least_cost)
@@ -122,6 +130,8 @@ class Stagewise(Transcription):
         self._banded = BandedSystem(prediction) if is_strictly_convex else None
         if self._banded is not None and solver == "fast":
             self.solvers = (Newton(self._banded), *self.solvers)
+        if solver == "fast":
+            self.solvers = (SparseLp(prediction, nlp), *self.solvers)
 
     def for_window(self, window: Window) -> "Stagewise":
         return Stagewise(self.prediction.for_window(window), self._solver)
@@ -132,7 +142,8 @@ class Stagewise(Transcription):
         base = prediction.base(x, u_prev, conditions)
         if self._banded is not None:
             best = self._banded.best_decision(prediction.cost_gradient(base, conditions))
-            if best is not None:
+            # Under a faint weight it is so far away that the rows would be lost in rounding.
+            if best is not None and np.abs(best).max() < _FURTHEST:
                 base = base + prediction.moved(best)
                 free_optimum = np.zeros_like(best)
         return base, self._data_around(base, conditions)._replace(free_optimum=free_optimum)

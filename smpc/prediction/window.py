@@ -1,18 +1,24 @@
 """A stretch of a run, and how its signals respond to the first state, the inputs and the noise."""
 
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from scipy.linalg import lapack
 
-from smpc.arrays import Array, Mask, flushed, over_time, squared_up
+from smpc.arrays import Array, Indices, Mask, ever_nonzero, flushed, over_time, squared_up, steps_of
 from smpc.prediction.kalman import KalmanFilter, Lost
 from smpc.problem.cost_terms import MoveBlocks, Term
 from smpc.problem.limits import AddedRows
 from smpc.problem.spec import Spec
 from smpc.resources import check_memory
-from smpc.riccati import Update
+from smpc.riccati import Update, reached_states
+
+_MOST_DENSE = 500_000
+_FEW_LINES = 40
+_SHORTER = "use a shorter horizon"
 
 
 class Window(NamedTuple):
@@ -70,6 +76,23 @@ class Window(NamedTuple):
         return not self.charges and not self.spec.fuel_weight.any()
 
     @property
+    def response_size(self) -> int:
+        """How many numbers the response of all signals to all inputs and noises has."""
+        plant = self.spec.plant
+        return self.steps**2 * plant.layout.size * (plant.nu + plant.nw)
+
+    @property
+    def shown(self) -> Mask | None:
+        """The signals without a long dead time's states; None if those matter, or are few."""
+        plant = self.spec.plant
+        is_read = self.spec.has_riccati_weight or plant.matrices.C[..., plant.nx :].any()
+        if len(plant.lines) <= _FEW_LINES or is_read:
+            return None
+        shown = np.ones(plant.layout.size, dtype=bool)
+        shown[plant.nx : plant.states] = False
+        return shown
+
+    @property
     def blocks(self) -> MoveBlocks:
         """The steps at which the mean input may change."""
         return MoveBlocks.of(self.spec.control_horizon, self.steps)
@@ -84,6 +107,38 @@ class Window(NamedTuple):
         if self.gain is None:
             return over_time(self.spec.gain, self.start, count)
         return over_time(self.gain, 0, count)
+
+
+class ByStep:
+    """A matrix for each step, of which few may differ. Large ones are applied as sparse ones."""
+
+    def __init__(self, distinct: Array, kinds: Indices) -> None:
+        self.distinct = distinct
+        self._kinds = kinds
+        self.is_large = len(kinds) * distinct[0].size > _MOST_DENSE and len(kinds) > 4 * len(
+            distinct
+        )
+
+    @cached_property
+    def dense(self) -> Array:
+        """All the steps' matrices, stacked."""
+        numbers = len(self._kinds) * self.distinct[0].size
+        check_memory(2 * numbers, f"predicting {self.distinct.shape[1]:,} signals", _SHORTER)
+        return self.distinct[self._kinds]
+
+    @cached_property
+    def each(self) -> Any:
+        """The steps' matrices in order, each in the form whose `dot` is quickest."""
+        if not self.is_large:
+            return self.dense
+        matrices = [scipy.sparse.csr_array(matrix) for matrix in self.distinct]
+        return [matrices[kind] for kind in self._kinds]
+
+    def times(self, columns: Array) -> Array:
+        """Return each step's matrix times that step's columns."""
+        if not self.is_large:
+            return self.dense @ columns
+        return np.array([matrix.dot(each) for matrix, each in zip(self.each, columns, strict=True)])
 
 
 class ClosedLoop:
@@ -106,9 +161,9 @@ class ClosedLoop:
     ----------
     size, known : int
         The length of the state, and of its part ``(x̂, u_prev)``.
-    transition : (N + 1, size, size + drives) ndarray
+    to_next : ByStep
         The next state, from the state and the drives.
-    signals : (N + 1, signals, size + drives) ndarray
+    to_signals : ByStep
         ``(x, u, y, Δu)``, likewise.
     input_drives, mean_drives, noise_drives : (N + 1, size + drives, causes) ndarray
         How c, m, and the standard normals behind ε and v enter that vector.
@@ -119,36 +174,42 @@ class ClosedLoop:
         count = window.steps + 1
         plant = spec.plant
         measurement = spec.sensor
-        A, B, C, D, Bw, Dw = plant.augmented.over(window.start, count)
         nx = plant.states
         states = plant.augmented.states
         errors, sensors = (0, 0) if measurement is None else (states, len(measurement.names))
         self.known = states + plant.nu
         self.size = self.known + errors
         self.window = window
-
-        # Below, each signal is the matrix that gives it from (state, drives), at every step.
-        sizes = [states, plant.nu, errors, plant.nu, plant.nw, Bw.shape[2], sensors]
-        numbers = 3 * count * sum(sizes) * (self.size + plant.layout.size)
-        check_memory(numbers, f"predicting {nx:,} states", "use a shorter horizon")
-        identity = np.broadcast_to(np.eye(sum(sizes)), (count, sum(sizes), sum(sizes)))
-        estimate, u_prev, error, c, m, w, v = np.split(identity, np.cumsum(sizes[:-1]), axis=1)
-        K = plant.padded(window.gains(count))
+        self.count = count
         if is_held is None:
             is_held = np.arange(count) >= window.steps + window.continues
-        u = np.where(is_held[:, None, None], u_prev, c - K @ estimate)
+        # From some step on, only whether the input is held tells one step from another.
+        gain_steps = steps_of(spec.gain if window.gain is None else window.gain)
+        varying = max(plant.augmented.steps, gain_steps) if measurement is None else count
+        labels = 2 * np.minimum(np.arange(count), varying - 1) + is_held
+        _, steps, kinds = np.unique(labels, return_index=True, return_inverse=True)
+        A, B, C, D, Bw, Dw = (each[steps] for each in plant.augmented.over(window.start, count))
 
-        self.input_drives = c.swapaxes(1, 2)
-        self.mean_drives = m.swapaxes(1, 2)
-        self.noise_drives = w.swapaxes(1, 2) @ over_time(plant.white_factor, window.start, count)
-        x = estimate
+        # Below, each signal is the matrix that gives it from (state, drives), at those steps.
+        sizes = [states, plant.nu, errors, plant.nu, plant.nw, Bw.shape[2], sensors]
+        numbers = 3 * len(steps) * sum(sizes) * (self.size + plant.layout.size)
+        check_memory(numbers, f"predicting {nx:,} states", _SHORTER)
+        parts = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+        estimate, u_prev, error, c, m, w, v = parts
+        K = plant.padded(window.gains(count)[steps])
+        u = np.where(is_held[steps, None, None], u_prev, c - K @ estimate)
+
+        self.input_drives = over_time(c.T, 0, count)
+        self.mean_drives = over_time(m.T, 0, count)
+        self.noise_drives = w.T @ over_time(plant.white_factor, window.start, count)
+        x = over_time(estimate, 0, len(steps))
         next_estimate = A @ estimate + B @ u
         # The mean of w moves the plant, but is no part of the noise's states.
         next_estimate[:, :nx] += Bw[:, :nx, : plant.nw] @ m
         if measurement is None:
-            self.transition = np.concatenate([next_estimate + Bw @ w, u], axis=1)
+            transition = np.concatenate([next_estimate + Bw @ w, u], axis=1)
         else:
-            x = estimate + error
+            x = x + error
             prior_error = A @ error + Bw @ w
             sensor = plant.padded(over_time(measurement.C, window.start + 1, count))
             # Each measurement moves a part of e into x̂.
@@ -156,22 +217,38 @@ class ClosedLoop:
             _, *later = window.kalman.updates(window.start, count + 1, window.first_update())
             correction = np.array([update.gain for update in later]) @ (sensor @ prior_error + v)
             following = [next_estimate + correction, u, prior_error - correction]
-            self.transition = np.concatenate(following, axis=1)
-            sensor_drives = v.swapaxes(1, 2) @ measurement.v_factor
+            transition = np.concatenate(following, axis=1)
+            sensor_drives = over_time(v.T @ measurement.v_factor, 0, count)
             self.noise_drives = np.concatenate([self.noise_drives, sensor_drives], axis=2)
         y = C @ x + D @ u + Dw[:, :, : plant.nw] @ m + Dw @ w
-        self.signals = np.concatenate([x[:, :nx], u, y, u - u_prev], axis=1)
+        self.to_next = ByStep(transition, kinds)
+        self.to_signals = ByStep(np.concatenate([x[:, :nx], u, y, u - u_prev], axis=1), kinds)
+        self._kinds = kinds
+
+    @property
+    def transition(self) -> Array:
+        """`to_next`, shape (N + 1, size, size + drives)."""
+        return self.to_next.dense
+
+    @property
+    def signals(self) -> Array:
+        """`to_signals`, shape (N + 1, signals, size + drives)."""
+        return self.to_signals.dense
 
     def growth(self) -> float:
         """Return the most that a rounding error can grow by, from any step to a later one."""
-        steps = self.transition[:-1, :, : self.size]
+        distinct = self.to_next.distinct[:, :, : self.size]
+        kinds = self._kinds[:-1]
         # Growth is greatest from a step at which the dynamics change, and up to another.
-        changes = np.flatnonzero((steps[1:] != steps[:-1]).any(axis=(1, 2))) + 1
+        changes = np.flatnonzero(np.diff(kinds)) + 1
+        changes = changes[
+            (distinct[kinds[changes]] != distinct[kinds[changes - 1]]).any(axis=(1, 2))
+        ]
         products = np.zeros((0, self.size, self.size))
         growth = 1.0
         with np.errstate(all="ignore"):
-            for first, last in pairwise([0, *changes, len(steps)]):
-                stretch = np.linalg.matrix_power(steps[first], last - first)
+            for first, last in pairwise([0, *changes, len(kinds)]):
+                stretch = np.linalg.matrix_power(distinct[kinds[first]], last - first)
                 products = np.concatenate([stretch @ products, [stretch]])
                 # An entry times its mirror image does not depend on the states' units.
                 largest = np.sqrt(np.abs(products * products.swapaxes(1, 2)).max())
@@ -184,14 +261,24 @@ class ClosedLoop:
         Square roots keep a small difference between two signals with large spreads.
         """
         size = self.size
-        noises = self.transition @ self.noise_drives
-        cov_factors = np.empty((len(noises), size, size))
-        cov_factors[0] = squared_up(first)
-        lower = np.tri(size)
-        for step, transition in enumerate(self.transition[:-1, :, :size]):
-            grown = np.concatenate([transition.dot(cov_factors[step]), noises[step]], axis=1)
+        noises = self.to_next.times(self.noise_drives)
+        live: slice | Mask = slice(size)
+        if self.to_next.is_large:
+            # Most states of a long dead time may be certain.
+            links = ever_nonzero(self.to_next.distinct)[:, :size]
+            live = reached_states(links, np.hstack([first, ever_nonzero(noises)]))
+        first = squared_up(first[live])
+        width = len(first)
+        check_memory(4 * self.count * size * width, f"predicting {size:,} states", _SHORTER)
+        cov_factors = np.zeros((self.count, size, width))
+        cov_factors[0, live] = first
+        lower = np.tri(width)
+        transitions = self.to_next.distinct[:, live, :size][:, :, live]
+        for step, kind in enumerate(self._kinds[:-1] if width else ()):
+            carried = transitions[kind].dot(cov_factors[step, live])
+            grown = np.concatenate([carried, noises[step, live]], axis=1)
             factors, *_ = lapack.dgeqrf(grown.T, overwrite_a=True)
-            cov_factors[step + 1] = factors[:size].T * lower
+            cov_factors[step + 1, live] = factors[:width].T * lower
         return cov_factors
 
     def from_start(self) -> Array:
@@ -201,14 +288,11 @@ class ClosedLoop:
     def from_offsets(self) -> Array:
         """Return the response to the model's constant terms, shape (N + 1, signals)."""
         window = self.window
-        count = len(self.transition)
         plant = window.spec.plant
-        offsets = plant.offsets.over(window.start, count)
-        states = np.zeros((count, self.size))
-        states[1:, : plant.states] = offsets.x[:-1]
-        for k in range(count - 1):
-            states[k + 1] += self.transition[k, :, : self.size] @ states[k]
-        signals = (self.signals[:, :, : self.size] @ states[:, :, None])[:, :, 0]
+        offsets = plant.offsets.over(window.start, self.count)
+        causes = np.zeros((self.count, self.input_drives.shape[1], 1))
+        causes[1:, : plant.states, 0] = offsets.x[:-1]
+        signals = self._driven(causes)[:, :, 0]
         signals[:, plant.layout.y] += offsets.y
         return signals
 
@@ -223,10 +307,8 @@ class ClosedLoop:
 
         All have a last axis of cases. `offsets` may end before the last step.
         """
-        count = len(self.transition)
-        size = self.size
         given = next(part for part in (offsets, first, w_mean, normals) if part is not None)
-        causes = np.zeros((count, self.transition.shape[2], given.shape[-1]))
+        causes = np.zeros((self.count, self.input_drives.shape[1], given.shape[-1]))
         if offsets is not None:
             causes[: len(offsets)] += self.input_drives[: len(offsets)] @ offsets
         if w_mean is not None:
@@ -234,29 +316,42 @@ class ClosedLoop:
         if normals is not None:
             causes += self.noise_drives @ normals
         if first is not None:
-            causes[0, :size] = first
-        for transition, now, following in zip(self.transition, causes, causes[1:], strict=False):
-            np.dot(transition, now, out=following[:size])
-        return self.signals @ causes
+            causes[0, : self.size] = first
+        return self._driven(causes)
 
-    def respond(self, *, initial: Array | None = None, drives: Array | None = None) -> Array:
+    def _driven(self, causes: Array) -> Array:
+        """Return the signals, given each step's drives and what is added to its state."""
+        states = causes[1:, : self.size]
+        for transition, now, following in zip(self.to_next.each, causes, states, strict=False):
+            following += transition.dot(now)
+        return self.to_signals.times(causes)
+
+    def respond(
+        self,
+        *,
+        initial: Array | None = None,
+        drives: Array | None = None,
+        shown: Mask | None = None,
+    ) -> Array:
         """Return the response of ``(x, u, y, Δu)``, shape (N + 1, signals, causes).
 
         The causes are the columns of the first state `initial`, and then, step by step, the columns
-        of `drives`, which may end before the last step.
+        of `drives`, which may end before the last step. It may have only the signals `shown`.
         """
-        count = len(self.transition)
+        count = self.count
         size = self.size
         initial = np.zeros((size, 0)) if initial is None else initial
         drives = self.input_drives[:0] if drives is None else drives
         at_start = initial.shape[1]
         driven, _, width = drives.shape
+        if shown is not None:
+            return self._respond_by_step(initial, drives, shown)
         # Each driven step, and the columns of the causes that act at it.
         step = np.arange(driven)[:, None]
         columns = at_start + np.arange(driven * width).reshape(driven, width)
 
         numbers = count * (size + self.signals.shape[1]) * (at_start + driven * width)
-        check_memory(numbers, f"predicting {count - 1:,} steps", "use a shorter horizon")
+        check_memory(numbers, f"predicting {count - 1:,} steps", _SHORTER)
         states = np.zeros((count + 1, size, at_start + driven * width))
         states[0, :, :at_start] = initial
         states[step + 1, :, columns] = (self.transition[:driven] @ drives).swapaxes(1, 2)
@@ -264,6 +359,24 @@ class ClosedLoop:
             states[k + 1] += self.transition[k, :, :size] @ states[k]
         signals = self.signals[:, :, :size] @ states[:-1]
         signals[step, :, columns] = (self.signals[:driven] @ drives).swapaxes(1, 2)
+        return flushed(signals, axis=2)
+
+    def _respond_by_step(self, initial: Array, drives: Array, shown: Mask) -> Array:
+        """Return the same without keeping the states."""
+        driven, height, width = drives.shape
+        causes = initial.shape[1] + driven * width
+        check_memory(
+            3 * self.count * shown.sum() * causes, f"predicting {driven:,} steps", _SHORTER
+        )
+        signals = np.zeros((self.count, shown.sum(), causes))
+        to_shown = self.to_signals.distinct[:, shown]
+        state = initial
+        for step, transition in enumerate(self.to_next.each):
+            now = np.zeros((height, state.shape[1] + width * (step < driven)))
+            now[: self.size, : state.shape[1]] = state
+            now[:, state.shape[1] :] = drives[step] if step < driven else 0.0
+            signals[step, :, : now.shape[1]] = to_shown[self._kinds[step]] @ now
+            state = transition.dot(now)
         return flushed(signals, axis=2)
 
 

@@ -24,7 +24,7 @@ _REMEDY = "sample more coarsely, or use a receding horizon"
 
 def check_horizon(plant: Plant, horizon: int, polytopes: Sequence[Polytope]) -> None:
     """Refuse a horizon that no path can take."""
-    longest = _longest(plant, polytopes, _MOST_ENTRIES)
+    longest = _longest(plant, polytopes, _MOST_ENTRIES, is_shifted=True)
     if horizon > longest:
         raise InputError(
             f"horizon must be at most {longest:,} for a model of this size, got {horizon:,}; "
@@ -32,23 +32,24 @@ def check_horizon(plant: Plant, horizon: int, polytopes: Sequence[Polytope]) -> 
         )
 
 
-def can_condense(spec: Spec) -> bool:
+def can_condense(spec: Spec, is_shifted: bool = False) -> bool:
     """Tell whether the problem is small enough for dense matrices over its horizon."""
-    return spec.horizon <= _longest(spec.plant, spec.polytopes, _MOST_CONDENSED_ENTRIES)
+    return spec.horizon <= _longest(spec.plant, spec.polytopes, _MOST_CONDENSED_ENTRIES, is_shifted)
 
 
-def check_can_condense(spec: Spec, alternative: str) -> None:
+def check_can_condense(spec: Spec, alternative: str, is_shifted: bool = False) -> None:
     """Refuse a problem that is not, and name what takes it instead."""
-    if not can_condense(spec):
-        longest = _longest(spec.plant, spec.polytopes, _MOST_CONDENSED_ENTRIES)
+    if not can_condense(spec, is_shifted):
+        longest = _longest(spec.plant, spec.polytopes, _MOST_CONDENSED_ENTRIES, is_shifted)
         raise InputError(
             f"horizon must be at most {longest:,} for a model of this size, got "
             f"{spec.horizon:,}; {_REMEDY}, or use {alternative}, which takes longer ones"
         )
 
 
-def _longest(plant: Plant, polytopes: Sequence[Polytope], entries: int) -> int:
-    per_step = plant.layout.size + plant.nw
+def _longest(plant: Plant, polytopes: Sequence[Polytope], entries: int, is_shifted: bool) -> int:
+    """A state of a dead time that is only shifted counts as a hundredth of another."""
+    per_step = plant.layout.size + plant.nw - len(plant.lines) * 99 // 100 * is_shifted
     per_step += sum(len(polytope.H) for polytope in polytopes if polytope.steps is None)
     return max(entries // per_step - 1, 0)
 

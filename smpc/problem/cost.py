@@ -4,18 +4,27 @@ from functools import lru_cache
 
 import numpy as np
 
-from smpc.arrays import Array, Mask, at_time, frozen, square_root
+from smpc.arrays import Array, Mask, at_time, ever_nonzero, frozen, square_root
 from smpc.problem.conditions import Conditions
 from smpc.problem.spec import Spec
+
+_FEW_SIGNALS = 40
 
 
 def stage_factors(spec: Spec, start: int, count: int) -> Array:
     """Return W for so many steps within a run, each of which costs ``‖W (s − references)‖²``."""
+    return _factors(spec, start, count, np.ones(spec.plant.layout.size, dtype=bool))
+
+
+def _factors(spec: Spec, start: int, count: int, kept: Mask) -> Array:
+    """Return some rows of those."""
     at = spec.plant.layout
     weights = spec.weights.over(start, count)
-    factors = np.zeros((count, at.size, at.size))
+    factors = np.zeros((count, kept.sum(), at.size))
+    rows = np.cumsum(np.r_[0, kept])
     for signal, weight in zip((at.x, at.u, at.y, at.du), weights, strict=True):
-        factors[:, signal, signal] = _transposed_factor(weight)
+        own = slice(rows[signal.start], rows[signal.stop])
+        factors[:, own, signal] = _transposed_factor(weight)[..., kept[signal], :]
     return factors
 
 
@@ -25,13 +34,23 @@ def last_stage_factor(spec: Spec) -> Array:
 
 
 def cost_factors(spec: Spec, start: int, steps: int) -> Array:
-    """Return W for the steps 0…`steps` of a horizon, whose two ends lack some signals."""
-    plant = spec.plant
-    factors = stage_factors(spec, start, steps + 1)
-    at = plant.layout
+    """Return W for the steps 0…`steps` of a horizon, whose two ends lack some signals.
+
+    In a large plant, the rows that are zero throughout are left out.
+    """
+    at = spec.plant.layout
+    terminal = _transposed_factor(at_time(spec.terminal_weight, start + steps))
+    kept = np.ones(at.size, dtype=bool)
+    if at.size > _FEW_SIGNALS:
+        parts = (ever_nonzero(_transposed_factor(weight)).any(axis=1) for weight in spec.weights)
+        kept = np.concatenate(list(parts))
+        kept[at.x] |= terminal.any(axis=1)
+        # SciPy has no sparse blocks without rows.
+        kept[0] |= not kept.any()
+    factors = _factors(spec, start, steps + 1, kept)
     early = spec.early_outputs
-    factors[0, at.x] = factors[-1, at.u] = factors[-1, at.du] = 0.0
-    factors[-1, at.x, at.x] = _transposed_factor(at_time(spec.terminal_weight, start + steps))
+    factors[0, :, at.x] = factors[-1, :, at.u] = factors[-1, :, at.du] = 0.0
+    factors[-1, : kept[at.x].sum(), at.x] = terminal[kept[at.x]]
     # Only feedthrough lets a decision change the output of step 0.
     factors[0, :, at.y] *= early | spec.holds_feedthrough
     factors[-1, :, at.y] *= ~early

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from unittest import mock
 
 import casadi
 import numpy as np
@@ -11,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import smpc
-from tests.support import ANALYTICAL, CONTROLLERS, assert_not_below, restarted, rollout
+from tests.support import ANALYTICAL, CONTROLLERS, assert_not_below, restarted, rollout, transcribed
 
 SCALES = st.sampled_from([1.0, 1.0, 1.0, 1e-6, 1e6])
 CONFIDENCES = st.sampled_from([0.01, 0.4, 0.8, 0.9, 0.99, 1 - 1e-9])
@@ -228,9 +227,7 @@ def test_with_field_features_a_plan_keeps_its_promise_or_is_refused(case, method
     if features & {"offset-free", "time limit"}:
         kind = kind if kind is smpc.AdaptiveController else smpc.RecedingHorizonController
         options = {"time_limit": 1e-9} if "time limit" in features else {}
-    most_dense = 0 if "stage-wise" in features else 1000
-    sizes = {"_MOST_DENSE_STEPS": most_dense, "_MOST_DENSE_DECISIONS": most_dense}
-    with mock.patch.multiple("smpc.planning.linear", **sizes):
+    with transcribed("stage-wise" in features):
         try:
             problem = smpc.Problem(model, **arguments)
             controller = kind(problem, method=method, **options)

@@ -7,7 +7,6 @@ import os
 import tempfile
 from functools import cache, partial
 from typing import NamedTuple
-from unittest import mock
 
 import casadi
 import numpy as np
@@ -15,7 +14,7 @@ import pytest
 
 import smpc
 from smpc.planning.plan import INFEASIBLE
-from tests.support import restarted
+from tests.support import restarted, transcribed
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -100,7 +99,7 @@ def case_and_run(seed):
 
 
 def stage_wise(case):
-    with mock.patch.multiple("smpc.planning.linear", _MOST_DENSE_STEPS=0, _MOST_DENSE_DECISIONS=0):
+    with transcribed(stage_wise=True):
         return run_of(case, case.controller())
 
 
@@ -237,6 +236,26 @@ def test_a_twin_takes_the_same_steps(seed, twin):
 def test_no_weight_on_the_inputs_is_a_faint_one(seed):
     case, _ = case_and_run(seed)
     assert_same(run_of(case, case.controller(R=0)), run_of(case, case.controller(R=1e-7)))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_linear_cost_has_one_bill_on_every_solver(seed):
+    case, _ = case_and_run(seed)
+    prices = np.random.default_rng(seed).normal(
+        size=(case.problem["horizon"], len(case.model["B"].T))
+    )
+    case = case._replace(kind=smpc.RecedingHorizonController, method="boole-uniform")
+    plans = []
+    for solver, is_stage_wise in (("fast", False), ("fast", True), ("ipopt", False)):
+        with transcribed(is_stage_wise):
+            controller = case.controller(
+                solver=solver, Q=0, R=0, u_price=prices, fuel_weight=seed % 2
+            )
+            controller.step(case.w[2] * (seed % 3 == 0))
+        plans.append(controller.plan)
+    for plan in plans[1:]:
+        assert plan.status == plans[0].status
+        assert plan.cost == pytest.approx(plans[0].cost, abs=TOLERANCE)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

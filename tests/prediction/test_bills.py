@@ -1,7 +1,5 @@
 """Prices on outputs, soft limits and peak charges."""
 
-from unittest import mock
-
 import casadi
 import cvxpy
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import smpc
-from tests.support import CONTROLLERS, METHODS, restarted, rollout, solve
+from tests.support import CONTROLLERS, METHODS, restarted, rollout, solve, transcribed
 
 HOURS = np.arange(72) % 24
 LOAD = 2 + 1.0 * ((HOURS >= 6) & (HOURS <= 8)) + 3 * ((HOURS >= 17) & (HOURS <= 20))
@@ -127,10 +125,7 @@ def test_without_noise_the_plan_is_cvxpys(seed):
         cost += cvxpy.max(cvxpy.multiply(given["y_peak_price"][:, i], above))
     limits = [x[0] == x0, x[1:] == x[:-1] @ model.A.T + u @ model.B.T, cvxpy.abs(u) <= 1]
     best = cvxpy.Problem(cvxpy.Minimize(cost), limits).solve(solver="CLARABEL")
-    most = 0 if seed % 4 == 3 else 1000
-    with mock.patch.multiple(
-        "smpc.planning.linear", _MOST_DENSE_STEPS=most, _MOST_DENSE_DECISIONS=most
-    ):
+    with transcribed(stage_wise=seed % 4 == 3):
         plan = solve(problem, x0, **given)
     assert plan.cost == pytest.approx(best, abs=1e-5)
     np.testing.assert_allclose(plan.u, u.value, atol=2e-3)

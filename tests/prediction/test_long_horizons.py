@@ -19,8 +19,7 @@ def stage_wise(monkeypatch):
     """Call this to have every later window take the stage-wise path, however short it is."""
 
     def switch():
-        for name in ("_MOST_DENSE_STEPS", "_MOST_DENSE_DECISIONS"):
-            monkeypatch.setattr(f"smpc.planning.linear.{name}", 0)
+        monkeypatch.setattr("smpc.planning.linear._stage_wise_seconds", lambda window: -1)
         monkeypatch.setattr("smpc.planning.linear._MOST_STAGE_WISE_GROWTH", np.inf)
 
     return switch

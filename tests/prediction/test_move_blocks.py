@@ -1,14 +1,12 @@
 """`control_horizon` as a list of move blocks."""
 
-from unittest import mock
-
 import casadi
 import cvxpy
 import numpy as np
 import pytest
 
 import smpc
-from tests.support import assert_rollouts_agree, solve
+from tests.support import assert_rollouts_agree, solve, transcribed
 
 A, B = np.array([[0.9, 0.3], [0, 0.8]]), np.array([[0.1, 0], [0.5, 0.2]])
 BLOCKS, BLOCK_OF_STEP = [1, 3, 2], [0, 1, 1, 1, 2, 2, 2, 2]
@@ -36,9 +34,7 @@ def by_cvxpy():
 def test_the_plan_is_the_best_that_is_constant_over_each_block(path, solver):
     x, u = casadi.SX.sym("x", 2), casadi.SX.sym("u", 2)
     nonlinear = smpc.NonlinearModel(x, u, next_state=A @ x + B @ u, w_cov=0)
-    most = 0 if path == "stage-wise" else 1000
-    sizes = {"_MOST_DENSE_STEPS": most, "_MOST_DENSE_DECISIONS": most}
-    with mock.patch.multiple("smpc.planning.linear", **sizes):
+    with transcribed(path == "stage-wise"):
         stated = problem(nonlinear if path == "nonlinear" else None)
         plan = solve(stated, [0, 0], solver=solver, x_ref=2)
     np.testing.assert_allclose(plan.u, by_cvxpy(), atol=1e-4)
@@ -46,7 +42,7 @@ def test_the_plan_is_the_best_that_is_constant_over_each_block(path, solver):
 
 def test_the_banded_solver_takes_blocks():
     stated = problem(smpc.Model(A, B, w_cov=1e-3), u_max=None)
-    with mock.patch.multiple("smpc.planning.linear", _MOST_DENSE_STEPS=0, _MOST_DENSE_DECISIONS=0):
+    with transcribed(stage_wise=True):
         banded = solve(stated, [0, 0], x_ref=2)
     assert banded.solver == "fast"
     np.testing.assert_allclose(banded.u, solve(stated, [0, 0], x_ref=2).u, atol=1e-4)
