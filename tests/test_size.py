@@ -58,7 +58,7 @@ TOO_LARGE = {
     "tree": (lambda: solve(in_a_disc(), [0, 0], "tree"), "boole-uniform"),
     "exact": (lambda: solve(in_a_disc(), [0, 0], "exact"), "boole-uniform"),
     "infeasible": (lambda: solve(in_a_disc(u_min=0), [5, 5], "ellipsoid"), "fewer limits"),
-    "chosen steps": (lambda: solve(in_a_disc(200, range(1, 201)), [0, 0]), "fewer limits"),
+    "chosen steps": (lambda: solve(in_a_disc(10_000, range(1, 10_001)), [0, 0]), "fewer limits"),
     "tube": (slow_tube, "fewer limits"),
     "noise": (lambda: smpc.Autoregressive(np.full(4000, 1e-5), 1), "lower order"),
     "program": (lambda: program("boole").solve(), "boole-uniform"),

@@ -11,6 +11,7 @@ from smpc.prediction.kinds import CondensedPrediction, RecursivePrediction, Shif
 from smpc.prediction.transcriptions import Condensed, Stagewise
 from smpc.prediction.window import Window
 from smpc.problem.checks import can_condense, check_can_condense
+from smpc.resources import check_memory
 
 # About the seconds of one operation in a dense product, and of a sparse solver's work on one entry
 # of the dynamics. A dense program's later steps are far quicker, which is worth a second's wait.
@@ -38,6 +39,9 @@ def fixed_gain_planner(window: Window, method: Method, solver: str) -> FixedGain
     if method.needs_only_variances:
         fits = can_condense(spec, is_shifted)
         if not fits or _stage_wise_seconds(window) < _dense_seconds(window, is_shifted):
+            if is_shifted:
+                what = f"a dead time over {window.steps:,} steps"
+                check_memory(8 * window.steps * spec.plant.states**2, what, "use a shorter horizon")
             prediction = RecursivePrediction(window)
             if prediction.means.growth <= _MOST_STAGE_WISE_GROWTH:
                 return FixedGainPlanner(Stagewise(prediction, solver), method)

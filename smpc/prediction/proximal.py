@@ -8,6 +8,7 @@ The variables are the decisions, an excess for each of the charges' cells, and e
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,10 +27,14 @@ from smpc.resources import BoundedCache, is_too_late
 # The weight, beside the steepest price and beside the largest curvature.
 _OF_PRICES = 5e-3
 _OF_WEIGHTS = 1e-8
+# Spreads give the cost a curvature of its own, so Newton's steps need only this part of it.
+_WITH_SPREADS = 0.125
 # A variable that is no input has this part of it.
 _OTHERS = 1e-2
-# The iterations end when one gains less than this fraction of the steepest price.
-_GAIN = 4e-5
+# The iterations end when one gains next to nothing, as a fraction of the steepest price. A small
+# loss is the subproblem's rounding, and small gains after many iterations a nearly flat direction.
+_NO_GAIN = 1e-7
+_SMALL_GAIN = 4e-5
 _MOST_ITERATIONS = 30
 _SHORTEST_STEP = 0.01
 
@@ -93,17 +98,21 @@ class Proximal:
         cost = self._cost(data.cost)
         size = self._moves.shape[1]
         start = state or _Start(None)
+        steepest = cost.weight / _OF_PRICES
         point = None
-        for _ in range(_MOST_ITERATIONS):
+        for count in range(_MOST_ITERATIONS):
+            if count == 1 and cost.spreads.any():
+                cost = cost._replace(weight=cost.weight * _WITH_SPREADS)
             found = self._iteration(data, objective, cost, point, start)
             if found is None:
                 return None
             proposal, start = found
             following = proposal.x
             gain = np.inf if point is None else cost.value(point) - cost.value(following)
-            if abs(gain) <= _GAIN * cost.weight / _OF_PRICES or objective.risk is None:
-                break
-            if is_too_late():
+            change = abs(gain) / steepest
+            has_stalled = gain < 0 or count > _MOST_ITERATIONS // 2
+            is_settled = change <= (_SMALL_GAIN if has_stalled else _NO_GAIN)
+            if is_settled or objective.risk is None or is_too_late():
                 break
             length = 1.0
             while point is not None and length > _SHORTEST_STEP and gain < 0:
@@ -181,9 +190,10 @@ class Proximal:
         inverse, _ = lapack.dtrtri(factor)
         size = program.G.shape[1]
         G = np.vstack([program.G @ inverse[:size], cost.cells @ inverse, -inverse[size:]])
-        # The outer program has already aimed inside its rows.
         firm = self._noise.deterministic
         inner = linear_program(G, self._noise, firm, np.zeros_like(firm))
+        # An allowance grows with the distance of the target, which is far here.
+        inner = replace(inner, allowance=inner.allowance / 10)
         return _Subproblem(inverse, G, inner, solvers_for(inner, "fast")[:-1])
 
     def _within_rounding(self, x: Array, data: StepData) -> Array:

@@ -24,7 +24,7 @@ from smpc.problem.spec import Spec
 # The weight, beside the cost's, that settles inputs which neither the cost nor a limit does. On a
 # linear model it pulls them to their references.
 _TIE_BREAK = 1e-10
-_EFFORT = 1e-6
+_EFFORT = 5e-8
 _NO_CELLS = Cells(np.zeros(0), np.zeros(0), np.zeros(0))
 
 

@@ -48,8 +48,8 @@ def check_can_condense(spec: Spec, alternative: str, is_shifted: bool = False) -
 
 
 def _longest(plant: Plant, polytopes: Sequence[Polytope], entries: int, is_shifted: bool) -> int:
-    """A state of a dead time that is only shifted counts as a hundredth of another."""
-    per_step = plant.layout.size + plant.nw - len(plant.lines) * 99 // 100 * is_shifted
+    """A state of a dead time that is only shifted counts as 0.005 of another."""
+    per_step = plant.layout.size + plant.nw - len(plant.lines) * 199 // 200 * is_shifted
     per_step += sum(len(polytope.H) for polytope in polytopes if polytope.steps is None)
     return max(entries // per_step - 1, 0)
 

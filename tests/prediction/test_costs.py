@@ -73,13 +73,13 @@ def test_a_price_beside_a_weight_is_a_reference(method, solver):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_stagewise_nlp_agrees_with_the_condensed_program(seed):
-    """A fuel too small to matter sends a problem down the other path."""
+    """A fuel too small to matter makes IPOPT's program a stage-wise one."""
     problem, x0, conditions = random_case(seed, FEATURES if seed == 0 else None)
     conditions["u_price"] = np.sin(np.arange(problem.horizon * problem.model.nu)).reshape(
         problem.horizon, -1
     )
     condensed = solve(problem, x0, **conditions)
-    stagewise = solve(problem.replace(fuel_weight=1e-9), x0, **conditions)
+    stagewise = solve(problem.replace(fuel_weight=1e-9), x0, solver="ipopt", **conditions)
     assert (condensed.solver, stagewise.solver) == ("fast", "ipopt")
     assert stagewise.cost == pytest.approx(condensed.cost, rel=1e-5)
 
@@ -120,7 +120,8 @@ def test_the_least_fuel_rendezvous_against_a_linear_program():
 
 
 @pytest.mark.parametrize(("gain", "confidence"), [(5, 0.7), (60, 0.9)])
-def test_on_prices_alone_the_tree_solves_rows_that_have_the_same_noise(gain, confidence):
+@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+def test_on_prices_alone_the_tree_solves_rows_that_have_the_same_noise(gain, confidence, solver):
     """With one state, a fed-back input has its output's noise. Boole cannot certify the first."""
     hours = np.arange(24)
     conditions = {
@@ -131,9 +132,9 @@ def test_on_prices_alone_the_tree_solves_rows_that_have_the_same_noise(gain, con
         smpc.Model(A=1, B=1 / 400, Bw=-1 / 400, w_cov=20**2), horizon=24, Q=0, R=0, y_min=2.6,
         y_max=3.45, u_min=0, u_max=300, confidence=confidence, feedback=gain,
     )  # fmt: skip
-    plan = solve(tower, 3, "tree", **conditions)
+    plan = solve(tower, 3, "tree", solver, **conditions)
     by_the_fast_solver = solve(tower.replace(R=1e-9), 3, "tree", **conditions)
-    assert (plan.solver, by_the_fast_solver.solver) == ("ipopt", "fast")
+    assert (plan.solver, by_the_fast_solver.solver) == (solver, "fast")
     assert plan.cost == pytest.approx(by_the_fast_solver.cost, rel=2e-4)
     assert_not_below(rollout(plan, 100_000, **conditions).safe.mean(), 100_000, confidence)
 

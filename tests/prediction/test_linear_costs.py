@@ -104,6 +104,15 @@ def test_the_stated_limit_on_a_dead_time_works():
     assert pipe(1000) > 1000
 
 
+def test_a_longer_horizon_is_refused_before_it_is_predicted(monkeypatch):
+    monkeypatch.setattr("smpc.resources.available_memory", lambda: 8e9)
+    monkeypatch.setattr("smpc.planning.linear.RecursivePrediction", None)
+    model = smpc.Model(0.95, 0.05, w_cov=0.02**2, delays=500)
+    problem = smpc.Problem(model, horizon=5000, Q=1, R=0.1, y_max=1, confidence=0.9)
+    with pytest.raises(smpc.InputError, match=r"dead time over 5,000 steps.*shorter horizon"):
+        smpc.OpenLoopController(problem, method="boole")
+
+
 def test_optimal_feedback_checks_its_memory_at_once(monkeypatch):
     monkeypatch.setattr("smpc.resources.available_memory", lambda: 4e8)
     problem = smpc.examples.mass_spring_damper(horizon=700, feedback="optimal").problem
