@@ -64,8 +64,9 @@ class ConstraintRows:
         self.on_inputs = limits.on_inputs[self.columns]
         self.on_mean = limits.on_mean[self.columns]
         self.signals = np.zeros((len(self.cells), at.size), dtype=bool)
-        row, signal = np.nonzero(self.H * ~self.on_mean[:, None])
-        self.signals[self.steps[row], signal] = True
+        self._row_of_term, signal = _entries(self.H)
+        is_random = ~self.on_mean[self._row_of_term]
+        self.signals[self.steps[self._row_of_term[is_random]], signal[is_random]] = True
 
         self._shown = window.shown
         if plant.steps == 1:
@@ -77,12 +78,11 @@ class ConstraintRows:
         self.matrix = self._on_all_steps(self.H)
         self._weights = self.matrix.data
         self._places = self.matrix.indices.astype(np.intp)
-        self._row_of_term = np.nonzero(self.H)[0]
         self._matrix_of_terms = self._on_all_steps(self._terms)
 
     def _on_all_steps(self, weights: Array) -> scipy.sparse.csr_array:
         count, size = weights.shape
-        row, signal = np.nonzero(weights)
+        row, signal = _entries(weights)
         starts = row.searchsorted(np.arange(count + 1))
         entries = (weights[row, signal], self.steps[row] * size + signal, starts)
         return scipy.sparse.csr_array(entries, shape=(count, len(self.cells) * size))
@@ -199,3 +199,8 @@ def _cells_of(window: Window) -> Mask:
     in_force = limits.in_force(window.steps, feedthrough)
     in_force[-1] |= limits.on_mean
     return np.asarray(np.isfinite(window.limits) & in_force)
+
+
+def _entries(matrix: Array) -> tuple[Indices, Indices]:
+    """Return what `np.nonzero` does, several times as quickly."""
+    return np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])

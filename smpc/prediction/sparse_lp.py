@@ -1,13 +1,13 @@
 """A large program with a linear cost and fixed quantiles, as a sparse LP for HiGHS."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from scipy.sparse import block_array, csr_array, eye_array
 
-from smpc.arrays import Array
+from smpc.arrays import Array, Indices, Mask
 from smpc.chance.program import StepData
 from smpc.chance.solvers.base import Allocation, Objective, Proposal
 from smpc.prediction.prediction import Prediction
@@ -18,8 +18,32 @@ from smpc.resources import seconds_left
 _FAINT = 1e-4
 # The price of effort, likewise. It is just above HiGHS's tolerance.
 _EFFORT = 1e-6
-_RANGES = (-np.inf, np.inf), (0.0, np.inf)
 _OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-8}
+
+
+class _Box(NamedTuple):
+    """The rows that limit one input alone."""
+
+    rows: Indices
+    inputs: Indices
+    #: Each input's least and greatest value.
+    ranges: Array
+    #: Each row's sign, shared among those that set the same bound; zero if another is tighter.
+    shares: Array
+
+    @classmethod
+    def of(cls, on_inputs: csr_array, limits: Array, has_one_entry: Mask) -> "_Box":
+        entries = on_inputs.tocoo()
+        row, column, sign = (
+            each[has_one_entry[entries.row]] for each in (*entries.coords, entries.data)
+        )
+        place = column, 1 * (sign > 0)
+        tightest = np.full((on_inputs.shape[1], 2), np.inf)
+        np.minimum.at(tightest, place, limits[row])
+        binds = limits[row] == tightest[place]
+        counts = np.zeros_like(tightest)
+        np.add.at(counts, place, binds)
+        return cls(row, column, tightest * [-1, 1], sign * binds / counts[place])
 
 
 class SparseLp:
@@ -73,21 +97,29 @@ class SparseLp:
         split = block_array(
             [[eye_array(states), None, None], [None, eye_array(inputs), -eye_array(inputs)]]
         )
+        limits /= np.where(is_set, lengths, 1.0)
+        limits -= rows @ origin
+        # HiGHS is several times quicker with the limits of single inputs as bounds.
+        box = _Box.of(csr_array(rows[:, states:]), limits, is_set & (np.diff(rows.indptr) == 1))
+        is_set[box.rows] = False
         cells = csr_array(excess.signals @ signals * (cost.cells.slopes / unit)[:, None])
         own = scipy.sparse.hstack([eye_array(excess.cell_count), csr_array(1.0 * excess.peaks)])
         above = block_array([[rows[is_set] @ split, None], [cells @ split, -own]], format="csr")
-        most = np.r_[limits[is_set] / lengths[is_set], -cost.cells.beyond / unit]
+        most = np.r_[limits[is_set], -cost.cells.beyond / unit - cells @ origin]
         dynamics = csr_array(defects @ split)
         dynamics.resize(states, above.shape[1])
         prices = cost.gradient.ravel() @ signals @ split / unit
         prices[states:] += _EFFORT
+        ranges = np.tile([0.0, np.inf], (above.shape[1], 1))
+        ranges[:states, 0] = -np.inf
+        ranges[states : len(prices)] = np.r_[box.ranges, -box.ranges[:, ::-1]].clip(0.0)
         found = scipy.optimize.linprog(
             np.r_[prices, np.ones(excess.variable_count)],
             above,
-            most - np.r_[rows[is_set] @ origin, cells @ origin],
+            most,
             dynamics,
             -defects @ origin,
-            np.where(np.arange(len(prices) + excess.variable_count)[:, None] < states, *_RANGES),
+            ranges,
             options=_OPTIONS | {"time_limit": seconds_left()},
         )
         if found.status != 0:
@@ -95,5 +127,8 @@ class SparseLp:
         variables = origin + split @ found.x[: split.shape[1]]
         x = prediction.decision_for((signals @ variables).reshape(cost.gradient.shape))
         multipliers = np.zeros(len(limits))
-        multipliers[is_set] = -unit * found.ineqlin.marginals[: is_set.sum()] / lengths[is_set]
+        multipliers[is_set] = -found.ineqlin.marginals[: is_set.sum()]
+        slopes = (found.lower.marginals + found.upper.marginals)[states:][:inputs] - _EFFORT
+        multipliers[box.rows] = np.maximum(-slopes[box.inputs] * box.shares, 0.0)
+        multipliers *= unit / lengths
         return Proposal(self.name, x, multipliers, Allocation(np.zeros(0)), None)

@@ -7,6 +7,7 @@ import pytest
 
 import smpc
 from simulations.benchmarks.energy import CarPark, pipe
+from smpc.prediction.sparse_lp import SparseLp
 from tests.support import CONTROLLERS, solve, transcribed
 
 
@@ -46,6 +47,21 @@ def test_the_fast_solvers_have_ipopts_bill_on_a_weakly_coupled_plant(bill, metho
     assert fast.cost == pytest.approx(ipopt.cost, rel=1e-4)
     assert fast.certified >= 0.9
     assert fast.solver == "fast" or stage_wise
+
+
+def test_the_lps_multipliers_are_the_slopes_of_its_cost(monkeypatch):
+    proposals = []
+    by_highs = SparseLp.solve
+    monkeypatch.setattr(
+        SparseLp, "solve", lambda *given: proposals.append(by_highs(*given)) or proposals[-1]
+    )
+
+    def cost(widening):
+        problem = rooms(3, 0, u_min=0.3 - widening, u_max=4 + widening, y_min=20 - widening)
+        with transcribed(stage_wise=True):
+            return solve(problem.replace(y_max=24 + widening), np.full(3, 21), "boole-uniform").cost
+
+    assert (cost(0) - cost(1e-3)) / 1e-3 == pytest.approx(proposals[0].multipliers.sum(), rel=1e-3)
 
 
 @pytest.mark.parametrize("stage_wise", [False, True])
