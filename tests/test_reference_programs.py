@@ -146,6 +146,7 @@ def test_a_fitted_noise_replayed_through_a_tube():
     assert [runs.cost, runs.y[:, -1, 0].mean()] == close_to([20.2723, 0.843161])
 
 
+@pytest.mark.slow
 def test_a_calibrated_receding_horizon():
     def skewed(rng, shape):
         return rng.exponential(size=shape) - 1

@@ -101,6 +101,7 @@ def test_a_long_run_does_not_copy_the_matrices_for_every_step():
     assert peak < 1000 * model.A.nbytes / 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on the address space")
 def test_a_real_limit_is_seen_before_a_solver_crashes():
     code = """

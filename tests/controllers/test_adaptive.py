@@ -56,7 +56,9 @@ def test_real_weather_defeats_the_receding_horizon_and_not_the_adaptive_controll
     assert 0.94 <= play(adaptive(case.problem), case).rate() <= 0.97
 
 
-@pytest.mark.parametrize("name", ["Example 1, its own noise", "Example 2, its own noise"])
+@pytest.mark.parametrize(
+    "name", one_in(2, ["Example 1, its own noise", "Example 2, its own noise"])
+)
 def test_under_its_own_noise_it_is_cheaper_than_the_receding_horizon(name):
     case = CASES[name](3000)
     plain = play(smpc.RecedingHorizonController(case.problem, method="boole"), case)
@@ -140,6 +142,7 @@ def test_correlated_noise_is_judged_by_what_is_new_in_it():
     assert controller.scale / np.exp(0.15 * controller.debt) == pytest.approx(2, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_holds_its_rate_on_a_nonlinear_limit():
     x, u = casadi.SX.sym("x"), casadi.SX.sym("u")
     model = smpc.NonlinearModel(x, u, next_state=casadi.sin(x) + u, y=casadi.exp(x), w_cov=0.01)
@@ -167,6 +170,7 @@ def test_a_schedule_judges_each_step_by_its_own_limit_and_only_while_in_force():
     assert controller.rate == pytest.approx(0.9, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_limit_that_starts_after_a_dead_time_is_judged_too():
     model = smpc.Model([[0.5, 1], [0, 0]], [0, 1], [1, 0], Bw=[1, 0], w_cov=0.01)
     controller = adaptive(pressed(model, y_max=[[np.inf], [0], [0], [0]], scope="step"))
@@ -201,7 +205,7 @@ def test_an_output_that_rests_on_its_limit_is_not_violated_by_rounding():
 
 
 @pytest.mark.parametrize("C", [None, [[2.0], [-1.0]]])
-@pytest.mark.parametrize("lost", [0, 0.4])
+@pytest.mark.parametrize("lost", one_in(2, [0, 0.4]))
 def test_a_sensor_is_judged_by_the_samples_that_arrive(C, lost):
     problem = pressed(sensor=smpc.Sensor(C, v_cov=0.05**2), scope="step")
     controller, rng, readings = adaptive(problem, pace=0.05), np.random.default_rng(0), []

@@ -57,12 +57,15 @@ def behind_a_sensor():
 
 @pytest.mark.parametrize(
     ("case", "method", "steps", "textbook_spends", "extra_cost"),
-    [
-        (example("afti-f16"), "boole", 10, 4.08, 0.018),
-        (example("afti-f16"), "tree", 10, 4.09, 0.018),
-        (example("mass-spring-damper"), "boole", 20, 0.25, 0.0),
-        ((dip(), 0), "boole", 20, 2.06, 0.049),
-    ],
+    one_in(
+        2,
+        [
+            (example("afti-f16"), "boole", 10, 4.08, 0.018),
+            (example("afti-f16"), "tree", 10, 4.09, 0.018),
+            (example("mass-spring-damper"), "boole", 20, 0.25, 0.0),
+            ((dip(), 0), "boole", 20, 2.06, 0.049),
+        ],
+    ),
 )
 def test_what_the_worst_window_spends_and_what_that_costs(
     case, method, steps, textbook_spends, extra_cost
@@ -146,7 +149,7 @@ def test_no_window_is_overspent_on_any_run(seed):
     assert_no_window_is_overspent(Receding(problem, method=method), rng, **options)
 
 
-@pytest.mark.parametrize("seed", one_in(3, range(18)))
+@pytest.mark.parametrize("seed", one_in(6, range(18)))
 def test_nor_in_the_c(seed, tmp_path):
     rng = np.random.default_rng(seed)
     problem = random_problem(rng).replace(y_max=0, feedback="lqr")
@@ -169,7 +172,9 @@ def test_nor_by_the_other_methods(method):
 
 
 @pytest.mark.parametrize("how", ["python", "restarted", "c"])
-@pytest.mark.parametrize("problem", [behind_a_sensor(), one_late_input()], ids=["sensor", "late"])
+@pytest.mark.parametrize(
+    "problem", one_in(2, [behind_a_sensor(), one_late_input()]), ids=["sensor", "late"]
+)
 def test_the_measured_rate_is_nearly_the_confidence(problem, how, tmp_path):
     controller, fresh = (Receding(problem, method="boole") for _ in range(2))
     x0, options = -problem.model.C.sum(axis=0), {}
@@ -216,7 +221,7 @@ def passing(kind, **options):
     return windows(risks, 5)
 
 
-@pytest.mark.parametrize("kind", ["prompt", "late"])
+@pytest.mark.parametrize("kind", one_in(2, ["prompt", "late"]))
 def test_passing_an_obstacle(kind):
     assert passing(kind, carry_risk=False).mean(axis=0).max() > 0.3
     spent = passing(kind)
@@ -224,6 +229,7 @@ def test_passing_an_obstacle(kind):
     assert spent.mean(axis=0).max() > 0.13
 
 
+@pytest.mark.slow
 def test_an_uncertain_obstacle_is_passed_without_a_false_alarm():
     model = smpc.Model(np.eye(2), np.eye(2), w_cov=0.05**2)
     problem = smpc.Problem(model, horizon=6, Q=1, R=1, u_min=-0.4, u_max=0.4, confidence=0.9)

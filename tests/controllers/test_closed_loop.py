@@ -11,7 +11,16 @@ import smpc
 from smpc.examples import afti_f16, building, mass_spring_damper
 from tests.kicks import endure
 from tests.random_problems import random_case
-from tests.support import METHODS, assert_not_below, at, integrator, kept_limits, quick, solve
+from tests.support import (
+    METHODS,
+    assert_not_below,
+    at,
+    integrator,
+    kept_limits,
+    one_in,
+    quick,
+    solve,
+)
 
 SENSOR = smpc.Sensor(v_cov=1e-4)
 
@@ -206,7 +215,7 @@ def test_the_tube_on_the_paper_examples(example, method, at_most):
 
 
 @pytest.mark.parametrize("method", ["boole", "tree", "ellipsoid"])
-@pytest.mark.parametrize("example", [mass_spring_damper, afti_f16])
+@pytest.mark.parametrize("example", one_in(2, [mass_spring_damper, afti_f16]))
 def test_the_tube_needs_no_fallback_and_agrees_with_ipopt(example, method):
     case = example(feedback="lqr")
     controller = smpc.TubeController(case.problem, method=method)

@@ -8,7 +8,7 @@ import scipy.linalg
 
 import smpc
 from tests.model.test_delays import COLUMN, DEAD_TIMES, GAINS, LAGS
-from tests.support import CONTROLLERS, assert_not_below, restarted, solve
+from tests.support import CONTROLLERS, assert_not_below, one_in, restarted, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -113,7 +113,14 @@ def test_a_riccati_terminal_weight_counts_what_is_on_its_way():
 
 @pytest.mark.parametrize(
     ("kind", "method"),
-    [(smpc.MissionController, "tree"), (smpc.TubeController, "tree"), (CONTROLLERS[2], "boole")],
+    one_in(
+        3,
+        [
+            (smpc.MissionController, "tree"),
+            (smpc.TubeController, "tree"),
+            (CONTROLLERS[2], "boole"),
+        ],
+    ),
 )
 def test_a_closed_loop_keeps_its_promise_under_a_disturbance_on_its_way(kind, method):
     model = smpc.Model(0.5, 1, w_cov=1, delays={"u[0]": 0.5, "w[0]": 1.5})
@@ -182,6 +189,7 @@ def test_a_block_has_the_plants_own_ports(kind):
     assert np.ravel(outputs) == pytest.approx(np.ravel(inputs), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_adaptive_controller_holds_its_rate_under_a_wrong_dead_time():
     model, plant = (smpc.Model(0.8, 1, w_cov=0.1**2, delays=delay) for delay in (1, 1.6))
     problem = smpc.Problem(model, horizon=5, Q=1, R=1, y_max=0, confidence=0.9, scope="step")

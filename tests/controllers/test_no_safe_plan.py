@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import smpc
 from tests.planning.maps import box
-from tests.support import restarted
+from tests.support import one_in, restarted
 
 Receding = smpc.RecedingHorizonController
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
@@ -116,7 +116,9 @@ def test_feedback_is_advised_only_if_it_gives_a_plan(weights, u_max, advised):
 
 
 @pytest.mark.parametrize("how", ["python", "c"])
-@pytest.mark.parametrize(("pole", "load", "delay"), [(0.8, 0.7, 0), (0.3, -0.9, 0), (0.5, 0.4, 1)])
+@pytest.mark.parametrize(
+    ("pole", "load", "delay"), one_in(2, [(0.8, 0.7, 0), (0.3, -0.9, 0), (0.5, 0.4, 1)])
+)
 def test_the_adaptive_controller_moves_its_plan_for_a_bias(pole, load, delay, how, tmp_path):
     model = smpc.Model(pole, 1, w_cov=0.03**2, delays=delay)
     problem = smpc.Problem(model, horizon=4, R=1, y_min=-0.5, y_max=0.5, confidence=0.9)

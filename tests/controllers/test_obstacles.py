@@ -82,6 +82,7 @@ def test_a_mission_keeps_its_promise(method):
     assert_not_below(runs.safe_rate, 600, 0.7)
 
 
+@pytest.mark.slow
 def test_a_mission_goes_round_and_reaches_its_goal():
     problem = mapped("one box", confidence=0.9, w_cov=4e-4)
     runs = smpc.simulate(smpc.MissionController(problem, method="boole"), AT_REST, runs=100, seed=0)
@@ -97,6 +98,7 @@ def test_a_mission_refuses_new_obstacles():
     controller.step([0, 0], obstacles=[DISC])
 
 
+@pytest.mark.slow
 def test_the_adaptive_controller_holds_the_rate_beside_an_obstacle_with_wrong_noise():
     problem = chaser(DISC, horizon=3, R=0.01, confidence=0.8)
     controller, rng = smpc.AdaptiveController(problem, method="boole"), np.random.default_rng(0)

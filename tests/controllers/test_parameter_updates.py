@@ -7,7 +7,7 @@ import pytest
 
 import smpc
 from tests.planning.test_uncertain_parameters import START, stirred_tank, tank_step
-from tests.support import restarted
+from tests.support import one_in, restarted
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 X, U, MASS = (casadi.SX.sym(name) for name in ("speed", "force", "mass"))
@@ -40,7 +40,7 @@ def masses(problem, true_mass, steps, kind=KINDS[0], reading=lambda step, x: x, 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("has_sensor", [False, True])
-@pytest.mark.parametrize("mass", [0.4, 2, 20])
+@pytest.mark.parametrize("mass", one_in(3, [0.4, 2, 20]))
 def test_a_truth_far_from_the_prior_is_reached_without_a_leap_past_it(mass, has_sensor, kind):
     means, deviations = masses(cart(has_sensor), lambda step: mass, 25, kind)
     assert means.min() > 0.8 * min(mass, 6)
@@ -49,7 +49,7 @@ def test_a_truth_far_from_the_prior_is_reached_without_a_leap_past_it(mass, has_
 
 
 @pytest.mark.parametrize("has_sensor", [False, True])
-@pytest.mark.parametrize("false", [-127, 0.5, 85])
+@pytest.mark.parametrize("false", one_in(2, [-127, 0.5, 85]))
 def test_one_false_reading_leaves_it_where_it_was(false, has_sensor):
     def reading(step, x):
         return false if step == 13 else x

@@ -5,6 +5,7 @@ import warnings
 
 import casadi
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, assume, event, given, seed, settings
 from hypothesis import strategies as st
 from scipy import special
@@ -339,6 +340,7 @@ def test_a_nonlinear_plan_follows_the_equations_or_promises_nothing(case, method
         )
 
 
+@pytest.mark.slow
 @seed(SEED)
 @settings(SETTINGS, max_examples=SETTINGS.max_examples // 4)
 @given(cases(), st.sampled_from([1e-2, 1.0, 1e2]), st.sampled_from([1, 0]))

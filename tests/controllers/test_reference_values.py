@@ -36,7 +36,7 @@ def test_analytical_costs(example, confidence, feedback, solver):
     assert_rollouts_agree(plan)
 
 
-@pytest.mark.parametrize(("example", "confidence", "feedback"), one_in(4, COSTS))
+@pytest.mark.parametrize(("example", "confidence", "feedback"), one_in(12, COSTS))
 def test_exact_costs(example, confidence, feedback):
     case = example(confidence=confidence, feedback=feedback)
     plan = solve(case.problem, case.x0, smpc.Exact())

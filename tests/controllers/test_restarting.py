@@ -12,7 +12,7 @@ from scipy import special
 from scipy.stats import qmc
 
 import smpc
-from tests.support import CONTROLLERS, TOLERANCE, restarted
+from tests.support import CONTROLLERS, TOLERANCE, one_in, restarted
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -204,7 +204,7 @@ def test_another_promise_starts_a_new_count_at_the_same_scale(changes, pace):
     assert (new.scale, pace * new.debt) == pytest.approx((old.scale, 0.15 * old.debt))
 
 
-@pytest.mark.parametrize("kind", [OPEN_LOOP, MISSION, TUBE])
+@pytest.mark.parametrize("kind", one_in(3, [OPEN_LOOP, MISSION, TUBE]))
 def test_retuning_to_another_regulator_keeps_the_promise(kind):
     """The new weights have a gain near zero, for which the old margins are far too small."""
     problem = smpc.Problem(

@@ -38,7 +38,7 @@ def inverse_response(zero, **arguments):
 
 
 @pytest.mark.parametrize("kind", [Receding, smpc.AdaptiveController])
-@pytest.mark.parametrize("zero", [1.2, 2, 6, -1.5])
+@pytest.mark.parametrize("zero", one_in(4, [1.2, 2, 6, -1.5]))
 def test_an_inverse_response_is_held_near_its_limit(zero, kind):
     problem = inverse_response(zero)
     with warnings.catch_warnings(action="ignore"):

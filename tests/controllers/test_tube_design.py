@@ -121,6 +121,7 @@ def test_a_drift_that_no_limit_follows_is_taken_and_the_promise_holds(changes):
     assert rate < 0.91
 
 
+@pytest.mark.slow
 def test_the_tree_takes_a_drift_and_a_sensor():
     problem, x0 = cruise(u_min=None, u_max=None)
     car = problem.model

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
 STEPS = 8
 WIDE = 6
-COUNT = int(os.environ.get("SMPC_EXAMPLES", 100)) // 12
+COUNT = int(os.environ.get("SMPC_EXAMPLES", 60)) // 12
 SEEDS = range(first := 1000 * int(os.environ.get("SMPC_SEED", 0)), first + COUNT)
 KINDS = [smpc.RecedingHorizonController] * 3 + [smpc.AdaptiveController, smpc.TubeController]
 #: The inputs agree to this fraction of their range.

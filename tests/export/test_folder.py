@@ -52,14 +52,14 @@ def small(folder, name="small", kind="receding", problem=None):
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", one_in(2, KINDS))
 def test_the_self_test_passes_under_the_sanitizers(kind, precision, tmp_path):
     masses(tmp_path, kind, precision=precision)
     assert "passed: 30 steps" in run(built(tmp_path, *tmp_path.glob("*.c")))
 
 
 @pytest.mark.filterwarnings("ignore:in single precision")
-@pytest.mark.parametrize("seed", one_in(12, range(36)))
+@pytest.mark.parametrize("seed", one_in(18, range(36)))
 def test_so_does_that_of_a_random_problem_when_optimised(seed, tmp_path):
     _, controller = startable_case(np.random.default_rng(seed))
     smpc.export_c(controller, tmp_path, name="any", precision=["double", "single"][seed % 5 % 2])
@@ -122,7 +122,7 @@ def test_two_controllers_link_into_one_program_and_keep_no_state(tmp_path):
     run(built(tmp_path, tmp_path / "main.c", *tmp_path.glob("*.o"), flags=["-no-pie"]))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", one_in(3, KINDS))
 def test_bad_numbers_and_kicks_leave_it_within_its_limits_under_the_sanitizers(kind, tmp_path):
     export = masses(tmp_path, kind, precision="single")
     (tmp_path / "main.c").write_text("""

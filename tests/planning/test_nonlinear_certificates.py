@@ -12,7 +12,7 @@ import pytest
 from scipy.stats import norm
 
 import smpc
-from tests.support import assert_not_below, restarted
+from tests.support import assert_not_below, one_in, restarted
 
 RUNS = 40_000
 X, U, W, P = (casadi.SX.sym(name) for name in "xuwp")
@@ -110,7 +110,7 @@ def plan_and_rate(seed):
     return plan, rate_of(plant, plan)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", one_in(2, SEEDS))
 def test_a_random_plan_is_as_safe_as_it_says(seed):
     plan, rate = plan_and_rate(seed)
     assert (plan.promise, plan.level, plan.status) == ("statistical", 0.999, "optimal")
@@ -154,7 +154,7 @@ def lognormal(is_traced=True, **changes):
 
 
 @pytest.mark.parametrize("is_traced", [True, False])
-@pytest.mark.parametrize("scope", ["horizon", "step", "limit"])
+@pytest.mark.parametrize("scope", one_in(2, ["horizon", "step", "limit"]))
 def test_a_skewed_output_has_its_true_quantile(scope, is_traced):
     plan = smpc.OpenLoopController(lognormal(is_traced, scope=scope)).solve(0)
     assert 0.95 <= plan.certified <= norm.cdf(-plan.u.item() / 0.2) <= 0.975

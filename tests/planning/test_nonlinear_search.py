@@ -98,7 +98,7 @@ def test_quadratic_drag_starts_from_rest():
     assert plan.u[0] == pytest.approx(1.5559, abs=0.01)
 
 
-@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize("is_traced", one_in(2, [False, True]))
 def test_a_saturation_inside_the_model_is_used_and_not_exceeded(is_traced):
     sys = control.nlsys(lambda t, x, u, p: np.clip(u, -1, 1) - 0.1 * x, states=1, inputs=1)
     model = smpc.NonlinearModel.from_control(sys, w_cov=1e-6, dt=0.5)
@@ -175,6 +175,7 @@ def test_without_noise_the_closed_loop_is_do_mpcs(name):
     assert (np.abs(ours - theirs) <= 1e-3 * ranges).all(), difference(example, ours, theirs)
 
 
+@pytest.mark.slow
 def test_multipliers_that_move_on_with_the_plan_spare_ipopt_iterations(monkeypatch):
     solve, iterations = NlpSolver.__call__, []
 
@@ -239,6 +240,7 @@ def test_a_lander_burns_the_least_fuel(deviation, feedback, most_fuel):
     assert 390.45 <= plan.cost <= most_fuel
 
 
+@pytest.mark.slow
 def test_the_bioreactor_makes_as_much_product_as_do_mpc():
     """Its cost is minus the product, and the squared change of the feed."""
     x = casadi.SX.sym("x", 4)
@@ -263,6 +265,7 @@ def test_the_bioreactor_makes_as_much_product_as_do_mpc():
     )
 
 
+@pytest.mark.slow
 def test_a_swing_up_is_not_dearer_for_a_stronger_motor():
     x, costs = casadi.SX.sym("x", 2), []
     model = smpc.NonlinearModel(

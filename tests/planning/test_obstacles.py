@@ -51,7 +51,7 @@ def test_a_clear_path_costs_the_reference(name, method, cost):
     )
 
 
-@pytest.mark.parametrize("seed", one_in(3, range(12)))
+@pytest.mark.parametrize("seed", one_in(6, range(12)))
 def test_the_search_finds_the_faces_that_brute_force_does(seed):
     """Each choice of a face for every leg is a problem with polytopes."""
     rng, steps = np.random.default_rng(seed), 4

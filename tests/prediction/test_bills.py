@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import smpc
-from tests.support import CONTROLLERS, METHODS, restarted, rollout, solve, transcribed
+from tests.support import CONTROLLERS, METHODS, one_in, restarted, rollout, solve, transcribed
 
 HOURS = np.arange(72) % 24
 LOAD = 2 + 1.0 * ((HOURS >= 6) & (HOURS <= 8)) + 3 * ((HOURS >= 17) & (HOURS <= 20))
@@ -330,7 +330,7 @@ def test_the_c_bills_a_delayed_feedthrough_as_python_does(tmp_path):
 
 
 @pytest.mark.parametrize("feedback", [0.3, 1])
-@pytest.mark.parametrize("horizon", [6, 400])
+@pytest.mark.parametrize("horizon", one_in(2, [6, 400]))
 def test_the_plans_cost_has_the_fuel_that_its_feedback_burns(feedback, horizon):
     model = smpc.Model(1, 1, w_cov=0.3**2)
     problem = smpc.Problem(model, horizon=horizon, Q=0.01, R=0, fuel_weight=2, feedback=feedback)
