@@ -283,6 +283,8 @@ def as_w_prev(value: Any, plant: Plant) -> Array | None:
         ]
     value = vector_by_name("w_prev", value, names, missing=np.nan)
     w_prev = as_vector("w_prev", value, len(names), scalar=True, gaps=True)
+    if plant.present_noise:
+        plant.check_is_only_noise("w_prev", w_prev, np.inf)
     return None if np.isnan(w_prev).all() else w_prev
 
 

@@ -22,7 +22,16 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, Indices, Mask, at_time, ever_nonzero, over_time, steps_of
+from smpc.arrays import (
+    Array,
+    Indices,
+    Mask,
+    at_time,
+    ever_nonzero,
+    over_time,
+    steps_of,
+    zero_padded,
+)
 from smpc.errors import InputError
 from smpc.inputs.frames import as_pandas, is_labelled
 from smpc.inputs.labels import matrix_by_name, vector_by_name
@@ -252,7 +261,6 @@ def with_delay_lines(plant: Plant, paths: Paths) -> Plant:
     system[:, :nx, states:] = _side_by_side(matrices.B, matrices.Bw)
     system[:, states:, states:] = _side_by_side(matrices.D, matrices.Dw)
     system[:, :, states + paths.signals] = 0.0
-    system[:, np.arange(nx, states), lines.sources] = 1.0
     to_older, to_newer = (
         lines.place(paths.signals, each)[:, None] == np.arange(system.shape[2])
         for each in (lags, lags - 1)
@@ -260,12 +268,18 @@ def with_delay_lines(plant: Plant, paths: Paths) -> Plant:
     B, D, newer_B = (over_time(matrix, 0, count) for matrix in (paths.B, paths.D, paths.newer_B))
     system[:, :nx] += (B - newer_B) @ to_older + newer_B @ to_newer
     system[:, states:] += D @ to_older
+    return _with_system(plant, system if count > 1 else system[0], lines)
 
+
+def _with_system(plant: Plant, system: Array, lines: DelayLines) -> Plant:
+    """Return the plant with this matrix from ``(state, u, w)``, whose lines' rows are filled in."""
+    states = lines.states
+    system[..., np.arange(plant.nx, states), lines.sources] = 1.0
     (A, B, Bw), (C, D, Dw) = (
-        np.split(rows, [states, states + nu], axis=-1)
-        for rows in np.split(system if count > 1 else system[0], [states], axis=-2)
+        np.split(rows, [states, states + plant.nu], axis=-1)
+        for rows in np.split(system, [states], axis=-2)
     )
-    offsets = plant.offsets._replace(x=np.pad(plant.offsets.x, [(0, 0), (0, len(lines))]))
+    offsets = plant.offsets._replace(x=zero_padded(plant.offsets.x, states))
     matrices = Matrices(*map(np.ascontiguousarray, (A, B, C, D, Bw, Dw)))
     return replace(plant, matrices=matrices, offsets=offsets, lines=lines)
 
@@ -275,11 +289,44 @@ def _informs_a_delay_line(noise: Noise, lengths: Indices) -> Mask:
 
     Their last value is kept too, so that a meter on them shows something of what is on its way.
     """
+    return _correlated_with(noise, lengths > 0) & (not noise.states)
+
+
+def _correlated_with(noise: Noise, chosen: Mask) -> Mask:
+    """Return the disturbances that a chain of correlations links to the chosen ones."""
     covariances = noise.cov_factor @ noise.cov_factor.swapaxes(-1, -2)
-    is_correlated = ever_nonzero(covariances)
+    follows = noise.H.reshape(noise.size, noise.order, noise.size).any(axis=1)
+    is_correlated = ever_nonzero(covariances) | follows | follows.T
     for _ in range(noise.size.bit_length()):
         is_correlated = is_correlated @ is_correlated
-    return np.asarray(is_correlated @ (lengths > 0)) & (not noise.states)
+    return np.asarray(is_correlated @ chosen)
+
+
+def with_present_noise(plant: Plant) -> Plant:
+    """Return a plant whose state holds the noise that is in its present outputs.
+
+    A filter can then find it in their readings, as an innovations form needs. That noise is drawn a
+    step early and waits in a delay line, which changes no distribution.
+    """
+    if type(plant) is not Plant or plant.steps > 1 or not plant.matrices.Dw.any():
+        return plant
+    A, B, C, D, Bw, Dw = plant.at(0)
+    is_fed = np.asarray(Dw.any(axis=0))
+    is_present = is_fed | _correlated_with(plant.noise, is_fed)
+    waits = np.r_[np.zeros(plant.nu, dtype=np.intp), is_present]
+    old = plant.lines
+    lines = DelayLines(plant.nx, plant.nu, old.lengths + waits)
+    signals = np.r_[old.signals, np.arange(len(waits))]
+    lags = np.r_[old.lags, np.zeros_like(waits)] + waits[signals]
+    # From ``(state, u, w)`` to the next state and the outputs.
+    system = np.zeros((lines.states + plant.ny, lines.states + len(waits)))
+    rows = np.r_[: plant.nx, lines.states : len(system)]
+    columns = np.r_[: plant.nx, lines.place(signals, lags)]
+    system[np.ix_(rows, columns)] = np.vstack(
+        [np.hstack([A, B, Bw])[: plant.nx], np.hstack([C, D, Dw])]
+    )
+    present = tuple(np.flatnonzero(is_present).tolist())
+    return replace(_with_system(plant, system, lines), present_noise=present)
 
 
 def without_delay_lines(matrices: Matrices, lines: DelayLines) -> Matrices:

@@ -20,6 +20,7 @@ from smpc.arrays import (
     steps_of,
     zero_padded,
 )
+from smpc.errors import InputError
 from smpc.inputs.labels import preferred
 from smpc.model.angles import Angles
 from smpc.model.noise import Noise
@@ -254,6 +255,8 @@ class Plant(System):
     #: For a linearisation: where D may be other than zero. Its rows must not depend on whether a
     #: derivative happens to be zero.
     pattern_of_D: Array | None = None
+    #: The disturbances that `with_present_noise` has made states.
+    present_noise: tuple[int, ...] = ()
 
     @cached_property
     def steps(self) -> int:
@@ -415,6 +418,17 @@ class Plant(System):
         if signal == "w":
             return preferred(self.disturbance_names, self.w_aliases, labels)
         return {"x": self.state_names, "y": self.output_names}.get(signal, self.input_names)
+
+    def check_is_only_noise(self, name: str, values: Array, usual: Array | float) -> None:
+        """Refuse a forecast or a meter of a disturbance that a sensor reads within its step."""
+        is_told = np.abs(values - usual).reshape(-1, self.nw) > 0
+        for index in self.present_noise:
+            if is_told[:, index].any():
+                raise InputError(
+                    f"{name} cannot have {self.disturbance_names[index]}: through Dw it is part of "
+                    "the sensor's noise. Give what is known of it a disturbance of its own, with "
+                    "no Dw and no correlation, or pass a Sensor(C, v_cov=...) that does not hold it"
+                )
 
     def padded(self, array: Array) -> Array:
         """Widen the last axis from some first states to the augmented ones, with zeros."""

@@ -18,7 +18,7 @@ from smpc.inputs.validation import (
     explains_keywords,
     is_definite,
 )
-from smpc.model.delays import without_delay_lines
+from smpc.model.delays import with_present_noise, without_delay_lines
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.plant import Plant
 
@@ -26,13 +26,14 @@ from smpc.model.plant import Plant
 class Sensor(Immutable):
     """Measurements ``C x + v`` in place of the state, with Gaussian v.
 
-    v must be independent from step to step, and of w: a measurement must not hold ``Dw w``.
+    v must be independent from step to step, and of w.
 
     Parameters
     ----------
     C : (nm, nx) array_like, optional
-        By default the model's own C, which needs its D and Dw to be zero. The rows of a DataFrame
-        name the measurements. Rows of the model's C measure those outputs, with their `y_op`.
+        By default the model's outputs, with their ``Dw w``; its D must be zero. The rows of a
+        DataFrame name the measurements. Rows of the model's C measure those outputs, with their
+        `y_op`.
     v_cov : (nm, nm) array_like
         The covariance of v, positive definite; a scalar or a diagonal will do.
 
@@ -112,10 +113,9 @@ class Measurement(NamedTuple):
             offsets = _offsets_of(C, plant)
         elif matrices.Dw.any():
             raise InputError(
-                "sensor cannot measure outputs that Dw feeds w through: the filter and the promise "
-                "need the measurement's noise to be independent of w. Pass Sensor(C, v_cov=...) "
-                "for measurements that do not hold w, or make w a state of the model, so that Dw "
-                "becomes part of C"
+                "sensor cannot measure outputs that Dw feeds w through, on a model that is "
+                "nonlinear or varies in time. Pass Sensor(C, v_cov=...) for measurements that do "
+                "not hold w, or make w a state of the model, so that Dw becomes part of C"
             )
         elif matrices.D.any():
             raise InputError(
@@ -161,3 +161,8 @@ def _offsets_of(C: Array, plant: Plant) -> Array:
         "whether the measurement holds y_op. Make the measurements the model's outputs, or give "
         "the model an x_op and no y_op"
     )
+
+
+def seen_by(sensor: Sensor | None, plant: Plant) -> Plant:
+    """Return the plant with a state for all that a sensor reads."""
+    return plant if sensor is None or sensor.C is not None else with_present_noise(plant)

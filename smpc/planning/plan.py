@@ -341,7 +341,7 @@ class Plan(HasCertificate):
 
     @property
     def _layout(self) -> Layout:
-        return self.problem.model.plant.layout
+        return self.problem.spec.plant.layout
 
 
 def certificate_of(plan: Plan) -> str:

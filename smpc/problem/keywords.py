@@ -88,7 +88,10 @@ class Keyword(NamedTuple):
     def read(self, value: Any, plant: Plant, lengths: range) -> Array:
         """Check a user's value, as `as_series` does."""
         names = plant.names_in(self.signal, labels_in(value) if self.signal == "w" else ())
-        return as_series(self.name, value, names, lengths, infinite=math.isinf(self.neutral))
+        series = as_series(self.name, value, names, lengths, infinite=math.isinf(self.neutral))
+        if plant.present_noise and self.signal == "w":
+            plant.check_is_only_noise(self.name, series, plant.default_w_mean)
+        return series
 
     def read_over_horizon(self, value: Any, plant: Plant, horizon: int, elapsed: int = 0) -> Array:
         """Check a value that is constant, or has a row for each step that the horizon has left."""

@@ -28,8 +28,8 @@ from smpc.model.model import BaseModel, Model
 from smpc.model.nonlinear import NonlinearModel
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.offset_free import integrators_for
-from smpc.model.plant import Matrices
-from smpc.model.sensor import Measurement, Sensor
+from smpc.model.plant import Matrices, Plant
+from smpc.model.sensor import Measurement, Sensor, seen_by
 from smpc.problem.checks import (
     as_fuel_weight,
     by_signal,
@@ -208,6 +208,7 @@ class Problem(Immutable):
     gain: Array
     #: For smpc's own modules.
     spec: Spec
+    _plant: Plant
 
     @explains_keywords
     def __init__(
@@ -255,12 +256,15 @@ class Problem(Immutable):
                 f"model must be a smpc.Model, got {type(model).__name__}; "
                 "smpc.Model.from_control converts a python-control system"
             )
-        plant = model.plant
+        plant = seen_by(
+            None if sensor is None else as_instance("sensor", sensor, Sensor), model.plant
+        )
         horizon = as_integer("horizon", horizon)
         polytopes = polytopes_for(plant, horizon, polytopes)
         check_horizon(plant, horizon, polytopes)
         self._set(
             model=model,
+            _plant=plant,
             horizon=horizon,
             control_horizon=as_control_horizon(control_horizon, horizon),
             scope=as_choice("scope", scope, SCOPES),
@@ -300,7 +304,7 @@ class Problem(Immutable):
             )
         measurement = None
         if sensor is not None:
-            measurement = Measurement.of(as_instance("sensor", sensor, Sensor), plant)
+            measurement = Measurement.of(sensor, plant)
             sensor = measurement.sensor
         initial_factor, first_reading = self._set_initial_covariance(x0_cov, measurement)
         confidences = confidence_by_limit(
@@ -362,7 +366,7 @@ class Problem(Immutable):
 
     def _set_series(self, **arguments: ConditionLike) -> dict[Keyword, Array]:
         """Keep each series as an attribute, and return the schedules of those that are given."""
-        plant = self.model.plant
+        plant = self._plant
         given = given_keywords(arguments)
         self._set(**dict.fromkeys(arguments))
         for name, keyword in LIMITS.items():
@@ -396,7 +400,7 @@ class Problem(Immutable):
         self, feedback: ArrayLike | str | None, weights: Weights, fed_back: int
     ) -> Array:
         model = self.model
-        states = self.model.plant.states
+        states = self._plant.states
         gain = np.zeros((model.nu, states))
         if isinstance(feedback, str):
             feedback = as_choice("feedback, unless it is a gain,", feedback, ["optimal", "lqr"])
@@ -406,7 +410,7 @@ class Problem(Immutable):
             feedback = matrix_by_name("feedback", feedback, model.inputs, model.states, missing=0.0)
             feedback = as_matrix("feedback", feedback, model.nu, model.nx, varying=True)
             gain = zero_padded(feedback, states)
-            check_stabilises(model.plant, gain)
+            check_stabilises(self._plant, gain)
         self._set(feedback=feedback, gain=frozen(gain)[..., : model.nx])
         return gain
 
@@ -418,7 +422,7 @@ class Problem(Immutable):
             terminal = self._lqr(weights, 0, "terminal_weight='riccati'").P
         else:
             weight = as_weight("terminal_weight", weight, self.model.states)
-            terminal = zero_padded(weight, self.model.plant.states, axes=2)
+            terminal = zero_padded(weight, self._plant.states, axes=2)
         self._set(terminal_weight=weight)
         return terminal
 
@@ -432,14 +436,14 @@ class Problem(Immutable):
             return square_root(x0_cov), None
         if measurement is None:
             return np.zeros((model.nx, model.nx)), None
-        first_reading = FirstReading.of(model.plant, measurement)
+        first_reading = FirstReading.of(self._plant, measurement)
         return first_reading.prior_factor(), first_reading
 
     def _lqr(self, weights: Weights, fed_back: int, argument: str) -> Regulator:
         if isinstance(self.model, NonlinearModel):
             # `on_linearisation` has the real one, along each plan.
             return Regulator(P=weights.x, K=np.zeros((self.model.nu, weights.x.shape[-1])))
-        return lqr(self.model.plant, weights, fed_back, argument)
+        return lqr(self._plant, weights, fed_back, argument)
 
 
 def _as_attribute(keyword: Keyword, series: Array, names: Sequence[str]) -> Series:

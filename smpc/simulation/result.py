@@ -190,7 +190,7 @@ class Measurements(Immutable):
     def _part(self, name: str) -> Array:
         if self._signals is None:
             raise InputError("the trajectories were not kept; simulate with keep_trajectories=True")
-        return self._signals[:, :, self.plan.problem.model.plant.layout.shown(name)]
+        return self._signals[:, :, self.plan.problem.spec.plant.layout.shown(name)]
 
 
 def worst_rates(simulation: Measurements) -> list[Worst]:

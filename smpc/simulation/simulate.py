@@ -21,6 +21,7 @@ from smpc.controllers.open_loop import OpenLoopController
 from smpc.controllers.receding import RecedingHorizonLaw
 from smpc.errors import InputError, printable
 from smpc.inputs.validation import as_integer, as_seed
+from smpc.model.sensor import seen_by
 from smpc.planning.plan import Plan
 from smpc.problem.conditions import Conditions
 from smpc.problem.keywords import StepKeywords, check_conditions_of
@@ -131,7 +132,8 @@ class Simulator:
         if workers not in (None, -1):
             workers = as_integer("workers, unless it is -1,", workers)
         self._workers = workers
-        self.plant = as_plant(plant, spec.problem.model)
+        self.plant = seen_by(spec.problem.sensor, as_plant(plant, spec.problem.model))
+        self.has_other_plant = plant is not None and plant is not spec.problem.model
 
     def run(
         self,
@@ -191,7 +193,7 @@ class Simulator:
             is_receding=isinstance(controller._law, RecedingHorizonLaw),
             is_textbook=type(controller._law) is RecedingHorizonLaw,
             adapts=controller._law.adapts,
-            has_other_plant=plant is not spec.problem.model.plant,
+            has_other_plant=self.has_other_plant,
             has_other_noise=source is not plant.noise,
         )
         return Simulation(experiment, batches, setup.plan, trial)
