@@ -1,5 +1,7 @@
 """Example plants, as labelled python-control systems."""
 
+from pathlib import Path
+
 from plants._afti_f16 import afti_f16
 from plants._battery import battery
 from plants._building import building
@@ -11,7 +13,11 @@ from plants._reactor import reactor
 from plants._spacecraft_rendezvous import spacecraft_rendezvous
 from plants._stirred_tank import stirred_tank
 
+#: A simulated log of a room with a heater: two weeks, with a gap, lost cells and false readings.
+ROOM_LOG = Path(__file__).with_name("room_log.csv")
+
 __all__ = [
+    "ROOM_LOG",
     "afti_f16",
     "battery",
     "building",

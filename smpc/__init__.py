@@ -12,6 +12,7 @@ from smpc.controllers.tube.controller import TubeController
 from smpc.errors import InfeasibleError, InfeasibleWarning, InputError, SmpcError, SolverError
 from smpc.export.compiled import CompiledController
 from smpc.export.export import Export, export_c
+from smpc.identification.identification import Identification, identify
 from smpc.model.autoregressive import Autoregressive
 from smpc.model.model import Model
 from smpc.model.nonlinear import NonlinearModel
@@ -39,6 +40,7 @@ __all__ = [
     "Estimate",
     "Exact",
     "Export",
+    "Identification",
     "InfeasibleError",
     "InfeasibleWarning",
     "InputError",
@@ -64,6 +66,7 @@ __all__ = [
     "compare",
     "examples",
     "export_c",
+    "identify",
     "plot_plan",
     "plot_plane",
     "plot_polytopes",

@@ -48,12 +48,12 @@ def _with_deviation(mean: float, deviation: float) -> str:
     return f"{mean:.4g} ± {deviation:.2g}" if deviation else f"{mean:.4g}"
 
 
-def load_pandas() -> Any:
+def load_pandas(who: str = "to_pandas") -> Any:
     """Return pandas, which is optional."""
     try:
         import pandas
     except ImportError as error:
-        raise ImportError("to_pandas needs pandas; install it with 'pip install pandas'") from error
+        raise ImportError(f"{who} needs pandas; install it with 'pip install pandas'") from error
     return pandas
 
 

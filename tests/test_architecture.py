@@ -16,6 +16,7 @@ LAYERS = [
     "controllers",
     "export",
     "simulation",
+    "identification",
     "examples",
     "__init__",
     "cli",

@@ -14,6 +14,8 @@ QUICK_RUNS = {
     "benchmarks/nonlinear": ("--steps 2 --repeats 1", "| 40 |"),
     "benchmarks/battery": ("--steps 3", "| smpc, without noise |"),
     "benchmarks/energy": ("--cars 10 --steps 2 --repeats 1", "| tree |"),
+    "benchmarks/identified_logs": ("--rows 400 --times 2", "| 800 |"),
+    "benchmarks/identified_loops": ("--plants 1 --steps 230", "| 5000 | 4 of 4 |"),
     "benchmarks/obstacles": ("--fields 1", "| finished |"),
     "benchmarks/reactor": ("--timed 1 --runs 0", "| do-mpc |"),
     "benchmarks/real_noise": ("--runs 300", "| afti-f16 | uniform |"),

@@ -1,4 +1,4 @@
-"""Read a record of errors into unbroken stretches."""
+"""Read a record of errors, or a log, into unbroken stretches."""
 
 import sys
 from collections.abc import Sequence
@@ -70,36 +70,47 @@ def as_record(errors: Any) -> Record:
 
 
 def _joined(tables: Sequence[Any]) -> Record:
-    tables = [indexed_by_time("errors", table) for table in tables]
+    record = timed_record("errors", tables)
+    stretches: list[Array] = []
+    for values in record.stretches:
+        is_missing = np.isnan(values).any(axis=1)
+        breaks = np.flatnonzero(np.diff(is_missing)) + 1
+        parts = np.split(values, breaks)
+        stretches += [frozen(part) for part in parts if not np.isnan(part[0]).any()]
+    if not stretches:
+        raise InputError("errors has no row without a NaN; expected shape (time, disturbances)")
+    return record._replace(stretches=tuple(stretches))
+
+
+def timed_record(name: str, tables: Sequence[Any]) -> Record:
+    """Return tables in order of time, and split where their times jump. Each NaN stays."""
+    tables = [indexed_by_time(name, table) for table in tables]
     labels = column_names(tables[0])
     stretches: list[Array] = []
     widths = set()
     periods = []
     for table in tables:
         if labels and table is not tables[0] and np.ndim(table) == 2:
-            table = matrix_by_name("errors", table, (), labels)
-        values = _values(table)
+            table = matrix_by_name(name, table, (), labels)
+        values = _values(name, table)
         follows = np.ones(max(len(values) - 1, 0), dtype=bool)
-        if is_labelled(table) and (times := times_in("errors", table.index)) is not None:
+        if is_labelled(table) and (times := times_in(name, table.index)) is not None:
             # A row without a time, such as a subtotal, is no sample.
             has_time = ~np.isnan(times.seconds)
             periods.append(period_of(times.seconds))
-            values, follows = _in_time_order(values[has_time], times.seconds[has_time], periods[-1])
+            values, follows = _in_time_order(
+                name, values[has_time], times.seconds[has_time], periods[-1]
+            )
         widths.add(values.shape[1])
-        is_missing = np.isnan(values).any(axis=1)
-        breaks = np.flatnonzero(~follows | np.diff(is_missing)) + 1
-        parts = zip(np.split(values, breaks), np.split(is_missing, breaks), strict=True)
-        stretches += [frozen(part) for part, missing in parts if len(part) and not missing[0]]
+        stretches += [part for part in np.split(values, np.flatnonzero(~follows) + 1) if len(part)]
     if len(widths) > 1:
         raise InputError(
-            f"the stretches of errors must have one number of columns, got {sorted(widths)}"
+            f"the stretches of {name} must have one number of columns, got {sorted(widths)}"
         )
-    if not stretches:
-        raise InputError("errors has no row without a NaN; expected shape (time, disturbances)")
     known = sorted(period for period in periods if not np.isnan(period)) or [np.nan]
     if known[-1] > known[0] and not is_one_period(known[-1], known[0]):
         raise InputError(
-            f"the stretches of errors have periods from {in_words(known[0])} to "
+            f"the stretches of {name} have periods from {in_words(known[0])} to "
             f"{in_words(known[-1])}; resample them to the model's period"
         )
     return Record(tuple(stretches), labels, known[len(known) // 2])
@@ -126,27 +137,28 @@ def _may_be_rows(items: Sequence[Any]) -> bool:
     return not any(len(item) and np.iterable(np.asarray(item, dtype=object)[0]) for item in items)
 
 
-def _values(table: Any) -> Array:
+def _values(name: str, table: Any) -> Array:
     """Return the numbers, shape (time, signals), with NaN for what is missing."""
     if is_labelled(table):
         frame = table.to_frame() if table.ndim == 1 else table
-        columns = [_numbers(label, column) for label, column in frame.items()]
+        columns = [
+            _numbers(f"the column {label!r} of {name}", column) for label, column in frame.items()
+        ]
         table = np.reshape(columns, (len(columns), len(frame))).T
     elif isinstance(table, np.ma.MaskedArray):
         table = np.where(table.mask, np.nan, table.data)
-    values = as_array("errors", table, gaps=True)
+    values = as_array(name, table, gaps=True)
     if values.ndim == 1:
         values = values[:, None]
     if values.ndim != 2 or not values.shape[1]:
         raise InputError(
-            f"errors must have shape (time, disturbances), or be a list of such stretches; "
+            f"{name} must have shape (time, disturbances), or be a list of such stretches; "
             f"got shape {values.shape}"
         )
     return values
 
 
-def _numbers(label: Any, column: Any) -> Array:
-    name = f"the column {label!r} of errors"
+def _numbers(name: str, column: Any) -> Array:
     try:
         if column.dtype.kind not in "Mmc":
             return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
@@ -158,12 +170,12 @@ def _numbers(label: Any, column: Any) -> Array:
         if isinstance(unread[0], str):
             raise text_for_numbers(name, unread[:1]) from None
     raise InputError(
-        f"{name} must be real numbers, got {column.dtype}; select the disturbances' columns, and "
+        f"{name} must be real numbers, got {column.dtype}; select the signals' columns, and "
         "make the time the index"
     )
 
 
-def _in_time_order(values: Array, seconds: Array, period: float) -> tuple[Array, Mask]:
+def _in_time_order(name: str, values: Array, seconds: Array, period: float) -> tuple[Array, Mask]:
     """Return the rows in order of time, and whether each but the first follows the one before."""
     if np.isnan(period) and len(values) < 3:
         return values, np.diff(seconds) > 0
@@ -182,14 +194,14 @@ def _in_time_order(values: Array, seconds: Array, period: float) -> tuple[Array,
     steps = np.diff(seconds)
     if np.isnan(period) or np.mean(steps == 0) > _MANY:
         raise InputError(
-            "the times of errors repeat, with different values. Give each row its full time, with "
-            "the hour and the seconds, and each disturbance a column of its own, as pivot does. If "
-            "each row is one step as it stands, pass .to_numpy()"
+            f"the times of {name} repeat, with different values. Give each row its full time, with "
+            "the hour and the seconds, and each signal a column of its own, as pivot does. If "
+            "each row is one step as it stands, drop the times"
         )
     follows = is_one_period(steps, period)
     if (is_short := ~follows & (steps > 0) & (steps < period)).mean() > _MANY:
         raise InputError(
-            f"errors has no one period: most rows are {in_words(period)} apart, but "
+            f"{name} has no one period: most rows are {in_words(period)} apart, but "
             f"{is_short.mean():.0%} are closer; resample it to the model's period"
         )
     return values, follows

@@ -33,9 +33,14 @@ LIMIT = "smpc-limit"
 
 # At a confidence near a half, a right plan's mean may all but touch a limit.
 _LEAST_BAND = 0.2
+_HOUR = 3600
+# In any other unit than seconds, a period is hardly ever this long.
+_LONG_PERIOD = 10
 
 
-def as_axes(axes: Canvas, counts: int | tuple[int, ...], height: float = 3.3) -> list[Axes]:
+def as_axes(
+    axes: Canvas, counts: int | tuple[int, ...], height: float = 3.3, columns: int = 0
+) -> list[Axes]:
     """Return the axes given, or a new grid in the figure given or in a new one.
 
     Their number is one of `counts`, and for a new grid the first.
@@ -46,7 +51,7 @@ def as_axes(axes: Canvas, counts: int | tuple[int, ...], height: float = 3.3) ->
 
     counts = (counts,) if isinstance(counts, int) else counts
     count = counts[0]
-    columns = count if count <= 3 else min(math.ceil(count / 2), 4)
+    columns = columns or (count if count <= 3 else min(math.ceil(count / 2), 4))
     rows = math.ceil(count / columns)
     if axes is None:
         axes = plt.figure()
@@ -107,10 +112,24 @@ def add_legend(
 
 
 def label_time(ax: Axes, dt: float | None) -> None:
-    """Name the horizontal axis. Steps, and times that are whole numbers, get whole ticks."""
-    from matplotlib.ticker import MaxNLocator
+    """Name the horizontal axis. Steps, and times that are whole numbers, get whole ticks.
+
+    Hours of long periods are taken to be in seconds. Only their ticks change, so that a user's own
+    curves still go on the same axes.
+    """
+    from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
     ax.set_xlabel("time" if dt else "step")
+    span = ax.dataLim.width
+    if dt and dt >= _LONG_PERIOD and span >= 2 * _HOUR:
+        unit, name = (24 * _HOUR, "days") if span > 96 * _HOUR else (_HOUR, "hours")
+        ticks = MaxNLocator(
+            7, steps=[1, 2, 3, 6, 10] if unit == _HOUR else [1, 2, 5, 10], integer=True
+        ).tick_values(0, span / unit)
+        ax.xaxis.set_major_locator(MultipleLocator(unit * (ticks[1] - ticks[0])))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda time, _: f"{time / unit:g}"))
+        ax.set_xlabel(name)
+        return
     locator = ax.xaxis.get_major_locator()
     if (not dt or float(dt).is_integer()) and isinstance(locator, MaxNLocator):
         locator.set_params(integer=True)

@@ -128,3 +128,14 @@ def test_on_the_users_own_axes_the_limits_are_drawn_once_and_their_curve_is_list
     assert len(set(left)) == 2
     for ax in axes[::2]:
         assert "mine" in [text.get_text() for text in ax.get_legend().texts]
+
+
+@pytest.mark.parametrize(
+    ("dt", "label", "last"), [(900, "hours", "6"), (21_600, "days", "6"), (2, "time", None)]
+)
+def test_a_long_time_axis_reads_in_hours_or_days(dt, label, last):
+    problem = smpc.Problem(smpc.Model(0.9, 1, w_cov=1, dt=dt), horizon=24, Q=1, R=1)
+    ax = smpc.plot_plan(smpc.OpenLoopController(problem).solve(1))[0]
+    assert ax.get_xlabel() == label
+    assert ax.lines[0].get_xdata()[-1] == 24 * dt
+    assert last is None or ax.xaxis.get_major_formatter()(24 * dt) == last

@@ -1,0 +1,116 @@
+"""Logs as they are."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import smpc
+from tests.identification.rooms import assert_is_the_room, identified, room_log, step_response
+
+LOG = room_log()
+#: Where the log has no rows, and the stretches around that.
+KEPT = LOG.drop(index=[*range(300, 320), 700])
+STRETCHES = [LOG[:300], LOG[320:700], LOG[701:]]
+
+
+def as_csv(log, **arguments):
+    return pd.read_csv(io.StringIO(log.to_csv(index=False, **arguments)))
+
+
+FORMS = {
+    "dated": lambda: KEPT.reset_index(drop=True),
+    "an index of dates": lambda: KEPT.set_index("time"),
+    "newest first": lambda: KEPT[::-1],
+    "from a file": lambda: as_csv(KEPT),
+    "day first": lambda: as_csv(KEPT, date_format="%d.%m.%Y %H:%M"),
+    "other columns": lambda: as_csv(KEPT.assign(note="ok", empty=np.nan, T=KEPT.room**2)),
+    "units in the names": lambda: KEPT.rename(columns={"room": " Room (°C)"}),
+    "rows dropped from a numbered table": lambda: KEPT.drop(columns="time"),
+    "times as numbers": lambda: as_csv(KEPT.assign(time=600 * KEPT.index)),
+    "rows of NaN": lambda: KEPT.drop(columns="time").reindex(range(1000)),
+    "overlapping downloads": lambda: pd.concat([KEPT[:500], KEPT[450:]]),
+    "dicts": lambda: [part.drop(columns="time").to_dict("list") for part in STRETCHES],
+    "structured arrays": lambda: [part.to_records() for part in STRETCHES],
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_a_log_with_gaps_gives_the_model_of_its_stretches(form):
+    expected = identified(STRETCHES)
+    found = identified(FORMS[form]())
+    np.testing.assert_allclose(step_response(found.model), step_response(expected.model), 1e-9)
+    np.testing.assert_allclose(found.model.w_cov, expected.model.w_cov, 0.02)
+
+
+def test_the_period_of_numbered_times_is_in_their_own_unit():
+    assert identified(LOG.assign(time=LOG.index / 6)).model.dt == pytest.approx(1 / 6)
+    assert identified(LOG.drop(columns="time").set_axis(LOG.index * 5)).model.dt is None
+
+
+def test_lost_cells():
+    log = room_log(2000)
+    rng = np.random.default_rng(0)
+    for name in ("heater", "outside", "room"):
+        log.loc[rng.random(2000) < 0.03, name] = np.nan
+    found = identified(log)
+    assert_is_the_room(found)
+    assert found.check(log).coverage > 0.9
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "value"),
+    [
+        ("room", [100, 433, 800], 0),
+        ("room", [100, 433, 800], 27),
+        ("room", range(500, 510), -999),
+        ("heater", [100, 433], 9999),
+    ],
+)
+def test_a_few_false_values_are_left_out(name, rows, value):
+    log = LOG.copy()
+    log.loc[list(rows), name] = value
+    found = identified(log)
+    assert_is_the_room(found)
+    assert f"less {len(rows)} outliers" in repr(found)
+
+
+def test_real_blows_stay_in_the_noise():
+    log = LOG.copy()
+    for row in (100, 433, 800):
+        log.loc[row:, "room"] += 3 * 0.9 ** np.arange(1000 - row)
+    found = identified(log)
+    assert "outliers" not in repr(found)
+    assert np.sqrt(found.model.w_cov[1, 1]) > 0.19
+
+
+def test_the_state_from_a_short_log_with_a_lost_cell():
+    log = room_log(delay=4)
+    found = identified(log)
+    recent = log[-40:].copy()
+    recent.loc[997, "room"] = np.nan
+    recent.loc[999, ["heater", "outside"]] = np.nan
+    np.testing.assert_allclose(found.state(recent), found.state(log), atol=0.02)
+    for broken in (log[-2:], log.drop(index=998), log.assign(room=log.room[:-1])):
+        with pytest.raises(smpc.InputError, match="the state needs the log's last"):
+            found.state(broken)
+
+
+@pytest.mark.parametrize(
+    ("log", "message"),
+    [
+        (LOG.assign(room=LOG.room.astype(str).str.replace(".", ",")), "'room' of log"),
+        (LOG.assign(saved=LOG.time.iloc[-1]), "times in the columns"),
+        (LOG.assign(time=LOG.time.dt.floor("D")), "times of log repeat"),
+        ([LOG, LOG[::6]], "periods from 10 minutes to 1 hour"),
+    ],
+)
+def test_what_is_ambiguous_is_named(log, message):
+    with pytest.raises(smpc.InputError, match=message):
+        identified(log)
+
+
+def test_a_log_with_another_period_is_not_checked():
+    with pytest.raises(smpc.InputError, match="1 hour apart, but the model's were 10 minutes"):
+        identified(LOG).check(LOG[::6])
