@@ -22,7 +22,8 @@ test-properties: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 SMPC_EXAMPLES=$(EXAMPLES) SMPC_SEED=$(SEED) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal \
 		tests/controllers/test_properties.py tests/controllers/test_twins.py \
 		tests/controllers/test_changes_in_mid_run.py tests/planning/test_random_maps.py \
-		tests/controllers/test_carried_risk.py tests/planning/test_nonlinear_certificates.py
+		tests/controllers/test_carried_risk.py tests/planning/test_nonlinear_certificates.py \
+		tests/planning/test_switches.py
 
 # The C sources need a controller's sizes, so clang-tidy reads three exports.
 lint: $(VENV)/.has-lint

@@ -22,6 +22,7 @@ from smpc.plots.plotting import plot_plan, plot_plane, plot_polytopes, plot_risk
 from smpc.problem.obstacle import Obstacle
 from smpc.problem.polytope import Polytope
 from smpc.problem.problem import Problem
+from smpc.problem.switch import Switch
 from smpc.simulation.calibrate import Calibration, calibrate
 from smpc.simulation.compare import Comparison, compare
 from smpc.simulation.disturbances import Recorded
@@ -60,6 +61,7 @@ __all__ = [
     "SmpcError",
     "Solution",
     "SolverError",
+    "Switch",
     "Tree",
     "TubeController",
     "calibrate",

@@ -85,6 +85,9 @@ USES = {
     "`step(x, model=)`": [Use(second_step={"model": model(0.8)})],
     "`offset_free`": [Use(problem={"offset_free": True})],
     "`angles`": [Use(model(w_cov=0.01, angles="x[0]"))],
+    "`switches`, on a linear model": [
+        Use(problem={"switches": smpc.Switch(0, levels=[-0.5, 0.2], min_on_steps=2)})
+    ],
     "`NonlinearModel`, after its first plan": [
         Use(smpc.NonlinearModel(X, U, next_state=casadi.sin(X) + U, w_cov=0.01))
     ],

@@ -21,6 +21,7 @@ QUICK_RUNS = {
     "benchmarks/real_noise": ("--runs 300", "| afti-f16 | uniform |"),
     "benchmarks/feedback": ("--repeats 1", "| spacecraft-rendezvous | 0.0188139 | fails |"),
     "benchmarks/tube": ("--plants 1 --runs 2", "converter, violations"),
+    "benchmarks/switches": ("--horizon 48", "| 24 | 1.9897, "),
     "benchmarks/steps": ("--runs 1 --steps 2", "| afti-f16 | tube, tree |"),
     "benchmarks/scale": ("--runs 2 --horizon 10 --repeats 1 --fresh 0", "the same cost"),
     "benchmarks/adaptive": ("--steps 300", "| Example 2 | tree |"),

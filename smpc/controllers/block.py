@@ -126,7 +126,7 @@ class _Block:
             estimate=np.zeros(spec.plant.states) if law.is_nonlinear else first.estimate,
             has_u_prev=True,
         )
-        self._carried = ["time", "u_prev", "memory", "peak", "watch"]
+        self._carried = ["time", "u_prev", "memory", "peak", "watch", "history"]
         if law.estimator.kalman is not None:
             self._carried.append("prior")
         if law.is_nonlinear and law.endless:

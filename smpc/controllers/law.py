@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, Mask
+from smpc.arrays import Array, Indices, Mask
 from smpc.chance.bound import Method
 from smpc.controllers.estimator import (
     Estimator,
@@ -158,7 +158,16 @@ class ControlLaw(ABC, Generic[Memory]):
         """Return the state before the first step. `x0` is the initial state's mean."""
         prior = self.estimator.first_prior(x0)
         last_input = self.estimator.as_input(u_prev)
-        return State(0, last_input, prior, self.conditions, has_u_prev=u_prev is not None)
+        history = None if self.spec.switches is None else np.zeros_like(self.spec.switches.inputs)
+        return State(
+            0, last_input, prior, self.conditions, has_u_prev=u_prev is not None, history=history
+        )
+
+    def next_history(self, state: State[Memory]) -> Indices | None:
+        """Return the switches' history for the state that follows this one."""
+        if self.spec.switches is None or state.history is None or not self.replans:
+            return state.history
+        return self.spec.switches.history_after(state.history, state.u_prev)
 
     def step(
         self, state: State[Memory], x: ArrayLike, arguments: Mapping[str, Any]
@@ -208,6 +217,7 @@ class ControlLaw(ABC, Generic[Memory]):
             earlier_steps=state.earlier_steps,
             watch=watch,
             noise_scale=max(noise_scale, state.noise_scale),
+            history=self.next_history(state),
         )
 
     def warning(self, before: State[Memory], after: State[Memory]) -> str | None:

@@ -187,7 +187,8 @@ class MissionLaw(ControlLaw[MissionMemory]):
         deviation = np.concatenate([x - expected, u_prev - old.signals[time - 1, at.u]])
         signals = old.signals[time:] + prediction.from_deviation @ deviation
         old_risk = self._risk_of(old, prediction, signals, conditions)
-        request = PlanRequest(x, u_prev, _with_terminal_mean_of(signals, prediction, conditions))
+        conditions = _with_terminal_mean_of(signals, prediction, conditions)
+        request = PlanRequest(x, u_prev, conditions, history=state.history)
         kept = prediction.evaluated(signals, u_prev, request.conditions)
         if kept is not None and not (prediction.noise.can_hold(kept.slack) and old_risk < 1):
             kept = None
@@ -197,12 +198,14 @@ class MissionLaw(ControlLaw[MissionMemory]):
         new = None
         risk = max(budget, _LEAST_RISK)
         with contextlib.suppress(InfeasibleError):
-            new = planner.plan(request._replace(risk=risk, gain=gain), Goal.ATTEMPT)
+            attempt = request._replace(risk=risk, gain=gain, last_signals=old.signals[time - 1 :])
+            new = planner.plan(attempt, Goal.ATTEMPT)
         if new is not None and new.details.candidate.risk > budget:
             new = None
 
         # 3. The cheaper of the two.
-        if kept is not None and (new is None or kept.cost + prediction.noise_cost < new.cost):
+        besides = prediction.noise_cost + self.spec.start_cost(signals[:-1, at.u], u_prev)
+        if kept is not None and (new is None or kept.cost + besides < new.cost):
             plan = planner.as_plan(prediction, kept._replace(risk=old_risk), request, "kept")
             signals = np.vstack([old.signals[:time], kept.value])
             return plan, old._replace(signals=signals, spare_risk=max(budget - old_risk, 0.0))

@@ -67,6 +67,7 @@ def carried_over(
         lost=state.lost,
         plan=state.plan,
         watch=state.watch,
+        history=state.history,
         noise_scale=state.noise_scale,
         # This only starts the next search, whose result is certified on the new model.
         search_state=state.search_state if is_alike else None,

@@ -202,6 +202,7 @@ class OpenLoopLaw(ControlLaw[Policy]):
             "risk": plan.details.candidate.risk,
             "is_statistical": plan.level < 1,
             "level": plan.details.level,
+            "gap": plan.gap,
             "status": plan.status,
             "solver": plan.solver,
         }
@@ -233,7 +234,10 @@ class OpenLoopLaw(ControlLaw[Policy]):
         )
         details = planner.as_plan(prediction, found, request).details
         details = details._replace(
-            w_prev=w_prev, level=level, obstacle_search=saved["obstacle_search"]
+            w_prev=w_prev,
+            level=level,
+            obstacle_search=saved["obstacle_search"],
+            gap=saved.get("gap"),
         )
         plan = Plan(details, self.method.name, saved["status"])
         return self._with_plan(state, plan, np.array(saved["past_inputs"], dtype=float))

@@ -72,6 +72,8 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         self._goal = goal
         self._time_limit = time_limit
         self._at = design.spec.plant.layout
+        # Switches alone cannot drive a stable plant away, and each trial of theirs is a search.
+        self._is_bounded = design.spec.is_switched.all() and is_stable(design.spec.plant.last.A)
         self._first_decisions: BoundedCache[Decision[Memory]] = BoundedCache(2)
 
     @cached_property
@@ -111,7 +113,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
                 status = "time-limit" if plan.status == "optimal" else "time-limit-safest"
                 decision = decision._replace(plan=Plan(plan.details, plan.method, status))
             assert state.watch is not None
-            if (watch := watched(state.watch, plan)) is state.watch:
+            if self._is_bounded or (watch := watched(state.watch, plan)) is state.watch:
                 return decision
             return self._after_record(state._replace(watch=watch), x, decision)
 
@@ -153,7 +155,15 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         )
         signals, search, route = state.search_state or LastPlan()
         request = PlanRequest(
-            x, state.u_prev, aims, state.time, signals, search, guess, last_route=route
+            x,
+            state.u_prev,
+            aims,
+            state.time,
+            signals,
+            search,
+            guess,
+            last_route=route,
+            history=state.history,
         )
 
         plan = planner.plan(request, self._goal)
@@ -213,6 +223,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
             state = state._replace(
                 time=state.time + 1,
                 u_prev=decision.u,
+                history=self.next_history(state),
                 memory=decision.memory,
                 search_state=decision.search_state,
             )

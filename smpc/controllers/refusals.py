@@ -229,6 +229,20 @@ REFUSALS = (
         "its proof needs the last plan to be a plan still, one step later",
         f"a number for control_horizon, or {ELSEWHERE}",
     ),
+    Refusal(
+        (_TUBE,),
+        lambda spec, _: spec.switches is not None,
+        "switches",
+        "it solves a QP",
+        ELSEWHERE,
+    ),
+    Refusal(
+        (_OPEN_LOOP, _RECEDING, _ADAPTIVE),
+        lambda spec, method: spec.switches is not None and _is_nonlinear(spec, method),
+        "switches on a NonlinearModel",
+        "they are chosen by a linear program",
+        "a linear Model, as Model.from_control gives at an operating point",
+    ),
     Refusal((_MISSION, _TUBE), _has_unseen_start, *_UNSEEN_START),
     Refusal((_RECEDING, _ADAPTIVE), _acts_on_unseen_start, *_UNSEEN_START),
     Refusal(
@@ -264,6 +278,11 @@ REFUSALS = (
                 lambda spec, _: spec.plant.angles is not None,
                 "angles",
                 "the model without them, and unwrap the readings and references in your own code",
+            ),
+            (
+                lambda spec, _: spec.switches is not None,
+                "switches",
+                "this controller in Python, or a continuous input with a modulator of your own",
             ),
             (
                 lambda spec, _: spec.offset_free,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpc.arrays import frozen
+from smpc.arrays import Indices, frozen
 from smpc.controllers.law import ControlLaw, Design
 from smpc.controllers.saved_problem import (
     as_promised,
@@ -97,6 +97,7 @@ def as_document(running: Running, first_model: BaseModel) -> dict[str, Any]:
             "earlier_steps": state.earlier_steps,
             "u_prev": state.u_prev,
             "has_u_prev": state.has_u_prev,
+            "switches": _saved_history(law, state),
             "peak": state.peak and state.peak._asdict(),
             "w_mean": state.conditions.w_mean[0],
             "obstacles": saved_obstacles(
@@ -166,9 +167,28 @@ def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
         covered_from=int(saved["covered_from"]),
         earlier_steps=int(saved["earlier_steps"]),
         noise_scale=float(saved.get("first_scale", 1.0)),
+        history=_history_of(saved.get("switches") or {}, law),
     )
     state = state._replace(peak=_peak_of(saved["peak"], law, state))
     return law.with_saved_memory(state, saved["memory"])
+
+
+def _saved_history(law: ControlLaw[Any], state: State[Any]) -> Saved | None:
+    if law.spec.switches is None or state.history is None:
+        return None
+    names = law.spec.plant.input_names
+    return {
+        names[index]: steps
+        for index, steps in zip(law.spec.switches.inputs, state.history, strict=True)
+    }
+
+
+def _history_of(saved: Saved, law: ControlLaw[Any]) -> Indices | None:
+    """Return the saved history. A switch that is new is free to change."""
+    names = law.spec.plant.input_names
+    if (switches := law.spec.switches) is None:
+        return None
+    return np.array([saved.get(names[index], 0) for index in switches.inputs], np.intp)
 
 
 def _peak_of(saved: Saved | None, law: ControlLaw[Any], state: State[Any]) -> Peak | None:

@@ -159,6 +159,8 @@ class State(NamedTuple, Generic[Memory]):
     noise_scale: float = 1.0
     #: Within a step, on uncertain parameters.
     fit: Fit | None = None
+    #: That of the `Switches` before the last input, which the user may yet correct; None without.
+    history: Indices | None = None
 
     @property
     def run_time(self) -> int:

@@ -30,7 +30,7 @@ from smpc.prediction.kinds import CondensedPrediction
 from smpc.prediction.prediction import Prediction
 from smpc.prediction.transcriptions import Condensed
 from smpc.prediction.window import ClosedLoop, Window, initial_factor
-from smpc.problem.defaults import lqr
+from smpc.problem.defaults import feedback_gain
 from smpc.resources import check_memory, time_is_up
 
 _MOST_ITERATIONS = 40
@@ -282,8 +282,8 @@ class OptimalPlanner(Planner):
         )
         gains = [np.zeros((window.steps, plant.nu, plant.states))]
         with contextlib.suppress(UnusableGainError):
-            regulator = lqr(plant, spec.weights, spec.fed_back, "")
-            gains.append(over_time(regulator.K, window.start, window.steps))
+            K = feedback_gain(plant, spec.weights, spec.fed_back, spec.is_switched, "")
+            gains.append(over_time(K, window.start, window.steps))
         self._starts = []
         errors = []
         for gain in gains:
@@ -300,9 +300,10 @@ class OptimalPlanner(Planner):
         self.rows = self._starts[-1].rows
         last = self._starts[-1].prediction
         no_weight = np.zeros(len(last.hard))
-        no_row = np.zeros_like(last.hard)
         with contextlib.suppress(UnusableGainError):
-            self._starts.append(self._choosing(improved_gains(last, no_weight, no_row).gain))
+            self._starts.append(
+                self._choosing(improved_gains(last, no_weight, _switched_rows(last)).gain)
+            )
 
     def for_window(self, window: Window) -> Self:
         return type(self)(window, self.method, self._solver)
@@ -475,4 +476,12 @@ def saturated_rows(
     np.maximum.at(usual, rows.columns, deviations)
     is_squeezed = deviations <= (_SATURATED * usual[rows.columns] if may_snap else 0.0)
     pinned = rows.pick(prediction.spec.limits.pinned(request.conditions.limits))
-    return pinned | (binds & is_squeezed)
+    return pinned | _switched_rows(prediction) | (binds & is_squeezed)
+
+
+def _switched_rows(prediction: Prediction) -> Mask:
+    spec = prediction.spec
+    return np.isin(
+        prediction.rows.columns,
+        spec.limits.columns["u_min"].start + np.flatnonzero(spec.is_switched),
+    )

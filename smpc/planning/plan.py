@@ -52,6 +52,8 @@ class PlanDetails(NamedTuple):
     open_nodes: tuple[Any, ...] = ()
     #: On a nonlinear model: that of a certificate for its equations, if the plan has one.
     level: float | None = None
+    #: As in a `Plan`.
+    gap: float | None = None
 
     @property
     def gain(self) -> Array:
@@ -120,6 +122,9 @@ class Plan(HasCertificate):
     obstacle_search : {"finished", "stopped", "local"} or None
         "finished" has tried all ways round the obstacles. "stopped" has reached its limit or
         `time_limit`, so a cheaper way may exist. "local" has kept to the way of an earlier plan.
+    gap : float or None
+        With switches: the fraction of `cost` by which a plan that Boole's bound certifies may be
+        cheaper. None without them, and for a plan that was not chosen for its cost.
     status : str
         "optimal" is the cheapest plan that is safe enough, and "kept" a mission's previous plan.
         "time-limit" is safe enough too, but the search for a cheaper one ran out of time.
@@ -238,14 +243,22 @@ class Plan(HasCertificate):
     @cached_property
     def mean_cost(self) -> float:
         details = self.details
-        return details.prediction.cost(self._candidate.value, details.conditions, has_spread=False)
+        cost = details.prediction.cost(self._candidate.value, details.conditions, has_spread=False)
+        return cost + self._start_cost
 
     @cached_property
     def cost(self) -> float:
         prediction = self.details.prediction
-        return (
-            prediction.cost(self._candidate.value, self.details.conditions) + prediction.noise_cost
-        )
+        cost = prediction.cost(self._candidate.value, self.details.conditions)
+        return cost + prediction.noise_cost + self._start_cost
+
+    @property
+    def _start_cost(self) -> float:
+        return float(self.details.window.spec.start_cost(self.u, self.details.u_prev))
+
+    @property
+    def gap(self) -> float | None:
+        return self.details.gap
 
     @property
     def risks(self) -> dict[str, Array]:
@@ -324,6 +337,8 @@ class Plan(HasCertificate):
             status += " (the search among the obstacles was stopped)"
         title = f"Plan by {self.method}{status} over {len(self.u)} steps"
         cost = f"cost {self.cost:.6g}"
+        if self.gap is not None and self.gap >= 1e-3:
+            cost += f" (gap {self.gap:.1%})"
         first = f"first input {self._first_input_in_words()}"
         if by_limit := _certificates_by_limit(self):
             return printable("\n  ".join([f"{title}: {cost}, {first}", *by_limit]))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from smpc.arrays import Array, over_time
+from smpc.arrays import Array, Indices, over_time
 from smpc.chance.bound import Method
 from smpc.chance.certificate import allowed_risk
 from smpc.chance.task import COLD, Candidate, SearchState
@@ -58,6 +58,8 @@ class PlanRequest(NamedTuple):
     gain: Array | None = None
     #: In a receding horizon: how the last plan chose its added rows.
     last_route: Route | None = None
+    #: In a run: that of the `Switches`, before the last input.
+    history: Indices | None = None
 
 
 class Planner(ABC):

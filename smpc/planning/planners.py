@@ -8,6 +8,7 @@ from smpc.planning.linear import linear_planner
 from smpc.planning.nonlinear.planner import NonlinearPlanner
 from smpc.planning.obstacles import ObstaclePlanner
 from smpc.planning.planner import Planner
+from smpc.planning.switches import SwitchPlanner
 from smpc.prediction.kalman import Lost
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
@@ -72,12 +73,12 @@ class Planners:
 
         key = (start, elapsed, prior_factor.tobytes(), lost, is_first, charges)
         planner = self._built.get(key, build)
-        if conditions.obstacles is None:
-            return planner
-        # Samples that had chosen the half-planes could not certify them.
-        is_sampled = self._method.is_sampled
-        chooser = planner_for(planner.window, Boole(), self._solver) if is_sampled else planner
-        return ObstaclePlanner(planner, chooser, self._solver)
+        if conditions.obstacles is not None:
+            # Samples that had chosen the half-planes could not certify them.
+            is_sampled = self._method.is_sampled
+            chooser = planner_for(planner.window, Boole(), self._solver) if is_sampled else planner
+            planner = ObstaclePlanner(planner, chooser, self._solver)
+        return planner if self._first.spec.switches is None else SwitchPlanner(planner)
 
     def _first_with(self, charges: tuple[Term, ...]) -> Planner:
         if charges == self._first.charges:

@@ -37,7 +37,7 @@ def with_search_of(plan: Plan, first: PlanDetails) -> Plan:
     """Return a later plan of a step, with the search of the first for the next step to go on."""
     details = plan.details
     details = first._replace(
-        window=details.window, predict=details.predict, candidate=details.candidate
+        window=details.window, predict=details.predict, candidate=details.candidate, gap=details.gap
     )
     return Plan(details, plan.method, plan.status)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from smpc.arrays import (
     Array,
+    Mask,
     at_time,
     frozen,
     has_settled,
@@ -88,6 +89,21 @@ def lqr(plant: System, weights: Weights, fed_back: int, argument: str) -> Regula
     K = np.array(gains[::-1])
     K[:, :, fed_back:] = 0.0
     return Regulator(*(frozen(matrix[0] if steps == 1 else matrix) for matrix in (P, K)))
+
+
+def feedback_gain(
+    plant: System, weights: Weights, fed_back: int, is_switched: Mask, argument: str
+) -> Array:
+    """Return the gain of the best regulator that leaves the switched inputs alone."""
+    if not is_switched.any():
+        return lqr(plant, weights, fed_back, argument).K
+    if is_switched.all():
+        return np.zeros((len(is_switched), plant.states))
+    matrices = plant.matrices
+    others = System(matrices._replace(B=matrices.B * ~is_switched, D=matrices.D * ~is_switched))
+    weights = weights._replace(u=weights.u + np.diag(is_switched))
+    K = lqr(others, weights, fed_back, f"{argument}, on the inputs that have no switch,").K
+    return np.where(is_switched[:, None], 0.0, K)
 
 
 def _definite(R: Array, matrices: Matrices, Q: Array, argument: str) -> Array:

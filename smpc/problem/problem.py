@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.arrays import Array, frozen, square_root, zero_padded
+from smpc.arrays import Array, Mask, frozen, square_root, zero_padded
 from smpc.errors import InputError
 from smpc.inputs.labels import labels_in, matrix_by_name
 from smpc.inputs.series import filled, rows_of
@@ -44,7 +44,7 @@ from smpc.problem.cost_terms import (
     as_stage_weight,
     check_have_effect,
 )
-from smpc.problem.defaults import FirstReading, lqr
+from smpc.problem.defaults import FirstReading, feedback_gain, lqr
 from smpc.problem.keywords import (
     CHARGES,
     KEYWORDS,
@@ -59,7 +59,7 @@ from smpc.problem.obstacle import Obstacle
 from smpc.problem.obstacle_map import as_obstacles, map_of
 from smpc.problem.polytope import Polytope, polytopes_for
 from smpc.problem.spec import Spec, states_fed_back
-from smpc.riccati import Regulator
+from smpc.problem.switch import Switch, Switches, as_switches
 
 #: A series as a problem keeps it. It is a dict if it leaves some signals out.
 Series = Array | dict[str, Array]
@@ -140,6 +140,8 @@ class Problem(Immutable):
         of the inputs that it makes random join the joint event; all others are hard. "optimal"
         chooses a gain for each step with each plan, and is never dearer than none or "lqr".
         A tube chooses one gain, for the run that its first step leads it to expect.
+    switches : Switch or sequence of Switch, optional
+        Inputs that are on or off. Their levels are their limits, unless you give others.
     sensor : Sensor, optional
         Controllers then take measurements, and run a Kalman filter.
     offset_free : bool
@@ -205,6 +207,7 @@ class Problem(Immutable):
     y_peak_price: Array | None
     y_peak: Array | None
     obstacles: tuple[Obstacle, ...] | None
+    switches: tuple[Switch, ...]
     gain: Array
     #: For smpc's own modules.
     spec: Spec
@@ -250,6 +253,7 @@ class Problem(Immutable):
         y_peak_price: ConditionLike = None,
         y_peak: ConditionLike = None,
         obstacles: Sequence[Obstacle] | Obstacle | None = None,
+        switches: Sequence[Switch] | Switch | None = (),
     ) -> None:
         if not isinstance(model, BaseModel):
             raise InputError(
@@ -271,6 +275,7 @@ class Problem(Immutable):
             confidence=None if confidence is None else as_confidence(confidence, scope),
             fuel_weight=as_fuel_weight(fuel_weight, plant),
             polytopes=polytopes,
+            switches=as_switches(switches),
             obstacles=None if obstacles is None else as_obstacles(obstacles),
             hold_last_input=as_flag("hold_last_input", hold_last_input),
             Q=as_stage_weight("Q", Q, model.states, horizon),
@@ -289,11 +294,20 @@ class Problem(Immutable):
             y_peak_price=y_peak_price, y_peak=y_peak,
         )  # fmt: skip
         _check_charges(schedules, model.ny)
+        if (switched := Switches.of(self.switches, model.inputs)) is not None:
+            for name in ("u_min", "u_max"):
+                schedules[LIMITS[name]] = switched.within(name, schedules.get(LIMITS[name]))
         boxes = {keyword.name: table for keyword, table in schedules.items() if keyword.is_limit}
         means = self._set_terminal_mean(terminal_mean)
         limits = Limits(plant, horizon, boxes, polytopes, means, self.hold_last_input, "obstacles")
         limits.check_last_step(polytopes)
-        gain = self._set_feedback(feedback, weights, fed_back)
+        is_switched = np.zeros(model.nu, dtype=bool)
+        if switched is not None:
+            switched.check_limits(
+                *(limits.box(limits.schedule, name) for name in ("u_min", "u_max"))
+            )
+            is_switched = switched.is_switched
+        gain = self._set_feedback(feedback, weights, fed_back, is_switched)
         terminal = self._set_terminal_weight(terminal_weight, weights)
         if y_ref is not None:
             check_y_ref(
@@ -336,6 +350,7 @@ class Problem(Immutable):
             sensor=measurement,
             initial_factor=initial_factor,
             first_reading=first_reading,
+            switches=switched,
         )
         self._set(sensor=sensor, offset_free=spec.offset_free, spec=spec)
 
@@ -356,6 +371,7 @@ class Problem(Immutable):
             for name in ("terminal_mean", "feedback", "sensor")
             if getattr(self, name) is not None
         ]
+        extras += [repr(switch) for switch in self.switches]
         extras += [keyword.name for keyword in self.spec.schedules if not keyword.is_limit]
         confidence = f"confidence {self.spec.confidence:.12g}{SCOPES[self.scope]}, "
         return (
@@ -397,19 +413,22 @@ class Problem(Immutable):
         return values
 
     def _set_feedback(
-        self, feedback: ArrayLike | str | None, weights: Weights, fed_back: int
+        self, feedback: ArrayLike | str | None, weights: Weights, fed_back: int, is_switched: Mask
     ) -> Array:
         model = self.model
         states = self._plant.states
         gain = np.zeros((model.nu, states))
         if isinstance(feedback, str):
             feedback = as_choice("feedback, unless it is a gain,", feedback, ["optimal", "lqr"])
-            if feedback == "lqr":
-                gain = self._lqr(weights, fed_back, "feedback='lqr'").K
+            # `on_linearisation` has a nonlinear model's, along each plan.
+            if feedback == "lqr" and not isinstance(model, NonlinearModel):
+                gain = feedback_gain(self._plant, weights, fed_back, is_switched, "feedback='lqr'")
         elif feedback is not None:
             feedback = matrix_by_name("feedback", feedback, model.inputs, model.states, missing=0.0)
             feedback = as_matrix("feedback", feedback, model.nu, model.nx, varying=True)
             gain = zero_padded(feedback, states)
+            if feedback[..., is_switched, :].any():
+                raise InputError("feedback must have a row of zeros for each input with a switch")
             check_stabilises(self._plant, gain)
         self._set(feedback=feedback, gain=frozen(gain)[..., : model.nx])
         return gain
@@ -419,7 +438,9 @@ class Problem(Immutable):
             terminal = weights.x
         elif isinstance(weight, str):
             as_choice("terminal_weight, unless it is a matrix,", weight, ["riccati"])
-            terminal = self._lqr(weights, 0, "terminal_weight='riccati'").P
+            terminal = weights.x
+            if not isinstance(self.model, NonlinearModel):
+                terminal = lqr(self._plant, weights, 0, "terminal_weight='riccati'").P
         else:
             weight = as_weight("terminal_weight", weight, self.model.states)
             terminal = zero_padded(weight, self._plant.states, axes=2)
@@ -438,12 +459,6 @@ class Problem(Immutable):
             return np.zeros((model.nx, model.nx)), None
         first_reading = FirstReading.of(self._plant, measurement)
         return first_reading.prior_factor(), first_reading
-
-    def _lqr(self, weights: Weights, fed_back: int, argument: str) -> Regulator:
-        if isinstance(self.model, NonlinearModel):
-            # `on_linearisation` has the real one, along each plan.
-            return Regulator(P=weights.x, K=np.zeros((self.model.nu, weights.x.shape[-1])))
-        return lqr(self._plant, weights, fed_back, argument)
 
 
 def _as_attribute(keyword: Keyword, series: Array, names: Sequence[str]) -> Series:

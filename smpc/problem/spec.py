@@ -17,6 +17,7 @@ from smpc.problem.limits import Limits
 from smpc.problem.obstacle import Obstacle
 from smpc.problem.obstacle_map import ObstacleMap
 from smpc.problem.polytope import Polytope
+from smpc.problem.switch import Switches
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,8 @@ class Spec:
     initial_factor: Array
     #: How the filter starts if there is a sensor and no `x0_cov`; otherwise None.
     first_reading: FirstReading | None
+    #: None if every input is continuous.
+    switches: Switches | None
 
     @cached_property
     def confidence(self) -> float:
@@ -72,6 +75,15 @@ class Spec:
     def optimises_gains(self) -> bool:
         """Whether the gains are chosen with each plan."""
         return isinstance(self.feedback, str) and self.feedback == "optimal"
+
+    @cached_property
+    def is_switched(self) -> Mask:
+        """The inputs that have a switch, and so take no feedback."""
+        return np.zeros(self.plant.nu, bool) if self.switches is None else self.switches.is_switched
+
+    def start_cost(self, u: Array, u_prev: Array) -> Array | float:
+        """Return the price of the switches' starts in inputs of shape (…, steps, nu)."""
+        return 0.0 if self.switches is None else self.switches.start_cost(u, u_prev)
 
     @cached_property
     def fed_back(self) -> int:

@@ -407,6 +407,7 @@ class Experiment:
         u = signals[:, :-1, spec.plant.layout.u]
         costs += (bill.prices(conditions) * signals).sum(axis=(1, 2))
         costs += (np.abs(u) @ spec.fuel_weight).sum(axis=1)
+        costs += spec.start_cost(u, (u[:, 0] - signals[:, 0, spec.plant.layout.du])[:, None])
         if conditions.charges.terms:
             charges = conditions.charges.rows(0, len(bill.is_charged))
             costs += charges.paid_by(bill.charged_outputs(signals), bill.is_charged)
