@@ -197,6 +197,15 @@ class Identification(Immutable):
         The dead times in steps, for each input or disturbance that acts on an output. The model's
         states hold them.
     horizon : int
+        How many steps ahead the noise is sized for.
+
+    Examples
+    --------
+    >>> import pandas as pd, plants, smpc
+    >>> log = pd.read_csv(plants.ROOM_LOG)
+    >>> found = smpc.identify(log, inputs="heater", disturbances="outside", outputs="room")
+    >>> found.model.dt  # seconds, from the column of times
+    900.0
     """
 
     model: Model

@@ -7,10 +7,11 @@ import smpc
 from tests.support import CONTROLLERS, assert_rollouts_agree, integrator, solve
 
 
-def test_a_measurement_that_holds_w_is_refused_and_making_w_a_state_works():
+def test_a_varying_model_whose_measurement_holds_w_is_refused_and_making_w_a_state_works():
     arguments = {"horizon": 1, "R": 0.01, "confidence": 0.9, "sensor": smpc.Sensor(v_cov=1e-3)}
-    with pytest.raises(smpc.InputError, match=r"independent of w.*make w a state"):
-        smpc.Problem(smpc.Model(0.9, 1, 1, Dw=1, w_cov=0.04), Q=1, y_max=1, **arguments)
+    varying = smpc.Model([[[0.9]], [[0.8]]], 1, 1, Dw=1, w_cov=0.04)
+    with pytest.raises(smpc.InputError, match=r"varies in time.*make w a state"):
+        smpc.Problem(varying, Q=1, y_max=1, **arguments)
     model = smpc.Model([[0.9, 1], [0, 0]], [1, 0], [1, 1], Bw=[0, 1], w_cov=0.04)
     problem = smpc.Problem(model, Q=[1, 0], y_max=1, feedback="lqr", **arguments)
     plan = solve(problem, [0, 0], x_ref=[5, 0])
