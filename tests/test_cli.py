@@ -8,11 +8,12 @@ import pytest
 
 import smpc
 from smpc.cli import main
+from tests.support import one_in
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 
-@pytest.mark.parametrize("name", smpc.examples.EXAMPLES)
+@pytest.mark.parametrize("name", one_in(3, smpc.examples.EXAMPLES))
 def test_compare_runs_on_every_example(name, capsys, tmp_path):
     assert main(["compare", name, "--methods", "boole", "tree", "--json", "--plot", "out.png"]) == 0
     boole, tree = json.loads(capsys.readouterr().out)["rows"]

@@ -109,6 +109,7 @@ def test_blas_is_restored_when_the_first_thread_leaves_before_the_second():
         set_limit(before)
 
 
+@pytest.mark.slow
 def test_the_start_method_stays_open_and_every_backend_works():
     code = """
 import multiprocessing, joblib, smpc

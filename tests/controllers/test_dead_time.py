@@ -111,6 +111,7 @@ def test_a_riccati_terminal_weight_counts_what_is_on_its_way():
     assert runs.cost == pytest.approx(plan.cost, abs=4 * runs.cost_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method"),
     one_in(

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import smpc
-from tests.support import assert_not_below, restarted
+from tests.support import assert_not_below, one_in, restarted
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -136,7 +136,7 @@ def test_a_meter_adds_nothing_to_a_state_that_shows_the_disturbance():
         x, w = model.A @ x + model.B @ u + model.Bw[:, 0] * new, new
 
 
-@pytest.mark.parametrize(("kind", "runs"), [(PLANNERS[0], 100_000), (PLANNERS[2], 2000)])
+@pytest.mark.parametrize(("kind", "runs"), one_in(2, [(PLANNERS[0], 100_000), (PLANNERS[2], 2000)]))
 def test_the_promise_holds_given_the_reading(kind, runs):
     controller = kind(house(horizon=3), method="boole")
     result = smpc.simulate(controller, 0, runs=runs, seed=0, x_ref=20, w_prev=1.5)

@@ -204,6 +204,7 @@ def test_another_promise_starts_a_new_count_at_the_same_scale(changes, pace):
     assert (new.scale, pace * new.debt) == pytest.approx((old.scale, 0.15 * old.debt))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", one_in(3, [OPEN_LOOP, MISSION, TUBE]))
 def test_retuning_to_another_regulator_keeps_the_promise(kind):
     """The new weights have a gain near zero, for which the old margins are far too small."""

@@ -10,7 +10,7 @@ import scipy.linalg
 from scipy import special
 
 import smpc
-from tests.support import CONTROLLERS, assert_not_below, restarted, rollout, solve
+from tests.support import CONTROLLERS, assert_not_below, one_in, restarted, rollout, solve
 
 ENDLESS = [smpc.RecedingHorizonController, smpc.TubeController, smpc.AdaptiveController]
 
@@ -142,7 +142,7 @@ def test_the_spread_behind_a_sensor_is_exactly_that_of_the_textbook_filter():
     np.testing.assert_allclose(plan.u_std[:, 0], u_std[:6], rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ENDLESS)
+@pytest.mark.parametrize("kind", one_in(3, ENDLESS))
 def test_the_c_starts_from_the_first_reading_as_python_does(kind, tmp_path):
     controller = kind(level(feedback="lqr"), method="boole")
     compiled = smpc.export_c(controller, tmp_path, name="it").load()

@@ -129,6 +129,7 @@ def test_an_actuator_that_applies_less_than_it_is_told():
     assert_tight(x <= 1)
 
 
+@pytest.mark.slow
 def test_a_filter_that_ignores_a_growing_mode_is_refused_and_the_remedies_work():
     model = smpc.Model(np.diag([1.3, 0.5]), np.eye(2), w_cov=[0, 0.01])
     problem = pressed(model, feedback="lqr", R=1, sensor=smpc.Sensor(v_cov=0.01))

@@ -122,6 +122,7 @@ def test_two_controllers_link_into_one_program_and_keep_no_state(tmp_path):
     run(built(tmp_path, tmp_path / "main.c", *tmp_path.glob("*.o"), flags=["-no-pie"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", one_in(3, KINDS))
 def test_bad_numbers_and_kicks_leave_it_within_its_limits_under_the_sanitizers(kind, tmp_path):
     export = masses(tmp_path, kind, precision="single")

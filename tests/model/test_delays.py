@@ -10,6 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import smpc
+from tests.support import one_in
 
 GAINS = np.array([[12.8, -18.9, 3.8], [6.6, -19.4, 4.9]])
 LAGS = np.array([[16.7, 21, 14.9], [10.9, 14.4, 13.2]])
@@ -91,7 +92,10 @@ def plant(form, delays):
 
 @pytest.mark.parametrize("delays", [(1.0, 0, 0.5), (0.2, 1.35, 0.7)])
 @pytest.mark.parametrize(
-    "form", ["continuous", "discrete", "matrices", "linearised", "SX", "MX", "traced", "untraced"]
+    "form",
+    one_in(
+        2, ["continuous", "discrete", "matrices", "linearised", "SX", "MX", "traced", "untraced"]
+    ),
 )
 def test_a_dead_time_is_sampled_exactly(form, delays):
     model, steps = plant(form, dict(zip("abd", delays, strict=True))), 8

@@ -120,6 +120,7 @@ def test_a_random_plan_is_as_safe_as_it_says(seed):
     assert rate == pytest.approx(estimate.value, abs=1.6 * estimate.error)
 
 
+@pytest.mark.slow
 def test_and_uses_most_of_its_risk():
     used = [(1 - rate) / (1 - plan.problem.confidence) for plan, rate in map(plan_and_rate, SEEDS)]
     assert np.median(used) >= 0.6

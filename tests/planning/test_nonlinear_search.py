@@ -98,6 +98,7 @@ def test_quadratic_drag_starts_from_rest():
     assert plan.u[0] == pytest.approx(1.5559, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_traced", one_in(2, [False, True]))
 def test_a_saturation_inside_the_model_is_used_and_not_exceeded(is_traced):
     sys = control.nlsys(lambda t, x, u, p: np.clip(u, -1, 1) - 0.1 * x, states=1, inputs=1)

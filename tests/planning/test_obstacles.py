@@ -32,12 +32,15 @@ def test_the_samples_alone_cost_the_reference_and_cut_corners(name, cost):
 
 @pytest.mark.parametrize(
     ("name", "method", "cost"),
-    [
-        ("one box", "boole", 0.029347),
-        ("one box", "tree", 0.029127),
-        ("three boxes", "boole", 0.023782),
-        ("three boxes", "tree", 0.023320),
-    ],
+    one_in(
+        3,
+        [
+            ("one box", "boole", 0.029347),
+            ("one box", "tree", 0.029127),
+            ("three boxes", "boole", 0.023782),
+            ("three boxes", "tree", 0.023320),
+        ],
+    ),
 )
 def test_a_clear_path_costs_the_reference(name, method, cost):
     controller = smpc.OpenLoopController(mapped(name), method=method)
@@ -76,7 +79,7 @@ def test_the_search_finds_the_faces_that_brute_force_does(seed):
 
 
 @pytest.mark.parametrize("method", ["boole", "tree"])
-@pytest.mark.parametrize("is_constant", [True, False])
+@pytest.mark.parametrize("is_constant", one_in(2, [True, False]))
 def test_an_uncertain_wall_is_missed_as_often_as_promised(method, is_constant):
     """With independent errors, or with only one step near the wall, the bound is nearly tight."""
     steps, deviation, runs = 6, 0.05, 200_000
@@ -175,6 +178,7 @@ def test_by_ipopt_the_cost_is_the_same():
     assert solve(mapped("one box"), AT_REST, solver="ipopt").cost == pytest.approx(0.029347, 1e-3)
 
 
+@pytest.mark.slow
 def test_optimal_feedback_opens_a_gap_that_is_too_narrow_without():
     walls = [box(1, 3, 0.1, 9), box(1, 3, -9, -0.1)]
     problem = walker(walls, w_cov=0.03**2, terminal_mean=[4, 0], u_min=-1, u_max=1)
@@ -183,7 +187,7 @@ def test_optimal_feedback_opens_a_gap_that_is_too_narrow_without():
     assert_keeps_its_promise(solve(problem.replace(feedback="optimal"), [0, 0]))
 
 
-@pytest.mark.parametrize("scope", ["step", "limit"])
+@pytest.mark.parametrize("scope", one_in(2, ["step", "limit"]))
 def test_a_narrower_scope_is_for_each_leg(scope):
     controller = smpc.OpenLoopController(mapped("one box", scope=scope), method="boole")
     plan = controller.solve(AT_REST)

@@ -12,7 +12,7 @@ from scipy import stats
 
 import smpc
 from simulations.benchmarks.switches import tank, thermostat
-from tests.support import METHODS, assert_not_below, quick, restarted, rollout, solve
+from tests.support import METHODS, assert_not_below, one_in, quick, restarted, rollout, solve
 
 SEEDS = range(
     first := 1000 * int(os.environ.get("SMPC_SEED", 0)),
@@ -101,12 +101,15 @@ def test_a_random_plan_costs_what_the_best_sequence_does_and_keeps_its_rate(seed
 
 @pytest.mark.parametrize(
     ("switch", "method", "bill"),
-    [
-        ({"levels": 3}, "boole", 1.9897),
-        ({"levels": 3}, "boole-uniform", 2.6973),
-        ({"levels": 3, "min_on_steps": 2}, "boole", 2.4140),
-        ({"low": 1.2}, "boole", 1.5074),
-    ],
+    one_in(
+        2,
+        [
+            ({"levels": 3}, "boole", 1.9897),
+            ({"levels": 3}, "boole-uniform", 2.6973),
+            ({"levels": 3, "min_on_steps": 2}, "boole", 2.4140),
+            ({"low": 1.2}, "boole", 1.5074),
+        ],
+    ),
 )
 def test_the_tanks_bills(switch, method, bill):
     plan = solve(tank(24, **switch), 55, method)

@@ -131,7 +131,7 @@ def test_without_noise_the_plan_is_cvxpys(seed):
     np.testing.assert_allclose(plan.u, u.value, atol=2e-3)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", one_in(2, range(6)))
 def test_with_noise_the_cost_is_the_mean_bill_and_a_peaks_bound_is_above_it(seed):
     problem, x0, given = random_bill(seed, 0.4)
     fed = problem.model.D.any(axis=1)

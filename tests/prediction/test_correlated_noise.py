@@ -7,7 +7,15 @@ from scipy import linalg, special
 
 import plants
 import smpc
-from tests.support import METHODS, TOLERANCE, assert_not_below, kept_limits, plain_runs, solve
+from tests.support import (
+    METHODS,
+    TOLERANCE,
+    assert_not_below,
+    kept_limits,
+    one_in,
+    plain_runs,
+    solve,
+)
 
 LAGS = np.array([[[0.6, 0.3], [-0.2, 0.5]], [[0.2, 0], [0.1, -0.3]]])
 COV, BIAS = np.array([[0.01, 0.004], [0.004, 0.02]]), np.array([0.05, -0.1])
@@ -104,12 +112,15 @@ def test_each_step_of_the_receding_horizon_spends_exactly_its_risk(sensing):
 
 @pytest.mark.parametrize(
     ("kind", "method", "arguments"),
-    [
-        (smpc.OpenLoopController, "boole", {"y_max": [np.inf, 1], **BEHIND_A_SENSOR}),
-        (smpc.MissionController, "boole", {"y_max": [np.inf, 1], **BEHIND_A_SENSOR}),
-        (smpc.MissionController, "boole", {"y_max": [np.inf, 1]}),
-        (smpc.MissionController, "tree", {"y_max": 1}),
-    ],
+    one_in(
+        2,
+        [
+            (smpc.OpenLoopController, "boole", {"y_max": [np.inf, 1], **BEHIND_A_SENSOR}),
+            (smpc.MissionController, "boole", {"y_max": [np.inf, 1], **BEHIND_A_SENSOR}),
+            (smpc.MissionController, "boole", {"y_max": [np.inf, 1]}),
+            (smpc.MissionController, "tree", {"y_max": 1}),
+        ],
+    ),
 )
 def test_the_whole_run_keeps_a_promise_that_is_tight(kind, method, arguments):
     problem = scalar(2, feedback=0.9, **arguments)
