@@ -3,6 +3,7 @@
 1. Hard limits hold.
 2. Rows on outputs that the mean cannot keep are given up, in as few limits as may be.
 3. The other rows get the margins that the confidence asks for, or come as near to them as they can.
+   Once a row is given up, the inputs need none, so that they serve it in full.
 4. Within that, the rows given up come as near as they can, and then any equalities do.
 5. The cost breaks ties.
 
@@ -64,17 +65,19 @@ def nearest_point(
     is_open &= ~equalities
     # An input beyond its limit would be cut off when its step comes, so no plan may count on it.
     lost = rows.out_of_reach(is_open & ~on_inputs, program.hard | is_open & on_inputs)
+    is_random = task.data.noise.random
+    in_full = is_random & on_inputs & (lost is not None and lost.any())
     if lost is None and (is_open & on_inputs).any():
         lost = rows.out_of_reach(is_open, program.hard)
     if lost is None:
         return None
 
-    is_random = task.data.noise.random
+    is_random = is_random & ~in_full
     kept = is_open & ~lost
     is_fixed = program.hard | kept & ~is_random
     targets = task.data.aims
     if asked is not None:
-        targets = targets - _equal_margins(task, asked, kept & is_random)
+        targets = targets - _equal_margins(task, asked, kept & is_random) * ~in_full
     levels = targets
     rooms = np.zeros(len(kept))
     point = None
@@ -91,7 +94,7 @@ def nearest_point(
     choices = [levels]
     has_margins = (levels[kept] <= targets[kept] + rows.tolerances[kept]).all()
     if asked is not None and has_margins and (lost | equalities).any():
-        shared = _allocated_margins(task, asked, kept | program.hard)
+        shared = _allocated_margins(task, asked, kept & ~in_full | program.hard)
         if shared is not None:
             choices.insert(0, np.where(kept & is_random, task.data.aims - shared, levels))
     for each in choices:

@@ -175,3 +175,19 @@ def test_a_single_precision_tube_behind_a_dead_time_raises_no_false_alarm(delay,
     tube = smpc.TubeController(problem, method="boole")
     compiled = smpc.export_c(tube, tmp_path, name="loop", precision="single", x_ref=-4).load()
     assert smpc.simulate(compiled, 0, runs=2, steps=150, seed=0, x_ref=-4).infeasible_steps == 0
+
+
+@pytest.mark.parametrize("how", ["python", "c"])
+@pytest.mark.parametrize("kind", [Receding, smpc.AdaptiveController])
+def test_margins_on_a_pump_do_not_hold_it_back_from_a_well_that_overflows(kind, how, tmp_path):
+    model = smpc.Model(A=1, B=-0.1, Bw=0.1, w_cov=3**2)
+    limits = {"y_max": 3, "u_min": 0, "u_max": 5, "du_min": -1, "du_max": 1}
+    # An export needs some steps with a safe plan.
+    wide = {name: 20 * value - 20 * (name == "u_min") for name, value in limits.items()}
+    problem = smpc.Problem(
+        model, horizon=12, Q=1, R=0.01, rate_weight=0.5, confidence=0.95, feedback="lqr", **wide
+    )
+    controller = kind(problem, method="boole")
+    if how == "c":
+        controller = smpc.export_c(controller, tmp_path, name="well").load()
+    assert controller.step(9, u_prev=4.5, w_mean=2, **limits).item() == pytest.approx(5, abs=1e-3)

@@ -3,6 +3,7 @@
  * 1. Hard limits hold.
  * 2. Rows on outputs that the mean cannot keep are given up, in as few limits as may be.
  * 3. The other rows get the margins that the confidence asks for, or come as near as they can.
+ *    Once a row is given up, the inputs need none, so that they serve it in full.
  * 4. Within that, the rows given up come as near as they can.
  * 5. The cost breaks ties. */
 #include "smpc_internal.h"
@@ -314,20 +315,23 @@ static void set_equal_margins(const smpc_search *search, rule *rows) {
                                     : 1 / (smpc_real)(count + (count == 0));
         const smpc_real risk = smpc_allowed_risk * share;
         const smpc_real margin = (smpc_real)smpc_quantile((double)risk);
-        rows->levels[row] = smpc_max(margin, 0) * search->deviation[row];
+        if (rows->roles[row] != FIXED) {
+            rows->levels[row] = smpc_max(margin, 0) * search->deviation[row];
+        }
     }
 }
 
 /* Try the margins of the cheapest safe plan for the rows that are kept, with any risk left shared.
  * They are the better ones, where they do not hold the other rows back. */
-static bool go_by_allocated_margins(smpc_search *search, const rule *rows, const bool *is_lost) {
+static bool go_by_allocated_margins(smpc_search *search, const rule *rows,
+                                    const bool *has_no_share) {
     smpc_allocation allocation = {.multiplier = 0};
     smpc_real rooms[SMPC_AT_LEAST_1(SMPC_ROWS)];
     smpc_real way[SMPC_DECISIONS];
     smpc_copy(rooms, search->room, SMPC_ROWS);
     smpc_copy(way, search->position, SMPC_DECISIONS);
     for (int row = 0; row < SMPC_ROWS; row++) {
-        search->room[row] = is_lost[row] ? SMPC_INFINITY : search->room[row];
+        search->room[row] = has_no_share[row] ? SMPC_INFINITY : search->room[row];
     }
     const bool has_point =
         smpc_share_risk(search, smpc_allowed_risk, &allocation) != SMPC_FOUND_NOTHING;
@@ -338,7 +342,7 @@ static bool go_by_allocated_margins(smpc_search *search, const rule *rows, const
     for (int row = 0; row < SMPC_ROWS; row++) {
         const smpc_real *normal = smpc_entry(smpc_row_normals, row, SMPC_DECISIONS);
         search->room[row] = rooms[row] - smpc_dot(normal, way, SMPC_DECISIONS);
-        if (rows->roles[row] == FIXED && !is_lost[row] && search->deviation[row] > 0) {
+        if (rows->roles[row] == FIXED && !has_no_share[row] && search->deviation[row] > 0) {
             left -= smpc_tail(search->room[row] / search->deviation[row]);
             count++;
         }
@@ -349,7 +353,7 @@ static bool go_by_allocated_margins(smpc_search *search, const rule *rows, const
     rule shared = *rows;
     const smpc_real more = (smpc_max(left, 0) + LEAST_SHARE * smpc_allowed_risk) / (smpc_real)count;
     for (int row = 0; row < SMPC_ROWS; row++) {
-        if (rows->roles[row] == FIXED && !is_lost[row] && search->deviation[row] > 0) {
+        if (rows->roles[row] == FIXED && !has_no_share[row] && search->deviation[row] > 0) {
             const smpc_real risk = smpc_tail(search->room[row] / search->deviation[row]) + more;
             shared.levels[row] = (smpc_real)smpc_quantile((double)risk) * search->deviation[row];
         }
@@ -391,8 +395,18 @@ smpc_outcome smpc_recover(smpc_search *search) {
     if (!go_to_cheapest(search, &rows) || !give_up_rows(search, &rows)) {
         return SMPC_FOUND_NOTHING;
     }
-    recast_inputs(&rows, FIXED, OPEN);
+    bool has_lost_rows = false;
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        has_lost_rows |= rows.roles[row] == LOST;
+    }
+    if (SMPC_IS_TUBE || !has_lost_rows) {
+        recast_inputs(&rows, FIXED, OPEN);
+    }
 #if !SMPC_IS_TUBE
+    bool has_no_share[SMPC_AT_LEAST_1(SMPC_ROWS)];
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        has_no_share[row] = rows.roles[row] == LOST || rows.roles[row] == FIXED;
+    }
     set_equal_margins(search, &rows);
 #endif
     for (int row = 0; row < SMPC_ROWS; row++) {
@@ -404,16 +418,10 @@ smpc_outcome smpc_recover(smpc_search *search) {
     fix_at_nearest(search, &rows, OPEN);
     fix_at_nearest(search, &rows, LOST);
 #else
-    bool is_lost[SMPC_AT_LEAST_1(SMPC_ROWS)];
-    bool has_lost_rows = false;
-    for (int row = 0; row < SMPC_ROWS; row++) {
-        is_lost[row] = rows.roles[row] == LOST;
-        has_lost_rows |= is_lost[row];
-    }
     const bool has_margins = fix_at_nearest(search, &rows, OPEN);
     fix_at_nearest(search, &rows, LOST);
     if (!SMPC_HAS_FIXED_QUANTILES && has_margins && has_lost_rows &&
-        go_by_allocated_margins(search, &rows, is_lost)) {
+        go_by_allocated_margins(search, &rows, has_no_share)) {
         return SMPC_FOUND_NEAREST;
     }
 #endif
