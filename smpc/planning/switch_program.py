@@ -210,9 +210,9 @@ class SwitchProgram:
         )
         return self._solved()
 
-    def nearest(self, guide: Array) -> Choice | None:
-        """Return the choice that is most like inputs of shape (steps, nu), whatever its risk."""
-        for on, is_on in zip(self._on, self._switches.are_on(guide).T, strict=True):
+    def nearest(self, guide: Mask) -> Choice | None:
+        """Return the choice that is on most like the guide, (steps, switches), at any risk."""
+        for on, is_on in zip(self._on, guide.T, strict=True):
             self._program.add_cost(on.scaled(np.where(is_on, -1.0, 1.0)))
         return self._solved()
 

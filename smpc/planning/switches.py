@@ -121,19 +121,30 @@ class SwitchPlanner(Planner):
     ) -> Choice:
         """Return the choice for a step without a safe plan, which keeps the hard limits."""
         enough = _NEGLIGIBLE_RISK if goal is Goal.SAFEST else request.risk or self.risk
-        guide = relaxed.candidate.value[:-1, relaxed.prediction.layout.u]
         # If the limits leave no other way, a least time that has begun gives way to them.
         for each in (history, self._switches.history_after(0 * history, request.u_prev)):
             choice = (
                 None if time_is_up() else SwitchProgram(relaxed, each).safest(self.method, enough)
             )
             with Deadline(math.inf):
-                if choice := choice or SwitchProgram(relaxed, each).nearest(guide):
+                if choice := choice or self._rounded(relaxed, each, enough):
                     return choice
         raise InfeasibleError(
             "no values of the switches keep their least times and exclusions together with the "
             "hard limits on the inputs and their rates. Check u_prev, or relax one of them."
         )
+
+    def _rounded(self, relaxed: PlanDetails, history: Indices, enough: float) -> Choice | None:
+        """Return a quick choice: the relaxed plan rounded, with its first steps the safest."""
+        u = relaxed.candidate.value[:-1, relaxed.prediction.layout.u]
+        # Rounding the running sum keeps the duty cycle, where an input that is low would stay off.
+        duties = self._switches.duties(u)
+        is_on = np.diff(np.round(duties.cumsum(axis=0)), axis=0, prepend=0) > 0
+        if (choice := SwitchProgram(relaxed, history).nearest(is_on)) is None:
+            return None
+        fixed = np.where((choice.low != 0) | (choice.high != 0), 1.0, 0.0)
+        fixed[:_ENDS] = np.nan
+        return SwitchProgram(relaxed, history, fixed).safest(self.method, enough) or choice
 
     def _pinned(
         self, choice: Choice, relaxed: PlanDetails, request: PlanRequest, goal: Goal

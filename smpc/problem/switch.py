@@ -214,10 +214,15 @@ class Switches:
                     f"min_off_steps={switch.min_off_steps}; shorten those, or widen the limits"
                 )
 
+    def duties(self, u: Array) -> Array:
+        """Return the part of a step for which each switch must be on, to give these inputs."""
+        least = np.array([np.abs(modes.low).min() for modes in self.modes])
+        sizes = np.abs(u[..., self.inputs])
+        return np.divide(sizes, least, out=np.sign(sizes), where=sizes < least)
+
     def are_on(self, u: Array) -> Mask:
         """Tell which switches are on at some inputs, which may be a meter's readings."""
-        thresholds = [np.abs(modes.low).min() / 2 for modes in self.modes]
-        return np.asarray(np.abs(u[..., self.inputs]) > thresholds)
+        return self.duties(u) > 0.5
 
     def history_after(self, history: Indices, u: Array) -> Indices:
         """Return the history one step later. The first input has held for long."""

@@ -259,6 +259,20 @@ def test_with_no_time_the_input_is_still_at_a_level():
     assert set(controller.plan.u[:, 0]) <= {0, 3}
 
 
+@pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
+def test_with_no_time_it_still_heats_when_it_must():
+    model = smpc.Model(0.9, 1, w_cov=0.05**2)
+    problem = smpc.Problem(
+        model, horizon=24, y_min=5, y_max=12, u_price=1, switches=smpc.Switch(0, levels=3),
+        confidence=0.95,
+    )  # fmt: skip
+    controller = smpc.RecedingHorizonController(problem, time_limit=1e-6)
+    x = 6.0
+    for w in np.random.default_rng(0).normal(0, 0.05, 12):
+        x = 0.9 * x + controller.step(x).item() + w
+        assert 5 < x < 12
+
+
 @pytest.mark.slow
 def test_warm_steps_have_nearly_the_cost_of_a_whole_search():
     problem = tank(24, levels=3)
