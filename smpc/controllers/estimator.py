@@ -224,17 +224,25 @@ class Rest(NamedTuple):
 
 
 def check_needs_no_u_prev(spec: Spec, x0: Array | None, measurement: Array | None = None) -> None:
-    """Refuse a start that leaves it unknown what the dead times of the inputs hold."""
+    """Refuse a start that leaves unknown what a dead time holds, or where a rate limit starts."""
     plant = spec.plant
     lines = plant.lines
-    if lines.known == lines.own:
+    has_dead_time = lines.known != lines.own
+    has_rate_limit = spec.limits.is_set[spec.limits.on_rates].any()
+    if not has_dead_time and not (plant.is_identified and has_rate_limit):
         return
     is_at_rest = x0 is None or np.allclose(x0, plant.x_op, rtol=_ROUNDING, atol=0)
     if measurement is not None:
         rest = Rest.of(spec)
         is_at_rest &= not (np.abs(measurement - rest.measurement) > rest.tolerance).any()
-    if not is_at_rest:
+    if is_at_rest:
+        return
+    if has_dead_time:
         raise missing_u_prev()
+    raise InputError(
+        "u_prev is missing: the rate limits count from the input that was applied last, and an "
+        "identified model knows only its mean. Pass that input from the log as u_prev"
+    )
 
 
 def missing_u_prev() -> InputError:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -262,7 +263,7 @@ class Identification(Immutable):
             if lags.any()
         }
         self._set(
-            model=model,
+            model=Model.of_plant(replace(model.plant, is_identified=True), model.delays, model),
             sensor=Sensor(v_cov=_EXACT * found.cov.diagonal() * units[:ny] ** 2),
             order=int(arx.lags[:, :, :ny].any(axis=(1, 2)).sum()),
             delays=delays,

@@ -257,6 +257,8 @@ class Plant(System):
     pattern_of_D: Array | None = None
     #: The disturbances that `with_present_noise` has made states.
     present_noise: tuple[int, ...] = ()
+    #: Whether `u_op` is only the mean of a log, and so says nothing of the last input.
+    is_identified: bool = False
 
     @cached_property
     def steps(self) -> int:

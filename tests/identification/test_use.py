@@ -95,3 +95,12 @@ def test_it_prints_and_draws_what_it_found():
     paths.figure.canvas.draw()
     assert heater.lines[0].get_ydata()[3] == pytest.approx(GAIN, rel=0.03)
     assert len(paths.collections) == 8
+
+
+@pytest.mark.parametrize("kind", CONTROLLERS)
+def test_a_rate_limit_does_not_count_from_the_logs_mean(kind):
+    controller = kind(heating(du_min=-3, du_max=3, y_min=5, R=100), method="boole")
+    controller.reset(FOUND.state(LOG))
+    with pytest.raises(smpc.InputError, match=r"u_prev is missing.*from the log"):
+        controller.step(NOW)
+    assert controller.step(NOW, u_prev=9).item() == pytest.approx(6, abs=0.5)
