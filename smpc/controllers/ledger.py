@@ -38,7 +38,6 @@ SHARED_EQUALLY = 0.1
 # What is left to a window that is full, since its sums are rounded.
 _ROUNDING = 1e-13
 _MOST_WINDOWS = 16
-_GIVEN_UP = ("least-violation", "runaway")
 _SAFE = ("optimal", "unavoidable-risk")
 _ZERO = np.zeros(1)
 
@@ -195,7 +194,8 @@ class Bookkeeper:
         available = windows.shares - spent
         booked = spending.due
         fits = smallest(available - booked / AIM) >= 0
-        if status in _GIVEN_UP:
+        if status not in _SAFE and details.candidate.risk >= 1:
+            # A step that has no confidence left would fill the windows for nothing.
             booked = 0 * booked
         elif not fits or smallest(self._risk - spent - spending.ahead / LENIENCE) < 0:
             available = np.maximum(available, _ROUNDING * self._risk)

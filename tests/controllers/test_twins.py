@@ -42,7 +42,7 @@ class Case(NamedTuple):
 
 
 def random_case(rng):
-    """A plant that its reference presses on its limits, and that a blow throws beyond them."""
+    """A plant that its reference presses on its limits, and that blows throw beyond them."""
     is_wide = rng.random() < 0.25
     nx = WIDE if is_wide else int(rng.integers(2, 5))
     nu = nx if is_wide else int(rng.integers(1, 3))
@@ -69,7 +69,10 @@ def random_case(rng):
     w = rng.normal(0, 0.02, (STEPS, nx))
     w[2] += rng.choice([1, 2, 4]) * C[rng.integers(len(C))] / np.linalg.norm(C, axis=1).mean()
     method = str(rng.choice(["boole", "boole", "boole-uniform", "tree"]))
-    return Case(kind, method, model, problem, 0.5 * rng.normal(size=nx), w)
+    x_ref = 0.5 * rng.normal(size=nx)
+    if not is_wide:
+        w[-2] += rng.choice([-2, 2]) * C[rng.integers(len(C))] / np.linalg.norm(C, axis=1).mean()
+    return Case(kind, method, model, problem, x_ref, w)
 
 
 def run(case, step):
@@ -271,3 +274,9 @@ def test_simulate_is_a_users_own_loop(seed):
 
 def test_a_fifth_of_the_steps_have_no_safe_plan():
     assert np.mean([case_and_run(seed)[1][1] for seed in SEEDS]) >= 0.2
+
+
+def test_the_c_books_a_step_without_any_confidence_as_python_does():
+    case, expected = case_and_run(2005)
+    assert any(expected[1])
+    assert_same(in_c(case, "double"), expected)
