@@ -189,3 +189,22 @@ def test_the_covariance_at_every_step_is_that_of_the_plain_recursion(pole):
     settled = covariance.settling_time()
     assert np.abs(plain[settled] - plain[-1]).max() < 1e-9 * np.abs(plain[-1]).max()
     assert np.abs(plain[settled // 4] - plain[-1]).max() > 1e-9 * np.abs(plain[-1]).max()
+
+
+def test_the_search_for_a_gain_goes_back_to_a_narrow_range_that_it_has_passed_over():
+    model = smpc.Model(
+        [[-1.3935, -1.8092], [0.5882, 0.116]],
+        [0.8974, 0.7227],
+        [[-0.3706, -0.5481], [0.2223, 0.8603], [1.3343, 0.4067]],
+        [[-1.5872], [-0.6628], [0.7116]],
+        Bw=[-2.3374, -0.7242],
+        w_cov=0.01**2,
+    )
+    y_max = np.array([0.07757, 0.06945, 0.27267])
+    problem = smpc.Problem(
+        model, horizon=6, Q=[100, 1], R=1, y_min=-y_max, y_max=y_max, u_min=-0.01602,
+        u_max=0.01602, confidence=0.9, feedback="optimal",
+    )  # fmt: skip
+    tube = smpc.TubeController(problem, method="boole")
+    tube.step([0, 0], x_ref=[-2.3e6, -3.7e6])
+    assert tube.plan.status == "optimal"

@@ -7,7 +7,6 @@ horizon's prices. The choice affects the cost alone: the promise holds for any s
 
 import contextlib
 from dataclasses import replace
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -165,6 +164,7 @@ def _with_feasible_gain(trials: list[_Trial], aim: Aim) -> _Trial:
     best = last = min(shortfalls, key=lambda shortfall: shortfall.size)
     start = best.trial.error
     tried = []
+    passed_over = []
     weights = np.zeros(len(best.slack))
     patience = _PATIENCE
     exponent = _FASTEST_GROWTH
@@ -183,16 +183,19 @@ def _with_feasible_gain(trials: list[_Trial], aim: Aim) -> _Trial:
         if trial.first is not None:
             return trial
         tried.append(error.gain)
+        halfway = (last.trial.error.gain + error.gain) / 2
         last = _shortfall(trial, aim.start, aim.conditions)
         if last.size > 0.99 * previous_size:
+            passed_over.append(halfway)
             exponent = max(exponent / 2, 1.0)
             patience = patience - 1
         previous_size = last.size
         best = min(best, last, key=lambda shortfall: shortfall.size)
 
     # An input that rests on its limit gets no weight above, so those gains may all be too sharp.
-    for gain, part in product(tried[:2], _GENTLER):
-        error = _error_under(start.first, start.gain + part * (gain - start.gain))
+    gentler = [start.gain + part * (gain - start.gain) for gain in tried[:2] for part in _GENTLER]
+    for gain in gentler + passed_over[:2]:
+        error = _error_under(start.first, gain)
         if error is not None and (trial := _with_best_shares(error, aim)).first is not None:
             return trial
     return best.trial
