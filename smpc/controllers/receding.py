@@ -141,6 +141,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         conditions: Conditions,
         guess: Array | None = None,
         keeps_limits: bool = False,
+        is_trial: bool = False,
     ) -> Decision[Memory]:
         """Return the decision under the conditions of this step."""
         watch = state.watch
@@ -172,7 +173,9 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         plan, memory = self.accept(state, planner, request, plan)
         decision = self._decision(plan, conditions, memory, watch)
         free = None if hold is None or keeps_limits else hold.without_limits(planner, request, plan)
-        if free and runs_away(self._without_noise(state, x, decision, True), watch.thresholds):
+        # A trial at each step of a trial would take thousands of solves.
+        later = self._without_noise(state, x, decision, keeps_limits=True)
+        if free and (is_trial or runs_away(later, watch.thresholds)):
             plan, memory = self.accept(state, planner, request, free)
             decision = self._decision(plan, conditions, memory, watch)
         if self._goal is Goal.CHEAPEST and plan.status != "optimal":
@@ -227,7 +230,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
                 memory=decision.memory,
                 search_state=decision.search_state,
             )
-            decision = self._planned(state, x, conditions, keeps_limits=keeps_limits)
+            decision = self._planned(state, x, conditions, keeps_limits=keeps_limits, is_trial=True)
             assert decision.plan is not None
             yield decision.plan
 
