@@ -48,9 +48,7 @@ docs-outputs: $(VENV)/.has-docs
 	cd docs/images && MPLBACKEND=agg $(CURDIR)/$(BIN)/python ../../simulations/demos/about_smpc.py
 
 benchmark: $(VENV)/.has-benchmark
-	$(BIN)/python -m simulations.benchmarks.steps
-	$(BIN)/python -m simulations.benchmarks.scale
-	$(BIN)/python -m simulations.benchmarks.energy
+	$(BIN)/python -m docs.tables
 
 test-cortex-m4: $(VENV)/.has-base
 	tests/export/cortex_m4/run $(BIN)/smpc

@@ -1,11 +1,16 @@
 """A quick run of the paper's script and of every benchmark. `make docs` runs the demos."""
 
+import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
 
+from docs.tables import COMMAND, PAGE, TABLE, with_tables
+
+# These logs are not part of the project.
+OF_REAL_LOGS = "| log | coverage at 0.9 | at 0.95 | half-width | error |\n"
 SIMULATIONS = Path(__file__).parents[1] / "simulations"
 NOT_SCRIPTS = {"__init__", "report", "nlp_peers", "qp_peers", "nonlinear_examples"}
 # Each script's arguments for a quick run, and something that only a finished run prints.
@@ -20,8 +25,8 @@ QUICK_RUNS = {
     "benchmarks/reactor": ("--timed 1 --runs 0", "| do-mpc |"),
     "benchmarks/real_noise": ("--runs 300", "| afti-f16 | uniform |"),
     "benchmarks/feedback": ("--repeats 1", "| spacecraft-rendezvous | 0.0188139 | fails |"),
-    "benchmarks/tube": ("--plants 1 --runs 2", "converter, violations"),
-    "benchmarks/switches": ("--horizon 48", "| 24 | 1.9897, "),
+    "benchmarks/tube": ("--plants 1 --runs 2", "converter's violations"),
+    "benchmarks/switches": ("", "| 24 | 1.9897, "),
     "benchmarks/steps": ("--runs 1 --steps 2", "| afti-f16 | tube, tree |"),
     "benchmarks/scale": ("--runs 2 --horizon 10 --repeats 1 --fresh 0", "the same cost"),
     "benchmarks/adaptive": ("--steps 300", "| Example 2 | tree |"),
@@ -46,4 +51,29 @@ def test_it_runs(script, capsys, monkeypatch):
     arguments, expected = QUICK_RUNS[script]
     monkeypatch.setattr(sys, "argv", [script, *arguments.split()])
     runpy.run_path(str(SIMULATIONS / f"{script}.py"), run_name="__main__")
-    assert expected in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert expected in printed
+    written = set(re.findall(r"(?m)^(\|.*\n)\|---", printed))
+    shown = headings_after_each_command()[f"simulations.{script}".replace("/", ".")]
+    assert written == shown - {OF_REAL_LOGS}
+
+
+def headings_after_each_command():
+    _, *parts = COMMAND.split(PAGE.read_text(encoding="utf-8"))
+    return {
+        command.split()[0]: {table["headings"] for table in TABLE.finditer(text)}
+        for command, text in zip(parts[::2], parts[1::2], strict=True)
+    }
+
+
+def test_the_page_of_benchmarks_names_every_script():
+    scripts = {f"simulations.{script}".replace("/", ".") for script in QUICK_RUNS}
+    assert scripts <= headings_after_each_command().keys()
+
+
+def test_a_printed_table_replaces_the_one_with_its_headings():
+    page = "Text.\n\n| a |\n|---|\n| 1 |\n| 2 |\n\n| b |\n|---|\n| 3 |\n"
+    written = with_tables(page, "\n| a |\n|---|\nA solver's remark\n| 4 |\n")
+    assert written == "Text.\n\n| a |\n|---|\n| 4 |\n\n| b |\n|---|\n| 3 |\n"
+    with pytest.raises(ValueError, match="no table with the headings"):
+        with_tables(page, "| c |\n|---|\n")

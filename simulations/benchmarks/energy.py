@@ -155,4 +155,4 @@ if __name__ == "__main__":
     chosen = options(__doc__, cars=100, steps=96, repeats=3)
     print_table(["cars", "bill", "seconds", "ratio"], park_rows(chosen.cars, chosen.repeats))
     print_table(["size", "seconds", "ratio", "MB"], growth_rows(chosen.cars, chosen.repeats))
-    print_table(["method", "fast", "IPOPT"], office_rows(chosen.steps))
+    print_table(["method", "fast solver", "IPOPT"], office_rows(chosen.steps))

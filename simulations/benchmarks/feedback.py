@@ -43,7 +43,3 @@ def rows(repeats: int) -> Iterator[list[str]]:
 if __name__ == "__main__":
     repeats = options(__doc__, repeats=9).repeats
     print_table(["example", "no feedback", "LQR", "optimal", "its time"], rows(repeats))
-    rendezvous = smpc.examples.spacecraft_rendezvous(feedback="optimal")
-    start = time.perf_counter()
-    safest = smpc.OpenLoopController(rendezvous.problem, method="boole").safest(rendezvous.x0)
-    print(f"\nThe safest rendezvous, in {time.perf_counter() - start:.2f} s: {safest}")

@@ -14,7 +14,6 @@ from tests.random_problems import Case, random_case
 METHODS: dict[str, Any] = {
     "exact": "exact",
     "tree": "tree",
-    "tree, not refined": smpc.Tree(refine=False),
     **{name: name for name in ("spectral", "boole", "boole-uniform", "scenario", "ellipsoid")},
 }
 EXAMPLES: list[tuple[str, dict[str, Any]]] = [

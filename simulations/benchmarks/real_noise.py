@@ -1,6 +1,5 @@
 """Measure what noise that is not Gaussian does to a promise, and what each remedy costs."""
 
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -32,19 +31,17 @@ def open_loop_rows(runs: int) -> Iterator[list[str]]:
             def noise(rng: Any, shape: Any, draw: Any = standard, size: Any = deviation) -> Any:
                 return size * draw(rng, shape)
 
-            began = time.perf_counter()
             result = smpc.calibrate(tree, example.x0, runs=runs, noise=noise, seed=0)
-            seconds = time.perf_counter() - began
             cells = []
             for controller in (tree, cantelli, result.controller):
                 check = smpc.simulate(controller, example.x0, runs=10 * runs, noise=noise, seed=1)
                 cells.append(f"{check.safe_rate:.3f} at {check.plan.mean_cost:.0f}")
-            yield [name, label, *cells, f"{result.scale:.2f}", f"{seconds:.1f} s"]
+            yield [name, label, *cells, f"{result.scale:.2f}"]
 
 
 if __name__ == "__main__":
     chosen = options(__doc__, runs=20_000)
     print_table(
-        ["example", "noise", "tree", "cantelli", "tree, calibrated", "scale", "time"],
+        ["example", "noise", "tree", "cantelli", "tree, calibrated", "scale"],
         open_loop_rows(chosen.runs),
     )

@@ -69,17 +69,15 @@ def against_deterministic(name: str, case: Case, runs: int, steps: int) -> list[
     peers = {"OSQP": OsqpMpc(problem), "DAQP": DaqpMpc(problem), "do-mpc": DoMpc(problem)}
     times = timed({"smpc": ours, **peers}, loop.x[:, :-1])
     medians = {key: np.median(taken) for key, taken in times.items()}
-    slowest = {key: np.quantile(taken, 0.99) for key, taken in times.items()}
     return [
         name,
         f"{case.label}, {case.method}",
         case.feedback or "none",
-        f"{medians['smpc']:.2f} / {slowest['smpc']:.2f}",
+        f"{medians['smpc']:.2f} / {np.quantile(times['smpc'], 0.99):.2f}",
         *(
             f"{medians[peer]:.3g} ({two_digits(medians['smpc'] / medians[peer])}×)"
             for peer in peers
         ),
-        f"{slowest['do-mpc']:.3g} ({slowest['smpc'] / slowest['do-mpc']:.2g}×)",
     ]
 
 
@@ -95,14 +93,11 @@ def as_c(name: str, case: Case, runs: int, steps: int) -> list[str]:
     # Each step's least time of several, so that the worst is the step's own and not the machine's.
     repeats = [timed(contenders, loop.x[:, :-1]) for _ in range(3)]
     times = [1e3 * np.min([each[key] for each in repeats], axis=0) for key in contenders]
-    python, c, peer = map(np.median, times)
     return [
         name,
         f"{case.label}, {case.method}",
         case.feedback or "none",
         *(f"{np.median(taken):.3g} / {taken.max():.0f}" for taken in times),
-        f"{two_digits(python / c)}×",
-        f"{two_digits(c / peer)}×",
     ]
 
 
@@ -156,12 +151,12 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", smpc.InfeasibleWarning)
     chosen = options(__doc__, runs=10, steps=30)
     print_table(
-        ["example", "step", "feedback", "smpc", "OSQP", "DAQP", "do-mpc", "do-mpc's 99th"],
+        ["example", "step", "feedback", "smpc", "OSQP", "DAQP", "do-mpc"],
         deterministic_rows(chosen.runs, chosen.steps),
     )
     exportable = [case for case in CASES if case.method == "boole" or case.label == "tube"]
     print_table(
-        ["example", "step", "feedback", "Python", "C", "DAQP", "Python over C", "C over DAQP"],
+        ["example", "step", "feedback", "Python", "C", "DAQP"],
         (as_c(name, case, chosen.runs, chosen.steps) for name in EXAMPLES for case in exportable),
     )
     print_table(

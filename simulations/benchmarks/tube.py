@@ -140,5 +140,8 @@ if __name__ == "__main__":
         ["example", "equal shares", "allocated", "and optimal gain", "and the tree"],
         stationary_rows(max(chosen.runs // 10, 1)),
     )
-    print(f"\nsegway, mean stage cost: {segway_cost(chosen.runs):.2f}")
-    print("converter, violations at steps 1 to 6:", converter_violations(20 * chosen.runs).round(3))
+    violations = converter_violations(20 * chosen.runs)
+    print_table(
+        ["segway's mean stage cost", "converter's violations"],
+        [[f"{segway_cost(chosen.runs):.2f}", f"{violations.min():.3f} to {violations.max():.3f}"]],
+    )

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 import smpc
+from simulations.report import print_table
 
 STEPS = 24
 # Python's own plan, on which the exact risk rests, is rounded too.
@@ -234,34 +235,35 @@ def trial(seed, precision, folder):
     return case, counts + Counter(warned=len(caught)), difference
 
 
+def totals(seeds, precision):
+    """A row of the table. Each problem with a difference is named on standard error."""
+    total = Counter()
+    for seed in seeds:
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                case, counts, difference = trial(seed, precision, folder)
+            except smpc.InputError as error:
+                print(seed, precision, error, file=sys.stderr)
+                continue
+        total.update(counts, problems=1, alike=difference <= 1e-3)
+        if difference > 1e-3 or counts.keys() & {
+            "false certificate",
+            "hard limit broken",
+            "missed",
+        }:
+            print(seed, precision, case.kind.__name__, difference, dict(counts), file=sys.stderr)
+    return [
+        precision,
+        total["false certificate"],
+        total["hard limit broken"],
+        f"{total['alike']} of {total['problems']}",
+        f"{total['missed']} of {total['feasible']:,}",
+    ]
+
+
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:])
-    totals = {"double": Counter(), "single": Counter()}
-    for seed in range(first, first + count):
-        for precision, total in totals.items():
-            with tempfile.TemporaryDirectory() as folder:
-                try:
-                    case, counts, difference = trial(seed, precision, folder)
-                except smpc.InputError as error:
-                    total["refused"] += 1
-                    print(seed, precision, error, flush=True)
-                    continue
-            total.update(counts, **{"problems": 1, "beyond 1e-3": difference > 1e-3})
-            if difference > 1e-3 or counts.keys() - {
-                "optimal",
-                "safe",
-                "safest",
-                "feasible",
-                "warned",
-            }:
-                name = case.kind.__name__
-                print(
-                    seed,
-                    precision,
-                    name,
-                    case.options,
-                    f"{difference:.1e}",
-                    dict(counts),
-                    flush=True,
-                )
-    print(totals)
+    print_table(
+        ["precision", "false certificates", "hard limits broken", "same inputs", "only in Python"],
+        (totals(range(first, first + count), precision) for precision in ("double", "single")),
+    )
