@@ -108,7 +108,7 @@ def test_a_real_limit_is_seen_before_a_solver_crashes():
 import resource, smpc
 case = smpc.examples.mass_spring_damper(horizon=600, feedback="lqr")
 mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (mapped + 330_000_000, resource.RLIM_INFINITY))
+resource.setrlimit(resource.RLIMIT_AS, (mapped + 280_000_000, resource.RLIM_INFINITY))
 try:
     smpc.OpenLoopController(case.problem, method="spectral").solve(case.x0)
 except smpc.InputError as error:
