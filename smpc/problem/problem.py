@@ -89,7 +89,7 @@ class Problem(Immutable):
     horizon : int
     Q : (nx, nx) array_like, optional
     R : (nu, nu) array_like, optional
-        Both are zero by default. A cost that is then not strictly convex is solved by IPOPT.
+        Both are zero by default. Of plans that cost the same, the least effort is taken.
     confidence : float or dict
         Strictly between 0 and 1. With ``scope="limit"`` it may be a dict by keyword, polytope or
         single limit, such as ``{"y_max": {"level": 0.8}, "u_max": 0.99}``. It may be left out if
