@@ -38,7 +38,8 @@ def scalar_run(controller, w, seen=lambda x: x, **conditions):
     return np.array(states)
 
 
-@pytest.mark.parametrize("name", one_in(2, CASES))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_the_rate_is_the_confidence_on_a_wrong_model(name):
     case = CASES[name](8000 if "heater" in name or "pump" in name else 4000)
     run, asked = play(adaptive(case.problem), case), case.problem.confidence

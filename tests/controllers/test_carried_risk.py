@@ -221,7 +221,8 @@ def passing(kind, **options):
     return windows(risks, 5)
 
 
-@pytest.mark.parametrize("kind", one_in(2, ["prompt", "late"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["prompt", "late"])
 def test_passing_an_obstacle(kind):
     assert passing(kind, carry_risk=False).mean(axis=0).max() > 0.3
     spent = passing(kind)

@@ -8,7 +8,7 @@ import scipy.linalg
 
 import smpc
 from tests.model.test_delays import COLUMN, DEAD_TIMES, GAINS, LAGS
-from tests.support import CONTROLLERS, assert_not_below, one_in, restarted, solve
+from tests.support import CONTROLLERS, assert_not_below, restarted, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -114,14 +114,11 @@ def test_a_riccati_terminal_weight_counts_what_is_on_its_way():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method"),
-    one_in(
-        3,
-        [
-            (smpc.MissionController, "tree"),
-            (smpc.TubeController, "tree"),
-            (CONTROLLERS[2], "boole"),
-        ],
-    ),
+    [
+        (smpc.MissionController, "tree"),
+        (smpc.TubeController, "tree"),
+        (CONTROLLERS[2], "boole"),
+    ],
 )
 def test_a_closed_loop_keeps_its_promise_under_a_disturbance_on_its_way(kind, method):
     model = smpc.Model(0.5, 1, w_cov=1, delays={"u[0]": 0.5, "w[0]": 1.5})

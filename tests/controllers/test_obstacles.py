@@ -6,7 +6,7 @@ import pytest
 
 import smpc
 from tests.planning.maps import AT_REST, box, mapped, robot, stays_clear, walker
-from tests.support import assert_not_below, one_in, restarted
+from tests.support import assert_not_below, restarted
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 ENDLESS = [smpc.RecedingHorizonController, smpc.AdaptiveController]
@@ -71,7 +71,8 @@ def test_a_path_counts_from_the_start_of_the_run(where):
     assert not stays_clear(straight, [crossing]).any()
 
 
-@pytest.mark.parametrize("method", one_in(2, ["boole", "tree"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["boole", "tree"])
 def test_a_mission_keeps_its_promise(method):
     """It presses against a wall, where a receding horizon spends its risk anew at each step."""
     wall = box(1, 9, -9, 9, path_cov=0.05**2)

@@ -38,9 +38,10 @@ def masses(problem, true_mass, steps, kind=KINDS[0], reading=lambda step, x: x, 
     return np.array(estimates).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("has_sensor", [False, True])
-@pytest.mark.parametrize("mass", one_in(3, [0.4, 2, 20]))
+@pytest.mark.parametrize("mass", [0.4, 2, 20])
 def test_a_truth_far_from_the_prior_is_reached_without_a_leap_past_it(mass, has_sensor, kind):
     means, deviations = masses(cart(has_sensor), lambda step: mass, 25, kind)
     assert means.min() > 0.8 * min(mass, 6)

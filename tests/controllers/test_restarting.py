@@ -12,7 +12,7 @@ from scipy import special
 from scipy.stats import qmc
 
 import smpc
-from tests.support import CONTROLLERS, TOLERANCE, one_in, restarted
+from tests.support import CONTROLLERS, TOLERANCE, restarted
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -102,6 +102,7 @@ def test_a_controller_that_is_restarted_at_every_step_goes_on_as_if_never_stoppe
         x = A @ x + B @ applied + rng.normal(0, 0.1, 2)
 
 
+@pytest.mark.slow
 def test_another_process_goes_on_from_a_file(tmp_path):
     script = """
 import json, pathlib, sys, smpc
@@ -205,7 +206,7 @@ def test_another_promise_starts_a_new_count_at_the_same_scale(changes, pace):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", one_in(3, [OPEN_LOOP, MISSION, TUBE]))
+@pytest.mark.parametrize("kind", [OPEN_LOOP, MISSION, TUBE])
 def test_retuning_to_another_regulator_keeps_the_promise(kind):
     """The new weights have a gain near zero, for which the old margins are far too small."""
     problem = smpc.Problem(

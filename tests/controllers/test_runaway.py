@@ -73,7 +73,8 @@ def random_plant(seed):
     )
 
 
-@pytest.mark.parametrize("seed", one_in(4, range(80)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(80))
 def test_a_random_plant_that_the_tube_holds_is_held(seed):
     problem = random_plant(seed)
     rest = np.zeros(problem.model.nx)

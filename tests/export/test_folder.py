@@ -58,8 +58,9 @@ def test_the_self_test_passes_under_the_sanitizers(kind, precision, tmp_path):
     assert "passed: 30 steps" in run(built(tmp_path, *tmp_path.glob("*.c")))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:in single precision")
-@pytest.mark.parametrize("seed", one_in(18, range(36)))
+@pytest.mark.parametrize("seed", range(36))
 def test_so_does_that_of_a_random_problem_when_optimised(seed, tmp_path):
     _, controller = startable_case(np.random.default_rng(seed))
     smpc.export_c(controller, tmp_path, name="any", precision=["double", "single"][seed % 5 % 2])
@@ -123,7 +124,7 @@ def test_two_controllers_link_into_one_program_and_keep_no_state(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", one_in(3, KINDS))
+@pytest.mark.parametrize("kind", KINDS)
 def test_bad_numbers_and_kicks_leave_it_within_its_limits_under_the_sanitizers(kind, tmp_path):
     export = masses(tmp_path, kind, precision="single")
     (tmp_path / "main.c").write_text("""

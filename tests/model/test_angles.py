@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import smpc
-from tests.support import CONTROLLERS, one_in, restarted
+from tests.support import CONTROLLERS, restarted
 
 A, B = np.array([[1, 1], [0, 0.7]]), np.array([0, 0.5])
 
@@ -45,9 +45,10 @@ def headings(kind, problem, goal, read):
 SENSORS = [None, smpc.Sensor(v_cov=0.01), smpc.Sensor([1, 0], v_cov=0.01)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CONTROLLERS)
 @pytest.mark.parametrize("form", ["states", "outputs", "equations"])
-@pytest.mark.parametrize("sensor", one_in(2, SENSORS), ids=["state", "outputs", "own C"])
+@pytest.mark.parametrize("sensor", SENSORS, ids=["state", "outputs", "own C"])
 def test_a_ship_turns_the_short_way_across_the_wrap(sensor, form, kind):
     if form == "equations" and kind in (smpc.MissionController, smpc.TubeController):
         form = "states"

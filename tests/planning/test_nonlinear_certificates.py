@@ -131,6 +131,7 @@ def squared(deviation, **changes):
     return smpc.Problem(model, horizon=1, Q=1, R=1e-3, y_max=1, confidence=0.9, **changes)
 
 
+@pytest.mark.slow
 def test_a_row_without_a_slope_is_not_taken_for_certain():
     plan = smpc.OpenLoopController(squared(0.5)).solve(0)
     assert 0.9 <= plan.certified <= 2 * norm.cdf(2) - 1

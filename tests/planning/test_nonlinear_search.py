@@ -14,7 +14,7 @@ from simulations.benchmarks.nonlinear import closed_loop, difference, smpc_for
 from simulations.benchmarks.nonlinear_examples import EXAMPLES
 from smpc.chance.casadi_calls import NlpSolver
 from smpc.prediction.shooting import Duals
-from tests.support import assert_not_below, one_in
+from tests.support import assert_not_below
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -99,7 +99,7 @@ def test_quadratic_drag_starts_from_rest():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_traced", one_in(2, [False, True]))
+@pytest.mark.parametrize("is_traced", [False, True])
 def test_a_saturation_inside_the_model_is_used_and_not_exceeded(is_traced):
     sys = control.nlsys(lambda t, x, u, p: np.clip(u, -1, 1) - 0.1 * x, states=1, inputs=1)
     model = smpc.NonlinearModel.from_control(sys, w_cov=1e-6, dt=0.5)
@@ -167,7 +167,8 @@ def test_a_horizon_that_is_too_long_is_refused_before_any_work():
         open_loop(heater(), "tree", horizon=5000, y_max=3)
 
 
-@pytest.mark.parametrize("name", one_in(3, EXAMPLES))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_without_noise_the_closed_loop_is_do_mpcs(name):
     example = EXAMPLES[name]
     ours, _ = closed_loop(example, smpc_for, 5)

@@ -63,6 +63,7 @@ def test_too_small_an_order_is_still_infeasible():
     assert controller.plan.status == "safest"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y_min", [0, AFTER_THE_DEAD_TIME])
 def test_a_long_run_is_judged_by_its_limit_and_has_no_infeasible_step(y_min):
     runs = smpc.simulate(stock(y_min=y_min), [57, 100, 100], runs=4, steps=100, seed=0, **DEMAND)

@@ -11,7 +11,7 @@ import pytest
 import smpc
 from smpc.prediction.kinds import RecursivePrediction
 from tests.random_problems import FEATURES, random_case
-from tests.support import assert_rollouts_agree, integrator, one_in, solve
+from tests.support import assert_rollouts_agree, integrator, solve
 
 
 @pytest.fixture
@@ -53,8 +53,9 @@ def test_both_paths_agree_on_random_problems(seed, stage_wise):
     assert_same(outcome(case.problem, case.x0, method, **case.conditions), condensed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", smpc.examples.EXAMPLES)
-@pytest.mark.parametrize("scope", one_in(2, ["horizon", "step"]))
+@pytest.mark.parametrize("scope", ["horizon", "step"])
 def test_both_paths_agree_on_the_examples(name, scope, stage_wise):
     case = smpc.examples.EXAMPLES[name](scope=scope)
     condensed = outcome(case.problem, case.x0, **case.conditions())

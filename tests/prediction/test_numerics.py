@@ -4,7 +4,7 @@ from scipy import optimize
 
 import smpc
 from tests.random_problems import FEATURES, random_case, with_less_noise
-from tests.support import ANALYTICAL, METHODS, assert_rollouts_agree, integrator, one_in, solve
+from tests.support import ANALYTICAL, METHODS, assert_rollouts_agree, integrator, solve
 
 
 def in_units(problem, x0, conditions, x=1.0, u=1.0, y=1.0, cost=1.0):
@@ -45,10 +45,11 @@ def cases():
     yield random_case(3, set(FEATURES) - {"varying model", "x0_cov"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "solver"), [*((method, "fast") for method in METHODS), ("boole", "ipopt")]
 )
-@pytest.mark.parametrize("index", one_in(2, range(3)))
+@pytest.mark.parametrize("index", range(3))
 def test_units_do_not_matter(method, solver, index):
     case = list(cases())[index]
     if index == 2 and method in ("spectral", "ellipsoid", "scenario", "exact"):

@@ -46,6 +46,7 @@ def skewed(rng, shape):
     return rng.exponential(size=shape) - 1
 
 
+@pytest.mark.slow
 def test_the_certificate_is_wrong_no_more_often_than_its_level_allows():
     wrong = below_confidence = 0
     for seed in range(200):

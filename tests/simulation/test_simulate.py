@@ -181,7 +181,7 @@ def test_schedules_of_any_length(steps, rows):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", one_in(2, [smpc.RecedingHorizonController, smpc.TubeController]))
+@pytest.mark.parametrize("kind", [smpc.RecedingHorizonController, smpc.TubeController])
 def test_a_run_that_diverges_is_unsafe_and_no_crash(kind):
     controller = kind(integrator(u_min=-1, u_max=1, y_max=5, feedback="lqr"), method="boole")
     runs = smpc.simulate(controller, 1, runs=2, steps=20, seed=0, plant=smpc.Model(1e4, 1, w_cov=0))
