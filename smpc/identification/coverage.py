@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from smpc.arrays import Array, Indices, square_root
+from smpc.chance.probability import lower_bound, upper_bound
 from smpc.errors import InputError, printable
 from smpc.identification.arx import Arx
 
@@ -89,12 +89,9 @@ class JointBand(NamedTuple):
             )
         share = 1 - float((np.abs(errors) > self.half_widths).any(axis=(1, 2)).mean())
         paths = max(stride * len(errors) // max(horizon, stride), 1)
-        held = share * paths
-        low = special.betaincinv(held, paths - held + 1, 0.025) if share else 0.0
-        high = special.betaincinv(held + 1, paths - held, 0.975) if share < 1 else 1.0
         return Coverage(
             coverage=share,
-            interval=(float(low), float(high)),
+            interval=(lower_bound(share, paths, 0.025), upper_bound(share, paths, 0.025)),
             confidence=self.confidence,
             half_width=self.half_widths.mean(axis=0) * units[:ny],
             error=np.sqrt(np.nanmean(errors**2, axis=(0, 1))) * units[:ny],
