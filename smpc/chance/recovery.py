@@ -34,12 +34,13 @@ _TOLERANCE = 1e-5
 # One that has given way is fixed with this fraction as room. With less, a solver's rounding would
 # decide the inputs that hardly move it. The room is taken back if that takes a move of at most so
 # many times its size, so that an input which is needed in full ends on its limit.
-_ROOM = 1e-3
-_SHORT_MOVE = 30
+_ROOM = 4e-3
+_SHORT_MOVE = 50
 # Squared, smaller weights would be lost in a solver's rounding.
 _LEAST_WEIGHT = 1e-3
-# Rows that have no risk of their own share at least this fraction.
-_LEAST_SHARE = 1e-6
+# Rows that have no risk of their own share at least this fraction. It is far above what a solver
+# leaves unspent by its tolerance, which would otherwise decide their margins.
+_LEAST_SHARE = 2e-3
 
 
 class Request(NamedTuple):
@@ -140,7 +141,9 @@ def _allocated_margins(task: Task, asked: Request, rows: Mask) -> Array | None:
         return None
     risks = np.full(len(rows), 0.5)
     risks[noise.random] = method.row_risks(noise.margins(found.slack))
-    left = (0.0 if groups else risk - found.risk) + _LEAST_SHARE * risk
+    # With risk to spare, a bound's quantiles need not be the best for its point.
+    spent = min(found.risk, alone.certify_plainly(bound, found).risk)
+    left = max(0.0 if groups else risk - spent, _LEAST_SHARE * risk)
     return method.row_quantiles(risks + left / (rows & noise.random).sum()) * noise.row_deviations
 
 

@@ -14,7 +14,7 @@ import pytest
 
 import smpc
 from smpc.planning.plan import INFEASIBLE
-from tests.support import restarted, transcribed
+from tests.support import one_in, restarted, transcribed
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -280,3 +280,12 @@ def test_the_c_books_a_step_without_any_confidence_as_python_does():
     case, expected = case_and_run(2005)
     assert any(expected[1])
     assert_same(in_c(case, "double"), expected)
+
+
+@pytest.mark.parametrize("seed", one_in(4, [1016, 2010, 5127, 5318]))
+def test_solvers_agree_on_far_zones_when_a_limit_is_given_up(seed):
+    case, expected = case_and_run(seed)
+    assert len(case.x_ref) == WIDE
+    assert any(expected[1])
+    assert_same(by_ipopt(case), expected)
+    assert_same(stage_wise(case), expected)

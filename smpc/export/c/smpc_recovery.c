@@ -19,11 +19,12 @@ enum { MOST_LEAST_SQUARES_STEPS = 50, MOST_SHORTENINGS = 20, EVERY_LIMIT = -1 };
 /* A row that has given way is fixed with this part of its scale as room. With less, rounding would
  * decide the inputs that hardly move it. The room is taken back if that takes a move of at most so
  * many times its size, so that an input which is needed in full ends on its limit. */
-#define ROOM SMPC_REAL(1e-3)
-#define SHORT_MOVE 30
+#define ROOM SMPC_REAL(4e-3)
+#define SHORT_MOVE 50
 #define LEAST_ROOM SMPC_BY_PRECISION(1e-2, 1e-6)
-/* Rows that have no risk of their own share at least this part. */
-#define LEAST_SHARE SMPC_REAL(1e-6)
+/* Rows that have no risk of their own share at least this part. It is far above what the solver
+ * leaves unspent by its tolerance, which would otherwise decide their margins. */
+#define LEAST_SHARE SMPC_REAL(2e-3)
 
 typedef enum { IGNORED, HARD, OPEN, LOST, FIXED } role;
 
@@ -351,7 +352,7 @@ static bool go_by_allocated_margins(smpc_search *search, const rule *rows,
         return false;
     }
     rule shared = *rows;
-    const smpc_real more = (smpc_max(left, 0) + LEAST_SHARE * smpc_allowed_risk) / (smpc_real)count;
+    const smpc_real more = smpc_max(left, LEAST_SHARE * smpc_allowed_risk) / (smpc_real)count;
     for (int row = 0; row < SMPC_ROWS; row++) {
         if (rows->roles[row] == FIXED && !has_no_share[row] && search->deviation[row] > 0) {
             const smpc_real risk = smpc_tail(search->room[row] / search->deviation[row]) + more;
