@@ -27,6 +27,9 @@ from smpc.problem.cost import Bill
 from smpc.problem.cost_terms import Charges, Term
 from smpc.problem.spec import Spec
 
+# A spread below this many units of cost adds nothing to it but a bend too sharp for IPOPT.
+_NEGLIGIBLE = 1e-6
+
 
 class Cells(NamedTuple):
     """Each term at each step that it is billed at, in units of cost."""
@@ -139,6 +142,7 @@ class Excess:
     def nlp_parameters(cells: Cells, unit: float) -> Array:
         """Return those of `nlp`, for changes from some cells and a cost in this unit."""
         slopes, beyond, spreads = (part / unit for part in cells)
+        spreads = np.where(spreads > _NEGLIGIBLE, spreads, 0.0)
         # Any divisor will do where there is no spread.
         return np.ravel([slopes, beyond, spreads, np.where(spreads > 0, spreads, 1.0)])
 

@@ -23,6 +23,7 @@ from smpc.problem.spec import Spec
 _MOST_GROWTH = 1e8
 # A solver may overstep a hard limit by this fraction of the input's size; it is then saturated.
 _SOLVER_ERROR = 1e-8
+_NEGLIGIBLE = 1e-3
 _PROBES = 3
 
 
@@ -386,7 +387,8 @@ class Prediction(ABC):
     def _input_sizes(self, effects: Array, response: Array) -> Array:
         """Return for each input the typical change that takes some row across its whole limit.
 
-        An output with a charge counts as such a row, whose span is its deviation.
+        An output with a charge counts as such a row, whose span is its deviation. Noise that is
+        negligible beside the charges' levels says nothing of how far an input has to go.
         """
         nu = self.spec.plant.nu
         of_added = 0.0 if self.rows.added is None else self.rows.added.spans
@@ -394,7 +396,9 @@ class Prediction(ABC):
         if charged := [self.layout.y.start + term.output for term in self.window.charges]:
             by_input = np.abs(response[:, charged]).reshape(len(response), len(charged), -1, nu)
             effects = np.vstack([effects, by_input.max(axis=(0, 2))])
-            spans = np.r_[spans, self.deviations[:, charged].max(axis=0)]
+            deviations = self.deviations[:, charged].max(axis=0)
+            levels = self.spec.furthest_levels[np.subtract(charged, self.layout.y.start)]
+            spans = np.r_[spans, np.where(deviations > _NEGLIGIBLE * levels, deviations, 0.0)]
         sizes = np.ones(nu)
         for index, effect in enumerate(effects.T):
             telling = (effect > 0) & (spans > 0)

@@ -103,6 +103,14 @@ class Spec:
             lengths.append(self.obstacles.all_paths.shape[1])
         return max(lengths, default=1) - 1
 
+    @cached_property
+    def furthest_levels(self) -> Array:
+        """For each output, how far from its operating point a soft limit or a paid peak is."""
+        names = ("y_soft_min", "y_soft_max", "y_peak")
+        levels = [table for keyword, table in self.schedules.items() if keyword.name in names]
+        distances = np.abs(np.vstack([self.plant.y_op, *levels]) - self.plant.y_op)
+        return np.asarray(distances.max(axis=0, initial=0.0, where=np.isfinite(distances)))
+
     @property
     def expects_added_rows(self) -> bool:
         """Whether it has obstacles, or `step` is expected to bring some."""

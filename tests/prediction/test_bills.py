@@ -367,3 +367,17 @@ def test_a_metered_peak_counts_at_the_step_that_brings_a_new_model():
 
     assert second_input() == pytest.approx(0, abs=1e-3)
     assert second_input(model=battery(0.5).model) == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+@pytest.mark.parametrize("R", [0, 1])
+@pytest.mark.parametrize("variance", [1e-12, 1e-16])
+def test_with_next_to_no_noise_the_bill_is_that_without_any(variance, R, solver):
+    def cost(w_cov):
+        problem = smpc.Problem(
+            smpc.Model(1.3, [[2, -1]], -1, w_cov=w_cov), horizon=2, Q=100, R=R, y_soft_min=-0.1,
+            y_soft_max=0, y_soft_price=100, y_peak_price=100,
+        )  # fmt: skip
+        return smpc.OpenLoopController(problem, solver=solver).solve(-0.3, x_ref=-4).cost
+
+    assert cost(variance) == pytest.approx(cost(0), rel=1e-5)
