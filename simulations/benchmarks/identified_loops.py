@@ -82,6 +82,20 @@ class Plant(NamedTuple):
         u, readings, _ = self.run(policy, rows, seed)
         return {"u": u, "y": readings}
 
+    def smooth_log(self, rows: int, seed: int) -> dict[str, Array]:
+        """Return a log in which the input is slow sines, or noise behind a low-pass filter."""
+        rng = np.random.default_rng(seed + 1000)
+        cutoff = rng.choice([0.03, 0.06, 0.1, 0.15])
+        if seed // 6 % 2:
+            noise = rng.standard_normal(rows + _SETTLING)
+            levels = scipy.signal.lfilter(*scipy.signal.butter(3, cutoff), noise)[_SETTLING:]
+        else:
+            angles = np.pi * np.outer(np.arange(rows), rng.uniform(0.004, cutoff, 12))
+            levels = np.sin(angles + rng.uniform(0, 2 * np.pi, 12)).sum(axis=1)
+        levels *= 0.6 / levels.std()
+        u, readings, _ = self.run(lambda step, _: levels[step], rows, seed)
+        return {"u": u, "y": readings}
+
     def loop(self, found: smpc.Identification | None, limited: bool, steps: int) -> Array:
         """Return the share of safe windows, and the mean cost, with the reference on the limit.
 
@@ -104,31 +118,37 @@ class Plant(NamedTuple):
 
 
 def trials(seed: int, sizes: list[int], steps: int) -> Array:
-    """Return the rate and the cost over the true model's, by limits, kind of log and size."""
+    """Return the rate and the cost over the true model's, by kind of log, size and limits."""
     warnings.simplefilter("ignore")
     plant = Plant.of(seed)
-    results = np.full((2, 2, len(sizes), 2), np.nan)
+    results = np.full((3, len(sizes), 2, 2), np.nan)
     best = [plant.loop(None, limited, steps)[1] for limited in (True, False)]
-    for under_pi, size in product(range(2), range(len(sizes))):
-        try:
-            found = smpc.identify(
-                plant.log(sizes[size], bool(under_pi), seed), inputs="u", outputs="y", horizon=10
-            )
-        except smpc.InputError:
-            continue
-        for free in range(2):
-            results[free, under_pi, size] = plant.loop(found, not free, steps) / [1, best[free]]
+    for place, size in enumerate(sizes):
+        logs = (
+            plant.log(size, False, seed),
+            plant.log(size, True, seed),
+            plant.smooth_log(size, seed),
+        )
+        for kind, log in enumerate(logs):
+            try:
+                found = smpc.identify(log, inputs="u", outputs="y", horizon=10)
+            except smpc.InputError:
+                continue
+            for free in range(2):
+                results[kind, place, free] = plant.loop(found, not free, steps) / [1, best[free]]
     return results
 
 
 def rows(plants: int, steps: int, sizes: list[int]) -> Iterator[list[Any]]:
-    """Yield a row for each size of log."""
+    """Yield a row for each size of log with steps, and for each with a smooth input."""
     results = np.array([trials(seed, sizes, steps) for seed in range(plants)])
-    for place, size in enumerate(sizes):
-        rates, costs = results[:, :, :, place].reshape(-1, 2).T
+    kinds = {"steps": results[:, :2], "smooth": results[:, 2:]}
+    for kind, place in product(kinds, range(len(sizes))):
+        rates, costs = kinds[kind][:, :, place].reshape(-1, 2).T
         ran = ~np.isnan(rates)
         yield [
-            size,
+            kind,
+            sizes[place],
             f"{ran.sum()} of {len(ran)}",
             f"{np.median(rates[ran]):.3f}",
             np.sum(rates >= 0.85),
@@ -141,6 +161,7 @@ def rows(plants: int, steps: int, sizes: list[int]) -> Iterator[list[Any]]:
 if __name__ == "__main__":
     chosen = options(__doc__, plants=30, steps=1500)
     headings = [
+        "input",
         "rows",
         "loops",
         "median rate",

@@ -72,6 +72,14 @@ class Arx(NamedTuple):
         shares = np.r_[1.0, DRIFT * FADE ** np.arange(horizon - 1)]
         return _response(self.lags, shares[:, None, None] * factor)
 
+    def noise_beyond(self, cov: Array, frequency: float) -> Array:
+        """Return the highest spectral density of each output's noise from this frequency on."""
+        z = np.exp(1j * np.geomspace(frequency, np.pi, 100))
+        delays = z[:, None] ** -np.arange(1.0, len(self.lags) + 1)
+        feedback = np.tensordot(delays, self.lags[:, :, : self.ny], 1)
+        gains = np.linalg.inv(np.eye(self.ny) - feedback) * (1 + DRIFT / (z - FADE))[:, None, None]
+        return np.asarray(np.einsum("fij,jk,fik->fi", gains, cov, gains.conj()).real.max(axis=0))
+
     def equilibrium(self) -> Array:
         """Return the steady signals that are nearest to zero. An integrator has some too."""
         balance = np.eye(*self.lags.shape[1:]) - self.lags.sum(axis=0)

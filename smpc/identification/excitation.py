@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smpc.arrays import Array
+from smpc.arrays import Array, Mask
 from smpc.errors import InputError
 from smpc.identification.regression import FOLDS, Moments, rows_with_a_past
 
@@ -15,6 +15,10 @@ _ROWS_PER_COEFFICIENT = 4
 # An input has no moves of its own if other signals leave less than this share of its news.
 _OWN_SHARE = 0.02
 _LAGS = 6
+# An input is smooth if its own past leaves less than this share of its moves unforeseen.
+_UNFORESEEN = 0.4
+# Below this share of its variance, what is left is rounding, as of a sum of sines.
+_ROUNDING = 1e-7
 # An input with a lower kurtosis switches between two levels, which no linear controller does.
 _TWO_LEVELS = 1.4
 # Steps between values that are below this many deviations are taken for rounding.
@@ -59,12 +63,12 @@ def depth_for(signals: Array, ny: int, horizon: int, delay: int) -> int:
     return max(depth, least)
 
 
-def check_inputs_are_free(signals: Array, names: Sequence[str], ny: int, nu: int) -> list[str]:
+def check_inputs_are_free(signals: Array, names: Sequence[str], ny: int, nu: int) -> Mask:
     """Refuse an input that other signals decide: a fit would find that rule, and not the plant.
 
-    Return those that move too smoothly to show a dead time.
+    Return which signals are inputs that move too smoothly to show how the plant answers a step.
     """
-    smooth = []
+    is_smooth = np.zeros(len(names), dtype=bool)
     for place in range(ny, ny + nu):
         name = names[place]
         # With the others a row early, their present values are among the input's past.
@@ -88,15 +92,22 @@ def check_inputs_are_free(signals: Array, names: Sequence[str], ny: int, nu: int
         is_decided = by_all.variance < np.clip(
             3 * rounding, _OWN_SHARE * alone.variance, alone.variance / 2
         )
-        if is_decided and np.nanmean(signals[:, place] ** 4) > _TWO_LEVELS:
+        is_designed = alone.variance < _ROUNDING or np.nanmean(signals[:, place] ** 4) < _TWO_LEVELS
+        if is_decided and not is_designed:
             raise InputError(
                 f"{name} only follows the outputs, as under a controller at one set point, so the "
                 f"log shows that controller and not the plant. {experiment(name)}. If no "
                 "controller ran, check inputs_first"
             )
-        if alone.variance < _OWN_SHARE * np.nanmean(np.diff(signals[:, place]) ** 2):
-            smooth.append(name)
-    return smooth
+        moves = np.nanmean(np.diff(signals[:, place]) ** 2)
+        is_smooth[place] = alone.variance < _UNFORESEEN * moves
+    return is_smooth
+
+
+def bandwidth(inputs: Array) -> float:
+    """Return the frequency, in radians a step, up to which all these standardised inputs move."""
+    # A flat spectrum ends at √3 times its root mean square frequency.
+    return float(np.sqrt(3 * np.nanmean(np.diff(inputs, axis=0) ** 2, axis=0).min()))
 
 
 def _resolutions(signals: Array) -> Array:

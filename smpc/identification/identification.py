@@ -16,6 +16,7 @@ from smpc.errors import InputError
 from smpc.identification.arx import Arx
 from smpc.identification.coverage import Coverage, JointBand
 from smpc.identification.excitation import (
+    bandwidth,
     check_all_vary,
     check_inputs_are_free,
     depth_for,
@@ -111,7 +112,7 @@ def identify(
     Warns
     -----
     UserWarning
-        If it shows no effect of some input, or if one moves too smoothly to show its dead time.
+        If it shows no effect of some input. A `Problem` must then hold that one still.
 
     Examples
     --------
@@ -150,8 +151,8 @@ def identify(
         units = np.nanstd(read.values, axis=0)
         signals = (read.values - mean) / units
         depth = depth_for(signals, ny, horizon, int(np.nan_to_num(known).max()))
-        smooth = check_inputs_are_free(signals, names, ny, nu)
-        found = fit(signals, ny, nu, horizon, depth, known)
+        is_smooth = check_inputs_are_free(signals, names, ny, nu)
+        found = fit(signals, ny, nu, horizon, depth, known, is_smooth)
     acts = np.asarray(found.arx.lags[:, :, ny : ny + nu].any(axis=(0, 1)))
     for name in np.array(columns.inputs)[~acts].tolist():
         message = (
@@ -161,13 +162,6 @@ def identify(
         if not acts.any():
             raise InputError(message)
         warnings.warn(f"the model leaves {name} without effect: {message}", stacklevel=3)
-    for name in smooth:
-        if np.isnan(known[columns.inputs.index(name)]):
-            warnings.warn(
-                f"{name} moves too smoothly to show its dead time, so a fast loop may "
-                f"oscillate. Pass the dead time as delays, even if it is 0. Or: {experiment(name)}",
-                stacklevel=3,
-            )
     if dt is None and not np.isnan(read.period):
         dt = read.period
     return Identification(columns, read, mean, units, found, dt, forecast_error)
@@ -191,7 +185,8 @@ class Identification(Immutable):
         In physical values. Its disturbances are the measured ones, and then a noise for each
         output. Its states have no meaning of their own, so weight it by `output_weight`.
     sensor : Sensor
-        For the `Problem`. A controller's `step` then takes the outputs.
+        For the `Problem`. A controller's `step` then takes the outputs. If an input moved only
+        smoothly, it has the noise that keeps the feedback as slow as that input was.
     order : int
         How many past values of the outputs the model uses.
     delays : dict of (output, input) to int
@@ -262,9 +257,15 @@ class Identification(Immutable):
             for drive, lags in zip(columns.names[ny:], arx.lags[:, row, ny:].T, strict=True)
             if lags.any()
         }
+        v_variances = _EXACT * found.cov.diagonal()
+        if found.is_smooth.any():
+            # The model is not known at higher frequencies, so the filter must not feed them back.
+            # It still holds an octave above the inputs, and a slower filter would cost margin.
+            inputs = (log.values / units)[:, found.is_smooth]
+            v_variances = arx.noise_beyond(found.cov, min(2 * bandwidth(inputs), np.pi))
         self._set(
             model=Model.of_plant(replace(model.plant, is_identified=True), model.delays, model),
-            sensor=Sensor(v_cov=_EXACT * found.cov.diagonal() * units[:ny] ** 2),
+            sensor=Sensor(v_cov=v_variances * units[:ny] ** 2),
             order=int(arx.lags[:, :, :ny].any(axis=(1, 2)).sum()),
             delays=delays,
             horizon=found.errors.shape[1],

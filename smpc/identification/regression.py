@@ -30,6 +30,9 @@ _PRICE = 4.0
 _ACTING = 0.15
 # Nine in ten new parts are within so many deviations above the mean of five: Student's t.
 _NEXT_PART = 1.68
+# A smooth input's coefficients are taken to be about this small. Its lags are nearly collinear, so
+# without this prior they grow large and alternate in sign to fit the noise.
+_SMALL = 0.1
 _MOST_PATHS = 400
 _DRAWS = 32
 _BLOCK = 1_000_000
@@ -54,6 +57,8 @@ class Moments(NamedTuple):
     across: Array
     of_outputs: Array
     rows: int
+    #: For each signal, one over the variance that its coefficients have before the log is seen.
+    prior: Array | float = 0.0
 
     @classmethod
     def of(cls, signals: Array, rows: Indices, ny: int, depth: int) -> "Moments":
@@ -73,10 +78,18 @@ class Moments(NamedTuple):
     def regress(self, used: Mask, output: int) -> "Regression":
         """Fit one output."""
         entries = np.flatnonzero(np.append(used[:, output], True))
+        found = self._ridge_regression(entries, output, 0.0)
+        if not np.any(self.prior):
+            return found
+        prior = np.append(np.resize(self.prior, used[:, output].size), 0.0)[entries]
+        return self._ridge_regression(entries, output, found.variance * prior)
+
+    def _ridge_regression(
+        self, entries: Indices, output: int, penalties: Array | float
+    ) -> "Regression":
         normal = self.of_pasts[np.ix_(entries, entries)]
-        inverse = np.asarray(
-            np.linalg.inv(normal + _RIDGE * self.rows * np.eye(len(entries))), float
-        )
+        ridge = (penalties + _RIDGE * self.rows) * np.eye(len(entries))
+        inverse = np.asarray(np.linalg.inv(normal + ridge), float)
         across = self.across[entries, output]
         weights = inverse @ across
         squares = self.of_outputs[output] - weights @ (2 * across - normal @ weights)
@@ -136,15 +149,20 @@ class Fit(NamedTuple):
     #: The rows at which held-out paths start, and their errors.
     starts: Indices
     errors: Array
+    #: Which signals are inputs that do not show how the plant answers a fast move.
+    is_smooth: Mask
 
 
-def fit(signals: Array, ny: int, nu: int, horizon: int, depth: int, delays: Array) -> Fit:
+def fit(
+    signals: Array, ny: int, nu: int, horizon: int, depth: int, delays: Array, is_smooth: Mask
+) -> Fit:
     """Fit a log with at most `depth` lags. `delays` has each drive's steps, or NaN to find them."""
     rows = rows_with_a_past(signals, ny, depth)
     folds = np.array_split(rows, FOLDS)
     parts = [Moments.of(signals, fold, ny, depth) for fold in folds]
-    whole = _total(parts)
-    others = [_total(parts[:fold] + parts[fold + 1 :]) for fold in range(FOLDS)]
+    prior = is_smooth / _SMALL**2
+    whole = _total(parts)._replace(prior=prior)
+    others = [_total(parts[:i] + parts[i + 1 :])._replace(prior=prior) for i in range(FOLDS)]
     starts = [fold[:: 1 + len(fold) // _MOST_PATHS] for fold in folds]
 
     def held_out(used: Mask) -> list[Array]:
@@ -175,7 +193,7 @@ def fit(signals: Array, ny: int, nu: int, horizon: int, depth: int, delays: Arra
     # Fewer lags may leave more rows to fit.
     memory = _memory(used)
     rows = rows_with_a_past(signals, ny, memory)
-    final = Moments.of(signals, rows, ny, memory)
+    final = Moments.of(signals, rows, ny, memory)._replace(prior=prior)
     arx = final.solve(used[:memory])
     innovations = (arx.residuals(signals) - arx.loads(signals))[rows]
     cov = innovations.T @ innovations / (len(rows) - used.sum() / ny - 1) + _RIDGE * np.eye(ny)
@@ -195,6 +213,7 @@ def fit(signals: Array, ny: int, nu: int, horizon: int, depth: int, delays: Arra
         response_errors=final.response_errors(used[:memory], cov.diagonal(), reach),
         starts=np.concatenate(starts),
         errors=np.concatenate(errors),
+        is_smooth=is_smooth,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ class Report(NamedTuple):
     #: The step responses and their standard errors, shape (steps, outputs, drives).
     responses: Array
     response_errors: Array
+    smooth_inputs: list[str]
 
     @classmethod
     def of(cls, names: Sequence[str], log: Log, units: Array, found: Fit) -> Report:
@@ -70,6 +72,7 @@ class Report(NamedTuple):
             widening=found.widening,
             responses=step_responses(found.arx.lags, len(found.response_errors)) * gains,
             response_errors=found.response_errors * gains,
+            smooth_inputs=list(compress(names, found.is_smooth)),
         )
 
     def text(self, model: Model, order: int, delays: Mapping[tuple[str, str], int]) -> str:
@@ -94,6 +97,11 @@ class Report(NamedTuple):
                         f"after {len(self.responses)} steps"
                     )
                 lines.append(f"  {printable(drive)}: {effect}")
+        lines += [
+            f"{printable(name)} moved only smoothly, so the feedback is kept slow; for a faster "
+            "loop, log steps"
+            for name in self.smooth_inputs
+        ]
         return "\n  ".join(lines)
 
     def plot(self, axes: Canvas, dt: float | None) -> list[Axes]:

@@ -257,7 +257,8 @@ class Plant(System):
     pattern_of_D: Array | None = None
     #: The disturbances that `with_present_noise` has made states.
     present_noise: tuple[int, ...] = ()
-    #: Whether `u_op` is only the mean of a log, and so says nothing of the last input.
+    #: Whether it is fitted to a log. Then `u_op` is only a mean, which says nothing of the last
+    #: input, and a zero in B is an effect that was not seen.
     is_identified: bool = False
 
     @cached_property

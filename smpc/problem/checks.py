@@ -11,6 +11,7 @@ from smpc.errors import InputError
 from smpc.inputs.series import as_series, filled
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.model.plant import Plant
+from smpc.problem.limits import Limits
 from smpc.problem.polytope import Polytope
 from smpc.problem.spec import Spec
 from smpc.riccati import arrival_steps, is_stabilised, output_arrival_steps
@@ -86,6 +87,18 @@ def check_stabilises(plant: Plant, gain: Array) -> None:
             f"feedback must stabilise the plant, but {loop} has a pole of size {radius:.4g}; "
             "the sign is u = -K x, and feedback='lqr' computes a gain"
         )
+
+
+def check_effects_are_known(plant: Plant, limits: Limits) -> None:
+    """Refuse to move an input of an identified model whose log has shown no effect of it."""
+    is_pinned = limits.pinned(limits.schedule)[:, limits.columns["u_max"]]
+    for index, name in enumerate(plant.input_names):
+        if not plant.last.B[:, index].any() and not is_pinned[:, index].all():
+            raise InputError(
+                f"the log shows no effect of {name}, so no plan can tell what moving it does. Hold "
+                "it still with equal u_min and u_max, pass it to identify among the disturbances, "
+                "or log it stepping further and more often"
+            )
 
 
 def check_y_ref(y_ref: Array, has_x_ref: bool, output_weight: Array, needs_x_ref: bool) -> None:

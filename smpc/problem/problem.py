@@ -33,6 +33,7 @@ from smpc.model.sensor import Measurement, Sensor, seen_by
 from smpc.problem.checks import (
     as_fuel_weight,
     by_signal,
+    check_effects_are_known,
     check_horizon,
     check_stabilises,
     check_y_ref,
@@ -301,6 +302,8 @@ class Problem(Immutable):
         means = self._set_terminal_mean(terminal_mean)
         limits = Limits(plant, horizon, boxes, polytopes, means, self.hold_last_input, "obstacles")
         limits.check_last_step(polytopes)
+        if plant.is_identified:
+            check_effects_are_known(plant, limits)
         is_switched = np.zeros(model.nu, dtype=bool)
         if switched is not None:
             switched.check_limits(

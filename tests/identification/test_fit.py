@@ -163,21 +163,45 @@ def test_a_log_that_cannot_give_a_model_is_refused(message):
         identified(REFUSED[message](room_log()))
 
 
-def test_an_input_without_effect_beside_one_that_has_it_is_a_warning():
+def test_an_input_without_effect_beside_one_that_has_it_must_be_held_still():
     log = room_log().assign(fan=room_log(seed=3).heater)
     with pytest.warns(UserWarning, match="leaves fan without effect"):
         found = identified(log, inputs=["heater", "fan"])
-    assert not found.model.B[:, 1].any()
     assert "fan: no direct effect shown" in repr(found)
+    stated = {"sensor": found.sensor, "horizon": 5, "R": 1, "y_min": 15, "confidence": 0.9}
+    for limits in ({}, {"u_min": 0, "u_max": 9}):
+        with pytest.raises(smpc.InputError, match=r"no effect of fan.*equal u_min and u_max"):
+            smpc.Problem(found.model, **stated | limits)
+    held = smpc.Problem(found.model, u_min={"fan": 2}, u_max={"fan": 2}, **stated)
+    controller = smpc.RecedingHorizonController(held)
+    controller.reset(found.state(log))
+    assert controller.step(log.room.iloc[-1])[1] == 2
+    assert identified(log, disturbances=["outside", "fan"]).model.inputs == ("heater",)
 
 
-def test_a_smooth_input_asks_for_its_dead_time():
+def test_a_smooth_input_gets_no_dead_time_that_it_lacks_and_a_slow_filter():
     rng = np.random.default_rng(0)
     u = scipy.signal.lfilter(*scipy.signal.butter(3, 0.08), rng.normal(size=1000))
     log = {"u": u, "y": scipy.signal.lfilter([0, 1], [1, -0.8], u + rng.normal(0, 0.02, 1000))}
-    with pytest.warns(UserWarning, match="too smoothly.*delays"):
-        assert smpc.identify(log, inputs="u", outputs="y").delays == {("y", "u"): 0}
-    assert smpc.identify(log, inputs="u", outputs="y", delays=0).delays == {("y", "u"): 0}
+    found = smpc.identify(log, inputs="u", outputs="y")
+    assert found.delays == {("y", "u"): 0}
+    assert "u moved only smoothly" in repr(found)
+    assert "smoothly" not in repr(identified(room_log()))
+    # The spectral density of the true noise, an octave above the input's.
+    density = 0.02**2 / abs(1 - 0.8 * np.exp(-0.16j * np.pi)) ** 2
+    assert found.sensor.v_cov.item() == pytest.approx(density, rel=0.5)
+
+
+@pytest.mark.parametrize(
+    ("seed", "rows"), one_in(3, [(74, 300), (46, 1000), (84, 3000), (37, 300)])
+)
+def test_a_smooth_input_gives_a_loop_that_holds_its_rate_without_input_limits(seed, rows):
+    plant = Plant.of(seed)
+    found = smpc.identify(plant.smooth_log(rows, seed), inputs="u", outputs="y", horizon=10)
+    assert np.abs(found.model.B).max() < 1
+    rate, cost = plant.loop(found, limited=False, steps=1500)
+    assert rate > 0.85
+    assert cost < 0.1
 
 
 @pytest.mark.parametrize("seed", one_in(3, [6, 7, 37, 82, 119, 153]))
