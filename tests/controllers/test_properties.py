@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, assume, event, given, seed, settings
 from hypothesis import strategies as st
-from scipy import special
+from scipy import signal, special
 
 import smpc
 from tests.support import ANALYTICAL, CONTROLLERS, assert_not_below, restarted, rollout, transcribed
@@ -367,6 +367,50 @@ def test_where_a_tube_takes_some_gain_it_finds_one_itself(case, gentleness, weig
     tube = smpc.TubeController(problem.replace(feedback="optimal"), method="boole")
     step(tube, rest, {"x_ref": conditions["x_ref"]})
     assert tube.plan.status == "optimal"
+
+
+@seed(SEED)
+@settings(SETTINGS, max_examples=SETTINGS.max_examples // 10)
+@given(st.integers(0, 2**32), st.sampled_from([1, 0.1]), SCALES, st.sampled_from(CONTROLLERS))
+def test_a_model_from_any_log_keeps_its_promise_over_a_restart(number, cutoff, scale, kind):
+    """The inputs step, or are smooth. The log has lost cells, and lies far from zero."""
+    rng = np.random.default_rng(number)
+    nx, nu, ny = rng.integers(1, [4, 3, 3])
+    A = rng.normal(size=(nx, nx))
+    A *= rng.choice([0.5, 0.9, 0.98]) / np.abs(np.linalg.eigvals(A)).max()
+    u = rng.normal(size=(100, nu)).repeat(8, axis=0)
+    if cutoff < 1:
+        u = signal.lfilter(*signal.butter(3, cutoff), u, axis=0)
+    drives = np.hstack([u, 0.05 * rng.normal(size=(len(u), nx))])
+    B = np.hstack([rng.normal(size=(nx, nu)), np.eye(nx)])
+    y = signal.dlsim((A, B, rng.normal(size=(ny, nx)), np.zeros((ny, nu + nx)), 1), drives)[1]
+    y = scale * (50 + y + 0.01 * rng.normal(size=y.shape))
+    y[rng.integers(700, size=3), 0] = np.nan
+    inputs = {f"u{index}": column for index, column in enumerate(u.T)}
+    outputs = {f"y{index}": column for index, column in enumerate(y.T)}
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = smpc.identify(inputs | outputs, inputs=[*inputs], outputs=[*outputs], horizon=8)
+        y_max = np.nanmax(y, axis=0)
+        problem = smpc.Problem(
+            found.model, sensor=found.sensor, horizon=8, output_weight=1 / scale**2, R=0.1,
+            y_ref=y_max, y_max=y_max, u_min=-5, u_max=5, feedback="lqr", confidence=0.9,
+        )  # fmt: skip
+        controller = kind(problem, method="boole")
+        controller.reset(found.state(inputs | outputs))
+        with warnings.catch_warnings(action="ignore", category=smpc.InfeasibleWarning):
+            controller.step(y[-1], u_prev=u[-2])
+    except (smpc.InputError, smpc.InfeasibleError) as error:
+        assert isinstance(error, smpc.InfeasibleError) or "no effect" in str(error)  # noqa: PT017
+        event(type(error).__name__)
+        return
+    plan = controller.plan
+    event(plan.status)
+    estimate = plan.probability(samples=2000)
+    assert estimate.value + estimate.error >= plan.certified - 1e-12
+    twin = restarted(controller, kind(problem, method="boole"))
+    with warnings.catch_warnings(action="ignore", category=smpc.InfeasibleWarning):
+        np.testing.assert_allclose(twin.step(plan.y[1]), controller.step(plan.y[1]), atol=1e-3)
 
 
 def largest_deviations(controller, rest):
