@@ -71,13 +71,13 @@ class OpenLoopLaw(ControlLaw[Policy]):
         state, planner = self._start(x0, u_prev, conditions, w_prev)
         assert state.prior.mean is not None
         conditions = short_way(self.spec, conditions, 0, state.prior.mean, u_prev)
-        request = PlanRequest(state.prior.mean, u_prev, conditions, guess=guess)
+        request = PlanRequest(state.prior.mean, u_prev, conditions)
 
-        def decide(conditions: Conditions) -> Decision[Policy]:
-            plan = planner.plan(request._replace(conditions=conditions), goal)
+        def decide(conditions: Conditions, guess: Array | None) -> Decision[Policy]:
+            plan = planner.plan(request._replace(conditions=conditions, guess=guess), goal)
             return Decision(plan.u[0], conditions, plan)
 
-        plan = verified(decide, conditions, raises=goal is Goal.CHEAPEST).plan
+        plan = verified(decide, conditions, guess, raises=goal is Goal.CHEAPEST).plan
         assert plan is not None
         return Plan(plan.details._replace(w_prev=w_prev), plan.method, plan.status)
 

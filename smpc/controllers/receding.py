@@ -121,12 +121,12 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         self, state: State[Memory], x: Array, conditions: Conditions, guess: Array | None
     ) -> Decision[Memory]:
         """Return the decision. A nonlinear model's first is certified by runs, and sets a scale."""
-        decide = partial(self._planned, state, x, guess=guess)
+        decide = partial(self._planned, state, x)
         if not self.is_nonlinear or conditions.noise_scale is not None:
-            return decide(conditions)
+            return decide(conditions, guess)
         if not state.is_first:
-            return decide(with_scale(conditions, state.noise_scale))
-        verify = partial(verified, decide, conditions, raises=self._goal is Goal.CHEAPEST)
+            return decide(with_scale(conditions, state.noise_scale), guess)
+        verify = partial(verified, decide, conditions, guess, raises=self._goal is Goal.CHEAPEST)
         if self._time_limit is not None:
             return verify()
         # The runs of a simulation often start alike.

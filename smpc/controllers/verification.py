@@ -36,6 +36,9 @@ _CLOSE = 0.75
 _RESOLUTION = 1.02
 _MOST_SCALE = 10.0
 
+#: Gives the decision under some conditions, from a guess at the inputs or None.
+Decide = Callable[[Conditions, Array | None], Decision[Memory]]
+
 
 class _Verdict(NamedTuple):
     """What a plan's runs have shown. Risks are those of the worst event, over its share."""
@@ -53,13 +56,13 @@ class _Trial(NamedTuple, Generic[Memory]):
 
 
 def verified(
-    decide: Callable[[Conditions], Decision[Memory]], conditions: Conditions, raises: bool
+    decide: Decide[Memory], conditions: Conditions, guess: Array | None, raises: bool
 ) -> Decision[Memory]:
     """Return the decision under some conditions, with a plan that the equations bear out.
 
     If no plan is safe enough, it has the safest, unless it `raises`.
     """
-    decision = decide(conditions)
+    decision = decide(conditions, guess)
     plan = _plan_of(decision)
     prediction = plan.details.prediction
     origin = prediction.window.origin
@@ -87,7 +90,7 @@ def verified(
 
 
 def _trials(
-    decide: Callable[[Conditions], Decision[Memory]],
+    decide: Decide[Memory],
     conditions: Conditions,
     decision: Decision[Memory],
     allowed: float,
@@ -120,12 +123,12 @@ def _trials(
             and (moves := _moves_of_curved_rows(plan, verdict, allowed)).any()
         ):
             further = replace(moved, limits=moved.limits - moves)
-            found = _attempt(decide, with_scale(further, scale))
+            found = _attempt(decide, with_scale(further, scale), plan)
             may_move = found is not None
             moved = further if may_move else moved
         if found is None:
             scale = _next_scale(plan, verdict, allowed, scale, low, high)
-        while (found := found or _attempt(decide, with_scale(moved, scale))) is None:
+        while (found := found or _attempt(decide, with_scale(moved, scale), plan)) is None:
             if scale < _RESOLUTION * low:
                 return
             high = scale
@@ -133,11 +136,10 @@ def _trials(
         decision = found._replace(plan=_on_limits(_plan_of(found), conditions), noise_scale=scale)
 
 
-def _attempt(
-    decide: Callable[[Conditions], Decision[Memory]], conditions: Conditions
-) -> Decision[Memory] | None:
+def _attempt(decide: Decide[Memory], conditions: Conditions, last: Plan) -> Decision[Memory] | None:
+    """Plan again from the last plan, which is quicker and keeps to the same local optimum."""
     try:
-        return decide(conditions)
+        return decide(conditions, last.u)
     except (InfeasibleError, SolverError):
         return None
 

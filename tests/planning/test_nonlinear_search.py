@@ -303,3 +303,37 @@ def test_under_a_time_limit_no_nlp_is_built_where_linearised_rounds_converge():
     with mock.patch("casadi.nlpsol", side_effect=AssertionError):
         controller.step(0, x_ref=2)
     assert controller.plan.status == "optimal"
+
+
+def aeration():
+    """A basin whose air is off at the first guess, where its equations are at their stiffest."""
+
+    def rates(time, x, u, parameters):
+        ammonia, oxygen = x
+        uptake = 6 * ammonia / (1 + ammonia) * oxygen / (0.5 + oxygen)
+        respiration = 4.3 * uptake + 8 * oxygen / (0.2 + oxygen)
+        return np.array([0.12 * (u[1] - ammonia) - uptake, u[0] * (9 - oxygen) - respiration])
+
+    system = control.nlsys(rates, None, states=2, inputs=["air", "load"], outputs=2)
+    model = smpc.NonlinearModel.from_control(system, disturbances=["load"], w_cov=16, dt=0.25)
+    return smpc.Problem(
+        model, horizon=12, y_max=[4, np.inf], y_min=[-np.inf, 0.3], u_min=0, u_max=8, u_price=1,
+        rate_weight=0.1, w_mean=28, confidence=0.9,
+    )  # fmt: skip
+
+
+def test_where_ipopt_fails_from_the_first_guess_it_starts_from_the_linear_plan():
+    with mock.patch("smpc.planning.nonlinear.iterations._MoveLimits.around") as on_linearisation:
+        plan = smpc.OpenLoopController(aeration(), method="boole").solve([2, 1.5])
+    assert plan.certified >= 0.9
+    on_linearisation.assert_not_called()
+
+
+@pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
+def test_a_first_step_under_a_time_limit_has_a_plan_though_ipopt_finds_none():
+    controller = smpc.RecedingHorizonController(aeration(), method="boole", time_limit=60)
+    with mock.patch("smpc.prediction.shooting.Shooting.solve", return_value=(None, False)):
+        air = controller.step([2, 1.5]).item()
+    # It takes about 1.3 to hold the oxygen at its limit.
+    assert air == pytest.approx(1.3, abs=0.05)
+    assert controller.plan.status == "optimal"

@@ -93,11 +93,12 @@ class LinearIterations:
 
     Attributes
     ----------
-    planner, plan
+    start, planner, plan
         Those of the last iteration.
     is_converged : bool
     """
 
+    start: Start
     planner: Planner
     plan: Plan
 
@@ -116,6 +117,7 @@ class LinearIterations:
         return self.is_converged and self.plan.status == "optimal"
 
     def solve(self, start: Start) -> tuple[Array, Prediction]:
+        self.start = start
         self.planner = self._planner_along(start)
         self.plan = self.planner.plan(self._request, self._goal)
         details = self.plan.details

@@ -87,12 +87,12 @@ class NonlinearPlanner(Planner):
         # 1. Linear subproblems. A warm step ends here if they converge at once.
         tried = search.first_try()
         if tried is not None and goal is not Goal.SAFEST:
-            is_final = tried.is_converged and (search.is_warm or has_deadline())
-            if is_final or time_is_up():
+            is_enough = search.is_warm or (has_deadline() and not search.varies)
+            if (tried.is_converged and is_enough) or time_is_up():
                 return search.carrying(_as_wanted(tried, request, goal), None, tried)
 
         # 2. The NLP under the problem's gain, and then under better gains.
-        found = [search.by_nlp()]
+        found = [search.by_nlp(tried)]
         if self.window.spec.optimises_gains:
             found += search.with_better_gains(found[0])
 
@@ -141,20 +141,20 @@ class _Search:
         self._is_stationary = elsewhere is not None
         self._start = elsewhere or start
         # A cold start is too far from the plan to tell, unless there may be no time for another.
-        self._varies: bool | None = None
+        self.varies: bool | None = None
         if self.is_warm or has_deadline():
-            self._varies = carried.spread_varies and inputs_change_spread(trajectories, self._start)
+            self.varies = carried.spread_varies and inputs_change_spread(trajectories, self._start)
 
     def carrying(
         self, plan: Plan, iterations: NlpIterations | None, tried: LinearIterations | None
     ) -> Plan:
         """Return a plan with what the next step is to know of these attempts."""
         last = self._carried
-        carried = _Carried(last.warm_start, 0, True, bool(self._varies))
+        carried = _Carried(last.warm_start, 0, True, bool(self.varies))
         if iterations is not None:
             has_failed = self.is_warm and tried is not None
             wait = _STEPS_WITHOUT_TRY if has_failed else max(last.steps_without_try - 1, 0)
-            carried = _Carried(iterations.warm_start, wait, False, bool(self._varies))
+            carried = _Carried(iterations.warm_start, wait, False, bool(self.varies))
         state = plan.details.search_state._replace(outer=carried)
         return Plan(plan.details._replace(search_state=state), plan.method, plan.status)
 
@@ -170,8 +170,10 @@ class _Search:
         if not is_timed and (is_futile or (has_parameters and not self.is_warm)):
             return None
         with_gains = is_timed or (self.is_warm and not has_parameters)
-        is_known_quick = self._carried.was_quick and not self._varies
-        if not is_known_quick and not self._may_try(self._start, with_gains):
+        # With a frozen spread they miss the best plan, but a first step needs one in hand.
+        if self.varies and (self.is_warm or not is_timed):
+            return None
+        if not self._carried.was_quick and not self._may_try(self._start, with_gains):
             return None
         if self.is_warm and not is_timed:
             return self._linear(self._start, _QUICK_ITERATIONS)
@@ -181,14 +183,21 @@ class _Search:
             # Far from the plan, a linearisation may be too unstable to be certified.
             return None
 
-    def by_nlp(self) -> NlpIterations:
+    def by_nlp(self, tried: LinearIterations | None) -> NlpIterations:
         """Return the first method's iterations under the problem's gain, from the best start."""
+        safe_start = tried.start if tried is not None and tried.is_safe else None
+        # From the first guess it may find a better optimum, if there is time to look.
+        if safe_start is not None and has_deadline():
+            self._start = safe_start
         first = self._nlp(self._start, self._carried.warm_start, has_spread=self.is_warm).run()
-        self._varies = first.spread_varies
-        if self._varies is None:
+        if first.plan is None and safe_start is not None and safe_start is not self._start:
+            self._start = safe_start
+            first = self._nlp(safe_start, WarmStart()).run()
+        self.varies = first.spread_varies
+        if self.varies is None:
             # Without noise the cost may have no lower bound.
-            self._varies = inputs_change_spread(self._trajectories, self._start)
-            first = self._nlp(self._start, WarmStart()).run() if self._varies else first
+            self.varies = inputs_change_spread(self._trajectories, self._start)
+            first = self._nlp(self._start, WarmStart()).run() if self.varies else first
         for start, is_affine in self._second_starts(first):
             warm_start = WarmStart(first.warm_start.scheme)
             second = self._nlp(start, warm_start, has_spread=False, is_affine=is_affine).run()
@@ -215,7 +224,7 @@ class _Search:
 
     def with_better_gains(self, without: NlpIterations) -> list[NlpIterations]:
         """Return the iterations under LQR and under optimised gains, given those without any."""
-        if without.last is None and not self._varies:
+        if without.last is None and not self.varies:
             return []
         found = []
         with contextlib.suppress(UnusableGainError):
@@ -247,7 +256,7 @@ class _Search:
         is_of_use = (
             not (is_own and self.is_warm) and not np.any(iterations.floor) and not is_too_late()
         )
-        if is_of_use and self._may_try(iterations.start, optimises):
+        if is_of_use and not self.varies and self._may_try(iterations.start, optimises):
             own = self._linear(iterations.start, 1 if is_own else _QUICK_ITERATIONS)
             is_as_cheap = own.plan.cost <= plan.cost + _TIE / 100 * abs(plan.cost)
             if own.is_safe and (is_as_cheap or not (is_own or optimises)):
@@ -270,7 +279,7 @@ class _Search:
         start = iterations.start
         if iterations.plan is None:
             start = iterations.least_violation() or start
-        if self._varies and self._planner.nlps.bound is not None:
+        if self.varies and self._planner.nlps.bound is not None:
             # The linear planners would make a plan safer by moves that widen its spread.
             warm_start = WarmStart(iterations.warm_start.scheme)
             safest = self._nlp(start, warm_start, seeks_safety=True).run().plan
@@ -293,7 +302,7 @@ class _Search:
         """Tell whether linear subproblems are quick, and can find the problem's own plan."""
         spec = self._spec
         planner = self._planner
-        if planner.solver != "fast" or not planner.window.has_quadratic_cost or self._varies:
+        if planner.solver != "fast" or not planner.window.has_quadratic_cost:
             return False
         if spec.optimises_gains and (not with_gains or self._trajectories.plant.has_products):
             return False
@@ -319,7 +328,7 @@ class _Search:
         planner_along = planner_along or partial(self._fixed, self._planner.first_method)
         return NlpIterations(
             self._planner.nlps, self._trajectories, start, warm_start, planner_along,
-            spread_varies=self._varies, **options,
+            spread_varies=self.varies, **options,
         )  # fmt: skip
 
     def _fixed(self, method: Method, start: Start, gain: Array | None = None) -> FixedGainPlanner:
