@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from enum import Enum, auto
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -52,6 +53,17 @@ class LastPlan(NamedTuple):
     signals: Array | None = None
     search: SearchState = COLD
     route: Route | None = None
+
+
+class _GivesUp(Enum):
+    """When a held loop gives up the outputs' limits, if they drive a plan from its target."""
+
+    #: In a real step, after a trial of the steps that would follow.
+    IF_IT_RUNS_AWAY = auto()
+    #: In that trial.
+    NEVER = auto()
+    #: In a trial of the whole loop, where a trial at each step would take thousands of solves.
+    AT_ONCE = auto()
 
 
 class RecedingHorizonLaw(ControlLaw[Memory]):
@@ -140,8 +152,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         x: Array,
         conditions: Conditions,
         guess: Array | None = None,
-        keeps_limits: bool = False,
-        is_trial: bool = False,
+        gives_up: _GivesUp = _GivesUp.IF_IT_RUNS_AWAY,
     ) -> Decision[Memory]:
         """Return the decision under the conditions of this step."""
         watch = state.watch
@@ -172,10 +183,11 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
             plan = around_unavoidable_risk(planner, request, plan)
         plan, memory = self.accept(state, planner, request, plan)
         decision = self._decision(plan, conditions, memory, watch)
-        free = None if hold is None or keeps_limits else hold.without_limits(planner, request, plan)
-        # A trial at each step of a trial would take thousands of solves.
-        later = self._without_noise(state, x, decision, keeps_limits=True)
-        if free and (is_trial or runs_away(later, watch.thresholds)):
+        free = None
+        if hold is not None and gives_up is not _GivesUp.NEVER:
+            free = hold.without_limits(planner, request, plan)
+        later = self._without_noise(state, x, decision, _GivesUp.NEVER)
+        if free and (gives_up is _GivesUp.AT_ONCE or runs_away(later, watch.thresholds)):
             plan, memory = self.accept(state, planner, request, free)
             decision = self._decision(plan, conditions, memory, watch)
         if self._goal is Goal.CHEAPEST and plan.status != "optimal":
@@ -204,7 +216,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         plan = decision.plan
         assert before is not None
         assert plan is not None
-        watch = judged(before, self._without_noise(state, x, decision))
+        watch = judged(before, self._without_noise(state, x, decision, _GivesUp.AT_ONCE))
         if watch.runaways == before.runaways:
             return decision._replace(watch=watch)
         if watch.runaways == 1 and self._hold is not None:
@@ -215,7 +227,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         return decision._replace(plan=Plan(plan.details, plan.method, "runaway"), watch=watch)
 
     def _without_noise(
-        self, state: State[Memory], x: Array, decision: Decision[Memory], keeps_limits: bool = False
+        self, state: State[Memory], x: Array, decision: Decision[Memory], gives_up: _GivesUp
     ) -> Iterator[Plan]:
         """Yield the plans that would follow this step's if nothing changed."""
         assert decision.plan is not None
@@ -230,7 +242,7 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
                 memory=decision.memory,
                 search_state=decision.search_state,
             )
-            decision = self._planned(state, x, conditions, keeps_limits=keeps_limits, is_trial=True)
+            decision = self._planned(state, x, conditions, gives_up=gives_up)
             assert decision.plan is not None
             yield decision.plan
 
