@@ -22,7 +22,9 @@ def with_tables(page: str, printed: str) -> str:
     new = {table["headings"]: table[0] for table in TABLE.finditer(printed)}
     unknown = new.keys() - {table["headings"] for table in TABLE.finditer(page)}
     if unknown:
-        raise ValueError(f"{PAGE.name} has no table with the headings {sorted(unknown)}")
+        # The tables may have taken an hour to measure.
+        tables = "\n".join(new.values())
+        raise ValueError(f"{PAGE.name} has no table with the headings {sorted(unknown)}\n{tables}")
     return TABLE.sub(lambda old: new.get(old["headings"], old[0]), page)
 
 
