@@ -337,3 +337,17 @@ def test_a_first_step_under_a_time_limit_has_a_plan_though_ipopt_finds_none():
     # It takes about 1.3 to hold the oxygen at its limit.
     assert air == pytest.approx(1.3, abs=0.05)
     assert controller.plan.status == "optimal"
+
+
+@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+@pytest.mark.parametrize("x_ref", [0, 0.3])
+@pytest.mark.parametrize("u_max", [None, 0.3])
+def test_inputs_in_tiny_units_give_the_same_plan(u_max, x_ref, solver):
+    def plan(unit):
+        following = 0.95 * X - 0.1 * casadi.sin(X) + U / unit
+        model = smpc.NonlinearModel(X, U, next_state=following, w_cov=1e-4)
+        problem = problem_for(model, R=1 / unit**2, u_max=u_max and u_max * unit, y_min=-1, y_max=1)
+        controller = smpc.OpenLoopController(problem, method="boole", solver=solver)
+        return controller.solve(0, x_ref=x_ref)
+
+    np.testing.assert_allclose(plan(1e-6).u / 1e-6, plan(1).u, atol=1e-4)

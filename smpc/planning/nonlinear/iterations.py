@@ -38,6 +38,8 @@ _NEAR_WHEN_WARM = 2e-2
 _QUICK = 0.3
 # Quantiles for one trajectory's correlations use this part of the risk, so as to hold for the next.
 _SHARE = 0.98
+# IPOPT's tolerances are absolute, so it must solve again if it took an input for so much larger.
+_OVERSIZED = 1e3
 #: The most iterations on linearised equations, and on the equations themselves.
 MOST_ITERATIONS = 100
 _MOST_EXACT_ITERATIONS = 25
@@ -284,6 +286,8 @@ class NlpIterations:
             self.spread_varies = inputs_change_spread(trajectories, self.start)
             if self.spread_varies:
                 return False
+        if (data.sizes > _OVERSIZED * trajectories.sizes(*self.start))[trajectories.at.u].any():
+            return False
         own = self.planner(self.start)
         prediction = own.prediction
         near = _near(trajectories)

@@ -32,6 +32,7 @@ _LATER = 2e-5
 _STEEPER = 5.0
 _SMALL_MOVE = 0.02
 _SHORTEST_STEP = 1e-3
+_FAR_PAST = 100.0
 
 
 class Start(NamedTuple):
@@ -136,9 +137,12 @@ class Trajectories:
         references = np.abs(self.request.conditions.references).max(axis=0)
         ranges = np.where(np.isfinite(high - low), high - low, 0.0).max(axis=0)
         inputs = np.where(ranges > 0, ranges / 2, np.maximum(magnitudes, references)[at.u])
-        sizes[at.u] = sizes[at.du] = inputs = np.where(inputs > 1e-9, inputs, 1.0)
-        # A signal at rest is as large as a part of what the inputs and the noise can make of it.
+        # An input at rest has the size 1, unless that would take the states far past their goal.
         A, B, C, D = (np.abs(matrix).max(axis=0) for matrix in linear.matrices[:4])
+        goal = _FAR_PAST * references[at.own].max() or np.inf
+        at_rest = 1 / np.maximum(B[at.own].max(axis=0) / goal, 1.0)
+        sizes[at.u] = sizes[at.du] = inputs = np.where(inputs > 1e-9, inputs, at_rest)
+        # A signal at rest is as large as a part of what the inputs and the noise can make of it.
         matrices = linear.at(0)
         noise = self.plant.noise
         pushes = np.hstack([matrices.B * inputs / 10, matrices.Bw @ at_time(noise.cov_factor, 0)])
