@@ -30,6 +30,8 @@ _MOST_PIVOTS = 20
 _PIVOTS_FOR_FEW_ROWS = 8
 _FEW_ROWS = 200
 _MOST_SOFT_ROWS = 500
+# A pass takes back less of an excess that is cheaper, so that needs more of them.
+_EXCESS_PASSES = ((1e-4, 1), (2e-4, 4), (5e-4, 25), (1e-2, 25), (1.0, 25))
 # For a larger matrix, block pivots beat DAQP even if it is set up already.
 _MOST_ENTRIES_KEPT = 10_000
 _SETTINGS = {"primal_tol": TOLERANCE, "sing_tol": 1e-14, "eps_prox": 0}
@@ -150,15 +152,17 @@ def _least_excess(A: Array, b: Array, weights: Array) -> Array | None:
     excess = np.zeros((len(b), count))
     excess[soft, np.arange(count)] = -1.0 / weights[soft]
     # Each soft row gets a variable of its own, as dear as the QP's conditioning allows.
-    for cheapness in (1e-4, 1e-2, 1.0):
+    for cheapness, passes in _EXCESS_PASSES:
         widened = np.hstack([A, cheapness * excess])
         first = on_unit_rows(widened, b)
         if first is None:
             continue
-        # That trades a little excess for nearness. A second pass from there takes it back.
+        # That trades a little excess for nearness. Further passes from there take it back.
         x = first.x[:size]
-        second = by_daqp(widened, b - A @ x, first.duals)
-        x = x if second is None else x + second.x[:size]
+        for _ in range(passes):
+            if (further := by_daqp(widened, b - A @ x, first.duals)) is None:
+                break
+            x = x + further.x[:size]
         # A large excess leaves its rounding in the other rows.
         third = by_daqp(A[~soft], (b - A @ x)[~soft], None)
         return x if third is None else x + third.x
