@@ -104,7 +104,8 @@ def conditions_of_trial(plan: Plan, conditions: Conditions) -> Conditions:
     spec = plan.details.window.spec
     rows = plan.details.prediction.rows
     slack = plan.details.candidate.slack[rows.on_inputs & (rows.steps == 0)]
-    if not spec.weighs_every_input or smallest(slack) <= 1e-6 * np.abs(plan.u[0]).max():
+    may_be_unbounded = conditions.has_prices and not spec.weighs_every_input
+    if may_be_unbounded or smallest(slack) <= 1e-6 * np.abs(plan.u[0]).max():
         return conditions
     return replace(conditions, limits=np.where(spec.limits.on_inputs, np.inf, conditions.limits))
 

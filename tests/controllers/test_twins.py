@@ -5,6 +5,7 @@ Set SMPC_EXAMPLES and SMPC_SEED for more than the quick default.
 
 import os
 import tempfile
+import warnings
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -203,6 +204,20 @@ def assert_same(one, other):
     np.testing.assert_allclose(one[0], other[0], rtol=0, atol=0.6 * TOLERANCE)
 
 
+def before_any_hold(case):
+    """The case up to the step at which its loop is found to run away."""
+    controller, steps = case.controller(), []
+
+    def step(x):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            u = controller.step(x, x_ref=case.x_ref)
+        steps.append(any("runs away" in str(each.message) for each in caught))
+        return u, controller.plan.status
+
+    run(case, step)
+    return case._replace(w=case.w[: [*steps, True].index(True)])
+
+
 def excess(case, inputs):
     """How far some inputs leave the outputs beyond their limits."""
     A, B, C, _ = case.model.values()
@@ -223,6 +238,10 @@ def test_a_twin_takes_the_same_steps(seed, twin):
         # It judges a limit by its own errors, and all obstacles together by collisions.
         case = case._replace(kind=smpc.RecedingHorizonController)
         expected = run_of(case, case.controller())
+    if twin in ("C", "C, single", "equations"):
+        # These do not hold a loop that runs away.
+        case = before_any_hold(case)
+        expected = tuple(part[: len(case.w)] for part in expected)
     if is_refused(case, twin):
         with pytest.raises(smpc.InputError):
             TWINS[twin](case)
@@ -289,3 +308,8 @@ def test_solvers_agree_on_far_zones_when_a_limit_is_given_up(seed):
     assert any(expected[1])
     assert_same(by_ipopt(case), expected)
     assert_same(stage_wise(case), expected)
+
+
+@pytest.mark.parametrize("seed", one_in(2, [1028, 1044]))
+def test_a_faint_weight_changes_no_hold_and_no_far_zones_input(seed):
+    test_no_weight_on_the_inputs_is_a_faint_one(seed)
