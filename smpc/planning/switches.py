@@ -24,6 +24,8 @@ from smpc.resources import Deadline, time_is_up
 
 # A method that is more careful than Boole's gets these fractions of the risk in turn.
 _SHARES_OF_RISK = (1.0, 0.3, 0.03, 1e-3, 1e-6)
+# Chords overstate a risk a little, so a search of few steps first tries this much more.
+_BEYOND_CHORDS = 1.02
 # A search of more steps than this goes on from the last plan. It frees so many steps at each end,
 # and those around each change.
 _FEW_STEPS = 16
@@ -99,10 +101,11 @@ class SwitchPlanner(Planner):
         fixed = self._from_last_plan(request)
         if fixed is not None and (choice := search(fixed, 1.0)):
             yield choice._replace(least_cost=-np.inf)
-        for share in _SHARES_OF_RISK:
+        beyond = [_BEYOND_CHORDS] if self.window.steps <= _FEW_STEPS else []
+        for share in (*beyond, *_SHARES_OF_RISK):
             if (choice := search(None, share)) is None:
                 return
-            yield choice if share == 1 else choice._replace(least_cost=-np.inf)
+            yield choice if share >= 1 else choice._replace(least_cost=-np.inf)
 
     def _from_last_plan(self, request: PlanRequest) -> Array | None:
         """Return what `SwitchProgram` is to keep `fixed` as it was in the last plan."""

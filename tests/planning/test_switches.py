@@ -77,7 +77,8 @@ def brute_force(problem, x0, u_prev):
     return costs[risks <= 0.1].min(initial=np.inf)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+# The best sequence of 1145 uses all but 0.4% of the risk.
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 1145}))
 def test_a_random_plan_costs_what_the_best_sequence_does_and_keeps_its_rate(seed):
     problem, x0, u_prev = random_case(seed)
     best = brute_force(problem, x0, u_prev)
