@@ -243,13 +243,16 @@ class _Rows:
             found = solver.solve(data, objective, None)
             if found is None or (point := task.at(found.x)) is None:
                 continue
-            if rooms.any():
-                # IPOPT needs an interior.
-                left = 1e-6 if solver.name == "fast" else 1e-2
+            # IPOPT needs an interior, and a fast solver may fail without one.
+            parts = (1e-6, 1e-2) if solver.name == "fast" else (1e-2,)
+            for left in parts if rooms.any() else ():
                 exact = solver.solve(self._data(levels + left * rooms, kept), objective, None)
-                longest = _SHORT_MOVE * (rooms[rooms > 0] / task.program.reach[rooms > 0]).max()
-                if exact is not None and np.linalg.norm(exact.x - found.x) <= longest:
+                if exact is None:
+                    continue
+                longest = _SHORT_MOVE * (rooms / task.program.lengths).max()
+                if np.linalg.norm(exact.x - found.x) <= longest:
                     point = task.at(exact.x) or point
+                break
             return point._replace(solver=found.solver)
         return None
 
