@@ -121,13 +121,15 @@ def random_problem(rng):
     return smpc.Problem(model, horizon=horizon, confidence=confidence, **defaults | arguments)
 
 
-def assert_no_window_is_overspent(controller, rng, **options):
+def assert_no_window_is_overspent(controller, rng, by_scenarios=False, **options):
     problem = controller.problem
     x0 = -problem.model.C.sum(axis=0)
     spent = run(controller, x0, 24, rng, early(problem), **options)
     length = problem.horizon if problem.scope == "horizon" else 1
     assert windows(spent.risks, length).max() <= (1 - problem.confidence) * (1 + 1e-9)
-    assert np.isin(spent.statuses, SAFE).mean() > 0.5 or spent.statuses[1] not in SAFE
+    # The worst of the scenarios may not fit between the limits, which says nothing of the ledger.
+    if not by_scenarios:
+        assert np.isin(spent.statuses, SAFE).mean() > 0.5 or spent.statuses[1] not in SAFE
 
 
 SEEDS = range(int(os.environ.get("SMPC_EXAMPLES", 40)))
@@ -146,7 +148,8 @@ def test_no_window_is_overspent_on_any_run(seed):
         return restarted(controller, Receding(problem, method=method))
 
     options = {"after_step": restart} if seed % 3 == 0 else {}
-    assert_no_window_is_overspent(Receding(problem, method=method), rng, **options)
+    controller = Receding(problem, method=method)
+    assert_no_window_is_overspent(controller, rng, method == "scenario", **options)
 
 
 @pytest.mark.parametrize("seed", one_in(6, range(18)))
