@@ -313,3 +313,8 @@ def test_solvers_agree_on_far_zones_when_a_limit_is_given_up(seed):
 @pytest.mark.parametrize("seed", one_in(2, [1028, 1044]))
 def test_a_faint_weight_changes_no_hold_and_no_far_zones_input(seed):
     test_no_weight_on_the_inputs_is_a_faint_one(seed)
+
+
+def test_the_c_in_single_precision_takes_no_rounding_for_a_miss():
+    case, expected = case_and_run(3049)
+    assert_same(in_c(case, "single"), expected)

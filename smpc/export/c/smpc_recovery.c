@@ -11,7 +11,7 @@
 enum { MOST_LEAST_SQUARES_STEPS = 50, MOST_SHORTENINGS = 20, EVERY_LIMIT = -1 };
 
 /* A row counts as missed beyond this part of its scale. */
-#define MISSED SMPC_BY_PRECISION(1e-4, 1e-5)
+#define MISSED SMPC_BY_PRECISION(1e-3, 1e-5)
 #define MISSED_BY_ROUNDING SMPC_BY_PRECISION(1e-5, 1e-8)
 /* A squared excess counts this many times as much as a squared step, which only steadies it. */
 #define EXCESS_WEIGHT SMPC_BY_PRECISION(1e5, 1e8)
@@ -154,8 +154,8 @@ static int next_limit(smpc_search *search, rule *rows, const int *counts) {
     for (int row = 0; row < SMPC_ROWS; row++) {
         if (is_missed(search, rows, row)) {
             const int column = smpc_row_columns[row];
-            furthest[column] =
-                smpc_max(furthest[column], -search->room[row] / tolerance_of(rows, row));
+            const smpc_real miss = -search->room[row] / row_scale(rows, row);
+            furthest[column] = smpc_max(furthest[column], miss);
         }
     }
     for (int column = 0; column < SMPC_COLUMNS; column++) {
