@@ -40,7 +40,7 @@ _SHORT_MOVE = 50
 _LEAST_WEIGHT = 1e-3
 # Rows that have no risk of their own share at least this fraction. It is far above what a solver
 # leaves unspent by its tolerance, which would otherwise decide their margins.
-_LEAST_SHARE = 2e-3
+_LEAST_SHARE = 5e-4
 
 
 class Request(NamedTuple):

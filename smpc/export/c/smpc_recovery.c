@@ -24,7 +24,7 @@ enum { MOST_LEAST_SQUARES_STEPS = 50, MOST_SHORTENINGS = 20, EVERY_LIMIT = -1 };
 #define LEAST_ROOM SMPC_BY_PRECISION(1e-2, 1e-6)
 /* Rows that have no risk of their own share at least this part. It is far above what the solver
  * leaves unspent by its tolerance, which would otherwise decide their margins. */
-#define LEAST_SHARE SMPC_REAL(2e-3)
+#define LEAST_SHARE SMPC_REAL(5e-4)
 
 typedef enum { IGNORED, HARD, OPEN, LOST, FIXED } role;
 
