@@ -23,6 +23,7 @@ from smpc.planning.planner import Goal, Planner, PlanRequest
 from smpc.planning.planners import Planners
 from smpc.planning.replanning import with_moved_limits, with_search_of
 from smpc.planning.steady_target import at_safe_targets
+from smpc.prediction.stagewise import may_be_unbounded
 from smpc.prediction.window import Window
 from smpc.problem.conditions import Conditions
 from smpc.problem.defaults import lqr
@@ -104,10 +105,10 @@ def conditions_of_trial(plan: Plan, conditions: Conditions) -> Conditions:
     spec = plan.details.window.spec
     rows = plan.details.prediction.rows
     slack = plan.details.candidate.slack[rows.on_inputs & (rows.steps == 0)]
-    may_be_unbounded = conditions.has_prices and not spec.weighs_every_input
-    if may_be_unbounded or smallest(slack) <= 1e-6 * np.abs(plan.u[0]).max():
+    lifted = replace(conditions, limits=np.where(spec.limits.on_inputs, np.inf, conditions.limits))
+    if may_be_unbounded(spec, lifted) or smallest(slack) <= 1e-6 * np.abs(plan.u[0]).max():
         return conditions
-    return replace(conditions, limits=np.where(spec.limits.on_inputs, np.inf, conditions.limits))
+    return lifted
 
 
 def _is_exponential(peaks: list[float]) -> bool:
