@@ -53,14 +53,19 @@ class Request(NamedTuple):
 
 
 def nearest_point(
-    task: Task, limits: Indices, on_inputs: Mask, asked: Request | None = None
+    task: Task,
+    limits: Indices,
+    on_inputs: Mask,
+    asked: Request | None = None,
+    input_margins: Array | float = 0.0,
 ) -> Candidate | None:
     """Return the rule's point, uncertified; None if the hard limits conflict or a solver fails.
 
-    `limits` tells which limit each row belongs to. Without `asked`, no row has noise.
+    `limits` tells which limit each row belongs to. Without `asked`, no row has noise: the
+    outputs' margins are in their limits, and the inputs' are `input_margins`, by row.
     """
     program = task.program
-    rows = _Rows(task, limits)
+    rows = _Rows(task, limits, task.data.aims - input_margins)
     is_open = program.movable & ~program.hard & np.isfinite(task.data.limits)
     equalities = is_open & program.equalities
     is_open &= ~equalities
@@ -76,7 +81,7 @@ def nearest_point(
     is_random = is_random & ~in_full
     kept = is_open & ~lost
     is_fixed = program.hard | kept & ~is_random
-    targets = task.data.aims
+    targets = task.data.aims if lost.any() else rows.aims
     if asked is not None:
         targets = targets - _equal_margins(task, asked, kept & is_random) * ~in_full
     levels = targets
@@ -150,9 +155,10 @@ def _allocated_margins(task: Task, asked: Request, rows: Mask) -> Array | None:
 class _Rows:
     """The programs that the rule solves on a task's rows. `levels` stand for their limits."""
 
-    def __init__(self, task: Task, limits: Indices) -> None:
+    def __init__(self, task: Task, limits: Indices, aims: Array) -> None:
         self._task = task
         self._limits = limits
+        self.aims = aims
         program = task.program
         self._deviations = self._largest_by_limit(task.data.noise.row_deviations)
         self._reach = self._largest_by_limit(program.reach)
@@ -208,7 +214,7 @@ class _Rows:
         """Return by how many tolerances least squares misses each soft row, or else zero."""
         misses = np.zeros(len(soft))
         if soft.any():
-            if (found := self.nearest(self._task.data.aims, soft, firm)) is None:
+            if (found := self.nearest(self.aims, soft, firm)) is None:
                 return None
             is_missed = soft & (found[1] > self.tolerances)
             misses[is_missed] = found[1][is_missed] / self.tolerances[is_missed]

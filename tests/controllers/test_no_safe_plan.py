@@ -191,3 +191,45 @@ def test_margins_on_a_pump_do_not_hold_it_back_from_a_well_that_overflows(kind, 
     if how == "c":
         controller = smpc.export_c(controller, tmp_path, name="well").load()
     assert controller.step(9, u_prev=4.5, w_mean=2, **limits).item() == pytest.approx(5, abs=1e-3)
+
+
+def run_well_through_a_storm(controller):
+    """The inflow is 6 for 30 steps and otherwise 2, without noise. The pump can take out 5."""
+    level = 0.0
+    steps = []
+    for time in range(90):
+        inflow = 6 if 10 <= time < 40 else 2
+        first = {} if time else {"u_prev": 2}
+        u = controller.step(level, w_mean=inflow, **first).item()
+        level += 0.1 * (inflow - u)
+        steps.append((u, controller.plan.certified))
+    return np.transpose(steps)
+
+
+@pytest.mark.parametrize(
+    ("saturate", "rate", "how"),
+    [
+        (True, None, "python"),
+        (True, 0.7, "python"),
+        (False, 0.7, "python"),
+        (True, 0.7, "double"),
+        pytest.param(True, None, "single", marks=pytest.mark.slow),
+        pytest.param(False, 0.7, "double", marks=pytest.mark.slow),
+    ],
+)
+def test_a_tube_that_saturates_gives_an_overflow_the_whole_pump(saturate, rate, how, tmp_path):
+    model = smpc.Model(A=1, B=-0.1, Bw=0.1, w_cov=0.5**2)
+    problem = smpc.Problem(
+        model, horizon=12, Q=1, R=0.01, rate_weight=0.5, u_ref=2, w_mean=2, y_max=1, u_min=0,
+        u_max=5, du_min=rate and -rate, du_max=rate, confidence=0.95, feedback="lqr",
+    )  # fmt: skip
+    tube = smpc.TubeController(problem, method="boole", saturate=saturate)
+    if how != "python":
+        tube = smpc.export_c(tube, tmp_path, name="well", precision=how, u_prev=2).load()
+    u, certified = run_well_through_a_storm(tube)
+    assert not certified[20:40].any()
+    if saturate:
+        assert u[20:40] == pytest.approx(5, abs=1e-2)
+    else:
+        assert u.max() < 4.7
+    assert certified[70:] == pytest.approx(0.95, abs=1e-4)

@@ -343,11 +343,16 @@ class TubeLaw(ControlLaw[TubeMemory]):
         lifted = conditions.limits.copy()
         columns = self.spec.limits.columns
         lifted[0, columns["du_min"].start : columns["du_max"].stop] = np.inf
+        # Without saturation, only its margins keep an input within its limits.
+        may_be_full = self.saturates & self.spec.limits.on_inputs[self._columns]
+        least_quantiles = np.where(may_be_full, 0.0, quantiles)
+        owners = qp.plans.limits[:count]
+        margins = may_be_full[owners] * qp.rows.tightening[:count]
         for limits in (conditions.limits, lifted):
             task = mpc.qp(
-                mpc.move_counts[0], start, replace(conditions, limits=limits), quantiles
+                mpc.move_counts[0], start, replace(conditions, limits=limits), least_quantiles
             ).task(count)
-            if nearest := nearest_point(task, qp.plans.limits[:count], task.program.hard):
+            if nearest := nearest_point(task, owners, task.program.hard, input_margins=margins):
                 return qp.evaluate(nearest.value)
         return qp.least_excess(np.arange(len(qp.plans.G)) < count)
 

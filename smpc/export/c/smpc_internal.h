@@ -95,7 +95,7 @@ bool smpc_go_to_cheapest(smpc_search *search);
 bool smpc_take_move(smpc_work *work, smpc_start start);
 
 /* smpc_recovery.c */
-smpc_outcome smpc_recover(smpc_search *search);
+smpc_outcome smpc_recover(smpc_search *search, const smpc_real *input_margins);
 
 /* smpc_newton_step.c */
 typedef struct {

@@ -64,7 +64,7 @@ static smpc_outcome search_plan(const smpc_state *state, smpc_work *work,
     smpc_search *search = &work->search;
     if (!SMPC_HAS_FIXED_QUANTILES) {
         const smpc_outcome outcome = smpc_share_risk(search, budget_of(work), allocation);
-        return outcome == SMPC_FOUND_NOTHING ? smpc_recover(search) : outcome;
+        return outcome == SMPC_FOUND_NOTHING ? smpc_recover(search, NULL) : outcome;
     }
     const bool is_tightened = smpc_norm(work->tightening, SMPC_ROWS) > 0;
     if (smpc_norm(search->position, SMPC_DECISIONS) == 0 && !is_tightened &&
@@ -76,7 +76,7 @@ static smpc_outcome search_plan(const smpc_state *state, smpc_work *work,
     for (int row = 0; row < SMPC_ROWS; row++) {
         search->least_room[row] = quantiles[row] * search->deviation[row];
     }
-    return smpc_go_to_cheapest(search) ? SMPC_FOUND_CHEAPEST : smpc_recover(search);
+    return smpc_go_to_cheapest(search) ? SMPC_FOUND_CHEAPEST : smpc_recover(search, NULL);
 }
 
 /* Search from the present plan. */

@@ -373,8 +373,9 @@ static void recast_inputs(rule *rows, role before, role after) {
 }
 
 /* Go to the rule's point from a search that is set up. The inputs' rows without noise are hard. A
- * tube's margins are in its rooms already. */
-smpc_outcome smpc_recover(smpc_search *search) {
+ * tube's margins are in its rooms already, and `input_margins` has those that its inputs may give
+ * up, by row. Otherwise that is NULL. */
+smpc_outcome smpc_recover(smpc_search *search, const smpc_real *input_margins) {
     rule rows = {.size = smpc_norm(search->position, SMPC_DECISIONS)};
     for (int row = 0; row < SMPC_ROWS; row++) {
         const int column = smpc_row_columns[row];
@@ -400,8 +401,10 @@ smpc_outcome smpc_recover(smpc_search *search) {
     for (int row = 0; row < SMPC_ROWS; row++) {
         has_lost_rows |= rows.roles[row] == LOST;
     }
-    if (SMPC_IS_TUBE || !has_lost_rows) {
+    if (!has_lost_rows) {
         recast_inputs(&rows, FIXED, OPEN);
+    } else if (input_margins != NULL) {
+        smpc_add_scaled(rows.levels, -1, input_margins, SMPC_ROWS);
     }
 #if !SMPC_IS_TUBE
     bool has_no_share[SMPC_AT_LEAST_1(SMPC_ROWS)];

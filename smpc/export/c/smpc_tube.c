@@ -72,11 +72,14 @@ static void set_up_tightened(smpc_work *work, smpc_real spare) {
  * Saturation may have left the nominal input further out than its rate can bring it back. */
 static smpc_outcome search_nearest(smpc_work *work) {
     smpc_search *search = &work->search;
+    smpc_real input_margins[SMPC_AT_LEAST_1(SMPC_ROWS)];
     for (int row = 0; row < SMPC_ROWS; row++) {
-        search->room[row] -= quantile_of(row) * search->deviation[row];
+        const smpc_real margin = quantile_of(row) * search->deviation[row];
+        input_margins[row] = SMPC_SATURATES && smpc_is_on_input(smpc_row_columns[row]) ? margin : 0;
+        search->room[row] -= margin;
         search->deviation[row] = 0;
     }
-    if (smpc_recover(search) != SMPC_FOUND_NOTHING) {
+    if (smpc_recover(search, input_margins) != SMPC_FOUND_NOTHING) {
         return SMPC_FOUND_NEAREST;
     }
     for (int row = 0; row < SMPC_ROWS && smpc_row_steps[row] == 0; row++) {
@@ -85,11 +88,11 @@ static smpc_outcome search_nearest(smpc_work *work) {
             search->room[row] = SMPC_INFINITY;
         }
     }
-    if (smpc_recover(search) != SMPC_FOUND_NOTHING) {
+    if (smpc_recover(search, input_margins) != SMPC_FOUND_NOTHING) {
         return SMPC_FOUND_NEAREST;
     }
     smpc_set_up_search(work, 0);
-    return smpc_recover(search);
+    return smpc_recover(search, NULL);
 }
 
 static smpc_outcome search_plan(smpc_state *state, smpc_work *work, smpc_real spare) {
