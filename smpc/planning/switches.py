@@ -162,10 +162,13 @@ class SwitchPlanner(Planner):
         plan = self._relaxed.plan(
             request._replace(conditions=replace(conditions, limits=table)), goal
         )
-        details = plan.details._replace(
-            conditions=conditions,
-            obstacle_search=relaxed.obstacle_search,
-            open_nodes=relaxed.open_nodes,
+        # What other planners have noted in the relaxed plan still holds.
+        pinned = plan.details
+        details = relaxed._replace(
+            window=pinned.window,
+            predict=pinned.predict,
+            candidate=pinned.candidate,
+            search_state=pinned.search_state,
         )
         u = plan.u[:, self._switches.inputs]
         if ((u < choice.low) | (u > choice.high)).any():
