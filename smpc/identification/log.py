@@ -10,6 +10,7 @@ import scipy
 
 from smpc.arrays import Array, Mask
 from smpc.errors import InputError
+from smpc.identification.arx import Arx
 from smpc.identification.regression import Moments
 from smpc.inputs.frames import as_pandas, holds_times, is_labelled
 from smpc.inputs.labels import as_names
@@ -71,8 +72,11 @@ def read_log(
     is_held = np.isnan(inner) & (values[:-2, ny:] == values[2:, ny:])
     is_held[np.cumsum([len(part) for part in parts[:-1]], dtype=int) - 2] = False
     inner[is_held] = values[:-2, ny:][is_held]
-    spikes = _spikes(values, ny)
-    values[:, :ny][spikes] = np.nan
+    outliers = int(is_false.sum())
+    for find in (_dropouts, _spikes) if _can_be_fitted(values) else ():
+        is_false = find(values, ny) & ~np.isnan(values[:, :ny])
+        values[:, :ny][is_false] = np.nan
+        outliers += int(is_false.sum())
     index = tables[0].index
     is_dated = holds_times(index)
     return Log(
@@ -80,7 +84,7 @@ def read_log(
         usual=usual,
         rows=record.samples,
         stretches=len(parts),
-        outliers=int(is_false.sum() + spikes.sum()),
+        outliers=outliers,
         period=record.period if is_dated or _is_time(index.name) else np.nan,
         is_dated=is_dated,
     )
@@ -178,23 +182,48 @@ def _marks(column: Array, usual: Array) -> Mask:
     return np.asarray(is_mark & (is_mark.sum() <= max(_FEW * len(column), 1)))
 
 
+def _can_be_fitted(values: Array) -> bool:
+    return bool(np.isfinite(values).sum(axis=0).min() >= 4 * _LAGS * values.shape[1])
+
+
+def _rough_fit(values: Array, ny: int) -> tuple[Array, Arx, Array, Array]:
+    """Return the standardised signals, a model of them, its residuals, and their deviations."""
+    signals = interpolated(values)
+    signals = (signals - signals.mean(axis=0)) / np.maximum(signals.std(axis=0), 1e-300)
+    moments = Moments.of(signals, np.arange(_LAGS, len(signals)), ny, _LAGS)
+    arx = moments.solve(np.ones((_LAGS, ny, values.shape[1]), dtype=bool))
+    residuals = arx.residuals(signals)
+    # Nine in ten normal values are within 1.645 deviations.
+    deviations = np.nanquantile(np.abs(residuals), 0.9, axis=0) / 1.645
+    return signals, arx, residuals, deviations
+
+
+def _dropouts(values: Array, ny: int) -> Mask:
+    """Find where a reading jumps for no reason, stays exactly the same, and then jumps back."""
+    is_dropout = np.zeros((len(values), ny), dtype=bool)
+    if not (np.diff(values[:, :ny], axis=0) == 0).any():
+        return is_dropout
+    signals, _, residuals, deviations = _rough_fit(values, ny)
+    for output in range(ny):
+        changes = np.diff(signals[:, output], prepend=signals[0, output])
+        rows = np.flatnonzero(changes)
+        jumps = changes[rows]
+        least = np.maximum(_SPIKE * max(deviations[output], 1e-3), np.abs(jumps) / 2)
+        is_unexplained = np.minimum(np.abs(jumps), np.abs(residuals[rows, output])) > least
+        comes_back = np.abs(jumps[:-1] + jumps[1:]) < np.abs(jumps[:-1]) / 2
+        for first in np.flatnonzero(is_unexplained[:-1] & comes_back & (np.diff(rows) > 1)):
+            is_dropout[rows[first] : rows[first + 1], output] = True
+    return is_dropout
+
+
 def _spikes(values: Array, ny: int) -> Mask:
     """Find the readings that neither their past explains nor their future remembers.
 
     A real blow to the plant lasts beyond its step. It stays, since the noise must be sized for it.
     """
-    width = values.shape[1]
-    if np.isfinite(values).sum(axis=0).min() < 4 * _LAGS * width:
-        return np.zeros((len(values), ny), dtype=bool)
-    signals = interpolated(values)
-    signals = (signals - signals.mean(axis=0)) / np.maximum(signals.std(axis=0), 1e-300)
-    moments = Moments.of(signals, np.arange(_LAGS, len(signals)), ny, _LAGS)
-    arx = moments.solve(np.ones((_LAGS, ny, width), dtype=bool))
-    residuals = arx.residuals(signals)
-    # Nine in ten normal values are within 1.645 deviations.
-    deviations = np.nanquantile(np.abs(residuals), 0.9, axis=0) / 1.645
+    signals, arx, residuals, deviations = _rough_fit(values, ny)
     off = signals[:, :ny] - scipy.ndimage.median_filter(signals[:, :ny], (5, 1), mode="nearest")
     is_spike = np.minimum(np.abs(off), np.abs(residuals)) > _SPIKE * np.maximum(deviations, 1e-3)
     signals[:, :ny][is_spike] -= residuals[is_spike]
     is_spike[:-1] &= np.abs(arx.residuals(signals)[1:]) < np.abs(residuals[1:]) + deviations
-    return np.asarray(is_spike & ~np.isnan(values[:, :ny]))
+    return np.asarray(is_spike)

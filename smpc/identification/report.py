@@ -53,7 +53,7 @@ class Report(NamedTuple):
         if log.stretches > 1:
             source += f", in {log.stretches:,} stretches"
         if log.outliers:
-            source += f", less {log.outliers:,} outliers"
+            source += f", less {log.outliers:,} {'outlier' if log.outliers == 1 else 'outliers'}"
         known = np.isfinite(found.errors).sum(axis=(1, 2))
         longest = np.flatnonzero(known == known.max())
         drawn = longest[np.unique(np.linspace(0, len(longest) - 1, _PATHS_DRAWN).astype(int))]

@@ -65,6 +65,9 @@ def test_lost_cells():
         ("room", [100, 433, 800], 0),
         ("room", [100, 433, 800], 27),
         ("room", range(500, 510), -999),
+        ("room", range(500, 560), -999),
+        ("room", [500, 501], 0),
+        ("room", [*range(200, 203), *range(500, 540)], 0),
         ("heater", [100, 433], 9999),
     ],
 )
@@ -76,12 +79,23 @@ def test_a_few_false_values_are_left_out(name, rows, value):
     assert f"less {len(rows)} outliers" in repr(found)
 
 
+@pytest.mark.parametrize("stops", [[500], [200, 500, 800]])
+def test_a_flow_that_reads_zero_while_its_pump_is_off_is_no_dropout(stops):
+    rng = np.random.default_rng(0)
+    pump = rng.uniform(8, 12, 100).repeat(10)
+    for row in stops:
+        pump[row : row + 30] = 0
+    flow = np.roll(pump * (5 + rng.normal(0, 0.02, 1000)), 1)
+    found = smpc.identify({"pump": pump, "flow": flow}, inputs="pump", outputs="flow")
+    assert "outlier" not in repr(found)
+
+
 def test_real_blows_stay_in_the_noise():
     log = LOG.copy()
     for row in (100, 433, 800):
         log.loc[row:, "room"] += 3 * 0.9 ** np.arange(1000 - row)
     found = identified(log)
-    assert "outliers" not in repr(found)
+    assert "outlier" not in repr(found)
     assert np.sqrt(found.model.w_cov[1, 1]) > 0.19
 
 
