@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array, Indices
-from smpc.inputs.labels import labels_in
+from smpc.errors import InputError
+from smpc.inputs.labels import labels_in, series_by_name
 from smpc.inputs.series import as_series, check_dates_agree, filled, from_step_0, rows_of
-from smpc.inputs.validation import check_keywords, keywords_of
+from smpc.inputs.validation import as_array, check_keywords, keywords_of
 from smpc.model.plant import Plant, Signal
 from smpc.problem.obstacle import Obstacle
 
@@ -88,6 +89,8 @@ class Keyword(NamedTuple):
     def read(self, value: Any, plant: Plant, lengths: range) -> Array:
         """Check a user's value, as `as_series` does."""
         names = plant.names_in(self.signal, labels_in(value) if self.signal == "w" else ())
+        if plant.is_identified and self.signal == "w":
+            return _forecast_of_measured(value, names, plant.ny, lengths)
         series = as_series(self.name, value, names, lengths, infinite=math.isinf(self.neutral))
         if plant.present_noise and self.signal == "w":
             plant.check_is_only_noise(self.name, series, plant.default_w_mean)
@@ -118,6 +121,19 @@ class Keyword(NamedTuple):
             return rows_of(schedule, start, horizon + 1)
         rows = rows_of(schedule, start + self.first_step, horizon)
         return from_step_0(rows, self.first_step, horizon + 1)
+
+
+def _forecast_of_measured(value: Any, names: Sequence[str], noises: int, lengths: range) -> Array:
+    """Check `w_mean` on an identified model, whose last disturbances are only its own noise."""
+    value = series_by_name("w_mean", value, names)
+    if isinstance(value, Mapping) or as_array("w_mean", value).shape[-1:] == (len(names),):
+        return as_series("w_mean", value, names, lengths, infinite=False)
+    if len(names) == noises:
+        raise InputError(
+            "w_mean has nothing to forecast; pass the log's column to identify as disturbances"
+        )
+    series = as_series("w_mean", value, names[:-noises], lengths, infinite=False)
+    return np.concatenate([series, np.full((*series.shape[:-1], noises), np.nan)], axis=-1)
 
 
 KEYWORDS = {

@@ -28,6 +28,28 @@ def test_from_the_logs_state_the_plan_has_the_inputs_on_their_way():
     assert controller.plan.y[:6, 0] == pytest.approx(expected, abs=0.15)
 
 
+def first_plan(problem, **conditions):
+    controller = smpc.RecedingHorizonController(problem, method="boole")
+    controller.reset(FOUND.state(LOG))
+    controller.step(NOW, **conditions)
+    return controller.plan
+
+
+@pytest.mark.parametrize(
+    "forecast", [3, [3], [3, 0], np.full(10, 3), np.full((10, 1), 3), LOG.heater[:10] * 0 + 3]
+)
+def test_a_forecast_without_names_is_for_the_measured_disturbances_alone(forecast):
+    expected = first_plan(heating(), w_mean={"outside": 3}).y
+    assert first_plan(heating(), w_mean=forecast).y == pytest.approx(expected)
+    assert first_plan(heating(w_mean=forecast)).y == pytest.approx(expected)
+
+
+def test_a_forecast_is_refused_if_no_disturbance_was_measured():
+    found = smpc.identify(LOG, inputs="heater", outputs="room")
+    with pytest.raises(smpc.InputError, match="nothing to forecast"):
+        heating(found, w_mean=3)
+
+
 @pytest.mark.parametrize("kind", CONTROLLERS)
 def test_each_controller_keeps_the_limit_on_the_true_room_over_restarts(kind):
     problem = heating(R=1, w_mean={"outside": 3})
