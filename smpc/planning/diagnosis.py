@@ -52,7 +52,10 @@ def lack_of_feedback(prediction: Prediction, safest: Candidate, conditions: Cond
     """Return a sentence if the mean keeps its limits, and the risk is where the spread grew."""
     noise = prediction.noise_under(conditions)
     rows = prediction.rows
-    if prediction.spec.feedback is not None or not noise.size or (safest.slack < 0).any():
+    spec = prediction.spec
+    # Feedback leaves the switched inputs alone.
+    may_add_feedback = spec.feedback is None and not spec.is_switched.all()
+    if not may_add_feedback or not noise.size or (safest.slack < 0).any():
         return ""
     riskiest = int(np.argmax(noise.row_risks(safest.slack)))
     of_limit = noise.row_deviations[(rows.columns == rows.columns[riskiest]) & noise.random]

@@ -318,3 +318,14 @@ def test_a_mistake_is_named(message):
 def test_a_problem_that_only_its_switch_makes_infeasible_says_so():
     with pytest.raises(smpc.InfeasibleError, match="Without its switches the problem has a plan"):
         solve(room(y_min=2.6, y_max=3.5, u_min={"fan": 0}, u_max={"fan": 0}), 3)
+
+
+def test_feedback_is_not_advised_where_every_input_is_switched():
+    problem = smpc.Problem(
+        smpc.Model(1, 0.1, w_cov=0.2**2), horizon=12, R=1, y_min=-1, y_max=1, u_min=0, u_max=1,
+        confidence=0.95,
+    )  # fmt: skip
+    for switches, is_advised in (((), True), (smpc.Switch(0, levels=1), False)):
+        with pytest.warns(smpc.InfeasibleWarning) as caught:
+            smpc.RecedingHorizonController(problem.replace(switches=switches)).step(0)
+        assert ("feedback" in str(caught[0].message)) is is_advised
