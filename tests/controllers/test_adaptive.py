@@ -401,3 +401,16 @@ def test_its_block_gives_the_inputs_of_a_plain_loop(D):
 def test_what_it_cannot_hold_is_refused(problem, options, message):
     with pytest.raises(smpc.InputError, match=message):
         adaptive(problem, **options)
+
+
+def test_a_horizon_of_steps_that_cannot_keep_a_limit_warns_though_it_holds():
+    """The forecast is of a load that never comes."""
+    problem = smpc.Problem(
+        smpc.Model(A=0.5, B=1, w_cov=0.01), horizon=5, R=1, y_max=1, u_min=-1, confidence=0.9
+    )
+    controller = smpc.AdaptiveController(problem, method="boole")
+    for _ in range(4):
+        controller.step(0, w_mean=5)
+    with pytest.warns(smpc.InfeasibleWarning, match="the last 5 steps had no safe plan"):
+        controller.step(0, w_mean=5)
+    assert controller.excused == 0

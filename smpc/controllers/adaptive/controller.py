@@ -1,5 +1,7 @@
 """The adaptive controller's public class."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple, Unpack
 
@@ -54,7 +56,8 @@ class AdaptiveController(RecedingHorizonController):
     ----------
     problem : Problem
     method, solver, on_infeasible, time_limit
-        As for `RecedingHorizonController`. A step without a safe plan does not warn.
+        As for `RecedingHorizonController`. One step without a safe plan does not warn, but N in a
+        row that cannot keep a limit do.
     pace : float
         One violation raises the scale by about this fraction. A higher pace reaches the rate
         sooner, and a lower one is steadier and so cheaper. For windows of one step, 0.05 suits.
@@ -68,8 +71,7 @@ class AdaptiveController(RecedingHorizonController):
         The largest over the limits on the outputs.
     excused : int
         The failed windows that no margin could have prevented: the scale was at its cap of 100,
-        or the last N plans could not keep the limit. They lower `rate`, but add no debt. The first
-        one warns.
+        or the last N plans could not keep the limit. They lower `rate`, but add no debt.
     by_limit : dict of str to named tuple
         The `rate`, `scale`, `debt` and `is_estimated` of each limit on an output.
 

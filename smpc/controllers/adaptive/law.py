@@ -228,15 +228,15 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
     def warning(self, before: State[AdaptiveMemory], after: State[AdaptiveMemory]) -> str | None:
         assert after.memory is not None
         assert after.plan is not None
-        # A step without a safe plan is no news here, unless no step can ever have one.
+        # One step without a safe plan is no news here, unless no step can ever have one.
         details = after.plan.details
         if after.plan.status in INFEASIBLE and fault_of_the_gain(
             details.prediction, details.conditions
         ):
             return super().warning(before, after)
-        for account in after.memory.accounts:
-            if account.excused:
-                return _excuse(before.memory or after.memory, after.plan, self.spec.horizon)
+        is_stuck = max(after.memory.out_of_reach, default=0) >= self.spec.horizon
+        if is_stuck or any(account.excused for account in after.memory.accounts):
+            return _excuse(is_stuck, after.plan, self.spec.horizon)
         return None
 
     def _learnt(
@@ -360,11 +360,11 @@ class AdaptiveLaw(RecedingHorizonLaw[AdaptiveMemory]):
         )
 
 
-def _excuse(memory: AdaptiveMemory, plan: Plan, horizon: int) -> str:
-    """Return the warning for the first failure that no margin could have prevented."""
+def _excuse(is_stuck: bool, plan: Plan, horizon: int) -> str:
+    """Return the warning for a limit that no margin can keep."""
     if plan.status == "time-limit-safest":
         cause = "time_limit kept running out before a safe plan was found; allow more time"
-    elif max(memory.out_of_reach) < horizon:
+    elif not is_stuck:
         cause = (
             f"the noise scale has reached its cap of {MOST_SCALE:g}; give the model more noise, "
             "and let it reach every limited output"
@@ -375,8 +375,8 @@ def _excuse(memory: AdaptiveMemory, plan: Plan, horizon: int) -> str:
             "room"
         )
     return (
-        f"a limit was violated that no margin could have kept, because {cause}. Such failures are "
-        "outside the promise, and from now on show only in the controller's rate and excused."
+        f"there is a limit that no margin can keep, because {cause}. Its failures are outside the "
+        "promise, and from now on show only in the controller's rate and excused."
     )
 
 
