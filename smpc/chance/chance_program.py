@@ -1,5 +1,7 @@
 """The general chance-constrained program, for any smooth cost and mean."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import casadi

@@ -1,5 +1,7 @@
 """The joint Gaussian probability by sampling, with an error bound that needs no asymptotics."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -57,7 +59,7 @@ class Estimate:
     error: float
 
     @classmethod
-    def of_worst(cls, failures: Array, runs: int) -> "Estimate":
+    def of_worst(cls, failures: Array, runs: int) -> Estimate:
         """For smpc's own modules: return that of the event that failed most in some runs."""
         rate = 1 - float(failures.max(initial=0.0)) / runs
         significance = (1 - LEVEL) / (2 * max(len(failures), 1))

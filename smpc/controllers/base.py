@@ -1,5 +1,7 @@
 """The public interface of every controller, around the `ControlLaw` that does the work."""
 
+from __future__ import annotations
+
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence

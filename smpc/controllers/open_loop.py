@@ -1,5 +1,7 @@
 """The paper's controller: one plan, played to its end."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from operator import methodcaller
 from typing import Any, NamedTuple, Unpack

@@ -1,5 +1,7 @@
 """A compiled export, as a controller for Python's loops and for `simulate`."""
 
+from __future__ import annotations
+
 import ctypes
 import os
 import platform

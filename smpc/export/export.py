@@ -1,5 +1,7 @@
 """`export_c`, and its result."""
 
+from __future__ import annotations
+
 import copy
 import os
 import warnings

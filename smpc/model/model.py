@@ -1,5 +1,7 @@
 """The plant: a discrete linear system driven by Gaussian noise."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -316,7 +318,7 @@ class Model(BaseModel):
         return cls.of_plant(plant, system.delays, model)
 
     @classmethod
-    def of_plant(cls, plant: Plant, delays: Delays, undelayed: "Model") -> Self:
+    def of_plant(cls, plant: Plant, delays: Delays, undelayed: Model) -> Self:
         """For smpc's own modules: return the model of a plant that no arguments describe exactly.
 
         It shows the matrices and the noise of `undelayed`.

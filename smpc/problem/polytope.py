@@ -1,5 +1,7 @@
 """Limits on combinations of the outputs or of the inputs, and the polytope inside a ball."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -164,7 +166,7 @@ class Polytope(Immutable):
         steps: Iterable[int] | int | None = None,
         name: str | None = None,
         faces: int | None = None,
-    ) -> "Polytope":
+    ) -> Polytope:
         """Return a polytope inside a ball: a limit on a norm, such as a speed or a thrust.
 
         Its rows are made with the `Problem`, which knows the signals.

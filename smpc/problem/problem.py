@@ -1,5 +1,7 @@
 """The control problem: a model, a horizon, a cost, limits, and the confidence to keep them with."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self

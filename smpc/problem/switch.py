@@ -1,5 +1,7 @@
 """Inputs that are on or off."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -143,7 +145,7 @@ class Switches:
     names: Sequence[str]
 
     @classmethod
-    def of(cls, given: Sequence[Switch], names: Sequence[str]) -> "Switches | None":
+    def of(cls, given: Sequence[Switch], names: Sequence[str]) -> Switches | None:
         """Check a user's switches on inputs of these names; None if there are none."""
         by_input: dict[int, Switch] = {}
         for switch in given:

@@ -1,5 +1,7 @@
 """Calibration: tune a controller's noise scale on a simulator, and certify it on fresh runs."""
 
+from __future__ import annotations
+
 import bisect
 import copy
 import math

@@ -1,5 +1,7 @@
 """Monte Carlo simulation of a controller on its plant, in batches on any of joblib's backends."""
 
+from __future__ import annotations
+
 import copy
 import multiprocessing
 import sys
