@@ -3,7 +3,8 @@
 1. Hard limits hold.
 2. Rows on outputs that the mean cannot keep are given up, in as few limits as may be.
 3. The other rows get the margins that the confidence asks for, or come as near to them as they can.
-   Once a row is given up, the inputs need none, so that they serve it in full.
+   Once a row is given up, the inputs need none, so that they serve it in full. Nor do they if
+   their margins leave them no range, since coming near to those would only hold them still.
 4. Within that, the rows given up come as near as they can, and then any equalities do.
 5. The cost breaks ties.
 
@@ -77,6 +78,10 @@ def nearest_point(
         lost = rows.out_of_reach(is_open, program.hard)
     if lost is None:
         return None
+    if asked is not None and not lost.any():
+        levels = task.data.aims - _equal_margins(task, asked, is_open & is_random)
+        if not rows.can_reach(levels, is_open & on_inputs):
+            in_full = is_random & on_inputs
 
     is_random = is_random & ~in_full
     kept = is_open & ~lost
@@ -99,7 +104,7 @@ def nearest_point(
 
     choices = [levels]
     has_margins = (levels[kept] <= targets[kept] + rows.tolerances[kept]).all()
-    if asked is not None and has_margins and (lost | equalities).any():
+    if asked is not None and has_margins and (lost | equalities | in_full).any():
         shared = _allocated_margins(task, asked, kept & ~in_full | program.hard)
         if shared is not None:
             choices.insert(0, np.where(kept & is_random, task.data.aims - shared, levels))
@@ -205,6 +210,11 @@ class _Rows:
             first = bisect.bisect(tails, False, key=partial(self._can_keep, firm=firm))
             lost[own[first:]] = False
         return lost
+
+    def can_reach(self, levels: Array, soft: Mask) -> bool:
+        """Tell whether some rows can be within these levels, if only the hard rows count too."""
+        found = self.nearest(levels, soft, self._task.program.hard) if soft.any() else None
+        return found is None or not (found[1] > self.tolerances)[soft].any()
 
     def _can_keep(self, soft: Mask, firm: Mask) -> bool:
         misses = self._misses(soft, firm)

@@ -3,7 +3,8 @@
  * 1. Hard limits hold.
  * 2. Rows on outputs that the mean cannot keep are given up, in as few limits as may be.
  * 3. The other rows get the margins that the confidence asks for, or come as near as they can.
- *    Once a row is given up, the inputs need none, so that they serve it in full.
+ *    Once a row is given up, the inputs need none, so that they serve it in full. Nor do they if
+ *    their margins leave them no range, since coming near to those would only hold them still.
  * 4. Within that, the rows given up come as near as they can.
  * 5. The cost breaks ties. */
 #include "smpc_internal.h"
@@ -322,6 +323,26 @@ static void set_equal_margins(const smpc_search *search, rule *rows) {
     }
 }
 
+/* Whether the inputs can have their equal margins, if only the hard rows count too. */
+static bool inputs_have_range(smpc_search *search, const rule *rows) {
+    rule alone = *rows;
+    set_equal_margins(search, &alone);
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        const bool is_on_input = smpc_is_on_input(smpc_row_columns[row]);
+        alone.weights[row] = alone.roles[row] == OPEN && is_on_input ? 1 : 0;
+    }
+    if (!scale_weights(&alone) || !go_to_nearest(search, &alone)) {
+        return true;
+    }
+    for (int row = 0; row < SMPC_ROWS; row++) {
+        const smpc_real excess = alone.levels[row] - search->room[row];
+        if (alone.weights[row] > 0 && excess > tolerance_of(&alone, row)) {
+            return false;
+        }
+    }
+    return true;
+}
+
 /* Try the margins of the cheapest safe plan for the rows that are kept, with any risk left shared.
  * They are the better ones, where they do not hold the other rows back. */
 static bool go_by_allocated_margins(smpc_search *search, const rule *rows,
@@ -401,12 +422,18 @@ smpc_outcome smpc_recover(smpc_search *search, const smpc_real *input_margins) {
     for (int row = 0; row < SMPC_ROWS; row++) {
         has_lost_rows |= rows.roles[row] == LOST;
     }
-    if (!has_lost_rows) {
-        recast_inputs(&rows, FIXED, OPEN);
-    } else if (input_margins != NULL) {
+#if SMPC_IS_TUBE
+    if (has_lost_rows && input_margins != NULL) {
         smpc_add_scaled(rows.levels, -1, input_margins, SMPC_ROWS);
     }
-#if !SMPC_IS_TUBE
+#else
+    (void)input_margins;
+    bool are_inputs_in_full = has_lost_rows;
+    if (!has_lost_rows) {
+        recast_inputs(&rows, FIXED, OPEN);
+        are_inputs_in_full = !inputs_have_range(search, &rows);
+        recast_inputs(&rows, OPEN, are_inputs_in_full ? FIXED : OPEN);
+    }
     bool has_no_share[SMPC_AT_LEAST_1(SMPC_ROWS)];
     for (int row = 0; row < SMPC_ROWS; row++) {
         has_no_share[row] = rows.roles[row] == LOST || rows.roles[row] == FIXED;
@@ -424,7 +451,7 @@ smpc_outcome smpc_recover(smpc_search *search, const smpc_real *input_margins) {
 #else
     const bool has_margins = fix_at_nearest(search, &rows, OPEN);
     fix_at_nearest(search, &rows, LOST);
-    if (!SMPC_HAS_FIXED_QUANTILES && has_margins && has_lost_rows &&
+    if (!SMPC_HAS_FIXED_QUANTILES && has_margins && are_inputs_in_full &&
         go_by_allocated_margins(search, &rows, has_no_share)) {
         return SMPC_FOUND_NEAREST;
     }
