@@ -62,6 +62,9 @@ def add_tube(
     description.add_reals(quantiles=description.rounded_up(memory.quantiles))
     _add_deviations(description, error, law.design.noise_scale)
     _add_effects(description, spec, spec.limits.H[error.columns])
+    # The C's deviations are those after a calibration.
+    least_upset = law.least_upset / law.design.noise_scale
+    description.add_reals(error_effects=error.in_outputs(0), least_upset=least_upset)
     steady_moves = nominal.G[nominal.horizon_rows :][: len(error.columns)]
     _add_tail(description, spec, mpc.tail, tail_moves, steady_moves)
 

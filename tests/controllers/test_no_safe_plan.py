@@ -233,3 +233,52 @@ def test_a_tube_that_saturates_gives_an_overflow_the_whole_pump(saturate, rate, 
     else:
         assert u.max() < 4.7
     assert certified[70:] == pytest.approx(0.95, abs=1e-4)
+
+
+def surge_tank(deviation=0.5, **changes):
+    model = smpc.Model(A=1, B=-0.5, Bw=0.5, w_cov=deviation**2, x_op=50, u_op=6, w_op=6)
+    arguments = {"horizon": 12, "Q": 1, "R": 1, "y_min": 20, "y_max": 80, "u_min": 0, "u_max": 10}
+    return smpc.Problem(model, confidence=0.95, feedback="lqr", **arguments | changes)
+
+
+@pytest.mark.parametrize("how", ["python", "double"])
+def test_margins_that_leave_an_input_no_range_do_not_hold_it_still(how, tmp_path):
+    """The feedback alone would break the rate limit, so no plan is safe."""
+    controller = Receding(surge_tank(2.3, du_min=-9, du_max=9), method="boole")
+    if how != "python":
+        controller = smpc.export_c(controller, tmp_path, name="tank").load()
+    u = controller.step(56, u_prev=9, du_min=-2, du_max=2)
+    assert controller.plan.certified < 0.95
+    plain = Receding(surge_tank(0, du_min=-2, du_max=2))
+    assert u == pytest.approx(plain.step(56, u_prev=9), abs=1e-2)
+
+
+def run_tank_after_a_kick(controller, kick):
+    level = 50.0
+    steps = []
+    for time in range(80):
+        level += kick * (time == 20)
+        u = controller.step(level).item()
+        steps.append((level, u, controller.plan.certified))
+        level += 0.5 * (6 - u)
+    return np.transpose(steps)
+
+
+@pytest.mark.parametrize("how", one_in(2, ["python", "double", "single"]))
+def test_a_tube_answers_an_upset_that_breaks_a_limit_and_certifies_nothing(how, tmp_path):
+    tube = smpc.TubeController(surge_tank(Q=1e-3), method="boole")
+    if how != "python":
+        tube = smpc.export_c(tube, tmp_path, name="tank", precision=how).load()
+    level, u, certified = run_tank_after_a_kick(tube, 45)
+    # The whole pump takes out 2 a step.
+    assert np.flatnonzero(level > 80).tolist() == list(range(20, 28))
+    assert u[20:27] == pytest.approx(10, abs=1e-2)
+    assert not certified[20:27].any()
+    assert certified[40:] == pytest.approx(0.95, abs=1e-4)
+    tube.reset()
+    assert run_tank_after_a_kick(tube, 25)[2] == pytest.approx(0.95, abs=1e-4)
+
+
+def test_by_cantelli_no_error_is_too_large_to_be_noise():
+    tube = smpc.TubeController(surge_tank(0.1, Q=1e-3), method="cantelli")
+    assert run_tank_after_a_kick(tube, 45)[2] == pytest.approx(0.95, abs=1e-4)

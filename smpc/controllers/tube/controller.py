@@ -1,6 +1,7 @@
 """The tube's control law, and its public class.
 
-The difference goes into the nominal state, so the error stays the one that the proof is about. The
+The input applied may differ from the nominal one with its feedback, as when it is saturated. The
+difference goes into the nominal state, so the error stays the one that the proof is about. The
 promise covers such a step if the nominal plan had the slack for it.
 """
 
@@ -39,6 +40,10 @@ from smpc.problem.turns import short_way
 from smpc.resources import BoundedCache
 
 _MOST_DESIGNS = 8
+# An error that is less likely than this is an upset, and not the model's noise ...
+_UPSET_RISK = 1e-15
+# ... unless rounding could have made it, as this fraction of its terms.
+_ROUNDING = 1e-9
 
 
 class TubeMemory(NamedTuple):
@@ -155,6 +160,10 @@ class TubeLaw(ControlLaw[TubeMemory]):
         check_takes_conditions(self.name, Conditions.of_run(spec, longest, {}))
         check_can_condense(spec, "a RecedingHorizonController with method='boole'")
         self._risk = allowed_risk(spec.confidence)
+        #: In the error's deviations, before any calibration.
+        self.least_upset = max(design.noise_scale, 1.0) * float(
+            self.method.row_quantiles(np.array(_UPSET_RISK))
+        )
         self._starting = starting_errors(self.first_window._replace(continues=True))
         self._columns = self._starting[0].columns
         on_outputs = ~spec.limits.on_inputs[self._columns]
@@ -192,6 +201,10 @@ class TubeLaw(ControlLaw[TubeMemory]):
             mpc = self._mpc(memory.gain, tie_break)
             quantiles = memory.quantiles
             z, v_prev, was_covered = self._inputs.absorb(memory, state, conditions)
+            if self._is_upset(mpc.error, memory, time, x, z):
+                z = x[: plant.states]
+                v_prev = state.u_prev
+                was_covered = False
         start = Start(time, z, v_prev, x, state.u_prev)
 
         # 2. The nominal plan.
@@ -295,6 +308,23 @@ class TubeLaw(ControlLaw[TubeMemory]):
             return 0
         return self.nominal_mpc(memory.gain).error.memory
 
+    def _is_upset(
+        self, error: TubeError, memory: TubeMemory, time: int, x: Array, z: Array
+    ) -> bool:
+        """Tell whether an output is beyond its limit by an error that the noise cannot explain.
+
+        The nominal plan would go on as if it were not, so it has to start again from the state.
+        """
+        in_outputs = error.in_outputs(time)
+        errors = in_outputs.dot(x - self.spec.plant.padded(z))
+        if not np.count_nonzero(errors > memory.slack[1]):
+            return False
+        deviations = error.deviations(time, 1)[0]
+        to_limits = memory.slack[1] + self.design.noise_scale * memory.quantiles * deviations
+        errors -= _ROUNDING * np.abs(in_outputs).dot(np.abs(x))
+        is_upset = errors > np.maximum(to_limits, self.least_upset * deviations)
+        return bool(is_upset[deviations > 0].any())
+
     def _design(
         self, state: State[TubeMemory], x: Array, conditions: Conditions, tie_break: Array | None
     ) -> TubeDesign:
@@ -381,7 +411,8 @@ class TubeController(Controller):
     References and prices never make a later step infeasible. If limits or forecasts change, or the
     input is saturated, a later step may have no safe plan. The promise does not cover that step:
     its ``plan.status`` is "least-violation", the first such step warns, and the tube recovers by
-    itself.
+    itself. The same goes for an upset: a limit that is broken by far more than the noise can
+    explain, after which the nominal plan starts again from the state.
 
     ``plan`` is the nominal plan, with the spread as seen from the start of the run. The input is
     ``plan.u[0] − K (x − plan.x[0])``, where K is ``plan.gain``, or its first entry if it varies.

@@ -208,6 +208,8 @@ class TubeError:
         carried = loop.signals[:, :, :size]
         fresh = loop.signals @ loop.noise_drives
         self._carried = H @ carried
+        on_outputs = ~limits.on_inputs[self.columns, None]
+        self._in_outputs = on_outputs * self._carried[:, :, : spec.plant.augmented.states]
         self._sizes = terms @ np.abs(carried)
         self._fresh = without_rounding(H @ fresh, terms @ np.abs(fresh))
         self._factors = loop.cov_factors(initial_factor(first))
@@ -284,6 +286,10 @@ class TubeError:
     def deviations(self, start: int, count: int) -> Array:
         """Return the standard deviation in each limit over some steps, shape (count, limits)."""
         return self._deviations[np.minimum(np.arange(start, start + count), self.settled_from)]
+
+    def in_outputs(self, time: int) -> Array:
+        """Return the map from the augmented estimate's error to each limit on the outputs."""
+        return self._in_outputs[min(time, len(self._in_outputs) - 1)]
 
     def scale_in(self, conditions: Conditions) -> Array | float:
         """Return the noise scale of each of these limits."""

@@ -63,6 +63,8 @@ extern const smpc_real smpc_quantiles[];
 extern const smpc_real smpc_error_deviations[], smpc_error_ceilings[];
 /* What a change of the input does to each limit, then and a step later; and one of w_mean. */
 extern const smpc_real smpc_input_effects[], smpc_forecast_effects[];
+/* What the error does to each limit on the outputs, and how many deviations are no longer noise. */
+extern const smpc_real smpc_error_effects[], smpc_least_upset;
 /* The factor by which an old rounding error shrinks in a step. */
 extern const smpc_real smpc_fading;
 

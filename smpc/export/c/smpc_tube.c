@@ -8,6 +8,8 @@
 enum { MOST_SEARCHES = 5 };
 /* The QP is factored afresh after this many steps, before rounding has piled up in it. */
 enum { OLDEST_QP = 16 };
+/* Rounding alone may make an error of this part of its terms. */
+#define ERROR_ROUNDING SMPC_BY_PRECISION(1e-5, 1e-9)
 
 /* Move the nominal state with a change of the last input, which leaves the error as it was. */
 void smpc_absorb(smpc_state *state, const smpc_real *change, bool counts_input_limits) {
@@ -48,6 +50,27 @@ static void keep_last_promise(smpc_state *state, const smpc_stage *now) {
             smpc_dot(smpc_entry(smpc_forecast_effects, limit, SMPC_NW), change, SMPC_NW);
         state->has_left_tube |= effect > 0 && effect > state->room[1][limit];
     }
+}
+
+/* Whether an output is beyond its limit by an error that the noise cannot explain. The nominal plan
+ * would go on as if it were not, so it has to start again from the state. */
+static bool is_upset(const smpc_state *state) {
+    const int now = smpc_until_settled(state->time, SMPC_ERROR_STEPS);
+    const smpc_real *deviations = smpc_entry(smpc_error_deviations, now, SMPC_LIMITS);
+    for (int limit = 0; limit < SMPC_LIMITS; limit++) {
+        const smpc_real *effects = smpc_entry(smpc_error_effects, limit, SMPC_STATES);
+        smpc_real error = 0;
+        for (int i = 0; i < SMPC_STATES; i++) {
+            error += effects[i] * (state->estimate[i] - state->z[i]);
+            error -= ERROR_ROUNDING * smpc_abs(effects[i] * state->estimate[i]);
+        }
+        const smpc_real deviation = deviations[limit];
+        const smpc_real to_limit = state->room[1][limit] + (smpc_quantiles[limit] * deviation);
+        if (deviation > 0 && error > smpc_max(to_limit, smpc_least_upset * deviation)) {
+            return true;
+        }
+    }
+    return false;
 }
 
 static void set_deviations(smpc_work *work, int time) {
@@ -182,9 +205,10 @@ static bool choose_input(smpc_state *state, const smpc_work *work, smpc_real *u)
 }
 
 smpc_result smpc_decide(smpc_state *state, smpc_work *work, smpc_real *u) {
-    if (state->time == 0) {
+    if (state->time == 0 || is_upset(state)) {
         smpc_copy(state->z, state->estimate, SMPC_NX + SMPC_LINE_STATES);
         smpc_copy(state->v_prev, state->u_prev, SMPC_NU);
+        state->has_left_tube |= state->time > 0;
     } else {
         keep_last_promise(state, &work->first_stage);
     }
