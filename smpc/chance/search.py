@@ -110,12 +110,15 @@ def tree_search(
     else:
         state = None
 
-    # 3. From the baseline's quantiles.
+    # 3. From the baseline's quantiles, and if the solver stalls there, from equal ones.
     if own is None or not beats_baseline(own):
         hint = None if baseline is None else baseline.quantiles
         multiplier = 0.0 if at_baseline is None else at_baseline.multiplier
         cold = _Start(Allocation(bound.initial_quantiles(risk, hint), multiplier))
         own = _solve(task, solver, objective, cold) or own
+        if own is None and hint is not None:
+            equal = _Start(Allocation(bound.initial_quantiles(risk), multiplier))
+            own = _solve(task, solver, objective, equal)
     if own is None:
         return None, None
     ended_at = _start_at(own)
