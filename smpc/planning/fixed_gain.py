@@ -139,7 +139,7 @@ class FixedGainPlanner(Planner):
             ) is not None:
                 found = task.certify_plainly(as_smooth(bound), nearest)
         if goal is not Goal.CHEAPEST:
-            is_safest = has_confidence and prediction.noise.can_hold(found.slack)
+            is_safest = found.risk < 1 or (found.slack >= 0).all()
             word = "safest" if is_safest or status == "out-of-time" else "least-violation"
             return self.as_plan(prediction, found, request, word, state)
         if status == "out-of-time":

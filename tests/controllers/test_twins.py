@@ -260,7 +260,7 @@ def test_no_weight_on_the_inputs_is_a_faint_one(seed):
     assert_same(run_of(case, case.controller(R=0)), run_of(case, case.controller(R=1e-7)))
 
 
-@pytest.mark.parametrize("seed", sorted({*SEEDS, 2067}))
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 69, 2067}))
 def test_a_linear_cost_has_one_bill_on_every_solver(seed):
     case, _ = case_and_run(seed)
     prices = np.random.default_rng(seed).normal(
