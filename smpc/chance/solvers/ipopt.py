@@ -236,7 +236,9 @@ def least_violation_variables(program: Program, data: StepData, weights: Array) 
     rows = _rows(program, data)
     is_soft = weights > 0
     lengths = (data.size or 1.0) * program.reach / np.where(is_soft, weights, 1.0)
-    units = np.where(is_soft & program.movable, lengths, rows.units)
+    # In units of a faint noise, a row that nothing moves would swamp the others with its excess.
+    of_still = rows.units * np.where(is_soft, np.maximum(-rows.limits, 1.0), 1.0)
+    units = np.where(is_soft & program.movable, lengths, of_still)
     most_excess = np.where(is_soft, np.inf, 0.0)
     variables = joined(_variable_range(program), Range(-most_excess, most_excess))
     found = None
