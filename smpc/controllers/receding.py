@@ -182,6 +182,9 @@ class RecedingHorizonLaw(ControlLaw[Memory]):
         if plan.status != "optimal" and not time_is_up():
             plan = around_unavoidable_risk(planner, request, plan)
         plan, memory = self.accept(state, planner, request, plan)
+        if plan.status in ("unavoidable-risk", "overspent") and plan.details.candidate.risk >= 1:
+            # Its due rows had to be counted first, or it would bring about the next such step.
+            plan = Plan(plan.details, plan.method, "least-violation")
         decision = self._decision(plan, conditions, memory, watch)
         free = None
         if hold is not None and gives_up is not _GivesUp.NEVER:

@@ -57,8 +57,10 @@ def around_unavoidable_risk(planner: Planner, request: PlanRequest, safest: Plan
     if not np.allclose(found.slack[lost], safest.details.candidate.slack[lost], rtol=1e-6, atol=0):
         # A nonlinear model's limit may be still only where the model was linearised.
         return safest
-    status = "unavoidable-risk" if rest.status == "optimal" else rest.status
-    rest = Plan(rest.details, rest.method, status if found.risk < 1 else "least-violation")
+    if rest.status == "optimal":
+        rest = Plan(rest.details, rest.method, "unavoidable-risk")
+    elif found.risk >= 1:
+        rest = Plan(rest.details, rest.method, "least-violation")
     return with_search_of(rest, safest.details._replace(search_state=rest.details.search_state))
 
 

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import smpc
 from tests.planning.maps import box
-from tests.support import one_in, restarted
+from tests.support import one_in, restarted, transcribed
 
 Receding = smpc.RecedingHorizonController
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
@@ -282,3 +282,33 @@ def test_a_tube_answers_an_upset_that_breaks_a_limit_and_certifies_nothing(how, 
 def test_by_cantelli_no_error_is_too_large_to_be_noise():
     tube = smpc.TubeController(surge_tank(0.1, Q=1e-3), method="cantelli")
     assert run_tank_after_a_kick(tube, 45)[2] == pytest.approx(0.95, abs=1e-4)
+
+
+@pytest.mark.parametrize("how", one_in(2, ["python", "double"]))
+def test_steps_that_cannot_avoid_a_violation_share_one_risk_for_their_due_rows(how, tmp_path):
+    """Were each to spend all of it, the next would have no safe plan either."""
+    model = smpc.Model([[0.5, 1], [0, 0]], [0, 1], [1, 0], Bw=[1, 0], w_cov=0.1**2)
+    problem = smpc.Problem(
+        model, horizon=6, Q=[1, 0], R=0.01, x_ref=[1, 0], y_max=0, confidence=0.7
+    )
+    controller = Receding(problem, method="boole")
+    if how != "python":
+        controller = smpc.export_c(controller, tmp_path, name="late", x0=[-1, 0]).load()
+    risks = []
+    for _ in range(6):
+        u = controller.step([0, 2]).item()
+        assert controller.plan.certified == 0
+        risks.append(norm.sf(-(0.5 * 2 + u) / np.hypot(0.1, 0.05)))
+    assert 0.05 < sum(risks) <= 0.3
+
+
+def test_a_faint_noise_on_a_row_that_is_out_of_reach_does_not_fail_the_search():
+    A = [[0.23, -0.18], [0.92, 0.35]]
+    C = [[0.13, -0.4], [-0.67, -0.05], [1.85, 0.27]]
+    model = smpc.Model(A, [-1.6e6, -1.5e6], C, noise=smpc.Autoregressive(0.49, 1.3e-16), delays=1)
+    problem = smpc.Problem(
+        model, horizon=8, Q=[1, 100], R=1e12, y_max=[0.32, 0.53, 0.006], u_max=0, y_peak_price=54,
+        control_horizon=[1, 2, 1], confidence=0.8, x_ref=[0.65, 0.9], w_mean=[0.18, -0.09],
+    )  # fmt: skip
+    with transcribed(stage_wise=True), pytest.raises(smpc.InfeasibleError, match="mean misses"):
+        smpc.OpenLoopController(problem, method="cantelli").solve([-0.26, 0.34], u_prev=0)

@@ -203,7 +203,8 @@ bool smpc_settle(smpc_state *state, smpc_work *work, smpc_found *found) {
         }
     }
     const bool fits = part_that_fits(state, &sums, 1) >= 1;
-    for (int window = 0; window < SMPC_WINDOWS && found->risk < 1; window++) {
+    const bool is_booked = found->outcome <= SMPC_FOUND_OTHER || found->risk < 1;
+    for (int window = 0; window < SMPC_WINDOWS && is_booked; window++) {
         state->spent[window] += fmin(sums.due[window], available(state, window));
     }
     for (int row = 0; row < SMPC_ROWS; row++) {
