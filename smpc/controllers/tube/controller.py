@@ -317,7 +317,7 @@ class TubeLaw(ControlLaw[TubeMemory]):
         """
         in_outputs = error.in_outputs(time)
         errors = in_outputs.dot(x - self.spec.plant.padded(z))
-        if not np.count_nonzero(errors > memory.slack[1]):
+        if not np.count_nonzero(errors * error.per_deviation(time) > self.least_upset):
             return False
         deviations = error.deviations(time, 1)[0]
         to_limits = memory.slack[1] + self.design.noise_scale * memory.quantiles * deviations

@@ -236,6 +236,7 @@ class TubeError:
         ])  # fmt: skip
         steps_in_loop = np.minimum(np.arange(len(variances)), last)
         self._deviations = np.sqrt(variances + np.square(self._fresh).sum(axis=2)[steps_in_loop])
+        self._per_deviation = 1 / np.where(self._deviations > 0, self._deviations, np.inf)
         self._ceilings = np.maximum.accumulate(self._deviations[::-1])[::-1]
         self.is_random: Mask = self._ceilings[0] > 0
         self._predictions: BoundedCache[CondensedPrediction] = BoundedCache(_MOST_PREDICTIONS)
@@ -286,6 +287,10 @@ class TubeError:
     def deviations(self, start: int, count: int) -> Array:
         """Return the standard deviation in each limit over some steps, shape (count, limits)."""
         return self._deviations[np.minimum(np.arange(start, start + count), self.settled_from)]
+
+    def per_deviation(self, time: int) -> Array:
+        """Return one over each limit's deviation at a time; zero where it has none."""
+        return self._per_deviation[min(time, self.settled_from)]
 
     def in_outputs(self, time: int) -> Array:
         """Return the map from the augmented estimate's error to each limit on the outputs."""
