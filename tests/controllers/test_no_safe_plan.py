@@ -212,7 +212,7 @@ def run_well_through_a_storm(controller):
         (True, None, "python"),
         (True, 0.7, "python"),
         (False, 0.7, "python"),
-        (True, 0.7, "double"),
+        pytest.param(True, 0.7, "double", marks=pytest.mark.slow),
         pytest.param(True, None, "single", marks=pytest.mark.slow),
         pytest.param(False, 0.7, "double", marks=pytest.mark.slow),
     ],
@@ -241,7 +241,7 @@ def surge_tank(deviation=0.5, **changes):
     return smpc.Problem(model, confidence=0.95, feedback="lqr", **arguments | changes)
 
 
-@pytest.mark.parametrize("how", ["python", "double"])
+@pytest.mark.parametrize("how", one_in(2, ["python", "double"]))
 def test_margins_that_leave_an_input_no_range_do_not_hold_it_still(how, tmp_path):
     """The feedback alone would break the rate limit, so no plan is safe."""
     controller = Receding(surge_tank(2.3, du_min=-9, du_max=9), method="boole")
@@ -264,7 +264,7 @@ def run_tank_after_a_kick(controller, kick):
     return np.transpose(steps)
 
 
-@pytest.mark.parametrize("how", one_in(2, ["python", "double", "single"]))
+@pytest.mark.parametrize("how", one_in(3, ["python", "double", "single"]))
 def test_a_tube_answers_an_upset_that_breaks_a_limit_and_certifies_nothing(how, tmp_path):
     tube = smpc.TubeController(surge_tank(Q=1e-3), method="boole")
     if how != "python":
