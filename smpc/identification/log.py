@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from smpc.arrays import Array, Mask
+from smpc.arrays import Array, Indices, Mask
 from smpc.errors import InputError
 from smpc.identification.arx import Arx
 from smpc.identification.regression import Moments
@@ -24,6 +24,10 @@ _FAR_OUT = 5
 _FEW = 0.02
 # A reading is false if it is so many deviations from its neighbours and from its prediction.
 _SPIKE = 6
+# A sensor has frozen if chance would repeat a reading so often in one of so many logs, and if the
+# prediction is so many deviations away meanwhile.
+_RARE = 1e3
+_FROZEN = 3
 _LAGS = 8
 
 
@@ -73,7 +77,7 @@ def read_log(
     is_held[np.cumsum([len(part) for part in parts[:-1]], dtype=int) - 2] = False
     inner[is_held] = values[:-2, ny:][is_held]
     outliers = int(is_false.sum())
-    for find in (_dropouts, _spikes) if _can_be_fitted(values) else ():
+    for find in (_stuck, _spikes) if _can_be_fitted(values) else ():
         is_false = find(values, ny) & ~np.isnan(values[:, :ny])
         values[:, :ny][is_false] = np.nan
         outliers += int(is_false.sum())
@@ -195,25 +199,57 @@ def _rough_fit(values: Array, ny: int) -> tuple[Array, Arx, Array, Array]:
     residuals = arx.residuals(signals)
     # Nine in ten normal values are within 1.645 deviations.
     deviations = np.nanquantile(np.abs(residuals), 0.9, axis=0) / 1.645
-    return signals, arx, residuals, deviations
+    return signals, arx, residuals, np.maximum(deviations, 1e-3)
 
 
-def _dropouts(values: Array, ny: int) -> Mask:
-    """Find where a reading jumps for no reason, stays exactly the same, and then jumps back."""
-    is_dropout = np.zeros((len(values), ny), dtype=bool)
+def _stuck(values: Array, ny: int) -> Mask:
+    """Find where a reading stays exactly the same, and the plant does not."""
+    is_stuck = np.zeros((len(values), ny), dtype=bool)
     if not (np.diff(values[:, :ny], axis=0) == 0).any():
-        return is_dropout
+        return is_stuck
     signals, _, residuals, deviations = _rough_fit(values, ny)
     for output in range(ny):
-        changes = np.diff(signals[:, output], prepend=signals[0, output])
-        rows = np.flatnonzero(changes)
-        jumps = changes[rows]
-        least = np.maximum(_SPIKE * max(deviations[output], 1e-3), np.abs(jumps) / 2)
-        is_unexplained = np.minimum(np.abs(jumps), np.abs(residuals[rows, output])) > least
-        comes_back = np.abs(jumps[:-1] + jumps[1:]) < np.abs(jumps[:-1]) / 2
-        for first in np.flatnonzero(is_unexplained[:-1] & comes_back & (np.diff(rows) > 1)):
-            is_dropout[rows[first] : rows[first + 1], output] = True
-    return is_dropout
+        starts = np.flatnonzero(np.diff(signals[:, output], prepend=np.inf))
+        lengths = np.diff(starts, append=len(signals))
+        errors = np.nan_to_num(np.abs(residuals[:, output]))
+        runs = _Runs(starts, lengths, signals[starts, output], errors, deviations[output])
+        is_stuck[:, output] = np.repeat(runs.are_dropouts() | runs.are_frozen(), lengths)
+    return is_stuck
+
+
+class _Runs(NamedTuple):
+    """A reading as runs of equal values, with the size of each row's one-step error."""
+
+    starts: Indices
+    lengths: Indices
+    levels: Array
+    errors: Array
+    deviation: float
+
+    def are_dropouts(self) -> Mask:
+        """Tell which runs begin with a jump for no reason, and end with a jump back."""
+        jumps = np.diff(self.levels, prepend=self.levels[0])
+        least = np.maximum(_SPIKE * self.deviation, np.abs(jumps) / 2)
+        is_unexplained = np.minimum(np.abs(jumps), self.errors[self.starts]) > least
+        comes_back = np.abs(jumps + np.r_[jumps[1:], 0]) < np.abs(jumps) / 2
+        return np.asarray(is_unexplained & comes_back & (self.lengths > 1))
+
+    def are_frozen(self) -> Mask:
+        """Tell which runs last too long for chance, though the reading should have moved.
+
+        One at an end of the range may be the plant's own saturation, which stays in the noise.
+        """
+        count = len(self.starts)
+        repeats = np.count_nonzero(self.lengths > 1) / count
+        is_rare = count * repeats ** (self.lengths - 1) < 1 / _RARE
+        resolution = np.abs(np.diff(self.levels)).min(initial=np.inf)
+        errors = self.errors.copy()
+        if self.deviation < resolution:
+            # Such a sensor rests whenever the plant does, so the jump that follows may be real.
+            errors[self.starts] = 0.0
+        worst = np.maximum.reduceat(np.r_[errors[1:], 0], self.starts)
+        is_inside = (self.levels > self.levels.min()) & (self.levels < self.levels.max())
+        return np.asarray(is_rare & is_inside & (worst > _FROZEN * max(self.deviation, resolution)))
 
 
 def _spikes(values: Array, ny: int) -> Mask:
@@ -223,7 +259,7 @@ def _spikes(values: Array, ny: int) -> Mask:
     """
     signals, arx, residuals, deviations = _rough_fit(values, ny)
     off = signals[:, :ny] - scipy.ndimage.median_filter(signals[:, :ny], (5, 1), mode="nearest")
-    is_spike = np.minimum(np.abs(off), np.abs(residuals)) > _SPIKE * np.maximum(deviations, 1e-3)
+    is_spike = np.minimum(np.abs(off), np.abs(residuals)) > _SPIKE * deviations
     signals[:, :ny][is_spike] -= residuals[is_spike]
     is_spike[:-1] &= np.abs(arx.residuals(signals)[1:]) < np.abs(residuals[1:]) + deviations
     return np.asarray(is_spike)

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 
 import smpc
 from tests.identification.rooms import assert_is_the_room, identified, room_log, step_response
@@ -87,6 +88,36 @@ def test_a_flow_that_reads_zero_while_its_pump_is_off_is_no_dropout(stops):
         pump[row : row + 30] = 0
     flow = np.roll(pump * (5 + rng.normal(0, 0.02, 1000)), 1)
     found = smpc.identify({"pump": pump, "flow": flow}, inputs="pump", outputs="flow")
+    assert "outlier" not in repr(found)
+
+
+@pytest.mark.parametrize("digits", [9, 1])
+@pytest.mark.parametrize("rows", [range(300, 330), range(500, 650), range(900, 1000)])
+def test_a_sensor_that_has_frozen_is_left_out(rows, digits):
+    log = LOG.round({"room": digits})
+    without = identified(log.drop(index=rows))
+    log.loc[list(rows), "room"] = log.room[rows[0]]
+    found = identified(log)
+    np.testing.assert_allclose(step_response(found.model), step_response(without.model), 0.02)
+    np.testing.assert_allclose(found.model.w_cov, without.model.w_cov, 0.05)
+
+
+def test_a_coarse_sensor_that_rests_between_real_blows_has_not_frozen():
+    heater = np.random.default_rng(0).uniform(0, 6, 10).repeat(200)
+    blows = 3.0 * (np.arange(2000) % 200 == 120)
+    room = scipy.signal.lfilter([0, 1], [1, -0.8], heater + blows).round(1)
+    found = smpc.identify({"heater": heater, "room": room}, inputs="heater", outputs="room")
+    assert "outlier" not in repr(found)
+    assert np.sqrt(found.model.w_cov.item()) > 0.9 * blows.std()
+
+
+def test_a_tank_that_overflows_has_not_frozen():
+    rng = np.random.default_rng(0)
+    pump = rng.uniform(0, 2.5, 40).repeat(25)
+    level = [5.0]
+    for flow in pump[:-1] + rng.normal(0, 0.02, 999):
+        level.append(min(0.8 * level[-1] + flow, 10))
+    found = smpc.identify({"pump": pump, "level": level}, inputs="pump", outputs="level")
     assert "outlier" not in repr(found)
 
 
