@@ -9,12 +9,13 @@ from smpc.chance.bound import Method, SmoothBound
 from smpc.chance.casadi_calls import Range
 from smpc.chance.row_noise import RowNoise
 from smpc.chance.scope import bound_for
+from smpc.model.collocation import Collocation
 from smpc.model.flow import OUTPUTS_ONLY
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.planning.nonlinear.trajectories import CLEARANCE, Start, Trajectories
 from smpc.prediction.kinds import RecursivePrediction
 from smpc.prediction.prediction import Prediction
-from smpc.prediction.shooting import AFFINE, Collocation, NlpParameters, Scheme, Shooting
+from smpc.prediction.shooting import AFFINE, NlpParameters, Scheme, Shooting
 from smpc.prediction.stagewise import turning_places
 from smpc.prediction.varying_spread import Shape
 from smpc.prediction.window import Window
