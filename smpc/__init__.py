@@ -24,7 +24,8 @@ from smpc.problem.polytope import Polytope
 from smpc.problem.problem import Problem
 from smpc.problem.switch import Switch
 from smpc.simulation.calibrate import Calibration, calibrate
-from smpc.simulation.compare import Comparison, compare
+from smpc.simulation.compare import compare
+from smpc.simulation.comparison import Comparison
 from smpc.simulation.disturbances import Recorded
 from smpc.simulation.result import Simulation
 from smpc.simulation.simulate import simulate

@@ -22,12 +22,12 @@ from smpc.problem.limits import SCOPES
 from smpc.simulation.compare import (
     CONTROLLERS,
     ENDLESS,
-    Row,
     built_by_name,
     check_carry_risk,
     default_runs,
     default_steps,
 )
+from smpc.simulation.comparison import Row
 from smpc.simulation.simulate import MOST_STEPS
 
 
