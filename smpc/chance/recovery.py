@@ -66,29 +66,31 @@ def nearest_point(
     outputs' margins are in their limits, and the inputs' are `input_margins`, by row.
     """
     program = task.program
-    rows = _Rows(task, limits, task.data.aims - input_margins)
+    rows = _Rows(task, limits)
+    aims = task.data.aims - input_margins
     is_open = program.movable & ~program.hard & np.isfinite(task.data.limits)
     equalities = is_open & program.equalities
     is_open &= ~equalities
     # An input beyond its limit would be cut off when its step comes, so no plan may count on it.
-    lost = rows.out_of_reach(is_open & ~on_inputs, program.hard | is_open & on_inputs)
+    lost = rows.out_of_reach(is_open & ~on_inputs, program.hard | is_open & on_inputs, aims)
     is_random = task.data.noise.random
     in_full = is_random & on_inputs & (lost is not None and lost.any())
     if lost is None and (is_open & on_inputs).any():
-        lost = rows.out_of_reach(is_open, program.hard)
+        lost = rows.out_of_reach(is_open, program.hard, aims)
     if lost is None:
         return None
-    if asked is not None and not lost.any():
-        levels = task.data.aims - _equal_margins(task, asked, is_open & is_random)
-        if not rows.can_reach(levels, is_open & on_inputs):
+    kept = is_open & ~lost
+    targets = task.data.aims if lost.any() else aims
+    if asked is not None:
+        margins = _equal_margins(task, asked, kept & is_random & ~in_full)
+        inputs = is_open & on_inputs
+        if not lost.any() and not rows.can_keep(inputs, program.hard, targets - margins):
             in_full = is_random & on_inputs
+            margins = _equal_margins(task, asked, kept & is_random & ~in_full)
+        targets = targets - margins * ~in_full
 
     is_random = is_random & ~in_full
-    kept = is_open & ~lost
     is_fixed = program.hard | kept & ~is_random
-    targets = task.data.aims if lost.any() else rows.aims
-    if asked is not None:
-        targets = targets - _equal_margins(task, asked, kept & is_random) * ~in_full
     levels = targets
     rooms = np.zeros(len(kept))
     point = None
@@ -160,10 +162,9 @@ def _allocated_margins(task: Task, asked: Request, rows: Mask) -> Array | None:
 class _Rows:
     """The programs that the rule solves on a task's rows. `levels` stand for their limits."""
 
-    def __init__(self, task: Task, limits: Indices, aims: Array) -> None:
+    def __init__(self, task: Task, limits: Indices) -> None:
         self._task = task
         self._limits = limits
-        self.aims = aims
         program = task.program
         self._deviations = self._largest_by_limit(task.data.noise.row_deviations)
         self._reach = self._largest_by_limit(program.reach)
@@ -177,7 +178,7 @@ class _Rows:
         np.maximum.at(largest, self._limits, values)
         return largest[self._limits]
 
-    def out_of_reach(self, is_open: Mask, firm: Mask) -> Mask | None:
+    def out_of_reach(self, is_open: Mask, firm: Mask, aims: Array) -> Mask | None:
         """Give up the missed rows of one limit at a time, until the mean can keep the rest.
 
         Least squares spreads a miss over all rows that oppose it, though most could be kept. First
@@ -190,10 +191,10 @@ class _Rows:
 
         def rank(limit: int, misses: Array) -> tuple[bool, int, float]:
             own = misses[limits == limit]
-            can_be_kept = self._can_keep(is_open & ~lost & (limits == limit), firm)
+            can_be_kept = self.can_keep(is_open & ~lost & (limits == limit), firm, aims)
             return can_be_kept, int(np.count_nonzero(own)), -own.max()
 
-        while (misses := self._misses(is_open & ~lost, firm)) is not None and misses.any():
+        while (misses := self._misses(is_open & ~lost, firm, aims)) is not None and misses.any():
             candidates = np.unique(limits[misses > 0]).tolist()
             if len(candidates) > 1:
                 candidates.sort(key=partial(rank, misses=misses))
@@ -207,24 +208,20 @@ class _Rows:
             tails = [
                 is_open & ~lost | np.isin(np.arange(len(lost)), own[i:]) for i in range(len(own))
             ]
-            first = bisect.bisect(tails, False, key=partial(self._can_keep, firm=firm))
+            first = bisect.bisect(tails, False, key=partial(self.can_keep, firm=firm, levels=aims))
             lost[own[first:]] = False
         return lost
 
-    def can_reach(self, levels: Array, soft: Mask) -> bool:
-        """Tell whether some rows can be within these levels, if only the hard rows count too."""
-        found = self.nearest(levels, soft, self._task.program.hard) if soft.any() else None
-        return found is None or not (found[1] > self.tolerances)[soft].any()
-
-    def _can_keep(self, soft: Mask, firm: Mask) -> bool:
-        misses = self._misses(soft, firm)
+    def can_keep(self, soft: Mask, firm: Mask, levels: Array) -> bool:
+        """Tell whether the soft rows can be within these levels, with the firm ones."""
+        misses = self._misses(soft, firm, levels)
         return misses is not None and not misses.any()
 
-    def _misses(self, soft: Mask, firm: Mask) -> Array | None:
+    def _misses(self, soft: Mask, firm: Mask, levels: Array) -> Array | None:
         """Return by how many tolerances least squares misses each soft row, or else zero."""
         misses = np.zeros(len(soft))
         if soft.any():
-            if (found := self.nearest(self.aims, soft, firm)) is None:
+            if (found := self.nearest(levels, soft, firm)) is None:
                 return None
             is_missed = soft & (found[1] > self.tolerances)
             misses[is_missed] = found[1][is_missed] / self.tolerances[is_missed]
