@@ -235,8 +235,10 @@ def test_a_tube_that_saturates_gives_an_overflow_the_whole_pump(saturate, rate, 
     assert certified[70:] == pytest.approx(0.95, abs=1e-4)
 
 
-def surge_tank(deviation=0.5, **changes):
-    model = smpc.Model(A=1, B=-0.5, Bw=0.5, w_cov=deviation**2, x_op=50, u_op=6, w_op=6)
+def surge_tank(deviation=0.5, delay=0, **changes):
+    model = smpc.Model(
+        A=1, B=-0.5, Bw=0.5, w_cov=deviation**2, x_op=50, u_op=6, w_op=6, delays=delay
+    )
     arguments = {"horizon": 12, "Q": 1, "R": 1, "y_min": 20, "y_max": 80, "u_min": 0, "u_max": 10}
     return smpc.Problem(model, confidence=0.95, feedback="lqr", **arguments | changes)
 
@@ -253,14 +255,15 @@ def test_margins_that_leave_an_input_no_range_do_not_hold_it_still(how, tmp_path
     assert u == pytest.approx(plain.step(56, u_prev=9), abs=1e-2)
 
 
-def run_tank_after_a_kick(controller, kick):
+def run_tank_after_a_kick(controller, kick, delay=0):
     level = 50.0
+    inputs = [6.0] * delay
     steps = []
     for time in range(80):
         level += kick * (time == 20)
-        u = controller.step(level).item()
-        steps.append((level, u, controller.plan.certified))
-        level += 0.5 * (6 - u)
+        inputs.append(controller.step(level).item())
+        steps.append((level, inputs[-1], controller.plan.certified))
+        level += 0.5 * (6 - inputs[time])
     return np.transpose(steps)
 
 
@@ -277,6 +280,18 @@ def test_a_tube_answers_an_upset_that_breaks_a_limit_and_certifies_nothing(how, 
     assert certified[40:] == pytest.approx(0.95, abs=1e-4)
     tube.reset()
     assert run_tank_after_a_kick(tube, 25)[2] == pytest.approx(0.95, abs=1e-4)
+
+
+@pytest.mark.parametrize("how", one_in(2, ["python", "double"]))
+@pytest.mark.parametrize(("delay", "sensor"), [(2, None), (0, smpc.Sensor(v_cov=0.05**2))])
+def test_a_tube_answers_an_upset_behind_a_dead_time_or_a_sensor(delay, sensor, how, tmp_path):
+    tube = smpc.TubeController(surge_tank(delay=delay, sensor=sensor, Q=1e-3), method="boole")
+    if how != "python":
+        tube = smpc.export_c(tube, tmp_path, name="tank", x0=50).load()
+    level, _, certified = run_tank_after_a_kick(tube, 45, delay)
+    assert np.flatnonzero(level > 80).tolist() == list(range(20, 28 + delay))
+    assert not certified[20 : 27 + delay].any()
+    assert certified[40:] == pytest.approx(0.95, abs=1e-4)
 
 
 def test_by_cantelli_no_error_is_too_large_to_be_noise():
