@@ -21,7 +21,7 @@ QUICK_RUNS = {
     "benchmarks/energy": ("--cars 10 --steps 2 --repeats 1", "| tree |"),
     "benchmarks/identified_logs": ("--rows 400 --times 2", "| 800 |"),
     "benchmarks/identified_loops": ("--plants 1 --steps 230", "| 5000 | 4 of 4 |"),
-    "benchmarks/obstacles": ("--fields 1", "| finished |"),
+    "benchmarks/obstacles": ("--fields 1", "1 of 1 searches finished"),
     "benchmarks/reactor": ("--timed 1 --runs 0", "| do-mpc |"),
     "benchmarks/real_noise": ("--runs 300", "| afti-f16 | uniform |"),
     "benchmarks/feedback": ("--repeats 1", "| spacecraft-rendezvous | 0.0188139 | fails |"),
@@ -30,7 +30,7 @@ QUICK_RUNS = {
     "benchmarks/steps": ("--runs 1 --steps 2", "| afti-f16 | tube, tree |"),
     "benchmarks/scale": ("--runs 2 --horizon 10 --repeats 1 --fresh 0", "the same cost"),
     "benchmarks/adaptive": ("--steps 300", "| Example 2 | tree |"),
-    "benchmarks/endurance": ("--steps 10", "| afti-f16 | tube, tree | True |"),
+    "benchmarks/endurance": ("--steps 10", "| tube, tree | 0 |"),
     "benchmarks/guarantees": ("--runs 2 --workers 1", "| afti-f16 | 30 | receding |"),
     "benchmarks/methods": ("--examples 1 --problems 1", "| boole | 1 | 0 | 0 |"),
 }

@@ -10,38 +10,39 @@ import smpc
 from simulations.report import options, print_table
 from tests.kicks import endure
 
+CASES = {
+    "receding, spectral": (smpc.RecedingHorizonController, "spectral"),
+    "receding, boole": (smpc.RecedingHorizonController, "boole"),
+    "receding, tree": (smpc.RecedingHorizonController, "tree"),
+    "tube, tree": (smpc.TubeController, "tree"),
+}
+INPUT_LIMITS = {"mass-spring-damper": 2.0, "afti-f16": 3.0}
+
+
+def faults(case: str, name: str, steps: int) -> list[int]:
+    """Count what goes wrong in one run, in the order of the table's columns."""
+    kind, method = CASES[case]
+    limit = INPUT_LIMITS[name]
+    example = smpc.examples.EXAMPLES[name](feedback="lqr", u_min=-limit, u_max=limit)
+    controller = kind(example.problem, method=method)
+    endure(controller, example.x0, steps // 10, every=97)
+    gc.collect()
+    before = sys.getallocatedblocks()
+    controller.reset()
+    inputs, counts = endure(controller, example.x0, steps, every=97)
+    gc.collect()
+    # An input that is NaN counts too.
+    is_within = (np.abs(inputs) <= limit).all(axis=1)
+    infeasible = counts["safest"] + counts["least-violation"]
+    return [int((~is_within).sum()), infeasible, counts["ipopt"], sys.getallocatedblocks() - before]
+
 
 def rows(steps: int) -> Iterator[list[object]]:
-    """Yield a row for each plant and controller."""
-    cases = [(smpc.RecedingHorizonController, method) for method in ("spectral", "boole", "tree")]
-    for name, limit in (("mass-spring-damper", 2.0), ("afti-f16", 3.0)):
-        example = smpc.examples.EXAMPLES[name](feedback="lqr", u_min=-limit, u_max=limit)
-        for kind, method in [*cases, (smpc.TubeController, "tree")]:
-            controller = kind(example.problem, method=method)
-            endure(controller, example.x0, steps // 10, every=97)
-            gc.collect()
-            before = sys.getallocatedblocks()
-            controller.reset()
-            inputs, counts = endure(controller, example.x0, steps, every=97)
-            gc.collect()
-            yield [
-                name, f"{'tube' if kind is smpc.TubeController else 'receding'}, {method}",
-                np.isfinite(inputs).all(), int((np.abs(inputs) > limit).any(axis=1).sum()),
-                counts["safest"] + counts["least-violation"], counts["ipopt"],
-                sys.getallocatedblocks() - before,
-            ]  # fmt: skip
+    """Yield each controller's sums over the plants."""
+    for case in CASES:
+        yield [case, *np.sum([faults(case, name, steps) for name in INPUT_LIMITS], axis=0)]
 
 
 if __name__ == "__main__":
-    print_table(
-        [
-            "example",
-            "controller",
-            "finite",
-            "steps beyond u limits",
-            "infeasible",
-            "fallbacks",
-            "objects gained",
-        ],
-        rows(options(__doc__, steps=10_000).steps),
-    )
+    headings = ["controller", "inputs beyond limits", "infeasible", "fallbacks", "objects gained"]
+    print_table(headings, rows(options(__doc__, steps=10_000).steps))

@@ -50,24 +50,28 @@ def warm_steps(problem: smpc.Problem, seed: int) -> list[float]:
     return seconds[1:]
 
 
+def measured(seed: int) -> tuple[bool, list[float]]:
+    """Tell whether a field's search has finished, and return the seconds of the table's rows."""
+    problem = smpc.examples.robot(
+        horizon=HORIZON, obstacles=field(seed), terminal_mean=None, output_weight=1e-3,
+        terminal_weight=[0, 0, 1, 1],
+    ).problem  # fmt: skip
+    plan, search = timed_plan(problem)
+    convex = min(timed_plan(with_fixed_rows(plan))[1] for _ in range(5))
+    warm = warm_steps(problem, seed)
+    return plan.obstacle_search == "finished", [convex, search, float(np.median(warm)), max(warm)]
+
+
 def rows(fields: int) -> Iterator[list[str]]:
-    """Yield each field's times."""
-    for seed in range(fields):
-        problem = smpc.examples.robot(
-            horizon=HORIZON, obstacles=field(seed), terminal_mean=None, output_weight=1e-3,
-            terminal_weight=[0, 0, 1, 1],
-        ).problem  # fmt: skip
-        plan, search = timed_plan(problem)
-        convex = min(timed_plan(with_fixed_rows(plan))[1] for _ in range(5))
-        warm = warm_steps(problem, seed)
-        times = [
-            f"{1e3 * each:.0f} ({each / convex:.3g}×)"
-            for each in (search, np.median(warm), max(warm))
-        ]
-        yield [str(seed), f"{1e3 * convex:.1f}", times[0], str(plan.obstacle_search), *times[1:]]
+    """Yield each task's time in the quickest, the median and the slowest field."""
+    finished, seconds = zip(*map(measured, range(fields)), strict=True)
+    first = f"first plan, {sum(finished)} of {fields} searches finished"
+    tasks = ["one convex solve with the same rows", first, "median warm step", "worst warm step"]
+    for task, times in zip(tasks, np.transpose(seconds), strict=True):
+        yield [task, *(f"{1e3 * each:.0f}" for each in np.quantile(times, [0, 0.5, 1]))]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", smpc.InfeasibleWarning)
-    headings = ["field", "convex solve", "first plan", "search", "median warm step", "worst"]
+    headings = ["milliseconds", "quickest field", "median", "slowest"]
     print_table(headings, rows(options(__doc__, fields=8).fields))
