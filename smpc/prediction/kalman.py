@@ -64,6 +64,8 @@ class KalmanFilter:
         self._has_constant_drive = plant.has_offsets or bool(plant.noise.bias.any())
         self._negligible = np.maximum(ROUNDING * np.linalg.norm(first_factor, axis=1), NO_SPREAD)
         self._updates: BoundedCache[Update] = BoundedCache(2 * horizon + 8)
+        # These may be thousands, and a tube needs them again for each gain that it tries.
+        self._until_settled: list[Update] = []
 
     def update(
         self, time: int, prior_factor: Array, lost: Lost = (), is_first: bool = False
@@ -118,7 +120,10 @@ class KalmanFilter:
     def updates(self, start: int, count: int, first: Update) -> list[Update]:
         """Return the updates of `count` steps in a row, given the first of them."""
         updates = [first]
-        for time in range(start + 1, start + count):
+        known = self._until_settled if start == 0 else []
+        if known and np.array_equal(first.next_prior_factor, known[0].next_prior_factor):
+            updates += known[1:count]
+        for time in range(start + len(updates), start + count):
             updates.append(self.update(time, updates[-1].next_prior_factor))
         return updates
 
@@ -126,10 +131,12 @@ class KalmanFilter:
         """Return a run's updates, up to one that repeats for ever; None if that takes too long."""
         updates: list[Update] = []
         prior = self.first_factor
+        known = iter(self._until_settled)
         for time in range(varies_for + most_steps):
-            updates.append(self.update(time, prior, (), is_first=time == 0))
+            updates.append(next(known, None) or self.update(time, prior, (), is_first=time == 0))
             is_usual = time >= varies_for and (time > 0 or self._first_reading is None)
             if is_usual and np.array_equal(updates[-1].next_prior_factor, prior):
+                self._until_settled = updates
                 return updates
             prior = updates[-1].next_prior_factor
         return None
