@@ -11,9 +11,11 @@ demo: $(VENV)/.has-base
 	MPLBACKEND=agg $(BIN)/python simulations/demos/about_smpc.py
 	@echo saved demo.png
 
-# One BLAS thread for each test process, or they fight over the cores.
+# One BLAS thread for each test process, or they fight over the cores. The quick run has half the
+# random cases, and spares the C compiler its optimiser.
 test: $(VENV)/.has-test $(VENV)/.has-dask
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+	OPENBLAS_NUM_THREADS=1 SMPC_EXAMPLES=48 CFLAGS=-O0 \
+		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 test-all: $(VENV)/.has-test $(VENV)/.has-dask
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal

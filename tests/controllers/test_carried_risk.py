@@ -174,7 +174,7 @@ def test_nor_by_the_other_methods(method):
     assert set(spent.statuses) == {"optimal"}
 
 
-@pytest.mark.parametrize("how", ["python", "restarted", "c"])
+@pytest.mark.parametrize("how", one_in(2, ["python", "restarted", "c"]))
 @pytest.mark.parametrize(
     "problem", one_in(2, [behind_a_sensor(), one_late_input()]), ids=["sensor", "late"]
 )

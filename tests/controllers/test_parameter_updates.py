@@ -66,6 +66,7 @@ def test_it_recovers_from_missed_steps_and_follows_a_change(has_sensor):
     assert means[[29, 69]] == pytest.approx([4, 8], rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_stirred_tanks_kinetics_outlast_a_reading_of_zero():
     deviations = np.array([1e-3, 1e-3, 0.02, 0.02])
     controller = smpc.RecedingHorizonController(stirred_tank(w_cov=deviations**2), method="boole")

@@ -193,7 +193,7 @@ def test_a_smooth_input_gets_no_dead_time_that_it_lacks_and_a_slow_filter():
 
 
 @pytest.mark.parametrize(
-    ("seed", "rows"), one_in(3, [(74, 300), (46, 1000), (84, 3000), (37, 300)])
+    ("seed", "rows"), one_in(4, [(37, 300), (46, 1000), (84, 3000), (74, 300)])
 )
 def test_a_smooth_input_gives_a_loop_that_holds_its_rate_without_input_limits(seed, rows):
     plant = Plant.of(seed)
