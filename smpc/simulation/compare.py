@@ -1,5 +1,7 @@
 """Compare methods and controllers on one problem, under the same noise."""
 
+from __future__ import annotations
+
 import copy
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
