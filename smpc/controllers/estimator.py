@@ -107,10 +107,14 @@ class Estimator:
             return first_state(spec, measurement)
         if mean is not None:
             expected = self.kalman.reading(state.time, mean[None], state.u_prev)[0]
-        elif spec.sensor is not None and spec.sensor.reads_outputs:
+            return nearest(measurement, expected, reading_periods(spec))
+        assert spec.sensor is not None
+        if spec.sensor.reads_outputs:
             return first_outputs(spec, measurement)
-        else:
-            expected = Rest.of(spec).measurement
+        C = spec.sensor.C[:, : spec.plant.nx]
+        rest = Rest.of(spec).measurement
+        seen = spec.plant.x_op + np.linalg.pinv(C) @ np.nan_to_num(measurement - rest)
+        expected = rest + C @ (first_state(spec, seen) - spec.plant.x_op)
         return nearest(measurement, expected, reading_periods(spec))
 
     def as_state(self, x0: ArrayLike) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import smpc
-from tests.support import CONTROLLERS, restarted
+from tests.support import CONTROLLERS, one_in, restarted
 
 A, B = np.array([[1, 1], [0, 0.7]]), np.array([0, 0.5])
 
@@ -45,8 +45,7 @@ def headings(kind, problem, goal, read):
 SENSORS = [None, smpc.Sensor(v_cov=0.01), smpc.Sensor([1, 0], v_cov=0.01)]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", CONTROLLERS)
+@pytest.mark.parametrize("kind", one_in(5, CONTROLLERS))
 @pytest.mark.parametrize("form", ["states", "outputs", "equations"])
 @pytest.mark.parametrize("sensor", SENSORS, ids=["state", "outputs", "own C"])
 def test_a_ship_turns_the_short_way_across_the_wrap(sensor, form, kind):
@@ -72,8 +71,10 @@ def test_a_reference_that_wraps_within_the_horizon_goes_on_turning():
     ("reading", "limits", "taken"),
     [(350, {}, -10), (-175, {"y_min": 150, "y_max": 210}, 185), (400, {"y_max": 540}, 400)],
 )
-def test_a_first_reading_is_in_the_turn_of_its_limits(reading, limits, taken):
-    controller = smpc.RecedingHorizonController(problem_for(ship(), **limits))
+@pytest.mark.parametrize("form", ["states", "outputs"])
+@pytest.mark.parametrize("sensor", [None, smpc.Sensor(np.eye(2), v_cov=0.01)])
+def test_a_first_reading_is_in_the_turn_of_its_limits(sensor, form, reading, limits, taken):
+    controller = smpc.RecedingHorizonController(problem_for(ship(form), sensor=sensor, **limits))
     controller.step([reading, 0], y_ref=reading)
     assert controller.estimate[0] == pytest.approx(taken)
 
