@@ -12,7 +12,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from smpc.arrays import Array
-from smpc.errors import InputError
+from smpc.errors import InputError, printable
 from smpc.inputs.labels import labelled_copy, matrix_by_name, row_names, vector_by_name
 from smpc.inputs.validation import (
     Immutable,
@@ -208,8 +208,11 @@ class Polytope(Immutable):
     def __repr__(self) -> str:
         name = "" if self.name is None else f"{self.name!r}: "
         ball = self.unplaced_ball
-        shape = f"{len(self.H)} rows" if ball is None else f"a ball of radius {ball.radius:g}"
-        return f"Polytope({name}{shape} on {self.on} at steps {self.steps or 'all'})"
+        shape = (
+            f"H of shape {self.H.shape}" if ball is None else f"a ball of radius {ball.radius:g}"
+        )
+        steps = f"the steps {list(self.steps)}" if self.steps else "all steps"
+        return printable(f"Polytope({name}{shape} on {self.on} at {steps})")
 
 
 def polytopes_for(plant: Plant, horizon: int, polytopes: Any) -> tuple[Polytope, ...]:
