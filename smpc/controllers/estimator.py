@@ -182,14 +182,16 @@ class Estimator:
         """Return the state as it would be had the last input been `u_prev`."""
         applied = self.as_input(u_prev)
         prior = state.prior
-        if self.kalman is not None and prior.mean is not None and state.time > 0:
+        w_mean = state.conditions.w_mean[0]
+        if isinstance(self.kalman, ExtendedKalmanFilter) and state.posterior is not None:
+            # On nonlinear equations the input also decides the spread.
+            if not np.array_equal(applied, state.u_prev):
+                prior = self.kalman.next_prior(state.time - 1, state.posterior, applied, w_mean)
+        elif self.kalman is not None and prior.mean is not None and state.time > 0:
             assert state.estimate is not None
             plant = self.spec.plant
             x = np.tile(state.estimate, (2, 1))
-            w = np.tile(state.conditions.w_mean[0], (2, 1))
-            w = w + plant.noise.bias
-            if plant.parameters is not None and isinstance(plant, NonlinearPlant):
-                w = np.hstack([w, plant.expected(prior.mean, w)[:, plant.noise.size :]])
+            w = np.tile(w_mean + plant.noise.bias, (2, 1))
             inputs = np.array([applied, state.u_prev])
             actual, expected = plant.next_states(state.time - 1, x, inputs, w)
             prior = prior._replace(mean=prior.mean + plant.padded(actual - expected))

@@ -27,7 +27,7 @@ from smpc.model.model import BaseModel
 from smpc.model.nonlinear_plant import NonlinearPlant
 from smpc.planning.diagnosis import shortfall_of
 from smpc.planning.plan import without_promise
-from smpc.prediction.kalman import Point
+from smpc.prediction.kalman import Point, Prior
 from smpc.prediction.window import Window
 from smpc.problem.checks import check_outlasts_dead_time
 from smpc.problem.conditions import Conditions
@@ -201,6 +201,9 @@ class ControlLaw(ABC, Generic[Memory]):
         if self.replans and (peak is not None or conditions.charges.has_peak):
             peak = Peak.after_step(self.spec, conditions, row, x, peak)
         around = self.around(state.time, memory)
+        posterior = None
+        if self.is_nonlinear and update is not None and around is None:
+            posterior = Prior(x, update.posterior_factor)
         return State(
             time=state.time + 1,
             u_prev=u,
@@ -210,6 +213,7 @@ class ControlLaw(ABC, Generic[Memory]):
             search_state=search,
             plan=plan,
             estimate=x[..., : self.spec.plant.states],
+            posterior=posterior,
             lost=state.lost,
             covered_from=state.covered_from,
             metered=state.metered,

@@ -106,6 +106,7 @@ def as_document(running: Running, first_model: BaseModel) -> dict[str, Any]:
             "expects_obstacles": law.spec.expects_added_rows,
             "prior": {"mean": state.prior.mean, "root": state.prior.cov_factor},
             "estimate": state.estimate,
+            "posterior": state.posterior and list(state.posterior),
             "covered_from": state.covered_from,
             "has_warned": has_warned,
             "memory": memory,
@@ -158,12 +159,14 @@ def _state_of(saved: Saved, law: ControlLaw[Any]) -> State[Any]:
         conditions = replace(conditions, w_mean=w_mean)
     conditions = replace(conditions, obstacles=obstacles_of(saved["obstacles"], plant))
     estimate = saved["estimate"]
+    posterior = saved.get("posterior")
     state: State[Any] = State(
         time=int(saved["time"]),
         u_prev=u_prev,
         prior=Prior(*(np.array(part, dtype=float) for part in (mean, saved["prior"]["root"]))),
         conditions=conditions,
         estimate=None if estimate is None else frozen(np.array(estimate, dtype=float)),
+        posterior=posterior and Prior(*(np.array(part, dtype=float) for part in posterior)),
         covered_from=int(saved["covered_from"]),
         earlier_steps=int(saved["earlier_steps"]),
         noise_scale=float(saved.get("first_scale", 1.0)),

@@ -141,6 +141,8 @@ class State(NamedTuple, Generic[Memory]):
     #: The plan behind the last input, and the state that it acted on, with any delay lines.
     plan: Plan | None = None
     estimate: Array | None = None
+    #: What an extended filter knew at the last step, should another input turn out to have acted.
+    posterior: Prior | None = None
     #: What the measurement of this step, or after it of the last one, lacks.
     lost: Lost = ()
     #: The first step that the promise covers again after a lost sample.

@@ -229,10 +229,17 @@ class ExtendedKalmanFilter(KalmanFilter):
     def predict(
         self, time: int, update: Update, x: Array, u: Array, w_mean: Array, around: Point = None
     ) -> Prior:
+        return self.next_prior(time, Prior(x, update.posterior_factor), u, w_mean, around)
+
+    def next_prior(
+        self, time: int, known: Prior, u: Array, w_mean: Array, around: Point = None
+    ) -> Prior:
+        """Return what is known of the next state, given what is known after a measurement."""
+        x, posterior = known
+        assert x is not None
         state, inputs = around or (x, u)
         plant = self._linearised(time, state, inputs, w_mean)
         nx = plant.states
-        posterior = update.posterior_factor
         now = plant.augmented.at(0)
         parts = [now.Bw @ at_time(plant.white_factor, 0)]
         point = (state[None, :nx], inputs[None], plant.expected(state, w_mean[None]))

@@ -66,6 +66,39 @@ def test_it_recovers_from_missed_steps_and_follows_a_change(has_sensor):
     assert means[[29, 69]] == pytest.approx([4, 8], rel=0.15)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_under_an_operators_inputs_the_estimate_is_that_of_least_squares(kind):
+    gain = casadi.SX.sym("gain")
+    model = smpc.NonlinearModel(
+        X, U, next_state=0.8 * X + gain * U, p=gain, p_mean=1, p_cov=0.3**2, w_cov=0.01**2
+    )
+    problem = smpc.Problem(model, horizon=4, Q=1, R=0.1, x_ref=1, y_max=3, confidence=0.9)
+    controller = kind(problem, method="boole")
+    applied = np.array([0.5, -0.5, 0.2, -0.7])
+    noise = np.random.default_rng(0).normal(0, 0.01, 4)
+    x = 0.0
+    controller.step(x)
+    for u, w in zip(applied, noise, strict=True):
+        x = 0.8 * x + 1.4 * u + w
+        controller = restarted(controller, kind(problem, method="boole"))
+        controller.step(x, u_prev=u)
+    precision = 1 / 0.3**2 + applied @ applied / 0.01**2
+    mean = (1 / 0.3**2 + applied @ (1.4 * applied + noise) / 0.01**2) / precision
+    assert controller.parameters["gain"] == pytest.approx((mean, precision**-0.5), rel=1e-4)
+
+
+def test_the_filter_takes_the_slope_and_the_noise_of_the_input_that_was_applied():
+    w = casadi.SX.sym("w")
+    model = smpc.NonlinearModel(X, U, next_state=U * (X + w), w=w, w_cov=0.2**2)
+    problem = smpc.Problem(model, horizon=3, Q=1, R=1, sensor=smpc.Sensor(v_cov=0.01), x0_cov=0.01)
+    controller = smpc.RecedingHorizonController(problem)
+    controller.reset(1)
+    controller.step(1)
+    controller.step(2.5, u_prev=2)
+    variance = 2**2 * (0.005 + 0.2**2)
+    assert controller.estimate == pytest.approx(2 + 0.5 * variance / (variance + 0.01))
+
+
 @pytest.mark.slow
 def test_the_stirred_tanks_kinetics_outlast_a_reading_of_zero():
     deviations = np.array([1e-3, 1e-3, 0.02, 0.02])
