@@ -30,7 +30,8 @@ def as_plant(plant: PlantLike, model: BaseModel) -> Plant:
     if model.delays:
         raise InputError(
             "plant is a system without a dead time, but the model has one; say which the plant "
-            "has, as in plant=smpc.Model.from_control(plant, delays=..., w_cov=...)"
+            "has, as in plant=smpc.Model.from_control(plant, delays=..., w_cov=...), with any "
+            "operating point"
         )
     sys: Any = plant if is_nonlinear(plant) else state_space(plant)
     if sys.dt == 0 and model.dt is None:
@@ -64,7 +65,8 @@ def _with_noise(sys: Any, model: BaseModel) -> BaseModel | Plant:
     if sys.ninputs != model.nu or sys.nstates != model.nx or not (aliases or has_Bw):
         raise InputError(
             f"plant has {sys.ninputs} inputs and {sys.nstates} states, so it is unclear where the "
-            f"model's noise acts; pass plant=smpc.{kind.__name__}.from_control(plant, w_cov=...)"
+            f"model's noise acts; pass plant=smpc.{kind.__name__}.from_control(plant, w_cov=...), "
+            "with any operating point"
         )
     quiet = kind.from_control(sys, dt=model.dt, w_cov=0)
     # The disturbances keep the model's order, whatever the order of the plant's states.
