@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import plants
 import smpc
-from tests.support import integrator
+from tests.support import integrator, restarted
 
 
 def car(speed):
@@ -188,3 +188,29 @@ def test_white_noise_after_correlated_noise_leaves_no_doubt_about_the_state():
     controller.step(0)
     controller.step(0.1, model=smpc.Model(0.9, 1, w_cov=0.01))
     assert controller.plan.y_std[:, 0] == pytest.approx([0, 0.1, 0.1 * np.hypot(1, 0.9)])
+
+
+def test_a_delayed_disturbance_carries_over_to_a_model_that_has_it_in_another_place():
+    shared = {"A": 0.8, "B": 1, "delays": {"b": 2}}
+    first = smpc.Model(Bw=[[1, 0.5]], w_cov=[0.01, 0.02], disturbances=["a", "b"], **shared)
+    second = smpc.Model(Bw=[[0.5, 1]], w_cov=[0.02, 0.01], disturbances=["b", "a"], **shared)
+    problem = smpc.Problem(first, horizon=6, Q=1, R=1, y_max=0.2, x_ref=1, confidence=0.9)
+    kept, changed = (smpc.RecedingHorizonController(problem, method="boole") for _ in range(2))
+    for step in range(6):
+        given = {"u_prev": 0, "w_mean": {"b": 0.1 * step}, "w_prev": {"b": 0.1 * step - 0.05}}
+        u = changed.step(-0.1 * step, model=second if step == 3 else None, **given)
+        assert u == pytest.approx(kept.step(-0.1 * step, **given), abs=1e-5)
+
+
+def test_a_new_model_may_have_a_drift_that_the_sensor_cannot_see():
+    def model(pole):
+        return smpc.Model(np.diag([0.8, pole]), [1, 1], [1, 0], w_cov=0.01)
+
+    problem = smpc.Problem(model(0.9), horizon=5, Q=1, R=1, sensor=smpc.Sensor(v_cov=0.01))
+    controller = smpc.RecedingHorizonController(problem)
+    controller.reset([0, 2])
+    first = controller.step(0.1).item()
+    second = controller.step(0.1, model=model(1)).item()
+    controller = restarted(controller, smpc.RecedingHorizonController(problem))
+    controller.step(0.1)
+    assert controller.estimate[1] == pytest.approx(0.9 * 2 + first + second)

@@ -4,6 +4,7 @@ import control
 import numpy as np
 import pytest
 from scipy import special
+from scipy.stats import norm
 
 import smpc
 from smpc.controllers.tube.error import LoopCovariance
@@ -122,6 +123,24 @@ def test_a_drift_that_no_limit_follows_is_taken_and_the_promise_holds(changes):
 
 
 @pytest.mark.slow
+def test_a_drift_whose_steps_are_correlated_keeps_a_tight_promise():
+    """The gap, the car's speed, and the speed of the car ahead now and a step ago."""
+    A = np.array([[1, -0.1, 0.1, 0], [0, 1, 0, 0], [0, 0, 1.5, -0.5], [0, 0, 1, 0]])
+    model = smpc.Model(A, [0, 0.1, 0, 0], [1, 0, 0, 0], Bw=[0, 0, 1, 0], w_cov=0.02**2)
+    problem = smpc.Problem(
+        model, horizon=5, output_weight=1, R=0.1, y_min=0, confidence=0.8, scope="step",
+        feedback="optimal",
+    )  # fmt: skip
+    tube = smpc.TubeController(problem, method="boole")
+    z = np.array([0.2, 0, 0, 0])
+    cov = np.zeros((4, 4))
+    for _ in range(150):
+        z = A @ z + model.B @ tube.step(z)
+        closed = A - model.B @ tube.plan.gain
+        cov = closed @ cov @ closed.T + 0.02**2 * model.Bw @ model.Bw.T
+    assert 0.8 <= norm.cdf(z[0] / np.sqrt(cov[0, 0])) < 0.801
+
+
 def test_the_tree_takes_a_drift_and_a_sensor():
     problem, x0 = cruise(u_min=None, u_max=None)
     car = problem.model

@@ -212,3 +212,13 @@ def test_equations_that_are_affine_in_all_that_is_random_need_no_runs(following,
 def test_a_problem_without_noise_makes_no_runs(monkeypatch):
     monkeypatch.delattr("smpc.prediction.runs.Runs.count")
     assert smpc.OpenLoopController(squared(0)).solve(0, x_ref=3).u.item() == pytest.approx(1, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_limit_that_only_the_linearisation_keeps_is_out_of_reach():
+    """The square of the noise has no slope, and is below its variance in 0.683 of the runs."""
+    model = smpc.NonlinearModel(X, U, next_state=U, y=X**2, w_cov=0.01)
+    problem = smpc.Problem(model, horizon=1, Q=1, R=1, y_max=0.01, confidence=0.9)
+    with pytest.raises(smpc.InfeasibleError, match="on the equations") as caught:
+        smpc.OpenLoopController(problem, method="boole").solve(0)
+    assert 0.6 < caught.value.best_confidence < 2 * norm.cdf(1) - 1
