@@ -318,3 +318,27 @@ def test_a_faint_weight_changes_no_hold_and_no_far_zones_input(seed):
 def test_the_c_in_single_precision_takes_no_rounding_for_a_miss():
     case, expected = case_and_run(3049)
     assert_same(in_c(case, "single"), expected)
+
+
+@pytest.mark.parametrize("has_sensor", [False, True])
+@pytest.mark.parametrize("delays", [{"u": 1}, None, {"w": 1}])
+def test_equations_follow_another_input_as_their_matrices_do(delays, has_sensor):
+    A, B, Bw = np.array([[0.9, 0.2], [0, 0.7]]), np.array([0, 1.0]), np.array([0.5, 1])
+    x, u, w = casadi.SX.sym("x", 2), casadi.SX.sym("u"), casadi.SX.sym("w")
+    noise = smpc.Autoregressive(0.7, 0.01, mean=0.05)
+    shared = {"inputs": ["u"], "disturbances": ["w"], "delays": delays, "noise": noise}
+    sensor = {"sensor": smpc.Sensor(v_cov=0.01), "x0_cov": 0.1} if has_sensor else {}
+
+    def inputs(model):
+        problem = smpc.Problem(model, horizon=5, Q=1, R=1, y_max=3, confidence=0.9, **sensor)
+        controller = smpc.RecedingHorizonController(problem, method="boole")
+        controller.reset([0, 0])
+        for step, draws in enumerate(np.random.default_rng(0).normal(0, 0.1, (5, 3))):
+            reading = draws[:1] if has_sensor else draws[:2]
+            yield controller.step(reading, u_prev=draws[2], w_mean=0.1 * step)
+            fresh = smpc.RecedingHorizonController(problem, method="boole")
+            controller = restarted(controller, fresh)
+
+    equations = smpc.NonlinearModel(x, u, w=w, next_state=A @ x + B * u + Bw * w, y=x[0], **shared)
+    matrices = smpc.Model(A, B, [1, 0], Bw=Bw, **shared)
+    np.testing.assert_allclose([*inputs(equations)], [*inputs(matrices)], atol=1e-8)
