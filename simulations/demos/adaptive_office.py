@@ -39,7 +39,8 @@ for column, (name, kind) in zip(axes.T, kinds.items(), strict=True):
     air.set(title=f"{name}: asked 0.95, measured {year.average_rate:.3f}", ylim=(19, 23))
     air.set_ylabel("air (°C)")
     heating.set_ylabel("heating (kW)")
-    scale.set_xlabel("hours")
+    scale.set_xlabel("days")
+    scale.set_xticks(range(0, year.steps, 60 * 24), map(str, range(0, 365, 60)))
     if not year.scales.size:
         scale.plot([0, year.steps], [1, 1])
 rate.set_ylim(0, 1.05)

@@ -17,5 +17,6 @@ comparison = smpc.compare(
     runs=10, steps=48, seed=0, **office.conditions(48),
 )  # fmt: skip
 print(comparison)
-comparison.plot()
+for ax in comparison.plot():
+    ax.set_xlabel("hours")
 plt.savefig("building-loop.png")
