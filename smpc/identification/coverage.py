@@ -85,7 +85,8 @@ class JointBand(NamedTuple):
         errors = errors[~np.isnan(errors[:, -1]).any(axis=1)]
         if not len(errors):
             raise InputError(
-                f"log has no path to check: it needs {len(arx.lags) + horizon} rows without a gap"
+                f"log has no path to check: it needs {len(arx.lags) + horizon} rows without a gap, "
+                "in which some signal moves"
             )
         share = 1 - float((np.abs(errors) > self.half_widths).any(axis=(1, 2)).mean())
         paths = max(stride * len(errors) // max(horizon, stride), 1)

@@ -46,7 +46,8 @@ def depth_for(signals: Array, ny: int, horizon: int, delay: int) -> int:
     """Return how far back a fit may look, or refuse a log that is too short or too broken."""
     width = signals.shape[1]
     least = delay + _LEAST_DEPTH
-    count = len(rows_with_a_past(signals, ny, least))
+    # A step test with a coarse sensor is mostly idle, and is long enough all the same.
+    count = len(rows_with_a_past(signals, ny, least, idle=len(signals)))
     needed = max(FOLDS * 2 * horizon, _ROWS_PER_COEFFICIENT * _LEAST_DEPTH * width * 2)
     if count < needed:
         raise InputError(
@@ -54,6 +55,7 @@ def depth_for(signals: Array, ny: int, horizon: int, delay: int) -> int:
             f"has {count:,}. Log for longer, or pass a shorter horizon. If signals are logged at "
             "different times, resample them to one period"
         )
+    count = len(rows_with_a_past(signals, ny, least))
     depth = delay + min(
         max(horizon, 20) + _BEYOND, count // (_ROWS_PER_COEFFICIENT * width), count // 10
     )

@@ -301,7 +301,8 @@ class Identification(Immutable):
         if since_gap < memory or recent[-1].any() or (recent.mean(axis=0) > 0.5).any():
             raise InputError(
                 f"the state needs the log's last {memory} rows without a gap, and the outputs of "
-                "the very last. Log some more rows, or leave out last rows that are not whole"
+                "the very last. An outlier or a frozen reading counts as a gap. Log some more "
+                "rows, or leave out last rows that are not whole"
             )
         return frozen(self._arx.state(signals, interpolated(signals)))
 

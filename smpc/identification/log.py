@@ -11,7 +11,7 @@ import scipy
 from smpc.arrays import Array, Indices, Mask
 from smpc.errors import InputError
 from smpc.identification.arx import Arx
-from smpc.identification.regression import Moments
+from smpc.identification.regression import Moments, rows_with_a_past
 from smpc.inputs.frames import as_pandas, holds_times, is_labelled
 from smpc.inputs.labels import as_names
 from smpc.inputs.records import timed_record
@@ -187,18 +187,20 @@ def _marks(column: Array, usual: Array) -> Mask:
 
 
 def _can_be_fitted(values: Array) -> bool:
-    return bool(np.isfinite(values).sum(axis=0).min() >= 4 * _LAGS * values.shape[1])
+    has_rows = np.isfinite(values).sum(axis=0).min() >= 4 * _LAGS * values.shape[1]
+    return bool(has_rows and np.ptp(interpolated(values), axis=0).any())
 
 
 def _rough_fit(values: Array, ny: int) -> tuple[Array, Arx, Array, Array]:
     """Return the standardised signals, a model of them, its residuals, and their deviations."""
     signals = interpolated(values)
     signals = (signals - signals.mean(axis=0)) / np.maximum(signals.std(axis=0), 1e-300)
-    moments = Moments.of(signals, np.arange(_LAGS, len(signals)), ny, _LAGS)
+    rows = rows_with_a_past(signals, ny, _LAGS)
+    moments = Moments.of(signals, rows, ny, _LAGS)
     arx = moments.solve(np.ones((_LAGS, ny, values.shape[1]), dtype=bool))
     residuals = arx.residuals(signals)
     # Nine in ten normal values are within 1.645 deviations.
-    deviations = np.nanquantile(np.abs(residuals), 0.9, axis=0) / 1.645
+    deviations = np.quantile(np.abs(residuals[rows]), 0.9, axis=0) / 1.645
     return signals, arx, residuals, np.maximum(deviations, 1e-3)
 
 
@@ -211,14 +213,14 @@ def _stuck(values: Array, ny: int) -> Mask:
     for output in range(ny):
         starts = np.flatnonzero(np.diff(signals[:, output], prepend=np.inf))
         lengths = np.diff(starts, append=len(signals))
-        errors = np.nan_to_num(np.abs(residuals[:, output]))
+        errors = np.nan_to_num(residuals[:, output])
         runs = _Runs(starts, lengths, signals[starts, output], errors, deviations[output])
         is_stuck[:, output] = np.repeat(runs.are_dropouts() | runs.are_frozen(), lengths)
     return is_stuck
 
 
 class _Runs(NamedTuple):
-    """A reading as runs of equal values, with the size of each row's one-step error."""
+    """A reading as runs of equal values, with each row's one-step error."""
 
     starts: Indices
     lengths: Indices
@@ -230,7 +232,7 @@ class _Runs(NamedTuple):
         """Tell which runs begin with a jump for no reason, and end with a jump back."""
         jumps = np.diff(self.levels, prepend=self.levels[0])
         least = np.maximum(_SPIKE * self.deviation, np.abs(jumps) / 2)
-        is_unexplained = np.minimum(np.abs(jumps), self.errors[self.starts]) > least
+        is_unexplained = np.minimum(np.abs(jumps), np.abs(self.errors[self.starts])) > least
         comes_back = np.abs(jumps + np.r_[jumps[1:], 0]) < np.abs(jumps) / 2
         return np.asarray(is_unexplained & comes_back & (self.lengths > 1))
 
@@ -247,7 +249,10 @@ class _Runs(NamedTuple):
         if self.deviation < resolution:
             # Such a sensor rests whenever the plant does, so the jump that follows may be real.
             errors[self.starts] = 0.0
-        worst = np.maximum.reduceat(np.r_[errors[1:], 0], self.starts)
+        # A slow plant hides a freeze from one step's error, but not from the sum of several.
+        sums = np.convolve(errors, np.ones(_LAGS))[: len(errors)] / np.sqrt(_LAGS)
+        sizes = np.maximum(np.abs(errors), 2 * np.abs(sums))
+        worst = np.maximum.reduceat(np.r_[sizes[1:], 0], self.starts)
         is_inside = (self.levels > self.levels.min()) & (self.levels < self.levels.max())
         return np.asarray(is_rare & is_inside & (worst > _FROZEN * max(self.deviation, resolution)))
 

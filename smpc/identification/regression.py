@@ -33,17 +33,24 @@ _NEXT_PART = 1.68
 # A smooth input's coefficients are taken to be about this small. Its lags are nearly collinear, so
 # without this prior they grow large and alternate in sign to fit the noise.
 _SMALL = 0.1
+_IDLE = 30
 _MOST_PATHS = 400
 _DRAWS = 32
 _BLOCK = 1_000_000
 _RIDGE = 1e-12
 
 
-def rows_with_a_past(signals: Array, ny: int, memory: int) -> Indices:
-    """Return the rows whose outputs are known, and all signals in the `memory` rows before."""
+def rows_with_a_past(signals: Array, ny: int, memory: int, idle: int = _IDLE) -> Indices:
+    """Return the rows whose outputs are known, and all signals in the `memory` rows before.
+
+    A row is no evidence, and is left out, if nothing moves for `idle` rows before and after it.
+    """
     gaps = np.r_[0, np.cumsum(np.isnan(signals).any(axis=1))]
+    moves = np.r_[0, np.cumsum((np.diff(signals, axis=0) != 0).any(axis=1))]
     rows = np.arange(memory, len(signals))
-    return rows[(gaps[rows] == gaps[rows - memory]) & ~np.isnan(signals[rows, :ny]).any(axis=1)]
+    is_whole = (gaps[rows] == gaps[rows - memory]) & ~np.isnan(signals[rows, :ny]).any(axis=1)
+    before, after = (moves.take(rows + far, mode="clip") for far in (-memory - idle, idle))
+    return rows[is_whole & (after > before)]
 
 
 class Moments(NamedTuple):

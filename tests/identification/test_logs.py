@@ -102,6 +102,29 @@ def test_a_sensor_that_has_frozen_is_left_out(rows, digits):
     np.testing.assert_allclose(found.model.w_cov, without.model.w_cov, 0.05)
 
 
+def test_a_long_freeze_of_a_coarse_sensor_does_not_lower_the_gain():
+    log = room_log(2000)
+    log["room"] = (log.room / 0.4).round() * 0.4
+    log.loc[600:1200, "room"] = log.room[600]
+    found = identified(log)
+    np.testing.assert_allclose(step_response(found.model)[-1], 5 * (1 - 0.9**15), 0.04)
+    assert np.sqrt(found.model.w_cov[1, 1]) < 0.25
+
+
+def test_an_idle_plant_is_no_evidence_for_a_fit_or_in_a_check():
+    def after_idling(log):
+        return pd.concat([log.iloc[[0] * 4000], log], ignore_index=True).drop(columns="time")
+
+    log = LOG.assign(room=(LOG.room * 4).round() / 4)
+    log.loc[0, ["heater", "outside"]] = 3, 5
+    found = identified(log)
+    np.testing.assert_allclose(identified(after_idling(log)).model.w_cov, found.model.w_cov, 0.2)
+    stronger = log.assign(heater=3 + (log.heater - 3) / 3)
+    assert found.check(after_idling(stronger)).coverage < 0.3
+    with pytest.raises(smpc.InputError, match="in which some signal moves"):
+        found.check(after_idling(log)[:4000])
+
+
 def test_a_coarse_sensor_that_rests_between_real_blows_has_not_frozen():
     heater = np.random.default_rng(0).uniform(0, 6, 10).repeat(200)
     blows = 3.0 * (np.arange(2000) % 200 == 120)
