@@ -48,14 +48,15 @@ class Estimator:
         # The initial state is independent of the noise that went before it.
         self.first_factor = cov_factor = block_diag(spec.initial_factor, plant.hidden_factor)
         self.kalman: KalmanFilter | None = None
+        self._extended: ExtendedKalmanFilter | None = None
         self._fits = None
         if spec.sensor is None and not needs_filter and plant.angles is None:
             return
         arguments = spec.sensor, cov_factor, spec.horizon, spec.first_reading
         if isinstance(plant, NonlinearPlant):
-            self.kalman = extended = ExtendedKalmanFilter(plant, *arguments)
+            self.kalman = self._extended = ExtendedKalmanFilter(plant, *arguments)
             if recedes and plant.parameters is not None:
-                self._fits = partial(with_fitted_parameters, extended, plant)
+                self._fits = partial(with_fitted_parameters, self._extended, plant)
         else:
             self.kalman = KalmanFilter(plant, *arguments)
 
@@ -183,10 +184,10 @@ class Estimator:
         applied = self.as_input(u_prev)
         prior = state.prior
         w_mean = state.conditions.w_mean[0]
-        if isinstance(self.kalman, ExtendedKalmanFilter) and state.posterior is not None:
+        if self._extended is not None and state.posterior is not None:
             # On nonlinear equations the input also decides the spread.
             if not np.array_equal(applied, state.u_prev):
-                prior = self.kalman.next_prior(state.time - 1, state.posterior, applied, w_mean)
+                prior = self._extended.next_prior(state.time - 1, state.posterior, applied, w_mean)
         elif self.kalman is not None and prior.mean is not None and state.time > 0:
             assert state.estimate is not None
             plant = self.spec.plant
