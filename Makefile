@@ -42,7 +42,7 @@ lint: $(VENV)/.has-lint
 
 # The site goes to build/docs. Its gallery runs every demo, and each leaves its picture behind.
 docs: $(VENV)/.has-docs
-	OPENBLAS_NUM_THREADS=1 $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+	OPENBLAS_NUM_THREADS=1 $(BIN)/sphinx-build --quiet --fail-on-warning $(SPHINXOPTS) docs build/docs
 	rm -f simulations/demos/*.png
 
 docs-outputs: $(VENV)/.has-docs

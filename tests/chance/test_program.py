@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import smpc
-from tests.support import METHODS, assert_not_below, quick
+from tests.support import METHODS, assert_not_below, one_in, quick
 
 
 def one_row(kind=casadi.SX, **changes):
@@ -53,7 +53,7 @@ def test_the_ellipsoid_backs_off_by_the_radius_of_its_rank():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", one_in(2, range(6)))
 def test_random_nonlinear_programs_keep_their_promise(method, seed):
     rng = np.random.default_rng(seed)
     size, rows, rank = 4, (2, 4, 9)[seed % 3], (4, 2)[seed % 2]

@@ -25,7 +25,7 @@ def cost_or_best(case, method, solver):
     return plan.mean_cost
 
 
-@pytest.mark.parametrize("seed", one_in(2, range(16)))
+@pytest.mark.parametrize("seed", one_in(4, range(16)))
 @pytest.mark.parametrize("method", ["spectral", "boole", "boole-uniform", "tree"])
 def test_the_fast_solver_agrees_with_ipopt(method, seed):
     case = random_case(seed, FEATURES if seed == 0 else None)

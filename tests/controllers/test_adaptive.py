@@ -51,15 +51,15 @@ def test_the_rate_is_the_confidence_on_a_wrong_model(name):
         assert run.rate(steps) >= asked - 0.01
 
 
+@pytest.mark.slow
 def test_real_weather_defeats_the_receding_horizon_and_not_the_adaptive_controller():
     case = year_of_weather(3000, 0.95)
     assert play(smpc.RecedingHorizonController(case.problem, method="boole"), case).rate() < 0.6
     assert 0.94 <= play(adaptive(case.problem), case).rate() <= 0.97
 
 
-@pytest.mark.parametrize(
-    "name", one_in(2, ["Example 1, its own noise", "Example 2, its own noise"])
-)
+@pytest.mark.parametrize("name", ["Example 1, its own noise", "Example 2, its own noise"])
+@pytest.mark.slow
 def test_under_its_own_noise_it_is_cheaper_than_the_receding_horizon(name):
     case = CASES[name](3000)
     plain = play(smpc.RecedingHorizonController(case.problem, method="boole"), case)

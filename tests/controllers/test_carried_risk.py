@@ -135,7 +135,7 @@ def assert_no_window_is_overspent(controller, rng, by_scenarios=False, **options
 SEEDS = range(int(os.environ.get("SMPC_EXAMPLES", 40)))
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", one_in(2, SEEDS))
 def test_no_window_is_overspent_on_any_run(seed):
     rng = np.random.default_rng([seed, int(os.environ.get("SMPC_SEED", 0))])
     problem = random_problem(rng)

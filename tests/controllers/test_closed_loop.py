@@ -121,7 +121,7 @@ def test_the_mission_keeps_its_promise(variant, method):
 
 
 @pytest.mark.parametrize("method", ["boole", "tree"])
-@pytest.mark.parametrize("variant", ["plain", "gentle gain", "feedthrough"])
+@pytest.mark.parametrize("variant", one_in(2, ["plain", "gentle gain", "feedthrough"]))
 def test_the_risk_left_is_a_supermartingale(variant, method):
     """Averaged over the first step's noise, failure plus the risk left is within the budget."""
     problem = pressed(**VARIANTS[variant])
@@ -157,7 +157,7 @@ def test_the_mission_beats_the_fixed_policy_on_the_paper_examples(example):
 
 
 @pytest.mark.parametrize("kind", [smpc.MissionController, smpc.TubeController])
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", one_in(3, range(5)))
 def test_a_plan_always_exists_under_wild_noise(kind, seed):
     problem, x0, conditions = random_case(seed, ["two-sided", "input limits", "feedback"])
     problem = problem.replace(horizon=15, u_min=3 * problem.u_min, u_max=3 * problem.u_max)

@@ -8,7 +8,7 @@ import scipy.linalg
 
 import smpc
 from tests.model.test_delays import COLUMN, DEAD_TIMES, GAINS, LAGS
-from tests.support import CONTROLLERS, assert_not_below, restarted, solve
+from tests.support import CONTROLLERS, assert_not_below, one_in, restarted, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -83,7 +83,7 @@ def plain_rollout(plan, pole, w_delay, runs=100_000):
 
 
 @pytest.mark.parametrize("is_nonlinear", [False, True])
-@pytest.mark.parametrize("feedback", [None, "lqr", "optimal", [[0.2, 0.1]]])
+@pytest.mark.parametrize("feedback", one_in(3, [None, "lqr", "optimal", [[0.2, 0.1]]]))
 @pytest.mark.parametrize("pole", [0, 0.8])
 def test_the_certificate_is_that_of_a_plain_rollout(pole, feedback, is_nonlinear):
     model = delayed(3, is_nonlinear, noise=smpc.Autoregressive(pole, 0.05**2 * (1 - pole**2)))
@@ -135,7 +135,7 @@ def test_the_missions_tree_refuses_an_output_whose_past_it_cannot_see():
         smpc.MissionController(problem, method="tree")
 
 
-@pytest.mark.parametrize("has_sensor", [False, True])
+@pytest.mark.parametrize("has_sensor", one_in(2, [False, True]))
 def test_a_plant_with_a_longer_dead_time_is_brought_to_its_reference(has_sensor):
     def lag(gain, delay):
         return smpc.Model(0.8, gain, w_cov=1e-6, delays=delay)

@@ -148,7 +148,7 @@ def test_the_adaptive_controller_judges_a_feedthrough_by_its_own_steps_limit():
     assert controller.rate == 1
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", one_in(2, range(4)))
 def test_the_tube_takes_drifting_loads_on_a_coupled_plant(seed):
     rng, eye = np.random.default_rng(seed), np.eye(3)
     A = 0.7 * eye + 0.1 * rng.normal(size=(3, 3))

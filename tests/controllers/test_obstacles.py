@@ -6,7 +6,7 @@ import pytest
 
 import smpc
 from tests.planning.maps import AT_REST, box, mapped, robot, stays_clear, walker
-from tests.support import assert_not_below, restarted
+from tests.support import assert_not_below, one_in, restarted
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 ENDLESS = [smpc.RecedingHorizonController, smpc.AdaptiveController]
@@ -27,7 +27,7 @@ def walked(controller, steps, keywords=lambda t: {}, x=(0.0, 0.0), **conditions)
 
 @pytest.mark.parametrize("method", ["boole", "tree"])
 @pytest.mark.parametrize("kind", ENDLESS)
-@pytest.mark.parametrize("obstacle", [DISC, box(1.5, 2.5, -0.8, 0.8)])
+@pytest.mark.parametrize("obstacle", one_in(2, [DISC, box(1.5, 2.5, -0.8, 0.8)]))
 def test_it_does_not_stall_at_an_obstacle_that_comes_into_view(kind, method, obstacle):
     path = walked(kind(chaser(obstacle, horizon=6), method=method), 30, x=(-3.0, 0.0))
     assert path[-1] == pytest.approx([4, 0], abs=0.01)

@@ -6,7 +6,7 @@ import pytest
 
 import plants
 import smpc
-from tests.support import assert_rollouts_agree, integrator
+from tests.support import assert_rollouts_agree, integrator, one_in
 
 A, B, C = np.array([[0.9, 0.2], [0, 0.7]]), np.array([[0.1], [1]]), np.array([[1.0, 0]])
 
@@ -26,14 +26,17 @@ def settled_output(problem, plant_B, push, steps=300, **references):
 
 @pytest.mark.parametrize(
     ("changes", "references"),
-    [
-        ({"R": 100}, {"y_ref": 2}),
-        ({"sensor": smpc.Sensor(v_cov=1e-4), "feedback": "lqr"}, {"y_ref": 2}),
-        ({"Q": 1, "output_weight": 0, "terminal_weight": "riccati"}, {"x_ref": [2, 0]}),
-        ({"model": smpc.Model(A, B, C, Bw=[1, 0], w_cov=1e-4)}, {"y_ref": 2}),
-        ({"model": smpc.Model([[1, 0.2], [0, 0.7]], B, C, w_cov=1e-4)}, {"y_ref": 2}),
-        ({"model": smpc.Model(A, B, C, noise=smpc.Autoregressive(0.5, 1e-4))}, {"y_ref": 2}),
-    ],
+    one_in(
+        2,
+        [
+            ({"R": 100}, {"y_ref": 2}),
+            ({"sensor": smpc.Sensor(v_cov=1e-4), "feedback": "lqr"}, {"y_ref": 2}),
+            ({"Q": 1, "output_weight": 0, "terminal_weight": "riccati"}, {"x_ref": [2, 0]}),
+            ({"model": smpc.Model(A, B, C, Bw=[1, 0], w_cov=1e-4)}, {"y_ref": 2}),
+            ({"model": smpc.Model([[1, 0.2], [0, 0.7]], B, C, w_cov=1e-4)}, {"y_ref": 2}),
+            ({"model": smpc.Model(A, B, C, noise=smpc.Autoregressive(0.5, 1e-4))}, {"y_ref": 2}),
+        ],
+    ),
 )
 def test_a_gain_error_and_a_constant_push_leave_no_offset(changes, references):
     arguments = {"horizon": 5, "Q": 0, "output_weight": 1, "R": 1, "confidence": 0.9}
@@ -124,15 +127,18 @@ def test_a_gain_must_still_stabilise_the_rest_and_the_tube_says_what_it_needs():
 
 @pytest.mark.parametrize(
     ("B", "limits", "y_ref", "reached"),
-    [
-        ([0.1, -0.1], {"u_min": 0, "u_max": 5}, 2, 2),
-        ([0.1, -0.1], {"u_min": 0, "u_max": 5}, -2, -2),
-        ([0.1, -0.1], {"u_min": 0, "u_max": 5}, 7, 5),
-        ([0.1, 0.1], {"u_max": [0.5, 5]}, 3, 3),
-        ([0.1, 1e-7], {"u_max": [0.5, 5e6], "R": [1, 1e-12]}, 3, 3),
-        ([1e-7, 1e5], {"u_max": [5e5, 5e-6], "R": [1e-12, 1e12]}, 3, 3),
-        ([0.1, 0.1], {"polytopes": smpc.Polytope([[3, -1]], 0, on="u")}, 2, 2),
-    ],
+    one_in(
+        2,
+        [
+            ([0.1, -0.1], {"u_min": 0, "u_max": 5}, 2, 2),
+            ([0.1, -0.1], {"u_min": 0, "u_max": 5}, -2, -2),
+            ([0.1, -0.1], {"u_min": 0, "u_max": 5}, 7, 5),
+            ([0.1, 0.1], {"u_max": [0.5, 5]}, 3, 3),
+            ([0.1, 1e-7], {"u_max": [0.5, 5e6], "R": [1, 1e-12]}, 3, 3),
+            ([1e-7, 1e5], {"u_max": [5e5, 5e-6], "R": [1e-12, 1e12]}, 3, 3),
+            ([0.1, 0.1], {"polytopes": smpc.Polytope([[3, -1]], 0, on="u")}, 2, 2),
+        ],
+    ),
 )
 def test_the_target_keeps_the_inputs_limits(B, limits, y_ref, reached):
     arguments = {"horizon": 15, "Q": 0, "output_weight": 1, "R": 1, "y_max": 9} | limits

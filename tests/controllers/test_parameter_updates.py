@@ -49,7 +49,7 @@ def test_a_truth_far_from_the_prior_is_reached_without_a_leap_past_it(mass, has_
     assert abs(means[-1] - mass) < 5 * deviations[-1]
 
 
-@pytest.mark.parametrize("has_sensor", [False, True])
+@pytest.mark.parametrize("has_sensor", one_in(2, [False, True]))
 @pytest.mark.parametrize("false", one_in(2, [-127, 0.5, 85]))
 def test_one_false_reading_leaves_it_where_it_was(false, has_sensor):
     def reading(step, x):

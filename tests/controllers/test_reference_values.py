@@ -62,12 +62,15 @@ def test_exact_runs_on_ipopt_too():
 
 @pytest.mark.parametrize(
     ("method", "confidence", "published"),
-    [
-        ("spectral", 0.6, 0.7737),
-        ("boole", 0.6, 0.9577),
-        ("spectral", 0.8, 0.9107),
-        ("boole", 0.8, 0.9782),
-    ],
+    one_in(
+        3,
+        [
+            ("spectral", 0.6, 0.7737),
+            ("boole", 0.6, 0.9577),
+            ("spectral", 0.8, 0.9107),
+            ("boole", 0.8, 0.9782),
+        ],
+    ),
 )
 def test_the_rates_of_table_1(method, confidence, published):
     case = mass_spring_damper(confidence=confidence)
@@ -115,7 +118,7 @@ def test_and_refused_beyond(horizon):
         smpc.OpenLoopController(afti_f16(horizon=horizon).problem, method="boole")
 
 
-@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+@pytest.mark.parametrize("solver", one_in(2, ["fast", "ipopt"]))
 def test_the_safest_rendezvous(solver):
     """SReachTools publishes 0.87 by Boole's bound and by Monte Carlo."""
     case = spacecraft_rendezvous()

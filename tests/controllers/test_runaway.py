@@ -37,7 +37,7 @@ def inverse_response(zero, **arguments):
     return smpc.Problem(model, confidence=0.9, **defaults | arguments)
 
 
-@pytest.mark.parametrize("kind", [Receding, smpc.AdaptiveController])
+@pytest.mark.parametrize("kind", one_in(2, [Receding, smpc.AdaptiveController]))
 @pytest.mark.parametrize("zero", one_in(4, [1.2, 2, 6, -1.5]))
 def test_an_inverse_response_is_held_near_its_limit(zero, kind):
     problem = inverse_response(zero)

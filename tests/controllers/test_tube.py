@@ -84,6 +84,7 @@ def test_the_stationary_cost_of_a_step(example, method, feedback, expected):
     assert cost == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_segway_is_cheaper_than_with_a_terminal_equality():
     assert segway_cost(runs=200) <= 16.6
 

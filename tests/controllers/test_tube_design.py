@@ -141,6 +141,7 @@ def test_a_drift_whose_steps_are_correlated_keeps_a_tight_promise():
     assert 0.8 <= norm.cdf(z[0] / np.sqrt(cov[0, 0])) < 0.801
 
 
+@pytest.mark.slow
 def test_the_tree_takes_a_drift_and_a_sensor():
     problem, x0 = cruise(u_min=None, u_max=None)
     car = problem.model

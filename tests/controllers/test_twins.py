@@ -301,7 +301,8 @@ def test_the_c_books_a_step_without_any_confidence_as_python_does():
     assert_same(in_c(case, "double"), expected)
 
 
-@pytest.mark.parametrize("seed", one_in(4, [1016, 2010, 5127, 5318]))
+@pytest.mark.parametrize("seed", [1016, 2010, 5127, 5318])
+@pytest.mark.slow
 def test_solvers_agree_on_far_zones_when_a_limit_is_given_up(seed):
     case, expected = case_and_run(seed)
     assert len(case.x_ref) == WIDE

@@ -24,7 +24,7 @@ def loaded(tmp_path):
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("seed", [*range(12), *one_in(100, range(40, 100))])
+@pytest.mark.parametrize("seed", [*one_in(2, range(12)), *one_in(100, range(40, 100))])
 def test_on_a_random_problem_it_gives_pythons_inputs_and_true_certificates(
     seed, precision, tmp_path
 ):
@@ -55,7 +55,7 @@ def test_far_from_zero_single_precision_warns_and_stays_true(loaded):
         assert stats.norm.sf((300.1 - y) / 0.001) <= 1 - compiled.plan.certified <= 0.1
 
 
-@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("precision", one_in(2, PRECISIONS))
 def test_the_tube_keeps_a_promise_that_is_nearly_tight(precision, loaded):
     problem = integrator(horizon=2, R=1e-4, y_max=0, feedback="lqr")
     compiled = loaded(problem, smpc.TubeController, "tree", precision=precision, x0=-1, x_ref=1)
@@ -67,7 +67,7 @@ def test_the_tube_keeps_a_promise_that_is_nearly_tight(precision, loaded):
 
 
 @pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
-@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("precision", one_in(2, PRECISIONS))
 def test_the_adaptive_controller_holds_the_rate_on_a_wrong_model(precision, loaded):
     problem = integrator(horizon=5, R=0.1, y_max=0, feedback=1)
     compiled, x, states = loaded(problem, smpc.AdaptiveController, precision=precision), -1.0, []

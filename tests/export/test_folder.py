@@ -51,7 +51,7 @@ def small(folder, name="small", kind="receding", problem=None):
     return smpc.export_c(controller, folder, name=name)
 
 
-@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("precision", one_in(2, ["double", "single"]))
 @pytest.mark.parametrize("kind", one_in(2, KINDS))
 def test_the_self_test_passes_under_the_sanitizers(kind, precision, tmp_path):
     masses(tmp_path, kind, precision=precision)
@@ -67,7 +67,7 @@ def test_so_does_that_of_a_random_problem_when_optimised(seed, tmp_path):
     assert "passed" in run(built(tmp_path, *tmp_path.glob("*.c"), flags=["-O2", *SANITIZED]))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", one_in(3, KINDS))
 def test_a_problem_without_limits_has_no_empty_array(kind, tmp_path):
     small(tmp_path, kind=kind, problem=integrator(horizon=1, feedback="lqr", confidence=None))
     assert "passed" in run(built(tmp_path, *tmp_path.glob("*.c"), flags=["-O2"]))

@@ -192,9 +192,8 @@ def test_a_smooth_input_gets_no_dead_time_that_it_lacks_and_a_slow_filter():
     assert found.sensor.v_cov.item() == pytest.approx(density, rel=0.5)
 
 
-@pytest.mark.parametrize(
-    ("seed", "rows"), one_in(4, [(37, 300), (46, 1000), (84, 3000), (74, 300)])
-)
+@pytest.mark.parametrize(("seed", "rows"), [(37, 300), (46, 1000), (84, 3000), (74, 300)])
+@pytest.mark.slow
 def test_a_smooth_input_gives_a_loop_that_holds_its_rate_without_input_limits(seed, rows):
     plant = Plant.of(seed)
     found = smpc.identify(plant.smooth_log(rows, seed), inputs="u", outputs="y", horizon=10)

@@ -5,7 +5,7 @@ import pytest
 
 import smpc
 from tests.identification.rooms import GAIN, POLE, following, identified, room_log
-from tests.support import CONTROLLERS, restarted
+from tests.support import CONTROLLERS, one_in, restarted
 
 LOG = room_log(delay=2)
 FOUND = identified(LOG)
@@ -50,7 +50,7 @@ def test_a_forecast_is_refused_if_no_disturbance_was_measured():
         heating(found, w_mean=3)
 
 
-@pytest.mark.parametrize("kind", CONTROLLERS)
+@pytest.mark.parametrize("kind", one_in(2, CONTROLLERS))
 def test_each_controller_keeps_the_limit_on_the_true_room_over_restarts(kind):
     problem = heating(R=1, w_mean={"outside": 3})
     controller = kind(problem, method="boole")

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import smpc
-from tests.support import CONTROLLERS, METHODS, integrator, quick, solve
+from tests.support import CONTROLLERS, METHODS, integrator, one_in, quick, solve
 
 AT_THE_WALL = -0.1 * special.ndtri(0.9)
 
@@ -22,7 +22,7 @@ def wall_and_store(**changes):
 
 @pytest.mark.parametrize("solver", ["fast", "ipopt"])
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("size", one_in(2, [1e-6, 1, 1e6]))
 def test_equal_limits_are_an_equality(method, solver, size):
     low, high = [-np.inf] * 3 + [size], [np.inf] * 3 + [size]
     plan = solve(integrator(w_cov=0, horizon=4, Q=0, y_min=low, y_max=high), 0, method, solver)

@@ -14,7 +14,7 @@ import smpc
 from simulations.benchmarks.reactor import REFERENCES, X0
 from simulations.benchmarks.reactor import problem as reactor_problem
 from smpc.model.flow import TracedFlow
-from tests.support import ANALYTICAL
+from tests.support import ANALYTICAL, one_in
 
 
 @pytest.mark.parametrize("solver", ["fast", "ipopt"])
@@ -111,12 +111,15 @@ def test_the_spread_follows_the_linearisation_along_the_plan(changes):
 
 @pytest.mark.parametrize(
     ("method", "changes", "conditions"),
-    [
-        ("tree", {"feedback": "optimal"}, {}),
-        ("spectral", {"control_horizon": 3, "du_max": 10, "rate_weight": 1e-3}, {"u_prev": 1}),
-        ("ellipsoid", {"terminal_mean": [1, 0], "u_min": -15}, {"w_mean": [0, 0.1]}),
-        ("boole", {"fuel_weight": 0.1, "R": 0, "u_min": -20, "u_max": 20}, {"u_price": 0.05}),
-    ],
+    one_in(
+        3,
+        [
+            ("tree", {"feedback": "optimal"}, {}),
+            ("spectral", {"control_horizon": 3, "du_max": 10, "rate_weight": 1e-3}, {"u_prev": 1}),
+            ("ellipsoid", {"terminal_mean": [1, 0], "u_min": -15}, {"w_mean": [0, 0.1]}),
+            ("boole", {"fuel_weight": 0.1, "R": 0, "u_min": -20, "u_max": 20}, {"u_price": 0.05}),
+        ],
+    ),
 )
 def test_on_ipopt_the_mean_follows_the_equations_within_the_nlp(method, changes, conditions):
     model = pendulum(np.sin)

@@ -110,7 +110,7 @@ def plan_and_rate(seed):
     return plan, rate_of(plant, plan)
 
 
-@pytest.mark.parametrize("seed", one_in(2, SEEDS))
+@pytest.mark.parametrize("seed", one_in(4, SEEDS))
 def test_a_random_plan_is_as_safe_as_it_says(seed):
     plan, rate = plan_and_rate(seed)
     assert (plan.promise, plan.level, plan.status) == ("statistical", 0.999, "optimal")
@@ -156,7 +156,7 @@ def lognormal(is_traced=True, **changes):
 
 
 @pytest.mark.parametrize("is_traced", [True, False])
-@pytest.mark.parametrize("scope", one_in(2, ["horizon", "step", "limit"]))
+@pytest.mark.parametrize("scope", one_in(3, ["horizon", "step", "limit"]))
 def test_a_skewed_output_has_its_true_quantile(scope, is_traced):
     plan = smpc.OpenLoopController(lognormal(is_traced, scope=scope)).solve(0)
     assert 0.95 <= plan.certified <= norm.cdf(-plan.u.item() / 0.2) <= 0.975

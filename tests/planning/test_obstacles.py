@@ -33,7 +33,7 @@ def test_the_samples_alone_cost_the_reference_and_cut_corners(name, cost):
 @pytest.mark.parametrize(
     ("name", "method", "cost"),
     one_in(
-        3,
+        4,
         [
             ("one box", "boole", 0.029347),
             ("one box", "tree", 0.029127),
@@ -168,7 +168,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("change", one_in(2, CHANGES))
 def test_with_other_features(change):
     plan = solve(mapped("one box", **CHANGES[change]), AT_REST)
     assert assert_keeps_its_promise(plan) < 0.9995

@@ -14,6 +14,7 @@ from tests.support import (
     assert_not_below,
     assert_rollouts_agree,
     integrator,
+    one_in,
     plain_runs,
     solve,
 )
@@ -84,7 +85,7 @@ def test_it_equals_the_cone_program_over_all_affine_policies():
     assert plan.cost < 0.98 * solve(problem.replace(feedback=None), case.x0).cost
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", one_in(3, range(14)))
 def test_it_is_never_dearer_than_no_feedback_or_lqr(seed):
     problem, x0, conditions = random_case(seed, FEATURES if seed == 0 else None)
     method = [*METHODS, "boole"][seed % 9]

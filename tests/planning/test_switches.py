@@ -228,6 +228,7 @@ def test_a_least_time_counts_the_input_that_was_applied_and_gives_way_to_a_limit
     assert controller.step(9, u_prev=[0.01, 0])[0] == 0
 
 
+@pytest.mark.slow
 def test_a_pump_with_a_least_flow_keeps_its_level():
     pole = np.exp(-0.2)
     problem = smpc.Problem(

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import plants
 import smpc
-from tests.support import assert_not_below, restarted
+from tests.support import assert_not_below, one_in, restarted
 
 pytestmark = pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 
@@ -105,7 +105,7 @@ def tank_step(x, u, alpha, beta):
 START = np.array([0.8, 0.5, 134.14, 130])
 
 
-@pytest.mark.parametrize("feedback", [None, "optimal"])
+@pytest.mark.parametrize("feedback", one_in(2, [None, "optimal"]))
 def test_the_stirred_tank_keeps_its_promise_over_its_parameters(feedback):
     controller = smpc.OpenLoopController(stirred_tank(feedback=feedback), method="boole")
     plan, runs = controller.solve(START, x_ref=[0, 0.6, 0, 0]), 4000

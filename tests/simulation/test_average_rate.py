@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import smpc
 from smpc.cli import main
-from tests.support import integrator, one_in
+from tests.support import integrator
 
 
 def pressed(**changes):
@@ -52,7 +52,8 @@ def test_for_one_window_it_is_the_safe_rate_with_its_exact_interval():
     assert "average" not in repr(runs)
 
 
-@pytest.mark.parametrize(("pole", "runs"), one_in(3, [(0.0, 1), (0.95, 1), (0.95, 3)]))
+@pytest.mark.parametrize(("pole", "runs"), [(0.0, 1), (0.95, 1), (0.95, 3)])
+@pytest.mark.slow
 def test_the_interval_covers_the_truth_when_failures_come_in_bursts(pole, runs):
     """The output is the noise itself, so each step is safe with a known probability."""
     problem = smpc.Problem(

@@ -100,7 +100,8 @@ def test_each_window_of_an_endless_controller_is_certified():
     assert "each window of 3 steps in a run of 4" in str(result)
 
 
-@pytest.mark.parametrize("kind", one_in(2, [smpc.MissionController, smpc.TubeController]))
+@pytest.mark.parametrize("kind", [smpc.MissionController, smpc.TubeController])
+@pytest.mark.slow
 def test_the_other_controllers_are_calibrated_under_correlated_noise(kind):
     problem = integrator(w_cov=0.01, horizon=2, R=1e-3, y_max=0, feedback=0.8, confidence=0.7)
     noise = smpc.Autoregressive(0.5, 0.03)
