@@ -192,7 +192,7 @@ class Estimator:
             assert state.estimate is not None
             plant = self.spec.plant
             x = np.tile(state.estimate, (2, 1))
-            w = np.tile(w_mean + plant.noise.bias, (2, 1))
+            w = np.tile(plant.expected(prior.mean, w_mean[None]), (2, 1))
             inputs = np.array([applied, state.u_prev])
             actual, expected = plant.next_states(state.time - 1, x, inputs, w)
             prior = prior._replace(mean=prior.mean + plant.padded(actual - expected))

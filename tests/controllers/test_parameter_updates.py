@@ -99,6 +99,20 @@ def test_the_filter_takes_the_slope_and_the_noise_of_the_input_that_was_applied(
     assert controller.estimate == pytest.approx(2 + 0.5 * variance / (variance + 0.01))
 
 
+def test_an_open_loops_filter_corrects_for_another_input_by_the_gain_that_it_has_learnt():
+    gain = casadi.SX.sym("gain")
+    model = smpc.NonlinearModel(X, U, next_state=gain * U, p=gain, p_mean=1, p_cov=0.1, w_cov=1e-8)
+    problem = smpc.Problem(
+        model, horizon=4, Q=1, R=0.1, x_ref=1, sensor=smpc.Sensor(v_cov=1e-8), x0_cov=1e-8
+    )
+    controller = smpc.OpenLoopController(problem)
+    controller.reset(0)
+    u = controller.step(0)
+    controller.step(1.4 * u)
+    controller.step(np.nan, u_prev=3)
+    assert controller.estimate == pytest.approx(1.4 * 3, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_the_stirred_tanks_kinetics_outlast_a_reading_of_zero():
     deviations = np.array([1e-3, 1e-3, 0.02, 0.02])
