@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpc.arrays import Array, Indices, square_root
+from smpc.arrays import Array, square_root
 from smpc.chance.probability import lower_bound, upper_bound
 from smpc.errors import InputError, printable
 from smpc.identification.arx import Arx
+from smpc.identification.log import Log
+from smpc.identification.regression import rows_with_a_past
 
 _DRAWS = 10_000
 _MOST_PATHS = 20_000
@@ -31,6 +33,8 @@ class Coverage:
         For each output, the band's mean half-width and the paths' root mean square error.
     paths : int
         How many paths fit into the log without overlap.
+    outliers : int
+        How many values of the log were taken for false, and so were not judged.
     outputs : tuple of str
     """
 
@@ -40,6 +44,7 @@ class Coverage:
     half_width: Array
     error: Array
     paths: int
+    outliers: int
     outputs: tuple[str, ...]
 
     def __repr__(self) -> str:
@@ -52,6 +57,8 @@ class Coverage:
             lines.append(
                 f"{printable(name)}: band ±{width:.3g}, root mean square error {error:.3g}"
             )
+        if self.outliers:
+            lines.append(f"outliers left out: {self.outliers:,}")
         if high < self.confidence:
             lines.append("The model claims too much here: identify it again, with this log too")
         return "\n  ".join(lines)
@@ -75,13 +82,12 @@ class JointBand(NamedTuple):
             worst = np.maximum(worst, np.abs(errors / deviations[step, :, None]).max(axis=0))
         return cls(np.quantile(worst, confidence) * deviations, confidence)
 
-    def coverage(
-        self, arx: Arx, signals: Array, starts: Indices, outputs: Sequence[str], units: Array
-    ) -> Coverage:
-        """Judge the paths from these rows that reach their last step."""
+    def coverage(self, arx: Arx, log: Log, outputs: Sequence[str], units: Array) -> Coverage:
+        """Judge the paths that reach their last step, in a log whose values are over `units`."""
         horizon, ny = self.half_widths.shape
+        starts = rows_with_a_past(log.values, ny, len(arx.lags))
         stride = 1 + len(starts) // _MOST_PATHS
-        errors = arx.path_errors(signals, starts[::stride], horizon)
+        errors = arx.path_errors(log.values, starts[::stride], horizon)
         errors = errors[~np.isnan(errors[:, -1]).any(axis=1)]
         if not len(errors):
             raise InputError(
@@ -97,5 +103,6 @@ class JointBand(NamedTuple):
             half_width=self.half_widths.mean(axis=0) * units[:ny],
             error=np.sqrt(np.nanmean(errors**2, axis=(0, 1))) * units[:ny],
             paths=paths,
+            outliers=log.outliers,
             outputs=tuple(outputs),
         )

@@ -23,7 +23,7 @@ from smpc.identification.excitation import (
     experiment,
 )
 from smpc.identification.log import Log, interpolated, read_log
-from smpc.identification.regression import Fit, fit, rows_with_a_past
+from smpc.identification.regression import Fit, fit
 from smpc.identification.report import Report
 from smpc.inputs.frames import in_words, is_one_period
 from smpc.inputs.validation import (
@@ -292,7 +292,7 @@ class Identification(Immutable):
         -------
         (nx,) ndarray
         """
-        signals = self._read(log)
+        signals = self._read(log).values
         ny = self._arx.ny
         memory = len(self._arx.lags)
         recent = np.isnan(signals[-memory:])
@@ -325,9 +325,7 @@ class Identification(Immutable):
         band = JointBand.of(
             self._arx, self._cov, self.horizon, as_probability("confidence", confidence)
         )
-        signals = self._read(log)
-        starts = rows_with_a_past(signals, self._arx.ny, len(self._arx.lags))
-        return band.coverage(self._arx, signals, starts, self._columns.outputs, self._units)
+        return band.coverage(self._arx, self._read(log), self._columns.outputs, self._units)
 
     def plot(self, axes: Canvas = None) -> list[Axes]:
         """Draw each output's held-out paths in their band, and its step responses in theirs.
@@ -346,7 +344,7 @@ class Identification(Immutable):
     def __repr__(self) -> str:
         return self._report.text(self.model, self.order, self.delays)
 
-    def _read(self, log: Any) -> Array:
+    def _read(self, log: Any) -> Log:
         read = self._columns.read(log, self._usual)
         if (
             read.is_dated
@@ -357,7 +355,7 @@ class Identification(Immutable):
                 f"log has rows {in_words(read.period)} apart, but the model's were "
                 f"{in_words(self._period)} apart; resample it"
             )
-        return (read.values - self._origin) / self._units
+        return read._replace(values=(read.values - self._origin) / self._units)
 
 
 def _noise(forecast_error: Any, disturbances: Sequence[str], cov: Array) -> dict[str, Any]:

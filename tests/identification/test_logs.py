@@ -78,6 +78,8 @@ def test_a_few_false_values_are_left_out(name, rows, value):
     found = identified(log)
     assert_is_the_room(found)
     assert f"less {len(rows)} outliers" in repr(found)
+    assert f"outliers left out: {len(rows)}" in repr(found.check(log))
+    assert found.check(LOG).outliers == 0
 
 
 @pytest.mark.parametrize("stops", [[500], [200, 500, 800]])
