@@ -24,14 +24,17 @@ def test_compare_runs_on_every_example(name, capsys, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "controller"),
-    [
-        ("building", "receding"),
-        ("building", "mission"),
-        ("spacecraft-rendezvous", "mission"),
-        ("afti-f16", "tube"),
-        ("building", "tube"),
-        ("dc-dc-converter", "open-loop"),
-    ],
+    one_in(
+        3,
+        [
+            ("building", "receding"),
+            ("building", "mission"),
+            ("spacecraft-rendezvous", "mission"),
+            ("afti-f16", "tube"),
+            ("building", "tube"),
+            ("dc-dc-converter", "open-loop"),
+        ],
+    ),
 )
 def test_simulate_runs_and_plots(name, controller, capsys, tmp_path):
     assert (

@@ -36,7 +36,7 @@ def test_the_fast_solver_agrees_with_ipopt(method, seed):
         assert fast == reference.expected
 
 
-@pytest.mark.parametrize("method", ["spectral", "boole", "tree"])
+@pytest.mark.parametrize("method", one_in(2, ["spectral", "boole", "tree"]))
 def test_warm_steps_agree_with_ipopt_from_cold(method):
     case = smpc.examples.afti_f16()
     controller = smpc.RecedingHorizonController(case.problem, method=method)

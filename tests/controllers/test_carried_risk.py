@@ -57,16 +57,14 @@ def behind_a_sensor():
 
 @pytest.mark.parametrize(
     ("case", "method", "steps", "textbook_spends", "extra_cost"),
-    one_in(
-        2,
-        [
-            (example("afti-f16"), "boole", 10, 4.08, 0.018),
-            (example("afti-f16"), "tree", 10, 4.09, 0.018),
-            (example("mass-spring-damper"), "boole", 20, 0.25, 0.0),
-            ((dip(), 0), "boole", 20, 2.06, 0.049),
-        ],
-    ),
+    [
+        (example("afti-f16"), "boole", 10, 4.08, 0.018),
+        (example("afti-f16"), "tree", 10, 4.09, 0.018),
+        (example("mass-spring-damper"), "boole", 20, 0.25, 0.0),
+        ((dip(), 0), "boole", 20, 2.06, 0.049),
+    ],
 )
+@pytest.mark.slow
 def test_what_the_worst_window_spends_and_what_that_costs(
     case, method, steps, textbook_spends, extra_cost
 ):

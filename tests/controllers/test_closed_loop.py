@@ -214,7 +214,7 @@ def test_the_tube_on_the_paper_examples(example, method, at_most):
     assert 0.8 - 0.007 < worst <= at_most
 
 
-@pytest.mark.parametrize("method", ["boole", "tree", "ellipsoid"])
+@pytest.mark.parametrize("method", one_in(3, ["boole", "tree", "ellipsoid"]))
 @pytest.mark.parametrize("example", one_in(2, [mass_spring_damper, afti_f16]))
 def test_the_tube_needs_no_fallback_and_agrees_with_ipopt(example, method):
     case = example(feedback="lqr")

@@ -35,7 +35,7 @@ def by_hand(w_delay):
 
 
 @pytest.mark.parametrize("has_sensor", [False, True])
-@pytest.mark.parametrize("feedback", [None, "lqr", "optimal"])
+@pytest.mark.parametrize("feedback", one_in(2, [None, "lqr", "optimal"]))
 @pytest.mark.parametrize("kind", CONTROLLERS)
 def test_a_run_equals_that_on_the_states_built_by_hand(kind, feedback, has_sensor):
     w_delay = 3 * has_sensor
@@ -214,6 +214,7 @@ def test_the_least_stock_covers_three_steps_of_demand(kind):
 
 
 @pytest.mark.parametrize("kind", [smpc.RecedingHorizonController, smpc.TubeController])
+@pytest.mark.slow
 def test_the_wood_berry_column_equals_its_24_states_by_hand(kind):
     """Six lags, then the last 7 values of R, 3 of S and 8 of the feed."""
     poles, starts = np.exp(-1 / LAGS.ravel()), np.array([6, 13, 16])

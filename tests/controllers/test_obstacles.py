@@ -209,6 +209,7 @@ def test_calibration_never_trims_the_margin_of_an_uncertain_obstacle():
     assert result.certified <= problem.confidence
 
 
+@pytest.mark.slow
 def test_a_search_that_is_stopped_goes_on_at_the_next_step(monkeypatch):
     for name in ("_MOST_SOLVES", "_MOST_SOLVES_WHEN_WARM"):
         monkeypatch.setattr(f"smpc.planning.obstacles.{name}", 20)

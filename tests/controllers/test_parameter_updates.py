@@ -59,7 +59,8 @@ def test_one_false_reading_leaves_it_where_it_was(false, has_sensor):
     assert means[13:] == pytest.approx(4, rel=0.1)
 
 
-@pytest.mark.parametrize("has_sensor", one_in(2, [False, True]))
+@pytest.mark.parametrize("has_sensor", [False, True])
+@pytest.mark.slow
 def test_it_recovers_from_missed_steps_and_follows_a_change(has_sensor):
     problem = cart(has_sensor)
     means, _ = masses(problem, lambda step: 4 if step < 30 else 8, 70, missed=(1, 2, 3))

@@ -22,7 +22,7 @@ COSTS = {
 }
 
 
-@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+@pytest.mark.parametrize("solver", one_in(2, ["fast", "ipopt"]))
 @pytest.mark.parametrize(("example", "confidence", "feedback"), COSTS)
 def test_analytical_costs(example, confidence, feedback, solver):
     case = example(confidence=confidence, feedback=feedback)
@@ -36,7 +36,8 @@ def test_analytical_costs(example, confidence, feedback, solver):
     assert_rollouts_agree(plan)
 
 
-@pytest.mark.parametrize(("example", "confidence", "feedback"), one_in(12, COSTS))
+@pytest.mark.parametrize(("example", "confidence", "feedback"), COSTS)
+@pytest.mark.slow
 def test_exact_costs(example, confidence, feedback):
     case = example(confidence=confidence, feedback=feedback)
     plan = solve(case.problem, case.x0, smpc.Exact())
@@ -47,6 +48,7 @@ def test_exact_costs(example, confidence, feedback):
 
 
 @pytest.mark.parametrize("method", [smpc.Exact, smpc.Scenario])
+@pytest.mark.slow
 def test_sampled_methods_repeat_with_their_seed(method):
     case = afti_f16()
     first, again, other = (solve(case.problem, case.x0, method(seed=seed)).u for seed in (1, 1, 2))

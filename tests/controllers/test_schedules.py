@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import smpc
-from tests.support import CONTROLLERS, integrator, restarted, solve
+from tests.support import CONTROLLERS, integrator, one_in, restarted, solve
 
 N, STEPS = 4, 12
 ENDLESS = [smpc.RecedingHorizonController, smpc.TubeController, smpc.AdaptiveController]
@@ -46,7 +46,7 @@ def loop(controller, steps=STEPS, told=lambda t: {}, fresh=None):
     return np.array(inputs)
 
 
-@pytest.mark.parametrize("kind", ENDLESS)
+@pytest.mark.parametrize("kind", one_in(2, ENDLESS))
 @pytest.mark.parametrize("D", [0, 0.3])
 @pytest.mark.parametrize("name", SERIES)
 def test_a_schedule_is_its_previews_given_to_each_step(name, D, kind):

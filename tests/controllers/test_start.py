@@ -175,7 +175,7 @@ def test_a_filter_that_would_ignore_an_unstable_mode_is_refused(kind, turn):
     assert np.abs(runs.y).max() < 3
 
 
-@pytest.mark.parametrize("error", [0, 1])
+@pytest.mark.parametrize("error", one_in(2, [0, 1]))
 def test_an_open_loops_feedback_does_not_act_on_noise_that_its_plan_has_left_out(error):
     """Its x0 is the true state, or an earlier reading."""
     model = smpc.Model([[1, 1], [0, 1]], [0.5, 1], [0, 1], w_cov=0.01**2)

@@ -104,6 +104,7 @@ def test_one_limit_may_take_nearly_all_of_the_risk_and_no_more():
         first_input(1.01)
 
 
+@pytest.mark.slow
 def test_the_converter_spends_each_limits_risk():
     assert converter_violations(runs=1000) == pytest.approx(0.2, abs=3.5 * np.sqrt(0.16 / 1000))
 

@@ -211,6 +211,7 @@ def test_the_covariance_at_every_step_is_that_of_the_plain_recursion(pole):
     assert np.abs(plain[settled // 4] - plain[-1]).max() > 1e-9 * np.abs(plain[-1]).max()
 
 
+@pytest.mark.slow
 def test_the_search_for_a_gain_goes_back_to_a_narrow_range_that_it_has_passed_over():
     model = smpc.Model(
         [[-1.3935, -1.8092], [0.5882, 0.116]],

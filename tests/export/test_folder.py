@@ -325,6 +325,7 @@ def test_a_name_compiles_or_is_refused(name, tmp_path):
     run("cc", *STRICT, f"-D{name.upper()}_SELF_TEST", "-fsyntax-only", *tmp_path.glob("*.c"))
 
 
+@pytest.mark.slow
 def test_the_compiler_may_have_backslashes_in_its_path_and_hide_symbols(tmp_path, monkeypatch):
     compiler = tmp_path / r"tools\bin\cc"
     compiler.write_text('#!/bin/sh\nexec cc "$@"\n')

@@ -203,7 +203,7 @@ def test_a_smooth_input_gives_a_loop_that_holds_its_rate_without_input_limits(se
     assert cost < 0.1
 
 
-@pytest.mark.parametrize("seed", one_in(3, [6, 7, 37, 82, 119, 153]))
+@pytest.mark.parametrize("seed", one_in(6, [6, 7, 37, 82, 119, 153]))
 def test_a_short_log_under_pi_gives_a_loop_that_holds_its_rate_without_input_limits(seed):
     plant = Plant.of(seed)
     found = smpc.identify(plant.log(300, True, seed), inputs="u", outputs="y", horizon=10)

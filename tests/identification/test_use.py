@@ -65,6 +65,7 @@ def test_each_controller_keeps_the_limit_on_the_true_room_over_restarts(kind):
     assert rooms[-1] < 19
 
 
+@pytest.mark.slow
 def test_in_simulate_and_in_the_c(tmp_path):
     controller = smpc.RecedingHorizonController(heating(), method="boole")
     state = FOUND.state(LOG)

@@ -75,6 +75,7 @@ def swing(model, **changes):
     return smpc.Problem(model, **arguments | changes)
 
 
+@pytest.mark.slow
 def test_expressions_traced_functions_and_finite_differences_agree():
     x, u = casadi.MX.sym("x", 2), casadi.MX.sym("u")
     derivative = [x[1], -4 * casadi.sin(x[0]) - 0.3 * x[1] + u]

@@ -78,7 +78,7 @@ def test_the_search_finds_the_faces_that_brute_force_does(seed):
     assert solve(problem, [0, 0]).cost <= min(costs) * (1 + 1e-4)
 
 
-@pytest.mark.parametrize("method", ["boole", "tree"])
+@pytest.mark.parametrize("method", one_in(2, ["boole", "tree"]))
 @pytest.mark.parametrize("is_constant", one_in(2, [True, False]))
 def test_an_uncertain_wall_is_missed_as_often_as_promised(method, is_constant):
     """With independent errors, or with only one step near the wall, the bound is nearly tight."""
@@ -187,7 +187,8 @@ def test_optimal_feedback_opens_a_gap_that_is_too_narrow_without():
     assert_keeps_its_promise(solve(problem.replace(feedback="optimal"), [0, 0]))
 
 
-@pytest.mark.parametrize("scope", one_in(2, ["step", "limit"]))
+@pytest.mark.parametrize("scope", ["step", "limit"])
+@pytest.mark.slow
 def test_a_narrower_scope_is_for_each_leg(scope):
     controller = smpc.OpenLoopController(mapped("one box", scope=scope), method="boole")
     plan = controller.solve(AT_REST)

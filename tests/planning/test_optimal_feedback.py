@@ -31,6 +31,7 @@ COSTS = {
 
 @pytest.mark.parametrize("solver", ["fast", "ipopt"])
 @pytest.mark.parametrize("name", COSTS)
+@pytest.mark.slow
 def test_the_costs_of_the_examples(name, solver):
     case = EXAMPLES[name](feedback="optimal")
     plan = solve(case.problem, case.x0, "boole", solver, **case.conditions())

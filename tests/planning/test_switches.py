@@ -193,7 +193,7 @@ def loop(controller, steps, restart=None, blow=0.0):
 
 @pytest.mark.filterwarnings("ignore::smpc.InfeasibleWarning")
 @pytest.mark.parametrize("blow", [0, -6])
-@pytest.mark.parametrize("kind", RUNNING)
+@pytest.mark.parametrize("kind", one_in(3, RUNNING))
 def test_a_run_keeps_the_least_times_over_restarts_and_without_a_safe_plan(kind, blow):
     problem = room(horizon=14 if kind is smpc.MissionController else 4, feedback="lqr")
 

@@ -119,6 +119,7 @@ def test_the_stirred_tank_keeps_its_promise_over_its_parameters(feedback):
     assert_not_below(safe.mean(), runs, plan.certified)
 
 
+@pytest.mark.slow
 def test_the_stirred_tanks_kinetics_are_learnt_without_false_certainty():
     problem = stirred_tank(w_cov=np.square([1e-3, 1e-3, 0.02, 0.02]))
     controller, x = smpc.RecedingHorizonController(problem, method="boole"), START

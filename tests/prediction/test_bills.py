@@ -189,7 +189,7 @@ def test_a_soft_limit_is_outside_the_chance_constraint(method):
     assert soft.cost - 30 == pytest.approx(pulled.cost, rel=5e-3)
 
 
-@pytest.mark.parametrize("kind", [CONTROLLERS[1], CONTROLLERS[2], CONTROLLERS[4]])
+@pytest.mark.parametrize("kind", one_in(3, [CONTROLLERS[1], CONTROLLERS[2], CONTROLLERS[4]]))
 @pytest.mark.parametrize("form", ["feedthrough", "state"])
 def test_a_users_loop_carries_the_peak_over_restarts_and_pays_what_simulate_says(kind, form):
     problem = battery(0.5, form, horizon=12, terminal_mean=None)

@@ -12,7 +12,6 @@ from tests.support import (
     METHODS,
     assert_not_below,
     integrator,
-    one_in,
     rollout,
     solve,
 )
@@ -121,7 +120,8 @@ def test_the_least_fuel_rendezvous_against_a_linear_program():
 
 
 @pytest.mark.parametrize(("gain", "confidence"), [(5, 0.7), (60, 0.9)])
-@pytest.mark.parametrize("solver", one_in(2, ["fast", "ipopt"]))
+@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+@pytest.mark.slow
 def test_on_prices_alone_the_tree_solves_rows_that_have_the_same_noise(gain, confidence, solver):
     """With one state, a fed-back input has its output's noise. Boole cannot certify the first."""
     hours = np.arange(24)

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import smpc
-from tests.support import CONTROLLERS, assert_not_below, one_in, solve
+from tests.support import CONTROLLERS, assert_not_below, solve
 
 LOAD, PRICE = np.array([1.0, 3, 2, 4, 1]), np.array([1.0, 5, 2, 6, 0.5])
 CAP = np.array([3.0, 3.5, 4, 4, 9])
@@ -50,7 +50,8 @@ def test_each_output_is_weighted_at_five_steps(varies):
 
 
 @pytest.mark.parametrize("scope", ["horizon", "step"])
-@pytest.mark.parametrize("kind", one_in(2, CONTROLLERS[:4]))
+@pytest.mark.parametrize("kind", CONTROLLERS[:4])
+@pytest.mark.slow
 def test_the_risk_is_shared_among_five_hours(kind, scope):
     if scope == "step" and kind is smpc.MissionController:
         scope = "horizon"

@@ -8,7 +8,7 @@ import pytest
 import smpc
 from simulations.benchmarks.energy import CarPark, pipe
 from smpc.prediction.sparse_lp import SparseLp
-from tests.support import CONTROLLERS, solve, transcribed
+from tests.support import CONTROLLERS, one_in, solve, transcribed
 
 
 @pytest.mark.parametrize("R", [0, 1e-8])
@@ -38,7 +38,7 @@ BILLS = {
 
 
 @pytest.mark.parametrize("stage_wise", [False, True])
-@pytest.mark.parametrize("method", ["boole", "boole-uniform"])
+@pytest.mark.parametrize("method", one_in(2, ["boole", "boole-uniform"]))
 @pytest.mark.parametrize("bill", BILLS)
 def test_the_fast_solvers_have_ipopts_bill_on_a_weakly_coupled_plant(bill, method, stage_wise):
     problem = rooms(8, len(bill), **BILLS[bill])

@@ -118,6 +118,7 @@ def test_both_solvers_agree_where_the_spread_grows_as_a_power():
     assert fast.cost == pytest.approx(reference.cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_thousands_of_steps_keep_a_tight_promise_in_little_memory():
     # The feedback leaves each step's error independent, so the true risk is 1 − exp(−0.1).
     problem = integrator(horizon=5000, y_max=0, feedback=1.0, R=1e-3)

@@ -4,7 +4,7 @@ from scipy import optimize
 
 import smpc
 from tests.random_problems import FEATURES, random_case, with_less_noise
-from tests.support import ANALYTICAL, METHODS, assert_rollouts_agree, integrator, solve
+from tests.support import ANALYTICAL, METHODS, assert_rollouts_agree, integrator, one_in, solve
 
 
 def in_units(problem, x0, conditions, x=1.0, u=1.0, y=1.0, cost=1.0):
@@ -88,7 +88,7 @@ def test_units_do_not_matter_in_closed_loop(kind):
         np.testing.assert_allclose(inputs(**factors), reference, atol=1e-5, err_msg=str(factors))
 
 
-@pytest.mark.parametrize("solver", ["fast", "ipopt"])
+@pytest.mark.parametrize("solver", one_in(2, ["fast", "ipopt"]))
 @pytest.mark.parametrize("method", ANALYTICAL)
 def test_the_whole_range_of_confidence(method, solver):
     costs = []
